@@ -1,0 +1,70 @@
+"""Synthetic graphs for the benchmarks."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.structures import Array
+
+
+def undirected(rows: Array, columns: Array, size: int) -> Any:
+    """Build a simple unweighted graph, without loops or repeats."""
+    apart = rows != columns
+    rows, columns = rows[apart].astype(np.int32), columns[apart].astype(np.int32)
+    half = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
+    return (half + half.T).astype(np.float64)
+
+
+def _power_law(rng: Any, exponent: float, low: float, high: float, count: int) -> Array:
+    power = 1 - exponent
+    return (low**power + rng.random(count) * (high**power - low**power)) ** (1 / power)
+
+
+def planted(
+    edges: int, *, mixing: float = 0.3, seed: int = 0, layer: int = 0
+) -> tuple[Any, Array]:
+    """Draw a degree-corrected planted partition with shuffled ids; give it and its groups.
+
+    The mean degree is 20. Expected degrees follow a power law of exponent 2.5 over a range of
+    1 to 100, and group sizes one of exponent 1.5 from 50 to 5,000. A share `mixing` of the
+    edges ignores the groups. Repeats are dropped, so somewhat fewer than `edges` remain.
+    Graphs that differ only in `layer` share their nodes and groups.
+    """
+    rng = np.random.default_rng(seed)
+    size = edges // 10
+    bounds = np.cumsum(_power_law(rng, 1.5, 50, 5000, size // 50 + 1).astype(np.int64))
+    bounds = np.concatenate([[0], bounds[bounds < size], [size]])
+    groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    stubs = np.rint(_power_law(rng, 2.5, 4, 400, size)).astype(np.int64)
+    owners = np.repeat(rng.permutation(size).astype(np.int32), stubs)
+    first_stub = np.concatenate([[0], np.cumsum(stubs)])
+    shuffled_groups = np.empty(size, np.int64)
+    shuffled_groups[owners[first_stub[:-1]]] = groups
+
+    rng = np.random.default_rng([seed, layer])
+    rows, columns = np.empty((2, edges), np.int32)
+    for start in range(0, edges, 1 << 22):
+        batch = slice(start, min(start + (1 << 22), edges))
+        rows[batch] = owners[rng.integers(len(owners), size=batch.stop - start)]
+        home = shuffled_groups[rows[batch]]
+        anywhere = rng.random(len(home)) < mixing
+        low = np.where(anywhere, 0, first_stub[bounds[home]])
+        high = np.where(anywhere, len(owners), first_stub[bounds[home + 1]])
+        columns[batch] = owners[rng.integers(low, high)]
+    return undirected(rows, columns, size), shuffled_groups
+
+
+def star(size: int) -> Any:
+    return undirected(np.zeros(size - 1, np.int32), np.arange(1, size), size)
+
+
+def path(size: int) -> Any:
+    return undirected(np.arange(size - 1), np.arange(1, size), size)
+
+
+def grid(side: int) -> Any:
+    nodes = np.arange(side * side).reshape(side, side)
+    rows = np.concatenate([nodes[:, :-1].ravel(), nodes[:-1].ravel()])
+    columns = np.concatenate([nodes[:, 1:].ravel(), nodes[1:].ravel()])
+    return undirected(rows, columns, side * side)

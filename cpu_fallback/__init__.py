@@ -1,0 +1,4 @@
+"""The CPU kernels of gpu-bipolar, in plain NumPy and in Numba.
+
+Everything here is internal: import ``gpu_bipolar`` instead.
+"""

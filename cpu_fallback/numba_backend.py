@@ -1,0 +1,164 @@
+"""The threaded backend. Its kernels release the GIL and run on ordinary Python threads.
+
+Numba's own thread pools are not used: depending on the one installed, they abort the process
+after a fork or when two threads call at once.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cpu_fallback import numba_contract, numba_matrices, numba_moves
+from cpu_fallback.numba_support import FIRST_TALLY, SECOND_TALLY, new_board, read_only
+from cpu_fallback.numba_table import Table, new_table
+from cpu_fallback.numpy_backend import Item, NumpyBackend, Result
+from cpu_fallback.numpy_rows import pieces
+from cpu_fallback.structures import Array, Blend, Combined, Csr, Facts, Level, Moves, Sweep
+
+Arrays = TypeVar("Arrays", Csr, Level)
+
+_ENTRIES_A_THREAD = 1 << 15  # less work than this does not repay waking a thread
+_STREAMED_PIECE = 1 << 18
+
+
+def _frozen(arrays: Arrays) -> Arrays:
+    return type(arrays)(*map(read_only, arrays))
+
+
+class NumbaBackend(NumpyBackend):
+    name = "numba"
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1), thread_name_prefix="gpu-bipolar")
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        waiting = list(enumerate(items))[::-1]
+        results: list[Any] = [None] * len(waiting)
+
+        def drain() -> None:
+            try:
+                while True:
+                    try:
+                        position, item = waiting.pop()
+                    except IndexError:
+                        return
+                    results[position] = work(item)
+            finally:
+                waiting.clear()  # after an error or Ctrl-C, the other threads stop too
+
+        helpers = [self._pool.submit(drain) for _ in range(min(self.threads, len(waiting)) - 1)]
+        drain()
+        for helper in helpers:
+            helper.result()
+        return results
+
+    def _team_size(self, level: Level) -> int:
+        return max(1, min(self.threads, len(level.targets) // _ENTRIES_A_THREAD))
+
+    def inspect(self, matrix: Csr) -> Facts:
+        matrix = _frozen(matrix)
+
+        def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, int]:
+            canonical, checksum = numba_matrices.inspect_rows(matrix, *rows)
+            values = matrix.values[matrix.offsets[rows[0]] : matrix.offsets[rows[1]]]
+            return values.min(initial=np.inf), values.max(initial=-np.inf), canonical, checksum
+
+        if not len(matrix.values):
+            return super().inspect(matrix)
+        parts = self.each(inspect_rows, pieces(matrix.offsets, _STREAMED_PIECE))
+        smallest, largest, canonical, checksums = zip(*parts, strict=True)
+        symmetric = sum(checksums) % 2**64 == 0
+        return Facts(float(np.min(smallest)), float(np.max(largest)), all(canonical), symmetric)
+
+    def _align(
+        self, matrices: Sequence[Csr], first: int, last: int, missing: float
+    ) -> tuple[Array, Array, Array]:
+        matrices = [_frozen(matrix) for matrix in matrices]
+        offsets, indices = np.zeros(last - first + 1, np.int64), np.empty(0, np.int32)
+        for matrix in matrices:
+            merged = np.empty(len(indices) + matrix.offsets[last] - matrix.offsets[first], np.int32)
+            new_offsets = np.zeros_like(offsets)
+            numba_matrices.merge_rows(offsets, indices, matrix, first, new_offsets, merged)
+            offsets, indices = new_offsets, merged[: new_offsets[-1]]
+        values = np.empty((len(matrices), len(indices)))
+        for row, matrix in zip(values, matrices, strict=True):
+            numba_matrices.spread_rows(offsets, indices, matrix, first, missing, row)
+        return offsets, indices, values
+
+    def limb_sums(self, values: Array, scale: float) -> Array:
+        parts = np.array_split(read_only(values), len(values) // _STREAMED_PIECE + 1)
+        return np.sum(self.each(lambda part: numba_matrices.limb_sums(part, scale), parts), axis=0)
+
+    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+        values, positive, negative = map(read_only, pairs.outputs)
+        graph = _frozen(Csr(pairs.offsets, pairs.indices, values))
+        level = Level(
+            graph.offsets[:-1],
+            graph.offsets[1:],
+            np.empty(len(values), np.int32),
+            np.empty(len(values), np.int64),
+            np.empty((graph.size, 2), np.int64),
+        )
+        quantise_rows = partial(numba_matrices.quantise_rows, graph, positive, negative, blend)
+        self.each(lambda rows: quantise_rows(level, *rows), pieces(graph.offsets, _STREAMED_PIECE))
+        return level
+
+    def sum_masses(self, masses: Array, labels: Array, count: int) -> Array:
+        totals = np.zeros((count, masses.shape[1]), np.int64)
+        numba_contract.sum_masses(read_only(masses), read_only(labels), totals)
+        return totals
+
+    def sweeper(self, level: Level) -> Callable[[Moves, Sweep], tuple[int, int]]:
+        level = _frozen(level)
+        team = self._team_size(level)
+        tables: list[Table] = []
+
+        def run_sweep(moves: Moves, sweep: Sweep) -> tuple[int, int]:
+            if not tables or len(tables[0].cells) < len(moves.totals):
+                tables[:] = [new_table(len(moves.totals)) for _ in range(team)]
+            blocks = -(-level.size >> sweep.round_bits)
+            tasks = max(blocks // 1024, min(blocks, 8 * team) if team > 1 else 1)
+            proposals = numba_moves.Proposals(
+                np.empty(blocks, np.int32),
+                np.empty(blocks, np.int32),
+                np.empty(blocks, np.float64),
+                np.empty(tasks, np.int64),
+            )
+            board = new_board()
+            self.each(partial(numba_moves.run_sweep, level, moves, sweep, proposals, board), tables)
+            return int(board[FIRST_TALLY]), int(board[SECOND_TALLY])
+
+        return run_sweep
+
+    def contract(self, level: Level, labels: Array, count: int) -> Level:
+        level, labels = _frozen(level), read_only(labels)
+        team = self._team_size(level)
+        bounds, members = np.zeros(count + 2, np.int64), np.empty(level.size, np.int32)
+        numba_contract.group_members(labels, bounds, members)
+        ranges = pieces(bounds[:-1], max(level.size // (64 * team), 1))
+        cuts = np.array([0, *(last for _, last in ranges)])
+        # Pages that are never written cost no memory.
+        room = min(len(level.targets), count * count)
+        coarse = Level(
+            np.empty(count, np.int64),
+            np.empty(count, np.int64),
+            np.empty(room, np.int32),
+            np.empty(room, np.int64),
+            self.sum_masses(level.masses, labels, count),
+        )
+        board = new_board()
+        self.each(
+            partial(
+                numba_contract.contract_rows, level, labels, bounds, members, cuts, coarse, board
+            ),
+            [new_table(count) for _ in range(team)],
+        )
+        used = board[FIRST_TALLY]
+        return coarse._replace(targets=coarse.targets[:used], weights=coarse.weights[:used])

@@ -1,0 +1,206 @@
+"""One sweep of local moves, shared among threads. `numpy_moves` states the same plainly."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.numba_support import (
+    FIRST_TALLY,
+    NEXT_TASK,
+    SECOND_TALLY,
+    TASKS_DONE,
+    atomic_add,
+    helper,
+    index,
+    kernel,
+    mix,
+    place_in_block,
+    prefetch,
+    wait_for_tasks,
+)
+from cpu_fallback.numba_table import (
+    EDGE,
+    Table,
+    add_row,
+    neighbour_of,
+    prefetch_rows,
+    weight_mask,
+)
+from cpu_fallback.schedule import GOLDEN
+from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Array, Level, Moves, Sweep
+
+
+class Proposals(NamedTuple):
+    """The moves of one sub-round. A task owns the slots of its blocks."""
+
+    nodes: Array
+    communities: Array  # the choice; once applied, the origin
+    gains: Array
+    ends: Array  # by task
+
+
+@helper
+def _coupling(level: Level, sweep: Sweep, node: int) -> tuple[int, int, float, float]:
+    """Give the node's masses x, and Bx."""
+    first = level.masses[index(node), 0]
+    if level.masses.shape[1] == 1:
+        return first, 0, sweep.b00 * first, 0.0
+    second = level.masses[index(node), 1]
+    return (
+        first,
+        second,
+        sweep.b00 * first + sweep.b01 * second,
+        sweep.b01 * first + sweep.b11 * second,
+    )
+
+
+@helper
+def _penalty(
+    totals: Array, community: int, coupling: tuple[int, int, float, float], member: int
+) -> float:
+    """Compute x'BX, leaving the node's own masses out of X if it is a member."""
+    penalty: float = coupling[2] * (totals[index(community), 0] - member * coupling[0])
+    if totals.shape[1] == 2:
+        penalty += coupling[3] * (totals[index(community), 1] - member * coupling[1])
+    return penalty
+
+
+@helper
+def _best_move(
+    level: Level, moves: Moves, sweep: Sweep, node: int, table: Table
+) -> tuple[int, float]:
+    count = add_row(level, moves.labels, node, node, table, 0)
+    home = np.int64(moves.labels[index(node)])
+    coupling = _coupling(level, sweep, node)
+    staying = (table.cells[index(home)] >> 2) - _penalty(moves.totals, home, coupling, 1)
+    table.cells[index(home)] = 0
+    refining = len(moves.parents) > 0
+    choice, top = home, -np.inf
+    for position in range(count):
+        option = np.int64(table.found[index(position)])
+        cell = table.cells[index(option)]
+        table.cells[index(option)] = 0
+        allowed = (cell & EDGE) != 0
+        if refining:
+            allowed &= moves.parents[index(option)] == moves.parents[index(node)]
+        score = (cell >> 2) - _penalty(moves.totals, option, coupling, 0)
+        better = allowed & ((score > top) | ((score == top) & (option < choice)))
+        choice = option if better else choice
+        top = score if better else top
+    if sweep.may_leave and top < 0 and staying < 0:
+        spare = np.int64(node + len(level.starts))
+        if spare != home and moves.totals[spare, 0] == 0 and moves.totals[spare, -1] == 0:
+            choice, top = spare, 0.0
+    return int(choice), top - staying
+
+
+@helper
+def _choose(
+    level: Level,
+    moves: Moves,
+    sweep: Sweep,
+    proposals: Proposals,
+    table: Table,
+    turn: int,
+    first: int,
+    last: int,
+) -> int:
+    bits = index(sweep.round_bits)
+    awake = first
+    for block in range(first, last):
+        noise = mix(index(block) * GOLDEN + index(sweep.key))
+        node = (index(block) << bits) + place_in_block(noise, index(turn), bits)
+        if node < index(len(level.starts)):
+            proposals.nodes[index(awake)] = node
+            awake += moves.status[node] == AWAKE
+    end = first
+    for position in range(first, awake):
+        prefetch_rows(level, moves.labels, proposals.nodes, position, awake)
+        mover = np.int64(proposals.nodes[index(position)])
+        choice, gain = _best_move(level, moves, sweep, mover, table)
+        moves.status[index(mover)] = LEAVING if gain > 0 and len(moves.parents) else 0
+        proposals.nodes[index(end)] = mover
+        proposals.communities[index(end)] = choice
+        proposals.gains[index(end)] = gain
+        end += gain > 0
+    return end
+
+
+@helper
+def _relocate(level: Level, moves: Moves, proposals: Proposals, first: int, end: int) -> None:
+    width = level.masses.shape[1]
+    for position in range(first, end):
+        if position + 8 < end:
+            prefetch(moves.totals, proposals.communities[position + 8] * width)
+            prefetch(moves.totals, moves.labels[proposals.nodes[position + 8]] * width)
+        node, choice = proposals.nodes[position], proposals.communities[position]
+        if len(moves.parents):
+            if moves.status[choice] & LEAVING:
+                continue
+            moves.status[choice] &= PINNED
+        origin = moves.labels[node]
+        moves.labels[node] = choice
+        proposals.communities[position] = origin
+        for column in range(width):
+            atomic_add(moves.totals, origin * width + column, -level.masses[node, column])
+            atomic_add(moves.totals, choice * width + column, level.masses[node, column])
+
+
+@helper
+def _review(
+    level: Level, moves: Moves, sweep: Sweep, proposals: Proposals, first: int, end: int
+) -> int:
+    mask = weight_mask(level)
+    gain = 0
+    for position in range(first, end):
+        node = np.int64(proposals.nodes[position])
+        if len(moves.parents):
+            moves.status[node] = 0
+            continue
+        prefetch_rows(level, moves.labels, proposals.nodes, position, end)
+        home, origin = np.int64(moves.labels[node]), np.int64(proposals.communities[position])
+        new_links = old_links = 0
+        for entry in range(level.starts[node], level.ends[node]):
+            neighbour = neighbour_of(level.targets[index(entry)])
+            label, weight = moves.labels[neighbour], level.weights[index(entry) & mask]
+            new_links += weight * ((label == home) & (neighbour != index(node)))
+            old_links += weight * (label == origin)
+            # Writing only a change keeps threads from undoing each other and from
+            # fighting over the cache line.
+            if (label != home) > (moves.status[neighbour] & AWAKE):
+                moves.status[neighbour] |= AWAKE
+        coupling = _coupling(level, sweep, node)
+        here = new_links - _penalty(moves.totals, home, coupling, 1)
+        hindsight = here - (old_links - _penalty(moves.totals, origin, coupling, 0))
+        if hindsight < 0:
+            moves.status[node] |= AWAKE
+        gain += int(np.rint((proposals.gains[position] + hindsight) * sweep.gain_unit))
+    return gain
+
+
+@kernel
+def run_sweep(
+    level: Level, moves: Moves, sweep: Sweep, proposals: Proposals, board: Array, table: Table
+) -> None:
+    """Take tasks until the sweep is done. Each sub-round has three phases of equally many."""
+    blocks, tasks = len(proposals.nodes), len(proposals.ends)
+    moved = gain = 0
+    while True:
+        phase, task = divmod(atomic_add(board, NEXT_TASK, 1), tasks)
+        turn, step = divmod(phase, 3)
+        if turn >> sweep.round_bits:
+            break
+        wait_for_tasks(board, phase * tasks)
+        first = blocks * task // tasks
+        if step == 0:
+            last = blocks * (task + 1) // tasks
+            end = _choose(level, moves, sweep, proposals, table, turn, first, last)
+            proposals.ends[task] = end
+            moved += end - first
+        elif step == 1:
+            _relocate(level, moves, proposals, first, proposals.ends[task])
+        else:
+            gain += _review(level, moves, sweep, proposals, first, proposals.ends[task])
+        atomic_add(board, TASKS_DONE, 1)
+    atomic_add(board, FIRST_TALLY, moved)
+    atomic_add(board, SECOND_TALLY, gain)

@@ -1,0 +1,125 @@
+"""The compiler settings of the Numba kernels, and the instructions that Numba lacks."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic as _intrinsic
+
+from cpu_fallback import schedule
+from cpu_fallback.structures import Array
+
+# Without Numba's runtime no reference count is shared between threads; kernels cannot allocate.
+_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
+
+# An unsigned index spares the test for a negative one.
+index = np.uint64
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls, keeping the code on disk where that is possible."""
+    try:
+        compiled: Callable[..., Any] = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the install nor the home folder is writable
+        compiled = numba.njit(**_OPTIONS)(function)
+    return compiled
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    compiled: Callable[..., Any] = numba.njit(**options, **_OPTIONS)(function)
+    return compiled
+
+
+def read_only(array: Array) -> Array:
+    """Give a read-only view, so that one compiled kernel serves writable input too."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(
+        array.data, [context.cast(builder, arguments[1], signature.args[1], types.int64)]
+    )
+
+
+@intrinsic
+def atomic_add(_: Any, array: Any, position: Any, amount: Any) -> Any:
+    """Add to an element of a contiguous array, by flat position, and give its former value."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.atomic_rmw("add", address, arguments[2], "acq_rel")
+
+    return array.dtype(array, position, array.dtype), generate
+
+
+@intrinsic
+def atomic_load(_: Any, array: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, signature, arguments), "acquire", 8)
+
+    return array.dtype(array, position), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Ask for an element ahead of its use. A position out of range is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        address = _address(context, builder, signature, arguments)
+        builder.call(
+            function, [builder.bitcast(address, cgutils.voidptr_t), word(0), word(3), word(1)]
+        )
+        return context.get_dummy_value()
+
+    return types.void(array, position), generate
+
+
+@intrinsic
+def float_bits(_: Any, value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.IntType(64))
+
+    return types.uint64(types.float64), generate
+
+
+_yield_core: Any = types.ExternalFunction(
+    "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()
+)
+
+# Cells of the array through which threads share work, a cache line apart.
+NEXT_TASK, TASKS_DONE, FIRST_TALLY, SECOND_TALLY = 0, 16, 32, 33
+
+
+def new_board() -> Array:
+    return np.zeros(48, np.int64)
+
+
+@helper
+def wait_for_tasks(board: Array, count: int) -> None:
+    """Wait until `count` tasks are done.
+
+    Tasks are claimed in order by running threads, so unlike a barrier this cannot wait for
+    a thread that never started.
+    """
+    spins = 0
+    while atomic_load(board, TASKS_DONE) < count:
+        spins += 1
+        if spins > 2000:
+            _yield_core()
+
+
+mix = helper(schedule.mix)
+place_in_block = helper(schedule.place_in_block)

@@ -1,0 +1,189 @@
+"""The backend that needs only NumPy and SciPy."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback import numpy_moves
+from cpu_fallback.numpy_rows import (
+    PIECE,
+    neighbourhoods,
+    offsets_of,
+    pieces,
+    run_starts,
+    segment_sums,
+    sum_by_pair,
+)
+from cpu_fallback.structures import (
+    LIMB,
+    Array,
+    Blend,
+    Combined,
+    Csr,
+    Facts,
+    Formula,
+    Level,
+    Moves,
+    Sweep,
+)
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def as_scipy(matrix: Csr) -> Any:
+    # SciPy would widen the indices to the type of the offsets.
+    narrow = len(matrix.indices) < 2**31
+    offsets = matrix.offsets.astype(np.int32) if narrow else matrix.offsets
+    return sparse.csr_array((matrix.values, matrix.indices, offsets), shape=(matrix.size,) * 2)
+
+
+def from_scipy(matrix: Any) -> Csr:
+    stored = matrix.indptr[-1]
+    return Csr(
+        np.ascontiguousarray(matrix.indptr, np.int64),
+        np.ascontiguousarray(matrix.indices[:stored], np.int32),
+        np.ascontiguousarray(matrix.data[:stored], np.float64),
+    )
+
+
+def _pair_keys(matrix: Csr, first: int, last: int) -> Array:
+    offsets = matrix.offsets[first : last + 1]
+    rows = np.repeat(np.arange(last - first, dtype=np.int64) << 32, np.diff(offsets))
+    return rows | matrix.indices[offsets[0] : offsets[-1]]
+
+
+class NumpyBackend:
+    """See ``gpu_bipolar._backends.Backend`` for what each kernel does."""
+
+    name = "numpy"
+    xp: Any = np
+
+    def close(self) -> None:
+        """Nothing is held."""
+
+    def upload(self, array: Array) -> Array:
+        return array if isinstance(array, np.ndarray) else array.get()
+
+    def download(self, array: Array) -> Array:
+        return array
+
+    def backend_for(self, level: Level) -> "NumpyBackend":
+        return self
+
+    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        return [work(item) for item in items]
+
+    def inspect(self, matrix: Csr) -> Facts:
+        if not len(matrix.values):
+            return Facts(0.0, 0.0, True, True)
+        canonical = bool(
+            0 <= matrix.indices.min() <= matrix.indices.max() < matrix.size
+            and as_scipy(matrix).has_canonical_format
+        )
+        symmetric = canonical and all(map(np.array_equal, matrix, self.transpose(matrix)))
+        return Facts(*self.extremes(matrix.values), canonical, symmetric)
+
+    def extremes(self, values: Array) -> tuple[float, float]:
+        return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+    def transpose(self, matrix: Csr) -> Csr:
+        return from_scipy(as_scipy(matrix).tocsc())
+
+    def _align(
+        self, matrices: Sequence[Csr], first: int, last: int, missing: float
+    ) -> tuple[Array, Array, Array]:
+        """Give the union of some rows: its offsets, its indices and each matrix's values."""
+        keys = [_pair_keys(matrix, first, last) for matrix in matrices]
+        union = np.sort(np.concatenate(keys), kind="stable")
+        union = union[run_starts(union)]
+        values = np.full((len(matrices), len(union)), missing)
+        for row, matrix, own in zip(values, matrices, keys, strict=True):
+            stored = slice(matrix.offsets[first], matrix.offsets[last])
+            row[np.searchsorted(union, own)] = matrix.values[stored]
+        offsets = np.searchsorted(union, np.arange(last - first + 1, dtype=np.int64) << 32)
+        return offsets, union.astype(np.int32), values
+
+    def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
+        def combine_rows(rows: tuple[int, int]) -> tuple[Array, Array, list[Array], bool]:
+            offsets, indices, values = self._align(matrices, *rows, formula.missing)
+            outputs, probe = formula.evaluate(np, list(values))
+            kept = np.flatnonzero(np.logical_or.reduce([output != 0 for output in outputs]))
+            lengths = np.diff(np.searchsorted(kept, offsets))
+            fired = probe is not None and bool(probe.any())
+            return lengths, indices[kept], [output[kept] for output in outputs], fired
+
+        ranges = list(pieces(sum(matrix.offsets for matrix in matrices))) or [(0, 0)]
+        # A user's function need not be safe to call from several threads.
+        each = map if formula.needs_host else self.each
+        lengths, indices, outputs, fired = zip(*each(combine_rows, ranges), strict=True)
+        columns = self.each(np.concatenate, [indices, *zip(*outputs, strict=True)])
+        return Combined(offsets_of(np.concatenate(lengths)), columns[0], columns[1:], any(fired))
+
+    def limb_sums(self, values: Array, scale: float) -> Array:
+        sums = np.zeros(4, np.int64)
+        for start in range(0, len(values), PIECE):
+            scaled = values[start : start + PIECE] * scale
+            for side, part in enumerate((scaled[scaled > 0], -scaled[scaled < 0])):
+                high = part.astype(np.int64)
+                sums[2 * side] += high.sum()
+                sums[2 * side + 1] += ((part - high) * LIMB).astype(np.int64).sum()
+        return sums
+
+    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+        graph, positive, negative = pairs.outputs
+        weights = np.empty(len(graph), np.int64)
+        masses = np.empty((len(pairs.offsets) - 1, 2), np.int64)
+        for first, last in pieces(pairs.offsets):
+            offsets = pairs.offsets[first : last + 1]
+            span = slice(offsets[0], offsets[-1])
+            attraction = blend.attract * np.maximum(graph[span], 0)
+            repulsion = blend.repel * np.maximum(-graph[span], 0)
+            if len(positive):
+                attraction += blend.positive * positive[span]
+            if len(negative):
+                repulsion += blend.negative * negative[span]
+            sides = np.rint([attraction, repulsion]).astype(np.int64)
+            weights[span] = sides[0] - sides[1]
+            for column, side in enumerate(sides):
+                masses[first:last, column] = segment_sums(side, offsets - offsets[0])
+        targets = np.where(graph > 0, pairs.indices, ~pairs.indices)
+        return Level(pairs.offsets[:-1], pairs.offsets[1:], targets, weights, masses)
+
+    def sum_masses(self, masses: Array, labels: Array, count: int) -> Array:
+        totals = np.zeros((count, masses.shape[1]), np.int64)
+        for column in range(masses.shape[1]):
+            np.add.at(totals[:, column], labels, masses[:, column])
+        return totals
+
+    def sweeper(self, level: Level) -> Callable[[Moves, Sweep], tuple[int, int]]:
+        return partial(numpy_moves.run_sweep, level)
+
+    def contract(self, level: Level, labels: Array, count: int) -> Level:
+        members = np.argsort(labels, kind="stable")
+        bounds = offsets_of(np.bincount(labels, minlength=count))
+        lengths, targets, weights = [], [], []
+        for first, last in pieces(offsets_of((level.ends - level.starts)[members])[bounds]):
+            nodes = members[bounds[first] : bounds[last]]
+            owners, neighbours, links, edges = neighbourhoods(level, nodes)
+            rows, columns, links, edges = sum_by_pair(
+                labels[nodes][owners], labels[neighbours], links, edges
+            )
+            lengths.append(np.bincount(rows - first, minlength=last - first))
+            targets.append(np.where(edges, columns, ~columns).astype(np.int32))
+            weights.append(links)
+        offsets = offsets_of(np.concatenate(lengths))
+        masses = self.sum_masses(level.masses, labels, count)
+        return Level(
+            offsets[:-1], offsets[1:], np.concatenate(targets), np.concatenate(weights), masses
+        )
+
+    def loop_weight(self, level: Level) -> int:
+        weight = 0
+        for first, last in pieces(offsets_of(level.ends - level.starts)):
+            owners, neighbours, links, _ = neighbourhoods(level, np.arange(first, last))
+            weight += int(links[neighbours == owners + first].sum())
+        return weight

@@ -1,0 +1,42 @@
+"""Counter-based randomness. The functions take uint64 scalars or arrays, and compile in Numba."""
+
+import numpy as np
+
+from cpu_fallback.structures import Array
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def mix(word: Array) -> Array:
+    """Scramble 64 bits one to one, with the constants of SplitMix64."""
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+def place_in_block(noise: Array, turn: Array, bits: Array) -> Array:
+    """Give the member of a block of 2**bits consecutive nodes that moves in sub-round `turn`.
+
+    Each step is one to one, so a sweep meets every node once without sorting any.
+    """
+    one = np.uint64(1)
+    mask = (one << bits) - one
+    place = ((turn + noise) * ((noise >> np.uint64(16)) | one)) & mask
+    place = place ^ (place >> ((bits >> one) + one))
+    return (place * ((noise >> np.uint64(32)) | one) + (noise >> np.uint64(48))) & mask
+
+
+def derive_key(*counters: int) -> int:
+    """Hash some counters, each below 2**64, to a key below 2**63."""
+    word = np.zeros(1, np.uint64)
+    for counter in counters:
+        word = mix(word + GOLDEN + np.uint64(counter))
+    return int(word[0]) >> 1
+
+
+def visiting_order(key: int, bits: int, size: int) -> Array:
+    """List the nodes of each sub-round, a row each. Entries from `size` upward are padding."""
+    blocks = np.arange(-(-size >> bits), dtype=np.uint64)
+    turns = np.arange(1 << bits, dtype=np.uint64)[:, None]
+    places = place_in_block(mix(blocks * GOLDEN + np.uint64(key)), turns, np.uint64(bits))
+    return ((blocks << np.uint64(bits)) + places).astype(np.int64)

@@ -1,0 +1,103 @@
+"""The plain data that kernels take and return, on the host or on a device."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+Array: TypeAlias = Any  # a NumPy or a CuPy array
+
+# Bits of Moves.status. A node is visited only if its status is exactly AWAKE.
+AWAKE = 1
+PINNED = 2
+LEAVING = 4
+
+# Totals are summed as two integers of this many bits a value, so that order cannot matter.
+LIMB = 2.0**26
+
+
+class Csr(NamedTuple):
+    """A square sparse matrix."""
+
+    offsets: Array  # int64
+    indices: Array  # int32
+    values: Array  # float64
+
+    @property
+    def size(self) -> int:
+        return len(self.offsets) - 1
+
+
+class Facts(NamedTuple):
+    """What one pass over a matrix tells. The extremes are NaN if any value is."""
+
+    smallest: float
+    largest: float
+    canonical: bool  # every row strictly ascending and in range
+    symmetric: bool  # meaningful only if canonical
+
+
+class Formula(NamedTuple):
+    """A pointwise function of several matrices.
+
+    ``evaluate(xp, values)`` returns the outputs and a probe, or None for no probe.
+    """
+
+    evaluate: Callable[[Any, Sequence[Array]], tuple[Sequence[Array], Array | None]]
+    missing: float = 0.0  # stands for a pair that a matrix does not store
+    needs_host: bool = False  # it calls the user's code, which expects NumPy arrays
+
+
+class Combined(NamedTuple):
+    """A formula's outputs, on the pairs where one of them is not zero."""
+
+    offsets: Array
+    indices: Array
+    outputs: list[Array]
+    probe_fired: bool = False  # whether the probe was not zero on some pair
+
+
+class Blend(NamedTuple):
+    """Factors from real weights to integers.
+
+    The attracting weight of a pair is ``attract * max(a, 0) + positive * p``, and the
+    repelling one is ``repel * max(-a, 0) + negative * q``. Each is rounded on its own.
+    """
+
+    attract: float
+    positive: float
+    repel: float
+    negative: float
+
+
+class Level(NamedTuple):
+    """A and M of one level, as one matrix whose rows need not be sorted or adjacent."""
+
+    starts: Array  # int64
+    ends: Array  # int64
+    targets: Array  # int32: j for an edge of A, ~j for a pair of M alone
+    weights: Array  # int64; a single element if all are equal
+    masses: Array  # int64 (nodes, 1 or 2): x in the gain w - x'BX
+
+    @property
+    def size(self) -> int:
+        return len(self.starts)
+
+
+class Moves(NamedTuple):
+    """The state that a sweep changes."""
+
+    labels: Array  # int32
+    totals: Array  # int64: the masses of each community
+    status: Array  # uint8
+    parents: Array  # int32: the communities being refined; empty for ordinary moves
+
+
+class Sweep(NamedTuple):
+    """The constants of one sweep."""
+
+    key: int  # below 2**63; decides the order of the nodes
+    round_bits: int  # there are 2**round_bits sub-rounds
+    b00: float
+    b01: float
+    b11: float
+    gain_unit: float  # gains times this are summed as integers
+    may_leave: bool  # node i may found the empty community size + i

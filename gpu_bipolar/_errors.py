@@ -1,0 +1,49 @@
+"""The errors and warnings that users see."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType
+
+
+class InputError(ValueError):
+    """The data or the options cannot be used. The message names the cause and the cure."""
+
+    __module__ = "gpu_bipolar"
+
+
+class BackendError(RuntimeError):
+    """The backend that was asked for cannot run this job."""
+
+    __module__ = "gpu_bipolar"
+
+
+class EvidenceWarning(UserWarning):
+    """The run goes on, but some data or option does not count as its user may expect."""
+
+    __module__ = "gpu_bipolar"
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, however deep in the package this is."""
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("gpu_bipolar", "contextlib")):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, EvidenceWarning, stacklevel=depth)
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> None:
+    if isinstance(value, str) and value in choices:
+        return
+    near = difflib.get_close_matches(str(value), list(choices), n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise InputError(f"unknown {option} {value!r}; choose from {', '.join(choices)}.{hint}")
+
+
+def missing_extra(purpose: str, package: str, extra: str) -> InputError:
+    return InputError(
+        f"{purpose} needs {package}: run `pip install {package}`, "
+        f"or install gpu-bipolar with its `{extra}` extra"
+    )

@@ -1,0 +1,71 @@
+"""Every objective as one quadratic form: the sum over communities of S_CC - X_C' B X_C."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpu_fallback.structures import Array, Sweep
+
+# Integer weights add up to less than 2**WEIGHT_BITS, which leaves room for gains and flags.
+WEIGHT_BITS = 58
+
+
+@dataclass(frozen=True)
+class Objective:
+    """B and the scale of an objective, in the units of the integer weights."""
+
+    b00: float
+    b01: float
+    b11: float
+    divisor: float  # from the quadratic form to the reported quality
+    magnitude: float  # the total absolute weight, to which tolerances refer
+    largest_penalty: float
+    offset: float = 0.0
+
+    @property
+    def gain_unit(self) -> float:
+        """A power of two that keeps any sum of gains within 64 bits."""
+        exponent = math.frexp(self.magnitude + self.largest_penalty)[1]
+        return math.ldexp(1.0, min(0, WEIGHT_BITS - exponent))
+
+    def sweep(self, key: int, round_bits: int, may_leave: bool) -> Sweep:
+        return Sweep(key, round_bits, self.b00, self.b01, self.b11, self.gain_unit, may_leave)
+
+    def score(self, inside: int, totals: Array) -> float:
+        """Evaluate the quadratic form, from the weight inside communities and their masses."""
+        first, second = totals[:, 0].astype(float), totals[:, -1].astype(float)
+        penalties = self.b00 * first**2 + 2 * self.b01 * first * second + self.b11 * second**2
+        # Sorted, so that the sum does not depend on how the communities are numbered.
+        return inside - float(np.sort(penalties).sum())
+
+    def quality(self, score: float) -> float:
+        return (score + self.offset) / self.divisor if self.divisor else 0.0
+
+
+def _share(resolution: float, weight: float) -> float:
+    return resolution / weight if weight > 0 else 0.0
+
+
+def modularity_objective(
+    resolution: float, weight: float, magnitude: float, background: float = 0.0, size: int = 0
+) -> Objective:
+    """Modularity of S + cJ, where S sums to `weight`. Masses: strength, then node count."""
+    total = max(weight + background * size * size, 0.0)
+    share = _share(resolution, total)
+    b01, b11 = share * background * size, -share * background * weight
+    largest = share * magnitude**2 + 2 * b01 * magnitude * size + abs(b11) * size * size
+    return Objective(share, b01, b11, total, magnitude, largest)
+
+
+def signed_objective(resolution: float, attraction: float, repulsion: float) -> Objective:
+    """(W⁺Q⁺ - W⁻Q⁻) / (W⁺ + W⁻). Masses: the strengths in M⁺ and in M⁻."""
+    total = attraction + repulsion
+    b00, b11 = _share(resolution, attraction), -_share(resolution, repulsion)
+    return Objective(b00, 0.0, b11, total, total, resolution * total)
+
+
+def cpm_objective(resolution: float, scale: float, magnitude: float, size: int) -> Objective:
+    """The constant Potts model, where a real weight of 1 is `scale`. Mass: node count."""
+    cost = resolution * scale
+    return Objective(cost, 0.0, 0.0, scale, magnitude, cost * size * size, cost * size)
