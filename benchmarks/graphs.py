@@ -21,9 +21,7 @@ def _power_law(rng: Any, exponent: float, low: float, high: float, count: int) -
     return (low**power + rng.random(count) * (high**power - low**power)) ** (1 / power)
 
 
-def planted(
-    edges: int, *, mixing: float = 0.3, seed: int = 0, layer: int = 0
-) -> tuple[Any, Array]:
+def planted(edges: int, *, mixing: float = 0.3, seed: int = 0, layer: int = 0) -> tuple[Any, Array]:
     """Draw a degree-corrected planted partition with shuffled ids; give it and its groups.
 
     The mean degree is 20. Expected degrees follow a power law of exponent 2.5 over a range of

@@ -11,12 +11,25 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cpu_fallback import numba_contract, numba_matrices, numba_moves
-from cpu_fallback.numba_support import FIRST_TALLY, SECOND_TALLY, new_board, read_only
-from cpu_fallback.numba_table import Table, new_table
+from cpu_fallback import numba_contract, numba_matrices, numba_polish, numba_shapley
+from cpu_fallback.games import Chains, Game, Request
+from cpu_fallback.numba_support import FIRST_TALLY, new_board, read_only
+from cpu_fallback.numba_sweeper import Sweeper
+from cpu_fallback.numba_table import new_table
 from cpu_fallback.numpy_backend import Item, NumpyBackend, Result
+from cpu_fallback.numpy_polish import new_draws
 from cpu_fallback.numpy_rows import pieces
-from cpu_fallback.structures import Array, Blend, Combined, Csr, Facts, Level, Moves, Sweep
+from cpu_fallback.structures import (
+    CLASSES,
+    Array,
+    Blend,
+    BlockModel,
+    Combined,
+    Csr,
+    Draws,
+    Facts,
+    Level,
+)
 
 Arrays = TypeVar("Arrays", Csr, Level)
 
@@ -115,27 +128,24 @@ class NumbaBackend(NumpyBackend):
         numba_contract.sum_masses(read_only(masses), read_only(labels), totals)
         return totals
 
-    def sweeper(self, level: Level) -> Callable[[Moves, Sweep], tuple[int, int]]:
-        level = _frozen(level)
-        team = self._team_size(level)
-        tables: list[Table] = []
+    def sweeper(self, level: Level) -> Any:
+        return Sweeper(_frozen(level), self._team_size(level), self.each)
 
-        def run_sweep(moves: Moves, sweep: Sweep) -> tuple[int, int]:
-            if not tables or len(tables[0].cells) < len(moves.totals):
-                tables[:] = [new_table(len(moves.totals)) for _ in range(team)]
-            blocks = -(-level.size >> sweep.round_bits)
-            tasks = max(blocks // 1024, min(blocks, 8 * team) if team > 1 else 1)
-            proposals = numba_moves.Proposals(
-                np.empty(blocks, np.int32),
-                np.empty(blocks, np.int32),
-                np.empty(blocks, np.float64),
-                np.empty(tasks, np.int64),
-            )
-            board = new_board()
-            self.each(partial(numba_moves.run_sweep, level, moves, sweep, proposals, board), tables)
-            return int(board[FIRST_TALLY]), int(board[SECOND_TALLY])
+    def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
+        stack = _frozen(stack)
 
-        return run_sweep
+        def draw(labels: Array, model: BlockModel, key: int) -> Draws:
+            draws, board = new_draws(stack), new_board()
+
+            def work(_: int) -> Array:
+                own = draws._replace(blocks=np.zeros_like(draws.blocks))
+                table, scratch = new_table(len(model.prior)), np.zeros((2, CLASSES), np.int64)
+                numba_polish.draw_nodes(stack, labels, model, key, board, own, table, scratch)
+                return own.blocks
+
+            return draws._replace(blocks=sum(self.each(work, range(self._team_size(stack)))))
+
+        return draw
 
     def contract(self, level: Level, labels: Array, count: int) -> Level:
         level, labels = _frozen(level), read_only(labels)
@@ -162,3 +172,16 @@ class NumbaBackend(NumpyBackend):
         )
         used = board[FIRST_TALLY]
         return coarse._replace(targets=coarse.targets[:used], weights=coarse.weights[:used])
+
+    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:
+        if game.function is not None:
+            super().accumulate(game, chains, request, moments)
+            return
+        rules = numba_shapley.Rules(
+            game.kind, game.parameter, game.total, game.weights, game.offsets
+        )
+        margins, pairs = np.empty(chains.ranks.shape), len(request.firsts)
+        self.each(partial(numba_shapley.all_margins, rules, chains, margins), range(len(margins)))
+        work = partial(numba_shapley.accumulate, rules, chains, margins, request, moments)
+        step = min(pairs // (4 * self.threads) + 1, _STREAMED_PIECE)
+        self.each(lambda start: work(start, min(start + step, pairs)), range(0, pairs, step))

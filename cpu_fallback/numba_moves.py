@@ -29,8 +29,10 @@ from cpu_fallback.numba_table import (
 from cpu_fallback.schedule import GOLDEN
 from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Array, Level, Moves, Sweep
 
+STEPS = 3  # phases of a sub-round: choose, relocate, review
 
-class Proposals(NamedTuple):
+
+class Slots(NamedTuple):
     """The moves of one sub-round. A task owns the slots of its blocks."""
 
     nodes: Array
@@ -99,7 +101,7 @@ def _choose(
     level: Level,
     moves: Moves,
     sweep: Sweep,
-    proposals: Proposals,
+    slots: Slots,
     table: Table,
     turn: int,
     first: int,
@@ -111,54 +113,52 @@ def _choose(
         noise = mix(index(block) * GOLDEN + index(sweep.key))
         node = (index(block) << bits) + place_in_block(noise, index(turn), bits)
         if node < index(len(level.starts)):
-            proposals.nodes[index(awake)] = node
+            slots.nodes[index(awake)] = node
             awake += moves.status[node] == AWAKE
     end = first
     for position in range(first, awake):
-        prefetch_rows(level, moves.labels, proposals.nodes, position, awake)
-        mover = np.int64(proposals.nodes[index(position)])
+        prefetch_rows(level, moves.labels, slots.nodes, position, awake)
+        mover = np.int64(slots.nodes[index(position)])
         choice, gain = _best_move(level, moves, sweep, mover, table)
         moves.status[index(mover)] = LEAVING if gain > 0 and len(moves.parents) else 0
-        proposals.nodes[index(end)] = mover
-        proposals.communities[index(end)] = choice
-        proposals.gains[index(end)] = gain
+        slots.nodes[index(end)] = mover
+        slots.communities[index(end)] = choice
+        slots.gains[index(end)] = gain
         end += gain > 0
     return end
 
 
 @helper
-def _relocate(level: Level, moves: Moves, proposals: Proposals, first: int, end: int) -> None:
+def _relocate(level: Level, moves: Moves, slots: Slots, first: int, end: int) -> None:
     width = level.masses.shape[1]
     for position in range(first, end):
         if position + 8 < end:
-            prefetch(moves.totals, proposals.communities[position + 8] * width)
-            prefetch(moves.totals, moves.labels[proposals.nodes[position + 8]] * width)
-        node, choice = proposals.nodes[position], proposals.communities[position]
+            prefetch(moves.totals, slots.communities[position + 8] * width)
+            prefetch(moves.totals, moves.labels[slots.nodes[position + 8]] * width)
+        node, choice = slots.nodes[position], slots.communities[position]
         if len(moves.parents):
             if moves.status[choice] & LEAVING:
                 continue
             moves.status[choice] &= PINNED
         origin = moves.labels[node]
         moves.labels[node] = choice
-        proposals.communities[position] = origin
+        slots.communities[position] = origin
         for column in range(width):
             atomic_add(moves.totals, origin * width + column, -level.masses[node, column])
             atomic_add(moves.totals, choice * width + column, level.masses[node, column])
 
 
 @helper
-def _review(
-    level: Level, moves: Moves, sweep: Sweep, proposals: Proposals, first: int, end: int
-) -> int:
+def _review(level: Level, moves: Moves, sweep: Sweep, slots: Slots, first: int, end: int) -> int:
     mask = weight_mask(level)
     gain = 0
     for position in range(first, end):
-        node = np.int64(proposals.nodes[position])
+        node = np.int64(slots.nodes[position])
         if len(moves.parents):
             moves.status[node] = 0
             continue
-        prefetch_rows(level, moves.labels, proposals.nodes, position, end)
-        home, origin = np.int64(moves.labels[node]), np.int64(proposals.communities[position])
+        prefetch_rows(level, moves.labels, slots.nodes, position, end)
+        home, origin = np.int64(moves.labels[node]), np.int64(slots.communities[position])
         new_links = old_links = 0
         for entry in range(level.starts[node], level.ends[node]):
             neighbour = neighbour_of(level.targets[index(entry)])
@@ -174,33 +174,33 @@ def _review(
         hindsight = here - (old_links - _penalty(moves.totals, origin, coupling, 0))
         if hindsight < 0:
             moves.status[node] |= AWAKE
-        gain += int(np.rint((proposals.gains[position] + hindsight) * sweep.gain_unit))
+        gain += int(np.rint((slots.gains[position] + hindsight) * sweep.gain_unit))
     return gain
 
 
 @kernel
-def run_sweep(
-    level: Level, moves: Moves, sweep: Sweep, proposals: Proposals, board: Array, table: Table
+def run_phases(
+    level: Level, moves: Moves, sweep: Sweep, slots: Slots, stop: int, board: Array, table: Table
 ) -> None:
-    """Take tasks until the sweep is done. Each sub-round has three phases of equally many."""
-    blocks, tasks = len(proposals.nodes), len(proposals.ends)
+    """Take tasks until phase `stop`. Every phase has equally many."""
+    blocks, tasks = len(slots.nodes), len(slots.ends)
     moved = gain = 0
     while True:
         phase, task = divmod(atomic_add(board, NEXT_TASK, 1), tasks)
-        turn, step = divmod(phase, 3)
-        if turn >> sweep.round_bits:
+        turn, step = divmod(phase, STEPS)
+        if phase >= stop:
             break
         wait_for_tasks(board, phase * tasks)
         first = blocks * task // tasks
         if step == 0:
             last = blocks * (task + 1) // tasks
-            end = _choose(level, moves, sweep, proposals, table, turn, first, last)
-            proposals.ends[task] = end
+            end = _choose(level, moves, sweep, slots, table, turn, first, last)
+            slots.ends[task] = end
             moved += end - first
         elif step == 1:
-            _relocate(level, moves, proposals, first, proposals.ends[task])
+            _relocate(level, moves, slots, first, slots.ends[task])
         else:
-            gain += _review(level, moves, sweep, proposals, first, proposals.ends[task])
+            gain += _review(level, moves, sweep, slots, first, slots.ends[task])
         atomic_add(board, TASKS_DONE, 1)
     atomic_add(board, FIRST_TALLY, moved)
     atomic_add(board, SECOND_TALLY, gain)

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback import numpy_moves
+from cpu_fallback import numpy_moves, numpy_polish, numpy_shapley
+from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numpy_rows import (
     PIECE,
     neighbourhoods,
@@ -17,17 +18,18 @@ from cpu_fallback.numpy_rows import (
     segment_sums,
     sum_by_pair,
 )
+from cpu_fallback.schedule import mix
 from cpu_fallback.structures import (
     LIMB,
     Array,
     Blend,
+    BlockModel,
     Combined,
     Csr,
+    Draws,
     Facts,
     Formula,
     Level,
-    Moves,
-    Sweep,
 )
 
 Item = TypeVar("Item")
@@ -64,6 +66,10 @@ class NumpyBackend:
 
     def close(self) -> None:
         """Nothing is held."""
+
+    def free_memory(self) -> int:
+        # Larger batches only leave the cache.
+        return 1 << 28
 
     def upload(self, array: Array) -> Array:
         return array if isinstance(array, np.ndarray) else array.get()
@@ -159,8 +165,11 @@ class NumpyBackend:
             np.add.at(totals[:, column], labels, masses[:, column])
         return totals
 
-    def sweeper(self, level: Level) -> Callable[[Moves, Sweep], tuple[int, int]]:
-        return partial(numpy_moves.run_sweep, level)
+    def sweeper(self, level: Level) -> Any:
+        return numpy_moves.Sweeper(level)
+
+    def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
+        return partial(numpy_polish.draw, stack)
 
     def contract(self, level: Level, labels: Array, count: int) -> Level:
         members = np.argsort(labels, kind="stable")
@@ -187,3 +196,17 @@ class NumpyBackend:
             owners, neighbours, links, _ = neighbourhoods(level, np.arange(first, last))
             weight += int(links[neighbours == owners + first].sum())
         return weight
+
+    def checksum(self, level: Level) -> int:
+        def of_rows(rows: tuple[int, int]) -> int:
+            owners, neighbours, weights, edges = neighbourhoods(level, np.arange(*rows))
+            pairs = (owners + rows[0]) << 32 | neighbours.astype(np.int64) << 1 | edges
+            return int(mix(mix(pairs.view(np.uint64)) + weights.view(np.uint64)).sum())
+
+        return sum(self.each(of_rows, pieces(offsets_of(level.ends - level.starts)))) % 2**64
+
+    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Array:
+        return numpy_shapley.permutation_keys(key, first, count, size)
+
+    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:
+        numpy_shapley.accumulate(game, chains, request, moments)

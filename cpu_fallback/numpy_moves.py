@@ -4,7 +4,7 @@ import numpy as np
 
 from cpu_fallback.numpy_rows import best_of_rows, neighbourhoods, sum_by_pair
 from cpu_fallback.schedule import visiting_order
-from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Array, Level, Moves, Sweep
+from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Array, Level, Moves, Proposals, Sweep
 
 
 def _penalty(masses: Array, totals: Array, sweep: Sweep) -> Array:
@@ -82,22 +82,37 @@ def _merge_singletons(masses: Array, moves: Moves, movers: Array, choices: Array
     relocate(masses, moves, movers[safe], choices[safe])
 
 
-def run_sweep(level: Level, moves: Moves, sweep: Sweep) -> tuple[int, int]:
-    """Visit every awake node once; give the number of moves and the change in quality."""
-    moved = gain = 0
-    for nodes in visiting_order(sweep.key, sweep.round_bits, level.size):
-        nodes = nodes[nodes < level.size]
-        nodes = nodes[moves.status[nodes] == AWAKE]
-        if not len(nodes):
-            continue
-        moves.status[nodes] = 0
-        movers, choices, expected = choose(level, moves, sweep, nodes)
-        moved += len(movers)
-        if len(moves.parents):
-            _merge_singletons(level.masses, moves, movers, choices)
-        elif len(movers):
-            origins = relocate(level.masses, moves, movers, choices)
-            # Quality is quadratic, so the gains before and after add up to its exact change.
-            gains = expected + review(level, moves, sweep, movers, origins)
-            gain += int(np.rint(gains * sweep.gain_unit).astype(np.int64).sum())
-    return moved, gain
+class Sweeper:
+    def __init__(self, level: Level) -> None:
+        self._level = level
+
+    def _choose(self, moves: Moves, sweep: Sweep, nodes: Array) -> Proposals:
+        nodes = nodes[nodes < self._level.size]
+        self._movers = choices = nodes = nodes[moves.status[nodes] == AWAKE]
+        if len(nodes):
+            moves.status[nodes] = 0
+            self._movers, choices, self._expected = choose(self._level, moves, sweep, nodes)
+        return Proposals(self._movers.astype(np.int32), choices.astype(np.int32))
+
+    def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
+        order = visiting_order(sweep.key, sweep.round_bits, self._level.size)
+        return self._choose(moves, sweep, order[turn])
+
+    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Array) -> int:
+        if not len(origins):
+            return 0
+        # Quality is quadratic, so the gains before and after add up to its exact change.
+        gains = self._expected + review(self._level, moves, sweep, self._movers, origins)
+        return int(np.rint(gains * sweep.gain_unit).astype(np.int64).sum())
+
+    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
+        moved = gain = 0
+        for turn, nodes in enumerate(visiting_order(sweep.key, sweep.round_bits, self._level.size)):
+            movers, choices = self._choose(moves, sweep, nodes)
+            moved += len(movers)
+            if len(movers) and len(moves.parents):
+                _merge_singletons(self._level.masses, moves, movers, choices)
+            elif len(movers):
+                origins = relocate(self._level.masses, moves, movers, choices)
+                gain += self.review(moves, sweep, turn, origins)
+        return moved, gain

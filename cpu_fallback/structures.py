@@ -91,6 +91,13 @@ class Moves(NamedTuple):
     parents: Array  # int32: the communities being refined; empty for ordinary moves
 
 
+class Proposals(NamedTuple):
+    """The moves that one sub-round asks for."""
+
+    movers: Array  # int32
+    choices: Array  # int32
+
+
 class Sweep(NamedTuple):
     """The constants of one sweep."""
 
@@ -101,3 +108,32 @@ class Sweep(NamedTuple):
     b11: float
     gain_unit: float  # gains times this are summed as integers
     may_leave: bool  # node i may found the empty community size + i
+
+
+# The block model keeps a full matrix of rates among this many classes of communities.
+CLASSES = 32
+NOISE_BITS = 12
+
+
+class BlockModel(NamedTuple):
+    """What a node's score for community c is made of. The first axis is the layer.
+
+    score = Σ_entries w (between[class of c, class of neighbour] + bonus[c] if neighbour in c)
+            + prior[c] + noise - Σ_layers degree (expected[c] - degree own[c] if node in c)
+    """
+
+    classes: Array  # int32, by community
+    between: Array  # int64 (layers, CLASSES, CLASSES), symmetric
+    bonus: Array  # int64 (layers, communities)
+    expected: Array  # float64 (layers, communities)
+    own: Array  # float64 (layers, communities)
+    prior: Array  # float64, by community
+    noise: Array  # float64: 2**NOISE_BITS Gumbel quantiles
+
+
+class Draws(NamedTuple):
+    """A community drawn for each node, and tallies of the labels that it was drawn against."""
+
+    labels: Array  # int32
+    inside: Array  # int64 (nodes, layers): weight to the node's own community
+    blocks: Array  # int64 (layers, CLASSES, CLASSES): weight between classes

@@ -53,9 +53,24 @@ class Plan:
     attracting: Relation | None  # what θ mixes with A: F*, or F⁺ if two-sided
     repelling: Relation | None
     without_negative: Relation | None = None  # F* if F⁻ were zero
+    is_m: bool = False  # the two relations are M⁺ and M⁻ themselves
+
+
+def _plan_for_given_m(evidence: Evidence, options: Options) -> Plan:
+    signed = evidence.extremes[1][0] < 0
+    if evidence.graph_is_signed or (signed and options.objective == "modularity"):
+        raise InputError(
+            f"{evidence.names[not evidence.graph_is_signed]} has negative weights. A may have "
+            'none, and in M they need objective="signed" or "cpm"'
+        )
+    two_sided = signed or options.objective == "signed"
+    attracting, repelling = (Relation(Side(1, sign, 1.0).of) for sign in (1.0, -1.0))
+    return Plan(two_sided, None, None, attracting, repelling if signed else None, is_m=True)
 
 
 def make_plan(evidence: Evidence, options: Options) -> Plan:
+    if "M" in evidence.roles:
+        return _plan_for_given_m(evidence, options)
     two_sided = options.objective == "signed" or (
         options.objective != "modularity" and evidence.graph_is_signed
     )
@@ -80,7 +95,9 @@ def warn_unused(plan: Plan, evidence: Evidence, options: Options) -> None:
     if not evidence.sides("positive"):
         options.warn_unused(["positive_op"], "there is no positive source")
     if plan.negative is None:
-        options.warn_unused(["negative_op", "bipolar_op", "negation"], "there is no negative source")
+        options.warn_unused(
+            ["negative_op", "bipolar_op", "negation"], "there is no negative source"
+        )
     elif plan.two_sided:
         options.warn_unused(["bipolar_op", "negation"], "a signed objective keeps the sides apart")
     if plan.attracting is None and plan.repelling is None:
@@ -96,7 +113,7 @@ class Aggregated:
     two_sided: bool
     attracts: bool
     repels: bool
-    mixed: bool = False  # a user's θ has been applied already
+    mixed: bool = False  # θ has been applied already
 
 
 def _through_theta(plan: Plan, evidence: Evidence, theta: Callable[..., Any]) -> list[Relation]:
@@ -152,5 +169,5 @@ def aggregate(evidence: Evidence, plan: Plan, options: Options) -> Aggregated:
         plan.two_sided,
         attracts=sides[0] is not None,
         repels=sides[1] is not None,
-        mixed=options.theta is not None,
+        mixed=plan.is_m or options.theta is not None,
     )

@@ -1,5 +1,6 @@
 """Put the graph and its sources on one list of nodes."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -7,8 +8,12 @@ import numpy as np
 
 from cpu_fallback.structures import Array, Csr
 from gpu_bipolar._errors import InputError, warn
-from gpu_bipolar._machine import check_node_count
-from gpu_bipolar._network import Network, Pairs, check_weights, plain
+from gpu_bipolar._machine import Demand, check_node_count, device_bytes
+from gpu_bipolar._network import Network, Pairs, check_weights, on_device, plain
+
+_UNSIGNED = ("positive", "negative")
+_PROBES = 8
+ADDING_RULES = ("sum", "undirected")
 
 
 @dataclass(frozen=True)
@@ -16,13 +21,26 @@ class Layer:
     """The graph or one source on the common nodes, not yet symmetric."""
 
     name: str
-    role: str  # graph, positive, negative or signed
+    role: str  # graph, positive, negative or signed; or M, given outright for Algorithm 2
     matrix: Csr
     rule: str  # how to make it symmetric
 
     @property
     def unsigned(self) -> bool:
-        return self.role in ("positive", "negative")
+        return self.role in _UNSIGNED
+
+    @property
+    def entries(self) -> int:
+        """Estimate the entries once symmetric, from whether a few have their mirror image."""
+        offsets, indices, _ = self.matrix
+        stored = len(indices)
+        if on_device(indices) or not stored:
+            return stored
+        probes = np.arange(_PROBES) * stored // _PROBES
+        rows = np.searchsorted(offsets, probes, side="right") - 1
+        columns = indices[probes].clip(0, self.matrix.size - 1)
+        mirrors = (indices[offsets[column] : offsets[column + 1]] for column in columns)
+        return stored * (1 if all(map(operator.contains, mirrors, rows)) else 2)
 
 
 @dataclass
@@ -33,11 +51,10 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
 
     @property
-    def entries(self) -> int:
-        """About how many entries the symmetric layers store."""
-        return sum(
-            len(layer.matrix.values) * (1 if layer.rule == "mean" else 2) for layer in self.layers
-        )
+    def demand(self) -> Demand:
+        entries = sum(layer.entries for layer in self.layers)
+        resident = any(on_device(layer.matrix.values) for layer in self.layers)
+        return Demand(entries, device_bytes(entries, len(self.nodes), len(self.layers)), resident)
 
 
 def find(ids: Array, known: Array, *, by_spelling: bool) -> Array:
@@ -59,7 +76,10 @@ def find(ids: Array, known: Array, *, by_spelling: bool) -> Array:
     places = {str(node): place for place, node in enumerate(known)} if by_spelling else {}
     places |= {node: place for place, node in enumerate(known.tolist())}
     return np.array(
-        [places.get(node, places.get(str(node), -1) if by_spelling else -1) for node in ids.tolist()]
+        [
+            places.get(node, places.get(str(node), -1) if by_spelling else -1)
+            for node in ids.tolist()
+        ]
     )
 
 
@@ -103,13 +123,14 @@ class NodeList:
         self.ids = graph.nodes
         self._own = len(self.ids)
 
-    def admit(self, name: str, ids: Array | None, size: int, from_text: bool) -> Array:
+    def admit(self, source: Network) -> Array:
         """Give the positions of a source's nodes, adding the new ones."""
-        if ids is None:
-            ids = place_rows(name, size, self.graph)
+        name, ids = source.name, source._ids
+        if ids is None or (source._row_numbers and self.graph._ids is None):
+            ids = place_rows(name, len(source.nodes), self.graph)
             if self.graph._ids is None:
                 return ids
-        positions = find(ids, self.ids, by_spelling=from_text or self.graph._from_text)
+        positions = find(ids, self.ids, by_spelling=source._from_text or self.graph._from_text)
         new = positions < 0
         if strangers := np.count_nonzero(new | (positions >= self._own)):
             hint = ""
@@ -131,38 +152,47 @@ def _padded(matrix: Csr, size: int) -> Csr:
     return matrix._replace(offsets=matrix.offsets[np.minimum(np.arange(size + 1), matrix.size)])
 
 
+def symmetry_rule(network: Network, symmetrize: str) -> str:
+    if network._undirected:
+        return "undirected"
+    if symmetrize == "auto":
+        return "mean" if network._is_matrix else "listed"
+    return symmetrize
+
+
+def listed_pairs(network: Network, role: str, rule: str) -> Pairs:
+    """Give a network's checked entries, with its loops ready for the symmetry rule."""
+    rows, columns, weights = pairs = network._pairs()
+    check_weights(network.name, pairs, network.nodes, unsigned=role in _UNSIGNED)
+    if network._is_matrix or not (loops := rows == columns).any():
+        return pairs
+    # A loop counts twice in a degree, but a source's value is a membership and stays.
+    factor = (2.0 if role in ("graph", "M") else 1.0) / (2.0 if rule in ADDING_RULES else 1.0)
+    return pairs._replace(weights=np.where(loops, weights * factor, weights))
+
+
 def make_layer(
     network: Network, role: str, positions: Array | None, size: int, symmetrize: str
 ) -> Layer:
-    rule = symmetrize
-    if network._undirected:
-        rule = "sum"
-    elif symmetrize == "auto":
-        rule = "mean" if network._is_matrix else "listed"
+    rule = symmetry_rule(network, symmetrize)
     in_place = positions is None or np.array_equal(positions, np.arange(len(positions)))
     if isinstance(network._entries, Csr) and in_place:
         return Layer(network.name, role, _padded(network._entries, size), rule)
-    rows, columns, weights = pairs = network._pairs()
-    check_weights(network.name, pairs, network.nodes, unsigned=role in ("positive", "negative"))
-    if not network._is_matrix and (loops := rows == columns).any():
-        # A loop counts twice in a degree, but a source's value is a membership and stays.
-        factor = (2.0 if role == "graph" else 1.0) / (2.0 if rule == "sum" else 1.0)
-        weights = np.where(loops, weights * factor, weights)
+    rows, columns, weights = listed_pairs(network, role, rule)
     if positions is not None and not in_place:
         rows, columns = (positions.astype(np.int32)[ends] for ends in (rows, columns))
     return Layer(network.name, role, Pairs(rows, columns, weights).to_csr(size), rule)
 
 
 def align(
-    nodes: NodeList, sources: Sequence[tuple[str, Network]], symmetrize: str
-) -> Dataset:
-    """Align (role, source) pairs with the graph."""
-    placed = [
-        (role, source, nodes.admit(source.name, source._ids, len(source.nodes), source._from_text))
-        for role, source in sources
-    ]
+    graph: Network, sources: Sequence[tuple[str, Network]], symmetrize: str
+) -> tuple[Dataset, list[Array]]:
+    """Align (role, source) pairs with the graph; also give the positions of their nodes."""
+    nodes = NodeList(graph)
+    positions = [nodes.admit(source) for _, source in sources]
     size = len(nodes.ids)
-    check_node_count(nodes.graph.name, size)
-    layers = [make_layer(nodes.graph, "graph", None, size, symmetrize)]
-    layers += [make_layer(source, role, at, size, symmetrize) for role, source, at in placed]
-    return Dataset(nodes.ids, layers, nodes.graph._from_text)
+    check_node_count(graph.name, size)
+    layers = [make_layer(graph, "graph", None, size, symmetrize)]
+    for (role, source), at in zip(sources, positions, strict=True):
+        layers.append(make_layer(source, role, at, size, symmetrize))
+    return Dataset(nodes.ids, layers, graph._from_text), positions

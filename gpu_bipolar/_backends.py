@@ -3,17 +3,38 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.structures import (
     Array,
     Blend,
+    BlockModel,
     Combined,
     Csr,
+    Draws,
     Facts,
     Formula,
     Level,
     Moves,
+    Proposals,
     Sweep,
 )
+
+
+class Sweeper(Protocol):
+    """The local moves of one level."""
+
+    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
+        """Visit every awake node once; give the number of moves and their exact gain."""
+
+
+class SteppedSweeper(Sweeper, Protocol):
+    """A sweeper that can pause in a sub-round, so that shards can exchange their moves."""
+
+    def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
+        """Choose the moves of one sub-round, without applying them."""
+
+    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Array) -> int:
+        """Wake the neighbours of those movers, once they have left `origins`; give the gain."""
 
 
 class Backend(Protocol):
@@ -24,6 +45,9 @@ class Backend(Protocol):
 
     def close(self) -> None:
         """Release threads and memory."""
+
+    def free_memory(self) -> int:
+        """Give the bytes that a batch of work may take."""
 
     def upload(self, array: Array) -> Array:
         """Bring an array to where the kernels run."""
@@ -58,14 +82,29 @@ class Backend(Protocol):
     def sum_masses(self, masses: Array, labels: Array, count: int) -> Array:
         """Total the masses of each of `count` communities."""
 
-    def sweeper(self, level: Level) -> Callable[[Moves, Sweep], tuple[int, int]]:
-        """Give a function that runs a sweep and returns the number of moves and their gain."""
+    def sweeper(self, level: Level) -> Sweeper:
+        """Prepare the sweeps of a level."""
 
     def contract(self, level: Level, labels: Array, count: int) -> Level:
         """Merge the nodes of each label 0…count-1: sum the weights, OR the edge flags."""
 
     def loop_weight(self, level: Level) -> int:
         """Sum the diagonal."""
+
+    def checksum(self, level: Level) -> int:
+        """Sum a hash of each entry, modulo 2**64."""
+
+    def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
+        """Give a function of (labels, model, key) that draws a community for every node.
+
+        Row ``layer * nodes + node`` of the stack holds a node's ties in one layer.
+        """
+
+    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Array:
+        """Give distinct numbers for the players of `count` units; sorting them permutes."""
+
+    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:
+        """Add the estimates of a batch of permutations to their running moments."""
 
 
 def level_on_host(backend: Backend, level: Level) -> Level:

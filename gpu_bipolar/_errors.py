@@ -3,8 +3,12 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
@@ -25,8 +29,22 @@ class EvidenceWarning(UserWarning):
     __module__ = "gpu_bipolar"
 
 
+@contextmanager
+def quiet() -> Iterator[list[str]]:
+    """Collect this thread's warnings instead of issuing them."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the caller's line, however deep in the package this is."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("gpu_bipolar", "contextlib")):

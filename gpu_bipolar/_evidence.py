@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.structures import Array, Csr, Facts, Formula
-from gpu_bipolar._align import Dataset, Layer, examples
+from gpu_bipolar._align import ADDING_RULES, Dataset, Layer, examples
 from gpu_bipolar._backends import Backend
 from gpu_bipolar._errors import InputError
 from gpu_bipolar._network import check_weights, pairs_of
+from gpu_bipolar._progress import timed
 
 # Beyond these, the factor that turns weights into integers could overflow.
 _SMALLEST_PEAK, _LARGEST_PEAK = 1e-200, 1e200
@@ -17,6 +18,7 @@ _SMALLEST_PEAK, _LARGEST_PEAK = 1e-200, 1e200
 _RULES = {
     "mean": Formula(lambda xp, x: ([x[0] * 0.5 + x[1] * 0.5], None)),
     "sum": Formula(lambda xp, x: ([x[0] + x[1]], None)),
+    "undirected": Formula(lambda xp, x: ([x[0] + x[1]], None)),
     "max": Formula(lambda xp, x: ([xp.maximum(x[0], x[1])], None)),
     "min": Formula(lambda xp, x: ([xp.minimum(x[0], x[1])], None)),
     # fmin and fmax pass over the NaN of a direction that is not listed.
@@ -27,6 +29,7 @@ _RULES = {
 _RULE_NOTES = {
     "mean": "made symmetric as (X + Xᵀ)/2",
     "sum": "both directions of a pair were added",
+    "undirected": "undirected, with parallel edges added",
     "max": "each pair took the larger of its two directions",
     "min": "each pair took the smaller of its two directions",
     "listed": "one-way pairs kept their weight, two-way pairs took the mean",
@@ -97,11 +100,12 @@ def _checked(backend: Backend, layer: Layer, nodes: Array) -> tuple[Csr, Facts]:
     return matrix, facts
 
 
+@timed("symmetrise")
 def gather(backend: Backend, dataset: Dataset) -> Evidence:
     evidence = Evidence(backend, [], [], [], [], [])
     for layer in dataset.layers:
         matrix, facts = _checked(backend, layer, dataset.nodes)
-        if layer.rule == "sum" or not facts.symmetric:
+        if layer.rule in ADDING_RULES or not facts.symmetric:
             united = backend.combine([matrix, backend.transpose(matrix)], _RULES[layer.rule])
             matrix = Csr(united.offsets, united.indices, united.outputs[0])
             extremes = backend.extremes(matrix.values)

@@ -1,15 +1,17 @@
 """The one driver: Duo Louvain and its Leiden variant, over any backend."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.numpy_rows import neighbourhoods
+from cpu_fallback.numpy_rows import neighbourhoods, offsets_of, pieces
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import Array, Level
 from gpu_bipolar._backends import Backend, level_on_host
+from gpu_bipolar._checkpoint import Stage
 from gpu_bipolar._moving import Mover
 from gpu_bipolar._objective import Objective
 from gpu_bipolar._progress import timed
@@ -52,82 +54,88 @@ def score_labels(backend: Backend, level: Level, objective: Objective, labels: A
     return score_singletons(backend, level, objective)
 
 
-def connected_parts(backend: Backend, level: Level, labels: Array) -> Array:
-    """Split each community into its components in A. Labels come and go on the host."""
-    rows, columns, _, edges = neighbourhoods(level_on_host(backend, level), np.arange(level.size))
-    kept = edges & (labels[rows] == labels[columns])
-    pairs = (np.ones(np.count_nonzero(kept), bool), (rows[kept], columns[kept]))
-    inside = sparse.coo_array(pairs, shape=(level.size, level.size))
-    return sparse.csgraph.connected_components(inside, directed=False)[1].astype(np.int32)
+def connected_parts(backend: Backend, level: Level, labels: Array, pinned: Array) -> Array:
+    """Split each community into its components in A, keeping its pinned nodes together.
+
+    Labels come and go on the host.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    level = level_on_host(backend, level)
+    pins = pinned[np.argsort(labels[pinned], kind="stable")]
+    chained = labels[pins[1:]] == labels[pins[:-1]]
+    links = [np.array([pins[1:][chained], pins[:-1][chained]], np.int32)]
+    for first, last in pieces(offsets_of(level.ends - level.starts)):
+        owners, columns, _, edges = neighbourhoods(level, np.arange(first, last))
+        rows = owners + first
+        kept = edges & (rows < columns) & (labels[rows] == labels[columns])
+        links.append(np.array([rows[kept], columns[kept]], np.int32))
+    ends = np.concatenate(links, axis=1)
+    inside = sparse.coo_array((np.ones(ends.shape[1], bool), ends), shape=(level.size,) * 2)
+    return connected_components(inside, directed=False)[1].astype(np.int32)
 
 
-def _refine(mover: Mover, communities: Array) -> tuple[Array, int, Array | None]:
-    """Give connected parts of the communities, their number, and the community of each."""
+def _refine(mover: Mover, communities: Array) -> list[Array]:
+    """Give connected parts of the communities and, unless they are final, the community of each."""
     backend, level = mover.backend, mover.level
     parts, count = renumber(backend.xp, mover.refine(communities), level.size)
     if count == level.size:
         # No merge gains on its own, yet the level must shrink.
-        parts = connected_parts(backend, level, backend.download(communities))
-        return backend.upload(parts), int(parts.max()) + 1, None
+        parts = connected_parts(backend, level, *map(backend.download, (communities, mover.pinned)))
+        return [backend.upload(parts)]
     parents = backend.xp.empty(count, backend.xp.int32)
     parents[parts] = communities
-    return parts, count, parents
+    return [parts, parents]
 
 
-def _descend(
-    backend: Backend,
-    level: Level,
-    objective: Objective,
-    key: int,
-    start: Array | None,
-    pinned: Array,
-    leiden: bool,
-) -> Hierarchy:
-    """Move and contract until a level has nothing to merge."""
-    found = Hierarchy()
-    while level.size:
-        chosen = backend.backend_for(level)
-        if chosen is not backend:
-            level, backend = level_on_host(backend, level), chosen
-        level_key = derive_key(key, len(found.maps))
-        mover = Mover(backend, level, objective, level_key, backend.upload(pinned))
+@dataclass(frozen=True)
+class Driver:
+    backend: Backend
+    objective: Objective
+    leiden: bool
+    pinned: Array  # on the host, like all labels that enter or leave the driver
+    stage: Stage
+
+    def _merge(self, mover: Mover, start: Array | None) -> list[Array]:
+        """Give the nodes of the next level, and for Leiden the communities they start in."""
+        backend, size = mover.backend, mover.level.size
         with timed("move"):
-            labels = mover.move(None if start is None else backend.upload(start), may_leave=leiden)
-            labels, count = renumber(backend.xp, labels, (1 + leiden) * level.size)
-        start = None
-        if leiden and count < level.size:
-            with timed("refine"):
-                labels, count, parents = _refine(mover, labels)
-                start = None if parents is None else backend.download(parents)
-        if count == level.size:
-            break
-        with timed("contract"):
-            level = backend.contract(level, labels, count)
-        found.maps.append(backend.download(labels))
-        pinned = found.maps[-1][pinned]
-    found.score = score_singletons(backend, level, objective)
-    return found
+            start = None if start is None else backend.upload(start)
+            labels = mover.move(start, may_leave=self.leiden)
+            labels, count = renumber(backend.xp, labels, (1 + self.leiden) * size)
+        with timed("refine"):
+            found = _refine(mover, labels) if self.leiden and count < size else [labels]
+        return list(map(backend.download, found))
 
+    def descend(self, level: Level, key: int, start: Array | None) -> Hierarchy:
+        """Move and contract until a level has nothing to merge."""
+        found, backend, pinned = Hierarchy(), self.backend, self.pinned
+        while level.size:
+            level_key = derive_key(key, len(found.maps))
+            mover = Mover(backend, level, self.objective, level_key, backend.upload(pinned))
+            step = f"level{len(found.maps)}-{level_key:016x}"
+            labels, *parents = self.stage.remember(step, partial(self._merge, mover, start))
+            if (count := int(labels.max()) + 1) == level.size:
+                break
+            del mover  # its buffers are as large as the level
+            with timed("contract"):
+                level = backend.contract(level, backend.upload(labels), count)
+            found.maps.append(labels)
+            start, pinned = parents[0] if parents else None, labels[pinned]
+            if (successor := backend.backend_for(level)) is not backend:
+                level, backend = level_on_host(backend, level), successor
+        with timed("quality"):
+            found.score = score_singletons(backend, level, self.objective)
+        return found
 
-def optimise(
-    backend: Backend,
-    level: Level,
-    objective: Objective,
-    seed: int,
-    *,
-    leiden: bool = False,
-    initial: Array | None = None,
-    pinned: Array | None = None,
-) -> Hierarchy:
-    """Run Algorithm 2, or passes of Leiden. `initial` and `pinned` are host arrays."""
-    pinned = np.empty(0, np.int64) if pinned is None else pinned
-    best = _descend(backend, level, objective, derive_key(seed, 0), initial, pinned, leiden)
-    for number in range(1, _MOST_PASSES if leiden else 0):
-        start = best.labels(level.size)
-        found = _descend(backend, level, objective, derive_key(seed, number), start, pinned, True)
-        gain = found.score - best.score
-        if gain > 0:
-            best = found
-        if gain <= _PASS_TOLERANCE * objective.magnitude:
-            break
-    return best
+    def optimise(self, level: Level, key: int, start: Array | None) -> Hierarchy:
+        """Run Algorithm 2, or passes of Leiden while they gain."""
+        best = self.descend(level, derive_key(key, 0), start)
+        for number in range(1, _MOST_PASSES if self.leiden else 0):
+            found = self.descend(level, derive_key(key, number), best.labels(level.size))
+            gain = found.score - best.score
+            if gain > 0:
+                best = found
+            if gain <= _PASS_TOLERANCE * self.objective.magnitude:
+                break
+        return best

@@ -3,11 +3,25 @@
 import math
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 from gpu_bipolar._errors import InputError
 
 MOST_NODES = 2**30 - 1  # Leiden needs twice as many 32-bit labels
 _BYTES_A_NODE = 128
+
+
+class Demand(NamedTuple):
+    """What a job asks of a backend."""
+
+    entries: int  # its size, in stored entries or their equivalent in work
+    device_bytes: int
+    on_device: bool = False  # some of its data is on a GPU already
+
+
+def device_bytes(entries: int, nodes: int, layers: int) -> int:
+    """Estimate the peak GPU memory of a run."""
+    return entries * (56 if layers == 1 else 72) + nodes * (160 + 16 * layers)
 
 
 def _container_limit(name: str) -> list[int]:

@@ -1,17 +1,19 @@
 """Phase 1 of Duo Louvain on one level: when to sweep, and when to stop."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import AWAKE, PINNED, Array, Level, Moves
-from gpu_bipolar._backends import Backend
+from gpu_bipolar._backends import Backend, Sweeper
 from gpu_bipolar._objective import Objective
 from gpu_bipolar._progress import report
 
 # Every rule here reads the input alone, so that all backends make the same moves.
-_SMALL_LEVEL = 1 << 15  # nodes and entries; such a level runs until no node can gain
+_SMALL_NODES, _SMALL_ENTRIES = 1 << 12, 1 << 20  # such a level runs until no node can gain
 _SMALL_LEVEL_BITS = 6  # so up to 64 nodes move strictly one at a time
-_ROUND_BITS = 4
+# Few sub-rounds mean few launches, and keep an early community from swallowing its neighbours.
+_ROUND_BITS = 2
 _TOLERANCE = 1e-4  # a larger level ends when a sweep gains less than this share of the weight
 _MOST_SWEEPS = 200
 _MOST_RETRIES = 6
@@ -22,7 +24,7 @@ def _round_bits(level: Level, small: bool) -> int:
 
 
 def _is_small(level: Level) -> bool:
-    return level.size + len(level.targets) <= _SMALL_LEVEL
+    return level.size <= _SMALL_NODES and len(level.targets) <= _SMALL_ENTRIES
 
 
 @dataclass
@@ -35,8 +37,9 @@ class Mover:
     key: int
     pinned: Array  # the nodes that may not move
 
-    def __post_init__(self) -> None:
-        self._run_sweep = self.backend.sweeper(self.level)
+    @cached_property
+    def _sweeper(self) -> Sweeper:
+        return self.backend.sweeper(self.level)
 
     def _start(self, labels: Array, communities: int, parents: Array | None = None) -> Moves:
         xp = self.backend.xp
@@ -57,8 +60,9 @@ class Mover:
         round_bits, retries, all_awake = _round_bits(self.level, small), 0, True
         for number in range(_MOST_SWEEPS):
             before = moves.labels.copy()
-            sweep = self.objective.sweep(derive_key(self.key, number), round_bits, may_leave)
-            moved, gain = self._run_sweep(moves, sweep)
+            # As in the paper, a level keeps one order; only a retry draws another.
+            sweep = self.objective.sweep(derive_key(self.key, retries), round_bits, may_leave)
+            moved, gain = self._sweeper.run(moves, sweep)
             report("moving", f"{size:,} nodes, sweep {number + 1}, {moved:,} moved")
             if moved and gain <= 0:
                 # Simultaneous moves spoiled each other: undo them, and move fewer at a time.
@@ -80,7 +84,7 @@ class Mover:
         """Merge singletons into connected parts of the communities, as Leiden does."""
         moves = self._start(self._singletons(), self.level.size, communities)
         round_bits = _round_bits(self.level, _is_small(self.level))
-        self._run_sweep(
+        self._sweeper.run(
             moves, self.objective.sweep(derive_key(self.key, _MOST_SWEEPS), round_bits, False)
         )
         return moves.labels

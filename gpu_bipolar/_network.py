@@ -50,7 +50,9 @@ def to_host(array: Array) -> Array:
 
 def pairs_of(matrix: Csr) -> Pairs:
     offsets, indices, values = map(to_host, matrix)
-    return Pairs(np.repeat(np.arange(matrix.size, dtype=np.int32), np.diff(offsets)), indices, values)
+    return Pairs(
+        np.repeat(np.arange(matrix.size, dtype=np.int32), np.diff(offsets)), indices, values
+    )
 
 
 def object_array(items: Sequence[Any]) -> Array:
@@ -87,6 +89,7 @@ class Network:
     _undirected: bool = False  # every listed edge stands for both directions
     _from_text: bool = False  # ids match by spelling, since the file gave them no type
     _sorted_ids: bool = False  # the order of the nodes is ours, not the user's
+    _row_numbers: bool = False  # the ids only count the rows of a matrix, from 1
     details: dict[str, Any] = field(default_factory=dict)
 
     @property

@@ -86,10 +86,10 @@ def exact_power(xp: Any, base: Array, exponent: float) -> Array:
     """Raise to a positive power by squares and roots, since `pow` differs between machines."""
     fraction, whole = math.modf(exponent)
     factors, square, root = [], base, base
-    for digit in bin(int(whole))[:1:-1]:
-        if digit == "1":
+    for place in range(int(whole).bit_length()):
+        square = square * square if place else base
+        if int(whole) >> place & 1:
             factors.append(square)
-        square = square * square
     while fraction:
         fraction, digit_value = math.modf(2 * fraction)
         root = xp.sqrt(root)
@@ -98,7 +98,7 @@ def exact_power(xp: Any, base: Array, exponent: float) -> Array:
     return reduce(lambda left, right: left * right, factors)
 
 
-def _split(option: str, choice: object, names: Sequence[str]) -> tuple[str, list[float]]:
+def parse_choice(option: str, choice: object, names: Sequence[str]) -> tuple[str, list[float]]:
     """Parse ``name`` or ``name:number,number``."""
     name, _, numbers = choice.partition(":") if isinstance(choice, str) else (repr(choice), "", "")
     check_choice(option, name, names)
@@ -144,7 +144,7 @@ def aggregation(option: str, choice: OperatorChoice, count: int | None) -> Opera
     """Look up Φ, ψ or φ for `count` arguments; None checks all but their number."""
     if callable(choice):
         return from_callable(option, choice)
-    name, weights = _split(option, choice, [*_PLAIN, *_WEIGHTED])
+    name, weights = parse_choice(option, choice, [*_PLAIN, *_WEIGHTED])
     if name in _PLAIN:
         if weights:
             raise InputError(f"{option} {name!r} takes no weights; see weighted_mean and owa")
@@ -168,7 +168,7 @@ def negation(choice: OperatorChoice) -> Operator:
         if abs(operator.at(0.0) - 1) > _SLACK or operator.at(1.0) > _SLACK:
             raise InputError("negation must send 0 to 1 and 1 to 0")
         return operator
-    name, numbers = _split("negation", choice, ["standard", "sugeno", "yager"])
+    name, numbers = parse_choice("negation", choice, ["standard", "sugeno", "yager"])
     if name == "standard" and not numbers:
         return Operator(lambda xp, x: 1.0 - x[0])
     if name == "sugeno" and len(numbers) == 1 and numbers[0] > -1:

@@ -40,7 +40,8 @@ def totals_of(
     smallest, largest = extremes or backend.extremes(values)
     scale = math.ldexp(LIMB, -max(math.frexp(max(largest, -smallest))[1], -900))
     if smallest == largest:
-        limbs = [int(limb) * len(values) for limb in backend.limb_sums(values[:1], scale)]
+        one = backend.xp.full(1, largest, backend.xp.float64)
+        limbs = [int(limb) * len(values) for limb in backend.limb_sums(one, scale)]
     else:
         limbs = [int(limb) for limb in backend.limb_sums(values, scale)]
     positive, negative = (
@@ -51,13 +52,11 @@ def totals_of(
 
 @dataclass
 class Problem:
-    """What the driver optimises. A real weight of 1 is the integer `scale`."""
+    """What the driver optimises."""
 
     level: Level
     objective: Objective
     objective_name: str
-    scale: float
-    background: float
 
 
 def _theta(data: Aggregated, graph: Totals, sides: list[Totals], options: Options) -> Blend:
@@ -86,24 +85,37 @@ def _uniform_level(backend: Backend, data: Aggregated, weight: int) -> Level:
     return Level(starts, ends, data.pairs.indices, xp.full(1, weight, xp.int64), masses)
 
 
-def make_problem(
+class Weighing(NamedTuple):
+    blend: Blend  # real factors
+    magnitude: float  # a bound on the total absolute weight of M
+    graph: Totals
+
+
+def weigh(
     backend: Backend, data: Aggregated, graph_extremes: tuple[float, float], options: Options
-) -> Problem:
-    xp, size = backend.xp, len(data.pairs.offsets) - 1
-    has_sources = data.attracts or data.repels
+) -> Weighing:
     # On the union of the layers, the graph has zeros too.
-    graph = totals_of(backend, data.pairs.outputs[0], None if has_sources else graph_extremes)
+    extremes = None if data.attracts or data.repels else graph_extremes
+    graph = totals_of(backend, data.pairs.outputs[0], extremes)
     sides = [totals_of(backend, values) for values in data.pairs.outputs[1:]]
     if data.attracts and graph.positive and not sides[0].absolute and not data.mixed:
         warn(
             "the sources cancel out: their aggregate is the same for every pair, so they have "
             'no effect on M. Try positive_op="mean" or bipolar_op="mean"'
         )
-    real = _theta(data, graph, sides, options)
+    blend = _theta(data, graph, sides, options)
     weights = (graph.positive, sides[0].absolute, graph.negative, sides[1].absolute)
-    magnitude = sum(factor * weight for factor, weight in zip(real, weights, strict=True))
+    terms = (factor * weight for factor, weight in zip(blend, weights, strict=True))
+    return Weighing(blend, math.fsum(terms), graph)
+
+
+def make_problem(
+    backend: Backend, data: Aggregated, graph_extremes: tuple[float, float], options: Options
+) -> Problem:
+    xp, size = backend.xp, len(data.pairs.offsets) - 1
+    real, magnitude, graph = weigh(backend, data, graph_extremes, options)
     scale = math.ldexp(1.0, WEIGHT_BITS - max(math.frexp(magnitude)[1], -900))
-    if not has_sources and graph.smallest == graph.largest > 0:
+    if not (data.attracts or data.repels) and graph.smallest == graph.largest > 0:
         level = _uniform_level(backend, data, round(graph.largest * scale))
     else:
         level = backend.quantise(data.pairs, Blend(*(factor * scale for factor in real)))
@@ -126,4 +138,4 @@ def make_problem(
             options.resolution, attraction, magnitude, background * scale, size
         )
     level = level._replace(masses=xp.ascontiguousarray(masses))
-    return Problem(level, objective, name, scale, background)
+    return Problem(level, objective, name)

@@ -4,12 +4,12 @@ import sys
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpu_bipolar._backends import Backend
 from gpu_bipolar._errors import BackendError, InputError, check_choice
-from gpu_bipolar._machine import usable_cores
+from gpu_bipolar._machine import Demand, usable_cores
 from gpu_bipolar._options import check_count
 from gpu_bipolar._progress import report
 
@@ -27,10 +27,13 @@ class Placement:
     backend: str = "auto"
     threads: int | None = None
     device: int | None = None
+    client: Any = None
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         check_choice("backend", self.backend, BACKENDS)
+        if self.client is not None and not hasattr(self.client, "wait_for_workers"):
+            raise InputError("client must be a dask.distributed.Client, such as Client(address)")
         if self.threads is not None:
             self.threads = check_count("threads", self.threads, 1, 4096)
         if self.device is not None:
@@ -38,7 +41,7 @@ class Placement:
             if self.backend in ("numba", "numpy"):
                 raise InputError(f"device picks a GPU, so it cannot go with backend {self.backend}")
 
-    def _say(self, note: str) -> None:
+    def say(self, note: str) -> None:
         self.notes.append(note)
         report("backend", note)
 
@@ -55,28 +58,21 @@ class Placement:
                 raise BackendError(
                     f"Numba cannot be imported ({error}); reinstall it or use backend numpy"
                 ) from error
-            self._say(f"using NumPy, which is slower, because Numba cannot be imported ({error})")
+            self.say(f"using NumPy, which is slower, because Numba cannot be imported ({error})")
             return NumpyBackend()
         return NumbaBackend(self.threads or usable_cores())
 
-    def run(
-        self,
-        job: Callable[[Backend], Result],
-        *,
-        entries: int,
-        device_bytes: int,
-        data_on_device: bool = False,
-    ) -> Result:
+    def run(self, job: Callable[[Backend], Result], demand: Demand) -> Result:
         """Run a job on the backend asked for, or on the best that works."""
-        invited = data_on_device or self.device is not None or entries >= _CUDA_ENTRIES
+        invited = demand.on_device or self.device is not None or demand.entries >= _CUDA_ENTRIES
         if self.backend == "cuda" or (self.backend == "auto" and invited):
             from gpu_bipolar.cuda.session import run_on_gpu
 
             try:
-                return run_on_gpu(job, self.device, device_bytes, self.cpu_backend)
+                return run_on_gpu(job, self.device, demand.device_bytes, self.cpu_backend)
             except BackendError as error:
                 if self.backend == "cuda":
                     raise
-                self._say(f"using the CPU: {error}")
-        with closing(self.cpu_backend(entries)) as backend:
+                self.say(f"using the CPU: {error}")
+        with closing(self.cpu_backend(demand.entries)) as backend:
             return job(backend)

@@ -1,0 +1,103 @@
+"""Estimate the rates of a degree-corrected block model for each layer.
+
+A layer's weight between i and j has mean rate(c_i, c_j) d_i d_j / W. Every community has its
+own inside rate, and the largest have a rate with each other. The rest share one class, so the
+model stays linear in the number of communities.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.structures import CLASSES, NOISE_BITS, Array, BlockModel
+
+TIE = 256  # the integer weight of one observed tie
+_LOG_UNIT = 4096
+_NAT = TIE * _LOG_UNIT  # the score of one unit of log-likelihood
+_GUMBEL = np.rint(-_NAT * np.log(-np.log((np.arange(1 << NOISE_BITS) + 0.5) / (1 << NOISE_BITS))))
+
+
+class Tally(NamedTuple):
+    """Ties of each layer under one labelling. The first axis is the layer."""
+
+    degrees: Array  # by community
+    inside: Array  # by community
+    blocks: Array  # between classes, inside ties included
+
+
+def classes_of(sizes: Array) -> Array:
+    """Class communities that are numbered by falling size."""
+    return np.minimum(np.arange(len(sizes)), CLASSES - 1).astype(np.int32)
+
+
+def _pooled_rates(degrees: Array, inside: Array, seen: float) -> tuple[float, float]:
+    """Give one rate inside and one across, each drawn toward 1 by a single tie."""
+    total = max(degrees.sum(), 1e-9)
+    chance = (degrees**2).sum() / total
+    return (inside.sum() + 1) / (chance + 1), (seen - inside.sum() + 1) / (total - chance + 1)
+
+
+def strengths(tally: Tally) -> Array:
+    """Give each layer's log ratio of the rates inside and across."""
+    rates = np.array(
+        [_pooled_rates(d, own, blocks.sum()) for d, own, blocks in zip(*tally, strict=True)]
+    )
+    return np.log(rates[:, 0] / rates[:, 1])
+
+
+def _shrunk(seen: Array, predicted: Array, counted: int) -> Array:
+    """Give seen / predicted, drawn toward 1 as far as Poisson noise explains their gaps.
+
+    `counted` says how many times each tie appears in a cell.
+    """
+    excess = ((seen - predicted) ** 2 - counted * predicted).sum()
+    prior_ties = counted * (predicted**2).sum() / excess if excess > 0 else 1e12
+    prior_ties = min(max(prior_ties, 1.0), 1e12)
+    return (seen + prior_ties) / (predicted + prior_ties)
+
+
+def _fit_layer(
+    degrees: Array, inside: Array, blocks: Array, present: Array, classes: Array
+) -> tuple[Array, Array, Array, Array]:
+    total = max(degrees.sum(), 1e-9)
+    shares = degrees / total
+    within, across = _pooled_rates(degrees, inside, blocks.sum())
+    chance = degrees * shares
+    pooled = np.full(len(shares), within)
+    if across < 1:
+        # Communities may have in common not a rate, but the share of ties that they keep inside.
+        sharing = across + (1 - across) / np.maximum(shares, 1 / max(total, 1.0))
+        pooled = max(
+            pooled, sharing, key=lambda rate: (inside * np.log(rate) - rate * chance).sum()
+        )
+    own = pooled * _shrunk(inside, pooled * chance, 2)
+
+    class_shares = np.bincount(classes, shares, CLASSES)
+    outside = blocks - np.diag(np.bincount(classes, inside, CLASSES))
+    predicted = total * np.outer(class_shares, class_shares)
+    predicted -= np.diag(np.bincount(classes, chance, CLASSES))
+    between = across * _shrunk(np.maximum(outside, 0), across * np.maximum(predicted, 0), 1)
+
+    gap = own - between[classes, classes]
+    logs = np.rint(_LOG_UNIT * np.log(between))
+    bonus = np.rint(_LOG_UNIT * np.log(own)) - logs[classes, classes]
+    present = present / max(present.sum(), 1e-9)
+    expected = (between * np.bincount(classes, present, CLASSES)).sum(axis=1)[classes]
+    expected += gap * present
+    # The node's own degree is in its community's share, but it has no tie with itself.
+    correction = (own - across) / (total * TIE)
+    return (
+        logs.astype(np.int64),
+        bonus.astype(np.int64),
+        expected * _LOG_UNIT,
+        correction * _LOG_UNIT,
+    )
+
+
+def fit(tally: Tally, sizes: Array, degrees: Array) -> BlockModel:
+    """Take the rates from the last tally, for communities of the present sizes and degrees."""
+    classes = classes_of(sizes)
+    layers = [_fit_layer(*layer, classes) for layer in zip(*tally, degrees, strict=True)]
+    between, bonus, expected, own = map(np.array, zip(*layers, strict=True))
+    prior = np.rint(_NAT * np.log(np.maximum(sizes, 1)))
+    return BlockModel(classes, between, bonus, expected, own, prior, _GUMBEL)

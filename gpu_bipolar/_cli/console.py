@@ -1,0 +1,102 @@
+"""Standard error carries progress and warnings; standard output carries only results."""
+
+import json
+import logging
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from gpu_bipolar._errors import EvidenceWarning
+from gpu_bipolar._progress import logger
+
+_SECONDS_BETWEEN_LINES = 5.0
+_BROKEN_PIPE = 141
+
+
+def say(text: str) -> None:
+    """Print a line as plain text: names in it can neither act as markup nor move the cursor."""
+    print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text), file=sys.stderr)
+
+
+class _Lines(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._last: dict[str, float] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        stage, now = getattr(record, "stage", ""), time.monotonic()
+        due = stage not in self._last or now - self._last[stage] > _SECONDS_BETWEEN_LINES
+        if due or stage == "reading":
+            self._last[stage] = now
+            say(record.getMessage())
+
+
+class _Bar(logging.Handler):
+    def __init__(self, stack: ExitStack) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+        super().__init__()
+        text = TextColumn("{task.description}", markup=False)
+        columns = SpinnerColumn(), BarColumn(20), TimeElapsedColumn(), text
+        bar = Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        )
+        self._bar = stack.enter_context(bar)
+        self._task = bar.add_task("starting", total=None)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # update() takes a total of None as "unchanged", but here it means "unknown".
+        self._bar.tasks[0].total = getattr(record, "total", None)
+        done = getattr(record, "done", None) or 0
+        self._bar.update(self._task, description=record.getMessage(), completed=done)
+
+
+@contextmanager
+def reporting(*, quiet: bool) -> Iterator[list[str]]:
+    """Show progress and warnings while a job runs, and collect the warnings."""
+    messages: list[str] = []
+
+    def show(message: Any, *_: Any) -> None:
+        if str(message) not in messages:
+            messages.append(str(message))
+            say(f"warning: {message}")
+
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", EvidenceWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        if not quiet:
+            handler = _Bar(stack) if sys.stderr.isatty() else _Lines()
+            stack.callback(logger.setLevel, logger.level)
+            stack.callback(logger.removeHandler, handler)
+            logger.addHandler(handler)
+            logger.setLevel(logging.INFO)
+        yield messages
+
+
+@contextmanager
+def standard_output() -> Iterator[Any]:
+    try:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:  # as in `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(_BROKEN_PIPE) from None
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    with standard_output() as stream:
+        stream.write(json.dumps(document, default=lambda array: array.tolist()).encode() + b"\n")
+
+
+def print_facts(facts: Mapping[str, Any]) -> None:
+    width = max(map(len, facts))
+    with standard_output() as stream:
+        for name, value in facts.items():
+            shown = value if isinstance(value, str) and value.isprintable() else repr(value)
+            stream.write(f"{name:{width}}  {shown}\n".encode())

@@ -1,0 +1,71 @@
+"""The `doctor` command."""
+
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+from gpu_bipolar._cli.console import print_facts, print_json
+from gpu_bipolar._errors import BackendError
+from gpu_bipolar._machine import in_bytes, usable_cores, usable_memory
+from gpu_bipolar._parity import CASES, agrees
+from gpu_bipolar._selection import Placement
+from gpu_bipolar._version import __version__
+from gpu_bipolar.cuda.session import count_devices, import_cupy, open_gpu
+
+_PACKAGES = (
+    "numpy", "scipy", "numba", "pyarrow", "cupy", "cupy-cuda12x", "cupy-cuda13x", "cugraph-cu12",
+    "cugraph-cu13", "distributed", "matplotlib", "networkx", "igraph", "openpyxl",
+)  # fmt: skip
+
+
+def _versions() -> Iterator[tuple[str, str]]:
+    yield "gpu-bipolar", __version__
+    yield "python", platform.python_version()
+    for package in _PACKAGES:
+        try:
+            yield package, metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+
+
+def _parity(opened: Callable[[], AbstractContextManager[Any]]) -> str:
+    try:
+        with opened() as backend:
+            failed = [name for name, case in CASES.items() if not agrees(case, backend)]
+    except Exception as error:  # whatever went wrong, reporting it is this command's job
+        return f"FAILED: {error}"
+    return f"FAILED: {', '.join(failed)}" if failed else f"ok, {len(CASES)} checks agree"
+
+
+def examine(*, as_json: bool) -> bool:
+    """Print the findings, and tell whether every usable backend passed."""
+    devices = {"cpu": f"{usable_cores()} cores, {in_bytes(usable_memory())}"}
+    backends = {"numpy": _parity(lambda: closing(Placement("numpy").cpu_backend(0)))}
+    try:
+        backends["numba"] = _parity(partial(closing, Placement("numba").cpu_backend(0)))
+    except BackendError as error:
+        backends["numba"] = f"unavailable: {error}"
+    try:
+        cupy = import_cupy()
+        if not (count := count_devices(cupy)):
+            raise BackendError("no GPU is visible")
+        for number in range(count):
+            card = cupy.cuda.runtime.getDeviceProperties(number)
+            devices[f"gpu {number}"] = (
+                f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, "
+                f"{in_bytes(card['totalGlobalMem'])}, driver {cupy.cuda.runtime.driverGetVersion()}"
+            )
+            backends[f"cuda {number}"] = _parity(partial(open_gpu, number, small_level=0))
+    except BackendError as error:
+        backends["cuda"] = f"unavailable: {error}"
+    healthy = not any(finding.startswith("FAILED") for finding in backends.values())
+    if as_json:
+        print_json(
+            {"versions": dict(_versions()), "devices": devices, "backends": backends, "ok": healthy}
+        )
+    else:
+        print_facts(dict(_versions()) | devices | {f"backend {n}": f for n, f in backends.items()})
+    return healthy

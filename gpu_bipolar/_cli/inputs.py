@@ -1,0 +1,124 @@
+"""From a command's settings to the arguments of the Python functions."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from gpu_bipolar._errors import BackendError, InputError, missing_extra, warn
+from gpu_bipolar._io.load import Unread, load_table
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._network import Network
+from gpu_bipolar.measures import Measure
+from gpu_bipolar.measures._files import read_measure
+
+Settings = dict[str, Any]
+ROLES = ("positive", "negative", "signed")
+
+
+def take_read_options(settings: Settings) -> ReadOptions:
+    names = [field.name for field in fields(ReadOptions) if field.name in settings]
+    return ReadOptions(**{name: settings.pop(name) for name in names})
+
+
+def measure_from(text: str, options: ReadOptions) -> Measure:
+    kind, _, path = text.partition("=")
+    if not path:
+        raise InputError(f"write a measure as KIND=FILE, such as sugeno=weights.csv, not {text!r}")
+    # Options that pick the columns of edge lists are meant for the other files.
+    text_only = replace(options, format="auto", source=None, target=None, weight=None, layer=None)
+    return read_measure(kind, path, options if kind == "pairwise" else text_only)
+
+
+def read_layers(path: str, options: ReadOptions) -> tuple[Network, dict[str, Network]]:
+    from gpu_bipolar._io.edges import layers_of
+
+    return layers_of(load_table(path, options), options)
+
+
+def _unfold(settings: Settings, options: ReadOptions) -> None:
+    """Put the layers of a long table in place of their names."""
+    path, name = settings["graph"], settings.pop("graph_layer") or "graph"
+    _, layers = read_layers(*path) if isinstance(path, Unread) else read_layers(path, options)
+    if not any(settings[role] for role in ROLES):
+        settings |= {
+            role: [n for n in layers if n.startswith(role) and n != name] for role in ROLES
+        }
+    named = [
+        name,
+        *(item for role in ROLES for item in settings[role] or [] if isinstance(item, str)),
+    ]
+    for at, item in enumerate(named):
+        if item not in layers and not (at and Path(item).exists()):
+            raise InputError(
+                f"there is no layer {item!r}; the layers are {', '.join(list(layers)[:20])}. "
+                "Name them with --graph-layer, --positive, --negative and --signed"
+            )
+    if unused := [layer for layer in layers if layer not in named]:
+        warn(f"the layers {', '.join(unused[:20])} have no role and were left out")
+    settings["graph"] = layers[name]
+    for role in ROLES:
+        settings[role] = [
+            layers.get(i, i) if isinstance(i, str) else i for i in settings[role] or []
+        ]
+
+
+def resolve_inputs(settings: Settings) -> None:
+    """Replace paths and reading options by inputs that carry their options."""
+    options = take_read_options(settings)
+    graph = settings["graph"]
+    if (graph.options if isinstance(graph, Unread) else options).layer is not None:
+        _unfold(settings, options)
+    elif settings.pop("graph_layer") is not None:
+        raise InputError("--graph-layer needs --layer, the column that holds the layers")
+    options = replace(options, layer=None)
+
+    def attached(item: Any) -> Any:
+        return Unread(item, options) if isinstance(item, str) else item
+
+    settings["graph"] = attached(settings["graph"])
+    for role in ROLES:
+        measures = map(attached, settings.pop(f"{role}_measure", None) or [])
+        settings[role] = [
+            *map(attached, settings[role] or []),
+            *(measure_from(*m) for m in measures),
+        ]
+
+
+class _NoPandas:
+    """PyArrow imports pandas if it can, which would add a third to the time of a small job."""
+
+    @staticmethod
+    def find_spec(name: str, path: Sequence[str] | None, target: Any = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("the command line does without pandas", name=name)
+
+
+@contextmanager
+def without_pandas() -> Iterator[None]:
+    sys.meta_path.insert(0, _NoPandas)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(_NoPandas)
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """Give a client of the scheduler, or None."""
+    if address is None:
+        with without_pandas():
+            yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise missing_extra("--scheduler", "distributed", "dask") from error
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise BackendError(f"cannot reach the Dask scheduler at {address}: {error}") from error
+    with client:
+        yield client

@@ -1,0 +1,87 @@
+"""Job files: the options of `cluster`, in TOML."""
+
+import inspect
+import tomllib
+from collections.abc import Callable
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, get_args, get_origin, get_type_hints
+
+from gpu_bipolar._cli.inputs import ROLES, Settings, take_read_options
+from gpu_bipolar._errors import InputError, check_choice
+from gpu_bipolar._io.content import as_utf8, read_content
+from gpu_bipolar._io.load import Unread
+from gpu_bipolar._io.options import ReadOptions
+
+_FORMAT_VERSION = 1
+_PATHS = ("output", "summary", "plot", "initial", "fixed", "checkpoint")
+_READING = [field.name for field in fields(ReadOptions)]
+_COLUMNS = ("source", "target", "weight", "layer")
+
+
+def _check_type(key: str, value: Any, hint: Any) -> None:
+    kinds = [get_origin(kind) or kind for kind in get_args(hint) or [hint]]
+    kinds += [int] * (float in kinds or key in _COLUMNS)
+    if type(value) not in kinds:
+        raise InputError(f"{key} must be of type {kinds[0].__name__}, not {value!r}")
+
+
+class _Job:
+    def __init__(self, folder: Path, hints: dict[str, Any], options: ReadOptions) -> None:
+        self._folder, self._hints, self._options = folder, hints, options
+
+    def path(self, text: str) -> str:
+        return text if text == "-" or "://" in text else str(self._folder / Path(text).expanduser())
+
+    def input(self, key: str, entry: Any, *, layered: bool = False) -> Any:
+        """Read a path, or a table of a path and its own reading options."""
+        if layered and isinstance(entry, str):
+            return entry  # the name of a layer
+        entry = dict(entry) if isinstance(entry, dict) else {"path": entry}
+        path, kind = entry.pop("path", None), entry.pop("kind", None) if "measure" in key else None
+        if not isinstance(path, str):
+            raise InputError(f"each {key} must be a path, or a table with a path")
+        if "measure" in key and kind is None:
+            kind, _, path = path.partition("=")
+        for name, value in entry.items():
+            check_choice(
+                f"key of {key}", name, [n for n in _READING if n != "layer" or key == "graph"]
+            )
+            _check_type(name, value, self._hints[name])
+        shared = self._options if key == "graph" else replace(self._options, layer=None)
+        location = self.path(path) if kind is None else f"{kind}={path and self.path(path)}"
+        return Unread(location, replace(shared, **entry))
+
+
+def _settings(document: dict[str, Any], folder: Path, command: Callable[..., None]) -> Settings:
+    if (version := document.pop("version", _FORMAT_VERSION)) != _FORMAT_VERSION:
+        raise InputError(f"version is {version!r}, and this release reads {_FORMAT_VERSION}")
+    hints, parameters = get_type_hints(command), inspect.signature(command).parameters
+    lists = (*ROLES, "positive_measure", "negative_measure")
+    document = {key.replace("-", "_"): value for key, value in document.items()}
+    for key, value in document.items():
+        check_choice("key", key, list(parameters))
+        if key not in ("graph", *lists):
+            _check_type(key, value, hints[key])
+    if "graph" not in document:
+        raise InputError('the key graph is missing; add graph = "edges.csv"')
+    settings = {name: parameter.default for name, parameter in parameters.items()} | document
+    job = _Job(folder, hints, take_read_options(dict(settings)))
+    settings["graph"] = job.input("graph", settings["graph"])
+    layered = settings["graph"].options.layer is not None
+    for key in document.keys() & lists:
+        entries = document[key] if isinstance(document[key], list) else [document[key]]
+        settings[key] = [
+            job.input(key, entry, layered=layered and key in ROLES) for entry in entries
+        ]
+    return settings | {key: job.path(document[key]) for key in document.keys() & _PATHS}
+
+
+def read_job(path: str, command: Callable[..., None]) -> Settings:
+    """Give the settings of `command`. Paths in the file are relative to the file."""
+    text = as_utf8(path, read_content(path, path), None)[0].decode()
+    try:
+        document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return _settings(document, Path(path).parent, command)
+    except (tomllib.TOMLDecodeError, InputError) as error:
+        raise InputError(f"{path}: {error}") from None

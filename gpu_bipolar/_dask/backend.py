@@ -1,0 +1,162 @@
+"""A backend whose edges are spread over Dask workers. Per-node arrays stay on the client."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from operator import getitem
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.numpy_backend import NumpyBackend
+from cpu_fallback.numpy_rows import offsets_of
+from cpu_fallback.structures import Array, Blend, Combined, Csr, Facts, Formula, Level
+from gpu_bipolar._dask import shards
+from gpu_bipolar._dask.shards import Site
+from gpu_bipolar._dask.sweeps import MovingShard, ShardedSweeper
+from gpu_bipolar._dask.tasks import Sealed, submit, worker_addresses
+
+
+@dataclass(frozen=True, eq=False)
+class Remote:
+    """Stands for one per-entry array of a matrix whose shards are futures."""
+
+    futures: list[Any]
+    bounds: Array  # the rows of each shard
+    entries: int
+    output: int = 0
+
+    def __len__(self) -> int:
+        return self.entries
+
+
+def balanced_bounds(offsets: Array, count: int) -> Array:
+    """Cut rows into `count` blocks of about equally many entries."""
+    inner = np.searchsorted(offsets, np.arange(1, count) * (offsets[-1] / count))
+    return np.concatenate([[0], inner, [len(offsets) - 1]])
+
+
+def _on_list(*arguments: Any) -> Any:
+    """Call the last but one argument on a list of the futures' results."""
+    *results, function, more = arguments
+    return function(results, *more)
+
+
+class ShardedBackend(NumpyBackend):
+    name = "dask"
+
+    def __init__(self, client: Any, site: Site, capacity: int) -> None:
+        self.client, self._site = client, site
+        self._capacity = capacity  # the entries that one worker is known to hold
+        self._workers = worker_addresses(client)
+
+    def _submit(self, shard: int, call: Sealed, *futures: Any) -> Any:
+        return submit(self.client, call, *futures, worker=self._workers[shard % len(self._workers)])
+
+    def _map(self, futures: Sequence[Any], function: Callable[..., Any], *more: Any) -> list[Any]:
+        return [self._submit(at, Sealed(function, *more), one) for at, one in enumerate(futures)]
+
+    def _results(self, futures: Sequence[Any], function: Callable[..., Any], *more: Any) -> Any:
+        return self.client.gather(self._map(futures, function, *more))
+
+    def shuffle(
+        self, split: list[Any], count: int, join: Callable[..., Any], *more: Any
+    ) -> list[Any]:
+        """Join, on each of `count` workers, its part of every future's list."""
+        joined = []
+        for shard in range(count):
+            parts = [submit(self.client, Sealed(getitem, shard), whole) for whole in split]
+            joined.append(self._submit(shard, Sealed(_on_list, join, more), *parts))
+        return joined
+
+    def _measure(self, futures: list[Any], bounds: Array) -> tuple[Array, Remote, bool]:
+        """Wait for shards; give the offsets of the whole, a stand-in and the probe."""
+        lengths, fired = np.zeros(bounds[-1], np.int64), False
+        for first, own, probe in self._results(futures, shards.row_lengths):
+            lengths[first : first + len(own)] += own
+            fired |= probe
+        return offsets_of(lengths), Remote(futures, bounds, int(lengths.sum())), fired
+
+    def matrix(self, futures: list[Any], bounds: Array) -> Csr:
+        offsets, remote, _ = self._measure(futures, bounds)
+        return Csr(offsets, remote, remote)
+
+    def upload(self, array: Array) -> Array:
+        return array
+
+    def inspect(self, matrix: Csr) -> Facts:
+        # Making a symmetric matrix symmetric changes nothing, and costs no more than the test.
+        return Facts(*self.extremes(matrix.values), canonical=True, symmetric=False)
+
+    def _reduce(self, values: Remote, kernel: str, *more: Any) -> Any:
+        return self._results(
+            values.futures, shards.reduce_values, self._site, values.output, kernel, *more
+        )
+
+    def extremes(self, values: Array) -> tuple[float, float]:
+        if not len(values):
+            return 0.0, 0.0
+        parts = [extremes for extremes, entries in self._reduce(values, "extremes") if entries]
+        return min(low for low, _ in parts), max(high for _, high in parts)
+
+    def limb_sums(self, values: Array, scale: float) -> Array:
+        if not isinstance(values, Remote):
+            return super().limb_sums(values, scale)
+        return sum(sums for sums, _ in self._reduce(values, "limb_sums", scale))
+
+    def transpose(self, matrix: Csr) -> Csr:
+        bounds = matrix.values.bounds
+        split = self._map(matrix.values.futures, shards.split_transposed, bounds)
+        return self.matrix(self.shuffle(split, len(split), shards.join_matrix, matrix.size), bounds)
+
+    def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
+        call = Sealed(_on_list, shards.combine, (self._site, formula))
+        by_shard = zip(*(matrix.values.futures for matrix in matrices), strict=True)
+        futures = [self._submit(shard, call, *own) for shard, own in enumerate(by_shard)]
+        offsets, remote, fired = self._measure(futures, matrices[0].values.bounds)
+        count = len(formula.evaluate(np, [np.zeros(1)] * len(matrices))[0])
+        return Combined(offsets, remote, [replace(remote, output=n) for n in range(count)], fired)
+
+    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+        outputs = [side.output if isinstance(side, Remote) else None for side in pairs.outputs]
+        futures = self._map(pairs.indices.futures, shards.quantise, self._site, outputs, blend)
+        masses = np.zeros((len(pairs.offsets) - 1, 2), np.int64)
+        for rows, own in self._results(futures, shards.own_masses):
+            masses[rows] = own
+        remote = replace(pairs.indices, futures=futures)
+        return Level(pairs.offsets[:-1], pairs.offsets[1:], remote, remote, masses)
+
+    def _about(self, level: Level) -> tuple[Site, Array | None]:
+        return self._site, None if isinstance(level.weights, Remote) else level.weights
+
+    def sweeper(self, level: Level) -> ShardedSweeper:
+        moving = self._map(level.targets.futures, MovingShard, *self._about(level), level.masses)
+
+        def call(shard: int, method: str, arguments: tuple[Any, ...]) -> Any:
+            return self._submit(shard, Sealed(MovingShard.call, method, *arguments), moving[shard])
+
+        return ShardedSweeper(level, level.targets.bounds, call)
+
+    def contract(self, level: Level, labels: Array, count: int) -> Level:
+        parts = self._map(
+            level.targets.futures, shards.contract, *self._about(level), labels, count
+        )
+        bounds = np.array([0, count])
+        offsets, remote, _ = self._measure(parts, bounds)
+        if len(parts) > 1:
+            bounds = balanced_bounds(offsets, 1 if len(remote) <= self._capacity else len(parts))
+            split = self._map(parts, shards.split_level, bounds)
+            joined = self.shuffle(split, len(bounds) - 1, shards.join_level, self._site, count)
+            offsets, remote, _ = self._measure(joined, bounds)
+        masses = self.sum_masses(level.masses, labels, count)
+        return Level(offsets[:-1], offsets[1:], remote, remote, masses)
+
+    def _sum_entries(self, kernel: str, level: Level) -> int:
+        return sum(
+            self._results(level.targets.futures, shards.sum_entries, *self._about(level), kernel)
+        )
+
+    def loop_weight(self, level: Level) -> int:
+        return self._sum_entries("loop_weight", level)
+
+    def checksum(self, level: Level) -> int:
+        return self._sum_entries("checksum", level) % 2**64

@@ -1,0 +1,15 @@
+"""Tell partitioned input, which goes straight to the workers, from other input."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from gpu_bipolar._io.load import Unread, is_path
+from gpu_bipolar._io.objects import library_of
+
+
+def is_partitioned(data: Any) -> bool:
+    data = data.value if isinstance(data, Unread) else data
+    if is_path(data):
+        return "://" in os.fsdecode(data) or Path(data).expanduser().is_dir()
+    return "dask" in library_of(data) or "dask_expr" in library_of(data)

@@ -1,0 +1,150 @@
+"""What workers do with their blocks of rows, using the kernels of their own backend.
+
+A shard is a whole n × n matrix in which the rows of other shards are empty.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpu_fallback.numpy_rows import offsets_of, row_entries
+from cpu_fallback.structures import Array, Combined, Csr, Level
+from gpu_bipolar._backends import Backend
+from gpu_bipolar._dask.tasks import on_this_worker
+from gpu_bipolar._machine import Demand
+from gpu_bipolar._network import Pairs, pairs_of, to_host
+from gpu_bipolar._selection import Placement
+
+
+class Site(NamedTuple):
+    """Enough for a worker to choose its backend."""
+
+    backend: str
+    threads: int | None
+    device: int | None
+    demand: Demand
+
+    def open(self) -> Any:
+        placement = on_this_worker(Placement(self.backend, self.threads, self.device))
+        return _backend(self._replace(threads=placement.threads))
+
+
+@lru_cache(4)
+def _backend(site: Site) -> Backend:
+    placement = Placement(site.backend, site.threads, site.device)
+    if placement.run(lambda backend: backend.name, site.demand) == "cuda":
+        from gpu_bipolar.cuda.backend import CudaBackend
+        from gpu_bipolar.cuda.session import import_cupy
+
+        return CudaBackend(import_cupy(), placement.cpu_backend, 0)
+    return placement.cpu_backend(site.demand.entries)
+
+
+def _uploaded(backend: Backend, arrays: Any) -> Any:
+    return type(arrays)(*map(backend.upload, arrays))
+
+
+def split_by_row(pairs: Pairs, bounds: Array) -> list[Pairs]:
+    owners = (np.searchsorted(bounds, pairs.rows, side="right") - 1).astype(np.int16)
+    order = np.argsort(owners, kind="stable")
+    cuts = offsets_of(np.bincount(owners, minlength=len(bounds) - 1))
+    return [Pairs(*(column[order[a:b]] for column in pairs)) for a, b in pairwise(cuts)]
+
+
+def _joined(parts: Sequence[Pairs]) -> Pairs:
+    return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def join_matrix(parts: Sequence[Pairs], size: int) -> Csr:
+    return _joined(parts).to_csr(size)
+
+
+def as_csr(shard: Csr | Combined) -> Csr:
+    return shard if isinstance(shard, Csr) else Csr(shard.offsets, shard.indices, shard.outputs[0])
+
+
+def split_transposed(shard: Csr | Combined, bounds: Array) -> list[Pairs]:
+    rows, columns, weights = pairs_of(as_csr(shard))
+    return split_by_row(Pairs(columns, rows, weights), bounds)
+
+
+def row_lengths(shard: Csr | Combined | Level) -> tuple[int, Array, bool]:
+    """Give the first stored row, the lengths from there on, and whether a probe fired."""
+    lengths = (
+        shard.ends - shard.starts if isinstance(shard, Level) else shard[0][1:] - shard[0][:-1]
+    )
+    used = np.flatnonzero(lengths := to_host(lengths))
+    first, last = (used[0], used[-1] + 1) if len(used) else (0, 0)
+    return first, lengths[first:last].astype(np.int32), getattr(shard, "probe_fired", False)
+
+
+def values_of(shard: Csr | Combined, output: int) -> Array:
+    return shard.values if isinstance(shard, Csr) else shard.outputs[output]
+
+
+def reduce_values(shard: Csr | Combined, site: Site, output: int, kernel: str, *more: Any) -> Any:
+    backend = site.open()
+    values = backend.upload(values_of(shard, output))
+    return getattr(backend, kernel)(values, *more), len(values)
+
+
+def combine(shards: Sequence[Csr | Combined], site: Site, formula: Any) -> Any:
+    backend = site.open()
+    return backend.combine([_uploaded(backend, as_csr(shard)) for shard in shards], formula)
+
+
+def quantise(shard: Csr | Combined, site: Site, outputs: list[int | None], blend: Any) -> Any:
+    backend = site.open()
+    sides = [np.empty(0) if output is None else values_of(shard, output) for output in outputs]
+    offsets, indices, *values = map(backend.upload, (shard[0], shard[1], *sides))
+    return backend.quantise(Combined(offsets, indices, values), blend)
+
+
+def own_masses(level: Level) -> tuple[Array, Array]:
+    rows = np.flatnonzero(to_host(level.ends - level.starts))
+    return rows.astype(np.int32), to_host(level.masses)[rows]
+
+
+def as_level(shard: Csr | Combined | Level, backend: Backend, uniform: Array | None) -> Level:
+    if not isinstance(shard, Level):
+        masses = np.zeros((len(shard[0]) - 1, 1), np.int64)
+        shard = Level(shard[0][:-1], shard[0][1:], shard[1], uniform, masses)
+    level: Level = _uploaded(backend, shard)
+    return level
+
+
+def sum_entries(shard: Any, site: Site, uniform: Array | None, kernel: str) -> Any:
+    backend = site.open()
+    return getattr(backend, kernel)(as_level(shard, backend, uniform))
+
+
+def contract(shard: Any, site: Site, uniform: Array | None, labels: Array, count: int) -> Any:
+    backend = site.open()
+    return backend.contract(as_level(shard, backend, uniform), backend.upload(labels), count)
+
+
+def split_level(level: Level, bounds: Array) -> list[Pairs]:
+    """Cut a level into blocks of rows; the columns keep their edge flags."""
+    starts, ends, targets, weights = map(to_host, level[:4])
+    parts = []
+    for first, last in pairwise(bounds):
+        owners, positions = row_entries(starts[first:last], ends[first:last])
+        parts.append(
+            Pairs((owners + first).astype(np.int32), targets[positions], weights[positions])
+        )
+    return parts
+
+
+def join_level(parts: Sequence[Pairs], site: Site, count: int) -> Any:
+    """Merge the shards' parts of the same rows, as if each were a node of that community."""
+    rows, targets, weights = _joined(parts)
+    first = np.flatnonzero(np.diff(rows, prepend=-1))
+    offsets = np.concatenate([np.zeros(count, np.int64), first, [len(rows)]])
+    labels = np.concatenate([np.arange(count, dtype=np.int32), rows[first]])
+    stacked = Level(
+        offsets[:-1], offsets[1:], targets, weights, np.zeros((len(labels), 1), np.int64)
+    )
+    return contract(stacked, site, None, labels, count)

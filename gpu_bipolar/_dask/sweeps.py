@@ -1,0 +1,150 @@
+"""Sweeps over shards. Only moves and per-node state travel.
+
+The client decides who is awake and holds the true labels. A worker's copy is only a cache: if
+Dask moves or recomputes a shard, its step answers None and the client sends the labels again.
+"""
+
+import threading
+import uuid
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpu_fallback.numpy_moves import relocate
+from cpu_fallback.schedule import visiting_order
+from cpu_fallback.structures import AWAKE, Array, Level, Moves, Proposals, Sweep
+from gpu_bipolar._dask.shards import Site, as_level
+
+
+class Step(NamedTuple):
+    """One exchange of a sub-round."""
+
+    version: str  # names the labels before the sub-round
+    sweep: Sweep
+    turn: int
+    communities: int
+    labels: Array | None = None  # sent only to a worker that does not have them
+    awake: Array | None = None  # this shard's nodes to visit
+    moves: Proposals | None = None  # every shard's, to apply
+    next_version: str = ""
+
+
+class _Replica:
+    """A shard with a copy of the labels."""
+
+    def __init__(self, shard: Any, site: Site, uniform: Array | None, masses: Array) -> None:
+        self._backend = backend = site.open()
+        self._level = as_level(shard, backend, uniform)._replace(masses=backend.upload(masses))
+        self._sweeper = backend.sweeper(self._level)
+        self._version = ""
+        self._proposed: tuple[Any, ...] = ()
+
+    def _adopt(self, labels: Array, communities: int, status: Array | None = None) -> None:
+        backend, xp = self._backend, self._backend.xp
+        labels = backend.upload(labels.copy())
+        totals = backend.sum_masses(self._level.masses, labels, communities)
+        status = (
+            xp.zeros(len(labels), xp.uint8) if status is None else backend.upload(status.copy())
+        )
+        self._moves = Moves(labels, totals, status, xp.empty(0, xp.int32))
+
+    def whole_sweep(self, labels: Array, status: Array, communities: int, sweep: Sweep) -> Any:
+        self._adopt(labels, communities, status)
+        tallies = self._sweeper.run(self._moves, sweep)
+        return tallies, *map(self._backend.download, (self._moves.labels, self._moves.status))
+
+    def _apply(self, moves: Proposals) -> None:
+        backend, state = self._backend, self._moves
+        movers, choices = map(backend.upload, moves)
+        masses, totals = self._level.masses[movers], state.totals
+        totals -= backend.sum_masses(masses, state.labels[movers], len(totals))
+        totals += backend.sum_masses(masses, choices, len(totals))
+        state.labels[movers] = choices
+
+    def advance(self, step: Step) -> Any:
+        backend, asked = self._backend, (step.version, step.sweep, step.turn)
+        if step.labels is not None:
+            self._adopt(step.labels, step.communities)
+        elif self._version != step.version or (step.awake is None and self._proposed != asked):
+            return None
+        self._version = step.version
+        if step.awake is not None:
+            self._moves.status[:] = 0
+            self._moves.status[backend.upload(step.awake)] = AWAKE
+            self._own = self._sweeper.propose(self._moves, step.sweep, step.turn)
+            self._proposed = asked
+        if step.moves is None:
+            return Proposals(*map(backend.download, self._own))
+        self._version, origins = "", self._moves.labels[self._own.movers]
+        self._apply(step.moves)
+        gain = self._sweeper.review(self._moves, step.sweep, step.turn, origins)
+        self._version = step.next_version
+        return gain, np.packbits(backend.download(self._moves.status))
+
+
+class MovingShard:
+    """What Dask holds. It travels without its replica, and makes another at first use."""
+
+    def __init__(self, *recipe: Any) -> None:
+        self._recipe = recipe
+        self._replica: _Replica | None = None
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MovingShard, self._recipe
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        with self._lock:
+            self._replica = self._replica or _Replica(*self._recipe)
+            return getattr(self._replica, method)(*arguments)
+
+
+class ShardedSweeper:
+    def __init__(
+        self, level: Level, bounds: Array, call: Callable[[int, str, tuple[Any, ...]], Any]
+    ) -> None:
+        """`call(shard, method, arguments)` gives a future of that method of the shard's replica."""
+        self._masses, self._bounds, self._call = level.masses, bounds, call
+        self._labels: Array = None
+        self._version = ""
+
+    def _exchange(self, steps: list[Step], awake: list[Array], labels: Array) -> list[Any]:
+        results: list[Any] = [None] * len(steps)
+        while lacking := [shard for shard, result in enumerate(results) if result is None]:
+            futures = [self._call(shard, "advance", (steps[shard],)) for shard in lacking]
+            for shard, future in zip(lacking, futures, strict=True):
+                results[shard] = future.result()
+                steps[shard] = steps[shard]._replace(labels=labels, awake=awake[shard])
+        return results
+
+    def _sub_round(self, moves: Moves, step: Step, nodes: Array) -> tuple[int, int]:
+        awake = np.split(nodes, np.searchsorted(nodes, self._bounds[1:-1]))
+        wishes = self._exchange([step._replace(awake=own) for own in awake], awake, moves.labels)
+        moves.status[nodes] = 0
+        made = Proposals(*map(np.concatenate, zip(*wishes, strict=True)))
+        if not len(made.movers):
+            return 0, 0
+        self._version = uuid.uuid4().hex
+        step = step._replace(moves=made, next_version=self._version)
+        gains, woken = zip(*self._exchange([step] * len(awake), awake, moves.labels), strict=True)
+        relocate(self._masses, moves, *made)
+        moves.status[:] |= np.unpackbits(np.bitwise_or.reduce(woken), count=len(moves.status))
+        return len(made.movers), sum(gains)
+
+    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
+        communities, size = len(moves.totals), len(moves.labels)
+        if len(self._bounds) == 2:  # the level fits on one worker
+            future = self._call(0, "whole_sweep", (moves.labels, moves.status, communities, sweep))
+            (moved, gain), moves.labels[:], moves.status[:] = future.result()
+            return moved, gain
+        if moves.labels is not self._labels:
+            self._labels, self._version = moves.labels, uuid.uuid4().hex
+        moved = gain = 0
+        for turn, nodes in enumerate(visiting_order(sweep.key, sweep.round_bits, size)):
+            nodes = nodes[nodes < size].astype(np.int32)
+            if len(nodes := nodes[moves.status[nodes] == AWAKE]):
+                step = Step(self._version, sweep, turn, communities)
+                tallies = self._sub_round(moves, step, nodes)
+                moved, gain = moved + tallies[0], gain + tallies[1]
+        return moved, gain

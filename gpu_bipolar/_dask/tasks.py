@@ -1,0 +1,84 @@
+"""Independent work as Dask tasks."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+from gpu_bipolar._errors import BackendError, quiet, warn
+from gpu_bipolar._progress import report
+from gpu_bipolar._selection import Placement
+
+
+class Sealed:
+    """Keeps Dask from taking a call apart in search of tasks."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._function, self._arguments = function, arguments
+
+    def __call__(self, *results: Any) -> Any:
+        return self._function(*results, *self._arguments)
+
+
+def submit(client: Any, call: Sealed, *futures: Any, worker: str | None = None) -> Any:
+    """Run the call on the futures' results, preferably on one worker."""
+    place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(call, *futures, pure=False, **place)
+
+
+def send(client: Any, value: Any) -> Any:
+    """Send a value once. As a task, unlike scattered data, it outlives any worker."""
+    return submit(client, Sealed(_identity, value))
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def worker_addresses(client: Any) -> list[str]:
+    try:
+        client.wait_for_workers(1, timeout=600)
+    except TimeoutError as error:
+        raise BackendError("the Dask cluster has had no worker for ten minutes") from error
+    return sorted(client.nthreads())
+
+
+def worker_count(client: Any) -> int:
+    return len(worker_addresses(client))
+
+
+def on_this_worker(placement: Placement) -> Placement:
+    from distributed import get_worker
+
+    return replace(placement, threads=placement.threads or get_worker().state.nthreads, notes=[])
+
+
+def _perform(
+    shared: Any, function: Callable[..., Any], placement: Placement, item: Any
+) -> tuple[Any, list[str]]:
+    with quiet() as messages:
+        return function(shared, on_this_worker(placement), item), messages
+
+
+def in_order(
+    placement: Placement, function: Callable[..., Any], shared: Any, items: Iterable[Any]
+) -> Generator[Any, None, None]:
+    """Yield ``function(shared, worker's placement, item)`` for each item, a few tasks ahead."""
+    from distributed import Future
+
+    client, local = placement.client, replace(placement, client=None)
+    sent = shared if isinstance(shared, Future) else send(client, shared)
+    waiting = (submit(client, Sealed(_perform, function, local, item), sent) for item in items)
+    running = deque(islice(waiting, 2 * worker_count(client)))
+    done = 0
+    while running:
+        result, messages = running.popleft().result()
+        running.extend(islice(waiting, 1))
+        report("tasks", f"{(done := done + 1):,} done")
+        for message in messages:
+            warn(message)
+        yield result

@@ -1,0 +1,1 @@
+"""Reading graphs and sources, and writing results."""

@@ -1,0 +1,105 @@
+"""Turn whatever the user gave into a network. PyArrow is imported only when a table needs it."""
+
+import os
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpu_bipolar._errors import InputError
+from gpu_bipolar._io import objects
+from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
+from gpu_bipolar._network import Network
+from gpu_bipolar._progress import report, timed
+
+if TYPE_CHECKING:
+    from gpu_bipolar._io.table import Table
+
+UNNAMED = "the data"
+
+
+class Unread(NamedTuple):
+    """Input with its options, to be read where the job decides."""
+
+    value: Any
+    options: ReadOptions
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def name_of(value: Any, fallback: str) -> str:
+    if isinstance(value, Network):
+        return fallback if value.name == UNNAMED else value.name
+    value = value.value if isinstance(value, Unread) else value
+    if is_path(value):
+        return "standard input" if value == "-" else os.fsdecode(value)
+    return fallback
+
+
+def _as_matrix(name: str, value: Any, options: ReadOptions) -> Any | None:
+    if options.format == "edges":
+        return None
+    if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
+        if len(set(map(len, value))) > 1:
+            raise InputError(f"{name} has rows of unequal length, and a matrix must be square")
+        return np.array(value)
+    return value if isinstance(value, np.ndarray) or sparse.issparse(value) else None
+
+
+def _open(
+    name: str, value: Any, options: ReadOptions, known: Collection[str] = ()
+) -> "Table | Network":
+    if is_path(value):
+        from gpu_bipolar._io.files import read_file
+
+        report("reading", name)
+        return read_file(name, os.fsdecode(value), options, known)
+    libraries = objects.library_of(value)
+    if options.format not in ("auto", "edges", "matrix"):
+        raise InputError(f"{name} is not a file, so format {options.format} does not apply")
+    if (matrix := _as_matrix(name, value, options)) is not None:
+        options.allow_only(name, "a matrix", ["format"])
+        return objects.from_matrix(name, matrix)
+    if libraries & {"dask", "dask_expr"}:
+        raise InputError(f"{name} is a Dask collection; pass it to `cluster` with a `client`")
+    if libraries & {"cupy", "cupyx", "cugraph"}:
+        from gpu_bipolar.cuda import interop
+
+        options.allow_only(name, "on a GPU", [])
+        return (interop.from_cugraph if "cugraph" in libraries else interop.from_cupy)(name, value)
+    if hasattr(value, "is_directed") and libraries & {"networkx", "igraph"}:
+        options.allow_only(name, "a graph object", ["weight"])
+        convert = objects.from_networkx if "networkx" in libraries else objects.from_igraph
+        return convert(name, value, options.weight)
+    options.allow_only(name, "a table", COLUMN_OPTIONS)
+    if "pandas" in libraries and value.ndim == 2 and options.format != "edges":
+        unnamed = options.format == "auto" and options == ReadOptions()
+        if options.format == "matrix" or (unnamed and objects.is_square_frame(name, value)):
+            return objects.from_square_frame(name, value)
+    from gpu_bipolar._io.frames import table_of
+
+    return table_of(name, value)
+
+
+def load_network(value: Any, fallback_name: str, options: ReadOptions | None = None) -> Network:
+    value, options = value if isinstance(value, Unread) else (value, options or ReadOptions())
+    if isinstance(value, Network):
+        options.allow_only(value.name, "read already", [])
+        return value
+    with timed("read"):
+        opened = _open(name_of(value, fallback_name), value, options)
+        if isinstance(opened, Network):
+            return opened
+        from gpu_bipolar._io.edges import network_of
+
+        return network_of(opened, options)
+
+
+def load_table(value: Any, options: ReadOptions, known: Collection[str] = ()) -> "Table":
+    opened = _open(name_of(value, "the table"), value, options, known)
+    if isinstance(opened, Network):
+        raise InputError(f"{opened.name} is a graph or a matrix, but a table is needed here")
+    return opened

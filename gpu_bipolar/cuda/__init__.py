@@ -1,0 +1,1 @@
+"""The CUDA backend. Internal: choose it with ``backend="cuda"``."""

@@ -1,0 +1,222 @@
+"""The CUDA backend: thin launchers over CuPy arrays."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.games import Chains, Game, Request
+from cpu_fallback.structures import (
+    CLASSES,
+    Array,
+    Blend,
+    BlockModel,
+    Combined,
+    Csr,
+    Draws,
+    Facts,
+    Formula,
+    Level,
+)
+from gpu_bipolar._backends import Backend
+from gpu_bipolar.cuda.launch import (
+    WARP,
+    WARP_DEGREE,
+    Kernels,
+    level_arguments,
+    offsets_on_device,
+    program,
+)
+from gpu_bipolar.cuda.sweeper import Sweeper
+from gpu_bipolar.cuda.tracing import trace
+
+SMALL_LEVEL = 1 << 16  # nodes and entries; the host finishes such a level in fewer launches' time
+
+
+class CudaBackend:
+    """See ``gpu_bipolar._backends.Backend`` for what each kernel does."""
+
+    name = "cuda"
+
+    def __init__(self, cupy: Any, host: Callable[[int], Backend], small_level: int) -> None:
+        self.xp = cupy
+        self._host, self._small_level = host, small_level
+        self._held = ExitStack()
+        self._matrices = Kernels(cupy, program("matrices"))
+        self._contraction = Kernels(cupy, program("contract"))
+
+    def close(self) -> None:
+        self._held.close()
+
+    def free_memory(self) -> int:
+        pooled = self.xp.get_default_memory_pool()
+        free = self.xp.cuda.Device().mem_info[0] + pooled.free_bytes()
+        limit = pooled.get_limit()
+        return int(min(free, limit - pooled.used_bytes()) if limit else free)
+
+    def upload(self, array: Array) -> Array:
+        # asarray also fetches an array from another GPU.
+        return self.xp.ascontiguousarray(self.xp.asarray(array))
+
+    def download(self, array: Array) -> Array:
+        return array.get()
+
+    def _host_backend(self, entries: int) -> Backend:
+        return self._held.enter_context(closing(self._host(entries)))
+
+    def backend_for(self, level: Level) -> Backend:
+        work = level.size + len(level.targets)
+        return self._host_backend(work) if work <= self._small_level else self
+
+    def inspect(self, matrix: Csr) -> Facts:
+        findings = self.xp.zeros(2, self.xp.int64)
+        self._matrices.launch("inspect", len(matrix.values), matrix, matrix.size, findings)
+        disorder, checksum = findings.get()
+        return Facts(*self.extremes(matrix.values), not disorder, not checksum)
+
+    def extremes(self, values: Array) -> tuple[float, float]:
+        return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+    def transpose(self, matrix: Csr) -> Csr:
+        xp = self.xp
+        order = xp.argsort(matrix.indices)  # stable, so the new rows come out sorted
+        rows = xp.empty(len(order), xp.int32)
+        self._matrices.launch(
+            "rows_of_entries", len(order), matrix.offsets, matrix.size, order, len(order), rows
+        )
+        offsets = xp.searchsorted(matrix.indices[order], xp.arange(matrix.size + 1, dtype=xp.int32))
+        return Csr(offsets, rows, matrix.values[order])
+
+    def _combine_on_host(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
+        host = self._host_backend(sum(len(matrix.values) for matrix in matrices))
+        pairs = host.combine([Csr(*map(self.download, matrix)) for matrix in matrices], formula)
+        outputs = list(map(self.upload, pairs.outputs))
+        offsets, indices = map(self.upload, pairs[:2])
+        return Combined(offsets, indices, outputs, pairs.probe_fired)
+
+    def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
+        if formula.needs_host:
+            return self._combine_on_host(matrices, formula)
+        xp, traced = self.xp, trace(formula, len(matrices))
+        kernels = Kernels(xp, program("combine", before=traced.code))
+        *bases, count = np.cumsum([0, *(len(matrix.values) for matrix in matrices)]).tolist()
+        placed = list(zip(matrices, bases, strict=True))
+        sources = [[*(array.data.ptr for array in matrix), base] for matrix, base in placed]
+        shared = (
+            xp.asarray(np.array(sources, np.uint64).view(np.int64)),
+            (matrices[0].size, count, formula.missing),
+            xp.asarray(np.array(traced.constants, float)),
+        )
+        kept, fired = xp.empty(count, xp.uint8), xp.zeros(1, xp.uint8)
+        kernels.launch("mark_pairs", count, shared, kept, fired)
+        before = offsets_on_device(xp, kept)
+        stored = int(before[-1])
+        indices, outputs = (
+            xp.empty(stored, xp.int32),
+            xp.empty((traced.outputs, stored), xp.float64),
+        )
+        kernels.launch("write_pairs", count, shared, before, indices, outputs)
+        offsets = sum(before[matrix.offsets + base] - before[base] for matrix, base in placed)
+        return Combined(
+            offsets, indices, [outputs[n] for n in range(traced.outputs)], bool(fired[0])
+        )
+
+    def limb_sums(self, values: Array, scale: float) -> Array:
+        sums = self.xp.zeros(4, self.xp.int64)
+        self._matrices.launch("limb_sums", len(values), values, len(values), scale, sums)
+        return sums.get()
+
+    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+        xp, (graph, positive, negative) = self.xp, pairs.outputs
+        size, entries = len(pairs.offsets) - 1, len(graph)
+        made = (
+            xp.empty(entries, xp.int32),
+            xp.empty(entries, xp.int64),
+            xp.zeros((size, 2), xp.int64),
+        )
+        sides = positive, len(positive), negative, len(negative)
+        self._matrices.launch("quantise", entries, pairs[:2], size, graph, sides, blend, made)
+        return Level(pairs.offsets[:-1], pairs.offsets[1:], *made)
+
+    def sum_masses(self, masses: Array, labels: Array, count: int) -> Array:
+        size, width = masses.shape
+        totals = self.xp.zeros((count, width), self.xp.int64)
+        self._contraction.launch("sum_masses", size * width, masses, width, labels, size, totals)
+        return totals
+
+    def sweeper(self, level: Level) -> Sweeper:
+        return Sweeper(self.xp, level)
+
+    def contract(self, level: Level, labels: Array, count: int) -> Level:
+        xp, entries = self.xp, len(level.targets)
+        work = self.sum_masses((level.ends - level.starts).reshape(-1, 1), labels, count)[:, 0]
+        bounds = offsets_on_device(xp, xp.minimum(work + work // 2, count))
+        slots = int(bounds[-1])
+        tables = bounds, xp.full(slots, -1, xp.int32), xp.zeros(slots, xp.int64)
+        lengths = xp.zeros(count, xp.int64)
+        self._contraction.launch(
+            "fill_tables", entries, level_arguments(level), entries, labels, count, tables, lengths
+        )
+        offsets = offsets_on_device(xp, lengths)
+        stored = int(offsets[-1])
+        rows = xp.empty(stored, xp.int32), xp.empty(stored, xp.int64)
+        self._contraction.launch("pack_tables", count * WARP, tables, count, offsets, rows)
+        return Level(offsets[:-1], offsets[1:], *rows, self.sum_masses(level.masses, labels, count))
+
+    def _sum_entries(self, kernel: str, level: Level) -> int:
+        total, entries = self.xp.zeros(1, self.xp.int64), len(level.targets)
+        self._contraction.launch(kernel, entries, level_arguments(level), entries, total)
+        return int(total[0])
+
+    def loop_weight(self, level: Level) -> int:
+        return self._sum_entries("loop_weight", level)
+
+    def checksum(self, level: Level) -> int:
+        return self._sum_entries("checksum", level) % 2**64
+
+    def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
+        xp, (size, layers) = self.xp, stack.masses.shape
+        kernels = Kernels(xp, program("polish"))
+        degrees = (stack.ends - stack.starts).reshape(layers, size).sum(axis=0)
+        bounds = offsets_on_device(xp, xp.where(degrees < WARP_DEGREE, 0, degrees + degrees // 2))
+        slots = int(bounds[-1])
+        tables = bounds, xp.empty(slots, xp.int32), xp.empty(slots, xp.int64)
+
+        def draw(labels: Array, model: BlockModel, key: int) -> Draws:
+            draws = Draws(
+                xp.empty(size, xp.int32),
+                xp.empty((size, layers), xp.int64),
+                xp.zeros((layers, CLASSES, CLASSES), xp.int64),
+            )
+            inputs = level_arguments(stack), labels, len(model.prior), model, key
+            kernels.launch("draw_communities", size * WARP, inputs, tables, draws)
+            return draws
+
+        return draw
+
+    def _sampler(self, source: str) -> Kernels:
+        marked = "#define USER_MEASURE" if source else ""
+        return Kernels(self.xp, program("shapley", before=marked, after=source))
+
+    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Array:
+        keys = self.xp.empty((count, size), self.xp.int64)
+        self._sampler("").launch("permutation_keys", count * size, key, first, count, size, keys)
+        return keys
+
+    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:
+        pairs, units = len(request.firsts), len(chains.ranks) // 2
+        rules = game.weights, game.offsets, game.size, len(game.partners), game.total, game.kind
+        self._sampler(game.source).launch(
+            "accumulate", pairs, chains, units, rules, game.parameter, game.data,
+            request, len(request.boosts), pairs, moments,
+        )  # fmt: skip
+
+    def evaluate_coalitions(self, game: Game, coalitions: Array) -> Array:
+        """Evaluate a user's device function on host coalitions."""
+        values = self.xp.empty(len(coalitions), self.xp.float64)
+        outside, data = self.upload((~coalitions).astype(np.int32)), self.upload(game.data)
+        self._sampler(game.source).launch(
+            "evaluate_coalitions", len(values), outside, len(values), game.size, data, values
+        )
+        return values.get()

@@ -1,0 +1,145 @@
+// Put in front of every other file. NVRTC has no standard headers.
+// The launcher defines the constants that Python shares: BLOCK, AWAKE, CLASSES and so on.
+
+typedef long long i64;
+typedef unsigned long long u64;
+typedef unsigned char u8;
+
+// Asking for only two resident blocks keeps the compiler from spilling to fit more.
+#define KERNEL extern "C" __global__ __launch_bounds__(BLOCK, 2) void
+#define HELPER __device__ __forceinline__
+#define WARP 32
+#define ALL_LANES 0xffffffffu
+#define GOLDEN 0x9E3779B97F4A7C15ull
+#define LOWEST (-1.7976931348623157e308)
+
+// Whole warps run each turn of this loop, so its body may shuffle; `item` can pass `count`.
+#define FOR_WARPS(item, count)                                                            \
+    for (i64 item = (i64)blockIdx.x * BLOCK + threadIdx.x; item - lane() < (count);       \
+         item += (i64)gridDim.x * BLOCK)
+#define FOR_EACH(item, count) \
+    for (i64 item = (i64)blockIdx.x * BLOCK + threadIdx.x; item < (count); item += (i64)gridDim.x * BLOCK)
+
+// On the device, the rows of a level are adjacent and in order.
+struct Level {
+    const i64 *starts, *ends;
+    const int* targets;
+    const i64* weights;
+    i64 weight_mask;  // 0 if all weights are one element
+    const i64* masses;
+    i64 width, size;
+
+    HELPER i64 weight(i64 entry) const { return __ldg(weights + (entry & weight_mask)); }
+    HELPER int target(i64 entry) const { return __ldg(targets + entry); }
+    HELPER i64 degree(i64 row) const { return __ldg(ends + row) - __ldg(starts + row); }
+};
+#define LEVEL_PARAMETERS                                                                   \
+    const i64 *starts, const i64 *ends, const int *targets, const i64 *weights,            \
+        i64 weight_mask, const i64 *masses, i64 width, i64 size
+#define LEVEL Level{starts, ends, targets, weights, weight_mask, masses, width, size}
+
+HELPER int lane() { return threadIdx.x % WARP; }
+HELPER int neighbour_of(int target) { return target ^ (target >> 31); }
+HELPER void add(i64* cell, i64 amount) { atomicAdd((u64*)cell, (u64)amount); }
+
+HELPER u64 mix(u64 word) {
+    word = (word ^ (word >> 30)) * 0xBF58476D1CE4E5B9ull;
+    word = (word ^ (word >> 27)) * 0x94D049BB133111EBull;
+    return word ^ (word >> 31);
+}
+
+// The first position in [low, high) whose value is not below `wanted`.
+template <typename T>
+HELPER i64 lower_bound(const T* values, i64 low, i64 high, i64 wanted) {
+    while (low < high) {
+        i64 middle = (low + high) >> 1;
+        if (values[middle] < wanted) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+// Giving a thread to each entry balances any degrees; a warp's searches share their path.
+HELPER i64 row_of(const i64* ends, i64 size, i64 entry) {
+    return lower_bound(ends, 0, size, entry + 1);
+}
+
+HELPER i64 warp_sum(i64 value) {
+    for (int gap = WARP / 2; gap; gap /= 2) {
+        value = (i64)((u64)value + (u64)__shfl_xor_sync(ALL_LANES, value, gap));
+    }
+    return value;
+}
+
+HELPER void add_from_warp(i64* cell, i64 amount) {
+    amount = warp_sum(amount);
+    if (lane() == 0 && amount) add(cell, amount);
+}
+
+// Sum over the lanes of one row, which are adjacent. The first of them gets it; the rest get 0.
+HELPER i64 row_sum(i64 row, i64 value) {
+    for (int gap = 1; gap < WARP; gap *= 2) {
+        i64 other = __shfl_down_sync(ALL_LANES, value, gap);
+        bool same = __shfl_down_sync(ALL_LANES, row, gap) == row;
+        if (same && lane() + gap < WARP) value += other;
+    }
+    bool continues = __shfl_up_sync(ALL_LANES, row, 1) == row;
+    return continues && lane() ? 0 : value;
+}
+
+struct Choice {
+    double score;
+    int community;
+
+    HELPER void consider(double other_score, int other) {
+        if (other_score > score || (other_score == score && other < community)) {
+            score = other_score;
+            community = other;
+        }
+    }
+};
+
+HELPER Choice warp_best(Choice best) {
+    for (int gap = WARP / 2; gap; gap /= 2) {
+        double score = __shfl_xor_sync(ALL_LANES, best.score, gap);
+        best.consider(score, __shfl_xor_sync(ALL_LANES, best.community, gap));
+    }
+    return best;
+}
+
+// Weights by community, with open addressing. A cell holds its weight above the EDGE bit.
+#define EMPTY (-1)
+#define EDGE 2
+struct Table {
+    int* keys;
+    i64* cells;
+    i64 capacity;
+    bool direct;  // there is a slot for every community
+
+    HELPER void clear(int rank, int threads) const {
+        for (i64 slot = rank; slot < capacity; slot += threads) {
+            keys[slot] = EMPTY;
+            cells[slot] = 0;
+        }
+    }
+
+    // Returns 1 for a new community, 0 for a known one, and -1 if `probes` slots had no room.
+    HELPER int insert(int community, i64 weight, bool edge, i64 probes) const {
+        i64 slot = direct ? community : (((unsigned)community * 2654435761u) * (u64)capacity) >> 32;
+        for (; probes; --probes) {
+            int holder = *(volatile int*)(keys + slot);
+            if (holder == EMPTY) holder = atomicCAS(keys + slot, EMPTY, community);
+            if (holder == EMPTY || holder == community) {
+                u64 before = atomicAdd((u64*)(cells + slot), (u64)(weight * 4));
+                if (edge && !(before & EDGE)) atomicOr((u64*)(cells + slot), (u64)EDGE);
+                return holder == EMPTY;
+            }
+            if (++slot == capacity) slot = 0;
+        }
+        return -1;
+    }
+};
+
+HELPER Table table_for(int* keys, i64* cells, i64 room, i64 communities) {
+    return Table{keys, cells, room < communities ? room : communities, room >= communities};
+}

@@ -1,0 +1,86 @@
+"""Compile the `.cu` files and launch their kernels."""
+
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback import games, structures
+from cpu_fallback.structures import Array, Level
+
+BLOCK = 256
+WARP = 32
+THREAD_DEGREE = 16  # up to this degree a thread takes a node
+WARP_DEGREE = 128  # and up to this a warp; above it a block
+BLOCK_SLOTS = 2048  # of a block's table in shared memory
+_BLOCKS_A_MULTIPROCESSOR = 8
+
+# A fused multiply-add would round differently from the CPU.
+COMPILER_OPTIONS = ("--std=c++17", "--fmad=false")
+_CONSTANTS = {
+    "BLOCK": BLOCK,
+    "THREAD_DEGREE": THREAD_DEGREE,
+    "WARP_DEGREE": WARP_DEGREE,
+    "BLOCK_SLOTS": BLOCK_SLOTS,
+    "MOST_PROBES": 32,
+    "THRESHOLD": games.THRESHOLD,
+    **{
+        name: getattr(structures, name)
+        for name in ("AWAKE", "PINNED", "LEAVING", "LIMB", "CLASSES", "NOISE_BITS")
+    },
+}
+
+
+@cache
+def read_source(name: str) -> str:
+    return resources.files(__package__).joinpath(f"{name}.cu").read_text("utf-8")
+
+
+def program(name: str, before: str = "", after: str = "") -> str:
+    """Assemble the text that is compiled for one file."""
+    defines = "".join(f"#define {key} {value}\n" for key, value in _CONSTANTS.items())
+    return "\n".join([defines, read_source("common"), before, read_source(name), after])
+
+
+@lru_cache(256)
+def _kernel(cupy: Any, code: str, name: str) -> Any:
+    return cupy.RawModule(code=code, options=COMPILER_OPTIONS).get_function(name)
+
+
+def level_arguments(level: Level) -> tuple[Any, ...]:
+    """Give what LEVEL_PARAMETERS declares."""
+    mask = 0 if len(level.weights) == 1 else -1
+    return (*level[:4], mask, level.masses, level.masses.shape[1], level.size)
+
+
+def _flattened(arguments: tuple[Any, ...]) -> Iterator[Any]:
+    # CuPy checks nothing: every integer must go as long long, and every real as double.
+    for argument in arguments:
+        if isinstance(argument, tuple):
+            yield from _flattened(argument)
+        elif isinstance(argument, int | np.integer):
+            yield int(argument)
+        else:
+            yield float(argument) if isinstance(argument, float) else argument
+
+
+class Kernels:
+    """The kernels of one program. All of them loop over their work, so any grid is right."""
+
+    def __init__(self, cupy: Any, code: str) -> None:
+        self._cupy, self._code = cupy, code
+        processors = cupy.cuda.Device().attributes["MultiProcessorCount"]
+        self.most_blocks: int = _BLOCKS_A_MULTIPROCESSOR * processors
+
+    def launch(self, name: str, threads: int, *arguments: Any) -> None:
+        if threads:
+            grid = (min(-(-threads // BLOCK), self.most_blocks),)
+            _kernel(self._cupy, self._code, name)(grid, (BLOCK,), tuple(_flattened(arguments)))
+
+
+def offsets_on_device(cupy: Any, lengths: Array) -> Array:
+    offsets = cupy.zeros(len(lengths) + 1, cupy.int64)
+    offsets[1:] = cupy.cumsum(lengths, dtype=cupy.int64)
+    return offsets

@@ -1,0 +1,61 @@
+// Passes over the entries of a matrix.
+
+// findings[0] counts entries out of order or range; findings[1] is 0 if X equals X'.
+KERNEL inspect(const i64* offsets, const int* indices, const double* values, i64 size,
+               i64* findings) {
+    i64 entries = offsets[size], disorder = 0;
+    u64 checksum = 0;
+    FOR_EACH(entry, entries) {
+        i64 row = row_of(offsets + 1, size, entry), column = indices[entry];
+        disorder += column >= size || column <= (entry > offsets[row] ? indices[entry - 1] : -1);
+        u64 pair = row < column ? (u64)row << 32 | column : (u64)column << 32 | row;
+        u64 noise = mix(mix(pair) + (u64)__double_as_longlong(values[entry]) * GOLDEN);
+        checksum += column > row ? noise : column < row ? 0 - noise : 0;
+    }
+    add_from_warp(findings, disorder);
+    add_from_warp(findings + 1, (i64)checksum);
+}
+
+KERNEL rows_of_entries(const i64* offsets, i64 size, const i64* entries, i64 count, int* rows) {
+    FOR_EACH(item, count) rows[item] = (int)row_of(offsets + 1, size, entries[item]);
+}
+
+KERNEL limb_sums(const double* values, i64 count, double scale, i64* sums) {
+    i64 positive_high = 0, positive_low = 0, negative_high = 0, negative_low = 0;
+    FOR_EACH(entry, count) {
+        double scaled = fabs(values[entry] * scale);
+        i64 high = (i64)scaled, low = (i64)((scaled - (double)high) * LIMB);
+        if (values[entry] < 0) negative_high += high, negative_low += low;
+        else positive_high += high, positive_low += low;
+    }
+    add_from_warp(sums, positive_high);
+    add_from_warp(sums + 1, positive_low);
+    add_from_warp(sums + 2, negative_high);
+    add_from_warp(sums + 3, negative_low);
+}
+
+// Applies theta, rounds, flags the edges of A and sums both strengths, in one pass.
+KERNEL quantise(const i64* offsets, const int* indices, i64 size, const double* graph,
+                const double* positive, i64 has_positive, const double* negative, i64 has_negative,
+                double attract, double positive_factor, double repel, double negative_factor,
+                int* targets, i64* weights, i64* masses) {
+    i64 entries = offsets[size];
+    FOR_WARPS(entry, entries) {
+        i64 row = size, plus = 0, minus = 0;
+        if (entry < entries) {
+            row = row_of(offsets + 1, size, entry);
+            double value = graph[entry];
+            double attraction = attract * fmax(value, 0.0), repulsion = repel * fmax(-value, 0.0);
+            if (has_positive) attraction += positive_factor * positive[entry];
+            if (has_negative) repulsion += negative_factor * negative[entry];
+            plus = __double2ll_rn(attraction);
+            minus = __double2ll_rn(repulsion);
+            weights[entry] = plus - minus;
+            targets[entry] = value > 0 ? indices[entry] : ~indices[entry];
+        }
+        plus = row_sum(row, plus);
+        minus = row_sum(row, minus);
+        if (plus) add(masses + 2 * row, plus);
+        if (minus) add(masses + 2 * row + 1, minus);
+    }
+}

@@ -1,0 +1,310 @@
+// One sub-round of local moves: choose, relocate, review. cpu_fallback/numpy_moves.py states the
+// same plainly. A slot is a block of consecutive nodes, of which one moves in each sub-round.
+//
+// A node is handled by a thread, a warp or a block, by its degree. choose_by_thread meets every
+// slot and queues the larger nodes; a block whose shared table fills up queues its node as a hub.
+
+#define STAYS (-1)
+#define WARP_QUEUE 0
+#define BLOCK_QUEUE 1
+#define HUB_QUEUE 2
+#define WARP_SLOTS (2 * WARP_DEGREE)
+#define WARPS (BLOCK / WARP)
+
+struct Round {
+    int* labels;
+    i64* totals;
+    u8* status;
+    const int* parents;
+    i64 refining, communities;
+    double b00, b01, b11, gain_unit;
+    i64 may_leave, slots;
+    int *movers, *choices;  // by slot; once a move is applied, its choice becomes its origin
+    double* gains;
+    int* queues;  // three, of `slots` each
+    i64 *queued, *tallies;  // tallies: the moves, then their gain
+};
+#define ROUND_PARAMETERS                                                                          \
+    int *labels, i64 *totals, u8 *status, const int *parents, i64 refining, i64 communities,      \
+        double b00, double b01, double b11, double gain_unit, i64 may_leave, i64 slots,           \
+        int *movers, int *choices, double *gains, int *queues, i64 *queued, i64 *tallies
+#define ROUND                                                                                     \
+    Round{labels, totals, status, parents, refining, communities, b00, b01, b11, gain_unit,       \
+          may_leave, slots, movers, choices, gains, queues, queued, tallies}
+
+// A node with its masses x, and Bx.
+struct Node {
+    int id, home;
+    i64 first, second;
+    double pull_first, pull_second;
+    bool paired;
+
+    HELPER Node(const Level& level, const Round& round, int node)
+        : id(node), home(round.labels[node]), paired(level.width == 2) {
+        first = level.masses[node * level.width];
+        second = paired ? level.masses[node * level.width + 1] : 0;
+        pull_first = round.b00 * (double)first;
+        if (paired) pull_first += round.b01 * (double)second;
+        pull_second = round.b01 * (double)first + round.b11 * (double)second;
+    }
+
+    // w - x'BX, with the node's own masses left out of its home.
+    HELPER double score(const Round& round, int community, i64 links) const {
+        const i64* total = round.totals + ((i64)community << paired);
+        bool member = community == home;
+        double penalty = pull_first * (double)(total[0] - (member ? first : 0));
+        if (paired) penalty += pull_second * (double)(total[1] - (member ? second : 0));
+        return (double)links - penalty;
+    }
+
+    HELPER void weigh(const Round& round, int community, i64 links, Choice& best) const {
+        if (round.refining && round.parents[community] != round.parents[id]) return;
+        best.consider(score(round, community, links), community);
+    }
+};
+
+HELPER void propose(const Level& level, const Round& round, const Node& node, i64 slot,
+                    i64 home_links, Choice best) {
+    if (round.may_leave && best.score < 0) {
+        i64 spare = node.id + level.size;
+        const i64* total = round.totals + spare * level.width;
+        if (spare != node.home && !total[0] && !total[level.width - 1]) best = {0.0, (int)spare};
+    }
+    double staying = node.score(round, node.home, home_links);
+    bool moves = best.score > staying;
+    round.status[node.id] = moves && round.refining ? LEAVING : 0;
+    round.choices[slot] = moves ? best.community : STAYS;
+    round.gains[slot] = best.score - staying;
+}
+
+HELPER void enqueue(const Round& round, int queue, i64 slot) {
+    round.queues[queue * round.slots + atomicAdd((u64*)round.queued + queue, 1ull)] = (int)slot;
+}
+
+HELPER u64 place_in_block(u64 noise, u64 turn, u64 bits) {
+    u64 mask = (1ull << bits) - 1;
+    u64 place = ((turn + noise) * (noise >> 16 | 1)) & mask;
+    place ^= place >> (bits / 2 + 1);
+    return (place * (noise >> 32 | 1) + (noise >> 48)) & mask;
+}
+
+KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 key, i64 bits, i64 turn) {
+    const Level level = LEVEL;
+    const Round round = ROUND;
+    FOR_EACH(slot, slots) {
+        i64 id = (slot << bits) + place_in_block(mix(slot * GOLDEN + key), turn, bits);
+        choices[slot] = STAYS;
+        movers[slot] = (int)id;
+        if (id >= size || status[id] != AWAKE) continue;
+        i64 start = starts[id], degree = level.degree(id);
+        if (degree > THREAD_DEGREE) {
+            enqueue(round, degree > WARP_DEGREE ? BLOCK_QUEUE : WARP_QUEUE, slot);
+            continue;
+        }
+        // Fully unrolled, so that the row stays in registers.
+        const Node node(level, round, (int)id);
+        int met[THREAD_DEGREE];
+        i64 links[THREAD_DEGREE], home_links = 0;
+        unsigned edges = 0;
+#pragma unroll
+        for (int at = 0; at < THREAD_DEGREE; ++at) {
+            int target = at < degree ? level.target(start + at) : node.id;
+            bool apart = neighbour_of(target) != node.id;
+            met[at] = apart ? labels[neighbour_of(target)] : node.home;
+            links[at] = apart ? level.weight(start + at) : 0;
+            if (met[at] == node.home) home_links += links[at];
+            else if (target >= 0) edges |= 1u << at;
+        }
+        Choice best = {LOWEST, STAYS};
+#pragma unroll
+        for (int at = 0; at < THREAD_DEGREE; ++at) {
+            if (!(edges >> at & 1)) continue;
+            i64 sum = 0;
+#pragma unroll
+            for (int other = 0; other < THREAD_DEGREE; ++other) {
+                if (met[other] == met[at]) sum += links[other], edges &= ~(1u << other);
+            }
+            node.weigh(round, met[at], sum, best);
+        }
+        propose(level, round, node, slot, home_links, best);
+    }
+}
+
+// Returns this thread's links to the node's home, which is kept out of the table: it is the one
+// cell that every thread would fight over.
+HELPER i64 fill_table(const Level& level, const Round& round, const Node& node, const Table& table,
+                      int rank, int threads, i64 probes, volatile int* overflowed) {
+    i64 home_links = 0, end = level.ends[node.id];
+    for (i64 entry = level.starts[node.id] + rank; entry < end; entry += threads) {
+        int target = level.target(entry);
+        if (neighbour_of(target) == node.id) continue;
+        int community = round.labels[neighbour_of(target)];
+        if (community == node.home) {
+            home_links += level.weight(entry);
+        } else if (table.insert(community, level.weight(entry), target >= 0, probes) < 0) {
+            *overflowed = 1;
+            break;
+        }
+    }
+    return home_links;
+}
+
+HELPER Choice scan_table(const Round& round, const Node& node, const Table& table, int rank,
+                         int threads) {
+    Choice best = {LOWEST, STAYS};
+    for (i64 slot = rank; slot < table.capacity; slot += threads) {
+        i64 cell = table.cells[slot];
+        if (cell & EDGE) node.weigh(round, table.keys[slot], cell >> 2, best);
+    }
+    return warp_best(best);
+}
+
+KERNEL choose_by_warp(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
+    __shared__ int keys[WARPS][WARP_SLOTS];
+    __shared__ i64 cells[WARPS][WARP_SLOTS];
+    const Level level = LEVEL;
+    const Round round = ROUND;
+    int warp = threadIdx.x / WARP;
+    FOR_EACH(item, queued[WARP_QUEUE] * WARP) {
+        i64 slot = queues[WARP_QUEUE * slots + item / WARP];
+        const Node node(level, round, movers[slot]);
+        Table table = table_for(keys[warp], cells[warp], 2 * level.degree(node.id), communities);
+        table.clear(lane(), WARP);
+        __syncwarp();
+        int never;  // the table has room for the whole row
+        i64 home_links = fill_table(level, round, node, table, lane(), WARP, table.capacity, &never);
+        __syncwarp();
+        home_links = warp_sum(home_links);
+        Choice best = scan_table(round, node, table, lane(), WARP);
+        if (lane() == 0) propose(level, round, node, slot, home_links, best);
+        __syncwarp();
+    }
+}
+
+struct BlockScratch {
+    Choice best[WARPS];
+    i64 home_links;
+    int overflowed;
+};
+
+HELPER void choose_with_block(const Level& level, const Round& round, int queue, int* keys,
+                              i64* cells, i64 room, BlockScratch& scratch) {
+    for (i64 item = blockIdx.x; item < round.queued[queue]; item += gridDim.x) {
+        i64 slot = round.queues[queue * round.slots + item];
+        const Node node(level, round, round.movers[slot]);
+        i64 wanted = 2 * level.degree(node.id);
+        Table table = table_for(keys, cells, wanted < room ? wanted : room, round.communities);
+        table.clear(threadIdx.x, BLOCK);
+        if (threadIdx.x == 0) scratch.home_links = scratch.overflowed = 0;
+        __syncthreads();  // cleared
+        i64 probes = wanted > room && !table.direct ? MOST_PROBES : table.capacity;
+        i64 links = fill_table(level, round, node, table, threadIdx.x, BLOCK, probes, &scratch.overflowed);
+        add_from_warp(&scratch.home_links, links);
+        __syncthreads();  // filled
+        Choice best = {LOWEST, STAYS};
+        if (!scratch.overflowed) best = scan_table(round, node, table, threadIdx.x, BLOCK);
+        if (lane() == 0) scratch.best[threadIdx.x / WARP] = best;
+        __syncthreads();  // scanned; until the next barrier only thread 0 touches the scratch
+        if (threadIdx.x) continue;
+        for (int warp = 1; warp < WARPS; ++warp) {
+            best.consider(scratch.best[warp].score, scratch.best[warp].community);
+        }
+        if (scratch.overflowed) enqueue(round, HUB_QUEUE, slot);
+        else propose(level, round, node, slot, scratch.home_links, best);
+    }
+}
+
+KERNEL choose_by_block(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
+    __shared__ int keys[BLOCK_SLOTS];
+    __shared__ i64 cells[BLOCK_SLOTS];
+    __shared__ BlockScratch scratch;
+    choose_with_block(LEVEL, ROUND, BLOCK_QUEUE, keys, cells, BLOCK_SLOTS, scratch);
+}
+
+// Each block has `room` slots of global memory, enough for any row.
+KERNEL choose_for_hubs(LEVEL_PARAMETERS, ROUND_PARAMETERS, int* keys, i64* cells, i64 room) {
+    __shared__ BlockScratch scratch;
+    i64 own = blockIdx.x * room;
+    choose_with_block(LEVEL, ROUND, HUB_QUEUE, keys + own, cells + own, room, scratch);
+}
+
+KERNEL relocate(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
+    i64 moved = 0;
+    FOR_EACH(slot, slots) {
+        int choice = choices[slot], node = movers[slot];
+        if (choice == STAYS) continue;
+        ++moved;
+        if (refining) {
+            if (status[choice] & LEAVING) continue;
+            status[choice] &= PINNED;
+        }
+        int origin = labels[node];
+        labels[node] = choice;
+        choices[slot] = origin;
+        for (i64 column = 0; column < width; ++column) {
+            add(totals + origin * width + column, -masses[node * width + column]);
+            add(totals + choice * width + column, masses[node * width + column]);
+        }
+    }
+    add_from_warp(tallies, moved);
+}
+
+struct Links {
+    i64 here, left;
+};
+
+HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, int rank, int threads) {
+    int node = round.movers[slot], home = round.labels[node], origin = round.choices[slot];
+    Links links = {0, 0};
+    for (i64 entry = level.starts[node] + rank, end = level.ends[node]; entry < end; entry += threads) {
+        int neighbour = neighbour_of(level.target(entry)), label = round.labels[neighbour];
+        if (label == home && neighbour != node) links.here += level.weight(entry);
+        if (label == origin) links.left += level.weight(entry);
+        // Every writer stores the same byte.
+        if (label != home && !(round.status[neighbour] & AWAKE)) round.status[neighbour] |= AWAKE;
+    }
+    return links;
+}
+
+HELPER i64 realised_gain(const Level& level, const Round& round, i64 slot, Links links) {
+    const Node node(level, round, round.movers[slot]);
+    double here = node.score(round, node.home, links.here);
+    double hindsight = here - node.score(round, round.choices[slot], links.left);
+    if (hindsight < 0) round.status[node.id] |= AWAKE;
+    return __double2ll_rn((round.gains[slot] + hindsight) * round.gain_unit);
+}
+
+// The three bins share one launch, since none waits for another.
+KERNEL review(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
+    __shared__ Links sums;
+    const Level level = LEVEL;
+    const Round round = ROUND;
+    i64 gain = 0;
+    FOR_EACH(slot, slots) {
+        if (choices[slot] == STAYS) continue;
+        if (refining) status[movers[slot]] = 0;
+        else if (level.degree(movers[slot]) <= THREAD_DEGREE) {
+            gain += realised_gain(level, round, slot, wake_neighbours(level, round, slot, 0, 1));
+        }
+    }
+    if (refining) return;
+    FOR_EACH(item, queued[WARP_QUEUE] * WARP) {
+        i64 slot = queues[WARP_QUEUE * slots + item / WARP];
+        if (choices[slot] == STAYS) continue;
+        Links links = wake_neighbours(level, round, slot, lane(), WARP);
+        links = {warp_sum(links.here), warp_sum(links.left)};
+        if (lane() == 0) gain += realised_gain(level, round, slot, links);
+    }
+    for (i64 item = blockIdx.x; item < queued[BLOCK_QUEUE]; item += gridDim.x) {
+        i64 slot = queues[BLOCK_QUEUE * slots + item];
+        if (choices[slot] == STAYS) continue;
+        if (threadIdx.x == 0) sums = {0, 0};
+        __syncthreads();
+        Links links = wake_neighbours(level, round, slot, threadIdx.x, BLOCK);
+        add_from_warp(&sums.here, links.here);
+        add_from_warp(&sums.left, links.left);
+        __syncthreads();
+        if (threadIdx.x == 0) gain += realised_gain(level, round, slot, sums);
+    }
+    add_from_warp(tallies + 1, gain);
+}

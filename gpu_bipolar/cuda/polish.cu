@@ -1,0 +1,80 @@
+// One step of the block model. cpu_fallback/numpy_polish.py states the same plainly.
+// A warp takes a node, and lane k keeps the sums of class k. A node with more entries than a
+// shared table takes has a table in global memory, from bounds[node] to bounds[node + 1].
+
+#define WARPS (BLOCK / WARP)
+static_assert(CLASSES == WARP, "a lane stands for a class");
+
+KERNEL draw_communities(LEVEL_PARAMETERS, const int* labels, i64 communities, const int* classes,
+                        const i64* between, const i64* bonus, const double* expected,
+                        const double* own, const double* prior, const double* noise, i64 key,
+                        const i64* bounds, int* far_keys, i64* far_cells, int* drawn, i64* inside,
+                        i64* blocks) {
+    __shared__ int keys[WARPS][2 * WARP_DEGREE];
+    __shared__ i64 cells[WARPS][2 * WARP_DEGREE];
+    __shared__ i64 class_sums[WARPS][CLASSES];
+    const Level stack = LEVEL;
+    const i64 layers = width, nodes = size / layers;
+    const int warp = threadIdx.x / WARP;
+    i64* by_class = class_sums[warp];
+    FOR_EACH(item, nodes * WARP) {
+        i64 node = item / WARP, room = bounds[node + 1] - bounds[node];
+        int home = labels[node];
+        Table table = table_for(far_keys + bounds[node], far_cells + bounds[node], room, communities);
+        if (!room) {
+            room = 2;
+            for (i64 layer = 0; layer < layers; ++layer) room += 2 * stack.degree(layer * nodes + node);
+            table = table_for(keys[warp], cells[warp], room, communities);
+        }
+        table.clear(lane(), WARP);
+        i64 class_score = 0, home_bonus = 0;
+        for (i64 layer = 0; layer < layers; ++layer) {
+            by_class[lane()] = 0;
+            __syncwarp();
+            i64 row = layer * nodes + node, at_home = 0;
+            for (i64 entry = starts[row] + lane(); entry < ends[row]; entry += WARP) {
+                int target = stack.target(entry);
+                if (neighbour_of(target) == node) continue;
+                int met = labels[neighbour_of(target)];
+                i64 weight = stack.weight(entry);
+                if (met == home) {
+                    at_home += weight;
+                    continue;
+                }
+                table.insert(met, weight * bonus[layer * communities + met], target >= 0, table.capacity);
+                add(by_class + classes[met], weight);
+            }
+            __syncwarp();
+            at_home = warp_sum(at_home);
+            home_bonus += at_home * bonus[layer * communities + home];
+            if (lane() == 0) inside[node * layers + layer] = at_home;
+            i64 links = by_class[lane()] + (lane() == classes[home] ? at_home : 0);
+            if (links) add(blocks + (layer * CLASSES + classes[home]) * CLASSES + lane(), links);
+            for (unsigned met = __ballot_sync(ALL_LANES, links != 0); met; met &= met - 1) {
+                int kind = __ffs(met) - 1;
+                i64 weight = __shfl_sync(ALL_LANES, links, kind);
+                class_score += weight * between[(layer * CLASSES + kind) * CLASSES + lane()];
+            }
+        }
+        by_class[lane()] = class_score;
+        if (lane() == 0) table.insert(home, home_bonus, true, table.capacity);
+        __syncwarp();
+        Choice best = {LOWEST, home};
+        for (i64 slot = lane(); slot < table.capacity; slot += WARP) {
+            if (!(table.cells[slot] & EDGE)) continue;
+            int option = table.keys[slot];
+            u64 luck = mix(((u64)node << 32 | option) * GOLDEN + key);
+            double score = (double)((table.cells[slot] >> 2) + by_class[classes[option]]) + prior[option];
+            score += noise[luck >> (64 - NOISE_BITS)];
+            for (i64 layer = 0; layer < layers; ++layer) {
+                double degree = (double)masses[node * layers + layer];
+                double itself = option == home ? own[layer * communities + option] : 0.0;
+                score -= degree * (expected[layer * communities + option] - degree * itself);
+            }
+            best.consider(score, option);
+        }
+        best = warp_best(best);
+        if (lane() == 0) drawn[node] = best.community;
+        __syncwarp();
+    }
+}

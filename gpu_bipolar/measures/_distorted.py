@@ -1,0 +1,113 @@
+"""Measures g(ν(S)), for an additive or pairwise ν."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.games import CALLED_DISTORTION, POWER, THRESHOLD, Game
+from cpu_fallback.numpy_shapley import distort
+from cpu_fallback.structures import Array
+from gpu_bipolar._errors import InputError
+from gpu_bipolar._operators import from_callable, parse_choice
+from gpu_bipolar.measures._base import SLACK, Measure
+from gpu_bipolar.measures._masses import Additive, Pairwise, TwoAdditive
+
+_QUOTA_SLACK = 1e-12  # so that 0.1 + 0.7 meets a quota of 0.8
+
+
+def _distortion(choice: str | Callable[[Array], Array]) -> dict[str, Any]:
+    if callable(choice):
+        operator = from_callable("distortion", choice)
+        return {"kind": CALLED_DISTORTION, "function": lambda shares: operator.apply(np, [shares])}
+    name, numbers = parse_choice("distortion", choice, ["power", "threshold"])
+    if name == "power" and len(numbers) == 1 and numbers[0] > 0:
+        return {"kind": POWER, "parameter": numbers[0]}
+    if name == "threshold" and len(numbers) == 1 and 0 < numbers[0] <= 1:
+        return {"kind": THRESHOLD, "parameter": numbers[0] * (1 - _QUOTA_SLACK)}
+    raise InputError(
+        f"distortion {choice!r}: write 'power:P' with P above 0, or 'threshold:Q' with the "
+        "quota Q as a share of the total, above 0 and at most 1"
+    )
+
+
+class _Distorted(Measure):
+    def __init__(self, inner: TwoAdditive, distortion: str | Callable[[Array], Array]) -> None:
+        self.n, self._ids, self._from_text = inner.n, inner._ids, inner._from_text
+        self._rules = inner._game()._replace(**_distortion(distortion))
+        self._pairs = inner._pairs.copy()
+        self._pairs.data = self._rules.masses
+        if callable(distortion):
+            self._check()
+            shares = np.linspace(0, 1, 1025)
+            values = distort(self._rules, shares * self._rules.total)
+            if len(falls := np.flatnonzero(np.diff(values) < -SLACK)):
+                raise InputError(
+                    f"distortion falls between {shares[falls[0]]:g} and {shares[falls[0] + 1]:g}, "
+                    "so the measure is not monotone; it must never fall"
+                )
+
+    def _values(self, coalitions: Array) -> Array:
+        members = coalitions.astype(np.int64)
+        inside = (members * (members @ self._pairs)).sum(axis=1) // 2
+        return distort(self._rules, members @ self._rules.weights + inside)
+
+    def _remainders(self) -> Array:
+        links = self._pairs.sum(axis=1)
+        whole = self._rules.weights.sum() + links.sum() // 2
+        return distort(self._rules, whole - self._rules.weights - links)
+
+    def _game(self) -> Game:
+        return self._rules
+
+
+class DistortedAdditive(_Distorted):
+    """μ(S) = g(Σ_{i∈S} w_i / Σ w).
+
+    Parameters
+    ----------
+    weights : array, dict or pandas.Series
+    distortion : str or callable
+        g: "power:p" for x**p, "threshold:q" for a vote that is won from a share q on, or a
+        rising function of an array with g(0) = 0 and g(1) = 1, which runs on the CPU.
+    nodes : sequence, optional
+
+    Examples
+    --------
+    >>> vote = gb.measures.DistortedAdditive([2, 1, 1], "threshold:0.75")
+    >>> gb.shapley(vote).values.round(3).tolist()
+    [0.667, 0.167, 0.167]
+    """
+
+    def __init__(
+        self, weights: Any, distortion: str | Callable[[Array], Array], *, nodes: Any = None
+    ) -> None:
+        super().__init__(Additive(weights, nodes=nodes), distortion)
+
+
+class DistortedPairwise(_Distorted):
+    """μ(S) = g(ν(S)), where ν is a `Pairwise` measure.
+
+    Parameters
+    ----------
+    masses, weights, nodes
+        As for `Pairwise`.
+    distortion : str or callable
+        As for `DistortedAdditive`.
+
+    Examples
+    --------
+    >>> chain = gb.measures.DistortedPairwise([(0, 1), (1, 2)], "power:2")
+    >>> chain([[True, True, False]]).tolist()
+    [0.25]
+    """
+
+    def __init__(
+        self,
+        masses: Any,
+        distortion: str | Callable[[Array], Array],
+        weights: Any = None,
+        *,
+        nodes: Any = None,
+    ) -> None:
+        super().__init__(Pairwise(masses, weights, nodes=nodes), distortion)

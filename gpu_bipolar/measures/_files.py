@@ -1,0 +1,170 @@
+"""Measures from files."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._errors import InputError, check_choice
+from gpu_bipolar._io.load import load_network, load_table, name_of
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar.measures._base import Measure
+from gpu_bipolar.measures._distorted import DistortedAdditive
+from gpu_bipolar.measures._general import Table, in_table_order
+from gpu_bipolar.measures._masses import Additive, Mobius, Pairwise
+from gpu_bipolar.measures._sugeno import Sugeno
+
+if TYPE_CHECKING:
+    from gpu_bipolar._io import table as tables
+
+KINDS = ("additive", "sugeno", "power", "threshold", "pairwise", "groups", "table")
+_NODE = ("node", "id", "name", "player", "member", "author")
+_GROUP = ("group", "paper", "team")
+_MEMBERS = ("members", "coalition", "authors", "nodes", "players")
+_NUMBER = ("weight", "value", "density", "mass")
+
+
+def _column(table: "tables.Table", names: tuple[str, ...]) -> int | None:
+    from gpu_bipolar._io.table import simplify
+
+    header = list(map(simplify, table.header or []))
+    return next((header.index(name) for name in names if name in header), None)
+
+
+def _numbers(table: "tables.Table", taken: list[int], *, required: bool) -> Array:
+    others = [at for at in range(len(table.columns)) if at not in taken]
+    named = _column(table, _NUMBER)
+    if named is None and (len(others) > 1 or (required and not others)):
+        raise InputError(
+            f"{table.name} needs one column of numbers beside its ids, and has {len(others)}; "
+            "name that column weight"
+        )
+    if named is None and not others:
+        return np.ones(table.length)
+    return table.numbers(others[0] if named is None else named)
+
+
+def _node_weights(table: "tables.Table") -> tuple[Array, Array]:
+    from gpu_bipolar._io.ids import number_ids
+
+    column = _column(table, _NODE) or 0
+    weights = _numbers(table, [column], required=True)
+    ids, (codes,) = number_ids(table, [column])
+    if len(ids) < len(codes):
+        row = np.flatnonzero(np.bincount(codes)[codes] > 1)[-1]
+        raise table.error(row, "this node has a weight already; keep one row for each node")
+    return weights[np.argsort(codes)], ids
+
+
+def _listed_groups(table: "tables.Table", *, required: bool) -> tuple[Any, Array, Array]:
+    """Read rows of (members, number), with the members in one cell."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    from gpu_bipolar._io.ids import number_ids
+    from gpu_bipolar._io.table import Table as Columns
+
+    column = _column(table, _MEMBERS) or 0
+    numbers = _numbers(table, [column], required=required)
+    cells = table.columns[column].cast(pa.string()).fill_null("").combine_chunks()
+    cells = pc.utf8_trim(cells, "{}∅ ")
+    marks = [mark for mark in ";|,+" if pc.any(pc.match_substring(cells, mark)).as_py()]
+    lists = pc.split_pattern_regex(cells, rf"\s*{re.escape(marks[0])}\s*" if marks else r"\s+")
+    members, rows = pc.list_flatten(lists), pc.list_parent_indices(lists)
+    named = pc.not_equal(members, "")
+    members, rows = pa.chunked_array([members.filter(named)]), rows.filter(named).to_numpy()
+    if table.from_text and table.header is None and len(rows) <= table.length > 1:
+        raise InputError(
+            f"{table.name}: its rows were read as one member and a number each. Add a header, "
+            "such as `members` or `members,weight`"
+        )
+    ids, (codes,) = number_ids(Columns(table.name, [members], None, from_text=True), [0])
+    shape = (table.length, len(ids))
+    return sparse.csr_array((np.ones(len(rows)), (rows, codes)), shape=shape), numbers, ids
+
+
+def _groups(table: "tables.Table") -> Measure:
+    from gpu_bipolar._io.ids import number_ids
+
+    group, node = _column(table, _GROUP), _column(table, _NODE)
+    if group is None or node is None:
+        members, masses, ids = _listed_groups(table, required=False)
+        return Mobius(members, masses, nodes=ids)
+    weights = _numbers(table, [group, node], required=False)
+    (groups, (rows,)), (ids, (codes,)) = number_ids(table, [group]), number_ids(table, [node])
+    masses = np.empty(len(groups))
+    masses[rows] = weights
+    if len(differing := np.flatnonzero(masses[rows] != weights)):
+        raise table.error(
+            differing[0], "another row gives this group another weight; make them equal"
+        )
+    members = sparse.csr_array((np.ones(len(rows)), (rows, codes)), shape=(len(groups), len(ids)))
+    return Mobius(members, masses, nodes=ids)
+
+
+def _coalition_table(table: "tables.Table") -> Measure:
+    members, values, ids = _listed_groups(table, required=True)
+    return Table(in_table_order(members, values, ids), nodes=ids)
+
+
+def read_measure(kind: str, path: Any, options: ReadOptions) -> Measure:
+    family = kind.partition(":")[0]
+    check_choice("kind of measure", family if family in ("power", "threshold") else kind, KINDS)
+    name = name_of(path, "the table")
+    try:
+        if kind == "pairwise":
+            measure: Measure = Pairwise(load_network(path, name, options))
+        else:
+            table = load_table(path, options, (*_NODE, *_GROUP, *_MEMBERS, *_NUMBER))
+            if kind in ("groups", "table"):
+                measure = _groups(table) if kind == "groups" else _coalition_table(table)
+            else:
+                weights, ids = _node_weights(table)
+                if kind in ("additive", "sugeno"):
+                    measure = (Additive if kind == "additive" else Sugeno)(weights, nodes=ids)
+                else:
+                    measure = DistortedAdditive(weights, kind, nodes=ids)
+    except InputError as error:
+        raise InputError(str(error) if name in str(error) else f"{name}: {error}") from None
+    measure._from_text, measure._name = True, name
+    return measure
+
+
+def read(
+    kind: str,
+    path: Any,
+    *,
+    delimiter: str | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Measure:
+    """Read a measure from a file or a table.
+
+    Parameters
+    ----------
+    kind : str
+        "additive", "sugeno", "power:p" or "threshold:q" for rows of (node, weight);
+        "pairwise" for an edge list; "groups" for rows of (members[, weight]), or of
+        (group, node[, weight]) under those names; "table" for rows of (coalition, value).
+        Members in one cell are separated by ``;``, ``|``, ``,``, ``+`` or else spaces.
+    path : path or table
+    delimiter, header, encoding, decimal, sheet
+        As for `gpu_bipolar.read`.
+
+    Returns
+    -------
+    Measure
+
+    Examples
+    --------
+    >>> gb.measures.read("groups", [("ann; bo", 2), ("bo; cy", 1)]).nodes.tolist()
+    ['ann', 'bo', 'cy']
+    """
+    options = ReadOptions(
+        delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet
+    )
+    return read_measure(kind, path, options)

@@ -1,0 +1,262 @@
+"""Measures given by Möbius masses: μ(S) is the total mass of the sets within S."""
+
+import math
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.games import POWER, Game
+from cpu_fallback.numpy_backend import as_scipy
+from cpu_fallback.numpy_rows import offsets_of, pieces
+from cpu_fallback.structures import Array
+from gpu_bipolar._align import align
+from gpu_bipolar._errors import InputError
+from gpu_bipolar._evidence import gather
+from gpu_bipolar._io.load import load_network
+from gpu_bipolar._network import Pairs
+from gpu_bipolar._selection import Placement
+from gpu_bipolar.measures._base import SLACK, Measure, by_player, finite_numbers, node_array
+
+
+def _positive_total(total: float) -> float:
+    if not 1e-200 < total < 1e200:
+        raise InputError(f"the weights add up to {total:g}; a measure needs a positive total")
+    return total
+
+
+def _above_diagonal(matrix: Any) -> Pairs:
+    matrix.sort_indices()
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+    kept = np.flatnonzero((rows < matrix.indices) & (matrix.data != 0))
+    return Pairs(rows[kept], matrix.indices[kept].astype(np.int32, copy=False), matrix.data[kept])
+
+
+def entries_at(matrix: Any, rows: Array, columns: Array) -> Array:
+    if not len(rows):
+        return np.empty(0, matrix.dtype)
+    return np.asarray(matrix[rows, columns]).ravel()
+
+
+class TwoAdditive(Measure):
+    """Masses on players and on pairs, divided by their total."""
+
+    _closed_form = True
+
+    def __init__(self, singles: Array, pairs: Any, nodes: Any) -> None:
+        super().__init__(len(singles), nodes)
+        self._singles, self._pairs = singles, pairs
+        self._total = _positive_total(singles.sum() + pairs.data.sum() / 2)
+        # A player adds least when it joins just those with whom its mass is negative.
+        harm = pairs.minimum(0) if (pairs.data < 0).any() else None
+        least = singles if harm is None else singles + harm.sum(axis=1)
+        if least.min() < -SLACK * self._total or singles.min() < 0:
+            player = int(least.argmin())
+            rivals = np.zeros(self.n, bool) if harm is None else harm[[player]].toarray()[0] < 0
+            raise self._not_monotone(rivals, rivals | (np.arange(self.n) == player))
+
+    def _values(self, coalitions: Array) -> Array:
+        members = coalitions.astype(float)
+        inside = (members * (members @ self._pairs)).sum(axis=1) / 2
+        return (members @ self._singles + inside) / self._total
+
+    def _shapley(self) -> Array:
+        return (self._singles + self._pairs.sum(axis=1) / 2) / self._total
+
+    def _remainders(self) -> Array:
+        return 1 - (self._singles + self._pairs.sum(axis=1)) / self._total
+
+    def _differences(self, firsts: Array, seconds: Array) -> Array:
+        return entries_at(self._pairs, firsts, seconds) / (2 * self._total)
+
+    def _sparse_pairs(self) -> int:
+        return int(self._pairs.nnz // 2)
+
+    def _sparse_differences(self) -> Pairs:
+        pairs = _above_diagonal(self._pairs)
+        return pairs._replace(weights=pairs.weights / (2 * self._total))
+
+    def _game(self) -> Game:
+        magnitude = np.abs(self._singles).sum() + np.abs(self._pairs.data).sum()
+        scale = math.ldexp(1.0, 61 - math.frexp(magnitude)[1])
+        weights, masses = (
+            np.rint(values * scale).astype(np.int64) for values in (self._singles, self._pairs.data)
+        )
+        total = float(int(weights.sum()) + int(masses.sum()) // 2)
+        offsets, partners = (
+            self._pairs.indptr.astype(np.int64),
+            self._pairs.indices.astype(np.int32),
+        )
+        return Game(self.n, POWER, 1.0, total, weights, offsets, partners, masses)
+
+
+class Additive(TwoAdditive):
+    """μ(S) = Σ_{i∈S} w_i / Σ w.
+
+    Its associated graph is empty unless ``removal="renormalise"``.
+
+    Parameters
+    ----------
+    weights : array, dict or pandas.Series
+        Not negative. A dict or a Series gives the node ids too.
+    nodes : sequence, optional
+
+    Examples
+    --------
+    >>> gb.shapley(gb.measures.Additive({"a": 1, "b": 3})).values.tolist()
+    [0.25, 0.75]
+    """
+
+    def __init__(self, weights: Any, *, nodes: Any = None) -> None:
+        singles, nodes = by_player("weights", weights, nodes)
+        super().__init__(singles, sparse.csr_array((len(singles),) * 2), nodes)
+
+
+class Pairwise(TwoAdditive):
+    """The 2-additive measure μ(S) = (Σ_{i∈S} w_i + Σ_{i<j∈S} m_ij) / total.
+
+    Parameters
+    ----------
+    masses : matrix, edge table, graph or path
+        m, made symmetric as a graph is. Its diagonal is added to w. A mass may be negative
+        where w outweighs it.
+    weights : array, dict or pandas.Series, optional
+        w; zero by default.
+    nodes : sequence, optional
+        The ids of a bare matrix's rows.
+
+    Examples
+    --------
+    >>> gb.shapley(gb.measures.Pairwise([("a", "b", 3.0), ("b", "c", 1.0)])).values.tolist()
+    [0.375, 0.5, 0.125]
+    """
+
+    def __init__(self, masses: Any, weights: Any = None, *, nodes: Any = None) -> None:
+        network = load_network(masses, "masses")
+        if nodes is not None and network._ids is not None:
+            raise InputError("masses carries its own node ids; leave `nodes` out")
+        dataset = align(network, [], "auto")[0]
+        with closing(Placement().cpu_backend(dataset.demand.entries)) as backend:
+            pairs = as_scipy(gather(backend, dataset).matrices[0])
+        singles = pairs.diagonal()
+        if singles.any():
+            pairs = (pairs - sparse.diags_array(singles)).tocsr()
+            singles = singles if network._is_matrix else singles / 2
+        self._from_text = network._from_text
+        super(TwoAdditive, self).__init__(len(singles), network._ids if nodes is None else nodes)
+        if weights is not None:
+            own, owners = by_player("weights", weights, None)
+            if owners is None and len(own) != self.n:
+                raise InputError(f"weights has {len(own):,} numbers for {self.n:,} players")
+            at = slice(None) if owners is None else self._positions("weights", node_array(owners))
+            singles[at] += own
+        # A copy, so that later changes to the caller's matrix cannot undo the checks.
+        super().__init__(singles, pairs.copy(), self._ids)
+
+
+def incidence(groups: Any, nodes: Any) -> tuple[Any, Any]:
+    """Give a 0/1 matrix with a row for each group, and the ids of its columns."""
+    if sparse.issparse(groups):
+        return sparse.csr_array(groups != 0).astype(float), nodes
+    from gpu_bipolar._io.ids import number_objects
+
+    groups = list(groups)
+    if any(isinstance(group, str) or not hasattr(group, "__len__") for group in groups):
+        raise InputError("each group must be a list, tuple or set of nodes")
+    given = [] if nodes is None else node_array(nodes).tolist()
+    members = node_array([node for group in groups for node in group]).tolist()
+    ids, (columns, places) = number_objects("groups", [members, given])
+    if nodes is not None:
+        if len(ids) > len(set(given)):
+            raise InputError(
+                f"groups has {next(iter(set(members) - set(given)))!r}, and nodes lacks it"
+            )
+        order = np.empty(len(ids), np.int32)
+        order[places] = np.arange(len(places))
+        ids, columns = node_array(given), order[columns]
+    rows = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+    listed = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(groups), len(ids)))
+    return listed.sign(), ids
+
+
+class Mobius(Measure):
+    """μ(S) = Σ_{T⊆S} m(T) / Σ m, for weighted groups T such as the authors of papers.
+
+    Parameters
+    ----------
+    groups : list of groups, dict from group to mass, or sparse (groups, players) matrix
+    masses : array, optional
+        m; 1 for each group by default.
+    nodes : sequence, optional
+        All players. By default, those in some group, sorted.
+
+    Examples
+    --------
+    >>> papers = gb.measures.Mobius([("ann", "bo"), ("ann", "bo", "cy")], [2, 6])
+    >>> gb.associated_graph(papers).matrix.toarray()[0].tolist()
+    [0.0, 0.375, 0.25]
+    """
+
+    _closed_form = True
+
+    def __init__(self, groups: Any, masses: Any = None, *, nodes: Any = None) -> None:
+        if isinstance(groups, Mapping):
+            if masses is not None:
+                raise InputError("groups carries its own masses; leave `masses` out")
+            masses = list(groups.values())
+        self._groups, nodes = incidence(groups, nodes)
+        count, players = self._groups.shape
+        super().__init__(players, nodes)
+        masses = finite_numbers("masses", np.ones(count) if masses is None else masses)
+        if len(masses) != count:
+            raise InputError(f"masses has {len(masses):,} numbers for {count:,} groups")
+        self._sizes = np.diff(self._groups.indptr).astype(np.int64)
+        if not self._sizes.all():
+            raise InputError(f"group {self._sizes.argmin()} is empty, but μ(∅) is 0; remove it")
+        self._masses = masses / _positive_total(masses.sum())
+        if (masses < 0).any():
+            self._check_negative_masses()
+
+    def _check_negative_masses(self) -> None:
+        own_or_negative = np.where((self._sizes == 1) | (self._masses < 0), self._masses, 0)
+        at_risk = np.flatnonzero(own_or_negative @ self._groups < -SLACK)
+        if not len(at_risk):
+            return
+        # Random chains seldom meet a small group, so the negative ones are tried first.
+        for group in np.argsort(self._masses)[: min(np.count_nonzero(self._masses < 0), 64)]:
+            whole = self._groups[[group]].toarray()[0] > 0
+            for player in np.intersect1d(np.flatnonzero(whole), at_risk)[:8]:
+                rest = whole & (np.arange(self.n) != player)
+                if np.diff(self._values(np.array([rest, whole]))) < -SLACK:
+                    raise self._not_monotone(rest, whole)
+        self._check()
+
+    def _values(self, coalitions: Array) -> Array:
+        parts = np.array_split(coalitions, len(coalitions) * len(self._sizes) // (1 << 22) + 1)
+        return np.concatenate(
+            [(part @ self._groups.T == self._sizes) @ self._masses for part in parts]
+        )
+
+    def _shapley(self) -> Array:
+        return (self._masses / self._sizes) @ self._groups
+
+    def _remainders(self) -> Array:
+        return 1 - self._masses @ self._groups
+
+    def _differences(self, firsts: Array, seconds: Array) -> Array:
+        memberships = self._groups.T.tocsr()
+        counts, differences = np.diff(memberships.indptr), np.zeros(len(firsts))
+        for start, end in pieces(offsets_of(counts[firsts] + counts[seconds]), 1 << 22):
+            shared = memberships[firsts[start:end]].multiply(memberships[seconds[start:end]])
+            differences[start:end] = shared @ (self._masses / self._sizes)
+        return differences
+
+    def _sparse_pairs(self) -> int:
+        return int(min((self._sizes * (self._sizes - 1.0)).sum(), self.n * (self.n - 1)) // 2)
+
+    def _sparse_differences(self) -> Pairs:
+        shares = self._groups.copy()
+        shares.data = np.repeat(self._masses / self._sizes, self._sizes)
+        return _above_diagonal(self._groups.T.tocsr() @ shares)
