@@ -1,0 +1,68 @@
+"""Small inputs that several test files share."""
+
+import subprocess
+import sys
+
+import numpy as np
+from scipy import sparse
+
+EXAMPLE_GRAPH = [(1, 2), (1, 4), (2, 3), (3, 4), (4, 6), (5, 6), (5, 8), (6, 7), (7, 8)]
+EXAMPLE_POSITIVE = [[(1, 2), (3, 4), (5, 6)], [(7, 8)]]
+EXAMPLE_NEGATIVE = [[(1, 4), (6, 8)], [(1, 3), (2, 4), (5, 7), (6, 7)]]
+TRIANGLES = [
+    ("a", "b", 1.5),
+    ("b", "c", 2),
+    ("a", "c", 1),
+    ("c", "d", 0.25),
+    ("d", "e", 3),
+    ("e", "f", 1),
+    ("d", "f", 2),
+]
+
+
+def dense(size, density, seed, *, signed=False, loops=False):
+    rng = np.random.default_rng(seed)
+    weights = rng.random((size, size)) - 0.3 * signed
+    upper = np.triu(weights * (rng.random((size, size)) < density), 0 if loops else 1)
+    return upper + np.triu(upper, 1).T
+
+
+def ring(size):
+    nodes = np.arange(size)
+    half = sparse.csr_array((np.ones(size), (nodes, (nodes + 1) % size)))
+    return half + half.T
+
+
+def weighted(graph, seed=0):
+    upper = sparse.triu(graph, format="csr")
+    upper.data = np.random.default_rng(seed).random(upper.nnz)
+    return upper + upper.T
+
+
+def same_partition(first, second):
+    return len(set(zip(first, second, strict=True))) == len(set(first)) == len(set(second))
+
+
+def whole(matrix_and_background):
+    return matrix_and_background[0].toarray() + matrix_and_background[1]
+
+
+def assert_same_result(first, second):
+    assert first.nodes.tolist() == second.nodes.tolist()
+    assert [level.tolist() for level in first.levels] == [level.tolist() for level in second.levels]
+    assert first.quality == second.quality
+    assert first.strengths == second.strengths
+    assert np.array_equal(first.confidence, second.confidence)
+    assert np.array_equal(first.stability, second.stability)
+
+
+def python(*arguments, check=True, **more):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, check=False, **more
+    )
+    assert not (check and done.returncode), done.stdout + done.stderr
+    return done
+
+
+def command(*arguments, **more):
+    return python("-m", "gpu_bipolar", *arguments, **more)
