@@ -16,6 +16,12 @@ def undirected(rows: Array, columns: Array, size: int) -> Any:
     return (half + half.T).astype(np.float64)
 
 
+def weighted(graph: Any, seed: int = 0) -> Any:
+    upper = sparse.triu(graph, format="csr")
+    upper.data = np.random.default_rng(seed).random(upper.nnz)
+    return upper + upper.T
+
+
 def _power_law(rng: Any, exponent: float, low: float, high: float, count: int) -> Array:
     power = 1 - exponent
     return (low**power + rng.random(count) * (high**power - low**power)) ** (1 / power)

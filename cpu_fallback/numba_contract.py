@@ -47,7 +47,7 @@ def contract_rows(
             count = 0
             for position in range(bounds[community], bounds[community + 1]):
                 prefetch_rows(level, labels, members, position, end)
-                count = add_row(level, labels, np.int64(members[position]), -1, table, count)
+                count = add_row(level, labels, np.int64(members[position]), table, count)
             room = atomic_add(board, FIRST_TALLY, count)
             coarse.starts[community], coarse.ends[community] = room, room + count
             for position in range(count):

@@ -10,6 +10,8 @@ from cpu_fallback.numba_support import (
     SECOND_TALLY,
     TASKS_DONE,
     atomic_add,
+    bits_float,
+    float_bits,
     helper,
     index,
     kernel,
@@ -21,7 +23,6 @@ from cpu_fallback.numba_support import (
 from cpu_fallback.numba_table import (
     EDGE,
     Table,
-    add_row,
     neighbour_of,
     prefetch_rows,
     weight_mask,
@@ -29,6 +30,8 @@ from cpu_fallback.numba_table import (
 from cpu_fallback.schedule import GOLDEN
 from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Array, Level, Moves, Sweep
 
+_LOWEST = -(2**63)
+_NOBODY = 2**31 - 1
 STEPS = 3  # phases of a sub-round: choose, relocate, review
 
 
@@ -68,27 +71,60 @@ def _penalty(
 
 
 @helper
+def _rank(score: float) -> int:
+    """Map scores to integers in the same order, whose maximum compiles without a branch."""
+    bits = np.int64(float_bits(score + 0.0))
+    return int(bits ^ ((bits >> 63) & ~_LOWEST))
+
+
+@helper
+def _score_of(rank: int) -> float:
+    score: float = bits_float(rank ^ ((rank >> 63) & ~_LOWEST))
+    return score
+
+
+@helper
 def _best_move(
     level: Level, moves: Moves, sweep: Sweep, node: int, table: Table
 ) -> tuple[int, float]:
-    count = add_row(level, moves.labels, node, node, table, 0)
+    # Four short loops beat one long one: none has a branch that depends on the data, or a
+    # store whose address waits for a cache miss.
+    start = level.starts[index(node)]
+    degree = level.ends[index(node)] - start
     home = np.int64(moves.labels[index(node)])
+    mask, width = weight_mask(level), index(moves.totals.shape[1])
+    loop = 0
+    for at in range(degree):
+        neighbour = neighbour_of(level.targets[index(start + at)])
+        community = index(moves.labels[neighbour])
+        table.found[index(at)] = community
+        prefetch(table.cells, community)
+        prefetch(moves.totals, community * width)
+        if neighbour == index(node):
+            loop = level.weights[index(start + at) & mask]
+    for at in range(degree):
+        community, entry = index(table.found[index(at)]), index(start + at)
+        cell = table.cells[community] + (level.weights[entry & mask] << 2)
+        table.cells[community] = cell | (EDGE & ~(level.targets[entry] >> 31))
     coupling = _coupling(level, sweep, node)
-    staying = (table.cells[index(home)] >> 2) - _penalty(moves.totals, home, coupling, 1)
+    staying = ((table.cells[index(home)] >> 2) - loop) - _penalty(moves.totals, home, coupling, 1)
     table.cells[index(home)] = 0
-    refining = len(moves.parents) > 0
-    choice, top = home, -np.inf
-    for position in range(count):
-        option = np.int64(table.found[index(position)])
-        cell = table.cells[index(option)]
-        table.cells[index(option)] = 0
-        allowed = (cell & EDGE) != 0
-        if refining:
-            allowed &= moves.parents[index(option)] == moves.parents[index(node)]
-        score = (cell >> 2) - _penalty(moves.totals, option, coupling, 0)
-        better = allowed & ((score > top) | ((score == top) & (option < choice)))
-        choice = option if better else choice
-        top = score if better else top
+    best = _LOWEST
+    for at in range(degree):
+        community = index(table.found[index(at)])
+        cell = table.cells[community]
+        if len(moves.parents):
+            cell *= moves.parents[community] == moves.parents[index(node)]
+        rank = _rank((cell >> 2) - _penalty(moves.totals, community, coupling, 0))
+        rank = rank if cell & EDGE else _LOWEST
+        table.ranks[index(at)] = rank
+        best = max(best, rank)
+    choice = _NOBODY
+    for at in range(degree):
+        community = index(table.found[index(at)])
+        table.cells[community] = 0
+        choice = min(choice, np.int64(community) | (_NOBODY * (table.ranks[index(at)] != best)))
+    top = _score_of(best) if best != _LOWEST else -np.inf
     if sweep.may_leave and top < 0 and staying < 0:
         spare = np.int64(node + len(level.starts))
         if spare != home and moves.totals[spare, 0] == 0 and moves.totals[spare, -1] == 0:

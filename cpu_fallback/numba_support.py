@@ -95,6 +95,14 @@ def float_bits(_: Any, value: Any) -> Any:
     return types.uint64(types.float64), generate
 
 
+@intrinsic
+def bits_float(_: Any, bits: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.DoubleType())
+
+    return types.float64(types.int64), generate
+
+
 _yield_core: Any = types.ExternalFunction(
     "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()
 )

@@ -15,10 +15,15 @@ EDGE = 2
 class Table(NamedTuple):
     cells: Array  # by community; all zero between rows
     found: Array  # the communities met, in order
+    ranks: Array  # their scores
 
 
 def new_table(communities: int) -> Table:
-    return Table(np.zeros(communities, np.int64), np.empty(communities + 1, np.uint32))
+    return Table(
+        np.zeros(communities, np.int64),
+        np.empty(communities + 1, np.uint32),
+        np.empty(communities, np.int64),
+    )
 
 
 @helper
@@ -57,15 +62,12 @@ def prefetch_rows(level: Level, labels: Array, nodes: Array, position: int, end:
 
 
 @helper
-def add_row(level: Level, labels: Array, node: int, skip: int, table: Table, count: int) -> int:
-    """Add a node's row, but for the neighbour `skip`; give the number of communities met."""
+def add_row(level: Level, labels: Array, node: int, table: Table, count: int) -> int:
+    """Add a node's row, and give the number of distinct communities met so far."""
     mask = weight_mask(level)
     for entry in range(level.starts[index(node)], level.ends[index(node)]):
         target = level.targets[index(entry)]
-        neighbour = neighbour_of(target)
-        if neighbour == index(skip):
-            continue
-        community = index(labels[neighbour])
+        community = index(labels[neighbour_of(target)])
         cell = table.cells[community]
         # No branch on whether the community is new: it could not be predicted.
         table.found[index(count)] = community

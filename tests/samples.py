@@ -33,12 +33,6 @@ def ring(size):
     return half + half.T
 
 
-def weighted(graph, seed=0):
-    upper = sparse.triu(graph, format="csr")
-    upper.data = np.random.default_rng(seed).random(upper.nnz)
-    return upper + upper.T
-
-
 def same_partition(first, second):
     return len(set(zip(first, second, strict=True))) == len(set(first)) == len(set(second))
 

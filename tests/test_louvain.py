@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_bipolar as gb
-from benchmarks.graphs import planted
+from benchmarks.graphs import planted, weighted
 from benchmarks.paper_models import draw_model
 from cpu_fallback.schedule import derive_key, visiting_order
 from cpu_fallback.structures import AWAKE, Moves
@@ -21,7 +21,7 @@ from gpu_bipolar._search import pose
 from gpu_bipolar._selection import Placement
 from gpu_bipolar._sources import Collector, list_sources
 from tests import reference
-from tests.samples import assert_same_result, dense, same_partition, weighted
+from tests.samples import assert_same_result, dense, same_partition
 
 SETTINGS = [
     {},

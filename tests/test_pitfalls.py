@@ -10,11 +10,11 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.graphs import grid, path, planted, star
+from benchmarks.graphs import grid, path, planted, star, weighted
 from cpu_fallback.structures import AWAKE, Level, Moves, Sweep
 from gpu_bipolar._errors import quiet
 from gpu_bipolar._selection import Placement
-from tests.samples import assert_same_result, dense, python, ring, weighted, whole
+from tests.samples import assert_same_result, dense, python, ring, whole
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,110 @@
+"""Other tools, each as a function from a seed to labels. Their graphs are built beforehand."""
+
+import random
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import gpu_bipolar as gb
+from benchmarks.harness import DATA
+from gpu_bipolar._machine import usable_cores
+
+Contender = Callable[[int], Any]
+
+
+def public_graph(name: str) -> Any:
+    """Read a graph as (X + Xᵀ)/2 without loops, the form that every tool takes alike."""
+    return without_loops(gb.cluster(DATA / name, symmetrize="mean").matrix()[0])
+
+
+def without_loops(matrix: Any) -> Any:
+    upper = sparse.triu(matrix, 1, format="csr")
+    return upper + upper.T
+
+
+def ours(graph: Any, **options: Any) -> Contender:
+    return lambda seed: gb.cluster(graph, seed=seed, backend="numba", **options).labels
+
+
+def _weighted(graph: Any) -> bool:
+    return bool(graph.nnz and graph.data.min() != graph.data.max())
+
+
+def networkit_plm(graph: Any) -> Contender:
+    import networkit
+
+    networkit.setNumberOfThreads(usable_cores())
+    upper = sparse.triu(graph, format="coo")
+    own = networkit.Graph(graph.shape[0], weighted=_weighted(graph))
+    ends = upper.row.astype(np.uint64), upper.col.astype(np.uint64)
+    own.addEdges((upper.data, ends) if _weighted(graph) else ends)
+
+    def run(seed: int) -> Any:
+        networkit.setSeed(seed, False)
+        return networkit.community.PLM(own).run().getPartition().getVector()
+
+    return run
+
+
+def _igraph(graph: Any) -> tuple[Any, str | None]:
+    import igraph
+
+    upper = sparse.triu(graph, format="coo")
+    own = igraph.Graph(graph.shape[0], np.column_stack([upper.row, upper.col]))
+    own.es["weight"] = upper.data.tolist()
+    return own, "weight" if _weighted(graph) else None
+
+
+def igraph_method(graph: Any, method: str) -> Contender:
+    own, weights = _igraph(graph)
+
+    def run(seed: int) -> Any:
+        random.seed(seed)
+        if method == "leiden":
+            return own.community_leiden("modularity", weights).membership
+        return own.community_multilevel(weights).membership
+
+    return run
+
+
+def scikit_network(graph: Any) -> Contender:
+    from sknetwork.clustering import Louvain
+
+    matrix = sparse.csr_matrix(graph)
+    lean = {"modularity": "newman", "return_probs": False, "return_aggregate": False}
+    return lambda seed: Louvain(random_state=seed, **lean).fit(matrix).labels_
+
+
+def leidenalg_multiplex(positive: Sequence[Any], negative: Sequence[Any]) -> Contender:
+    import leidenalg
+
+    layers = [_igraph(layer) for layer in (*positive, *negative)]
+    # leidenalg adds up the layers' normalised modularities.
+    signs = [1] * len(positive) + [-1] * len(negative)
+
+    def run(seed: int) -> Any:
+        parts = [leidenalg.ModularityVertexPartition(own, weights=name) for own, name in layers]
+        optimiser = leidenalg.Optimiser()
+        optimiser.set_rng_seed(seed)
+        optimiser.optimise_partition_multiplex(parts, signs)
+        return parts[0].membership
+
+    return run
+
+
+def leidenalg_signed(graph: Any) -> Contender:
+    """Optimise W⁺Q⁺ - W⁻Q⁻, which is the objective that ours does."""
+    import leidenalg
+
+    layers = [_igraph((graph * sign).maximum(0))[0] for sign in (1, -1)]
+
+    def run(seed: int) -> Any:
+        parts = [leidenalg.RBConfigurationVertexPartition(own, weights="weight") for own in layers]
+        optimiser = leidenalg.Optimiser()
+        optimiser.set_rng_seed(seed)
+        optimiser.optimise_partition_multiplex(parts, [1, -1])
+        return parts[0].membership
+
+    return run

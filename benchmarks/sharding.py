@@ -1,0 +1,85 @@
+"""Memory and traffic of a graph in shards, on 1, 2 and 4 local Dask workers."""
+
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+from scipy import sparse
+
+import gpu_bipolar as gb
+from benchmarks import graphs, harness
+from benchmarks.harness import header, row
+
+
+def _write(folder: str) -> tuple[int, int, float]:
+    graph = graphs.planted(21_100_000)[0]
+    upper = sparse.triu(graph, format="coo")
+    rng = np.random.default_rng(0)
+    for number, rows in enumerate(np.array_split(rng.permutation(upper.nnz), 16)):
+        table = pa.table(
+            {"source": upper.row[rows], "target": upper.col[rows], "weight": rng.random(len(rows))}
+        )
+        parquet.write_table(table, Path(folder) / f"part{number}.parquet")
+    return upper.nnz, graph.shape[0], gb.cluster(folder).quality
+
+
+def _warm_up() -> int:
+    small = graphs.weighted(graphs.grid(9))
+    gb.cluster(sparse.triu(small), backend="numba")
+    gb.read([(1, 2)])
+    return harness.reset_peak_memory()
+
+
+def _passed_on(dask_worker: Any) -> int:
+    return int(dask_worker.transfer_outgoing_bytes_total)
+
+
+def _loopback_bytes() -> int:
+    import psutil
+
+    return int(psutil.net_io_counters(pernic=True)["lo"].bytes_sent)
+
+
+def _run(folder: str, workers: int) -> tuple[float, float, list[int], int, int, int]:
+    from distributed import Client, LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as local,
+        Client(local) as client,
+    ):
+        idle = client.run(_warm_up)
+        own, sent, start = _warm_up(), _loopback_bytes(), time.perf_counter()
+        quality = gb.cluster(folder, client=client, backend="numba").quality
+        seconds, sent = time.perf_counter() - start, _loopback_bytes() - sent
+        peaks = [
+            peak - idle[name] for name, peak in client.run(harness.memory_status, "VmHWM").items()
+        ]
+        between = sum(client.run(_passed_on).values())
+        return quality, seconds, peaks, harness.memory_status("VmHWM") - own, between, sent
+
+
+def shares() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        edges, nodes, expected = harness.in_fresh_process(_write, folder)
+        print(f"{edges:,} weighted edges, {nodes:,} nodes; MB above an idle process\n")
+        header("workers", "each worker's peak", "client and scheduler", "moved between workers",
+               "all traffic", "seconds", "same quality as one machine")  # fmt: skip
+        for workers in (1, 2, 4):
+            quality, seconds, peaks, *amounts = harness.in_fresh_process(_run, folder, workers)
+            each = ", ".join(f"{peak / 1e6:.0f}" for peak in sorted(peaks))
+            row(
+                workers,
+                each,
+                *(f"{size / 1e6:.0f}" for size in amounts),
+                f"{seconds:.0f}",
+                quality == expected,
+            )
+
+
+if __name__ == "__main__":
+    harness.run_sections(__doc__, {"shares": shares})

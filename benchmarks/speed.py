@@ -1,0 +1,186 @@
+"""Speed and memory on one machine, beside NetworKit, igraph, scikit-network and leidenalg."""
+
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import gpu_bipolar as gb
+from benchmarks import graphs, harness, peers
+from benchmarks.harness import header, mean_quality, race, row
+from cpu_fallback.numba_support import index, kernel
+from gpu_bipolar._machine import usable_cores
+
+
+def _planted(millions: int, **more: Any) -> Any:
+    return graphs.planted(1_055_000 * millions, **more)[0]  # a few repeats are dropped
+
+
+def _warm_up() -> None:
+    small = graphs.planted(5000)[0]
+    gb.cluster(small, small, small, backend="numba")
+
+
+def _unsigned_graphs() -> Iterator[tuple[str, Any]]:
+    for millions in (2, 10):
+        yield "planted", _planted(millions)
+    if harness.has_data():
+        yield "Enron", peers.public_graph("email-Enron.txt.gz")
+        yield "Deezer HU", peers.public_graph("HU_edges.csv")
+        yield "Epinions, positive", peers.public_graph("soc-sign-epinions.txt.gz").maximum(0)
+
+
+def _compare(name: str, graph: Any, contenders: dict[str, peers.Contender]) -> None:
+    seconds, labels = race({"gpu-bipolar": peers.ours(graph), **contenders}, 9)
+    for tool in seconds:
+        quality = mean_quality(graph, labels[tool])
+        ratio = seconds[tool] / seconds["gpu-bipolar"]
+        cells = f"{seconds[tool]:.3f}", f"{ratio:.1f}", f"{quality:.4f}", len(labels[tool])
+        row(name, f"{graph.nnz // 2:,}", tool, *cells)
+
+
+def against_peers() -> None:
+    _warm_up()
+    header("graph", "edges", "tool", "seconds", "times ours", "mean modularity", "runs")
+    for name, graph in _unsigned_graphs():
+        contenders = {
+            "NetworKit PLM": peers.networkit_plm(graph),
+            "igraph Louvain": peers.igraph_method(graph, "louvain"),
+            "scikit-network": peers.scikit_network(graph),
+        }
+        _compare(name, graph, contenders)
+    if harness.has_data():
+        graph = peers.public_graph("soc-sign-epinions.txt.gz")
+        _compare("Epinions, signed", graph, {"leidenalg": peers.leidenalg_signed(graph)})
+
+
+class _Phases(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.seconds: Counter[str] = Counter()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.seconds[getattr(record, "phase", "")] += getattr(record, "seconds", 0)
+
+
+def threads() -> None:
+    _warm_up()
+    header("edges", "seconds, 1 thread", "seconds, 2 threads", "ratio", "phases")
+    for millions in (2, 10):
+        graph = _planted(millions)
+        seconds, _ = race({str(count): peers.ours(graph, threads=count) for count in (1, 2)})
+        logger, phases = logging.getLogger("gpu_bipolar"), _Phases()
+        logger.addHandler(phases)
+        logger.setLevel(logging.DEBUG)
+        peers.ours(graph)(0)
+        logger.removeHandler(phases)
+        logger.setLevel(logging.NOTSET)
+        total = phases.seconds.total()
+        shares = ", ".join(
+            f"{name} {own / total:.0%}" for name, own in phases.seconds.most_common(3)
+        )
+        one, two = seconds.values()
+        row(f"{graph.nnz // 2:,}", f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", shares)
+
+
+def sources() -> None:
+    _warm_up()
+    graph = _planted(2)
+    positive = [_planted(2, layer=layer) for layer in (1, 2)]
+    negative = [_planted(2, layer=layer, mixing=1) for layer in (3, 4)]
+    contenders = {
+        f"ψ = {name}": peers.ours(graph, positive=positive, negative=negative, bipolar_op=name)
+        for name in ("min", "mean")
+    }
+    seconds, _ = race({"plain": peers.ours(graph), **contenders})
+    union = sum(positive + negative, graph).nnz
+    header("run", "distinct pairs", "seconds", "cost a pair, times plain Louvain")
+    for name, own in seconds.items():
+        entries = graph.nnz if name == "plain" else union
+        ratio = own / entries / (seconds["plain"] / graph.nnz)
+        row(name, f"{entries // 2:,}", f"{own:.3f}", f"{ratio:.2f}")
+
+
+@kernel
+def _gather_labels(indices: Any, labels: Any) -> int:
+    total = 0
+    for entry in range(len(indices)):
+        total += labels[index(indices[entry])]
+    return total
+
+
+def _time_and_memory(path: Path) -> tuple[float, float, float, float]:
+    from cpu_fallback.numba_backend import NumbaBackend
+
+    _warm_up()
+    graph = sparse.load_npz(path)
+    before = harness.reset_peak_memory()
+    quality = gb.cluster(graph, backend="numba").quality
+    peak = harness.memory_status("VmHWM") - before
+    labels, team = np.arange(graph.shape[0], dtype=np.int32), NumbaBackend(usable_cores())
+    parts = np.array_split(graph.indices, usable_cores())
+
+    def floor(_: int) -> Any:
+        return team.each(lambda part: _gather_labels(part, labels), parts)
+
+    floor(0)
+    seconds, _ = race({"ours": peers.ours(graph), "floor": floor}, 5)
+    return seconds["ours"], seconds["floor"], peak, quality
+
+
+def scaling() -> None:
+    header("graph", "edges", "seconds", "ns an edge", "times the floor", "peak bytes an edge", "Q")
+    shapes = {
+        "planted 1 M": lambda: _planted(1),
+        "planted 10 M": lambda: _planted(10),
+        "planted 100 M": lambda: _planted(100),
+        "planted 10 M, weighted": lambda: graphs.weighted(_planted(10)),
+        "star": lambda: graphs.star(1_000_001),
+        "path": lambda: graphs.path(5_000_001),
+        "grid": lambda: graphs.grid(1600),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, make in shapes.items():
+            sparse.save_npz(path := Path(folder) / "graph.npz", graph := make(), compressed=False)
+            edges = graph.nnz // 2
+            del graph
+            ours, floor, peak, quality = harness.in_fresh_process(_time_and_memory, path)
+            cells = f"{ours / edges * 1e9:.0f}", f"{ours / floor:.0f}", f"{peak / edges:.0f}"
+            row(name, f"{edges:,}", f"{ours:.2f}", *cells, f"{quality:.4f}")
+
+
+def start_up() -> None:
+    header("command on 1,000 edges", "seconds")
+    with tempfile.TemporaryDirectory() as folder:
+        edges = np.random.default_rng(0).integers(200, size=(1000, 2))
+        np.savetxt(path := Path(folder) / "edges.csv", edges, "%d", ",")
+        line = [sys.executable, "-m", "gpu_bipolar", "cluster", str(path)]
+        runs = {
+            "python -c 'import scipy.sparse, pyarrow.csv'": [
+                line[0],
+                "-c",
+                "import scipy.sparse, pyarrow.csv",
+            ],
+            "cluster, empty kernel cache": line,
+            "cluster --backend numba, compiling": [*line, "--backend", "numba"],
+            "cluster --backend numba, compiled": [*line, "--backend", "numba"],
+        }
+        for name, command in runs.items():
+            start = time.perf_counter()
+            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+            subprocess.run(command, env=environment, capture_output=True, check=True)
+            row(name, f"{time.perf_counter() - start:.2f}")
+
+
+if __name__ == "__main__":
+    sections = {"peers": against_peers, "threads": threads, "sources": sources}
+    harness.run_sections(__doc__, sections | {"scaling": scaling, "start-up": start_up})
