@@ -26,7 +26,7 @@ def _without(
 
 
 def _graph_by_removal(value: Any, players: int, shapley: Callable[[Any, int], Array]) -> Array:
-    """Follow Equation 1 to the letter: one Shapley run for the game, and one without each player."""
+    """Follow Equation 1 to the letter: one Shapley run, and one more without each player."""
     differences = np.repeat(shapley(value, players)[:, None], players, axis=1)
     for removed in range(players):
         others = np.arange(players) != removed

@@ -90,20 +90,25 @@ class NumbaBackend(NumpyBackend):
         symmetric = sum(checksums) % 2**64 == 0
         return Facts(float(np.min(smallest)), float(np.max(largest)), all(canonical), symmetric)
 
+    def extremes(self, values: Array) -> tuple[float, float]:
+        parts = np.array_split(values, len(values) // _STREAMED_PIECE + 1)
+        lows, highs = zip(*self.each(super().extremes, parts), strict=True)
+        return min(lows), max(highs)
+
     def _align(
         self, matrices: Sequence[Csr], first: int, last: int, missing: float
     ) -> tuple[Array, Array, Array]:
         matrices = [_frozen(matrix) for matrix in matrices]
-        offsets, indices = np.zeros(last - first + 1, np.int64), np.empty(0, np.int32)
+        offsets, merged = np.zeros(last - first + 1, np.int64), np.empty(0, np.int32)
         for matrix in matrices:
-            merged = np.empty(len(indices) + matrix.offsets[last] - matrix.offsets[first], np.int32)
-            new_offsets = np.zeros_like(offsets)
-            numba_matrices.merge_rows(offsets, indices, matrix, first, new_offsets, merged)
-            offsets, indices = new_offsets, merged[: new_offsets[-1]]
-        values = np.empty((len(matrices), len(indices)))
+            room = offsets[-1] + matrix.offsets[last] - matrix.offsets[first]
+            united = np.zeros_like(offsets), np.empty(room + numba_matrices.STRIDE, np.int32)
+            numba_matrices.merge_rows(offsets, merged, matrix, first, *united)
+            offsets, merged = united
+        values = np.full((len(matrices), offsets[-1]), missing)
         for row, matrix in zip(values, matrices, strict=True):
-            numba_matrices.spread_rows(offsets, indices, matrix, first, missing, row)
-        return offsets, indices, values
+            numba_matrices.spread_rows(offsets, merged, matrix, first, row)
+        return offsets, merged[: offsets[-1]], values
 
     def limb_sums(self, values: Array, scale: float) -> Array:
         parts = np.array_split(read_only(values), len(values) // _STREAMED_PIECE + 1)

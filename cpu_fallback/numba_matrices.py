@@ -6,6 +6,8 @@ from cpu_fallback.numba_support import float_bits, index, kernel, mix
 from cpu_fallback.schedule import GOLDEN
 from cpu_fallback.structures import LIMB, Array, Blend, Csr, Level
 
+STRIDE = 8
+
 
 @kernel
 def inspect_rows(matrix: Csr, first: int, last: int) -> tuple[bool, np.uint64]:
@@ -50,21 +52,21 @@ def merge_rows(
 
 
 @kernel
-def spread_rows(
-    offsets: Array, indices: Array, matrix: Csr, first: int, missing: float, values: Array
-) -> None:
+def spread_rows(offsets: Array, indices: Array, matrix: Csr, first: int, values: Array) -> None:
     """Write a matrix's values on a pattern that contains its own."""
     for row in range(len(offsets) - 1):
-        position = offsets[row]
-        entry, end = matrix.offsets[first + row], matrix.offsets[first + row + 1]
-        while entry < end:
-            stored = indices[index(position)] == matrix.indices[index(entry)]
-            value = matrix.values[index(entry)]
-            values[index(position)] = value if stored else missing
-            entry += stored
-            position += 1
-        for rest in range(position, offsets[row + 1]):
-            values[index(rest)] = missing
+        position = index(offsets[row])
+        for entry in range(matrix.offsets[first + row], matrix.offsets[first + row + 1]):
+            column = matrix.indices[index(entry)]
+            # Counting several at once has no branch to mispredict; `indices` is padded for it.
+            smaller = index(STRIDE)
+            while smaller == index(STRIDE):
+                smaller = index(0)
+                for ahead in range(STRIDE):
+                    inside = position + index(ahead) < index(offsets[row + 1])
+                    smaller += index(inside & (indices[position + index(ahead)] < column))
+                position += smaller
+            values[position] = matrix.values[index(entry)]
 
 
 @kernel

@@ -31,7 +31,6 @@ from cpu_fallback.schedule import GOLDEN
 from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Array, Level, Moves, Sweep
 
 _LOWEST = -(2**63)
-_NOBODY = 2**31 - 1
 STEPS = 3  # phases of a sub-round: choose, relocate, review
 
 
@@ -84,52 +83,69 @@ def _score_of(rank: int) -> float:
 
 
 @helper
-def _best_move(
-    level: Level, moves: Moves, sweep: Sweep, node: int, table: Table
-) -> tuple[int, float]:
-    # Four short loops beat one long one: none has a branch that depends on the data, or a
-    # store whose address waits for a cache miss.
-    start = level.starts[index(node)]
-    degree = level.ends[index(node)] - start
-    home = np.int64(moves.labels[index(node)])
+def _survey(level: Level, moves: Moves, node: int, table: Table) -> tuple[int, int]:
+    """Note the neighbours' communities; give the links home, and the positive ones elsewhere."""
+    start, home = level.starts[index(node)], moves.labels[index(node)]
     mask, width = weight_mask(level), index(moves.totals.shape[1])
-    loop = 0
-    for at in range(degree):
+    home_links = elsewhere = 0
+    for at in range(level.ends[index(node)] - start):
         neighbour = neighbour_of(level.targets[index(start + at)])
-        community = index(moves.labels[neighbour])
+        community, weight = moves.labels[neighbour], level.weights[index(start + at) & mask]
         table.found[index(at)] = community
-        prefetch(table.cells, community)
-        prefetch(moves.totals, community * width)
-        if neighbour == index(node):
-            loop = level.weights[index(start + at) & mask]
+        prefetch(table.cells, index(community))
+        prefetch(moves.totals, index(community) * width)
+        home_links += weight * ((community == home) & (neighbour != index(node)))
+        elsewhere += max(weight, 0) * (community != home)
+    return home_links, elsewhere
+
+
+@helper
+def _best_option(
+    level: Level, moves: Moves, coupling: tuple[int, int, float, float], node: int, table: Table
+) -> tuple[int, float]:
+    """Find the best community among those surveyed.
+
+    Short loops beat one long one here: none has a branch that depends on the data, or a store
+    whose address waits for a cache miss.
+    """
+    start, mask = level.starts[index(node)], weight_mask(level)
+    degree = level.ends[index(node)] - start
     for at in range(degree):
         community, entry = index(table.found[index(at)]), index(start + at)
         cell = table.cells[community] + (level.weights[entry & mask] << 2)
         table.cells[community] = cell | (EDGE & ~(level.targets[entry] >> 31))
-    coupling = _coupling(level, sweep, node)
-    staying = ((table.cells[index(home)] >> 2) - loop) - _penalty(moves.totals, home, coupling, 1)
-    table.cells[index(home)] = 0
-    best = _LOWEST
+    table.cells[index(moves.labels[index(node)])] = 0
+    best, choice = _LOWEST, 0
     for at in range(degree):
-        community = index(table.found[index(at)])
-        cell = table.cells[community]
+        community = np.int64(table.found[index(at)])
+        cell = table.cells[index(community)]
+        table.cells[index(community)] = 0
         if len(moves.parents):
-            cell *= moves.parents[community] == moves.parents[index(node)]
+            cell *= moves.parents[index(community)] == moves.parents[index(node)]
         rank = _rank((cell >> 2) - _penalty(moves.totals, community, coupling, 0))
         rank = rank if cell & EDGE else _LOWEST
-        table.ranks[index(at)] = rank
+        # A tie goes to the lower id.
+        choice += (community - choice) * (rank + (community < choice) > best)
         best = max(best, rank)
-    choice = _NOBODY
-    for at in range(degree):
-        community = index(table.found[index(at)])
-        table.cells[community] = 0
-        choice = min(choice, np.int64(community) | (_NOBODY * (table.ranks[index(at)] != best)))
-    top = _score_of(best) if best != _LOWEST else -np.inf
+    return choice, _score_of(best) if best != _LOWEST else -np.inf
+
+
+@helper
+def _best_move(
+    level: Level, moves: Moves, sweep: Sweep, node: int, table: Table
+) -> tuple[int, float]:
+    home, coupling = np.int64(moves.labels[index(node)]), _coupling(level, sweep, node)
+    home_links, elsewhere = _survey(level, moves, node, table)
+    staying = home_links - _penalty(moves.totals, home, coupling, 1)
+    # With one mass no penalty is negative, so no move can score above the links elsewhere.
+    if moves.totals.shape[1] == 1 and staying >= elsewhere:
+        return int(home), 0.0
+    choice, top = _best_option(level, moves, coupling, node, table)
     if sweep.may_leave and top < 0 and staying < 0:
         spare = np.int64(node + len(level.starts))
         if spare != home and moves.totals[spare, 0] == 0 and moves.totals[spare, -1] == 0:
-            choice, top = spare, 0.0
-    return int(choice), top - staying
+            choice, top = int(spare), 0.0
+    return choice, top - staying
 
 
 @helper
@@ -195,6 +211,8 @@ def _review(level: Level, moves: Moves, sweep: Sweep, slots: Slots, first: int, 
             continue
         prefetch_rows(level, moves.labels, slots.nodes, position, end)
         home, origin = np.int64(moves.labels[node]), np.int64(slots.communities[position])
+        prefetch(moves.totals, home * moves.totals.shape[1])
+        prefetch(moves.totals, origin * moves.totals.shape[1])
         new_links = old_links = 0
         for entry in range(level.starts[node], level.ends[node]):
             neighbour = neighbour_of(level.targets[index(entry)])

@@ -10,20 +10,16 @@ from cpu_fallback.structures import Array, Level
 # A cell holds its weight above these two bits.
 USED = 1
 EDGE = 2
+_CACHED_LABELS = 1 << 18
 
 
 class Table(NamedTuple):
     cells: Array  # by community; all zero between rows
     found: Array  # the communities met, in order
-    ranks: Array  # their scores
 
 
 def new_table(communities: int) -> Table:
-    return Table(
-        np.zeros(communities, np.int64),
-        np.empty(communities + 1, np.uint32),
-        np.empty(communities, np.int64),
-    )
+    return Table(np.zeros(communities, np.int64), np.empty(communities + 1, np.uint32))
 
 
 @helper
@@ -54,7 +50,7 @@ def prefetch_rows(level: Level, labels: Array, nodes: Array, position: int, end:
         prefetch(level.weights, start)
         prefetch(level.weights, start + index(8))
         prefetch(level.weights, start + index(16))
-    if position + 1 < end:
+    if position + 1 < end and len(labels) > _CACHED_LABELS:
         node = index(nodes[index(position + 1)])
         start = level.starts[node]
         for entry in range(start, min(level.ends[node], start + 32)):

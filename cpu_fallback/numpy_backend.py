@@ -1,7 +1,8 @@
 """The backend that needs only NumPy and SciPy."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from concurrent.futures import Future
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -114,20 +115,34 @@ class NumpyBackend:
         return offsets, union.astype(np.int32), values
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
-        def combine_rows(rows: tuple[int, int]) -> tuple[Array, Array, list[Array], bool]:
-            offsets, indices, values = self._align(matrices, *rows, formula.missing)
-            outputs, probe = formula.evaluate(np, list(values))
-            kept = np.flatnonzero(np.logical_or.reduce([output != 0 for output in outputs]))
-            lengths = np.diff(np.searchsorted(kept, offsets))
-            fired = probe is not None and bool(probe.any())
-            return lengths, indices[kept], [output[kept] for output in outputs], fired
+        ranges = list(pieces(sum(matrix.offsets for matrix in matrices), PIECE // 2))
+        # Pages that are never written cost no memory.
+        room = sum(len(matrix.values) for matrix in matrices)
+        offsets, indices = np.zeros(matrices[0].size + 1, np.int64), np.empty(room, np.int32)
+        outputs = [np.empty(room) for _ in range(formula.count_outputs(len(matrices)))]
+        # Each range learns from the one before it where to write.
+        starts: list[Future[int]] = [Future() for _ in range(len(ranges) + 1)]
+        starts[0].set_result(0)
 
-        ranges = list(pieces(sum(matrix.offsets for matrix in matrices))) or [(0, 0)]
+        def combine_rows(number: int) -> bool:
+            (first, last), end = ranges[number], 0
+            try:
+                bounds, columns, values = self._align(matrices, first, last, formula.missing)
+                results, probe = formula.evaluate(np, list(values))
+                kept = np.flatnonzero(reduce(np.logical_or, [own != 0 for own in results]))
+                start = starts[number].result()
+                end = start + len(kept)
+            finally:
+                starts[number + 1].set_result(end)
+            offsets[first + 1 : last + 1] = start + np.searchsorted(kept, bounds[1:])
+            for whole, own in zip([indices, *outputs], [columns, *results], strict=True):
+                own.take(kept, out=whole[start:end], mode="clip")
+            return probe is not None and bool(probe.any())
+
         # A user's function need not be safe to call from several threads.
-        each = map if formula.needs_host else self.each
-        lengths, indices, outputs, fired = zip(*each(combine_rows, ranges), strict=True)
-        columns = self.each(np.concatenate, [indices, *zip(*outputs, strict=True)])
-        return Combined(offsets_of(np.concatenate(lengths)), columns[0], columns[1:], any(fired))
+        fired = list((map if formula.needs_host else self.each)(combine_rows, range(len(ranges))))
+        stored = offsets[-1]
+        return Combined(offsets, indices[:stored], [own[:stored] for own in outputs], any(fired))
 
     def limb_sums(self, values: Array, scale: float) -> Array:
         sums = np.zeros(4, np.int64)

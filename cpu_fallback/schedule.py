@@ -28,10 +28,11 @@ def place_in_block(noise: Array, turn: Array, bits: Array) -> Array:
 
 def derive_key(*counters: int) -> int:
     """Hash some counters, each below 2**64, to a key below 2**63."""
-    word = np.zeros(1, np.uint64)
-    for counter in counters:
-        word = mix(word + GOLDEN + np.uint64(counter))
-    return int(word[0]) >> 1
+    word = np.uint64(0)
+    with np.errstate(over="ignore"):
+        for counter in counters:
+            word = mix(word + GOLDEN + np.uint64(counter))
+    return int(word) >> 1
 
 
 def visiting_order(key: int, bits: int, size: int) -> Array:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 
 # Bits of Moves.status. A node is visited only if its status is exactly AWAKE.
@@ -44,6 +46,9 @@ class Formula(NamedTuple):
     evaluate: Callable[[Any, Sequence[Array]], tuple[Sequence[Array], Array | None]]
     missing: float = 0.0  # stands for a pair that a matrix does not store
     needs_host: bool = False  # it calls the user's code, which expects NumPy arrays
+
+    def count_outputs(self, inputs: int) -> int:
+        return len(self.evaluate(np, [np.zeros(1)] * inputs)[0])
 
 
 class Combined(NamedTuple):

@@ -1,5 +1,6 @@
 """The entry point of the command line: signals, errors and exit codes."""
 
+import gc
 import os
 import signal
 import sys
@@ -45,12 +46,14 @@ def _stop(number: int, _: Any) -> NoReturn:
 def main() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
+    gc.set_threshold(200_000)  # or it walks the modules again and again as they load
     # Python handles signals only in the main thread, so it must not be busy inside a kernel.
     codes: list[int] = []
     job = threading.Thread(target=lambda: codes.append(_run()), daemon=True)
     job.start()
     while job.is_alive():
         job.join(0.1)
+    gc.freeze()  # nor need it walk them on the way out
     sys.exit(codes[0] if codes else 1)
 
 

@@ -43,10 +43,12 @@ class Side:
     layer: int
     sign: float
     divisor: float
+    mixed: bool = True  # the layer may have values of the other sign
 
     def of(self, xp: Any, values: Any) -> Array:
         value = values[self.layer]
-        value = xp.maximum(value if self.sign > 0 else -value, 0.0)
+        if self.mixed:
+            value = xp.maximum(value if self.sign > 0 else -value, 0.0)
         return value if self.divisor == 1 else value / self.divisor
 
 
@@ -64,7 +66,8 @@ class Evidence:
     def side(self, layer: int, sign: float) -> Side:
         peak = self.extremes[layer][1] if sign > 0 else -self.extremes[layer][0]
         # The graph's unit is arbitrary, while a source within [0, 1] is taken as given.
-        return Side(layer, sign, peak if peak > (1 if layer else 0) else 1.0)
+        divisor = peak if peak > (1 if layer else 0) else 1.0
+        return Side(layer, sign, divisor, mixed=sign < 0 or self.extremes[layer][0] < 0)
 
     def sides(self, role: str) -> list[Side]:
         """List the sources of one role, then that side of each signed source."""

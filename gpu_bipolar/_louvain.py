@@ -16,7 +16,7 @@ from gpu_bipolar._moving import Mover
 from gpu_bipolar._objective import Objective
 from gpu_bipolar._progress import timed
 
-_PASS_TOLERANCE = 1e-3  # Leiden stops when a pass gains less than this share of the weight
+_PASS_TOLERANCE = 2e-3  # Leiden stops when a pass gains less than this share of the weight
 _MOST_PASSES = 20
 
 
@@ -37,6 +37,7 @@ class Hierarchy:
 def renumber(xp: Any, labels: Array, bound: int) -> tuple[Array, int]:
     """Close the gaps in labels below `bound`, and count the distinct ones."""
     used = xp.zeros(bound + 1, xp.int32)
+    labels = labels.astype(xp.int64)  # NumPy would convert the index twice
     used[1:][labels] = 1
     ranks = xp.cumsum(used, dtype=xp.int32)
     return ranks[labels], int(ranks[-1])
@@ -101,7 +102,7 @@ class Driver:
         backend, size = mover.backend, mover.level.size
         with timed("move"):
             start = None if start is None else backend.upload(start)
-            labels = mover.move(start, may_leave=self.leiden)
+            labels = mover.move(start, leiden=self.leiden)
             labels, count = renumber(backend.xp, labels, (1 + self.leiden) * size)
         with timed("refine"):
             found = _refine(mover, labels) if self.leiden and count < size else [labels]

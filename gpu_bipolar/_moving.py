@@ -10,21 +10,23 @@ from gpu_bipolar._objective import Objective
 from gpu_bipolar._progress import report
 
 # Every rule here reads the input alone, so that all backends make the same moves.
-_SMALL_NODES, _SMALL_ENTRIES = 1 << 12, 1 << 20  # such a level runs until no node can gain
-_SMALL_LEVEL_BITS = 6  # so up to 64 nodes move strictly one at a time
+_SMALL_NODES, _SMALL_ENTRIES = 1 << 12, 1 << 20
+_FINE_BITS = 6  # 64 sub-rounds, so up to 64 nodes move strictly one at a time
+_SMALL_BITS = 4
 # Few sub-rounds mean few launches, and keep an early community from swallowing its neighbours.
-_ROUND_BITS = 2
-_TOLERANCE = 1e-4  # a larger level ends when a sweep gains less than this share of the weight
+_COARSE_BITS = 2
+_SWEEPS_IN_ONE_ORDER = 3  # after these, new orders part the neighbours that keep trading places
+# A level may end when a sweep gains less than this share of the weight. Leiden can afford to
+# stop early, since it moves the same nodes again.
+_TOLERANCE, _LEIDEN_TOLERANCE = 1e-4, 1e-2
 _MOST_SWEEPS = 200
 _MOST_RETRIES = 6
 
 
-def _round_bits(level: Level, small: bool) -> int:
-    return min(_SMALL_LEVEL_BITS if small else _ROUND_BITS, (level.size - 1).bit_length())
-
-
-def _is_small(level: Level) -> bool:
-    return level.size <= _SMALL_NODES and len(level.targets) <= _SMALL_ENTRIES
+def _round_bits(size: int, small: bool) -> int:
+    if size <= 1 << _FINE_BITS:
+        return _FINE_BITS
+    return _SMALL_BITS if small else _COARSE_BITS
 
 
 @dataclass
@@ -51,29 +53,39 @@ class Mover:
     def _singletons(self) -> Array:
         return self.backend.xp.arange(self.level.size, dtype=self.backend.xp.int32)
 
-    def move(self, labels: Array | None, *, may_leave: bool) -> Array:
-        """Improve a partition, or the singletons, by moving nodes. Quality never falls."""
-        size, small = self.level.size, _is_small(self.level)
-        communities = 2 * size if may_leave else size
+    def _sweep(self, moves: Moves, order: int, bits: int, may_leave: bool) -> tuple[int, int]:
+        bits = min(bits, (self.level.size - 1).bit_length())
+        sweep = self.objective.sweep(derive_key(self.key, order), bits, may_leave)
+        return self._sweeper.run(moves, sweep)
+
+    def move(self, labels: Array | None, *, leiden: bool) -> Array:
+        """Improve a partition, or the singletons, by moving nodes. Quality never falls.
+
+        In Leiden a node may also leave for a community of its own.
+        """
+        size = self.level.size
+        small = size <= _SMALL_NODES and len(self.level.targets) <= _SMALL_ENTRIES
+        # A small level runs until no node can gain.
+        thorough = small and not leiden
+        tolerance = _LEIDEN_TOLERANCE if leiden else 0 if thorough else _TOLERANCE
+        enough = tolerance * self.objective.magnitude * self.objective.gain_unit
+        communities = 2 * size if leiden else size
         moves = self._start(self._singletons() if labels is None else labels.copy(), communities)
-        enough = 0 if small else _TOLERANCE * self.objective.magnitude * self.objective.gain_unit
-        round_bits, retries, all_awake = _round_bits(self.level, small), 0, True
-        for number in range(_MOST_SWEEPS):
+        bits, order, retries, all_awake = _round_bits(size, small), 0, 0, True
+        for number in range(1, _MOST_SWEEPS + 1):
             before = moves.labels.copy()
-            # As in the paper, a level keeps one order; only a retry draws another.
-            sweep = self.objective.sweep(derive_key(self.key, retries), round_bits, may_leave)
-            moved, gain = self._sweeper.run(moves, sweep)
-            report("moving", f"{size:,} nodes, sweep {number + 1}, {moved:,} moved")
+            order += number > _SWEEPS_IN_ONE_ORDER and size > 1 << bits
+            moved, gain = self._sweep(moves, order, bits, leiden)
+            report("moving", f"{size:,} nodes, sweep {number}, {moved:,} moved")
             if moved and gain <= 0:
                 # Simultaneous moves spoiled each other: undo them, and move fewer at a time.
-                retries += 1
-                if retries > _MOST_RETRIES or (-gain < enough and not all_awake):
+                if retries == _MOST_RETRIES or (-gain < enough and not all_awake):
                     return before
                 moves, all_awake = self._start(before, communities), True
-                round_bits = min(round_bits + 1, (size - 1).bit_length())
+                bits, order, retries = bits + 1, order + 1, retries + 1
             elif gain > enough:
                 all_awake = False
-            elif all_awake or not small:
+            elif all_awake or not thorough:
                 break
             else:
                 # A community's total may have changed the best move of a sleeping node.
@@ -83,8 +95,5 @@ class Mover:
     def refine(self, communities: Array) -> Array:
         """Merge singletons into connected parts of the communities, as Leiden does."""
         moves = self._start(self._singletons(), self.level.size, communities)
-        round_bits = _round_bits(self.level, _is_small(self.level))
-        self._sweeper.run(
-            moves, self.objective.sweep(derive_key(self.key, _MOST_SWEEPS), round_bits, False)
-        )
+        self._sweep(moves, 2 * _MOST_SWEEPS, _FINE_BITS, False)
         return moves.labels

@@ -95,7 +95,8 @@ def weigh(
     backend: Backend, data: Aggregated, graph_extremes: tuple[float, float], options: Options
 ) -> Weighing:
     # On the union of the layers, the graph has zeros too.
-    extremes = None if data.attracts or data.repels else graph_extremes
+    low, high = graph_extremes
+    extremes = (min(low, 0), max(high, 0)) if data.attracts or data.repels else (low, high)
     graph = totals_of(backend, data.pairs.outputs[0], extremes)
     sides = [totals_of(backend, values) for values in data.pairs.outputs[1:]]
     if data.attracts and graph.positive and not sides[0].absolute and not data.mixed:

@@ -113,7 +113,7 @@ def test_coarse_levels_may_stay_in_shards(cluster, folder, monkeypatch):
         "__init__",
         lambda self, client, site, _: init(self, client, site, 1500),
     )
-    monkeypatch.setattr("gpu_bipolar._moving._SMALL_LEVEL_BITS", 2)  # fewer round trips
+    monkeypatch.setattr("gpu_bipolar._moving._SMALL_BITS", 2)  # fewer round trips
     options = {"resolution": 0.004, "objective": "cpm"}
     assert_same_result(
         gb.cluster(folder, client=scaled(cluster, 3), **options), gb.cluster(GRAPH, **options)

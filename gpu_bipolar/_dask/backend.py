@@ -113,7 +113,7 @@ class ShardedBackend(NumpyBackend):
         by_shard = zip(*(matrix.values.futures for matrix in matrices), strict=True)
         futures = [self._submit(shard, call, *own) for shard, own in enumerate(by_shard)]
         offsets, remote, fired = self._measure(futures, matrices[0].values.bounds)
-        count = len(formula.evaluate(np, [np.zeros(1)] * len(matrices))[0])
+        count = formula.count_outputs(len(matrices))
         return Combined(offsets, remote, [replace(remote, output=n) for n in range(count)], fired)
 
     def quantise(self, pairs: Combined, blend: Blend) -> Level:

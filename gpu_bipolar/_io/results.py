@@ -1,12 +1,12 @@
 """Write results. `saved` reads them again; docs/input-output.md states the format."""
 
+import html
 import json
 import math
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
-from xml.sax.saxutils import escape
 
 import numpy as np
 import pyarrow as pa
@@ -97,7 +97,7 @@ def _write_graphml(stream: BinaryIO, part: Partition) -> None:
         '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">',
         *(f'<key id="{n}" for="{on}" attr.name="{n}" attr.type="{kind}"/>' for on, n, kind in keys),
         '<graph edgedefault="undirected">',
-        f'<data key="{METADATA_KEY}">{escape(to_json(metadata, ascii_only=True))}</data>\n',
+        f'<data key="{METADATA_KEY}">{html.escape(to_json(metadata, ascii_only=True), False)}</data>\n',
     ]
     stream.write("\n".join(head).encode())
     for batch in batches(len(ids)):

@@ -57,6 +57,11 @@ struct Node {
         return (double)links - penalty;
     }
 
+    // With one mass no penalty is negative, so no move can score above the links elsewhere.
+    HELPER bool is_settled(const Round& round, i64 home_links, i64 elsewhere) const {
+        return !paired && score(round, home, home_links) >= (double)elsewhere;
+    }
+
     HELPER void weigh(const Round& round, int community, i64 links, Choice& best) const {
         if (round.refining && round.parents[community] != round.parents[id]) return;
         best.consider(score(round, community, links), community);
@@ -104,7 +109,7 @@ KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 key, i64 bits, i
         // Fully unrolled, so that the row stays in registers.
         const Node node(level, round, (int)id);
         int met[THREAD_DEGREE];
-        i64 links[THREAD_DEGREE], home_links = 0;
+        i64 links[THREAD_DEGREE], home_links = 0, elsewhere = 0;
         unsigned edges = 0;
 #pragma unroll
         for (int at = 0; at < THREAD_DEGREE; ++at) {
@@ -114,7 +119,9 @@ KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 key, i64 bits, i
             links[at] = apart ? level.weight(start + at) : 0;
             if (met[at] == node.home) home_links += links[at];
             else if (target >= 0) edges |= 1u << at;
+            if (met[at] != node.home && links[at] > 0) elsewhere += links[at];
         }
+        if (node.is_settled(round, home_links, elsewhere)) edges = 0;
         Choice best = {LOWEST, STAYS};
 #pragma unroll
         for (int at = 0; at < THREAD_DEGREE; ++at) {
@@ -159,6 +166,18 @@ HELPER Choice scan_table(const Round& round, const Node& node, const Table& tabl
     return warp_best(best);
 }
 
+// A warp's look at a row, without a table. The row is in the cache if it is needed again.
+HELPER bool rests(const Level& level, const Round& round, const Node& node) {
+    i64 home_links = 0, elsewhere = 0, end = level.ends[node.id];
+    for (i64 entry = level.starts[node.id] + lane(); entry < end; entry += WARP) {
+        int neighbour = neighbour_of(level.target(entry));
+        i64 weight = level.weight(entry);
+        if (round.labels[neighbour] != node.home) elsewhere += weight > 0 ? weight : 0;
+        else if (neighbour != node.id) home_links += weight;
+    }
+    return node.is_settled(round, warp_sum(home_links), warp_sum(elsewhere));
+}
+
 KERNEL choose_by_warp(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
     __shared__ int keys[WARPS][WARP_SLOTS];
     __shared__ i64 cells[WARPS][WARP_SLOTS];
@@ -168,6 +187,10 @@ KERNEL choose_by_warp(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
     FOR_EACH(item, queued[WARP_QUEUE] * WARP) {
         i64 slot = queues[WARP_QUEUE * slots + item / WARP];
         const Node node(level, round, movers[slot]);
+        if (!node.paired && !refining && rests(level, round, node)) {
+            if (lane() == 0) status[node.id] = 0;
+            continue;
+        }
         Table table = table_for(keys[warp], cells[warp], 2 * level.degree(node.id), communities);
         table.clear(lane(), WARP);
         __syncwarp();
