@@ -14,6 +14,8 @@ CALLED_DISTORTION = 2  # function(shares), on the host
 CALLED_ON_SETS = 3  # function(coalitions), on the host
 DEVICE_FUNCTION = 4
 
+MULTIPLIED = 16  # whole powers up to this one are plain products
+
 
 class Game(NamedTuple):
     """A measure as the sampler sees it: usually g((Σ weights + Σ pair masses) / total)."""

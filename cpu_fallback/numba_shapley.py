@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback import power
-from cpu_fallback.games import THRESHOLD, Chains, Request
+from cpu_fallback.games import MULTIPLIED, THRESHOLD, Chains, Request
 from cpu_fallback.numba_support import helper, index, kernel, prefetch
 from cpu_fallback.structures import Array
 
@@ -30,10 +30,11 @@ def _distort(rules: Rules, inner: int) -> float:
         return 1.0 if share >= rules.parameter else 0.0
     if share <= 0 or share >= 1:
         return 0.0 if share <= 0 else 1.0
-    if rules.parameter == 1:
-        return share
-    if rules.parameter == 2:
-        return share * share
+    if rules.parameter <= MULTIPLIED and rules.parameter == int(rules.parameter):
+        product = share
+        for _ in range(1, int(rules.parameter)):
+            product *= share
+        return product
     if rules.parameter == 0.5:
         return math.sqrt(share)
     mantissa, scale = math.frexp(share)
@@ -82,9 +83,16 @@ def accumulate(
 ) -> None:
     for out in range(0, len(margins), 2):
         for pair in range(start, end):
-            ahead = out * margins.shape[1] + np.int64(request.seconds[min(pair + 8, end - 1)])
-            prefetch(chains.ranks, ahead)
-            prefetch(rules.weights, ahead - out * margins.shape[1])
+            # Pairs are sorted by their first player, so only the second is far away.
+            size, far = margins.shape[1], request.seconds[min(pair + 16, end - 1)]
+            prefetch(chains.ranks, out * size + far)
+            prefetch(rules.weights, far)
+            near = min(pair + 8, end - 1)
+            far = request.seconds[near]
+            chain = out + (chains.ranks[out, far] < chains.ranks[out, request.firsts[near]])
+            prefetch(chains.before, chain * size + far)
+            prefetch(chains.steps, chain * size + far)
+            prefetch(margins, chain * size + far)
             first, second = np.int64(request.firsts[pair]), np.int64(request.seconds[pair])
             x = difference = 0.0
             if first == second:

@@ -4,9 +4,11 @@ One permutation serves every pair: D_ij is half the expected change in the later
 marginal contribution when the earlier one is taken away.
 """
 
+from functools import reduce
+
 import numpy as np
 
-from cpu_fallback.games import CALLED_ON_SETS, THRESHOLD, Chains, Game, Request
+from cpu_fallback.games import CALLED_ON_SETS, MULTIPLIED, THRESHOLD, Chains, Game, Request
 from cpu_fallback.numpy_rows import PIECE
 from cpu_fallback.power import power_of_parts
 from cpu_fallback.schedule import GOLDEN, mix
@@ -26,8 +28,8 @@ def distort(game: Game, sums: Array) -> Array:
         return game.function(shares.ravel()).reshape(shares.shape)
     if game.kind == THRESHOLD:
         return (shares >= game.parameter).astype(float)
-    if game.parameter in (1, 2):
-        return shares if game.parameter == 1 else shares * shares
+    if game.parameter in range(MULTIPLIED + 1):
+        return reduce(np.multiply, [shares] * int(game.parameter))
     if game.parameter == 0.5:
         return np.sqrt(shares)
     mantissas, scale = np.frexp(shares)

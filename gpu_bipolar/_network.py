@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.numpy_backend import from_scipy
-from cpu_fallback.numpy_rows import offsets_of, run_starts
+from cpu_fallback.numpy_rows import run_starts
 from cpu_fallback.structures import Array, Csr
 from gpu_bipolar._errors import InputError
 
@@ -24,15 +24,19 @@ class Pairs(NamedTuple):
         """Sum repeats, to the same bits whatever their order."""
         rows, columns, weights = self
         matrix = sparse.csr_array((weights, (rows, columns)), shape=(size, size))
+        summed = from_scipy(matrix)
         if len(weights) - matrix.nnz < 2 or _adds_exactly(weights):
-            return from_scipy(matrix)
-        keys = (rows.astype(np.int64) << 32) | columns
-        order = np.lexsort((weights, keys))
-        first = run_starts(keys[order])
-        offsets = offsets_of(np.bincount(rows[order[first]], minlength=size))
+            return summed
+        # The order matters only from three terms on, so only such rows are summed again.
+        lengths = np.diff(summed.offsets)
+        doubtful = np.bincount(rows, minlength=size) - lengths > 1
+        again = np.flatnonzero(doubtful[rows])
+        keys, terms = rows[again].astype(np.int64) << 32 | columns[again], weights[again]
+        order = np.lexsort((terms, keys))
         with np.errstate(over="ignore", invalid="ignore"):  # reported with its pair later
-            sums = np.add.reduceat(weights[order], first)
-        return Csr(offsets, columns[order[first]].astype(np.int32), sums)
+            sums = np.add.reduceat(terms[order], run_starts(keys[order]))
+        summed.values[np.repeat(doubtful, lengths)] = sums
+        return summed
 
 
 def _adds_exactly(weights: Array) -> bool:

@@ -127,7 +127,7 @@ def test_device_matrices(cupy, form, request):
 
 
 @pytest.mark.parametrize("removal", ["restrict", "renormalise"])
-@pytest.mark.parametrize("distortion", ["power:2", "power:0.5", "power:1.7", "threshold:0.6"])
+@pytest.mark.parametrize("distortion", ["power:3", "power:0.5", "power:1.7", "threshold:0.6"])
 @pytest.mark.parametrize("pairwise", [False, True])
 @pytest.mark.filterwarnings("ignore:.*not distinguishable")
 def test_sampler(cupy, pairwise, distortion, removal):

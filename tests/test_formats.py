@@ -84,6 +84,7 @@ WRITERS = {
     "arrow": lambda path: feather.write_feather(OBJECTS["arrow"], path),
     "xlsx": lambda path: workbook(
         path,
+        notes=[["Collected in May"]],
         ties=[
             ["Our ties"],
             [],

@@ -101,8 +101,9 @@ def test_numbered_nodes(write, text):
         ('"Li, Bo",Cy\n"say ""hi""",Cy\n', {}, [("Li, Bo", "Cy", 1), ('say "hi"', "Cy", 1)]),
         ("#gpu,#cuda\n#cuda,graphs\n", {}, [("#cuda", "graphs", 1), ("#gpu", "#cuda", 1)]),
         ("a b\n", {}, [("a", "b", 1)]),
-        ("source,target\n", {}, []),
-        ("", {}, []),
+        ("1.0,2\n2.0,3\n", {}, [(1, 2, 1), (2, 3, 1)]),
+        ("1.000e+00 1.200e+01\n", {}, [(1, 12, 1)]),
+        (",A,B\na,0,1\nb,0,0\n", {}, [("a", "b", 1)]),
         ("from,to,weight,sign\na,b,3,-1\n", {}, [("a", "b", -3)]),
         ("source,target,year\na,b,1999\n", {}, [("a", "b", 1)]),
         ("a;b;1.234,5\nb;c;−2\n", {}, [("a", "b", 1234.5), ("b", "c", -2)]),
@@ -145,6 +146,18 @@ def test_guesses_are_announced(write, text, warning):
         assert edges_of(gb.read(write(text))) == EDGES
 
 
+@pytest.mark.parametrize("text", ["", "source,target\n"])
+def test_a_file_without_rows(write, text):
+    with pytest.warns(gb.EvidenceWarning, match="has no rows"):
+        assert edges_of(gb.read(write(text))) == []
+
+
+@pytest.mark.parametrize("other", ["zoë li", "Zoë\xa0Li", "Zoe\u0308 Li"])
+def test_ids_that_look_alike_are_kept_apart_and_pointed_out(write, other):
+    with pytest.warns(gb.EvidenceWarning, match="look alike"):
+        assert len(gb.read(write(f"Zoë Li,b\n{other},b\n")).nodes) == 3
+
+
 def test_times_and_pooled_layers_are_pointed_out(write):
     with quiet() as messages:
         gb.read(write("1 2 1407470400\n2 3 1376539200\n"))
@@ -171,6 +184,7 @@ def test_times_and_pooled_layers_are_pointed_out(write):
         ("a;b;1,234\nb;c;2\n", "line 1.*--decimal"),
         ("a;b;1.234\n", "--decimal"),
         ("source,target,calls,letters\na,b,1,2\n", "calls, letters.*--weight"),
+        ("source,weight\na,1\n", "two columns"),
         ("a\nb\nc\n", "two columns.*--delimiter"),
         ("0 1 1\n1 0 1\n1 1 0\n", "--format matrix"),
         (",a,b,c,d\n" + "x,1,2,3,4\n" * 4, "row names"),

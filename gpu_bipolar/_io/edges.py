@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from cpu_fallback.structures import Array
 from gpu_bipolar._errors import InputError, warn
-from gpu_bipolar._io.ids import number_ids, number_integers, typed_ids
+from gpu_bipolar._io.ids import folded, number_ids, number_integers, typed_ids
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.table import Table, is_text, simplify
 from gpu_bipolar._io.vocabulary import NOT_WEIGHT_NAMES, WEIGHT_NAMES, end_columns
@@ -28,7 +28,8 @@ def _ends(table: Table, options: ReadOptions, taken: list[int]) -> list[int]:
     # A saved data frame starts with its index, under no name.
     index = [0] if names[:1] in ([""], ["unnamed0"]) and len(names) > 2 else []
     spare = [at for at in (*known, *range(len(table.columns))) if at not in (*taken, *index)]
-    spare = [at for at in dict.fromkeys(spare) if at not in chosen.values()]
+    weighing = [at for at, name in enumerate(names) if name in ("weight", "value")]
+    spare = [at for at in dict.fromkeys(spare) if at not in (*chosen.values(), *weighing)]
     if len(spare) + len(chosen) < 2:
         raise InputError(
             f"{table.name}: an edge list needs two columns of node ids, and this has "
@@ -92,6 +93,8 @@ def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
     unused = [table.title(at) for at in others if at not in weighing]
     if "layer" in map(simplify, unused):
         warn(f"{table.name}: its layers were pooled; `read_layers` (--layer) keeps them apart")
+    if table.from_text and not table.length:
+        warn(f"{table.name} has no rows")
     weights = _weights(table, weighing, options.weight is None)
     ids, (rows, columns) = number_ids(table, ends)
     if table.from_text and ids.dtype == object:
@@ -114,12 +117,18 @@ def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
 
 
 def _row_names(table: Table) -> list[str] | None:
-    """Give the first column if it repeats the names of the other columns."""
+    """Give the first column if it repeats the other columns' names, and respell those to match."""
     if table.header is None or table.length != len(table.columns) - 1 or table.length < 2:
         return None
     first = table.columns[0]
     names = list(map(str, first if isinstance(first, np.ndarray) else first.to_pylist()))
-    return names if sorted(names) == sorted(table.header[1:]) else None
+    if sorted(names) != sorted(table.header[1:]):
+        # A header may spell the names in another letter case.
+        rows, columns = (folded(pa.array(own)).to_pylist() for own in (names, table.header[1:]))
+        if sorted(rows) != sorted(columns) or len(set(rows)) < len(rows):
+            return None
+        table.header[1:] = map(dict(zip(rows, names, strict=True)).__getitem__, columns)
+    return names
 
 
 def _is_bare_matrix(table: Table) -> bool:

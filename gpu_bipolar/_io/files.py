@@ -20,7 +20,7 @@ from gpu_bipolar._network import Network
 _UNTYPED = ("auto", "edges", "matrix")  # these say what a table means, not how it is stored
 _COMMENTS = rb"(?:\s*[#%][^\r\n]*+)*+\s*"
 _TEXT_SIGNS = {
-    "mtx": rb"\s*%%matrixmarket",
+    "mtx": rb"\s*[^\r\n]{0,16}%matrixmarket",
     "graphml": rb"\s*<.*?<?graphml[\s>]",
     "gexf": rb"\s*<.*?<?gexf[\s>]",
     "pajek": _COMMENTS + rb"\*(network|vertices)\s",

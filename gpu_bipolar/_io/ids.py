@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpu_fallback.structures import Array
-from gpu_bipolar._errors import InputError
+from gpu_bipolar._errors import InputError, warn
 from gpu_bipolar._io.table import Table, cast_chunks, in_parallel, is_text
 from gpu_bipolar._network import object_array
 
 _INTEGER = r"^(0|-?[1-9]\d{0,18})$"
+_WHOLE_NUMBER = r"^((0|-?[1-9]\d{0,14})(\.0+)?|-?\d\.\d+e\+(0\d|1[0-4]))$"
 
 
 def typed_ids(names: Any) -> Array:
@@ -106,6 +107,32 @@ def number_objects(name: str, columns: Sequence[Sequence[Any]]) -> tuple[Array, 
     return object_array(ids), codes
 
 
+def _whole_numbers(names: Any) -> Array | None:
+    """Undo the spelling 7.0 or 7.0e+00, if all ids are whole numbers."""
+    if not pc.all(pc.match_substring_regex(names, _WHOLE_NUMBER)).as_py():
+        return None
+    numbers = names.cast(pa.float64()).to_numpy()
+    return numbers.astype(np.int64) if (numbers == np.rint(numbers)).all() else None
+
+
+def folded(names: Any) -> Any:
+    """Remove differences of letter case, of kinds of space and of Unicode form."""
+    return pc.utf8_lower(pc.utf8_normalize(names, "NFKD"))
+
+
+def _warn_of_lookalikes(name: str, names: Any) -> None:
+    plain = folded(names)
+    if plain.equals(names):
+        return
+    codes = plain.dictionary_encode().indices.to_numpy()
+    if len(alike := np.flatnonzero(np.bincount(codes) > 1)):
+        first, second = names.filter(codes == alike[0])[:2].to_pylist()
+        warn(
+            f"{name}: {first!a} and {second!a} look alike but are kept apart, as in "
+            f"{len(alike):,} cases in all; spell them the same if they are one"
+        )
+
+
 def _check_present(table: Table, number: int) -> None:
     column = table.columns[number]
     if isinstance(column, np.ndarray):
@@ -129,6 +156,10 @@ def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Array, list[Array]
             return number_integers(integers)
         if all(map(is_text, columns)):
             names, codes = _encode(columns)
+            if table.from_text:
+                if (whole := _whole_numbers(names)) is not None:
+                    return number_integers([whole[own] for own in codes])
+                _warn_of_lookalikes(table.name, names)
             ids = typed_ids(names) if table.from_text else names.to_numpy(zero_copy_only=False)
             order = pc.sort_indices(names).to_numpy() if ids.dtype == object else np.argsort(ids)
             return _in_order(ids, order, codes)

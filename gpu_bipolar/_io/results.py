@@ -92,12 +92,13 @@ def _write_graphml(stream: BinaryIO, part: Partition) -> None:
     ids = _xml_text(columns.pop("node"))
     keys = [("graph", METADATA_KEY, "string"), ("edge", "weight", "double")]
     keys += [("node", n, "long" if c.type == pa.int64() else "double") for n, c in columns.items()]
+    record = html.escape(to_json(metadata, ascii_only=True), quote=False)
     head = [
         '<?xml version="1.0" encoding="UTF-8"?>',
         '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">',
         *(f'<key id="{n}" for="{on}" attr.name="{n}" attr.type="{kind}"/>' for on, n, kind in keys),
         '<graph edgedefault="undirected">',
-        f'<data key="{METADATA_KEY}">{html.escape(to_json(metadata, ascii_only=True), False)}</data>\n',
+        f'<data key="{METADATA_KEY}">{record}</data>\n',
     ]
     stream.write("\n".join(head).encode())
     for batch in batches(len(ids)):

@@ -46,10 +46,11 @@ def _choose_sheet(name: str, book: Any, wanted: str | None) -> Any:
     if wanted is not None:
         sheets = [sheet for sheet in book.worksheets if sheet.title.casefold() == wanted.casefold()]
     else:
+        # A sheet of notes has no two cells side by side.
         sheets = [
             sheet
             for sheet in book.worksheets
-            if any(cell is not None for row in sheet.values for cell in row)
+            if any(len(row) - row.count(None) > 1 for row in sheet.values)
         ] or book.worksheets[:1]
     if len(sheets) != 1:
         raise InputError(

@@ -26,6 +26,7 @@ _CONSTANTS = {
     "BLOCK_SLOTS": BLOCK_SLOTS,
     "MOST_PROBES": 32,
     "THRESHOLD": games.THRESHOLD,
+    "MULTIPLIED": games.MULTIPLIED,
     **{
         name: getattr(structures, name)
         for name in ("AWAKE", "PINNED", "LEAVING", "LIMB", "CLASSES", "NOISE_BITS")

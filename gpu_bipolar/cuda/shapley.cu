@@ -60,8 +60,11 @@ HELPER double distort(const Chains& chains, i64 sum) {
     double share = (double)sum / chains.total, parameter = chains.parameter;
     if (chains.kind == THRESHOLD) return share >= parameter ? 1.0 : 0.0;
     if (share <= 0 || share >= 1) return share <= 0 ? 0.0 : 1.0;
-    if (parameter == 1) return share;
-    if (parameter == 2) return share * share;
+    if (parameter <= MULTIPLIED && parameter == (int)parameter) {
+        double product = share;
+        for (int factor = 1; factor < (int)parameter; ++factor) product *= share;
+        return product;
+    }
     return parameter == 0.5 ? sqrt(share) : power(share, parameter);
 }
 

@@ -36,6 +36,8 @@ def _column(table: "tables.Table", names: tuple[str, ...]) -> int | None:
 def _numbers(table: "tables.Table", taken: list[int], *, required: bool) -> Array:
     others = [at for at in range(len(table.columns)) if at not in taken]
     named = _column(table, _NUMBER)
+    if named in taken:
+        raise InputError(f"{table.name} needs a column of ids before its numbers; add one")
     if named is None and (len(others) > 1 or (required and not others)):
         raise InputError(
             f"{table.name} needs one column of numbers beside its ids, and has {len(others)}; "
