@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -139,7 +139,7 @@ def _time_and_memory(path: Path) -> tuple[float, float, float, float]:
 
 def scaling() -> None:
     header("graph", "edges", "seconds", "ns an edge", "times the floor", "peak bytes an edge", "Q")
-    shapes = {
+    shapes: dict[str, Callable[[], Any]] = {
         "planted 1 M": lambda: _planted(1),
         "planted 10 M": lambda: _planted(10),
         "planted 100 M": lambda: _planted(100),

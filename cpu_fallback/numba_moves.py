@@ -117,15 +117,15 @@ def _best_option(
     table.cells[index(moves.labels[index(node)])] = 0
     best, choice = _LOWEST, 0
     for at in range(degree):
-        community = np.int64(table.found[index(at)])
-        cell = table.cells[index(community)]
-        table.cells[index(community)] = 0
+        option = int(np.int64(table.found[index(at)]))
+        cell = table.cells[index(option)]
+        table.cells[index(option)] = 0
         if len(moves.parents):
-            cell *= moves.parents[index(community)] == moves.parents[index(node)]
-        rank = _rank((cell >> 2) - _penalty(moves.totals, community, coupling, 0))
+            cell *= moves.parents[index(option)] == moves.parents[index(node)]
+        rank = _rank((cell >> 2) - _penalty(moves.totals, option, coupling, 0))
         rank = rank if cell & EDGE else _LOWEST
         # A tie goes to the lower id.
-        choice += (community - choice) * (rank + (community < choice) > best)
+        choice += (option - choice) * (rank + (option < choice) > best)
         best = max(best, rank)
     return choice, _score_of(best) if best != _LOWEST else -np.inf
 

@@ -118,8 +118,9 @@ class NumpyBackend:
         ranges = list(pieces(sum(matrix.offsets for matrix in matrices), PIECE // 2))
         # Pages that are never written cost no memory.
         room = sum(len(matrix.values) for matrix in matrices)
-        offsets, indices = np.zeros(matrices[0].size + 1, np.int64), np.empty(room, np.int32)
-        outputs = [np.empty(room) for _ in range(formula.count_outputs(len(matrices)))]
+        offsets = np.zeros(matrices[0].size + 1, np.int64)
+        indices: Array = np.empty(room, np.int32)
+        outputs: list[Array] = [np.empty(room) for _ in range(formula.count_outputs(len(matrices)))]
         # Each range learns from the one before it where to write.
         starts: list[Future[int]] = [Future() for _ in range(len(ranges) + 1)]
         starts[0].set_result(0)

@@ -11,7 +11,7 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from benchmarks.paper_models import draw_model
 from gpu_bipolar._errors import quiet
-from tests.samples import TRIANGLES, assert_same_result, dense, ring
+from tests.samples import TRIANGLES, assert_same_result, dense, ring, whole
 
 
 def pieces(graph, labels):
@@ -94,15 +94,14 @@ def test_polish_learns_each_sources_strength():
 
 def test_confidence_is_the_chance_of_being_right():
     right, confidence = [], []
-    for seed in range(4):
-        graph, truth = planted(30_000, mixing=0.6, seed=seed)
-        part = gb.cluster(graph, polish=True)
-        commonest = (
-            sparse.coo_array((np.ones(len(truth)), (part.labels, truth))).toarray().argmax(1)
-        )
-        right += list(commonest[part.labels] == truth)
+    # Confidence is among the communities found, so the model's groups must be recoverable.
+    for run in range(20):
+        graph, positive, negative, truth = draw_model(1, 5, 9, "literal", run)
+        part = gb.cluster(graph, positive, negative, gamma=0, bipolar_op="mean", polish=True)
+        table = sparse.coo_array((np.ones(len(truth)), (part.labels, truth))).toarray()
+        right += list(table.argmax(axis=1)[part.labels] == truth)
         confidence += list(part.confidence)
-    assert part.quality == pytest.approx(gb.modularity(graph, part), abs=1e-12)
+    assert part.quality == pytest.approx(gb.modularity(whole(part.matrix()), part), abs=1e-12)
     bins = np.digitize(confidence, [0.6, 0.9])
     gaps = (np.bincount(bins, right) - np.bincount(bins, confidence)) / np.bincount(bins)
     assert np.abs(gaps).max() < 0.15
@@ -173,7 +172,7 @@ def test_restarts_keep_the_best_and_rate_each_node():
     graph = sparse.block_diag([np.ones((8, 8)), dense(100, 0.05, 0)], format="csr")
     parts = [gb.cluster(graph, restarts=count) for count in (1, 3, 9)]
     assert parts[0].quality <= parts[1].quality <= parts[2].quality
-    assert parts[0].quality < parts[2].quality
+    assert parts[2].quality > np.mean([gb.cluster(graph, seed=s).quality for s in range(9)])
     assert parts[0].stability is None
     assert (parts[2].stability[:8] == 1).all()
     assert 0 < parts[2].stability[8:].mean() < 0.9

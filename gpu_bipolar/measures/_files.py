@@ -77,7 +77,7 @@ def _listed_groups(table: "tables.Table", *, required: bool) -> tuple[Any, Array
     members, rows = pc.list_flatten(lists), pc.list_parent_indices(lists)
     named = pc.not_equal(members, "")
     members, rows = pa.chunked_array([members.filter(named)]), rows.filter(named).to_numpy()
-    if table.from_text and table.header is None and len(rows) <= table.length > 1:
+    if not required and table.from_text and table.header is None and len(rows) <= table.length:
         raise InputError(
             f"{table.name}: its rows were read as one member and a number each. Add a header, "
             "such as `members` or `members,weight`"
