@@ -27,7 +27,7 @@ def _planted(millions: int, **more: Any) -> Any:
 
 def _warm_up() -> None:
     small = graphs.planted(5000)[0]
-    gb.cluster(small, small, small, backend="numba")
+    gb.cluster(small, small, small, bipolar_op="weighted_mean:1,2", backend="numba")
 
 
 def _unsigned_graphs() -> Iterator[tuple[str, Any]]:

@@ -174,3 +174,18 @@ def test_the_command_line(cluster, folder):
     done = command("cluster", folder, "--weight", "none", "--scheduler", cluster.scheduler.address)
     assert "backend dask" in done.stderr
     assert done.stdout == command("cluster", folder, "--weight", "none").stdout
+
+
+@pytest.mark.emulated
+def test_shards_on_workers_with_gpus(emulator):
+    emulator.devices = 2
+    # Workers that are threads of this process share its emulator.
+    settings = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        part = gb.cluster(dd.from_pandas(GRAPH, 2), client=client, backend="cuda", device=1)
+    assert "the edges were held in 2 shards" in part.notes
+    assert emulator.devices_used == {1}
+    assert_same_result(part, gb.cluster(GRAPH, backend="numpy"))

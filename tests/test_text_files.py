@@ -100,6 +100,7 @@ def test_numbered_nodes(write, text):
     [
         ('"Li, Bo",Cy\n"say ""hi""",Cy\n', {}, [("Li, Bo", "Cy", 1), ('say "hi"', "Cy", 1)]),
         ("#gpu,#cuda\n#cuda,graphs\n", {}, [("#cuda", "graphs", 1), ("#gpu", "#cuda", 1)]),
+        ("arm,leg\nhead,tail\n", {}, [("arm", "leg", 1), ("head", "tail", 1)]),
         ("a b\n", {}, [("a", "b", 1)]),
         ("1.0,2\n2.0,3\n", {}, [(1, 2, 1), (2, 3, 1)]),
         ("1.000e+00 1.200e+01\n", {}, [(1, 12, 1)]),
@@ -138,6 +139,7 @@ def test_what_a_file_means(write, text, options, edges):
             CLEAN.replace("source,target,weight", "von,nach,gewicht"),
             "gewicht was taken as the weight",
         ),
+        ("a,b,c\n" + CLEAN, "'a,b,c' was taken as a title"),
         (CLEAN.replace("source,target,weight", "My ties"), "taken as a title"),
     ],
 )
@@ -184,6 +186,7 @@ def test_times_and_pooled_layers_are_pointed_out(write):
         ("a;b;1,234\nb;c;2\n", "line 1.*--decimal"),
         ("a;b;1.234\n", "--decimal"),
         ("source,target,calls,letters\na,b,1,2\n", "calls, letters.*--weight"),
+        ("#a,#b\n#b,#c\n#c,#d,#e\n", "line 3: 3 fields"),
         ("source,weight\na,1\n", "two columns"),
         ("a\nb\nc\n", "two columns.*--delimiter"),
         ("0 1 1\n1 0 1\n1 1 0\n", "--format matrix"),

@@ -29,7 +29,10 @@ class Site(NamedTuple):
 
     def open(self) -> Any:
         placement = on_this_worker(Placement(self.backend, self.threads, self.device))
-        return _backend(self._replace(threads=placement.threads))
+        backend = _backend(self._replace(threads=placement.threads))
+        if backend.name == "cuda" and self.device is not None:
+            backend.xp.cuda.Device(self.device).use()  # the choice holds for one thread
+        return backend
 
 
 @lru_cache(4)

@@ -12,7 +12,7 @@ from pyarrow import csv
 
 from gpu_bipolar._errors import InputError
 from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
-from gpu_bipolar._io.layout import Layout, find_layout, split
+from gpu_bipolar._io.layout import Layout, find_layout, is_plain_comment, split
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.table import Table, in_parallel
 
@@ -60,7 +60,9 @@ class _Parser:
 
     def _on_uneven_row(self, row: Any) -> str:
         fields = split(row.text, self.layout.delimiter)
-        if not any(fields) or fields[0].startswith(("#", "%")):
+        if not any(fields) or is_plain_comment(row.text):
+            return "skip"
+        if fields[0].startswith(("#", "%")) and not self.layout.has_hashtags:
             return "skip"
         width = self.layout.width
         # Under a header, a short row lacks its last cells; whether they matter shows later.

@@ -36,6 +36,7 @@ class Layout:
     width: int
     start: int  # where the rows begin
     ids_are_numbers: bool  # then a line that starts with # or % is surely a comment
+    has_hashtags: bool  # some second id starts with #, so a first one may too
     titles: list[str]
 
 
@@ -50,7 +51,7 @@ def split(line: str, delimiter: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
-def _is_plain_comment(line: str) -> bool:
+def is_plain_comment(line: str) -> bool:
     """Tell a comment from a row whose first id is a hashtag."""
     return bool(_PLAIN_COMMENT.match(line))
 
@@ -63,7 +64,7 @@ def _sample(name: str, text: bytes) -> tuple[list[Line], list[str]]:
         if match.end() - match.start() > LONGEST_LINE:
             raise long_line(name)
         line = match[0].decode()
-        if _is_plain_comment(line.lstrip('"')):
+        if is_plain_comment(line.lstrip('"')):
             comments += [] if lines else [line]
         elif re.search(r'[^\s,;|"]', line):
             lines.append(Line(match.start(), match.end(), line))
@@ -182,7 +183,7 @@ def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text)):
         delimiter, lines = delimiter or declared[1], lines[1:]
     if not lines:
-        return Layout(delimiter or ",", None, 2, len(text), False, [])
+        return Layout(delimiter or ",", None, 2, len(text), False, False, [])
     if delimiter is None and simplify(lines[0].text) in known:
         delimiter = _NO_DELIMITER  # the header names one column, whose cells may hold lists
     delimiter = delimiter or _delimiter([line.text for line in lines])
@@ -196,8 +197,11 @@ def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[
     width = max(counts, key=lambda count: (count > 1 or len(rows) > 3, counts[count], count))
     first, has_header = _header_row(name, rows, width, options, known)
     titles = [line.text for line in lines[:first]]
-    if titles and not has_header:
-        warn(f"{name}: {titles[0][:60]!r} was taken as a title and skipped")
+    if titles and (not has_header or any(_filled(row) == width for row in rows[:first])):
+        warn(
+            f"{name}: {titles[0][:60]!r} was taken as a title and skipped ({first} lines in all). "
+            "Start titles with # to silence this"
+        )
     header = rows[first] if has_header else None
     if header is not None:
         if len(header) == width - 1 and _names_matrix(header, rows[first + 1 :]):
@@ -207,4 +211,5 @@ def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[
         names = split(comments[-1].lstrip("#% \t"), delimiter)
         header = names if len(names) == width and end_columns(names) else None
     start = lines[first].end if has_header else lines[first].start
-    return Layout(delimiter, header, width, start, ids_are_numbers, titles)
+    has_hashtags = any(len(row) == width > 1 and row[1].startswith("#") for row in rows)
+    return Layout(delimiter, header, width, start, ids_are_numbers, has_hashtags, titles)

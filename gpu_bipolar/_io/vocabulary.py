@@ -10,15 +10,19 @@ _END_NAMES = [
         (start + suffix, end + suffix)
         for start, end in [("source", "target"), ("from", "to"), ("src", "dst"), ("src", "tgt"),
                            ("src", "dest"), ("source", "destination"), ("origin", "destination"),
-                           ("sender", "receiver"), ("sender", "recipient"), ("start", "end")]
+                           ("sender", "receiver"), ("sender", "recipient")]
         for suffix in ("", "id", "node", "nodeid", "name")
     ),
-    ("ego", "alter"), ("head", "tail"), ("row", "col"), ("row", "column"),
 ]  # fmt: skip
 # These could as well be the first edge of a file without a header.
 _DOUBTFUL_END_NAMES = [
     ("u", "v"),
     ("i", "j"),
+    ("ego", "alter"),
+    ("head", "tail"),
+    ("start", "end"),
+    ("row", "col"),
+    ("row", "column"),
     *((stem + one, stem + two) for stem in _STEMS for one, two in ("12", "ab")),
 ]
 WEIGHT_NAMES = ("weight", "weights", "value", "rating", "score", "strength", "count", "w", "sign")

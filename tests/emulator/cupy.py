@@ -214,6 +214,9 @@ def _make_module(gpu):
         def __init__(self, device=None):
             self.id = gpu.current if device is None else device
 
+        def use(self):
+            gpu.current = self.id
+
         def __enter__(self):
             self._previous, gpu.current = gpu.current, self.id
 
