@@ -68,6 +68,9 @@ def sampler() -> None:
     both = np.add.outer(shares, shares)
     truth = np.outer(shares, shares) * (1.5 * both + 2 * (1 - both)) * (1 - np.eye(_PLAYERS))
 
+    def cube(members: Array) -> Array:
+        return (np.atleast_2d(members) @ shares) ** 3
+
     def error(estimate: Array) -> float:
         return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
 
@@ -89,7 +92,7 @@ def sampler() -> None:
     }
     for name, shapley in samplers.items():
         start = time.perf_counter()
-        theirs = error(_graph_by_removal(lambda X: (X @ shares) ** 3, _PLAYERS, shapley))
+        theirs = error(_graph_by_removal(cube, _PLAYERS, shapley))
         seconds = time.perf_counter() - start
         for samples in 4 << np.arange(20):
 

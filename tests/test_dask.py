@@ -180,7 +180,12 @@ def test_the_command_line(cluster, folder):
 def test_shards_on_workers_with_gpus(emulator):
     emulator.devices = 2
     # Workers that are threads of this process share its emulator.
-    settings = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    settings = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
         Client(local, set_as_default=False) as client,

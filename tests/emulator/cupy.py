@@ -1,6 +1,7 @@
 """A stand-in for CuPy that offers only what the backend uses, and refuses what CuPy refuses."""
 
 import operator
+import sys
 import weakref
 from collections import Counter
 from types import ModuleType, SimpleNamespace
@@ -38,6 +39,10 @@ def _index(key):
     return key.host if isinstance(key, ndarray) else key
 
 
+def _unpickle(host):
+    return sys.modules["cupy"].asarray(host)
+
+
 class ndarray:
     __module__ = "cupy"
     __array_ufunc__ = None
@@ -54,6 +59,9 @@ class ndarray:
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
+
+    def __reduce__(self):
+        return _unpickle, (self.host,)
 
     def __len__(self):
         return len(self.host)
