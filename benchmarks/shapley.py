@@ -14,7 +14,7 @@ from benchmarks.harness import header, race, row
 from cpu_fallback.structures import Array
 
 _PLAYERS = 100
-_BUDGET = 20_000  # evaluations for each of shapiq's runs
+_BUDGET = 5_000  # evaluations for each of shapiq's runs
 
 
 def _without(
