@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,9 @@ def sampler() -> None:
 
         return run
 
-    header("sampler", "relative error", "seconds", "our permutations", "our error", "times ours")
-    gb.associated_graph(measure, samples=4, backend="numba")
+    def one_run(shapley: Callable[[Any, int], Array], _: int) -> Array:
+        return shapley(cube, _PLAYERS)
+
     samplers = {
         "KernelSHAP, paired": by_shapiq(shapiq.KernelSHAP, {"pairing_trick": True}),
         "permutations": by_shapiq(shapiq.PermutationSamplingSV, {}),
@@ -90,26 +92,31 @@ def sampler() -> None:
         "stratified": by_shapiq(shapiq.StratifiedSamplingSV, {}),
         "Owen": by_shapiq(shapiq.OwenSamplingSV, {}),
     }
+    # Error falls as the root of the work, so the best sampler has the least error² × time.
+    squares, costs = (shares**2).sum() - shares**2, {}
+    exact = shares**3 + 1.5 * shares**2 * (1 - shares) + shares * ((1 - shares) ** 2 + squares / 2)
+    header("shapiq's sampler", "error of one Shapley run", "seconds")
     for name, shapley in samplers.items():
-        start = time.perf_counter()
-        theirs = error(_graph_by_removal(cube, _PLAYERS, shapley))
-        seconds = time.perf_counter() - start
-        for samples in 4 << np.arange(20):
+        times, values = race({name: partial(one_run, shapley)}, 1)
+        gap = np.linalg.norm(values[name][0] - exact) / np.linalg.norm(exact)
+        costs[name] = gap**2 * times[name]
+        row(name, f"{gap:.3f}", f"{times[name]:.2f}")
+    best, start = min(costs, key=costs.__getitem__), time.perf_counter()
+    theirs = error(_graph_by_removal(cube, _PLAYERS, samplers[best]))
+    seconds = time.perf_counter() - start
+    gb.associated_graph(measure, samples=4, backend="numba")
+    for samples in 4 << np.arange(20):
 
-            def ours(seed: int, samples: int = samples) -> Any:
-                return gb.associated_graph(measure, samples=samples, seed=seed, backend="numba")
+        def ours(seed: int, samples: int = samples) -> Any:
+            return gb.associated_graph(measure, samples=samples, seed=seed, backend="numba")
 
-            times, results = race({"ours": ours}, 5)
-            if (own := np.mean([error(one.matrix) for one in results["ours"]])) <= theirs:
-                break
-        row(
-            name,
-            f"{theirs:.3g}",
-            f"{seconds:.1f}",
-            samples,
-            f"{own:.3g}",
-            f"{seconds / times['ours']:,.0f}",
-        )
+        times, results = race({"ours": ours}, 5)
+        if (own := np.mean([error(one.matrix) for one in results["ours"]])) <= theirs:
+            break
+    print(
+        f"\nThe whole F by {best}: relative error {theirs:.3g} in {seconds:.1f} s. Ours: {own:.3g} "
+        f"from {samples} permutations, {seconds / times['ours']:,.0f} times as fast."
+    )
 
 
 def closed_forms() -> None:

@@ -67,7 +67,7 @@ def shares() -> None:
     with tempfile.TemporaryDirectory() as folder:
         edges, nodes, expected = harness.in_fresh_process(_write, folder)
         print(f"{edges:,} weighted edges, {nodes:,} nodes; MB above an idle process\n")
-        header("workers", "each worker's peak", "client and scheduler", "moved between workers",
+        header("workers", "each worker's peak", "client and scheduler", "sent by workers",
                "all traffic", "seconds", "same quality as one machine")  # fmt: skip
         for workers in (1, 2, 4):
             quality, seconds, peaks, *amounts = harness.in_fresh_process(_run, folder, workers)
