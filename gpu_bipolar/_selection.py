@@ -66,7 +66,7 @@ class Placement:
         """Run a job on the backend asked for, or on the best that works."""
         invited = demand.on_device or self.device is not None or demand.entries >= _CUDA_ENTRIES
         if self.backend == "cuda" or (self.backend == "auto" and invited):
-            from gpu_bipolar.cuda.session import run_on_gpu
+            from gpu_bipolar.cuda.devices import run_on_gpu
 
             try:
                 return run_on_gpu(job, self.device, demand.device_bytes, self.cpu_backend)

@@ -7,7 +7,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, star
 from gpu_bipolar._parity import CASES, agrees, random_layer
-from gpu_bipolar.cuda.session import open_gpu
+from gpu_bipolar.cuda.devices import open_gpu
 from tests.samples import assert_same_result, dense, ring
 
 GRAPH, FRIENDS, FOES = (random_layer(90, seed, (20, 60)) for seed in range(3))

@@ -11,7 +11,7 @@ from benchmarks.graphs import planted
 from gpu_bipolar._cli.doctor import examine
 from gpu_bipolar._parity import CASES, random_layer
 from gpu_bipolar.cuda import launch, sweeper
-from gpu_bipolar.cuda.session import open_gpu
+from gpu_bipolar.cuda.devices import open_gpu
 from tests.conftest import ROOT
 from tests.samples import assert_same_result, ring
 

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from gpu_bipolar._parity import CASES, agrees
-from gpu_bipolar.cuda.session import open_gpu
+from gpu_bipolar.cuda.devices import open_gpu
 from tests.conftest import ROOT, lacking
 from tests.emulator.compiler import KernelFault
 from tests.samples import python
@@ -35,7 +35,7 @@ gpu = Gpu(1)
 sys.modules["cupy"] = gpu.module
 gpu.edit = lambda code: code.replace(*sys.argv[1:3])
 from gpu_bipolar._parity import CASES, agrees
-from gpu_bipolar.cuda.session import open_gpu
+from gpu_bipolar.cuda.devices import open_gpu
 with open_gpu(None, small_level=0) as backend:
     assert all(agrees(case, backend) for case in CASES.values())
 """

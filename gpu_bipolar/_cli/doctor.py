@@ -13,7 +13,7 @@ from gpu_bipolar._machine import in_bytes, usable_cores, usable_memory
 from gpu_bipolar._parity import CASES, agrees
 from gpu_bipolar._selection import Placement
 from gpu_bipolar._version import __version__
-from gpu_bipolar.cuda.session import count_devices, import_cupy, open_gpu
+from gpu_bipolar.cuda.devices import count_devices, import_cupy, open_gpu
 
 _PACKAGES = (
     "numpy", "scipy", "numba", "pyarrow", "cupy", "cupy-cuda12x", "cupy-cuda13x", "cugraph-cu12",

@@ -40,7 +40,7 @@ def _backend(site: Site) -> Backend:
     placement = Placement(site.backend, site.threads, site.device)
     if placement.run(lambda backend: backend.name, site.demand) == "cuda":
         from gpu_bipolar.cuda.backend import CudaBackend
-        from gpu_bipolar.cuda.session import import_cupy
+        from gpu_bipolar.cuda.devices import import_cupy
 
         return CudaBackend(import_cupy(), placement.cpu_backend, 0)
     return placement.cpu_backend(site.demand.entries)

@@ -11,7 +11,7 @@ from cpu_fallback.structures import Csr
 from gpu_bipolar._errors import BackendError, InputError
 from gpu_bipolar._io.objects import check_matrix
 from gpu_bipolar._network import Network, Pairs
-from gpu_bipolar.cuda.session import import_cupy
+from gpu_bipolar.cuda.devices import import_cupy
 
 
 def from_cupy(name: str, matrix: Any) -> Network:

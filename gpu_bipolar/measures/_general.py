@@ -160,14 +160,14 @@ class CudaFunction(Measure):
         return self._rules
 
     def _values(self, coalitions: Array) -> Array:
-        from gpu_bipolar.cuda.session import open_gpu
+        from gpu_bipolar.cuda.devices import open_gpu
 
         with open_gpu(self._device) as backend:
             values = backend.evaluate_coalitions(self._rules, coalitions)
         return self._finite(coalitions, values)
 
     def _placed(self, placement: Placement) -> Measure:
-        from gpu_bipolar.cuda.session import run_on_gpu
+        from gpu_bipolar.cuda.devices import run_on_gpu
 
         try:
             if placement.backend in ("numba", "numpy"):
