@@ -78,6 +78,15 @@ def test_csv_keeps_names_as_text(tmp_path, ids, ending):
     assert np.array_equal(loaded.confidence, part.confidence)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("ending", ["json", "graphml"])
+def test_a_result_saved_again_by_an_editor(tmp_path, ending, encoding):
+    part = result(AWKWARD)
+    part.save(path := tmp_path / f"result.{ending}")
+    path.write_bytes(path.read_bytes().decode().encode(encoding))
+    assert_same_result(gb.load(path), part)
+
+
 def test_a_result_saved_again_by_a_spreadsheet(write):
     loaded = gb.load(write("\ufeffNode;Community\r\n'=x;5\r\nb;2\r\nc;2\r\n"))
     assert loaded.communities() == [{"b", "c"}, {"=x"}]
@@ -114,6 +123,7 @@ def test_bad_saved_results(tmp_path, write):
         (json.dumps(document | {"format_version": 99}), "upgrade"),
         (path.read_text()[:-30], "damaged"),
         ('{"other": 1}', "not a saved result"),
+        ("// mine\n" + path.read_text(), "JSON"),
         ("node,community\na,0\na,1\n", "'a' twice"),
     ]:
         with pytest.raises(gb.InputError, match=cause):

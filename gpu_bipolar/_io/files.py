@@ -26,7 +26,7 @@ _TEXT_SIGNS = {
     "pajek": _COMMENTS + rb"\*(network|vertices)\s",
     "gml": _COMMENTS + rb"""((creator|version)\s[^\r\n]*\s*)*graph\s*\[""",
     "UCINET DL": rb"\s*dl[\s,]+(n|nr|nm|format)\b\s*[=\s]",
-    "JSON": rb"""\s*(\{\s*"|\[\s*[\[{"])""",
+    "JSON": rb"""(?:\s*(?:#|//)[^\r\n]*+)*+\s*(\{\s*"|\[\s*[\[{"])""",
     "Graphviz DOT": rb"\s*(strict\s+)?(di)?graph\b[^\r\n,]*\s*\{",
     "XML or HTML": rb"\s*<(\?xml|!doctype|html)",
     "DIMACS": rb"(c\b[^\r\n]*\s*)*p\s+\w+\s+\d+\s+\d+",
@@ -40,7 +40,7 @@ def _unsupported(name: str, kind: str) -> InputError:
     )
 
 
-def _binary_format(name: str, content: bytes) -> str | None:
+def binary_format(name: str, content: bytes) -> str | None:
     for magic, kind in ((b"PAR1", "parquet"), (b"ARROW1\0", "arrow"), (b"\x93NUMPY", "npy")):
         if content.startswith(magic):
             return kind
@@ -124,7 +124,7 @@ def read_file(
 def read_bytes(
     name: str, path: str, content: bytes, options: ReadOptions, known: Collection[str]
 ) -> Table | Network:
-    kind = _binary_format(name, content)
+    kind = binary_format(name, content)
     if options.format not in _UNTYPED and (kind or "text") != (
         options.format if options.format in ("parquet", "arrow", "npy", "npz", "xlsx") else "text"
     ):

@@ -14,9 +14,9 @@ from pyarrow import csv
 
 from cpu_fallback.structures import Array
 from gpu_bipolar._errors import InputError
-from gpu_bipolar._io.content import read_content
+from gpu_bipolar._io.content import as_utf8, read_content
 from gpu_bipolar._io.csv_output import unguard
-from gpu_bipolar._io.files import read_bytes
+from gpu_bipolar._io.files import binary_format, read_bytes
 from gpu_bipolar._io.ids import number_ids, typed_ids
 from gpu_bipolar._io.load import name_of
 from gpu_bipolar._io.options import ReadOptions
@@ -74,7 +74,7 @@ def _from_our_csv(content: bytes, delimiter: str) -> Columns:
 
 
 def _from_any_table(name: str, path: str, content: bytes) -> Columns:
-    table = read_bytes(name, path, content, ReadOptions("edges"), (*_NODE_NAMES, *_LABEL_NAMES))
+    table = read_bytes(name, path, content, ReadOptions(), (*_NODE_NAMES, *_LABEL_NAMES))
     if not isinstance(table, Table) or len(table.columns) < 2:
         raise InputError(f"{name} must have a column of nodes and a column of labels")
     names = list(map(simplify, table.header or []))
@@ -91,11 +91,13 @@ def _from_any_table(name: str, path: str, content: bytes) -> Columns:
 
 
 def _parse(name: str, path: str, content: bytes) -> tuple[Columns, dict[str, Any] | None]:
-    if re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"', content):
+    if binary_format(name, content) is None:
+        content = as_utf8(name, content, None)[0]
+    if re.match(rb'\s*\{\s*"', content):
         document = json.loads(content)
         return document.pop("columns", {}), document
     if content.startswith(b"<?xml") and b"<!ENTITY" not in content:
-        return _from_graphml(content)
+        return _from_graphml(content.partition(b"?>")[2])  # it is UTF-8 by now
     if content.startswith(b"PAR1"):
         table = read_arrow(name, content, "parquet")
         if stored := (table.schema.metadata or {}).get(METADATA_KEY.encode()):
