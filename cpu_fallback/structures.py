@@ -59,6 +59,9 @@ class Combined(NamedTuple):
     outputs: list[Array]
     probe_fired: bool = False  # whether the probe was not zero on some pair
 
+    def first_output(self) -> Csr:
+        return Csr(self.offsets, self.indices, self.outputs[0])
+
 
 class Blend(NamedTuple):
     """Factors from real weights to integers.

@@ -110,7 +110,7 @@ def gather(backend: Backend, dataset: Dataset) -> Evidence:
         matrix, facts = _checked(backend, layer, dataset.nodes)
         if layer.rule in ADDING_RULES or not facts.symmetric:
             united = backend.combine([matrix, backend.transpose(matrix)], _RULES[layer.rule])
-            matrix = Csr(united.offsets, united.indices, united.outputs[0])
+            matrix = united.first_output()
             extremes = backend.extremes(matrix.values)
             evidence.notes.append(f"{layer.name}: {_RULE_NOTES[layer.rule]}")
         else:

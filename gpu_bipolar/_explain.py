@@ -34,7 +34,7 @@ def _evaluate(evidence: Evidence, relation: Relation) -> tuple[Any, float]:
         needs_host=relation.needs_host,
     )
     pairs = evidence.backend.combine(evidence.matrices, formula)
-    return as_scipy(Csr(pairs.offsets, pairs.indices, pairs.outputs[0])), background
+    return as_scipy(pairs.first_output()), background
 
 
 def method_matrix(dataset: Dataset, options: Options, name: str) -> tuple[Any, float]:

@@ -39,6 +39,10 @@ class Pairs(NamedTuple):
         return summed
 
 
+def join_pairs(parts: Sequence[Pairs]) -> Pairs:
+    return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 def _adds_exactly(weights: Array) -> bool:
     small = np.abs(weights).max() < 2**53 / len(weights)
     return bool(small and (weights == np.rint(weights)).all())

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,18 +12,16 @@ from gpu_bipolar._align import Dataset
 from gpu_bipolar._association import ShapleyOptions
 from gpu_bipolar._checkpoint import Checkpoint, Stage, fingerprint
 from gpu_bipolar._dask.inputs import is_partitioned
-from gpu_bipolar._dask.tasks import in_order
+from gpu_bipolar._dask.tasks import in_order, send
 from gpu_bipolar._errors import InputError, quiet
 from gpu_bipolar._evidence import Evidence, gather
 from gpu_bipolar._louvain import Hierarchy
 from gpu_bipolar._options import Options
 from gpu_bipolar._partition import Partition
 from gpu_bipolar._search import conclude, identify, pose, search, solve
-from gpu_bipolar._selection import Placement
+from gpu_bipolar._selection import Placement, Result
 from gpu_bipolar._sources import Collector, Source
 from gpu_bipolar._start import Start, make_start
-
-Result = TypeVar("Result")
 
 
 @dataclass
@@ -90,8 +88,6 @@ class _Restarts:
 
 
 def _solve_as_tasks(job: _Restarts, placement: Placement, checkpoint: Checkpoint) -> Partition:
-    from gpu_bipolar._dask.tasks import send
-
     perform = partial(in_order, placement, _Restarts.perform, send(placement.client, job))
     # Workers need not share the folder, so whole restarts are kept rather than levels.
     stage = checkpoint.stage("cluster", lambda: next(perform([None])))
@@ -117,7 +113,8 @@ def run(
     folder: Any = None,
 ) -> Partition:
     roles = [source.role for source in sources]
-    settings = {name: options.record()[name] for name in options.changed(options.record())}
+    record = options.record()
+    settings = {name: record[name] for name in options.changed(record)}
     checkpoint = Checkpoint(folder, fingerprint("cluster", roles, settings, shapley.changed()))
     prepared = prepare(
         sources, options, Collector(options.symmetrize, placement, shapley, checkpoint)

@@ -139,8 +139,9 @@ class Collector:
         size = len(dataset.nodes)
         # Measures that are too dense come last, and all see the same other layers.
         layers = None
-        for at, analysis in sorted(analyses.items(), key=lambda item: _is_too_dense(item[1])):
-            if _is_too_dense(analysis):
+        too_dense = {at: _is_too_dense(analysis) for at, analysis in analyses.items()}
+        for at, analysis in sorted(analyses.items(), key=lambda item: too_dense[item[0]]):
+            if too_dense[at]:
                 layers = layers or list(dataset.layers)
                 firsts, seconds, known = *_stored_pairs(layers, positions[at - 1], size), None
                 warn(

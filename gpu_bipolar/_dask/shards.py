@@ -15,7 +15,7 @@ from cpu_fallback.structures import Array, Combined, Csr, Level
 from gpu_bipolar._backends import Backend
 from gpu_bipolar._dask.tasks import on_this_worker
 from gpu_bipolar._machine import Demand
-from gpu_bipolar._network import Pairs, pairs_of, to_host
+from gpu_bipolar._network import Pairs, join_pairs, pairs_of, to_host
 from gpu_bipolar._selection import Placement
 
 
@@ -57,16 +57,12 @@ def split_by_row(pairs: Pairs, bounds: Array) -> list[Pairs]:
     return [Pairs(*(column[order[a:b]] for column in pairs)) for a, b in pairwise(cuts)]
 
 
-def _joined(parts: Sequence[Pairs]) -> Pairs:
-    return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def join_matrix(parts: Sequence[Pairs], size: int) -> Csr:
-    return _joined(parts).to_csr(size)
+    return join_pairs(parts).to_csr(size)
 
 
 def as_csr(shard: Csr | Combined) -> Csr:
-    return shard if isinstance(shard, Csr) else Csr(shard.offsets, shard.indices, shard.outputs[0])
+    return shard if isinstance(shard, Csr) else shard.first_output()
 
 
 def split_transposed(shard: Csr | Combined, bounds: Array) -> list[Pairs]:
@@ -143,7 +139,7 @@ def split_level(level: Level, bounds: Array) -> list[Pairs]:
 
 def join_level(parts: Sequence[Pairs], site: Site, count: int) -> Any:
     """Merge the shards' parts of the same rows, as if each were a node of that community."""
-    rows, targets, weights = _joined(parts)
+    rows, targets, weights = join_pairs(parts)
     first = np.flatnonzero(np.diff(rows, prepend=-1))
     offsets = np.concatenate([np.zeros(count, np.int64), first, [len(rows)]])
     labels = np.concatenate([np.arange(count, dtype=np.int32), rows[first]])

@@ -14,6 +14,7 @@ import numpy as np
 from cpu_fallback.numpy_moves import relocate
 from cpu_fallback.schedule import visiting_order
 from cpu_fallback.structures import AWAKE, Array, Level, Moves, Proposals, Sweep
+from gpu_bipolar._backends import SteppedSweeper
 from gpu_bipolar._dask.shards import Site, as_level
 
 
@@ -36,7 +37,7 @@ class _Replica:
     def __init__(self, shard: Any, site: Site, uniform: Array | None, masses: Array) -> None:
         self._backend = backend = site.open()
         self._level = as_level(shard, backend, uniform)._replace(masses=backend.upload(masses))
-        self._sweeper = backend.sweeper(self._level)
+        self._sweeper: SteppedSweeper = backend.sweeper(self._level)
         self._version = ""
         self._proposed: tuple[Any, ...] = ()
 

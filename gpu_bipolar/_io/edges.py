@@ -12,7 +12,7 @@ from gpu_bipolar._io.ids import folded, number_ids, number_integers, typed_ids
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.table import Table, is_text, simplify
 from gpu_bipolar._io.vocabulary import NOT_WEIGHT_NAMES, WEIGHT_NAMES, end_columns
-from gpu_bipolar._network import Network, Pairs
+from gpu_bipolar._network import Network, Pairs, join_pairs
 
 _UNIX_TIMES = (3e8, 5e12)  # from 1979 in seconds to 2128 in milliseconds
 
@@ -174,7 +174,7 @@ def _square_matrix(table: Table) -> Network:
         rows = np.flatnonzero(values).astype(np.int32)
         column = places[table.header[at]] if table.header else at
         parts.append(Pairs(rows, np.full(len(rows), column, np.int32), values[rows]))
-    matrix = Pairs(*map(np.concatenate, zip(*parts, strict=True))).to_csr(size)
+    matrix = join_pairs(parts).to_csr(size)
     ids = typed_ids(pa.array(labels)) if labels else None
     details = {"format": "square matrix", **table.details}
     return Network(table.name, matrix, ids, _is_matrix=True, _from_text=True, details=details)

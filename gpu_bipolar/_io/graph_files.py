@@ -10,7 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from cpu_fallback.structures import Array
@@ -19,7 +18,7 @@ from gpu_bipolar._io.content import line_number
 from gpu_bipolar._io.ids import typed_ids
 from gpu_bipolar._io.objects import from_igraph, from_networkx
 from gpu_bipolar._machine import check_node_count
-from gpu_bipolar._network import Network, Pairs
+from gpu_bipolar._network import Network, Pairs, join_pairs
 
 
 def _parser(package: str, kind: str) -> Any:
@@ -149,5 +148,5 @@ def read_pajek(name: str, text: bytes, weight: str | int | None) -> Network:
         rows, columns, weights = part._pairs()
         back = (rows != columns) & part._undirected
         listed.append(Pairs(columns[back], rows[back], weights[back]))
-    pairs = Pairs(*map(np.concatenate, zip(*listed, strict=True)))
+    pairs = join_pairs(listed)
     return replace(parts[0], _entries=pairs, _undirected=undirected)
