@@ -19,6 +19,11 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parent.parent
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keep bytes out of test ids: archives hold the time, and workers must agree on the ids."""
+    return argname if isinstance(val, bytes) else None
+
+
 def lacking(reason):
     """Skip for want of a tool, except where every tool is promised."""
     if os.environ.get("GPU_BIPOLAR_REQUIRE_TOOLS"):
