@@ -16,6 +16,7 @@ from cpu_fallback.numba_support import (
     index,
     kernel,
     mix,
+    pick,
     place_in_block,
     prefetch,
     wait_for_tasks,
@@ -121,11 +122,11 @@ def _best_option(
         cell = table.cells[index(option)]
         table.cells[index(option)] = 0
         if len(moves.parents):
-            cell *= moves.parents[index(option)] == moves.parents[index(node)]
+            cell = pick(moves.parents[index(option)] == moves.parents[index(node)], cell, 0)
         rank = _rank((cell >> 2) - _penalty(moves.totals, option, coupling, 0))
-        rank = rank if cell & EDGE else _LOWEST
+        rank = pick(cell & EDGE != 0, rank, _LOWEST)
         # A tie goes to the lower id.
-        choice += (option - choice) * (rank + (option < choice) > best)
+        choice = pick(rank + (option < choice) > best, option, choice)
         best = max(best, rank)
     return choice, _score_of(best) if best != _LOWEST else -np.inf
 

@@ -88,6 +88,18 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
+def pick(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """Choose between two integers without a branch, which LLVM would otherwise bring back."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        choice = builder.select(*arguments)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    return types.int64(types.boolean, types.int64, types.int64), generate
+
+
+@intrinsic
 def float_bits(_: Any, value: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], ir.IntType(64))
