@@ -16,6 +16,7 @@ from gpu_bipolar._explain import symmetric_layers
 
 Instance = tuple[Any, list[Any], list[Any], Array]  # graph, positive, negative, truth
 _FIRST_RUN = 1000  # earlier instances were looked at while polish was designed
+_SEEDS = 50  # on Enron, one run's modularity has a deviation of 0.004
 _ONE_SETTING: dict[str, Any] = {"method": "leiden", "polish": True}
 
 
@@ -61,11 +62,12 @@ def leiden() -> None:
             "Epinions": "soc-sign-epinions.txt.gz",
         }
         sets += [(name, peers.public_graph(file)) for name, file in files.items()]
+        sets.append(("Epinions, positive ties", sets[-1][1].maximum(0)))
     peers.ours(graphs.grid(9), method="leiden")(0)
     for name, graph in sets:
         signed = graph.data.min() < 0
         peer = peers.leidenalg_signed(graph) if signed else peers.igraph_method(graph, "leiden")
-        seconds, labels = race({"ours": peers.ours(graph, method="leiden"), "peer": peer}, 10)
+        seconds, labels = race({"ours": peers.ours(graph, method="leiden"), "peer": peer}, _SEEDS)
         qualities = (f"{mean_quality(graph, own):.4f}" for own in labels.values())
         speed = f"{seconds['ours']:.3f}", f"{seconds['peer'] / seconds['ours']:.1f}"
         row(

@@ -33,8 +33,9 @@ from cpu_fallback.structures import (
 
 Arrays = TypeVar("Arrays", Csr, Level)
 
-_ENTRIES_A_THREAD = 1 << 15  # less work than this does not repay waking a thread
+_ENTRIES_A_THREAD = 1 << 14  # less work than this does not repay waking a thread
 _STREAMED_PIECE = 1 << 18
+_TASKS_A_THREAD = 128
 
 
 def _frozen(arrays: Arrays) -> Arrays:
@@ -53,6 +54,8 @@ class NumbaBackend(NumpyBackend):
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         waiting = list(enumerate(items))[::-1]
+        if len(waiting) == 1:
+            return [work(waiting[0][1])]
         results: list[Any] = [None] * len(waiting)
 
         def drain() -> None:
@@ -157,8 +160,7 @@ class NumbaBackend(NumpyBackend):
         team = self._team_size(level)
         bounds, members = np.zeros(count + 2, np.int64), np.empty(level.size, np.int32)
         numba_contract.group_members(labels, bounds, members)
-        ranges = pieces(bounds[:-1], max(level.size // (64 * team), 1))
-        cuts = np.array([0, *(last for _, last in ranges)])
+        step = max(count // (_TASKS_A_THREAD * team), 1)
         # Pages that are never written cost no memory.
         room = min(len(level.targets), count * count)
         coarse = Level(
@@ -171,7 +173,7 @@ class NumbaBackend(NumpyBackend):
         board = new_board()
         self.each(
             partial(
-                numba_contract.contract_rows, level, labels, bounds, members, cuts, coarse, board
+                numba_contract.contract_rows, level, labels, bounds, members, step, coarse, board
             ),
             [new_table(count) for _ in range(team)],
         )

@@ -9,8 +9,8 @@ from cpu_fallback.structures import Array, Level
 
 @kernel
 def sum_masses(masses: Array, labels: Array, totals: Array) -> None:
-    for node in range(len(labels)):
-        for column in range(masses.shape[1]):
+    for column in range(masses.shape[1]):
+        for node in range(len(labels)):
             totals[index(labels[node]), column] += masses[node, column]
 
 
@@ -32,18 +32,19 @@ def contract_rows(
     labels: Array,
     bounds: Array,
     members: Array,
-    cuts: Array,
+    step: int,
     coarse: Level,
     board: Array,
     table: Table,
 ) -> None:
-    """Take ranges of communities between `cuts`, and write their rows where there is room."""
+    """Take `step` communities at a time, and write their rows where there is room."""
     while True:
-        task = atomic_add(board, NEXT_TASK, 1)
-        if task >= len(cuts) - 1:
+        first = atomic_add(board, NEXT_TASK, step)
+        last = min(first + step, len(coarse.starts))
+        if first >= last:
             break
-        end = bounds[cuts[task + 1]]
-        for community in range(cuts[task], cuts[task + 1]):
+        end = bounds[last]
+        for community in range(first, last):
             count = 0
             for position in range(bounds[community], bounds[community + 1]):
                 prefetch_rows(level, labels, members, position, end)

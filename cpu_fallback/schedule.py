@@ -5,12 +5,14 @@ import numpy as np
 from cpu_fallback.structures import Array
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_WORD = 2**64 - 1
 
 
 def mix(word: Array) -> Array:
     """Scramble 64 bits one to one, with the constants of SplitMix64."""
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    word = (word ^ (word >> np.uint64(30))) * _FIRST_FACTOR
+    word = (word ^ (word >> np.uint64(27))) * _SECOND_FACTOR
     return word ^ (word >> np.uint64(31))
 
 
@@ -28,11 +30,14 @@ def place_in_block(noise: Array, turn: Array, bits: Array) -> Array:
 
 def derive_key(*counters: int) -> int:
     """Hash some counters, each below 2**64, to a key below 2**63."""
-    word = np.uint64(0)
-    with np.errstate(over="ignore"):
-        for counter in counters:
-            word = mix(word + GOLDEN + np.uint64(counter))
-    return int(word) >> 1
+    word = 0
+    for counter in counters:
+        # This is `mix`, in Python's integers: NumPy's scalars take ten times as long.
+        word = (word + int(GOLDEN) + int(counter)) & _WORD
+        word = (word ^ (word >> 30)) * int(_FIRST_FACTOR) & _WORD
+        word = (word ^ (word >> 27)) * int(_SECOND_FACTOR) & _WORD
+        word ^= word >> 31
+    return word >> 1
 
 
 def visiting_order(key: int, bits: int, size: int) -> Array:

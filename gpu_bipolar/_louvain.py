@@ -1,7 +1,9 @@
 """The one driver: Duo Louvain and its Leiden variant, over any backend."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from gpu_bipolar._moving import Mover
 from gpu_bipolar._objective import Objective
 from gpu_bipolar._progress import timed
 
-_PASS_TOLERANCE = 2e-3  # Leiden stops when a pass gains less than this share of the weight
+_PASS_TOLERANCE = 5e-3  # Leiden stops when a pass gains less than this share of the weight
 _MOST_PASSES = 20
 
 
@@ -36,11 +38,12 @@ class Hierarchy:
 
 def renumber(xp: Any, labels: Array, bound: int) -> tuple[Array, int]:
     """Close the gaps in labels below `bound`, and count the distinct ones."""
-    used = xp.zeros(bound + 1, xp.int32)
     labels = labels.astype(xp.int64)  # NumPy would convert the index twice
-    used[1:][labels] = 1
-    ranks = xp.cumsum(used, dtype=xp.int32)
-    return ranks[labels], int(ranks[-1])
+    used, ranks = xp.zeros(bound, bool), xp.empty(bound, xp.int32)
+    used[labels] = True
+    distinct = xp.flatnonzero(used)
+    ranks[distinct] = xp.arange(len(distinct), dtype=xp.int32)
+    return ranks[labels], len(distinct)
 
 
 def score_singletons(backend: Backend, level: Level, objective: Objective) -> float:
@@ -97,28 +100,30 @@ class Driver:
     pinned: Array  # on the host, like all labels that enter or leave the driver
     stage: Stage
 
-    def _merge(self, mover: Mover, start: Array | None) -> list[Array]:
-        """Give the nodes of the next level, and for Leiden the communities they start in."""
+    def _merge(self, mover: Mover, start: Array | None, refining: bool) -> list[Array]:
+        """Give the nodes of the next level and, if refining, the communities they start in."""
         backend, size = mover.backend, mover.level.size
         with timed("move"):
             start = None if start is None else backend.upload(start)
             labels = mover.move(start, leiden=self.leiden)
             labels, count = renumber(backend.xp, labels, (1 + self.leiden) * size)
         with timed("refine"):
-            found = _refine(mover, labels) if self.leiden and count < size else [labels]
+            found = _refine(mover, labels) if refining and count < size else [labels]
         return list(map(backend.download, found))
 
-    def descend(self, level: Level, key: int, start: Array | None) -> Hierarchy:
+    def descend(self, level: Level, key: int, start: Array | None, refining: bool) -> Hierarchy:
         """Move and contract until a level has nothing to merge."""
         found, backend, pinned = Hierarchy(), self.backend, self.pinned
         while level.size:
             level_key = derive_key(key, len(found.maps))
-            mover = Mover(backend, level, self.objective, level_key, backend.upload(pinned))
+            hasty = self.leiden and not refining and not found.maps
+            mover = Mover(backend, level, self.objective, level_key, backend.upload(pinned), hasty)
             step = f"level{len(found.maps)}-{level_key:016x}"
-            labels, *parents = self.stage.remember(step, partial(self._merge, mover, start))
+            merge = partial(self._merge, mover, start, refining)
+            labels, *parents = self.stage.remember(step, merge)
             if (count := int(labels.max()) + 1) == level.size:
                 break
-            del mover  # its buffers are as large as the level
+            del mover, merge  # their buffers are as large as the level
             with timed("contract"):
                 level = backend.contract(level, backend.upload(labels), count)
             found.maps.append(labels)
@@ -131,12 +136,19 @@ class Driver:
 
     def optimise(self, level: Level, key: int, start: Array | None) -> Hierarchy:
         """Run Algorithm 2, or passes of Leiden while they gain."""
-        best = self.descend(level, derive_key(key, 0), start)
-        for number in range(1, _MOST_PASSES if self.leiden else 0):
-            found = self.descend(level, derive_key(key, number), best.labels(level.size))
-            gain = found.score - best.score
-            if gain > 0:
-                best = found
-            if gain <= _PASS_TOLERANCE * self.objective.magnitude:
+        previous = -math.inf
+        if start is None or not self.leiden:
+            found = self.descend(level, derive_key(key, 0), start, refining=False)
+            if not self.leiden:
+                return found
+            # Refining a first draft costs more than it gains. Being unrefined, the draft may
+            # hold a community in pieces, so it is never the result.
+            start, previous = found.labels(level.size), found.score
+        best = self.descend(level, derive_key(key, 1), start, refining=True)
+        for number in range(2, _MOST_PASSES):
+            if abs(best.score - previous) <= _PASS_TOLERANCE * self.objective.magnitude:
                 break
+            previous, start = best.score, best.labels(level.size)
+            found = self.descend(level, derive_key(key, number), start, refining=True)
+            best = max(best, found, key=attrgetter("score"))
         return best

@@ -16,9 +16,8 @@ _SMALL_BITS = 4
 # Few sub-rounds mean few launches, and keep an early community from swallowing its neighbours.
 _COARSE_BITS = 2
 _SWEEPS_IN_ONE_ORDER = 3  # after these, new orders part the neighbours that keep trading places
-# A level may end when a sweep gains less than this share of the weight. Leiden can afford to
-# stop early, since it moves the same nodes again.
-_TOLERANCE, _LEIDEN_TOLERANCE = 1e-4, 1e-2
+# A level may end when a sweep gains less than this share of the weight.
+_TOLERANCE, _HASTY_TOLERANCE = 1e-4, 1e-2
 _MOST_SWEEPS = 200
 _MOST_RETRIES = 6
 
@@ -38,6 +37,7 @@ class Mover:
     objective: Objective
     key: int
     pinned: Array  # the nodes that may not move
+    hasty: bool  # whether these nodes will be moved again
 
     @cached_property
     def _sweeper(self) -> Sweeper:
@@ -67,7 +67,7 @@ class Mover:
         small = size <= _SMALL_NODES and len(self.level.targets) <= _SMALL_ENTRIES
         # A small level runs until no node can gain.
         thorough = small and not leiden
-        tolerance = _LEIDEN_TOLERANCE if leiden else 0 if thorough else _TOLERANCE
+        tolerance = _HASTY_TOLERANCE if self.hasty else 0 if thorough else _TOLERANCE
         enough = tolerance * self.objective.magnitude * self.objective.gain_unit
         communities = 2 * size if leiden else size
         moves = self._start(self._singletons() if labels is None else labels.copy(), communities)
@@ -95,5 +95,7 @@ class Mover:
     def refine(self, communities: Array) -> Array:
         """Merge singletons into connected parts of the communities, as Leiden does."""
         moves = self._start(self._singletons(), self.level.size, communities)
-        self._sweep(moves, 2 * _MOST_SWEEPS, _FINE_BITS, False)
+        # With fewer sub-rounds, too many merges are cancelled and the levels shrink slowly.
+        bits = _round_bits(self.level.size, small=True)
+        self._sweep(moves, 2 * _MOST_SWEEPS, bits, False)
         return moves.labels
