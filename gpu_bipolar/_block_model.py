@@ -94,10 +94,10 @@ def _fit_layer(
     )
 
 
-def fit(tally: Tally, sizes: Array, degrees: Array) -> BlockModel:
+def fit(tally: Tally, sizes: Array, degrees: Array, prior_weight: float) -> BlockModel:
     """Take the rates from the last tally, for communities of the present sizes and degrees."""
     classes = classes_of(sizes)
     layers = [_fit_layer(*layer, classes) for layer in zip(*tally, degrees, strict=True)]
     between, bonus, expected, own = map(np.array, zip(*layers, strict=True))
-    prior = np.rint(_NAT * np.log(np.maximum(sizes, 1)))
+    prior = np.rint(prior_weight * _NAT * np.log(np.maximum(sizes, 1)))
     return BlockModel(classes, between, bonus, expected, own, prior, _GUMBEL)

@@ -98,7 +98,10 @@ def polish(evidence: Evidence, start: Array, pinned: Array, seed: int) -> Polish
         report("polishing", f"step {_WARM_UP + step + 1}", _WARM_UP + step, _WARM_UP + _VOTES)
         key, current = derive_key(seed, _WARM_UP + step), backend.upload(labels)
         degrees = by_community(stack.masses, current)
-        model = fit(tally, np.bincount(labels, minlength=count), degrees)
+        # At full weight from the start, size would empty small communities before their rates
+        # are learned.
+        prior_weight = min(1 + step / _WARM_UP, 1.0)
+        model = fit(tally, np.bincount(labels, minlength=count), degrees, prior_weight)
         draws = draw(current, BlockModel(*map(backend.upload, model)), key)
         inside = by_community(draws.inside, current)
         tally = Tally(degrees, inside, backend.download(draws.blocks) / TIE)
