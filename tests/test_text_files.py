@@ -207,6 +207,28 @@ def test_refusals_name_the_place_and_the_cure(write, text, cause):
         gb.read(write(text))
 
 
+def test_a_row_of_totals_is_skipped_with_a_warning(write):
+    with pytest.warns(gb.EvidenceWarning, match="adds up the others"):
+        assert edges_of(gb.read(write(CLEAN + "Total,,3.75\n"))) == EDGES
+    with pytest.warns(gb.EvidenceWarning, match="adds up the others"):
+        weights = gb.measures.read("additive", write("node;weight\n7;0,25\n8;0,75\nSUM:;1\n"))
+    assert weights.nodes.tolist() == [7, 8]
+    with pytest.warns(gb.EvidenceWarning, match="adds up the others"):
+        labels = gb.load(write("name,group\na,1\nb,1\nc,2\nGrand total,4\n"))
+    assert labels.nodes.tolist() == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize("rows", ["BP,2\nEni,3\nTotal,4", "BP,2\nTotal,5\nEni,3", "BP,2\nTotal,2"])
+def test_a_node_may_be_named_total(write, rows):
+    assert "Total" in gb.measures.read("additive", write("node,weight\n" + rows)).nodes
+
+
+def test_a_result_with_a_blank_name_is_refused(write):
+    with pytest.raises(gb.InputError, match="line 3: column node is empty"):
+        gb.load(write("node,community\na,0\n,1\n"))
+    assert gb.load(write('node,community\nNA,0\n"",1\n')).nodes.tolist() == ["NA", ""]
+
+
 def test_a_fault_far_into_a_file_has_its_line(write):
     rows = [f"{n}\t{n + 1}\t1" for n in range(400_000)]
     for fault, cause in (("7\t8\tlots", "column #3"), ("7\t8", "2 fields")):

@@ -15,6 +15,7 @@ from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
 from gpu_bipolar._io.layout import Layout, find_layout, is_plain_comment, split
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.table import Table, in_parallel
+from gpu_bipolar._io.totals import without_totals
 
 _BLOCK = 1 << 22
 _LINE_END = re.compile(rb"[\r\n]|\Z")
@@ -202,4 +203,4 @@ def parse_text(name: str, text: bytes, options: ReadOptions, known: Collection[s
     )
     if parser.has(b'"'):
         _check_quotes(table, text, layout.start)
-    return table
+    return without_totals(table)

@@ -16,9 +16,15 @@ _INTEGER = r"^(0|-?[1-9]\d{0,18})$"
 _WHOLE_NUMBER = r"^((0|-?[1-9]\d{0,14})(\.0+)?|-?\d\.\d+e\+(0\d|1[0-4]))$"
 
 
+def _all_match(names: Any, pattern: str) -> bool:
+    """Test the first few names alone, since they mostly settle it."""
+    parts = names[:100], names[100:]
+    return all(pc.all(pc.match_substring_regex(p, pattern), min_count=0).as_py() for p in parts)
+
+
 def typed_ids(names: Any) -> Array:
     """Give ids spelled in text as integers if all are written as integers are, else as text."""
-    if len(names) == 0 or pc.all(pc.match_substring_regex(names, _INTEGER)).as_py():
+    if _all_match(names, _INTEGER):
         try:
             return names.cast(pa.int64()).to_numpy()
         except pa.ArrowInvalid:  # beyond 64 bits
@@ -109,7 +115,7 @@ def number_objects(name: str, columns: Sequence[Sequence[Any]]) -> tuple[Array, 
 
 def _whole_numbers(names: Any) -> Array | None:
     """Undo the spelling 7.0 or 7.0e+00, if all ids are whole numbers."""
-    if not pc.all(pc.match_substring_regex(names, _WHOLE_NUMBER)).as_py():
+    if not _all_match(names, _WHOLE_NUMBER):
         return None
     numbers = names.cast(pa.float64()).to_numpy()
     return numbers.astype(np.int64) if (numbers == np.rint(numbers)).all() else None

@@ -65,7 +65,12 @@ def _from_our_csv(content: bytes, delimiter: str) -> Columns:
     table = csv.read_csv(
         pa.BufferReader(content),
         parse_options=csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
-        convert_options=csv.ConvertOptions(column_types={"node": pa.string()}),
+        convert_options=csv.ConvertOptions(
+            column_types={"node": pa.string()},
+            null_values=[""],
+            strings_can_be_null=True,
+            quoted_strings_can_be_null=False,  # an empty name is written in quotes
+        ),
     )
     if any(column.null_count for column in table.columns):
         raise ValueError("a cell is empty")
