@@ -10,7 +10,7 @@ from gpu_bipolar._evidence import Evidence
 from gpu_bipolar._labels import encode, normalised_mutual_information
 from gpu_bipolar._louvain import score_labels
 from gpu_bipolar._options import Options
-from gpu_bipolar._run import Prepared
+from gpu_bipolar._prepared import Prepared
 from gpu_bipolar._search import pose
 from gpu_bipolar._selection import Placement
 from gpu_bipolar._sources import Collector, list_sources

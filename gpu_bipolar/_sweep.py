@@ -12,15 +12,15 @@ from gpu_bipolar._aggregate import aggregate, make_plan, warn_unused
 from gpu_bipolar._align import Dataset
 from gpu_bipolar._association import ShapleyOptions
 from gpu_bipolar._checkpoint import Stage
-from gpu_bipolar._dask.tasks import in_order, worker_count
+from gpu_bipolar._dask.tasks import batches_for, in_order
 from gpu_bipolar._errors import InputError, quiet, warn
 from gpu_bipolar._evidence import Evidence
 from gpu_bipolar._labels import encode, normalised_mutual_information
 from gpu_bipolar._operators import OperatorChoice
 from gpu_bipolar._options import Options, describe
+from gpu_bipolar._prepared import Prepared, prepare
 from gpu_bipolar._problem import make_problem
 from gpu_bipolar._progress import report
-from gpu_bipolar._run import Prepared, prepare
 from gpu_bipolar._search import conclude, search
 from gpu_bipolar._selection import Placement
 from gpu_bipolar._sources import Collector, list_sources
@@ -151,8 +151,7 @@ def sweep(
     grid = _Grid(prepared.dataset, known and (known[0], encode("truth", known[1])))
     with quiet() as messages:
         if prepared.uses_tasks:
-            step = -(-len(cells) // (4 * worker_count(client)))
-            batches = [cells[start : start + step] for start in range(0, len(cells), step)]
+            batches = batches_for(client, cells)
             rows = list(chain.from_iterable(in_order(placement, _Grid.perform, grid, batches)))
         else:
             rows = prepared.work(lambda evidence: grid.rows(evidence, cells))

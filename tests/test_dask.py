@@ -38,12 +38,17 @@ def table(layer, mixing):
 
 
 GRAPH, FRIENDS, FOES = table(0, 0.3), table(1, 0.4), table(2, 1.0)
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
 MEASURE = gb.measures.DistortedPairwise(dense(30, 0.2, 0), "power:3")
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    settings = LOOPBACK | {"silence_logs": logging.CRITICAL}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **settings) as local,
         Client(local) as client,
@@ -75,7 +80,7 @@ def test_any_number_of_workers_gives_one_machines_result(cluster, folder, worker
     assert f"the edges were held in {workers} shards" in part.notes
     assert_same_result(part, gb.cluster(GRAPH, FRIENDS, FOES, bipolar_op="mean"))
 
-    options = {"restarts": 4, "method": "leiden", "polish": True}
+    options = {"restarts": 5, "method": "leiden", "polish": True}
     assert_same_result(
         gb.cluster(ring(50), client=client, **options), gb.cluster(ring(50), **options)
     )
@@ -180,12 +185,7 @@ def test_the_command_line(cluster, folder):
 def test_shards_on_workers_with_gpus(emulator):
     emulator.devices = 2
     # Workers that are threads of this process share its emulator.
-    settings = {
-        "processes": False,
-        "protocol": "tcp",
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
+    settings = LOOPBACK | {"processes": False, "protocol": "tcp"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
         Client(local, set_as_default=False) as client,

@@ -233,7 +233,7 @@ def cudf(request, monkeypatch):
 
 def test_cudf_and_cugraph(cudf):
     assert_same_result(gb.cluster(cudf.DataFrame(FRAME.to_dict("list"))), EXPECTED)
-    matrix = sparse.block_diag([SQUARE.to_numpy(), [[0]]])
+    matrix = sparse.block_diag([sparse.coo_array(SQUARE.to_numpy()), [[0]]])
     part = gb.cluster(matrix, matrix > 1)
     assert np.array_equal(
         whole(gb.cluster(part.to_cugraph(), backend="numpy").matrix()), whole(part.matrix())

@@ -169,7 +169,9 @@ def test_bad_starts(options, cause):
 
 
 def test_restarts_keep_the_best_and_rate_each_node():
-    graph = sparse.block_diag([np.ones((8, 8)), dense(100, 0.05, 0)], format="csr")
+    graph = sparse.block_diag(
+        [sparse.coo_array(np.ones((8, 8))), dense(100, 0.05, 0)], format="csr"
+    )
     parts = [gb.cluster(graph, restarts=count) for count in (1, 3, 9)]
     assert parts[0].quality <= parts[1].quality <= parts[2].quality
     assert parts[2].quality > np.mean([gb.cluster(graph, seed=s).quality for s in range(9)])
@@ -180,8 +182,10 @@ def test_restarts_keep_the_best_and_rate_each_node():
 
 def test_a_sweep_equals_separate_runs_and_reads_once(monkeypatch):
     graph, positive, negative, truth = draw_model(1, 5, 9, "literal")
-    calls, gather = [], gb._run.gather
-    monkeypatch.setattr(gb._run, "gather", lambda *arguments: calls.append(1) or gather(*arguments))
+    calls, gather = [], gb._prepared.gather
+    monkeypatch.setattr(
+        gb._prepared, "gather", lambda *arguments: calls.append(1) or gather(*arguments)
+    )
     table = gb.sweep(
         graph,
         positive,

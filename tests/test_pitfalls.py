@@ -36,7 +36,9 @@ def test_nothing_to_join_gives_singletons(backend, graph, options):
 
 def test_isolated_nodes(backend):
     alone = np.zeros((1, 1))
-    graph = sparse.block_diag([alone, np.ones((3, 3)), alone, np.ones((4, 4)), alone])
+    graph = sparse.block_diag(
+        [sparse.coo_array(alone), np.ones((3, 3)), alone, np.ones((4, 4)), alone]
+    )
     assert gb.cluster(graph, backend=backend).labels.tolist() == [2, 1, 1, 1, 3, 0, 0, 0, 0, 4]
 
 

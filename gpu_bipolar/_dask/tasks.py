@@ -2,7 +2,7 @@
 
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -10,6 +10,8 @@ from typing import Any
 from gpu_bipolar._errors import BackendError, quiet, warn
 from gpu_bipolar._progress import report
 from gpu_bipolar._selection import Placement
+
+_TASKS_A_WORKER = 4
 
 
 class Sealed:
@@ -49,6 +51,12 @@ def worker_addresses(client: Any) -> list[str]:
 
 def worker_count(client: Any) -> int:
     return len(worker_addresses(client))
+
+
+def batches_for(client: Any, items: Sequence[Any]) -> list[Sequence[Any]]:
+    """Cut work into a few tasks for each worker, since every task aggregates the sources anew."""
+    step = max(-(-len(items) // (_TASKS_A_WORKER * worker_count(client))), 1)
+    return [items[start : start + step] for start in range(0, len(items), step)]
 
 
 def on_this_worker(placement: Placement) -> Placement:

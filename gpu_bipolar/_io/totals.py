@@ -18,7 +18,7 @@ def _adds_up(table: Table, column: int) -> bool:
     except InputError:
         return False
     parts, total = numbers[:-1], numbers[-1]
-    return np.count_nonzero(parts) > 1 and abs(parts.sum() - total) <= _ROUNDING * abs(total)
+    return bool(np.count_nonzero(parts) > 1 and abs(parts.sum() - total) <= _ROUNDING * abs(total))
 
 
 def without_totals(table: Table) -> Table:
