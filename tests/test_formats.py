@@ -2,6 +2,7 @@
 
 import sys
 from types import SimpleNamespace
+from unittest import mock
 
 import igraph
 import networkx as nx
@@ -11,6 +12,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pyarrow import feather, parquet
 from scipy import io, sparse
 
@@ -288,3 +291,19 @@ def test_epinions(data):
     assert (
         np.mean([gb.cluster(network, symmetrize="mean", seed=s).quality for s in range(5)]) >= 0.445
     )
+
+
+@given(
+    st.sampled_from([st.text("aé@.1 ", max_size=9), st.integers(-(2**63), 2**63 - 1)])
+    .flatmap(lambda ids: st.lists(ids, min_size=1, max_size=30))
+    .flatmap(lambda ids: st.lists(st.tuples(*[st.sampled_from(ids)] * 2), min_size=1, max_size=80))
+)
+def test_ids_are_numbered_alike_in_any_batches(rows):
+    # Sliced chunks of uneven length, as filters and Parquet files leave them.
+    sources, targets = (pa.array(ends * 2)[len(ends) :] for ends in zip(*rows, strict=True))
+    table = pa.table({"source": pa.chunked_array([sources[:3], sources[3:]]), "target": targets})
+    with mock.patch("gpu_bipolar._io.dictionary._ROWS_A_BATCH", 7):
+        network = gb.read(table)
+    assert network.nodes.tolist() == sorted({node for row in rows for node in row})
+    ends = (network.nodes[codes].tolist() for codes in network._pairs()[:2])
+    assert list(zip(*ends, strict=True)) == rows

@@ -97,11 +97,11 @@ def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
         warn(f"{table.name} has no rows")
     weights = _weights(table, weighing, options.weight is None)
     ids, (rows, columns) = number_ids(table, ends)
-    if table.from_text and ids.dtype == object:
+    spelled = "".join(ids) if table.from_text and ids.dtype == object else ""
+    if "\n" in spelled or "\r" in spelled:
         broken = pc.index(pc.match_substring_regex(pa.array(ids), "[\r\n]"), True).as_py()
-        if broken >= 0:
-            row = np.flatnonzero((rows == broken) | (columns == broken))[0]
-            raise table.error(row, "an id runs over the end of the line; close its quote")
+        row = np.flatnonzero((rows == broken) | (columns == broken))[0]
+        raise table.error(row, "an id runs over the end of the line; close its quote")
     details = {
         "format": "edge list",
         **table.details,

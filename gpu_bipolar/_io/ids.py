@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from cpu_fallback.structures import Array
 from gpu_bipolar._errors import InputError, warn
+from gpu_bipolar._io.dictionary import encode_columns
 from gpu_bipolar._io.table import Table, cast_chunks, in_parallel, is_text
 from gpu_bipolar._network import object_array
 
@@ -66,7 +67,7 @@ def number_integers(columns: Sequence[Array]) -> tuple[Array, list[Array]]:
         return np.empty(0, np.int64), [np.empty(0, np.int32) for _ in columns]
     low, high = min(int(c.min()) for c in columns), max(int(c.max()) for c in columns)
     if low < 0 or high > 4 * count + 1024:
-        ids, codes = _encode([pa.chunked_array([column]) for column in columns])
+        ids, codes = encode_columns([pa.chunked_array([column], pa.int64()) for column in columns])
         return _in_order(ids.to_numpy(), np.argsort(ids.to_numpy()), codes)
     used = np.zeros(high + 1, bool)
     in_parallel(lambda column: used.put(column, True), columns)
@@ -74,23 +75,6 @@ def number_integers(columns: Sequence[Array]) -> tuple[Array, list[Array]]:
     if len(ids) == len(used):
         return ids, in_parallel(lambda column: column.astype(np.int32), columns)
     return ids, in_parallel((np.cumsum(used, dtype=np.int32) - 1).take, columns)
-
-
-def _encode(columns: Sequence[Any]) -> tuple[Any, list[Array]]:
-    """Give the distinct values, and codes into them. Each column is hashed on its own core."""
-
-    def encode(column: Any) -> tuple[Any, Array]:
-        chunks = column.dictionary_encode().chunks
-        if not chunks:
-            return column.combine_chunks(), np.empty(0, np.int32)
-        return chunks[-1].dictionary, np.concatenate([chunk.indices for chunk in chunks])
-
-    distinct, codes = zip(*in_parallel(encode, columns), strict=True)
-    if is_text(columns[0]):
-        distinct = tuple(values.cast(pa.large_string()) for values in distinct)
-    merged = pa.concat_arrays(distinct).dictionary_encode()
-    maps = np.split(merged.indices.to_numpy(), np.cumsum([len(values) for values in distinct]))
-    return merged.dictionary, in_parallel(lambda at: maps[at].take(codes[at]), range(len(codes)))
 
 
 def _in_order(ids: Array, order: Array, codes: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -161,7 +145,7 @@ def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Array, list[Array]
         if all(column is not None for column in integers):
             return number_integers(integers)
         if all(map(is_text, columns)):
-            names, codes = _encode(columns)
+            names, codes = encode_columns(columns)
             if table.from_text:
                 if (whole := _whole_numbers(names)) is not None:
                     return number_integers([whole[own] for own in codes])

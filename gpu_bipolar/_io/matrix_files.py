@@ -5,6 +5,7 @@ import re
 import zipfile
 import zlib
 from dataclasses import replace
+from inspect import signature
 
 import numpy as np
 from scipy import sparse
@@ -36,7 +37,9 @@ def read_matrix_market(name: str, text: bytes) -> Network:
             raise ValueError(f"its entries are not plain {field} numbers")
         if layout == "coordinate" and field == "pattern" and first and len(first[0].split()) > 2:
             raise ValueError("its header says pattern, but its entries have values")
-        matrix = mmread(io.BytesIO(text if text.endswith(b"\n") else text + b"\n"))
+        # Old releases of SciPy lack this option, and new ones warn without it.
+        as_array = {"spmatrix": False} if "spmatrix" in signature(mmread).parameters else {}
+        matrix = mmread(io.BytesIO(text if text.endswith(b"\n") else text + b"\n"), **as_array)
     except InputError:
         raise
     except _DAMAGE as error:

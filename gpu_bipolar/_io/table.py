@@ -28,6 +28,8 @@ def is_text(column: Any) -> bool:
 
 
 def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    if len(items := list(items)) < 2:
+        return list(map(work, items))
     with ThreadPoolExecutor(usable_cores()) as pool:
         return list(pool.map(work, items))
 
