@@ -244,6 +244,17 @@ def test_errors_and_exit_codes(cli, line, code, cause):
     assert printed.out == ""
 
 
+@pytest.mark.parametrize("line", ["cluster -", "sweep -", "info -"])
+def test_a_small_job_loads_no_large_library_that_it_can_do_without(line):
+    script = """
+import sys
+from gpu_bipolar import __main__ as entry
+assert entry._run() == 0
+print({"pandas", "numba", "matplotlib", "cupy", "dask"} & set(sys.modules))
+"""
+    assert python("-c", script, *line.split(), input=EDGES).stdout.endswith("set()\n")
+
+
 def test_no_traceback_for_bad_input():
     done = command("cluster", "-", input="a,b,1\nb,c,nan\n", check=False)
     assert done.returncode == 2
@@ -290,7 +301,6 @@ entry.main()
 
 
 def test_a_progress_bar_on_a_terminal(write):
-
     ours, theirs = pty.openpty()
     line = [sys.executable, "-m", "gpu_bipolar", "cluster", write(EDGES)]
     done = subprocess.run(
@@ -322,7 +332,6 @@ def test_a_closed_pipe_is_quiet(tmp_path):
 
 def test_nowhere_to_keep_compiled_kernels(tmp_path, write):
     # Root may write anywhere, so files stand where the cache folders would be made.
-
     shutil.copytree(
         ROOT / "cpu_fallback",
         tmp_path / "cpu_fallback",

@@ -18,6 +18,7 @@ from gpu_bipolar._cli.inputs import (
     measure_from,
     resolve_inputs,
     take_read_options,
+    without_pandas,
 )
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._errors import InputError, check_choice
@@ -82,6 +83,7 @@ class _Outputs:
         with replacing(self.plot) as stream:
             figure.savefig(stream, format=Path(self.plot).suffix[1:].lower())
 
+    @without_pandas()
     def finish(self, columns: Mapping[str, Any], facts: dict[str, Any], lines: list[str]) -> None:
         """Print the table unless it went to a file, and the summary."""
         from gpu_bipolar._io.csv_output import write_csv
@@ -94,6 +96,7 @@ class _Outputs:
         for line in [] if self.quiet else lines:
             say(line)
 
+    @without_pandas()
     def finish_table(self, columns: Mapping[str, Any], facts: dict[str, Any], line: str) -> None:
         from gpu_bipolar._io.results import save_table
 
