@@ -229,6 +229,24 @@ def test_a_result_with_a_blank_name_is_refused(write):
     assert gb.load(write('node,community\nNA,0\n"",1\n')).nodes.tolist() == ["NA", ""]
 
 
+@pytest.mark.parametrize("rows", [" a ,0\nb,0\nc,1", "a,x\nb, x\nc,y", "a,2\nb,2\nc,3\nTotal,7"])
+def test_a_result_that_was_edited_is_read_like_any_table(write, rows):
+    with quiet():
+        assert gb.load(write("node,community\n" + rows)).communities() == [{"a", "b"}, {"c"}]
+
+
+def test_any_kind_of_space_may_stand_between_members(write):
+    for members in ("a;\xa0b\u3000; c", "a\xa0b c"):
+        groups = gb.measures.read("groups", write(f"members\n{members}\n"))
+        assert groups.nodes.tolist() == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize("kind", ["sugeno", "groups", "table"])
+def test_a_measure_without_rows_is_refused(write, kind):
+    with pytest.raises(gb.InputError, match="has no rows"):
+        gb.measures.read(kind, write(""))
+
+
 def test_a_fault_far_into_a_file_has_its_line(write):
     rows = [f"{n}\t{n + 1}\t1" for n in range(400_000)]
     for fault, cause in (("7\t8\tlots", "column #3"), ("7\t8", "2 fields")):

@@ -14,7 +14,7 @@ from gpu_bipolar._errors import InputError
 from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
 from gpu_bipolar._io.layout import Layout, find_layout, is_plain_comment, split
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
-from gpu_bipolar._io.table import Table, in_parallel
+from gpu_bipolar._io.table import BLANKS, Table, in_parallel
 from gpu_bipolar._io.totals import without_totals
 
 _BLOCK = 1 << 22
@@ -144,7 +144,7 @@ class _Parser:
 
 
 def _trimmed(column: Any) -> Any:
-    column = pc.utf8_trim(column, " \t\xa0\u2009\u202f\u3000\u200b\ufeff")
+    column = pc.utf8_trim(column, BLANKS)
     return pc.if_else(pc.equal(column, ""), pa.scalar(None, column.type), column)
 
 

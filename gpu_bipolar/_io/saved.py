@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv
 
 from cpu_fallback.structures import Array
@@ -66,7 +67,7 @@ def _from_our_csv(content: bytes, delimiter: str) -> Columns:
         pa.BufferReader(content),
         parse_options=csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
         convert_options=csv.ConvertOptions(
-            column_types={"node": pa.string()},
+            column_types={"node": pa.string(), "community": pa.int64()},
             null_values=[""],
             strings_can_be_null=True,
             quoted_strings_can_be_null=False,  # an empty name is written in quotes
@@ -75,6 +76,11 @@ def _from_our_csv(content: bytes, delimiter: str) -> Columns:
     if any(column.null_count for column in table.columns):
         raise ValueError("a cell is empty")
     columns = {name: table[name].to_numpy() for name in table.column_names}
+    communities = np.unique(columns["community"])
+    if not np.array_equal(communities, np.arange(len(communities))):
+        raise ValueError("its communities do not count from 0")
+    if b'"' not in content and not pc.utf8_trim(table["node"], " ").equals(table["node"]):
+        raise ValueError("the spaces around a name are not quoted")
     return columns | {"node": typed_ids(unguard(table["node"].combine_chunks()))}
 
 

@@ -14,6 +14,7 @@ from cpu_fallback.structures import Array
 from gpu_bipolar._errors import InputError
 from gpu_bipolar._machine import usable_cores
 
+BLANKS = " \t\xa0\u2009\u202f\u3000\u200b\ufeff"
 NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I)
 
 

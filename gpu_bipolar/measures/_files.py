@@ -66,14 +66,17 @@ def _listed_groups(table: "tables.Table", *, required: bool) -> tuple[Any, Array
     import pyarrow.compute as pc
 
     from gpu_bipolar._io.ids import number_ids
+    from gpu_bipolar._io.table import BLANKS
     from gpu_bipolar._io.table import Table as Columns
 
     column = _column(table, _MEMBERS) or 0
     numbers = _numbers(table, [column], required=required)
     cells = table.columns[column].cast(pa.string()).fill_null("").combine_chunks()
-    cells = pc.utf8_trim(cells, "{}∅ ")
+    cells = pc.utf8_trim(cells, "{}∅" + BLANKS)
     marks = [mark for mark in ";|,+" if pc.any(pc.match_substring(cells, mark)).as_py()]
-    lists = pc.split_pattern_regex(cells, rf"\s*{re.escape(marks[0])}\s*" if marks else r"\s+")
+    blank = rf"[\s{BLANKS}]"
+    separator = f"{blank}*{re.escape(marks[0])}{blank}*" if marks else f"{blank}+"
+    lists = pc.split_pattern_regex(cells, separator)
     members, rows = pc.list_flatten(lists), pc.list_parent_indices(lists)
     named = pc.not_equal(members, "")
     members, rows = pa.chunked_array([members.filter(named)]), rows.filter(named).to_numpy()
@@ -120,6 +123,8 @@ def read_measure(kind: str, path: Any, options: ReadOptions) -> Measure:
             measure: Measure = Pairwise(load_network(path, name, options))
         else:
             table = load_table(path, options, (*_NODE, *_GROUP, *_MEMBERS, *_NUMBER))
+            if not table.length:
+                raise InputError(f"{name} has no rows; a measure needs at least one player")
             if kind in ("groups", "table"):
                 measure = _groups(table) if kind == "groups" else _coalition_table(table)
             else:
