@@ -75,6 +75,15 @@ class NumbaBackend(NumpyBackend):
             helper.result()
         return results
 
+    def _as_team(self, work: Callable[[Item], None], workspaces: Sequence[Item]) -> None:
+        """Run a kernel that shares out its own tasks and returns once all of them are done.
+
+        Nobody waits for a helper: one that starts late finds no task and touches nothing.
+        """
+        for workspace in workspaces[1:]:
+            self._pool.submit(work, workspace)
+        work(workspaces[0])
+
     def _team_size(self, level: Level) -> int:
         return max(1, min(self.threads, len(level.targets) // _ENTRIES_A_THREAD))
 
@@ -137,7 +146,7 @@ class NumbaBackend(NumpyBackend):
         return totals
 
     def sweeper(self, level: Level) -> Any:
-        return Sweeper(_frozen(level), self._team_size(level), self.each)
+        return Sweeper(_frozen(level), self._team_size(level), self._as_team)
 
     def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
         stack = _frozen(stack)
@@ -171,11 +180,11 @@ class NumbaBackend(NumpyBackend):
             self.sum_masses(level.masses, labels, count),
         )
         board = new_board()
-        self.each(
+        self._as_team(
             partial(
                 numba_contract.contract_rows, level, labels, bounds, members, step, coarse, board
             ),
-            [new_table(count) for _ in range(team)],
+            [numba_contract.new_bench(count) for _ in range(team)],
         )
         used = board[FIRST_TALLY]
         return coarse._replace(targets=coarse.targets[:used], weights=coarse.weights[:used])

@@ -239,7 +239,6 @@ def run_phases(
 ) -> None:
     """Take tasks until phase `stop`. Every phase has equally many."""
     blocks, tasks = len(slots.nodes), len(slots.ends)
-    moved = gain = 0
     while True:
         phase, task = divmod(atomic_add(board, NEXT_TASK, 1), tasks)
         turn, step = divmod(phase, STEPS)
@@ -251,11 +250,11 @@ def run_phases(
             last = blocks * (task + 1) // tasks
             end = _choose(level, moves, sweep, slots, table, turn, first, last)
             slots.ends[task] = end
-            moved += end - first
+            atomic_add(board, FIRST_TALLY, end - first)
         elif step == 1:
             _relocate(level, moves, slots, first, slots.ends[task])
         else:
-            gain += _review(level, moves, sweep, slots, first, slots.ends[task])
+            gain = _review(level, moves, sweep, slots, first, slots.ends[task])
+            atomic_add(board, SECOND_TALLY, gain)
         atomic_add(board, TASKS_DONE, 1)
-    atomic_add(board, FIRST_TALLY, moved)
-    atomic_add(board, SECOND_TALLY, gain)
+    wait_for_tasks(board, stop * tasks)

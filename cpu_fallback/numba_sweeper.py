@@ -1,6 +1,6 @@
 """Run the sweeps of one level on a team of threads."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,9 +17,9 @@ _BLOCKS_A_TASK = 1024
 
 class Sweeper:
     def __init__(
-        self, level: Level, team: int, each: Callable[[Any, Iterable[Any]], list[Any]]
+        self, level: Level, team: int, as_team: Callable[[Any, list[Table]], None]
     ) -> None:
-        self._level, self._team, self._each = level, team, each
+        self._level, self._team, self._as_team = level, team, as_team
         self._tables: list[Table] = []
         self._slots = Slots(*[np.empty(0)] * 4)
 
@@ -37,7 +37,7 @@ class Sweeper:
         work = partial(
             run_phases, self._level, moves, sweep, self._slots, first_phase + phases, board
         )
-        self._each(work, self._tables)
+        self._as_team(work, self._tables)
         return board
 
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """The driver and its kernels, against the paper and against their own invariants."""
 
+from functools import partial
 from itertools import pairwise
 
 import networkx as nx
@@ -225,3 +226,17 @@ def test_nmi_aligns_by_id_and_refuses_other_nodes():
         gb.nmi({"a": 0, "b": 0, "c": 1}, {"a": 0, "b": 1})
     with pytest.raises(gb.InputError, match="'z'"):
         gb.nmi({"a": 0, "b": 0}, {"a": 0, "z": 1})
+
+
+def test_helpers_that_start_late_change_nothing(monkeypatch):
+    late, graph = [], planted(40_000)[0]
+
+    def alone_then_stragglers(_, work, workspaces):
+        work(workspaces[0])
+        while late:
+            late.pop()()
+        late.extend(partial(work, workspace) for workspace in workspaces[1:])
+
+    expected = gb.cluster(graph, method="leiden", backend="numba", threads=1)
+    monkeypatch.setattr("cpu_fallback.numba_backend.NumbaBackend._as_team", alone_then_stragglers)
+    assert_same_result(gb.cluster(graph, method="leiden", backend="numba", threads=3), expected)
