@@ -37,8 +37,9 @@ def _text_keys(cells: Any) -> Array:
 
 
 def _bucketed(rows: Any, bits: int) -> _Batch:
-    cells = rows.cast(pa.large_string()) if is_text(rows) else rows
-    cells = cells.combine_chunks()
+    # Copied first: in old PyArrow, casting a slice takes time for all rows before it too.
+    cells = pa.concat_arrays(rows.chunks)
+    cells = cells.cast(pa.large_string()) if is_text(cells) else cells
     keys = _text_keys(cells) if is_text(cells) else cells.to_numpy().view(np.uint64)
     buckets = (keys * GOLDEN >> np.uint64(56)).astype(np.uint8) >> (8 - bits)
     order = np.argsort(buckets, kind="stable").astype(np.int32)
