@@ -32,7 +32,7 @@ def derive_key(*counters: int) -> int:
     """Hash some counters, each below 2**64, to a key below 2**63."""
     word = 0
     for counter in counters:
-        # This is `mix`, in Python's integers: NumPy's scalars take ten times as long.
+        # This is `mix`, in Python's integers: NumPy's scalars are slow and warn as they wrap.
         word = (word + int(GOLDEN) + int(counter)) & _WORD
         word = (word ^ (word >> 30)) * int(_FIRST_FACTOR) & _WORD
         word = (word ^ (word >> 27)) * int(_SECOND_FACTOR) & _WORD

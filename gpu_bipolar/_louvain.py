@@ -136,14 +136,14 @@ class Driver:
 
     def optimise(self, level: Level, key: int, start: Array | None) -> Hierarchy:
         """Run Algorithm 2, or passes of Leiden while they gain."""
+        if not self.leiden:
+            return self.descend(level, derive_key(key, 0), start, refining=False)
         previous = -math.inf
-        if start is None or not self.leiden:
-            found = self.descend(level, derive_key(key, 0), start, refining=False)
-            if not self.leiden:
-                return found
+        if start is None:
             # Refining a first draft costs more than it gains. Being unrefined, the draft may
             # hold a community in pieces, so it is never the result.
-            start, previous = found.labels(level.size), found.score
+            draft = self.descend(level, derive_key(key, 0), None, refining=False)
+            start, previous = draft.labels(level.size), draft.score
         best = self.descend(level, derive_key(key, 1), start, refining=True)
         for number in range(2, _MOST_PASSES):
             if abs(best.score - previous) <= _PASS_TOLERANCE * self.objective.magnitude:
