@@ -1,0 +1,58 @@
+"""Describe the public interface as plain lines, to compare it with a released one."""
+
+import inspect
+
+import typer.main
+
+import gpu_bipolar as gb
+from gpu_bipolar._cli.app import app
+
+
+def _arguments(name, function):
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if parameter.name.startswith("_") or parameter.name == "self":
+            continue
+        where = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else f"place {place}"
+        default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+        yield f"{name}({parameter.name}{default}), {where}"
+
+
+def _python_lines(module):
+    for short in module.__all__:
+        name, value = f"{module.__name__}.{short}", getattr(module, short)
+        yield name
+        if inspect.isclass(value) and issubclass(value, BaseException):
+            yield f"{name} is a {value.__mro__[1].__name__}"
+        elif inspect.isclass(value):
+            yield from _arguments(name, value)
+            for member in {*dir(value), *getattr(value, "__dataclass_fields__", ())}:
+                if not member.startswith("_"):
+                    yield f"{name}.{member}"
+                    if inspect.isfunction(method := getattr(value, member, None)):
+                        yield from _arguments(f"{name}.{member}", method)
+        elif callable(value):
+            yield from _arguments(name, value)
+
+
+def commands():
+    top = typer.main.get_command(app)
+    return {"": top, **top.commands}
+
+
+def _command_lines():
+    for name, command in commands().items():
+        for parameter in command.params:
+            if parameter.param_type_name == "argument":
+                yield f"gpu-bipolar {name} {parameter.name.upper()}"
+                continue
+            value = "" if parameter.is_flag else " VALUE…" if parameter.multiple else " VALUE"
+            for flag in (*parameter.opts, *parameter.secondary_opts):
+                yield f"gpu-bipolar {name} {flag}{value} (default {parameter.default!r})"
+
+
+def describe():
+    return sorted({*_python_lines(gb), *_python_lines(gb.measures), *_command_lines()})
+
+
+if __name__ == "__main__":
+    print("\n".join(describe()))
