@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import gpu_bipolar as gb
-from gpu_bipolar._machine import in_bytes, usable_cores, usable_memory
+from gpu_bipolar._common.machine import in_bytes, usable_cores, usable_memory
 
 DATA = Path(os.environ.get("GPU_BIPOLAR_DATA", "../shared/data"))
 _PATIENCE = 30.0  # seconds after which a contender is not run again

@@ -13,8 +13,8 @@ import gpu_bipolar as gb
 from benchmarks import harness
 from benchmarks.paper_models import CASES, GENERATORS, RATES, draw_model
 from cpu_fallback.structures import Array
-from gpu_bipolar._machine import usable_cores
-from gpu_bipolar._plots import heat_map, panels
+from gpu_bipolar._common.machine import usable_cores
+from gpu_bipolar._results.plots import heat_map, panels
 
 _SHAPE = (len(CASES), len(RATES), len(RATES))
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.harness import DATA
-from gpu_bipolar._machine import usable_cores
+from gpu_bipolar._common.machine import usable_cores
 
 Contender = Callable[[int], Any]
 

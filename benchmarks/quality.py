@@ -10,9 +10,9 @@ import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import DATA, header, mean_quality, race, row
 from benchmarks.paper_models import HARD_CELLS, draw_model
-from cpu_fallback.numpy_backend import as_scipy
+from cpu_fallback.scipy_csr import as_scipy
 from cpu_fallback.structures import Array
-from gpu_bipolar._explain import symmetric_layers
+from gpu_bipolar._results.matrices import symmetric_layers
 
 Instance = tuple[Any, list[Any], list[Any], Array]  # graph, positive, negative, truth
 _FIRST_RUN = 1000  # earlier instances were looked at while polish was designed

@@ -17,8 +17,8 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import header, mean_quality, race, row
-from cpu_fallback.numba_support import index, kernel
-from gpu_bipolar._machine import usable_cores
+from cpu_fallback.numba_kernels.support import index, kernel
+from gpu_bipolar._common.machine import usable_cores
 
 
 def _planted(millions: int, **more: Any) -> Any:
@@ -119,7 +119,7 @@ def _gather_labels(indices: Any, labels: Any) -> int:
 
 
 def _time_and_memory(path: Path) -> tuple[float, float, float, float]:
-    from cpu_fallback.numba_backend import NumbaBackend
+    from cpu_fallback.numba_kernels.backend import NumbaBackend
 
     _warm_up()
     graph = sparse.load_npz(path)

@@ -4,16 +4,16 @@ The names in ``__all__`` are the public interface. All else is internal.
 """
 
 from gpu_bipolar import measures
-from gpu_bipolar._cluster import cluster
-from gpu_bipolar._duo import duo_louvain
-from gpu_bipolar._errors import BackendError, EvidenceWarning, InputError
-from gpu_bipolar._metrics import modularity, nmi
-from gpu_bipolar._network import Network
-from gpu_bipolar._partition import Partition
-from gpu_bipolar._plots import plot_sweep
-from gpu_bipolar._read import load, read, read_layers
-from gpu_bipolar._shapley import AssociatedGraph, ShapleyValues, associated_graph, shapley
-from gpu_bipolar._sweep import sweep
+from gpu_bipolar._api.cluster import cluster
+from gpu_bipolar._api.duo_louvain import duo_louvain
+from gpu_bipolar._api.metrics import modularity, nmi
+from gpu_bipolar._api.read import load, read, read_layers
+from gpu_bipolar._api.shapley import AssociatedGraph, ShapleyValues, associated_graph, shapley
+from gpu_bipolar._api.sweep import sweep
+from gpu_bipolar._common.errors import BackendError, EvidenceWarning, InputError
+from gpu_bipolar._common.network import Network
+from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._results.plots import plot_sweep
 from gpu_bipolar._version import __version__
 
 __all__ = [

@@ -7,8 +7,8 @@ import sys
 import threading
 from typing import Any, NoReturn
 
-from gpu_bipolar._errors import BackendError, InputError
-from gpu_bipolar._io.atomic import abandon_drafts
+from gpu_bipolar._common.atomic import abandon_drafts
+from gpu_bipolar._common.errors import BackendError, InputError
 
 BAD_INPUT, NO_BACKEND, NO_RESOURCES = 2, 3, 4
 

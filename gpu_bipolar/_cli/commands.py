@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import gpu_bipolar as gb
+from gpu_bipolar._api.sweep import AXES
 from gpu_bipolar._cli.console import print_json, reporting, say, standard_output
 from gpu_bipolar._cli.inputs import (
     ROLES,
@@ -20,12 +21,11 @@ from gpu_bipolar._cli.inputs import (
     take_read_options,
     without_pandas,
 )
+from gpu_bipolar._common.atomic import replacing
+from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._dask.inputs import is_partitioned
-from gpu_bipolar._errors import InputError, check_choice
-from gpu_bipolar._io.atomic import replacing
 from gpu_bipolar._io.load import Unread
-from gpu_bipolar._plots import PLOT_KINDS, figure_class
-from gpu_bipolar._sweep import AXES
+from gpu_bipolar._results.plots import PLOT_KINDS, figure_class
 from gpu_bipolar.measures._masses import entries_at
 
 _PICTURE_ENDINGS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -59,7 +59,7 @@ class _Outputs:
 
     @classmethod
     def take(cls, settings: Settings, *, graphml: bool = False) -> "_Outputs":
-        from gpu_bipolar._io.results import RESULT_ENDINGS, TABLE_ENDINGS, check_output
+        from gpu_bipolar._results.saving import RESULT_ENDINGS, TABLE_ENDINGS, check_output
 
         own = cls(
             *(settings.pop(key, None) for key in ("output", "plot", "summary", "json", "quiet"))
@@ -86,7 +86,7 @@ class _Outputs:
     @without_pandas()
     def finish(self, columns: Mapping[str, Any], facts: dict[str, Any], lines: list[str]) -> None:
         """Print the table unless it went to a file, and the summary."""
-        from gpu_bipolar._io.csv_output import write_csv
+        from gpu_bipolar._results.csv_output import write_csv
 
         if self.json:
             print_json(facts | ({"output": self.output} if self.output else {"columns": columns}))
@@ -98,7 +98,7 @@ class _Outputs:
 
     @without_pandas()
     def finish_table(self, columns: Mapping[str, Any], facts: dict[str, Any], line: str) -> None:
-        from gpu_bipolar._io.results import save_table
+        from gpu_bipolar._results.saving import save_table
 
         if self.output:
             save_table(columns, self.output)
@@ -110,7 +110,7 @@ def _columns(table: Any) -> dict[str, Any]:
 
 
 def cluster(settings: Settings) -> None:
-    from gpu_bipolar._io.results import save_table, text_columns
+    from gpu_bipolar._results.saving import save_table, text_columns
 
     started, outputs = time.perf_counter(), _Outputs.take(settings, graphml=True)
     details, plot_kind, scheduler = (

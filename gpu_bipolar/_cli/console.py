@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from gpu_bipolar._errors import EvidenceWarning
-from gpu_bipolar._progress import logger
+from gpu_bipolar._common.errors import EvidenceWarning
+from gpu_bipolar._common.progress import logger
 
 _SECONDS_BETWEEN_LINES = 5.0
 _BROKEN_PIPE = 141

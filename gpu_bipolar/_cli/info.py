@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gpu_bipolar._association import distinct_pairs
+from gpu_bipolar._association.analysis import distinct_pairs
 from gpu_bipolar._cli.console import print_facts, print_json, reporting
 from gpu_bipolar._cli.inputs import Settings, read_layers, take_read_options, without_pandas
+from gpu_bipolar._common.network import Network, check_weights
 from gpu_bipolar._io.load import load_network
-from gpu_bipolar._network import Network, check_weights
 
 
 def _counts(network: Network) -> dict[str, int]:

@@ -7,10 +7,10 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from gpu_bipolar._errors import BackendError, InputError, missing_extra, warn
+from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
+from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.load import Unread, load_table
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._network import Network
 from gpu_bipolar.measures import Measure
 from gpu_bipolar.measures._files import read_measure
 
@@ -33,7 +33,7 @@ def measure_from(text: str, options: ReadOptions) -> Measure:
 
 
 def read_layers(path: str, options: ReadOptions) -> tuple[Network, dict[str, Network]]:
-    from gpu_bipolar._io.edges import layers_of
+    from gpu_bipolar._io.tables.edges import layers_of
 
     return layers_of(load_table(path, options), options)
 

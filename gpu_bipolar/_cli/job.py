@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
 
 from gpu_bipolar._cli.inputs import ROLES, Settings, take_read_options
-from gpu_bipolar._errors import InputError, check_choice
+from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._io.content import as_utf8, read_content
 from gpu_bipolar._io.load import Unread
 from gpu_bipolar._io.options import ReadOptions

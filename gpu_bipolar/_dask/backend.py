@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.numpy_backend import NumpyBackend
-from cpu_fallback.numpy_rows import offsets_of
+from cpu_fallback.numpy_kernels.backend import NumpyBackend
+from cpu_fallback.rows import offsets_of
 from cpu_fallback.structures import Array, Blend, Combined, Csr, Facts, Formula, Level
 from gpu_bipolar._dask import shards
 from gpu_bipolar._dask.shards import Site

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from cpu_fallback.numpy_rows import offsets_of
+from cpu_fallback.rows import offsets_of
 from cpu_fallback.structures import Array
-from gpu_bipolar._align import Dataset, Layer, NodeList, find, listed_pairs, symmetry_rule
+from gpu_bipolar._api.shapley import AssociatedGraph
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.errors import InputError, quiet, warn
+from gpu_bipolar._common.machine import Demand, check_node_count, device_bytes
+from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.progress import report
 from gpu_bipolar._dask import shards
 from gpu_bipolar._dask.backend import ShardedBackend, balanced_bounds
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._dask.tasks import Sealed, send, submit, worker_addresses
-from gpu_bipolar._errors import InputError, quiet, warn
+from gpu_bipolar._inputs.align import Dataset, Layer, NodeList, find, listed_pairs, symmetry_rule
 from gpu_bipolar._io.load import Unread, is_path, load_network
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._machine import Demand, check_node_count, device_bytes
-from gpu_bipolar._network import Network, Pairs
-from gpu_bipolar._progress import report
-from gpu_bipolar._selection import Placement
-from gpu_bipolar._shapley import AssociatedGraph
-from gpu_bipolar._sources import Source
+from gpu_bipolar._pipeline.sources import Source
 from gpu_bipolar.measures._base import Measure
 
 _BUCKETS = 1 << 14  # ranges of nodes whose edges are counted to balance the shards

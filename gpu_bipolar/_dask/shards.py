@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.numpy_rows import offsets_of, row_entries
+from cpu_fallback.protocol import Backend
+from cpu_fallback.rows import offsets_of, row_entries
 from cpu_fallback.structures import Array, Combined, Csr, Level
-from gpu_bipolar._backends import Backend
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.machine import Demand
+from gpu_bipolar._common.network import Pairs, join_pairs, pairs_of, to_host
 from gpu_bipolar._dask.tasks import on_this_worker
-from gpu_bipolar._machine import Demand
-from gpu_bipolar._network import Pairs, join_pairs, pairs_of, to_host
-from gpu_bipolar._selection import Placement
 
 
 class Site(NamedTuple):

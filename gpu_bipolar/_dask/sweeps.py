@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.numpy_moves import relocate
+from cpu_fallback.numpy_kernels.moves import relocate
+from cpu_fallback.protocol import SteppedSweeper
 from cpu_fallback.schedule import visiting_order
 from cpu_fallback.structures import AWAKE, Array, Level, Moves, Proposals, Sweep
-from gpu_bipolar._backends import SteppedSweeper
 from gpu_bipolar._dask.shards import Site, as_level
 
 

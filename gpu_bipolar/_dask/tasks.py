@@ -7,9 +7,9 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from gpu_bipolar._errors import BackendError, quiet, warn
-from gpu_bipolar._progress import report
-from gpu_bipolar._selection import Placement
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.errors import BackendError, quiet, warn
+from gpu_bipolar._common.progress import report
 
 _TASKS_A_WORKER = 4
 

@@ -1,1 +1,1 @@
-"""Reading graphs and sources, and writing results."""
+"""Readers: from whatever the user gives to a `Network`."""

@@ -15,8 +15,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from gpu_bipolar._errors import InputError, warn
-from gpu_bipolar._machine import in_bytes, usable_memory
+from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.machine import in_bytes, usable_memory
 
 LONGEST_LINE = 1 << 24
 _FREE_EXPANSION = 1 << 26  # any file may expand to this much

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_bipolar._errors import InputError
-from gpu_bipolar._io import graph_files, matrix_files, table_files
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.content import as_utf8, read_content, zip_members
-from gpu_bipolar._io.delimited import parse_text
-from gpu_bipolar._io.frames import table_of
+from gpu_bipolar._io.formats import graph_files, matrix_files, table_files
 from gpu_bipolar._io.objects import from_matrix
 from gpu_bipolar._io.options import COLUMN_OPTIONS, TEXT_OPTIONS, ReadOptions
-from gpu_bipolar._io.table import Table, from_arrow
-from gpu_bipolar._network import Network
+from gpu_bipolar._io.tables.delimited import parse_text
+from gpu_bipolar._io.tables.frames import table_of
+from gpu_bipolar._io.tables.table import Table, from_arrow
 
 _UNTYPED = ("auto", "edges", "matrix")  # these say what a table means, not how it is stored
 _COMMENTS = rb"(?:\s*[#%][^\r\n]*+)*+\s*"

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gpu_bipolar._errors import InputError
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.network import Network
+from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._io import objects
 from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
-from gpu_bipolar._network import Network
-from gpu_bipolar._progress import report, timed
 
 if TYPE_CHECKING:
-    from gpu_bipolar._io.table import Table
+    from gpu_bipolar._io.tables.table import Table
 
 UNNAMED = "the data"
 
@@ -66,10 +66,12 @@ def _open(
     if libraries & {"dask", "dask_expr"}:
         raise InputError(f"{name} is a Dask collection; pass it to `cluster` with a `client`")
     if libraries & {"cupy", "cupyx", "cugraph"}:
-        from gpu_bipolar.cuda import interop
+        from gpu_bipolar._io import gpu_objects
 
         options.allow_only(name, "on a GPU", [])
-        return (interop.from_cugraph if "cugraph" in libraries else interop.from_cupy)(name, value)
+        return (gpu_objects.from_cugraph if "cugraph" in libraries else gpu_objects.from_cupy)(
+            name, value
+        )
     if hasattr(value, "is_directed") and libraries & {"networkx", "igraph"}:
         options.allow_only(name, "a graph object", ["weight"])
         convert = objects.from_networkx if "networkx" in libraries else objects.from_igraph
@@ -79,7 +81,7 @@ def _open(
         unnamed = options.format == "auto" and options == ReadOptions()
         if options.format == "matrix" or (unnamed and objects.is_square_frame(name, value)):
             return objects.from_square_frame(name, value)
-    from gpu_bipolar._io.frames import table_of
+    from gpu_bipolar._io.tables.frames import table_of
 
     return table_of(name, value)
 
@@ -93,7 +95,7 @@ def load_network(value: Any, fallback_name: str, options: ReadOptions | None = N
         opened = _open(name_of(value, fallback_name), value, options)
         if isinstance(opened, Network):
             return opened
-        from gpu_bipolar._io.edges import network_of
+        from gpu_bipolar._io.tables.edges import network_of
 
         return network_of(opened, options)
 

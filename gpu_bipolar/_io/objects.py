@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.numpy_backend import from_scipy
+from cpu_fallback.scipy_csr import from_scipy
 from cpu_fallback.structures import Array
-from gpu_bipolar._errors import InputError, warn
-from gpu_bipolar._machine import check_node_count
-from gpu_bipolar._network import Network, Pairs, object_array
+from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.machine import check_node_count
+from gpu_bipolar._common.network import Network, Pairs, object_array
 
 
 def library_of(value: object) -> set[str]:

@@ -4,8 +4,8 @@ import codecs
 from collections.abc import Collection
 from dataclasses import dataclass, fields
 
-from gpu_bipolar._errors import InputError, check_choice
-from gpu_bipolar._options import check_flag
+from gpu_bipolar._common.errors import InputError, check_choice
+from gpu_bipolar._common.options import check_flag
 
 FORMATS = (
     "auto", "edges", "matrix", "parquet", "arrow", "mtx", "npz", "npy", "xlsx",

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.games import Chains, Game, Request
+from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import (
     CLASSES,
     Array,
@@ -19,7 +20,6 @@ from cpu_fallback.structures import (
     Formula,
     Level,
 )
-from gpu_bipolar._backends import Backend
 from gpu_bipolar.cuda.launch import (
     WARP,
     WARP_DEGREE,
@@ -35,7 +35,7 @@ SMALL_LEVEL = 1 << 16  # nodes and entries; the host finishes such a level in fe
 
 
 class CudaBackend:
-    """See ``gpu_bipolar._backends.Backend`` for what each kernel does."""
+    """See ``cpu_fallback.protocol.Backend`` for what each kernel does."""
 
     name = "cuda"
 

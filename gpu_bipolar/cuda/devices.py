@@ -6,10 +6,10 @@ from contextlib import closing, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
-from cpu_fallback.numpy_backend import NumpyBackend
-from gpu_bipolar._backends import Backend
-from gpu_bipolar._errors import BackendError
-from gpu_bipolar._machine import in_bytes
+from cpu_fallback.numpy_kernels.backend import NumpyBackend
+from cpu_fallback.protocol import Backend
+from gpu_bipolar._common.errors import BackendError
+from gpu_bipolar._common.machine import in_bytes
 from gpu_bipolar.cuda import backend as cuda
 
 Result = TypeVar("Result")
@@ -63,7 +63,7 @@ def open_gpu(
 
 @cache
 def _first_use_fault(cupy: Any, device: int) -> str | None:
-    from gpu_bipolar._parity import tiny_disagreement
+    from gpu_bipolar._pipeline.parity import tiny_disagreement
 
     try:
         with open_gpu(device, small_level=0) as backend:

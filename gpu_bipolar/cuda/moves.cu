@@ -1,4 +1,4 @@
-// One sub-round of local moves: choose, relocate, review. cpu_fallback/numpy_moves.py states the
+// One sub-round of local moves: choose, relocate, review. cpu_fallback/numpy_kernels/moves.py states the
 // same plainly. A slot is a block of consecutive nodes, of which one moves in each sub-round.
 //
 // A node is handled by a thread, a warp or a block, by its degree. choose_by_thread meets every

@@ -1,4 +1,4 @@
-// One step of the block model. cpu_fallback/numpy_polish.py states the same plainly.
+// One step of the block model. cpu_fallback/numpy_kernels/polish.py states the same plainly.
 // A warp takes a node, and lane k keeps the sums of class k. A node with more entries than a
 // shared table takes has a table in global memory, from bounds[node] to bounds[node + 1].
 

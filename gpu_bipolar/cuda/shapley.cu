@@ -1,4 +1,4 @@
-// The batched Shapley sampler. cpu_fallback/numpy_shapley.py states the same plainly.
+// The batched Shapley sampler. cpu_fallback/numpy_kernels/shapley.py states the same plainly.
 // With USER_MEASURE defined, a user's measure() follows this file and replaces the distortion.
 
 // The players before place `cut` of a permutation, but for one.

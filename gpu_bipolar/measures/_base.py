@@ -9,11 +9,11 @@ import numpy as np
 
 from cpu_fallback.games import CALLED_ON_SETS, Game
 from cpu_fallback.structures import Array
-from gpu_bipolar._align import examples, find
-from gpu_bipolar._errors import InputError
-from gpu_bipolar._labels import encode
-from gpu_bipolar._network import Pairs, object_array, plain
-from gpu_bipolar._selection import Placement
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.labels import encode
+from gpu_bipolar._common.network import Pairs, object_array, plain
+from gpu_bipolar._inputs.align import examples, find
 
 SLACK = 1e-9  # rounding that a check forgives
 _CELLS = 1 << 22  # of a batch of coalitions

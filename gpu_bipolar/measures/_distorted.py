@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.games import CALLED_DISTORTION, POWER, THRESHOLD, Game
-from cpu_fallback.numpy_shapley import distort
+from cpu_fallback.numpy_kernels.shapley import distort
 from cpu_fallback.structures import Array
-from gpu_bipolar._errors import InputError
-from gpu_bipolar._operators import from_callable, parse_choice
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.operators import from_callable, parse_choice
 from gpu_bipolar.measures._base import SLACK, Measure
 from gpu_bipolar.measures._masses import Additive, Pairwise, TwoAdditive
 

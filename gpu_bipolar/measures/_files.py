@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.structures import Array
-from gpu_bipolar._errors import InputError, check_choice
+from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._io.load import load_network, load_table, name_of
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar.measures._base import Measure
@@ -17,7 +17,7 @@ from gpu_bipolar.measures._masses import Additive, Mobius, Pairwise
 from gpu_bipolar.measures._sugeno import Sugeno
 
 if TYPE_CHECKING:
-    from gpu_bipolar._io import table as tables
+    from gpu_bipolar._io.tables import table as tables
 
 KINDS = ("additive", "sugeno", "power", "threshold", "pairwise", "groups", "table")
 _NODE = ("node", "id", "name", "player", "member", "author")
@@ -27,7 +27,7 @@ _NUMBER = ("weight", "value", "density", "mass")
 
 
 def _column(table: "tables.Table", names: tuple[str, ...]) -> int | None:
-    from gpu_bipolar._io.table import simplify
+    from gpu_bipolar._io.tables.table import simplify
 
     header = list(map(simplify, table.header or []))
     return next((header.index(name) for name in names if name in header), None)
@@ -49,7 +49,7 @@ def _numbers(table: "tables.Table", taken: list[int], *, required: bool) -> Arra
 
 
 def _node_weights(table: "tables.Table") -> tuple[Array, Array]:
-    from gpu_bipolar._io.ids import number_ids
+    from gpu_bipolar._io.tables.ids import number_ids
 
     column = _column(table, _NODE) or 0
     weights = _numbers(table, [column], required=True)
@@ -65,9 +65,9 @@ def _listed_groups(table: "tables.Table", *, required: bool) -> tuple[Any, Array
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    from gpu_bipolar._io.ids import number_ids
-    from gpu_bipolar._io.table import BLANKS
-    from gpu_bipolar._io.table import Table as Columns
+    from gpu_bipolar._io.tables.ids import number_ids
+    from gpu_bipolar._io.tables.table import BLANKS
+    from gpu_bipolar._io.tables.table import Table as Columns
 
     column = _column(table, _MEMBERS) or 0
     numbers = _numbers(table, [column], required=required)
@@ -91,7 +91,7 @@ def _listed_groups(table: "tables.Table", *, required: bool) -> tuple[Any, Array
 
 
 def _groups(table: "tables.Table") -> Measure:
-    from gpu_bipolar._io.ids import number_ids
+    from gpu_bipolar._io.tables.ids import number_ids
 
     group, node = _column(table, _GROUP), _column(table, _NODE)
     if group is None or node is None:

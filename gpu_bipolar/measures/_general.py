@@ -8,10 +8,10 @@ import numpy as np
 
 from cpu_fallback.games import DEVICE_FUNCTION, Game
 from cpu_fallback.structures import Array
-from gpu_bipolar._errors import BackendError, InputError
-from gpu_bipolar._machine import MOST_NODES
-from gpu_bipolar._options import check_count
-from gpu_bipolar._selection import Placement
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.errors import BackendError, InputError
+from gpu_bipolar._common.machine import MOST_NODES
+from gpu_bipolar._common.options import check_count
 from gpu_bipolar.measures._base import Measure, finite_numbers, spell
 from gpu_bipolar.measures._masses import incidence
 

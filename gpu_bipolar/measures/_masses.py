@@ -9,15 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.games import POWER, Game
-from cpu_fallback.numpy_backend import as_scipy
-from cpu_fallback.numpy_rows import offsets_of, pieces
+from cpu_fallback.rows import offsets_of, pieces
+from cpu_fallback.scipy_csr import as_scipy
 from cpu_fallback.structures import Array
-from gpu_bipolar._align import align
-from gpu_bipolar._errors import InputError
-from gpu_bipolar._evidence import gather
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.network import Pairs
+from gpu_bipolar._inputs.align import align
+from gpu_bipolar._inputs.symmetrise import gather
 from gpu_bipolar._io.load import load_network
-from gpu_bipolar._network import Pairs
-from gpu_bipolar._selection import Placement
 from gpu_bipolar.measures._base import SLACK, Measure, by_player, finite_numbers, node_array
 
 
@@ -160,7 +160,7 @@ def incidence(groups: Any, nodes: Any) -> tuple[Any, Any]:
     """Give a 0/1 matrix with a row for each group, and the ids of its columns."""
     if sparse.issparse(groups):
         return sparse.csr_array(groups != 0).astype(float), nodes
-    from gpu_bipolar._io.ids import number_objects
+    from gpu_bipolar._io.tables.ids import number_objects
 
     groups = list(groups)
     if any(isinstance(group, str) or not hasattr(group, "__len__") for group in groups):

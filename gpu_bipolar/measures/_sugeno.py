@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.games import CALLED_DISTORTION, Game
-from cpu_fallback.numpy_rows import PIECE
+from cpu_fallback.rows import PIECE
 from cpu_fallback.structures import Array
-from gpu_bipolar._errors import InputError
+from gpu_bipolar._common.errors import InputError
 from gpu_bipolar.measures._base import Measure, by_player
 from gpu_bipolar.measures._masses import Additive
 

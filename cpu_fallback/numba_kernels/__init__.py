@@ -1,0 +1,1 @@
+"""The Numba backend: the same kernels, compiled and shared among threads."""

@@ -1,0 +1,200 @@
+"""The threaded backend. Its kernels release the GIL and run on ordinary Python threads.
+
+Numba's own thread pools are not used: depending on the one installed, they abort the process
+after a fork or when two threads call at once.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cpu_fallback.games import Chains, Game, Request
+from cpu_fallback.numba_kernels import contract, polish, shapley
+from cpu_fallback.numba_kernels import matrices as matrix_kernels
+from cpu_fallback.numba_kernels.support import FIRST_TALLY, new_board, read_only
+from cpu_fallback.numba_kernels.sweeper import Sweeper
+from cpu_fallback.numba_kernels.table import new_table
+from cpu_fallback.numpy_kernels.backend import Item, NumpyBackend, Result
+from cpu_fallback.numpy_kernels.polish import new_draws
+from cpu_fallback.rows import pieces
+from cpu_fallback.structures import (
+    CLASSES,
+    Array,
+    Blend,
+    BlockModel,
+    Combined,
+    Csr,
+    Draws,
+    Facts,
+    Level,
+)
+
+Arrays = TypeVar("Arrays", Csr, Level)
+
+_ENTRIES_A_THREAD = 1 << 14  # less work than this does not repay waking a thread
+_STREAMED_PIECE = 1 << 18
+_TASKS_A_THREAD = 128
+
+
+def _frozen(arrays: Arrays) -> Arrays:
+    return type(arrays)(*map(read_only, arrays))
+
+
+class NumbaBackend(NumpyBackend):
+    name = "numba"
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1), thread_name_prefix="gpu-bipolar")
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        waiting = list(enumerate(items))[::-1]
+        if len(waiting) == 1:
+            return [work(waiting[0][1])]
+        results: list[Any] = [None] * len(waiting)
+
+        def drain() -> None:
+            try:
+                while True:
+                    try:
+                        position, item = waiting.pop()
+                    except IndexError:
+                        return
+                    results[position] = work(item)
+            finally:
+                waiting.clear()  # after an error or Ctrl-C, the other threads stop too
+
+        helpers = [self._pool.submit(drain) for _ in range(min(self.threads, len(waiting)) - 1)]
+        drain()
+        for helper in helpers:
+            helper.result()
+        return results
+
+    def _as_team(self, work: Callable[[Item], None], workspaces: Sequence[Item]) -> None:
+        """Run a kernel that shares out its own tasks and returns once all of them are done.
+
+        Nobody waits for a helper: one that starts late finds no task and touches nothing.
+        """
+        for workspace in workspaces[1:]:
+            self._pool.submit(work, workspace)
+        work(workspaces[0])
+
+    def _team_size(self, level: Level) -> int:
+        return max(1, min(self.threads, len(level.targets) // _ENTRIES_A_THREAD))
+
+    def inspect(self, matrix: Csr) -> Facts:
+        matrix = _frozen(matrix)
+
+        def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, int]:
+            canonical, checksum = matrix_kernels.inspect_rows(matrix, *rows)
+            values = matrix.values[matrix.offsets[rows[0]] : matrix.offsets[rows[1]]]
+            return values.min(initial=np.inf), values.max(initial=-np.inf), canonical, checksum
+
+        if not len(matrix.values):
+            return super().inspect(matrix)
+        parts = self.each(inspect_rows, pieces(matrix.offsets, _STREAMED_PIECE))
+        smallest, largest, canonical, checksums = zip(*parts, strict=True)
+        symmetric = sum(checksums) % 2**64 == 0
+        return Facts(float(np.min(smallest)), float(np.max(largest)), all(canonical), symmetric)
+
+    def extremes(self, values: Array) -> tuple[float, float]:
+        parts = np.array_split(values, len(values) // _STREAMED_PIECE + 1)
+        lows, highs = zip(*self.each(super().extremes, parts), strict=True)
+        return min(lows), max(highs)
+
+    def _align(
+        self, matrices: Sequence[Csr], first: int, last: int, missing: float
+    ) -> tuple[Array, Array, Array]:
+        matrices = [_frozen(matrix) for matrix in matrices]
+        offsets, merged = np.zeros(last - first + 1, np.int64), np.empty(0, np.int32)
+        for matrix in matrices:
+            room = offsets[-1] + matrix.offsets[last] - matrix.offsets[first]
+            united = np.zeros_like(offsets), np.empty(room + matrix_kernels.STRIDE, np.int32)
+            matrix_kernels.merge_rows(offsets, merged, matrix, first, *united)
+            offsets, merged = united
+        values = np.full((len(matrices), offsets[-1]), missing)
+        for row, matrix in zip(values, matrices, strict=True):
+            matrix_kernels.spread_rows(offsets, merged, matrix, first, row)
+        return offsets, merged[: offsets[-1]], values
+
+    def limb_sums(self, values: Array, scale: float) -> Array:
+        parts = np.array_split(read_only(values), len(values) // _STREAMED_PIECE + 1)
+        return np.sum(self.each(lambda part: matrix_kernels.limb_sums(part, scale), parts), axis=0)
+
+    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+        values, positive, negative = map(read_only, pairs.outputs)
+        graph = _frozen(Csr(pairs.offsets, pairs.indices, values))
+        level = Level(
+            graph.offsets[:-1],
+            graph.offsets[1:],
+            np.empty(len(values), np.int32),
+            np.empty(len(values), np.int64),
+            np.empty((graph.size, 2), np.int64),
+        )
+        quantise_rows = partial(matrix_kernels.quantise_rows, graph, positive, negative, blend)
+        self.each(lambda rows: quantise_rows(level, *rows), pieces(graph.offsets, _STREAMED_PIECE))
+        return level
+
+    def sum_masses(self, masses: Array, labels: Array, count: int) -> Array:
+        totals = np.zeros((count, masses.shape[1]), np.int64)
+        contract.sum_masses(read_only(masses), read_only(labels), totals)
+        return totals
+
+    def sweeper(self, level: Level) -> Any:
+        return Sweeper(_frozen(level), self._team_size(level), self._as_team)
+
+    def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
+        stack = _frozen(stack)
+
+        def draw(labels: Array, model: BlockModel, key: int) -> Draws:
+            draws, board = new_draws(stack), new_board()
+
+            def work(_: int) -> Array:
+                own = draws._replace(blocks=np.zeros_like(draws.blocks))
+                table, scratch = new_table(len(model.prior)), np.zeros((2, CLASSES), np.int64)
+                polish.draw_nodes(stack, labels, model, key, board, own, table, scratch)
+                return own.blocks
+
+            return draws._replace(blocks=sum(self.each(work, range(self._team_size(stack)))))
+
+        return draw
+
+    def contract(self, level: Level, labels: Array, count: int) -> Level:
+        level, labels = _frozen(level), read_only(labels)
+        team = self._team_size(level)
+        bounds, members = np.zeros(count + 2, np.int64), np.empty(level.size, np.int32)
+        contract.group_members(labels, bounds, members)
+        step = max(count // (_TASKS_A_THREAD * team), 1)
+        # Pages that are never written cost no memory.
+        room = min(len(level.targets), count * count)
+        coarse = Level(
+            np.empty(count, np.int64),
+            np.empty(count, np.int64),
+            np.empty(room, np.int32),
+            np.empty(room, np.int64),
+            self.sum_masses(level.masses, labels, count),
+        )
+        board = new_board()
+        self._as_team(
+            partial(contract.contract_rows, level, labels, bounds, members, step, coarse, board),
+            [contract.new_bench(count) for _ in range(team)],
+        )
+        used = board[FIRST_TALLY]
+        return coarse._replace(targets=coarse.targets[:used], weights=coarse.weights[:used])
+
+    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:
+        if game.function is not None:
+            super().accumulate(game, chains, request, moments)
+            return
+        rules = shapley.Rules(game.kind, game.parameter, game.total, game.weights, game.offsets)
+        margins, pairs = np.empty(chains.ranks.shape), len(request.firsts)
+        self.each(partial(shapley.all_margins, rules, chains, margins), range(len(margins)))
+        work = partial(shapley.accumulate, rules, chains, margins, request, moments)
+        step = min(pairs // (4 * self.threads) + 1, _STREAMED_PIECE)
+        self.each(lambda start: work(start, min(start + step, pairs)), range(0, pairs, step))

@@ -1,0 +1,111 @@
+"""Contraction of a level, shared among threads."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.numba_kernels.support import (
+    FIRST_TALLY,
+    NEXT_TASK,
+    TASKS_DONE,
+    atomic_add,
+    helper,
+    index,
+    kernel,
+    wait_for_tasks,
+)
+from cpu_fallback.numba_kernels.table import EDGE, Table, add_row, new_table, prefetch_rows
+from cpu_fallback.structures import Array, Level
+
+_HELD_ENTRIES = 1 << 11
+
+
+class Bench(NamedTuple):
+    """A thread's workspace. It writes many rows at once, or threads would share cache lines."""
+
+    table: Table
+    targets: Array
+    weights: Array
+
+
+def new_bench(communities: int) -> Bench:
+    room = _HELD_ENTRIES + communities
+    return Bench(new_table(communities), np.empty(room, np.int32), np.empty(room, np.int64))
+
+
+@kernel
+def sum_masses(masses: Array, labels: Array, totals: Array) -> None:
+    for column in range(masses.shape[1]):
+        for node in range(len(labels)):
+            totals[index(labels[node]), column] += masses[node, column]
+
+
+@kernel
+def group_members(labels: Array, bounds: Array, members: Array) -> None:
+    """Sort nodes by label. `bounds` comes as zeros, two more than there are labels."""
+    for node in range(len(labels)):
+        bounds[labels[node] + 2] += 1
+    for label in range(2, len(bounds)):
+        bounds[label] += bounds[label - 1]
+    for node in range(len(labels)):
+        members[bounds[labels[node] + 1]] = node
+        bounds[labels[node] + 1] += 1
+
+
+@helper
+def _hold_row(bench: Bench, count: int, held: int) -> None:
+    """Empty the table behind the `held` entries of earlier rows."""
+    for position in range(count):
+        other = np.int64(bench.table.found[index(position)])
+        cell = bench.table.cells[index(other)]
+        bench.table.cells[index(other)] = 0
+        bench.targets[index(held + position)] = other if cell & EDGE else ~other
+        bench.weights[index(held + position)] = cell >> 2
+
+
+@helper
+def _write_rows(
+    bench: Bench, held: int, first: int, last: int, coarse: Level, board: Array
+) -> None:
+    """Put the held rows, those of some consecutive communities, where there is room."""
+    room = atomic_add(board, FIRST_TALLY, held)
+    for position in range(held):
+        coarse.targets[index(room + position)] = bench.targets[index(position)]
+    for position in range(held):
+        coarse.weights[index(room + position)] = bench.weights[index(position)]
+    for community in range(first, last):
+        coarse.starts[community] += room
+        coarse.ends[community] += room
+
+
+@kernel
+def contract_rows(
+    level: Level,
+    labels: Array,
+    bounds: Array,
+    members: Array,
+    step: int,
+    coarse: Level,
+    board: Array,
+    bench: Bench,
+) -> None:
+    """Take `step` communities at a time, until the rows of all are written."""
+    while True:
+        first = atomic_add(board, NEXT_TASK, step)
+        last = min(first + step, len(coarse.starts))
+        if first >= last:
+            break
+        end, written, held = bounds[last], first, 0
+        for community in range(first, last):
+            count = 0
+            for position in range(bounds[community], bounds[community + 1]):
+                prefetch_rows(level, labels, members, position, end)
+                count = add_row(level, labels, np.int64(members[position]), bench.table, count)
+            _hold_row(bench, count, held)
+            coarse.starts[community], coarse.ends[community] = held, held + count
+            held += count
+            if held >= _HELD_ENTRIES or community + 1 == last:
+                _write_rows(bench, held, written, community + 1, coarse, board)
+                written, held = community + 1, 0
+        atomic_add(board, TASKS_DONE, last - first)
+    wait_for_tasks(board, len(coarse.starts))

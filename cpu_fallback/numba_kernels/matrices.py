@@ -1,0 +1,107 @@
+"""Passes over ranges of rows that turn the sources into a level."""
+
+import numpy as np
+
+from cpu_fallback.numba_kernels.support import float_bits, index, kernel, mix
+from cpu_fallback.schedule import GOLDEN
+from cpu_fallback.structures import LIMB, Array, Blend, Csr, Level
+
+STRIDE = 8
+
+
+@kernel
+def inspect_rows(matrix: Csr, first: int, last: int) -> tuple[bool, np.uint64]:
+    """Tell whether the rows are canonical, and give a checksum that cancels if X equals X'."""
+    disorder, checksum = False, index(0)
+    for row in range(first, last):
+        previous = -1
+        for entry in range(matrix.offsets[row], matrix.offsets[row + 1]):
+            column = matrix.indices[index(entry)]
+            disorder |= column <= previous
+            previous = column
+            pair = index((min(row, column) << 32) | max(row, column))
+            bits = float_bits(matrix.values[index(entry)])
+            noise = mix(mix(pair) + bits * GOLDEN)
+            checksum += noise * index(int(column > row) - int(column < row))
+        disorder |= previous >= len(matrix.offsets) - 1
+    return not disorder, checksum
+
+
+@kernel
+def merge_rows(
+    offsets: Array, indices: Array, matrix: Csr, first: int, new_offsets: Array, merged: Array
+) -> None:
+    """Unite a pattern with the rows of `matrix` from `first` on."""
+    count = 0
+    for row in range(len(offsets) - 1):
+        left, left_end = offsets[row], offsets[row + 1]
+        right, right_end = matrix.offsets[first + row], matrix.offsets[first + row + 1]
+        while left < left_end and right < right_end:
+            ours, theirs = indices[index(left)], matrix.indices[index(right)]
+            merged[index(count)] = min(ours, theirs)
+            count += 1
+            left += ours <= theirs
+            right += theirs <= ours
+        for entry in range(left, left_end):
+            merged[index(count)] = indices[index(entry)]
+            count += 1
+        for entry in range(right, right_end):
+            merged[index(count)] = matrix.indices[index(entry)]
+            count += 1
+        new_offsets[row + 1] = count
+
+
+@kernel
+def spread_rows(offsets: Array, indices: Array, matrix: Csr, first: int, values: Array) -> None:
+    """Write a matrix's values on a pattern that contains its own."""
+    for row in range(len(offsets) - 1):
+        position = index(offsets[row])
+        for entry in range(matrix.offsets[first + row], matrix.offsets[first + row + 1]):
+            column = matrix.indices[index(entry)]
+            # Counting several at once has no branch to mispredict; `indices` is padded for it.
+            smaller = index(STRIDE)
+            while smaller == index(STRIDE):
+                smaller = index(0)
+                for ahead in range(STRIDE):
+                    inside = position + index(ahead) < index(offsets[row + 1])
+                    smaller += index(inside & (indices[position + index(ahead)] < column))
+                position += smaller
+            values[position] = matrix.values[index(entry)]
+
+
+@kernel
+def limb_sums(values: Array, scale: float) -> tuple[int, int, int, int]:
+    high_sum = low_sum = negative_high = negative_low = 0
+    for entry in range(len(values)):
+        scaled = abs(values[entry] * scale)
+        high = np.int32(scaled)
+        low = np.int32((scaled - high) * LIMB)
+        negative = values[entry] < 0
+        high_sum += int(high)
+        low_sum += int(low)
+        negative_high += int(high) if negative else 0
+        negative_low += int(low) if negative else 0
+    return high_sum - negative_high, low_sum - negative_low, negative_high, negative_low
+
+
+@kernel
+def quantise_rows(
+    graph: Csr, positive: Array, negative: Array, blend: Blend, level: Level, first: int, last: int
+) -> None:
+    for row in range(first, last):
+        attracting = repelling = 0
+        for position in range(graph.offsets[row], graph.offsets[row + 1]):
+            entry = index(position)
+            value = graph.values[entry]
+            attraction = blend.attract * max(value, 0.0)
+            repulsion = blend.repel * max(-value, 0.0)
+            if len(positive):
+                attraction += blend.positive * positive[entry]
+            if len(negative):
+                repulsion += blend.negative * negative[entry]
+            plus, minus = int(np.rint(attraction)), int(np.rint(repulsion))
+            level.weights[entry] = plus - minus
+            level.targets[entry] = graph.indices[entry] ^ -int(value <= 0)
+            attracting += plus
+            repelling += minus
+        level.masses[row, 0], level.masses[row, 1] = attracting, repelling

@@ -1,0 +1,64 @@
+"""Run the sweeps of one level on a team of threads."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.numba_kernels.moves import STEPS, Slots, run_phases
+from cpu_fallback.numba_kernels.support import (
+    FIRST_TALLY,
+    NEXT_TASK,
+    SECOND_TALLY,
+    TASKS_DONE,
+    new_board,
+)
+from cpu_fallback.numba_kernels.table import Table, new_table
+from cpu_fallback.rows import row_entries
+from cpu_fallback.structures import Array, Level, Moves, Proposals, Sweep
+
+_BLOCKS_A_TASK = 1024
+
+
+class Sweeper:
+    def __init__(
+        self, level: Level, team: int, as_team: Callable[[Any, list[Table]], None]
+    ) -> None:
+        self._level, self._team, self._as_team = level, team, as_team
+        self._tables: list[Table] = []
+        self._slots = Slots(*[np.empty(0)] * 4)
+
+    def _run(self, moves: Moves, sweep: Sweep, first_phase: int, phases: int) -> Array:
+        if not self._tables or len(self._tables[0].cells) < len(moves.totals):
+            self._tables = [new_table(len(moves.totals)) for _ in range(self._team)]
+        blocks = -(-self._level.size >> sweep.round_bits)
+        if blocks != len(self._slots.nodes):
+            shared = min(blocks, 8 * self._team) if self._team > 1 else 1
+            tasks = max(blocks // _BLOCKS_A_TASK, shared)
+            nodes, communities = np.empty((2, blocks), np.int32)
+            self._slots = Slots(nodes, communities, np.empty(blocks), np.empty(tasks, np.int64))
+        board = new_board()
+        board[NEXT_TASK] = board[TASKS_DONE] = first_phase * len(self._slots.ends)
+        work = partial(
+            run_phases, self._level, moves, sweep, self._slots, first_phase + phases, board
+        )
+        self._as_team(work, self._tables)
+        return board
+
+    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
+        board = self._run(moves, sweep, 0, STEPS << sweep.round_bits)
+        return int(board[FIRST_TALLY]), int(board[SECOND_TALLY])
+
+    def _used_slots(self) -> Array:
+        ends = self._slots.ends
+        return row_entries(len(self._slots.nodes) * np.arange(len(ends)) // len(ends), ends)[1]
+
+    def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
+        self._run(moves, sweep, STEPS * turn, 1)
+        used = self._used_slots()
+        return Proposals(self._slots.nodes[used], self._slots.communities[used])
+
+    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Array) -> int:
+        self._slots.communities[self._used_slots()] = origins
+        return int(self._run(moves, sweep, STEPS * turn + 2, 1)[SECOND_TALLY])

@@ -1,0 +1,73 @@
+"""A thread's table of weights by community."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.numba_kernels.support import helper, index, prefetch
+from cpu_fallback.structures import Array, Level
+
+# A cell holds its weight above these two bits.
+USED = 1
+EDGE = 2
+_CACHED_LABELS = 1 << 18
+
+
+class Table(NamedTuple):
+    cells: Array  # by community; all zero between rows
+    found: Array  # the communities met, in order
+
+
+def new_table(communities: int) -> Table:
+    return Table(np.zeros(communities, np.int64), np.empty(communities + 1, np.uint32))
+
+
+@helper
+def neighbour_of(target: int) -> np.uint64:
+    return index(target ^ (target >> 31))
+
+
+@helper
+def weight_mask(level: Level) -> np.uint64:
+    """Give the mask that sends every position to 0 if all weights are one element."""
+    return index(0 if len(level.weights) == 1 else -1)
+
+
+@helper
+def prefetch_rows(level: Level, labels: Array, nodes: Array, position: int, end: int) -> None:
+    """Fetch in three stages what the coming nodes need: bounds, row, neighbours' labels."""
+    if position + 8 < end:
+        node = index(nodes[index(position + 8)])
+        prefetch(level.starts, node)
+        prefetch(level.ends, node)
+        prefetch(level.masses, node * index(level.masses.shape[1]))
+        prefetch(labels, node)
+    if position + 4 < end:
+        start = index(level.starts[index(nodes[index(position + 4)])])
+        prefetch(level.targets, start)
+        prefetch(level.targets, start + index(16))
+        start &= weight_mask(level)
+        prefetch(level.weights, start)
+        prefetch(level.weights, start + index(8))
+        prefetch(level.weights, start + index(16))
+    if position + 1 < end and len(labels) > _CACHED_LABELS:
+        node = index(nodes[index(position + 1)])
+        start = level.starts[node]
+        for entry in range(start, min(level.ends[node], start + 32)):
+            prefetch(labels, neighbour_of(level.targets[index(entry)]))
+
+
+@helper
+def add_row(level: Level, labels: Array, node: int, table: Table, count: int) -> int:
+    """Add a node's row, and give the number of distinct communities met so far."""
+    mask = weight_mask(level)
+    for entry in range(level.starts[index(node)], level.ends[index(node)]):
+        target = level.targets[index(entry)]
+        community = index(labels[neighbour_of(target)])
+        cell = table.cells[community]
+        # No branch on whether the community is new: it could not be predicted.
+        table.found[index(count)] = community
+        count += 1 - (cell & USED)
+        cell += level.weights[index(entry) & mask] << 2
+        table.cells[community] = cell | USED | (EDGE & ~(target >> 31))
+    return count

@@ -1,0 +1,118 @@
+"""One sweep of local moves in NumPy: the plainest statement of what every backend computes."""
+
+import numpy as np
+
+from cpu_fallback.rows import best_of_rows, neighbourhoods, sum_by_pair
+from cpu_fallback.schedule import visiting_order
+from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Array, Level, Moves, Proposals, Sweep
+
+
+def _penalty(masses: Array, totals: Array, sweep: Sweep) -> Array:
+    """Compute x'BX row by row, in the order of operations that all backends share."""
+    if masses.shape[1] == 1:
+        return (sweep.b00 * masses[:, 0]) * totals[:, 0]
+    first = sweep.b00 * masses[:, 0] + sweep.b01 * masses[:, 1]
+    second = sweep.b01 * masses[:, 0] + sweep.b11 * masses[:, 1]
+    return first * totals[:, 0] + second * totals[:, 1]
+
+
+def choose(level: Level, moves: Moves, sweep: Sweep, nodes: Array) -> tuple[Array, Array, Array]:
+    """Give the nodes that want to move, where to, and the gain that each expects."""
+    owners, neighbours, weights, edges = neighbourhoods(level, nodes)
+    apart = neighbours != nodes[owners]
+    owners, options, links, edges = sum_by_pair(
+        owners[apart], moves.labels[neighbours[apart]], weights[apart], edges[apart]
+    )
+    homes, masses = moves.labels[nodes], level.masses[nodes]
+    at_home = options == homes[owners]
+    home_links = np.zeros(len(nodes), np.int64)
+    home_links[owners[at_home]] = links[at_home]
+    staying = home_links - _penalty(masses, moves.totals[homes] - masses, sweep)
+
+    allowed = edges & ~at_home
+    if len(moves.parents):
+        allowed &= moves.parents[options] == moves.parents[nodes[owners]]
+    owners, options = owners[allowed], options[allowed]
+    scores = links[allowed] - _penalty(masses[owners], moves.totals[options], sweep)
+    best = best_of_rows(owners, scores)
+    choices, top = homes.copy(), np.full(len(nodes), -np.inf)
+    choices[owners[best]], top[owners[best]] = options[best], scores[best]
+    if sweep.may_leave:
+        spare = nodes + level.size
+        alone = (top < 0) & (spare != homes) & ~moves.totals[spare].any(axis=1)
+        choices[alone], top[alone] = spare[alone], 0.0
+    moving = top > staying
+    return nodes[moving], choices[moving], (top - staying)[moving]
+
+
+def relocate(masses: Array, moves: Moves, movers: Array, choices: Array) -> Array:
+    """Apply the moves, and give the communities that were left."""
+    origins = moves.labels[movers]
+    moves.labels[movers] = choices
+    for column in range(masses.shape[1]):
+        np.subtract.at(moves.totals[:, column], origins, masses[movers, column])
+        np.add.at(moves.totals[:, column], choices, masses[movers, column])
+    return origins
+
+
+def review(level: Level, moves: Moves, sweep: Sweep, movers: Array, origins: Array) -> Array:
+    """Wake the nodes that the moves may have unsettled, and give each gain in hindsight."""
+    owners, neighbours, weights, _ = neighbourhoods(level, movers)
+    homes, masses = moves.labels[movers], level.masses[movers]
+    labels = moves.labels[neighbours]
+    together = labels == homes[owners]
+    moves.status[neighbours[~together]] |= AWAKE
+    together &= neighbours != movers[owners]
+    left_behind = labels == origins[owners]
+    new_links, old_links = np.zeros((2, len(movers)), np.int64)
+    np.add.at(new_links, owners[together], weights[together])
+    np.add.at(old_links, owners[left_behind], weights[left_behind])
+    here = new_links - _penalty(masses, moves.totals[homes] - masses, sweep)
+    hindsight = here - (old_links - _penalty(masses, moves.totals[origins], sweep))
+    moves.status[movers[hindsight < 0]] |= AWAKE
+    return hindsight
+
+
+def _merge_singletons(masses: Array, moves: Moves, movers: Array, choices: Array) -> None:
+    """Apply a refinement's moves. Joining a node that is leaving would break connectedness."""
+    moves.status[movers] = LEAVING
+    safe = (moves.status[choices] & LEAVING) == 0
+    moves.status[movers] = 0
+    moves.status[choices[safe]] &= PINNED
+    relocate(masses, moves, movers[safe], choices[safe])
+
+
+class Sweeper:
+    def __init__(self, level: Level) -> None:
+        self._level = level
+
+    def _choose(self, moves: Moves, sweep: Sweep, nodes: Array) -> Proposals:
+        nodes = nodes[nodes < self._level.size]
+        self._movers = choices = nodes = nodes[moves.status[nodes] == AWAKE]
+        if len(nodes):
+            moves.status[nodes] = 0
+            self._movers, choices, self._expected = choose(self._level, moves, sweep, nodes)
+        return Proposals(self._movers.astype(np.int32), choices.astype(np.int32))
+
+    def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
+        order = visiting_order(sweep.key, sweep.round_bits, self._level.size)
+        return self._choose(moves, sweep, order[turn])
+
+    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Array) -> int:
+        if not len(origins):
+            return 0
+        # Quality is quadratic, so the gains before and after add up to its exact change.
+        gains = self._expected + review(self._level, moves, sweep, self._movers, origins)
+        return int(np.rint(gains * sweep.gain_unit).astype(np.int64).sum())
+
+    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
+        moved = gain = 0
+        for turn, nodes in enumerate(visiting_order(sweep.key, sweep.round_bits, self._level.size)):
+            movers, choices = self._choose(moves, sweep, nodes)
+            moved += len(movers)
+            if len(movers) and len(moves.parents):
+                _merge_singletons(self._level.masses, moves, movers, choices)
+            elif len(movers):
+                origins = relocate(self._level.masses, moves, movers, choices)
+                gain += self.review(moves, sweep, turn, origins)
+        return moved, gain

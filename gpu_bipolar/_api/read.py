@@ -1,0 +1,123 @@
+"""Public readers, for input that needs options."""
+
+import os
+from typing import Any
+
+from gpu_bipolar._common.network import Network
+from gpu_bipolar._io.load import UNNAMED, load_network, load_table
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._results.partition import Partition
+
+
+def read(
+    data: Any,
+    *,
+    format: str = "auto",
+    source: str | int | None = None,
+    target: str | int | None = None,
+    weight: str | int | None = None,
+    delimiter: str | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Network:
+    """Read a graph or a source. `cluster` does this itself where no option is needed.
+
+    Parameters
+    ----------
+    data : path or object
+        A file, compressed or not, or "-" for standard input; a NumPy, SciPy or CuPy matrix;
+        a pandas, Polars, Arrow or cuDF table; a NetworkX, igraph or cuGraph graph; or a list
+        of (source, target[, weight]) tuples.
+    format : str
+        "edges", "matrix", "parquet", "arrow", "mtx", "npz", "npy", "xlsx", "graphml", "gml",
+        "gexf" or "pajek". By default the content tells.
+    source, target, weight : str or int, optional
+        Columns, by name or by position from 1. `weight` may name an edge attribute, or be "none".
+    delimiter : str, optional
+        One character, "tab" or "whitespace".
+    header : bool, optional
+        Whether the first row holds column names.
+    encoding : str, optional
+    decimal : {".", ","}, optional
+    sheet : str, optional
+        The sheet of a workbook.
+
+    Returns
+    -------
+    Network
+
+    Examples
+    --------
+    >>> gb.read([("a", "b", 2020, 0.5)], weight=4).details["weight"]
+    '#4'
+    """
+    options = ReadOptions(
+        format, source, target, weight, None, delimiter, header, encoding, decimal, sheet
+    )
+    return load_network(data, UNNAMED, options)
+
+
+def read_layers(
+    data: Any,
+    layer: str | int = "layer",
+    *,
+    source: str | int | None = None,
+    target: str | int | None = None,
+    weight: str | int | None = None,
+    delimiter: str | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> dict[str, Network]:
+    """Read one long edge table that holds the graph and the sources.
+
+    Parameters
+    ----------
+    data : path or table
+    layer : str or int
+        The column that says to which layer a row belongs.
+    source, target, weight, delimiter, header, encoding, decimal, sheet
+        As for `read`.
+
+    Returns
+    -------
+    dict from str to Network
+
+    Examples
+    --------
+    >>> layers = gb.read_layers([(1, 2, "work"), (2, 3, "work"), (1, 3, "feud")], layer=3)
+    >>> sorted(layers)
+    ['feud', 'work']
+    """
+    from gpu_bipolar._io.tables.edges import layers_of
+
+    options = ReadOptions(
+        "edges", source, target, weight, layer, delimiter, header, encoding, decimal, sheet
+    )
+    return layers_of(load_table(data, options), options)[1]
+
+
+def load(path: str | os.PathLike[str]) -> Partition:
+    """Open a result that `Partition.save` or the command line wrote.
+
+    Parameters
+    ----------
+    path : path
+        JSON, Parquet and GraphML restore the whole result, and CSV its columns.
+
+    Returns
+    -------
+    Partition
+
+    Examples
+    --------
+    >>> gb.cluster([(1, 2), (3, 4)], seed=7).save("result.parquet")
+    >>> gb.load("result.parquet").seed
+    7
+    """
+    from gpu_bipolar._results.loading import load_partition
+
+    return load_partition(path)

@@ -1,0 +1,254 @@
+"""Lines 1 to 4 of Algorithm 3: Shapley values of a measure, and its matrix F."""
+
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.games import Game, Request
+from cpu_fallback.rows import PIECE
+from cpu_fallback.structures import Array
+from gpu_bipolar._association.enumeration import ROUNDING, enumerate_game
+from gpu_bipolar._association.sampler import Estimate, sample
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.checkpoint import Checkpoint
+from gpu_bipolar._common.errors import InputError, check_choice, warn
+from gpu_bipolar._common.machine import in_bytes, usable_memory
+from gpu_bipolar._common.operators import OperatorChoice, aggregation
+from gpu_bipolar._common.options import check_count, check_number, describe
+from gpu_bipolar.measures._base import Measure
+from gpu_bipolar.measures._general import MOST_ENUMERATED, Table
+from gpu_bipolar.measures._masses import entries_at
+
+CLOSED_FORM, ENUMERATION, SAMPLE = "closed form", "enumeration", "sample"
+_ENUMERATED_UNASKED = 16  # players
+_BYTES_A_PAIR = 200
+
+
+@dataclass
+class ShapleyOptions:
+    method: str = "auto"
+    phi: OperatorChoice = "mean"
+    removal: str = "restrict"
+    sign: str = "abs"
+    samples: int | None = None
+    tolerance: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("auto", "exact", "sample"))
+        check_choice("removal", self.removal, ("restrict", "renormalise"))
+        check_choice("sign", self.sign, ("abs", "clip"))
+        aggregation("phi", self.phi, 2)
+        self.seed = check_count("seed", self.seed, 0, 2**64 - 1)
+        if self.samples is not None:
+            self.samples = check_count("samples", self.samples, 4, 2**32)
+        if self.tolerance is not None:
+            self.tolerance = check_number("tolerance", self.tolerance, 1e-300, 1)
+        if self.method == "exact" and (self.samples or self.tolerance):
+            raise InputError('samples and tolerance do not go with method="exact"')
+
+    def changed(self) -> dict[str, Any]:
+        """Give the options, but for the seed, that differ from their defaults."""
+        own = {
+            field.name: (getattr(self, field.name), field.default) for field in fields(self)[:-1]
+        }
+        return {name: describe(value) for name, (value, default) in own.items() if value != default}
+
+
+class Computed(NamedTuple):
+    values: Array
+    stderr: Array
+    method: str
+    samples: int = 0
+    backend: str = "numpy"
+
+
+def pair_masses(game: Game, firsts: Array, seconds: Array) -> Array:
+    if not len(game.partners):
+        return np.empty(0, np.int64)
+    stored = sparse.csr_array((game.masses, game.partners, game.offsets), (game.size,) * 2)
+    return entries_at(stored, firsts, seconds)
+
+
+def check_pair_count(name: str, pairs: int) -> None:
+    if (needed := pairs * _BYTES_A_PAIR) > usable_memory():
+        raise InputError(
+            f"{name} has {pairs:,} pairs, which would take about {in_bytes(needed)}. Name the "
+            "pairs that matter with `pairs` (--pairs), or pass the measure to `cluster`"
+        )
+
+
+@dataclass
+class Analysis:
+    """One measure, and how to compute with it."""
+
+    measure: Measure
+    name: str
+    options: ShapleyOptions
+    placement: Placement
+    checkpoint: Checkpoint
+    stage: str = "shapley"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.measure, Measure):
+            raise InputError(
+                f"{self.name} is a {type(self.measure).__name__}; give one measure from gb.measures"
+            )
+        self.method = self._choose_method()
+        self.measure = self.measure._placed(self.placement)
+
+    def _choose_method(self) -> str:
+        asked, players = self.options.method, self.measure.n
+        if asked == "sample":
+            return SAMPLE
+        if self.measure._closed_form:
+            return CLOSED_FORM
+        limit = MOST_ENUMERATED if asked == "exact" else _ENUMERATED_UNASKED
+        if players <= limit or isinstance(self.measure, Table):
+            return ENUMERATION
+        if asked == "exact":
+            raise InputError(
+                f"exact values for {players:,} players need 2**{players} evaluations, and the "
+                f'limit is {MOST_ENUMERATED} players. Use the sampler: method="sample"'
+            )
+        return SAMPLE
+
+    def _sample(self, firsts: Array, seconds: Array, boosts: Array) -> tuple[Estimate, str]:
+        game = self.measure._game()
+        masses = pair_masses(game, firsts, seconds)
+        options = self.options
+        return sample(
+            game, Request(firsts, seconds, masses, boosts), self.placement, self.checkpoint,
+            self.stage, samples=options.samples, tolerance=options.tolerance, seed=options.seed,
+        )  # fmt: skip
+
+    def shapley(self) -> Computed:
+        if self.method == SAMPLE:
+            players = np.arange(self.measure.n, dtype=np.int32)
+            estimate, backend = self._sample(players, players, np.empty(0))
+            return Computed(
+                estimate.mean(0), estimate.stderr(), SAMPLE, 2 * estimate.units, backend
+            )
+        closed = self.method == CLOSED_FORM
+        values = self.measure._shapley() if closed else enumerate_game(self.measure._table())[0]
+        return Computed(values, np.zeros(len(values)), self.method)
+
+    @property
+    def sparse_pairs(self) -> int | None:
+        """Give a bound on the pairs of F if it is sparse."""
+        return self.measure._sparse_pairs() if self.options.removal == "restrict" else None
+
+    def all_pairs(self) -> tuple[Array, Array, Array | None]:
+        """Give the pairs where F may not be zero, and the restricted D if that comes with them."""
+        players = self.measure.n
+        if self.sparse_pairs is not None:
+            check_pair_count(self.name, self.sparse_pairs)
+            return self.measure._sparse_differences()
+        check_pair_count(self.name, players * (players - 1) // 2)
+        firsts, seconds = np.triu_indices(players, 1)
+        return firsts.astype(np.int32), seconds.astype(np.int32), None
+
+    def _boosts(self) -> Array:
+        if self.options.removal == "restrict":
+            return np.empty(0)
+        remainders = self.measure._remainders()
+        # If nothing is left without a player, the others' values there are all zero.
+        return np.divide(1, remainders, out=np.zeros(len(remainders)), where=remainders > ROUNDING)
+
+    def _phi(self, forward: Array, backward: Array) -> Array:
+        signed = [
+            np.abs(side) if self.options.sign == "abs" else side for side in (forward, backward)
+        ]
+        return aggregation("phi", self.options.phi, 2).apply(np, [s.clip(0, 1) for s in signed])
+
+    def _exact(self, firsts: Array, seconds: Array, known: Array | None) -> Array:
+        if self.method == CLOSED_FORM:
+            shapley = self.measure._shapley()
+            differences = self.measure._differences(firsts, seconds) if known is None else known
+        else:
+            shapley, matrix = enumerate_game(self.measure._table())
+            differences = matrix[firsts, seconds]
+        boosts, values = self._boosts(), np.empty(len(firsts))
+        for start in range(0, len(firsts), PIECE):
+            span = slice(start, start + PIECE)
+            sides = [differences[span]] * 2
+            if len(boosts):
+                ends = (firsts[span], seconds[span]), (seconds[span], firsts[span])
+                sides = [shapley[i] - (shapley[i] - differences[span]) * boosts[j] for i, j in ends]
+            values[span] = self._phi(*sides)
+        return values
+
+    def _with_errors(self, estimate: Estimate) -> tuple[Array, Array]:
+        """Apply φ, and carry the errors through its slopes."""
+        other = 2 if len(estimate.moments) > 2 else 0
+        sides = estimate.mean(0), estimate.mean(other)
+        errors = estimate.stderr(0), estimate.stderr(other)
+        # Slopes are taken at the sizes, so that an estimate clipped to zero keeps its error.
+        x, y = (np.abs(side) for side in sides)
+        level = self._phi(x, y)
+        if not other:
+            return self._phi(*sides), np.abs(self._phi(x + errors[0], y + errors[0]) - level)
+        shifts = [
+            (self._phi(x + dx, y + dy) - self._phi(np.maximum(x - dx, 0), np.maximum(y - dy, 0)))
+            * error / np.maximum(error + np.minimum(size, error), 1e-300)
+            for dx, dy, error, size in ((errors[0], 0, errors[0], x), (0, errors[1], errors[1], y))
+        ]  # fmt: skip
+        correlation = estimate.covariance(0, 2, 4) / np.maximum(errors[0] * errors[1], 1e-300)
+        correlation = correlation.clip(-1, 1) * np.sign(sides[0] * sides[1])
+        variance = shifts[0] ** 2 + shifts[1] ** 2 + 2 * correlation * shifts[0] * shifts[1]
+        return self._phi(*sides), np.sqrt(np.maximum(variance, 0))
+
+    def _sampled(self, firsts: Array, seconds: Array) -> Computed:
+        estimate, backend = self._sample(firsts, seconds, self._boosts())
+        values, stderr = np.empty((2, len(firsts)))
+        for start in range(0, len(firsts), PIECE):
+            span = slice(start, start + PIECE)
+            part = Estimate(estimate.moments[:, span], estimate.units)
+            values[span], stderr[span] = self._with_errors(part)
+        if values.max(initial=0) <= ROUNDING / 10:  # nothing but rounding
+            values[:] = 0
+        elif 4 * (stderr**2).sum() > (values**2).sum() or not (values > 4 * stderr).any():
+            warn(
+                f"{self.name}: F is not distinguishable from its sampling errors after "
+                f"{2 * estimate.units:,} permutations, and scaling would pass that noise off as "
+                "affinity. Raise `samples` (--samples)"
+            )
+        return Computed(values, stderr, SAMPLE, 2 * estimate.units, backend)
+
+    def associate(self, firsts: Array, seconds: Array, known: Array | None = None) -> Computed:
+        """Compute F on sorted pairs above the diagonal."""
+        if self.method == SAMPLE:
+            computed = self._sampled(firsts, seconds)
+        else:
+            computed = Computed(self._exact(firsts, seconds, known), np.empty(0), self.method)
+        if not computed.values.any():
+            message = f"{self.name}: F is zero on every pair"
+            if self.options.removal == "restrict":
+                message += ', as for any additive measure; removal="renormalise" gives those weight'
+            if self.options.sign == "clip":
+                message += '; sign="abs" would keep negative differences'
+            warn(message)
+        return computed
+
+
+def symmetric_matrix(size: int, firsts: Array, seconds: Array, values: Array) -> Any:
+    """Mirror sorted pairs above the diagonal, dropping zeros."""
+    if not len(values):
+        return sparse.csr_array((size, size))
+    offsets = np.searchsorted(firsts, np.arange(size + 1, dtype=firsts.dtype))
+    upper = sparse.csr_array(
+        (values, seconds, offsets.astype(np.int32 if len(values) < 2**31 else np.int64)),
+        (size, size),
+    )
+    return upper + upper.T
+
+
+def distinct_pairs(rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Give pairs once each, sorted and above the diagonal."""
+    keys = np.minimum(rows, columns).astype(np.int64) << 32 | np.maximum(rows, columns)
+    keys = keys[rows != columns]
+    keys.sort()
+    keys = keys[np.diff(keys, prepend=-1) != 0]
+    return (keys >> 32).astype(np.int32), keys.astype(np.int32)

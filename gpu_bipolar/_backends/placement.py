@@ -1,0 +1,78 @@
+"""The choice of a backend at run time."""
+
+import sys
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from cpu_fallback.numpy_kernels.backend import NumpyBackend
+from cpu_fallback.protocol import Backend
+from gpu_bipolar._common.errors import BackendError, InputError, check_choice
+from gpu_bipolar._common.machine import Demand, usable_cores
+from gpu_bipolar._common.options import check_count
+from gpu_bipolar._common.progress import report
+
+Result = TypeVar("Result")
+
+BACKENDS = ("auto", "cuda", "numba", "numpy")
+_NUMBA_ENTRIES = 200_000  # below this, NumPy is done before Numba has loaded
+_CUDA_ENTRIES = 2_000_000
+
+
+@dataclass
+class Placement:
+    """Where the user asked a job to run, and notes on where it did."""
+
+    backend: str = "auto"
+    threads: int | None = None
+    device: int | None = None
+    client: Any = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        check_choice("backend", self.backend, BACKENDS)
+        if self.client is not None and not hasattr(self.client, "wait_for_workers"):
+            raise InputError("client must be a dask.distributed.Client, such as Client(address)")
+        if self.threads is not None:
+            self.threads = check_count("threads", self.threads, 1, 4096)
+        if self.device is not None:
+            self.device = check_count("device", self.device, 0, 4096)
+            if self.backend in ("numba", "numpy"):
+                raise InputError(f"device picks a GPU, so it cannot go with backend {self.backend}")
+
+    def say(self, note: str) -> None:
+        self.notes.append(note)
+        report("backend", note)
+
+    def cpu_backend(self, entries: int) -> NumpyBackend:
+        # Once the compiled kernels are loaded, they are the faster at every size.
+        loaded = "cpu_fallback.numba_kernels.backend" in sys.modules
+        small = entries < _NUMBA_ENTRIES and not loaded
+        if self.backend == "numpy" or (self.backend != "numba" and small):
+            return NumpyBackend()
+        try:
+            from cpu_fallback.numba_kernels.backend import NumbaBackend
+        except (ImportError, OSError) as error:
+            if self.backend == "numba":
+                raise BackendError(
+                    f"Numba cannot be imported ({error}); reinstall it or use backend numpy"
+                ) from error
+            self.say(f"using NumPy, which is slower, because Numba cannot be imported ({error})")
+            return NumpyBackend()
+        return NumbaBackend(self.threads or usable_cores())
+
+    def run(self, job: Callable[[Backend], Result], demand: Demand) -> Result:
+        """Run a job on the backend asked for, or on the best that works."""
+        invited = demand.on_device or self.device is not None or demand.entries >= _CUDA_ENTRIES
+        if self.backend == "cuda" or (self.backend == "auto" and invited):
+            from gpu_bipolar.cuda.devices import run_on_gpu
+
+            try:
+                return run_on_gpu(job, self.device, demand.device_bytes, self.cpu_backend)
+            except BackendError as error:
+                if self.backend == "cuda":
+                    raise
+                self.say(f"using the CPU: {error}")
+        with closing(self.cpu_backend(demand.entries)) as backend:
+            return job(backend)

@@ -1,0 +1,127 @@
+"""Finished steps kept in a folder, so that a job that is stopped can go on.
+
+The folder holds ``checkpoint.json``, with a fingerprint of each stage's inputs, and one
+``.npz`` file for each step. docs/scaling.md states the format.
+"""
+
+import hashlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._common.atomic import replacing
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.progress import report
+
+_FORMAT_NAME = "gpu-bipolar checkpoint"
+_FORMAT_VERSION = 1
+_MANIFEST = "checkpoint.json"
+
+
+def fingerprint(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray) and part.dtype != object:
+            digest.update(f"{part.dtype.name}{part.shape}".encode())
+            digest.update(np.ascontiguousarray(part).data)
+        else:
+            digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
+    return digest.hexdigest()
+
+
+def _damaged(file: Path, error: object) -> InputError:
+    return InputError(
+        f"the checkpoint file {file} is damaged ({error}); delete the folder to start again"
+    )
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The steps of one computation. Without a folder, nothing is kept."""
+
+    folder: Path | None = None
+    name: str = ""
+    inputs: str = ""
+
+    def load(self, step: str) -> list[Array] | None:
+        if self.folder is None or not (file := self.folder / f"{self.name}-{step}.npz").exists():
+            return None
+        try:
+            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+                if str(stored["owner"]) != f"{self.inputs} {step}":
+                    raise ValueError("it belongs to another job or step")
+                arrays = [stored[f"arr_{number}"] for number in range(int(stored["count"]))]
+        except (ValueError, KeyError, OSError, EOFError, TypeError, RuntimeError,
+                zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
+            raise _damaged(file, error) from error
+        report("checkpoint", f"resumed {file.name}")
+        return arrays
+
+    def save(self, step: str, arrays: Sequence[Array]) -> None:
+        if self.folder is not None:
+            with replacing(self.folder / f"{self.name}-{step}.npz") as stream:
+                np.savez(stream, *arrays, owner=f"{self.inputs} {step}", count=len(arrays))
+
+    def remember(self, step: str, compute: Callable[[], list[Array]]) -> list[Array]:
+        if (arrays := self.load(step)) is None:
+            self.save(step, arrays := compute())
+        return arrays
+
+
+class Checkpoint:
+    def __init__(self, folder: str | os.PathLike[str] | None, job: str) -> None:
+        """Open or create the folder. `job` names the call and its options."""
+        self._folder = None if folder is None else Path(folder).expanduser()
+        self._stages: dict[str, str] = {}
+        if self._folder is None:
+            return
+        file = self._folder / _MANIFEST
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            if file.exists():
+                self._stages = self._read(file)
+            elif any(not entry.name.startswith(".") for entry in self._folder.iterdir()):
+                raise InputError(f"{folder} holds files but no {_MANIFEST}; name an empty folder")
+        except OSError as error:
+            raise InputError(f"cannot keep a checkpoint in {folder}: {error.strerror}") from error
+        self.stage("options", lambda: fingerprint(job))
+
+    @staticmethod
+    def _read(file: Path) -> dict[str, str]:
+        try:
+            manifest = json.loads(file.read_bytes())
+            if manifest["format"] != _FORMAT_NAME:
+                raise ValueError("it is of another format")
+            version, stages = int(manifest["format_version"]), dict(manifest["stages"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise _damaged(file, repr(error)) from error
+        if version > _FORMAT_VERSION:
+            raise InputError(
+                f"{file} has format version {version}; upgrade gpu-bipolar to resume it"
+            )
+        return stages
+
+    def stage(self, name: str, identify: Callable[[], str]) -> Stage:
+        """Begin or resume a stage, refusing one whose inputs had another fingerprint."""
+        if self._folder is None:
+            return Stage()
+        inputs = identify()
+        if name not in self._stages:
+            self._stages[name] = inputs
+            manifest = {"format": _FORMAT_NAME, "format_version": _FORMAT_VERSION}
+            with replacing(self._folder / _MANIFEST) as stream:
+                stream.write(json.dumps(manifest | {"stages": self._stages}, indent=1).encode())
+        if self._stages[name] != inputs:
+            raise InputError(
+                f"the checkpoint in {self._folder} was made with other "
+                f"{'options' if name == 'options' else 'inputs'}; name another folder, or delete it"
+            )
+        return Stage(self._folder, name, inputs)

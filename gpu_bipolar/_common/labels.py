@@ -1,0 +1,65 @@
+"""Arrays of labels: numbering and comparing them."""
+
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.network import to_host
+
+
+def largest_first(labels: Array) -> Array:
+    """Renumber by falling size; equal sizes keep the order of their first nodes."""
+    sizes = np.bincount(labels)
+    first = np.full(len(sizes), len(labels))
+    np.minimum.at(first, labels, np.arange(len(labels)))
+    ranks = np.empty(len(sizes), np.int64)
+    ranks[np.lexsort((first, -sizes))] = np.arange(len(sizes))
+    return ranks[labels]
+
+
+def encode(name: str, labels: Any) -> Array:
+    """Number labels of any type from 0."""
+    if hasattr(labels, "__cuda_array_interface__"):
+        labels = to_host(labels)
+    if isinstance(labels, str) or not hasattr(labels, "__len__"):
+        raise InputError(f"{name} must hold one label for each node, not {labels!r}")
+    values = labels if hasattr(labels, "__array__") else np.fromiter(labels, object, len(labels))
+    values = np.asarray(values)
+    if values.ndim != 1:
+        raise InputError(f"{name} has shape {values.shape}; give one label for each node")
+    if (values != values).any():
+        raise InputError(f"{name} has a label that is NaN; give every node a label")
+    if values.dtype != object:
+        return np.unique(values, return_inverse=True)[1]
+    codes: dict[Any, int] = {}
+    try:
+        return np.array([codes.setdefault(value, len(codes)) for value in values], np.int64)
+    except TypeError as error:
+        raise InputError(f"{name} must hold one hashable label for each node ({error})") from error
+
+
+def overlaps(first: Array, second: Array) -> tuple[Array, Array]:
+    """Give each node's cell of the contingency table, and the size of each cell."""
+    keys = (first.astype(np.int64) << 32) | second
+    return np.unique(keys, return_inverse=True, return_counts=True)[1:]
+
+
+def agreement(first: Array, second: Array) -> Array:
+    """Give for each node the Jaccard index of its two communities."""
+    cells, sizes = overlaps(first, second)
+    shared = sizes[cells]
+    return shared / (np.bincount(first)[first] + np.bincount(second)[second] - shared)
+
+
+def _entropy(sizes: Array) -> float:
+    shares = np.sort(sizes[sizes > 0]) / sizes.sum()
+    return float(-(shares * np.log(shares)).sum())
+
+
+def normalised_mutual_information(first: Array, second: Array) -> float:
+    apart = _entropy(np.bincount(first)) + _entropy(np.bincount(second))
+    if apart == 0:
+        return 1.0
+    return min(max(2 * (apart - _entropy(overlaps(first, second)[1])) / apart, 0.0), 1.0)

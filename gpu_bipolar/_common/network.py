@@ -1,0 +1,136 @@
+"""A graph or a source as it was given, before it is aligned with the others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.rows import run_starts
+from cpu_fallback.scipy_csr import from_scipy
+from cpu_fallback.structures import Array, Csr
+from gpu_bipolar._common.errors import InputError
+
+
+class Pairs(NamedTuple):
+    """Entries in any order, repeats allowed."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+
+    def to_csr(self, size: int) -> Csr:
+        """Sum repeats, to the same bits whatever their order."""
+        rows, columns, weights = self
+        matrix = sparse.csr_array((weights, (rows, columns)), shape=(size, size))
+        summed = from_scipy(matrix)
+        if len(weights) - matrix.nnz < 2 or _adds_exactly(weights):
+            return summed
+        # The order matters only from three terms on, so only such rows are summed again.
+        lengths = np.diff(summed.offsets)
+        doubtful = np.bincount(rows, minlength=size) - lengths > 1
+        again = np.flatnonzero(doubtful[rows])
+        keys, terms = rows[again].astype(np.int64) << 32 | columns[again], weights[again]
+        order = np.lexsort((terms, keys))
+        with np.errstate(over="ignore", invalid="ignore"):  # reported with its pair later
+            sums = np.add.reduceat(terms[order], run_starts(keys[order]))
+        summed.values[np.repeat(doubtful, lengths)] = sums
+        return summed
+
+
+def join_pairs(parts: Sequence[Pairs]) -> Pairs:
+    return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _adds_exactly(weights: Array) -> bool:
+    small = np.abs(weights).max() < 2**53 / len(weights)
+    return bool(small and (weights == np.rint(weights)).all())
+
+
+def on_device(array: Array) -> bool:
+    return not isinstance(array, np.ndarray)
+
+
+def to_host(array: Array) -> Array:
+    return array.get() if on_device(array) else array
+
+
+def pairs_of(matrix: Csr) -> Pairs:
+    offsets, indices, values = map(to_host, matrix)
+    return Pairs(
+        np.repeat(np.arange(matrix.size, dtype=np.int32), np.diff(offsets)), indices, values
+    )
+
+
+def object_array(items: Sequence[Any]) -> Array:
+    """Hold ids unchanged: NumPy would unpack tuples and turn numbers beside text into text."""
+    if all(type(item) is int and abs(item) < 2**63 for item in items):
+        return np.array(items, np.int64)
+    return np.fromiter(items, object, len(items))
+
+
+def plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+@dataclass(repr=False, eq=False)
+class Network:
+    """A graph or a source that `read` has loaded; pass it on in place of the file.
+
+    Attributes
+    ----------
+    name : str
+        How messages refer to it.
+    nodes : numpy.ndarray
+        Its node ids.
+    details : dict
+        What was understood: format, columns and so on.
+    """
+
+    __module__ = "gpu_bipolar"
+
+    name: str
+    _entries: Pairs | Csr
+    _ids: Array | None  # None for a bare matrix
+    _is_matrix: bool = False  # otherwise its entries are listed edges
+    _undirected: bool = False  # every listed edge stands for both directions
+    _from_text: bool = False  # ids match by spelling, since the file gave them no type
+    _sorted_ids: bool = False  # the order of the nodes is ours, not the user's
+    _row_numbers: bool = False  # the ids only count the rows of a matrix, from 1
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def nodes(self) -> Array:
+        if self._ids is None:
+            assert isinstance(self._entries, Csr)
+            return np.arange(self._entries.size)
+        return self._ids
+
+    def _pairs(self) -> Pairs:
+        return self._entries if isinstance(self._entries, Pairs) else pairs_of(self._entries)
+
+    def __repr__(self) -> str:
+        entries = len(self._entries[2])
+        return f"<Network {self.name!r}: {len(self.nodes):,} nodes, {entries:,} entries>"
+
+
+def check_weights(name: str, pairs: Pairs, nodes: Array, *, unsigned: bool) -> None:
+    """Refuse the first weight that cannot be used, naming its pair."""
+    weights = pairs.weights
+    if not len(weights):
+        return
+    low, high = weights.min(), weights.max()
+    if np.isfinite(low) and np.isfinite(high) and (low >= 0 or not unsigned):
+        return
+    wrong = np.flatnonzero(~np.isfinite(weights) | ((weights < 0) & unsigned))[0]
+    pair = (plain(nodes[pairs.rows[wrong]]), plain(nodes[pairs.columns[wrong]]))
+    if not np.isfinite(weights[wrong]):
+        value = "NaN" if np.isnan(weights[wrong]) else f"{weights[wrong]} (infinite)"
+        raise InputError(
+            f"{name}: the weight of {pair!r} is {value}; give it a finite number or remove it"
+        )
+    raise InputError(
+        f"{name}: the weight of {pair!r} is negative ({weights[wrong]:g}). Give strengths as "
+        "positive numbers, or pass a source that has both signs as `signed` (--signed)"
+    )

@@ -1,0 +1,1 @@
+"""The graph and its sources as symmetric layers on one list of nodes."""

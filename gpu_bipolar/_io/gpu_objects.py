@@ -1,0 +1,83 @@
+"""CuPy and cuGraph objects in, and a cuGraph graph out."""
+
+import importlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.structures import Csr
+from gpu_bipolar._common.errors import BackendError, InputError
+from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._io.objects import check_matrix
+from gpu_bipolar.cuda.devices import import_cupy
+
+
+def from_cupy(name: str, matrix: Any) -> Network:
+    """Wrap a dense or sparse device matrix without a trip through the host."""
+    cupy = import_cupy()
+    check_matrix(name, matrix)
+    if isinstance(matrix, cupy.ndarray):
+        rows, indices = cupy.nonzero(matrix)
+        offsets = cupy.searchsorted(rows, cupy.arange(matrix.shape[0] + 1, dtype=rows.dtype))
+        values = matrix[rows, indices]
+    else:
+        # Conversion and sum_duplicates may work in place, so they get a copy.
+        if matrix.format != "csr" or not matrix.has_canonical_format:
+            matrix = matrix.copy().tocsr()
+            matrix.sum_duplicates()
+        offsets, indices, values = matrix.indptr, matrix.indices, matrix.data
+    typed = zip((offsets, indices, values), ("int64", "int32", "float64"), strict=True)
+    entries = Csr(*(array.astype(kind, copy=False) for array, kind in typed))
+    return Network(name, entries, None, _is_matrix=True, details={"format": "matrix"})
+
+
+def from_cugraph(name: str, graph: Any) -> Network:
+    import pyarrow as pa
+
+    from gpu_bipolar._io.tables.ids import number_ids
+    from gpu_bipolar._io.tables.table import from_arrow
+
+    if not hasattr(graph, "decompress_to_edgelist") or graph.is_multi_gpu():
+        raise InputError(f"{name} is empty or spread over several GPUs; give its edge table")
+    vertices = graph.nodes()
+    if vertices.ndim != 1:
+        raise InputError(f"{name} has vertex ids of several columns; join them into one")
+    # view_edge_list gives one direction or both, depending on how the graph was built.
+    edges = graph.decompress_to_edgelist().to_arrow(preserve_index=False)
+    table = from_arrow(name, edges.select(["src", "dst"]))
+    table.columns.append(pa.chunked_array([vertices.to_arrow()]))
+    ids, (rows, columns, _) = number_ids(table, [0, 1, 2])
+    weighted = "weight" in edges.column_names
+    weights = edges["weight"].to_numpy().astype(float) if weighted else np.ones(len(rows))
+    network = Network(name, Pairs(rows, columns, weights), ids, _sorted_ids=True)
+    if graph.is_directed():
+        return network
+    once = rows <= columns
+    return replace(
+        network, _entries=Pairs(rows[once], columns[once], weights[once]), _undirected=True
+    )
+
+
+def to_cugraph(matrix: Any, background: float) -> Any:
+    if background:
+        raise InputError(
+            f"M has a background of {background:g} on every pair, which a sparse graph cannot "
+            'hold. Use bipolar_op="min", or take the stored part from Partition.matrix'
+        )
+    try:
+        cudf, cugraph = map(importlib.import_module, ("cudf", "cugraph"))
+    except ImportError as error:
+        raise BackendError(f"cuGraph cannot be imported ({error}); install cugraph") from error
+    upper = sparse.triu(matrix, format="coo")
+    ends = {"source": upper.row.astype(np.int32), "destination": upper.col.astype(np.int32)}
+    graph = cugraph.Graph(directed=False)
+    graph.from_cudf_edgelist(
+        cudf.DataFrame({**ends, "weight": upper.data}),
+        weight="weight",
+        renumber=False,
+        # Without this, isolated vertices would be dropped.
+        vertices=cudf.Series(np.arange(matrix.shape[0], dtype=np.int32)),
+    )
+    return graph

@@ -1,0 +1,206 @@
+"""Parse delimited text into a table, with PyArrow."""
+
+import re
+from collections.abc import Collection, Iterator
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
+from gpu_bipolar._io.options import WHITESPACE, ReadOptions
+from gpu_bipolar._io.tables.layout import Layout, find_layout, is_plain_comment, split
+from gpu_bipolar._io.tables.table import BLANKS, Table, in_parallel
+from gpu_bipolar._io.tables.totals import without_totals
+
+_BLOCK = 1 << 22
+_LINE_END = re.compile(rb"[\r\n]|\Z")
+
+
+def _lines_with(text: bytes, start: int, needle: bytes) -> Iterator[tuple[int, str]]:
+    while 0 <= (found := text.find(needle, start)) < len(text):
+        feed = text.rfind(b"\n", start, found)
+        begin = max(feed, text.rfind(b"\r", max(feed, start), found), start - 1) + 1
+        end = next(_LINE_END.finditer(text, found)).start()
+        yield begin, text[begin:end].decode()
+        start = end + 1
+
+
+def _find_line(text: bytes, layout: Layout, fields: list[str]) -> int | None:
+    """Find a row again by its content, since the parallel parser keeps no line numbers."""
+    fields = [re.split("[\r\n]", field)[0].strip() for field in fields]
+    needle = max((part for field in fields for part in field.split('"')), key=len, default="")
+    for position, line in _lines_with(text, layout.start, needle.encode()):
+        if [*filter(None, split(line, layout.delimiter))] == [*filter(None, fields)]:
+            return line_number(text, position)
+    return None
+
+
+def _single_blanks(body: bytes) -> bytes:
+    """Reduce each run of blanks between fields to one space, and drop the others."""
+    if b'"' in body:
+        body = re.sub(rb'("[^"\r\n]*")|[ \t]+', lambda match: match[1] or b" ", body)
+        return re.sub(rb"(?<![^\r\n]) | (?![^\r\n])", b"", body)
+    codes = np.frombuffer(body.replace(b"\t", b" ") + b"\n", np.uint8)
+    codes = codes[(codes != 32) | (np.roll(codes, -1) > 32)]
+    return bytes(codes[(codes != 32) | (np.roll(codes, 1) > 32)].data)
+
+
+class _Parser:
+    def __init__(self, name: str, text: bytes, layout: Layout) -> None:
+        self.name, self.text, self.layout = name, text, layout
+        self.uneven: list[list[str]] = []
+        self.malformed: list[list[str]] = []
+
+    def has(self, *marks: bytes) -> bool:
+        return any(self.text.find(mark, self.layout.start) >= 0 for mark in marks)
+
+    def _on_uneven_row(self, row: Any) -> str:
+        fields = split(row.text, self.layout.delimiter)
+        if not any(fields) or is_plain_comment(row.text):
+            return "skip"
+        if fields[0].startswith(("#", "%")) and not self.layout.has_hashtags:
+            return "skip"
+        width = self.layout.width
+        # Under a header, a short row lacks its last cells; whether they matter shows later.
+        short = len(fields) < width and (self.layout.header is None or len(fields) < 2)
+        if short or any(fields[width:]) or re.search("[\r\n]", row.text):
+            self.malformed.append(split(re.split("[\r\n]", row.text)[0], self.layout.delimiter))
+            return "error"
+        self.uneven.append([*fields, *[""] * width][:width])
+        return "skip"
+
+    def _read(self, body: Any, delimiter: str, *, strict: bool, block: int = _BLOCK) -> Any:
+        names = [str(column) for column in range(self.layout.width)]
+        self.uneven.clear()
+        try:
+            return csv.read_csv(
+                pa.BufferReader(body),
+                # A handler is Python code, which must not outlive a failed read on a thread.
+                csv.ReadOptions(column_names=names, block_size=block, use_threads=strict),
+                csv.ParseOptions(
+                    delimiter=delimiter,
+                    newlines_in_values=self.has(b'"'),
+                    invalid_row_handler=None if strict else self._on_uneven_row,
+                ),
+                csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.string()),
+                    null_values=[""],
+                    strings_can_be_null=True,
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid as error:
+            if strict:
+                return None
+            if self.malformed:
+                raise self._malformed_error() from None
+            if "straddl" not in str(error):
+                raise InputError(f"{self.name} cannot be parsed: {error}") from error
+            if block < LONGEST_LINE:
+                return self._read(body, delimiter, strict=False, block=LONGEST_LINE)
+            raise long_line(self.name) from error
+
+    def _malformed_error(self) -> InputError:
+        fields = self.malformed[0]
+        line = _find_line(self.text, self.layout, fields)
+        return InputError(
+            f"{self.name}, line {line or '?'}: {len(fields)} fields ({', '.join(fields)[:80]}) "
+            f"where the other rows have {self.layout.width}. Mend the row, close its quotes, or "
+            "set `delimiter` (--delimiter); adjacency lists such as METIS are not read"
+        )
+
+    def parse(self) -> list[Any]:
+        delimiter, start = self.layout.delimiter, self.layout.start
+        if not re.compile(rb"\S").search(self.text, start):
+            return [pa.chunked_array([], pa.string())] * self.layout.width
+        body, table = pa.py_buffer(self.text).slice(start), None
+        if delimiter == WHITESPACE:
+            if not (self.has(b" ") and self.has(b"\t")):
+                table = self._read(body, "\t" if self.has(b"\t") else " ", strict=True)
+            if table is None or any(column.null_count for column in table.columns):
+                body, table = _single_blanks(self.text[start:]), None
+        elif self.has(b'"') and self.has(b' "'):
+            # PyArrow honours a quote only at the very start of a field.
+            mark = re.escape(delimiter.encode())
+            field = rb"(?<![^\r\n" + mark + rb']) *("(?:[^"]|"")*")'
+            body = re.sub(field, rb"\1", self.text[start:])
+        if table is None:
+            table = self._read(body, delimiter, strict=True)
+        if table is None:
+            table = self._read(body, delimiter, strict=False)
+        return [
+            pa.chunked_array(
+                [*column.chunks, pa.array([row[at] or None for row in self.uneven], pa.string())]
+            )
+            if self.uneven
+            else column
+            for at, column in enumerate(table.columns)
+        ]
+
+
+def _trimmed(column: Any) -> Any:
+    column = pc.utf8_trim(column, BLANKS)
+    return pc.if_else(pc.equal(column, ""), pa.scalar(None, column.type), column)
+
+
+def _rows_to_drop(parser: _Parser, columns: list[Any]) -> Iterator[Any]:
+    layout = parser.layout
+    if all(column.null_count for column in columns):
+        yield reduce(pc.and_, (column.is_null() for column in columns))
+    if parser.has(b"#", b"%"):
+        comment = "^[#%]" if layout.ids_are_numbers else r"^[#%]([\s#%!=*-]|$)"
+        yield pc.match_substring_regex(columns[0], comment).fill_null(False)
+    # Files joined end to end repeat their header.
+    if layout.header and layout.header[0] and len(columns) > 1:
+        repeats = pc.equal(columns[0], layout.header[0])
+        if pc.any(repeats).as_py():
+            same = (
+                pc.equal(cells, name) for cells, name in zip(columns, layout.header, strict=True)
+            )
+            yield reduce(pc.and_, same).fill_null(False)
+
+
+def _check_quotes(table: Table, text: bytes, start: int) -> None:
+    """An open quote swallows the rows after it, also in a column that is not used."""
+    if text.count(b'"', start) % 2:
+        for column in table.columns:
+            row = pc.index(pc.match_substring_regex(column, "[\r\n]"), True).as_py()
+            if row >= 0:
+                raise table.error(row, "a quote is opened and never closed; close or double it")
+
+
+def parse_text(name: str, text: bytes, options: ReadOptions, known: Collection[str] = ()) -> Table:
+    layout = find_layout(name, text, options, known)
+    parser = _Parser(name, text, layout)
+    columns = parser.parse()
+    blanks = [mark for mark in (b" ", b"\t") if mark.decode() != layout.delimiter]
+    if (layout.delimiter != WHITESPACE and parser.has(*blanks)) or not text.isascii():
+        columns = in_parallel(_trimmed, columns)
+    if unwanted := list(_rows_to_drop(parser, columns)):
+        wanted = pc.invert(reduce(pc.or_, unwanted))
+        columns = [column.filter(wanted) for column in columns]
+    header = layout.header
+    used = [
+        at
+        for at, column in enumerate(columns)
+        if column.null_count < len(column) or not len(column) or (header and header[at])
+    ]
+    if len(used) >= 2:  # spreadsheets export empty columns beside a table
+        columns, header = [columns[at] for at in used], header and [header[at] for at in used]
+    details: dict[str, Any] = {
+        "delimiter": "whitespace" if layout.delimiter == WHITESPACE else layout.delimiter,
+        "header": header and header[:20],
+    }
+    if layout.titles:
+        details["titles_skipped"] = layout.titles
+    table = Table(
+        name, columns, header, True, options.decimal, partial(_find_line, text, layout), details
+    )
+    if parser.has(b'"'):
+        _check_quotes(table, text, layout.start)
+    return without_totals(table)

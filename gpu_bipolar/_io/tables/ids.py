@@ -1,0 +1,157 @@
+"""Number the node ids in columns. Ids are sorted, so the order of rows cannot matter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.network import object_array
+from gpu_bipolar._io.tables.dictionary import encode_columns
+from gpu_bipolar._io.tables.table import Table, cast_chunks, in_parallel, is_text
+
+_INTEGER = r"^(0|-?[1-9]\d{0,18})$"
+_WHOLE_NUMBER = r"^((0|-?[1-9]\d{0,14})(\.0+)?|-?\d\.\d+e\+(0\d|1[0-4]))$"
+
+
+def _all_match(names: Any, pattern: str) -> bool:
+    """Test the first few names alone, since they mostly settle it."""
+    parts = names[:100], names[100:]
+    return all(pc.all(pc.match_substring_regex(p, pattern), min_count=0).as_py() for p in parts)
+
+
+def typed_ids(names: Any) -> Array:
+    """Give ids spelled in text as integers if all are written as integers are, else as text."""
+    if _all_match(names, _INTEGER):
+        try:
+            return names.cast(pa.int64()).to_numpy()
+        except pa.ArrowInvalid:  # beyond 64 bits
+            pass
+    return names.to_numpy(zero_copy_only=False)
+
+
+def _is_plain_digits(chunk: Any) -> bool:
+    """Tell that no cell starts with a sign or a spare zero, as 007 does."""
+    if not len(chunk) or chunk.type != pa.string():
+        return not len(chunk)
+    _, offsets, letters = chunk.buffers()
+    bounds = np.frombuffer(offsets, np.int32, len(chunk) + 1, 4 * chunk.offset)
+    leading = np.frombuffer(letters, np.uint8).take(bounds[:-1])
+    low = np.flatnonzero(leading < ord("1"))
+    return bool((bounds[low + 1] - bounds[low] == 1).all())
+
+
+def _as_integers(column: Any, from_text: bool) -> Array | None:
+    if is_text(column):
+        if not from_text or not all(cell.isdecimal() for cell in column[:20].to_pylist()):
+            return None
+        try:
+            plain = all(in_parallel(_is_plain_digits, column.chunks))
+            return cast_chunks(column, pa.int64()) if plain else None
+        except pa.ArrowInvalid:
+            return None
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        try:
+            return column.cast(pa.int64()).to_numpy()
+        except pa.ArrowInvalid:  # fractions, or beyond 64 bits
+            pass
+    return None
+
+
+def number_integers(columns: Sequence[Array]) -> tuple[Array, list[Array]]:
+    count = sum(map(len, columns))
+    if not count:
+        return np.empty(0, np.int64), [np.empty(0, np.int32) for _ in columns]
+    low, high = min(int(c.min()) for c in columns), max(int(c.max()) for c in columns)
+    if low < 0 or high > 4 * count + 1024:
+        ids, codes = encode_columns([pa.chunked_array([column], pa.int64()) for column in columns])
+        return _in_order(ids.to_numpy(), np.argsort(ids.to_numpy()), codes)
+    used = np.zeros(high + 1, bool)
+    in_parallel(lambda column: used.put(column, True), columns)
+    ids = np.flatnonzero(used)
+    if len(ids) == len(used):
+        return ids, in_parallel(lambda column: column.astype(np.int32), columns)
+    return ids, in_parallel((np.cumsum(used, dtype=np.int32) - 1).take, columns)
+
+
+def _in_order(ids: Array, order: Array, codes: Sequence[Array]) -> tuple[Array, list[Array]]:
+    ranks = np.empty(len(ids), np.int32)
+    ranks[order] = np.arange(len(ids))
+    return ids[order], in_parallel(ranks.take, codes)
+
+
+def number_objects(name: str, columns: Sequence[Sequence[Any]]) -> tuple[Array, list[Array]]:
+    try:
+        ids = list({node: None for column in columns for node in column})
+    except TypeError as error:
+        raise InputError(f"{name}: node ids must be hashable ({error}); use tuples") from error
+    try:
+        ids.sort()
+    except TypeError:
+        ids.sort(key=lambda node: (type(node).__name__, repr(node)))
+    places = {node: place for place, node in enumerate(ids)}
+    codes = [np.fromiter(map(places.__getitem__, c), np.int32, len(c)) for c in columns]
+    return object_array(ids), codes
+
+
+def _whole_numbers(names: Any) -> Array | None:
+    """Undo the spelling 7.0 or 7.0e+00, if all ids are whole numbers."""
+    if not _all_match(names, _WHOLE_NUMBER):
+        return None
+    numbers = names.cast(pa.float64()).to_numpy()
+    return numbers.astype(np.int64) if (numbers == np.rint(numbers)).all() else None
+
+
+def folded(names: Any) -> Any:
+    """Remove differences of letter case, of kinds of space and of Unicode form."""
+    return pc.utf8_lower(pc.utf8_normalize(names, "NFKD"))
+
+
+def _warn_of_lookalikes(name: str, names: Any) -> None:
+    plain = folded(names)
+    if plain.equals(names):
+        return
+    codes = plain.dictionary_encode().indices.to_numpy()
+    if len(alike := np.flatnonzero(np.bincount(codes) > 1)):
+        first, second = names.filter(codes == alike[0])[:2].to_pylist()
+        warn(
+            f"{name}: {first!a} and {second!a} look alike but are kept apart, as in "
+            f"{len(alike):,} cases in all; spell them the same if they are one"
+        )
+
+
+def _check_present(table: Table, number: int) -> None:
+    column = table.columns[number]
+    if isinstance(column, np.ndarray):
+        missing = pa.array([node is None or node != node for node in column], pa.bool_())
+    elif column.null_count or pa.types.is_floating(column.type):
+        missing = column.is_null(nan_is_null=True)
+    else:
+        return
+    if (row := pc.index(missing, True).as_py()) >= 0:
+        raise table.error(row, f"column {table.title(number)} is empty; fill it or remove the row")
+
+
+def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Array, list[Array]]:
+    """Give the sorted distinct ids of some columns, and each column as positions in them."""
+    for number in numbers:
+        _check_present(table, number)
+    columns = [table.columns[number] for number in numbers]
+    if not any(isinstance(column, np.ndarray) for column in columns):
+        integers = [_as_integers(column, table.from_text) for column in columns]
+        if all(column is not None for column in integers):
+            return number_integers(integers)
+        if all(map(is_text, columns)):
+            names, codes = encode_columns(columns)
+            if table.from_text:
+                if (whole := _whole_numbers(names)) is not None:
+                    return number_integers([whole[own] for own in codes])
+                _warn_of_lookalikes(table.name, names)
+            ids = typed_ids(names) if table.from_text else names.to_numpy(zero_copy_only=False)
+            order = pc.sort_indices(names).to_numpy() if ids.dtype == object else np.argsort(ids)
+            return _in_order(ids, order, codes)
+    lists = [c.tolist() if isinstance(c, np.ndarray) else c.to_pylist() for c in columns]
+    return number_objects(table.name, lists)

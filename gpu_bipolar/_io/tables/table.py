@@ -1,0 +1,182 @@
+"""Columns of data from any origin, and the numbers in them."""
+
+import re
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.machine import usable_cores
+
+BLANKS = " \t\xa0\u2009\u202f\u3000\u200b\ufeff"
+NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I)
+
+
+def simplify(name: object) -> str:
+    """Reduce a column name to its letters and digits."""
+    return re.sub(r"[\W_]", "", str(name)).casefold()
+
+
+def is_text(column: Any) -> bool:
+    kind = getattr(column, "type", None)
+    return kind is not None and (pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    if len(items := list(items)) < 2:
+        return list(map(work, items))
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(work, items))
+
+
+def cast_chunks(column: Any, kind: Any) -> Array:
+    """Convert a column to a NumPy array, on all cores."""
+    result = np.empty(len(column), np.dtype(str(kind)))
+    starts = np.cumsum([0, *map(len, column.chunks)])
+
+    def convert(number: int) -> None:
+        chunk = column.chunk(number)
+        result[starts[number] : starts[number + 1]] = chunk.cast(kind, safe=is_text(chunk))
+
+    in_parallel(convert, range(column.num_chunks))
+    return result
+
+
+@dataclass
+class Table:
+    """Arrow columns; ids that Arrow cannot hold stay NumPy arrays of objects."""
+
+    name: str
+    columns: list[Any]
+    header: list[str] | None
+    from_text: bool = False
+    decimal: str | None = None
+    find_line: Callable[[list[str]], int | None] | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def length(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def title(self, column: int) -> str:
+        return self.header[column] if self.header and self.header[column] else f"#{column + 1}"
+
+    def error(self, row: int, problem: str) -> InputError:
+        line = None
+        if self.find_line:
+            line = self.find_line([column[int(row)].as_py() or "" for column in self.columns])
+        place = f"line {line}" if line else f"row {row + 1}"
+        return InputError(f"{self.name}, {place}: {problem}")
+
+    def locate(self, option: str, choice: str | int) -> int:
+        """Find a column by its name, or by its position counted from 1."""
+        for key in (str, simplify):
+            matches = [at for at, name in enumerate(self.header or []) if key(name) == key(choice)]
+            if len(matches) == 1:
+                return matches[0]
+        if str(choice).isdecimal() and 1 <= int(choice) <= len(self.columns):
+            return int(choice) - 1
+        titles = ", ".join(map(self.title, range(min(len(self.columns), 20))))
+        raise InputError(
+            f"{self.name} has no single column {choice!r} for `{option}`. It has {titles}; "
+            "give a name, or a position counted from 1"
+        )
+
+    def looks_numeric(self, number: int) -> bool:
+        column = self.columns[number]
+        if isinstance(column, np.ndarray):
+            return False
+        if is_text(column):
+            sample = column[:200].drop_null().to_pylist()
+            return 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in sample) >= max(len(sample), 1)
+        numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+        return any(test(column.type) for test in numeric)
+
+    def _refuse(self, number: int, wrong: Any, problem: str) -> None:
+        if pc.any(wrong).as_py():
+            row = pc.index(wrong, True).as_py()
+            value = self.columns[number][row].as_py()
+            shown = "empty" if value is None else repr(value)
+            raise self.error(row, f"column {self.title(number)} is {shown}; {problem}")
+
+    def _decimal_mark(self, number: int) -> str:
+        """Tell the decimal mark of a column of text, refusing to guess at 1,234."""
+        if self.decimal:
+            return self.decimal
+        column = self.columns[number]
+        for mark, other in (".,", ",."):
+            marked = pc.match_substring(column, mark)
+            grouped = pc.match_substring_regex(
+                column, rf"^[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?$"
+            )
+            if pc.any(pc.and_not(marked, grouped)).as_py():
+                return mark
+        doubtful = "[.,]" if self.details.get("delimiter") == ";" else ","
+        self._refuse(
+            number,
+            pc.match_substring_regex(column, doubtful),
+            "its mark may be decimal or group thousands. Set `decimal` (--decimal , or .)",
+        )
+        return "."
+
+    def _parse(self, number: int) -> Array:
+        column = self.columns[number]
+        if self.decimal != "," and self.details.get("delimiter") != ";":
+            try:
+                return cast_chunks(column, pa.float64())
+            except pa.ArrowInvalid:
+                pass
+        mark = self._decimal_mark(number)
+        group = rf"[{'.' if mark == ',' else ','} '’\x{{a0}}\x{{202f}}]"
+        column = pc.replace_substring(pc.utf8_trim_whitespace(column), "−", "-")
+        whole = rf"(\d+|\d{{1,3}}({group}\d{{3}})+)"
+        pattern = rf"^[-+]?({whole}(\{mark}\d*)?|\{mark}\d+)([eE][-+]?\d+)?$"
+        self._refuse(
+            number,
+            pc.invert(pc.match_substring_regex(column, pattern)),
+            f"write a finite number with {mark!r} as the decimal mark, or choose another column "
+            "with `weight` (--weight)",
+        )
+        column = pc.replace_substring_regex(column, rf"{group}|^\+", "")
+        return cast_chunks(pc.replace_substring(column, mark, "."), pa.float64())
+
+    def numbers(self, number: int) -> Array:
+        """Give a column as finite floats."""
+        column = self.columns[number]
+        if isinstance(column, np.ndarray) or not (
+            is_text(column) or self.looks_numeric(number) or pa.types.is_boolean(column.type)
+        ):
+            if not len(column):
+                return np.empty(0)
+            raise InputError(
+                f"{self.name}: column {self.title(number)} does not hold numbers; "
+                "choose another with `weight` (--weight)"
+            )
+        if column.null_count:
+            self._refuse(number, column.is_null(), "give it a number, not NaN, or remove the row")
+        values = self._parse(number) if is_text(column) else cast_chunks(column, pa.float64())
+        if not np.isfinite(values).all():
+            wrong = pa.array(~np.isfinite(values))
+            self._refuse(number, wrong, "give it a finite number or remove the row")
+        return values
+
+
+def from_arrow(name: str, table: Any) -> Table:
+    columns = []
+    for column in table.columns:
+        if pa.types.is_dictionary(column.type):
+            chunks = [chunk.dictionary.cast(_plain_type(chunk.dictionary.type)).take(chunk.indices)
+                      for chunk in column.chunks]  # fmt: skip
+            column = pa.chunked_array(chunks, _plain_type(column.type.value_type))
+        columns.append(column.cast(_plain_type(column.type)))
+    return Table(name, columns, list(table.column_names))
+
+
+def _plain_type(kind: Any) -> Any:
+    return pa.large_string() if pa.types.is_string_view(kind) else kind

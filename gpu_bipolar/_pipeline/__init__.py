@@ -1,0 +1,1 @@
+"""Algorithm 3 from top to bottom, and where it runs."""

@@ -1,0 +1,1 @@
+"""`Partition`, with its views, pictures and files."""

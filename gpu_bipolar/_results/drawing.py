@@ -1,0 +1,92 @@
+"""A drawing of a small network, with its positive and negative ties."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.network import pairs_of
+from gpu_bipolar._results.matrices import symmetric_layers
+from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._results.plots import ATTRACTING, REPELLING, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_NODES = 400
+_MOST_NAMED = 80
+
+
+def _ties(part: Partition) -> list[Array]:
+    """Give dense A, positive and negative ties, each scaled to at most 1."""
+    dataset = part._data()[0]
+    ties = np.zeros((3, len(part.labels), len(part.labels)))
+    for layer, matrix in zip(dataset.layers, symmetric_layers(dataset), strict=True):
+        rows, columns, weights = pairs_of(matrix)
+        negative = (weights < 0) | (layer.role == "negative")
+        kinds = np.where(negative, 2, int(layer.role != "graph"))
+        np.add.at(
+            ties, (kinds, rows, columns), np.abs(weights) / (np.abs(weights).max(initial=0) or 1)
+        )
+    return [np.triu(kind, 1) / (kind.max() or 1) for kind in ties]
+
+
+def _positions(labels: Array) -> tuple[Array, Array]:
+    """Put each community on a small circle, and those on a large one; give places and outward."""
+    sizes = np.bincount(labels)
+    radii = np.where(sizes > 1, np.maximum(sizes / (2 * np.pi), 0.55), 0.0)
+    room = 2 * radii + 1.6
+    turns = (np.cumsum(room) - room / 2) / room.sum()
+    reach = max(room.sum() / (2 * np.pi), room.max() * 0.62) * (len(sizes) > 1)
+    places = np.argsort(np.argsort(labels, kind="stable")) - (np.cumsum(sizes) - sizes)[labels]
+    outward = np.exp(
+        2j * np.pi * (turns[labels] + (places + 0.5 * (sizes[labels] > 1)) / sizes[labels])
+    )
+    return reach * np.exp(2j * np.pi * turns[labels]) + radii[labels] * outward, outward
+
+
+def draw_network(part: Partition) -> "Figure":
+    if len(part.labels) > _MOST_NODES:
+        raise InputError(
+            f'a drawing takes at most {_MOST_NODES} nodes; plot the "matrices" instead'
+        )
+    figure, (axis,) = panels(1, 7.5, 7)
+    from matplotlib import colormaps
+    from matplotlib.collections import LineCollection
+    from matplotlib.lines import Line2D
+
+    places, outward = _positions(part.labels)
+    points, legend = np.column_stack([places.real, places.imag]), []
+    styles: list[Any] = [
+        ("graph", "#c8c8c8", "solid", 3.5),
+        ("positive", ATTRACTING, "solid", 1.8),
+        ("negative", REPELLING, "dashed", 1.4),
+    ]
+    for ties, (name, colour, style, width) in zip(_ties(part), styles, strict=True):
+        if ties.any():
+            widths = width * (0.25 + 0.75 * ties[ties > 0]) * min(1, 6 / np.sqrt(len(points)))
+            lines = LineCollection(
+                list(points[np.argwhere(ties)]),
+                colors=colour,
+                linestyles=style,
+                linewidths=widths,
+                alpha=0.7,
+            )
+            axis.add_collection(lines)
+            legend.append(Line2D([], [], color=colour, linestyle=style, label=name))
+    colours = colormaps["tab20"](part.labels * 2 % 20 + part.labels // 10 % 2)
+    axis.scatter(*points.T, s=min(220, 5000 / len(points)), c=colours, edgecolors="white", zorder=3)
+    for node, point, away in zip(part.nodes, points, outward, strict=True):
+        if len(points) <= _MOST_NAMED:
+            axis.annotate(
+                str(node)[:24], point, (12 * away.real, 14 * away.imag), textcoords="offset points",
+                ha="left" if away.real > 0.3 else "right" if away.real < -0.3 else "center",
+                va="center", fontsize=8, parse_math=False,
+                bbox={"facecolor": "white", "alpha": 0.75, "pad": 0.5, "linewidth": 0},
+            )  # fmt: skip
+    axis.set(aspect="equal", xmargin=0.12, ymargin=0.08)
+    axis.set_axis_off()
+    if legend:
+        figure.legend(handles=legend, loc="outside lower center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,162 @@
+"""Open saved results, and other tables of nodes and labels."""
+
+import io
+import json
+import os
+import re
+from dataclasses import replace
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.labels import encode, largest_first
+from gpu_bipolar._common.network import object_array, plain
+from gpu_bipolar._io.content import as_utf8, read_content
+from gpu_bipolar._io.files import binary_format, read_bytes
+from gpu_bipolar._io.formats.table_files import read_arrow
+from gpu_bipolar._io.load import name_of
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.ids import number_ids, typed_ids
+from gpu_bipolar._io.tables.table import Table, is_text, simplify
+from gpu_bipolar._results.csv_output import unguard
+from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._results.saving import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
+
+_NODE_NAMES = ("node", "id", "name", "vertex")
+_LABEL_NAMES = ("community", "label", "group", "cluster", "class", "partition", "modularityclass")
+_OUR_CSV = rb"node([,\t])community(\1(level_\d+|confidence|stability))*\n"
+_RECORDED = ("objective", "backend", "options", "notes", "strengths")
+_GRAPHML = "{http://graphml.graphdrawing.org/xmlns}"
+
+Columns = dict[str, Any]
+
+
+def _tuples(node: Any) -> Any:
+    return tuple(map(_tuples, node)) if isinstance(node, list) else node
+
+
+def _nodes(cells: list[Any], kind: str) -> Array:
+    convert: Any = {"integer": int, "text": str, "json": lambda cell: _tuples(json.loads(cell))}
+    return object_array(list(map(convert.get(kind, _tuples), cells)))
+
+
+def _from_graphml(content: bytes) -> tuple[Columns, dict[str, Any]]:
+    columns: Columns = {"node": [], "community": []}
+    metadata = {}
+    for _, element in ElementTree.iterparse(io.BytesIO(content)):
+        if element.get("key") == METADATA_KEY:
+            metadata = json.loads(element.text or "")
+        elif element.tag == f"{_GRAPHML}node":
+            columns["node"].append(element.attrib["id"])
+            for data in element:
+                columns.setdefault(data.attrib["key"], []).append(float(data.text or ""))
+        if element.tag in (f"{_GRAPHML}node", f"{_GRAPHML}edge"):
+            element.clear()
+    return columns, metadata
+
+
+def _from_our_csv(content: bytes, delimiter: str) -> Columns:
+    """Read strictly, since names keep their spaces here and none is a comment."""
+    table = csv.read_csv(
+        pa.BufferReader(content),
+        parse_options=csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+        convert_options=csv.ConvertOptions(
+            column_types={"node": pa.string(), "community": pa.int64()},
+            null_values=[""],
+            strings_can_be_null=True,
+            quoted_strings_can_be_null=False,  # an empty name is written in quotes
+        ),
+    )
+    if any(column.null_count for column in table.columns):
+        raise ValueError("a cell is empty")
+    columns = {name: table[name].to_numpy() for name in table.column_names}
+    communities = np.unique(columns["community"])
+    if not np.array_equal(communities, np.arange(len(communities))):
+        raise ValueError("its communities do not count from 0")
+    if b'"' not in content and not pc.utf8_trim(table["node"], " ").equals(table["node"]):
+        raise ValueError("the spaces around a name are not quoted")
+    return columns | {"node": typed_ids(unguard(table["node"].combine_chunks()))}
+
+
+def _from_any_table(name: str, path: str, content: bytes) -> Columns:
+    table = read_bytes(name, path, content, ReadOptions(), (*_NODE_NAMES, *_LABEL_NAMES))
+    if not isinstance(table, Table) or len(table.columns) < 2:
+        raise InputError(f"{name} must have a column of nodes and a column of labels")
+    names = list(map(simplify, table.header or []))
+    node = next((names.index(known) for known in _NODE_NAMES if known in names), 0)
+    label = next((names.index(known) for known in _LABEL_NAMES if known in names), int(node == 0))
+    if is_text(table.columns[node]):
+        cells = [unguard(c) if at == node else c for at, c in enumerate(table.columns)]
+        table = replace(table, columns=cells)
+    columns = {}
+    for key, at in (("node", node), ("community", label)):
+        distinct, (codes,) = number_ids(table, [at])
+        columns[key] = distinct[codes]
+    return columns
+
+
+def _parse(name: str, path: str, content: bytes) -> tuple[Columns, dict[str, Any] | None]:
+    if binary_format(name, content) is None:
+        content = as_utf8(name, content, None)[0]
+    if re.match(rb'\s*\{\s*"', content):
+        document = json.loads(content)
+        return document.pop("columns", {}), document
+    if content.startswith(b"<?xml") and b"<!ENTITY" not in content:
+        return _from_graphml(content.partition(b"?>")[2])  # it is UTF-8 by now
+    if content.startswith(b"PAR1"):
+        table = read_arrow(name, content, "parquet")
+        if stored := (table.schema.metadata or {}).get(METADATA_KEY.encode()):
+            return {key: table[key].to_numpy() for key in table.column_names}, json.loads(stored)
+    if ours := re.match(_OUR_CSV, content):
+        try:
+            return _from_our_csv(content, ours[1].decode()), None
+        except ValueError:  # edited by hand: the general reader copes, or names the line
+            pass
+    return _from_any_table(name, path, content), None
+
+
+def _restore(name: str, columns: Columns, metadata: dict[str, Any] | None) -> Partition:
+    if metadata is None:
+        part = Partition(largest_first(encode(name, columns["community"])), columns["node"])
+    elif metadata.get("format") != FORMAT_NAME:
+        raise InputError(f"{name} is not a saved result; give a table of nodes and labels")
+    elif metadata["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {metadata['format_version']}, and this release reads up "
+            f"to {FORMAT_VERSION}; upgrade gpu-bipolar"
+        )
+    else:
+        part = Partition(
+            np.array(columns["community"], np.int64),
+            _nodes(columns["node"], metadata.get("node_type", "")),
+            np.nan if metadata["quality"] is None else metadata["quality"],
+            **{key: metadata[key] for key in _RECORDED},
+        )
+    if len({len(column) for column in columns.values()}) > 1:
+        raise ValueError("its columns differ in length")
+    for key in ("confidence", "stability"):
+        if key in columns:
+            setattr(part, key, np.array(columns[key], float))
+    finer = [np.array(columns[key], np.int64) for key in columns if key.startswith("level_")]
+    part.levels = [*finer, part.labels]
+    repeats = np.bincount(codes := encode(name, part.nodes))[codes] > 1
+    if repeats.any():
+        raise InputError(f"{name} lists the node {plain(part.nodes[repeats][0])!r} twice; keep one")
+    return part
+
+
+def load_partition(path: str | os.PathLike[str]) -> Partition:
+    name, location = name_of(path, ""), os.fsdecode(path)
+    content = read_content(name, location)
+    try:
+        return _restore(name, *_parse(name, location, content))
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, ElementTree.ParseError) as error:
+        raise InputError(f"{name} is damaged ({error!r}); save the result again") from error

@@ -1,0 +1,168 @@
+"""Write results. `saved` reads them again; docs/input-output.md states the format."""
+
+import html
+import json
+import math
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._common.atomic import check_writable, replacing
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.network import pairs_of
+from gpu_bipolar._results.csv_output import arrow_column, batches, write_csv, write_joined
+from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._version import __version__
+
+FORMAT_NAME = "gpu-bipolar result"
+FORMAT_VERSION = 1
+METADATA_KEY = "gpu_bipolar"
+TABLE_ENDINGS = (".csv", ".tsv", ".json", ".parquet")
+RESULT_ENDINGS = (*TABLE_ENDINGS, ".graphml")
+_NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x{fffe}\x{ffff}]"
+
+
+def check_output(path: str | os.PathLike[str], endings: Collection[str]) -> str:
+    """Give the ending that picks the format; none, or .txt, means CSV."""
+    ending = Path(path).suffix.lower()
+    ending = ".csv" if ending in ("", ".txt") else ending
+    if ending not in endings:
+        raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(endings)}")
+    check_writable(path)
+    return ending
+
+
+def _storable(node: Any) -> Any:
+    if isinstance(node, np.generic):
+        return node.item()
+    raise InputError(
+        f"the node {node!r} cannot be saved so that it loads again: ids must be text, numbers "
+        "or tuples of them. Rename the nodes, or save as .csv, which writes any id as text"
+    )
+
+
+def to_json(value: Any, *, ascii_only: bool = False) -> str:
+    return json.dumps(value, default=_storable, ensure_ascii=ascii_only)
+
+
+def _metadata(part: Partition) -> dict[str, Any]:
+    return {
+        "format": FORMAT_NAME,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "quality": None if math.isnan(part.quality) else part.quality,
+        "objective": part.objective,
+        "backend": part.backend,
+        "seed": part.seed,
+        "options": part.options,
+        "notes": part.notes,
+        "strengths": part.strengths,
+    }
+
+
+def _typed_columns(part: Partition, *, for_xml: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Give Arrow columns and metadata. Ids that fit no column type are written as JSON."""
+    columns, kind = part._columns(levels=True), "integer"
+    if part.nodes.dtype == object:
+        kind = "text" if set(map(type, part.nodes)) <= {str} else "json"
+        if kind == "text" and for_xml:
+            unfit = pc.any(pc.match_substring_regex(arrow_column(part.nodes), _NOT_IN_XML))
+            kind = "json" if unfit.as_py() else kind
+        if kind == "json":
+            columns["node"] = np.array([to_json(n, ascii_only=True) for n in part.nodes], object)
+    arrow = {name: arrow_column(values) for name, values in columns.items()}
+    return arrow, _metadata(part) | {"node_type": kind}
+
+
+def _xml_text(column: Any) -> Any:
+    text = column.cast(pa.string())
+    for letter in '&<>"\t\n\r' if pa.types.is_string(column.type) else "":
+        text = pc.replace_substring(text, letter, f"&#{ord(letter)};" if letter != "&" else "&amp;")
+    return text
+
+
+def _write_graphml(stream: BinaryIO, part: Partition) -> None:
+    columns, metadata = _typed_columns(part, for_xml=True)
+    ids = _xml_text(columns.pop("node"))
+    keys = [("graph", METADATA_KEY, "string"), ("edge", "weight", "double")]
+    keys += [("node", n, "long" if c.type == pa.int64() else "double") for n, c in columns.items()]
+    record = html.escape(to_json(metadata, ascii_only=True), quote=False)
+    head = [
+        '<?xml version="1.0" encoding="UTF-8"?>',
+        '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">',
+        *(f'<key id="{n}" for="{on}" attr.name="{n}" attr.type="{kind}"/>' for on, n, kind in keys),
+        '<graph edgedefault="undirected">',
+        f'<data key="{METADATA_KEY}">{record}</data>\n',
+    ]
+    stream.write("\n".join(head).encode())
+    for batch in batches(len(ids)):
+        data = [
+            piece
+            for name, column in columns.items()
+            for piece in (f'<data key="{name}">', _xml_text(column[batch]), "</data>")
+        ]
+        write_joined(stream, '<node id="', ids[batch], '">', *data, "</node>\n")
+    if part._inputs:
+        from gpu_bipolar._results.matrices import symmetric_layers
+
+        rows, others, weights = pairs_of(symmetric_layers(part._inputs[0])[0])
+        kept = np.flatnonzero((rows <= others) & (weights != 0))
+        for batch in batches(len(kept)):
+            one, two = rows[kept[batch]], others[kept[batch]]
+            # Readers count a loop twice.
+            halved = pa.array(weights[kept[batch]] / (1 + (one == two)))
+            write_joined(
+                stream, '<edge source="', ids.take(one), '" target="', ids.take(two),
+                '"><data key="weight">', _xml_text(halved), "</data></edge>\n",
+            )  # fmt: skip
+    stream.write(b"</graph>\n</graphml>\n")
+
+
+def _write_table(
+    stream: BinaryIO, ending: str, columns: Mapping[str, Any], metadata: Any = None
+) -> None:
+    if ending == ".parquet":
+        from pyarrow import parquet
+
+        table = pa.table({name: arrow_column(values) for name, values in columns.items()})
+        extra = metadata and {METADATA_KEY: to_json(metadata)}
+        parquet.write_table(table.replace_schema_metadata(extra), stream)
+    elif ending == ".json":
+        lists = {
+            n: c.tolist() if isinstance(c, np.ndarray) else c.to_pylist()
+            for n, c in columns.items()
+        }
+        stream.write(
+            to_json({**metadata, "columns": lists} if metadata else lists).encode() + b"\n"
+        )
+    else:
+        write_csv(stream, columns, "\t" if ending == ".tsv" else ",")
+
+
+def save_table(columns: Mapping[str, Array], path: str | os.PathLike[str]) -> None:
+    ending = check_output(path, TABLE_ENDINGS)
+    with replacing(path) as stream:
+        _write_table(stream, ending, columns)
+
+
+def text_columns(part: Partition, *, details: bool) -> dict[str, Array]:
+    return part._columns(levels=True) if details else {"node": part.nodes, "community": part.labels}
+
+
+def save_partition(part: Partition, path: str | os.PathLike[str], *, details: bool) -> None:
+    ending = check_output(path, RESULT_ENDINGS)
+    with replacing(path) as stream:
+        if ending == ".graphml":
+            _write_graphml(stream, part)
+        elif ending == ".parquet":
+            _write_table(stream, ending, *_typed_columns(part, for_xml=False))
+        elif ending == ".json":
+            _write_table(stream, ending, part._columns(levels=True), _metadata(part))
+        else:
+            _write_table(stream, ending, text_columns(part, details=details))

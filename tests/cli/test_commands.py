@@ -1,0 +1,345 @@
+"""The command line, as a user runs it."""
+
+import inspect
+import json
+import os
+import pty
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import gpu_bipolar as gb
+from benchmarks.graphs import planted
+from gpu_bipolar import __main__ as entry
+from gpu_bipolar._cli import app
+from tests.conftest import ROOT
+from tests.samples import TRIANGLES, assert_same_result, command, python
+
+EDGES = "source,target,weight\n" + "".join(f"{a},{b},{w}\n" for a, b, w in TRIANGLES)
+ANSWER = "node,community\na,0\nb,0\nc,0\nd,1\ne,1\nf,1\n"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capfd, write):
+    """Run a command in this process, beside a few files."""
+    monkeypatch.chdir(tmp_path)
+    write(EDGES)
+    write("c,d,5\na,b,1\n", "likes.csv")
+    write("a,c\nd,f\n", "feuds.csv")
+    write("node,weight\na,0.1\nb,0.3\n", "skill.csv")
+
+    def run(line, code=0):
+        monkeypatch.setattr(sys, "argv", ["gpu-bipolar", *line.split()])
+        assert entry._run() == code
+        return capfd.readouterr()
+
+    return run
+
+
+def test_csv_on_standard_output_and_the_rest_on_standard_error():
+    done = command("cluster", "-", input=EDGES)
+    assert done.stdout == ANSWER
+    assert "6 nodes in 2 communities" in done.stderr
+    assert "one-way pairs kept their weight" in done.stderr
+    assert "\x1b" not in done.stderr
+    assert command("cluster", "-", "-q", input=EDGES).stderr == ""
+
+
+def test_options_reach_the_library(cli):
+    out = cli(
+        """cluster edges.csv --positive likes.csv --negative feuds.csv -o r.json --json
+        --positive-measure sugeno=skill.csv --gamma 0.2 --no-balance --negative-op max
+        --bipolar-op owa:1,3 --negation yager:2 --method leiden --restarts 2 --polish --seed 5
+        --resolution 1.2 --backend numba --threads 1 --symmetrize max"""
+    ).out
+    expected = gb.cluster(
+        "edges.csv",
+        ["likes.csv", gb.measures.read("sugeno", "skill.csv")],
+        "feuds.csv",
+        gamma=0.2,
+        balance=False,
+        negative_op="max",
+        bipolar_op="owa:1,3",
+        negation="yager:2",
+        method="leiden",
+        restarts=2,
+        polish=True,
+        seed=5,
+        resolution=1.2,
+        symmetrize="max",
+    )
+    assert_same_result(gb.load("r.json"), expected)
+    summary = json.loads(out)
+    assert (summary["options"], summary["quality"], summary["output"]) == (
+        expected.options,
+        expected.quality,
+        "r.json",
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "cli_command", "absent"),
+    [
+        (gb.cluster, app.cluster, {"theta"}),
+        (gb.sweep, app.sweep, set()),
+        (gb.associated_graph, app.shapley, set()),
+        (gb.read, app.info, {"data"}),
+    ],
+)
+def test_options_have_the_same_names_and_defaults(function, cli_command, absent):
+    flags = inspect.signature(cli_command).parameters
+    for name, parameter in inspect.signature(function).parameters.items():
+        if name not in {*absent, "client"}:
+            assert flags[name].default in (parameter.default, None)
+
+
+def test_json_without_a_file_holds_the_labels(cli):
+    summary = json.loads(cli("cluster edges.csv --json").out)
+    assert summary["columns"] == {"node": list("abcdef"), "community": [0, 0, 0, 1, 1, 1]}
+
+
+def test_files_that_a_run_can_write(cli, tmp_path):
+    assert (
+        cli("cluster edges.csv -o c.csv --summary s.csv --plot p.png --plot-kind matrices").out
+        == ""
+    )
+    assert (tmp_path / "c.csv").read_text() == ANSWER
+    assert (tmp_path / "s.csv").read_text().splitlines()[1] == "0,3,edges.csv,4.5,0.25,0,0"
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert cli("cluster edges.csv --initial c.csv --restarts 2 --details").out.startswith(
+        "node,community,stability\n"
+    )
+
+
+def test_a_long_table(cli, write):
+    rows = [f"{a},{b},{w},graph" for a, b, w in TRIANGLES] + [
+        "c,d,5,positive-likes",
+        "a,b,1,positive-likes",
+        "a,f,1,other",
+    ]
+    write("\n".join(["source,target,weight,kind", *rows]), "long.csv")
+    expected = cli("cluster edges.csv --positive likes.csv --gamma 0.1").out
+    by_name = cli("cluster long.csv --layer kind --gamma 0.1")
+    assert by_name.out == expected != ANSWER
+    assert "other have no role" in by_name.err
+    assert (
+        cli("cluster long.csv --layer kind --positive positive-likes --gamma 0.1").out == expected
+    )
+    assert "no layer 'like'" in cli("cluster long.csv --layer kind --positive like", 2).err
+    assert json.loads(cli("info long.csv --layer kind --json").out)["layers"]["other"] == {
+        "nodes": 2,
+        "pairs": 1,
+    }
+
+
+def test_a_job_file(cli, tmp_path, write):
+    write("5;d;c\n1;b;a\n", "backwards.csv")
+    (tmp_path / "jobs").mkdir()
+    job = """
+        version = 1
+        graph = "../edges.csv"
+        negative = ["../feuds.csv"]
+        positive_measure = ["sugeno=../skill.csv"]
+        gamma = 0
+        bipolar-op = "mean"
+        output = "result.json"
+        [[positive]]
+        path = "../backwards.csv"
+        weight = 1
+    """
+    write(job.encode("utf-16"), "jobs/job.toml")
+    cli("run jobs/job.toml")
+    sources = ["likes.csv", gb.measures.read("sugeno", "skill.csv")]
+    assert_same_result(
+        gb.load("jobs/result.json"),
+        gb.cluster("edges.csv", sources, "feuds.csv", gamma=0, bipolar_op="mean"),
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('graph = "edges.csv"\ngama = 1', "Did you mean 'gamma'"),
+        ('graph = "edges.csv"\npolish = "yes"', "polish must be of type bool"),
+        ('graph = {path = "edges.csv", wieght = 1}', "Did you mean 'weight'"),
+        ('graph = "edges.csv"\npositive = [3]', "must be a path"),
+        ("gamma = 1", "graph is missing"),
+        ("graph = ", "line 1|end of document"),
+        ("version = 2", "this release reads 1"),
+    ],
+)
+def test_bad_job_files(cli, write, text, cause):
+    write(text, "job.toml")
+    error = cli("run job.toml", 2).err
+    assert error.startswith("error: job.toml: ")
+    assert any(part in error for part in cause.split("|"))
+
+
+def test_sweep(cli, write):
+    write(ANSWER, "truth.csv")
+    lines = cli(
+        "sweep edges.csv --positive likes.csv --gamma 0,1 --resolution 1 --resolution 2 "
+        "--truth truth.csv --plot s.svg"
+    ).out.splitlines()
+    assert lines[0].endswith("gamma,resolution,quality,communities,largest,nmi")
+    assert len(lines) == 5
+    assert lines[3].endswith(",2,3,1")
+
+
+def test_shapley(cli, write):
+    write("a,1\nb,3\n", "w.csv")
+    assert cli("shapley additive=w.csv").out == "node,shapley,stderr\na,0.25,0\nb,0.75,0\n"
+    assert (
+        cli("shapley power:2=w.csv --associated").out
+        == "source,target,weight,stderr\na,b,0.1875,0\n"
+    )
+    assert (
+        json.loads(cli("shapley power:2=w.csv --method sample --samples 50 --json").out)["samples"]
+        == 50
+    )
+
+
+def test_info(cli):
+    facts = json.loads(cli("info edges.csv --json").out)
+    assert (facts["nodes"], facts["pairs"], facts["weight"], facts["delimiter"]) == (
+        6,
+        7,
+        "weight",
+        ",",
+    )
+    assert "pairs" in cli("info edges.csv").out
+
+
+def test_doctor(cli):
+    backends = json.loads(cli("doctor --json").out)["backends"]
+    assert backends["numba"].startswith("ok")
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "cause"),
+    [
+        ("cluster absent.csv", 2, "cannot read absent.csv"),
+        ("cluster edges.csv --gamma 2", 2, "from 0 to 1"),
+        ("cluster edges.csv --gama 1", 2, "No such option"),
+        ("cluster edges.csv -o edges.csv", 2, "is an input"),
+        ("cluster edges.csv -o nowhere/out.csv", 2, "missing or read-only"),
+        ("cluster edges.csv -o out.xlsx", 2, "cannot tell the format"),
+        ("cluster edges.csv --graph-layer x", 2, "needs --layer"),
+        ("cluster - --positive -", 2, "only once"),
+        ("cluster edges.csv --backend cuda --device 99", 3, "GPU"),
+        ("cluster edges.csv -o /dev/full", 4, "No space"),
+        ("sweep edges.csv --gamma x", 2, "takes numbers"),
+        ("shapley skill.csv", 2, "KIND=FILE"),
+        ("shapley sugeno=skill.csv --sign clip", 2, "--associated"),
+    ],
+)
+def test_errors_and_exit_codes(cli, line, code, cause):
+    printed = cli(line, code)
+    assert cause.lower() in printed.err.lower().replace("cupy", "gpu")
+    assert printed.out == ""
+
+
+@pytest.mark.parametrize("line", ["cluster -", "sweep -", "info -"])
+def test_a_small_job_loads_no_large_library_that_it_can_do_without(line):
+    script = """
+import sys
+from gpu_bipolar import __main__ as entry
+assert entry._run() == 0
+print({"pandas", "numba", "matplotlib", "cupy", "dask"} & set(sys.modules))
+"""
+    assert python("-c", script, *line.split(), input=EDGES).stdout.endswith("set()\n")
+
+
+def test_no_traceback_for_bad_input():
+    done = command("cluster", "-", input="a,b,1\nb,c,nan\n", check=False)
+    assert done.returncode == 2
+    assert done.stderr.splitlines()[-1].startswith("error: standard input, line 2")
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_signals_end_a_run_and_leave_no_output(tmp_path, number):
+    sparse.save_npz(tmp_path / "graph.npz", planted(20_000)[0])
+    line = [
+        sys.executable,
+        "-m",
+        "gpu_bipolar",
+        "cluster",
+        "graph.npz",
+        "--restarts",
+        "99999",
+        "-o",
+        "out.csv",
+    ]
+    with subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        assert any(text.startswith("moving") for text in process.stderr)
+        process.send_signal(number)
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == 128 + number
+    assert [file.name for file in tmp_path.iterdir()] == ["graph.npz"]
+
+
+def test_a_signal_during_a_write_removes_the_draft(tmp_path):
+    script = """
+import os, signal, time
+from gpu_bipolar import __main__ as entry
+from gpu_bipolar._common.atomic import replacing
+def write():
+    with replacing("out.csv"):
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(60)
+entry._run = write
+entry.main()
+"""
+    assert python("-c", script, cwd=tmp_path, check=False).returncode == 143
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_progress_bar_on_a_terminal(write):
+    ours, theirs = pty.openpty()
+    line = [sys.executable, "-m", "gpu_bipolar", "cluster", write(EDGES)]
+    done = subprocess.run(
+        line, stdout=subprocess.PIPE, stderr=theirs, env=os.environ | {"TERM": "xterm"}, check=True
+    )
+    assert done.stdout.decode() == ANSWER
+    assert b"\x1b[" in os.read(ours, 1 << 16)
+    os.close(ours)
+    os.close(theirs)
+
+
+def test_a_closed_pipe_is_quiet(tmp_path):
+    np.save(tmp_path / "edges.npy", np.arange(80_000).reshape(-1, 2))
+    line = [
+        sys.executable,
+        "-m",
+        "gpu_bipolar",
+        "cluster",
+        tmp_path / "edges.npy",
+        "--format",
+        "edges",
+        "-q",
+    ]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+    assert process.returncode == 141
+
+
+def test_nowhere_to_keep_compiled_kernels(tmp_path, write):
+    # Root may write anywhere, so files stand where the cache folders would be made.
+    shutil.copytree(
+        ROOT / "cpu_fallback",
+        tmp_path / "cpu_fallback",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    (tmp_path / "cpu_fallback" / "__pycache__").touch()
+    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(write("", "home")))
+    done = command(
+        "cluster", write(EDGES), "--backend", "numba", cwd=tmp_path, env=os.environ | blocked
+    )
+    assert done.stdout == ANSWER

@@ -1,0 +1,105 @@
+"""Jobs that are killed and resumed."""
+
+import logging
+import shutil
+
+import numpy as np
+import pytest
+
+import gpu_bipolar as gb
+from tests.conftest import ROOT
+from tests.samples import TRIANGLES, assert_same_result, python, ring
+
+JOB = """
+import numpy as np, gpu_bipolar as gb
+from tests.samples import ring
+measure = gb.measures.DistortedAdditive(np.arange(1, 61), "power:3")
+def job(**more):
+    options = dict(gamma=0.9, samples=3000, method="leiden", restarts=2)
+    return gb.cluster(ring(60), measure, **options, **more)
+"""
+KILLED = """
+import os, sys
+from gpu_bipolar._common.checkpoint import Stage
+save, saves = Stage.save, []
+def save_and_die(*arguments):
+    save(*arguments)
+    saves.append(None)
+    if len(saves) == int(sys.argv[2]):
+        os.kill(os.getpid(), 9)
+Stage.save = save_and_die
+job(checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.parametrize(("saves", "resumed"), [(1, 1), (5, 3)], ids=["sampling", "levels"])
+def test_a_killed_process_resumes_to_the_same_result(tmp_path, caplog, saves, resumed):
+    assert python("-c", JOB + KILLED, tmp_path, saves, cwd=ROOT, check=False).returncode == -9
+    exec(JOB, scope := {})
+    with caplog.at_level(logging.INFO, "gpu_bipolar"):
+        part = scope["job"](checkpoint=tmp_path, backend="numba")
+    assert caplog.text.count("resumed") == resumed
+    assert_same_result(part, scope["job"]())
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"seed": 1}, "other options"),
+        ({"resolution": 2}, "other options"),
+        ({"graph": ring(41)}, "other inputs"),
+        ({"graph": ring(40)[np.r_[1, 0, 2:40]][:, np.r_[1, 0, 2:40]]}, "other inputs"),
+        ({"initial": np.arange(40) // 2}, "other inputs"),
+    ],
+)
+def test_another_job_is_refused(tmp_path, changes, cause):
+    gb.cluster(ring(40), checkpoint=tmp_path)
+    with pytest.raises(gb.InputError, match=cause):
+        gb.cluster(**{"graph": ring(40)} | changes, checkpoint=tmp_path)
+
+
+def test_another_function_is_refused(tmp_path):
+    def run(power):
+        measure = gb.measures.SetFunction(lambda X: X.mean(axis=1) ** power, 20)
+        return gb.shapley(measure, samples=40, checkpoint=tmp_path).values
+
+    assert np.array_equal(run(2), run(2))
+    with pytest.raises(gb.InputError, match="other inputs"):
+        run(3)
+
+
+@pytest.mark.parametrize("pattern", ["checkpoint.json", "*level0*"])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda data: data[:-20],
+        lambda data: b"",
+        lambda data: data[:2] + bytes(b ^ 1 for b in data[2:500]) + data[500:],
+    ],
+    ids=["cut", "empty", "flipped"],
+)
+def test_damage_is_refused(tmp_path, pattern, spoil):
+    gb.cluster(ring(40), checkpoint=tmp_path)
+    (file,) = tmp_path.glob(pattern)
+    file.write_bytes(spoil(file.read_bytes()))
+    with pytest.raises(gb.InputError, match="damaged"):
+        gb.cluster(ring(40), checkpoint=tmp_path)
+
+
+def test_a_folder_with_other_files_is_left_alone(tmp_path, write):
+    write("mine")
+    with pytest.raises(gb.InputError, match="empty folder"):
+        gb.cluster(ring(5), checkpoint=tmp_path)
+
+
+def test_format_version_1_still_resumes(tmp_path, caplog):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "checkpoint-v1", tmp_path / "checkpoint")
+    measure = gb.measures.DistortedAdditive(
+        dict(zip("abcdefghijklmnopq", range(1, 18), strict=True)), "power:2"
+    )
+    graph = [*TRIANGLES, *((node, node, 0.0) for node in measure.nodes)]
+    with caplog.at_level(logging.INFO, "gpu_bipolar"):
+        part = gb.cluster(graph, measure, gamma=0.9, samples=8, checkpoint=folder)
+    assert caplog.text.count("resumed") == 3
+    assert "moving" not in caplog.text
+    assert part.communities()[:2] == [{"a", "b", "c"}, {"d", "e", "f"}]

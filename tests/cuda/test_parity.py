@@ -1,0 +1,162 @@
+"""The CUDA backend equals the CPU's: on the emulator, and on a GPU where there is one."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import gpu_bipolar as gb
+from benchmarks.graphs import planted, star
+from gpu_bipolar._pipeline.parity import CASES, agrees, random_layer
+from gpu_bipolar.cuda.devices import open_gpu
+from tests.samples import assert_same_result, dense, ring
+
+GRAPH, FRIENDS, FOES = (random_layer(90, seed, (20, 60)) for seed in range(3))
+BOTH = {"positive": [FRIENDS], "negative": [FOES]}
+MANY = {"positive": [FRIENDS, GRAPH * 7, FOES], "negative": [FOES, FRIENDS]}
+SQUARE = """
+__device__ double measure(const Coalition& members, int n, const double* data) {
+    double sum = 0;
+    for (int k = 0; k < n; ++k) if (members.has(k)) sum += data[k];
+    return sum * sum;
+}"""
+
+
+def assert_parity(graph, **options):
+    on_gpu = gb.cluster(graph, backend="cuda", **options)
+    assert on_gpu.backend == "cuda"
+    assert_same_result(on_gpu, gb.cluster(graph, backend="numpy", **options))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_doctors_cases(cupy, case):
+    with open_gpu(None) as backend:
+        assert agrees(CASES[case], backend)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"resolution": 2.0, "seed": 5},
+        {"method": "leiden", "restarts": 2},
+        {"symmetrize": "listed"},
+        {"initial": np.arange(90) % 7, "fixed": [0, 7, 8]},
+        {**BOTH, "balance": False, "gamma": 0.2},
+        {**BOTH, "objective": "signed"},
+        {**BOTH, "objective": "cpm", "resolution": 0.03, "method": "leiden"},
+        {**BOTH, "bipolar_op": np.maximum},
+        {**BOTH, "theta": lambda a, f: a * f + a},
+        {
+            **MANY,
+            "positive_op": "owa:3,2,1",
+            "negative_op": "probabilistic_sum",
+            "bipolar_op": "mean",
+            "negation": "sugeno:2",
+        },
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_options(cupy, options):
+    assert_parity(GRAPH, **options)
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        np.zeros((0, 0)),
+        np.zeros((5, 5)),
+        np.eye(3),
+        -dense(9, 0.5, 0),
+        dense(40, 0.3, 1, signed=True, loops=True),
+        np.ones((33, 33)),
+        ring(70),
+        star(300),
+        sparse.block_diag(
+            [np.zeros((1, 1)), ring(5), np.zeros((40, 40)), ring(4), np.zeros((1, 1))]
+        ),
+    ],
+    ids=[
+        "no nodes",
+        "no edges",
+        "loops",
+        "negative",
+        "signed",
+        "complete",
+        "ring",
+        "star",
+        "empty rows",
+    ],
+)
+def test_degenerate_graphs(cupy, graph):
+    assert_parity(graph)
+
+
+def test_a_large_level_is_handed_to_the_host_once_small(cupy, monkeypatch):
+    monkeypatch.setattr("gpu_bipolar.cuda.backend.SMALL_LEVEL", 1 << 16)
+    assert_parity(planted(45_000)[0], method="leiden")
+
+
+@pytest.mark.parametrize(
+    ("weight", "cause"), [(np.nan, r"\(2, 3\) is NaN"), (-1.0, r"\(2, 3\) is negative")]
+)
+def test_bad_weights_are_named(cupy, weight, cause):
+    source = np.zeros((6, 6))
+    source[2, 3] = weight
+    with pytest.raises(gb.InputError, match=cause):
+        gb.cluster(ring(6), cupy.asarray(source), backend="cuda")
+
+
+@pytest.mark.parametrize("form", ["dense", "csr", "coo"])
+def test_device_matrices(cupy, form, request):
+    def on_device(matrix):
+        if form == "dense":
+            return cupy.asarray(matrix.toarray())
+        if request.node.get_closest_marker("gpu"):
+            from cupyx.scipy import sparse as device_sparse
+
+            return device_sparse.csr_matrix(sparse.csr_matrix(matrix)).asformat(form)
+        from tests.emulator.cupy import SparseMatrix
+
+        return SparseMatrix(request.getfixturevalue("emulator"), matrix.asformat(form))
+
+    expected = gb.cluster(GRAPH, FRIENDS, backend="numpy")
+    part = gb.cluster(on_device(GRAPH), on_device(FRIENDS))
+    assert part.backend == "cuda"
+    assert_same_result(part, expected)
+    assert part.summary() == expected.summary()
+    assert_same_result(gb.cluster(on_device(GRAPH), on_device(FRIENDS), backend="numpy"), expected)
+
+
+@pytest.mark.parametrize("removal", ["restrict", "renormalise"])
+@pytest.mark.parametrize("distortion", ["power:3", "power:0.5", "power:1.7", "threshold:0.6"])
+@pytest.mark.parametrize("pairwise", [False, True])
+@pytest.mark.filterwarnings("ignore:.*not distinguishable")
+def test_sampler(cupy, pairwise, distortion, removal):
+    weights = np.arange(1.0, 22)
+    measure = gb.measures.DistortedAdditive(weights, distortion)
+    if pairwise:
+        measure = gb.measures.DistortedPairwise(dense(21, 0.3, 0), distortion, weights / 20)
+    options = {"samples": 20, "seed": 3}
+    on_gpu, on_cpu = (
+        gb.associated_graph(measure, removal=removal, backend=backend, **options)
+        for backend in ("cuda", "numpy")
+    )
+    assert on_gpu.backend == "cuda"
+    assert np.array_equal(on_gpu.matrix.toarray(), on_cpu.matrix.toarray())
+    assert np.array_equal(on_gpu.stderr.toarray(), on_cpu.stderr.toarray())
+    values = [gb.shapley(measure, backend=name, **options).values for name in ("cuda", "numpy")]
+    assert np.array_equal(*values)
+
+
+@pytest.mark.parametrize("method", ["exact", "sample"])
+def test_a_users_device_function(cupy, method):
+    shares = np.arange(1, 8) / 28
+    ours = gb.associated_graph(gb.measures.CudaFunction(SQUARE, 7, data=shares), method)
+    expected = np.outer(shares, shares) - np.diag(shares**2)
+    assert np.abs(ours.matrix.toarray() - expected).max() < 1e-12
+
+
+def test_a_wrong_device_function_is_explained(cupy):
+    with pytest.raises(gb.InputError, match="all players"):
+        gb.shapley(gb.measures.CudaFunction(SQUARE, 3, data=[1, 1, 1]))
+    with pytest.raises(gb.BackendError, match="undefined_name"):
+        gb.shapley(gb.measures.CudaFunction(SQUARE.replace("sum * sum", "undefined_name"), 3))

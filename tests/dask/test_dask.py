@@ -1,0 +1,196 @@
+"""Dask, on a real cluster of worker processes."""
+
+import logging
+import os
+import signal
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from scipy import sparse
+
+import gpu_bipolar as gb
+from benchmarks.graphs import planted
+from gpu_bipolar._dask import backend as sharded
+from gpu_bipolar._dask.sweeps import ShardedSweeper
+from tests.samples import assert_same_result, command, dense, ring
+
+pytestmark = pytest.mark.xdist_group("dask")
+
+
+def table(layer, mixing):
+    """Directed rows with fractional weights, repeats and loops, in no order."""
+    upper = sparse.triu(planted(45_000, mixing=mixing, layer=layer)[0], format="coo")
+    rng = np.random.default_rng(layer)
+    frame = pd.DataFrame({"source": upper.row * 3, "target": upper.col * 3})
+    extra = frame[:500]
+    rows = [
+        frame,
+        extra,
+        extra,
+        extra.set_axis(["target", "source"], axis=1),
+        extra[:9].assign(target=extra.source),
+    ]
+    frame = pd.concat(rows).sample(frac=1, random_state=0).reset_index(drop=True)
+    return frame.assign(weight=rng.random(len(frame)))
+
+
+GRAPH, FRIENDS, FOES = table(0, 0.3), table(1, 0.4), table(2, 1.0)
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
+MEASURE = gb.measures.DistortedPairwise(dense(30, 0.2, 0), "power:3")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    settings = LOOPBACK | {"silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **settings) as local,
+        Client(local) as client,
+    ):
+        yield client
+
+
+def scaled(client, workers):
+    client.cluster.scale(workers)
+    client.wait_for_workers(workers)
+    assert len(client.nthreads()) == workers
+    return client
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("graph")
+    for number in range(5):
+        GRAPH[number::5].to_parquet(
+            path / f"part{number}.parquet", index=False, row_group_size=5000
+        )
+    return path
+
+
+@pytest.mark.parametrize("workers", [1, 2, 3])
+def test_any_number_of_workers_gives_one_machines_result(cluster, folder, workers):
+    client = scaled(cluster, workers)
+    part = gb.cluster(folder, dd.from_pandas(FRIENDS, 3), FOES, bipolar_op="mean", client=client)
+    assert f"the edges were held in {workers} shards" in part.notes
+    assert_same_result(part, gb.cluster(GRAPH, FRIENDS, FOES, bipolar_op="mean"))
+
+    options = {"restarts": 5, "method": "leiden", "polish": True}
+    assert_same_result(
+        gb.cluster(ring(50), client=client, **options), gb.cluster(ring(50), **options)
+    )
+    there, here = (gb.associated_graph(MEASURE, samples=5000, client=c) for c in (client, None))
+    assert (there.matrix != here.matrix).nnz == (there.stderr != here.stderr).nnz == 0
+    there, here = (gb.shapley(MEASURE, tolerance=4e-4, client=c) for c in (client, None))
+    assert np.array_equal(there.values, here.values)
+    assert there.samples == here.samples > 1024
+
+
+@pytest.mark.parametrize(
+    ("frame", "options"),
+    [
+        (
+            GRAPH.drop(columns="weight").drop_duplicates().query("source < target").astype(str),
+            {"backend": "numpy"},
+        ),
+        (
+            GRAPH.assign(weight=GRAPH.weight - 0.2),
+            {"fixed": {0: "a", 3: "a", 6: "b"}, "backend": "numba"},
+        ),
+        (GRAPH[:300], {"restarts": 2}),
+    ],
+    ids=["unweighted with text ids", "signed and pinned", "small"],
+)
+def test_other_graphs_in_shards(cluster, frame, options):
+    part = gb.cluster(dd.from_pandas(frame, 4), client=scaled(cluster, 3), **options)
+    assert_same_result(part, gb.cluster(frame, **options))
+
+
+def test_coarse_levels_may_stay_in_shards(cluster, folder, monkeypatch):
+    init = sharded.ShardedBackend.__init__
+    monkeypatch.setattr(
+        sharded.ShardedBackend,
+        "__init__",
+        lambda self, client, site, _: init(self, client, site, 1500),
+    )
+    monkeypatch.setattr("gpu_bipolar._communities.moving._SMALL_BITS", 2)  # fewer round trips
+    options = {"resolution": 0.004, "objective": "cpm"}
+    assert_same_result(
+        gb.cluster(folder, client=scaled(cluster, 3), **options), gb.cluster(GRAPH, **options)
+    )
+
+
+def test_a_worker_killed_mid_run(cluster, folder, monkeypatch):
+    client, calls, sub_round = scaled(cluster, 3), [], ShardedSweeper._sub_round
+    victim = min(client.run(os.getpid).values())
+
+    def sabotaged(*arguments):
+        calls.append(None)
+        if len(calls) == 6:
+            os.kill(victim, signal.SIGKILL)
+        return sub_round(*arguments)
+
+    monkeypatch.setattr(ShardedSweeper, "_sub_round", sabotaged)
+    assert_same_result(gb.cluster(folder, client=client), gb.cluster(GRAPH))
+    assert len(calls) > 6
+    assert victim not in client.run(os.getpid).values()
+
+
+def test_sweeps(cluster, folder):
+    client, grid = scaled(cluster, 3), {"resolution": [0.5, 2]}
+    assert gb.sweep(ring(40), client=client, **grid) == gb.sweep(ring(40), **grid)
+    assert gb.sweep(folder, client=client, **grid) == gb.sweep(GRAPH, **grid)
+
+
+def test_checkpoints_with_dask(cluster, folder, tmp_path, monkeypatch):
+    client = scaled(cluster, 3)
+    expected = gb.cluster(GRAPH, checkpoint=tmp_path / "levels")
+    monkeypatch.setattr(ShardedSweeper, "run", None)
+    assert_same_result(gb.cluster(folder, client=client, checkpoint=tmp_path / "levels"), expected)
+    first = gb.cluster(ring(50), restarts=3, client=client, checkpoint=tmp_path / "runs")
+    (tmp_path / "runs" / "cluster-run1.npz").unlink()
+    assert_same_result(
+        gb.cluster(ring(50), restarts=3, client=client, checkpoint=tmp_path / "runs"), first
+    )
+
+
+def test_refusals_and_warnings(cluster, folder):
+    for options, name in [
+        ({"method": "leiden"}, "method"),
+        ({"polish": True}, "polish"),
+        ({"positive": MEASURE}, "measure"),
+    ]:
+        with pytest.raises(gb.InputError, match=f"{name}.* shards"):
+            gb.cluster(folder, client=cluster, **options)
+    with pytest.raises(gb.InputError, match="is negative"):
+        gb.cluster(folder, dd.from_pandas(FOES.assign(weight=-1), 2), client=cluster)
+    with pytest.raises(gb.InputError, match="`client`"):
+        gb.cluster(dd.from_pandas(FOES, 2))
+    with pytest.warns(gb.EvidenceWarning, match="gamma had no effect"):
+        gb.cluster(ring(9), gamma=0.1, client=cluster)
+
+
+def test_the_command_line(cluster, folder):
+    done = command("cluster", folder, "--weight", "none", "--scheduler", cluster.scheduler.address)
+    assert "backend dask" in done.stderr
+    assert done.stdout == command("cluster", folder, "--weight", "none").stdout
+
+
+@pytest.mark.emulated
+def test_shards_on_workers_with_gpus(emulator):
+    emulator.devices = 2
+    # Workers that are threads of this process share its emulator.
+    settings = LOOPBACK | {"processes": False, "protocol": "tcp"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        part = gb.cluster(dd.from_pandas(GRAPH, 2), client=client, backend="cuda", device=1)
+    assert "the edges were held in 2 shards" in part.notes
+    assert emulator.devices_used == {1}
+    assert_same_result(part, gb.cluster(GRAPH, backend="numpy"))
