@@ -7,7 +7,7 @@ import numpy as np
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import header, race, row
-from gpu_bipolar._io.gpu_objects import to_cugraph
+from gpu_bipolar._results.cugraph_export import to_cugraph
 from gpu_bipolar.cuda.devices import count_devices, import_cupy
 
 

@@ -14,7 +14,8 @@ from benchmarks import harness
 from benchmarks.paper_models import CASES, GENERATORS, RATES, draw_model
 from cpu_fallback.structures import Array
 from gpu_bipolar._common.machine import usable_cores
-from gpu_bipolar._results.plots import heat_map, panels
+from gpu_bipolar._results.figures import panels
+from gpu_bipolar._results.heat_maps import heat_map
 
 _SHAPE = (len(CASES), len(RATES), len(RATES))
 

@@ -3,17 +3,20 @@
 The names in ``__all__`` are the public interface. All else is internal.
 """
 
+import sys as _sys
+
 from gpu_bipolar import measures
+from gpu_bipolar._api import public_names as _public_names
 from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._api.duo_louvain import duo_louvain
 from gpu_bipolar._api.metrics import modularity, nmi
 from gpu_bipolar._api.read import load, read, read_layers
-from gpu_bipolar._api.shapley import AssociatedGraph, ShapleyValues, associated_graph, shapley
-from gpu_bipolar._api.sweep import sweep
+from gpu_bipolar._api.shapley import associated_graph, shapley
+from gpu_bipolar._api.sweep import plot_sweep, sweep
+from gpu_bipolar._association.results import AssociatedGraph, ShapleyValues
 from gpu_bipolar._common.errors import BackendError, EvidenceWarning, InputError
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._results.partition import Partition
-from gpu_bipolar._results.plots import plot_sweep
 from gpu_bipolar._version import __version__
 
 __all__ = [
@@ -38,3 +41,8 @@ __all__ = [
     "shapley",
     "sweep",
 ]
+
+
+_public_names.claim(_sys.modules[__name__])
+_public_names.claim(measures)
+_public_names.answer_to_old_names(_sys.modules[__name__])

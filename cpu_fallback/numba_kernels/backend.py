@@ -11,13 +11,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cpu_fallback.arrays import Item, Result
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numba_kernels import contract, polish, shapley
 from cpu_fallback.numba_kernels import matrices as matrix_kernels
-from cpu_fallback.numba_kernels.support import FIRST_TALLY, new_board, read_only
+from cpu_fallback.numba_kernels.support import FIRST_TALLY, new_counters, read_only
 from cpu_fallback.numba_kernels.sweeper import Sweeper
 from cpu_fallback.numba_kernels.table import new_table
-from cpu_fallback.numpy_kernels.backend import Item, NumpyBackend, Result
+from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.numpy_kernels.polish import new_draws
 from cpu_fallback.rows import pieces
 from cpu_fallback.structures import (
@@ -153,12 +154,12 @@ class NumbaBackend(NumpyBackend):
         stack = _frozen(stack)
 
         def draw(labels: Array, model: BlockModel, key: int) -> Draws:
-            draws, board = new_draws(stack), new_board()
+            draws, counters = new_draws(stack), new_counters()
 
             def work(_: int) -> Array:
                 own = draws._replace(blocks=np.zeros_like(draws.blocks))
                 table, scratch = new_table(len(model.prior)), np.zeros((2, CLASSES), np.int64)
-                polish.draw_nodes(stack, labels, model, key, board, own, table, scratch)
+                polish.draw_nodes(stack, labels, model, key, counters, own, table, scratch)
                 return own.blocks
 
             return draws._replace(blocks=sum(self.each(work, range(self._team_size(stack)))))
@@ -180,12 +181,12 @@ class NumbaBackend(NumpyBackend):
             np.empty(room, np.int64),
             self.sum_masses(level.masses, labels, count),
         )
-        board = new_board()
+        counters = new_counters()
         self._as_team(
-            partial(contract.contract_rows, level, labels, bounds, members, step, coarse, board),
-            [contract.new_bench(count) for _ in range(team)],
+            partial(contract.contract_rows, level, labels, bounds, members, step, coarse, counters),
+            [contract.new_workspace(count) for _ in range(team)],
         )
-        used = board[FIRST_TALLY]
+        used = counters[FIRST_TALLY]
         return coarse._replace(targets=coarse.targets[:used], weights=coarse.weights[:used])
 
     def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:

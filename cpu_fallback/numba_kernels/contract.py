@@ -20,17 +20,17 @@ from cpu_fallback.structures import Array, Level
 _HELD_ENTRIES = 1 << 11
 
 
-class Bench(NamedTuple):
-    """A thread's workspace. It writes many rows at once, or threads would share cache lines."""
+class Workspace(NamedTuple):
+    """A thread's own buffers. It writes many rows at once, or threads would share cache lines."""
 
     table: Table
     targets: Array
     weights: Array
 
 
-def new_bench(communities: int) -> Bench:
+def new_workspace(communities: int) -> Workspace:
     room = _HELD_ENTRIES + communities
-    return Bench(new_table(communities), np.empty(room, np.int32), np.empty(room, np.int64))
+    return Workspace(new_table(communities), np.empty(room, np.int32), np.empty(room, np.int64))
 
 
 @kernel
@@ -53,26 +53,26 @@ def group_members(labels: Array, bounds: Array, members: Array) -> None:
 
 
 @helper
-def _hold_row(bench: Bench, count: int, held: int) -> None:
+def _hold_row(workspace: Workspace, count: int, held: int) -> None:
     """Empty the table behind the `held` entries of earlier rows."""
     for position in range(count):
-        other = np.int64(bench.table.found[index(position)])
-        cell = bench.table.cells[index(other)]
-        bench.table.cells[index(other)] = 0
-        bench.targets[index(held + position)] = other if cell & EDGE else ~other
-        bench.weights[index(held + position)] = cell >> 2
+        other = np.int64(workspace.table.found[index(position)])
+        cell = workspace.table.cells[index(other)]
+        workspace.table.cells[index(other)] = 0
+        workspace.targets[index(held + position)] = other if cell & EDGE else ~other
+        workspace.weights[index(held + position)] = cell >> 2
 
 
 @helper
 def _write_rows(
-    bench: Bench, held: int, first: int, last: int, coarse: Level, board: Array
+    workspace: Workspace, held: int, first: int, last: int, coarse: Level, counters: Array
 ) -> None:
     """Put the held rows, those of some consecutive communities, where there is room."""
-    room = atomic_add(board, FIRST_TALLY, held)
+    room = atomic_add(counters, FIRST_TALLY, held)
     for position in range(held):
-        coarse.targets[index(room + position)] = bench.targets[index(position)]
+        coarse.targets[index(room + position)] = workspace.targets[index(position)]
     for position in range(held):
-        coarse.weights[index(room + position)] = bench.weights[index(position)]
+        coarse.weights[index(room + position)] = workspace.weights[index(position)]
     for community in range(first, last):
         coarse.starts[community] += room
         coarse.ends[community] += room
@@ -86,12 +86,12 @@ def contract_rows(
     members: Array,
     step: int,
     coarse: Level,
-    board: Array,
-    bench: Bench,
+    counters: Array,
+    workspace: Workspace,
 ) -> None:
     """Take `step` communities at a time, until the rows of all are written."""
     while True:
-        first = atomic_add(board, NEXT_TASK, step)
+        first = atomic_add(counters, NEXT_TASK, step)
         last = min(first + step, len(coarse.starts))
         if first >= last:
             break
@@ -100,12 +100,12 @@ def contract_rows(
             count = 0
             for position in range(bounds[community], bounds[community + 1]):
                 prefetch_rows(level, labels, members, position, end)
-                count = add_row(level, labels, np.int64(members[position]), bench.table, count)
-            _hold_row(bench, count, held)
+                count = add_row(level, labels, np.int64(members[position]), workspace.table, count)
+            _hold_row(workspace, count, held)
             coarse.starts[community], coarse.ends[community] = held, held + count
             held += count
             if held >= _HELD_ENTRIES or community + 1 == last:
-                _write_rows(bench, held, written, community + 1, coarse, board)
+                _write_rows(workspace, held, written, community + 1, coarse, counters)
                 written, held = community + 1, 0
-        atomic_add(board, TASKS_DONE, last - first)
-    wait_for_tasks(board, len(coarse.starts))
+        atomic_add(counters, TASKS_DONE, last - first)
+    wait_for_tasks(counters, len(coarse.starts))

@@ -36,7 +36,11 @@ STEPS = 3  # phases of a sub-round: choose, relocate, review
 
 
 class Slots(NamedTuple):
-    """The moves of one sub-round. A task owns the slots of its blocks."""
+    """The moves of one sub-round.
+
+    One node of each block of consecutive nodes moves in a sub-round, so each block has one
+    place, its slot, in these arrays. A task owns the slots of its blocks.
+    """
 
     nodes: Array
     communities: Array  # the choice; once applied, the origin
@@ -235,26 +239,26 @@ def _review(level: Level, moves: Moves, sweep: Sweep, slots: Slots, first: int, 
 
 @kernel
 def run_phases(
-    level: Level, moves: Moves, sweep: Sweep, slots: Slots, stop: int, board: Array, table: Table
+    level: Level, moves: Moves, sweep: Sweep, slots: Slots, stop: int, counters: Array, table: Table
 ) -> None:
     """Take tasks until phase `stop`. Every phase has equally many."""
     blocks, tasks = len(slots.nodes), len(slots.ends)
     while True:
-        phase, task = divmod(atomic_add(board, NEXT_TASK, 1), tasks)
+        phase, task = divmod(atomic_add(counters, NEXT_TASK, 1), tasks)
         turn, step = divmod(phase, STEPS)
         if phase >= stop:
             break
-        wait_for_tasks(board, phase * tasks)
+        wait_for_tasks(counters, phase * tasks)
         first = blocks * task // tasks
         if step == 0:
             last = blocks * (task + 1) // tasks
             end = _choose(level, moves, sweep, slots, table, turn, first, last)
             slots.ends[task] = end
-            atomic_add(board, FIRST_TALLY, end - first)
+            atomic_add(counters, FIRST_TALLY, end - first)
         elif step == 1:
             _relocate(level, moves, slots, first, slots.ends[task])
         else:
             gain = _review(level, moves, sweep, slots, first, slots.ends[task])
-            atomic_add(board, SECOND_TALLY, gain)
-        atomic_add(board, TASKS_DONE, 1)
-    wait_for_tasks(board, stop * tasks)
+            atomic_add(counters, SECOND_TALLY, gain)
+        atomic_add(counters, TASKS_DONE, 1)
+    wait_for_tasks(counters, stop * tasks)

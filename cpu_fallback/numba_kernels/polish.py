@@ -1,4 +1,4 @@
-"""One step of the block model, shared among threads. `numpy_kernels.polish` states the same plainly."""
+"""One step of the block model, shared among threads. The NumPy kernel states it plainly."""
 
 import numpy as np
 
@@ -63,14 +63,14 @@ def draw_nodes(
     labels: Array,
     model: BlockModel,
     key: int,
-    board: Array,
+    counters: Array,
     draws: Draws,
     table: Table,
     scratch: Array,
 ) -> None:
     """Take ranges of nodes until none is left. `draws.blocks` is this thread's own."""
     while True:
-        first = atomic_add(board, NEXT_TASK, _NODES_A_TASK)
+        first = atomic_add(counters, NEXT_TASK, _NODES_A_TASK)
         if first >= len(labels):
             break
         for node in range(first, min(first + _NODES_A_TASK, len(labels))):

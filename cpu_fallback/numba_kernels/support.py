@@ -119,23 +119,24 @@ _yield_core: Any = types.ExternalFunction(
     "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()
 )
 
-# Cells of the array through which threads share work, a cache line apart.
+# Threads share out tasks and add up results through one array of counters. These are their
+# places in it, a cache line apart.
 NEXT_TASK, TASKS_DONE, FIRST_TALLY, SECOND_TALLY = 0, 16, 32, 33
 
 
-def new_board() -> Array:
+def new_counters() -> Array:
     return np.zeros(48, np.int64)
 
 
 @helper
-def wait_for_tasks(board: Array, count: int) -> None:
+def wait_for_tasks(counters: Array, count: int) -> None:
     """Wait until `count` tasks are done.
 
     Tasks are claimed in order by running threads, so unlike a barrier this cannot wait for
     a thread that never started.
     """
     spins = 0
-    while atomic_load(board, TASKS_DONE) < count:
+    while atomic_load(counters, TASKS_DONE) < count:
         spins += 1
         if spins > 2000:
             _yield_core()

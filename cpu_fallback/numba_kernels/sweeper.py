@@ -12,7 +12,7 @@ from cpu_fallback.numba_kernels.support import (
     NEXT_TASK,
     SECOND_TALLY,
     TASKS_DONE,
-    new_board,
+    new_counters,
 )
 from cpu_fallback.numba_kernels.table import Table, new_table
 from cpu_fallback.rows import row_entries
@@ -38,17 +38,17 @@ class Sweeper:
             tasks = max(blocks // _BLOCKS_A_TASK, shared)
             nodes, communities = np.empty((2, blocks), np.int32)
             self._slots = Slots(nodes, communities, np.empty(blocks), np.empty(tasks, np.int64))
-        board = new_board()
-        board[NEXT_TASK] = board[TASKS_DONE] = first_phase * len(self._slots.ends)
+        counters = new_counters()
+        counters[NEXT_TASK] = counters[TASKS_DONE] = first_phase * len(self._slots.ends)
         work = partial(
-            run_phases, self._level, moves, sweep, self._slots, first_phase + phases, board
+            run_phases, self._level, moves, sweep, self._slots, first_phase + phases, counters
         )
         self._as_team(work, self._tables)
-        return board
+        return counters
 
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
-        board = self._run(moves, sweep, 0, STEPS << sweep.round_bits)
-        return int(board[FIRST_TALLY]), int(board[SECOND_TALLY])
+        counters = self._run(moves, sweep, 0, STEPS << sweep.round_bits)
+        return int(counters[FIRST_TALLY]), int(counters[SECOND_TALLY])
 
     def _used_slots(self) -> Array:
         ends = self._slots.ends

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from cpu_fallback.arrays import Item, Result
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numpy_kernels import moves, polish, shapley
 from cpu_fallback.rows import (
@@ -32,9 +33,6 @@ from cpu_fallback.structures import (
     Formula,
     Level,
 )
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 def _pair_keys(matrix: Csr, first: int, last: int) -> Array:

@@ -3,96 +3,28 @@
 Every matrix is a constant background plus a part on the union of the sources' pairs.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cpu_fallback.structures import Array, Combined, Formula
+from gpu_bipolar._aggregation.plan import Plan, Relation, compose, make_plan
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.operators import Operator, aggregation, from_callable, negation
+from gpu_bipolar._common.operators import (
+    ArrayFunction,
+    from_callable,
+)
 from gpu_bipolar._common.options import Options
-from gpu_bipolar._inputs.symmetrise import Evidence, Side
+from gpu_bipolar._common.progress import timed
+from gpu_bipolar._inputs.multiplex import Multiplex, Side
 
 _NOTHING = np.empty(0)
 
 
-@dataclass(frozen=True)
-class Relation:
-    """A matrix as a pointwise function of the layers."""
-
-    evaluate: Callable[[Any, Sequence[Array]], Array]
-    needs_host: bool = False
-
-    def background(self, layers: int) -> float:
-        return float(self.evaluate(np, [np.zeros(1)] * layers)[0])
-
-
-def compose(operator: Operator, *parts: Relation) -> Relation:
-    return Relation(
-        lambda xp, values: operator.apply(xp, [part.evaluate(xp, values) for part in parts]),
-        operator.needs_host or any(part.needs_host for part in parts),
-    )
-
-
-def _pooled(option: str, options: Options, sides: Sequence[Side]) -> Relation | None:
-    if not sides:
-        return None
-    operator = aggregation(option, getattr(options, option), len(sides))
-    return compose(operator, *(Relation(side.of) for side in sides))
-
-
-@dataclass
-class Plan:
-    """Which relations enter M, and how."""
-
-    two_sided: bool  # M is M⁺ - M⁻; otherwise negative evidence acts through ψ
-    positive: Relation | None  # F⁺
-    negative: Relation | None  # F⁻
-    attracting: Relation | None  # what θ mixes with A: F*, or F⁺ if two-sided
-    repelling: Relation | None
-    without_negative: Relation | None = None  # F* if F⁻ were zero
-    is_m: bool = False  # the two relations are M⁺ and M⁻ themselves
-
-
-def _plan_for_given_m(evidence: Evidence, options: Options) -> Plan:
-    signed = evidence.extremes[1][0] < 0
-    if evidence.graph_is_signed or (signed and options.objective == "modularity"):
-        raise InputError(
-            f"{evidence.names[not evidence.graph_is_signed]} has negative weights. A may have "
-            'none, and in M they need objective="signed" or "cpm"'
-        )
-    two_sided = signed or options.objective == "signed"
-    attracting, repelling = (Relation(Side(1, sign, 1.0).of) for sign in (1.0, -1.0))
-    return Plan(two_sided, None, None, attracting, repelling if signed else None, is_m=True)
-
-
-def make_plan(evidence: Evidence, options: Options) -> Plan:
-    if "M" in evidence.roles:
-        return _plan_for_given_m(evidence, options)
-    two_sided = options.objective == "signed" or (
-        options.objective != "modularity" and evidence.graph_is_signed
-    )
-    negatives = evidence.sides("negative")
-    if evidence.graph_is_signed and not two_sided:
-        negatives.append(evidence.side(0, -1.0))
-    positive = _pooled("positive_op", options, evidence.sides("positive"))
-    negative = _pooled("negative_op", options, negatives)
-    if two_sided:
-        return Plan(True, positive, negative, positive, negative)
-    if negative is None:
-        return Plan(False, positive, None, positive, None)
-    positive = positive or Relation(evidence.side(0, 1.0).of)
-    bipolar, negate = aggregation("bipolar_op", options.bipolar_op, 2), negation(options.negation)
-    neutral = negate.at(negative.background(len(evidence.matrices)))
-    constant = Relation(lambda xp, values: values[0] * 0.0 + neutral)
-    star = compose(bipolar, compose(negate, negative), positive)
-    return Plan(False, positive, negative, star, None, compose(bipolar, constant, positive))
-
-
-def warn_unused(plan: Plan, evidence: Evidence, options: Options) -> None:
-    if not evidence.sides("positive"):
+def _warn_unused(plan: Plan, multiplex: Multiplex, options: Options) -> None:
+    if not multiplex.sides("positive"):
         options.warn_unused(["positive_op"], "there is no positive source")
     if plan.negative is None:
         options.warn_unused(
@@ -100,12 +32,10 @@ def warn_unused(plan: Plan, evidence: Evidence, options: Options) -> None:
         )
     elif plan.two_sided:
         options.warn_unused(["bipolar_op", "negation"], "a signed objective keeps the sides apart")
-    if plan.attracting is None and plan.repelling is None:
-        options.warn_unused(["gamma", "balance", "theta"], "there is no source")
 
 
 @dataclass
-class Aggregated:
+class Relations:
     """The graph, the attracting and the repelling relation on one pattern, less backgrounds."""
 
     pairs: Combined
@@ -116,9 +46,9 @@ class Aggregated:
     mixed: bool = False  # θ has been applied already
 
 
-def _through_theta(plan: Plan, evidence: Evidence, theta: Callable[..., Any]) -> list[Relation]:
+def _through_theta(plan: Plan, multiplex: Multiplex, theta: ArrayFunction) -> list[Relation]:
     operator = from_callable("theta", theta, 1e200)
-    peak = max(evidence.extremes[0][1], -evidence.extremes[0][0]) or 1.0
+    peak = max(multiplex.layers[0].largest, -multiplex.layers[0].smallest) or 1.0
     relations = []
     for sign, relation in [(1.0, plan.attracting), (-1.0, plan.repelling)][: 1 + plan.two_sided]:
         graph = Relation(Side(0, sign, peak).of)
@@ -126,15 +56,18 @@ def _through_theta(plan: Plan, evidence: Evidence, theta: Callable[..., Any]) ->
     return relations
 
 
-def aggregate(evidence: Evidence, plan: Plan, options: Options) -> Aggregated:
-    graph, layers = evidence.matrices[0], len(evidence.matrices)
-    nothing = evidence.backend.upload(_NOTHING)
+@timed("aggregate")
+def aggregate(multiplex: Multiplex, options: Options) -> Relations:
+    plan = make_plan(multiplex, options)
+    _warn_unused(plan, multiplex, options)
+    graph, layers = multiplex.matrices[0], len(multiplex.layers)
+    nothing = multiplex.backend.upload(_NOTHING)
     sides = [plan.attracting, plan.repelling]
     if not any(sides):
         alone = Combined(graph.offsets, graph.indices, [graph.values, nothing, nothing])
-        return Aggregated(alone, 0.0, plan.two_sided, False, False)
+        return Relations(alone, 0.0, plan.two_sided, False, False)
     if options.theta is not None:
-        sides = [*_through_theta(plan, evidence, options.theta), None][:2]
+        sides = [*_through_theta(plan, multiplex, options.theta), None][:2]
     present = [side for side in sides if side]
     backgrounds = [side.background(layers) for side in present]
     if plan.two_sided and any(backgrounds):
@@ -154,7 +87,7 @@ def aggregate(evidence: Evidence, plan: Plan, options: Options) -> Aggregated:
         return [values[0], *outputs], probe
 
     formula = Formula(evaluate, needs_host=any(side.needs_host for side in present))
-    pairs = evidence.backend.combine(evidence.matrices, formula)
+    pairs = multiplex.backend.combine(multiplex.matrices, formula)
     if plan.without_negative and not pairs.probe_fired:
         warn(
             "the negative evidence changed no entry of F*, so it has no effect on M. "
@@ -163,7 +96,7 @@ def aggregate(evidence: Evidence, plan: Plan, options: Options) -> Aggregated:
         )
     computed = iter(pairs.outputs[1:])
     outputs = [pairs.outputs[0], *(next(computed) if side else nothing for side in sides)]
-    return Aggregated(
+    return Relations(
         pairs._replace(outputs=outputs),
         backgrounds[0],
         plan.two_sided,

@@ -1,50 +1,47 @@
 """The public entry to Algorithms 1 and 3."""
 
-import os
-from collections.abc import Callable
-from typing import Any
-
-from gpu_bipolar._association.analysis import ShapleyOptions
-from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.operators import OperatorChoice
-from gpu_bipolar._common.options import Options
-from gpu_bipolar._pipeline.algorithm import run
-from gpu_bipolar._pipeline.sources import list_sources
+from gpu_bipolar._association.options import Removal, ShapleyOptions, Sign
+from gpu_bipolar._backends.placement import BackendName, Placement
+from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, LabelsLike, SourcesLike
+from gpu_bipolar._common.operators import ArrayFunction, OperatorChoice
+from gpu_bipolar._common.options import Method, ObjectiveName, Options, Symmetrize
+from gpu_bipolar._pipeline.algorithm import multiple_bipolar_duo_louvain
+from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._results.partition import Partition
 
 
 def cluster(
-    graph: Any,
-    positive: Any = None,
-    negative: Any = None,
-    signed: Any = None,
+    graph: GraphLike,
+    positive: SourcesLike = None,
+    negative: SourcesLike = None,
+    signed: SourcesLike = None,
     *,
-    gamma: float = 0.5,
-    balance: bool = True,
-    theta: Callable[..., Any] | None = None,
-    positive_op: OperatorChoice = "mean",
-    negative_op: OperatorChoice = "mean",
-    bipolar_op: OperatorChoice = "min",
-    negation: OperatorChoice = "standard",
-    objective: str = "auto",
-    method: str = "louvain",
-    resolution: float = 1.0,
-    polish: bool = False,
-    restarts: int = 1,
-    initial: Any = None,
-    fixed: Any = None,
-    symmetrize: str = "auto",
-    phi: OperatorChoice = "mean",
-    removal: str = "restrict",
-    sign: str = "abs",
-    samples: int | None = None,
-    tolerance: float | None = None,
-    seed: int = 0,
-    backend: str = "auto",
-    threads: int | None = None,
-    device: int | None = None,
-    client: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    gamma: float = Options.gamma,
+    balance: bool = Options.balance,
+    theta: ArrayFunction | None = Options.theta,
+    positive_op: OperatorChoice = Options.positive_op,
+    negative_op: OperatorChoice = Options.negative_op,
+    bipolar_op: OperatorChoice = Options.bipolar_op,
+    negation: OperatorChoice = Options.negation,
+    objective: ObjectiveName = Options.objective,
+    method: Method = Options.method,
+    resolution: float = Options.resolution,
+    polish: bool = Options.polish,
+    restarts: int = Options.restarts,
+    initial: LabelsLike = None,
+    fixed: LabelsLike = None,
+    symmetrize: Symmetrize = Options.symmetrize,
+    phi: OperatorChoice = ShapleyOptions.phi,
+    removal: Removal = ShapleyOptions.removal,
+    sign: Sign = ShapleyOptions.sign,
+    samples: int | None = ShapleyOptions.samples,
+    tolerance: float | None = ShapleyOptions.tolerance,
+    seed: int = Options.seed,
+    backend: BackendName = Placement.backend,
+    threads: int | None = Placement.threads,
+    device: int | None = Placement.device,
+    client: DaskClient = None,
+    checkpoint: FilePath | None = None,
 ) -> Partition:
     """Find communities with Multiple Bipolar Duo Louvain.
 
@@ -125,11 +122,4 @@ def cluster(
     >>> gb.cluster(ring, positive=[[(0, 5), (1, 2), (3, 4)]]).labels.tolist()
     [0, 1, 1, 2, 2, 0]
     """
-    options = Options(
-        gamma, balance, theta, positive_op, negative_op, bipolar_op, negation, objective, method,
-        resolution, polish, restarts, symmetrize, seed,
-    )  # fmt: skip
-    shapley = ShapleyOptions("auto", phi, removal, sign, samples, tolerance, seed)
-    placement = Placement(backend, threads, device, client)
-    sources = list_sources(graph, {"positive": positive, "negative": negative, "signed": signed})
-    return run(sources, options, shapley, placement, initial, fixed, checkpoint)
+    return multiple_bipolar_duo_louvain(Call.of(locals()))

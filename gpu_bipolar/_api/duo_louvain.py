@@ -1,30 +1,28 @@
 """The public entry to Algorithm 2."""
 
-from typing import Any
-
-from gpu_bipolar._association.analysis import ShapleyOptions
-from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.options import Options
-from gpu_bipolar._pipeline.algorithm import run
-from gpu_bipolar._pipeline.sources import list_sources
+from gpu_bipolar._backends.placement import BackendName, Placement
+from gpu_bipolar._common.foreign import GraphLike, LabelsLike
+from gpu_bipolar._common.options import Method, ObjectiveName, Options, Symmetrize
+from gpu_bipolar._pipeline.algorithm import multiple_bipolar_duo_louvain
+from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._results.partition import Partition
 
 
 def duo_louvain(
-    A: Any,
-    M: Any,
+    A: GraphLike,
+    M: GraphLike,
     *,
-    objective: str = "auto",
-    method: str = "louvain",
-    resolution: float = 1.0,
-    restarts: int = 1,
-    initial: Any = None,
-    fixed: Any = None,
-    symmetrize: str = "auto",
-    seed: int = 0,
-    backend: str = "auto",
-    threads: int | None = None,
-    device: int | None = None,
+    objective: ObjectiveName = Options.objective,
+    method: Method = Options.method,
+    resolution: float = Options.resolution,
+    restarts: int = Options.restarts,
+    initial: LabelsLike = None,
+    fixed: LabelsLike = None,
+    symmetrize: Symmetrize = Options.symmetrize,
+    seed: int = Options.seed,
+    backend: BackendName = Placement.backend,
+    threads: int | None = Placement.threads,
+    device: int | None = Placement.device,
 ) -> Partition:
     """Run Duo Louvain: A names the communities that a node may join, and M scores the move.
 
@@ -53,14 +51,4 @@ def duo_louvain(
     >>> gb.duo_louvain(path, [(0, 1), (2, 3), (0, 3)]).labels.tolist()
     [0, 0, 1, 1]
     """
-    options = Options(
-        objective=objective,
-        method=method,
-        resolution=resolution,
-        restarts=restarts,
-        symmetrize=symmetrize,
-        seed=seed,
-    )
-    placement = Placement(backend, threads, device)
-    sources = list_sources(A, {"M": {"M": M}})
-    return run(sources, options, ShapleyOptions(), placement, initial, fixed)
+    return multiple_bipolar_duo_louvain(Call.of(locals() | {"graph": A, "M": {"M": M}}))

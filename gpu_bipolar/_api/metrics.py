@@ -1,24 +1,26 @@
 """Public measures of a partition."""
 
-from typing import Any
-
 import numpy as np
 
-from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._aggregation.relations import aggregate
+from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import GraphLike, LabelsLike
 from gpu_bipolar._common.labels import encode, normalised_mutual_information
-from gpu_bipolar._common.options import Options
+from gpu_bipolar._common.options import Options, Symmetrize
 from gpu_bipolar._communities.driver import score_labels
-from gpu_bipolar._inputs.align import Dataset
-from gpu_bipolar._inputs.symmetrise import Evidence
-from gpu_bipolar._pipeline.placing import Prepared
-from gpu_bipolar._pipeline.sources import Collector, list_sources
-from gpu_bipolar._pipeline.starts import label_every_node, labels_with_ids, place_labels
-from gpu_bipolar._pipeline.steps import pose
+from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.placing import load_layers, work_on
+from gpu_bipolar._results.given_labels import label_every_node, labels_with_ids, place_labels
 
 
 def modularity(
-    graph: Any, labels: Any, *, resolution: float = 1.0, symmetrize: str = "auto"
+    graph: GraphLike,
+    labels: LabelsLike,
+    *,
+    resolution: float = Options.resolution,
+    symmetrize: Symmetrize = Options.symmetrize,
 ) -> float:
     """Compute the modularity of a partition.
 
@@ -47,19 +49,19 @@ def modularity(
     >>> gb.modularity([(1, 2), (3, 4)], [{1, 2}, {3, 4}])
     0.5
     """
-    options = Options(resolution=resolution, symmetrize=symmetrize)
-    dataset = Collector(symmetrize).collect(list_sources(graph, {}))
-    codes = label_every_node("labels", labels, dataset)
+    call = Call.of(locals())
+    given = load_layers(call)
+    codes = label_every_node("labels", labels, given)
 
-    def job(evidence: Evidence) -> float:
-        problem = pose(evidence, options)
-        score = score_labels(evidence.backend, problem.level, problem.objective, codes)
+    def job(multiplex: Multiplex) -> float:
+        problem = apply_theta(multiplex, aggregate(multiplex, call.options), call.options)
+        score = score_labels(problem.backend, problem.level, problem.objective, codes)
         return problem.objective.quality(score)
 
-    return Prepared(dataset, Placement()).work(job)
+    return work_on(given, call.placement, job)
 
 
-def nmi(first: Any, second: Any) -> float:
+def nmi(first: LabelsLike, second: LabelsLike) -> float:
     """Compute the normalised mutual information of two partitions.
 
     ::
@@ -84,7 +86,7 @@ def nmi(first: Any, second: Any) -> float:
     """
     keyed = [labels_with_ids("first", first), labels_with_ids("second", second)]
     if keyed[0] and keyed[1]:
-        nodes = Dataset(keyed[0][0], [], keyed[0][2])
+        nodes = Multiplex(keyed[0][0], [], keyed[0][2])
         positions, labels = place_labels("second", second, nodes, strict=True)
         if len(positions) == len(nodes.nodes):
             labels = labels[np.argsort(positions)]

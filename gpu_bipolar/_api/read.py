@@ -1,26 +1,24 @@
 """Public readers, for input that needs options."""
 
-import os
-from typing import Any
-
+from gpu_bipolar._common.foreign import FilePath, GraphLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.load import UNNAMED, load_network, load_table
-from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.options import Column, DecimalMark, Format, ReadOptions
 from gpu_bipolar._results.partition import Partition
 
 
 def read(
-    data: Any,
+    data: GraphLike,
     *,
-    format: str = "auto",
-    source: str | int | None = None,
-    target: str | int | None = None,
-    weight: str | int | None = None,
-    delimiter: str | None = None,
-    header: bool | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
+    format: Format = ReadOptions.format,
+    source: Column | None = ReadOptions.source,
+    target: Column | None = ReadOptions.target,
+    weight: Column | None = ReadOptions.weight,
+    delimiter: str | None = ReadOptions.delimiter,
+    header: bool | None = ReadOptions.header,
+    encoding: str | None = ReadOptions.encoding,
+    decimal: DecimalMark | None = ReadOptions.decimal,
+    sheet: str | None = ReadOptions.sheet,
 ) -> Network:
     """Read a graph or a source. `cluster` does this itself where no option is needed.
 
@@ -53,24 +51,21 @@ def read(
     >>> gb.read([("a", "b", 2020, 0.5)], weight=4).details["weight"]
     '#4'
     """
-    options = ReadOptions(
-        format, source, target, weight, None, delimiter, header, encoding, decimal, sheet
-    )
-    return load_network(data, UNNAMED, options)
+    return load_network(data, UNNAMED, ReadOptions.among(locals()))
 
 
 def read_layers(
-    data: Any,
-    layer: str | int = "layer",
+    data: GraphLike,
+    layer: Column = "layer",
     *,
-    source: str | int | None = None,
-    target: str | int | None = None,
-    weight: str | int | None = None,
-    delimiter: str | None = None,
-    header: bool | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
+    source: Column | None = ReadOptions.source,
+    target: Column | None = ReadOptions.target,
+    weight: Column | None = ReadOptions.weight,
+    delimiter: str | None = ReadOptions.delimiter,
+    header: bool | None = ReadOptions.header,
+    encoding: str | None = ReadOptions.encoding,
+    decimal: DecimalMark | None = ReadOptions.decimal,
+    sheet: str | None = ReadOptions.sheet,
 ) -> dict[str, Network]:
     """Read one long edge table that holds the graph and the sources.
 
@@ -92,15 +87,13 @@ def read_layers(
     >>> sorted(layers)
     ['feud', 'work']
     """
+    options = ReadOptions.among(locals(), format="edges")
     from gpu_bipolar._io.tables.edges import layers_of
 
-    options = ReadOptions(
-        "edges", source, target, weight, layer, delimiter, header, encoding, decimal, sheet
-    )
     return layers_of(load_table(data, options), options)[1]
 
 
-def load(path: str | os.PathLike[str]) -> Partition:
+def load(path: FilePath) -> Partition:
     """Open a result that `Partition.save` or the command line wrote.
 
     Parameters
@@ -120,4 +113,4 @@ def load(path: str | os.PathLike[str]) -> Partition:
     """
     from gpu_bipolar._results.loading import load_partition
 
-    return load_partition(path)
+    return load_partition(path, Partition)

@@ -1,97 +1,45 @@
 """Public Shapley values and associated graphs."""
 
-import os
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpu_fallback.structures import Array
-from gpu_bipolar._association.analysis import (
-    Analysis,
-    ShapleyOptions,
-    check_pair_count,
-    distinct_pairs,
-    symmetric_matrix,
-)
-from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._association.analysis import Analysis, check_pair_count
+from gpu_bipolar._association.options import Removal, ShapleyMethod, ShapleyOptions, Sign
+from gpu_bipolar._association.results import AssociatedGraph, ShapleyValues
+from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike
 from gpu_bipolar._common.operators import OperatorChoice
+from gpu_bipolar._common.pairs import distinct_pairs, symmetric_matrix
 from gpu_bipolar._io.load import load_network
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar.measures._base import Measure
 
 
-@dataclass(frozen=True, eq=False)
-class ShapleyValues:
-    """The result of `shapley`.
-
-    Attributes
-    ----------
-    values, stderr, nodes : numpy.ndarray
-        By player. Exact values have a standard error of zero.
-    method : {"closed form", "enumeration", "sample"}
-    samples : int
-        The permutations drawn.
-    backend : str
-    """
-
-    __module__ = "gpu_bipolar"
-
-    values: NDArray[np.float64]
-    stderr: NDArray[np.float64]
-    nodes: NDArray[Any]
-    method: str
-    samples: int
-    backend: str
-
-
-@dataclass(frozen=True, eq=False)
-class AssociatedGraph:
-    """The result of `associated_graph`. As a source of `cluster`, it is divided by its maximum.
-
-    Attributes
-    ----------
-    matrix, stderr : scipy.sparse.csr_array
-        F, unscaled, and its standard errors.
-    nodes, method, samples, backend
-        As for `ShapleyValues`.
-    """
-
-    __module__ = "gpu_bipolar"
-
-    matrix: Any
-    stderr: Any
-    nodes: NDArray[Any]
-    method: str
-    samples: int
-    backend: str
-    _measure: Measure
-
-
-def _analysis(
-    call: str, measure: Measure, options: ShapleyOptions, placement: Placement, checkpoint: Any
-) -> Analysis:
-    kept = Checkpoint(checkpoint, f"{call} {options.changed()} {options.seed}")
-    return Analysis(
-        measure, getattr(measure, "_name", None) or "the measure", options, placement, kept
-    )
+def _analysis(call: str, arguments: Mapping[str, Any]) -> Analysis:
+    options, placement = ShapleyOptions.among(arguments), Placement.among(arguments)
+    kept = Checkpoint(arguments["checkpoint"], f"{call} {options.own_changes()} {options.seed}")
+    measure = arguments["measure"]
+    name = getattr(measure, "_name", None) or "the measure"
+    return Analysis(measure, name, options, placement, kept)
 
 
 def shapley(
     measure: Measure,
-    method: str = "auto",
+    method: ShapleyMethod = ShapleyOptions.method,
     *,
-    samples: int | None = None,
-    tolerance: float | None = None,
-    seed: int = 0,
-    backend: str = "auto",
-    threads: int | None = None,
-    device: int | None = None,
-    client: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    samples: int | None = ShapleyOptions.samples,
+    tolerance: float | None = ShapleyOptions.tolerance,
+    seed: int = ShapleyOptions.seed,
+    backend: BackendName = Placement.backend,
+    threads: int | None = Placement.threads,
+    device: int | None = Placement.device,
+    client: DaskClient = None,
+    checkpoint: FilePath | None = None,
 ) -> ShapleyValues:
     """Compute each player's mean contribution over all orders of arrival.
 
@@ -123,13 +71,11 @@ def shapley(
     >>> gb.shapley(gb.measures.Sugeno([0.1, 0.3])).values.round(9).tolist()
     [0.4, 0.6]
     """
-    options = ShapleyOptions(method, samples=samples, tolerance=tolerance, seed=seed)
-    placement = Placement(backend, threads, device, client)
-    computed = _analysis("shapley", measure, options, placement, checkpoint).shapley()
+    computed = _analysis("shapley", locals()).shapley()
     return ShapleyValues(computed.values, computed.stderr, measure.nodes, *computed[2:])
 
 
-def _requested(measure: Measure, pairs: Any) -> tuple[Array, Array]:
+def _requested(measure: Measure, pairs: GraphLike) -> tuple[Array, Array]:
     listed = isinstance(pairs, list) or (
         isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,) and pairs.dtype.kind not in "bf"
     )
@@ -149,20 +95,20 @@ def _requested(measure: Measure, pairs: Any) -> tuple[Array, Array]:
 
 def associated_graph(
     measure: Measure,
-    method: str = "auto",
+    method: ShapleyMethod = ShapleyOptions.method,
     *,
-    phi: OperatorChoice = "mean",
-    removal: str = "restrict",
-    sign: str = "abs",
-    pairs: Any = None,
-    samples: int | None = None,
-    tolerance: float | None = None,
-    seed: int = 0,
-    backend: str = "auto",
-    threads: int | None = None,
-    device: int | None = None,
-    client: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    phi: OperatorChoice = ShapleyOptions.phi,
+    removal: Removal = ShapleyOptions.removal,
+    sign: Sign = ShapleyOptions.sign,
+    pairs: GraphLike = None,
+    samples: int | None = ShapleyOptions.samples,
+    tolerance: float | None = ShapleyOptions.tolerance,
+    seed: int = ShapleyOptions.seed,
+    backend: BackendName = Placement.backend,
+    threads: int | None = Placement.threads,
+    device: int | None = Placement.device,
+    client: DaskClient = None,
+    checkpoint: FilePath | None = None,
 ) -> AssociatedGraph:
     """Compute how much each player's Shapley value depends on each other player.
 
@@ -195,9 +141,7 @@ def associated_graph(
     >>> gb.associated_graph(gb.measures.Sugeno([0.1, 0.3])).matrix.toarray().round(9).tolist()
     [[0.0, 0.3], [0.3, 0.0]]
     """
-    options = ShapleyOptions(method, phi, removal, sign, samples, tolerance, seed)
-    placement = Placement(backend, threads, device, client)
-    analysis = _analysis("associated_graph", measure, options, placement, checkpoint)
+    analysis = _analysis("associated_graph", locals())
     firsts, seconds, known = (
         analysis.all_pairs() if pairs is None else (*_requested(measure, pairs), None)
     )

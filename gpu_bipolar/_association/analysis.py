@@ -1,7 +1,7 @@
 """Lines 1 to 4 of Algorithm 3: Shapley values of a measure, and its matrix F."""
 
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,51 +10,20 @@ from cpu_fallback.games import Game, Request
 from cpu_fallback.rows import PIECE
 from cpu_fallback.structures import Array
 from gpu_bipolar._association.enumeration import ROUNDING, enumerate_game
+from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._association.sampler import Estimate, sample
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint
-from gpu_bipolar._common.errors import InputError, check_choice, warn
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import in_bytes, usable_memory
-from gpu_bipolar._common.operators import OperatorChoice, aggregation
-from gpu_bipolar._common.options import check_count, check_number, describe
+from gpu_bipolar._common.operators import aggregation
+from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._general import MOST_ENUMERATED, Table
-from gpu_bipolar.measures._masses import entries_at
 
 CLOSED_FORM, ENUMERATION, SAMPLE = "closed form", "enumeration", "sample"
 _ENUMERATED_UNASKED = 16  # players
 _BYTES_A_PAIR = 200
-
-
-@dataclass
-class ShapleyOptions:
-    method: str = "auto"
-    phi: OperatorChoice = "mean"
-    removal: str = "restrict"
-    sign: str = "abs"
-    samples: int | None = None
-    tolerance: float | None = None
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, ("auto", "exact", "sample"))
-        check_choice("removal", self.removal, ("restrict", "renormalise"))
-        check_choice("sign", self.sign, ("abs", "clip"))
-        aggregation("phi", self.phi, 2)
-        self.seed = check_count("seed", self.seed, 0, 2**64 - 1)
-        if self.samples is not None:
-            self.samples = check_count("samples", self.samples, 4, 2**32)
-        if self.tolerance is not None:
-            self.tolerance = check_number("tolerance", self.tolerance, 1e-300, 1)
-        if self.method == "exact" and (self.samples or self.tolerance):
-            raise InputError('samples and tolerance do not go with method="exact"')
-
-    def changed(self) -> dict[str, Any]:
-        """Give the options, but for the seed, that differ from their defaults."""
-        own = {
-            field.name: (getattr(self, field.name), field.default) for field in fields(self)[:-1]
-        }
-        return {name: describe(value) for name, (value, default) in own.items() if value != default}
 
 
 class Computed(NamedTuple):
@@ -231,24 +200,3 @@ class Analysis:
                 message += '; sign="abs" would keep negative differences'
             warn(message)
         return computed
-
-
-def symmetric_matrix(size: int, firsts: Array, seconds: Array, values: Array) -> Any:
-    """Mirror sorted pairs above the diagonal, dropping zeros."""
-    if not len(values):
-        return sparse.csr_array((size, size))
-    offsets = np.searchsorted(firsts, np.arange(size + 1, dtype=firsts.dtype))
-    upper = sparse.csr_array(
-        (values, seconds, offsets.astype(np.int32 if len(values) < 2**31 else np.int64)),
-        (size, size),
-    )
-    return upper + upper.T
-
-
-def distinct_pairs(rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Give pairs once each, sorted and above the diagonal."""
-    keys = np.minimum(rows, columns).astype(np.int64) << 32 | np.maximum(rows, columns)
-    keys = keys[rows != columns]
-    keys.sort()
-    keys = keys[np.diff(keys, prepend=-1) != 0]
-    return (keys >> 32).astype(np.int32), keys.astype(np.int32)

@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpu_fallback.arrays import Result
 from cpu_fallback.games import CALLED_ON_SETS, DEVICE_FUNCTION, Chains, Game, Request
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import Array
-from gpu_bipolar._backends.placement import Placement, Result
+from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.machine import Demand

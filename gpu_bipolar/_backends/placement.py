@@ -4,42 +4,40 @@ import sys
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Literal, TypeAlias
 
+from cpu_fallback.arrays import Result
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
-from gpu_bipolar._common.errors import BackendError, InputError, check_choice
+from gpu_bipolar._common.declaration import OptionGroup, count_from, option
+from gpu_bipolar._common.errors import BackendError, InputError
+from gpu_bipolar._common.foreign import DaskClient
 from gpu_bipolar._common.machine import Demand, usable_cores
-from gpu_bipolar._common.options import check_count
 from gpu_bipolar._common.progress import report
 
-Result = TypeVar("Result")
-
-BACKENDS = ("auto", "cuda", "numba", "numpy")
+BackendName: TypeAlias = Literal["auto", "cuda", "numba", "numpy"]
 _NUMBA_ENTRIES = 200_000  # below this, NumPy is done before Numba has loaded
 _CUDA_ENTRIES = 2_000_000
 
 
 @dataclass
-class Placement:
+class Placement(OptionGroup):
     """Where the user asked a job to run, and notes on where it did."""
 
-    backend: str = "auto"
-    threads: int | None = None
-    device: int | None = None
-    client: Any = None
+    topic = "Running"
+
+    backend: BackendName = option("auto", "The kernels to use.")
+    threads: int | None = option(None, "The most CPU threads to use.", count_from(1, 4096))
+    device: int | None = option(None, "The GPU to use.", count_from(0, 4096))
+    client: DaskClient = None
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        check_choice("backend", self.backend, BACKENDS)
+        super().__post_init__()
         if self.client is not None and not hasattr(self.client, "wait_for_workers"):
             raise InputError("client must be a dask.distributed.Client, such as Client(address)")
-        if self.threads is not None:
-            self.threads = check_count("threads", self.threads, 1, 4096)
-        if self.device is not None:
-            self.device = check_count("device", self.device, 0, 4096)
-            if self.backend in ("numba", "numpy"):
-                raise InputError(f"device picks a GPU, so it cannot go with backend {self.backend}")
+        if self.device is not None and self.backend in ("numba", "numpy"):
+            raise InputError(f"device picks a GPU, so it cannot go with backend {self.backend}")
 
     def say(self, note: str) -> None:
         self.notes.append(note)
@@ -66,7 +64,7 @@ class Placement:
         """Run a job on the backend asked for, or on the best that works."""
         invited = demand.on_device or self.device is not None or demand.entries >= _CUDA_ENTRIES
         if self.backend == "cuda" or (self.backend == "auto" and invited):
-            from gpu_bipolar.cuda.devices import run_on_gpu
+            from gpu_bipolar._backends.gpu import run_on_gpu
 
             try:
                 return run_on_gpu(job, self.device, demand.device_bytes, self.cpu_backend)

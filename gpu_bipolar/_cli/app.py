@@ -1,14 +1,18 @@
-"""The commands and their options. Each hands its arguments on as one dict of settings."""
+"""The commands. Each hands its flags on as one dict of settings."""
 
-from typing import Annotated
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
 from gpu_bipolar._cli import commands, flags
+from gpu_bipolar._cli.info import show_info
+from gpu_bipolar._cli.inputs import Settings
+from gpu_bipolar._common.declaration import Declared
 from gpu_bipolar._version import __version__
 
 app = typer.Typer(
-    add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -30,183 +34,64 @@ def _top(
     """Find communities in a network, using sources on who belongs together and who does not."""
 
 
-@app.command()
-def cluster(
-    graph: flags.Graph,
-    positive: flags.Positive = None,
-    negative: flags.Negative = None,
-    signed: flags.Signed = None,
-    positive_measure: flags.PositiveMeasure = None,
-    negative_measure: flags.NegativeMeasure = None,
-    layer: flags.Layer = None,
-    graph_layer: flags.GraphLayer = None,
-    output: flags.Output = None,
-    details: flags.Details = False,
-    summary: flags.Summary = None,
-    plot: flags.Plot = None,
-    plot_kind: flags.PlotKind = "auto",
-    json: flags.Json = False,
-    quiet: flags.Quiet = False,
-    gamma: flags.Gamma = 0.5,
-    balance: flags.Balance = True,
-    positive_op: flags.PositiveOp = "mean",
-    negative_op: flags.NegativeOp = "mean",
-    bipolar_op: flags.BipolarOp = "min",
-    negation: flags.Negation = "standard",
-    objective: flags.Objective = "auto",
-    method: flags.Method = "louvain",
-    resolution: flags.Resolution = 1.0,
-    polish: flags.Polish = False,
-    restarts: flags.Restarts = 1,
-    initial: flags.Initial = None,
-    fixed: flags.Fixed = None,
-    seed: flags.Seed = 0,
-    phi: flags.Phi = "mean",
-    removal: flags.Removal = "restrict",
-    sign: flags.Sign = "abs",
-    samples: flags.Samples = None,
-    tolerance: flags.Tolerance = None,
-    format: flags.Format = "auto",
-    source: flags.Source = None,
-    target: flags.Target = None,
-    weight: flags.Weight = None,
-    delimiter: flags.Delimiter = None,
-    header: flags.Header = None,
-    encoding: flags.Encoding = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
-    symmetrize: flags.Symmetrize = "auto",
-    backend: flags.Backend = "auto",
-    threads: flags.Threads = None,
-    device: flags.Device = None,
-    scheduler: flags.Scheduler = None,
-    checkpoint: flags.Checkpoint = None,
-) -> None:
-    """Find communities, and print node,community as CSV."""
-    commands.cluster(dict(locals()))
+def _parameter(declared: Declared) -> inspect.Parameter:
+    main_type = flags.plain_types(declared)[0]
+    kind: Any = list[str] if main_type is list else main_type
+    if declared.default is flags.REQUIRED:
+        about = typer.Argument(help=declared.help, metavar=declared.metavar)
+    else:
+        name = declared.name.replace("_", "-")
+        negatable = main_type is bool and declared.default is not False
+        choices = declared.choices
+        # The options check their own choices, so that a near miss gets the same hint everywhere.
+        about = typer.Option(
+            f"--{name}/--no-{name}" if negatable else f"--{name}",
+            *filter(None, [declared.short_flag]),
+            help=declared.help + (f" Choices: {' | '.join(choices)}" if choices else ""),
+            metavar="CHOICE" if choices else declared.metavar,
+            autocompletion=(lambda: list(choices)) if choices else None,
+            rich_help_panel=declared.topic,
+        )
+    return inspect.Parameter(
+        declared.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=declared.default,
+        annotation=Annotated[kind if declared.default is not None else kind | None, about],
+    )
 
 
-@app.command()
-def run(
-    job: Annotated[str, typer.Argument(help="A TOML file whose keys are the options of cluster.")],
-    json: flags.Json = False,
-    quiet: flags.Quiet = False,
-) -> None:
+def _add(name: str, declared: list[Declared], action: Callable[[Settings], None]) -> None:
+    """Give Typer a function whose signature holds the declared options."""
+
+    def command(**settings: object) -> None:
+        action(settings)
+
+    parameters = list(map(_parameter, declared))
+    vars(command)["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {own.name: own.annotation for own in parameters}
+    app.command(name, help=action.__doc__)(command)
+
+
+def _run(given: Settings) -> None:
     """Run cluster from a job file."""
     from gpu_bipolar._cli.job import read_job
 
-    settings = read_job(job, cluster)
-    settings["json"] |= json
-    settings["quiet"] |= quiet
-    commands.cluster(settings)
+    settings = read_job(given["job"])
+    settings["json"] |= given["json"]
+    settings["quiet"] |= given["quiet"]
+    commands.cluster_command(settings)
 
 
-@app.command()
-def sweep(
-    graph: flags.Graph,
-    positive: flags.Positive = None,
-    negative: flags.Negative = None,
-    signed: flags.Signed = None,
-    positive_measure: flags.PositiveMeasure = None,
-    negative_measure: flags.NegativeMeasure = None,
-    layer: flags.Layer = None,
-    graph_layer: flags.GraphLayer = None,
-    output: flags.TableOutput = None,
-    plot: flags.Plot = None,
-    json: flags.Json = False,
-    quiet: flags.Quiet = False,
-    gamma: flags.Numbers = None,
-    resolution: flags.Numbers = None,
-    positive_op: flags.Names = None,
-    negative_op: flags.Names = None,
-    bipolar_op: flags.Names = None,
-    negation: flags.Names = None,
-    truth: flags.Truth = None,
-    balance: flags.Balance = True,
-    objective: flags.Objective = "auto",
-    method: flags.Method = "louvain",
-    polish: flags.Polish = False,
-    restarts: flags.Restarts = 1,
-    seed: flags.Seed = 0,
-    phi: flags.Phi = "mean",
-    removal: flags.Removal = "restrict",
-    sign: flags.Sign = "abs",
-    samples: flags.Samples = None,
-    tolerance: flags.Tolerance = None,
-    format: flags.Format = "auto",
-    source: flags.Source = None,
-    target: flags.Target = None,
-    weight: flags.Weight = None,
-    delimiter: flags.Delimiter = None,
-    header: flags.Header = None,
-    encoding: flags.Encoding = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
-    symmetrize: flags.Symmetrize = "auto",
-    backend: flags.Backend = "auto",
-    threads: flags.Threads = None,
-    device: flags.Device = None,
-    scheduler: flags.Scheduler = None,
-) -> None:
-    """Cluster at every combination of gamma, resolution and operators, and print a table."""
-    commands.sweep(dict(locals()))
-
-
-@app.command()
-def shapley(
-    measure: flags.Measure,
-    associated: flags.Associated = False,
-    pairs: flags.Pairs = None,
-    method: flags.ShapleyMethod = "auto",
-    phi: flags.Phi = "mean",
-    removal: flags.Removal = "restrict",
-    sign: flags.Sign = "abs",
-    samples: flags.Samples = None,
-    tolerance: flags.Tolerance = None,
-    seed: flags.Seed = 0,
-    output: flags.TableOutput = None,
-    json: flags.Json = False,
-    quiet: flags.Quiet = False,
-    delimiter: flags.Delimiter = None,
-    header: flags.Header = None,
-    encoding: flags.Encoding = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
-    backend: flags.Backend = "auto",
-    threads: flags.Threads = None,
-    device: flags.Device = None,
-    scheduler: flags.Scheduler = None,
-    checkpoint: flags.Checkpoint = None,
-) -> None:
-    """Print the Shapley values of a fuzzy measure, or its associated graph."""
-    commands.shapley(dict(locals()))
-
-
-@app.command()
-def info(
-    file: flags.Graph,
-    json: flags.Json = False,
-    layer: flags.Layer = None,
-    format: flags.Format = "auto",
-    source: flags.Source = None,
-    target: flags.Target = None,
-    weight: flags.Weight = None,
-    delimiter: flags.Delimiter = None,
-    header: flags.Header = None,
-    encoding: flags.Encoding = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
-) -> None:
-    """Show what is understood of a file."""
-    settings = dict(locals())
-    from gpu_bipolar._cli.info import show_info
-
-    show_info(settings)
-
-
-@app.command()
-def doctor(json: flags.Json = False) -> None:
+def _doctor(settings: Settings) -> None:
     """List versions and devices, and check that each backend gives NumPy's results."""
     from gpu_bipolar._cli.doctor import examine
 
-    raise typer.Exit(0 if examine(as_json=json) else 1)
+    raise typer.Exit(0 if examine(as_json=settings["json"]) else 1)
+
+
+_add("cluster", flags.CLUSTER, commands.cluster_command)
+_add("run", flags.RUN, _run)
+_add("sweep", flags.SWEEP, commands.sweep_command)
+_add("shapley", flags.SHAPLEY, commands.shapley_command)
+_add("info", flags.INFO, show_info)
+_add("doctor", flags.DOCTOR, _doctor)

@@ -8,10 +8,11 @@ from importlib import metadata
 from typing import Any
 
 from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._backends.self_check import agrees
 from gpu_bipolar._cli.console import print_facts, print_json
 from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar._common.machine import in_bytes, usable_cores, usable_memory
-from gpu_bipolar._pipeline.parity import CASES, agrees
+from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar._version import __version__
 from gpu_bipolar.cuda.devices import count_devices, import_cupy, open_gpu
 

@@ -1,106 +1,141 @@
-"""The options of the commands. Each has the name of its Python argument."""
+"""The options that only the command line has, and the flags of each command."""
 
-from typing import Annotated, Any
+import inspect
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from types import UnionType
+from typing import Literal, TypeAlias, Union, get_args, get_origin
 
-from typer import Argument, Option
+from gpu_bipolar._association.options import ShapleyOptions
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.declaration import Declared, OptionGroup, option
+from gpu_bipolar._common.options import SWEPT, Options
+from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
+from gpu_bipolar._results.plots import PlotKind
 
-from gpu_bipolar._io.options import FORMATS
-
-
-def _in(panel: str, text: str, *names: str, **more: Any) -> Any:
-    return Option(*names, help=text, rich_help_panel=panel, **more)
-
-
-_SOURCES, _METHOD, _MEASURES = "Sources", "Method", "Measures"
-_READING, _RUNNING, _OUTPUT = "Reading", "Running", "Output"
-_OPERATORS = (
-    "min, max, mean, median, product, probabilistic_sum, lukasiewicz, bounded_sum, "
-    "weighted_mean:2,1 or owa:0.7,0.3"
-)
 _KINDS = "KIND is additive, sugeno, power:P, threshold:Q, pairwise, groups or table"
-_FILE: dict[str, Any] = {"metavar": "FILE"}
-_MEASURE: dict[str, Any] = {"metavar": "KIND=FILE"}
+Paths: TypeAlias = list[str] | None
 
-Graph = Annotated[str, Argument(help="The network: a file, or - for standard input.")]
-Measure = Annotated[str, Argument(help=f"The measure. {_KINDS}.", **_MEASURE)]
-Positive = Annotated[list[str] | None, _in(_SOURCES, "Who belongs together; repeatable.", **_FILE)]
-Negative = Annotated[list[str] | None, _in(_SOURCES, "Who does not; repeatable.", **_FILE)]
-Signed = Annotated[
-    list[str] | None, _in(_SOURCES, "A source with both signs; repeatable.", **_FILE)
-]
-PositiveMeasure = Annotated[
-    list[str] | None, _in(_SOURCES, f"A fuzzy measure. {_KINDS}.", **_MEASURE)
-]
-NegativeMeasure = Annotated[list[str] | None, _in(_SOURCES, "Likewise, negative.", **_MEASURE)]
-Layer = Annotated[
-    str | None,
-    _in(_SOURCES, "GRAPH is a long table with layers in this column; sources may name them."),
-]
-GraphLayer = Annotated[str | None, _in(_SOURCES, "The layer that is the graph, if not 'graph'.")]
 
-Gamma = Annotated[float, _in(_METHOD, "The graph's share of M, from 0 to 1.")]
-Balance = Annotated[bool, _in(_METHOD, "Scale the sources to the graph's total weight.")]
-PositiveOp = Annotated[str, _in(_METHOD, f"Merges positive sources: {_OPERATORS}.")]
-NegativeOp = Annotated[str, _in(_METHOD, "Merges negative sources.")]
-BipolarOp = Annotated[str, _in(_METHOD, "Merges the negated negative side with the positive.")]
-Negation = Annotated[str, _in(_METHOD, "standard, sugeno:L or yager:W.")]
-Objective = Annotated[str, _in(_METHOD, "auto, modularity, signed or cpm.")]
-Method = Annotated[str, _in(_METHOD, "louvain or leiden.")]
-Resolution = Annotated[float, _in(_METHOD, "Larger values give smaller communities.")]
-Polish = Annotated[
-    bool, _in(_METHOD, "Reassign nodes by a block model of all sources.", "--polish")
-]
-Restarts = Annotated[int, _in(_METHOD, "Keep the best of this many runs.")]
-Initial = Annotated[
-    str | None, _in(_METHOD, "Start from a result, or (node, label) rows.", **_FILE)
-]
-Fixed = Annotated[str | None, _in(_METHOD, "Pin nodes to groups: (node, group) rows.", **_FILE)]
-Seed = Annotated[int, _in(_METHOD, "The same seed gives the same result everywhere.")]
-Numbers = Annotated[
-    list[str] | None, _in(_METHOD, "Values, with commas or by repeating the option.")
-]
-Names = Annotated[list[str] | None, _in(_METHOD, "Repeat the option for each value.")]
-Truth = Annotated[str | None, _in(_METHOD, "Known (node, label) rows to score against.", **_FILE)]
+@dataclass
+class _Sources(OptionGroup):
+    topic = "Sources"
 
-ShapleyMethod = Annotated[str, _in(_MEASURES, "auto, exact or sample.")]
-Associated = Annotated[bool, _in(_MEASURES, "Write the associated graph F.", "--associated")]
-Pairs = Annotated[str | None, _in(_MEASURES, "Compute F only on these pairs.", **_FILE)]
-Phi = Annotated[str, _in(_MEASURES, "Merges the two Shapley differences of a pair.")]
-Removal = Annotated[str, _in(_MEASURES, "restrict or renormalise.")]
-Sign = Annotated[str, _in(_MEASURES, "abs or clip, for negative differences.")]
-Samples = Annotated[int | None, _in(_MEASURES, "The permutations to draw.")]
-Tolerance = Annotated[float | None, _in(_MEASURES, "Stop sampling at this standard error.")]
+    positive: Paths = option(None, "Who belongs together; repeatable.", metavar="FILE")
+    negative: Paths = option(None, "Who does not; repeatable.", metavar="FILE")
+    signed: Paths = option(None, "A source with both signs; repeatable.", metavar="FILE")
+    positive_measure: Paths = option(None, f"A fuzzy measure. {_KINDS}.", metavar="KIND=FILE")
+    negative_measure: Paths = option(None, "Likewise, negative.", metavar="KIND=FILE")
+    graph_layer: str | None = option(None, "With --layer: the graph's layer, if not 'graph'.")
 
-Format = Annotated[str, _in(_READING, f"{', '.join(FORMATS)}.")]
-Source = Annotated[
-    str | None, _in(_READING, "The column of first ends: a name, or a number from 1.")
-]
-Target = Annotated[str | None, _in(_READING, "The column of second ends.")]
-Weight = Annotated[str | None, _in(_READING, "The column or attribute of weights, or none.")]
-Delimiter = Annotated[str | None, _in(_READING, "One character, tab or whitespace.")]
-Header = Annotated[bool | None, _in(_READING, "Whether the first row holds column names.")]
-Encoding = Annotated[str | None, _in(_READING, "The text encoding, such as cp1251.")]
-Decimal = Annotated[str | None, _in(_READING, "The decimal mark: . or ,")]
-Sheet = Annotated[str | None, _in(_READING, "The sheet of a workbook.")]
-Symmetrize = Annotated[str, _in(_READING, "auto, listed, mean, sum, max or min.")]
 
-Backend = Annotated[str, _in(_RUNNING, "auto, cuda, numba or numpy.")]
-Threads = Annotated[int | None, _in(_RUNNING, "The most CPU threads to use.")]
-Device = Annotated[int | None, _in(_RUNNING, "The GPU to use.")]
-Scheduler = Annotated[str | None, _in(_RUNNING, "The address of a Dask scheduler.")]
-Checkpoint = Annotated[str | None, _in(_RUNNING, "A folder to resume from.", metavar="FOLDER")]
+@dataclass
+class _Labels(OptionGroup):
+    topic = Options.topic
 
-Output = Annotated[
-    str | None,
-    _in(_OUTPUT, "Write here: .csv, .tsv, .json, .parquet or .graphml.", "--output", "-o", **_FILE),
+    initial: str | None = option(
+        None, "Start from a result, or (node, label) rows.", metavar="FILE"
+    )
+    fixed: str | None = option(None, "Pin nodes to groups: (node, group) rows.", metavar="FILE")
+    truth: str | None = option(None, "Known (node, label) rows to score against.", metavar="FILE")
+
+
+@dataclass
+class _Association(OptionGroup):
+    topic = ShapleyOptions.topic
+
+    associated: bool = option(False, "Write the associated graph F.")
+    pairs: str | None = option(None, "Compute F only on these pairs.", metavar="FILE")
+
+
+@dataclass
+class _Batch(OptionGroup):
+    topic = Placement.topic
+
+    scheduler: str | None = option(None, "The address of a Dask scheduler.")
+    checkpoint: str | None = option(None, "A folder to resume from.", metavar="FOLDER")
+
+
+@dataclass
+class _Output(OptionGroup):
+    topic = "Output"
+
+    output: str | None = option(
+        None,
+        "Write here: .csv, .tsv, .json or .parquet; communities also as .graphml.",
+        metavar="FILE",
+        short_flag="-o",
+    )
+    details: bool = option(False, "Add levels, confidence and stability to CSV.")
+    summary: str | None = option(None, "Write each community's weights by source.", metavar="FILE")
+    plot: str | None = option(None, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")
+    plot_kind: PlotKind = option("auto", "What the picture shows.")
+    json: bool = option(False, "Print JSON on standard output.")
+    quiet: bool = option(False, "Print only warnings and errors.", short_flag="-q")
+
+
+REQUIRED = inspect.Parameter.empty
+
+
+def _argument(name: str, text: str, metavar: str | None = None) -> Declared:
+    return Declared(name, str, REQUIRED, "", text, metavar=metavar)
+
+
+def _only(group: type[OptionGroup], names: Iterable[str]) -> list[Declared]:
+    return [group.declared()[name] for name in names]
+
+
+def _all(group: type[OptionGroup], *, but: Collection[str] = ()) -> list[Declared]:
+    return [declared for name, declared in group.declared().items() if name not in but]
+
+
+def _several(declared: Declared) -> Declared:
+    text = f"{declared.help} Give several with commas, or repeat the option."
+    return replace(declared, kind=Paths, default=None, help=text)
+
+
+_NETWORK = "The network: a file, or - for standard input."
+_INPUTS = [_argument("graph", _NETWORK), *_all(_Sources), *_all(ReadOptions)]
+_MEASURES = _all(ShapleyOptions, but=["method", "seed"])
+_RUNNING = [*_all(Placement), *_all(_Batch)]
+
+CLUSTER = [
+    *_INPUTS,
+    *_all(Options, but=["theta"]),
+    *_only(_Labels, ["initial", "fixed"]),
+    *_MEASURES,
+    *_RUNNING,
+    *_all(_Output),
 ]
-TableOutput = Annotated[
-    str | None,
-    _in(_OUTPUT, "Write here: .csv, .tsv, .json or .parquet.", "--output", "-o", **_FILE),
+RUN = [
+    _argument("job", "A TOML file whose keys are the options of cluster."),
+    *_only(_Output, ["json", "quiet"]),
 ]
-Details = Annotated[bool, _in(_OUTPUT, "Add levels, confidence and stability to CSV.", "--details")]
-Summary = Annotated[str | None, _in(_OUTPUT, "Write each community's weights by source.", **_FILE)]
-Plot = Annotated[str | None, _in(_OUTPUT, "Draw a picture: .png, .svg or .pdf.", **_FILE)]
-PlotKind = Annotated[str, _in(_OUTPUT, "auto, matrices or network.")]
-Json = Annotated[bool, _in(_OUTPUT, "Print JSON on standard output.", "--json")]
-Quiet = Annotated[bool, _in(_OUTPUT, "Print only warnings and errors.", "--quiet", "-q")]
+SWEEP = [
+    *_INPUTS,
+    *map(_several, _only(Options, SWEPT)),
+    *_all(Options, but=["theta", *SWEPT]),
+    *_only(_Labels, ["truth"]),
+    *_MEASURES,
+    *_all(Placement),
+    *_only(_Batch, ["scheduler"]),
+    *_only(_Output, ["output", "plot", "json", "quiet"]),
+]
+SHAPLEY = [
+    _argument("measure", f"The measure. {_KINDS}.", "KIND=FILE"),
+    *_all(_Association),
+    *_all(ShapleyOptions),
+    *_all(ReadOptions, but=COLUMN_OPTIONS),
+    *_RUNNING,
+    *_only(_Output, ["output", "json", "quiet"]),
+]
+INFO = [_argument("file", _NETWORK), *_all(ReadOptions), *_only(_Output, ["json"])]
+DOCTOR = _only(_Output, ["json"])
+
+
+def plain_types(declared: Declared) -> list[type]:
+    """Give the types of an option that a flag or a job file can spell, the main one first."""
+    united = get_origin(declared.kind) in (Union, UnionType)
+    kinds = get_args(declared.kind) if united else [declared.kind]
+    plain = [str if get_origin(kind) is Literal else get_origin(kind) or kind for kind in kinds]
+    return [kind for kind in plain if kind in (str, int, float, bool, list)]

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from gpu_bipolar._association.analysis import distinct_pairs
 from gpu_bipolar._cli.console import print_facts, print_json, reporting
 from gpu_bipolar._cli.inputs import Settings, read_layers, take_read_options, without_pandas
 from gpu_bipolar._common.network import Network, check_weights
+from gpu_bipolar._common.pairs import distinct_pairs
 from gpu_bipolar._io.load import load_network
 
 
@@ -30,6 +30,7 @@ def _facts(network: Network) -> dict[str, Any]:
 
 
 def show_info(settings: Settings) -> None:
+    """Show what is understood of a file."""
     options, path = take_read_options(settings), settings["file"]
     with reporting(quiet=True) as warned, without_pandas():
         if options.layer is None:

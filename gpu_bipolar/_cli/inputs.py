@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,15 @@ from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, 
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.load import Unread, load_table
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._pipeline.call import SOURCE_ROLES
 from gpu_bipolar.measures import Measure
 from gpu_bipolar.measures._files import read_measure
 
 Settings = dict[str, Any]
-ROLES = ("positive", "negative", "signed")
 
 
 def take_read_options(settings: Settings) -> ReadOptions:
-    names = [field.name for field in fields(ReadOptions) if field.name in settings]
+    names = [name for name in ReadOptions.declared() if name in settings]
     return ReadOptions(**{name: settings.pop(name) for name in names})
 
 
@@ -42,13 +42,13 @@ def _unfold(settings: Settings, options: ReadOptions) -> None:
     """Put the layers of a long table in place of their names."""
     path, name = settings["graph"], settings.pop("graph_layer") or "graph"
     _, layers = read_layers(*path) if isinstance(path, Unread) else read_layers(path, options)
-    if not any(settings[role] for role in ROLES):
+    if not any(settings[role] for role in SOURCE_ROLES):
         settings |= {
-            role: [n for n in layers if n.startswith(role) and n != name] for role in ROLES
+            role: [n for n in layers if n.startswith(role) and n != name] for role in SOURCE_ROLES
         }
     named = [
         name,
-        *(item for role in ROLES for item in settings[role] or [] if isinstance(item, str)),
+        *(item for role in SOURCE_ROLES for item in settings[role] or [] if isinstance(item, str)),
     ]
     for at, item in enumerate(named):
         if item not in layers and not (at and Path(item).exists()):
@@ -59,7 +59,7 @@ def _unfold(settings: Settings, options: ReadOptions) -> None:
     if unused := [layer for layer in layers if layer not in named]:
         warn(f"the layers {', '.join(unused[:20])} have no role and were left out")
     settings["graph"] = layers[name]
-    for role in ROLES:
+    for role in SOURCE_ROLES:
         settings[role] = [
             layers.get(i, i) if isinstance(i, str) else i for i in settings[role] or []
         ]
@@ -79,7 +79,7 @@ def resolve_inputs(settings: Settings) -> None:
         return Unread(item, options) if isinstance(item, str) else item
 
     settings["graph"] = attached(settings["graph"])
-    for role in ROLES:
+    for role in SOURCE_ROLES:
         measures = map(attached, settings.pop(f"{role}_measure", None) or [])
         settings[role] = [
             *map(attached, settings[role] or []),

@@ -1,34 +1,33 @@
 """Job files: the options of `cluster`, in TOML."""
 
-import inspect
 import tomllib
-from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any
 
-from gpu_bipolar._cli.inputs import ROLES, Settings, take_read_options
+from gpu_bipolar._cli.flags import CLUSTER, plain_types
+from gpu_bipolar._cli.inputs import Settings, take_read_options
+from gpu_bipolar._common.declaration import Declared
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._io.content import as_utf8, read_content
 from gpu_bipolar._io.load import Unread
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._pipeline.call import SOURCE_ROLES
 
 _FORMAT_VERSION = 1
 _PATHS = ("output", "summary", "plot", "initial", "fixed", "checkpoint")
-_READING = [field.name for field in fields(ReadOptions)]
-_COLUMNS = ("source", "target", "weight", "layer")
+_READING = ReadOptions.declared()
 
 
-def _check_type(key: str, value: Any, hint: Any) -> None:
-    kinds = [get_origin(kind) or kind for kind in get_args(hint) or [hint]]
-    kinds += [int] * (float in kinds or key in _COLUMNS)
-    if type(value) not in kinds:
-        raise InputError(f"{key} must be of type {kinds[0].__name__}, not {value!r}")
+def _check_type(declared: Declared, value: object) -> None:
+    kinds = plain_types(declared)
+    if type(value) not in kinds + [int] * (float in kinds):
+        raise InputError(f"{declared.name} must be of type {kinds[0].__name__}, not {value!r}")
 
 
 class _Job:
-    def __init__(self, folder: Path, hints: dict[str, Any], options: ReadOptions) -> None:
-        self._folder, self._hints, self._options = folder, hints, options
+    def __init__(self, folder: Path, options: ReadOptions) -> None:
+        self._folder, self._options = folder, options
 
     def path(self, text: str) -> str:
         return text if text == "-" or "://" in text else str(self._folder / Path(text).expanduser())
@@ -47,41 +46,41 @@ class _Job:
             check_choice(
                 f"key of {key}", name, [n for n in _READING if n != "layer" or key == "graph"]
             )
-            _check_type(name, value, self._hints[name])
+            _check_type(_READING[name], value)
         shared = self._options if key == "graph" else replace(self._options, layer=None)
         location = self.path(path) if kind is None else f"{kind}={path and self.path(path)}"
         return Unread(location, replace(shared, **entry))
 
 
-def _settings(document: dict[str, Any], folder: Path, command: Callable[..., None]) -> Settings:
+def _settings(document: dict[str, Any], folder: Path) -> Settings:
     if (version := document.pop("version", _FORMAT_VERSION)) != _FORMAT_VERSION:
         raise InputError(f"version is {version!r}, and this release reads {_FORMAT_VERSION}")
-    hints, parameters = get_type_hints(command), inspect.signature(command).parameters
-    lists = (*ROLES, "positive_measure", "negative_measure")
+    parameters = {declared.name: declared for declared in CLUSTER}
+    lists = (*SOURCE_ROLES, "positive_measure", "negative_measure")
     document = {key.replace("-", "_"): value for key, value in document.items()}
     for key, value in document.items():
         check_choice("key", key, list(parameters))
         if key not in ("graph", *lists):
-            _check_type(key, value, hints[key])
+            _check_type(parameters[key], value)
     if "graph" not in document:
         raise InputError('the key graph is missing; add graph = "edges.csv"')
     settings = {name: parameter.default for name, parameter in parameters.items()} | document
-    job = _Job(folder, hints, take_read_options(dict(settings)))
+    job = _Job(folder, take_read_options(dict(settings)))
     settings["graph"] = job.input("graph", settings["graph"])
     layered = settings["graph"].options.layer is not None
     for key in document.keys() & lists:
         entries = document[key] if isinstance(document[key], list) else [document[key]]
         settings[key] = [
-            job.input(key, entry, layered=layered and key in ROLES) for entry in entries
+            job.input(key, entry, layered=layered and key in SOURCE_ROLES) for entry in entries
         ]
     return settings | {key: job.path(document[key]) for key in document.keys() & _PATHS}
 
 
-def read_job(path: str, command: Callable[..., None]) -> Settings:
-    """Give the settings of `command`. Paths in the file are relative to the file."""
+def read_job(path: str) -> Settings:
+    """Give the settings of the command. Paths in the file are relative to the file."""
     text = as_utf8(path, read_content(path, path), None)[0].decode()
     try:
         document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        return _settings(document, Path(path).parent, command)
+        return _settings(document, Path(path).parent)
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{path}: {error}") from None

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import FilePath
 
 _drafts: set[Path] = set()
 _drafting = threading.Lock()
@@ -22,7 +23,7 @@ def abandon_drafts() -> None:
         draft.unlink(missing_ok=True)
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
+def check_writable(path: FilePath) -> None:
     """Fail before the work is done, rather than after."""
     target = Path(path).expanduser()
     if target.is_dir():
@@ -35,7 +36,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """Write beside the file, and rename only on success."""
     check_writable(path)
     target = Path(path).expanduser()

@@ -6,7 +6,6 @@ The folder holds ``checkpoint.json``, with a fingerprint of each stage's inputs,
 
 import hashlib
 import json
-import os
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
@@ -19,6 +18,7 @@ import numpy as np
 from cpu_fallback.structures import Array
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.progress import report
 
 _FORMAT_NAME = "gpu-bipolar checkpoint"
@@ -77,7 +77,7 @@ class Stage:
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike[str] | None, job: str) -> None:
+    def __init__(self, folder: FilePath | None, job: str) -> None:
         """Open or create the folder. `job` names the call and its options."""
         self._folder = None if folder is None else Path(folder).expanduser()
         self._stages: dict[str, str] = {}

@@ -14,19 +14,13 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 class InputError(ValueError):
     """The data or the options cannot be used. The message names the cause and the cure."""
 
-    __module__ = "gpu_bipolar"
-
 
 class BackendError(RuntimeError):
     """The backend that was asked for cannot run this job."""
 
-    __module__ = "gpu_bipolar"
-
 
 class EvidenceWarning(UserWarning):
     """The run goes on, but some data or option does not count as its user may expect."""
-
-    __module__ = "gpu_bipolar"
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from cpu_fallback.rows import run_starts
 from cpu_fallback.scipy_csr import from_scipy
 from cpu_fallback.structures import Array, Csr
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.node_ids import plain
 
 
 class Pairs(NamedTuple):
@@ -63,17 +64,6 @@ def pairs_of(matrix: Csr) -> Pairs:
     )
 
 
-def object_array(items: Sequence[Any]) -> Array:
-    """Hold ids unchanged: NumPy would unpack tuples and turn numbers beside text into text."""
-    if all(type(item) is int and abs(item) < 2**63 for item in items):
-        return np.array(items, np.int64)
-    return np.fromiter(items, object, len(items))
-
-
-def plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
-
-
 @dataclass(repr=False, eq=False)
 class Network:
     """A graph or a source that `read` has loaded; pass it on in place of the file.
@@ -87,8 +77,6 @@ class Network:
     details : dict
         What was understood: format, columns and so on.
     """
-
-    __module__ = "gpu_bipolar"
 
     name: str
     _entries: Pairs | Csr
@@ -109,6 +97,14 @@ class Network:
 
     def _pairs(self) -> Pairs:
         return self._entries if isinstance(self._entries, Pairs) else pairs_of(self._entries)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_entries": self._entries._asdict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if isinstance(entries := state["_entries"], dict):
+            self._entries = Pairs(**entries) if "rows" in entries else Csr(**entries)
 
     def __repr__(self) -> str:
         entries = len(self._entries[2])

@@ -11,11 +11,13 @@ from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cpu_fallback.structures import Array
 from gpu_bipolar._common.errors import InputError, check_choice
 
-OperatorChoice: TypeAlias = str | Callable[..., Any]
+ArrayFunction: TypeAlias = Callable[..., ArrayLike]
+OperatorChoice: TypeAlias = str | ArrayFunction
 
 _SLACK = 1e-9  # rounding in a user's function
 
@@ -111,7 +113,7 @@ def parse_choice(option: str, choice: object, names: Sequence[str]) -> tuple[str
     return name, parameters
 
 
-def from_callable(option: str, function: Callable[..., Any], top: float = 1.0) -> Operator:
+def from_callable(option: str, function: ArrayFunction, top: float = 1.0) -> Operator:
     """Wrap a user's function of one array a source, checking what it returns."""
 
     def apply(_: Any, values: Sequence[Array]) -> Array:
@@ -140,7 +142,7 @@ def from_callable(option: str, function: Callable[..., Any], top: float = 1.0) -
     return Operator(apply, needs_host=True)
 
 
-def aggregation(option: str, choice: OperatorChoice, count: int | None) -> Operator:
+def aggregation(option: str, choice: object, count: int | None) -> Operator:
     """Look up Φ, ψ or φ for `count` arguments; None checks all but their number."""
     if callable(choice):
         return from_callable(option, choice)
@@ -161,7 +163,7 @@ def aggregation(option: str, choice: OperatorChoice, count: int | None) -> Opera
     return Operator(partial(_WEIGHTED[name], weights))
 
 
-def negation(choice: OperatorChoice) -> Operator:
+def negation(choice: object) -> Operator:
     """Look up N."""
     if callable(choice):
         operator = from_callable("negation", choice)

@@ -1,93 +1,83 @@
-"""The options of a run, checked before any data is read."""
+"""The options of the method, checked before any data is read."""
 
-import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
-import numpy as np
+from gpu_bipolar._common.declaration import Check, OptionGroup, count_from, number_from, option
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.operators import ArrayFunction, OperatorChoice, aggregation, negation
 
-from gpu_bipolar._common.errors import InputError, check_choice, warn
-from gpu_bipolar._common.operators import OperatorChoice, aggregation, negation
+ObjectiveName: TypeAlias = Literal["auto", "modularity", "signed", "cpm"]
+Method: TypeAlias = Literal["louvain", "leiden"]
+Symmetrize: TypeAlias = Literal["auto", "listed", "mean", "sum", "max", "min"]
 
-OBJECTIVES = ("auto", "modularity", "signed", "cpm")
-METHODS = ("louvain", "leiden")
-SYMMETRY_RULES = ("auto", "listed", "mean", "sum", "max", "min")
-
-
-def check_number(option: str, value: Any, low: float, high: float) -> float:
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not low <= number <= high:
-        raise InputError(f"{option} must be a number from {low:g} to {high:g}, not {value!r}")
-    return number
+_OPERATORS = (
+    "min, max, mean, median, product, probabilistic_sum, lukasiewicz, bounded_sum, "
+    "weighted_mean:2,1 or owa:0.7,0.3"
+)
 
 
-def check_count(option: str, value: Any, low: int, high: int = 2**63 - 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{option} must be a whole number from {low} to {high}, not {value!r}")
-    return int(value)
+def operator_of(inputs: int | None) -> Check:
+    """Check Φ, ψ or φ for so many inputs, or with None for any number."""
+
+    def check(name: str, choice: object) -> object:
+        aggregation(name, choice, inputs)
+        return choice
+
+    return check
 
 
-def check_flag(option: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{option} must be True or False, not {value!r}")
-    return bool(value)
+def _check_negation(_: str, choice: object) -> object:
+    negation(choice)
+    return choice
+
+
+def _check_theta(_: str, theta: object) -> object:
+    if not callable(theta):
+        raise InputError("theta must be a function of two arrays; for a number use gamma")
+    return theta
+
+
+def seed_option() -> int:
+    return option(0, "The same seed gives the same result everywhere.", count_from(0, 2**64 - 1))
 
 
 @dataclass
-class Options:
-    """Everything but the data that decides the labels."""
+class Options(OptionGroup):
+    """Everything but the data that decides the labels.
 
-    gamma: float = 0.5
-    balance: bool = True
-    theta: Callable[..., Any] | None = None
-    positive_op: OperatorChoice = "mean"
-    negative_op: OperatorChoice = "mean"
-    bipolar_op: OperatorChoice = "min"
-    negation: OperatorChoice = "standard"
-    objective: str = "auto"
-    method: str = "louvain"
-    resolution: float = 1.0
-    polish: bool = False
-    restarts: int = 1
-    symmetrize: str = "auto"
-    seed: int = 0
+    Checkpoints fingerprint the options in this order, so new ones go last.
+    """
+
+    topic = "Method"
+
+    gamma: float = option(0.5, "The graph's share of M, from 0 to 1.", number_from(0, 1))
+    balance: bool = option(True, "Scale the sources to the graph's total weight.")
+    theta: ArrayFunction | None = option(None, "A function that mixes A and F*.", _check_theta)
+    positive_op: OperatorChoice = option(
+        "mean", f"Merges positive sources: {_OPERATORS}.", operator_of(None)
+    )
+    negative_op: OperatorChoice = option("mean", "Merges negative sources.", operator_of(None))
+    bipolar_op: OperatorChoice = option(
+        "min", "Merges the negated negative side with the positive.", operator_of(2)
+    )
+    negation: OperatorChoice = option("standard", "standard, sugeno:L or yager:W.", _check_negation)
+    objective: ObjectiveName = option("auto", "What the communities maximise.")
+    method: Method = option("louvain", "Leiden adds refinement and repeated passes.")
+    resolution: float = option(
+        1.0, "Larger values give smaller communities.", number_from(0, 1e100)
+    )
+    polish: bool = option(False, "Reassign nodes by a block model of all sources.")
+    restarts: int = option(1, "Keep the best of this many runs.", count_from(1, 100_000))
+    symmetrize: Symmetrize = option("auto", "How the two directions of a pair become one weight.")
+    seed: int = seed_option()
 
     def __post_init__(self) -> None:
-        self.gamma = check_number("gamma", self.gamma, 0, 1)
-        self.resolution = check_number("resolution", self.resolution, 0, 1e100)
-        self.balance = check_flag("balance", self.balance)
-        self.polish = check_flag("polish", self.polish)
-        self.restarts = check_count("restarts", self.restarts, 1, 100_000)
-        self.seed = check_count("seed", self.seed, 0, 2**64 - 1)
-        check_choice("objective", self.objective, OBJECTIVES)
-        check_choice("method", self.method, METHODS)
-        check_choice("symmetrize", self.symmetrize, SYMMETRY_RULES)
-        aggregation("positive_op", self.positive_op, None)
-        aggregation("negative_op", self.negative_op, None)
-        aggregation("bipolar_op", self.bipolar_op, 2)
-        negation(self.negation)
-        if self.theta is not None:
-            if not callable(self.theta):
-                raise InputError("theta must be a function of two arrays; for a number use gamma")
-            if self.changed(["gamma", "balance"]):
-                raise InputError("theta replaces gamma and balance; give one or the other")
-
-    def changed(self, names: Iterable[str]) -> list[str]:
-        return [name for name in names if getattr(self, name) != getattr(Options, name)]
-
-    def warn_unused(self, names: Iterable[str], reason: str) -> None:
-        if unused := self.changed(names):
-            warn(f"{', '.join(unused)} had no effect: {reason}")
-
-    def record(self) -> dict[str, Any]:
-        """Give the options as plain values."""
-        return {field.name: describe(getattr(self, field.name)) for field in fields(self)}
+        super().__post_init__()
+        if self.theta is not None and self.changed(["gamma", "balance"]):
+            raise InputError("theta replaces gamma and balance; give one or the other")
 
 
-def describe(value: Any) -> Any:
-    """Give an option's value, or for a function its name."""
-    if callable(value):
-        return f"<function {getattr(value, '__name__', type(value).__name__)}>"
-    return value
+# What `sweep` may vary. The last two vary fastest, since they need no new aggregation.
+SWEPT_OPERATORS = ("positive_op", "negative_op", "bipolar_op", "negation")
+SWEPT = (*SWEPT_OPERATORS, "gamma", "resolution")

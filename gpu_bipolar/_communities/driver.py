@@ -13,8 +13,8 @@ from cpu_fallback.protocol import Backend, level_on_host
 from cpu_fallback.rows import neighbourhoods, offsets_of, pieces
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import Array, Level
+from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
-from gpu_bipolar._common.objective import Objective
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.moving import Mover
 
@@ -116,8 +116,10 @@ class Driver:
         found, backend, pinned = Hierarchy(), self.backend, self.pinned
         while level.size:
             level_key = derive_key(key, len(found.maps))
-            hasty = self.leiden and not refining and not found.maps
-            mover = Mover(backend, level, self.objective, level_key, backend.upload(pinned), hasty)
+            drafting = self.leiden and not refining and not found.maps
+            mover = Mover(
+                backend, level, self.objective, level_key, backend.upload(pinned), drafting
+            )
             step = f"level{len(found.maps)}-{level_key:016x}"
             merge = partial(self._merge, mover, start, refining)
             labels, *parents = self.stage.remember(step, merge)

@@ -6,7 +6,7 @@ from functools import cached_property
 from cpu_fallback.protocol import Backend, Sweeper
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import AWAKE, PINNED, Array, Level, Moves
-from gpu_bipolar._common.objective import Objective
+from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.progress import report
 
 # Every rule here reads the input alone, so that all backends make the same moves.
@@ -17,7 +17,7 @@ _SMALL_BITS = 4
 _COARSE_BITS = 2
 _SWEEPS_IN_ONE_ORDER = 3  # after these, new orders part the neighbours that keep trading places
 # A level may end when a sweep gains less than this share of the weight.
-_TOLERANCE, _HASTY_TOLERANCE = 1e-4, 1e-2
+_TOLERANCE, _DRAFT_TOLERANCE = 1e-4, 1e-2
 _MOST_SWEEPS = 200
 _MOST_RETRIES = 6
 
@@ -37,7 +37,7 @@ class Mover:
     objective: Objective
     key: int
     pinned: Array  # the nodes that may not move
-    hasty: bool  # whether these nodes will be moved again
+    drafting: bool  # a later pass will move these nodes again, so this one may stop early
 
     @cached_property
     def _sweeper(self) -> Sweeper:
@@ -67,7 +67,7 @@ class Mover:
         small = size <= _SMALL_NODES and len(self.level.targets) <= _SMALL_ENTRIES
         # A small level runs until no node can gain.
         thorough = small and not leiden
-        tolerance = _HASTY_TOLERANCE if self.hasty else 0 if thorough else _TOLERANCE
+        tolerance = _DRAFT_TOLERANCE if self.drafting else 0 if thorough else _TOLERANCE
         enough = tolerance * self.objective.magnitude * self.objective.gain_unit
         communities = 2 * size if leiden else size
         moves = self._start(self._singletons() if labels is None else labels.copy(), communities)

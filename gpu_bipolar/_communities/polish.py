@@ -7,10 +7,10 @@ import numpy as np
 
 from cpu_fallback.schedule import GOLDEN, derive_key, mix
 from cpu_fallback.structures import CLASSES, Array, Blend, BlockModel, Formula, Level
-from gpu_bipolar._aggregation.theta import totals_of
+from gpu_bipolar._aggregation.totals import totals_of
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.block_model import TIE, Tally, fit, strengths
-from gpu_bipolar._inputs.symmetrise import Evidence, Side
+from gpu_bipolar._inputs.multiplex import Multiplex, Side
 
 _WARM_UP = 48
 _VOTES = 32
@@ -22,32 +22,33 @@ class Polished(NamedTuple):
     strengths: dict[str, float]
 
 
-def _signed_layers(evidence: Evidence) -> Iterator[tuple[str, int, float, bool]]:
+def _signed_layers(multiplex: Multiplex) -> Iterator[tuple[str, int, float, bool]]:
     """Yield name, layer, sign and whether it attracts, for each sign that a layer has."""
-    for layer, (low, high) in enumerate(evidence.extremes):
-        name = evidence.names[layer]
+    for layer, own in enumerate(multiplex.layers):
+        name, low, high = own.name, own.smallest, own.largest
         if low >= 0:
-            yield name, layer, 1.0, evidence.roles[layer] != "negative"
+            yield name, layer, 1.0, own.role != "negative"
             continue
         if high > 0:
             yield f"{name} (positive)", layer, 1.0, True
         yield f"{name} (negative)", layer, -1.0, False
 
 
-def _as_ties(evidence: Evidence, layer: int, sign: float, attracts: bool) -> Level:
+def _as_ties(multiplex: Multiplex, layer: int, sign: float, attracts: bool) -> Level:
     """Turn weights into counts of ties, whatever their unit.
 
     Square roots tame heavy tails, and the scale makes the variance equal the mean, as the
     Poisson model takes it to. Only attracting ties name communities that a node may join.
     """
-    backend = evidence.backend
-    side = Side(0, sign, abs(evidence.extremes[layer][sign > 0]) or 1.0)
+    backend = multiplex.backend
+    own = multiplex.layers[layer]
+    side = Side(0, sign, abs(own.largest if sign > 0 else own.smallest) or 1.0)
 
     def evaluate(xp: Any, values: Any) -> tuple[list[Array], None]:
         value = side.of(xp, values)
         return [value if attracts else -value, xp.sqrt(value)], None
 
-    pairs = backend.combine([evidence.matrices[layer]], Formula(evaluate))
+    pairs = backend.combine([multiplex.matrices[layer]], Formula(evaluate))
     squares, roots = (totals_of(backend, values).absolute for values in pairs.outputs)
     blend = Blend(0.0, TIE * roots / squares if squares else 0.0, 0.0, 0.0)
     return backend.quantise(pairs._replace(outputs=[*pairs.outputs, pairs.outputs[0][:0]]), blend)
@@ -77,13 +78,13 @@ def _most_voted(votes: Array, labels: Array) -> tuple[Array, Array]:
     return best, top / len(votes)
 
 
-def polish(evidence: Evidence, start: Array, pinned: Array, seed: int) -> Polished:
+def polish(multiplex: Multiplex, start: Array, pinned: Array, seed: int) -> Polished:
     """Polish labels that are numbered by falling size."""
-    backend, layers = evidence.backend, list(_signed_layers(evidence))
+    backend, layers = multiplex.backend, list(_signed_layers(multiplex))
     names = [name for name, *_ in layers]
     if not len(start):
         return Polished(start, np.empty(0), dict.fromkeys(names, 0.0))
-    stack = _stacked(backend.xp, [_as_ties(evidence, *layer[1:]) for layer in layers])
+    stack = _stacked(backend.xp, [_as_ties(multiplex, *layer[1:]) for layer in layers])
     draw = backend.drawer(stack)
     count, labels = int(start.max()) + 1, start.astype(np.int32)
     empty = np.zeros((len(layers), count))

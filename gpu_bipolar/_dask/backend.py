@@ -10,6 +10,7 @@ import numpy as np
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.rows import offsets_of
 from cpu_fallback.structures import Array, Blend, Combined, Csr, Facts, Formula, Level
+from gpu_bipolar._common.foreign import DaskClient
 from gpu_bipolar._dask import shards
 from gpu_bipolar._dask.shards import Site
 from gpu_bipolar._dask.sweeps import MovingShard, ShardedSweeper
@@ -44,7 +45,7 @@ def _on_list(*arguments: Any) -> Any:
 class ShardedBackend(NumpyBackend):
     name = "dask"
 
-    def __init__(self, client: Any, site: Site, capacity: int) -> None:
+    def __init__(self, client: DaskClient, site: Site, capacity: int) -> None:
         self.client, self._site = client, site
         self._capacity = capacity  # the entries that one worker is known to hold
         self._workers = worker_addresses(client)

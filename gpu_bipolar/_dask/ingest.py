@@ -9,21 +9,22 @@ import pyarrow as pa
 
 from cpu_fallback.rows import offsets_of
 from cpu_fallback.structures import Array
-from gpu_bipolar._api.shapley import AssociatedGraph
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet, warn
+from gpu_bipolar._common.foreign import DaskClient
 from gpu_bipolar._common.machine import Demand, check_node_count, device_bytes
 from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.node_ids import find
+from gpu_bipolar._common.options import Symmetrize
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._dask import shards
 from gpu_bipolar._dask.backend import ShardedBackend, balanced_bounds
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._dask.tasks import Sealed, send, submit, worker_addresses
-from gpu_bipolar._inputs.align import Dataset, Layer, NodeList, find, listed_pairs, symmetry_rule
+from gpu_bipolar._inputs.align import NodeList, listed_pairs, symmetry_rule
+from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Role, Source, SymmetryRule
 from gpu_bipolar._io.load import Unread, is_path, load_network
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._pipeline.sources import Source
-from gpu_bipolar.measures._base import Measure
 
 _BUCKETS = 1 << 14  # ranges of nodes whose edges are counted to balance the shards
 ONE_SHARD_ROWS = 1 << 15  # fewer rows than this are not worth spreading
@@ -53,7 +54,7 @@ def _merge(*pieces: Piece) -> Piece:
     return replace(pieces[0][0], _ids=ids), list(messages)
 
 
-def _pieces(client: Any, source: Source, workers: list[str]) -> list[Any]:
+def _pieces(client: DaskClient, source: Source, workers: list[str]) -> list[Any]:
     """Start reading the parts of a partitioned source."""
     data, options = source.data if isinstance(source.data, Unread) else (source.data, ReadOptions())
     if not is_path(data):
@@ -78,13 +79,8 @@ def _pieces(client: Any, source: Source, workers: list[str]) -> list[Any]:
     ]
 
 
-def _open(client: Any, source: Source, workers: list[str]) -> tuple[Network, list[Any]]:
+def _open(client: DaskClient, source: Source, workers: list[str]) -> tuple[Network, list[Any]]:
     """Give a source's outline, which has its nodes but no edges, and futures of its pieces."""
-    if isinstance(source.data, Measure | AssociatedGraph):
-        raise InputError(
-            f"{source.name} is a measure, which cannot be used on a graph in shards; "
-            "write its associated graph as an edge table first"
-        )
     if not is_partitioned(source.data):
         network = replace(load_network(source.data, source.name), name=source.name)
         return network, [send(client, (network, []))]
@@ -99,7 +95,7 @@ def _open(client: Any, source: Source, workers: list[str]) -> tuple[Network, lis
     return outline, pieces
 
 
-def _placed(piece: Piece, places: tuple[Array, Array], role: str, rule: str) -> Pairs:
+def _placed(piece: Piece, places: tuple[Array, Array], role: Role, rule: SymmetryRule) -> Pairs:
     network, (ids, positions) = piece[0], places
     rows, columns, weights = listed_pairs(network, role, rule)
     own = positions[find(network.nodes, ids, by_spelling=False)].astype(np.int32)
@@ -110,9 +106,7 @@ def _count_ends(pairs: Pairs, width: int) -> Array:
     return sum(np.bincount(ends // width, minlength=_BUCKETS) for ends in pairs[:2])
 
 
-def shard_sources(
-    sources: list[Source], symmetrize: str, placement: Placement
-) -> tuple[Dataset, ShardedBackend]:
+def shard_sources(sources: list[Source], symmetrize: Symmetrize, placement: Placement) -> Multiplex:
     client, workers = placement.client, worker_addresses(placement.client)
     report("sharding", f"reading on {len(workers)} workers")
     opened = [_open(client, source, workers) for source in sources]
@@ -147,4 +141,4 @@ def shard_sources(
         del split
         layers.append(Layer(source.name, source.role, backend.matrix(joined, bounds), rule))
     notes = [f"the edges were held in {count} shards"]
-    return Dataset(nodes.ids, layers, nodes.graph._from_text, notes), backend
+    return Multiplex(nodes.ids, layers, nodes.graph._from_text, notes, backend)

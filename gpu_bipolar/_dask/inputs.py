@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from gpu_bipolar._common.foreign import library_of
 from gpu_bipolar._io.load import Unread, is_path
-from gpu_bipolar._io.objects import library_of
 
 
 def is_partitioned(data: Any) -> bool:

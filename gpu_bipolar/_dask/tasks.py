@@ -9,6 +9,7 @@ from typing import Any
 
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, quiet, warn
+from gpu_bipolar._common.foreign import DaskClient
 from gpu_bipolar._common.progress import report
 
 _TASKS_A_WORKER = 4
@@ -24,7 +25,7 @@ class Sealed:
         return self._function(*results, *self._arguments)
 
 
-def submit(client: Any, call: Sealed, *futures: Any, worker: str | None = None) -> Any:
+def submit(client: DaskClient, call: Sealed, *futures: Any, worker: str | None = None) -> Any:
     """Run the call on the futures' results, preferably on one worker."""
     place = {"workers": [worker], "allow_other_workers": True} if worker else {}
     with warnings.catch_warnings():
@@ -32,7 +33,7 @@ def submit(client: Any, call: Sealed, *futures: Any, worker: str | None = None) 
         return client.submit(call, *futures, pure=False, **place)
 
 
-def send(client: Any, value: Any) -> Any:
+def send(client: DaskClient, value: Any) -> Any:
     """Send a value once. As a task, unlike scattered data, it outlives any worker."""
     return submit(client, Sealed(_identity, value))
 
@@ -41,7 +42,7 @@ def _identity(value: Any) -> Any:
     return value
 
 
-def worker_addresses(client: Any) -> list[str]:
+def worker_addresses(client: DaskClient) -> list[str]:
     try:
         client.wait_for_workers(1, timeout=600)
     except TimeoutError as error:
@@ -49,11 +50,11 @@ def worker_addresses(client: Any) -> list[str]:
     return sorted(client.nthreads())
 
 
-def worker_count(client: Any) -> int:
+def worker_count(client: DaskClient) -> int:
     return len(worker_addresses(client))
 
 
-def batches_for(client: Any, items: Sequence[Any]) -> list[Sequence[Any]]:
+def batches_for(client: DaskClient, items: Sequence[Any]) -> list[Sequence[Any]]:
     """Cut work into a few tasks for each worker, since every task aggregates the sources anew."""
     step = max(-(-len(items) // (_TASKS_A_WORKER * worker_count(client))), 1)
     return [items[start : start + step] for start in range(0, len(items), step)]

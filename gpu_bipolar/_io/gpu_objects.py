@@ -1,14 +1,12 @@
-"""CuPy and cuGraph objects in, and a cuGraph graph out."""
+"""CuPy matrices and cuGraph graphs."""
 
-import importlib
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from cpu_fallback.structures import Csr
-from gpu_bipolar._common.errors import BackendError, InputError
+from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._io.objects import check_matrix
 from gpu_bipolar.cuda.devices import import_cupy
@@ -58,26 +56,3 @@ def from_cugraph(name: str, graph: Any) -> Network:
     return replace(
         network, _entries=Pairs(rows[once], columns[once], weights[once]), _undirected=True
     )
-
-
-def to_cugraph(matrix: Any, background: float) -> Any:
-    if background:
-        raise InputError(
-            f"M has a background of {background:g} on every pair, which a sparse graph cannot "
-            'hold. Use bipolar_op="min", or take the stored part from Partition.matrix'
-        )
-    try:
-        cudf, cugraph = map(importlib.import_module, ("cudf", "cugraph"))
-    except ImportError as error:
-        raise BackendError(f"cuGraph cannot be imported ({error}); install cugraph") from error
-    upper = sparse.triu(matrix, format="coo")
-    ends = {"source": upper.row.astype(np.int32), "destination": upper.col.astype(np.int32)}
-    graph = cugraph.Graph(directed=False)
-    graph.from_cudf_edgelist(
-        cudf.DataFrame({**ends, "weight": upper.data}),
-        weight="weight",
-        renumber=False,
-        # Without this, isolated vertices would be dropped.
-        vertices=cudf.Series(np.arange(matrix.shape[0], dtype=np.int32)),
-    )
-    return graph

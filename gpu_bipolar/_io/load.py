@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import library_of
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._io import objects
@@ -57,7 +58,7 @@ def _open(
 
         report("reading", name)
         return read_file(name, os.fsdecode(value), options, known)
-    libraries = objects.library_of(value)
+    libraries = library_of(value)
     if options.format not in ("auto", "edges", "matrix"):
         raise InputError(f"{name} is not a file, so format {options.format} does not apply")
     if (matrix := _as_matrix(name, value, options)) is not None:

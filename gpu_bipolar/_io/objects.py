@@ -10,11 +10,8 @@ from cpu_fallback.scipy_csr import from_scipy
 from cpu_fallback.structures import Array
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
-from gpu_bipolar._common.network import Network, Pairs, object_array
-
-
-def library_of(value: object) -> set[str]:
-    return {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.node_ids import object_array
 
 
 def check_matrix(name: str, matrix: Any) -> None:

@@ -2,15 +2,18 @@
 
 import codecs
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
-from gpu_bipolar._common.errors import InputError, check_choice
-from gpu_bipolar._common.options import check_flag
+from gpu_bipolar._common.declaration import OptionGroup, option
+from gpu_bipolar._common.errors import InputError
 
-FORMATS = (
+Format: TypeAlias = Literal[
     "auto", "edges", "matrix", "parquet", "arrow", "mtx", "npz", "npy", "xlsx",
     "graphml", "gml", "gexf", "pajek",
-)  # fmt: skip
+]  # fmt: skip
+DecimalMark: TypeAlias = Literal[".", ","]
+Column: TypeAlias = str | int
 WHITESPACE = " "
 _DELIMITER_NAMES = {
     "tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";",
@@ -21,39 +24,39 @@ COLUMN_OPTIONS = ("format", "source", "target", "weight", "layer")
 TEXT_OPTIONS = (*COLUMN_OPTIONS, "delimiter", "header", "encoding", "decimal")
 
 
-@dataclass
-class ReadOptions:
-    format: str = "auto"
-    source: str | int | None = None
-    target: str | int | None = None
-    weight: str | int | None = None
-    layer: str | int | None = None
-    delimiter: str | None = None
-    header: bool | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
+def _check_delimiter(_: str, given: object) -> str:
+    delimiter = _DELIMITER_NAMES.get(str(given), given)
+    if not isinstance(delimiter, str) or len(delimiter.encode()) != 1 or delimiter in '"\r\n':
+        raise InputError(f"delimiter {given!r}: give one ASCII character, tab or whitespace")
+    return delimiter
 
-    def __post_init__(self) -> None:
-        check_choice("format", self.format, FORMATS)
-        if self.decimal is not None:
-            check_choice("decimal", self.decimal, (".", ","))
-        if self.header is not None:
-            self.header = check_flag("header", self.header)
-        if self.delimiter is not None:
-            self.delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
-            if len(str(self.delimiter).encode()) != 1 or self.delimiter in '"\r\n':
-                raise InputError(
-                    f"delimiter {self.delimiter!r}: give one ASCII character, tab or whitespace"
-                )
-        if self.encoding is not None:
-            try:
-                b"abcd".decode(self.encoding, "ignore")
-            except LookupError:
-                raise InputError(f"unknown encoding {self.encoding!r}; try cp1252") from None
-            self.encoding = codecs.lookup(self.encoding).name
+
+def _check_encoding(_: str, encoding: object) -> str:
+    try:
+        b"abcd".decode(str(encoding), "ignore")
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}; try cp1252") from None
+    return codecs.lookup(str(encoding)).name
+
+
+@dataclass
+class ReadOptions(OptionGroup):
+    topic = "Reading"
+
+    format: Format = option("auto", "By default the content tells.")
+    source: Column | None = option(None, "The column of first ends: a name, or a number from 1.")
+    target: Column | None = option(None, "The column of second ends.")
+    weight: Column | None = option(None, "The column or attribute of weights, or none.")
+    layer: Column | None = option(
+        None, "The file is a long table with layers in this column; sources may name them."
+    )
+    delimiter: str | None = option(None, "One character, tab or whitespace.", _check_delimiter)
+    header: bool | None = option(None, "Whether the first row holds column names.")
+    encoding: str | None = option(None, "The text encoding, such as cp1251.", _check_encoding)
+    decimal: DecimalMark | None = option(None, "The decimal mark.")
+    sheet: str | None = option(None, "The sheet of a workbook.")
 
     def allow_only(self, name: str, kind: str, allowed: Collection[str]) -> None:
-        for field in fields(self):
-            if field.name not in allowed and getattr(self, field.name) != field.default:
-                raise InputError(f"{name} is {kind}, to which `{field.name}` does not apply")
+        for option_name in self.changed():
+            if option_name not in allowed:
+                raise InputError(f"{name} is {kind}, to which `{option_name}` does not apply")

@@ -1,45 +1,39 @@
-"""One run, from the sources that a call names to its result."""
+"""Algorithm 3 of the paper."""
 
-from typing import Any
+from functools import partial
 
-from gpu_bipolar._association.analysis import ShapleyOptions
-from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
-from gpu_bipolar._common.options import Options
+from gpu_bipolar._aggregation.relations import aggregate
+from gpu_bipolar._aggregation.theta import apply_theta
+from gpu_bipolar._association.layers import associate_measures
+from gpu_bipolar._communities.restarts import identify, run_restarts
+from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.conclusion import conclude
 from gpu_bipolar._pipeline.dask_restarts import Restarts
-from gpu_bipolar._pipeline.placing import prepare
-from gpu_bipolar._pipeline.sources import Collector, Source
+from gpu_bipolar._pipeline.placing import load_layers, uses_tasks, work_on
 from gpu_bipolar._pipeline.starts import make_start
-from gpu_bipolar._pipeline.steps import solve
 from gpu_bipolar._results.partition import Partition
 
 
-def run(
-    sources: list[Source],
-    options: Options,
-    shapley: ShapleyOptions,
-    placement: Placement,
-    initial: Any,
-    fixed: Any,
-    folder: Any = None,
-) -> Partition:
-    roles = [source.role for source in sources]
-    record = options.record()
-    settings = {name: record[name] for name in options.changed(record)}
-    checkpoint = Checkpoint(folder, fingerprint("cluster", roles, settings, shapley.changed()))
-    prepared = prepare(
-        sources, options, Collector(options.symmetrize, placement, shapley, checkpoint)
-    )
-    dataset = prepared.dataset
-    start = make_start(initial, fixed, dataset)
-    if prepared.uses_tasks:
-        part = Restarts(dataset, options, start).solve(placement, checkpoint)
-    else:
-        part = prepared.work(
-            lambda evidence: solve(evidence, options, start, dataset.nodes, checkpoint)
-        )
-    part.nodes = dataset.nodes
-    part.options |= shapley.changed()
-    part.notes += dataset.notes + placement.notes
-    part._inputs = None if prepared.shards else (dataset, options)
-    return part
+def multiple_bipolar_duo_louvain(call: Call) -> Partition:
+    options, placement, checkpoint = call.options, call.placement, call.open_checkpoint()
+    # Input: the graph A and the sources, on one list of nodes.
+    given = load_layers(call)
+    # Lines 1 to 4: each fuzzy measure becomes a matrix, through its Shapley values.
+    given = associate_measures(given, call.sources, call.shapley, placement, checkpoint)
+    start = make_start(call.initial, call.fixed, given)
+
+    def solve(multiplex: Multiplex) -> Partition:
+        # Lines 5 to 8: F* = ψ(N(Φ⁻(F⁻¹, …)), Φ⁺(F⁺¹, …)).
+        relations = aggregate(multiplex, options)
+        # Line 9: M = θ(A, F*).
+        problem = apply_theta(multiplex, relations, options)
+        del relations  # they are as large as M
+        stage = checkpoint.stage("cluster", partial(identify, problem, start, given.nodes))
+        # Line 10: Duo Louvain(A, M).
+        runs = run_restarts(problem, options, start, stage)
+        return conclude(multiplex, problem, options, start, runs)
+
+    if uses_tasks(given, placement):  # the same lines, with the restarts spread over workers
+        return call.sign(Restarts(given, options, start).solve(placement, checkpoint), given)
+    return call.sign(work_on(given, placement, solve), given)

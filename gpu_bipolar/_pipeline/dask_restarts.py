@@ -6,18 +6,19 @@ from itertools import chain
 
 import numpy as np
 
-from gpu_bipolar._aggregation.theta import Problem
-from gpu_bipolar._backends.placement import Placement, Result
+from cpu_fallback.arrays import Result
+from gpu_bipolar._aggregation.relations import aggregate
+from gpu_bipolar._aggregation.theta import Problem, apply_theta
+from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.driver import Hierarchy
+from gpu_bipolar._communities.restarts import Start, identify, run_once
 from gpu_bipolar._dask.tasks import batches_for, in_order, send
-from gpu_bipolar._inputs.align import Dataset
-from gpu_bipolar._inputs.symmetrise import Evidence
-from gpu_bipolar._pipeline.placing import Prepared
-from gpu_bipolar._pipeline.starts import Start
-from gpu_bipolar._pipeline.steps import conclude, identify, pose, search
+from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._pipeline.conclusion import conclude
+from gpu_bipolar._pipeline.placing import work_on
 from gpu_bipolar._results.partition import Partition
 
 
@@ -25,32 +26,34 @@ from gpu_bipolar._results.partition import Partition
 class Restarts:
     """`solve` runs on the client, and the other methods on workers."""
 
-    dataset: Dataset
+    given: Multiplex
     options: Options
     start: Start | None
 
-    def _work(self, placement: Placement, job: Callable[[Evidence, Problem], Result]) -> Result:
-        prepared = Prepared(self.dataset, placement)
-        return prepared.work(lambda evidence: job(evidence, pose(evidence, self.options)))
+    def _work(self, placement: Placement, job: Callable[[Multiplex, Problem], Result]) -> Result:
+        def with_problem(multiplex: Multiplex) -> Result:
+            options = self.options
+            return job(multiplex, apply_theta(multiplex, aggregate(multiplex, options), options))
+
+        return work_on(self.given, placement, with_problem)
 
     def _identify(self, placement: Placement, _: None) -> str:
-        def job(evidence: Evidence, problem: Problem) -> str:
-            return identify(evidence, problem, self.start, self.dataset.nodes)
+        def job(multiplex: Multiplex, problem: Problem) -> str:
+            return identify(problem, self.start, self.given.nodes)
 
         with quiet():  # the concluding task warns
             return self._work(placement, job)
 
     def _search(self, placement: Placement, numbers: Sequence[int]) -> list[Hierarchy]:
-        def job(evidence: Evidence, problem: Problem) -> list[Hierarchy]:
-            backend = evidence.backend
-            return [search(backend, problem, self.options, self.start, n, Stage()) for n in numbers]
+        def job(multiplex: Multiplex, problem: Problem) -> list[Hierarchy]:
+            return [run_once(problem, self.options, self.start, n, Stage()) for n in numbers]
 
         with quiet():
             return self._work(placement, job)
 
     def _conclude(self, placement: Placement, runs: list[Hierarchy]) -> Partition:
-        def job(evidence: Evidence, problem: Problem) -> Partition:
-            return conclude(evidence, problem, self.options, self.start, runs, self.dataset.nodes)
+        def job(multiplex: Multiplex, problem: Problem) -> Partition:
+            return conclude(multiplex, problem, self.options, self.start, runs)
 
         part = self._work(placement, job)
         part.notes += placement.notes

@@ -1,48 +1,61 @@
-"""Load the sources for where a job is to run: here, as Dask tasks, or in shards."""
+"""Load the sources for where a job is to run, and run it there: here, or in shards."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
-from gpu_bipolar._backends.placement import Placement, Result
+from cpu_fallback.arrays import Result
+from gpu_bipolar._association.layers import network_of_measure
+from gpu_bipolar._association.results import AssociatedGraph
+from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.options import Options
+from gpu_bipolar._common.network import Network
 from gpu_bipolar._dask.inputs import is_partitioned
-from gpu_bipolar._inputs.align import Dataset
-from gpu_bipolar._inputs.symmetrise import Evidence, gather
-from gpu_bipolar._pipeline.sources import Collector, Source
+from gpu_bipolar._inputs.align import align
+from gpu_bipolar._inputs.multiplex import Multiplex, Source
+from gpu_bipolar._inputs.symmetrise import symmetrise
+from gpu_bipolar._io.load import load_network
+from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar.measures._base import Measure
 
 
-@dataclass
-class Prepared:
-    """A dataset, and where it is to be worked on."""
-
-    dataset: Dataset
-    placement: Placement
-    shards: Any = None  # the sharded backend that holds its edges, if any
-
-    def work(self, job: Callable[[Evidence], Result]) -> Result:
-        if self.shards is not None:
-            return job(gather(self.shards, self.dataset))
-        return self.placement.run(
-            lambda backend: job(gather(backend, self.dataset)), self.dataset.demand
-        )
-
-    @property
-    def uses_tasks(self) -> bool:
-        return self.placement.client is not None and self.shards is None
+def _load(source: Source) -> Network:
+    _, name, data = source
+    if isinstance(data, Measure | AssociatedGraph):
+        return network_of_measure(name, data)
+    return replace(load_network(data, name), name=name)
 
 
-def prepare(sources: list[Source], options: Options, collector: Collector) -> Prepared:
-    placement = collector.placement
-    if placement.client is None or not any(is_partitioned(source.data) for source in sources):
-        return Prepared(collector.collect(sources), placement)
+def _load_in_shards(call: Call) -> Multiplex:
     from gpu_bipolar._dask.ingest import shard_sources
 
-    if unfit := [*options.changed(["method", "polish"]), *collector.shapley.changed()]:
+    if unfit := [*call.options.changed(["method", "polish"]), *call.shapley.own_changes()]:
         raise InputError(
             f"{', '.join(unfit)} cannot be used on a graph in shards. Leave it out, or load the "
             "graph with gpu_bipolar.read so that each run takes one worker"
         )
-    dataset, backend = shard_sources(sources, options.symmetrize, placement)
-    return Prepared(dataset, placement, backend)
+    for _, name, data in call.sources:
+        if isinstance(data, Measure | AssociatedGraph):
+            raise InputError(
+                f"{name} is a measure, which cannot be used on a graph in shards; "
+                "write its associated graph as an edge table first"
+            )
+    return shard_sources(call.sources, call.options.symmetrize, call.placement)
+
+
+def load_layers(call: Call) -> Multiplex:
+    """Read the graph and the sources, and align them."""
+    if call.placement.client is not None and any(is_partitioned(s.data) for s in call.sources):
+        return _load_in_shards(call)
+    networks = [(source.role, _load(source)) for source in call.sources]
+    return align(networks, call.options.symmetrize)
+
+
+def uses_tasks(given: Multiplex, placement: Placement) -> bool:
+    return placement.client is not None and not given.in_shards
+
+
+def work_on(given: Multiplex, placement: Placement, job: Callable[[Multiplex], Result]) -> Result:
+    """Run a job on the symmetric layers. If a GPU fails, the job may run again on the CPU."""
+    if given.in_shards:
+        return job(symmetrise(given, given.backend))
+    return placement.run(lambda backend: job(symmetrise(given, backend)), given.demand)

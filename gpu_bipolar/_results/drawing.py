@@ -7,22 +7,23 @@ import numpy as np
 from cpu_fallback.structures import Array
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import pairs_of
+from gpu_bipolar._results.figures import panels
 from gpu_bipolar._results.matrices import symmetric_layers
-from gpu_bipolar._results.partition import Partition
-from gpu_bipolar._results.plots import ATTRACTING, REPELLING, panels
+from gpu_bipolar._results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ATTRACTING, _REPELLING = "#2166ac", "#b2182b"
 _MOST_NODES = 400
 _MOST_NAMED = 80
 
 
-def _ties(part: Partition) -> list[Array]:
+def _ties(part: Record) -> list[Array]:
     """Give dense A, positive and negative ties, each scaled to at most 1."""
-    dataset = part._data()[0]
+    multiplex = part._data()[0]
     ties = np.zeros((3, len(part.labels), len(part.labels)))
-    for layer, matrix in zip(dataset.layers, symmetric_layers(dataset), strict=True):
+    for layer, matrix in zip(multiplex.layers, symmetric_layers(multiplex), strict=True):
         rows, columns, weights = pairs_of(matrix)
         negative = (weights < 0) | (layer.role == "negative")
         kinds = np.where(negative, 2, int(layer.role != "graph"))
@@ -46,7 +47,7 @@ def _positions(labels: Array) -> tuple[Array, Array]:
     return reach * np.exp(2j * np.pi * turns[labels]) + radii[labels] * outward, outward
 
 
-def draw_network(part: Partition) -> "Figure":
+def draw_network(part: Record) -> "Figure":
     if len(part.labels) > _MOST_NODES:
         raise InputError(
             f'a drawing takes at most {_MOST_NODES} nodes; plot the "matrices" instead'
@@ -60,8 +61,8 @@ def draw_network(part: Partition) -> "Figure":
     points, legend = np.column_stack([places.real, places.imag]), []
     styles: list[Any] = [
         ("graph", "#c8c8c8", "solid", 3.5),
-        ("positive", ATTRACTING, "solid", 1.8),
-        ("negative", REPELLING, "dashed", 1.4),
+        ("positive", _ATTRACTING, "solid", 1.8),
+        ("negative", _REPELLING, "dashed", 1.4),
     ]
     for ties, (name, colour, style, width) in zip(_ties(part), styles, strict=True):
         if ties.any():

@@ -5,7 +5,7 @@ import json
 import os
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,8 +15,9 @@ from pyarrow import csv
 
 from cpu_fallback.structures import Array
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.labels import encode, largest_first
-from gpu_bipolar._common.network import object_array, plain
+from gpu_bipolar._common.node_ids import object_array, plain
 from gpu_bipolar._io.content import as_utf8, read_content
 from gpu_bipolar._io.files import binary_format, read_bytes
 from gpu_bipolar._io.formats.table_files import read_arrow
@@ -25,7 +26,7 @@ from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ids import number_ids, typed_ids
 from gpu_bipolar._io.tables.table import Table, is_text, simplify
 from gpu_bipolar._results.csv_output import unguard
-from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._results.record import Record
 from gpu_bipolar._results.saving import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
 
 _NODE_NAMES = ("node", "id", "name", "vertex")
@@ -35,6 +36,7 @@ _RECORDED = ("objective", "backend", "options", "notes", "strengths")
 _GRAPHML = "{http://graphml.graphdrawing.org/xmlns}"
 
 Columns = dict[str, Any]
+Loaded = TypeVar("Loaded", bound=Record)
 
 
 def _tuples(node: Any) -> Any:
@@ -121,9 +123,11 @@ def _parse(name: str, path: str, content: bytes) -> tuple[Columns, dict[str, Any
     return _from_any_table(name, path, content), None
 
 
-def _restore(name: str, columns: Columns, metadata: dict[str, Any] | None) -> Partition:
+def _restore(
+    name: str, columns: Columns, metadata: dict[str, Any] | None, kind: type[Loaded]
+) -> Loaded:
     if metadata is None:
-        part = Partition(largest_first(encode(name, columns["community"])), columns["node"])
+        part = kind(largest_first(encode(name, columns["community"])), columns["node"])
     elif metadata.get("format") != FORMAT_NAME:
         raise InputError(f"{name} is not a saved result; give a table of nodes and labels")
     elif metadata["format_version"] > FORMAT_VERSION:
@@ -132,7 +136,7 @@ def _restore(name: str, columns: Columns, metadata: dict[str, Any] | None) -> Pa
             f"to {FORMAT_VERSION}; upgrade gpu-bipolar"
         )
     else:
-        part = Partition(
+        part = kind(
             np.array(columns["community"], np.int64),
             _nodes(columns["node"], metadata.get("node_type", "")),
             np.nan if metadata["quality"] is None else metadata["quality"],
@@ -151,11 +155,11 @@ def _restore(name: str, columns: Columns, metadata: dict[str, Any] | None) -> Pa
     return part
 
 
-def load_partition(path: str | os.PathLike[str]) -> Partition:
+def load_partition(path: FilePath, kind: type[Loaded]) -> Loaded:
     name, location = name_of(path, ""), os.fsdecode(path)
     content = read_content(name, location)
     try:
-        return _restore(name, *_parse(name, location, content))
+        return _restore(name, *_parse(name, location, content), kind)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, ElementTree.ParseError) as error:

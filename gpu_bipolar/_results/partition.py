@@ -1,24 +1,21 @@
 """The result of a run."""
 
-import os
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpu_bipolar._common.errors import InputError, check_choice
-from gpu_bipolar._common.labels import largest_first
-from gpu_bipolar._common.options import Options
-from gpu_bipolar._inputs.align import Dataset
+from gpu_bipolar._common.foreign import FilePath
+from gpu_bipolar._results.cugraph_export import to_cugraph
+from gpu_bipolar._results.matrices import MatrixName, method_matrix, summarise
+from gpu_bipolar._results.plots import PlotKind, plot_partition
+from gpu_bipolar._results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(repr=False, eq=False)
-class Partition:
+class Partition(Record):
     """Communities, and how they were found.
 
     Attributes
@@ -52,59 +49,6 @@ class Partition:
     >>> part.labels.tolist(), part.nodes.tolist()
     ([0, 0, 0, 1, 1], ['a', 'b', 'c', 'x', 'y'])
     """
-
-    __module__ = "gpu_bipolar"
-
-    labels: NDArray[np.int64]
-    nodes: NDArray[Any]
-    quality: float = float("nan")
-    objective: str = "unknown"
-    backend: str = "unknown"
-    options: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    confidence: NDArray[np.float64] | None = None
-    strengths: dict[str, float] | None = None
-    stability: NDArray[np.float64] | None = None
-    _maps: list[NDArray[Any]] = field(default_factory=list)  # from each finer level to the next
-    _inputs: tuple[Dataset, Options] | None = None
-
-    @property
-    def seed(self) -> int | None:
-        return self.options.get("seed")
-
-    @cached_property
-    def levels(self) -> list[NDArray[np.int64]]:
-        levels, labels = [], np.arange(len(self.labels))
-        for step in self._maps:
-            labels = step[labels]
-            levels.append(largest_first(labels))
-        return [*levels, self.labels]
-
-    def __repr__(self) -> str:
-        sizes = np.bincount(self.labels)
-        shown = ", ".join(map(str, sizes[:5])) + (", …" if len(sizes) > 5 else "")
-        return (
-            f"<Partition: {len(self.labels):,} nodes in {len(sizes):,} communities ({shown}), "
-            f"{self.objective} {self.quality:.4f}, backend {self.backend}>"
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_inputs": None}
-
-    def _data(self) -> tuple[Dataset, Options]:
-        if self._inputs is None:
-            raise InputError(
-                "this result does not hold its graph and sources, as it was loaded or computed "
-                "in shards. Run cluster again on one machine, with initial=result"
-            )
-        return self._inputs
-
-    def _columns(self, *, levels: bool) -> dict[str, NDArray[Any]]:
-        columns = {"node": self.nodes, "community": self.labels}
-        extras = {"confidence": self.confidence, "stability": self.stability}
-        if levels:
-            columns |= {f"level_{at + 1}": level for at, level in enumerate(self.levels[:-1])}
-        return columns | {name: values for name, values in extras.items() if values is not None}
 
     def communities(self) -> list[set[Any]]:
         """Give the communities as sets of node ids, as NetworkX takes them.
@@ -147,11 +91,9 @@ class Partition:
         >>> gb.cluster([(1, 2, 5.0), (3, 4, 1.0)]).summary()["positive_inside"].to_pylist()
         [5.0, 1.0]
         """
-        from gpu_bipolar._results.matrices import summarise
-
         return summarise(self._data()[0], self.labels)
 
-    def matrix(self, name: str = "M") -> tuple[Any, float]:
+    def matrix(self, name: MatrixName = "M") -> tuple[Any, float]:
         """Give a matrix of the method as S and c, where the matrix is S + cJ.
 
         Parameters
@@ -170,9 +112,7 @@ class Partition:
         >>> stored.toarray().tolist(), background
         ([[0.0, 5.0], [5.0, 0.0]], 0.0)
         """
-        from gpu_bipolar._results.matrices import MATRICES, method_matrix
-
-        check_choice("matrix", name, MATRICES)
+        check_choice("matrix", name, get_args(MatrixName))
         return method_matrix(*self._data(), name)
 
     def to_cugraph(self) -> Any:
@@ -184,11 +124,9 @@ class Partition:
         --------
         >>> cugraph.leiden(part.to_cugraph())  # doctest: +SKIP
         """
-        from gpu_bipolar._io.gpu_objects import to_cugraph
-
         return to_cugraph(*self.matrix("M"))
 
-    def save(self, path: str | os.PathLike[str], *, details: bool = False) -> None:
+    def save(self, path: FilePath, *, details: bool = False) -> None:
         """Write the result, replacing the file only once it is complete.
 
         Parameters
@@ -207,7 +145,7 @@ class Partition:
 
         save_partition(self, path, details=details)
 
-    def plot(self, kind: str = "auto") -> "Figure":
+    def plot(self, kind: PlotKind = "auto") -> "Figure":
         """Draw the result with Matplotlib.
 
         Parameters
@@ -220,6 +158,4 @@ class Partition:
         --------
         >>> gb.cluster([(1, 2), (3, 4)]).plot("matrices").savefig("matrices.png")
         """
-        from gpu_bipolar._results.plots import plot_partition
-
         return plot_partition(self, kind)

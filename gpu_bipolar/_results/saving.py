@@ -1,9 +1,8 @@
-"""Write results. `saved` reads them again; docs/input-output.md states the format."""
+"""Write results. `loading` reads them again; docs/input-output.md states the format."""
 
 import html
 import json
 import math
-import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,9 +14,11 @@ import pyarrow.compute as pc
 from cpu_fallback.structures import Array
 from gpu_bipolar._common.atomic import check_writable, replacing
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.network import pairs_of
 from gpu_bipolar._results.csv_output import arrow_column, batches, write_csv, write_joined
-from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._results.matrices import symmetric_layers
+from gpu_bipolar._results.record import Record
 from gpu_bipolar._version import __version__
 
 FORMAT_NAME = "gpu-bipolar result"
@@ -28,7 +29,7 @@ RESULT_ENDINGS = (*TABLE_ENDINGS, ".graphml")
 _NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x{fffe}\x{ffff}]"
 
 
-def check_output(path: str | os.PathLike[str], endings: Collection[str]) -> str:
+def check_output(path: FilePath, endings: Collection[str]) -> str:
     """Give the ending that picks the format; none, or .txt, means CSV."""
     ending = Path(path).suffix.lower()
     ending = ".csv" if ending in ("", ".txt") else ending
@@ -51,7 +52,7 @@ def to_json(value: Any, *, ascii_only: bool = False) -> str:
     return json.dumps(value, default=_storable, ensure_ascii=ascii_only)
 
 
-def _metadata(part: Partition) -> dict[str, Any]:
+def _metadata(part: Record) -> dict[str, Any]:
     return {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
@@ -66,7 +67,7 @@ def _metadata(part: Partition) -> dict[str, Any]:
     }
 
 
-def _typed_columns(part: Partition, *, for_xml: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+def _typed_columns(part: Record, *, for_xml: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     """Give Arrow columns and metadata. Ids that fit no column type are written as JSON."""
     columns, kind = part._columns(levels=True), "integer"
     if part.nodes.dtype == object:
@@ -87,7 +88,7 @@ def _xml_text(column: Any) -> Any:
     return text
 
 
-def _write_graphml(stream: BinaryIO, part: Partition) -> None:
+def _write_graphml(stream: BinaryIO, part: Record) -> None:
     columns, metadata = _typed_columns(part, for_xml=True)
     ids = _xml_text(columns.pop("node"))
     keys = [("graph", METADATA_KEY, "string"), ("edge", "weight", "double")]
@@ -109,8 +110,6 @@ def _write_graphml(stream: BinaryIO, part: Partition) -> None:
         ]
         write_joined(stream, '<node id="', ids[batch], '">', *data, "</node>\n")
     if part._inputs:
-        from gpu_bipolar._results.matrices import symmetric_layers
-
         rows, others, weights = pairs_of(symmetric_layers(part._inputs[0])[0])
         kept = np.flatnonzero((rows <= others) & (weights != 0))
         for batch in batches(len(kept)):
@@ -145,17 +144,17 @@ def _write_table(
         write_csv(stream, columns, "\t" if ending == ".tsv" else ",")
 
 
-def save_table(columns: Mapping[str, Array], path: str | os.PathLike[str]) -> None:
+def save_table(columns: Mapping[str, Array], path: FilePath) -> None:
     ending = check_output(path, TABLE_ENDINGS)
     with replacing(path) as stream:
         _write_table(stream, ending, columns)
 
 
-def text_columns(part: Partition, *, details: bool) -> dict[str, Array]:
+def text_columns(part: Record, *, details: bool) -> dict[str, Array]:
     return part._columns(levels=True) if details else {"node": part.nodes, "community": part.labels}
 
 
-def save_partition(part: Partition, path: str | os.PathLike[str], *, details: bool) -> None:
+def save_partition(part: Record, path: FilePath, *, details: bool) -> None:
     ending = check_output(path, RESULT_ENDINGS)
     with replacing(path) as stream:
         if ending == ".graphml":

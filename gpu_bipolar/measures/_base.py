@@ -12,8 +12,8 @@ from cpu_fallback.structures import Array
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.labels import encode
-from gpu_bipolar._common.network import Pairs, object_array, plain
-from gpu_bipolar._inputs.align import examples, find
+from gpu_bipolar._common.network import Pairs
+from gpu_bipolar._common.node_ids import examples, find, object_array, plain
 
 SLACK = 1e-9  # rounding that a check forgives
 _CELLS = 1 << 22  # of a batch of coalitions
@@ -91,6 +91,16 @@ class Measure(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} measure of {self.n:,} players>"
+
+    def __getstate__(self) -> dict[str, object]:
+        """Keep private classes out of pickles."""
+        rules = self.__dict__.get("_rules")
+        return self.__dict__ | ({"_rules": rules._asdict()} if rules else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if isinstance(rules := state.get("_rules"), dict):
+            self.__dict__["_rules"] = Game(**rules)
 
     def __call__(self, coalitions: Any) -> Array:
         members = np.asarray(coalitions, bool)

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from cpu_fallback.structures import Array
 from gpu_bipolar._common.errors import InputError, check_choice
+from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._io.load import load_network, load_table, name_of
-from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.options import DecimalMark, ReadOptions
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._distorted import DistortedAdditive
 from gpu_bipolar.measures._general import Table, in_table_order
@@ -114,7 +115,7 @@ def _coalition_table(table: "tables.Table") -> Measure:
     return Table(in_table_order(members, values, ids), nodes=ids)
 
 
-def read_measure(kind: str, path: Any, options: ReadOptions) -> Measure:
+def read_measure(kind: str, path: GraphLike, options: ReadOptions) -> Measure:
     family = kind.partition(":")[0]
     check_choice("kind of measure", family if family in ("power", "threshold") else kind, KINDS)
     name = name_of(path, "the table")
@@ -141,13 +142,13 @@ def read_measure(kind: str, path: Any, options: ReadOptions) -> Measure:
 
 def read(
     kind: str,
-    path: Any,
+    path: GraphLike,
     *,
-    delimiter: str | None = None,
-    header: bool | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
+    delimiter: str | None = ReadOptions.delimiter,
+    header: bool | None = ReadOptions.header,
+    encoding: str | None = ReadOptions.encoding,
+    decimal: DecimalMark | None = ReadOptions.decimal,
+    sheet: str | None = ReadOptions.sheet,
 ) -> Measure:
     """Read a measure from a file or a table.
 
@@ -171,7 +172,4 @@ def read(
     >>> gb.measures.read("groups", [("ann; bo", 2), ("bo; cy", 1)]).nodes.tolist()
     ['ann', 'bo', 'cy']
     """
-    options = ReadOptions(
-        delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet
-    )
-    return read_measure(kind, path, options)
+    return read_measure(kind, path, ReadOptions.among(locals()))

@@ -9,9 +9,9 @@ import numpy as np
 from cpu_fallback.games import DEVICE_FUNCTION, Game
 from cpu_fallback.structures import Array
 from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.declaration import check_count
 from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.machine import MOST_NODES
-from gpu_bipolar._common.options import check_count
 from gpu_bipolar.measures._base import Measure, finite_numbers, spell
 from gpu_bipolar.measures._masses import incidence
 
@@ -167,7 +167,7 @@ class CudaFunction(Measure):
         return self._finite(coalitions, values)
 
     def _placed(self, placement: Placement) -> Measure:
-        from gpu_bipolar.cuda.devices import run_on_gpu
+        from gpu_bipolar._backends.gpu import run_on_gpu
 
         try:
             if placement.backend in ("numba", "numpy"):

@@ -15,8 +15,9 @@ from cpu_fallback.structures import Array
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import Pairs
+from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._inputs.align import align
-from gpu_bipolar._inputs.symmetrise import gather
+from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.load import load_network
 from gpu_bipolar.measures._base import SLACK, Measure, by_player, finite_numbers, node_array
 
@@ -32,12 +33,6 @@ def _above_diagonal(matrix: Any) -> Pairs:
     rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
     kept = np.flatnonzero((rows < matrix.indices) & (matrix.data != 0))
     return Pairs(rows[kept], matrix.indices[kept].astype(np.int32, copy=False), matrix.data[kept])
-
-
-def entries_at(matrix: Any, rows: Array, columns: Array) -> Array:
-    if not len(rows):
-        return np.empty(0, matrix.dtype)
-    return np.asarray(matrix[rows, columns]).ravel()
 
 
 class TwoAdditive(Measure):
@@ -137,9 +132,9 @@ class Pairwise(TwoAdditive):
         network = load_network(masses, "masses")
         if nodes is not None and network._ids is not None:
             raise InputError("masses carries its own node ids; leave `nodes` out")
-        dataset = align(network, [], "auto")[0]
-        with closing(Placement().cpu_backend(dataset.demand.entries)) as backend:
-            pairs = as_scipy(gather(backend, dataset).matrices[0])
+        multiplex = align([("graph", network)], "auto")
+        with closing(Placement().cpu_backend(multiplex.demand.entries)) as backend:
+            pairs = as_scipy(symmetrise(multiplex, backend).matrices[0])
         singles = pairs.diagonal()
         if singles.any():
             pairs = (pairs - sparse.diags_array(singles)).tocsr()

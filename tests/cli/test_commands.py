@@ -16,7 +16,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from gpu_bipolar import __main__ as entry
-from gpu_bipolar._cli import app
+from gpu_bipolar._cli import flags
 from tests.conftest import ROOT
 from tests.samples import TRIANGLES, assert_same_result, command, python
 
@@ -85,17 +85,17 @@ def test_options_reach_the_library(cli):
 @pytest.mark.parametrize(
     ("function", "cli_command", "absent"),
     [
-        (gb.cluster, app.cluster, {"theta"}),
-        (gb.sweep, app.sweep, set()),
-        (gb.associated_graph, app.shapley, set()),
-        (gb.read, app.info, {"data"}),
+        (gb.cluster, flags.CLUSTER, {"theta"}),
+        (gb.sweep, flags.SWEEP, set()),
+        (gb.associated_graph, flags.SHAPLEY, set()),
+        (gb.read, flags.INFO, {"data"}),
     ],
 )
 def test_options_have_the_same_names_and_defaults(function, cli_command, absent):
-    flags = inspect.signature(cli_command).parameters
+    declared = {flag.name: flag for flag in cli_command}
     for name, parameter in inspect.signature(function).parameters.items():
         if name not in {*absent, "client"}:
-            assert flags[name].default in (parameter.default, None)
+            assert declared[name].default in (parameter.default, None)
 
 
 def test_json_without_a_file_holds_the_labels(cli):

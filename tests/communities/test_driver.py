@@ -14,13 +14,15 @@ from benchmarks.graphs import planted, weighted
 from benchmarks.paper_models import draw_model
 from cpu_fallback.schedule import derive_key, visiting_order
 from cpu_fallback.structures import AWAKE, Moves
+from gpu_bipolar._aggregation.relations import aggregate
+from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.driver import renumber, score_labels
-from gpu_bipolar._inputs.symmetrise import gather
-from gpu_bipolar._pipeline.sources import Collector, list_sources
-from gpu_bipolar._pipeline.steps import pose
+from gpu_bipolar._inputs.symmetrise import symmetrise
+from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.placing import load_layers
 from tests import reference
 from tests.samples import assert_same_result, dense, same_partition
 
@@ -50,9 +52,10 @@ def posed(size, seed, settings, resolution, backend):
     graph, positive, negative = layers(size, seed)
     kernels = Placement(backend).cpu_backend(0)
     with quiet():
-        sources = list_sources(graph, {"positive": positive, "negative": negative})
-        evidence = gather(kernels, Collector("auto").collect(sources))
-        problem = pose(evidence, Options(resolution=resolution, **settings))
+        call = Call.of({"graph": graph, "positive": positive, "negative": negative})
+        multiplex = symmetrise(load_layers(call), kernels)
+        options = Options(resolution=resolution, **settings)
+        problem = apply_theta(multiplex, aggregate(multiplex, options), options)
     return kernels, problem.level, problem.objective
 
 

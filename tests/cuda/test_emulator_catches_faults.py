@@ -5,7 +5,8 @@ import subprocess
 
 import pytest
 
-from gpu_bipolar._pipeline.parity import CASES, agrees
+from gpu_bipolar._backends.self_check import agrees
+from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar.cuda.devices import open_gpu
 from tests.conftest import ROOT, lacking
 from tests.emulator.compiler import KernelFault

@@ -8,8 +8,9 @@ import pytest
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
+from gpu_bipolar._backends.self_check import random_layer
 from gpu_bipolar._cli.doctor import examine
-from gpu_bipolar._pipeline.parity import CASES, random_layer
+from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar.cuda import launch, sweeper
 from gpu_bipolar.cuda.devices import open_gpu
 from tests.conftest import ROOT

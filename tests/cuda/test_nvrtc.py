@@ -3,15 +3,16 @@
 import re
 from contextlib import suppress
 from itertools import product
+from typing import get_args
 
 import pytest
 
 import gpu_bipolar as gb
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
+from gpu_bipolar._backends.self_check import random_layer
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.operators import _PLAIN
-from gpu_bipolar._common.options import SYMMETRY_RULES
-from gpu_bipolar._pipeline.parity import random_layer
+from gpu_bipolar._common.options import Symmetrize
 from gpu_bipolar.cuda.launch import COMPILER_OPTIONS, program
 from gpu_bipolar.cuda.tracing import trace
 from tests.conftest import lacking
@@ -68,7 +69,7 @@ def generated():
     few = {"positive": layers[:2], "negative": layers[2:4]}
     names = ("positive_op", "negative_op", "bipolar_op")
     runs = [
-        *({"symmetrize": rule} for rule in SYMMETRY_RULES),
+        *({"symmetrize": rule} for rule in get_args(Symmetrize)),
         *(
             few | dict(zip(names, ops, strict=True))
             for ops in product(["min", "mean", "max"], repeat=3)

@@ -6,7 +6,8 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, star
-from gpu_bipolar._pipeline.parity import CASES, agrees, random_layer
+from gpu_bipolar._backends.self_check import agrees, random_layer
+from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar.cuda.devices import open_gpu
 from tests.samples import assert_same_result, dense, ring
 

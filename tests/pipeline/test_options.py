@@ -182,9 +182,11 @@ def test_restarts_keep_the_best_and_rate_each_node():
 
 def test_a_sweep_equals_separate_runs_and_reads_once(monkeypatch):
     graph, positive, negative, truth = draw_model(1, 5, 9, "literal")
-    calls, gather = [], gb._pipeline.placing.gather
+    calls, symmetrise = [], gb._pipeline.placing.symmetrise
     monkeypatch.setattr(
-        gb._pipeline.placing, "gather", lambda *arguments: calls.append(1) or gather(*arguments)
+        gb._pipeline.placing,
+        "symmetrise",
+        lambda *arguments: calls.append(1) or symmetrise(*arguments),
     )
     table = gb.sweep(
         graph,

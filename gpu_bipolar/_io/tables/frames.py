@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.network import plain
-from gpu_bipolar._io.objects import library_of
+from gpu_bipolar._common.foreign import library_of
+from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._io.tables.table import Table, from_arrow
 
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from cpu_fallback.structures import Array
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.network import object_array
+from gpu_bipolar._common.node_ids import object_array
 from gpu_bipolar._io.tables.dictionary import encode_columns
 from gpu_bipolar._io.tables.table import Table, cast_chunks, in_parallel, is_text
 

@@ -1,0 +1,86 @@
+"""Which of Φ⁺, Φ⁻, N and ψ apply, as pointwise functions of the layers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.operators import Operator, aggregation, negation
+from gpu_bipolar._common.options import Options
+from gpu_bipolar._inputs.multiplex import Multiplex, Side
+
+
+@dataclass(frozen=True)
+class Relation:
+    """A matrix as a pointwise function of the layers."""
+
+    evaluate: Callable[[Any, Sequence[Array]], Array]
+    needs_host: bool = False
+
+    def background(self, layers: int) -> float:
+        return float(self.evaluate(np, [np.zeros(1)] * layers)[0])
+
+
+def compose(operator: Operator, *parts: Relation) -> Relation:
+    return Relation(
+        lambda xp, values: operator.apply(xp, [part.evaluate(xp, values) for part in parts]),
+        operator.needs_host or any(part.needs_host for part in parts),
+    )
+
+
+def _pooled(option: str, options: Options, sides: Sequence[Side]) -> Relation | None:
+    if not sides:
+        return None
+    operator = aggregation(option, getattr(options, option), len(sides))
+    return compose(operator, *(Relation(side.of) for side in sides))
+
+
+@dataclass
+class Plan:
+    """Which relations enter M, and how."""
+
+    two_sided: bool  # M is M⁺ - M⁻; otherwise negative evidence acts through ψ
+    positive: Relation | None  # F⁺
+    negative: Relation | None  # F⁻
+    attracting: Relation | None  # what θ mixes with A: F*, or F⁺ if two-sided
+    repelling: Relation | None
+    without_negative: Relation | None = None  # F* if F⁻ were zero
+    is_m: bool = False  # the two relations are M⁺ and M⁻ themselves
+
+
+def _plan_for_given_m(multiplex: Multiplex, options: Options) -> Plan:
+    signed = multiplex.layers[1].smallest < 0
+    if multiplex.graph_is_signed or (signed and options.objective == "modularity"):
+        raise InputError(
+            f"{multiplex.layers[not multiplex.graph_is_signed].name} has negative weights. "
+            'A may have none, and in M they need objective="signed" or "cpm"'
+        )
+    two_sided = signed or options.objective == "signed"
+    attracting, repelling = (Relation(Side(1, sign, 1.0).of) for sign in (1.0, -1.0))
+    return Plan(two_sided, None, None, attracting, repelling if signed else None, is_m=True)
+
+
+def make_plan(multiplex: Multiplex, options: Options) -> Plan:
+    if multiplex.layers[-1].role == "M":
+        return _plan_for_given_m(multiplex, options)
+    two_sided = options.objective == "signed" or (
+        options.objective != "modularity" and multiplex.graph_is_signed
+    )
+    negatives = multiplex.sides("negative")
+    if multiplex.graph_is_signed and not two_sided:
+        negatives.append(multiplex.side(0, -1.0))
+    positive = _pooled("positive_op", options, multiplex.sides("positive"))
+    negative = _pooled("negative_op", options, negatives)
+    if two_sided:
+        return Plan(True, positive, negative, positive, negative)
+    if negative is None:
+        return Plan(False, positive, None, positive, None)
+    positive = positive or Relation(multiplex.side(0, 1.0).of)
+    bipolar, negate = aggregation("bipolar_op", options.bipolar_op, 2), negation(options.negation)
+    neutral = negate.at(negative.background(len(multiplex.layers)))
+    constant = Relation(lambda xp, values: values[0] * 0.0 + neutral)
+    star = compose(bipolar, compose(negate, negative), positive)
+    return Plan(False, positive, negative, star, None, compose(bipolar, constant, positive))

@@ -1,0 +1,52 @@
+"""What `shapley` and `associated_graph` return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_bipolar.measures._base import Measure
+
+
+@dataclass(frozen=True, eq=False)
+class ShapleyValues:
+    """The result of `shapley`.
+
+    Attributes
+    ----------
+    values, stderr, nodes : numpy.ndarray
+        By player. Exact values have a standard error of zero.
+    method : {"closed form", "enumeration", "sample"}
+    samples : int
+        The permutations drawn.
+    backend : str
+    """
+
+    values: NDArray[np.float64]
+    stderr: NDArray[np.float64]
+    nodes: NDArray[Any]
+    method: str
+    samples: int
+    backend: str
+
+
+@dataclass(frozen=True, eq=False)
+class AssociatedGraph:
+    """The result of `associated_graph`. As a source of `cluster`, it is divided by its maximum.
+
+    Attributes
+    ----------
+    matrix, stderr : scipy.sparse.csr_array
+        F, unscaled, and its standard errors.
+    nodes, method, samples, backend
+        As for `ShapleyValues`.
+    """
+
+    matrix: Any
+    stderr: Any
+    nodes: NDArray[Any]
+    method: str
+    samples: int
+    backend: str
+    _measure: Measure

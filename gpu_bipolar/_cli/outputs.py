@@ -1,0 +1,94 @@
+"""Where the results of a command go."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gpu_bipolar._cli.console import print_json, say, standard_output
+from gpu_bipolar._cli.inputs import Settings, without_pandas
+from gpu_bipolar._common.atomic import replacing
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._io.load import Unread
+from gpu_bipolar._pipeline.call import SOURCE_ROLES
+from gpu_bipolar._results.figures import figure_class
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PICTURE_ENDINGS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def input_paths(settings: Settings) -> Iterator[str]:
+    for key in (
+        "graph",
+        *SOURCE_ROLES,
+        "fixed",
+        "truth",
+        "pairs",
+        "measure",
+        *(f"{r}_measure" for r in SOURCE_ROLES),
+    ):
+        given = settings.get(key) or []
+        for item in given if isinstance(given, list) else [given]:
+            path = item.value if isinstance(item, Unread) else item
+            yield path.partition("=")[2] if "measure" in key else path
+
+
+@dataclass
+class Outputs:
+    """Where results go. Everything is checked before the work starts."""
+
+    output: str | None
+    plot: str | None
+    summary: str | None
+    json: bool
+    quiet: bool
+
+    @classmethod
+    def take(cls, settings: Settings, *, graphml: bool = False) -> "Outputs":
+        from gpu_bipolar._results.saving import RESULT_ENDINGS, TABLE_ENDINGS, check_output
+
+        own = cls(
+            *(settings.pop(key, None) for key in ("output", "plot", "summary", "json", "quiet"))
+        )
+        own.output = None if own.output == "-" else own.output
+        taken = {os.path.realpath(path) for path in input_paths(settings)}
+        endings = RESULT_ENDINGS if graphml else TABLE_ENDINGS
+        wanted = (own.output, endings), (own.plot, _PICTURE_ENDINGS), (own.summary, TABLE_ENDINGS)
+        for path, allowed in wanted:
+            if path is not None:
+                check_output(path, allowed)
+                if os.path.realpath(path) in taken and not Path(path).is_char_device():
+                    raise InputError(f"{path} is an input or another output; choose another name")
+                taken.add(os.path.realpath(path))
+        if own.plot:
+            figure_class()
+        return own
+
+    def save_figure(self, figure: "Figure") -> None:
+        assert self.plot is not None
+        with replacing(self.plot) as stream:
+            figure.savefig(stream, format=Path(self.plot).suffix[1:].lower())
+
+    @without_pandas()
+    def finish(self, columns: Mapping[str, Any], facts: dict[str, Any], lines: list[str]) -> None:
+        """Print the table unless it went to a file, and the summary."""
+        from gpu_bipolar._results.csv_output import write_csv
+
+        if self.json:
+            print_json(facts | ({"output": self.output} if self.output else {"columns": columns}))
+        elif self.output is None:
+            with standard_output() as stream:
+                write_csv(stream, columns)
+        for line in [] if self.quiet else lines:
+            say(line)
+
+    @without_pandas()
+    def finish_table(self, columns: Mapping[str, Any], facts: dict[str, Any], line: str) -> None:
+        from gpu_bipolar._results.saving import save_table
+
+        if self.output:
+            save_table(columns, self.output)
+        self.finish(columns, facts, [line])

@@ -1,0 +1,136 @@
+"""How an option is declared: its name, type, default, check and help, in one place.
+
+The public functions, the flags and the job files all draw on these declarations.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cache, cached_property, partial
+from numbers import Integral, Real
+from typing import Any, ClassVar, Literal, Self, TypeAlias, TypeVar, get_args, get_origin
+
+import numpy as np
+
+from gpu_bipolar._common.errors import InputError, check_choice, warn
+
+Check: TypeAlias = Callable[[str, object], object]
+
+
+@dataclass(frozen=True)
+class Declared:
+    """One option. A `Literal` type lists its choices."""
+
+    name: str
+    kind: object
+    default: object
+    topic: str
+    help: str
+    check: Check | None = None
+    metavar: str | None = None
+    short_flag: str | None = None
+
+    @cached_property
+    def choices(self) -> tuple[str, ...]:
+        alternatives = (self.kind, *get_args(self.kind))
+        return next((get_args(kind) for kind in alternatives if get_origin(kind) is Literal), ())
+
+    def checked(self, value: object) -> object:
+        if value is None and self.default is None:
+            return None
+        if self.check:
+            return self.check(self.name, value)
+        if self.choices:
+            check_choice(self.name, value, self.choices)
+        return check_flag(self.name, value) if self.kind in (bool, bool | None) else value
+
+
+Value = TypeVar("Value")
+
+
+def option(
+    default: Value,
+    help: str,
+    check: Check | None = None,
+    *,
+    metavar: str | None = None,
+    short_flag: str | None = None,
+) -> Value:
+    """Declare a field of an `OptionGroup`."""
+    about = {"help": help, "check": check, "metavar": metavar, "short_flag": short_flag}
+    return field(default=default, metadata=about)
+
+
+@dataclass
+class OptionGroup:
+    """Options on one topic, checked as they are set."""
+
+    topic: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        for name, declared in self.declared().items():
+            if (value := getattr(self, name)) is not declared.default:
+                setattr(self, name, declared.checked(value))
+
+    @classmethod
+    @cache
+    def declared(cls) -> dict[str, Declared]:
+        return {
+            own.name: Declared(own.name, own.type, own.default, cls.topic, **own.metadata)
+            for own in fields(cls)
+            if own.metadata
+        }
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], **others: object) -> Self:
+        """Pick this group's options from the arguments of a call; `others` overrule them."""
+        given = {**arguments, **others}
+        return cls(**{own.name: given[own.name] for own in fields(cls) if own.name in given})
+
+    def record(self) -> dict[str, object]:
+        """Give the options as plain values."""
+        return {name: describe(getattr(self, name)) for name in self.declared()}
+
+    def changed(self, names: Iterable[str] | None = None) -> dict[str, object]:
+        """Give those options, of all or of some, that differ from their defaults."""
+        declared = self.declared()
+        values = {name: getattr(self, name) for name in (declared if names is None else names)}
+        return {name: describe(v) for name, v in values.items() if v != declared[name].default}
+
+    def warn_unused(self, names: Iterable[str], reason: str) -> None:
+        if unused := self.changed(names):
+            warn(f"{', '.join(unused)} had no effect: {reason}")
+
+
+def number_from(low: float, high: float) -> Check:
+    return partial(check_number, low=low, high=high)
+
+
+def count_from(low: int, high: int) -> Check:
+    return partial(check_count, low=low, high=high)
+
+
+def check_number(option: str, value: object, low: float, high: float) -> float:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not low <= number <= high:
+        raise InputError(f"{option} must be a number from {low:g} to {high:g}, not {value!r}")
+    return number
+
+
+def check_count(option: str, value: object, low: int, high: int = 2**63 - 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{option} must be a whole number from {low} to {high}, not {value!r}")
+    return int(value)
+
+
+def check_flag(option: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{option} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def describe(value: object) -> object:
+    """Give an option's value, or for a function its name."""
+    if callable(value):
+        return f"<function {getattr(value, '__name__', type(value).__name__)}>"
+    return value

@@ -1,0 +1,24 @@
+"""Names for objects that the type checker cannot know: their libraries are not imported."""
+
+import os
+from typing import Any, TypeAlias
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+# A path, a matrix, an edge table or a graph object of any library that `read` knows.
+GraphLike: TypeAlias = Any
+# One of those or a measure, a list of them, or a dict from name to one.
+SourcesLike: TypeAlias = Any
+# A result, a path, a mapping, groups of nodes, or one label for each node.
+LabelsLike: TypeAlias = Any
+# Numbers or ids in any container: a list, an array, a dict, a pandas Series.
+ValuesLike: TypeAlias = Any
+
+DataFrame: TypeAlias = Any
+GraphObject: TypeAlias = Any
+DaskClient: TypeAlias = Any
+DaskFuture: TypeAlias = Any
+
+
+def library_of(value: object) -> set[str]:
+    return {kind.__module__.partition(".")[0] for kind in type(value).__mro__}

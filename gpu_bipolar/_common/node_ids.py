@@ -1,0 +1,49 @@
+"""Arrays of node ids: making them, showing them and finding them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.structures import Array
+
+
+def object_array(items: Sequence[Any]) -> Array:
+    """Hold ids unchanged: NumPy would unpack tuples and turn numbers beside text into text."""
+    if all(type(item) is int and abs(item) < 2**63 for item in items):
+        return np.array(items, np.int64)
+    return np.fromiter(items, object, len(items))
+
+
+def plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def find(ids: Array, known: Array, *, by_spelling: bool) -> Array:
+    """Give the position of each id among the known ones, or -1."""
+    if not len(ids) or not len(known):
+        return np.full(len(ids), -1)
+    if ids.dtype == known.dtype == np.int64:
+        order = np.argsort(known, kind="stable")
+        positions = order[np.minimum(np.searchsorted(known, ids, sorter=order), len(known) - 1)]
+        return np.where(known[positions] == ids, positions, -1)
+    kinds = [set(map(type, array)) if array.dtype == object else {int} for array in (ids, known)]
+    if kinds[0] == kinds[1] == {str} or (by_spelling and all(k in ({str}, {int}) for k in kinds)):
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        wanted, pool = (pa.array(array).cast(pa.large_string()) for array in (ids, known))
+        return pc.index_in(wanted, value_set=pool).fill_null(-1).to_numpy().astype(np.int64)
+    # Arbitrary Python objects can only be compared one by one.
+    places = {str(node): place for place, node in enumerate(known)} if by_spelling else {}
+    places |= {node: place for place, node in enumerate(known.tolist())}
+    return np.array(
+        [
+            places.get(node, places.get(str(node), -1) if by_spelling else -1)
+            for node in ids.tolist()
+        ]
+    )
+
+
+def examples(ids: Array) -> str:
+    return ", ".join(repr(plain(node)) for node in ids[:3]) + (", …" if len(ids) > 3 else "")

@@ -1,0 +1,58 @@
+"""Runs of the driver: from a start, around pinned nodes, and with several seeds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cpu_fallback.schedule import derive_key
+from cpu_fallback.structures import Array
+from gpu_bipolar._aggregation.theta import Problem
+from gpu_bipolar._common.checkpoint import Stage, fingerprint
+from gpu_bipolar._common.options import Options
+from gpu_bipolar._common.progress import report
+from gpu_bipolar._communities.driver import Driver, Hierarchy, renumber
+
+
+@dataclass(frozen=True)
+class Start:
+    """Starting labels below the number of nodes, and the nodes that may not leave theirs."""
+
+    labels: Array
+    pinned: Array
+
+
+def identify(problem: Problem, start: Start | None, nodes: Array) -> str:
+    """Fingerprint a job by its nodes and by A and M, alike on every backend."""
+    backend, starting = problem.backend, (start.labels, start.pinned) if start else ()
+    checksum = backend.checksum(problem.level)
+    return fingerprint(nodes, checksum, backend.download(problem.level.masses), *starting)
+
+
+def run_once(
+    problem: Problem,
+    options: Options,
+    start: Start | None,
+    restart: int,
+    stage: Stage,
+) -> Hierarchy:
+    if options.restarts > 1:
+        report("restarts", f"run {restart + 1} of {options.restarts}", restart, options.restarts)
+    backend, level, key = problem.backend, problem.level, derive_key(options.seed, restart)
+    driver = Driver(backend, problem.objective, options.method == "leiden", np.empty(0, int), stage)
+    if start is None or not len(start.pinned):
+        return driver.optimise(level, key, start and start.labels)
+    # Nodes pinned together become one node, so no later step can part them.
+    units = np.arange(level.size)
+    units[start.pinned] = level.size + start.labels[start.pinned]
+    units, count = renumber(np, units, 2 * level.size)
+    initial = np.empty(count, np.int32)
+    initial[units] = renumber(np, start.labels, level.size)[0]
+    merged = backend.contract(level, backend.upload(units), count)
+    found = replace(driver, pinned=np.unique(units[start.pinned])).optimise(merged, key, initial)
+    return replace(found, maps=[found.maps[0][units] if found.maps else units, *found.maps[1:]])
+
+
+def run_restarts(
+    problem: Problem, options: Options, start: Start | None, stage: Stage
+) -> list[Hierarchy]:
+    return [run_once(problem, options, start, number, stage) for number in range(options.restarts)]

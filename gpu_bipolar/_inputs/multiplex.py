@@ -1,0 +1,117 @@
+"""The graph and its sources as layers on one list of nodes."""
+
+import operator
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from cpu_fallback.numpy_kernels.backend import NumpyBackend
+from cpu_fallback.protocol import Backend
+from cpu_fallback.structures import Array, Csr
+from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.machine import Demand, device_bytes
+from gpu_bipolar._common.network import on_device
+
+# M is the second matrix of Algorithm 2, given outright.
+Role: TypeAlias = Literal["graph", "positive", "negative", "signed", "M"]
+SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undirected"]
+
+UNSIGNED_ROLES = ("positive", "negative")
+_PROBES = 8
+
+
+class Source(NamedTuple):
+    """The graph or a source as a call names it, before it is read."""
+
+    role: Role
+    name: str
+    data: GraphLike
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The graph or one source on the common nodes."""
+
+    name: str
+    role: Role
+    matrix: Csr
+    rule: SymmetryRule
+    positions: Array | None = None  # of its own nodes among all, unless they come first
+    # `symmetrise` applies the rule and finds these.
+    smallest: float = 0.0
+    largest: float = 0.0
+
+    @property
+    def entries(self) -> int:
+        """Estimate the entries once symmetric, from whether a few have their mirror image."""
+        offsets, indices, _ = self.matrix
+        stored = len(indices)
+        if on_device(indices) or not stored:
+            return stored
+        probes = np.arange(_PROBES) * stored // _PROBES
+        rows = np.searchsorted(offsets, probes, side="right") - 1
+        columns = indices[probes].clip(0, self.matrix.size - 1)
+        mirrors = (indices[offsets[column] : offsets[column + 1]] for column in columns)
+        return stored * (1 if all(map(operator.contains, mirrors, rows)) else 2)
+
+
+@dataclass(frozen=True)
+class Side:
+    """The positive or the negative values of one layer, as a relation in [0, 1]."""
+
+    layer: int
+    sign: float
+    divisor: float
+    mixed: bool = True  # the layer may have values of the other sign
+
+    def of(self, xp: Any, values: Any) -> Array:
+        value = values[self.layer]
+        if self.mixed:
+            value = xp.maximum(value if self.sign > 0 else -value, 0.0)
+        return value if self.divisor == 1 else value / self.divisor
+
+
+@dataclass
+class Multiplex:
+    """All layers. The graph comes first."""
+
+    nodes: Array
+    layers: list[Layer]
+    from_text: bool = False  # its ids match others by their spelling
+    notes: list[str] = field(default_factory=list)
+    backend: Backend = field(default_factory=NumpyBackend)  # what holds the matrices
+
+    @property
+    def matrices(self) -> list[Csr]:
+        return [layer.matrix for layer in self.layers]
+
+    @property
+    def in_shards(self) -> bool:
+        return self.backend.name == "dask"
+
+    @property
+    def demand(self) -> Demand:
+        entries = sum(layer.entries for layer in self.layers)
+        resident = any(on_device(layer.matrix.values) for layer in self.layers)
+        return Demand(entries, device_bytes(entries, len(self.nodes), len(self.layers)), resident)
+
+    @property
+    def graph_is_signed(self) -> bool:
+        return self.layers[0].smallest < 0
+
+    def side(self, number: int, sign: float) -> Side:
+        layer = self.layers[number]
+        peak = layer.largest if sign > 0 else -layer.smallest
+        # The graph's unit is arbitrary, while a source within [0, 1] is taken as given.
+        divisor = peak if peak > (1 if number else 0) else 1.0
+        return Side(number, sign, divisor, mixed=sign < 0 or layer.smallest < 0)
+
+    def sides(self, role: Role) -> list[Side]:
+        """List the sources of one role, then that side of each signed source."""
+        return [
+            self.side(number, -1.0 if (own, role) == ("signed", "negative") else 1.0)
+            for own in (role, "signed")
+            for number, layer in enumerate(self.layers)
+            if layer.role == own
+        ]

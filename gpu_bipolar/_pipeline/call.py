@@ -1,0 +1,51 @@
+"""What one call of a public function asks for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from gpu_bipolar._association.options import ShapleyOptions
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
+from gpu_bipolar._common.foreign import FilePath, LabelsLike
+from gpu_bipolar._common.options import Options
+from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source
+from gpu_bipolar._pipeline.sources import list_sources
+from gpu_bipolar._results.partition import Partition
+
+SOURCE_ROLES: tuple[Role, ...] = ("positive", "negative", "signed")
+
+
+@dataclass
+class Call:
+    sources: list[Source]  # the graph comes first
+    options: Options
+    shapley: ShapleyOptions = field(default_factory=ShapleyOptions)
+    placement: Placement = field(default_factory=Placement)
+    initial: LabelsLike = None
+    fixed: LabelsLike = None
+    folder: FilePath | None = None  # of the checkpoint
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Call":
+        """Check the arguments of a public function, which go by their names."""
+        options = Options.among(arguments)
+        shapley = ShapleyOptions.among(arguments, method="auto")
+        placement = Placement.among(arguments)
+        by_role = {role: arguments.get(role) for role in (*SOURCE_ROLES, "M")}
+        sources = list_sources(arguments["graph"], by_role)
+        others = (arguments.get(name) for name in ("initial", "fixed", "checkpoint"))
+        return cls(sources, options, shapley, placement, *others)
+
+    def open_checkpoint(self) -> Checkpoint:
+        roles = [source.role for source in self.sources]
+        changes = self.options.changed(), self.shapley.own_changes()
+        return Checkpoint(self.folder, fingerprint("cluster", roles, *changes))
+
+    def sign(self, part: Partition, given: Multiplex) -> Partition:
+        """Record in a result what only the calling process knows."""
+        part.nodes = given.nodes
+        part.options |= self.shapley.own_changes()
+        part.notes += self.placement.notes
+        part._inputs = None if given.in_shards else (given, self.options)
+        return part

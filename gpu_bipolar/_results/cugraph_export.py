@@ -1,0 +1,32 @@
+"""M as a cuGraph graph."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpu_bipolar._common.errors import BackendError, InputError
+
+
+def to_cugraph(matrix: Any, background: float) -> Any:
+    if background:
+        raise InputError(
+            f"M has a background of {background:g} on every pair, which a sparse graph cannot "
+            'hold. Use bipolar_op="min", or take the stored part from Partition.matrix'
+        )
+    try:
+        cudf, cugraph = map(importlib.import_module, ("cudf", "cugraph"))
+    except ImportError as error:
+        raise BackendError(f"cuGraph cannot be imported ({error}); install cugraph") from error
+    upper = sparse.triu(matrix, format="coo")
+    ends = {"source": upper.row.astype(np.int32), "destination": upper.col.astype(np.int32)}
+    graph = cugraph.Graph(directed=False)
+    graph.from_cudf_edgelist(
+        cudf.DataFrame({**ends, "weight": upper.data}),
+        weight="weight",
+        renumber=False,
+        # Without this, isolated vertices would be dropped.
+        vertices=cudf.Series(np.arange(matrix.shape[0], dtype=np.int32)),
+    )
+    return graph

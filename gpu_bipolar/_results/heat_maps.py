@@ -1,0 +1,69 @@
+"""Tables of settings as heat maps."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cpu_fallback.structures import Array
+from gpu_bipolar._common.errors import InputError, check_choice
+from gpu_bipolar._common.options import SWEPT
+from gpu_bipolar._results.figures import panels
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
+
+
+def heat_map(
+    axis: "Axes",
+    cells: Array,
+    columns: Sequence[object],
+    rows: Sequence[object],
+    low: float,
+    high: float,
+) -> "AxesImage":
+    image = axis.imshow(cells, "viridis", vmin=low, vmax=high, aspect="auto")
+    for set_ticks, ticks in ((axis.set_xticks, columns), (axis.set_yticks, rows)):
+        labels = [f"{tick:g}" if isinstance(tick, float) else str(tick) for tick in ticks]
+        set_ticks(range(len(labels)), labels, parse_math=False)
+    for row, column in np.argwhere(~np.isnan(cells)) if cells.size <= 150 else []:
+        value = cells[row, column]
+        colour = "black" if value > (low + high) / 2 else "white"
+        text = f"{value:.0f}" if high > 1.5 and value == round(value) else f"{value:.2f}"
+        axis.text(column, row, text, ha="center", va="center", color=colour, fontsize=7)
+    return image
+
+
+_MOST_PANELS = 27
+
+
+def draw_sweep(table: "pa.Table", value: str | None) -> "Figure":
+    results = [name for name in table.column_names if name not in SWEPT]
+    value = value or ("nmi" if "nmi" in results else "communities")
+    check_choice("value", value, results)
+    ticks = {name: list(dict.fromkeys(table[name].to_pylist())) for name in SWEPT}
+    varying = [name for name in SWEPT if len(ticks[name]) > 1]
+    varying = [
+        *[name for name in SWEPT[-2:] if name not in varying][: max(2 - len(varying), 0)],
+        *varying,
+    ]
+    *outer, down, across = varying
+    settings = list(product(*(ticks[name] for name in outer)))
+    if len(settings) > _MOST_PANELS:
+        raise InputError(f"the sweep would take {len(settings)} panels; filter its table first")
+    cells = np.full((len(settings), len(ticks[down]), len(ticks[across])), np.nan)
+    for row in table.to_pylist():
+        panel = settings.index(tuple(row[name] for name in outer))
+        cells[panel, ticks[down].index(row[down]), ticks[across].index(row[across])] = row[value]
+    figure, axes = panels(len(settings), 4.2, 3.4, across=3)
+    for axis, setting, own in zip(axes, settings, cells, strict=True):
+        image = heat_map(axis, own, ticks[across], ticks[down], np.nanmin(cells), np.nanmax(cells))
+        title = "\n".join(f"{name} = {tick}" for name, tick in zip(outer, setting, strict=True))
+        axis.set(xlabel=across, ylabel=down)
+        axis.set_title(title, fontsize=9, parse_math=False)
+    figure.colorbar(image, ax=axes, label=value)
+    return figure

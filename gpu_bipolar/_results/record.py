@@ -1,0 +1,67 @@
+"""What a result holds. `Partition` adds the views, which read only this."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.labels import largest_first
+from gpu_bipolar._common.options import Options
+from gpu_bipolar._inputs.multiplex import Multiplex
+
+
+@dataclass(repr=False, eq=False)
+class Record:
+    labels: NDArray[np.int64]
+    nodes: NDArray[Any]
+    quality: float = float("nan")
+    objective: str = "unknown"
+    backend: str = "unknown"
+    options: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    confidence: NDArray[np.float64] | None = None
+    strengths: dict[str, float] | None = None
+    stability: NDArray[np.float64] | None = None
+    _maps: list[NDArray[Any]] = field(default_factory=list)  # from each finer level to the next
+    _inputs: tuple[Multiplex, Options] | None = None
+
+    @property
+    def seed(self) -> int | None:
+        return self.options.get("seed")
+
+    @cached_property
+    def levels(self) -> list[NDArray[np.int64]]:
+        levels, labels = [], np.arange(len(self.labels))
+        for step in self._maps:
+            labels = step[labels]
+            levels.append(largest_first(labels))
+        return [*levels, self.labels]
+
+    def __repr__(self) -> str:
+        sizes = np.bincount(self.labels)
+        shown = ", ".join(map(str, sizes[:5])) + (", …" if len(sizes) > 5 else "")
+        return (
+            f"<Partition: {len(self.labels):,} nodes in {len(sizes):,} communities ({shown}), "
+            f"{self.objective} {self.quality:.4f}, backend {self.backend}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_inputs": None}
+
+    def _data(self) -> tuple[Multiplex, Options]:
+        if self._inputs is None:
+            raise InputError(
+                "this result does not hold its graph and sources, as it was loaded or computed "
+                "in shards. Run cluster again on one machine, with initial=result"
+            )
+        return self._inputs
+
+    def _columns(self, *, levels: bool) -> dict[str, NDArray[Any]]:
+        columns = {"node": self.nodes, "community": self.labels}
+        extras = {"confidence": self.confidence, "stability": self.stability}
+        if levels:
+            columns |= {f"level_{at + 1}": level for at, level in enumerate(self.levels[:-1])}
+        return columns | {name: values for name, values in extras.items() if values is not None}
