@@ -7,6 +7,7 @@ import numpy as np
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import header, race, row
+from gpu_bipolar._common.options import Method
 from gpu_bipolar._results.cugraph_export import to_cugraph
 from gpu_bipolar.cuda.devices import count_devices, import_cupy
 
@@ -18,7 +19,7 @@ def _modularity(graph: Any, labels: Any) -> float:
     return float(inside / total - ((np.bincount(labels, graph.sum(axis=1)) / total) ** 2).sum())
 
 
-def _compare(name: str, graph: Any, method: str) -> None:
+def _compare(name: str, graph: Any, method: Method) -> None:
     import cugraph
     from cupyx.scipy import sparse as device_sparse
 

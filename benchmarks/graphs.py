@@ -1,14 +1,16 @@
 """Synthetic graphs for the benchmarks."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats, Integers
+
+Matrix: TypeAlias = sparse.csr_array
 
 
-def undirected(rows: Array, columns: Array, size: int) -> Any:
+def undirected(rows: Integers, columns: Integers, size: int) -> Matrix:
     """Build a simple unweighted graph, without loops or repeats."""
     apart = rows != columns
     rows, columns = rows[apart].astype(np.int32), columns[apart].astype(np.int32)
@@ -16,18 +18,22 @@ def undirected(rows: Array, columns: Array, size: int) -> Any:
     return (half + half.T).astype(np.float64)
 
 
-def weighted(graph: Any, seed: int = 0) -> Any:
+def weighted(graph: Matrix, seed: int = 0) -> Matrix:
     upper = sparse.triu(graph, format="csr")
     upper.data = np.random.default_rng(seed).random(upper.nnz)
     return upper + upper.T
 
 
-def _power_law(rng: Any, exponent: float, low: float, high: float, count: int) -> Array:
+def _power_law(
+    rng: np.random.Generator, exponent: float, low: float, high: float, count: int
+) -> Floats:
     power = 1 - exponent
     return (low**power + rng.random(count) * (high**power - low**power)) ** (1 / power)
 
 
-def planted(edges: int, *, mixing: float = 0.3, seed: int = 0, layer: int = 0) -> tuple[Any, Array]:
+def planted(
+    edges: int, *, mixing: float = 0.3, seed: int = 0, layer: int = 0
+) -> tuple[Matrix, Integers]:
     """Draw a degree-corrected planted partition with shuffled ids; give it and its groups.
 
     The mean degree is 20. Expected degrees follow a power law of exponent 2.5 over a range of
@@ -59,15 +65,15 @@ def planted(edges: int, *, mixing: float = 0.3, seed: int = 0, layer: int = 0) -
     return undirected(rows, columns, size), shuffled_groups
 
 
-def star(size: int) -> Any:
+def star(size: int) -> Matrix:
     return undirected(np.zeros(size - 1, np.int32), np.arange(1, size), size)
 
 
-def path(size: int) -> Any:
+def path(size: int) -> Matrix:
     return undirected(np.arange(size - 1), np.arange(1, size), size)
 
 
-def grid(side: int) -> Any:
+def grid(side: int) -> Matrix:
     nodes = np.arange(side * side).reshape(side, side)
     rows = np.concatenate([nodes[:, :-1].ravel(), nodes[:-1].ravel()])
     columns = np.concatenate([nodes[:, 1:].ravel(), nodes[1:].ravel()])

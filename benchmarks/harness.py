@@ -89,7 +89,7 @@ def reset_peak_memory() -> int:
     return memory_status("VmRSS")
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_fresh_process(function: Callable[..., Any], *arguments: object) -> Any:
     """Call a function where no freed memory can hide what it takes."""
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Int64s, Integers
 
 SIZE = 256
 GENERATORS = ("degree", "literal")
@@ -28,14 +28,14 @@ class Model(NamedTuple):
     graph: Any
     positive: Any
     negative: Any
-    truth: Array
+    truth: Int64s
 
 
-def _groups(sizes: list[int]) -> Array:
+def _groups(sizes: list[int]) -> Integers:
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def _draw(rng: Any, groups: Array, inside: Any, between: Any, *, directed: bool) -> Any:
+def _draw(rng: Any, groups: Integers, inside: Any, between: Any, *, directed: bool) -> Any:
     ties = rng.random((SIZE, SIZE)) < np.where(groups[:, None] == groups, inside, between)
     np.fill_diagonal(ties, False)
     half = ties * 0.5 if directed else np.triu(ties) * 1.0

@@ -12,7 +12,7 @@ import numpy as np
 import gpu_bipolar as gb
 from benchmarks import harness
 from benchmarks.paper_models import CASES, GENERATORS, RATES, draw_model
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats
 from gpu_bipolar._common.machine import usable_cores
 from gpu_bipolar._results.figures import panels
 from gpu_bipolar._results.heat_maps import heat_map
@@ -35,7 +35,7 @@ def mean_nmi(cell: tuple[int, int, int], generator: str, gamma: float, runs: int
     return float(np.mean(scores))
 
 
-def _printed() -> Array:
+def _printed() -> Floats:
     values = np.full(_SHAPE, np.nan)
     if harness.has_data():
         with (harness.DATA / "paper-tables.csv").open() as stream:
@@ -45,7 +45,7 @@ def _printed() -> Array:
     return values
 
 
-def _show(generator: str, measured: Array, printed: Array) -> None:
+def _show(generator: str, measured: Floats, printed: Floats) -> None:
     for case, ours, theirs in zip(CASES, measured, printed, strict=True):
         print(f"\n## Table {case + 1}, generator {generator}: measured (printed at γ = 0)\n")
         harness.header("graph", *(f"relations {label}" for label in RATES))
@@ -58,7 +58,7 @@ def _show(generator: str, measured: Array, printed: Array) -> None:
     )
 
 
-def _draw(tables: dict[str, Array], path: str) -> None:
+def _draw(tables: dict[str, Floats], path: str) -> None:
     figure, axes = panels(len(CASES) * len(tables), 3.9, 3.3)
     for axis, (name, case) in zip(axes, product(tables, CASES), strict=True):
         image = heat_map(axis, tables[name][case - 1], RATES, RATES, 0, 1)

@@ -8,13 +8,14 @@ import numpy as np
 
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
+from benchmarks.graphs import Matrix
 from benchmarks.harness import DATA, header, mean_quality, race, row
 from benchmarks.paper_models import HARD_CELLS, draw_model
+from cpu_fallback.arrays import Integers
 from cpu_fallback.scipy_csr import as_scipy
-from cpu_fallback.structures import Array
 from gpu_bipolar._results.matrices import symmetric_layers
 
-Instance = tuple[Any, list[Any], list[Any], Array]  # graph, positive, negative, truth
+Instance = tuple[Matrix, list[Matrix], list[Matrix], Integers]  # graph, positive, negative, truth
 _FIRST_RUN = 1000  # earlier instances were looked at while polish was designed
 _SEEDS = 50  # on Enron, one run's modularity has a deviation of 0.004
 _ONE_SETTING: dict[str, Any] = {"method": "leiden", "polish": True}
@@ -103,7 +104,7 @@ def _lfr(mixing: float, seed: int) -> Instance:
     truth, rng = np.array(generator.getPartition().getVector()), np.random.default_rng(seed)
     members, sizes = np.argsort(truth), np.bincount(truth)
 
-    def pairs(informed: float) -> Array:
+    def pairs(informed: float) -> Integers:
         rows, anyone = rng.integers(len(truth), size=(2, 8000))
         peer = members[(np.cumsum(sizes) - sizes)[truth[rows]] + rng.integers(sizes[truth[rows]])]
         return np.array([rows, np.where(rng.random(len(rows)) < informed, peer, anyone)])

@@ -12,21 +12,21 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks import graphs, harness
 from benchmarks.harness import header, race, row
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Bools, Floats
 
 _PLAYERS = 100
 _BUDGET = 5_000  # evaluations for each of shapiq's runs
 
 
 def _without(
-    value: Callable[[Array], Array], players: int, removed: int
-) -> Callable[[Array], Array]:
+    value: Callable[[Floats], Floats], players: int, removed: int
+) -> Callable[[Floats], Floats]:
     return lambda members: value(
         np.insert(members.reshape(-1, players - 1), removed, False, axis=1)
     )
 
 
-def _graph_by_removal(value: Any, players: int, shapley: Callable[[Any, int], Array]) -> Array:
+def _graph_by_removal(value: Any, players: int, shapley: Callable[[Any, int], Floats]) -> Floats:
     """Follow Equation 1 to the letter: one Shapley run, and one more without each player."""
     differences = np.repeat(shapley(value, players)[:, None], players, axis=1)
     for removed in range(players):
@@ -39,7 +39,7 @@ def _graph_by_removal(value: Any, players: int, shapley: Callable[[Any, int], Ar
 def agreement() -> None:
     import shapiq
 
-    def exact(value: Any, players: int) -> Array:
+    def exact(value: Any, players: int) -> Floats:
         return shapiq.ExactComputer(game=value, n_players=players)("SV", 1).get_n_order_values(1)
 
     rng = np.random.default_rng(0)
@@ -69,20 +69,20 @@ def sampler() -> None:
     both = np.add.outer(shares, shares)
     truth = np.outer(shares, shares) * (1.5 * both + 2 * (1 - both)) * (1 - np.eye(_PLAYERS))
 
-    def cube(members: Array) -> Array:
+    def cube(members: Bools) -> Floats:
         return (np.atleast_2d(members) @ shares) ** 3
 
-    def error(estimate: Array) -> float:
+    def error(estimate: Floats) -> float:
         return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
 
-    def by_shapiq(kind: Any, options: dict[str, Any]) -> Callable[[Any, int], Array]:
-        def run(value: Any, players: int) -> Array:
+    def by_shapiq(kind: Any, options: dict[str, Any]) -> Callable[[Any, int], Floats]:
+        def run(value: Any, players: int) -> Floats:
             estimator = kind(n=players, random_state=0, **options)
             return estimator.approximate(_BUDGET, value).get_n_order_values(1)
 
         return run
 
-    def one_run(shapley: Callable[[Any, int], Array], _: int) -> Array:
+    def one_run(shapley: Callable[[Any, int], Floats], _: int) -> Floats:
         return shapley(cube, _PLAYERS)
 
     samplers = {

@@ -5,10 +5,10 @@ The function takes scalars or arrays and compiles in Numba; shapley.cu has the s
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats, Integers
 
 
-def power_of_parts(mantissa: Array, scale: Array, exponent: float) -> tuple[Array, Array]:
+def power_of_parts(mantissa: Floats, scale: Integers, exponent: float) -> tuple[Floats, Floats]:
     """Raise mantissa·2**scale, which lies in (0, 1), to a power; give r and k of r·2**k."""
     ratio = (mantissa - 0.7071067811865476) / (mantissa + 0.7071067811865476)
     square, series = ratio * ratio, ratio * 0.0

@@ -1,11 +1,13 @@
 """What a backend must supply."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
+from numpy.typing import NDArray
+
+from cpu_fallback.arrays import ArrayModule, Element, Floats, Int64s, Integers
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.structures import (
-    Array,
     Blend,
     BlockModel,
     Combined,
@@ -17,6 +19,7 @@ from cpu_fallback.structures import (
     Moves,
     Proposals,
     Sweep,
+    each_array,
 )
 
 
@@ -33,7 +36,7 @@ class SteppedSweeper(Sweeper, Protocol):
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
         """Choose the moves of one sub-round, without applying them."""
 
-    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Array) -> int:
+    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
         """Wake the neighbours of those movers, once they have left `origins`; give the gain."""
 
 
@@ -41,7 +44,7 @@ class Backend(Protocol):
     """Kernels, not an algorithm. Every backend gives the same values, bit for bit."""
 
     name: str
-    xp: Any  # the array module of its per-node arrays
+    xp: ArrayModule  # the array module of its per-node arrays
 
     def close(self) -> None:
         """Release threads and memory."""
@@ -49,10 +52,10 @@ class Backend(Protocol):
     def free_memory(self) -> int:
         """Give the bytes that a batch of work may take."""
 
-    def upload(self, array: Array) -> Array:
+    def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         """Bring an array to where the kernels run."""
 
-    def download(self, array: Array) -> Array:
+    def download(self, array: NDArray[Element]) -> NDArray[Element]:
         """Bring one of this backend's arrays to the host."""
 
     def backend_for(self, level: Level) -> "Backend":
@@ -61,7 +64,7 @@ class Backend(Protocol):
     def inspect(self, matrix: Csr) -> Facts:
         """Find the extremes, and whether the matrix is canonical and symmetric."""
 
-    def extremes(self, values: Array) -> tuple[float, float]:
+    def extremes(self, values: Floats) -> tuple[float, float]:
         """Find the smallest and the largest value; zeros if there is none."""
 
     def transpose(self, matrix: Csr) -> Csr:
@@ -70,7 +73,7 @@ class Backend(Protocol):
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         """Evaluate a formula on the union of canonical matrices."""
 
-    def limb_sums(self, values: Array, scale: float) -> Array:
+    def limb_sums(self, values: Floats, scale: float) -> Int64s:
         """Sum whole parts and LIMBths of the scaled values: positive ones, then negative."""
 
     def quantise(self, pairs: Combined, blend: Blend) -> Level:
@@ -79,13 +82,13 @@ class Backend(Protocol):
         An empty array stands for an absent side.
         """
 
-    def sum_masses(self, masses: Array, labels: Array, count: int) -> Array:
+    def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Int64s:
         """Total the masses of each of `count` communities."""
 
     def sweeper(self, level: Level) -> Sweeper:
         """Prepare the sweeps of a level."""
 
-    def contract(self, level: Level, labels: Array, count: int) -> Level:
+    def contract(self, level: Level, labels: Integers, count: int) -> Level:
         """Merge the nodes of each label 0…count-1: sum the weights, OR the edge flags."""
 
     def loop_weight(self, level: Level) -> int:
@@ -94,18 +97,18 @@ class Backend(Protocol):
     def checksum(self, level: Level) -> int:
         """Sum a hash of each entry, modulo 2**64."""
 
-    def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
+    def drawer(self, stack: Level) -> Callable[[Integers, BlockModel, int], Draws]:
         """Give a function of (labels, model, key) that draws a community for every node.
 
         Row ``layer * nodes + node`` of the stack holds a node's ties in one layer.
         """
 
-    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Array:
+    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Int64s:
         """Give distinct numbers for the players of `count` units; sorting them permutes."""
 
-    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:
+    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Floats) -> None:
         """Add the estimates of a batch of permutations to their running moments."""
 
 
 def level_on_host(backend: Backend, level: Level) -> Level:
-    return Level(*map(backend.download, level))
+    return each_array(backend.download, level)

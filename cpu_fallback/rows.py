@@ -5,44 +5,45 @@ from itertools import pairwise
 
 import numpy as np
 
-from cpu_fallback.structures import Array, Level
+from cpu_fallback.arrays import Bools, Floats, Integers
+from cpu_fallback.structures import Level
 
 # Temporaries of this many entries stay in the cache.
 PIECE = 1 << 17
 
 
-def pieces(offsets: Array, entries: int = PIECE) -> Iterator[tuple[int, int]]:
+def pieces(offsets: Integers, entries: int = PIECE) -> Iterator[tuple[int, int]]:
     """Cut rows into ranges of about `entries` entries."""
     cuts = np.searchsorted(offsets, np.arange(entries, offsets[-1], entries))
     return pairwise(sorted({0, *cuts.tolist(), len(offsets) - 1}))
 
 
-def offsets_of(lengths: Array) -> Array:
+def offsets_of(lengths: Integers) -> Integers:
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
 
 
-def run_starts(ordered: Array) -> Array:
+def run_starts(ordered: Integers) -> Integers:
     """Find where each run of equal values begins."""
     first = np.ones(len(ordered), bool)
     np.not_equal(ordered[1:], ordered[:-1], out=first[1:])
     return np.flatnonzero(first)
 
 
-def segment_sums(values: Array, offsets: Array) -> Array:
+def segment_sums(values: Integers, offsets: Integers) -> Integers:
     """Sum integers between offsets; unlike reduceat, an empty segment gives zero."""
     return np.diff(offsets_of(values)[offsets])
 
 
-def row_entries(starts: Array, ends: Array) -> tuple[Array, Array]:
+def row_entries(starts: Integers, ends: Integers) -> tuple[Integers, Integers]:
     """Give, for every entry of the rows, the number of its row and its position."""
     lengths = ends - starts
     owners = np.repeat(np.arange(len(lengths)), lengths)
     return owners, np.arange(len(owners)) + (ends - np.cumsum(lengths))[owners]
 
 
-def neighbourhoods(level: Level, nodes: Array) -> tuple[Array, Array, Array, Array]:
+def neighbourhoods(level: Level, nodes: Integers) -> tuple[Integers, Integers, Integers, Bools]:
     """Give owner (an index into `nodes`), neighbour, weight and is-an-edge of each entry."""
     owners, positions = row_entries(level.starts[nodes], level.ends[nodes])
     targets = level.targets[positions]
@@ -51,8 +52,8 @@ def neighbourhoods(level: Level, nodes: Array) -> tuple[Array, Array, Array, Arr
 
 
 def sum_by_pair(
-    rows: Array, columns: Array, weights: Array, edges: Array
-) -> tuple[Array, Array, Array, Array]:
+    rows: Integers, columns: Integers, weights: Integers, edges: Bools
+) -> tuple[Integers, Integers, Integers, Bools]:
     """Sum the weights and OR the flags of equal pairs; the result is sorted."""
     keys = (rows.astype(np.int64, copy=False) << 32) | columns
     order = np.argsort(keys)
@@ -63,7 +64,7 @@ def sum_by_pair(
     return keys >> 32, keys & 0xFFFFFFFF, sums, np.logical_or.reduceat(edges[order], first)
 
 
-def best_of_rows(rows: Array, scores: Array) -> Array:
+def best_of_rows(rows: Integers, scores: Floats) -> Integers:
     """Find the first largest score of each run of equal rows."""
     first = run_starts(rows)
     tops = np.repeat(np.maximum.reduceat(scores, first), np.diff(first, append=len(rows)))

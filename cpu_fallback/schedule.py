@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Integers, Words
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _WORD = 2**64 - 1
 
 
-def mix(word: Array) -> Array:
+def mix(word: Words) -> Words:
     """Scramble 64 bits one to one, with the constants of SplitMix64."""
     word = (word ^ (word >> np.uint64(30))) * _FIRST_FACTOR
     word = (word ^ (word >> np.uint64(27))) * _SECOND_FACTOR
     return word ^ (word >> np.uint64(31))
 
 
-def place_in_block(noise: Array, turn: Array, bits: Array) -> Array:
+def place_in_block(noise: Words, turn: Words, bits: Words | np.uint64) -> Words:
     """Give the member of a block of 2**bits consecutive nodes that moves in sub-round `turn`.
 
     Each step is one to one, so a sweep meets every node once without sorting any.
@@ -40,7 +40,7 @@ def derive_key(*counters: int) -> int:
     return word >> 1
 
 
-def visiting_order(key: int, bits: int, size: int) -> Array:
+def visiting_order(key: int, bits: int, size: int) -> Integers:
     """List the nodes of each sub-round, a row each. Entries from `size` upward are padding."""
     blocks = np.arange(-(-size >> bits), dtype=np.uint64)
     turns = np.arange(1 << bits, dtype=np.uint64)[:, None]

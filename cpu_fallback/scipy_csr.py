@@ -1,21 +1,19 @@
 """Between our matrices and SciPy's, without copying where the types allow."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from cpu_fallback.structures import Csr
 
 
-def as_scipy(matrix: Csr) -> Any:
+def as_scipy(matrix: Csr) -> sparse.csr_array:
     # SciPy would widen the indices to the type of the offsets.
     narrow = len(matrix.indices) < 2**31
     offsets = matrix.offsets.astype(np.int32) if narrow else matrix.offsets
     return sparse.csr_array((matrix.values, matrix.indices, offsets), shape=(matrix.size,) * 2)
 
 
-def from_scipy(matrix: Any) -> Csr:
+def from_scipy(matrix: sparse.csr_array) -> Csr:
     stored = matrix.indptr[-1]
     return Csr(
         np.ascontiguousarray(matrix.indptr, np.int64),

@@ -1,11 +1,11 @@
 """The plain data that kernels take and return, on the host or on a device."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-Array: TypeAlias = Any  # a NumPy or a CuPy array
+from cpu_fallback.arrays import ArrayModule, Bytes, Floats, Int32s, Int64s
 
 # Bits of Moves.status. A node is visited only if its status is exactly AWAKE.
 AWAKE = 1
@@ -19,9 +19,9 @@ LIMB = 2.0**26
 class Csr(NamedTuple):
     """A square sparse matrix."""
 
-    offsets: Array  # int64
-    indices: Array  # int32
-    values: Array  # float64
+    offsets: Int64s
+    indices: Int32s
+    values: Floats
 
     @property
     def size(self) -> int:
@@ -43,7 +43,7 @@ class Formula(NamedTuple):
     ``evaluate(xp, values)`` returns the outputs and a probe, or None for no probe.
     """
 
-    evaluate: Callable[[Any, Sequence[Array]], tuple[Sequence[Array], Array | None]]
+    evaluate: Callable[[ArrayModule, Sequence[Floats]], tuple[Sequence[Floats], Floats | None]]
     missing: float = 0.0  # stands for a pair that a matrix does not store
     needs_host: bool = False  # it calls the user's code, which expects NumPy arrays
 
@@ -54,9 +54,9 @@ class Formula(NamedTuple):
 class Combined(NamedTuple):
     """A formula's outputs, on the pairs where one of them is not zero."""
 
-    offsets: Array
-    indices: Array
-    outputs: list[Array]
+    offsets: Int64s
+    indices: Int32s
+    outputs: list[Floats]
     probe_fired: bool = False  # whether the probe was not zero on some pair
 
     def first_output(self) -> Csr:
@@ -79,11 +79,11 @@ class Blend(NamedTuple):
 class Level(NamedTuple):
     """A and M of one level, as one matrix whose rows need not be sorted or adjacent."""
 
-    starts: Array  # int64
-    ends: Array  # int64
-    targets: Array  # int32: j for an edge of A, ~j for a pair of M alone
-    weights: Array  # int64; a single element if all are equal
-    masses: Array  # int64 (nodes, 1 or 2): x in the gain w - x'BX
+    starts: Int64s
+    ends: Int64s
+    targets: Int32s  # j for an edge of A, ~j for a pair of M alone
+    weights: Int64s  # a single element if all are equal
+    masses: Int64s  # (nodes, 1 or 2): x in the gain w - x'BX
 
     @property
     def size(self) -> int:
@@ -93,17 +93,17 @@ class Level(NamedTuple):
 class Moves(NamedTuple):
     """The state that a sweep changes."""
 
-    labels: Array  # int32
-    totals: Array  # int64: the masses of each community
-    status: Array  # uint8
-    parents: Array  # int32: the communities being refined; empty for ordinary moves
+    labels: Int32s
+    totals: Int64s  # the masses of each community
+    status: Bytes
+    parents: Int32s  # the communities being refined; empty for ordinary moves
 
 
 class Proposals(NamedTuple):
     """The moves that one sub-round asks for."""
 
-    movers: Array  # int32
-    choices: Array  # int32
+    movers: Int32s
+    choices: Int32s
 
 
 class Sweep(NamedTuple):
@@ -130,18 +130,26 @@ class BlockModel(NamedTuple):
             + prior[c] + noise - Σ_layers degree (expected[c] - degree own[c] if node in c)
     """
 
-    classes: Array  # int32, by community
-    between: Array  # int64 (layers, CLASSES, CLASSES), symmetric
-    bonus: Array  # int64 (layers, communities)
-    expected: Array  # float64 (layers, communities)
-    own: Array  # float64 (layers, communities)
-    prior: Array  # float64, by community
-    noise: Array  # float64: 2**NOISE_BITS Gumbel quantiles
+    classes: Int32s  # by community
+    between: Int64s  # (layers, CLASSES, CLASSES), symmetric
+    bonus: Int64s  # (layers, communities)
+    expected: Floats  # (layers, communities)
+    own: Floats  # (layers, communities)
+    prior: Floats  # by community
+    noise: Floats  # 2**NOISE_BITS Gumbel quantiles
 
 
 class Draws(NamedTuple):
     """A community drawn for each node, and tallies of the labels that it was drawn against."""
 
-    labels: Array  # int32
-    inside: Array  # int64 (nodes, layers): weight to the node's own community
-    blocks: Array  # int64 (layers, CLASSES, CLASSES): weight between classes
+    labels: Int32s
+    inside: Int64s  # (nodes, layers): weight to the node's own community
+    blocks: Int64s  # (layers, CLASSES, CLASSES): weight between classes
+
+
+Arrays = TypeVar("Arrays", bound=tuple[object, ...])
+
+
+def each_array(convert: Callable[..., object], arrays: Arrays) -> Arrays:
+    """Convert every field of a named tuple of arrays, as to or from a device."""
+    return type(arrays)(*map(convert, arrays))  # type: ignore[arg-type]

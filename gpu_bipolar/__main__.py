@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import threading
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from gpu_bipolar._common.atomic import abandon_drafts
 from gpu_bipolar._common.errors import BackendError, InputError
@@ -36,7 +36,7 @@ def _run() -> int:
     return 0
 
 
-def _stop(number: int, _: Any) -> NoReturn:
+def _stop(number: int, _: object) -> NoReturn:
     abandon_drafts()
     show_cursor = "\x1b[?25h\n" if sys.stderr.isatty() else ""
     os.write(2, f"{show_cursor}stopped by {signal.Signals(number).name}\n".encode())

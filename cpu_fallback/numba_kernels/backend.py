@@ -6,12 +6,12 @@ after a fork or when two threads call at once.
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any, TypeVar
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import Item, Result
+from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers, Item, Result
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numba_kernels import contract, polish, shapley
 from cpu_fallback.numba_kernels import matrices as matrix_kernels
@@ -20,10 +20,10 @@ from cpu_fallback.numba_kernels.sweeper import Sweeper
 from cpu_fallback.numba_kernels.table import new_table
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.numpy_kernels.polish import new_draws
+from cpu_fallback.protocol import SteppedSweeper
 from cpu_fallback.rows import pieces
 from cpu_fallback.structures import (
     CLASSES,
-    Array,
     Blend,
     BlockModel,
     Combined,
@@ -31,17 +31,12 @@ from cpu_fallback.structures import (
     Draws,
     Facts,
     Level,
+    each_array,
 )
-
-Arrays = TypeVar("Arrays", Csr, Level)
 
 _ENTRIES_A_THREAD = 1 << 14  # less work than this does not repay waking a thread
 _STREAMED_PIECE = 1 << 18
 _TASKS_A_THREAD = 128
-
-
-def _frozen(arrays: Arrays) -> Arrays:
-    return type(arrays)(*map(read_only, arrays))
 
 
 class NumbaBackend(NumpyBackend):
@@ -90,7 +85,7 @@ class NumbaBackend(NumpyBackend):
         return max(1, min(self.threads, len(level.targets) // _ENTRIES_A_THREAD))
 
     def inspect(self, matrix: Csr) -> Facts:
-        matrix = _frozen(matrix)
+        matrix = each_array(read_only, matrix)
 
         def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, int]:
             canonical, checksum = matrix_kernels.inspect_rows(matrix, *rows)
@@ -104,15 +99,15 @@ class NumbaBackend(NumpyBackend):
         symmetric = sum(checksums) % 2**64 == 0
         return Facts(float(np.min(smallest)), float(np.max(largest)), all(canonical), symmetric)
 
-    def extremes(self, values: Array) -> tuple[float, float]:
+    def extremes(self, values: Floats) -> tuple[float, float]:
         parts = np.array_split(values, len(values) // _STREAMED_PIECE + 1)
         lows, highs = zip(*self.each(super().extremes, parts), strict=True)
         return min(lows), max(highs)
 
     def _align(
         self, matrices: Sequence[Csr], first: int, last: int, missing: float
-    ) -> tuple[Array, Array, Array]:
-        matrices = [_frozen(matrix) for matrix in matrices]
+    ) -> tuple[Int64s, Int32s, Floats]:
+        matrices = [each_array(read_only, matrix) for matrix in matrices]
         offsets, merged = np.zeros(last - first + 1, np.int64), np.empty(0, np.int32)
         for matrix in matrices:
             room = offsets[-1] + matrix.offsets[last] - matrix.offsets[first]
@@ -124,13 +119,13 @@ class NumbaBackend(NumpyBackend):
             matrix_kernels.spread_rows(offsets, merged, matrix, first, row)
         return offsets, merged[: offsets[-1]], values
 
-    def limb_sums(self, values: Array, scale: float) -> Array:
+    def limb_sums(self, values: Floats, scale: float) -> Int64s:
         parts = np.array_split(read_only(values), len(values) // _STREAMED_PIECE + 1)
         return np.sum(self.each(lambda part: matrix_kernels.limb_sums(part, scale), parts), axis=0)
 
     def quantise(self, pairs: Combined, blend: Blend) -> Level:
         values, positive, negative = map(read_only, pairs.outputs)
-        graph = _frozen(Csr(pairs.offsets, pairs.indices, values))
+        graph = each_array(read_only, Csr(pairs.offsets, pairs.indices, values))
         level = Level(
             graph.offsets[:-1],
             graph.offsets[1:],
@@ -142,32 +137,34 @@ class NumbaBackend(NumpyBackend):
         self.each(lambda rows: quantise_rows(level, *rows), pieces(graph.offsets, _STREAMED_PIECE))
         return level
 
-    def sum_masses(self, masses: Array, labels: Array, count: int) -> Array:
+    def sum_masses(self, masses: Int64s, labels: Int32s, count: int) -> Int64s:
         totals = np.zeros((count, masses.shape[1]), np.int64)
         contract.sum_masses(read_only(masses), read_only(labels), totals)
         return totals
 
-    def sweeper(self, level: Level) -> Any:
-        return Sweeper(_frozen(level), self._team_size(level), self._as_team)
+    def sweeper(self, level: Level) -> SteppedSweeper:
+        return Sweeper(each_array(read_only, level), self._team_size(level), self._as_team)
 
-    def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
-        stack = _frozen(stack)
+    def drawer(self, stack: Level) -> Callable[[Integers, BlockModel, int], Draws]:
+        stack = each_array(read_only, stack)
 
-        def draw(labels: Array, model: BlockModel, key: int) -> Draws:
+        def draw(labels: Int32s, model: BlockModel, key: int) -> Draws:
             draws, counters = new_draws(stack), new_counters()
 
-            def work(_: int) -> Array:
+            def work(_: int) -> Int64s:
                 own = draws._replace(blocks=np.zeros_like(draws.blocks))
                 table, scratch = new_table(len(model.prior)), np.zeros((2, CLASSES), np.int64)
                 polish.draw_nodes(stack, labels, model, key, counters, own, table, scratch)
                 return own.blocks
 
-            return draws._replace(blocks=sum(self.each(work, range(self._team_size(stack)))))
+            return draws._replace(
+                blocks=reduce(np.add, self.each(work, range(self._team_size(stack))))
+            )
 
         return draw
 
-    def contract(self, level: Level, labels: Array, count: int) -> Level:
-        level, labels = _frozen(level), read_only(labels)
+    def contract(self, level: Level, labels: Int32s, count: int) -> Level:
+        level, labels = each_array(read_only, level), read_only(labels)
         team = self._team_size(level)
         bounds, members = np.zeros(count + 2, np.int64), np.empty(level.size, np.int32)
         contract.group_members(labels, bounds, members)
@@ -189,7 +186,7 @@ class NumbaBackend(NumpyBackend):
         used = counters[FIRST_TALLY]
         return coarse._replace(targets=coarse.targets[:used], weights=coarse.weights[:used])
 
-    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:
+    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Floats) -> None:
         if game.function is not None:
             super().accumulate(game, chains, request, moments)
             return

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpu_fallback.arrays import Bools, Int32s, Int64s
 from cpu_fallback.numba_kernels.support import (
     FIRST_TALLY,
     NEXT_TASK,
@@ -15,7 +16,7 @@ from cpu_fallback.numba_kernels.support import (
     wait_for_tasks,
 )
 from cpu_fallback.numba_kernels.table import EDGE, Table, add_row, new_table, prefetch_rows
-from cpu_fallback.structures import Array, Level
+from cpu_fallback.structures import Level
 
 _HELD_ENTRIES = 1 << 11
 
@@ -24,8 +25,8 @@ class Workspace(NamedTuple):
     """A thread's own buffers. It writes many rows at once, or threads would share cache lines."""
 
     table: Table
-    targets: Array
-    weights: Array
+    targets: Int32s
+    weights: Int64s
 
 
 def new_workspace(communities: int) -> Workspace:
@@ -34,14 +35,14 @@ def new_workspace(communities: int) -> Workspace:
 
 
 @kernel
-def sum_masses(masses: Array, labels: Array, totals: Array) -> None:
+def sum_masses(masses: Int64s, labels: Int32s, totals: Int64s) -> None:
     for column in range(masses.shape[1]):
         for node in range(len(labels)):
             totals[index(labels[node]), column] += masses[node, column]
 
 
 @kernel
-def group_members(labels: Array, bounds: Array, members: Array) -> None:
+def group_members(labels: Int32s, bounds: Int64s, members: Bools) -> None:
     """Sort nodes by label. `bounds` comes as zeros, two more than there are labels."""
     for node in range(len(labels)):
         bounds[labels[node] + 2] += 1
@@ -65,7 +66,7 @@ def _hold_row(workspace: Workspace, count: int, held: int) -> None:
 
 @helper
 def _write_rows(
-    workspace: Workspace, held: int, first: int, last: int, coarse: Level, counters: Array
+    workspace: Workspace, held: int, first: int, last: int, coarse: Level, counters: Int64s
 ) -> None:
     """Put the held rows, those of some consecutive communities, where there is room."""
     room = atomic_add(counters, FIRST_TALLY, held)
@@ -81,12 +82,12 @@ def _write_rows(
 @kernel
 def contract_rows(
     level: Level,
-    labels: Array,
-    bounds: Array,
-    members: Array,
+    labels: Int32s,
+    bounds: Int64s,
+    members: Bools,
     step: int,
     coarse: Level,
-    counters: Array,
+    counters: Int64s,
     workspace: Workspace,
 ) -> None:
     """Take `step` communities at a time, until the rows of all are written."""

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from cpu_fallback.arrays import Floats, Int32s, Int64s
 from cpu_fallback.numba_kernels.support import float_bits, index, kernel, mix
 from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import LIMB, Array, Blend, Csr, Level
+from cpu_fallback.structures import LIMB, Blend, Csr, Level
 
 STRIDE = 8
 
@@ -29,7 +30,7 @@ def inspect_rows(matrix: Csr, first: int, last: int) -> tuple[bool, np.uint64]:
 
 @kernel
 def merge_rows(
-    offsets: Array, indices: Array, matrix: Csr, first: int, new_offsets: Array, merged: Array
+    offsets: Int64s, indices: Int32s, matrix: Csr, first: int, new_offsets: Int64s, merged: Int32s
 ) -> None:
     """Unite a pattern with the rows of `matrix` from `first` on."""
     count = 0
@@ -52,7 +53,7 @@ def merge_rows(
 
 
 @kernel
-def spread_rows(offsets: Array, indices: Array, matrix: Csr, first: int, values: Array) -> None:
+def spread_rows(offsets: Int64s, indices: Int32s, matrix: Csr, first: int, values: Floats) -> None:
     """Write a matrix's values on a pattern that contains its own."""
     for row in range(len(offsets) - 1):
         position = index(offsets[row])
@@ -70,7 +71,7 @@ def spread_rows(offsets: Array, indices: Array, matrix: Csr, first: int, values:
 
 
 @kernel
-def limb_sums(values: Array, scale: float) -> tuple[int, int, int, int]:
+def limb_sums(values: Floats, scale: float) -> tuple[int, int, int, int]:
     high_sum = low_sum = negative_high = negative_low = 0
     for entry in range(len(values)):
         scaled = abs(values[entry] * scale)
@@ -86,7 +87,13 @@ def limb_sums(values: Array, scale: float) -> tuple[int, int, int, int]:
 
 @kernel
 def quantise_rows(
-    graph: Csr, positive: Array, negative: Array, blend: Blend, level: Level, first: int, last: int
+    graph: Csr,
+    positive: Floats,
+    negative: Floats,
+    blend: Blend,
+    level: Level,
+    first: int,
+    last: int,
 ) -> None:
     for row in range(first, last):
         attracting = repelling = 0

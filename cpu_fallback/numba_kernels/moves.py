@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpu_fallback.arrays import Floats, Int32s, Int64s
 from cpu_fallback.numba_kernels.support import (
     FIRST_TALLY,
     NEXT_TASK,
@@ -29,7 +30,7 @@ from cpu_fallback.numba_kernels.table import (
     weight_mask,
 )
 from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Array, Level, Moves, Sweep
+from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Level, Moves, Sweep
 
 _LOWEST = -(2**63)
 STEPS = 3  # phases of a sub-round: choose, relocate, review
@@ -42,10 +43,10 @@ class Slots(NamedTuple):
     place, its slot, in these arrays. A task owns the slots of its blocks.
     """
 
-    nodes: Array
-    communities: Array  # the choice; once applied, the origin
-    gains: Array
-    ends: Array  # by task
+    nodes: Int32s
+    communities: Int32s  # the choice; once applied, the origin
+    gains: Floats
+    ends: Int64s  # by task
 
 
 @helper
@@ -65,7 +66,7 @@ def _coupling(level: Level, sweep: Sweep, node: int) -> tuple[int, int, float, f
 
 @helper
 def _penalty(
-    totals: Array, community: int, coupling: tuple[int, int, float, float], member: int
+    totals: Int64s, community: int, coupling: tuple[int, int, float, float], member: int
 ) -> float:
     """Compute x'BX, leaving the node's own masses out of X if it is a member."""
     penalty: float = coupling[2] * (totals[index(community), 0] - member * coupling[0])
@@ -239,7 +240,13 @@ def _review(level: Level, moves: Moves, sweep: Sweep, slots: Slots, first: int, 
 
 @kernel
 def run_phases(
-    level: Level, moves: Moves, sweep: Sweep, slots: Slots, stop: int, counters: Array, table: Table
+    level: Level,
+    moves: Moves,
+    sweep: Sweep,
+    slots: Slots,
+    stop: int,
+    counters: Int64s,
+    table: Table,
 ) -> None:
     """Take tasks until phase `stop`. Every phase has equally many."""
     blocks, tasks = len(slots.nodes), len(slots.ends)

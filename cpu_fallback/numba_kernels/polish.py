@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpu_fallback.arrays import Int32s, Int64s
 from cpu_fallback.numba_kernels.support import (
     NEXT_TASK,
     atomic_add,
@@ -13,7 +14,7 @@ from cpu_fallback.numba_kernels.support import (
 )
 from cpu_fallback.numba_kernels.table import EDGE, USED, Table, neighbour_of
 from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import CLASSES, NOISE_BITS, Array, BlockModel, Draws, Level
+from cpu_fallback.structures import CLASSES, NOISE_BITS, BlockModel, Draws, Level
 
 _NODES_A_TASK = 256
 
@@ -21,12 +22,12 @@ _NODES_A_TASK = 256
 @helper
 def _gather(
     stack: Level,
-    labels: Array,
+    labels: Int32s,
     model: BlockModel,
     node: int,
     draws: Draws,
     table: Table,
-    scratch: Array,
+    scratch: Int64s,
 ) -> int:
     """Fill the table with bonuses and scratch[1] with scores by class."""
     home, count = labels[node], 1
@@ -60,13 +61,13 @@ def _gather(
 @kernel
 def draw_nodes(
     stack: Level,
-    labels: Array,
+    labels: Int32s,
     model: BlockModel,
     key: int,
-    counters: Array,
+    counters: Int64s,
     draws: Draws,
     table: Table,
-    scratch: Array,
+    scratch: Int64s,
 ) -> None:
     """Take ranges of nodes until none is left. `draws.blocks` is this thread's own."""
     while True:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback import power
+from cpu_fallback.arrays import Floats, Int64s
 from cpu_fallback.games import MULTIPLIED, THRESHOLD, Chains, Request
 from cpu_fallback.numba_kernels.support import helper, index, kernel, prefetch
-from cpu_fallback.structures import Array
 
 _power_of_parts = helper(power.power_of_parts)
 
@@ -19,8 +19,8 @@ class Rules(NamedTuple):
     kind: int
     parameter: float
     total: float
-    weights: Array
-    offsets: Array
+    weights: Int64s
+    offsets: Int64s
 
 
 @helper
@@ -43,7 +43,7 @@ def _distort(rules: Rules, inner: int) -> float:
 
 
 @kernel
-def all_margins(rules: Rules, chains: Chains, margins: Array, chain: int) -> None:
+def all_margins(rules: Rules, chains: Chains, margins: Floats, chain: int) -> None:
     for player in range(margins.shape[1]):
         before = chains.before[chain, player]
         joined = _distort(rules, before + chains.steps[chain, player])
@@ -52,7 +52,7 @@ def all_margins(rules: Rules, chains: Chains, margins: Array, chain: int) -> Non
 
 @helper
 def _change(
-    rules: Rules, chains: Chains, margins: Array, chain: int, late: int, early: int, mass: int
+    rules: Rules, chains: Chains, margins: Floats, chain: int, late: int, early: int, mass: int
 ) -> float:
     """Give what the later player's contribution loses when the earlier one is away."""
     before = chains.before[chain, index(late)] - rules.weights[index(early)]
@@ -75,9 +75,9 @@ def _change(
 def accumulate(
     rules: Rules,
     chains: Chains,
-    margins: Array,
+    margins: Floats,
     request: Request,
-    moments: Array,
+    moments: Floats,
     start: int,
     end: int,
 ) -> None:

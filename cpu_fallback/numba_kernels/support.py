@@ -9,9 +9,10 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic as _intrinsic
+from numpy.typing import NDArray
 
 from cpu_fallback import schedule
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Element, Int64s
 
 # Without Numba's runtime no reference count is shared between threads; kernels cannot allocate.
 _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
@@ -37,7 +38,7 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
-def read_only(array: Array) -> Array:
+def read_only(array: NDArray[Element]) -> NDArray[Element]:
     """Give a read-only view, so that one compiled kernel serves writable input too."""
     view = array.view()
     view.flags.writeable = False
@@ -124,12 +125,12 @@ _yield_core: Any = types.ExternalFunction(
 NEXT_TASK, TASKS_DONE, FIRST_TALLY, SECOND_TALLY = 0, 16, 32, 33
 
 
-def new_counters() -> Array:
+def new_counters() -> Int64s:
     return np.zeros(48, np.int64)
 
 
 @helper
-def wait_for_tasks(counters: Array, count: int) -> None:
+def wait_for_tasks(counters: Int64s, count: int) -> None:
     """Wait until `count` tasks are done.
 
     Tasks are claimed in order by running threads, so unlike a barrier this cannot wait for

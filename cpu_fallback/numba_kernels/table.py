@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from cpu_fallback.arrays import Int32s, Int64s, Integers
 from cpu_fallback.numba_kernels.support import helper, index, prefetch
-from cpu_fallback.structures import Array, Level
+from cpu_fallback.structures import Level
 
 # A cell holds its weight above these two bits.
 USED = 1
@@ -14,8 +16,8 @@ _CACHED_LABELS = 1 << 18
 
 
 class Table(NamedTuple):
-    cells: Array  # by community; all zero between rows
-    found: Array  # the communities met, in order
+    cells: Int64s  # by community; all zero between rows
+    found: NDArray[np.uint32]  # the communities met, in order
 
 
 def new_table(communities: int) -> Table:
@@ -34,7 +36,7 @@ def weight_mask(level: Level) -> np.uint64:
 
 
 @helper
-def prefetch_rows(level: Level, labels: Array, nodes: Array, position: int, end: int) -> None:
+def prefetch_rows(level: Level, labels: Int32s, nodes: Integers, position: int, end: int) -> None:
     """Fetch in three stages what the coming nodes need: bounds, row, neighbours' labels."""
     if position + 8 < end:
         node = index(nodes[index(position + 8)])
@@ -58,7 +60,7 @@ def prefetch_rows(level: Level, labels: Array, nodes: Array, position: int, end:
 
 
 @helper
-def add_row(level: Level, labels: Array, node: int, table: Table, count: int) -> int:
+def add_row(level: Level, labels: Int32s, node: int, table: Table, count: int) -> int:
     """Add a node's row, and give the number of distinct communities met so far."""
     mask = weight_mask(level)
     for entry in range(level.starts[index(node)], level.ends[index(node)]):

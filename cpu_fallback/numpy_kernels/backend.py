@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cpu_fallback.arrays import Item, Result
+from cpu_fallback.arrays import ArrayModule, Element, Floats, Integers, Item, Result
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numpy_kernels import moves, polish, shapley
+from cpu_fallback.protocol import Sweeper
 from cpu_fallback.rows import (
     PIECE,
     neighbourhoods,
@@ -23,7 +24,6 @@ from cpu_fallback.schedule import mix
 from cpu_fallback.scipy_csr import as_scipy, from_scipy
 from cpu_fallback.structures import (
     LIMB,
-    Array,
     Blend,
     BlockModel,
     Combined,
@@ -35,7 +35,7 @@ from cpu_fallback.structures import (
 )
 
 
-def _pair_keys(matrix: Csr, first: int, last: int) -> Array:
+def _pair_keys(matrix: Csr, first: int, last: int) -> Integers:
     offsets = matrix.offsets[first : last + 1]
     rows = np.repeat(np.arange(last - first, dtype=np.int64) << 32, np.diff(offsets))
     return rows | matrix.indices[offsets[0] : offsets[-1]]
@@ -45,7 +45,7 @@ class NumpyBackend:
     """See ``cpu_fallback.protocol.Backend`` for what each kernel does."""
 
     name = "numpy"
-    xp: Any = np
+    xp: ArrayModule = np
 
     def close(self) -> None:
         """Nothing is held."""
@@ -54,10 +54,10 @@ class NumpyBackend:
         # Larger batches only leave the cache.
         return 1 << 28
 
-    def upload(self, array: Array) -> Array:
+    def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         return array if isinstance(array, np.ndarray) else array.get()
 
-    def download(self, array: Array) -> Array:
+    def download(self, array: NDArray[Element]) -> NDArray[Element]:
         return array
 
     def backend_for(self, level: Level) -> "NumpyBackend":
@@ -73,10 +73,11 @@ class NumpyBackend:
             0 <= matrix.indices.min() <= matrix.indices.max() < matrix.size
             and as_scipy(matrix).has_canonical_format
         )
-        symmetric = canonical and all(map(np.array_equal, matrix, self.transpose(matrix)))
+        equal: Callable[..., bool] = np.array_equal
+        symmetric = canonical and all(map(equal, matrix, self.transpose(matrix)))
         return Facts(*self.extremes(matrix.values), canonical, symmetric)
 
-    def extremes(self, values: Array) -> tuple[float, float]:
+    def extremes(self, values: Floats) -> tuple[float, float]:
         return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
 
     def transpose(self, matrix: Csr) -> Csr:
@@ -84,7 +85,7 @@ class NumpyBackend:
 
     def _align(
         self, matrices: Sequence[Csr], first: int, last: int, missing: float
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Integers, Integers, Floats]:
         """Give the union of some rows: its offsets, its indices and each matrix's values."""
         keys = [_pair_keys(matrix, first, last) for matrix in matrices]
         union = np.sort(np.concatenate(keys), kind="stable")
@@ -97,12 +98,12 @@ class NumpyBackend:
         return offsets, union.astype(np.int32), values
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
-        ranges = list(pieces(sum(matrix.offsets for matrix in matrices), PIECE // 2))
+        ranges = list(pieces(reduce(np.add, (matrix.offsets for matrix in matrices)), PIECE // 2))
         # Pages that are never written cost no memory.
         room = sum(len(matrix.values) for matrix in matrices)
         offsets = np.zeros(matrices[0].size + 1, np.int64)
-        indices: Array = np.empty(room, np.int32)
-        outputs: list[Array] = [np.empty(room) for _ in range(formula.count_outputs(len(matrices)))]
+        indices = np.empty(room, np.int32)
+        outputs = [np.empty(room) for _ in range(formula.count_outputs(len(matrices)))]
         # Each range learns from the one before it where to write.
         starts: list[Future[int]] = [Future() for _ in range(len(ranges) + 1)]
         starts[0].set_result(0)
@@ -118,7 +119,8 @@ class NumpyBackend:
             finally:
                 starts[number + 1].set_result(end)
             offsets[first + 1 : last + 1] = start + np.searchsorted(kept, bounds[1:])
-            for whole, own in zip([indices, *outputs], [columns, *results], strict=True):
+            columns.take(kept, out=indices[start:end], mode="clip")
+            for whole, own in zip(outputs, results, strict=True):
                 own.take(kept, out=whole[start:end], mode="clip")
             return probe is not None and bool(probe.any())
 
@@ -127,7 +129,7 @@ class NumpyBackend:
         stored = offsets[-1]
         return Combined(offsets, indices[:stored], [own[:stored] for own in outputs], any(fired))
 
-    def limb_sums(self, values: Array, scale: float) -> Array:
+    def limb_sums(self, values: Floats, scale: float) -> Integers:
         sums = np.zeros(4, np.int64)
         for start in range(0, len(values), PIECE):
             scaled = values[start : start + PIECE] * scale
@@ -157,19 +159,19 @@ class NumpyBackend:
         targets = np.where(graph > 0, pairs.indices, ~pairs.indices)
         return Level(pairs.offsets[:-1], pairs.offsets[1:], targets, weights, masses)
 
-    def sum_masses(self, masses: Array, labels: Array, count: int) -> Array:
+    def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Integers:
         totals = np.zeros((count, masses.shape[1]), np.int64)
         for column in range(masses.shape[1]):
             np.add.at(totals[:, column], labels, masses[:, column])
         return totals
 
-    def sweeper(self, level: Level) -> Any:
+    def sweeper(self, level: Level) -> Sweeper:
         return moves.Sweeper(level)
 
-    def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
+    def drawer(self, stack: Level) -> Callable[[Integers, BlockModel, int], Draws]:
         return partial(polish.draw, stack)
 
-    def contract(self, level: Level, labels: Array, count: int) -> Level:
+    def contract(self, level: Level, labels: Integers, count: int) -> Level:
         members = np.argsort(labels, kind="stable")
         bounds = offsets_of(np.bincount(labels, minlength=count))
         lengths, targets, weights = [], [], []
@@ -203,8 +205,8 @@ class NumpyBackend:
 
         return sum(self.each(of_rows, pieces(offsets_of(level.ends - level.starts)))) % 2**64
 
-    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Array:
+    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Integers:
         return shapley.permutation_keys(key, first, count, size)
 
-    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:
+    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Floats) -> None:
         shapley.accumulate(game, chains, request, moments)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from cpu_fallback.arrays import Floats, Integers
 from cpu_fallback.rows import best_of_rows, neighbourhoods, sum_by_pair
 from cpu_fallback.schedule import visiting_order
-from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Array, Level, Moves, Proposals, Sweep
+from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Level, Moves, Proposals, Sweep
 
 
-def _penalty(masses: Array, totals: Array, sweep: Sweep) -> Array:
+def _penalty(masses: Integers, totals: Integers, sweep: Sweep) -> Floats:
     """Compute x'BX row by row, in the order of operations that all backends share."""
     if masses.shape[1] == 1:
         return (sweep.b00 * masses[:, 0]) * totals[:, 0]
@@ -16,7 +17,9 @@ def _penalty(masses: Array, totals: Array, sweep: Sweep) -> Array:
     return first * totals[:, 0] + second * totals[:, 1]
 
 
-def choose(level: Level, moves: Moves, sweep: Sweep, nodes: Array) -> tuple[Array, Array, Array]:
+def choose(
+    level: Level, moves: Moves, sweep: Sweep, nodes: Integers
+) -> tuple[Integers, Integers, Floats]:
     """Give the nodes that want to move, where to, and the gain that each expects."""
     owners, neighbours, weights, edges = neighbourhoods(level, nodes)
     apart = neighbours != nodes[owners]
@@ -45,7 +48,7 @@ def choose(level: Level, moves: Moves, sweep: Sweep, nodes: Array) -> tuple[Arra
     return nodes[moving], choices[moving], (top - staying)[moving]
 
 
-def relocate(masses: Array, moves: Moves, movers: Array, choices: Array) -> Array:
+def relocate(masses: Integers, moves: Moves, movers: Integers, choices: Integers) -> Integers:
     """Apply the moves, and give the communities that were left."""
     origins = moves.labels[movers]
     moves.labels[movers] = choices
@@ -55,7 +58,7 @@ def relocate(masses: Array, moves: Moves, movers: Array, choices: Array) -> Arra
     return origins
 
 
-def review(level: Level, moves: Moves, sweep: Sweep, movers: Array, origins: Array) -> Array:
+def review(level: Level, moves: Moves, sweep: Sweep, movers: Integers, origins: Integers) -> Floats:
     """Wake the nodes that the moves may have unsettled, and give each gain in hindsight."""
     owners, neighbours, weights, _ = neighbourhoods(level, movers)
     homes, masses = moves.labels[movers], level.masses[movers]
@@ -73,7 +76,7 @@ def review(level: Level, moves: Moves, sweep: Sweep, movers: Array, origins: Arr
     return hindsight
 
 
-def _merge_singletons(masses: Array, moves: Moves, movers: Array, choices: Array) -> None:
+def _merge_singletons(masses: Integers, moves: Moves, movers: Integers, choices: Integers) -> None:
     """Apply a refinement's moves. Joining a node that is leaving would break connectedness."""
     moves.status[movers] = LEAVING
     safe = (moves.status[choices] & LEAVING) == 0
@@ -86,7 +89,7 @@ class Sweeper:
     def __init__(self, level: Level) -> None:
         self._level = level
 
-    def _choose(self, moves: Moves, sweep: Sweep, nodes: Array) -> Proposals:
+    def _choose(self, moves: Moves, sweep: Sweep, nodes: Integers) -> Proposals:
         nodes = nodes[nodes < self._level.size]
         self._movers = choices = nodes = nodes[moves.status[nodes] == AWAKE]
         if len(nodes):
@@ -98,7 +101,7 @@ class Sweeper:
         order = visiting_order(sweep.key, sweep.round_bits, self._level.size)
         return self._choose(moves, sweep, order[turn])
 
-    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Array) -> int:
+    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
         if not len(origins):
             return 0
         # Quality is quadratic, so the gains before and after add up to its exact change.

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from cpu_fallback.arrays import Integers
 from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, pieces, sum_by_pair
 from cpu_fallback.schedule import GOLDEN, mix
-from cpu_fallback.structures import CLASSES, NOISE_BITS, Array, BlockModel, Draws, Level
+from cpu_fallback.structures import CLASSES, NOISE_BITS, BlockModel, Draws, Level
 
 
 def _draw_nodes(
-    stack: Level, labels: Array, model: BlockModel, key: int, nodes: Array, draws: Draws
+    stack: Level, labels: Integers, model: BlockModel, key: int, nodes: Integers, draws: Draws
 ) -> None:
     homes = labels[nodes]
     by_class = np.zeros((len(nodes), CLASSES), np.int64)
@@ -43,7 +44,7 @@ def new_draws(stack: Level) -> Draws:
     return Draws(np.empty(size, np.int32), np.zeros((size, layers), np.int64), blocks)
 
 
-def draw(stack: Level, labels: Array, model: BlockModel, key: int) -> Draws:
+def draw(stack: Level, labels: Integers, model: BlockModel, key: int) -> Draws:
     draws = new_draws(stack)
     lengths = (stack.ends - stack.starts).reshape(stack.masses.shape[::-1]).sum(axis=0)
     for first, last in pieces(offsets_of(lengths + CLASSES)):

@@ -8,21 +8,21 @@ from functools import reduce
 
 import numpy as np
 
+from cpu_fallback.arrays import Floats, Integers
 from cpu_fallback.games import CALLED_ON_SETS, MULTIPLIED, THRESHOLD, Chains, Game, Request
 from cpu_fallback.power import power_of_parts
 from cpu_fallback.rows import PIECE
 from cpu_fallback.schedule import GOLDEN, mix
-from cpu_fallback.structures import Array
 
 _COALITION_CELLS = 1 << 22  # of the boolean array that a user's function gets at once
 
 
-def permutation_keys(key: int, first: int, count: int, size: int) -> Array:
+def permutation_keys(key: int, first: int, count: int, size: int) -> Integers:
     streams = mix(np.arange(first, first + count, dtype=np.uint64) * GOLDEN + np.uint64(key))
     return mix(np.arange(size, dtype=np.uint64) * GOLDEN + streams[:, None]).view(np.int64)
 
 
-def distort(game: Game, sums: Array) -> Array:
+def distort(game: Game, sums: Integers | Floats) -> Floats:
     shares = np.clip(sums / game.total, 0.0, 1.0)
     if game.function is not None:
         return game.function(shares.ravel()).reshape(shares.shape)
@@ -37,7 +37,7 @@ def distort(game: Game, sums: Array) -> Array:
     return np.where((shares > 0) & (shares < 1), np.ldexp(result, scale.astype(np.int32)), shares)
 
 
-def _set_margins(game: Game, chains: Chains, players: Array, without: Array | None) -> Array:
+def _set_margins(game: Game, chains: Chains, players: Integers, without: Integers | None) -> Floats:
     assert game.function is not None
     rows = np.broadcast_to(np.arange(len(players))[:, None], players.shape).ravel()
     margins = np.empty(players.size)
@@ -55,7 +55,7 @@ def _set_margins(game: Game, chains: Chains, players: Array, without: Array | No
     return margins.reshape(players.shape)
 
 
-def _links_before(game: Game, chains: Chains, owners: Array, places: Array) -> Array:
+def _links_before(game: Game, chains: Chains, owners: Integers, places: Integers) -> Integers:
     """Sum the pair masses between each owner and the players before a place."""
     rows = np.arange(len(owners))[:, None]
     first = low = game.offsets[owners]
@@ -67,7 +67,9 @@ def _links_before(game: Game, chains: Chains, owners: Array, places: Array) -> A
     return chains.link_sums[rows, low] - chains.link_sums[rows, first]
 
 
-def _margins_without(game: Game, chains: Chains, late: Array, early: Array, masses: Array) -> Array:
+def _margins_without(
+    game: Game, chains: Chains, late: Integers, early: Integers, masses: Integers
+) -> Floats:
     if game.kind == CALLED_ON_SETS:
         return _set_margins(game, chains, late, early)
     rows = np.arange(len(late))[:, None]
@@ -78,18 +80,18 @@ def _margins_without(game: Game, chains: Chains, late: Array, early: Array, mass
     return distort(game, before + steps) - distort(game, before)
 
 
-def _all_margins(game: Game, chains: Chains) -> Array:
+def _all_margins(game: Game, chains: Chains) -> Floats:
     if game.kind == CALLED_ON_SETS:
         players = np.broadcast_to(np.arange(game.size), chains.ranks.shape)
         return _set_margins(game, chains, players, None)
     return distort(game, chains.before + chains.steps) - distort(game, chains.before)
 
 
-def _by_unit(values: Array) -> Array:
+def _by_unit(values: Floats) -> Floats:
     return values[::2] + values[1::2]
 
 
-def accumulate(game: Game, chains: Chains, request: Request, moments: Array) -> None:
+def accumulate(game: Game, chains: Chains, request: Request, moments: Floats) -> None:
     """Add each unit's estimate x, and x², to the moments; to renormalise, y, y² and xy too."""
     margins, step = _all_margins(game, chains), max(PIECE // len(chains.ranks), 1)
     for start in range(0, len(request.firsts), step):

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpu_fallback.structures import Array, Sweep
+from cpu_fallback.arrays import Integers
+from cpu_fallback.structures import Sweep
 
 # Integer weights add up to less than 2**WEIGHT_BITS, which leaves room for gains and flags.
 WEIGHT_BITS = 58
@@ -32,7 +33,7 @@ class Objective:
     def sweep(self, key: int, round_bits: int, may_leave: bool) -> Sweep:
         return Sweep(key, round_bits, self.b00, self.b01, self.b11, self.gain_unit, may_leave)
 
-    def score(self, inside: int, totals: Array) -> float:
+    def score(self, inside: int, totals: Integers) -> float:
         """Evaluate the quadratic form, from the weight inside communities and their masses."""
         first, second = totals[:, 0].astype(float), totals[:, -1].astype(float)
         penalties = self.b00 * first**2 + 2 * self.b01 * first * second + self.b11 * second**2

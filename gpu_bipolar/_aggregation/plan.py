@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import ArrayModule, Floats
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.operators import Operator, aggregation, negation
 from gpu_bipolar._common.options import Options
@@ -17,7 +16,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex, Side
 class Relation:
     """A matrix as a pointwise function of the layers."""
 
-    evaluate: Callable[[Any, Sequence[Array]], Array]
+    evaluate: Callable[[ArrayModule, Sequence[Floats]], Floats]
     needs_host: bool = False
 
     def background(self, layers: int) -> float:

@@ -5,11 +5,11 @@ Every matrix is a constant background plus a part on the union of the sources' p
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from cpu_fallback.structures import Array, Combined, Formula
+from cpu_fallback.arrays import ArrayModule, Floats
+from cpu_fallback.structures import Combined, Formula
 from gpu_bipolar._aggregation.plan import Plan, Relation, compose, make_plan
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.operators import (
@@ -76,7 +76,7 @@ def aggregate(multiplex: Multiplex, options: Options) -> Relations:
             "their inputs are 0"
         )
 
-    def evaluate(xp: Any, values: Sequence[Array]) -> tuple[list[Array], Array | None]:
+    def evaluate(xp: ArrayModule, values: Sequence[Floats]) -> tuple[list[Floats], Floats | None]:
         outputs = [side.evaluate(xp, values) for side in present]
         probe = None
         if plan.without_negative and plan.attracting:

@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from cpu_fallback.arrays import Floats
 from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import LIMB, Array
+from cpu_fallback.structures import LIMB
 
 
 class Totals(NamedTuple):
@@ -23,7 +24,7 @@ class Totals(NamedTuple):
 
 
 def totals_of(
-    backend: Backend, values: Array, extremes: tuple[float, float] | None = None
+    backend: Backend, values: Floats, extremes: tuple[float, float] | None = None
 ) -> Totals:
     """Sum each sign exactly, to 2**-52 of the largest value, in any order."""
     smallest, largest = extremes or backend.extremes(values)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Integers
 from gpu_bipolar._association.analysis import Analysis, check_pair_count
 from gpu_bipolar._association.options import Removal, ShapleyMethod, ShapleyOptions, Sign
 from gpu_bipolar._association.results import AssociatedGraph, ShapleyValues
@@ -75,7 +75,7 @@ def shapley(
     return ShapleyValues(computed.values, computed.stderr, measure.nodes, *computed[2:])
 
 
-def _requested(measure: Measure, pairs: GraphLike) -> tuple[Array, Array]:
+def _requested(measure: Measure, pairs: GraphLike) -> tuple[Integers, Integers]:
     listed = isinstance(pairs, list) or (
         isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,) and pairs.dtype.kind not in "bf"
     )

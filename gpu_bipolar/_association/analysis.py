@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.arrays import Floats, Integers
 from cpu_fallback.games import Game, Request
 from cpu_fallback.rows import PIECE
-from cpu_fallback.structures import Array
 from gpu_bipolar._association.enumeration import ROUNDING, enumerate_game
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._association.sampler import Estimate, sample
@@ -27,14 +27,14 @@ _BYTES_A_PAIR = 200
 
 
 class Computed(NamedTuple):
-    values: Array
-    stderr: Array
+    values: Floats
+    stderr: Floats
     method: str
     samples: int = 0
     backend: str = "numpy"
 
 
-def pair_masses(game: Game, firsts: Array, seconds: Array) -> Array:
+def pair_masses(game: Game, firsts: Integers, seconds: Integers) -> Integers:
     if not len(game.partners):
         return np.empty(0, np.int64)
     stored = sparse.csr_array((game.masses, game.partners, game.offsets), (game.size,) * 2)
@@ -84,7 +84,7 @@ class Analysis:
             )
         return SAMPLE
 
-    def _sample(self, firsts: Array, seconds: Array, boosts: Array) -> tuple[Estimate, str]:
+    def _sample(self, firsts: Integers, seconds: Integers, boosts: Floats) -> tuple[Estimate, str]:
         game = self.measure._game()
         masses = pair_masses(game, firsts, seconds)
         options = self.options
@@ -109,7 +109,7 @@ class Analysis:
         """Give a bound on the pairs of F if it is sparse."""
         return self.measure._sparse_pairs() if self.options.removal == "restrict" else None
 
-    def all_pairs(self) -> tuple[Array, Array, Array | None]:
+    def all_pairs(self) -> tuple[Integers, Integers, Floats | None]:
         """Give the pairs where F may not be zero, and the restricted D if that comes with them."""
         players = self.measure.n
         if self.sparse_pairs is not None:
@@ -119,20 +119,20 @@ class Analysis:
         firsts, seconds = np.triu_indices(players, 1)
         return firsts.astype(np.int32), seconds.astype(np.int32), None
 
-    def _boosts(self) -> Array:
+    def _boosts(self) -> Floats:
         if self.options.removal == "restrict":
             return np.empty(0)
         remainders = self.measure._remainders()
         # If nothing is left without a player, the others' values there are all zero.
         return np.divide(1, remainders, out=np.zeros(len(remainders)), where=remainders > ROUNDING)
 
-    def _phi(self, forward: Array, backward: Array) -> Array:
+    def _phi(self, forward: Floats, backward: Floats) -> Floats:
         signed = [
             np.abs(side) if self.options.sign == "abs" else side for side in (forward, backward)
         ]
         return aggregation("phi", self.options.phi, 2).apply(np, [s.clip(0, 1) for s in signed])
 
-    def _exact(self, firsts: Array, seconds: Array, known: Array | None) -> Array:
+    def _exact(self, firsts: Integers, seconds: Integers, known: Floats | None) -> Floats:
         if self.method == CLOSED_FORM:
             shapley = self.measure._shapley()
             differences = self.measure._differences(firsts, seconds) if known is None else known
@@ -149,7 +149,7 @@ class Analysis:
             values[span] = self._phi(*sides)
         return values
 
-    def _with_errors(self, estimate: Estimate) -> tuple[Array, Array]:
+    def _with_errors(self, estimate: Estimate) -> tuple[Floats, Floats]:
         """Apply φ, and carry the errors through its slopes."""
         other = 2 if len(estimate.moments) > 2 else 0
         sides = estimate.mean(0), estimate.mean(other)
@@ -169,7 +169,7 @@ class Analysis:
         variance = shifts[0] ** 2 + shifts[1] ** 2 + 2 * correlation * shifts[0] * shifts[1]
         return self._phi(*sides), np.sqrt(np.maximum(variance, 0))
 
-    def _sampled(self, firsts: Array, seconds: Array) -> Computed:
+    def _sampled(self, firsts: Integers, seconds: Integers) -> Computed:
         estimate, backend = self._sample(firsts, seconds, self._boosts())
         values, stderr = np.empty((2, len(firsts)))
         for start in range(0, len(firsts), PIECE):
@@ -186,7 +186,9 @@ class Analysis:
             )
         return Computed(values, stderr, SAMPLE, 2 * estimate.units, backend)
 
-    def associate(self, firsts: Array, seconds: Array, known: Array | None = None) -> Computed:
+    def associate(
+        self, firsts: Integers, seconds: Integers, known: Floats | None = None
+    ) -> Computed:
         """Compute F on sorted pairs above the diagonal."""
         if self.method == SAMPLE:
             computed = self._sampled(firsts, seconds)

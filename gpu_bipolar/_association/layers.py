@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.arrays import Integers
 from cpu_fallback.scipy_csr import from_scipy
-from cpu_fallback.structures import Array
 from gpu_bipolar._association.analysis import SAMPLE, Analysis
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._association.results import AssociatedGraph
@@ -24,14 +23,14 @@ from gpu_bipolar.measures._base import Measure
 _DENSE_WORK = 1 << 21  # pairs of a measure that are all evaluated: about 2,000 players
 
 
-def _scaled_network(name: str, matrix: Any, measure: Measure) -> Network:
+def _scaled_network(name: str, matrix: sparse.csr_array, measure: Measure) -> Network:
     """D shrinks as n grows, so F is divided by its maximum."""
     entries = from_scipy(matrix)
     entries = entries._replace(values=entries.values / (entries.values.max(initial=0) or 1))
     return Network(name, entries, measure._ids, _is_matrix=True, _from_text=measure._from_text)
 
 
-def _stored_pairs(layers: list[Layer], positions: Array, size: int) -> tuple[Array, Array]:
+def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[Integers, Integers]:
     """Give the pairs of players that some layer stores."""
     players = np.full(size, -1, np.int32)
     players[positions] = np.arange(len(positions))

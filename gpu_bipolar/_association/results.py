@@ -1,11 +1,12 @@
 """What `shapley` and `associated_graph` return."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from cpu_fallback.arrays import Ids
 from gpu_bipolar.measures._base import Measure
 
 
@@ -25,7 +26,7 @@ class ShapleyValues:
 
     values: NDArray[np.float64]
     stderr: NDArray[np.float64]
-    nodes: NDArray[Any]
+    nodes: Ids
     method: str
     samples: int
     backend: str
@@ -43,9 +44,9 @@ class AssociatedGraph:
         As for `ShapleyValues`.
     """
 
-    matrix: Any
-    stderr: Any
-    nodes: NDArray[Any]
+    matrix: sparse.csr_array
+    stderr: sparse.csr_array
+    nodes: Ids
     method: str
     samples: int
     backend: str

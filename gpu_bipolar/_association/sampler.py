@@ -8,16 +8,16 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Result
+from cpu_fallback.arrays import Floats, Result
 from cpu_fallback.games import CALLED_ON_SETS, DEVICE_FUNCTION, Chains, Game, Request
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
 from cpu_fallback.schedule import derive_key
-from cpu_fallback.structures import Array
+from cpu_fallback.structures import each_array
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
 from gpu_bipolar._common.errors import warn
@@ -35,17 +35,17 @@ _GAME_ARRAYS = ("weights", "offsets", "partners", "masses", "data")
 class Estimate(NamedTuple):
     """Sums over units of x and x², and to renormalise also of y, y² and xy."""
 
-    moments: Array
+    moments: Floats
     units: int
 
-    def mean(self, row: int) -> Array:
+    def mean(self, row: int) -> Floats:
         return self.moments[row] / self.units
 
-    def covariance(self, first: int, second: int, product: int) -> Array:
+    def covariance(self, first: int, second: int, product: int) -> Floats:
         """Give the covariance of two means."""
         return (self.mean(product) - self.mean(first) * self.mean(second)) / (self.units - 1)
 
-    def stderr(self, row: int = 0) -> Array:
+    def stderr(self, row: int = 0) -> Floats:
         return np.sqrt(np.maximum(self.covariance(row, row, row + 1), 0))
 
 
@@ -93,13 +93,15 @@ class Sampling:
         items = 4 * (self.game.size + len(self.game.partners)) + len(self.request.firsts)
         return items * (1 + general * self.game.size // 8)
 
-    def new_moments(self, backend: Backend) -> Array:
+    def new_moments(self, backend: Backend) -> Floats:
         return backend.xp.zeros((5 if len(self.request.boosts) else 2, len(self.request.firsts)))
 
-    def sums(self, backend: Backend, chunks: list[range]) -> Generator[Array, None, None]:
+    def sums(self, backend: Backend, chunks: list[range]) -> Generator[Floats, None, None]:
         """Yield the moments of each chunk of units."""
-        arrays = {name: backend.upload(getattr(self.game, name)) for name in _GAME_ARRAYS}
-        game, request = self.game._replace(**arrays), Request(*map(backend.upload, self.request))
+        arrays: dict[str, Any] = {
+            name: backend.upload(getattr(self.game, name)) for name in _GAME_ARRAYS
+        }
+        game, request = self.game._replace(**arrays), each_array(backend.upload, self.request)
         for chunk in chunks:
             moments = self.new_moments(backend)
             batch = max(backend.free_memory() // (2 * self._unit_bytes), 1)
@@ -121,7 +123,7 @@ class Sampling:
         return placement.run(job, demand)
 
 
-def _sum_on_worker(units: int, sampling: Sampling, placement: Placement, chunk: range) -> Array:
+def _sum_on_worker(units: int, sampling: Sampling, placement: Placement, chunk: range) -> Floats:
     return sampling.run(placement, units, lambda backend: next(sampling.sums(backend, [chunk])))
 
 
@@ -163,7 +165,7 @@ def sample(
         errors = (estimate.stderr(row) for row in range(0, len(estimate.moments) - 1, 2))
         return all(error.max(initial=0) <= tolerance for error in errors)
 
-    def collect(sums: Callable[[list[range]], Generator[Array, None, None]]) -> Estimate:
+    def collect(sums: Callable[[list[range]], Generator[Floats, None, None]]) -> Estimate:
         moments, units = stage.load("sums") or (sampling.new_moments(NumpyBackend()), 0)
         estimate = Estimate(moments, int(units))
         starts = [] if precise(estimate) else range(estimate.units, budget, chunk_units)
@@ -171,7 +173,7 @@ def sample(
         with closing(sums(chunks)) as results:
             for chunk, moments in zip(chunks, results, strict=True):
                 estimate = Estimate(np.add(estimate.moments, moments, out=moments), chunk.stop)
-                stage.save("sums", estimate)
+                stage.save("sums", [estimate.moments, np.array(estimate.units)])
                 report("sampling", f"{2 * chunk.stop:,} permutations", chunk.stop, budget)
                 if precise(estimate):
                     break

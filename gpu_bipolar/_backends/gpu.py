@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
-from cpu_fallback.arrays import Result
+from cpu_fallback.arrays import ArrayModule, Result
 from cpu_fallback.protocol import Backend
 from gpu_bipolar._backends.self_check import agrees, core_kernels
 from gpu_bipolar._common.errors import BackendError
@@ -13,7 +12,7 @@ from gpu_bipolar.cuda.devices import open_gpu
 
 
 @cache
-def _first_use_fault(cupy: Any, device: int) -> str | None:
+def _first_use_fault(cupy: ArrayModule, device: int) -> str | None:
     try:
         with open_gpu(device, small_level=0) as backend:
             return None if agrees(core_kernels, backend) else "its results differ from the CPU's"

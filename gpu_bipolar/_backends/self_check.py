@@ -9,13 +9,13 @@ from scipy import sparse
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
 from cpu_fallback.scipy_csr import from_scipy
-from cpu_fallback.structures import AWAKE, Blend, Csr, Formula, Moves, Sweep
+from cpu_fallback.structures import AWAKE, Blend, Formula, Moves, Sweep, each_array
 
 # A small job, which gives whatever must be equal on every backend.
 Case: TypeAlias = Callable[[Backend], Sequence[Any]]
 
 
-def random_layer(size: int, seed: int, hubs: tuple[int, ...] = ()) -> Any:
+def random_layer(size: int, seed: int, hubs: tuple[int, ...] = ()) -> sparse.csr_array:
     """Draw a directed, weighted graph with four loose groups, loops and an isolated last node.
 
     Its first nodes get the degrees in `hubs`.
@@ -38,7 +38,7 @@ def core_kernels(backend: Backend) -> list[object]:
     """Take a tiny signed graph through every kernel that a clustering needs."""
     xp, size = backend.xp, 48
     signed = random_layer(size, 0, (24,)) - 0.5 * random_layer(size, 1)
-    matrix = Csr(*map(backend.upload, from_scipy(signed)))
+    matrix = each_array(backend.upload, from_scipy(signed))
     mean = Formula(lambda xp, x: ([x[0] * 0.5 + x[1] * 0.5], None))
     pairs = backend.combine([matrix, backend.transpose(matrix)], mean)
     (values,), scale = pairs.outputs, 2.0**20

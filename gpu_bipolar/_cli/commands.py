@@ -1,10 +1,11 @@
 """What the commands that compute do."""
 
 import time
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
+from cpu_fallback.arrays import AnyArray
 from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
@@ -24,8 +25,11 @@ from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._results.plots import PlotKind
 
+if TYPE_CHECKING:
+    import pyarrow as pa
 
-def _columns(table: Any) -> dict[str, Any]:
+
+def _columns(table: "pa.Table") -> dict[str, AnyArray]:
     return {name: table[name].to_numpy() for name in table.column_names}
 
 
@@ -71,7 +75,7 @@ def cluster_command(settings: Settings) -> None:
     outputs.finish(text_columns(part, details=details), facts, lines)
 
 
-def _axis(name: str, given: list[str]) -> list[Any]:
+def _axis(name: str, given: list[str]) -> list[str] | list[float]:
     if name not in ("gamma", "resolution"):
         return [value for text in given for value in ([text] if ":" in text else text.split(","))]
     try:

@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import BinaryIO
 
 from gpu_bipolar._common.errors import EvidenceWarning
 from gpu_bipolar._common.progress import logger
@@ -61,7 +61,7 @@ def reporting(*, quiet: bool) -> Iterator[list[str]]:
     """Show progress and warnings while a job runs, and collect the warnings."""
     messages: list[str] = []
 
-    def show(message: Any, *_: Any) -> None:
+    def show(message: object, *_: object) -> None:
         if str(message) not in messages:
             messages.append(str(message))
             say(f"warning: {message}")
@@ -80,7 +80,7 @@ def reporting(*, quiet: bool) -> Iterator[list[str]]:
 
 
 @contextmanager
-def standard_output() -> Iterator[Any]:
+def standard_output() -> Iterator[BinaryIO]:
     try:
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
@@ -89,12 +89,12 @@ def standard_output() -> Iterator[Any]:
         raise SystemExit(_BROKEN_PIPE) from None
 
 
-def print_json(document: Mapping[str, Any]) -> None:
+def print_json(document: Mapping[str, object]) -> None:
     with standard_output() as stream:
         stream.write(json.dumps(document, default=lambda array: array.tolist()).encode() + b"\n")
 
 
-def print_facts(facts: Mapping[str, Any]) -> None:
+def print_facts(facts: Mapping[str, object]) -> None:
     width = max(map(len, facts))
     with standard_output() as stream:
         for name, value in facts.items():

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing
 from functools import partial
 from importlib import metadata
-from typing import Any
 
+from cpu_fallback.protocol import Backend
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._backends.self_check import agrees
 from gpu_bipolar._cli.console import print_facts, print_json
@@ -32,7 +32,7 @@ def _versions() -> Iterator[tuple[str, str]]:
             continue
 
 
-def _parity(opened: Callable[[], AbstractContextManager[Any]]) -> str:
+def _parity(opened: Callable[[], AbstractContextManager[Backend]]) -> str:
     try:
         with opened() as backend:
             failed = [name for name, case in CASES.items() if not agrees(case, backend)]

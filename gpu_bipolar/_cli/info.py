@@ -1,7 +1,5 @@
 """The `info` command."""
 
-from typing import Any
-
 import numpy as np
 
 from gpu_bipolar._cli.console import print_facts, print_json, reporting
@@ -15,7 +13,7 @@ def _counts(network: Network) -> dict[str, int]:
     return {"nodes": len(network.nodes), "pairs": len(distinct_pairs(*network._pairs()[:2])[0])}
 
 
-def _facts(network: Network) -> dict[str, Any]:
+def _facts(network: Network) -> dict[str, object]:
     rows, columns, weights = pairs = network._pairs()
     check_weights(network.name, pairs, network.nodes, unsigned=False)
     return {

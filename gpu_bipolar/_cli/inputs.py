@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
+from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.load import Unread, load_table
 from gpu_bipolar._io.options import ReadOptions
@@ -75,7 +76,7 @@ def resolve_inputs(settings: Settings) -> None:
         raise InputError("--graph-layer needs --layer, the column that holds the layers")
     options = replace(options, layer=None)
 
-    def attached(item: Any) -> Any:
+    def attached(item: GraphLike) -> GraphLike:
         return Unread(item, options) if isinstance(item, str) else item
 
     settings["graph"] = attached(settings["graph"])
@@ -91,7 +92,7 @@ class _NoPandas:
     """PyArrow imports pandas if it can, which would add a third to the time of a small job."""
 
     @staticmethod
-    def find_spec(name: str, path: Sequence[str] | None, target: Any = None) -> None:
+    def find_spec(name: str, path: Sequence[str] | None, target: object = None) -> None:
         if name == "pandas":
             raise ModuleNotFoundError("the command line does without pandas", name=name)
 
@@ -106,7 +107,7 @@ def without_pandas() -> Iterator[None]:
 
 
 @contextmanager
-def connected(address: str | None) -> Iterator[Any]:
+def connected(address: str | None) -> Iterator[DaskClient]:
     """Give a client of the scheduler, or None."""
     if address is None:
         with without_pandas():

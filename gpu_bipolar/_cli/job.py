@@ -32,7 +32,7 @@ class _Job:
     def path(self, text: str) -> str:
         return text if text == "-" or "://" in text else str(self._folder / Path(text).expanduser())
 
-    def input(self, key: str, entry: Any, *, layered: bool = False) -> Any:
+    def input(self, key: str, entry: object, *, layered: bool = False) -> Unread | str:
         """Read a path, or a table of a path and its own reading options."""
         if layered and isinstance(entry, str):
             return entry  # the name of a layer
@@ -64,7 +64,9 @@ def _settings(document: dict[str, Any], folder: Path) -> Settings:
             _check_type(parameters[key], value)
     if "graph" not in document:
         raise InputError('the key graph is missing; add graph = "edges.csv"')
-    settings = {name: parameter.default for name, parameter in parameters.items()} | document
+    settings: Settings = {
+        name: parameter.default for name, parameter in parameters.items()
+    } | document
     job = _Job(folder, take_read_options(dict(settings)))
     settings["graph"] = job.input("graph", settings["graph"])
     layered = settings["graph"].options.layer is not None

@@ -4,8 +4,9 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from cpu_fallback.arrays import AnyArray
 from gpu_bipolar._cli.console import print_json, say, standard_output
 from gpu_bipolar._cli.inputs import Settings, without_pandas
 from gpu_bipolar._common.atomic import replacing
@@ -73,7 +74,9 @@ class Outputs:
             figure.savefig(stream, format=Path(self.plot).suffix[1:].lower())
 
     @without_pandas()
-    def finish(self, columns: Mapping[str, Any], facts: dict[str, Any], lines: list[str]) -> None:
+    def finish(
+        self, columns: Mapping[str, AnyArray], facts: dict[str, object], lines: list[str]
+    ) -> None:
         """Print the table unless it went to a file, and the summary."""
         from gpu_bipolar._results.csv_output import write_csv
 
@@ -86,7 +89,9 @@ class Outputs:
             say(line)
 
     @without_pandas()
-    def finish_table(self, columns: Mapping[str, Any], facts: dict[str, Any], line: str) -> None:
+    def finish_table(
+        self, columns: Mapping[str, AnyArray], facts: dict[str, object], line: str
+    ) -> None:
         from gpu_bipolar._results.saving import save_table
 
         if self.output:

@@ -14,8 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import AnyArray, Integers
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
@@ -26,7 +27,7 @@ _FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
 
 
-def fingerprint(*parts: Any) -> str:
+def fingerprint(*parts: object) -> str:
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray) and part.dtype != object:
@@ -51,7 +52,7 @@ class Stage:
     name: str = ""
     inputs: str = ""
 
-    def load(self, step: str) -> list[Array] | None:
+    def load(self, step: str) -> list[NDArray[Any]] | None:
         if self.folder is None or not (file := self.folder / f"{self.name}-{step}.npz").exists():
             return None
         try:
@@ -65,12 +66,12 @@ class Stage:
         report("checkpoint", f"resumed {file.name}")
         return arrays
 
-    def save(self, step: str, arrays: Sequence[Array]) -> None:
+    def save(self, step: str, arrays: Sequence[AnyArray]) -> None:
         if self.folder is not None:
             with replacing(self.folder / f"{self.name}-{step}.npz") as stream:
                 np.savez(stream, *arrays, owner=f"{self.inputs} {step}", count=len(arrays))
 
-    def remember(self, step: str, compute: Callable[[], list[Array]]) -> list[Array]:
+    def remember(self, step: str, compute: Callable[[], list[NDArray[Any]]]) -> list[Integers]:
         if (arrays := self.load(step)) is None:
             self.save(step, arrays := compute())
         return arrays

@@ -1,15 +1,16 @@
 """Arrays of labels: numbering and comparing them."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats, Integers
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.network import to_host
 
 
-def largest_first(labels: Array) -> Array:
+def largest_first(labels: Integers) -> Integers:
     """Renumber by falling size; equal sizes keep the order of their first nodes."""
     sizes = np.bincount(labels)
     first = np.full(len(sizes), len(labels))
@@ -19,7 +20,7 @@ def largest_first(labels: Array) -> Array:
     return ranks[labels]
 
 
-def encode(name: str, labels: Any) -> Array:
+def encode(name: str, labels: LabelsLike) -> Integers:
     """Number labels of any type from 0."""
     if hasattr(labels, "__cuda_array_interface__"):
         labels = to_host(labels)
@@ -33,32 +34,32 @@ def encode(name: str, labels: Any) -> Array:
         raise InputError(f"{name} has a label that is NaN; give every node a label")
     if values.dtype != object:
         return np.unique(values, return_inverse=True)[1]
-    codes: dict[Any, int] = {}
+    codes: dict[Hashable, int] = {}
     try:
         return np.array([codes.setdefault(value, len(codes)) for value in values], np.int64)
     except TypeError as error:
         raise InputError(f"{name} must hold one hashable label for each node ({error})") from error
 
 
-def overlaps(first: Array, second: Array) -> tuple[Array, Array]:
+def overlaps(first: Integers, second: Integers) -> tuple[Integers, Integers]:
     """Give each node's cell of the contingency table, and the size of each cell."""
     keys = (first.astype(np.int64) << 32) | second
     return np.unique(keys, return_inverse=True, return_counts=True)[1:]
 
 
-def agreement(first: Array, second: Array) -> Array:
+def agreement(first: Integers, second: Integers) -> Floats:
     """Give for each node the Jaccard index of its two communities."""
     cells, sizes = overlaps(first, second)
     shared = sizes[cells]
     return shared / (np.bincount(first)[first] + np.bincount(second)[second] - shared)
 
 
-def _entropy(sizes: Array) -> float:
+def _entropy(sizes: Integers) -> float:
     shares = np.sort(sizes[sizes > 0]) / sizes.sum()
     return float(-(shares * np.log(shares)).sum())
 
 
-def normalised_mutual_information(first: Array, second: Array) -> float:
+def normalised_mutual_information(first: Integers, second: Integers) -> float:
     apart = _entropy(np.bincount(first)) + _entropy(np.bincount(second))
     if apart == 0:
         return 1.0

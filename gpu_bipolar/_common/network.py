@@ -2,24 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
+from cpu_fallback.arrays import AnyArray, Element, Floats, Ids, Integers
 from cpu_fallback.rows import run_starts
 from cpu_fallback.scipy_csr import from_scipy
-from cpu_fallback.structures import Array, Csr
+from cpu_fallback.structures import Csr, each_array
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import DeviceArray
 from gpu_bipolar._common.node_ids import plain
 
 
 class Pairs(NamedTuple):
     """Entries in any order, repeats allowed."""
 
-    rows: Array
-    columns: Array
-    weights: Array
+    rows: Integers
+    columns: Integers
+    weights: Floats
 
     def to_csr(self, size: int) -> Csr:
         """Sum repeats, to the same bits whatever their order."""
@@ -44,21 +47,21 @@ def join_pairs(parts: Sequence[Pairs]) -> Pairs:
     return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _adds_exactly(weights: Array) -> bool:
+def _adds_exactly(weights: Floats) -> bool:
     small = np.abs(weights).max() < 2**53 / len(weights)
     return bool(small and (weights == np.rint(weights)).all())
 
 
-def on_device(array: Array) -> bool:
+def on_device(array: AnyArray) -> bool:
     return not isinstance(array, np.ndarray)
 
 
-def to_host(array: Array) -> Array:
-    return array.get() if on_device(array) else array
+def to_host(array: NDArray[Element]) -> NDArray[Element]:
+    return cast(DeviceArray, array).get() if on_device(array) else array
 
 
 def pairs_of(matrix: Csr) -> Pairs:
-    offsets, indices, values = map(to_host, matrix)
+    offsets, indices, values = each_array(to_host, matrix)
     return Pairs(
         np.repeat(np.arange(matrix.size, dtype=np.int32), np.diff(offsets)), indices, values
     )
@@ -80,7 +83,7 @@ class Network:
 
     name: str
     _entries: Pairs | Csr
-    _ids: Array | None  # None for a bare matrix
+    _ids: Ids | None  # None for a bare matrix
     _is_matrix: bool = False  # otherwise its entries are listed edges
     _undirected: bool = False  # every listed edge stands for both directions
     _from_text: bool = False  # ids match by spelling, since the file gave them no type
@@ -89,7 +92,7 @@ class Network:
     details: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def nodes(self) -> Array:
+    def nodes(self) -> Ids:
         if self._ids is None:
             assert isinstance(self._entries, Csr)
             return np.arange(self._entries.size)
@@ -111,7 +114,7 @@ class Network:
         return f"<Network {self.name!r}: {len(self.nodes):,} nodes, {entries:,} entries>"
 
 
-def check_weights(name: str, pairs: Pairs, nodes: Array, *, unsigned: bool) -> None:
+def check_weights(name: str, pairs: Pairs, nodes: Ids, *, unsigned: bool) -> None:
     """Refuse the first weight that cannot be used, naming its pair."""
     weights = pairs.weights
     if not len(weights):

@@ -1,25 +1,24 @@
 """Arrays of node ids: making them, showing them and finding them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import AnyArray, Ids, Integers
 
 
-def object_array(items: Sequence[Any]) -> Array:
+def object_array(items: Sequence[object]) -> Ids:
     """Hold ids unchanged: NumPy would unpack tuples and turn numbers beside text into text."""
     if all(type(item) is int and abs(item) < 2**63 for item in items):
         return np.array(items, np.int64)
     return np.fromiter(items, object, len(items))
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def find(ids: Array, known: Array, *, by_spelling: bool) -> Array:
+def find(ids: Ids, known: Ids, *, by_spelling: bool) -> Integers:
     """Give the position of each id among the known ones, or -1."""
     if not len(ids) or not len(known):
         return np.full(len(ids), -1)
@@ -45,5 +44,5 @@ def find(ids: Array, known: Array, *, by_spelling: bool) -> Array:
     )
 
 
-def examples(ids: Array) -> str:
+def examples(ids: AnyArray) -> str:
     return ", ".join(repr(plain(node)) for node in ids[:3]) + (", …" if len(ids) > 3 else "")

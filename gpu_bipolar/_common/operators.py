@@ -5,18 +5,18 @@ exactly. NumPy evaluates them and the CUDA backend traces them into kernels, to 
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import ArrayModule, Floats
 from gpu_bipolar._common.errors import InputError, check_choice
 
-ArrayFunction: TypeAlias = Callable[..., ArrayLike]
+ArrayFunction: TypeAlias = Callable[..., Any]  # of arrays, to anything that NumPy makes one of
 OperatorChoice: TypeAlias = str | ArrayFunction
 
 _SLACK = 1e-9  # rounding in a user's function
@@ -24,7 +24,7 @@ _SLACK = 1e-9  # rounding in a user's function
 
 @dataclass(frozen=True)
 class Operator:
-    apply: Callable[[Any, Sequence[Array]], Array]
+    apply: Callable[[ArrayModule, Sequence[Floats]], Floats]
     needs_host: bool = False
 
     def at(self, *values: float) -> float:
@@ -45,7 +45,7 @@ def _comparisons(count: int) -> Iterator[tuple[int, int]]:
         run *= 2
 
 
-def _descending(xp: Any, values: Sequence[Array]) -> list[Array]:
+def _descending(xp: ArrayModule, values: Sequence[Floats]) -> list[Floats]:
     ranked = list(values)
     for first, second in _comparisons(len(ranked)):
         pair = ranked[first], ranked[second]
@@ -53,25 +53,25 @@ def _descending(xp: Any, values: Sequence[Array]) -> list[Array]:
     return ranked
 
 
-def _total(values: Sequence[Array]) -> Array:
-    return reduce(lambda left, right: left + right, values)
+def _total(values: Sequence[Floats]) -> Floats:
+    return reduce(operator.add, values)
 
 
-def _median(xp: Any, values: Sequence[Array]) -> Array:
+def _median(xp: ArrayModule, values: Sequence[Floats]) -> Floats:
     ranked = _descending(xp, values)
     return (ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) * 0.5
 
 
-def _weighted_mean(weights: Sequence[float], xp: Any, values: Sequence[Array]) -> Array:
+def _weighted_mean(weights: Sequence[float], xp: ArrayModule, values: Sequence[Floats]) -> Floats:
     terms = [value * weight for value, weight in zip(values, weights, strict=True)]
-    return _total(terms) / _total(weights)
+    return _total(terms) / reduce(operator.add, weights)
 
 
-def _owa(weights: Sequence[float], xp: Any, values: Sequence[Array]) -> Array:
+def _owa(weights: Sequence[float], xp: ArrayModule, values: Sequence[Floats]) -> Floats:
     return _weighted_mean(weights, xp, _descending(xp, values))
 
 
-_PLAIN: dict[str, Callable[[Any, Sequence[Array]], Array]] = {
+_PLAIN: dict[str, Callable[[ArrayModule, Sequence[Floats]], Floats]] = {
     "min": lambda xp, values: reduce(xp.minimum, values),
     "max": lambda xp, values: reduce(xp.maximum, values),
     "mean": lambda xp, values: _total(values) / float(len(values)),
@@ -84,7 +84,7 @@ _PLAIN: dict[str, Callable[[Any, Sequence[Array]], Array]] = {
 _WEIGHTED = {"weighted_mean": _weighted_mean, "owa": _owa}
 
 
-def exact_power(xp: Any, base: Array, exponent: float) -> Array:
+def exact_power(xp: ArrayModule, base: Floats, exponent: float) -> Floats:
     """Raise to a positive power by squares and roots, since `pow` differs between machines."""
     fraction, whole = math.modf(exponent)
     factors, square, root = [], base, base
@@ -116,7 +116,7 @@ def parse_choice(option: str, choice: object, names: Sequence[str]) -> tuple[str
 def from_callable(option: str, function: ArrayFunction, top: float = 1.0) -> Operator:
     """Wrap a user's function of one array a source, checking what it returns."""
 
-    def apply(_: Any, values: Sequence[Array]) -> Array:
+    def apply(_: ArrayModule, values: Sequence[Floats]) -> Floats:
         # Copies, since a function may work in place; a ufunc would write into a third argument.
         arrays = [np.array(value) for value in values]
         folded = isinstance(function, np.ufunc) and function.nin == 2
@@ -166,10 +166,10 @@ def aggregation(option: str, choice: object, count: int | None) -> Operator:
 def negation(choice: object) -> Operator:
     """Look up N."""
     if callable(choice):
-        operator = from_callable("negation", choice)
-        if abs(operator.at(0.0) - 1) > _SLACK or operator.at(1.0) > _SLACK:
+        own = from_callable("negation", choice)
+        if abs(own.at(0.0) - 1) > _SLACK or own.at(1.0) > _SLACK:
             raise InputError("negation must send 0 to 1 and 1 to 0")
-        return operator
+        return own
     name, numbers = parse_choice("negation", choice, ["standard", "sugeno", "yager"])
     if name == "standard" and not numbers:
         return Operator(lambda xp, x: 1.0 - x[0])

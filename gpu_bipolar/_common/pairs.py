@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats, Integers
 
 
-def symmetric_matrix(size: int, firsts: Array, seconds: Array, values: Array) -> Any:
+def symmetric_matrix(
+    size: int, firsts: Integers, seconds: Integers, values: Floats
+) -> sparse.csr_array:
     """Mirror sorted pairs above the diagonal, dropping zeros."""
     if not len(values):
         return sparse.csr_array((size, size))
@@ -20,7 +23,7 @@ def symmetric_matrix(size: int, firsts: Array, seconds: Array, values: Array) ->
     return upper + upper.T
 
 
-def distinct_pairs(rows: Array, columns: Array) -> tuple[Array, Array]:
+def distinct_pairs(rows: Integers, columns: Integers) -> tuple[Integers, Integers]:
     """Give pairs once each, sorted and above the diagonal."""
     keys = np.minimum(rows, columns).astype(np.int64) << 32 | np.maximum(rows, columns)
     keys = keys[rows != columns]
@@ -29,7 +32,7 @@ def distinct_pairs(rows: Array, columns: Array) -> tuple[Array, Array]:
     return (keys >> 32).astype(np.int32), keys.astype(np.int32)
 
 
-def entries_at(matrix: Any, rows: Array, columns: Array) -> Array:
+def entries_at(matrix: sparse.csr_array, rows: Integers, columns: Integers) -> NDArray[Any]:
     if not len(rows):
         return np.empty(0, matrix.dtype)
     return np.asarray(matrix[rows, columns]).ravel()

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.structures import CLASSES, NOISE_BITS, Array, BlockModel
+from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.structures import CLASSES, NOISE_BITS, BlockModel
 
 TIE = 256  # the integer weight of one observed tie
 _LOG_UNIT = 4096
@@ -20,24 +21,24 @@ _GUMBEL = np.rint(-_NAT * np.log(-np.log((np.arange(1 << NOISE_BITS) + 0.5) / (1
 class Tally(NamedTuple):
     """Ties of each layer under one labelling. The first axis is the layer."""
 
-    degrees: Array  # by community
-    inside: Array  # by community
-    blocks: Array  # between classes, inside ties included
+    degrees: Floats  # by community
+    inside: Floats  # by community
+    blocks: Floats  # between classes, inside ties included
 
 
-def classes_of(sizes: Array) -> Array:
+def classes_of(sizes: Integers) -> Integers:
     """Class communities that are numbered by falling size."""
     return np.minimum(np.arange(len(sizes)), CLASSES - 1).astype(np.int32)
 
 
-def _pooled_rates(degrees: Array, inside: Array, seen: float) -> tuple[float, float]:
+def _pooled_rates(degrees: Floats, inside: Floats, seen: float) -> tuple[float, float]:
     """Give one rate inside and one across, each drawn toward 1 by a single tie."""
     total = max(degrees.sum(), 1e-9)
     chance = (degrees**2).sum() / total
     return (inside.sum() + 1) / (chance + 1), (seen - inside.sum() + 1) / (total - chance + 1)
 
 
-def strengths(tally: Tally) -> Array:
+def strengths(tally: Tally) -> Floats:
     """Give each layer's log ratio of the rates inside and across."""
     rates = np.array(
         [_pooled_rates(d, own, blocks.sum()) for d, own, blocks in zip(*tally, strict=True)]
@@ -45,7 +46,7 @@ def strengths(tally: Tally) -> Array:
     return np.log(rates[:, 0] / rates[:, 1])
 
 
-def _shrunk(seen: Array, predicted: Array, counted: int) -> Array:
+def _shrunk(seen: Floats, predicted: Floats, counted: int) -> Floats:
     """Give seen / predicted, drawn toward 1 as far as Poisson noise explains their gaps.
 
     `counted` says how many times each tie appears in a cell.
@@ -57,8 +58,8 @@ def _shrunk(seen: Array, predicted: Array, counted: int) -> Array:
 
 
 def _fit_layer(
-    degrees: Array, inside: Array, blocks: Array, present: Array, classes: Array
-) -> tuple[Array, Array, Array, Array]:
+    degrees: Floats, inside: Floats, blocks: Floats, present: Floats, classes: Integers
+) -> tuple[Integers, Integers, Floats, Floats]:
     total = max(degrees.sum(), 1e-9)
     shares = degrees / total
     within, across = _pooled_rates(degrees, inside, blocks.sum())
@@ -94,7 +95,7 @@ def _fit_layer(
     )
 
 
-def fit(tally: Tally, sizes: Array, degrees: Array, prior_weight: float) -> BlockModel:
+def fit(tally: Tally, sizes: Integers, degrees: Floats, prior_weight: float) -> BlockModel:
     """Take the rates from the last tally, for communities of the present sizes and degrees."""
     classes = classes_of(sizes)
     layers = [_fit_layer(*layer, classes) for layer in zip(*tally, degrees, strict=True)]

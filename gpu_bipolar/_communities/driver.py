@@ -4,15 +4,15 @@ import math
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.arrays import ArrayModule, Integers
 from cpu_fallback.protocol import Backend, level_on_host
 from cpu_fallback.rows import neighbourhoods, offsets_of, pieces
 from cpu_fallback.schedule import derive_key
-from cpu_fallback.structures import Array, Level
+from cpu_fallback.structures import Level
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
@@ -26,17 +26,17 @@ _MOST_PASSES = 20
 class Hierarchy:
     """Nested partitions: each map sends the nodes of a level to those of the next."""
 
-    maps: list[Array] = field(default_factory=list)
+    maps: list[Integers] = field(default_factory=list)
     score: float = 0.0
 
-    def labels(self, size: int) -> Array:
+    def labels(self, size: int) -> Integers:
         labels = self.maps[-1] if self.maps else np.arange(size, dtype=np.int32)
         for finer in self.maps[-2::-1]:
             labels = labels[finer]
         return labels
 
 
-def renumber(xp: Any, labels: Array, bound: int) -> tuple[Array, int]:
+def renumber(xp: ArrayModule, labels: Integers, bound: int) -> tuple[Integers, int]:
     """Close the gaps in labels below `bound`, and count the distinct ones."""
     labels = labels.astype(xp.int64)  # NumPy would convert the index twice
     used, ranks = xp.zeros(bound, bool), xp.empty(bound, xp.int32)
@@ -50,7 +50,7 @@ def score_singletons(backend: Backend, level: Level, objective: Objective) -> fl
     return objective.score(backend.loop_weight(level), backend.download(level.masses))
 
 
-def score_labels(backend: Backend, level: Level, objective: Objective, labels: Array) -> float:
+def score_labels(backend: Backend, level: Level, objective: Objective, labels: Integers) -> float:
     """Score labels 0…k-1, given on the host."""
     if len(labels):
         on_backend = backend.upload(labels.astype(np.int32))
@@ -58,7 +58,7 @@ def score_labels(backend: Backend, level: Level, objective: Objective, labels: A
     return score_singletons(backend, level, objective)
 
 
-def connected_parts(backend: Backend, level: Level, labels: Array, pinned: Array) -> Array:
+def connected_parts(backend: Backend, level: Level, labels: Integers, pinned: Integers) -> Integers:
     """Split each community into its components in A, keeping its pinned nodes together.
 
     Labels come and go on the host.
@@ -79,7 +79,7 @@ def connected_parts(backend: Backend, level: Level, labels: Array, pinned: Array
     return connected_components(inside, directed=False)[1].astype(np.int32)
 
 
-def _refine(mover: Mover, communities: Array) -> list[Array]:
+def _refine(mover: Mover, communities: Integers) -> list[Integers]:
     """Give connected parts of the communities and, unless they are final, the community of each."""
     backend, level = mover.backend, mover.level
     parts, count = renumber(backend.xp, mover.refine(communities), level.size)
@@ -97,10 +97,10 @@ class Driver:
     backend: Backend
     objective: Objective
     leiden: bool
-    pinned: Array  # on the host, like all labels that enter or leave the driver
+    pinned: Integers  # on the host, like all labels that enter or leave the driver
     stage: Stage
 
-    def _merge(self, mover: Mover, start: Array | None, refining: bool) -> list[Array]:
+    def _merge(self, mover: Mover, start: Integers | None, refining: bool) -> list[Integers]:
         """Give the nodes of the next level and, if refining, the communities they start in."""
         backend, size = mover.backend, mover.level.size
         with timed("move"):
@@ -111,7 +111,7 @@ class Driver:
             found = _refine(mover, labels) if refining and count < size else [labels]
         return list(map(backend.download, found))
 
-    def descend(self, level: Level, key: int, start: Array | None, refining: bool) -> Hierarchy:
+    def descend(self, level: Level, key: int, start: Integers | None, refining: bool) -> Hierarchy:
         """Move and contract until a level has nothing to merge."""
         found, backend, pinned = Hierarchy(), self.backend, self.pinned
         while level.size:
@@ -136,7 +136,7 @@ class Driver:
             found.score = score_singletons(backend, level, self.objective)
         return found
 
-    def optimise(self, level: Level, key: int, start: Array | None) -> Hierarchy:
+    def optimise(self, level: Level, key: int, start: Integers | None) -> Hierarchy:
         """Run Algorithm 2, or passes of Leiden while they gain."""
         if not self.leiden:
             return self.descend(level, derive_key(key, 0), start, refining=False)

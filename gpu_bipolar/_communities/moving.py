@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from cpu_fallback.arrays import Integers
 from cpu_fallback.protocol import Backend, Sweeper
 from cpu_fallback.schedule import derive_key
-from cpu_fallback.structures import AWAKE, PINNED, Array, Level, Moves
+from cpu_fallback.structures import AWAKE, PINNED, Level, Moves
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.progress import report
 
@@ -36,21 +37,21 @@ class Mover:
     level: Level
     objective: Objective
     key: int
-    pinned: Array  # the nodes that may not move
+    pinned: Integers  # the nodes that may not move
     drafting: bool  # a later pass will move these nodes again, so this one may stop early
 
     @cached_property
     def _sweeper(self) -> Sweeper:
         return self.backend.sweeper(self.level)
 
-    def _start(self, labels: Array, communities: int, parents: Array | None = None) -> Moves:
+    def _start(self, labels: Integers, communities: int, parents: Integers | None = None) -> Moves:
         xp = self.backend.xp
         status = xp.full(self.level.size, AWAKE, xp.uint8)
         status[self.pinned] = PINNED
         totals = self.backend.sum_masses(self.level.masses, labels, communities)
         return Moves(labels, totals, status, xp.empty(0, xp.int32) if parents is None else parents)
 
-    def _singletons(self) -> Array:
+    def _singletons(self) -> Integers:
         return self.backend.xp.arange(self.level.size, dtype=self.backend.xp.int32)
 
     def _sweep(self, moves: Moves, order: int, bits: int, may_leave: bool) -> tuple[int, int]:
@@ -58,7 +59,7 @@ class Mover:
         sweep = self.objective.sweep(derive_key(self.key, order), bits, may_leave)
         return self._sweeper.run(moves, sweep)
 
-    def move(self, labels: Array | None, *, leiden: bool) -> Array:
+    def move(self, labels: Integers | None, *, leiden: bool) -> Integers:
         """Improve a partition, or the singletons, by moving nodes. Quality never falls.
 
         In Leiden a node may also leave for a community of its own.
@@ -92,7 +93,7 @@ class Mover:
                 moves, all_awake = self._start(moves.labels, communities), True
         return moves.labels
 
-    def refine(self, communities: Array) -> Array:
+    def refine(self, communities: Integers) -> Integers:
         """Merge singletons into connected parts of the communities, as Leiden does."""
         moves = self._start(self._singletons(), self.level.size, communities)
         # With fewer sub-rounds, too many merges are cancelled and the levels shrink slowly.

@@ -1,12 +1,13 @@
 """Reassign nodes by a block model over the graph and every source (stochastic EM)."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from cpu_fallback.arrays import ArrayModule, Floats, Int64s, Integers
 from cpu_fallback.schedule import GOLDEN, derive_key, mix
-from cpu_fallback.structures import CLASSES, Array, Blend, BlockModel, Formula, Level
+from cpu_fallback.structures import CLASSES, Blend, Formula, Level, each_array
 from gpu_bipolar._aggregation.totals import totals_of
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.block_model import TIE, Tally, fit, strengths
@@ -17,8 +18,8 @@ _VOTES = 32
 
 
 class Polished(NamedTuple):
-    labels: Array
-    confidence: Array
+    labels: Int64s
+    confidence: Floats
     strengths: dict[str, float]
 
 
@@ -44,7 +45,7 @@ def _as_ties(multiplex: Multiplex, layer: int, sign: float, attracts: bool) -> L
     own = multiplex.layers[layer]
     side = Side(0, sign, abs(own.largest if sign > 0 else own.smallest) or 1.0)
 
-    def evaluate(xp: Any, values: Any) -> tuple[list[Array], None]:
+    def evaluate(xp: ArrayModule, values: Sequence[Floats]) -> tuple[list[Floats], None]:
         value = side.of(xp, values)
         return [value if attracts else -value, xp.sqrt(value)], None
 
@@ -54,7 +55,7 @@ def _as_ties(multiplex: Multiplex, layer: int, sign: float, attracts: bool) -> L
     return backend.quantise(pairs._replace(outputs=[*pairs.outputs, pairs.outputs[0][:0]]), blend)
 
 
-def _stacked(xp: Any, levels: list[Level]) -> Level:
+def _stacked(xp: ArrayModule, levels: list[Level]) -> Level:
     """Put the layers' rows one under the other, with a column of degrees for each."""
     shifts = np.cumsum([0, *(len(level.targets) for level in levels[:-1])]).tolist()
     return Level(
@@ -66,7 +67,7 @@ def _stacked(xp: Any, levels: list[Level]) -> Level:
     )
 
 
-def _most_voted(votes: Array, labels: Array) -> tuple[Array, Array]:
+def _most_voted(votes: Integers, labels: Integers) -> tuple[Integers, Floats]:
     """Give each node's commonest label and its share; a tie keeps the node's first label."""
     best, top = labels.copy(), (votes == labels).sum(axis=0)
     unsure = np.flatnonzero(2 * top < len(votes))
@@ -78,7 +79,7 @@ def _most_voted(votes: Array, labels: Array) -> tuple[Array, Array]:
     return best, top / len(votes)
 
 
-def polish(multiplex: Multiplex, start: Array, pinned: Array, seed: int) -> Polished:
+def polish(multiplex: Multiplex, start: Integers, pinned: Integers, seed: int) -> Polished:
     """Polish labels that are numbered by falling size."""
     backend, layers = multiplex.backend, list(_signed_layers(multiplex))
     names = [name for name, *_ in layers]
@@ -92,7 +93,7 @@ def polish(multiplex: Multiplex, start: Array, pinned: Array, seed: int) -> Poli
     votes, learned = np.empty((_VOTES, len(start)), np.int32), np.zeros(len(layers))
     counters = np.arange(len(start), dtype=np.uint64) * GOLDEN
 
-    def by_community(by_node: Array, labels: Array) -> Array:
+    def by_community(by_node: Integers, labels: Integers) -> Floats:
         return backend.download(backend.sum_masses(by_node, labels, count)).T / TIE
 
     for step in range(-_WARM_UP, _VOTES):
@@ -103,7 +104,7 @@ def polish(multiplex: Multiplex, start: Array, pinned: Array, seed: int) -> Poli
         # are learned.
         prior_weight = min(1 + step / _WARM_UP, 1.0)
         model = fit(tally, np.bincount(labels, minlength=count), degrees, prior_weight)
-        draws = draw(current, BlockModel(*map(backend.upload, model)), key)
+        draws = draw(current, each_array(backend.upload, model), key)
         inside = by_community(draws.inside, current)
         tally = Tally(degrees, inside, backend.download(draws.blocks) / TIE)
         if step == -_WARM_UP:

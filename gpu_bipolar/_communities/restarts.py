@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cpu_fallback.arrays import Ids, Int32s, Int64s
 from cpu_fallback.schedule import derive_key
-from cpu_fallback.structures import Array
 from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._common.checkpoint import Stage, fingerprint
 from gpu_bipolar._common.options import Options
@@ -17,11 +17,11 @@ from gpu_bipolar._communities.driver import Driver, Hierarchy, renumber
 class Start:
     """Starting labels below the number of nodes, and the nodes that may not leave theirs."""
 
-    labels: Array
-    pinned: Array
+    labels: Int32s
+    pinned: Int64s
 
 
-def identify(problem: Problem, start: Start | None, nodes: Array) -> str:
+def identify(problem: Problem, start: Start | None, nodes: Ids) -> str:
     """Fingerprint a job by its nodes and by A and M, alike on every backend."""
     backend, starting = problem.backend, (start.labels, start.pinned) if start else ()
     checksum = backend.checksum(problem.level)
@@ -40,7 +40,7 @@ def run_once(
     backend, level, key = problem.backend, problem.level, derive_key(options.seed, restart)
     driver = Driver(backend, problem.objective, options.method == "leiden", np.empty(0, int), stage)
     if start is None or not len(start.pinned):
-        return driver.optimise(level, key, start and start.labels)
+        return driver.optimise(level, key, start.labels if start else None)
     # Nodes pinned together become one node, so no later step can part them.
     units = np.arange(level.size)
     units[start.pinned] = level.size + start.labels[start.pinned]

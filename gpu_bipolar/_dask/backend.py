@@ -3,14 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from operator import getitem
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
+from cpu_fallback.arrays import AnyArray, Element, Floats, Int64s, Integers
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.rows import offsets_of
-from cpu_fallback.structures import Array, Blend, Combined, Csr, Facts, Formula, Level
-from gpu_bipolar._common.foreign import DaskClient
+from cpu_fallback.structures import Blend, Combined, Csr, Facts, Formula, Level
+from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._dask import shards
 from gpu_bipolar._dask.shards import Site
 from gpu_bipolar._dask.sweeps import MovingShard, ShardedSweeper
@@ -21,8 +23,8 @@ from gpu_bipolar._dask.tasks import Sealed, submit, worker_addresses
 class Remote:
     """Stands for one per-entry array of a matrix whose shards are futures."""
 
-    futures: list[Any]
-    bounds: Array  # the rows of each shard
+    futures: list[DaskFuture]
+    bounds: Int64s  # the rows of each shard
     entries: int
     output: int = 0
 
@@ -30,7 +32,15 @@ class Remote:
         return self.entries
 
 
-def balanced_bounds(offsets: Array, count: int) -> Array:
+# A `Remote` in the place of an array. Only this backend ever looks into one.
+StandIn: TypeAlias = Any
+
+
+def _remote(array: AnyArray) -> Remote:
+    return cast(Remote, array)
+
+
+def balanced_bounds(offsets: Integers, count: int) -> Integers:
     """Cut rows into `count` blocks of about equally many entries."""
     inner = np.searchsorted(offsets, np.arange(1, count) * (offsets[-1] / count))
     return np.concatenate([[0], inner, [len(offsets) - 1]])
@@ -50,18 +60,22 @@ class ShardedBackend(NumpyBackend):
         self._capacity = capacity  # the entries that one worker is known to hold
         self._workers = worker_addresses(client)
 
-    def _submit(self, shard: int, call: Sealed, *futures: Any) -> Any:
+    def _submit(self, shard: int, call: Sealed, *futures: DaskFuture) -> DaskFuture:
         return submit(self.client, call, *futures, worker=self._workers[shard % len(self._workers)])
 
-    def _map(self, futures: Sequence[Any], function: Callable[..., Any], *more: Any) -> list[Any]:
+    def _map(
+        self, futures: Sequence[DaskFuture], function: Callable[..., object], *more: object
+    ) -> list[DaskFuture]:
         return [self._submit(at, Sealed(function, *more), one) for at, one in enumerate(futures)]
 
-    def _results(self, futures: Sequence[Any], function: Callable[..., Any], *more: Any) -> Any:
+    def _results(
+        self, futures: Sequence[DaskFuture], function: Callable[..., object], *more: object
+    ) -> Any:
         return self.client.gather(self._map(futures, function, *more))
 
     def shuffle(
-        self, split: list[Any], count: int, join: Callable[..., Any], *more: Any
-    ) -> list[Any]:
+        self, split: list[DaskFuture], count: int, join: Callable[..., object], *more: object
+    ) -> list[DaskFuture]:
         """Join, on each of `count` workers, its part of every future's list."""
         joined = []
         for shard in range(count):
@@ -69,7 +83,7 @@ class ShardedBackend(NumpyBackend):
             joined.append(self._submit(shard, Sealed(_on_list, join, more), *parts))
         return joined
 
-    def _measure(self, futures: list[Any], bounds: Array) -> tuple[Array, Remote, bool]:
+    def _measure(self, futures: list[DaskFuture], bounds: Integers) -> tuple[Int64s, StandIn, bool]:
         """Wait for shards; give the offsets of the whole, a stand-in and the probe."""
         lengths, fired = np.zeros(bounds[-1], np.int64), False
         for first, own, probe in self._results(futures, shards.row_lengths):
@@ -77,69 +91,75 @@ class ShardedBackend(NumpyBackend):
             fired |= probe
         return offsets_of(lengths), Remote(futures, bounds, int(lengths.sum())), fired
 
-    def matrix(self, futures: list[Any], bounds: Array) -> Csr:
+    def matrix(self, futures: list[DaskFuture], bounds: Integers) -> Csr:
         offsets, remote, _ = self._measure(futures, bounds)
         return Csr(offsets, remote, remote)
 
-    def upload(self, array: Array) -> Array:
+    def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         return array
 
     def inspect(self, matrix: Csr) -> Facts:
         # Making a symmetric matrix symmetric changes nothing, and costs no more than the test.
         return Facts(*self.extremes(matrix.values), canonical=True, symmetric=False)
 
-    def _reduce(self, values: Remote, kernel: str, *more: Any) -> Any:
+    def _reduce(self, values: Remote, kernel: str, *more: object) -> Any:
         return self._results(
             values.futures, shards.reduce_values, self._site, values.output, kernel, *more
         )
 
-    def extremes(self, values: Array) -> tuple[float, float]:
+    def extremes(self, values: Floats) -> tuple[float, float]:
         if not len(values):
             return 0.0, 0.0
-        parts = [extremes for extremes, entries in self._reduce(values, "extremes") if entries]
+        parts = [
+            extremes for extremes, entries in self._reduce(_remote(values), "extremes") if entries
+        ]
         return min(low for low, _ in parts), max(high for _, high in parts)
 
-    def limb_sums(self, values: Array, scale: float) -> Array:
+    def limb_sums(self, values: Floats, scale: float) -> Integers:
         if not isinstance(values, Remote):
             return super().limb_sums(values, scale)
-        return sum(sums for sums, _ in self._reduce(values, "limb_sums", scale))
+        return np.sum([sums for sums, _ in self._reduce(values, "limb_sums", scale)], axis=0)
 
     def transpose(self, matrix: Csr) -> Csr:
-        bounds = matrix.values.bounds
-        split = self._map(matrix.values.futures, shards.split_transposed, bounds)
+        bounds = _remote(matrix.values).bounds
+        split = self._map(_remote(matrix.values).futures, shards.split_transposed, bounds)
         return self.matrix(self.shuffle(split, len(split), shards.join_matrix, matrix.size), bounds)
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         call = Sealed(_on_list, shards.combine, (self._site, formula))
-        by_shard = zip(*(matrix.values.futures for matrix in matrices), strict=True)
+        by_shard = zip(*(_remote(matrix.values).futures for matrix in matrices), strict=True)
         futures = [self._submit(shard, call, *own) for shard, own in enumerate(by_shard)]
-        offsets, remote, fired = self._measure(futures, matrices[0].values.bounds)
+        offsets, remote, fired = self._measure(futures, _remote(matrices[0].values).bounds)
         count = formula.count_outputs(len(matrices))
         return Combined(offsets, remote, [replace(remote, output=n) for n in range(count)], fired)
 
     def quantise(self, pairs: Combined, blend: Blend) -> Level:
         outputs = [side.output if isinstance(side, Remote) else None for side in pairs.outputs]
-        futures = self._map(pairs.indices.futures, shards.quantise, self._site, outputs, blend)
+        futures = self._map(
+            _remote(pairs.indices).futures, shards.quantise, self._site, outputs, blend
+        )
         masses = np.zeros((len(pairs.offsets) - 1, 2), np.int64)
         for rows, own in self._results(futures, shards.own_masses):
             masses[rows] = own
-        remote = replace(pairs.indices, futures=futures)
+        remote: StandIn = replace(_remote(pairs.indices), futures=futures)
         return Level(pairs.offsets[:-1], pairs.offsets[1:], remote, remote, masses)
 
-    def _about(self, level: Level) -> tuple[Site, Array | None]:
+    def _about(self, level: Level) -> tuple[Site, Integers | None]:
         return self._site, None if isinstance(level.weights, Remote) else level.weights
 
     def sweeper(self, level: Level) -> ShardedSweeper:
-        moving = self._map(level.targets.futures, MovingShard, *self._about(level), level.masses)
+        moving = self._map(
+            _remote(level.targets).futures, MovingShard, *self._about(level), level.masses
+        )
 
-        def call(shard: int, method: str, arguments: tuple[Any, ...]) -> Any:
+        def call(shard: int, method: str, arguments: tuple[Any, ...]) -> DaskFuture:
             return self._submit(shard, Sealed(MovingShard.call, method, *arguments), moving[shard])
 
-        return ShardedSweeper(level, level.targets.bounds, call)
+        return ShardedSweeper(level, _remote(level.targets).bounds, call)
 
-    def contract(self, level: Level, labels: Array, count: int) -> Level:
+    def contract(self, level: Level, labels: Integers, count: int) -> Level:
         parts = self._map(
-            level.targets.futures, shards.contract, *self._about(level), labels, count
+            _remote(level.targets).futures, shards.contract, *self._about(level), labels, count
         )
         bounds = np.array([0, count])
         offsets, remote, _ = self._measure(parts, bounds)
@@ -153,7 +173,9 @@ class ShardedBackend(NumpyBackend):
 
     def _sum_entries(self, kernel: str, level: Level) -> int:
         return sum(
-            self._results(level.targets.futures, shards.sum_entries, *self._about(level), kernel)
+            self._results(
+                _remote(level.targets).futures, shards.sum_entries, *self._about(level), kernel
+            )
         )
 
     def loop_weight(self, level: Level) -> int:

@@ -2,16 +2,17 @@
 
 import os
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from cpu_fallback.arrays import Integers
 from cpu_fallback.rows import offsets_of
-from cpu_fallback.structures import Array
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet, warn
-from gpu_bipolar._common.foreign import DaskClient
+from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._common.machine import Demand, check_node_count, device_bytes
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._common.node_ids import find
@@ -54,7 +55,7 @@ def _merge(*pieces: Piece) -> Piece:
     return replace(pieces[0][0], _ids=ids), list(messages)
 
 
-def _pieces(client: DaskClient, source: Source, workers: list[str]) -> list[Any]:
+def _pieces(client: DaskClient, source: Source, workers: list[str]) -> list[DaskFuture]:
     """Start reading the parts of a partitioned source."""
     data, options = source.data if isinstance(source.data, Unread) else (source.data, ReadOptions())
     if not is_path(data):
@@ -79,7 +80,9 @@ def _pieces(client: DaskClient, source: Source, workers: list[str]) -> list[Any]
     ]
 
 
-def _open(client: DaskClient, source: Source, workers: list[str]) -> tuple[Network, list[Any]]:
+def _open(
+    client: DaskClient, source: Source, workers: list[str]
+) -> tuple[Network, list[DaskFuture]]:
     """Give a source's outline, which has its nodes but no edges, and futures of its pieces."""
     if not is_partitioned(source.data):
         network = replace(load_network(source.data, source.name), name=source.name)
@@ -95,15 +98,17 @@ def _open(client: DaskClient, source: Source, workers: list[str]) -> tuple[Netwo
     return outline, pieces
 
 
-def _placed(piece: Piece, places: tuple[Array, Array], role: Role, rule: SymmetryRule) -> Pairs:
+def _placed(
+    piece: Piece, places: tuple[Integers, Integers], role: Role, rule: SymmetryRule
+) -> Pairs:
     network, (ids, positions) = piece[0], places
     rows, columns, weights = listed_pairs(network, role, rule)
     own = positions[find(network.nodes, ids, by_spelling=False)].astype(np.int32)
     return Pairs(own[rows], own[columns], weights)
 
 
-def _count_ends(pairs: Pairs, width: int) -> Array:
-    return sum(np.bincount(ends // width, minlength=_BUCKETS) for ends in pairs[:2])
+def _count_ends(pairs: Pairs, width: int) -> Integers:
+    return np.add(*(np.bincount(ends // width, minlength=_BUCKETS) for ends in pairs[:2]))
 
 
 def shard_sources(sources: list[Source], symmetrize: Symmetrize, placement: Placement) -> Multiplex:
@@ -125,7 +130,7 @@ def shard_sources(sources: list[Source], symmetrize: Symmetrize, placement: Plac
 
     width = size // _BUCKETS + 1
     counts = [submit(client, Sealed(_count_ends, width), piece) for own in placed for piece in own]
-    ends = offsets_of(sum(future.result() for future in counts))
+    ends = offsets_of(reduce(np.add, (future.result() for future in counts)))
     count = len(workers) if ends[-1] > 2 * ONE_SHARD_ROWS else 1
     bounds = np.minimum(balanced_bounds(ends, count) * width, size)
     share = int(ends[-1]) // count

@@ -2,13 +2,12 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
-from gpu_bipolar._common.foreign import library_of
+from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._io.load import Unread, is_path
 
 
-def is_partitioned(data: Any) -> bool:
+def is_partitioned(data: GraphLike) -> bool:
     data = data.value if isinstance(data, Unread) else data
     if is_path(data):
         return "://" in os.fsdecode(data) or Path(data).expanduser().is_dir()

@@ -6,28 +6,32 @@ A shard is a whole n × n matrix in which the rows of other shards are empty.
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
+from cpu_fallback.arrays import Floats, Int64s, Integers
 from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import offsets_of, row_entries
-from cpu_fallback.structures import Array, Combined, Csr, Level
-from gpu_bipolar._backends.placement import Placement
+from cpu_fallback.structures import Blend, Combined, Csr, Formula, Level, each_array
+from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.machine import Demand
 from gpu_bipolar._common.network import Pairs, join_pairs, pairs_of, to_host
 from gpu_bipolar._dask.tasks import on_this_worker
+
+Shard: TypeAlias = Csr | Combined | Level
 
 
 class Site(NamedTuple):
     """Enough for a worker to choose its backend."""
 
-    backend: str
+    backend: BackendName
     threads: int | None
     device: int | None
     demand: Demand
 
-    def open(self) -> Any:
+    def open(self) -> Backend:
         placement = on_this_worker(Placement(self.backend, self.threads, self.device))
         backend = _backend(self._replace(threads=placement.threads))
         if backend.name == "cuda" and self.device is not None:
@@ -46,15 +50,11 @@ def _backend(site: Site) -> Backend:
     return placement.cpu_backend(site.demand.entries)
 
 
-def _uploaded(backend: Backend, arrays: Any) -> Any:
-    return type(arrays)(*map(backend.upload, arrays))
-
-
-def split_by_row(pairs: Pairs, bounds: Array) -> list[Pairs]:
+def split_by_row(pairs: Pairs, bounds: Integers) -> list[Pairs]:
     owners = (np.searchsorted(bounds, pairs.rows, side="right") - 1).astype(np.int16)
     order = np.argsort(owners, kind="stable")
     cuts = offsets_of(np.bincount(owners, minlength=len(bounds) - 1))
-    return [Pairs(*(column[order[a:b]] for column in pairs)) for a, b in pairwise(cuts)]
+    return [each_array(itemgetter(order[a:b]), pairs) for a, b in pairwise(cuts)]
 
 
 def join_matrix(parts: Sequence[Pairs], size: int) -> Csr:
@@ -65,12 +65,12 @@ def as_csr(shard: Csr | Combined) -> Csr:
     return shard if isinstance(shard, Csr) else shard.first_output()
 
 
-def split_transposed(shard: Csr | Combined, bounds: Array) -> list[Pairs]:
+def split_transposed(shard: Csr | Combined, bounds: Integers) -> list[Pairs]:
     rows, columns, weights = pairs_of(as_csr(shard))
     return split_by_row(Pairs(columns, rows, weights), bounds)
 
 
-def row_lengths(shard: Csr | Combined | Level) -> tuple[int, Array, bool]:
+def row_lengths(shard: Shard) -> tuple[int, Integers, bool]:
     """Give the first stored row, the lengths from there on, and whether a probe fired."""
     lengths = (
         shard.ends - shard.starts if isinstance(shard, Level) else shard[0][1:] - shard[0][:-1]
@@ -80,70 +80,83 @@ def row_lengths(shard: Csr | Combined | Level) -> tuple[int, Array, bool]:
     return first, lengths[first:last].astype(np.int32), getattr(shard, "probe_fired", False)
 
 
-def values_of(shard: Csr | Combined, output: int) -> Array:
+def values_of(shard: Csr | Combined, output: int) -> Floats:
     return shard.values if isinstance(shard, Csr) else shard.outputs[output]
 
 
-def reduce_values(shard: Csr | Combined, site: Site, output: int, kernel: str, *more: Any) -> Any:
+def reduce_values(
+    shard: Csr | Combined, site: Site, output: int, kernel: str, *more: object
+) -> tuple[object, int]:
     backend = site.open()
     values = backend.upload(values_of(shard, output))
     return getattr(backend, kernel)(values, *more), len(values)
 
 
-def combine(shards: Sequence[Csr | Combined], site: Site, formula: Any) -> Any:
+def combine(shards: Sequence[Csr | Combined], site: Site, formula: Formula) -> Combined:
     backend = site.open()
-    return backend.combine([_uploaded(backend, as_csr(shard)) for shard in shards], formula)
+    return backend.combine([each_array(backend.upload, as_csr(shard)) for shard in shards], formula)
 
 
-def quantise(shard: Csr | Combined, site: Site, outputs: list[int | None], blend: Any) -> Any:
+def quantise(shard: Csr | Combined, site: Site, outputs: list[int | None], blend: Blend) -> Level:
     backend = site.open()
     sides = [np.empty(0) if output is None else values_of(shard, output) for output in outputs]
-    offsets, indices, *values = map(backend.upload, (shard[0], shard[1], *sides))
-    return backend.quantise(Combined(offsets, indices, values), blend)
+    pattern = backend.upload(shard.offsets), backend.upload(shard.indices)
+    return backend.quantise(Combined(*pattern, list(map(backend.upload, sides))), blend)
 
 
-def own_masses(level: Level) -> tuple[Array, Array]:
+def own_masses(level: Level) -> tuple[Integers, Integers]:
     rows = np.flatnonzero(to_host(level.ends - level.starts))
     return rows.astype(np.int32), to_host(level.masses)[rows]
 
 
-def as_level(shard: Csr | Combined | Level, backend: Backend, uniform: Array | None) -> Level:
+def as_level(shard: Shard, backend: Backend, uniform: Int64s | None) -> Level:
     if not isinstance(shard, Level):
+        assert uniform is not None
         masses = np.zeros((len(shard[0]) - 1, 1), np.int64)
         shard = Level(shard[0][:-1], shard[0][1:], shard[1], uniform, masses)
-    level: Level = _uploaded(backend, shard)
+    level: Level = each_array(backend.upload, shard)
     return level
 
 
-def sum_entries(shard: Any, site: Site, uniform: Array | None, kernel: str) -> Any:
+def sum_entries(shard: Shard, site: Site, uniform: Int64s | None, kernel: str) -> object:
     backend = site.open()
     return getattr(backend, kernel)(as_level(shard, backend, uniform))
 
 
-def contract(shard: Any, site: Site, uniform: Array | None, labels: Array, count: int) -> Any:
+def contract(
+    shard: Shard, site: Site, uniform: Int64s | None, labels: Integers, count: int
+) -> Level:
     backend = site.open()
     return backend.contract(as_level(shard, backend, uniform), backend.upload(labels), count)
 
 
-def split_level(level: Level, bounds: Array) -> list[Pairs]:
+def split_level(level: Level, bounds: Integers) -> list[Pairs]:
     """Cut a level into blocks of rows; the columns keep their edge flags."""
-    starts, ends, targets, weights = map(to_host, level[:4])
+    starts, ends, targets, weights, _ = each_array(to_host, level)
     parts = []
     for first, last in pairwise(bounds):
         owners, positions = row_entries(starts[first:last], ends[first:last])
         parts.append(
-            Pairs((owners + first).astype(np.int32), targets[positions], weights[positions])
+            Pairs(
+                (owners + first).astype(np.int32),
+                targets[positions],
+                cast(Floats, weights[positions]),
+            )
         )
     return parts
 
 
-def join_level(parts: Sequence[Pairs], site: Site, count: int) -> Any:
+def join_level(parts: Sequence[Pairs], site: Site, count: int) -> Level:
     """Merge the shards' parts of the same rows, as if each were a node of that community."""
     rows, targets, weights = join_pairs(parts)
     first = np.flatnonzero(np.diff(rows, prepend=-1))
     offsets = np.concatenate([np.zeros(count, np.int64), first, [len(rows)]])
     labels = np.concatenate([np.arange(count, dtype=np.int32), rows[first]])
     stacked = Level(
-        offsets[:-1], offsets[1:], targets, weights, np.zeros((len(labels), 1), np.int64)
+        offsets[:-1],
+        offsets[1:],
+        targets.astype(np.int32, copy=False),
+        weights.astype(np.int64, copy=False),
+        np.zeros((len(labels), 1), np.int64),
     )
     return contract(stacked, site, None, labels, count)

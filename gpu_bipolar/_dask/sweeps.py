@@ -7,15 +7,17 @@ Dask moves or recomputes a shard, its step answers None and the client sends the
 import threading
 import uuid
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from cpu_fallback.arrays import Bytes, Int32s, Int64s, Integers
 from cpu_fallback.numpy_kernels.moves import relocate
 from cpu_fallback.protocol import SteppedSweeper
 from cpu_fallback.schedule import visiting_order
-from cpu_fallback.structures import AWAKE, Array, Level, Moves, Proposals, Sweep
-from gpu_bipolar._dask.shards import Site, as_level
+from cpu_fallback.structures import AWAKE, Level, Moves, Proposals, Sweep, each_array
+from gpu_bipolar._common.foreign import DaskFuture
+from gpu_bipolar._dask.shards import Shard, Site, as_level
 
 
 class Step(NamedTuple):
@@ -25,8 +27,8 @@ class Step(NamedTuple):
     sweep: Sweep
     turn: int
     communities: int
-    labels: Array | None = None  # sent only to a worker that does not have them
-    awake: Array | None = None  # this shard's nodes to visit
+    labels: Int32s | None = None  # sent only to a worker that does not have them
+    awake: Int32s | None = None  # this shard's nodes to visit
     moves: Proposals | None = None  # every shard's, to apply
     next_version: str = ""
 
@@ -34,14 +36,14 @@ class Step(NamedTuple):
 class _Replica:
     """A shard with a copy of the labels."""
 
-    def __init__(self, shard: Any, site: Site, uniform: Array | None, masses: Array) -> None:
+    def __init__(self, shard: Shard, site: Site, uniform: Int64s | None, masses: Integers) -> None:
         self._backend = backend = site.open()
         self._level = as_level(shard, backend, uniform)._replace(masses=backend.upload(masses))
-        self._sweeper: SteppedSweeper = backend.sweeper(self._level)
+        self._sweeper = cast(SteppedSweeper, backend.sweeper(self._level))
         self._version = ""
-        self._proposed: tuple[Any, ...] = ()
+        self._proposed: tuple[object, ...] = ()
 
-    def _adopt(self, labels: Array, communities: int, status: Array | None = None) -> None:
+    def _adopt(self, labels: Integers, communities: int, status: Bytes | None = None) -> None:
         backend, xp = self._backend, self._backend.xp
         labels = backend.upload(labels.copy())
         totals = backend.sum_masses(self._level.masses, labels, communities)
@@ -50,20 +52,23 @@ class _Replica:
         )
         self._moves = Moves(labels, totals, status, xp.empty(0, xp.int32))
 
-    def whole_sweep(self, labels: Array, status: Array, communities: int, sweep: Sweep) -> Any:
+    def whole_sweep(
+        self, labels: Integers, status: Bytes, communities: int, sweep: Sweep
+    ) -> tuple[object, ...]:
         self._adopt(labels, communities, status)
         tallies = self._sweeper.run(self._moves, sweep)
-        return tallies, *map(self._backend.download, (self._moves.labels, self._moves.status))
+        download = self._backend.download
+        return tallies, download(self._moves.labels), download(self._moves.status)
 
     def _apply(self, moves: Proposals) -> None:
         backend, state = self._backend, self._moves
-        movers, choices = map(backend.upload, moves)
+        movers, choices = each_array(backend.upload, moves)
         masses, totals = self._level.masses[movers], state.totals
         totals -= backend.sum_masses(masses, state.labels[movers], len(totals))
         totals += backend.sum_masses(masses, choices, len(totals))
         state.labels[movers] = choices
 
-    def advance(self, step: Step) -> Any:
+    def advance(self, step: Step) -> Proposals | tuple[int, Bytes] | None:
         backend, asked = self._backend, (step.version, step.sweep, step.turn)
         if step.labels is not None:
             self._adopt(step.labels, step.communities)
@@ -76,7 +81,7 @@ class _Replica:
             self._own = self._sweeper.propose(self._moves, step.sweep, step.turn)
             self._proposed = asked
         if step.moves is None:
-            return Proposals(*map(backend.download, self._own))
+            return each_array(backend.download, self._own)
         self._version, origins = "", self._moves.labels[self._own.movers]
         self._apply(step.moves)
         gain = self._sweeper.review(self._moves, step.sweep, step.turn, origins)
@@ -92,10 +97,10 @@ class MovingShard:
         self._replica: _Replica | None = None
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return MovingShard, self._recipe
 
-    def call(self, method: str, *arguments: Any) -> Any:
+    def call(self, method: str, *arguments: object) -> Any:
         with self._lock:
             self._replica = self._replica or _Replica(*self._recipe)
             return getattr(self._replica, method)(*arguments)
@@ -103,14 +108,17 @@ class MovingShard:
 
 class ShardedSweeper:
     def __init__(
-        self, level: Level, bounds: Array, call: Callable[[int, str, tuple[Any, ...]], Any]
+        self,
+        level: Level,
+        bounds: Integers,
+        call: Callable[[int, str, tuple[object, ...]], DaskFuture],
     ) -> None:
         """`call(shard, method, arguments)` gives a future of that method of the shard's replica."""
         self._masses, self._bounds, self._call = level.masses, bounds, call
-        self._labels: Array = None
+        self._labels: Integers | None = None
         self._version = ""
 
-    def _exchange(self, steps: list[Step], awake: list[Array], labels: Array) -> list[Any]:
+    def _exchange(self, steps: list[Step], awake: list[Integers], labels: Integers) -> list[Any]:
         results: list[Any] = [None] * len(steps)
         while lacking := [shard for shard, result in enumerate(results) if result is None]:
             futures = [self._call(shard, "advance", (steps[shard],)) for shard in lacking]
@@ -119,7 +127,7 @@ class ShardedSweeper:
                 steps[shard] = steps[shard]._replace(labels=labels, awake=awake[shard])
         return results
 
-    def _sub_round(self, moves: Moves, step: Step, nodes: Array) -> tuple[int, int]:
+    def _sub_round(self, moves: Moves, step: Step, nodes: Integers) -> tuple[int, int]:
         awake = np.split(nodes, np.searchsorted(nodes, self._bounds[1:-1]))
         wishes = self._exchange([step._replace(awake=own) for own in awake], awake, moves.labels)
         moves.status[nodes] = 0

@@ -5,11 +5,11 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
+from cpu_fallback.arrays import Item, Result
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, quiet, warn
-from gpu_bipolar._common.foreign import DaskClient
+from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._common.progress import report
 
 _TASKS_A_WORKER = 4
@@ -18,14 +18,16 @@ _TASKS_A_WORKER = 4
 class Sealed:
     """Keeps Dask from taking a call apart in search of tasks."""
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., object], *arguments: object) -> None:
         self._function, self._arguments = function, arguments
 
-    def __call__(self, *results: Any) -> Any:
+    def __call__(self, *results: object) -> object:
         return self._function(*results, *self._arguments)
 
 
-def submit(client: DaskClient, call: Sealed, *futures: Any, worker: str | None = None) -> Any:
+def submit(
+    client: DaskClient, call: Sealed, *futures: DaskFuture, worker: str | None = None
+) -> DaskFuture:
     """Run the call on the futures' results, preferably on one worker."""
     place = {"workers": [worker], "allow_other_workers": True} if worker else {}
     with warnings.catch_warnings():
@@ -33,12 +35,12 @@ def submit(client: DaskClient, call: Sealed, *futures: Any, worker: str | None =
         return client.submit(call, *futures, pure=False, **place)
 
 
-def send(client: DaskClient, value: Any) -> Any:
+def send(client: DaskClient, value: object) -> DaskFuture:
     """Send a value once. As a task, unlike scattered data, it outlives any worker."""
     return submit(client, Sealed(_identity, value))
 
 
-def _identity(value: Any) -> Any:
+def _identity(value: Item) -> Item:
     return value
 
 
@@ -54,7 +56,7 @@ def worker_count(client: DaskClient) -> int:
     return len(worker_addresses(client))
 
 
-def batches_for(client: DaskClient, items: Sequence[Any]) -> list[Sequence[Any]]:
+def batches_for(client: DaskClient, items: Sequence[Item]) -> list[Sequence[Item]]:
     """Cut work into a few tasks for each worker, since every task aggregates the sources anew."""
     step = max(-(-len(items) // (_TASKS_A_WORKER * worker_count(client))), 1)
     return [items[start : start + step] for start in range(0, len(items), step)]
@@ -67,15 +69,15 @@ def on_this_worker(placement: Placement) -> Placement:
 
 
 def _perform(
-    shared: Any, function: Callable[..., Any], placement: Placement, item: Any
-) -> tuple[Any, list[str]]:
+    shared: object, function: Callable[..., Result], placement: Placement, item: object
+) -> tuple[Result, list[str]]:
     with quiet() as messages:
         return function(shared, on_this_worker(placement), item), messages
 
 
 def in_order(
-    placement: Placement, function: Callable[..., Any], shared: Any, items: Iterable[Any]
-) -> Generator[Any, None, None]:
+    placement: Placement, function: Callable[..., Result], shared: object, items: Iterable[object]
+) -> Generator[Result, None, None]:
     """Yield ``function(shared, worker's placement, item)`` for each item, a few tasks ahead."""
     from distributed import Future
 

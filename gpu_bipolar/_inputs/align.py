@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpu_fallback.structures import Array, Csr
+from cpu_fallback.arrays import Ids, Integers
+from cpu_fallback.structures import Csr
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import Network, Pairs, check_weights
@@ -16,7 +17,11 @@ from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex, Role
 ADDING_RULES = ("sum", "undirected")
 
 
-def place_rows(name: str, size: int, graph: Network) -> Array:
+def _span(ids: Ids) -> list[int]:
+    return [int(ids.min()), int(ids.max())] if len(ids) else []
+
+
+def place_rows(name: str, size: int, graph: Network) -> Ids:
     """Give the ids of the rows of a matrix, or the players of a measure, that has none."""
     nodes = graph.nodes
     if graph._ids is None:
@@ -27,7 +32,7 @@ def place_rows(name: str, size: int, graph: Network) -> Array:
                 "edge tables are aligned by id"
             )
         return nodes
-    numbered = nodes.dtype == np.int64 and bool(((nodes >= 0) & (nodes < size)).all())
+    numbered = nodes.dtype == np.int64 and all(0 <= end < size for end in _span(nodes))
     own_order = not graph._sorted_ids and size == len(nodes)
     if numbered:
         if own_order and (nodes != np.arange(size)).any():
@@ -52,13 +57,13 @@ class NodeList:
         self.ids = graph.nodes
         self._own = len(self.ids)
 
-    def admit(self, source: Network) -> Array:
+    def admit(self, source: Network) -> Integers:
         """Give the positions of a source's nodes, adding the new ones."""
         name, ids = source.name, source._ids
         if ids is None or (source._row_numbers and self.graph._ids is None):
             ids = place_rows(name, len(source.nodes), self.graph)
             if self.graph._ids is None:
-                return ids
+                return np.arange(len(ids))
         positions = find(ids, self.ids, by_spelling=source._from_text or self.graph._from_text)
         new = positions < 0
         if strangers := np.count_nonzero(new | (positions >= self._own)):
@@ -101,7 +106,7 @@ def listed_pairs(network: Network, role: Role, rule: SymmetryRule) -> Pairs:
 
 
 def make_layer(
-    network: Network, role: Role, positions: Array | None, size: int, symmetrize: Symmetrize
+    network: Network, role: Role, positions: Integers | None, size: int, symmetrize: Symmetrize
 ) -> Layer:
     rule = symmetry_rule(network, symmetrize)
     in_place = positions is None or np.array_equal(positions, np.arange(len(positions)))

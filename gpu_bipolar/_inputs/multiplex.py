@@ -1,14 +1,16 @@
 """The graph and its sources as layers on one list of nodes."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from cpu_fallback.arrays import ArrayModule, Floats, Ids, Int64s
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Array, Csr
+from cpu_fallback.structures import Csr
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import Demand, device_bytes
 from gpu_bipolar._common.network import on_device
@@ -37,7 +39,7 @@ class Layer:
     role: Role
     matrix: Csr
     rule: SymmetryRule
-    positions: Array | None = None  # of its own nodes among all, unless they come first
+    positions: Int64s | None = None  # of its own nodes among all, unless they come first
     # `symmetrise` applies the rule and finds these.
     smallest: float = 0.0
     largest: float = 0.0
@@ -65,7 +67,7 @@ class Side:
     divisor: float
     mixed: bool = True  # the layer may have values of the other sign
 
-    def of(self, xp: Any, values: Any) -> Array:
+    def of(self, xp: ArrayModule, values: Sequence[Floats]) -> Floats:
         value = values[self.layer]
         if self.mixed:
             value = xp.maximum(value if self.sign > 0 else -value, 0.0)
@@ -76,7 +78,7 @@ class Side:
 class Multiplex:
     """All layers. The graph comes first."""
 
-    nodes: Array
+    nodes: Ids
     layers: list[Layer]
     from_text: bool = False  # its ids match others by their spelling
     notes: list[str] = field(default_factory=list)

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from cpu_fallback.arrays import Ids
 from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Array, Csr, Facts, Formula
+from cpu_fallback.structures import Csr, Facts, Formula, each_array
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import check_weights, pairs_of
 from gpu_bipolar._common.node_ids import examples
@@ -37,14 +38,14 @@ _RULE_NOTES = {
 }
 
 
-def _checked(backend: Backend, layer: Layer, nodes: Array) -> tuple[Csr, Facts]:
-    matrix = Csr(*map(backend.upload, layer.matrix))
+def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, Facts]:
+    matrix = each_array(backend.upload, layer.matrix)
     facts = backend.inspect(matrix)
     if not facts.canonical:
         pairs = pairs_of(layer.matrix)
         if len(stray := pairs.columns[(pairs.columns < 0) | (pairs.columns >= matrix.size)]):
             raise InputError(f"{layer.name} is damaged: it has column index {examples(stray)}")
-        matrix = Csr(*map(backend.upload, pairs.to_csr(matrix.size)))
+        matrix = each_array(backend.upload, pairs.to_csr(matrix.size))
         facts = backend.inspect(matrix)
     unsigned = layer.role in UNSIGNED_ROLES
     peak = np.max([facts.largest, -facts.smallest])

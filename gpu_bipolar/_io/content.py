@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO, Protocol
 
 import pyarrow as pa
 
@@ -23,7 +23,12 @@ _FREE_EXPANSION = 1 << 26  # any file may expand to this much
 _EXPANSION_RATIO = 200
 _BLOCK = 1 << 22
 
-_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+_DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Readable]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\x00": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
@@ -56,7 +61,7 @@ def too_large(name: str, limit: int) -> InputError:
     )
 
 
-def _drain(name: str, stream: Any, limit: int) -> bytes:
+def _drain(name: str, stream: Readable, limit: int) -> bytes:
     """Read a stream of unknown length, giving up early on one without end."""
     content, unbroken = io.BytesIO(), 0
     while block := stream.read(_BLOCK):
@@ -89,7 +94,7 @@ def zip_members(name: str, content: bytes) -> list[str]:
     return [member for member in names if not member.startswith("__MACOSX/")]
 
 
-def _unpacker(name: str, content: bytes) -> Callable[[Any], Any] | None:
+def _unpacker(name: str, content: bytes) -> Callable[[BinaryIO], Readable] | None:
     if content.startswith(b"PK\x03\x04"):
         members = zip_members(name, content)
         if len(members) == 1 and not members[0].endswith(".npy"):

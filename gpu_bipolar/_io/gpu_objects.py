@@ -1,18 +1,18 @@
 """CuPy matrices and cuGraph graphs."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from cpu_fallback.structures import Csr
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._io.objects import check_matrix
 from gpu_bipolar.cuda.devices import import_cupy
 
 
-def from_cupy(name: str, matrix: Any) -> Network:
+def from_cupy(name: str, matrix: GraphLike) -> Network:
     """Wrap a dense or sparse device matrix without a trip through the host."""
     cupy = import_cupy()
     check_matrix(name, matrix)
@@ -31,7 +31,7 @@ def from_cupy(name: str, matrix: Any) -> Network:
     return Network(name, entries, None, _is_matrix=True, details={"format": "matrix"})
 
 
-def from_cugraph(name: str, graph: Any) -> Network:
+def from_cugraph(name: str, graph: GraphLike) -> Network:
     import pyarrow as pa
 
     from gpu_bipolar._io.tables.ids import number_ids

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import library_of
+from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._io import objects
@@ -23,15 +23,15 @@ UNNAMED = "the data"
 class Unread(NamedTuple):
     """Input with its options, to be read where the job decides."""
 
-    value: Any
+    value: GraphLike
     options: ReadOptions
 
 
-def is_path(value: Any) -> bool:
+def is_path(value: GraphLike) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def name_of(value: Any, fallback: str) -> str:
+def name_of(value: GraphLike, fallback: str) -> str:
     if isinstance(value, Network):
         return fallback if value.name == UNNAMED else value.name
     value = value.value if isinstance(value, Unread) else value
@@ -40,7 +40,7 @@ def name_of(value: Any, fallback: str) -> str:
     return fallback
 
 
-def _as_matrix(name: str, value: Any, options: ReadOptions) -> Any | None:
+def _as_matrix(name: str, value: GraphLike, options: ReadOptions) -> Any | None:
     if options.format == "edges":
         return None
     if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
@@ -51,7 +51,7 @@ def _as_matrix(name: str, value: Any, options: ReadOptions) -> Any | None:
 
 
 def _open(
-    name: str, value: Any, options: ReadOptions, known: Collection[str] = ()
+    name: str, value: GraphLike, options: ReadOptions, known: Collection[str] = ()
 ) -> "Table | Network":
     if is_path(value):
         from gpu_bipolar._io.files import read_file
@@ -87,7 +87,9 @@ def _open(
     return table_of(name, value)
 
 
-def load_network(value: Any, fallback_name: str, options: ReadOptions | None = None) -> Network:
+def load_network(
+    value: GraphLike, fallback_name: str, options: ReadOptions | None = None
+) -> Network:
     value, options = value if isinstance(value, Unread) else (value, options or ReadOptions())
     if isinstance(value, Network):
         options.allow_only(value.name, "read already", [])
@@ -101,7 +103,7 @@ def load_network(value: Any, fallback_name: str, options: ReadOptions | None = N
         return network_of(opened, options)
 
 
-def load_table(value: Any, options: ReadOptions, known: Collection[str] = ()) -> "Table":
+def load_table(value: GraphLike, options: ReadOptions, known: Collection[str] = ()) -> "Table":
     opened = _open(name_of(value, "the table"), value, options, known)
     if isinstance(opened, Network):
         raise InputError(f"{opened.name} is a graph or a matrix, but a table is needed here")

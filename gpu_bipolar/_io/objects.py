@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.arrays import Ids, Integers
 from cpu_fallback.scipy_csr import from_scipy
-from cpu_fallback.structures import Array
 from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.foreign import DataFrame, GraphLike, GraphObject
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._common.node_ids import object_array
+from gpu_bipolar._io.options import Column
 
 
-def check_matrix(name: str, matrix: Any) -> None:
+def check_matrix(name: str, matrix: GraphLike) -> None:
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(
             f"{name} has shape {matrix.shape}, and a matrix must be square. "
@@ -25,7 +27,7 @@ def check_matrix(name: str, matrix: Any) -> None:
     check_node_count(name, matrix.shape[0])
 
 
-def from_matrix(name: str, matrix: Any, ids: Array | None = None) -> Network:
+def from_matrix(name: str, matrix: GraphLike, ids: Ids | None = None) -> Network:
     check_matrix(name, matrix)
     if not sparse.issparse(matrix):
         dense = np.asarray(np.ma.filled(matrix, 0))
@@ -59,7 +61,12 @@ def _weight_attribute(name: str, present: Iterable[str], choice: str | int | Non
 
 
 def _graph_network(
-    name: str, ids: Array, ends: Array, values: Sequence[Any], attribute: str | None, directed: bool
+    name: str,
+    ids: Ids,
+    ends: Integers,
+    values: Sequence[Any],
+    attribute: str | None,
+    directed: bool,
 ) -> Network:
     """Build from an (edges, 2) array; an edge without the attribute weighs 1."""
     weights = np.ones(len(ends))
@@ -76,7 +83,7 @@ def _graph_network(
     return Network(name, pairs, ids, _undirected=not directed, details=details)
 
 
-def from_networkx(name: str, graph: Any, weight: str | int | None) -> Network:
+def from_networkx(name: str, graph: GraphObject, weight: Column | None) -> Network:
     places = {node: place for place, node in enumerate(graph)}
     edges = list(graph.edges(data=True))
     attribute = _weight_attribute(name, {key for *_, data in edges for key in data}, weight)
@@ -87,7 +94,7 @@ def from_networkx(name: str, graph: Any, weight: str | int | None) -> Network:
     )
 
 
-def from_igraph(name: str, graph: Any, weight: str | int | None) -> Network:
+def from_igraph(name: str, graph: GraphObject, weight: Column | None) -> Network:
     ids = np.arange(graph.vcount())
     if "name" in graph.vertex_attributes():
         if len(set(graph.vs["name"])) == graph.vcount():
@@ -100,7 +107,7 @@ def from_igraph(name: str, graph: Any, weight: str | int | None) -> Network:
     return _graph_network(name, ids, ends, values, attribute, graph.is_directed())
 
 
-def is_square_frame(name: str, frame: Any) -> bool:
+def is_square_frame(name: str, frame: DataFrame) -> bool:
     """Tell a pandas matrix, whose row labels are its column labels, from an edge table."""
     size = len(frame)
     if size != frame.shape[1] or not size:
@@ -115,7 +122,7 @@ def is_square_frame(name: str, frame: Any) -> bool:
     return True
 
 
-def from_square_frame(name: str, frame: Any) -> Network:
+def from_square_frame(name: str, frame: DataFrame) -> Network:
     rows, columns = (list(map(str, labels)) for labels in (frame.index, frame.columns))
     if len(set(rows)) < len(rows) or sorted(rows) != sorted(columns):
         raise InputError(f"{name}: a matrix needs the same distinct labels on rows and columns")

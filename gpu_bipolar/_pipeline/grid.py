@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Int64s
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._association.layers import associate_measures
@@ -34,7 +34,7 @@ Row: TypeAlias = dict[str, object]
 @dataclass(frozen=True)
 class _Grid:
     given: Multiplex
-    truth: tuple[Array, Array] | None  # positions and their labels
+    truth: tuple[Int64s, Int64s] | None  # positions and their labels
 
     def _row(self, options: Options, part: Partition) -> Row:
         sizes = np.bincount(part.labels)

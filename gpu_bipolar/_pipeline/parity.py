@@ -1,7 +1,6 @@
 """Small jobs that together reach every kernel, to compare a backend with NumPy."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -23,8 +22,8 @@ from gpu_bipolar.measures import DistortedPairwise
 
 
 def _clustering(
-    size: int, hubs: tuple[int, ...], roles: tuple[str, ...], backend: Backend, **settings: Any
-) -> list[Any]:
+    size: int, hubs: tuple[int, ...], roles: tuple[str, ...], backend: Backend, **settings: object
+) -> list[object]:
     sources = {role: random_layer(size, 1 + at) for at, role in enumerate(roles)}
     call = Call.of({"graph": random_layer(size, 0, hubs), **sources, **settings})
     with quiet():
@@ -36,7 +35,7 @@ def _clustering(
     return [checksum, part.quality, part.confidence, *part.levels]
 
 
-def _sampling(backend: Backend) -> list[Any]:
+def _sampling(backend: Backend) -> list[object]:
     game = DistortedPairwise(random_layer(24, 0), "power:0.7")._game()
     firsts, seconds = (ends.astype(np.int32) for ends in np.triu_indices(game.size, 1))
     masses = pair_masses(game, firsts, seconds)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Integers
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.labels import encode
@@ -12,7 +12,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.given_labels import labels_with_ids, place_labels, positions_of
 
 
-def _pinned_in_place(fixed: LabelsLike, multiplex: Multiplex) -> Array:
+def _pinned_in_place(fixed: LabelsLike, multiplex: Multiplex) -> Integers:
     if isinstance(fixed, str) or not hasattr(fixed, "__len__"):
         raise InputError(f"fixed must be a dict, a list of nodes or a mask, not {fixed!r}")
     if len(fixed) and all(isinstance(item, bool | np.bool_) for item in list(fixed)[:2]):

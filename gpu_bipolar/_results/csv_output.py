@@ -1,20 +1,21 @@
 """Write tables as CSV that a spreadsheet opens safely."""
 
 from collections.abc import Mapping
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import AnyArray
+from gpu_bipolar._io.tables.table import Cells
 
 # A name that already starts with apostrophes gets one more, so that the guard can be undone.
 _FORMULA = r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])"
 _BATCH = 1 << 18
 
 
-def arrow_column(values: Any) -> Any:
+def arrow_column(values: "AnyArray | Cells") -> Cells:
     """Convert a column; ids of mixed types become text."""
     if not isinstance(values, np.ndarray):
         return values
@@ -23,15 +24,15 @@ def arrow_column(values: Any) -> Any:
     return pa.array(values, pa.string() if values.dtype == object else None)
 
 
-def guard(cells: Any) -> Any:
+def guard(cells: Cells) -> Cells:
     return pc.replace_substring_regex(cells, f"^({_FORMULA})", r"'\1")
 
 
-def unguard(cells: Any) -> Any:
+def unguard(cells: Cells) -> Cells:
     return pc.replace_substring_regex(cells, f"^'({_FORMULA})", r"\1")
 
 
-def _cells(column: Any) -> Any:
+def _cells(column: Cells) -> Cells:
     if not pa.types.is_string(column.type):
         return column.cast(pa.string()).fill_null("")
     cells = guard(column)
@@ -41,7 +42,7 @@ def _cells(column: Any) -> Any:
     return pc.if_else(awkward, quoted, cells).fill_null("")
 
 
-def write_joined(stream: BinaryIO, *parts: Any) -> None:
+def write_joined(stream: BinaryIO, *parts: "Cells | str") -> None:
     """Write, row by row, columns of text and the constant strings between them."""
     joined = pc.binary_join_element_wise(*parts, "")
     if isinstance(joined, pa.ChunkedArray):
@@ -56,7 +57,7 @@ def batches(length: int) -> list[slice]:
     return [slice(start, start + _BATCH) for start in range(0, length, _BATCH)]
 
 
-def write_csv(stream: BinaryIO, columns: Mapping[str, Array], delimiter: str = ",") -> None:
+def write_csv(stream: BinaryIO, columns: Mapping[str, AnyArray], delimiter: str = ",") -> None:
     stream.write((delimiter.join(columns) + "\n").encode())
     for batch in batches(len(next(iter(columns.values())))):
         cells = [_cells(arrow_column(column[batch])) for column in columns.values()]

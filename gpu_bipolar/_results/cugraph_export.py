@@ -1,15 +1,15 @@
 """M as a cuGraph graph."""
 
 import importlib
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gpu_bipolar._common.errors import BackendError, InputError
+from gpu_bipolar._common.foreign import GraphObject
 
 
-def to_cugraph(matrix: Any, background: float) -> Any:
+def to_cugraph(matrix: sparse.csr_array, background: float) -> GraphObject:
     if background:
         raise InputError(
             f"M has a background of {background:g} on every pair, which a sparse graph cannot "

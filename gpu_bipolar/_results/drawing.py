@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats, Integers
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import pairs_of
 from gpu_bipolar._results.figures import panels
@@ -19,7 +20,7 @@ _MOST_NODES = 400
 _MOST_NAMED = 80
 
 
-def _ties(part: Record) -> list[Array]:
+def _ties(part: Record) -> list[Floats]:
     """Give dense A, positive and negative ties, each scaled to at most 1."""
     multiplex = part._data()[0]
     ties = np.zeros((3, len(part.labels), len(part.labels)))
@@ -33,7 +34,7 @@ def _ties(part: Record) -> list[Array]:
     return [np.triu(kind, 1) / (kind.max() or 1) for kind in ties]
 
 
-def _positions(labels: Array) -> tuple[Array, Array]:
+def _positions(labels: Integers) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
     """Put each community on a small circle, and those on a large one; give places and outward."""
     sizes = np.bincount(labels)
     radii = np.where(sizes > 1, np.maximum(sizes / (2 * np.pi), 0.55), 0.0)
@@ -77,7 +78,14 @@ def draw_network(part: Record) -> "Figure":
             axis.add_collection(lines)
             legend.append(Line2D([], [], color=colour, linestyle=style, label=name))
     colours = colormaps["tab20"](part.labels * 2 % 20 + part.labels // 10 % 2)
-    axis.scatter(*points.T, s=min(220, 5000 / len(points)), c=colours, edgecolors="white", zorder=3)
+    axis.scatter(
+        places.real,
+        places.imag,
+        s=min(220, 5000 / len(points)),
+        c=colours,
+        edgecolors="white",
+        zorder=3,
+    )
     for node, point, away in zip(part.nodes, points, outward, strict=True):
         if len(points) <= _MOST_NAMED:
             axis.annotate(

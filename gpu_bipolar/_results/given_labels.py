@@ -4,7 +4,7 @@ from collections.abc import Mapping, Set
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.labels import encode
@@ -14,7 +14,7 @@ from gpu_bipolar._io.load import is_path
 from gpu_bipolar._results.record import Record
 
 
-def labels_with_ids(name: str, given: LabelsLike) -> tuple[Array, Array, bool] | None:
+def labels_with_ids(name: str, given: LabelsLike) -> tuple[Ids, Ids, bool] | None:
     """Give ids, labels and whether the ids came from text, if the labels carry ids."""
     if is_path(given):
         from gpu_bipolar._results.loading import load_partition
@@ -35,8 +35,8 @@ def labels_with_ids(name: str, given: LabelsLike) -> tuple[Array, Array, bool] |
 
 
 def positions_of(
-    name: str, ids: Array, from_text: bool, multiplex: Multiplex, *, strict: bool
-) -> Array:
+    name: str, ids: Ids, from_text: bool, multiplex: Multiplex, *, strict: bool
+) -> Integers:
     positions = find(ids, multiplex.nodes, by_spelling=from_text or multiplex.from_text)
     if len(unknown := ids[positions < 0]):
         problem = f"{name} names {len(unknown):,} nodes that are unknown ({examples(unknown)})"
@@ -48,7 +48,7 @@ def positions_of(
 
 def place_labels(
     name: str, given: LabelsLike, multiplex: Multiplex, *, strict: bool = False
-) -> tuple[Array, Array]:
+) -> tuple[Integers, Ids]:
     """Give the positions of the labelled nodes, and their labels as given."""
     size = len(multiplex.nodes)
     if keyed := labels_with_ids(name, given):
@@ -62,7 +62,7 @@ def place_labels(
     return np.arange(size), codes
 
 
-def label_every_node(name: str, given: LabelsLike, multiplex: Multiplex) -> Array:
+def label_every_node(name: str, given: LabelsLike, multiplex: Multiplex) -> Integers:
     positions, labels = place_labels(name, given, multiplex)
     codes = np.full(len(multiplex.nodes), -1)
     codes[positions] = encode(name, labels)

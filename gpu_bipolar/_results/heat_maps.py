@@ -1,12 +1,12 @@
 """Tables of settings as heat maps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.options import SWEPT
 from gpu_bipolar._results.figures import panels
@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 
 def heat_map(
     axis: "Axes",
-    cells: Array,
-    columns: Sequence[object],
-    rows: Sequence[object],
+    cells: Floats,
+    columns: Iterable[object],
+    rows: Iterable[object],
     low: float,
     high: float,
 ) -> "AxesImage":

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Ids
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.labels import encode, largest_first
@@ -39,11 +39,11 @@ Columns = dict[str, Any]
 Loaded = TypeVar("Loaded", bound=Record)
 
 
-def _tuples(node: Any) -> Any:
+def _tuples(node: object) -> object:
     return tuple(map(_tuples, node)) if isinstance(node, list) else node
 
 
-def _nodes(cells: list[Any], kind: str) -> Array:
+def _nodes(cells: list[Any], kind: str) -> Ids:
     convert: Any = {"integer": int, "text": str, "json": lambda cell: _tuples(json.loads(cell))}
     return object_array(list(map(convert.get(kind, _tuples), cells)))
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.arrays import Integers
 from cpu_fallback.scipy_csr import as_scipy
-from cpu_fallback.structures import Array, Csr, Formula
+from cpu_fallback.structures import Csr, Formula
 from gpu_bipolar._aggregation.plan import Relation, make_plan
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import weigh
@@ -19,6 +20,9 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex, Side
 from gpu_bipolar._inputs.symmetrise import symmetrise
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 MatrixName: TypeAlias = Literal["A", "F+", "F-", "M"]
 
 
@@ -28,7 +32,7 @@ def _on_cpu(given: Multiplex) -> Iterator[Multiplex]:
         yield symmetrise(given, backend)
 
 
-def _evaluate(multiplex: Multiplex, relation: Relation) -> tuple[Any, float]:
+def _evaluate(multiplex: Multiplex, relation: Relation) -> tuple[sparse.csr_array, float]:
     background = relation.background(len(multiplex.matrices))
     formula = Formula(
         lambda xp, values: ([relation.evaluate(xp, values) - background], None),
@@ -38,7 +42,9 @@ def _evaluate(multiplex: Multiplex, relation: Relation) -> tuple[Any, float]:
     return as_scipy(pairs.first_output()), background
 
 
-def method_matrix(given: Multiplex, options: Options, name: MatrixName) -> tuple[Any, float]:
+def method_matrix(
+    given: Multiplex, options: Options, name: MatrixName
+) -> tuple[sparse.csr_array, float]:
     with _on_cpu(given) as multiplex:
         plan = make_plan(multiplex, options)
         if name != "M":
@@ -64,7 +70,7 @@ def symmetric_layers(given: Multiplex) -> list[Csr]:
         return multiplex.matrices
 
 
-def summarise(given: Multiplex, labels: Array) -> Any:
+def summarise(given: Multiplex, labels: Integers) -> "pa.Table":
     import pyarrow as pa
 
     sizes = np.bincount(labels)

@@ -3,15 +3,17 @@
 from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
+from scipy import sparse
 
 from gpu_bipolar._common.errors import InputError, check_choice
-from gpu_bipolar._common.foreign import FilePath
+from gpu_bipolar._common.foreign import DataFrame, FilePath, GraphObject
 from gpu_bipolar._results.cugraph_export import to_cugraph
 from gpu_bipolar._results.matrices import MatrixName, method_matrix, summarise
 from gpu_bipolar._results.plots import PlotKind, plot_partition
 from gpu_bipolar._results.record import Record
 
 if TYPE_CHECKING:
+    import pyarrow as pa
     from matplotlib.figure import Figure
 
 
@@ -62,7 +64,7 @@ class Partition(Record):
         groups = np.split(ordered, np.cumsum(np.bincount(self.labels)))
         return [set(group.tolist()) for group in groups[:-1]]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Give a pandas frame of node and community, and confidence and stability if known.
 
         Examples
@@ -76,7 +78,7 @@ class Partition(Record):
             raise InputError("to_frame needs pandas: run `pip install pandas`") from error
         return pd.DataFrame(self._columns(levels=False))
 
-    def summary(self) -> Any:
+    def summary(self) -> "pa.Table":
         """Tell why each community formed.
 
         Returns
@@ -93,7 +95,7 @@ class Partition(Record):
         """
         return summarise(self._data()[0], self.labels)
 
-    def matrix(self, name: MatrixName = "M") -> tuple[Any, float]:
+    def matrix(self, name: MatrixName = "M") -> tuple[sparse.csr_array, float]:
         """Give a matrix of the method as S and c, where the matrix is S + cJ.
 
         Parameters
@@ -115,7 +117,7 @@ class Partition(Record):
         check_choice("matrix", name, get_args(MatrixName))
         return method_matrix(*self._data(), name)
 
-    def to_cugraph(self) -> Any:
+    def to_cugraph(self) -> GraphObject:
         """Export M as an undirected ``cugraph.Graph`` whose vertex i is ``nodes[i]``.
 
         M must be sparse: with a background, as ``bipolar_op="mean"`` gives, it is refused.

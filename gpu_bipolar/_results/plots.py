@@ -1,10 +1,11 @@
 """Pictures of a result: its matrices, or its network."""
 
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
 import numpy as np
+from scipy import sparse
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats, Integers
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._results.drawing import draw_network
 from gpu_bipolar._results.figures import panels
@@ -20,7 +21,7 @@ _MOST_BINS = 256
 _MOST_BORDERS = 24
 
 
-def _binned(matrix: Any, background: float, bins: Array) -> Array:
+def _binned(matrix: sparse.csr_array, background: float, bins: Integers) -> Floats:
     """Give the mean value of the pairs in each cell."""
     sizes, listed = np.bincount(bins), matrix.tocoo()
     cells = np.bincount(

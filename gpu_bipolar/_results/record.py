@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cpu_fallback.arrays import AnyArray, Ids, Integers
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.labels import largest_first
 from gpu_bipolar._common.options import Options
@@ -16,7 +17,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 @dataclass(repr=False, eq=False)
 class Record:
     labels: NDArray[np.int64]
-    nodes: NDArray[Any]
+    nodes: Ids
     quality: float = float("nan")
     objective: str = "unknown"
     backend: str = "unknown"
@@ -25,7 +26,7 @@ class Record:
     confidence: NDArray[np.float64] | None = None
     strengths: dict[str, float] | None = None
     stability: NDArray[np.float64] | None = None
-    _maps: list[NDArray[Any]] = field(default_factory=list)  # from each finer level to the next
+    _maps: list[Integers] = field(default_factory=list)  # from each finer level to the next
     _inputs: tuple[Multiplex, Options] | None = None
 
     @property
@@ -48,7 +49,7 @@ class Record:
             f"{self.objective} {self.quality:.4f}, backend {self.backend}>"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_inputs": None}
 
     def _data(self) -> tuple[Multiplex, Options]:
@@ -59,7 +60,7 @@ class Record:
             )
         return self._inputs
 
-    def _columns(self, *, levels: bool) -> dict[str, NDArray[Any]]:
+    def _columns(self, *, levels: bool) -> dict[str, AnyArray]:
         columns = {"node": self.nodes, "community": self.labels}
         extras = {"confidence": self.confidence, "stability": self.stability}
         if levels:

@@ -5,17 +5,18 @@ import json
 import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import AnyArray
 from gpu_bipolar._common.atomic import check_writable, replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.network import pairs_of
+from gpu_bipolar._io.tables.table import Cells
 from gpu_bipolar._results.csv_output import arrow_column, batches, write_csv, write_joined
 from gpu_bipolar._results.matrices import symmetric_layers
 from gpu_bipolar._results.record import Record
@@ -39,7 +40,7 @@ def check_output(path: FilePath, endings: Collection[str]) -> str:
     return ending
 
 
-def _storable(node: Any) -> Any:
+def _storable(node: object) -> object:
     if isinstance(node, np.generic):
         return node.item()
     raise InputError(
@@ -48,11 +49,11 @@ def _storable(node: Any) -> Any:
     )
 
 
-def to_json(value: Any, *, ascii_only: bool = False) -> str:
+def to_json(value: object, *, ascii_only: bool = False) -> str:
     return json.dumps(value, default=_storable, ensure_ascii=ascii_only)
 
 
-def _metadata(part: Record) -> dict[str, Any]:
+def _metadata(part: Record) -> dict[str, object]:
     return {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
@@ -67,7 +68,7 @@ def _metadata(part: Record) -> dict[str, Any]:
     }
 
 
-def _typed_columns(part: Record, *, for_xml: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+def _typed_columns(part: Record, *, for_xml: bool) -> tuple[dict[str, Cells], dict[str, object]]:
     """Give Arrow columns and metadata. Ids that fit no column type are written as JSON."""
     columns, kind = part._columns(levels=True), "integer"
     if part.nodes.dtype == object:
@@ -81,7 +82,7 @@ def _typed_columns(part: Record, *, for_xml: bool) -> tuple[dict[str, Any], dict
     return arrow, _metadata(part) | {"node_type": kind}
 
 
-def _xml_text(column: Any) -> Any:
+def _xml_text(column: Cells) -> Cells:
     text = column.cast(pa.string())
     for letter in '&<>"\t\n\r' if pa.types.is_string(column.type) else "":
         text = pc.replace_substring(text, letter, f"&#{ord(letter)};" if letter != "&" else "&amp;")
@@ -124,7 +125,10 @@ def _write_graphml(stream: BinaryIO, part: Record) -> None:
 
 
 def _write_table(
-    stream: BinaryIO, ending: str, columns: Mapping[str, Any], metadata: Any = None
+    stream: BinaryIO,
+    ending: str,
+    columns: Mapping[str, Cells],
+    metadata: Mapping[str, object] | None = None,
 ) -> None:
     if ending == ".parquet":
         from pyarrow import parquet
@@ -144,13 +148,13 @@ def _write_table(
         write_csv(stream, columns, "\t" if ending == ".tsv" else ",")
 
 
-def save_table(columns: Mapping[str, Array], path: FilePath) -> None:
+def save_table(columns: Mapping[str, AnyArray], path: FilePath) -> None:
     ending = check_output(path, TABLE_ENDINGS)
     with replacing(path) as stream:
         _write_table(stream, ending, columns)
 
 
-def text_columns(part: Record, *, details: bool) -> dict[str, Array]:
+def text_columns(part: Record, *, details: bool) -> dict[str, AnyArray]:
     return part._columns(levels=True) if details else {"node": part.nodes, "community": part.labels}
 
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from typing import Any
+from functools import reduce
+from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
+from cpu_fallback.arrays import ArrayModule, Bools, Element, Floats, Integers
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import (
     CLASSES,
-    Array,
     Blend,
     BlockModel,
     Combined,
@@ -19,7 +21,9 @@ from cpu_fallback.structures import (
     Facts,
     Formula,
     Level,
+    each_array,
 )
+from gpu_bipolar._common.foreign import DeviceArray
 from gpu_bipolar.cuda.launch import (
     WARP,
     WARP_DEGREE,
@@ -39,7 +43,7 @@ class CudaBackend:
 
     name = "cuda"
 
-    def __init__(self, cupy: Any, host: Callable[[int], Backend], small_level: int) -> None:
+    def __init__(self, cupy: ArrayModule, host: Callable[[int], Backend], small_level: int) -> None:
         self.xp = cupy
         self._host, self._small_level = host, small_level
         self._held = ExitStack()
@@ -55,12 +59,12 @@ class CudaBackend:
         limit = pooled.get_limit()
         return int(min(free, limit - pooled.used_bytes()) if limit else free)
 
-    def upload(self, array: Array) -> Array:
+    def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         # asarray also fetches an array from another GPU.
         return self.xp.ascontiguousarray(self.xp.asarray(array))
 
-    def download(self, array: Array) -> Array:
-        return array.get()
+    def download(self, array: NDArray[Element]) -> NDArray[Element]:
+        return cast(DeviceArray, array).get()
 
     def _host_backend(self, entries: int) -> Backend:
         return self._held.enter_context(closing(self._host(entries)))
@@ -75,7 +79,7 @@ class CudaBackend:
         disorder, checksum = findings.get()
         return Facts(*self.extremes(matrix.values), not disorder, not checksum)
 
-    def extremes(self, values: Array) -> tuple[float, float]:
+    def extremes(self, values: Floats) -> tuple[float, float]:
         return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
 
     def transpose(self, matrix: Csr) -> Csr:
@@ -90,9 +94,9 @@ class CudaBackend:
 
     def _combine_on_host(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         host = self._host_backend(sum(len(matrix.values) for matrix in matrices))
-        pairs = host.combine([Csr(*map(self.download, matrix)) for matrix in matrices], formula)
+        pairs = host.combine([each_array(self.download, matrix) for matrix in matrices], formula)
         outputs = list(map(self.upload, pairs.outputs))
-        offsets, indices = map(self.upload, pairs[:2])
+        offsets, indices = self.upload(pairs.offsets), self.upload(pairs.indices)
         return Combined(offsets, indices, outputs, pairs.probe_fired)
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
@@ -102,7 +106,9 @@ class CudaBackend:
         kernels = Kernels(xp, program("combine", before=traced.code))
         *bases, count = np.cumsum([0, *(len(matrix.values) for matrix in matrices)]).tolist()
         placed = list(zip(matrices, bases, strict=True))
-        sources = [[*(array.data.ptr for array in matrix), base] for matrix, base in placed]
+        sources = [
+            [*(cast(DeviceArray, a).data.ptr for a in matrix), base] for matrix, base in placed
+        ]
         shared = (
             xp.asarray(np.array(sources, np.uint64).view(np.int64)),
             (matrices[0].size, count, formula.missing),
@@ -117,12 +123,12 @@ class CudaBackend:
             xp.empty((traced.outputs, stored), xp.float64),
         )
         kernels.launch("write_pairs", count, shared, before, indices, outputs)
-        offsets = sum(before[matrix.offsets + base] - before[base] for matrix, base in placed)
+        offsets = reduce(xp.add, (before[m.offsets + base] - before[base] for m, base in placed))
         return Combined(
             offsets, indices, [outputs[n] for n in range(traced.outputs)], bool(fired[0])
         )
 
-    def limb_sums(self, values: Array, scale: float) -> Array:
+    def limb_sums(self, values: Floats, scale: float) -> Integers:
         sums = self.xp.zeros(4, self.xp.int64)
         self._matrices.launch("limb_sums", len(values), values, len(values), scale, sums)
         return sums.get()
@@ -139,7 +145,7 @@ class CudaBackend:
         self._matrices.launch("quantise", entries, pairs[:2], size, graph, sides, blend, made)
         return Level(pairs.offsets[:-1], pairs.offsets[1:], *made)
 
-    def sum_masses(self, masses: Array, labels: Array, count: int) -> Array:
+    def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Integers:
         size, width = masses.shape
         totals = self.xp.zeros((count, width), self.xp.int64)
         self._contraction.launch("sum_masses", size * width, masses, width, labels, size, totals)
@@ -148,7 +154,7 @@ class CudaBackend:
     def sweeper(self, level: Level) -> Sweeper:
         return Sweeper(self.xp, level)
 
-    def contract(self, level: Level, labels: Array, count: int) -> Level:
+    def contract(self, level: Level, labels: Integers, count: int) -> Level:
         xp, entries = self.xp, len(level.targets)
         work = self.sum_masses((level.ends - level.starts).reshape(-1, 1), labels, count)[:, 0]
         bounds = offsets_on_device(xp, xp.minimum(work + work // 2, count))
@@ -175,7 +181,7 @@ class CudaBackend:
     def checksum(self, level: Level) -> int:
         return self._sum_entries("checksum", level) % 2**64
 
-    def drawer(self, stack: Level) -> Callable[[Array, BlockModel, int], Draws]:
+    def drawer(self, stack: Level) -> Callable[[Integers, BlockModel, int], Draws]:
         xp, (size, layers) = self.xp, stack.masses.shape
         kernels = Kernels(xp, program("polish"))
         degrees = (stack.ends - stack.starts).reshape(layers, size).sum(axis=0)
@@ -183,7 +189,7 @@ class CudaBackend:
         slots = int(bounds[-1])
         tables = bounds, xp.empty(slots, xp.int32), xp.empty(slots, xp.int64)
 
-        def draw(labels: Array, model: BlockModel, key: int) -> Draws:
+        def draw(labels: Integers, model: BlockModel, key: int) -> Draws:
             draws = Draws(
                 xp.empty(size, xp.int32),
                 xp.empty((size, layers), xp.int64),
@@ -199,12 +205,12 @@ class CudaBackend:
         marked = "#define USER_MEASURE" if source else ""
         return Kernels(self.xp, program("shapley", before=marked, after=source))
 
-    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Array:
+    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Integers:
         keys = self.xp.empty((count, size), self.xp.int64)
         self._sampler("").launch("permutation_keys", count * size, key, first, count, size, keys)
         return keys
 
-    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Array) -> None:
+    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Floats) -> None:
         pairs, units = len(request.firsts), len(chains.ranks) // 2
         rules = game.weights, game.offsets, game.size, len(game.partners), game.total, game.kind
         self._sampler(game.source).launch(
@@ -212,7 +218,7 @@ class CudaBackend:
             request, len(request.boosts), pairs, moments,
         )  # fmt: skip
 
-    def evaluate_coalitions(self, game: Game, coalitions: Array) -> Array:
+    def evaluate_coalitions(self, game: Game, coalitions: Bools) -> Floats:
         """Evaluate a user's device function on host coalitions."""
         values = self.xp.empty(len(coalitions), self.xp.float64)
         outside, data = self.upload((~coalitions).astype(np.int32)), self.upload(game.data)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
+from cpu_fallback.arrays import ArrayModule
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
 from gpu_bipolar._common.errors import BackendError
@@ -34,7 +35,7 @@ def _explained(doing: str) -> Iterator[None]:
         raise BackendError(f"{doing}: {error}") from None
 
 
-def count_devices(cupy: Any) -> int:
+def count_devices(cupy: ArrayModule) -> int:
     with _explained("no GPU can be used"):
         return int(cupy.cuda.runtime.getDeviceCount())
 

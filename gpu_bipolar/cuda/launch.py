@@ -1,14 +1,14 @@
 """Compile the `.cu` files and launch their kernels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
 from importlib import resources
-from typing import Any
 
 import numpy as np
 
 from cpu_fallback import games, structures
-from cpu_fallback.structures import Array, Level
+from cpu_fallback.arrays import AnyArray, ArrayModule, Integers
+from cpu_fallback.structures import Level
 
 BLOCK = 256
 WARP = 32
@@ -46,17 +46,17 @@ def program(name: str, before: str = "", after: str = "") -> str:
 
 
 @lru_cache(256)
-def _kernel(cupy: Any, code: str, name: str) -> Any:
+def _kernel(cupy: ArrayModule, code: str, name: str) -> Callable[..., None]:
     return cupy.RawModule(code=code, options=COMPILER_OPTIONS).get_function(name)
 
 
-def level_arguments(level: Level) -> tuple[Any, ...]:
+def level_arguments(level: Level) -> tuple[object, ...]:
     """Give what LEVEL_PARAMETERS declares."""
     mask = 0 if len(level.weights) == 1 else -1
     return (*level[:4], mask, level.masses, level.masses.shape[1], level.size)
 
 
-def _flattened(arguments: tuple[Any, ...]) -> Iterator[Any]:
+def _flattened(arguments: tuple[object, ...]) -> Iterator[object]:
     # CuPy checks nothing: every integer must go as long long, and every real as double.
     for argument in arguments:
         if isinstance(argument, tuple):
@@ -70,18 +70,18 @@ def _flattened(arguments: tuple[Any, ...]) -> Iterator[Any]:
 class Kernels:
     """The kernels of one program. All of them loop over their work, so any grid is right."""
 
-    def __init__(self, cupy: Any, code: str) -> None:
+    def __init__(self, cupy: ArrayModule, code: str) -> None:
         self._cupy, self._code = cupy, code
         processors = cupy.cuda.Device().attributes["MultiProcessorCount"]
         self.most_blocks: int = _BLOCKS_A_MULTIPROCESSOR * processors
 
-    def launch(self, name: str, threads: int, *arguments: Any) -> None:
+    def launch(self, name: str, threads: int, *arguments: object) -> None:
         if threads:
             grid = (min(-(-threads // BLOCK), self.most_blocks),)
             _kernel(self._cupy, self._code, name)(grid, (BLOCK,), tuple(_flattened(arguments)))
 
 
-def offsets_on_device(cupy: Any, lengths: Array) -> Array:
+def offsets_on_device(cupy: ArrayModule, lengths: AnyArray) -> Integers:
     offsets = cupy.zeros(len(lengths) + 1, cupy.int64)
     offsets[1:] = cupy.cumsum(lengths, dtype=cupy.int64)
     return offsets

@@ -1,8 +1,7 @@
 """The launches of a sweep. Queues are filled and read on the device, so none waits for the host."""
 
-from typing import Any
-
-from cpu_fallback.structures import Array, Level, Moves, Proposals, Sweep
+from cpu_fallback.arrays import ArrayModule, Integers
+from cpu_fallback.structures import Level, Moves, Proposals, Sweep
 from gpu_bipolar.cuda.launch import (
     BLOCK,
     BLOCK_SLOTS,
@@ -18,7 +17,7 @@ _STAYS = -1
 
 
 class Sweeper:
-    def __init__(self, cupy: Any, level: Level) -> None:
+    def __init__(self, cupy: ArrayModule, level: Level) -> None:
         self._cupy, self._level = cupy, level
         self._kernels = Kernels(cupy, program("moves"))
         self._top_degree = int((level.ends - level.starts).max())
@@ -44,7 +43,7 @@ class Sweeper:
             cupy.empty(3 * slots, cupy.int32),
         )
 
-    def _launch(self, name: str, threads: int, turn: int, *more: Any) -> None:
+    def _launch(self, name: str, threads: int, turn: int, *more: object) -> None:
         self._kernels.launch(name, threads, self._state, self._queued[turn], self._tallies, *more)
 
     def _choose(self, sweep: Sweep, turn: int) -> None:
@@ -78,7 +77,7 @@ class Sweeper:
         self._moving = self._cupy.flatnonzero(choices != _STAYS)
         return Proposals(movers[self._moving], choices[self._moving])
 
-    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Array) -> int:
+    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
         self._proposed[1][self._moving] = origins
         self._review(turn)
         return int(self._tallies[1])

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 from cpu_fallback.structures import Formula
 
 
-def _binary(symbol: str, *, reflected: bool = False) -> Callable[["_Term", Any], "_Term"]:
-    def apply(term: "_Term", other: Any) -> "_Term":
+def _binary(
+    symbol: str, *, reflected: bool = False
+) -> Callable[["_Term", "_Term | float"], "_Term"]:
+    def apply(term: "_Term", other: "_Term | float") -> "_Term":
         return term.trace.emit(
             f"{{}} {symbol} {{}}", *((other, term) if reflected else (term, other))
         )
@@ -34,7 +36,7 @@ class _Trace:
         self.lines: list[str] = []
         self.constants: list[float] = []
 
-    def _operand(self, value: Any) -> str:
+    def _operand(self, value: "_Term | float") -> str:
         if isinstance(value, _Term):
             return value.name
         if value in (0, 0.5, 1):
@@ -43,18 +45,18 @@ class _Trace:
         self.constants.append(float(value))
         return f"constants[{len(self.constants) - 1}]"
 
-    def emit(self, template: str, *operands: Any) -> _Term:
+    def emit(self, template: str, *operands: "_Term | float") -> _Term:
         name = f"t{len(self.lines)}"
         self.lines.append(f"double {name} = {template.format(*map(self._operand, operands))};")
         return _Term(self, name)
 
-    def fmin(self, left: Any, right: Any) -> _Term:
+    def fmin(self, left: "_Term | float", right: "_Term | float") -> _Term:
         return self.emit("fmin({}, {})", left, right)
 
-    def fmax(self, left: Any, right: Any) -> _Term:
+    def fmax(self, left: "_Term | float", right: "_Term | float") -> _Term:
         return self.emit("fmax({}, {})", left, right)
 
-    def sqrt(self, value: Any) -> _Term:
+    def sqrt(self, value: "_Term | float") -> _Term:
         return self.emit("sqrt({})", value)
 
     minimum, maximum = fmin, fmax
@@ -68,7 +70,8 @@ class Traced(NamedTuple):
 
 def trace(formula: Formula, inputs: int) -> Traced:
     steps = _Trace()
-    outputs, probe = formula.evaluate(steps, [_Term(steps, f"inputs[{n}]") for n in range(inputs)])
+    evaluate: Callable[..., Any] = formula.evaluate  # symbols stand in for its arrays
+    outputs, probe = evaluate(steps, [_Term(steps, f"inputs[{n}]") for n in range(inputs)])
     body = [
         *steps.lines,
         *(f"outputs[{number}] = {output.name};" for number, output in enumerate(outputs)),

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cpu_fallback.arrays import Bools, Floats, Ids, Integers
 from cpu_fallback.games import CALLED_ON_SETS, Game
-from cpu_fallback.structures import Array
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.labels import encode
 from gpu_bipolar._common.network import Pairs
 from gpu_bipolar._common.node_ids import examples, find, object_array, plain
@@ -21,18 +22,18 @@ _CHECKED_EXACTLY = 12  # players
 _CHAINS = 16
 
 
-def node_array(nodes: Any) -> Array:
+def node_array(nodes: ValuesLike) -> Ids:
     if isinstance(nodes, np.ndarray) and nodes.dtype.kind == "i":
         return nodes.astype(np.int64)
     return object_array(nodes.tolist() if hasattr(nodes, "tolist") else list(map(plain, nodes)))
 
 
-def spell(ids: Array) -> str:
+def spell(ids: Ids) -> str:
     shown = ", ".join(repr(plain(node)) for node in ids[:12])
     return "{" + shown + (f", … {len(ids):,} players" if len(ids) > 12 else "") + "}"
 
 
-def finite_numbers(name: str, values: Any) -> Array:
+def finite_numbers(name: str, values: ValuesLike) -> Floats:
     try:
         numbers = np.array(values, float)
     except (TypeError, ValueError) as error:
@@ -44,7 +45,7 @@ def finite_numbers(name: str, values: Any) -> Array:
     return numbers
 
 
-def by_player(name: str, values: Any, nodes: Any) -> tuple[Array, Any]:
+def by_player(name: str, values: ValuesLike, nodes: ValuesLike) -> tuple[Floats, Any]:
     """Split a dict or a pandas Series into numbers and ids."""
     if isinstance(values, Mapping) or (hasattr(values, "index") and hasattr(values, "items")):
         if nodes is not None:
@@ -75,7 +76,7 @@ class Measure(ABC):
     _from_text = False
     _name: str | None = None
 
-    def __init__(self, n: int, nodes: Any) -> None:
+    def __init__(self, n: int, nodes: ValuesLike) -> None:
         self.n = n
         self._ids = None if nodes is None else node_array(nodes)
         if self._ids is not None:
@@ -86,7 +87,7 @@ class Measure(ABC):
                 raise InputError(f"nodes repeats {examples(repeated[:1])}; list each player once")
 
     @property
-    def nodes(self) -> Array:
+    def nodes(self) -> Ids:
         return np.arange(self.n) if self._ids is None else self._ids
 
     def __repr__(self) -> str:
@@ -102,14 +103,14 @@ class Measure(ABC):
         if isinstance(rules := state.get("_rules"), dict):
             self.__dict__["_rules"] = Game(**rules)
 
-    def __call__(self, coalitions: Any) -> Array:
+    def __call__(self, coalitions: ValuesLike) -> Floats:
         members = np.asarray(coalitions, bool)
         if members.ndim != 2 or members.shape[1] != self.n:
             raise InputError(f"coalitions has shape {members.shape}; it must be (batch, {self.n})")
         return self._values(members)
 
     @abstractmethod
-    def _values(self, coalitions: Array) -> Array: ...
+    def _values(self, coalitions: Bools) -> Floats: ...
 
     def _placed(self, placement: Placement) -> "Measure":
         """Give the form of this measure that can run where a job does."""
@@ -118,11 +119,11 @@ class Measure(ABC):
     def _game(self) -> Game:
         return Game(self.n, CALLED_ON_SETS, function=self._values)
 
-    def _shapley(self) -> Array:
+    def _shapley(self) -> Floats:
         """Give the Shapley values, if there is a closed form."""
         raise NotImplementedError
 
-    def _differences(self, firsts: Array, seconds: Array) -> Array:
+    def _differences(self, firsts: Integers, seconds: Integers) -> Floats:
         """Give the restricted D on some pairs, if there is a closed form."""
         raise NotImplementedError
 
@@ -134,36 +135,36 @@ class Measure(ABC):
         """Give the restricted D above the diagonal, sorted, if it is sparse."""
         raise NotImplementedError
 
-    def _batches(self, count: int) -> list[Array]:
+    def _batches(self, count: int) -> list[Integers]:
         return np.array_split(np.arange(count), min(count * self.n // _CELLS + 1, count))
 
-    def _remainders(self) -> Array:
+    def _remainders(self) -> Floats:
         """Give μ of all players but one, for each."""
         players = np.arange(self.n)
         return np.concatenate([self._values(b[:, None] != players) for b in self._batches(self.n)])
 
-    def _table(self) -> Array:
+    def _table(self) -> Floats:
         """Give all values, checked. Bit k of a position says whether player k is in."""
         bits = np.arange(self.n)
         parts = [self._values(b[:, None] >> bits & 1 == 1) for b in self._batches(1 << self.n)]
         return self._checked_table(np.concatenate(parts))
 
-    def _positions(self, name: str, ids: Array, from_text: bool = False) -> Array:
+    def _positions(self, name: str, ids: Ids, from_text: bool = False) -> Integers:
         positions = find(ids, self.nodes, by_spelling=from_text or self._from_text)
         if (positions < 0).any():
             raise InputError(f"{name} names {examples(ids[positions < 0])}, which are not players")
         return positions
 
-    def _spell(self, members: Array) -> str:
+    def _spell(self, members: Bools) -> str:
         return spell(self.nodes[members])
 
-    def _finite(self, coalitions: Array, values: Array) -> Array:
+    def _finite(self, coalitions: Bools, values: Floats) -> Floats:
         if len(wrong := np.flatnonzero(~np.isfinite(values))):
             coalition = self._spell(coalitions[wrong[0]])
             raise InputError(f"μ({coalition}) is {values[wrong[0]]}; it must be a finite number")
         return values
 
-    def _not_monotone(self, smaller: Array, larger: Array) -> InputError:
+    def _not_monotone(self, smaller: Bools, larger: Bools) -> InputError:
         low, high = self._values(np.array([smaller, larger]))
         return InputError(
             f"the measure is not monotone: μ({self._spell(smaller)}) = {low:.6g} exceeds "
@@ -177,7 +178,7 @@ class Measure(ABC):
                 f"and {full:.10g}; subtract the first and divide by their difference"
             )
 
-    def _checked_table(self, table: Array) -> Array:
+    def _checked_table(self, table: Floats) -> Floats:
         self._check_ends(table[0], table[-1])
         for player in range(self.n):
             halves = table.reshape(-1, 2, 1 << player)

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from cpu_fallback.arrays import Bools, Floats
 from cpu_fallback.games import CALLED_DISTORTION, POWER, THRESHOLD, Game
 from cpu_fallback.numpy_kernels.shapley import distort
-from cpu_fallback.structures import Array
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.operators import from_callable, parse_choice
 from gpu_bipolar.measures._base import SLACK, Measure
 from gpu_bipolar.measures._masses import Additive, Pairwise, TwoAdditive
@@ -16,7 +18,7 @@ from gpu_bipolar.measures._masses import Additive, Pairwise, TwoAdditive
 _QUOTA_SLACK = 1e-12  # so that 0.1 + 0.7 meets a quota of 0.8
 
 
-def _distortion(choice: str | Callable[[Array], Array]) -> dict[str, Any]:
+def _distortion(choice: str | Callable[[Floats], Floats]) -> dict[str, Any]:
     if callable(choice):
         operator = from_callable("distortion", choice)
         return {"kind": CALLED_DISTORTION, "function": lambda shares: operator.apply(np, [shares])}
@@ -32,7 +34,7 @@ def _distortion(choice: str | Callable[[Array], Array]) -> dict[str, Any]:
 
 
 class _Distorted(Measure):
-    def __init__(self, inner: TwoAdditive, distortion: str | Callable[[Array], Array]) -> None:
+    def __init__(self, inner: TwoAdditive, distortion: str | Callable[[Floats], Floats]) -> None:
         self.n, self._ids, self._from_text = inner.n, inner._ids, inner._from_text
         self._rules = inner._game()._replace(**_distortion(distortion))
         self._pairs = inner._pairs.copy()
@@ -47,12 +49,12 @@ class _Distorted(Measure):
                     "so the measure is not monotone; it must never fall"
                 )
 
-    def _values(self, coalitions: Array) -> Array:
+    def _values(self, coalitions: Bools) -> Floats:
         members = coalitions.astype(np.int64)
         inside = (members * (members @ self._pairs)).sum(axis=1) // 2
         return distort(self._rules, members @ self._rules.weights + inside)
 
-    def _remainders(self) -> Array:
+    def _remainders(self) -> Floats:
         links = self._pairs.sum(axis=1)
         whole = self._rules.weights.sum() + links.sum() // 2
         return distort(self._rules, whole - self._rules.weights - links)
@@ -80,7 +82,11 @@ class DistortedAdditive(_Distorted):
     """
 
     def __init__(
-        self, weights: Any, distortion: str | Callable[[Array], Array], *, nodes: Any = None
+        self,
+        weights: ValuesLike,
+        distortion: str | Callable[[Floats], Floats],
+        *,
+        nodes: ValuesLike = None,
     ) -> None:
         super().__init__(Additive(weights, nodes=nodes), distortion)
 
@@ -104,10 +110,10 @@ class DistortedPairwise(_Distorted):
 
     def __init__(
         self,
-        masses: Any,
-        distortion: str | Callable[[Array], Array],
-        weights: Any = None,
+        masses: sparse.csr_array,
+        distortion: str | Callable[[Floats], Floats],
+        weights: ValuesLike = None,
         *,
-        nodes: Any = None,
+        nodes: ValuesLike = None,
     ) -> None:
         super().__init__(Pairwise(masses, weights, nodes=nodes), distortion)

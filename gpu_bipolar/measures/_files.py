@@ -1,12 +1,12 @@
 """Measures from files."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats, Ids
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._io.load import load_network, load_table, name_of
@@ -34,7 +34,7 @@ def _column(table: "tables.Table", names: tuple[str, ...]) -> int | None:
     return next((header.index(name) for name in names if name in header), None)
 
 
-def _numbers(table: "tables.Table", taken: list[int], *, required: bool) -> Array:
+def _numbers(table: "tables.Table", taken: list[int], *, required: bool) -> Floats:
     others = [at for at in range(len(table.columns)) if at not in taken]
     named = _column(table, _NUMBER)
     if named in taken:
@@ -49,7 +49,7 @@ def _numbers(table: "tables.Table", taken: list[int], *, required: bool) -> Arra
     return table.numbers(others[0] if named is None else named)
 
 
-def _node_weights(table: "tables.Table") -> tuple[Array, Array]:
+def _node_weights(table: "tables.Table") -> tuple[Floats, Ids]:
     from gpu_bipolar._io.tables.ids import number_ids
 
     column = _column(table, _NODE) or 0
@@ -61,7 +61,9 @@ def _node_weights(table: "tables.Table") -> tuple[Array, Array]:
     return weights[np.argsort(codes)], ids
 
 
-def _listed_groups(table: "tables.Table", *, required: bool) -> tuple[Any, Array, Array]:
+def _listed_groups(
+    table: "tables.Table", *, required: bool
+) -> tuple[sparse.csr_array, Floats, Ids]:
     """Read rows of (members, number), with the members in one cell."""
     import pyarrow as pa
     import pyarrow.compute as pc

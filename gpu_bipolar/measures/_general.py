@@ -2,15 +2,17 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 
+from cpu_fallback.arrays import Bools, Floats, Ids
 from cpu_fallback.games import DEVICE_FUNCTION, Game
-from cpu_fallback.structures import Array
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import check_count
 from gpu_bipolar._common.errors import BackendError, InputError
+from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.machine import MOST_NODES
 from gpu_bipolar.measures._base import Measure, finite_numbers, spell
 from gpu_bipolar.measures._masses import incidence
@@ -18,7 +20,7 @@ from gpu_bipolar.measures._masses import incidence
 MOST_ENUMERATED = 25  # players: the table then takes 268 MB
 
 
-def in_table_order(members: Any, values: Array, ids: Array) -> Array:
+def in_table_order(members: sparse.csr_array, values: Floats, ids: Ids) -> Floats:
     """Arrange the values of coalitions, given as rows of a sparse matrix, by their bits."""
     if not 0 < len(ids) <= MOST_ENUMERATED:
         raise InputError(
@@ -54,7 +56,7 @@ class Table(Measure):
     [0.375, 0.625]
     """
 
-    def __init__(self, values: Any, *, nodes: Any = None) -> None:
+    def __init__(self, values: ValuesLike, *, nodes: ValuesLike = None) -> None:
         if isinstance(values, Mapping):
             members, nodes = incidence(values, nodes)
             values = in_table_order(members, finite_numbers("values", list(values.values())), nodes)
@@ -64,10 +66,10 @@ class Table(Measure):
         super().__init__(len(self._all).bit_length() - 1, nodes)
         self._checked_table(self._all)
 
-    def _values(self, coalitions: Array) -> Array:
+    def _values(self, coalitions: Bools) -> Floats:
         return self._all[coalitions @ (1 << np.arange(self.n))]
 
-    def _table(self) -> Array:
+    def _table(self) -> Floats:
         return self._all
 
 
@@ -88,14 +90,16 @@ class SetFunction(Measure):
     [0.25, 0.25, 0.25, 0.25]
     """
 
-    def __init__(self, f: Callable[[Array], Any], n: int, *, nodes: Any = None) -> None:
+    def __init__(
+        self, f: Callable[[Bools], ArrayLike], n: int, *, nodes: ValuesLike = None
+    ) -> None:
         super().__init__(check_count("n", n, 1, MOST_NODES), nodes)
         if not callable(f):
             raise InputError("f must be a function of a boolean (batch, n) array")
         self._function = f
         self._check()
 
-    def _values(self, coalitions: Array) -> Array:
+    def _values(self, coalitions: Bools) -> Floats:
         values = np.asarray(self._function(coalitions.copy()), float)
         if values.shape != (len(coalitions),):
             raise InputError(
@@ -144,9 +148,9 @@ class CudaFunction(Measure):
         source: str,
         n: int,
         *,
-        data: Any = None,
-        fallback: Callable[[Array], Any] | None = None,
-        nodes: Any = None,
+        data: ValuesLike = None,
+        fallback: Callable[[Bools], ArrayLike] | None = None,
+        nodes: ValuesLike = None,
     ) -> None:
         super().__init__(check_count("n", n, 1, MOST_NODES), nodes)
         if not isinstance(source, str) or "measure" not in source:
@@ -159,7 +163,7 @@ class CudaFunction(Measure):
     def _game(self) -> Game:
         return self._rules
 
-    def _values(self, coalitions: Array) -> Array:
+    def _values(self, coalitions: Bools) -> Floats:
         from gpu_bipolar.cuda.devices import open_gpu
 
         with open_gpu(self._device) as backend:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.arrays import Bools, Floats, Integers
 from cpu_fallback.games import POWER, Game
 from cpu_fallback.rows import offsets_of, pieces
 from cpu_fallback.scipy_csr import as_scipy
-from cpu_fallback.structures import Array
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.network import Pairs
 from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._inputs.align import align
@@ -28,7 +29,7 @@ def _positive_total(total: float) -> float:
     return total
 
 
-def _above_diagonal(matrix: Any) -> Pairs:
+def _above_diagonal(matrix: sparse.csr_array) -> Pairs:
     matrix.sort_indices()
     rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
     kept = np.flatnonzero((rows < matrix.indices) & (matrix.data != 0))
@@ -40,7 +41,7 @@ class TwoAdditive(Measure):
 
     _closed_form = True
 
-    def __init__(self, singles: Array, pairs: Any, nodes: Any) -> None:
+    def __init__(self, singles: Floats, pairs: sparse.csr_array, nodes: ValuesLike) -> None:
         super().__init__(len(singles), nodes)
         self._singles, self._pairs = singles, pairs
         self._total = _positive_total(singles.sum() + pairs.data.sum() / 2)
@@ -52,18 +53,18 @@ class TwoAdditive(Measure):
             rivals = np.zeros(self.n, bool) if harm is None else harm[[player]].toarray()[0] < 0
             raise self._not_monotone(rivals, rivals | (np.arange(self.n) == player))
 
-    def _values(self, coalitions: Array) -> Array:
+    def _values(self, coalitions: Bools) -> Floats:
         members = coalitions.astype(float)
         inside = (members * (members @ self._pairs)).sum(axis=1) / 2
         return (members @ self._singles + inside) / self._total
 
-    def _shapley(self) -> Array:
+    def _shapley(self) -> Floats:
         return (self._singles + self._pairs.sum(axis=1) / 2) / self._total
 
-    def _remainders(self) -> Array:
+    def _remainders(self) -> Floats:
         return 1 - (self._singles + self._pairs.sum(axis=1)) / self._total
 
-    def _differences(self, firsts: Array, seconds: Array) -> Array:
+    def _differences(self, firsts: Integers, seconds: Integers) -> Floats:
         return entries_at(self._pairs, firsts, seconds) / (2 * self._total)
 
     def _sparse_pairs(self) -> int:
@@ -104,7 +105,7 @@ class Additive(TwoAdditive):
     [0.25, 0.75]
     """
 
-    def __init__(self, weights: Any, *, nodes: Any = None) -> None:
+    def __init__(self, weights: ValuesLike, *, nodes: ValuesLike = None) -> None:
         singles, nodes = by_player("weights", weights, nodes)
         super().__init__(singles, sparse.csr_array((len(singles),) * 2), nodes)
 
@@ -128,7 +129,9 @@ class Pairwise(TwoAdditive):
     [0.375, 0.5, 0.125]
     """
 
-    def __init__(self, masses: Any, weights: Any = None, *, nodes: Any = None) -> None:
+    def __init__(
+        self, masses: ValuesLike, weights: ValuesLike = None, *, nodes: ValuesLike = None
+    ) -> None:
         network = load_network(masses, "masses")
         if nodes is not None and network._ids is not None:
             raise InputError("masses carries its own node ids; leave `nodes` out")
@@ -151,7 +154,7 @@ class Pairwise(TwoAdditive):
         super().__init__(singles, pairs.copy(), self._ids)
 
 
-def incidence(groups: Any, nodes: Any) -> tuple[Any, Any]:
+def incidence(groups: ValuesLike, nodes: ValuesLike) -> tuple[sparse.csr_array, Any]:
     """Give a 0/1 matrix with a row for each group, and the ids of its columns."""
     if sparse.issparse(groups):
         return sparse.csr_array(groups != 0).astype(float), nodes
@@ -196,7 +199,9 @@ class Mobius(Measure):
 
     _closed_form = True
 
-    def __init__(self, groups: Any, masses: Any = None, *, nodes: Any = None) -> None:
+    def __init__(
+        self, groups: ValuesLike, masses: ValuesLike = None, *, nodes: ValuesLike = None
+    ) -> None:
         if isinstance(groups, Mapping):
             if masses is not None:
                 raise InputError("groups carries its own masses; leave `masses` out")
@@ -228,19 +233,19 @@ class Mobius(Measure):
                     raise self._not_monotone(rest, whole)
         self._check()
 
-    def _values(self, coalitions: Array) -> Array:
+    def _values(self, coalitions: Bools) -> Floats:
         parts = np.array_split(coalitions, len(coalitions) * len(self._sizes) // (1 << 22) + 1)
         return np.concatenate(
             [(part @ self._groups.T == self._sizes) @ self._masses for part in parts]
         )
 
-    def _shapley(self) -> Array:
+    def _shapley(self) -> Floats:
         return (self._masses / self._sizes) @ self._groups
 
-    def _remainders(self) -> Array:
+    def _remainders(self) -> Floats:
         return 1 - self._masses @ self._groups
 
-    def _differences(self, firsts: Array, seconds: Array) -> Array:
+    def _differences(self, firsts: Integers, seconds: Integers) -> Floats:
         memberships = self._groups.T.tocsr()
         counts, differences = np.diff(memberships.indptr), np.zeros(len(firsts))
         for start, end in pieces(offsets_of(counts[firsts] + counts[seconds]), 1 << 22):

@@ -2,27 +2,28 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
+from cpu_fallback.arrays import Bools, Floats, Integers
 from cpu_fallback.games import CALLED_DISTORTION, Game
 from cpu_fallback.rows import PIECE
-from cpu_fallback.structures import Array
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar.measures._base import Measure, by_player
 from gpu_bipolar.measures._masses import Additive
 
 _NEGLIGIBLE = 60.0  # e to the minus this
 
 
-def _log_factors(lam: float, densities: Array) -> Array:
+def _log_factors(lam: float, densities: Floats) -> Floats:
     # A factor of zero becomes a finite logarithm, so that 0 times it is still 0.
     with np.errstate(divide="ignore"):
         return np.maximum(np.log1p(lam * densities), -800.0)
 
 
-def _solve(densities: Array) -> float:
+def _solve(densities: Floats) -> float:
     """Find the λ above -1 for which all players together have the value 1."""
     from scipy.optimize import brentq
 
@@ -72,7 +73,7 @@ class Sugeno(Measure):
 
     _closed_form = True
 
-    def __init__(self, densities: Any, *, nodes: Any = None) -> None:
+    def __init__(self, densities: ValuesLike, *, nodes: ValuesLike = None) -> None:
         self._densities, nodes = by_player("densities", densities, nodes)
         super().__init__(len(self._densities), nodes)
         if (wrong := (self._densities < 0) | (self._densities > 1)).any():
@@ -84,13 +85,13 @@ class Sugeno(Measure):
         self.lam = _solve(self._densities)
         self._logs = _log_factors(self.lam, self._densities) if self.lam else self._densities
 
-    def _of_logs(self, sums: Array) -> Array:
+    def _of_logs(self, sums: Floats) -> Floats:
         return np.expm1(sums) / self.lam if self.lam else sums
 
-    def _values(self, coalitions: Array) -> Array:
+    def _values(self, coalitions: Bools) -> Floats:
         return self._of_logs(coalitions @ self._logs)
 
-    def _remainders(self) -> Array:
+    def _remainders(self) -> Floats:
         return self._of_logs(self._logs.sum() - self._logs)
 
     def _game(self) -> Game:
@@ -100,7 +101,7 @@ class Sugeno(Measure):
             kind=CALLED_DISTORTION, function=lambda x: self._of_logs(x * whole)
         )
 
-    def _quadrature(self) -> Iterator[tuple[float, float, Array]]:
+    def _quadrature(self) -> Iterator[tuple[float, float, Floats]]:
         """Yield t, its weight times Π(1 + λ g t), and g / (1 + λ g t), to integrate over t."""
         rate = math.log1p(self.lam) if self.lam > 0 else -self.lam * self._densities.sum()
         # The integrand is a polynomial that behaves like exp(±rate·t).
@@ -115,10 +116,10 @@ class Sugeno(Measure):
                 self._densities / (1 + terms),
             )
 
-    def _shapley(self) -> Array:
-        return sum(weight * shares for _, weight, shares in self._quadrature())
+    def _shapley(self) -> Floats:
+        return reduce(np.add, (weight * shares for _, weight, shares in self._quadrature()))
 
-    def _differences(self, firsts: Array, seconds: Array) -> Array:
+    def _differences(self, firsts: Integers, seconds: Integers) -> Floats:
         differences = np.zeros(len(firsts))
         for t, weight, shares in self._quadrature():
             for start in range(0, len(firsts), PIECE):

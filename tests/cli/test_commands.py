@@ -337,9 +337,16 @@ def test_nowhere_to_keep_compiled_kernels(tmp_path, write):
         tmp_path / "cpu_fallback",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    (tmp_path / "cpu_fallback" / "__pycache__").touch()
+    (tmp_path / "cpu_fallback" / "numba_kernels" / "__pycache__").touch()
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(write("", "home")))
     done = command(
         "cluster", write(EDGES), "--backend", "numba", cwd=tmp_path, env=os.environ | blocked
     )
     assert done.stdout == ANSWER
+
+
+def test_flags_list_and_complete_their_choices(cli):
+    assert "louvain | leiden" in " ".join(cli("cluster --help").out.replace("│", "").split())
+    typed = {"COMP_WORDS": "gpu-bipolar cluster x --method le", "COMP_CWORD": "4"}
+    done = command(env=os.environ | typed | {"_GPU_BIPOLAR_COMPLETE": "complete_bash"})
+    assert done.stdout.split() == ["leiden"]

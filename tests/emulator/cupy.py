@@ -14,7 +14,7 @@ from tests.emulator.compiler import KernelFault
 
 _GUARD = 0 if compiler.SANITIZE else 64  # bytes around each array; ASan has its own
 _CREATORS = ("zeros", "ones", "full", "arange")
-_FUNCTIONS = ("cumsum", "searchsorted", "minimum", "where", "flatnonzero", "nonzero")
+_FUNCTIONS = ("add", "cumsum", "searchsorted", "minimum", "where", "flatnonzero", "nonzero")
 _JOINERS = ("concatenate", "stack")
 _TYPES = ("int32", "int64", "uint8", "float64")
 

@@ -12,12 +12,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Ids
 from gpu_bipolar._common.errors import InputError, missing_extra
+from gpu_bipolar._common.foreign import GraphObject
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import Network, Pairs, join_pairs
 from gpu_bipolar._io.content import line_number
 from gpu_bipolar._io.objects import from_igraph, from_networkx
+from gpu_bipolar._io.options import Column
 from gpu_bipolar._io.tables.ids import typed_ids
 
 
@@ -28,7 +30,7 @@ def _parser(package: str, kind: str) -> Any:
         raise missing_extra(f"reading {kind}", package, "formats") from error
 
 
-def _first_unique(*candidates: Sequence[Any]) -> Array:
+def _first_unique(*candidates: Sequence[Any]) -> Ids:
     """Give the first list of names that tells all nodes apart, or else the last."""
     for names in candidates:
         if all(name not in (None, "") for name in names) and len(set(names)) == len(names):
@@ -64,7 +66,7 @@ def parse_xml(name: str, text: bytes, kind: str) -> Any:
         raise InputError(f"{name} is not valid {kind}: {error}") from error
 
 
-def read_xml(name: str, text: bytes, kind: str, weight: str | int | None) -> Network:
+def read_xml(name: str, text: bytes, kind: str, weight: Column | None) -> Network:
     graph = parse_xml(name, text, kind)
     if defaults := graph.graph.get("edge_default"):
         for *_, data in graph.edges(data=True):
@@ -90,7 +92,7 @@ def _parse_with_igraph(name: str, text: bytes, kind: str) -> Any:
             raise InputError(f"{name} is not valid {kind}: {reason}") from error
 
 
-def _attribute(graph: Any, key: str) -> list[Any]:
+def _attribute(graph: GraphObject, key: str) -> list[Any]:
     values = graph.vs[key] if key in graph.vertex_attributes() else [None] * graph.vcount()
     return [None if value != value else value for value in values]
 
@@ -102,7 +104,7 @@ def _unescaped(name: Any) -> Any:
     return re.sub(r"&#(\d{1,6});", lambda match: chr(int(match[1])), name)
 
 
-def _from_parsed(name: str, graph: Any, kind: str, weight: str | int | None) -> Network:
+def _from_parsed(name: str, graph: GraphObject, kind: str, weight: Column | None) -> Network:
     numbers = _attribute(graph, "id") if kind == "gml" else range(1, graph.vcount() + 1)
     labels = [[*map(_unescaped, _attribute(graph, key))] for key in ("label", "name", "id")]
     ids = _first_unique(*labels[: 2 if kind == "gml" else 3], numbers, range(graph.vcount()))
@@ -114,7 +116,7 @@ def _from_parsed(name: str, graph: Any, kind: str, weight: str | int | None) -> 
     return replace(network, _ids=ids, _from_text=True, details=network.details | {"format": kind})
 
 
-def read_gml(name: str, text: bytes, weight: str | int | None) -> Network:
+def read_gml(name: str, text: bytes, weight: Column | None) -> Network:
     network = _from_parsed(name, _parse_with_igraph(name, text, "gml"), "gml", weight)
     # After parsing, a NaN looks like an edge without the attribute.
     key = re.escape(network.details["weight"] or "").encode()
@@ -124,7 +126,7 @@ def read_gml(name: str, text: bytes, weight: str | int | None) -> Network:
     return network
 
 
-def read_pajek(name: str, text: bytes, weight: str | int | None) -> Network:
+def read_pajek(name: str, text: bytes, weight: Column | None) -> Network:
     text = re.sub(rb"(?m)^[ \t]+", b"", re.sub(rb"\r\n?", b"\n", text))
     counts = re.findall(rb"(?im)^\*vertices\s+(\d{1,30})", text)
     if len(counts) != 1:

@@ -17,7 +17,7 @@ from gpu_bipolar._io.options import ReadOptions
 _BYTES_A_CELL = 8
 
 
-def read_arrow(name: str, content: bytes | str, kind: str) -> Any:
+def read_arrow(name: str, content: bytes | str, kind: str) -> pa.Table:
     """Read the bytes of a Parquet or Arrow file, or the path of a folder of Parquet parts."""
     from pyarrow import parquet
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Iterator
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +13,7 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.layout import Layout, find_layout, is_plain_comment, split
-from gpu_bipolar._io.tables.table import BLANKS, Table, in_parallel
+from gpu_bipolar._io.tables.table import BLANKS, Cells, Table, in_parallel
 from gpu_bipolar._io.tables.totals import without_totals
 
 _BLOCK = 1 << 22
@@ -59,7 +58,7 @@ class _Parser:
     def has(self, *marks: bytes) -> bool:
         return any(self.text.find(mark, self.layout.start) >= 0 for mark in marks)
 
-    def _on_uneven_row(self, row: Any) -> str:
+    def _on_uneven_row(self, row: csv.InvalidRow) -> str:
         fields = split(row.text, self.layout.delimiter)
         if not any(fields) or is_plain_comment(row.text):
             return "skip"
@@ -74,7 +73,9 @@ class _Parser:
         self.uneven.append([*fields, *[""] * width][:width])
         return "skip"
 
-    def _read(self, body: Any, delimiter: str, *, strict: bool, block: int = _BLOCK) -> Any:
+    def _read(
+        self, body: "pa.Buffer | bytes", delimiter: str, *, strict: bool, block: int = _BLOCK
+    ) -> pa.Table:
         names = [str(column) for column in range(self.layout.width)]
         self.uneven.clear()
         try:
@@ -114,7 +115,7 @@ class _Parser:
             "set `delimiter` (--delimiter); adjacency lists such as METIS are not read"
         )
 
-    def parse(self) -> list[Any]:
+    def parse(self) -> list[Cells]:
         delimiter, start = self.layout.delimiter, self.layout.start
         if not re.compile(rb"\S").search(self.text, start):
             return [pa.chunked_array([], pa.string())] * self.layout.width
@@ -143,12 +144,12 @@ class _Parser:
         ]
 
 
-def _trimmed(column: Any) -> Any:
+def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
     column = pc.utf8_trim(column, BLANKS)
     return pc.if_else(pc.equal(column, ""), pa.scalar(None, column.type), column)
 
 
-def _rows_to_drop(parser: _Parser, columns: list[Any]) -> Iterator[Any]:
+def _rows_to_drop(parser: _Parser, columns: list[Cells]) -> Iterator[Cells]:
     layout = parser.layout
     if all(column.null_count for column in columns):
         yield reduce(pc.and_, (column.is_null() for column in columns))
@@ -192,7 +193,7 @@ def parse_text(name: str, text: bytes, options: ReadOptions, known: Collection[s
     ]
     if len(used) >= 2:  # spreadsheets export empty columns beside a table
         columns, header = [columns[at] for at in used], header and [header[at] for at in used]
-    details: dict[str, Any] = {
+    details: dict[str, object] = {
         "delimiter": "whitespace" if layout.delimiter == WHITESPACE else layout.delimiter,
         "header": header and header[:20],
     }

@@ -1,15 +1,15 @@
 """Find the distinct values of Arrow columns, on all cores."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from cpu_fallback.arrays import Int32s, Int64s, Integers, Words
 from cpu_fallback.rows import offsets_of
 from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import Array
-from gpu_bipolar._io.tables.table import in_parallel, is_text
+from gpu_bipolar._io.tables.table import Cells, in_parallel, is_text
 
 _ROWS_A_BATCH = 1 << 17
 _BUCKET_BITS = 6
@@ -18,12 +18,12 @@ _BUCKET_BITS = 6
 class _Batch(NamedTuple):
     """Some rows of a column, ordered by bucket."""
 
-    values: Any
-    order: Array
-    bounds: Array
+    values: Cells
+    order: Int32s
+    bounds: Int64s
 
 
-def _text_keys(cells: Any) -> Array:
+def _text_keys(cells: Cells) -> Words:
     """Sum up each text by a few of its bytes. Equal texts get equal keys."""
     _, offsets, letters = cells.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
@@ -36,7 +36,7 @@ def _text_keys(cells: Any) -> Array:
     return keys * (lengths > 0)
 
 
-def _bucketed(rows: Any, bits: int) -> _Batch:
+def _bucketed(rows: pa.ChunkedArray, bits: int) -> _Batch:
     # Copied first: in old PyArrow, casting a slice takes time for all rows before it too.
     cells = pa.concat_arrays(rows.chunks)
     cells = cells.cast(pa.large_string()) if is_text(cells) else cells
@@ -46,7 +46,7 @@ def _bucketed(rows: Any, bits: int) -> _Batch:
     return _Batch(cells.take(order), order, offsets_of(np.bincount(buckets, minlength=1 << bits)))
 
 
-def encode_columns(columns: Sequence[Any]) -> tuple[Any, list[Array]]:
+def encode_columns(columns: Sequence[Cells]) -> tuple[Cells, list[Integers]]:
     """Give the distinct values of columns of text or int64, and each column as codes into them.
 
     Values are first dealt into buckets. Each bucket has its own hash table, which fits the
@@ -63,7 +63,7 @@ def encode_columns(columns: Sequence[Any]) -> tuple[Any, list[Array]]:
     bits = _BUCKET_BITS if len(spans) > len(columns) else 0
     batches = in_parallel(lambda span: _bucketed(columns[span[0]][span[1]], bits), spans)
 
-    def encode_bucket(bucket: int) -> tuple[Any, list[Array]]:
+    def encode_bucket(bucket: int) -> tuple[Cells, list[Integers]]:
         parts = [b.values[b.bounds[bucket] : b.bounds[bucket + 1]] for b in batches]
         encoded = pa.concat_arrays(parts).dictionary_encode()
         cuts = np.cumsum([len(part) for part in parts])

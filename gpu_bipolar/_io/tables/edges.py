@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import Network, Pairs, join_pairs
 from gpu_bipolar._io.options import ReadOptions
@@ -67,7 +67,7 @@ def _weight_columns(table: Table, others: list[int]) -> list[int]:
     return numeric
 
 
-def _weights(table: Table, columns: list[int], guessed: bool) -> Array:
+def _weights(table: Table, columns: list[int], guessed: bool) -> Floats:
     if not columns:
         return np.ones(table.length)
     weights = table.numbers(columns[0])

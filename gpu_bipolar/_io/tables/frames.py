@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import library_of
+from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._io.tables.table import Table, from_arrow
 
@@ -25,7 +25,7 @@ def _column(cells: Any) -> Any:
         return np.fromiter(cells, object, len(cells))
 
 
-def table_of(name: str, value: Any) -> Table:
+def table_of(name: str, value: GraphLike) -> Table:
     libraries = library_of(value)
     if "cudf" in libraries:
         return from_arrow(name, value.to_arrow(preserve_index=False))

@@ -1,29 +1,30 @@
 """Number the node ids in columns. Ids are sorted, so the order of rows cannot matter."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Element, Ids, Int64s, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.node_ids import object_array
 from gpu_bipolar._io.tables.dictionary import encode_columns
-from gpu_bipolar._io.tables.table import Table, cast_chunks, in_parallel, is_text
+from gpu_bipolar._io.tables.table import Cells, Table, cast_chunks, in_parallel, is_text
 
 _INTEGER = r"^(0|-?[1-9]\d{0,18})$"
 _WHOLE_NUMBER = r"^((0|-?[1-9]\d{0,14})(\.0+)?|-?\d\.\d+e\+(0\d|1[0-4]))$"
 
 
-def _all_match(names: Any, pattern: str) -> bool:
+def _all_match(names: Cells, pattern: str) -> bool:
     """Test the first few names alone, since they mostly settle it."""
     parts = names[:100], names[100:]
     return all(pc.all(pc.match_substring_regex(p, pattern), min_count=0).as_py() for p in parts)
 
 
-def typed_ids(names: Any) -> Array:
+def typed_ids(names: Cells) -> Ids:
     """Give ids spelled in text as integers if all are written as integers are, else as text."""
     if _all_match(names, _INTEGER):
         try:
@@ -33,7 +34,7 @@ def typed_ids(names: Any) -> Array:
     return names.to_numpy(zero_copy_only=False)
 
 
-def _is_plain_digits(chunk: Any) -> bool:
+def _is_plain_digits(chunk: Cells) -> bool:
     """Tell that no cell starts with a sign or a spare zero, as 007 does."""
     if not len(chunk) or chunk.type != pa.string():
         return not len(chunk)
@@ -44,7 +45,7 @@ def _is_plain_digits(chunk: Any) -> bool:
     return bool((bounds[low + 1] - bounds[low] == 1).all())
 
 
-def _as_integers(column: Any, from_text: bool) -> Array | None:
+def _as_integers(column: pa.ChunkedArray, from_text: bool) -> Integers | None:
     if is_text(column):
         if not from_text or not all(cell.isdecimal() for cell in column[:20].to_pylist()):
             return None
@@ -61,7 +62,7 @@ def _as_integers(column: Any, from_text: bool) -> Array | None:
     return None
 
 
-def number_integers(columns: Sequence[Array]) -> tuple[Array, list[Array]]:
+def number_integers(columns: Sequence[Integers]) -> tuple[Int64s, list[Integers]]:
     count = sum(map(len, columns))
     if not count:
         return np.empty(0, np.int64), [np.empty(0, np.int32) for _ in columns]
@@ -77,15 +78,17 @@ def number_integers(columns: Sequence[Array]) -> tuple[Array, list[Array]]:
     return ids, in_parallel((np.cumsum(used, dtype=np.int32) - 1).take, columns)
 
 
-def _in_order(ids: Array, order: Array, codes: Sequence[Array]) -> tuple[Array, list[Array]]:
+def _in_order(
+    ids: NDArray[Element], order: Integers, codes: Sequence[Integers]
+) -> tuple[NDArray[Element], list[Integers]]:
     ranks = np.empty(len(ids), np.int32)
     ranks[order] = np.arange(len(ids))
     return ids[order], in_parallel(ranks.take, codes)
 
 
-def number_objects(name: str, columns: Sequence[Sequence[Any]]) -> tuple[Array, list[Array]]:
+def number_objects(name: str, columns: Sequence[Sequence[Hashable]]) -> tuple[Ids, list[Integers]]:
     try:
-        ids = list({node: None for column in columns for node in column})
+        ids: list[Any] = list({node: None for column in columns for node in column})
     except TypeError as error:
         raise InputError(f"{name}: node ids must be hashable ({error}); use tuples") from error
     try:
@@ -97,7 +100,7 @@ def number_objects(name: str, columns: Sequence[Sequence[Any]]) -> tuple[Array, 
     return object_array(ids), codes
 
 
-def _whole_numbers(names: Any) -> Array | None:
+def _whole_numbers(names: Cells) -> Int64s | None:
     """Undo the spelling 7.0 or 7.0e+00, if all ids are whole numbers."""
     if not _all_match(names, _WHOLE_NUMBER):
         return None
@@ -105,12 +108,12 @@ def _whole_numbers(names: Any) -> Array | None:
     return numbers.astype(np.int64) if (numbers == np.rint(numbers)).all() else None
 
 
-def folded(names: Any) -> Any:
+def folded(names: Cells) -> Cells:
     """Remove differences of letter case, of kinds of space and of Unicode form."""
     return pc.utf8_lower(pc.utf8_normalize(names, "NFKD"))
 
 
-def _warn_of_lookalikes(name: str, names: Any) -> None:
+def _warn_of_lookalikes(name: str, names: Cells) -> None:
     plain = folded(names)
     if plain.equals(names):
         return
@@ -135,15 +138,15 @@ def _check_present(table: Table, number: int) -> None:
         raise table.error(row, f"column {table.title(number)} is empty; fill it or remove the row")
 
 
-def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Array, list[Array]]:
+def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Ids, list[Integers]]:
     """Give the sorted distinct ids of some columns, and each column as positions in them."""
     for number in numbers:
         _check_present(table, number)
     columns = [table.columns[number] for number in numbers]
     if not any(isinstance(column, np.ndarray) for column in columns):
         integers = [_as_integers(column, table.from_text) for column in columns]
-        if all(column is not None for column in integers):
-            return number_integers(integers)
+        if len(numeric := [column for column in integers if column is not None]) == len(columns):
+            return number_integers(numeric)
         if all(map(is_text, columns)):
             names, codes = encode_columns(columns)
             if table.from_text:

@@ -4,13 +4,14 @@ import re
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from cpu_fallback.structures import Array
+from cpu_fallback.arrays import Floats, Item, Result
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import usable_cores
 
@@ -18,24 +19,27 @@ BLANKS = " \t\xa0\u2009\u202f\u3000\u200b\ufeff"
 NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I)
 
 
+Cells: TypeAlias = pa.ChunkedArray  # or one chunk
+
+
 def simplify(name: object) -> str:
     """Reduce a column name to its letters and digits."""
     return re.sub(r"[\W_]", "", str(name)).casefold()
 
 
-def is_text(column: Any) -> bool:
+def is_text(column: Cells) -> bool:
     kind = getattr(column, "type", None)
     return kind is not None and (pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
-def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     if len(items := list(items)) < 2:
         return list(map(work, items))
     with ThreadPoolExecutor(usable_cores()) as pool:
         return list(pool.map(work, items))
 
 
-def cast_chunks(column: Any, kind: Any) -> Array:
+def cast_chunks(column: pa.ChunkedArray, kind: pa.DataType) -> NDArray[Any]:
     """Convert a column to a NumPy array, on all cores."""
     result = np.empty(len(column), np.dtype(str(kind)))
     starts = np.cumsum([0, *map(len, column.chunks)])
@@ -53,12 +57,12 @@ class Table:
     """Arrow columns; ids that Arrow cannot hold stay NumPy arrays of objects."""
 
     name: str
-    columns: list[Any]
+    columns: list[Cells]
     header: list[str] | None
     from_text: bool = False
     decimal: str | None = None
     find_line: Callable[[list[str]], int | None] | None = None
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, object] = field(default_factory=dict)
 
     @property
     def length(self) -> int:
@@ -98,7 +102,7 @@ class Table:
         numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
         return any(test(column.type) for test in numeric)
 
-    def _refuse(self, number: int, wrong: Any, problem: str) -> None:
+    def _refuse(self, number: int, wrong: Cells, problem: str) -> None:
         if pc.any(wrong).as_py():
             row = pc.index(wrong, True).as_py()
             value = self.columns[number][row].as_py()
@@ -125,7 +129,7 @@ class Table:
         )
         return "."
 
-    def _parse(self, number: int) -> Array:
+    def _parse(self, number: int) -> Floats:
         column = self.columns[number]
         if self.decimal != "," and self.details.get("delimiter") != ";":
             try:
@@ -146,7 +150,7 @@ class Table:
         column = pc.replace_substring_regex(column, rf"{group}|^\+", "")
         return cast_chunks(pc.replace_substring(column, mark, "."), pa.float64())
 
-    def numbers(self, number: int) -> Array:
+    def numbers(self, number: int) -> Floats:
         """Give a column as finite floats."""
         column = self.columns[number]
         if isinstance(column, np.ndarray) or not (
@@ -167,7 +171,7 @@ class Table:
         return values
 
 
-def from_arrow(name: str, table: Any) -> Table:
+def from_arrow(name: str, table: pa.Table) -> Table:
     columns = []
     for column in table.columns:
         if pa.types.is_dictionary(column.type):
@@ -178,5 +182,5 @@ def from_arrow(name: str, table: Any) -> Table:
     return Table(name, columns, list(table.column_names))
 
 
-def _plain_type(kind: Any) -> Any:
+def _plain_type(kind: pa.DataType) -> pa.DataType:
     return pa.large_string() if pa.types.is_string_view(kind) else kind

@@ -1,0 +1,107 @@
+"""What a released main offered, and what users stored with it, keeps working."""
+
+import inspect
+import pickle
+import pickletools
+
+import numpy as np
+import pytest
+
+import gpu_bipolar as gb
+from gpu_bipolar._association.options import ShapleyOptions
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._common.options import SWEPT, Options
+from gpu_bipolar._io.options import ReadOptions
+from tests import interface
+from tests.conftest import ROOT
+from tests.samples import TRIANGLES, assert_same_result
+
+STORED = ROOT / "tests" / "stored"
+PICKLES = sorted((STORED / "pickles-ab4dae9").glob("*.pickle"))
+SHAPLEY = {
+    "Additive": [0.05, 0.1, 0.15, 0.2, 0.25, 0.25],
+    "Pairwise": np.array([2.5, 3.5, 3.25, 5.25, 4, 3]) / 21.5,
+    "Mobius": [1 / 12] * 3 + [0.25] * 3,
+    "Sugeno": [0.145977304, 0.145977304, 0.274463402, 0.075448266, 0.145977304, 0.21215642],
+    "DistortedAdditive": [0.05, 0.1, 0.15, 0.2, 0.25, 0.25],
+    "DistortedPairwise": [0.1] * 3 + [7 / 30] * 3,
+    "Table": [0.375, 0.625],
+    "SetFunction": [1 / 6] * 6,
+    "CudaFunction": [1 / 6] * 6,
+}
+
+
+@pytest.fixture(params=["as stored", "pickled again"])
+def stored(request):
+    def load(name):
+        value = pickle.loads((STORED / "pickles-ab4dae9" / f"{name}.pickle").read_bytes())
+        return value if request.param == "as stored" else pickle.loads(pickle.dumps(value))
+
+    return load
+
+
+def test_no_released_name_argument_or_flag_is_gone():
+    released = (STORED / "interface-ab4dae9.txt").read_text().splitlines()
+    assert len(released) > 400
+    assert not set(released) - set(interface.describe())
+
+
+def test_a_pickled_partition(stored, tmp_path):
+    part = stored("Partition")
+    assert part.communities() == [set("abc"), set("def")]
+    assert (part.seed, part.quality, part.confidence[2]) == (3, 0.4859383450513791, 0.96875)
+    assert (len(part.levels), list(part.strengths)) == (2, ["graph", "positive[0]"])
+    part.save(tmp_path / "again.json")
+    assert_same_result(gb.load(tmp_path / "again.json"), part)
+
+
+def test_pickled_networks(stored):
+    assert_same_result(gb.cluster(stored("Network-edges")), gb.cluster(TRIANGLES))
+    assert gb.cluster(stored("Network-matrix")).labels.tolist() == [0, 0, 0, 1, 1, 1]
+
+
+@pytest.mark.parametrize("kind", SHAPLEY)
+def test_pickled_measures(stored, kind):
+    measure = stored(kind)
+    assert gb.shapley(measure, backend="numpy").values == pytest.approx(SHAPLEY[kind])
+    sampled = gb.shapley(measure, "sample", backend="numpy")
+    assert sampled.values == pytest.approx(SHAPLEY[kind], abs=0.02)
+    with quiet():
+        assert len(gb.cluster(TRIANGLES, measure, backend="numpy").labels) == 6
+
+
+def test_other_pickles(stored):
+    assert stored("ShapleyValues").values == pytest.approx(SHAPLEY["Pairwise"])
+    for sources in ({"positive": stored("AssociatedGraph")}, {"signed": stored("BipolarMeasure")}):
+        part = gb.cluster(TRIANGLES, **sources, objective="signed")
+        assert part.communities() == [set("abc"), set("def")]
+    assert {gb.cluster, gb.plot_sweep, gb.measures.read} < set(stored("functions"))
+
+
+@pytest.mark.parametrize("file", PICKLES, ids=lambda file: file.stem)
+def test_new_pickles_name_only_public_paths(file):
+    again = pickle.dumps(pickle.loads(file.read_bytes()))
+    words = {word for _, word, _ in pickletools.genops(again) if isinstance(word, str)}
+    ours = {word for word in words if word.startswith(("gpu_bipolar", "cpu_fallback"))}
+    assert ours
+    assert ours <= {"gpu_bipolar", "gpu_bipolar.measures"}
+
+
+@pytest.mark.parametrize(
+    ("function", "groups"),
+    [
+        (gb.cluster, [ShapleyOptions, Options, Placement]),
+        (gb.sweep, [ShapleyOptions, Options, Placement]),
+        (gb.duo_louvain, [Options, Placement]),
+        (gb.associated_graph, [ShapleyOptions, Placement]),
+        (gb.read, [ReadOptions]),
+    ],
+)
+def test_signatures_agree_with_the_declarations(function, groups):
+    declared = {name: own for group in groups for name, own in group.declared().items()}
+    parameters = inspect.signature(function).parameters
+    for name in declared.keys() & parameters.keys():
+        assert parameters[name].default == declared[name].default
+        if not (function is gb.sweep and name in SWEPT):
+            assert parameters[name].annotation == declared[name].kind
