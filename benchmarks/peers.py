@@ -108,3 +108,37 @@ def leidenalg_signed(graph: Any) -> Contender:
         return parts[0].membership
 
     return run
+
+
+def infomap(layers: Sequence[Any]) -> Contender:
+    """Two-level Infomap on the sum of the layers, each over its total."""
+    import infomap
+
+    upper = sparse.triu(sum(layer / layer.sum() for layer in layers), format="coo")
+    links = list(zip(upper.row.tolist(), upper.col.tolist(), upper.data.tolist(), strict=True))
+
+    def run(seed: int) -> Any:
+        own = infomap.Infomap(two_level=True, silent=True, seed=seed + 1, num_trials=3)
+        own.add_nodes(range(upper.shape[0]))
+        own.add_links(links)
+        own.run()
+        return [module for _, module in sorted(own.get_modules().items())]
+
+    return run
+
+
+def spectral(positive: Sequence[Any], negative: Sequence[Any], count: int) -> Contender:
+    """Regularised spectral clustering of the same sum, told the number of groups."""
+    from scipy.sparse.linalg import eigsh
+    from sklearn.cluster import KMeans
+    from sklearn.preprocessing import normalize
+
+    signed = [layer / layer.sum() for layer in positive] + [
+        -layer / layer.sum() for layer in negative
+    ]
+    whole = sum(signed[1:], signed[0])
+    degrees = abs(whole).sum(axis=1)
+    scale = sparse.diags_array((degrees + degrees.mean()) ** -0.5)
+    start = np.random.default_rng(0).random(len(degrees))
+    points = normalize(eigsh(scale @ whole @ scale, count, which="LA", v0=start)[1])
+    return lambda seed: KMeans(count, n_init=10, random_state=seed).fit_predict(points)

@@ -1,7 +1,8 @@
-"""The quality of Leiden and of polish, beside leidenalg, igraph and Louvain on the graph alone."""
+"""The quality of detect, polish and Leiden, beside leidenalg, Infomap, spectral and igraph."""
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.graphs import Matrix
 from benchmarks.harness import DATA, header, mean_quality, race, row
+from benchmarks.labelled import Labelled, load_labelled
 from benchmarks.paper_models import HARD_CELLS, draw_model
 from cpu_fallback.arrays import Integers
-from cpu_fallback.scipy_csr import as_scipy
-from gpu_bipolar._results.matrices import symmetric_layers
 
 Instance = tuple[Matrix, list[Matrix], list[Matrix], Integers]  # graph, positive, negative, truth
 _FIRST_RUN = 1000  # earlier instances were looked at while polish was designed
+_REAL_SEEDS = 5
 _SEEDS = 50  # on Enron, one run's modularity has a deviation of 0.004
 _ONE_SETTING: dict[str, Any] = {"method": "leiden", "polish": True}
 
@@ -27,6 +28,7 @@ def _scores(instance: Instance, seed: int, settings: list[dict[str, Any]]) -> li
         peers.igraph_method(graph, "louvain"),
         peers.leidenalg_multiplex([graph, *positive], negative),
         *(peers.ours(graph, positive=positive, negative=negative, **own) for own in settings),
+        _detect(Labelled(graph, positive, negative, None, truth)),
     ]
     return [gb.nmi(run(seed), truth) for run in contenders]
 
@@ -36,7 +38,9 @@ def _means(scores: Any) -> list[str]:
 
 
 def hard_cells() -> None:
-    header("case", "Louvain on A", "leidenalg", "Algorithm 3", "ψ = mean", "ψ = mean, polish")
+    header(
+        "case", "Louvain on A", "leidenalg", "Algorithm 3", "ψ = mean", "ψ = mean, polish", "detect"
+    )
     mean: dict[str, Any] = {"gamma": 0, "bipolar_op": "mean"}
     by_case = defaultdict(list)
     for cell in HARD_CELLS:
@@ -80,17 +84,6 @@ def leiden() -> None:
         )
 
 
-def _from_folder(name: str) -> Instance:
-    folder = DATA / name
-    positive, negative = (sorted(folder.glob(f"{role}-*")) for role in ("positive", "negative"))
-    part = gb.cluster(folder / "graph.tsv", positive, negative, symmetrize="mean")
-    graph, *layers = (peers.without_loops(as_scipy(m)) for m in symmetric_layers(part._data()[0]))
-    known = gb.load(folder / "labels.tsv")
-    truth = dict(zip(known.nodes, known.labels, strict=True))
-    labels = np.array([truth[node] for node in part.nodes])
-    return graph, layers[: len(positive)], layers[len(positive) :], labels
-
-
 def _lfr(mixing: float, seed: int) -> Instance:
     """Draw an LFR graph with a good, a weak and a useless positive source, and a negative one."""
     import networkit
@@ -116,25 +109,86 @@ def _lfr(mixing: float, seed: int) -> Instance:
     return graph, positive, [negative], truth
 
 
-def _labelled_sets() -> Iterator[tuple[str, list[Instance]]]:
-    if harness.has_data():
-        import networkx
-
-        for name in ("sampson", "politics_uk"):
-            yield name, [_from_folder(name)] * 20
-        football = networkx.read_gml(DATA / "football.gml")
-        conferences = np.array([value for _, value in football.nodes(data="value")])
-        yield "football", [(peers.public_graph("football.gml"), [], [], conferences)] * 20
+def lfr() -> None:
+    header("mixing", "Louvain on A", "leidenalg", "Algorithm 3", "Leiden and polish", "detect")
     for mixing in (0.4, 0.6, 0.75):
-        yield f"LFR, μ = {mixing}", [_lfr(mixing, _FIRST_RUN + run) for run in range(10)]
+        instances = [_lfr(mixing, _FIRST_RUN + run) for run in range(10)]
+        row(
+            mixing,
+            *_means([_scores(one, seed, [{}, _ONE_SETTING]) for seed, one in enumerate(instances)]),
+        )
 
 
-def polish() -> None:
-    header("data", "Louvain on A", "leidenalg", "Algorithm 3", "polish", "Leiden and polish")
-    for name, instances in _labelled_sets():
-        settings = [{}, {"polish": True}, _ONE_SETTING]
-        row(name, *_means([_scores(one, seed, settings) for seed, one in enumerate(instances)]))
+def _real_sets() -> Iterator[tuple[str, Labelled]]:
+    for folder in sorted((DATA / "labelled").iterdir()) if harness.has_data() else []:
+        if folder.is_dir():
+            yield folder.name, load_labelled(folder)
+
+
+def _detect(data: Labelled, **more: Any) -> peers.Contender:
+    given = {"positive": data.positive, "negative": data.negative, "features": data.features} | more
+    return lambda seed: gb.detect(data.graph, **given, seed=seed, backend="numba").labels
+
+
+def _ami(truth: Integers, run: peers.Contender, seeds: int = _REAL_SEEDS) -> float:
+    from sklearn.metrics import adjusted_mutual_info_score
+
+    runs = (run(_FIRST_RUN + seed) for seed in range(seeds))
+    return float(np.mean([adjusted_mutual_info_score(truth, labels) for labels in runs]))
+
+
+def real() -> None:
+    """Peers get every layer, and the features as our own neighbour layer."""
+    titles = ["graph alone", "cluster", "leidenalg", "Infomap", "detect", "spectral, told k"]
+    header("set", *titles, "detect, told k", "its NMI")
+    table = []
+    for name, data in _real_sets():
+        near = (
+            [] if data.features is None else [gb.cluster(gb.similarity(data.features)).matrix()[0]]
+        )
+        positive, count = [*data.positive, *near], int(data.truth.max()) + 1
+        attracting = [data.graph.maximum(0), *positive]
+        repelling = [own for own in ((-data.graph).maximum(0), *data.negative) if own.nnz]
+        told = cache(_detect(data, n_communities=count))
+        contenders = [
+            peers.ours(data.graph, method="leiden"),
+            peers.ours(data.graph, positive=positive, negative=data.negative),
+            peers.leidenalg_multiplex(attracting, repelling),
+            peers.infomap(attracting),
+            _detect(data),
+            peers.spectral(attracting, repelling, count),
+            told,
+        ]
+        scores = [_ami(data.truth, run) for run in contenders]
+        scores.append(
+            float(np.mean([gb.nmi(told(_FIRST_RUN + s), data.truth) for s in range(_REAL_SEEDS)]))
+        )
+        table.append(scores)
+        row(name, *_means([scores]))
+    if table:
+        row("mean", *_means(table))
+
+
+def noise() -> None:
+    header("set", "detect", "two random sources", "random features")
+    table = []
+    for name, data in _real_sets():
+        size, rng = len(data.truth), np.random.default_rng(0)
+        count = min(data.graph.nnz // 2, 20 * size)
+        useless = [graphs.undirected(a, b, size) for a, b in rng.integers(size, size=(2, 2, count))]
+        settings: list[dict[str, Any]] = [{}, {"positive": [*data.positive, *useless]}]
+        # Where there are features, they keep their place and the random ones come as a source.
+        features = rng.normal(size=(size, 50))
+        extra = {"positive": [*data.positive, gb.similarity(features)]}
+        settings.append({"features": features} if data.features is None else extra)
+        table.append([_ami(data.truth, _detect(data, **own), 3) for own in settings])
+        row(name, *_means(table[-1:]))
+    if table:
+        row("mean", *_means(table))
 
 
 if __name__ == "__main__":
-    harness.run_sections(__doc__, {"hard-cells": hard_cells, "leiden": leiden, "polish": polish})
+    harness.run_sections(
+        __doc__,
+        {"real": real, "noise": noise, "hard-cells": hard_cells, "lfr": lfr, "leiden": leiden},
+    )

@@ -1,11 +1,11 @@
 """What a backend must supply."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import ArrayModule, Element, Floats, Int64s, Integers
+from cpu_fallback.arrays import ArrayModule, Element, Floats, Int32s, Int64s, Integers
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.structures import (
     Blend,
@@ -19,8 +19,10 @@ from cpu_fallback.structures import (
     Moves,
     Proposals,
     Sweep,
-    each_array,
 )
+
+# From (nodes, labels, model, key) to a community for each of those nodes.
+Drawer: TypeAlias = Callable[[Int32s, Int32s, BlockModel, int], Draws]
 
 
 class Sweeper(Protocol):
@@ -58,6 +60,9 @@ class Backend(Protocol):
     def download(self, array: NDArray[Element]) -> NDArray[Element]:
         """Bring one of this backend's arrays to the host."""
 
+    def fetch(self, level: Level) -> Level:
+        """Bring a whole level to the host."""
+
     def backend_for(self, level: Level) -> "Backend":
         """Give the backend to go on with: itself, or a host backend once a level is small."""
 
@@ -76,10 +81,11 @@ class Backend(Protocol):
     def limb_sums(self, values: Floats, scale: float) -> Int64s:
         """Sum whole parts and LIMBths of the scaled values: positive ones, then negative."""
 
-    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
         """Round (graph, positive, negative) to a level with both strengths as masses.
 
-        An empty array stands for an absent side.
+        An empty array stands for an absent side. With `widen`, a pair whose positive value is
+        above zero counts as an edge of A.
         """
 
     def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Int64s:
@@ -97,10 +103,11 @@ class Backend(Protocol):
     def checksum(self, level: Level) -> int:
         """Sum a hash of each entry, modulo 2**64."""
 
-    def drawer(self, stack: Level) -> Callable[[Integers, BlockModel, int], Draws]:
-        """Give a function of (labels, model, key) that draws a community for every node.
+    def drawer(self, stack: Level, traits: Level) -> Drawer:
+        """Prepare the steps of polish.
 
-        Row ``layer * nodes + node`` of the stack holds a node's ties in one layer.
+        Row ``layer * nodes + node`` of the stack holds a node's ties in one layer. Row ``node``
+        of `traits` holds its features, or there are no rows at all.
         """
 
     def permutation_keys(self, key: int, first: int, count: int, size: int) -> Int64s:
@@ -108,7 +115,3 @@ class Backend(Protocol):
 
     def accumulate(self, game: Game, chains: Chains, request: Request, moments: Floats) -> None:
         """Add the estimates of a batch of permutations to their running moments."""
-
-
-def level_on_host(backend: Backend, level: Level) -> Level:
-    return each_array(backend.download, level)

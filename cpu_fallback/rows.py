@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cpu_fallback.arrays import Bools, Floats, Integers
+from cpu_fallback.arrays import Bools, Element, Floats, Integers
 from cpu_fallback.structures import Level
 
 # Temporaries of this many entries stay in the cache.
@@ -52,11 +53,11 @@ def neighbourhoods(level: Level, nodes: Integers) -> tuple[Integers, Integers, I
 
 
 def sum_by_pair(
-    rows: Integers, columns: Integers, weights: Integers, edges: Bools
-) -> tuple[Integers, Integers, Integers, Bools]:
+    rows: Integers, columns: Integers, weights: NDArray[Element], edges: Bools
+) -> tuple[Integers, Integers, NDArray[Element], Bools]:
     """Sum the weights and OR the flags of equal pairs; the result is sorted."""
     keys = (rows.astype(np.int64, copy=False) << 32) | columns
-    order = np.argsort(keys)
+    order = np.argsort(keys, kind="stable" if weights.dtype.kind == "f" else None)
     keys = keys[order]
     first = run_starts(keys)
     keys = keys[first]

@@ -121,12 +121,21 @@ class Sweep(NamedTuple):
 # The block model keeps a full matrix of rates among this many classes of communities.
 CLASSES = 32
 NOISE_BITS = 12
+TIE = 256  # the integer weight of one observed tie
+LOG_UNIT = 4096  # the integer that stands for a logarithm of 1
+NAT = TIE * LOG_UNIT  # the score of one unit of log-likelihood
+# A node is settled if its own community leads by this much: it would leave once in 400 draws.
+SETTLED = 6.0 * NAT
 
 
 class BlockModel(NamedTuple):
     """What a node's score for community c is made of. The first axis is the layer.
 
+    A node may join the communities of its attracting ties. If it has traits and there are at
+    most CLASSES communities, they are all open to it.
+
     score = Σ_entries w (between[class of c, class of neighbour] + bonus[c] if neighbour in c)
+            + Σ_traits w likely[trait, c, node in c]
             + prior[c] + noise - Σ_layers degree (expected[c] - degree own[c] if node in c)
     """
 
@@ -137,12 +146,14 @@ class BlockModel(NamedTuple):
     own: Floats  # (layers, communities)
     prior: Floats  # by community
     noise: Floats  # 2**NOISE_BITS Gumbel quantiles
+    likely: Int64s  # (traits, communities, 2): log shares, and those without one member
 
 
 class Draws(NamedTuple):
-    """A community drawn for each node, and tallies of the labels that it was drawn against."""
+    """A community drawn for each visited node, and tallies of the labels that they met."""
 
     labels: Int32s
+    settled: Bytes
     inside: Int64s  # (nodes, layers): weight to the node's own community
     blocks: Int64s  # (layers, CLASSES, CLASSES): weight between classes
 

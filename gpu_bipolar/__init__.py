@@ -8,6 +8,7 @@ import sys as _sys
 from gpu_bipolar import measures
 from gpu_bipolar._api import public_names as _public_names
 from gpu_bipolar._api.cluster import cluster
+from gpu_bipolar._api.detect import detect, similarity
 from gpu_bipolar._api.duo_louvain import duo_louvain
 from gpu_bipolar._api.metrics import modularity, nmi
 from gpu_bipolar._api.read import load, read, read_layers
@@ -30,6 +31,7 @@ __all__ = [
     "__version__",
     "associated_graph",
     "cluster",
+    "detect",
     "duo_louvain",
     "load",
     "measures",
@@ -39,6 +41,7 @@ __all__ = [
     "read",
     "read_layers",
     "shapley",
+    "similarity",
     "sweep",
 ]
 

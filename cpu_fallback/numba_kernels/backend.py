@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers, Item, Result
+from cpu_fallback.arrays import Floats, Int32s, Int64s, Item, Result
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numba_kernels import contract, polish, shapley
 from cpu_fallback.numba_kernels import matrices as matrix_kernels
@@ -20,7 +20,7 @@ from cpu_fallback.numba_kernels.sweeper import Sweeper
 from cpu_fallback.numba_kernels.table import new_table
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.numpy_kernels.polish import new_draws
-from cpu_fallback.protocol import SteppedSweeper
+from cpu_fallback.protocol import Drawer, SteppedSweeper
 from cpu_fallback.rows import pieces
 from cpu_fallback.structures import (
     CLASSES,
@@ -123,7 +123,7 @@ class NumbaBackend(NumpyBackend):
         parts = np.array_split(read_only(values), len(values) // _STREAMED_PIECE + 1)
         return np.sum(self.each(lambda part: matrix_kernels.limb_sums(part, scale), parts), axis=0)
 
-    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
         values, positive, negative = map(read_only, pairs.outputs)
         graph = each_array(read_only, Csr(pairs.offsets, pairs.indices, values))
         level = Level(
@@ -134,7 +134,9 @@ class NumbaBackend(NumpyBackend):
             np.empty((graph.size, 2), np.int64),
         )
         quantise_rows = partial(matrix_kernels.quantise_rows, graph, positive, negative, blend)
-        self.each(lambda rows: quantise_rows(level, *rows), pieces(graph.offsets, _STREAMED_PIECE))
+        self.each(
+            lambda rows: quantise_rows(widen, level, *rows), pieces(graph.offsets, _STREAMED_PIECE)
+        )
         return level
 
     def sum_masses(self, masses: Int64s, labels: Int32s, count: int) -> Int64s:
@@ -145,21 +147,21 @@ class NumbaBackend(NumpyBackend):
     def sweeper(self, level: Level) -> SteppedSweeper:
         return Sweeper(each_array(read_only, level), self._team_size(level), self._as_team)
 
-    def drawer(self, stack: Level) -> Callable[[Integers, BlockModel, int], Draws]:
-        stack = each_array(read_only, stack)
+    def drawer(self, stack: Level, traits: Level) -> Drawer:
+        stack, traits = each_array(read_only, stack), each_array(read_only, traits)
 
-        def draw(labels: Int32s, model: BlockModel, key: int) -> Draws:
-            draws, counters = new_draws(stack), new_counters()
+        def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
+            draws, counters = new_draws(stack, len(nodes)), new_counters()
 
             def work(_: int) -> Int64s:
                 own = draws._replace(blocks=np.zeros_like(draws.blocks))
                 table, scratch = new_table(len(model.prior)), np.zeros((2, CLASSES), np.int64)
-                polish.draw_nodes(stack, labels, model, key, counters, own, table, scratch)
+                inputs = stack, traits, nodes, labels, model, key
+                polish.draw_nodes(*inputs, counters, own, table, scratch)
                 return own.blocks
 
-            return draws._replace(
-                blocks=reduce(np.add, self.each(work, range(self._team_size(stack))))
-            )
+            team = min(self._team_size(stack), len(nodes) // polish.NODES_A_TASK + 1)
+            return draws._replace(blocks=reduce(np.add, self.each(work, range(team))))
 
         return draw
 

@@ -91,6 +91,7 @@ def quantise_rows(
     positive: Floats,
     negative: Floats,
     blend: Blend,
+    widen: bool,
     level: Level,
     first: int,
     last: int,
@@ -102,13 +103,15 @@ def quantise_rows(
             value = graph.values[entry]
             attraction = blend.attract * max(value, 0.0)
             repulsion = blend.repel * max(-value, 0.0)
+            edge = value > 0
             if len(positive):
+                edge |= widen and positive[entry] > 0
                 attraction += blend.positive * positive[entry]
             if len(negative):
                 repulsion += blend.negative * negative[entry]
             plus, minus = int(np.rint(attraction)), int(np.rint(repulsion))
             level.weights[entry] = plus - minus
-            level.targets[entry] = graph.indices[entry] ^ -int(value <= 0)
+            level.targets[entry] = graph.indices[entry] ^ -int(not edge)
             attracting += plus
             repelling += minus
         level.masses[row, 0], level.masses[row, 1] = attracting, repelling

@@ -12,11 +12,11 @@ from cpu_fallback.numba_kernels.support import (
     mix,
     prefetch,
 )
-from cpu_fallback.numba_kernels.table import EDGE, USED, Table, neighbour_of
+from cpu_fallback.numba_kernels.table import EDGE, USED, Table, neighbour_of, weight_mask
 from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import CLASSES, NOISE_BITS, BlockModel, Draws, Level
+from cpu_fallback.structures import CLASSES, NOISE_BITS, SETTLED, BlockModel, Draws, Level
 
-_NODES_A_TASK = 256
+NODES_A_TASK = 256
 
 
 @helper
@@ -25,19 +25,20 @@ def _gather(
     labels: Int32s,
     model: BlockModel,
     node: int,
+    place: int,
     draws: Draws,
     table: Table,
     scratch: Int64s,
 ) -> int:
     """Fill the table with bonuses and scratch[1] with scores by class."""
-    home, count = labels[node], 1
+    home, count, mask = labels[node], 1, weight_mask(stack)
     table.found[0], table.cells[home] = home, USED | EDGE
     for layer in range(len(model.bonus)):
         row = layer * len(labels) + node
         for entry in range(stack.starts[row], stack.ends[row]):
             ahead = min(entry + 16, len(stack.targets) - 1)
             prefetch(labels, neighbour_of(stack.targets[index(ahead)]))
-            target, weight = stack.targets[index(entry)], stack.weights[index(entry)]
+            target, weight = stack.targets[index(entry)], stack.weights[index(entry) & mask]
             if neighbour_of(target) == index(node):
                 continue
             met = index(labels[neighbour_of(target)])
@@ -47,7 +48,7 @@ def _gather(
             cell += (weight * model.bonus[layer, met]) << 2
             table.cells[met] = cell | USED | (EDGE & ~(target >> 31))
             scratch[0, index(model.classes[met])] += weight
-            draws.inside[node, layer] += weight * (met == index(home))
+            draws.inside[place, layer] += weight * (met == index(home))
         for kind in range(CLASSES):
             links = scratch[0, kind]
             if links != 0:
@@ -58,9 +59,20 @@ def _gather(
     return count
 
 
+@helper
+def _open_all(communities: int, table: Table, count: int) -> int:
+    for option in range(communities):
+        table.found[count] = option
+        count += 1 - (table.cells[option] & USED)
+        table.cells[option] |= USED | EDGE
+    return count
+
+
 @kernel
 def draw_nodes(
     stack: Level,
+    traits: Level,
+    nodes: Int32s,
     labels: Int32s,
     model: BlockModel,
     key: int,
@@ -71,26 +83,43 @@ def draw_nodes(
 ) -> None:
     """Take ranges of nodes until none is left. `draws.blocks` is this thread's own."""
     while True:
-        first = atomic_add(counters, NEXT_TASK, _NODES_A_TASK)
-        if first >= len(labels):
+        first = atomic_add(counters, NEXT_TASK, NODES_A_TASK)
+        if first >= len(nodes):
             break
-        for node in range(first, min(first + _NODES_A_TASK, len(labels))):
-            choice, top = np.int64(0), -np.inf
-            for position in range(_gather(stack, labels, model, node, draws, table, scratch)):
+        for place in range(first, min(first + NODES_A_TASK, len(nodes))):
+            node = int(np.int64(nodes[place]))
+            count = _gather(stack, labels, model, node, place, draws, table, scratch)
+            first_trait = last_trait = 0
+            if len(traits.starts):
+                first_trait, last_trait = traits.starts[node], traits.ends[node]
+            if last_trait > first_trait and len(model.prior) <= CLASSES:
+                count = _open_all(len(model.prior), table, count)
+            choice, top, staying, rival = np.int64(0), -np.inf, 0.0, -np.inf
+            for position in range(count):
                 option = np.int64(table.found[position])
                 cell = table.cells[option]
                 table.cells[option] = 0
                 if not cell & EDGE:
                     continue
-                luck = mix(index((node << 32) | option) * GOLDEN + index(key))
-                score = ((cell >> 2) + scratch[1, model.classes[option]]) + model.prior[option]
-                score += model.noise[luck >> index(64 - NOISE_BITS)]
+                at_home = option == labels[node]
+                support = (cell >> 2) + scratch[1, model.classes[option]]
+                for entry in range(first_trait, last_trait):
+                    trait = index(traits.targets[index(entry)])
+                    likely = model.likely[trait, index(option), index(at_home)]
+                    support += traits.weights[index(entry)] * likely
+                score = support + model.prior[option]
                 for layer in range(len(model.bonus)):
                     degree = float(stack.masses[node, layer])
-                    own = model.own[layer, option] if option == labels[node] else 0.0
+                    own = model.own[layer, option] if at_home else 0.0
                     score -= degree * (model.expected[layer, option] - degree * own)
+                if at_home:
+                    staying = score
+                else:
+                    rival = max(rival, score)
+                luck = mix(index((node << 32) | option) * GOLDEN + index(key))
+                score += model.noise[luck >> index(64 - NOISE_BITS)]
                 if score > top or (score == top and option < choice):
                     choice, top = option, score
-            draws.labels[node] = choice
+            draws.labels[place], draws.settled[place] = choice, staying - SETTLED > rival
             for kind in range(CLASSES):
                 scratch[1, kind] = 0

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cpu_fallback.arrays import ArrayModule, Element, Floats, Integers, Item, Result
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numpy_kernels import moves, polish, shapley
-from cpu_fallback.protocol import Sweeper
+from cpu_fallback.protocol import Drawer, Sweeper
 from cpu_fallback.rows import (
     PIECE,
     neighbourhoods,
@@ -25,10 +25,8 @@ from cpu_fallback.scipy_csr import as_scipy, from_scipy
 from cpu_fallback.structures import (
     LIMB,
     Blend,
-    BlockModel,
     Combined,
     Csr,
-    Draws,
     Facts,
     Formula,
     Level,
@@ -59,6 +57,9 @@ class NumpyBackend:
 
     def download(self, array: NDArray[Element]) -> NDArray[Element]:
         return array
+
+    def fetch(self, level: Level) -> Level:
+        return level
 
     def backend_for(self, level: Level) -> "NumpyBackend":
         return self
@@ -139,7 +140,7 @@ class NumpyBackend:
                 sums[2 * side + 1] += ((part - high) * LIMB).astype(np.int64).sum()
         return sums
 
-    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
         graph, positive, negative = pairs.outputs
         weights = np.empty(len(graph), np.int64)
         masses = np.empty((len(pairs.offsets) - 1, 2), np.int64)
@@ -156,7 +157,8 @@ class NumpyBackend:
             weights[span] = sides[0] - sides[1]
             for column, side in enumerate(sides):
                 masses[first:last, column] = segment_sums(side, offsets - offsets[0])
-        targets = np.where(graph > 0, pairs.indices, ~pairs.indices)
+        edges = (graph > 0) | (positive > 0) if widen and len(positive) else graph > 0
+        targets = np.where(edges, pairs.indices, ~pairs.indices)
         return Level(pairs.offsets[:-1], pairs.offsets[1:], targets, weights, masses)
 
     def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Integers:
@@ -168,8 +170,8 @@ class NumpyBackend:
     def sweeper(self, level: Level) -> Sweeper:
         return moves.Sweeper(level)
 
-    def drawer(self, stack: Level) -> Callable[[Integers, BlockModel, int], Draws]:
-        return partial(polish.draw, stack)
+    def drawer(self, stack: Level, traits: Level) -> Drawer:
+        return partial(polish.draw, stack, traits)
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         members = np.argsort(labels, kind="stable")

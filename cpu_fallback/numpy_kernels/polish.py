@@ -2,19 +2,48 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Integers
-from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, pieces, sum_by_pair
+from cpu_fallback.arrays import Bools, Int32s, Int64s, Integers
+from cpu_fallback.rows import (
+    best_of_rows,
+    neighbourhoods,
+    offsets_of,
+    pieces,
+    run_starts,
+    segment_sums,
+    sum_by_pair,
+)
 from cpu_fallback.schedule import GOLDEN, mix
-from cpu_fallback.structures import CLASSES, NOISE_BITS, BlockModel, Draws, Level
+from cpu_fallback.structures import CLASSES, NOISE_BITS, SETTLED, BlockModel, Draws, Level
+
+
+def _trait_scores(
+    traits: Level, model: BlockModel, nodes: Integers, options: Integers, at_home: Bools
+) -> Int64s:
+    """Score the traits of each node under the community beside it."""
+    owners, held, weights, _ = neighbourhoods(traits, nodes)
+    cells = held * (2 * len(model.prior)) + (2 * options + at_home)[owners]
+    lengths = traits.ends[nodes] - traits.starts[nodes]
+    return segment_sums(weights * model.likely.take(cells), offsets_of(lengths))
 
 
 def _draw_nodes(
-    stack: Level, labels: Integers, model: BlockModel, key: int, nodes: Integers, draws: Draws
+    stack: Level,
+    traits: Level,
+    labels: Int32s,
+    model: BlockModel,
+    key: int,
+    nodes: Integers,
+    draws: Draws,
 ) -> None:
-    homes = labels[nodes]
+    homes, communities = labels[nodes], len(model.prior)
     by_class = np.zeros((len(nodes), CLASSES), np.int64)
     # A node may always stay.
-    entries = [(np.arange(len(nodes)), homes, np.zeros_like(nodes), np.ones(len(nodes), bool))]
+    owners, options = np.arange(len(nodes)), homes
+    if traits.size and communities <= CLASSES:
+        described = np.flatnonzero(traits.ends[nodes] > traits.starts[nodes])
+        owners = np.concatenate([owners, np.repeat(described, communities)])
+        options = np.concatenate([homes, np.tile(np.arange(communities), len(described))])
+    entries = [(owners, options, np.zeros_like(owners), np.ones(len(owners), bool))]
     for layer in range(len(model.bonus)):
         owners, neighbours, weights, edges = neighbourhoods(stack, nodes + layer * len(labels))
         apart = neighbours != nodes[owners]
@@ -24,29 +53,45 @@ def _draw_nodes(
         np.add.at(links.reshape(-1), owners * CLASSES + model.classes[met], weights)
         by_class += links @ model.between[layer]
         np.add.at(draws.blocks[layer], model.classes[homes], links)
-        np.add.at(draws.inside[:, layer], nodes[owners], weights * (met == homes[owners]))
-    owners, options, bonuses, edges = sum_by_pair(*map(np.concatenate, zip(*entries, strict=True)))
-    owners, options, bonuses = owners[edges], options[edges], bonuses[edges]
-    pairs = ((nodes[owners] << 32) | options).astype(np.uint64)
-    luck = mix(pairs * GOLDEN + np.uint64(key)) >> np.uint64(64 - NOISE_BITS)
-    scores = (bonuses + by_class[owners, model.classes[options]]) + model.prior[options]
-    scores += model.noise[luck]
+        np.add.at(draws.inside[:, layer], owners, weights * (met == homes[owners]))
+    owners, options, support, edges = sum_by_pair(*map(np.concatenate, zip(*entries, strict=True)))
+    owners, options, support = owners[edges], options[edges], support[edges]
+    at_home = options == homes[owners]
+    support += by_class[owners, model.classes[options]]
+    if traits.size:
+        support += _trait_scores(traits, model, nodes[owners], options, at_home)
+    scores = support + model.prior[options]
     for layer in range(len(model.bonus)):
         degrees = stack.masses[nodes[owners], layer].astype(float)
-        own = np.where(options == homes[owners], model.own[layer, options], 0.0)
+        own = np.where(at_home, model.own[layer, options], 0.0)
         scores -= degrees * (model.expected[layer, options] - degrees * own)
-    draws.labels[nodes] = options[best_of_rows(owners, scores)]
+    rivals = np.maximum.reduceat(np.where(at_home, -np.inf, scores), run_starts(owners))
+    draws.settled[:] = scores[at_home] - SETTLED > rivals
+    pairs = ((nodes[owners] << 32) | options).astype(np.uint64)
+    luck = mix(pairs * GOLDEN + np.uint64(key)) >> np.uint64(64 - NOISE_BITS)
+    draws.labels[:] = options[best_of_rows(owners, scores + model.noise[luck])]
 
 
-def new_draws(stack: Level) -> Draws:
-    size, layers = stack.masses.shape
-    blocks = np.zeros((layers, CLASSES, CLASSES), np.int64)
-    return Draws(np.empty(size, np.int32), np.zeros((size, layers), np.int64), blocks)
+def new_draws(stack: Level, count: int) -> Draws:
+    layers = stack.masses.shape[1]
+    return Draws(
+        np.empty(count, np.int32),
+        np.empty(count, np.uint8),
+        np.zeros((count, layers), np.int64),
+        np.zeros((layers, CLASSES, CLASSES), np.int64),
+    )
 
 
-def draw(stack: Level, labels: Integers, model: BlockModel, key: int) -> Draws:
-    draws = new_draws(stack)
-    lengths = (stack.ends - stack.starts).reshape(stack.masses.shape[::-1]).sum(axis=0)
-    for first, last in pieces(offsets_of(lengths + CLASSES)):
-        _draw_nodes(stack, labels, model, key, np.arange(first, last), draws)
+def draw(
+    stack: Level, traits: Level, nodes: Int32s, labels: Int32s, model: BlockModel, key: int
+) -> Draws:
+    draws = new_draws(stack, len(nodes))
+    rows = nodes + len(labels) * np.arange(stack.masses.shape[1])[:, None]
+    work = (stack.ends[rows] - stack.starts[rows]).sum(axis=0) + CLASSES
+    if traits.size:
+        work += (traits.ends[nodes] - traits.starts[nodes]) * np.minimum(work, len(model.prior))
+    for first, last in pieces(offsets_of(work)):
+        span = slice(first, last)
+        own = Draws(draws.labels[span], draws.settled[span], draws.inside[span], draws.blocks)
+        _draw_nodes(stack, traits, labels, model, key, nodes[span].astype(np.int64), own)
     return draws

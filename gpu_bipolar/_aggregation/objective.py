@@ -59,11 +59,17 @@ def modularity_objective(
     return Objective(share, b01, b11, total, magnitude, largest)
 
 
-def signed_objective(resolution: float, attraction: float, repulsion: float) -> Objective:
-    """(W⁺Q⁺ - W⁻Q⁻) / (W⁺ + W⁻). Masses: the strengths in M⁺ and in M⁻."""
+def signed_objective(
+    resolution: float, attraction: float, repulsion: float, negative_resolution: float | None = None
+) -> Objective:
+    """(W⁺Q⁺ - W⁻Q⁻) / (W⁺ + W⁻). Masses: the strengths in M⁺ and in M⁻.
+
+    Q⁻ has the same resolution, unless it is given its own.
+    """
     total = attraction + repulsion
-    b00, b11 = _share(resolution, attraction), -_share(resolution, repulsion)
-    return Objective(b00, 0.0, b11, total, total, resolution * total)
+    opposite = resolution if negative_resolution is None else negative_resolution
+    b00, b11 = _share(resolution, attraction), -_share(opposite, repulsion)
+    return Objective(b00, 0.0, b11, total, total, max(resolution, opposite) * total)
 
 
 def cpm_objective(resolution: float, scale: float, magnitude: float, size: int) -> Objective:

@@ -1,9 +1,12 @@
 """Line 9 of Algorithm 3: θ, and the rounding of M to integers."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
+from cpu_fallback.arrays import Int32s, Int64s
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Blend, Level
 from gpu_bipolar._aggregation.objective import (
@@ -21,14 +24,23 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import Multiplex
 
 
-@dataclass
+@dataclass(frozen=True)
 class Problem:
     """A and M as integers on a backend, and what Duo Louvain is to maximise on them."""
 
     backend: Backend
     level: Level
-    objective: Objective
     objective_name: str
+    objective_at: Callable[[float], Objective]  # a resolution
+    resolution: float = 1.0
+    usual_resolution: float = 1.0  # around which a search looks
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self.objective_at(self.resolution)
+
+    def at(self, resolution: float) -> "Problem":
+        return replace(self, resolution=resolution)
 
 
 def _theta(relations: Relations, graph: Totals, sides: list[Totals], options: Options) -> Blend:
@@ -49,12 +61,11 @@ def _theta(relations: Relations, graph: Totals, sides: list[Totals], options: Op
     return blend if relations.two_sided else blend._replace(repel=0.0)
 
 
-def _uniform_level(backend: Backend, relations: Relations, weight: int) -> Level:
+def uniform_level(backend: Backend, offsets: Int64s, indices: Int32s, weight: int) -> Level:
     """Build the level of an unweighted graph without copying its edges."""
-    xp, offsets = backend.xp, relations.pairs.offsets
     starts, ends = offsets[:-1], offsets[1:]
     masses = ((ends - starts) * weight).reshape(-1, 1)
-    return Level(starts, ends, relations.pairs.indices, xp.full(1, weight, xp.int64), masses)
+    return Level(starts, ends, indices, backend.xp.full(1, weight, backend.xp.int64), masses)
 
 
 class Weighing(NamedTuple):
@@ -89,29 +100,39 @@ def apply_theta(multiplex: Multiplex, relations: Relations, options: Options) ->
     if not (relations.attracts or relations.repels):
         options.warn_unused(["gamma", "balance", "theta"], "there is no source")
     xp, size = backend.xp, len(relations.pairs.offsets) - 1
+    widen = options.candidates == "all"
+    if not relations.attracts:
+        options.warn_unused(["candidates"], "there is no positive source")
     real, magnitude, graph = weigh(multiplex, relations, options)
     scale = math.ldexp(1.0, WEIGHT_BITS - max(math.frexp(magnitude)[1], -900))
     if not (relations.attracts or relations.repels) and graph.smallest == graph.largest > 0:
-        level = _uniform_level(backend, relations, round(graph.largest * scale))
+        level = uniform_level(backend, *relations.pairs[:2], round(graph.largest * scale))
     else:
-        level = backend.quantise(relations.pairs, Blend(*(factor * scale for factor in real)))
+        blend = Blend(*(factor * scale for factor in real))
+        level = backend.quantise(relations.pairs, blend, widen)
 
     attraction = float(int(level.masses[:, 0].sum()))
     background, magnitude = real.positive * relations.background, magnitude * scale
-    name, masses = "modularity", level.masses[:, :1]
+    name, masses, usual = "modularity", level.masses[:, :1], 1.0
     if options.objective == "cpm":
         name, masses = "cpm", xp.ones((size, 1), xp.int64)
-        objective = cpm_objective(options.resolution, scale, magnitude, size)
+        objective = partial(cpm_objective, scale=scale, magnitude=magnitude, size=size)
+        usual = attraction / scale / max(size, 1) ** 2 or 1.0  # the mean density
     elif relations.two_sided:
         name, masses = "signed", level.masses
         repulsion = float(int(masses[:, 1:].sum()))
-        objective = signed_objective(options.resolution, attraction, repulsion)
+        objective = partial(signed_objective, attraction=attraction, repulsion=repulsion)
     else:
         if background:
             masses = level.masses
             masses[:, 1] = 1
-        objective = modularity_objective(
-            options.resolution, attraction, magnitude, background * scale, size
+        objective = partial(
+            modularity_objective,
+            weight=attraction,
+            magnitude=magnitude,
+            background=background * scale,
+            size=size,
         )
     level = level._replace(masses=xp.ascontiguousarray(masses))
-    return Problem(backend, level, objective, name)
+    resolution = usual if options.resolution == "auto" else options.resolution
+    return Problem(backend, level, name, objective, resolution, usual)

@@ -4,7 +4,14 @@ from gpu_bipolar._association.options import Removal, ShapleyOptions, Sign
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, LabelsLike, SourcesLike
 from gpu_bipolar._common.operators import ArrayFunction, OperatorChoice
-from gpu_bipolar._common.options import Method, ObjectiveName, Options, Symmetrize
+from gpu_bipolar._common.options import (
+    Candidates,
+    Method,
+    ObjectiveName,
+    Options,
+    Resolution,
+    Symmetrize,
+)
 from gpu_bipolar._pipeline.algorithm import multiple_bipolar_duo_louvain
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._results.partition import Partition
@@ -25,7 +32,9 @@ def cluster(
     negation: OperatorChoice = Options.negation,
     objective: ObjectiveName = Options.objective,
     method: Method = Options.method,
-    resolution: float = Options.resolution,
+    resolution: Resolution = Options.resolution,
+    n_communities: int | None = Options.n_communities,
+    candidates: Candidates = Options.candidates,
     polish: bool = Options.polish,
     restarts: int = Options.restarts,
     initial: LabelsLike = None,
@@ -50,7 +59,7 @@ def cluster(
         F* = ψ(N(Φ⁻(F⁻¹, …)), Φ⁺(F⁺¹, …))        M = γA + (1 − γ)F*
 
     A node then joins only communities that it touches in A, to raise the objective on M.
-    With no sources this is plain Louvain.
+    With no sources this is plain Louvain. `detect` makes all the choices itself.
 
     Parameters
     ----------
@@ -75,9 +84,13 @@ def cluster(
     objective : {"auto", "modularity", "signed", "cpm"}
         "auto" is "signed" for a graph with negative weights, and else "modularity".
     method : {"louvain", "leiden"}
-        Leiden adds refinement and repeated passes; its communities are connected in A.
-    resolution : float
-        Larger values give smaller communities.
+        Leiden adds refinement and repeated passes; its communities are connected.
+    resolution : float or "auto"
+        Larger values give smaller communities. "auto" takes the finest at which they are steady.
+    n_communities : int, optional
+        Choose the resolution, and merge, to get this many. A warning tells if that fails.
+    candidates : {"graph", "all"}
+        With "all", a node may also join the communities that positive sources tie it to.
     polish : bool
         Reassign nodes by a block model that learns how reliable each source is.
     restarts : int

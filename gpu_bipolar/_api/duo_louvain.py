@@ -2,7 +2,7 @@
 
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.foreign import GraphLike, LabelsLike
-from gpu_bipolar._common.options import Method, ObjectiveName, Options, Symmetrize
+from gpu_bipolar._common.options import Method, ObjectiveName, Options, Resolution, Symmetrize
 from gpu_bipolar._pipeline.algorithm import multiple_bipolar_duo_louvain
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._results.partition import Partition
@@ -14,7 +14,7 @@ def duo_louvain(
     *,
     objective: ObjectiveName = Options.objective,
     method: Method = Options.method,
-    resolution: float = Options.resolution,
+    resolution: Resolution = Options.resolution,
     restarts: int = Options.restarts,
     initial: LabelsLike = None,
     fixed: LabelsLike = None,

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
+from gpu_bipolar._common.declaration import check_number
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, LabelsLike
 from gpu_bipolar._common.labels import encode, normalised_mutual_information
@@ -19,7 +20,7 @@ def modularity(
     graph: GraphLike,
     labels: LabelsLike,
     *,
-    resolution: float = Options.resolution,
+    resolution: float = 1.0,
     symmetrize: Symmetrize = Options.symmetrize,
 ) -> float:
     """Compute the modularity of a partition.
@@ -50,6 +51,7 @@ def modularity(
     0.5
     """
     call = Call.of(locals())
+    check_number("resolution", resolution, 0, 1e100)
     given = load_layers(call)
     codes = label_every_node("labels", labels, given)
 

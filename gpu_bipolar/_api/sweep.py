@@ -1,13 +1,13 @@
 """Many runs over a grid of options."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from gpu_bipolar._association.options import Removal, ShapleyOptions, Sign
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.foreign import DaskClient, GraphLike, LabelsLike, SourcesLike
 from gpu_bipolar._common.operators import OperatorChoice
-from gpu_bipolar._common.options import Method, ObjectiveName, Options, Symmetrize
+from gpu_bipolar._common.options import Candidates, Method, ObjectiveName, Options, Symmetrize
 from gpu_bipolar._pipeline.grid import run_grid
 from gpu_bipolar._results.heat_maps import draw_sweep
 
@@ -23,7 +23,7 @@ def sweep(
     signed: SourcesLike = None,
     *,
     gamma: float | Sequence[float] = Options.gamma,
-    resolution: float | Sequence[float] = Options.resolution,
+    resolution: float | Sequence[float] = cast(float, Options.resolution),
     positive_op: OperatorChoice | Sequence[OperatorChoice] = Options.positive_op,
     negative_op: OperatorChoice | Sequence[OperatorChoice] = Options.negative_op,
     bipolar_op: OperatorChoice | Sequence[OperatorChoice] = Options.bipolar_op,
@@ -32,6 +32,7 @@ def sweep(
     balance: bool = Options.balance,
     objective: ObjectiveName = Options.objective,
     method: Method = Options.method,
+    candidates: Candidates = Options.candidates,
     polish: bool = Options.polish,
     restarts: int = Options.restarts,
     symmetrize: Symmetrize = Options.symmetrize,
@@ -57,7 +58,7 @@ def sweep(
         Known labels, for some or all nodes, to score each result against.
     graph, positive, negative, signed, balance, objective, method, polish, restarts, symmetrize
         As for `cluster`.
-    phi, removal, sign, samples, tolerance, seed, backend, threads, device, client
+    candidates, phi, removal, sign, samples, tolerance, seed, backend, threads, device, client
         As for `cluster`.
 
     Returns

@@ -34,8 +34,16 @@ def _top(
     """Find communities in a network, using sources on who belongs together and who does not."""
 
 
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _parameter(declared: Declared) -> inspect.Parameter:
-    main_type = flags.plain_types(declared)[0]
+    main_type, *other_types = flags.plain_types(declared)
+    mixed = main_type is float and str in other_types
     kind: Any = list[str] if main_type is list else main_type
     if declared.default is flags.REQUIRED:
         about = typer.Argument(help=declared.help, metavar=declared.metavar)
@@ -48,7 +56,8 @@ def _parameter(declared: Declared) -> inspect.Parameter:
             f"--{name}/--no-{name}" if negatable else f"--{name}",
             *filter(None, [declared.short_flag]),
             help=declared.help + (f" Choices: {' | '.join(choices)}" if choices else ""),
-            metavar="CHOICE" if choices else declared.metavar,
+            metavar="CHOICE" if choices else "NUMBER" if mixed else declared.metavar,
+            parser=_number_or_word if mixed else None,
             autocompletion=(lambda: list(choices)) if choices else None,
             rich_help_panel=declared.topic,
         )
@@ -73,13 +82,13 @@ def _add(name: str, declared: list[Declared], action: Callable[[Settings], None]
 
 
 def _run(given: Settings) -> None:
-    """Run cluster from a job file."""
+    """Run cluster or detect from a job file."""
     from gpu_bipolar._cli.job import read_job
 
-    settings = read_job(given["job"])
+    name, settings = read_job(given["job"])
     settings["json"] |= given["json"]
     settings["quiet"] |= given["quiet"]
-    commands.cluster_command(settings)
+    (commands.detect_command if name == "detect" else commands.cluster_command)(settings)
 
 
 def _doctor(settings: Settings) -> None:
@@ -89,6 +98,7 @@ def _doctor(settings: Settings) -> None:
     raise typer.Exit(0 if examine(as_json=settings["json"]) else 1)
 
 
+_add("detect", flags.DETECT, commands.detect_command)
 _add("cluster", flags.CLUSTER, commands.cluster_command)
 _add("run", flags.RUN, _run)
 _add("sweep", flags.SWEEP, commands.sweep_command)

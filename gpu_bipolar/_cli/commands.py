@@ -1,12 +1,14 @@
 """What the commands that compute do."""
 
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
 from cpu_fallback.arrays import AnyArray
 from gpu_bipolar._api.cluster import cluster
+from gpu_bipolar._api.detect import detect
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
 from gpu_bipolar._cli.console import reporting
@@ -14,15 +16,18 @@ from gpu_bipolar._cli.flags import SHAPLEY
 from gpu_bipolar._cli.inputs import (
     Settings,
     connected,
+    features_as_source,
     measure_from,
     resolve_inputs,
     take_read_options,
 )
 from gpu_bipolar._cli.outputs import Outputs, input_paths
 from gpu_bipolar._common.errors import InputError, check_choice
+from gpu_bipolar._common.foreign import DaskClient
 from gpu_bipolar._common.options import SWEPT
 from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._dask.inputs import is_partitioned
+from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.plots import PlotKind
 
 if TYPE_CHECKING:
@@ -33,13 +38,12 @@ def _columns(table: "pa.Table") -> dict[str, AnyArray]:
     return {name: table[name].to_numpy() for name in table.column_names}
 
 
-def cluster_command(settings: Settings) -> None:
-    """Find communities, and print node,community as CSV."""
+def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition]) -> None:
     from gpu_bipolar._results.saving import save_table, text_columns
 
     started, outputs = time.perf_counter(), Outputs.take(settings, graphml=True)
     details, plot_kind, scheduler = (
-        settings.pop(key) for key in ("details", "plot_kind", "scheduler")
+        settings.pop(key, None) for key in ("details", "plot_kind", "scheduler")
     )
     check_choice("plot kind", plot_kind, get_args(PlotKind))
     if plot_kind != "auto" and not outputs.plot:
@@ -52,18 +56,29 @@ def cluster_command(settings: Settings) -> None:
         raise InputError("--plot and --summary cannot be used on a graph in shards")
     with reporting(quiet=outputs.quiet) as warned, connected(scheduler) as client:
         resolve_inputs(settings)
-        part = cluster(**settings, client=client)
+        part = find(client)
         if outputs.output:
             part.save(outputs.output, details=details)
         if outputs.summary:
             save_table(_columns(part.summary()), outputs.summary)
+        if outputs.memberships:
+            save_table(_columns(part.memberships()), outputs.memberships)
         if outputs.plot:
             outputs.save_figure(part.plot(plot_kind))
     sizes, seconds = np.bincount(part.labels), time.perf_counter() - started
     facts = {"nodes": len(part.labels), "communities": len(sizes), "largest": sizes[:10]}
     facts |= {
         key: getattr(part, key)
-        for key in ("quality", "objective", "backend", "seed", "options", "strengths", "notes")
+        for key in (
+            "quality",
+            "objective",
+            "backend",
+            "seed",
+            "resolution",
+            "options",
+            "strengths",
+            "notes",
+        )
     }
     lines = [
         *part.notes,
@@ -73,6 +88,23 @@ def cluster_command(settings: Settings) -> None:
     ]
     facts |= {"warnings": warned, "seconds": seconds}
     outputs.finish(text_columns(part, details=details), facts, lines)
+
+
+def cluster_command(settings: Settings) -> None:
+    """Find communities by the paper's algorithm, and print node,community as CSV."""
+    if settings["memberships"] and not settings["polish"]:
+        raise InputError("--memberships needs --polish, or the command detect")
+
+    def find(client: DaskClient) -> Partition:
+        features_as_source(settings)
+        return cluster(**settings, client=client)
+
+    _find_communities(settings, find)
+
+
+def detect_command(settings: Settings) -> None:
+    """Find communities with no options to choose, and print node,community as CSV."""
+    _find_communities(settings, lambda _: detect(**settings))
 
 
 def _axis(name: str, given: list[str]) -> list[str] | list[float]:
@@ -90,6 +122,7 @@ def sweep_command(settings: Settings) -> None:
     axes: Settings = {name: _axis(name, given) for name in SWEPT if (given := settings.pop(name))}
     with reporting(quiet=outputs.quiet) as warned, connected(settings.pop("scheduler")) as client:
         resolve_inputs(settings)
+        features_as_source(settings)
         table = sweep(**settings, **axes, client=client)
         if outputs.plot:
             outputs.save_figure(plot_sweep(table))

@@ -7,9 +7,10 @@ from types import UnionType
 from typing import Literal, TypeAlias, Union, get_args, get_origin
 
 from gpu_bipolar._association.options import ShapleyOptions
+from gpu_bipolar._association.similarity import SimilarityOptions
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import Declared, OptionGroup, option
-from gpu_bipolar._common.options import SWEPT, Options
+from gpu_bipolar._common.options import DETECT_OPTIONS, SWEPT, Options
 from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
 from gpu_bipolar._results.plots import PlotKind
 
@@ -26,6 +27,9 @@ class _Sources(OptionGroup):
     signed: Paths = option(None, "A source with both signs; repeatable.", metavar="FILE")
     positive_measure: Paths = option(None, f"A fuzzy measure. {_KINDS}.", metavar="KIND=FILE")
     negative_measure: Paths = option(None, "Likewise, negative.", metavar="KIND=FILE")
+    features: str | None = option(
+        None, "A table or matrix with a row of data for each node.", metavar="FILE"
+    )
     graph_layer: str | None = option(None, "With --layer: the graph's layer, if not 'graph'.")
 
 
@@ -68,6 +72,9 @@ class _Output(OptionGroup):
     )
     details: bool = option(False, "Add levels, confidence and stability to CSV.")
     summary: str | None = option(None, "Write each community's weights by source.", metavar="FILE")
+    memberships: str | None = option(
+        None, "Write each node's likeliest communities.", metavar="FILE"
+    )
     plot: str | None = option(None, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")
     plot_kind: PlotKind = option("auto", "What the picture shows.")
     json: bool = option(False, "Print JSON on standard output.")
@@ -95,12 +102,20 @@ def _several(declared: Declared) -> Declared:
 
 
 _NETWORK = "The network: a file, or - for standard input."
-_INPUTS = [_argument("graph", _NETWORK), *_all(_Sources), *_all(ReadOptions)]
+_INPUTS = [
+    _argument("graph", _NETWORK),
+    *_all(_Sources),
+    *_only(SimilarityOptions, ["id_column"]),
+    *_all(ReadOptions),
+]
+_NEIGHBOURS = _only(SimilarityOptions, ["neighbours"])
 _MEASURES = _all(ShapleyOptions, but=["method", "seed"])
 _RUNNING = [*_all(Placement), *_all(_Batch)]
 
+DETECT = [*_INPUTS, *_only(Options, DETECT_OPTIONS), *_all(Placement), *_all(_Output)]
 CLUSTER = [
     *_INPUTS,
+    *_NEIGHBOURS,
     *_all(Options, but=["theta"]),
     *_only(_Labels, ["initial", "fixed"]),
     *_MEASURES,
@@ -108,13 +123,14 @@ CLUSTER = [
     *_all(_Output),
 ]
 RUN = [
-    _argument("job", "A TOML file whose keys are the options of cluster."),
+    _argument("job", "A TOML file whose keys are the options of a command."),
     *_only(_Output, ["json", "quiet"]),
 ]
 SWEEP = [
     *_INPUTS,
+    *_NEIGHBOURS,
     *map(_several, _only(Options, SWEPT)),
-    *_all(Options, but=["theta", *SWEPT]),
+    *_all(Options, but=["theta", "n_communities", *SWEPT]),
     *_only(_Labels, ["truth"]),
     *_MEASURES,
     *_all(Placement),

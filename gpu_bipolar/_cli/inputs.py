@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gpu_bipolar._association.similarity import SimilarityOptions, find_similar
 from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.network import Network
@@ -28,9 +29,7 @@ def measure_from(text: str, options: ReadOptions) -> Measure:
     kind, _, path = text.partition("=")
     if not path:
         raise InputError(f"write a measure as KIND=FILE, such as sugeno=weights.csv, not {text!r}")
-    # Options that pick the columns of edge lists are meant for the other files.
-    text_only = replace(options, format="auto", source=None, target=None, weight=None, layer=None)
-    return read_measure(kind, path, options if kind == "pairwise" else text_only)
+    return read_measure(kind, path, options if kind == "pairwise" else options.for_other_tables())
 
 
 def read_layers(path: str, options: ReadOptions) -> tuple[Network, dict[str, Network]]:
@@ -79,6 +78,8 @@ def resolve_inputs(settings: Settings) -> None:
     def attached(item: GraphLike) -> GraphLike:
         return Unread(item, options) if isinstance(item, str) else item
 
+    if isinstance(settings["features"], str):
+        settings["features"] = Unread(settings["features"], options.for_other_tables())
     settings["graph"] = attached(settings["graph"])
     for role in SOURCE_ROLES:
         measures = map(attached, settings.pop(f"{role}_measure", None) or [])
@@ -86,6 +87,17 @@ def resolve_inputs(settings: Settings) -> None:
             *map(attached, settings[role] or []),
             *(measure_from(*m) for m in measures),
         ]
+
+
+def features_as_source(settings: Settings) -> None:
+    """Replace --features by its neighbours, as one more positive source."""
+    features, options = settings.pop("features"), SimilarityOptions.among(settings)
+    del settings["neighbours"], settings["id_column"]
+    if features is None:
+        options.warn_unused(["neighbours", "id_column"], "there are no features")
+    else:
+        similar = find_similar(features, options, ReadOptions(), settings["threads"])
+        settings["positive"].append(similar.network)
 
 
 class _NoPandas:

@@ -1,11 +1,11 @@
-"""Job files: the options of `cluster`, in TOML."""
+"""Job files: the options of `cluster` or `detect`, in TOML."""
 
 import tomllib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpu_bipolar._cli.flags import CLUSTER, plain_types
+from gpu_bipolar._cli.flags import CLUSTER, DETECT, plain_types
 from gpu_bipolar._cli.inputs import Settings, take_read_options
 from gpu_bipolar._common.declaration import Declared
 from gpu_bipolar._common.errors import InputError, check_choice
@@ -15,7 +15,8 @@ from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._pipeline.call import SOURCE_ROLES
 
 _FORMAT_VERSION = 1
-_PATHS = ("output", "summary", "plot", "initial", "fixed", "checkpoint")
+_PATHS = ("output", "summary", "memberships", "plot", "initial", "fixed", "checkpoint")
+_COMMANDS = {"cluster": CLUSTER, "detect": DETECT}
 _READING = ReadOptions.declared()
 
 
@@ -48,19 +49,21 @@ class _Job:
             )
             _check_type(_READING[name], value)
         shared = self._options if key == "graph" else replace(self._options, layer=None)
+        shared = shared.for_other_tables() if key == "features" else shared
         location = self.path(path) if kind is None else f"{kind}={path and self.path(path)}"
         return Unread(location, replace(shared, **entry))
 
 
-def _settings(document: dict[str, Any], folder: Path) -> Settings:
+def _settings(document: dict[str, Any], folder: Path) -> tuple[str, Settings]:
     if (version := document.pop("version", _FORMAT_VERSION)) != _FORMAT_VERSION:
         raise InputError(f"version is {version!r}, and this release reads {_FORMAT_VERSION}")
-    parameters = {declared.name: declared for declared in CLUSTER}
+    check_choice("command", command := document.pop("command", "cluster"), _COMMANDS)
+    parameters = {declared.name: declared for declared in _COMMANDS[command]}
     lists = (*SOURCE_ROLES, "positive_measure", "negative_measure")
     document = {key.replace("-", "_"): value for key, value in document.items()}
     for key, value in document.items():
         check_choice("key", key, list(parameters))
-        if key not in ("graph", *lists):
+        if key not in ("graph", "features", *lists):
             _check_type(parameters[key], value)
     if "graph" not in document:
         raise InputError('the key graph is missing; add graph = "edges.csv"')
@@ -75,11 +78,13 @@ def _settings(document: dict[str, Any], folder: Path) -> Settings:
         settings[key] = [
             job.input(key, entry, layered=layered and key in SOURCE_ROLES) for entry in entries
         ]
-    return settings | {key: job.path(document[key]) for key in document.keys() & _PATHS}
+    if "features" in document:
+        settings["features"] = job.input("features", document["features"])
+    return command, settings | {key: job.path(document[key]) for key in document.keys() & _PATHS}
 
 
-def read_job(path: str) -> Settings:
-    """Give the settings of the command. Paths in the file are relative to the file."""
+def read_job(path: str) -> tuple[str, Settings]:
+    """Give the command and its settings. Paths in the file are relative to the file."""
     text = as_utf8(path, read_content(path, path), None)[0].decode()
     try:
         document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))

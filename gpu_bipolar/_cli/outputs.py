@@ -1,8 +1,8 @@
 """Where the results of a command go."""
 
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,6 +25,8 @@ def input_paths(settings: Settings) -> Iterator[str]:
     for key in (
         "graph",
         *SOURCE_ROLES,
+        "features",
+        "initial",
         "fixed",
         "truth",
         "pairs",
@@ -44,6 +46,7 @@ class Outputs:
     output: str | None
     plot: str | None
     summary: str | None
+    memberships: str | None
     json: bool
     quiet: bool
 
@@ -51,13 +54,15 @@ class Outputs:
     def take(cls, settings: Settings, *, graphml: bool = False) -> "Outputs":
         from gpu_bipolar._results.saving import RESULT_ENDINGS, TABLE_ENDINGS, check_output
 
-        own = cls(
-            *(settings.pop(key, None) for key in ("output", "plot", "summary", "json", "quiet"))
-        )
+        own = cls(*(settings.pop(key, None) for key in (field.name for field in fields(cls))))
         own.output = None if own.output == "-" else own.output
         taken = {os.path.realpath(path) for path in input_paths(settings)}
         endings = RESULT_ENDINGS if graphml else TABLE_ENDINGS
-        wanted = (own.output, endings), (own.plot, _PICTURE_ENDINGS), (own.summary, TABLE_ENDINGS)
+        wanted: list[tuple[str | None, Collection[str]]] = [
+            (own.output, endings),
+            (own.plot, _PICTURE_ENDINGS),
+        ]
+        wanted += [(own.summary, TABLE_ENDINGS), (own.memberships, TABLE_ENDINGS)]
         for path, allowed in wanted:
             if path is not None:
                 check_output(path, allowed)

@@ -32,7 +32,7 @@ class Declared:
 
     @cached_property
     def choices(self) -> tuple[str, ...]:
-        alternatives = (self.kind, *get_args(self.kind))
+        alternatives = () if self.check else (self.kind, *get_args(self.kind))
         return next((get_args(kind) for kind in alternatives if get_origin(kind) is Literal), ())
 
     def checked(self, value: object) -> object:

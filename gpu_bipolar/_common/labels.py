@@ -54,13 +54,33 @@ def agreement(first: Integers, second: Integers) -> Floats:
     return shared / (np.bincount(first)[first] + np.bincount(second)[second] - shared)
 
 
-def _entropy(sizes: Integers) -> float:
+def entropy(sizes: Integers) -> float:
     shares = np.sort(sizes[sizes > 0]) / sizes.sum()
     return float(-(shares * np.log(shares)).sum())
 
 
 def normalised_mutual_information(first: Integers, second: Integers) -> float:
-    apart = _entropy(np.bincount(first)) + _entropy(np.bincount(second))
+    apart = entropy(np.bincount(first)) + entropy(np.bincount(second))
     if apart == 0:
         return 1.0
-    return min(max(2 * (apart - _entropy(overlaps(first, second)[1])) / apart, 0.0), 1.0)
+    return min(max(2 * (apart - entropy(overlaps(first, second)[1])) / apart, 0.0), 1.0)
+
+
+def adjusted_rand_index(first: Integers, second: Integers) -> float:
+    def pairs(sizes: Integers) -> float:
+        return float((sizes * (sizes - 1.0)).sum())
+
+    apart = pairs(np.bincount(first)), pairs(np.bincount(second))
+    chance = apart[0] * apart[1] / max(len(first) * (len(first) - 1.0), 1.0)
+    room = sum(apart) / 2 - chance
+    return (pairs(overlaps(first, second)[1]) - chance) / room if room else 1.0
+
+
+def renamed(labels: Integers, old: Integers, new: Integers) -> Integers:
+    """Carry labels over from one numbering of the nodes' communities to another.
+
+    A community that was split goes by its lowest new label. One that is gone, like -1, gives -1.
+    """
+    names = np.full(max(old.max(initial=0), labels.max(initial=0)) + 2, len(new))
+    np.minimum.at(names, old, new)
+    return np.where(names == len(new), -1, names)[labels]

@@ -3,12 +3,22 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from gpu_bipolar._common.declaration import Check, OptionGroup, count_from, number_from, option
+from gpu_bipolar._common.declaration import (
+    Check,
+    OptionGroup,
+    check_number,
+    count_from,
+    number_from,
+    option,
+)
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.machine import MOST_NODES
 from gpu_bipolar._common.operators import ArrayFunction, OperatorChoice, aggregation, negation
 
 ObjectiveName: TypeAlias = Literal["auto", "modularity", "signed", "cpm"]
 Method: TypeAlias = Literal["louvain", "leiden"]
+Candidates: TypeAlias = Literal["graph", "all"]
+Resolution: TypeAlias = float | Literal["auto"]
 Symmetrize: TypeAlias = Literal["auto", "listed", "mean", "sum", "max", "min"]
 
 _OPERATORS = (
@@ -38,6 +48,12 @@ def _check_theta(_: str, theta: object) -> object:
     return theta
 
 
+def _check_resolution(name: str, value: object) -> object:
+    if isinstance(value, str) and value != "auto":
+        raise InputError(f'{name} must be a number from 0 to 1e+100 or "auto", not {value!r}')
+    return value if isinstance(value, str) else check_number(name, value, 0, 1e100)
+
+
 def seed_option() -> int:
     return option(0, "The same seed gives the same result everywhere.", count_from(0, 2**64 - 1))
 
@@ -64,20 +80,36 @@ class Options(OptionGroup):
     negation: OperatorChoice = option("standard", "standard, sugeno:L or yager:W.", _check_negation)
     objective: ObjectiveName = option("auto", "What the communities maximise.")
     method: Method = option("louvain", "Leiden adds refinement and repeated passes.")
-    resolution: float = option(
-        1.0, "Larger values give smaller communities.", number_from(0, 1e100)
+    resolution: Resolution = option(
+        1.0, "Larger values give smaller communities; auto chooses.", _check_resolution
     )
     polish: bool = option(False, "Reassign nodes by a block model of all sources.")
     restarts: int = option(1, "Keep the best of this many runs.", count_from(1, 100_000))
     symmetrize: Symmetrize = option("auto", "How the two directions of a pair become one weight.")
     seed: int = seed_option()
+    candidates: Candidates = option(
+        "graph", "Whose ties name the communities that a node may join."
+    )
+    n_communities: int | None = option(
+        None, "Find this many communities.", count_from(1, MOST_NODES)
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.theta is not None and self.changed(["gamma", "balance"]):
             raise InputError("theta replaces gamma and balance; give one or the other")
+        if self.n_communities is not None and self.resolution not in (Options.resolution, "auto"):
+            raise InputError("n_communities chooses the resolution; give one or the other")
+
+    @property
+    def chooses_resolution(self) -> bool:
+        return self.resolution == "auto" or self.n_communities is not None
 
 
 # What `sweep` may vary. The last two vary fastest, since they need no new aggregation.
 SWEPT_OPERATORS = ("positive_op", "negative_op", "bipolar_op", "negation")
 SWEPT = (*SWEPT_OPERATORS, "gamma", "resolution")
+
+
+# What `detect` leaves to its caller.
+DETECT_OPTIONS = ("n_communities", "symmetrize", "seed")

@@ -9,13 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Integers
-from cpu_fallback.structures import CLASSES, NOISE_BITS, BlockModel
+from cpu_fallback.arrays import Floats, Int64s, Integers
+from cpu_fallback.structures import CLASSES, LOG_UNIT, NAT, NOISE_BITS, TIE, BlockModel
 
-TIE = 256  # the integer weight of one observed tie
-_LOG_UNIT = 4096
-_NAT = TIE * _LOG_UNIT  # the score of one unit of log-likelihood
-_GUMBEL = np.rint(-_NAT * np.log(-np.log((np.arange(1 << NOISE_BITS) + 0.5) / (1 << NOISE_BITS))))
+_GUMBEL = np.rint(-NAT * np.log(-np.log((np.arange(1 << NOISE_BITS) + 0.5) / (1 << NOISE_BITS))))
 
 
 class Tally(NamedTuple):
@@ -80,8 +77,8 @@ def _fit_layer(
     between = across * _shrunk(np.maximum(outside, 0), across * np.maximum(predicted, 0), 1)
 
     gap = own - between[classes, classes]
-    logs = np.rint(_LOG_UNIT * np.log(between))
-    bonus = np.rint(_LOG_UNIT * np.log(own)) - logs[classes, classes]
+    logs = np.rint(LOG_UNIT * np.log(between))
+    bonus = np.rint(LOG_UNIT * np.log(own)) - logs[classes, classes]
     present = present / max(present.sum(), 1e-9)
     expected = (between * np.bincount(classes, present, CLASSES)).sum(axis=1)[classes]
     expected += gap * present
@@ -90,15 +87,18 @@ def _fit_layer(
     return (
         logs.astype(np.int64),
         bonus.astype(np.int64),
-        expected * _LOG_UNIT,
-        correction * _LOG_UNIT,
+        expected * LOG_UNIT,
+        correction * LOG_UNIT,
     )
 
 
-def fit(tally: Tally, sizes: Integers, degrees: Floats, prior_weight: float) -> BlockModel:
+def size_prior(sizes: Integers, weight: float) -> Floats:
+    return np.rint(weight * NAT * np.log(np.maximum(sizes, 1)))
+
+
+def fit(tally: Tally, sizes: Integers, degrees: Floats, likely: Int64s) -> BlockModel:
     """Take the rates from the last tally, for communities of the present sizes and degrees."""
     classes = classes_of(sizes)
     layers = [_fit_layer(*layer, classes) for layer in zip(*tally, degrees, strict=True)]
     between, bonus, expected, own = map(np.array, zip(*layers, strict=True))
-    prior = np.rint(prior_weight * _NAT * np.log(np.maximum(sizes, 1)))
-    return BlockModel(classes, between, bonus, expected, own, prior, _GUMBEL)
+    return BlockModel(classes, between, bonus, expected, own, size_prior(sizes, 1), _GUMBEL, likely)

@@ -6,16 +6,15 @@ from functools import partial
 from operator import attrgetter
 
 import numpy as np
-from scipy import sparse
 
 from cpu_fallback.arrays import ArrayModule, Integers
-from cpu_fallback.protocol import Backend, level_on_host
-from cpu_fallback.rows import neighbourhoods, offsets_of, pieces
+from cpu_fallback.protocol import Backend
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import Level
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.moving import Mover
 
 _PASS_TOLERANCE = 5e-3  # Leiden stops when a pass gains less than this share of the weight
@@ -34,6 +33,9 @@ class Hierarchy:
         for finer in self.maps[-2::-1]:
             labels = labels[finer]
         return labels
+
+    def count(self, size: int) -> int:
+        return int(self.maps[-1].max()) + 1 if self.maps else size
 
 
 def renumber(xp: ArrayModule, labels: Integers, bound: int) -> tuple[Integers, int]:
@@ -58,34 +60,15 @@ def score_labels(backend: Backend, level: Level, objective: Objective, labels: I
     return score_singletons(backend, level, objective)
 
 
-def connected_parts(backend: Backend, level: Level, labels: Integers, pinned: Integers) -> Integers:
-    """Split each community into its components in A, keeping its pinned nodes together.
-
-    Labels come and go on the host.
-    """
-    from scipy.sparse.csgraph import connected_components
-
-    level = level_on_host(backend, level)
-    pins = pinned[np.argsort(labels[pinned], kind="stable")]
-    chained = labels[pins[1:]] == labels[pins[:-1]]
-    links = [np.array([pins[1:][chained], pins[:-1][chained]], np.int32)]
-    for first, last in pieces(offsets_of(level.ends - level.starts)):
-        owners, columns, _, edges = neighbourhoods(level, np.arange(first, last))
-        rows = owners + first
-        kept = edges & (rows < columns) & (labels[rows] == labels[columns])
-        links.append(np.array([rows[kept], columns[kept]], np.int32))
-    ends = np.concatenate(links, axis=1)
-    inside = sparse.coo_array((np.ones(ends.shape[1], bool), ends), shape=(level.size,) * 2)
-    return connected_components(inside, directed=False)[1].astype(np.int32)
-
-
 def _refine(mover: Mover, communities: Integers) -> list[Integers]:
     """Give connected parts of the communities and, unless they are final, the community of each."""
     backend, level = mover.backend, mover.level
     parts, count = renumber(backend.xp, mover.refine(communities), level.size)
     if count == level.size:
         # No merge gains on its own, yet the level must shrink.
-        parts = connected_parts(backend, level, *map(backend.download, (communities, mover.pinned)))
+        parts = connected_parts(
+            backend, [level], *map(backend.download, (communities, mover.pinned))
+        )
         return [backend.upload(parts)]
     parents = backend.xp.empty(count, backend.xp.int32)
     parents[parts] = communities
@@ -131,7 +114,7 @@ class Driver:
             found.maps.append(labels)
             start, pinned = parents[0] if parents else None, labels[pinned]
             if (successor := backend.backend_for(level)) is not backend:
-                level, backend = level_on_host(backend, level), successor
+                level, backend = backend.fetch(level), successor
         with timed("quality"):
             found.score = score_singletons(backend, level, self.objective)
         return found

@@ -1,119 +1,154 @@
-"""Reassign nodes by a block model over the graph and every source (stochastic EM)."""
+"""Reassign nodes by a block model over the graph and every source (stochastic EM).
 
-from collections.abc import Iterator, Sequence
+A survey fits the model anew and draws for every node. The steps between two surveys draw only
+for the nodes that the last one found unsettled.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule, Floats, Int64s, Integers
+from cpu_fallback.arrays import ArrayModule, Floats, Int32s, Int64s, Integers
+from cpu_fallback.protocol import Backend
 from cpu_fallback.schedule import GOLDEN, derive_key, mix
-from cpu_fallback.structures import CLASSES, Blend, Formula, Level, each_array
-from gpu_bipolar._aggregation.totals import totals_of
+from cpu_fallback.structures import CLASSES, TIE, BlockModel, Level, each_array
+from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._communities.block_model import TIE, Tally, fit, strengths
-from gpu_bipolar._inputs.multiplex import Multiplex, Side
+from gpu_bipolar._communities.block_model import Tally, fit, size_prior, strengths
+from gpu_bipolar._communities.trait_model import TraitModel
+from gpu_bipolar._communities.votes import RANKS, Likeliest, Votes
 
-_WARM_UP = 48
-_VOTES = 32
+
+class Steps(NamedTuple):
+    warm_up: int
+    votes: int
+
+
+THOROUGH, BRIEF = Steps(48, 32), Steps(12, 4)
+_DRIFT = 0.01  # the share of nodes that may change community before the next survey
+_FEWEST_VOTES = 8
+_NOTHING = np.empty(0, np.int64)
+_NO_TRAITS = Level(_NOTHING, _NOTHING, np.empty(0, np.int32), _NOTHING, np.empty((0, 1), np.int64))
 
 
 class Polished(NamedTuple):
-    labels: Int64s
-    confidence: Floats
+    likeliest: Likeliest
     strengths: dict[str, float]
 
-
-def _signed_layers(multiplex: Multiplex) -> Iterator[tuple[str, int, float, bool]]:
-    """Yield name, layer, sign and whether it attracts, for each sign that a layer has."""
-    for layer, own in enumerate(multiplex.layers):
-        name, low, high = own.name, own.smallest, own.largest
-        if low >= 0:
-            yield name, layer, 1.0, own.role != "negative"
-            continue
-        if high > 0:
-            yield f"{name} (positive)", layer, 1.0, True
-        yield f"{name} (negative)", layer, -1.0, False
+    @property
+    def labels(self) -> Int32s:
+        return np.ascontiguousarray(self.likeliest.communities[:, 0])
 
 
-def _as_ties(multiplex: Multiplex, layer: int, sign: float, attracts: bool) -> Level:
-    """Turn weights into counts of ties, whatever their unit.
-
-    Square roots tame heavy tails, and the scale makes the variance equal the mean, as the
-    Poisson model takes it to. Only attracting ties name communities that a node may join.
-    """
-    backend = multiplex.backend
-    own = multiplex.layers[layer]
-    side = Side(0, sign, abs(own.largest if sign > 0 else own.smallest) or 1.0)
-
-    def evaluate(xp: ArrayModule, values: Sequence[Floats]) -> tuple[list[Floats], None]:
-        value = side.of(xp, values)
-        return [value if attracts else -value, xp.sqrt(value)], None
-
-    pairs = backend.combine([multiplex.matrices[layer]], Formula(evaluate))
-    squares, roots = (totals_of(backend, values).absolute for values in pairs.outputs)
-    blend = Blend(0.0, TIE * roots / squares if squares else 0.0, 0.0, 0.0)
-    return backend.quantise(pairs._replace(outputs=[*pairs.outputs, pairs.outputs[0][:0]]), blend)
+def _all_weights(xp: ArrayModule, level: Level) -> Int64s:
+    uniform = len(level.weights) != len(level.targets)
+    return xp.zeros(len(level.targets), xp.int64) + level.weights if uniform else level.weights
 
 
 def _stacked(xp: ArrayModule, levels: list[Level]) -> Level:
     """Put the layers' rows one under the other, with a column of degrees for each."""
+    if len(levels) == 1:
+        return levels[0]
     shifts = np.cumsum([0, *(len(level.targets) for level in levels[:-1])]).tolist()
     return Level(
         xp.concatenate([level.starts + at for level, at in zip(levels, shifts, strict=True)]),
         xp.concatenate([level.ends + at for level, at in zip(levels, shifts, strict=True)]),
         xp.concatenate([level.targets for level in levels]),
-        xp.concatenate([level.weights for level in levels]),
-        xp.ascontiguousarray(xp.concatenate([level.masses[:, :1] for level in levels], axis=1)),
+        xp.concatenate([_all_weights(xp, level) for level in levels]),
+        xp.ascontiguousarray(xp.concatenate([level.masses for level in levels], axis=1)),
     )
 
 
-def _most_voted(votes: Integers, labels: Integers) -> tuple[Integers, Floats]:
-    """Give each node's commonest label and its share; a tie keeps the node's first label."""
-    best, top = labels.copy(), (votes == labels).sum(axis=0)
-    unsure = np.flatnonzero(2 * top < len(votes))
-    votes = votes[:, unsure]
-    for vote in votes:
-        support = (votes == vote).sum(axis=0)
-        wins = support > top[unsure]
-        best[unsure[wins]], top[unsure[wins]] = vote[wins], support[wins]
-    return best, top / len(votes)
+class Polisher:
+    def __init__(
+        self, backend: Backend, ties: Sequence[Ties], traits: TraitModel | None = None
+    ) -> None:
+        """With traits, the last ties are their neighbour layer, which only names candidates."""
+        self._backend, self._traits, self._names = backend, traits, [own.name for own in ties]
+        stack = _stacked(backend.xp, [own.level for own in ties])
+        rows = traits.level() if traits else _NO_TRAITS
+        self._masses, self._draw = (
+            stack.masses,
+            backend.drawer(stack, each_array(backend.upload, rows)),
+        )
 
+    def _by_community(self, by_node: Int64s, labels: Int32s, count: int) -> Floats:
+        return self._backend.download(self._backend.sum_masses(by_node, labels, count)).T / TIE
 
-def polish(multiplex: Multiplex, start: Integers, pinned: Integers, seed: int) -> Polished:
-    """Polish labels that are numbered by falling size."""
-    backend, layers = multiplex.backend, list(_signed_layers(multiplex))
-    names = [name for name, *_ in layers]
-    if not len(start):
-        return Polished(start, np.empty(0), dict.fromkeys(names, 0.0))
-    stack = _stacked(backend.xp, [_as_ties(multiplex, *layer[1:]) for layer in layers])
-    draw = backend.drawer(stack)
-    count, labels = int(start.max()) + 1, start.astype(np.int32)
-    empty = np.zeros((len(layers), count))
-    tally = Tally(empty, empty, np.zeros((len(layers), CLASSES, CLASSES)))
-    votes, learned = np.empty((_VOTES, len(start)), np.int32), np.zeros(len(layers))
-    counters = np.arange(len(start), dtype=np.uint64) * GOLDEN
+    def _fit(self, tally: Tally, labels: Int32s, degrees: Floats) -> BlockModel:
+        count = degrees.shape[1]
+        likely = (
+            self._traits.likely(labels, count)
+            if self._traits
+            else np.empty((0, count, 2), np.int64)
+        )
+        model = fit(tally, np.bincount(labels, minlength=count), degrees, likely)
+        if self._traits:  # as ties too, the features would count many times over
+            for rates in (model.between, model.bonus, model.expected, model.own):
+                rates[-1] = 0
+        return each_array(self._backend.upload, model)
 
-    def by_community(by_node: Integers, labels: Integers) -> Floats:
-        return backend.download(backend.sum_masses(by_node, labels, count)).T / TIE
-
-    for step in range(-_WARM_UP, _VOTES):
-        report("polishing", f"step {_WARM_UP + step + 1}", _WARM_UP + step, _WARM_UP + _VOTES)
-        key, current = derive_key(seed, _WARM_UP + step), backend.upload(labels)
-        degrees = by_community(stack.masses, current)
-        # At full weight from the start, size would empty small communities before their rates
-        # are learned.
-        prior_weight = min(1 + step / _WARM_UP, 1.0)
-        model = fit(tally, np.bincount(labels, minlength=count), degrees, prior_weight)
-        draws = draw(current, each_array(backend.upload, model), key)
-        inside = by_community(draws.inside, current)
-        tally = Tally(degrees, inside, backend.download(draws.blocks) / TIE)
-        if step == -_WARM_UP:
-            continue  # the first step only tallies
-        drawn = backend.download(draws.labels)
-        drawn[pinned] = labels[pinned]
-        if step >= 0:
-            votes[step] = drawn
-            learned += strengths(tally) / _VOTES
-        # Half of the nodes wait, or neighbours would keep trading places.
-        labels = np.where(mix(counters + np.uint64(key + 1)) & np.uint64(1), drawn, labels)
-    return Polished(*_most_voted(votes, start), dict(zip(names, learned.tolist(), strict=True)))
+    def polish(
+        self,
+        start: Integers,
+        pinned: Integers,
+        seed: int,
+        steps: Steps = THOROUGH,
+        *,
+        keep_all: bool = False,
+    ) -> Polished:
+        """Polish labels that are numbered by falling size. With `keep_all`, empty no community."""
+        if not len(start):
+            nobody = Likeliest(np.empty((0, RANKS), np.int32), np.empty((0, RANKS)))
+            return Polished(nobody, dict.fromkeys(self._names, 0.0))
+        backend, size, layers = self._backend, len(start), len(self._names)
+        count, labels = int(start.max()) + 1, start.astype(np.int32)
+        empty = np.zeros((layers, count))
+        tally = Tally(empty, empty, np.zeros((layers, CLASSES, CLASSES)))
+        everyone = unsettled = np.arange(size, dtype=np.int32)
+        free = np.ones(size, bool)
+        free[pinned] = False
+        surveyed, learned, votes = labels.copy(), [], None
+        for step in range(sum(steps)):
+            report("polishing", f"step {step + 1}", step, sum(steps))
+            key, current = derive_key(seed, step), backend.upload(labels)
+            drifted = int(np.count_nonzero(labels != surveyed)) > _DRIFT * size
+            survey = drifted or step in (0, 1, steps.warm_up) or 2 * len(unsettled) > size
+            if survey:
+                degrees = self._by_community(self._masses, current, count)
+                model, sizes = (
+                    self._fit(tally, labels, degrees),
+                    np.bincount(labels, minlength=count),
+                )
+            # At full weight from the start, size would empty small communities before their
+            # rates are learned.
+            prior = backend.upload(size_prior(sizes, min(step / steps.warm_up, 1.0)))
+            nodes = everyone if survey else unsettled
+            draws = self._draw(backend.upload(nodes), current, model._replace(prior=prior), key)
+            if survey:
+                inside = self._by_community(draws.inside, current, count)
+                tally = Tally(degrees, inside, backend.download(draws.blocks) / TIE)
+                surveyed, unsettled = (
+                    labels.copy(),
+                    everyone[free & (backend.download(draws.settled) == 0)],
+                )
+            if not step:
+                continue  # the first step only tallies
+            drawn = np.where(free[nodes], backend.download(draws.labels), labels[nodes])
+            if step >= steps.warm_up:
+                votes, ballot = votes or Votes(labels), labels.copy()
+                ballot[nodes] = drawn
+                votes.add(ballot)
+                learned += [strengths(tally)] * survey
+                if votes.rounds >= _FEWEST_VOTES and not len(unsettled):
+                    break
+            # Half of the nodes wait, or neighbours would keep trading places.
+            moving = mix(nodes.astype(np.uint64) * GOLDEN + np.uint64(key + 1)) & np.uint64(1)
+            labels[nodes] = np.where(moving, drawn, labels[nodes])
+        assert votes
+        means = np.mean(learned, axis=0).tolist()
+        likeliest = votes.rank(start)
+        if keep_all:
+            likeliest.restore(start)
+        return Polished(likeliest, dict(zip(self._names, means, strict=True)))

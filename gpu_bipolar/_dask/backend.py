@@ -133,10 +133,10 @@ class ShardedBackend(NumpyBackend):
         count = formula.count_outputs(len(matrices))
         return Combined(offsets, remote, [replace(remote, output=n) for n in range(count)], fired)
 
-    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
         outputs = [side.output if isinstance(side, Remote) else None for side in pairs.outputs]
         futures = self._map(
-            _remote(pairs.indices).futures, shards.quantise, self._site, outputs, blend
+            _remote(pairs.indices).futures, shards.quantise, self._site, outputs, blend, widen
         )
         masses = np.zeros((len(pairs.offsets) - 1, 2), np.int64)
         for rows, own in self._results(futures, shards.own_masses):
@@ -146,6 +146,13 @@ class ShardedBackend(NumpyBackend):
 
     def _about(self, level: Level) -> tuple[Site, Integers | None]:
         return self._site, None if isinstance(level.weights, Remote) else level.weights
+
+    def fetch(self, level: Level) -> Level:
+        futures, uniform = _remote(level.targets).futures, self._about(level)[1]
+        parts = self._results(futures, shards.level_entries, self._site, uniform)
+        rows, targets, weights = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(rows, kind="stable")
+        return level._replace(targets=targets[order], weights=weights[order])
 
     def sweeper(self, level: Level) -> ShardedSweeper:
         moving = self._map(

@@ -13,7 +13,7 @@ import numpy as np
 
 from cpu_fallback.arrays import Floats, Int64s, Integers
 from cpu_fallback.protocol import Backend
-from cpu_fallback.rows import offsets_of, row_entries
+from cpu_fallback.rows import neighbourhoods, offsets_of, row_entries
 from cpu_fallback.structures import Blend, Combined, Csr, Formula, Level, each_array
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.machine import Demand
@@ -97,11 +97,13 @@ def combine(shards: Sequence[Csr | Combined], site: Site, formula: Formula) -> C
     return backend.combine([each_array(backend.upload, as_csr(shard)) for shard in shards], formula)
 
 
-def quantise(shard: Csr | Combined, site: Site, outputs: list[int | None], blend: Blend) -> Level:
+def quantise(
+    shard: Csr | Combined, site: Site, outputs: list[int | None], blend: Blend, widen: bool
+) -> Level:
     backend = site.open()
     sides = [np.empty(0) if output is None else values_of(shard, output) for output in outputs]
     pattern = backend.upload(shard.offsets), backend.upload(shard.indices)
-    return backend.quantise(Combined(*pattern, list(map(backend.upload, sides))), blend)
+    return backend.quantise(Combined(*pattern, list(map(backend.upload, sides))), blend, widen)
 
 
 def own_masses(level: Level) -> tuple[Integers, Integers]:
@@ -128,6 +130,14 @@ def contract(
 ) -> Level:
     backend = site.open()
     return backend.contract(as_level(shard, backend, uniform), backend.upload(labels), count)
+
+
+def level_entries(shard: Shard, site: Site, uniform: Int64s | None) -> tuple[Integers, ...]:
+    """Give the row, the target and the weight of each entry."""
+    backend = site.open()
+    level = backend.fetch(as_level(shard, backend, uniform))
+    rows, neighbours, weights, edges = neighbourhoods(level, np.arange(level.size))
+    return rows, np.where(edges, neighbours, ~neighbours), weights
 
 
 def split_level(level: Level, bounds: Integers) -> list[Pairs]:

@@ -72,7 +72,8 @@ class NodeList:
                 hint = f". It shares no id with the graph, which has {examples(self.ids)}"
             warn(
                 f"{name}: {strangers:,} of its nodes are not in the graph "
-                f"({examples(ids[new | (positions >= self._own)])}) and are kept isolated{hint}"
+                f"({examples(ids[new | (positions >= self._own)])}) and are kept isolated "
+                f"in it{hint}"
             )
         if new.any():
             positions[new] = len(self.ids) + np.arange(np.count_nonzero(new))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from cpu_fallback.arrays import ArrayModule, Floats, Ids, Int64s
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
@@ -117,3 +118,10 @@ class Multiplex:
             for number, layer in enumerate(self.layers)
             if layer.role == own
         ]
+
+
+class Traits(NamedTuple):
+    """The nodes' features as counts, for polish."""
+
+    counts: sparse.csr_array  # a row for each node
+    weight: float  # below 1 where the columns repeat each other

@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from gpu_bipolar._common.declaration import OptionGroup, option
@@ -55,6 +55,10 @@ class ReadOptions(OptionGroup):
     encoding: str | None = option(None, "The text encoding, such as cp1251.", _check_encoding)
     decimal: DecimalMark | None = option(None, "The decimal mark.")
     sheet: str | None = option(None, "The sheet of a workbook.")
+
+    def for_other_tables(self) -> "ReadOptions":
+        """Leave out what picks the columns of edge lists, which is meant for other files."""
+        return replace(self, format="auto", source=None, target=None, weight=None, layer=None)
 
     def allow_only(self, name: str, kind: str, allowed: Collection[str]) -> None:
         for option_name in self.changed():

@@ -5,6 +5,7 @@ from functools import partial
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._association.layers import associate_measures
+from gpu_bipolar._communities.resolution import settle_resolution
 from gpu_bipolar._communities.restarts import identify, run_restarts
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
@@ -30,6 +31,8 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         problem = apply_theta(multiplex, relations, options)
         del relations  # they are as large as M
         stage = checkpoint.stage("cluster", partial(identify, problem, start, given.nodes))
+        resolution, notes = settle_resolution(problem, options, start)
+        problem, multiplex.notes = problem.at(resolution), multiplex.notes + notes
         # Line 10: Duo Louvain(A, M).
         runs = run_restarts(problem, options, start, stage)
         return conclude(multiplex, problem, options, start, runs)

@@ -12,6 +12,7 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source
 from gpu_bipolar._pipeline.sources import list_sources
 from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._results.record import Recipe
 
 SOURCE_ROLES: tuple[Role, ...] = ("positive", "negative", "signed")
 
@@ -42,10 +43,12 @@ class Call:
         changes = self.options.changed(), self.shapley.own_changes()
         return Checkpoint(self.folder, fingerprint("cluster", roles, *changes))
 
-    def sign(self, part: Partition, given: Multiplex) -> Partition:
+    def sign(self, part: Partition, given: Multiplex, recipe: Recipe | None = None) -> Partition:
         """Record in a result what only the calling process knows."""
         part.nodes = given.nodes
         part.options |= self.shapley.own_changes()
         part.notes += self.placement.notes
-        part._inputs = None if given.in_shards else (given, self.options)
+        part._inputs = (
+            None if given.in_shards else (given, self.options if recipe is None else recipe)
+        )
         return part

@@ -1,34 +1,68 @@
-"""From the runs of the driver to a result: the best run, polished and rated."""
+"""From the runs of the driver to a result: the best run, merged, polished and rated."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from cpu_fallback.arrays import Integers
 from gpu_bipolar._aggregation.theta import Problem
-from gpu_bipolar._common.labels import agreement, largest_first
+from gpu_bipolar._aggregation.ties import count_ties
+from gpu_bipolar._common.errors import warn
+from gpu_bipolar._common.labels import agreement, largest_first, renamed
+from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._communities.driver import (
-    Hierarchy,
-    connected_parts,
-    score_labels,
-)
-from gpu_bipolar._communities.polish import polish
+from gpu_bipolar._communities.connected import connected_parts
+from gpu_bipolar._communities.driver import Hierarchy, score_labels
+from gpu_bipolar._communities.polish import Polished, Polisher
+from gpu_bipolar._communities.quotient import quotient
+from gpu_bipolar._communities.resolution import reduce_to, warn_of_count
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.partition import Partition
 
+NO_PINS = np.empty(0, np.int64)
 
-def _apply_polish(
-    multiplex: Multiplex, problem: Problem, options: Options, start: Start | None, part: Partition
-) -> None:
-    backend, objective = multiplex.backend, problem.objective
-    pinned = start.pinned if start else np.empty(0, np.int64)
-    labels, part.confidence, part.strengths = polish(multiplex, part.labels, pinned, options.seed)
-    if options.method == "leiden" and len(labels):
-        labels = connected_parts(backend, problem.level, labels, pinned)
-    part.labels = largest_first(labels)
-    part.quality = objective.quality(score_labels(backend, problem.level, objective, part.labels))
+
+def rate(part: Partition, problem: Problem) -> None:
+    score = score_labels(problem.backend, problem.level, problem.objective, part.labels)
+    part.quality = problem.objective.quality(score)
+
+
+def adopt(part: Partition, polished: Polished, labels: Integers) -> None:
+    """Give a result the outcome of polish, whose communities `labels` may have split."""
+    communities, shares = polished.likeliest
+    part.labels, part.strengths = largest_first(labels), polished.strengths
+    others = renamed(communities[:, 1:], communities[:, 0], part.labels).astype(np.int32)
+    part.confidence, part._others = shares[:, 0].copy(), (others, shares[:, 1:] * (others >= 0))
+
+
+def _polish(multiplex: Multiplex, options: Options, pinned: Integers, part: Partition) -> None:
+    backend, ties = multiplex.backend, count_ties(multiplex)
+    counted = options.n_communities is not None
+    polished = Polisher(backend, ties).polish(part.labels, pinned, options.seed, keep_all=counted)
+    labels = polished.labels
+    if options.method == "leiden" and not counted and len(labels):
+        attracting = [own.level for own in ties if own.attracts]
+        labels = connected_parts(backend, attracting, labels, pinned)
+    adopt(part, polished, labels)
+
+
+def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Integers) -> None:
+    if not (multiplex.sides("positive") and labels.any()):
+        return
+    between = quotient(problem.backend, problem.level, labels)
+    parts = between.components()
+    tied = (between.weights > 0) & (parts[between.rows] != parts[between.columns])
+    if tied.any():
+        stranded = np.isin(parts[labels], parts[between.rows[tied]])
+        stranded &= parts[labels] != np.bincount(parts[labels][stranded]).argmax()
+        warn(
+            f"the sources tie {np.count_nonzero(stranded):,} nodes "
+            f"({examples(multiplex.nodes[stranded][:4])}) to others that the graph leaves apart, "
+            'so they cannot join them. Let them with candidates="all" (--candidates all), or '
+            "use detect"
+        )
 
 
 def conclude(
@@ -38,7 +72,9 @@ def conclude(
     start: Start | None,
     runs: Sequence[Hierarchy],
 ) -> Partition:
-    best, nodes = max(runs, key=lambda run: run.score), multiplex.nodes
+    nodes, wanted = multiplex.nodes, options.n_communities or 0
+    pinned = start.pinned if start else NO_PINS
+    best = max(runs, key=lambda run: (run.count(len(nodes)) >= wanted, run.score))
     part = Partition(
         largest_first(best.labels(len(nodes))),
         nodes,
@@ -48,11 +84,19 @@ def conclude(
         options.record(),
         list(multiplex.notes),
         _maps=best.maps[:-1],
+        resolution=problem.resolution,
     )
+    if options.candidates == "graph":
+        _warn_of_ties_across(multiplex, problem, part.labels)
+    if merging := 0 < wanted < best.count(len(nodes)):
+        part.labels = reduce_to(problem, part.labels, wanted, pinned)
     if options.polish:
         with timed("polish"):
-            _apply_polish(multiplex, problem, options, start, part)
+            _polish(multiplex, options, pinned, part)
+    if merging or options.polish:
         part._maps = best.maps
+        rate(part, problem)
+    warn_of_count(options.n_communities, part.labels)
     if len(runs) > 1:
         others = (run.labels(len(nodes)) for run in runs if run is not best)
         agreements = (agreement(part.labels, other) for other in others)

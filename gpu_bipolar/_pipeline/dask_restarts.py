@@ -1,7 +1,7 @@
 """A run whose restarts are Dask tasks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -14,6 +14,7 @@ from gpu_bipolar._common.checkpoint import Checkpoint, Stage
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.driver import Hierarchy
+from gpu_bipolar._communities.resolution import settle_resolution
 from gpu_bipolar._communities.restarts import Start, identify, run_once
 from gpu_bipolar._dask.tasks import batches_for, in_order, send
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -29,11 +30,13 @@ class Restarts:
     given: Multiplex
     options: Options
     start: Start | None
+    resolution: float | None = None  # once it has been chosen
 
     def _work(self, placement: Placement, job: Callable[[Multiplex, Problem], Result]) -> Result:
         def with_problem(multiplex: Multiplex) -> Result:
             options = self.options
-            return job(multiplex, apply_theta(multiplex, aggregate(multiplex, options), options))
+            problem = apply_theta(multiplex, aggregate(multiplex, options), options)
+            return job(multiplex, problem.at(self.resolution or problem.resolution))
 
         return work_on(self.given, placement, with_problem)
 
@@ -43,6 +46,12 @@ class Restarts:
 
         with quiet():  # the concluding task warns
             return self._work(placement, job)
+
+    def _settle(self, placement: Placement, _: None) -> tuple[float, list[str]]:
+        with quiet():
+            return self._work(
+                placement, lambda _, own: settle_resolution(own, self.options, self.start)
+            )
 
     def _search(self, placement: Placement, numbers: Sequence[int]) -> list[Hierarchy]:
         def job(multiplex: Multiplex, problem: Problem) -> list[Hierarchy]:
@@ -60,6 +69,10 @@ class Restarts:
         return part
 
     def solve(self, placement: Placement, checkpoint: Checkpoint) -> Partition:
+        if self.options.chooses_resolution and self.resolution is None:
+            resolution, notes = next(in_order(placement, Restarts._settle, self, [None]))
+            given = replace(self.given, notes=self.given.notes + notes)
+            return replace(self, given=given, resolution=resolution).solve(placement, checkpoint)
         sent, numbers = send(placement.client, self), range(self.options.restarts)
         # Workers need not share the folder, so whole restarts are kept rather than levels.
         stage = checkpoint.stage(

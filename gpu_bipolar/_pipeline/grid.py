@@ -75,6 +75,8 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     call = Call.of({name: value for name, value in arguments.items() if name not in SWEPT})
     axes = product(*(_values(name, arguments[name]) for name in SWEPT))
     cells = [replace(call.options, **dict(zip(SWEPT, values, strict=True))) for values in axes]
+    if any(cell.chooses_resolution for cell in cells):
+        raise InputError('a sweep takes numbers as resolutions; for "auto", use cluster')
     placement, truth = call.placement, arguments["truth"]
     given = load_layers(call)
     given = associate_measures(given, call.sources, call.shapley, placement, call.open_checkpoint())

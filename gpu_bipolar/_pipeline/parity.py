@@ -3,20 +3,26 @@
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from cpu_fallback.games import Request
 from cpu_fallback.protocol import Backend
+from gpu_bipolar._aggregation.fusion import fuse, shares_of
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
+from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.analysis import pair_masses
 from gpu_bipolar._association.sampler import Sampling
 from gpu_bipolar._backends.self_check import Case, random_layer
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._communities.polish import Polisher, Steps
 from gpu_bipolar._communities.restarts import run_restarts
+from gpu_bipolar._communities.trait_model import TraitModel
+from gpu_bipolar._inputs.multiplex import Traits
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.conclusion import conclude
+from gpu_bipolar._pipeline.conclusion import NO_PINS, conclude
 from gpu_bipolar._pipeline.placing import load_layers
 from gpu_bipolar.measures import DistortedPairwise
 
@@ -43,6 +49,20 @@ def _sampling(backend: Backend) -> list[object]:
     return list(Sampling(game, request, 1).sums(backend, [range(4)]))
 
 
+def _detection(backend: Backend) -> list[object]:
+    """Polish with traits, where all communities are open and where they are too many for that."""
+    size, rng = 70, np.random.default_rng(0)
+    call = Call.of({"graph": random_layer(size, 0, (66,)), "positive": random_layer(size, 1)})
+    multiplex = symmetrise(load_layers(call), backend)
+    ties = count_ties(multiplex)
+    traits = Traits(sparse.csr_array(rng.poisson(0.2, (size, 12)), dtype=float), 0.9)
+    found: list[object] = [backend.checksum(fuse(multiplex, shares_of(ties)).level)]
+    for count in (5, 35):
+        polisher = Polisher(backend, ties, TraitModel(traits, count))
+        found += polisher.polish(np.arange(size) % count, NO_PINS, 0, Steps(3, 2)).likeliest
+    return found
+
+
 _BOTH = ("positive", "negative")
 CASES: dict[str, Case] = {
     "every degree bin": partial(_clustering, 5000, (20, 100, 200, 900, 4500), ()),
@@ -52,5 +72,6 @@ CASES: dict[str, Case] = {
         _clustering, 100, (), ("positive",), objective="cpm", resolution=0.02
     ),
     "polish": partial(_clustering, 140, (135,), _BOTH, polish=True),
+    "detect": _detection,
     "Shapley sampler": _sampling,
 }

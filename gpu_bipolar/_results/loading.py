@@ -26,7 +26,7 @@ from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ids import number_ids, typed_ids
 from gpu_bipolar._io.tables.table import Table, is_text, simplify
 from gpu_bipolar._results.csv_output import unguard
-from gpu_bipolar._results.record import Record
+from gpu_bipolar._results.record import RUNNERS_UP, Record
 from gpu_bipolar._results.saving import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
 
 _NODE_NAMES = ("node", "id", "name", "vertex")
@@ -141,12 +141,20 @@ def _restore(
             _nodes(columns["node"], metadata.get("node_type", "")),
             np.nan if metadata["quality"] is None else metadata["quality"],
             **{key: metadata[key] for key in _RECORDED},
+            resolution=metadata.get("resolution"),
         )
     if len({len(column) for column in columns.values()}) > 1:
         raise ValueError("its columns differ in length")
     for key in ("confidence", "stability"):
         if key in columns:
             setattr(part, key, np.array(columns[key], float))
+    if metadata is not None and RUNNERS_UP[0] in columns:
+        part._others = (
+            np.column_stack([np.array(columns[name], np.int32) for name in RUNNERS_UP]),
+            np.column_stack(
+                [np.array(columns[f"{name}_probability"], float) for name in RUNNERS_UP]
+            ),
+        )
     finer = [np.array(columns[key], np.int64) for key in columns if key.startswith("level_")]
     part.levels = [*finer, part.labels]
     repeats = np.bincount(codes := encode(name, part.nodes))[codes] > 1

@@ -10,15 +10,18 @@ from scipy import sparse
 from cpu_fallback.arrays import Integers
 from cpu_fallback.scipy_csr import as_scipy
 from cpu_fallback.structures import Csr, Formula
+from gpu_bipolar._aggregation.fusion import Share, add_up
 from gpu_bipolar._aggregation.plan import Relation, make_plan
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import weigh
+from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._common.errors import InputError, quiet
 from gpu_bipolar._common.network import pairs_of
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex, Side
 from gpu_bipolar._inputs.symmetrise import symmetrise
+from gpu_bipolar._results.record import Recipe, Record
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -42,7 +45,7 @@ def _evaluate(multiplex: Multiplex, relation: Relation) -> tuple[sparse.csr_arra
     return as_scipy(pairs.first_output()), background
 
 
-def method_matrix(
+def _method_matrix(
     given: Multiplex, options: Options, name: MatrixName
 ) -> tuple[sparse.csr_array, float]:
     with _on_cpu(given) as multiplex:
@@ -92,4 +95,42 @@ def summarise(given: Multiplex, labels: Integers) -> "pa.Table":
             "source": pa.array([layer.name for layer in given.layers]).take(layers),
             **dict(zip(names, sums.reshape(-1, 4).T, strict=True)),
         }
+    )
+
+
+def _fused_matrix(given: Multiplex, shares: list[Share], name: MatrixName) -> sparse.csr_array:
+    with _on_cpu(given) as multiplex:
+        pairs = add_up(thin(multiplex), shares)
+    positive, negative = (
+        own if len(own) else np.zeros(len(pairs.indices)) for own in pairs.outputs
+    )
+    values = {"F+": positive, "F-": negative, "M": positive - negative}[name]
+    matrix = as_scipy(Csr(pairs.offsets, pairs.indices, values)).copy()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def result_matrix(
+    given: Multiplex, recipe: Recipe, name: MatrixName
+) -> tuple[sparse.csr_array, float]:
+    if isinstance(recipe, Options):
+        return _method_matrix(given, recipe, name)
+    if name == "A":
+        return _method_matrix(given, Options(), name)
+    return _fused_matrix(given, recipe, name), 0.0
+
+
+def list_memberships(part: Record) -> "pa.Table":
+    import pyarrow as pa
+
+    from gpu_bipolar._results.csv_output import arrow_column
+
+    if part._others is None or part.confidence is None:
+        raise InputError("this result has no probabilities; use detect, or cluster with polish")
+    communities = np.column_stack([part.labels, part._others[0]])
+    shares = np.column_stack([part.confidence, part._others[1]])
+    listed = communities >= 0
+    nodes = arrow_column(part.nodes).take(np.nonzero(listed)[0])
+    return pa.table(
+        {"node": nodes, "community": communities[listed], "probability": shares[listed]}
     )

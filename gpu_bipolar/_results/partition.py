@@ -8,7 +8,7 @@ from scipy import sparse
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.foreign import DataFrame, FilePath, GraphObject
 from gpu_bipolar._results.cugraph_export import to_cugraph
-from gpu_bipolar._results.matrices import MatrixName, method_matrix, summarise
+from gpu_bipolar._results.matrices import MatrixName, list_memberships, result_matrix, summarise
 from gpu_bipolar._results.plots import PlotKind, plot_partition
 from gpu_bipolar._results.record import Record
 
@@ -32,15 +32,17 @@ class Partition(Record):
         Labels after each level, finest first. The last is `labels`.
     objective, backend : str
         What "auto" came to.
+    resolution : float
+        The one given, or the one chosen.
     seed : int
     options : dict
         The options of the run; a function appears by its name.
     notes : list of str
         What was done to the input, and why a backend was passed over.
     confidence : numpy.ndarray or None
-        With ``polish``: each node's probability of being in its community.
+        From `detect` or ``polish``: each node's probability of being in its community.
     strengths : dict or None
-        With ``polish``: what the graph and each source tell about the communities.
+        From `detect` or ``polish``: what the graph and each source tell about the communities.
     stability : numpy.ndarray or None
         With ``restarts``: the mean Jaccard index between a node's community and its
         communities in the other runs.
@@ -78,6 +80,23 @@ class Partition(Record):
             raise InputError("to_frame needs pandas: run `pip install pandas`") from error
         return pd.DataFrame(self._columns(levels=False))
 
+    def memberships(self) -> "pa.Table":
+        """Give each node's likeliest communities, for those who want overlap.
+
+        A probability is the community's share of the votes in polish, which `detect` includes.
+
+        Returns
+        -------
+        pyarrow.Table
+            ``node``, ``community`` and ``probability``: up to three rows a node, its own first.
+
+        Examples
+        --------
+        >>> gb.detect([(1, 2), (3, 4)]).memberships().to_pylist()[0]
+        {'node': 1, 'community': 0, 'probability': 1.0}
+        """
+        return list_memberships(self)
+
     def summary(self) -> "pa.Table":
         """Tell why each community formed.
 
@@ -101,7 +120,7 @@ class Partition(Record):
         Parameters
         ----------
         name : {"A", "F+", "F-", "M"}
-            For a signed objective, M is M⁺ − M⁻.
+            For a signed objective, M is M⁺ − M⁻. After `detect`, F⁺ and F⁻ are M⁺ and M⁻.
 
         Returns
         -------
@@ -115,7 +134,7 @@ class Partition(Record):
         ([[0.0, 5.0], [5.0, 0.0]], 0.0)
         """
         check_choice("matrix", name, get_args(MatrixName))
-        return method_matrix(*self._data(), name)
+        return result_matrix(*self._data(), name)
 
     def to_cugraph(self) -> GraphObject:
         """Export M as an undirected ``cugraph.Graph`` whose vertex i is ``nodes[i]``.

@@ -9,7 +9,7 @@ from cpu_fallback.arrays import Floats, Integers
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._results.drawing import draw_network
 from gpu_bipolar._results.figures import panels
-from gpu_bipolar._results.matrices import MatrixName, method_matrix
+from gpu_bipolar._results.matrices import MatrixName, result_matrix
 from gpu_bipolar._results.record import Record
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def _draw_matrices(part: Record) -> "Figure":
         "F-": ("$F^-$", "Reds"),
         "M": ("M", "Purples"),
     }
-    matrices = {name: method_matrix(*part._data(), name) for name in shown}
+    matrices = {name: result_matrix(*part._data(), name) for name in shown}
     matrices = {name: m for name, m in matrices.items() if name in "AM" or m[0].nnz or m[1]}
     figure, axes = panels(len(matrices), 3.6, 3.5)
     sizes = np.bincount(part.labels)

@@ -2,16 +2,21 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import AnyArray, Ids, Integers
+from cpu_fallback.arrays import AnyArray, Floats, Ids, Int32s, Integers
+from gpu_bipolar._aggregation.fusion import Share
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.labels import largest_first
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex
+
+# How M was made of the layers: by the options of `cluster`, or in the shares of `detect`.
+Recipe: TypeAlias = Options | list[Share]
+RUNNERS_UP = ("second", "third")
 
 
 @dataclass(repr=False, eq=False)
@@ -27,7 +32,10 @@ class Record:
     strengths: dict[str, float] | None = None
     stability: NDArray[np.float64] | None = None
     _maps: list[Integers] = field(default_factory=list)  # from each finer level to the next
-    _inputs: tuple[Multiplex, Options] | None = None
+    _inputs: tuple[Multiplex, Recipe] | None = None
+    resolution: float | None = field(default=None, kw_only=True)
+    # From polish: each node's second and third likeliest communities, and their probabilities.
+    _others: tuple[Int32s, Floats] | None = field(default=None, kw_only=True)
 
     @property
     def seed(self) -> int | None:
@@ -52,7 +60,7 @@ class Record:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_inputs": None}
 
-    def _data(self) -> tuple[Multiplex, Options]:
+    def _data(self) -> tuple[Multiplex, Recipe]:
         if self._inputs is None:
             raise InputError(
                 "this result does not hold its graph and sources, as it was loaded or computed "
@@ -66,3 +74,11 @@ class Record:
         if levels:
             columns |= {f"level_{at + 1}": level for at, level in enumerate(self.levels[:-1])}
         return columns | {name: values for name, values in extras.items() if values is not None}
+
+    def _all_columns(self) -> dict[str, AnyArray]:
+        columns = self._columns(levels=True)
+        for rank, name in enumerate(RUNNERS_UP if self._others else ()):
+            assert self._others
+            columns[name] = self._others[0][:, rank].astype(np.int64)
+            columns[f"{name}_probability"] = self._others[1][:, rank]
+        return columns

@@ -65,12 +65,13 @@ def _metadata(part: Record) -> dict[str, object]:
         "options": part.options,
         "notes": part.notes,
         "strengths": part.strengths,
+        "resolution": part.resolution,
     }
 
 
 def _typed_columns(part: Record, *, for_xml: bool) -> tuple[dict[str, Cells], dict[str, object]]:
     """Give Arrow columns and metadata. Ids that fit no column type are written as JSON."""
-    columns, kind = part._columns(levels=True), "integer"
+    columns, kind = part._all_columns(), "integer"
     if part.nodes.dtype == object:
         kind = "text" if set(map(type, part.nodes)) <= {str} else "json"
         if kind == "text" and for_xml:
@@ -166,6 +167,6 @@ def save_partition(part: Record, path: FilePath, *, details: bool) -> None:
         elif ending == ".parquet":
             _write_table(stream, ending, *_typed_columns(part, for_xml=False))
         elif ending == ".json":
-            _write_table(stream, ending, part._columns(levels=True), _metadata(part))
+            _write_table(stream, ending, part._all_columns(), _metadata(part))
         else:
             _write_table(stream, ending, text_columns(part, details=details))

@@ -8,9 +8,9 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import ArrayModule, Bools, Element, Floats, Integers
+from cpu_fallback.arrays import ArrayModule, Bools, Element, Floats, Int32s, Integers
 from cpu_fallback.games import Chains, Game, Request
-from cpu_fallback.protocol import Backend
+from cpu_fallback.protocol import Backend, Drawer
 from cpu_fallback.structures import (
     CLASSES,
     Blend,
@@ -65,6 +65,9 @@ class CudaBackend:
 
     def download(self, array: NDArray[Element]) -> NDArray[Element]:
         return cast(DeviceArray, array).get()
+
+    def fetch(self, level: Level) -> Level:
+        return each_array(self.download, level)
 
     def _host_backend(self, entries: int) -> Backend:
         return self._held.enter_context(closing(self._host(entries)))
@@ -133,7 +136,7 @@ class CudaBackend:
         self._matrices.launch("limb_sums", len(values), values, len(values), scale, sums)
         return sums.get()
 
-    def quantise(self, pairs: Combined, blend: Blend) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
         xp, (graph, positive, negative) = self.xp, pairs.outputs
         size, entries = len(pairs.offsets) - 1, len(graph)
         made = (
@@ -142,7 +145,9 @@ class CudaBackend:
             xp.zeros((size, 2), xp.int64),
         )
         sides = positive, len(positive), negative, len(negative)
-        self._matrices.launch("quantise", entries, pairs[:2], size, graph, sides, blend, made)
+        self._matrices.launch(
+            "quantise", entries, pairs[:2], size, graph, sides, blend, widen, made
+        )
         return Level(pairs.offsets[:-1], pairs.offsets[1:], *made)
 
     def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Integers:
@@ -181,22 +186,28 @@ class CudaBackend:
     def checksum(self, level: Level) -> int:
         return self._sum_entries("checksum", level) % 2**64
 
-    def drawer(self, stack: Level) -> Callable[[Integers, BlockModel, int], Draws]:
+    def drawer(self, stack: Level, traits: Level) -> Drawer:
         xp, (size, layers) = self.xp, stack.masses.shape
         kernels = Kernels(xp, program("polish"))
-        degrees = (stack.ends - stack.starts).reshape(layers, size).sum(axis=0)
-        bounds = offsets_on_device(xp, xp.where(degrees < WARP_DEGREE, 0, degrees + degrees // 2))
+        # A node with traits may also meet the open communities.
+        met = (stack.ends - stack.starts).reshape(layers, size).sum(axis=0) + CLASSES * bool(
+            traits.size
+        )
+        bounds = offsets_on_device(xp, xp.where(met < WARP_DEGREE, 0, met + met // 2))
         slots = int(bounds[-1])
         tables = bounds, xp.empty(slots, xp.int32), xp.empty(slots, xp.int64)
 
-        def draw(labels: Integers, model: BlockModel, key: int) -> Draws:
+        def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
+            count = len(nodes)
             draws = Draws(
-                xp.empty(size, xp.int32),
-                xp.empty((size, layers), xp.int64),
+                xp.empty(count, xp.int32),
+                xp.empty(count, xp.uint8),
+                xp.empty((count, layers), xp.int64),
                 xp.zeros((layers, CLASSES, CLASSES), xp.int64),
             )
-            inputs = level_arguments(stack), labels, len(model.prior), model, key
-            kernels.launch("draw_communities", size * WARP, inputs, tables, draws)
+            inputs = level_arguments(stack), traits[:4], traits.size, nodes, count, labels
+            rules = len(model.prior), model, key
+            kernels.launch("draw_communities", count * WARP, inputs, rules, tables, draws)
             return draws
 
         return draw

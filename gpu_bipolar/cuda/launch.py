@@ -29,7 +29,7 @@ _CONSTANTS = {
     "MULTIPLIED": games.MULTIPLIED,
     **{
         name: getattr(structures, name)
-        for name in ("AWAKE", "PINNED", "LEAVING", "LIMB", "CLASSES", "NOISE_BITS")
+        for name in ("AWAKE", "PINNED", "LEAVING", "LIMB", "CLASSES", "NOISE_BITS", "SETTLED")
     },
 }
 

@@ -38,7 +38,7 @@ KERNEL limb_sums(const double* values, i64 count, double scale, i64* sums) {
 KERNEL quantise(const i64* offsets, const int* indices, i64 size, const double* graph,
                 const double* positive, i64 has_positive, const double* negative, i64 has_negative,
                 double attract, double positive_factor, double repel, double negative_factor,
-                int* targets, i64* weights, i64* masses) {
+                i64 widen, int* targets, i64* weights, i64* masses) {
     i64 entries = offsets[size];
     FOR_WARPS(entry, entries) {
         i64 row = size, plus = 0, minus = 0;
@@ -51,7 +51,8 @@ KERNEL quantise(const i64* offsets, const int* indices, i64 size, const double* 
             plus = __double2ll_rn(attraction);
             minus = __double2ll_rn(repulsion);
             weights[entry] = plus - minus;
-            targets[entry] = value > 0 ? indices[entry] : ~indices[entry];
+            bool edge = value > 0 || (widen && has_positive && positive[entry] > 0);
+            targets[entry] = edge ? indices[entry] : ~indices[entry];
         }
         plus = row_sum(row, plus);
         minus = row_sum(row, minus);

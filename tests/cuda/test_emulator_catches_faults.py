@@ -35,7 +35,8 @@ from tests.emulator.cupy import Gpu
 gpu = Gpu(1)
 sys.modules["cupy"] = gpu.module
 gpu.edit = lambda code: code.replace(*sys.argv[1:3])
-from gpu_bipolar._pipeline.parity import CASES, agrees
+from gpu_bipolar._backends.self_check import agrees
+from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar.cuda.devices import open_gpu
 with open_gpu(None, small_level=0) as backend:
     assert all(agrees(case, backend) for case in CASES.values())

@@ -36,7 +36,7 @@ def pieces(graph, labels):
     ),
     st.sampled_from([20, 150]),
 )
-def test_leiden_communities_are_connected_in_a(seed, options, size):
+def test_leiden_communities_are_connected_by_the_ties_that_were_used(seed, options, size):
     graph, positive, negative = (
         dense(size, share / size, [seed, n]) for n, share in enumerate([2.5, 8, 8])
     )
@@ -44,7 +44,8 @@ def test_leiden_communities_are_connected_in_a(seed, options, size):
         part = gb.cluster(
             graph, positive, negative, method="leiden", seed=seed, backend="numba", **options
         )
-    assert pieces(graph, part.labels) == part.labels.max() + 1
+    ties = graph + positive if options.get("polish") else graph
+    assert pieces(ties, part.labels) == part.labels.max() + 1
 
 
 def test_leiden_is_connected_and_better_on_a_large_sparse_graph():

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.objects import from_matrix
@@ -19,7 +20,7 @@ _DAMAGE = (ValueError, KeyError, OverflowError, MemoryError, EOFError, OSError, 
            zlib.error, NotImplementedError)  # fmt: skip
 
 
-def read_matrix_market(name: str, text: bytes) -> Network:
+def parse_matrix_market(name: str, text: bytes) -> GraphLike:
     from scipy.io import mminfo, mmread
 
     text = re.sub(rb"\r\n?", b"\n", text.lstrip()) if b"\r" in text else text.lstrip()
@@ -39,12 +40,16 @@ def read_matrix_market(name: str, text: bytes) -> Network:
             raise ValueError("its header says pattern, but its entries have values")
         # Old releases of SciPy lack this option, and new ones warn without it.
         as_array = {"spmatrix": False} if "spmatrix" in signature(mmread).parameters else {}
-        matrix = mmread(io.BytesIO(text if text.endswith(b"\n") else text + b"\n"), **as_array)
+        return mmread(io.BytesIO(text if text.endswith(b"\n") else text + b"\n"), **as_array)
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(f"{name} is not valid Matrix Market: {error}") from error
-    network = from_matrix(name, matrix, np.arange(1, rows + 1))
+
+
+def read_matrix_market(name: str, text: bytes) -> Network:
+    matrix = parse_matrix_market(name, text)
+    network = from_matrix(name, matrix, np.arange(1, matrix.shape[0] + 1))
     return replace(network, _from_text=True, _row_numbers=True, details={"format": "mtx"})
 
 

@@ -142,6 +142,13 @@ def _doubtful_header(name: str, row: list[str], below: list[list[str]]) -> bool:
     return False
 
 
+def _has_known_names(row: list[str], known: Collection[str]) -> bool:
+    """Tell a row of known names, or of words under a known first name."""
+    names = list(map(simplify, row))
+    led = names[0] in known and not any(_numeric([cell]) for cell in row)
+    return bool(known) and (led or set(names) <= {*known, ""})
+
+
 def _header_row(
     name: str, rows: list[list[str]], width: int, options: ReadOptions, known: Collection[str]
 ) -> tuple[int, bool]:
@@ -152,7 +159,7 @@ def _header_row(
     for number, row in enumerate(rows[:_TITLE_LINES] if options.header is not False else []):
         names = set(map(simplify, row))
         named = end_columns(row, doubtful=False) or (wanted and wanted <= names)
-        if (named or (known and names <= {*known, ""})) and _filled(row) >= min(width, 2):
+        if (named or _has_known_names(row, known)) and _filled(row) >= min(width, 2):
             if named and number + 1 < len(rows) and end_columns(rows[number + 1], doubtful=False):
                 continue  # a title that happens to say "from" and "to"
             return number, True

@@ -38,3 +38,6 @@ def end_columns(header: Sequence[str], *, doubtful: bool = True) -> tuple[int, i
         if start in names and end in names:
             return names.index(start), names.index(end)
     return None
+
+
+NODE_NAMES = ("node", "id", "name", "vertex", "nodeid")

@@ -1,0 +1,43 @@
+"""Real networks with their authors' labels, as matrices in the order of nodes.txt."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+import gpu_bipolar as gb
+from benchmarks.graphs import Matrix
+from cpu_fallback.arrays import Ids, Integers
+
+
+class Labelled(NamedTuple):
+    graph: Matrix
+    positive: list[Matrix]
+    negative: list[Matrix]
+    features: Matrix | None
+    truth: Integers
+
+
+def load_labelled(folder: Path) -> Labelled:
+    from scipy.io import mmread
+
+    places = {node: at for at, node in enumerate((folder / "nodes.txt").read_text().splitlines())}
+
+    def positions(ids: Ids) -> Integers:
+        return np.array([places[str(node)] for node in ids])
+
+    def layer(file: Path) -> Matrix:
+        network = gb.read(file)
+        (rows, columns, weights), own = network._pairs(), positions(network.nodes)
+        half = sparse.csr_array((weights, (own[rows], own[columns])), shape=(len(places),) * 2)
+        return half + half.T
+
+    known, truth = gb.load(folder / "labels.tsv"), np.empty(len(places), np.int64)
+    truth[positions(known.nodes)] = known.labels
+    graph, positive, negative = (
+        list(map(layer, sorted(folder.glob(f"{role}*"))))
+        for role in ("graph", "positive", "negative")
+    )
+    file = next(folder.glob("features*"), None)
+    return Labelled(graph[0], positive, negative, file and sparse.csr_array(mmread(file)), truth)

@@ -1,0 +1,57 @@
+"""Layers as counts of ties, whatever their unit: what polish and `detect` work on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from cpu_fallback.arrays import ArrayModule, Floats
+from cpu_fallback.structures import TIE, Blend, Formula, Level
+from gpu_bipolar._aggregation.theta import uniform_level
+from gpu_bipolar._aggregation.totals import totals_of
+from gpu_bipolar._inputs.multiplex import Multiplex, Side
+
+
+@dataclass(frozen=True)
+class Ties:
+    """One sign of one layer."""
+
+    name: str
+    side: Side  # its weights, over the largest
+    attracts: bool
+    level: Level  # TIE for each tie; only attracting ties are marked as edges
+    roots: float  # the total of the weights' square roots
+
+
+def _count(multiplex: Multiplex, name: str, number: int, sign: float, attracts: bool) -> Ties:
+    """Square roots tame heavy tails.
+
+    The scale makes the variance equal the mean, as a Poisson model takes it to.
+    """
+    backend, layer = multiplex.backend, multiplex.layers[number]
+    side = Side(number, sign, abs(layer.largest if sign > 0 else layer.smallest) or 1.0)
+    if attracts and layer.smallest == layer.largest > 0:
+        level = uniform_level(backend, layer.matrix.offsets, layer.matrix.indices, TIE)
+        return Ties(name, side, attracts, level, len(level.targets))
+
+    def evaluate(xp: ArrayModule, values: Sequence[Floats]) -> tuple[list[Floats], None]:
+        value = replace(side, layer=0).of(xp, values)
+        return [value if attracts else -value, xp.sqrt(value)], None
+
+    pairs = backend.combine([layer.matrix], Formula(evaluate))
+    squares, roots = (totals_of(backend, values).absolute for values in pairs.outputs)
+    blend = Blend(0.0, TIE * roots / squares if squares else 0.0, 0.0, 0.0)
+    level = backend.quantise(pairs._replace(outputs=[*pairs.outputs, pairs.outputs[0][:0]]), blend)
+    degrees = backend.xp.ascontiguousarray(level.masses[:, :1])
+    return Ties(name, side, attracts, level._replace(masses=degrees), roots)
+
+
+def count_ties(multiplex: Multiplex) -> list[Ties]:
+    """Give the ties of each sign that a layer has, the graph's first."""
+    ties = []
+    for number, layer in enumerate(multiplex.layers):
+        if layer.smallest >= 0:
+            ties.append(_count(multiplex, layer.name, number, 1.0, layer.role != "negative"))
+            continue
+        if layer.largest > 0:
+            ties.append(_count(multiplex, f"{layer.name} (positive)", number, 1.0, True))
+        ties.append(_count(multiplex, f"{layer.name} (negative)", number, -1.0, False))
+    return ties

@@ -1,0 +1,118 @@
+"""Communities with no options to choose, and node data as a source."""
+
+from gpu_bipolar._association.similarity import SimilarityOptions, find_similar
+from gpu_bipolar._backends.placement import BackendName, Placement
+from gpu_bipolar._common.foreign import GraphLike, SourcesLike
+from gpu_bipolar._common.network import Network
+from gpu_bipolar._common.options import Options, Symmetrize
+from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
+from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.detection import detect_communities
+from gpu_bipolar._results.partition import Partition
+
+
+def detect(
+    graph: GraphLike,
+    positive: SourcesLike = None,
+    negative: SourcesLike = None,
+    signed: SourcesLike = None,
+    *,
+    features: GraphLike = None,
+    n_communities: int | None = Options.n_communities,
+    id_column: Column | None = SimilarityOptions.id_column,
+    symmetrize: Symmetrize = Options.symmetrize,
+    seed: int = Options.seed,
+    backend: BackendName = Placement.backend,
+    threads: int | None = Placement.threads,
+    device: int | None = Placement.device,
+) -> Partition:
+    """Find communities from a graph, other sources and node data, choosing all else.
+
+    Sources that agree with nothing are set aside, and the others count alike::
+
+        M = Σ ± √X / Σ√X        over the graph and each source X
+
+    Leiden runs on M at several resolutions, and the steadiest result is polished by a block
+    model that learns how reliable each source is. ``notes`` tells what was chosen and why.
+
+    Parameters
+    ----------
+    graph, positive, negative, signed
+        As for `cluster`.
+    features : path, matrix or table, optional
+        A row of data for each node; see `similarity`.
+    n_communities : int, optional
+        Find this many. A warning tells if that fails.
+    id_column
+        As for `similarity`.
+    symmetrize, seed, backend, threads, device
+        As for `cluster`.
+
+    Returns
+    -------
+    Partition
+        With ``confidence``, ``strengths`` and `Partition.memberships`.
+
+    Examples
+    --------
+    >>> triangles = [(1, 2), (2, 3), (1, 3), (3, 4), (4, 5), (5, 6), (4, 6)]
+    >>> gb.detect(triangles).communities()
+    [{1, 2, 3}, {4, 5, 6}]
+    """
+    call, options = Call.of(locals()), SimilarityOptions.among(locals())
+    if features is None:
+        options.warn_unused(["id_column"], "there are no features")
+        return detect_communities(call, None)
+    return detect_communities(call, find_similar(features, options, ReadOptions(), threads))
+
+
+def similarity(
+    features: GraphLike,
+    neighbours: int = SimilarityOptions.neighbours,
+    *,
+    id_column: Column | None = SimilarityOptions.id_column,
+    seed: int = SimilarityOptions.seed,
+    threads: int | None = Placement.threads,
+    delimiter: str | None = ReadOptions.delimiter,
+    header: bool | None = ReadOptions.header,
+    encoding: str | None = ReadOptions.encoding,
+    decimal: DecimalMark | None = ReadOptions.decimal,
+    sheet: str | None = ReadOptions.sheet,
+) -> Network:
+    """Turn data about the nodes into a source, which ties each node to those most like it.
+
+    With x the rows, scaled so that no column's unit matters::
+
+        F_ij = x_i · x_j / (|x_i| |x_j|)    if either node is among the other's nearest
+
+    Counts become square roots, weighted by the rarity of their column. Other numbers and
+    categories are standardised, and a missing value counts as the mean. Above 20,000 nodes
+    the search is approximate, and ``details["recall"]`` tells how much of the truth it found.
+
+    Parameters
+    ----------
+    features : path, matrix, table, or dict from node to vector
+        Sparse counts, dense embeddings, or a table of numbers and categories. The rows of a
+        matrix follow the graph's order, as those of any matrix without ids do.
+    neighbours : int
+    id_column : str or int, optional
+        A table's column of node ids, by name or position from 1, or "none". By default it is
+        one called id, node or name, a pandas index, or a first column of distinct names.
+    seed : int
+        Decides between equally near nodes, and seeds the approximate search.
+    threads : int, optional
+    delimiter, header, encoding, decimal, sheet
+        As for `read`.
+
+    Returns
+    -------
+    Network
+
+    Examples
+    --------
+    >>> heights = {"ann": [150], "bo": [152], "cy": [190], "di": [193]}
+    >>> gb.cluster(gb.similarity(heights, neighbours=1)).labels.tolist()
+    [0, 0, 1, 1]
+    """
+    options, reading = SimilarityOptions.among(locals()), ReadOptions.among(locals())
+    return find_similar(features, options, reading, Placement(threads=threads).threads).network

@@ -1,0 +1,139 @@
+"""Features in two forms that no unit can change: vectors to compare, and traits to count."""
+
+from functools import cached_property
+from itertools import chain
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from cpu_fallback.arrays import AnyArray, Floats, Integers
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._inputs.multiplex import Traits
+
+if TYPE_CHECKING:
+    from gpu_bipolar._io.features import Features
+
+_COUNTS_FROM = 20  # columns; fewer are measurements, however many zeros they have
+_CODE_LENGTH = 32  # a column with more categories gets random codes of this length
+_RANGES = 4  # of a column of numbers, with equally many nodes each
+_SAMPLE = 20_000  # rows that show how far columns repeat each other
+
+Vectors: TypeAlias = NDArray[np.float32] | sparse.csr_array
+
+
+def _check_finite(name: str, values: AnyArray) -> None:
+    if np.isinf(values).any():
+        raise InputError(f"{name} has an infinite value; give a number, or leave it missing")
+
+
+def _as_counts(features: "Features") -> sparse.csr_array | None:
+    """Give features that are mostly zero as square roots, each column of about size 1."""
+    numbers, (size, width) = features.numbers, features.numbers.shape
+    if isinstance(numbers, np.ndarray):
+        if (
+            width < _COUNTS_FROM
+            or 3 * np.count_nonzero(numbers) > numbers.size
+            or (numbers < 0).any()
+        ):
+            return None
+    elif width < _COUNTS_FROM or 3 * numbers.nnz > size * width or (numbers.data < 0).any():
+        if size * width <= max(100 * numbers.nnz, 1 << 24):
+            return None
+        # Too wide to make dense: each sign of a column is a count of its own.
+        numbers = sparse.hstack([numbers.maximum(0), (-numbers).maximum(0)])
+    blocks = [sparse.csr_array(numbers, dtype=float), *map(_one_hot, features.categories)]
+    counts = sparse.hstack(blocks, format="csr")
+    _check_finite(features.name, counts.data)
+    counts.data[np.isnan(counts.data)] = 0
+    counts.eliminate_zeros()
+    sums, holders = (np.bincount(counts.indices, own) for own in (counts.data, None))
+    counts.data = np.sqrt(counts.data * holders[counts.indices] / sums[counts.indices])
+    return counts
+
+
+def _one_hot(codes: Integers) -> sparse.csr_array:
+    rows = np.flatnonzero(codes >= 0)
+    shape = len(codes), codes.max(initial=0) + 1
+    return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape=shape)
+
+
+def _standardised(column: Floats) -> Floats:
+    """Give mean 0 and variance 1 to one column, or to several in all; 0 to what is missing."""
+    known = ~np.isnan(column)
+    if not known.any() or column[known].min() == column[known].max():
+        return np.zeros(column.shape)
+    column = column / np.abs(column[known]).max()
+    centred = np.where(known, column - np.nanmean(column, axis=0), 0.0)
+    return centred / (np.sqrt((centred**2).sum() / known.sum(axis=0).max()) or 1.0)
+
+
+def _coded(codes: Integers, number: int) -> Floats:
+    count = codes.max(initial=0) + 1
+    table = (
+        np.eye(count)
+        if count <= _CODE_LENGTH
+        else np.random.default_rng(number).choice([-1.0, 1.0], (count, _CODE_LENGTH))
+    )
+    return np.where(codes[:, None] >= 0, table[codes], np.nan)
+
+
+def _ranges(column: Floats) -> Integers:
+    known = ~np.isnan(column)
+    if not known.any():
+        return np.full(len(column), -1)
+    values = column[known][:: max(len(column) // _SAMPLE, 1)]
+    cuts = np.unique(np.quantile(values, np.arange(1, _RANGES) / _RANGES, method="lower"))
+    # A cut at the largest value would part nothing, so that value gets a range of its own.
+    ranges = np.searchsorted(cuts, column) + ((column == cuts[-1]) & (cuts[-1] == values.max()))
+    return np.where(known, ranges, -1)
+
+
+class FeatureSpace:
+    def __init__(self, features: "Features") -> None:
+        self._features, self._counts = features, _as_counts(features)
+        self._columns: list[Floats] = []
+        if self._counts is None:
+            numbers = features.numbers
+            dense = numbers if isinstance(numbers, np.ndarray) else numbers.toarray()
+            _check_finite(features.name, dense)
+            self._columns = list(dense.T)
+
+    @cached_property
+    def _scores(self) -> NDArray[np.float32]:
+        coded = (_coded(codes, at) for at, codes in enumerate(self._features.categories))
+        columns = chain((column.astype(float) for column in self._columns), coded)
+        blocks = [_standardised(column).astype(np.float32) for column in columns]
+        return np.column_stack(
+            [np.zeros((self._features.numbers.shape[0], 0), np.float32), *blocks]
+        )
+
+    def vectors(self) -> Vectors:
+        """Give rows of length 1, whose products are the cosines; zeros for a node without data."""
+        if self._counts is not None:
+            counts = self._counts.astype(np.float32)
+            rarity = np.log((counts.shape[0] + 1) / np.maximum(np.bincount(counts.indices), 1))
+            counts.data *= np.sqrt(rarity)[counts.indices]
+            counts.data /= np.repeat(np.sqrt(counts.power(2).sum(axis=1)), np.diff(counts.indptr))
+            return counts
+        described = np.zeros(len(self._scores), bool)
+        for column in self._columns:
+            described |= ~np.isnan(column)
+        for codes in self._features.categories:
+            described |= codes >= 0
+        # The constant lets the cosine tell near from far in few dimensions, and fades in many.
+        vectors = np.column_stack([self._scores, described & self._scores.any()])
+        lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+        vectors /= np.maximum(lengths, 1)[:, None]
+        return vectors
+
+    def traits(self) -> Traits:
+        if self._counts is not None:
+            return Traits(self._counts, 1.0)
+        codes = chain(map(_ranges, self._columns), self._features.categories)
+        counts = sparse.hstack(list(map(_one_hot, codes)), format="csr")
+        # The effective number of columns, over their number: 1 if they are independent.
+        sample = self._scores[:: max(len(self._scores) // _SAMPLE, 1)].astype(float)
+        products = sample.T @ sample / len(sample)
+        return Traits(counts, min(round(float(np.trace(products) / (products**2).sum()), 3), 1.0))

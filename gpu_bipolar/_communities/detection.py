@@ -1,0 +1,167 @@
+"""The choices of `detect`: which run of the driver to polish, and whether to divide it further."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.arrays import Int64s, Integers
+from gpu_bipolar._aggregation.fusion import fuse, shares_of
+from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._common.labels import entropy, largest_first, overlaps
+from gpu_bipolar._common.options import Options
+from gpu_bipolar._common.progress import timed
+from gpu_bipolar._communities.polish import BRIEF, THOROUGH, Polished, Polisher, Steps
+from gpu_bipolar._communities.quotient import absorb
+from gpu_bipolar._communities.resolution import Ladder, Run, describe_plateau, least_size, reduce_to
+from gpu_bipolar._communities.screening import agreement_with, tie_gain
+from gpu_bipolar._communities.trait_model import TraitModel
+from gpu_bipolar._inputs.multiplex import Multiplex, Traits
+
+_OBVIOUS = 0.95  # steadiness from which the features are not asked
+_MOST_MISSES = 3  # finer runs that are tried after the best so far
+_MOST_TRIED = 64  # communities of a run that the features may choose
+_NO_PINS = np.empty(0, np.int64)
+_NEWS = 0.15  # nats a node by which the sources must divide the communities to be tried
+_PRESSED = 4.0  # the resolution that shows whether the sources' groups divide without end
+
+
+class Choice(NamedTuple):
+    run: Run
+    polished: Polished
+    notes: list[str]
+
+
+@dataclass
+class Detector:
+    multiplex: Multiplex
+    ties: list[Ties]  # with traits, their neighbour layer is the last
+    traits: Traits | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.problem = fuse(self.multiplex, shares_of(self.ties))
+        self._options = Options(method="leiden", seed=self.seed)
+        self._ladder = Ladder(self.problem, self._options)
+
+    def _model(self, labels: Integers) -> TraitModel | None:
+        return self.traits and TraitModel(self.traits, int(labels.max()) + 1)
+
+    @timed("polish")
+    def _polish(
+        self, labels: Integers, steps: Steps = THOROUGH, *, keep_all: bool = False
+    ) -> Polished:
+        polisher = Polisher(self.problem.backend, self.ties, self._model(labels))
+        return polisher.polish(labels, _NO_PINS, self.seed, steps, keep_all=keep_all)
+
+    def _without_crumbs(self, labels: Integers) -> Int64s:
+        """Merge the communities that are too small to learn any rates for."""
+        sizes = np.bincount(labels)
+        least = min(max(3, min(len(labels) / 1000, 10)), np.median(sizes[labels]) / 3)
+        return absorb(self.problem, labels, sizes >= least)
+
+    def _worthiest(self, starts: Iterable[Run], *, keep_all: bool = False) -> Run | None:
+        """Polish each start briefly, and take the one whose labels are worth most."""
+        best, top, misses = None, 0.0, 0
+        for start in starts:
+            labels = largest_first(self._polish(start.labels, BRIEF, keep_all=keep_all).labels)
+            if keep_all or self._ladder.divides(labels):
+                if (worth := self._worth(labels)) > top:
+                    best, top, misses = Run(start.resolution, labels), worth, 0
+                elif (misses := misses + 1) == _MOST_MISSES:
+                    break
+        return best
+
+    def _distinct_rungs(self) -> Iterator[Run]:
+        """Yield the finest run for each number of communities, from few to many."""
+        runs = [run._replace(labels=self._without_crumbs(run.labels)) for run in self._ladder.rungs]
+        by_count = {np.count_nonzero(np.bincount(run.labels) > 1): run for run in runs}
+        return (by_count[count] for count in sorted(by_count) if 1 < count <= _MOST_TRIED)
+
+    def _divided_by_sources(self, labels: Int64s) -> Polished | None:
+        """Find groups that the sources see within the communities, and the graph does not.
+
+        Where the graph sees them too, the choice of the resolution has weighed them already.
+        """
+        backend = self.problem.backend
+        graph, *others = self.ties[: len(self.ties) - bool(self.traits)]
+        sources = [own for own in others if own.side.layer]
+        if not (graph.attracts and any(own.attracts for own in sources)):
+            return None
+        alone = Ladder(fuse(self.multiplex, shares_of(sources)), Options(seed=self.seed))
+
+        def divided(resolution: float) -> Int64s:
+            return largest_first(overlaps(labels, alone.run(resolution, shared=False).labels)[0])
+
+        finer = divided(1.0)
+        if entropy(np.bincount(finer)) < entropy(np.bincount(labels)) + _NEWS:
+            return None
+        parents = np.empty(finer.max() + 1, np.int64)
+        parents[finer] = labels
+        if agreement_with(backend, graph, finer, parents).is_clear:
+            return None
+        polished = self._polish(self._without_crumbs(finer))
+
+        def gain(own: Integers) -> float:
+            return tie_gain(backend, sources, own) - len(own) * entropy(np.bincount(own))
+
+        # Sources made of neighbours or cliques gain from every division, and have no groups.
+        if gain(polished.labels) <= max(gain(labels), gain(divided(_PRESSED))):
+            return None
+        return polished
+
+    def choose(self) -> Choice:
+        run, steadiness = self._ladder.plateau()
+        run, notes = (
+            run._replace(labels=self._without_crumbs(run.labels)),
+            [describe_plateau(run.resolution, steadiness)],
+        )
+        if (
+            self.traits
+            and steadiness < _OBVIOUS
+            and (best := self._worthiest(self._distinct_rungs()))
+        ):
+            run = best
+            notes = [
+                f"resolution {run.resolution:.3g}, whose communities tell most about the data. "
+                f"The ties left it unclear: runs at near resolutions agree {steadiness:.0%} at best"
+            ]
+        polished = self._polish(run.labels)
+        labels = largest_first(polished.labels)
+        if (finer := self._divided_by_sources(labels)) and len(
+            np.unique(finer.labels)
+        ) > labels.max() + 1:
+            notes.append(
+                f"the sources divide these {labels.max() + 1:,} communities further, where the "
+                "graph makes no difference"
+            )
+            polished = finer
+        return Choice(run, polished, notes)
+
+    def choose_count(self, count: int) -> Choice:
+        size = self.problem.level.size
+        sizes = dict.fromkeys([least_size(count, size), min(least_size(count, size), 3)])
+        runs = [self._ladder.with_count(count, least) for least in sizes]
+        starts = [
+            run._replace(labels=reduce_to(self.problem, run.labels, count, _NO_PINS))
+            for run in runs
+        ]
+        enough = [run for run in starts if run.labels.max() + 1 >= count]
+        run = self._worthiest(enough, keep_all=True) or max(
+            starts, key=lambda own: own.labels.max()
+        )
+        note = f"resolution {run.resolution:.3g}, the lowest found to give {count:,} communities"
+        return Choice(run, self._polish(run.labels, keep_all=True), [note])
+
+    def _worth(self, labels: Integers) -> float:
+        """Give what labels tell of the ties and the traits, for each nat it takes to state one.
+
+        All labels cost alike, or one small and distinct group would always be the best buy.
+        """
+        model, communities = self._model(labels), np.count_nonzero(np.bincount(labels) > 1)
+        gain = tie_gain(self.problem.backend, self.ties, labels) + (
+            model.gain(labels) if model else 0
+        )
+        return gain / math.log(communities + 1) if communities else 0.0

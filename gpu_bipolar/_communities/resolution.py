@@ -1,0 +1,176 @@
+"""Choose the resolution: where the communities are steady, or so that there are k of them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.arrays import Int64s, Integers
+from gpu_bipolar._aggregation.theta import Problem
+from gpu_bipolar._common.checkpoint import Stage
+from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.labels import adjusted_rand_index, largest_first
+from gpu_bipolar._common.options import Options
+from gpu_bipolar._common.progress import report
+from gpu_bipolar._communities.quotient import absorb, quotient
+from gpu_bipolar._communities.restarts import Start, run_once
+
+_RUNGS = [2 ** (step / 4) for step in range(-8, 9)]  # times the usual resolution
+_REACH = 2  # rungs between the runs that are compared
+_CLEAR = 0.75  # the adjusted Rand index from which two neighbouring runs are a plateau
+_AS_GOOD = 0.03
+_UNSPLIT = 0.9  # a community with this share of the nodes is no division of them
+_SHARED_FROM = 1 << 19  # entries, above which the runs share their first levels
+_HALVINGS, _MOST_WIDENINGS = 6, 12
+
+
+class Run(NamedTuple):
+    resolution: float
+    labels: Int64s  # numbered by falling size
+
+
+@dataclass
+class Ladder:
+    """Runs on one problem at any resolutions."""
+
+    problem: Problem
+    options: Options
+    start: Start | None = None
+
+    def _labels(self, problem: Problem) -> Int64s:
+        quietly = replace(self.options, restarts=1)
+        found = run_once(problem, quietly, self.start, 0, Stage())
+        return largest_first(found.labels(problem.level.size))
+
+    @cached_property
+    def _finest(self) -> tuple[Int64s, Problem]:
+        """The run at the top rung, and the problem whose nodes are its communities."""
+        problem, backend = self.problem, self.problem.backend
+        labels = self._labels(problem.at(_RUNGS[-1] * problem.usual_resolution))
+        level = backend.contract(
+            problem.level, backend.upload(labels.astype(np.int32)), int(labels.max()) + 1
+        )
+        return labels, replace(problem, level=level)
+
+    def run(self, resolution: float, *, shared: bool = True) -> Run:
+        """Cluster. With `shared`, a large graph may start from its finest communities."""
+        report("resolution", f"trying {resolution:.3g}")
+        large = len(self.problem.level.targets) > _SHARED_FROM and self.start is None
+        if shared and large and resolution <= _RUNGS[-1] * self.problem.usual_resolution:
+            finest, coarse = self._finest
+            return Run(resolution, largest_first(self._labels(coarse.at(resolution))[finest]))
+        return Run(resolution, self._labels(self.problem.at(resolution)))
+
+    @cached_property
+    def rungs(self) -> list[Run]:
+        return [self.run(rung * self.problem.usual_resolution) for rung in _RUNGS]
+
+    @cached_property
+    def _core(self) -> Integers:
+        """The largest components, up to half of the tied nodes. Small ones never disagree."""
+        coarsest = self.rungs[0].labels
+        parts = quotient(self.problem.backend, self.problem.level, coarsest).components()[coarsest]
+        parts = largest_first(parts)
+        sizes = np.bincount(parts)
+        return np.flatnonzero(
+            parts <= np.searchsorted(np.cumsum(sizes), sizes[sizes > 1].sum() / 2 + 1)
+        )
+
+    def divides(self, labels: Integers) -> bool:
+        return bool(np.bincount(labels[self._core]).max() <= _UNSPLIT * len(self._core))
+
+    def _steadiness(self, coarse: Run, fine: Run) -> float:
+        first, second = coarse.labels[self._core], fine.labels[self._core]
+        # Runs that leave all nodes together, or all alone, agree for no good reason.
+        if not self.divides(coarse.labels) or np.bincount(second).max() == 1:
+            return 0.0
+        return max(adjusted_rand_index(first, second), 0.0)
+
+    def plateau(self) -> tuple[Run, float]:
+        """Give the finest run that is as like its coarser neighbour as any is, and how like."""
+        steady = np.array(list(map(self._steadiness, self.rungs, self.rungs[_REACH:])))
+        if steady.max() < _CLEAR:
+            return self.rungs[_RUNGS.index(1)], float(steady.max())
+        last = np.flatnonzero(steady >= steady.max() - _AS_GOOD)[-1]
+        return self.rungs[last + _REACH], float(steady[last])
+
+    def with_count(self, count: int, smallest: float, *, shared: bool = True) -> Run:
+        """Bisect for the lowest resolution that gives `count` communities of some size."""
+
+        def large(run: Run) -> int:
+            return int(np.count_nonzero(np.bincount(run.labels) >= smallest))
+
+        runs = [self.run(self.problem.usual_resolution, shared=shared)]
+        step = 0.25 if large(runs[0]) >= count else 4.0
+        while (large(runs[-1]) >= count) == (step < 1):
+            if len(runs) > _MOST_WIDENINGS or (
+                step > 1 and large(runs[-1]) < large(max(runs, key=large))
+            ):
+                return runs[-1] if step < 1 else max(runs, key=large)
+            runs.append(self.run(runs[-1].resolution * step, shared=shared))
+        low, high = sorted(runs[-2:], key=attrgetter("resolution"))
+        for _ in range(_HALVINGS):
+            middle = self.run(math.sqrt(low.resolution * high.resolution), shared=shared)
+            low, high = (low, middle) if large(middle) >= count else (middle, high)
+        return high
+
+
+def describe_plateau(resolution: float, steadiness: float) -> str:
+    if steadiness < _CLEAR:
+        return (
+            f"resolution {resolution:.3g}, the usual one, since no choice was clear: runs at "
+            f"neighbouring resolutions agree {steadiness:.0%} at best"
+        )
+    return (
+        f"resolution {resolution:.3g}, a {'clear' if steadiness >= 0.95 else 'fairly clear'} "
+        f"choice: the communities agree {steadiness:.0%} with those at a 30% lower one"
+    )
+
+
+def check_count_fits(count: int | None, size: int) -> None:
+    if count is not None and count > size:
+        raise InputError(f"n_communities is {count:,}, but there are only {size:,} nodes")
+
+
+def least_size(count: int, size: int) -> float:
+    """Give the size from which a community counts as one of `count`: a tenth of their mean."""
+    return size / (10 * count)
+
+
+def reduce_to(problem: Problem, labels: Integers, count: int, pinned: Integers) -> Int64s:
+    """Merge all but `count` communities into those: the pinned ones, then the largest."""
+    kept = np.zeros(labels.max() + 1, bool)
+    kept[labels[pinned]] = True
+    kept[np.flatnonzero(~kept)[: max(count - int(kept.sum()), 0)]] = True
+    return absorb(problem, labels, kept)
+
+
+def warn_of_count(wanted: int | None, labels: Integers) -> None:
+    if wanted is not None and (found := labels.max(initial=-1) + 1) != wanted:
+        reason = (
+            "some have no tie by which to merge them, or are pinned apart"
+            if found > wanted
+            else "no resolution gave more"
+        )
+        warn(f"n_communities is {wanted:,}, but there are {found:,} communities: {reason}")
+
+
+def settle_resolution(
+    problem: Problem, options: Options, start: Start | None
+) -> tuple[float, list[str]]:
+    """Give the resolution that the options ask for, and notes on any choice."""
+    check_count_fits(options.n_communities, size := problem.level.size)
+    if not (options.chooses_resolution and size):
+        return problem.resolution, []
+    ladder = Ladder(problem, options, start)
+    if (count := options.n_communities) is None:
+        run, steadiness = ladder.plateau()
+        return run.resolution, [describe_plateau(run.resolution, steadiness)]
+    # Unshared, so that the first restart repeats the run that had enough communities.
+    resolution = ladder.with_count(count, least_size(count, size), shared=False).resolution
+    return resolution, [
+        f"resolution {resolution:.3g}, the lowest found to give {count:,} communities"
+    ]

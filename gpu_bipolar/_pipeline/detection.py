@@ -1,0 +1,83 @@
+"""`detect` from top to bottom. docs/detect.md gives the reason for each step."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from gpu_bipolar._aggregation.fusion import shares_of
+from gpu_bipolar._aggregation.thinning import thin
+from gpu_bipolar._aggregation.ties import count_ties
+from gpu_bipolar._association.layers import associate_measures
+from gpu_bipolar._association.similarity import Similarity
+from gpu_bipolar._common.errors import warn
+from gpu_bipolar._common.options import DETECT_OPTIONS
+from gpu_bipolar._communities.detection import Detector
+from gpu_bipolar._communities.polish import Polisher
+from gpu_bipolar._communities.resolution import check_count_fits, warn_of_count
+from gpu_bipolar._communities.screening import screen
+from gpu_bipolar._inputs.multiplex import Multiplex, Source, Traits
+from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.conclusion import NO_PINS, adopt, rate
+from gpu_bipolar._pipeline.placing import load_layers, work_on
+from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._results.record import Recipe
+
+
+def _load(call: Call, similar: Similarity | None) -> tuple[Multiplex, Traits | None]:
+    """Give the layers, with any neighbour layer last, and the traits by node."""
+    sources = list(call.sources)
+    if similar:
+        taken = similar.network.name in (source.name for source in sources)
+        sources.append(
+            Source("positive", similar.network.name + " (features)" * taken, similar.network)
+        )
+    given = load_layers(replace(call, sources=sources))
+    given = associate_measures(given, sources, call.shapley, call.placement, call.open_checkpoint())
+    if not similar:
+        return given, None
+    (counts, weight), layer, size = similar.space.traits(), given.layers[-1], len(given.nodes)
+    rows = np.arange(counts.shape[0])
+    if lacking := size - len(rows):
+        warn(f"{layer.name} has no row for {lacking:,} of the nodes; only their ties place them")
+    places = rows if layer.positions is None else layer.positions
+    spread = sparse.csr_array((np.ones(len(rows)), (places, rows)), shape=(size, len(rows)))
+    return given, Traits(spread @ counts, weight)
+
+
+def detect_communities(call: Call, similar: Similarity | None) -> Partition:
+    (given, traits), seed, count = (
+        _load(call, similar),
+        call.options.seed,
+        call.options.n_communities,
+    )
+    check_count_fits(count, len(given.nodes))
+    record = {name: getattr(call.options, name) for name in DETECT_OPTIONS}
+
+    def solve(multiplex: Multiplex) -> tuple[Partition, Recipe]:
+        backend = multiplex.backend
+        part = Partition(
+            np.empty(0, np.int64), given.nodes, 0.0, "modularity", backend.name, record
+        )
+        if not len(given.nodes):
+            adopt(
+                part,
+                Polisher(backend, count_ties(multiplex)).polish(NO_PINS, NO_PINS, seed),
+                NO_PINS,
+            )
+            return part, []
+        multiplex = thin(multiplex)
+        offered = count_ties(multiplex)
+        ties, set_aside = screen(backend, offered, seed)
+        detector = Detector(multiplex, ties, traits if ties[-1] is offered[-1] else None, seed)
+        run, polished, notes = detector.choose_count(count) if count else detector.choose()
+        adopt(part, polished, polished.labels)
+        rate(part, detector.problem.at(run.resolution))
+        part.objective, part.resolution = detector.problem.objective_name, run.resolution
+        part.strengths = {own.name: polished.strengths.get(own.name, 0.0) for own in offered}
+        part.notes = [*multiplex.notes, *set_aside, *notes]
+        return part, shares_of(ties)
+
+    part, recipe = work_on(given, call.placement, solve)
+    warn_of_count(count, part.labels)
+    return call.sign(part, given, recipe)
