@@ -47,7 +47,7 @@ def planted() -> None:
     for edges, count in product((1_000_000, 10_000_000), (0, 3)):
         (graph, *sources), truth = _layers(edges, count)
         run = partial(peers.ours, graph, positive=sources)
-        contenders = {
+        contenders: dict[str, peers.Contender] = {
             "louvain": run(),
             "polish": run(polish=True),
             "leiden": run(method="leiden"),

@@ -126,7 +126,11 @@ def _real_sets() -> Iterator[tuple[str, Labelled]]:
 
 
 def _detect(data: Labelled, **more: Any) -> peers.Contender:
-    given = {"positive": data.positive, "negative": data.negative, "features": data.features} | more
+    given: dict[str, Any] = {
+        "positive": data.positive,
+        "negative": data.negative,
+        "features": data.features,
+    } | more
     return lambda seed: gb.detect(data.graph, **given, seed=seed, backend="numba").labels
 
 
@@ -150,7 +154,7 @@ def real() -> None:
         attracting = [data.graph.maximum(0), *positive]
         repelling = [own for own in ((-data.graph).maximum(0), *data.negative) if own.nnz]
         told = cache(_detect(data, n_communities=count))
-        contenders = [
+        contenders: list[peers.Contender] = [
             peers.ours(data.graph, method="leiden"),
             peers.ours(data.graph, positive=positive, negative=data.negative),
             peers.leidenalg_multiplex(attracting, repelling),

@@ -23,6 +23,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex, Traits
 _OBVIOUS = 0.95  # steadiness from which the features are not asked
 _MOST_MISSES = 3  # finer runs that are tried after the best so far
 _MOST_TRIED = 64  # communities of a run that the features may choose
+_FEWEST_TIES = 50  # from which polish can learn rates; below, it only rates the nodes
 _NO_PINS = np.empty(0, np.int64)
 _NEWS = 0.15  # nats a node by which the sources must divide the communities to be tried
 _PRESSED = 4.0  # the resolution that shows whether the sources' groups divide without end
@@ -54,7 +55,10 @@ class Detector:
         self, labels: Integers, steps: Steps = THOROUGH, *, keep_all: bool = False
     ) -> Polished:
         polisher = Polisher(self.problem.backend, self.ties, self._model(labels))
-        return polisher.polish(labels, _NO_PINS, self.seed, steps, keep_all=keep_all)
+        polished = polisher.polish(labels, _NO_PINS, self.seed, steps, keep_all=keep_all)
+        if sum(len(own.level.targets) for own in self.ties) < 2 * _FEWEST_TIES:
+            polished.likeliest.put_first(np.arange(len(labels)), labels)
+        return polished
 
     def _without_crumbs(self, labels: Integers) -> Int64s:
         """Merge the communities that are too small to learn any rates for."""
@@ -112,7 +116,21 @@ class Detector:
             return None
         return polished
 
-    def choose(self) -> Choice:
+    def features_mislead(self, labels: Integers) -> bool:
+        """Tell whether the features overruled groups that the ties alone show beyond doubt."""
+        backend, ties = self.problem.backend, self.ties[:-1]
+        if not (self.traits and any(own.attracts and own.roots for own in ties)):
+            return False
+        alone = Ladder(fuse(self.multiplex, shares_of(ties)), self._options)
+        groups = alone.run(1.0).labels
+        gain, cost = tie_gain(backend, ties, groups), len(groups) * entropy(np.bincount(groups))
+        ignored = gain > max(1.5 * cost, 3 * tie_gain(backend, ties, labels))
+        return ignored and alone.plateau()[1] >= _OBVIOUS
+
+    def choose(self, count: int | None) -> Choice:
+        return self._with_count(count) if count else self._with_any_count()
+
+    def _with_any_count(self) -> Choice:
         run, steadiness = self._ladder.plateau()
         run, notes = (
             run._replace(labels=self._without_crumbs(run.labels)),
@@ -140,7 +158,7 @@ class Detector:
             polished = finer
         return Choice(run, polished, notes)
 
-    def choose_count(self, count: int) -> Choice:
+    def _with_count(self, count: int) -> Choice:
         size = self.problem.level.size
         sizes = dict.fromkeys([least_size(count, size), min(least_size(count, size), 3)])
         runs = [self._ladder.with_count(count, least) for least in sizes]

@@ -1,9 +1,8 @@
 """Count the draws of polish. Only those that differ from a node's first are kept."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
 from cpu_fallback.rows import run_starts
@@ -17,15 +16,21 @@ class Likeliest(NamedTuple):
     communities: Int32s
     shares: Floats
 
+    def put_first(self, nodes: Integers, communities: Integers) -> None:
+        """Overrule the vote for some nodes. Each keeps the shares that it got."""
+        theirs = self.communities[nodes] == communities[:, None]
+        order = np.argsort(theirs, axis=1, kind="stable")[:, :-1]
+        shares = self.shares[nodes]
+        self.shares[nodes] = np.column_stack(
+            [(shares * theirs).sum(axis=1), np.take_along_axis(shares, order, 1)]
+        )
+        others = np.take_along_axis(self.communities[nodes], order, 1)
+        self.communities[nodes] = np.column_stack([communities, others])
+
     def restore(self, start: Integers) -> None:
         """Give each community that lost all its nodes its first members back."""
         while len(back := np.flatnonzero(~np.isin(start, self.communities[:, 0]))):
-            theirs = self.communities[back] == start[back, None]
-            own_share = (self.shares[back] * theirs).sum(axis=1)
-            order = np.argsort(theirs, axis=1, kind="stable")[:, :-1]
-            for ranked, first in zip(self, (start[back], own_share), strict=True):
-                ranks = cast(NDArray[Any], ranked)
-                ranks[back] = np.column_stack([first, np.take_along_axis(ranks[back], order, 1)])
+            self.put_first(back, start[back])
 
 
 class Votes:

@@ -16,7 +16,7 @@ from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._common.machine import Demand, check_node_count, device_bytes
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._common.node_ids import find
-from gpu_bipolar._common.options import Symmetrize
+from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._dask import shards
 from gpu_bipolar._dask.backend import ShardedBackend, balanced_bounds
@@ -111,15 +111,18 @@ def _count_ends(pairs: Pairs, width: int) -> Integers:
     return np.add(*(np.bincount(ends // width, minlength=_BUCKETS) for ends in pairs[:2]))
 
 
-def shard_sources(sources: list[Source], symmetrize: Symmetrize, placement: Placement) -> Multiplex:
+def shard_sources(sources: list[Source], options: Options, placement: Placement) -> Multiplex:
     client, workers = placement.client, worker_addresses(placement.client)
     report("sharding", f"reading on {len(workers)} workers")
     opened = [_open(client, source, workers) for source in sources]
-    nodes = NodeList(opened[0][0])
-    positions = [np.arange(len(nodes.ids)), *(nodes.admit(outline) for outline, _ in opened[1:])]
+    nodes = NodeList(opened[0][0], options.candidates)
+    positions = [
+        np.arange(len(nodes.ids)),
+        *(nodes.admit(s.role, o) for s, (o, _) in zip(sources[1:], opened[1:], strict=True)),
+    ]
     size = len(nodes.ids)
     check_node_count(sources[0].name, size)
-    rules = [symmetry_rule(outline, symmetrize) for outline, _ in opened]
+    rules = [symmetry_rule(outline, options.symmetrize) for outline, _ in opened]
     placed = []
     for source, (outline, pieces), at, rule in zip(sources, opened, positions, rules, strict=True):
         places = send(client, (outline.nodes, at))
@@ -146,4 +149,6 @@ def shard_sources(sources: list[Source], symmetrize: Symmetrize, placement: Plac
         del split
         layers.append(Layer(source.name, source.role, backend.matrix(joined, bounds), rule))
     notes = [f"the edges were held in {count} shards"]
-    return Multiplex(nodes.ids, layers, nodes.graph._from_text, notes, backend)
+    return Multiplex(
+        nodes.ids, layers, nodes.graph._from_text, notes, backend, size - len(nodes.graph.nodes)
+    )

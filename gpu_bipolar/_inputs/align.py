@@ -10,10 +10,11 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import Network, Pairs, check_weights
 from gpu_bipolar._common.node_ids import examples, find
-from gpu_bipolar._common.options import Symmetrize
+from gpu_bipolar._common.options import Candidates, Options, Symmetrize
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex, Role, SymmetryRule
 
+WIDEN_ADVICE = 'To let sources place them, use candidates="all" (--candidates all) or detect'
 ADDING_RULES = ("sum", "undirected")
 
 
@@ -52,12 +53,12 @@ def place_rows(name: str, size: int, graph: Network) -> Ids:
 class NodeList:
     """The graph's nodes, followed by those that only sources know."""
 
-    def __init__(self, graph: Network) -> None:
-        self.graph = graph
+    def __init__(self, graph: Network, candidates: Candidates) -> None:
+        self.graph, self._candidates = graph, candidates
         self.ids = graph.nodes
         self._own = len(self.ids)
 
-    def admit(self, source: Network) -> Integers:
+    def admit(self, role: Role, source: Network) -> Integers:
         """Give the positions of a source's nodes, adding the new ones."""
         name, ids = source.name, source._ids
         if ids is None or (source._row_numbers and self.graph._ids is None):
@@ -70,6 +71,8 @@ class NodeList:
             hint = ""
             if strangers == len(ids):
                 hint = f". It shares no id with the graph, which has {examples(self.ids)}"
+            elif self._candidates == "graph" and role in ("positive", "signed"):
+                hint = f". {WIDEN_ADVICE}"
             warn(
                 f"{name}: {strangers:,} of its nodes are not in the graph "
                 f"({examples(ids[new | (positions >= self._own)])}) and are kept isolated "
@@ -121,15 +124,15 @@ def make_layer(
 
 
 @timed("align")
-def align(networks: Sequence[tuple[Role, Network]], symmetrize: Symmetrize) -> Multiplex:
+def align(networks: Sequence[tuple[Role, Network]], options: Options) -> Multiplex:
     """Align (role, network) pairs, of which the first is the graph."""
     (_, graph), *sources = networks
-    nodes = NodeList(graph)
-    positions = [None, *(nodes.admit(source) for _, source in sources)]
+    nodes = NodeList(graph, options.candidates)
+    positions = [None, *(nodes.admit(role, source) for role, source in sources)]
     size = len(nodes.ids)
     check_node_count(graph.name, size)
     layers = [
-        make_layer(network, role, at, size, symmetrize)
+        make_layer(network, role, at, size, options.symmetrize)
         for (role, network), at in zip(networks, positions, strict=True)
     ]
-    return Multiplex(nodes.ids, layers, graph._from_text)
+    return Multiplex(nodes.ids, layers, graph._from_text, strangers=size - len(graph.nodes))

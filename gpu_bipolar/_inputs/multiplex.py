@@ -84,6 +84,7 @@ class Multiplex:
     from_text: bool = False  # its ids match others by their spelling
     notes: list[str] = field(default_factory=list)
     backend: Backend = field(default_factory=NumpyBackend)  # what holds the matrices
+    strangers: int = 0  # the last nodes, which only sources know
 
     @property
     def matrices(self) -> list[Csr]:

@@ -18,6 +18,7 @@ from gpu_bipolar._communities.polish import Polished, Polisher
 from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.resolution import reduce_to, warn_of_count
 from gpu_bipolar._communities.restarts import Start
+from gpu_bipolar._inputs.align import WIDEN_ADVICE
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.partition import Partition
 
@@ -54,14 +55,16 @@ def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Integer
     between = quotient(problem.backend, problem.level, labels)
     parts = between.components()
     tied = (between.weights > 0) & (parts[between.rows] != parts[between.columns])
-    if tied.any():
-        stranded = np.isin(parts[labels], parts[between.rows[tied]])
-        stranded &= parts[labels] != np.bincount(parts[labels][stranded]).argmax()
+    if not tied.any():
+        return
+    stranded = np.isin(parts[labels], parts[between.rows[tied]])
+    stranded &= parts[labels] != np.bincount(parts[labels][stranded]).argmax()
+    stranded[len(labels) - multiplex.strangers :] = False  # they were reported as they came
+    if stranded.any():
         warn(
             f"the sources tie {np.count_nonzero(stranded):,} nodes "
-            f"({examples(multiplex.nodes[stranded][:4])}) to others that the graph leaves apart, "
-            'so they cannot join them. Let them with candidates="all" (--candidates all), or '
-            "use detect"
+            f"({examples(multiplex.nodes[stranded][:4])}) to others that the graph leaves apart. "
+            f"{WIDEN_ADVICE}"
         )
 
 

@@ -32,7 +32,9 @@ def _load(call: Call, similar: Similarity | None) -> tuple[Multiplex, Traits | N
         sources.append(
             Source("positive", similar.network.name + " (features)" * taken, similar.network)
         )
-    given = load_layers(replace(call, sources=sources))
+    given = load_layers(
+        replace(call, sources=sources, options=replace(call.options, candidates="all"))
+    )
     given = associate_measures(given, sources, call.shapley, call.placement, call.open_checkpoint())
     if not similar:
         return given, None
@@ -70,13 +72,20 @@ def detect_communities(call: Call, similar: Similarity | None) -> Partition:
         offered = count_ties(multiplex)
         ties, set_aside = screen(backend, offered, seed)
         detector = Detector(multiplex, ties, traits if ties[-1] is offered[-1] else None, seed)
-        run, polished, notes = detector.choose_count(count) if count else detector.choose()
+        choice = detector.choose(count)
+        if detector.features_mislead(choice.polished.labels):
+            set_aside.append(
+                f"{ties[-1].name}: set aside, as its groups cut across clear ones in the ties"
+            )
+            detector = Detector(multiplex, ties[:-1], None, seed)
+            choice = detector.choose(count)
+        run, polished, notes = choice
         adopt(part, polished, polished.labels)
         rate(part, detector.problem.at(run.resolution))
         part.objective, part.resolution = detector.problem.objective_name, run.resolution
         part.strengths = {own.name: polished.strengths.get(own.name, 0.0) for own in offered}
         part.notes = [*multiplex.notes, *set_aside, *notes]
-        return part, shares_of(ties)
+        return part, shares_of(detector.ties)
 
     part, recipe = work_on(given, call.placement, solve)
     warn_of_count(count, part.labels)

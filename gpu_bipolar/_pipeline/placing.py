@@ -39,7 +39,7 @@ def _load_in_shards(call: Call) -> Multiplex:
                 f"{name} is a measure, which cannot be used on a graph in shards; "
                 "write its associated graph as an edge table first"
             )
-    return shard_sources(call.sources, call.options.symmetrize, call.placement)
+    return shard_sources(call.sources, call.options, call.placement)
 
 
 def load_layers(call: Call) -> Multiplex:
@@ -47,7 +47,7 @@ def load_layers(call: Call) -> Multiplex:
     if call.placement.client is not None and any(is_partitioned(s.data) for s in call.sources):
         return _load_in_shards(call)
     networks = [(source.role, _load(source)) for source in call.sources]
-    return align(networks, call.options.symmetrize)
+    return align(networks, call.options)
 
 
 def uses_tasks(given: Multiplex, placement: Placement) -> bool:

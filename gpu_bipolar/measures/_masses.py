@@ -16,6 +16,7 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.network import Pairs
+from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.symmetrise import symmetrise
@@ -135,7 +136,7 @@ class Pairwise(TwoAdditive):
         network = load_network(masses, "masses")
         if nodes is not None and network._ids is not None:
             raise InputError("masses carries its own node ids; leave `nodes` out")
-        multiplex = align([("graph", network)], "auto")
+        multiplex = align([("graph", network)], Options())
         with closing(Placement().cpu_backend(multiplex.demand.entries)) as backend:
             pairs = as_scipy(symmetrise(multiplex, backend).matrices[0])
         singles = pairs.diagonal()

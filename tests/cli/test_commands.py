@@ -86,6 +86,7 @@ def test_options_reach_the_library(cli):
     ("function", "cli_command", "absent"),
     [
         (gb.cluster, flags.CLUSTER, {"theta"}),
+        (gb.detect, flags.DETECT, set()),
         (gb.sweep, flags.SWEEP, set()),
         (gb.associated_graph, flags.SHAPLEY, set()),
         (gb.read, flags.INFO, {"data"}),
@@ -350,3 +351,31 @@ def test_flags_list_and_complete_their_choices(cli):
     typed = {"COMP_WORDS": "gpu-bipolar cluster x --method le", "COMP_CWORD": "4"}
     done = command(env=os.environ | typed | {"_GPU_BIPOLAR_COMPLETE": "complete_bash"})
     assert done.stdout.split() == ["leiden"]
+
+
+def test_detect_from_flags_and_from_a_job_file(cli, write, tmp_path):
+    write(
+        "who,age\n"
+        + "".join(f"{n},{a}\n" for n, a in zip("abcdef", (7, 8, 9, 50, 52, 51), strict=True)),
+        "ages.csv",
+    )
+    done = cli("detect edges.csv --features ages.csv --weight weight --memberships m.csv")
+    assert done.out == ANSWER
+    assert "resolution" in done.err
+    assert "ages.csv: strength +" in done.err
+    assert (tmp_path / "m.csv").read_text().startswith("node,community,probability\na,0,")
+    write(
+        'command = "detect"\ngraph = "edges.csv"\nfeatures = "ages.csv"\nn_communities = 2',
+        "job.toml",
+    )
+    assert cli("run job.toml").out == ANSWER
+    write('command = "detect"\ngraph = "edges.csv"\ngamma = 1', "job.toml")
+    assert "unknown key 'gamma'" in cli("run job.toml", 2).err
+    for more in (
+        "--resolution auto",
+        "--n-communities 2",
+        "--features ages.csv --neighbours 2 --candidates all",
+    ):
+        assert cli(f"cluster edges.csv {more}").out == ANSWER
+    assert '"auto", not' in cli("cluster edges.csv --resolution best", 2).err
+    assert "needs --polish" in cli("cluster edges.csv --memberships m.csv", 2).err

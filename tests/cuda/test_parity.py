@@ -43,6 +43,7 @@ def test_the_doctors_cases(cupy, case):
         {"initial": np.arange(90) % 7, "fixed": [0, 7, 8]},
         {**BOTH, "balance": False, "gamma": 0.2},
         {**BOTH, "objective": "signed"},
+        {**BOTH, "candidates": "all", "n_communities": 4},
         {**BOTH, "objective": "cpm", "resolution": 0.03, "method": "leiden"},
         {**BOTH, "bipolar_op": np.maximum},
         {**BOTH, "theta": lambda a, f: a * f + a},
@@ -161,3 +162,16 @@ def test_a_wrong_device_function_is_explained(cupy):
         gb.shapley(gb.measures.CudaFunction(SQUARE, 3, data=[1, 1, 1]))
     with pytest.raises(gb.BackendError, match="undefined_name"):
         gb.shapley(gb.measures.CudaFunction(SQUARE.replace("sum * sum", "undefined_name"), 3))
+
+
+def test_detect(cupy):
+    graph, rng = ring(24) + dense(24, 0.1, 0), np.random.default_rng(0)
+    features = np.column_stack([np.cos(np.arange(24) / 4), rng.normal(size=24)])
+    on_gpu, on_cpu = (
+        gb.detect(
+            graph, ring(24), dense(24, 0.05, 1), features=features, n_communities=3, backend=name
+        )
+        for name in ("cuda", "numpy")
+    )
+    assert on_gpu.backend == "cuda"
+    assert_same_result(on_gpu, on_cpu)

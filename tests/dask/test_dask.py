@@ -194,3 +194,17 @@ def test_shards_on_workers_with_gpus(emulator):
     assert "the edges were held in 2 shards" in part.notes
     assert emulator.devices_used == {1}
     assert_same_result(part, gb.cluster(GRAPH, backend="numpy"))
+
+
+def test_a_chosen_resolution_in_tasks_and_in_shards(cluster):
+    client, rows = (
+        scaled(cluster, 2),
+        GRAPH[:300].assign(source=lambda f: f.source % 60, target=lambda f: f.target % 60),
+    )
+    for options in ({"resolution": "auto", "restarts": 2}, {"n_communities": 3}):
+        assert_same_result(gb.cluster(rows, client=client, **options), gb.cluster(rows, **options))
+    options = {"positive": rows[::-2], "candidates": "all", "n_communities": 1}
+    sharded_rows = dd.from_pandas(rows, 2)
+    assert_same_result(
+        gb.cluster(sharded_rows, client=client, **options), gb.cluster(rows, **options)
+    )
