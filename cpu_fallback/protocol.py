@@ -63,6 +63,9 @@ class Backend(Protocol):
     def fetch(self, level: Level) -> Level:
         """Bring a whole level to the host."""
 
+    def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
+        """Bring the row, the column and the value of some rows' entries to the host, in order."""
+
     def backend_for(self, level: Level) -> "Backend":
         """Give the backend to go on with: itself, or a host backend once a level is small."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.arrays import Bools, Element, Floats, Integers
-from cpu_fallback.structures import Level
+from cpu_fallback.structures import Csr, Level
 
 # Temporaries of this many entries stay in the cache.
 PIECE = 1 << 17
@@ -71,3 +71,8 @@ def best_of_rows(rows: Integers, scores: Floats) -> Integers:
     tops = np.repeat(np.maximum.reduceat(scores, first), np.diff(first, append=len(rows)))
     best = np.flatnonzero(scores == tops)
     return best[run_starts(rows[best])]
+
+
+def entries_of(matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
+    owners, positions = row_entries(matrix.offsets[nodes], matrix.offsets[nodes + 1])
+    return nodes[owners], matrix.indices[positions], matrix.values[positions]

@@ -9,12 +9,13 @@ from typing import NoReturn
 
 from gpu_bipolar._common.atomic import abandon_drafts
 from gpu_bipolar._common.errors import BackendError, InputError
+from gpu_bipolar._common.node_ids import printable
 
 BAD_INPUT, NO_BACKEND, NO_RESOURCES = 2, 3, 4
 
 
 def _fail(message: object, code: int) -> int:
-    print(f"error: {message}", file=sys.stderr)
+    print(printable(f"error: {message}"), file=sys.stderr)
     return code
 
 

@@ -13,6 +13,7 @@ from cpu_fallback.numpy_kernels import moves, polish, shapley
 from cpu_fallback.protocol import Drawer, Sweeper
 from cpu_fallback.rows import (
     PIECE,
+    entries_of,
     neighbourhoods,
     offsets_of,
     pieces,
@@ -60,6 +61,9 @@ class NumpyBackend:
 
     def fetch(self, level: Level) -> Level:
         return level
+
+    def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
+        return entries_of(matrix, nodes)
 
     def backend_for(self, level: Level) -> "NumpyBackend":
         return self

@@ -8,12 +8,13 @@ from gpu_bipolar._common.declaration import check_number
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, LabelsLike
 from gpu_bipolar._common.labels import encode, normalised_mutual_information
+from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options, Symmetrize
 from gpu_bipolar._communities.driver import score_labels
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.placing import load_layers, work_on
-from gpu_bipolar._results.given_labels import label_every_node, labels_with_ids, place_labels
+from gpu_bipolar._results.given_labels import GivenLabels, labels_by_node, place_labels, read_labels
 
 
 def modularity(
@@ -35,8 +36,8 @@ def modularity(
     Parameters
     ----------
     graph : path, matrix, edge table or graph object
-    labels : Partition, path, dict, list of sets or array
-        An array follows the order of the graph's nodes.
+    labels : Partition, path, dict, table, list of communities or array
+        Also the results of igraph and NetworKit. An array follows the order of the graph's nodes.
     resolution : float
     symmetrize : str
         As for `cluster`.
@@ -53,7 +54,12 @@ def modularity(
     call = Call.of(locals())
     check_number("resolution", resolution, 0, 1e100)
     given = load_layers(call)
-    codes = label_every_node("labels", labels, given)
+    codes = labels_by_node("labels", labels, given)
+    if len(lacking := given.nodes[codes < 0]):
+        raise InputError(
+            f"labels lacks {len(lacking):,} nodes ({examples(lacking)}); label them all"
+        )
+    codes = encode("labels", codes)
 
     def job(multiplex: Multiplex) -> float:
         problem = apply_theta(multiplex, aggregate(multiplex, call.options), call.options)
@@ -76,6 +82,7 @@ def nmi(first: LabelsLike, second: LabelsLike) -> float:
     ----------
     first, second : Partition, path, dict, list of sets or array
         Two that carry node ids are aligned by id; an array is taken in the other's order.
+        Nodes whose label is missing in either are left out.
 
     Returns
     -------
@@ -86,19 +93,41 @@ def nmi(first: LabelsLike, second: LabelsLike) -> float:
     >>> gb.nmi([0, 0, 1, 1], ["b", "b", "a", "a"])
     1.0
     """
-    keyed = [labels_with_ids("first", first), labels_with_ids("second", second)]
-    if keyed[0] and keyed[1]:
-        nodes = Multiplex(keyed[0][0], [], keyed[0][2])
-        positions, labels = place_labels("second", second, nodes, strict=True)
-        if len(positions) == len(nodes.nodes):
-            labels = labels[np.argsort(positions)]
-        first, second = keyed[0][1], labels
-    else:
-        first, second = (k[1] if k else x for k, x in zip(keyed, (first, second), strict=True))
-    codes = encode("first", first), encode("second", second)
-    if len(codes[0]) != len(codes[1]):
+    one = read_labels("first", first)
+    other = read_labels("second", second, one.ids)
+    if len(one.codes) != len(other.codes) and (one.ids is None or other.ids is None):
+        raise _unequal(one, other)
+    one, other = (
+        (_by_number(own) for own in (one, other))
+        if (one.ids is None) != (other.ids is None)
+        else (one, other)
+    )
+    codes = other.codes
+    if one.ids is not None and other.ids is not None:
+        codes = place_labels("second", other, Multiplex(one.ids, [], one.from_text), strict=True)
+        if len(other.ids) != len(one.ids):
+            raise _unequal(one, other)
+    if (both := (one.codes >= 0) & (codes >= 0)).any() or not len(both):
+        return normalised_mutual_information(one.codes[both], codes[both])
+    raise InputError("no node has a label in both partitions")
+
+
+def _unequal(one: GivenLabels, other: GivenLabels) -> InputError:
+    return InputError(
+        f"the partitions have {len(one.codes):,} and {len(other.codes):,} labels; "
+        "both must label the same nodes"
+    )
+
+
+def _by_number(given: GivenLabels) -> GivenLabels:
+    """Put communities in the order of their nodes, since they have none of their own."""
+    if given.ordered or given.ids is None:
+        return given
+    if given.ids.dtype == object or not np.array_equal(
+        np.sort(given.ids), np.arange(len(given.ids))
+    ):
         raise InputError(
-            f"the partitions have {len(codes[0]):,} and {len(codes[1]):,} labels; "
-            "both must label the same nodes"
+            "a list of communities has no order of nodes to match an array; give the other "
+            "partition as a dict"
         )
-    return normalised_mutual_information(*codes)
+    return given._replace(codes=given.codes[np.argsort(given.ids)])

@@ -2,7 +2,7 @@
 
 from gpu_bipolar._common.foreign import FilePath, GraphLike
 from gpu_bipolar._common.network import Network
-from gpu_bipolar._io.load import UNNAMED, load_network, load_table
+from gpu_bipolar._io.load import UNNAMED, load_layers_of, load_network
 from gpu_bipolar._io.options import Column, DecimalMark, Format, ReadOptions
 from gpu_bipolar._results.partition import Partition
 
@@ -26,11 +26,13 @@ def read(
     ----------
     data : path or object
         A file, compressed or not, or "-" for standard input; a NumPy, SciPy or CuPy matrix;
-        a pandas, Polars, Arrow or cuDF table; a NetworkX, igraph or cuGraph graph; or a list
-        of (source, target[, weight]) tuples.
+        a pandas, Polars, Arrow or cuDF table; a NetworkX, igraph, NetworKit or cuGraph
+        graph; or a list of (source, target[, weight]) tuples.
     format : str
-        "edges", "matrix", "parquet", "arrow", "mtx", "npz", "npy", "xlsx", "graphml", "gml",
-        "gexf" or "pajek". By default the content tells.
+        By default the content tells. What a table means: "edges", "bipartite" (edges between
+        two kinds of node), "matrix" or "two-mode" (a matrix of two kinds). How a file is stored:
+        "parquet", "arrow", "mtx", "npz", "npy", "mat", "xlsx", "graphml", "gml", "gexf", "pajek",
+        "dl", "dot", "json", "metis", "sif", "multinet" or "adjlist".
     source, target, weight : str or int, optional
         Columns, by name or by position from 1. `weight` may name an edge attribute, or be "none".
     delimiter : str, optional
@@ -40,7 +42,7 @@ def read(
     encoding : str, optional
     decimal : {".", ","}, optional
     sheet : str, optional
-        The sheet of a workbook.
+        The sheet of a workbook, or the variable of a .mat file.
 
     Returns
     -------
@@ -58,6 +60,7 @@ def read_layers(
     data: GraphLike,
     layer: Column = "layer",
     *,
+    format: Format = ReadOptions.format,
     source: Column | None = ReadOptions.source,
     target: Column | None = ReadOptions.target,
     weight: Column | None = ReadOptions.weight,
@@ -67,14 +70,15 @@ def read_layers(
     decimal: DecimalMark | None = ReadOptions.decimal,
     sheet: str | None = ReadOptions.sheet,
 ) -> dict[str, Network]:
-    """Read one long edge table that holds the graph and the sources.
+    """Read one long edge table, or a layered file, that holds the graph and the sources.
 
     Parameters
     ----------
-    data : path or table
+    data : path, table or graph object
     layer : str or int
-        The column that says to which layer a row belongs.
-    source, target, weight, delimiter, header, encoding, decimal, sheet
+        The column or edge attribute that names the layers. Pajek, UCINET, multinet and SIF
+        files name their own.
+    format, source, target, weight, delimiter, header, encoding, decimal, sheet
         As for `read`.
 
     Returns
@@ -87,10 +91,7 @@ def read_layers(
     >>> sorted(layers)
     ['feud', 'work']
     """
-    options = ReadOptions.among(locals(), format="edges")
-    from gpu_bipolar._io.tables.edges import layers_of
-
-    return layers_of(load_table(data, options), options)[1]
+    return load_layers_of(data, ReadOptions.among(locals()))[1]
 
 
 def load(path: FilePath) -> Partition:

@@ -38,6 +38,15 @@ def _columns(table: "pa.Table") -> dict[str, AnyArray]:
     return {name: table[name].to_numpy() for name in table.column_names}
 
 
+def _grouped(notes: list[str]) -> list[str]:
+    """Say once what holds for several inputs."""
+    inputs: dict[str, list[str]] = {}
+    for note in notes:
+        name, _, said = note.rpartition(": ")
+        inputs.setdefault(said, []).append(name)
+    return [f"{', '.join(names)}: {said}".removeprefix(": ") for said, names in inputs.items()]
+
+
 def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition]) -> None:
     from gpu_bipolar._results.saving import save_table, text_columns
 
@@ -81,7 +90,7 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
         )
     }
     lines = [
-        *part.notes,
+        *_grouped(part.notes),
         *(f"{name}: strength {value:+.2f}" for name, value in (part.strengths or {}).items()),
         f"{len(part.labels):,} nodes in {len(sizes):,} communities; objective {part.objective} = "
         f"{part.quality:.4f}; backend {part.backend}; {seconds:.1f} s",

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import BinaryIO
 
 from gpu_bipolar._common.errors import EvidenceWarning
+from gpu_bipolar._common.node_ids import printable
 from gpu_bipolar._common.progress import logger
 
 _SECONDS_BETWEEN_LINES = 5.0
@@ -19,7 +20,7 @@ _BROKEN_PIPE = 141
 
 def say(text: str) -> None:
     """Print a line as plain text: names in it can neither act as markup nor move the cursor."""
-    print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text), file=sys.stderr)
+    print(printable(text), file=sys.stderr)
 
 
 class _Lines(logging.Handler):
@@ -53,7 +54,7 @@ class _Bar(logging.Handler):
         # update() takes a total of None as "unchanged", but here it means "unknown".
         self._bar.tasks[0].total = getattr(record, "total", None)
         done = getattr(record, "done", None) or 0
-        self._bar.update(self._task, description=record.getMessage(), completed=done)
+        self._bar.update(self._task, description=printable(record.getMessage()), completed=done)
 
 
 @contextmanager

@@ -18,7 +18,8 @@ from gpu_bipolar.cuda.devices import count_devices, import_cupy, open_gpu
 
 _PACKAGES = (
     "numpy", "scipy", "numba", "pyarrow", "cupy", "cupy-cuda12x", "cupy-cuda13x", "cugraph-cu12",
-    "cugraph-cu13", "distributed", "matplotlib", "networkx", "igraph", "openpyxl",
+    "cugraph-cu13", "distributed", "matplotlib", "igraph", "pygraphviz", "python-calamine",
+    "faiss-cpu",
 )  # fmt: skip
 
 

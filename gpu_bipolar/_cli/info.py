@@ -3,10 +3,10 @@
 import numpy as np
 
 from gpu_bipolar._cli.console import print_facts, print_json, reporting
-from gpu_bipolar._cli.inputs import Settings, read_layers, take_read_options, without_pandas
+from gpu_bipolar._cli.inputs import Settings, take_read_options, without_pandas
 from gpu_bipolar._common.network import Network, check_weights
 from gpu_bipolar._common.pairs import distinct_pairs
-from gpu_bipolar._io.load import load_network
+from gpu_bipolar._io.load import load_layers_of, load_network
 
 
 def _counts(network: Network) -> dict[str, int]:
@@ -34,7 +34,7 @@ def show_info(settings: Settings) -> None:
         if options.layer is None:
             facts = _facts(load_network(path, path, options))
         else:
-            whole, layers = read_layers(path, options)
+            whole, layers = load_layers_of(path, options)
             counts = {name: _counts(layer) for name, layer in layers.items()}
             facts = _facts(whole) | {"layers": counts}
     if settings["json"]:

@@ -10,8 +10,7 @@ from typing import Any
 from gpu_bipolar._association.similarity import SimilarityOptions, find_similar
 from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
-from gpu_bipolar._common.network import Network
-from gpu_bipolar._io.load import Unread, load_table
+from gpu_bipolar._io.load import Unread, load_layers_of
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._pipeline.call import SOURCE_ROLES
 from gpu_bipolar.measures import Measure
@@ -32,16 +31,10 @@ def measure_from(text: str, options: ReadOptions) -> Measure:
     return read_measure(kind, path, options if kind == "pairwise" else options.for_other_tables())
 
 
-def read_layers(path: str, options: ReadOptions) -> tuple[Network, dict[str, Network]]:
-    from gpu_bipolar._io.tables.edges import layers_of
-
-    return layers_of(load_table(path, options), options)
-
-
 def _unfold(settings: Settings, options: ReadOptions) -> None:
     """Put the layers of a long table in place of their names."""
     path, name = settings["graph"], settings.pop("graph_layer") or "graph"
-    _, layers = read_layers(*path) if isinstance(path, Unread) else read_layers(path, options)
+    _, layers = load_layers_of(*path) if isinstance(path, Unread) else load_layers_of(path, options)
     if not any(settings[role] for role in SOURCE_ROLES):
         settings |= {
             role: [n for n in layers if n.startswith(role) and n != name] for role in SOURCE_ROLES

@@ -9,7 +9,7 @@ from gpu_bipolar._cli.flags import CLUSTER, DETECT, plain_types
 from gpu_bipolar._cli.inputs import Settings, take_read_options
 from gpu_bipolar._common.declaration import Declared
 from gpu_bipolar._common.errors import InputError, check_choice
-from gpu_bipolar._io.content import as_utf8, read_content
+from gpu_bipolar._io.content import as_utf8, read_content, too_deep
 from gpu_bipolar._io.load import Unread
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._pipeline.call import SOURCE_ROLES
@@ -89,5 +89,7 @@ def read_job(path: str) -> tuple[str, Settings]:
     try:
         document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
         return _settings(document, Path(path).parent)
+    except RecursionError:
+        raise too_deep(path) from None
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{path}: {error}") from None

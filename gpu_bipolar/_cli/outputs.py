@@ -6,11 +6,14 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from cpu_fallback.arrays import AnyArray
 from gpu_bipolar._cli.console import print_json, say, standard_output
 from gpu_bipolar._cli.inputs import Settings, without_pandas
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.node_ids import printable
 from gpu_bipolar._io.load import Unread
 from gpu_bipolar._pipeline.call import SOURCE_ROLES
 from gpu_bipolar._results.figures import figure_class
@@ -37,6 +40,15 @@ def input_paths(settings: Settings) -> Iterator[str]:
         for item in given if isinstance(given, list) else [given]:
             path = item.value if isinstance(item, Unread) else item
             yield path.partition("=")[2] if "measure" in key else path
+
+
+def _for_terminal(columns: Mapping[str, AnyArray]) -> Mapping[str, AnyArray]:
+    return {
+        name: np.array([printable(str(cell)) for cell in own], object)
+        if own.dtype == object
+        else own
+        for name, own in columns.items()
+    }
 
 
 @dataclass
@@ -89,7 +101,7 @@ class Outputs:
             print_json(facts | ({"output": self.output} if self.output else {"columns": columns}))
         elif self.output is None:
             with standard_output() as stream:
-                write_csv(stream, columns)
+                write_csv(stream, _for_terminal(columns) if stream.isatty() else columns)
         for line in [] if self.quiet else lines:
             say(line)
 

@@ -28,6 +28,9 @@ def check_writable(path: FilePath) -> None:
     target = Path(path).expanduser()
     if target.is_dir():
         raise InputError(f"cannot write {path}: it is a folder; name a file in it")
+    # A rename needs no right to the file that it replaces, so the mark is honoured here.
+    if target.is_file() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise InputError(f"cannot write {path}: the file is read-only; choose another name")
     folder = target.resolve().parent
     if (target.is_file() or not target.exists()) and not (
         folder.is_dir() and os.access(folder, os.W_OK)

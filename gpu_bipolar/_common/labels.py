@@ -3,11 +3,10 @@
 from collections.abc import Hashable
 
 import numpy as np
+from scipy import sparse
 
-from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.arrays import AnyArray, Floats, Int32s, Integers
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import LabelsLike
-from gpu_bipolar._common.network import to_host
 
 
 def largest_first(labels: Integers) -> Integers:
@@ -20,18 +19,8 @@ def largest_first(labels: Integers) -> Integers:
     return ranks[labels]
 
 
-def encode(name: str, labels: LabelsLike) -> Integers:
-    """Number labels of any type from 0."""
-    if hasattr(labels, "__cuda_array_interface__"):
-        labels = to_host(labels)
-    if isinstance(labels, str) or not hasattr(labels, "__len__"):
-        raise InputError(f"{name} must hold one label for each node, not {labels!r}")
-    values = labels if hasattr(labels, "__array__") else np.fromiter(labels, object, len(labels))
-    values = np.asarray(values)
-    if values.ndim != 1:
-        raise InputError(f"{name} has shape {values.shape}; give one label for each node")
-    if (values != values).any():
-        raise InputError(f"{name} has a label that is NaN; give every node a label")
+def encode(name: str, values: AnyArray) -> Integers:
+    """Number values of any type from 0."""
     if values.dtype != object:
         return np.unique(values, return_inverse=True)[1]
     codes: dict[Hashable, int] = {}
@@ -84,3 +73,11 @@ def renamed(labels: Integers, old: Integers, new: Integers) -> Integers:
     names = np.full(max(old.max(initial=0), labels.max(initial=0)) + 2, len(new))
     np.minimum.at(names, old, new)
     return np.where(names == len(new), -1, names)[labels]
+
+
+def components(size: int, ends: Integers) -> Int32s:
+    """Label the components of a graph given as two rows of ends."""
+    from scipy.sparse.csgraph import connected_components
+
+    links = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(size, size))
+    return connected_components(links, directed=False)[1].astype(np.int32)

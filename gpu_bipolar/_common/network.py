@@ -43,6 +43,9 @@ class Pairs(NamedTuple):
         return summed
 
 
+NO_PAIRS = Pairs(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+
+
 def join_pairs(parts: Sequence[Pairs]) -> Pairs:
     return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 

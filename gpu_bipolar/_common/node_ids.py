@@ -46,3 +46,12 @@ def find(ids: Ids, known: Ids, *, by_spelling: bool) -> Integers:
 
 def examples(ids: AnyArray) -> str:
     return ", ".join(repr(plain(node)) for node in ids[:3]) + (", …" if len(ids) > 3 else "")
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which would move a cursor or break an SVG file."""
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    )

@@ -1,34 +1,17 @@
 """Split communities into their connected parts, on the host."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from cpu_fallback.arrays import Int32s, Integers
 from cpu_fallback.protocol import Backend
-from cpu_fallback.rows import offsets_of, pieces, row_entries
 from cpu_fallback.structures import Level
+from gpu_bipolar._common.labels import components
+from gpu_bipolar._common.links import links_inside
+from gpu_bipolar._dask.backend import ShardedBackend
 
 _SAMPLED = 4  # edges a node
-
-
-def _links_inside(level: Level, labels: Integers, nodes: Integers) -> Iterator[Int32s]:
-    """Yield both ends of the edges from some nodes into their own communities."""
-    for first, last in pieces(offsets_of((level.ends - level.starts)[nodes])):
-        rows = nodes[first:last]
-        owners, positions = row_entries(level.starts[rows], level.ends[rows])
-        targets = level.targets[positions]
-        kept = (targets >= 0) & (labels[rows][owners] == labels.take(targets, mode="clip"))
-        yield np.array([rows[owners[kept]], targets[kept]], np.int32)
-
-
-def components(size: int, ends: Integers) -> Int32s:
-    """Label the components of a graph given as two rows of ends."""
-    from scipy.sparse.csgraph import connected_components
-
-    links = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(size, size))
-    return connected_components(links, directed=False)[1].astype(np.int32)
 
 
 def connected_parts(
@@ -39,6 +22,9 @@ def connected_parts(
     pins = pinned[np.argsort(labels[pinned], kind="stable")]
     chained = labels[pins[1:]] == labels[pins[:-1]]
     parts = components(size, np.array([pins[1:][chained], pins[:-1][chained]]))
+    if isinstance(backend, ShardedBackend):
+        ends = np.concatenate([backend.spanning_links(level, labels) for level in levels], axis=1)
+        return components(size, parts[ends])[parts]
     # A few edges of each node join most of its community. Only the rest need all of theirs.
     fetched = list(map(backend.fetch, levels))
     sampled = [
@@ -49,7 +35,7 @@ def connected_parts(
         main = np.zeros(labels.max() + 1, np.int64)
         np.maximum.at(main, labels, sizes << 32 | parts)
         stray = np.flatnonzero((parts != main[labels].astype(np.int32)) | (sizes == 1))
-        if links := list(_links_inside(level, labels, stray)):
+        if links := list(links_inside(level, labels, stray)):
             parts = components(size, parts[np.concatenate(links, axis=1)])[parts]
     # SciPy numbers components by their first node, so only the gaps need closing.
     return np.unique(parts, return_inverse=True)[1].astype(np.int32)

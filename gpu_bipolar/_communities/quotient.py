@@ -9,8 +9,7 @@ from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import best_of_rows, neighbourhoods, sum_by_pair
 from cpu_fallback.structures import Level
 from gpu_bipolar._aggregation.theta import Problem
-from gpu_bipolar._common.labels import largest_first
-from gpu_bipolar._communities.connected import components
+from gpu_bipolar._common.labels import components, largest_first
 
 
 class Quotient(NamedTuple):

@@ -84,8 +84,8 @@ class Ladder:
 
     def _steadiness(self, coarse: Run, fine: Run) -> float:
         first, second = coarse.labels[self._core], fine.labels[self._core]
-        # Runs that leave all nodes together, or all alone, agree for no good reason.
-        if not self.divides(coarse.labels) or np.bincount(second).max() == 1:
+        # Runs that leave nearly all nodes together, or many alone, agree for no good reason.
+        if not self.divides(coarse.labels) or 3 * (np.bincount(second) == 1).sum() > len(second):
             return 0.0
         return max(adjusted_rand_index(first, second), 0.0)
 

@@ -1,6 +1,7 @@
 """Runs of the driver: from a start, around pinned nodes, and with several seeds."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._common.checkpoint import Stage, fingerprint
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._communities.driver import Driver, Hierarchy, renumber
+from gpu_bipolar._communities.connected import connected_parts
+from gpu_bipolar._communities.driver import Driver, Hierarchy, renumber, score_labels
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,21 @@ def identify(problem: Problem, start: Start | None, nodes: Ids) -> str:
     return fingerprint(nodes, checksum, backend.download(problem.level.masses), *starting)
 
 
+def _in_connected_parts(problem: Problem, start: Start) -> Start:
+    """Part the communities that are in pieces, if that gains: Louvain itself never splits one."""
+    backend, level = problem.backend, problem.level
+    if not level.size:
+        return start
+    whole, count = renumber(np, start.labels, level.size)
+    parts = connected_parts(backend, [level], whole, start.pinned)
+    score = partial(score_labels, backend, level, problem.objective)
+    return (
+        replace(start, labels=parts)
+        if parts.max() >= count and score(parts) > score(whole)
+        else start
+    )
+
+
 def run_once(
     problem: Problem,
     options: Options,
@@ -39,6 +56,8 @@ def run_once(
         report("restarts", f"run {restart + 1} of {options.restarts}", restart, options.restarts)
     backend, level, key = problem.backend, problem.level, derive_key(options.seed, restart)
     driver = Driver(backend, problem.objective, options.method == "leiden", np.empty(0, int), stage)
+    if start is not None and options.method == "louvain":
+        start = _in_connected_parts(problem, start)
     if start is None or not len(start.pinned):
         return driver.optimise(level, key, start.labels if start else None)
     # Nodes pinned together become one node, so no later step can part them.

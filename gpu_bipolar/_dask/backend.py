@@ -154,6 +154,18 @@ class ShardedBackend(NumpyBackend):
         order = np.argsort(rows, kind="stable")
         return level._replace(targets=targets[order], weights=weights[order])
 
+    def spanning_links(self, level: Level, labels: Integers) -> Integers:
+        """Give at most a link a node from each shard, which connect what its edges inside do."""
+        futures = _remote(level.targets).futures
+        return np.concatenate(
+            self._results(futures, shards.spanning_links, *self._about(level), labels), axis=1
+        )
+
+    def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
+        parts = self._results(_remote(matrix.values).futures, shards.rows_of, self._site, nodes)
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        return rows, columns, values
+
     def sweeper(self, level: Level) -> ShardedSweeper:
         moving = self._map(
             _remote(level.targets).futures, MovingShard, *self._about(level), level.masses

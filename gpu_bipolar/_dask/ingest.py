@@ -14,7 +14,7 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._common.machine import Demand, check_node_count, device_bytes
-from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs
 from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
@@ -29,7 +29,6 @@ from gpu_bipolar._io.options import ReadOptions
 
 _BUCKETS = 1 << 14  # ranges of nodes whose edges are counted to balance the shards
 ONE_SHARD_ROWS = 1 << 15  # fewer rows than this are not worth spreading
-_NO_PAIRS = Pairs(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
 
 Piece = tuple[Network, list[str]]  # with the warnings that reading it gave
 
@@ -41,7 +40,7 @@ def _read(part: Any, name: str, options: ReadOptions) -> Piece:
 
 
 def _outline(piece: Piece) -> Piece:
-    return replace(piece[0], _entries=_NO_PAIRS, _ids=piece[0].nodes), piece[1]
+    return replace(piece[0], _entries=NO_PAIRS, _ids=piece[0].nodes), piece[1]
 
 
 def _merge(*pieces: Piece) -> Piece:

@@ -16,6 +16,8 @@ from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import neighbourhoods, offsets_of, row_entries
 from cpu_fallback.structures import Blend, Combined, Csr, Formula, Level, each_array
 from gpu_bipolar._backends.placement import BackendName, Placement
+from gpu_bipolar._common.labels import components
+from gpu_bipolar._common.links import links_inside
 from gpu_bipolar._common.machine import Demand
 from gpu_bipolar._common.network import Pairs, join_pairs, pairs_of, to_host
 from gpu_bipolar._dask.tasks import on_this_worker
@@ -138,6 +140,21 @@ def level_entries(shard: Shard, site: Site, uniform: Int64s | None) -> tuple[Int
     level = backend.fetch(as_level(shard, backend, uniform))
     rows, neighbours, weights, edges = neighbourhoods(level, np.arange(level.size))
     return rows, np.where(edges, neighbours, ~neighbours), weights
+
+
+def spanning_links(shard: Shard, site: Site, uniform: Int64s | None, labels: Integers) -> Integers:
+    backend, nodes = site.open(), np.arange(len(labels))
+    inside = links_inside(backend.fetch(as_level(shard, backend, uniform)), labels, nodes)
+    parts = components(len(labels), np.concatenate(list(inside), axis=1))
+    roots = np.unique(parts, return_index=True)[1][parts]
+    return np.array([nodes, roots], np.int32)[:, roots != nodes]
+
+
+def rows_of(
+    shard: Csr | Combined, site: Site, nodes: Integers
+) -> tuple[Integers, Integers, Floats]:
+    backend = site.open()
+    return backend.rows_of(each_array(backend.upload, as_csr(shard)), nodes)
 
 
 def split_level(level: Level, bounds: Integers) -> list[Pairs]:

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import importlib
 import io
 import lzma
 import re
@@ -11,14 +12,16 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import BinaryIO, Protocol
 
 import pyarrow as pa
 
-from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.errors import InputError, missing_extra, warn
 from gpu_bipolar._common.machine import in_bytes, usable_memory
 
 LONGEST_LINE = 1 << 24
+DEEPEST = 100  # levels of brackets or elements
 _FREE_EXPANSION = 1 << 26  # any file may expand to this much
 _EXPANSION_RATIO = 200
 _BLOCK = 1 << 22
@@ -35,7 +38,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Readable]] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
-_BINARY_STARTS = (*_DECOMPRESSORS, b"PK\x03\x04", b"PAR1", b"ARROW1", b"\x93NUMPY")
+_BINARY_STARTS = (*_DECOMPRESSORS, b"PK\x03\x04", b"PAR1", b"ARROW1", b"\x93NUMPY", b"MATLAB")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -65,8 +68,8 @@ def _drain(name: str, stream: Readable, limit: int) -> bytes:
     """Read a stream of unknown length, giving up early on one without end."""
     content, unbroken = io.BytesIO(), 0
     while block := stream.read(_BLOCK):
-        if not content.tell():  # XML may rightly be one long line
-            has_lines = not block.startswith((*_BINARY_STARTS, b"<"))
+        if not content.tell():  # XML and JSON may rightly be one long line
+            has_lines = not block.startswith((*_BINARY_STARTS, b"<", b"{", b"["))
         unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
         if has_lines and unbroken > LONGEST_LINE:
             raise long_line(name)
@@ -188,3 +191,37 @@ def as_utf8(name: str, content: bytes, encoding: str | None) -> tuple[bytes, str
         )
     # Old DOS tools end a file with Ctrl-Z.
     return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a"), encoding
+
+
+def check_line_lengths(name: str, text: bytes) -> None:
+    start = 0
+    while len(text) - start > LONGEST_LINE:
+        window = start, start + LONGEST_LINE + 1
+        start = text.rfind(b"\n", *window) + 1 or text.rfind(b"\r", *window) + 1
+        if not start:
+            raise long_line(name)
+
+
+def unix_lines(text: bytes) -> bytes:
+    return re.sub(rb"\r\n?", b"\n", text) if b"\r" in text else text
+
+
+def import_parser(module: str, kind: str, package: str | None = None) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise missing_extra(f"reading {kind}", package or module, "formats") from error
+
+
+def invalid(name: str, kind: str, problem: object) -> InputError:
+    return InputError(f"{name} is not valid {kind}: {problem}")
+
+
+def too_deep(name: str) -> InputError:
+    return InputError(f"{name} is nested more than {DEEPEST} levels deep, which is the limit")
+
+
+def count_lines(text: bytes, start: int) -> int:
+    """Count the lines from a position on, blank ones too."""
+    ends = text.count(b"\n", start) or text.count(b"\r", start)
+    return ends + (start < len(text) and text[-1:] not in b"\r\n")

@@ -17,16 +17,18 @@ from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import object_array, plain
 from gpu_bipolar._io.content import read_content
-from gpu_bipolar._io.files import binary_format, read_bytes
-from gpu_bipolar._io.formats.matrix_files import parse_matrix_market, read_array
+from gpu_bipolar._io.files import read_bytes
+from gpu_bipolar._io.formats.matrix_market import parse_matrix_market
+from gpu_bipolar._io.formats.numpy_arrays import read_array
 from gpu_bipolar._io.load import Unread, is_path, load_table, name_of
+from gpu_bipolar._io.objects.frames import table_of
 from gpu_bipolar._io.options import Column, ReadOptions
-from gpu_bipolar._io.tables.frames import table_of
+from gpu_bipolar._io.sniffing import binary_format
 from gpu_bipolar._io.tables.ids import number_ids
-from gpu_bipolar._io.tables.table import Cells, Table, is_text, simplify
-from gpu_bipolar._io.tables.vocabulary import NODE_NAMES
+from gpu_bipolar._io.tables.table import Cells, Table, is_text
+from gpu_bipolar._io.vocabulary import MISSING_WORDS, NODE_NAMES, simplify
 
-_MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "none", "?", ".", "-"])
+_MISSING = pa.array([*MISSING_WORDS, "?", ".", "-"])
 
 
 @dataclass
@@ -167,7 +169,7 @@ def _open(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
         options.allow_only(name, "not a file", [])
         return value.get() if library_of(value) & {"cupy", "cupyx"} else value
     if Path(value).expanduser().is_dir():
-        return load_table(value, options)
+        return load_table(value, options, NODE_NAMES)
     content = read_content(name, os.fsdecode(value))
     if binary_format(name, content) in ("npy", "npz"):
         return read_array(name, content)

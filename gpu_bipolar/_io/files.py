@@ -1,148 +1,153 @@
-"""Tell a file's format from its content, and read it."""
+"""From a file to a table, a list of edges or a network, by its format."""
 
-import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
-from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.network import Network
-from gpu_bipolar._io.content import as_utf8, read_content, zip_members
-from gpu_bipolar._io.formats import graph_files, matrix_files, table_files
-from gpu_bipolar._io.objects import from_matrix
-from gpu_bipolar._io.options import COLUMN_OPTIONS, TEXT_OPTIONS, ReadOptions
-from gpu_bipolar._io.tables.delimited import parse_text
-from gpu_bipolar._io.tables.frames import table_of
+from gpu_bipolar._io.content import as_utf8, read_content
+from gpu_bipolar._io.edge_list import EdgeList
+from gpu_bipolar._io.formats.adjacency import check_not_neighbours, read_adjacency_list, read_uneven
+from gpu_bipolar._io.formats.arrow import read_arrow
+from gpu_bipolar._io.formats.dot import read_dot
+from gpu_bipolar._io.formats.edge_dicts import read_edge_dicts
+from gpu_bipolar._io.formats.excel import workbook_as_text
+from gpu_bipolar._io.formats.gml import read_gml
+from gpu_bipolar._io.formats.matlab import read_mat
+from gpu_bipolar._io.formats.matrix_market import read_matrix_market, size_line
+from gpu_bipolar._io.formats.metis import read_metis
+from gpu_bipolar._io.formats.multinet import read_multinet
+from gpu_bipolar._io.formats.node_link import read_json
+from gpu_bipolar._io.formats.numpy_arrays import read_array
+from gpu_bipolar._io.formats.pajek import read_pajek
+from gpu_bipolar._io.formats.sif import looks_like_sif, read_sif
+from gpu_bipolar._io.formats.ucinet import read_dl
+from gpu_bipolar._io.formats.xml_graphs import read_xml_graph
+from gpu_bipolar._io.objects.frames import table_of
+from gpu_bipolar._io.objects.matrices import matrix_network
+from gpu_bipolar._io.options import COLUMN_OPTIONS, MEANINGS, TEXT_OPTIONS, WHITESPACE, ReadOptions
+from gpu_bipolar._io.sniffing import binary_format, text_format
+from gpu_bipolar._io.tables.delimited import UnevenRows, parse_text
+from gpu_bipolar._io.tables.ragged import split_rows
 from gpu_bipolar._io.tables.table import Table, from_arrow
 
-_UNTYPED = ("auto", "edges", "matrix")  # these say what a table means, not how it is stored
-_COMMENTS = rb"(?:\s*[#%][^\r\n]*+)*+\s*"
-_TEXT_SIGNS = {
-    "mtx": rb"\s*[^\r\n]{0,16}%matrixmarket",
-    "graphml": rb"\s*<.*?<?graphml[\s>]",
-    "gexf": rb"\s*<.*?<?gexf[\s>]",
-    "pajek": _COMMENTS + rb"\*(network|vertices)\s",
-    "gml": _COMMENTS + rb"""((creator|version)\s[^\r\n]*\s*)*graph\s*\[""",
-    "UCINET DL": rb"\s*dl[\s,]+(n|nr|nm|format)\b\s*[=\s]",
-    "JSON": rb"""(?:\s*(?:#|//)[^\r\n]*+)*+\s*(\{\s*"|\[\s*[\[{"])""",
-    "Graphviz DOT": rb"\s*(strict\s+)?(di)?graph\b[^\r\n,]*\s*\{",
-    "XML or HTML": rb"\s*<(\?xml|!doctype|html)",
-    "DIMACS": rb"(c\b[^\r\n]*\s*)*p\s+\w+\s+\d+\s+\d+",
+Opened: TypeAlias = Table | EdgeList | Network
+
+_WEIGHTED = ("weight", "layer")
+# For each format of text: its reader, and the options that apply beside `format` and `encoding`.
+_READERS: dict[str, tuple[Callable[[str, bytes, ReadOptions], Opened], Sequence[str]]] = {
+    "mtx": (read_matrix_market, ()),
+    "graphml": (partial(read_xml_graph, "graphml"), _WEIGHTED),
+    "gexf": (partial(read_xml_graph, "gexf"), _WEIGHTED),
+    "gml": (read_gml, _WEIGHTED),
+    "pajek": (read_pajek, _WEIGHTED),
+    "dl": (read_dl, _WEIGHTED),
+    "dot": (read_dot, _WEIGHTED),
+    "json": (read_json, _WEIGHTED),
+    "metis": (read_metis, _WEIGHTED),
+    "multinet": (read_multinet, _WEIGHTED),
+    "sif": (read_sif, (*_WEIGHTED, "delimiter")),
+    "adjlist": (read_adjacency_list, (*_WEIGHTED, "delimiter")),
+    "edge dicts": (read_edge_dicts, (*_WEIGHTED, "delimiter")),
 }
 
 
-def _unsupported(name: str, kind: str) -> InputError:
-    return InputError(
-        f"{name} is in the {kind} format, which is not supported. Export it as a CSV edge list; "
-        "if it is one already, set `format` (--format edges)"
+def _read_table(name: str, text: bytes, options: ReadOptions, known: Collection[str]) -> Opened:
+    options.allow_only(name, "delimited text", TEXT_OPTIONS)
+    guessing = options.format == "auto" and not (
+        known or options.source or options.target or options.layer
     )
-
-
-def binary_format(name: str, content: bytes) -> str | None:
-    for magic, kind in ((b"PAR1", "parquet"), (b"ARROW1\0", "arrow"), (b"\x93NUMPY", "npy")):
-        if content.startswith(magic):
-            return kind
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise _unsupported(name, "old or encrypted Excel (.xls)")
-    if content[257:262] == b"ustar":
-        raise InputError(f"{name} is a tar archive; unpack it and name the file inside")
-    if not content.startswith(b"PK\x03\x04"):
-        return None
-    members = zip_members(name, content)
-    if "xl/workbook.xml" in members:
-        return "xlsx"
-    if all(member.endswith(".npy") for member in members):
-        return "npz"
-    raise InputError(
-        f"{name} is a zip archive of {', '.join(members[:4])}; unpack it and name one file, "
-        "or save a spreadsheet as .xlsx"
-    )
-
-
-def _is_metis(path: str, text: bytes) -> bool:
-    """Tell a line "n m", followed by n lines of neighbours."""
-    head = re.match(_COMMENTS + rb"(\d{1,12})[ \t]+(\d{1,12})([ \t]+[01]{1,3})?[ \t]*[\r\n]", text)
-    if head is None or re.search(r"\.metis\b", path, re.I):
-        return bool(head)
-    if re.search(r"\.graph\b", path, re.I) is None and len(text) > 1 << 20:
-        return False
-    body = text[head.end() :].strip()
-    nodes, edges = int(head[1]), int(head[2])
-    if len(body.splitlines()) != nodes or nodes < 3:
-        return False
-    named = ".graph" in path.lower()
-    words = body.split()
-    return named or (
-        len(words) == 2 * edges and set(words) == {b"%d" % (n + 1) for n in range(nodes)}
-    )
-
-
-def _text_format(name: str, path: str, text: bytes) -> str:
-    head = text[: 1 << 16]
-    for kind, sign in _TEXT_SIGNS.items():
-        if re.match(sign, head, re.I | re.S):
-            if kind.islower():
-                return kind
-            raise _unsupported(name, kind)
-    if _is_metis(path, text):
-        raise _unsupported(name, "METIS")
-    return "edges"
+    try:
+        with quiet() as doubts:
+            table = parse_text(name, text, options, known)
+    except UnevenRows as fault:
+        try:
+            if known or options.format not in ("auto", "edges"):
+                raise
+            return read_uneven(name, text, options, fault)
+        except UnevenRows:
+            raise InputError(str(fault)) from None
+    if guessing and table.header is None and len(table.columns) == 3 and not table.looks_numeric(2):
+        rows = split_rows(
+            name, text[: text.rfind(b"\n", 0, 1 << 20) + 1], "\t" if b"\t" in text else WHITESPACE
+        )
+        if looks_like_sif(rows.select(rows.widths > 0)):
+            return read_sif(name, text, options)
+    if guessing:
+        check_not_neighbours(table)
+    for doubt in doubts:
+        warn(doubt)
+    return table
 
 
 def _read_text(
     name: str, path: str, content: bytes, options: ReadOptions, known: Collection[str]
-) -> Table | Network:
+) -> Opened:
     text, encoding = as_utf8(name, content, options.encoding)
-    kind = _text_format(name, path, text) if options.format == "auto" else options.format
-    if kind in _UNTYPED:
-        options.allow_only(name, "delimited text", TEXT_OPTIONS)
-        table = parse_text(name, text, options, known)
-        table.details["encoding"] = encoding
-        return table
-    options.allow_only(name, kind, ["format", "encoding", *([] if kind == "mtx" else ["weight"])])
-    if kind == "mtx":
-        return matrix_files.read_matrix_market(name, text)
-    if kind in ("graphml", "gexf"):
-        return graph_files.read_xml(name, text, kind, options.weight)
-    read = graph_files.read_gml if kind == "gml" else graph_files.read_pajek
-    return read(name, text, options.weight)
+    kind: str = options.format
+    if kind == "auto":
+        kind = text_format(name, path, text)
+        # Who names the columns, or wants a table, has seen more than a guess can.
+        guessed = kind in ("sif", "adjlist", "counted edges", "metis")
+        kind = "edges" if guessed and (known or options.source or options.target) else kind
+    elif kind == "two-mode" and text_format(name, path, text) == "mtx":
+        kind = "mtx"
+    if kind == "counted edges" and (sizes := size_line(text)):
+        warn(
+            f"{name}: the first row ({int(sizes[1])} {int(sizes[2])}) counts the nodes and edges, "
+            "and "
+            "was skipped. If it is an edge, set `format` (--format edges)"
+        )
+        text = text[: sizes.start(1)] + text[sizes.end(2) :]
+    if kind in _READERS:
+        read, allowed = _READERS[kind]
+        options.allow_only(name, kind, ["format", "encoding", *allowed])
+        return read(name, text, options)
+    opened = _read_table(name, text, options, known)
+    if isinstance(opened, Table):
+        opened.details["encoding"] = encoding
+    return opened
 
 
-def read_file(
-    name: str, path: str, options: ReadOptions, known: Collection[str] = ()
-) -> Table | Network:
+def read_file(name: str, path: str, options: ReadOptions, known: Collection[str] = ()) -> Opened:
     """Read a file as far as its format alone allows. `known` names columns of a header."""
     folder = Path(path).expanduser()
     if path != "-" and folder.is_dir() and any(folder.rglob("*.parquet")):
         options.allow_only(name, "parquet", COLUMN_OPTIONS)
-        return from_arrow(name, table_files.read_arrow(name, str(folder), "parquet"))
+        return from_arrow(name, read_arrow(name, str(folder), "parquet"))
     return read_bytes(name, path, read_content(name, path), options, known)
 
 
 def read_bytes(
     name: str, path: str, content: bytes, options: ReadOptions, known: Collection[str]
-) -> Table | Network:
+) -> Opened:
     kind = binary_format(name, content)
-    if options.format not in _UNTYPED and (kind or "text") != (
-        options.format if options.format in ("parquet", "arrow", "npy", "npz", "xlsx") else "text"
+    if options.format not in MEANINGS and kind != (
+        None if options.format in _READERS else options.format
     ):
         raise InputError(f"{name} holds {kind or 'text'}, not {options.format}; drop `format`")
     if kind is None:
         return _read_text(name, path, content, options, known)
+    if kind == "mat":
+        options.allow_only(name, kind, ["format", "sheet"])
+        return read_mat(name, content, options)
     if kind == "xlsx":
         options.allow_only(name, kind, [*COLUMN_OPTIONS, "header", "decimal", "sheet"])
-        table = parse_text(name, *table_files.workbook_as_text(name, content, options), known)
+        table = parse_text(name, *workbook_as_text(name, content, options), known)
         del table.details["delimiter"]
     elif kind in ("parquet", "arrow"):
         options.allow_only(name, kind, COLUMN_OPTIONS)
-        table = from_arrow(name, table_files.read_arrow(name, content, kind))
+        table = from_arrow(name, read_arrow(name, content, kind))
     else:
-        array = matrix_files.read_array(name, content)
-        if not (options.format == "edges" and isinstance(array, np.ndarray)):
+        array = read_array(name, content)
+        if not (options.format in ("edges", "bipartite") and isinstance(array, np.ndarray)):
             options.allow_only(name, "a matrix", ["format"])
-            return replace(from_matrix(name, array), details={"format": kind})
+            return replace(matrix_network(name, array, options), details={"format": kind})
         options.allow_only(name, kind, COLUMN_OPTIONS)
         table = table_of(name, array)
     table.details["format"] = kind

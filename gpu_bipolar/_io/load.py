@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,8 +11,10 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.progress import report, timed
-from gpu_bipolar._io import objects
-from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
+from gpu_bipolar._io.edge_list import EdgeList
+from gpu_bipolar._io.objects.graphs import from_graph
+from gpu_bipolar._io.objects.matrices import matrix_network
+from gpu_bipolar._io.options import COLUMN_OPTIONS, MEANINGS, ReadOptions
 
 if TYPE_CHECKING:
     from gpu_bipolar._io.tables.table import Table
@@ -40,8 +42,8 @@ def name_of(value: GraphLike, fallback: str) -> str:
     return fallback
 
 
-def _as_matrix(name: str, value: GraphLike, options: ReadOptions) -> Any | None:
-    if options.format == "edges":
+def _as_matrix(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
+    if options.format in ("edges", "bipartite") or options.layer is not None:
         return None
     if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
         if len(set(map(len, value))) > 1:
@@ -52,39 +54,42 @@ def _as_matrix(name: str, value: GraphLike, options: ReadOptions) -> Any | None:
 
 def _open(
     name: str, value: GraphLike, options: ReadOptions, known: Collection[str] = ()
-) -> "Table | Network":
+) -> "Table | EdgeList | Network":
     if is_path(value):
         from gpu_bipolar._io.files import read_file
 
         report("reading", name)
         return read_file(name, os.fsdecode(value), options, known)
     libraries = library_of(value)
-    if options.format not in ("auto", "edges", "matrix"):
+    if options.format not in MEANINGS:
         raise InputError(f"{name} is not a file, so format {options.format} does not apply")
     if (matrix := _as_matrix(name, value, options)) is not None:
         options.allow_only(name, "a matrix", ["format"])
-        return objects.from_matrix(name, matrix)
+        return matrix_network(name, matrix, options)
     if libraries & {"dask", "dask_expr"}:
         raise InputError(f"{name} is a Dask collection; pass it to `cluster` with a `client`")
     if libraries & {"cupy", "cupyx", "cugraph"}:
-        from gpu_bipolar._io import gpu_objects
+        from gpu_bipolar._io.objects import gpu
 
         options.allow_only(name, "on a GPU", [])
-        return (gpu_objects.from_cugraph if "cugraph" in libraries else gpu_objects.from_cupy)(
-            name, value
-        )
-    if hasattr(value, "is_directed") and libraries & {"networkx", "igraph"}:
-        options.allow_only(name, "a graph object", ["weight"])
-        convert = objects.from_networkx if "networkx" in libraries else objects.from_igraph
-        return convert(name, value, options.weight)
+        return (gpu.from_cugraph if "cugraph" in libraries else gpu.from_cupy)(name, value)
+    if (edges := from_graph(name, value)) is not None:
+        options.allow_only(name, "a graph object", ["weight", "layer"])
+        return edges
     options.allow_only(name, "a table", COLUMN_OPTIONS)
-    if "pandas" in libraries and value.ndim == 2 and options.format != "edges":
-        unnamed = options.format == "auto" and options == ReadOptions()
-        if options.format == "matrix" or (unnamed and objects.is_square_frame(name, value)):
-            return objects.from_square_frame(name, value)
-    from gpu_bipolar._io.tables.frames import table_of
+    from gpu_bipolar._io.objects import frames
 
-    return table_of(name, value)
+    if known:
+        return frames.table_of(name, value)
+    if (
+        "pandas" in libraries
+        and value.ndim == 2
+        and not value.columns.name
+        and (options == ReadOptions() or options.format == "matrix")
+        and frames.is_square_frame(name, value, options)
+    ):
+        return frames.from_square_frame(name, value)
+    return frames.frame_or_rows(name, value)
 
 
 def load_network(
@@ -98,6 +103,8 @@ def load_network(
         opened = _open(name_of(value, fallback_name), value, options)
         if isinstance(opened, Network):
             return opened
+        if isinstance(opened, EdgeList):
+            return opened.network(options.weight)
         from gpu_bipolar._io.tables.edges import network_of
 
         return network_of(opened, options)
@@ -105,6 +112,18 @@ def load_network(
 
 def load_table(value: GraphLike, options: ReadOptions, known: Collection[str] = ()) -> "Table":
     opened = _open(name_of(value, "the table"), value, options, known)
-    if isinstance(opened, Network):
+    if isinstance(opened, Network | EdgeList):
         raise InputError(f"{opened.name} is a graph or a matrix, but a table is needed here")
     return opened
+
+
+def load_layers_of(value: GraphLike, options: ReadOptions) -> tuple[Network, dict[str, Network]]:
+    """Give all edges of a long table or a layered file as one network, and each layer."""
+    opened = _open(name_of(value, "the table"), value, options)
+    if isinstance(opened, Network):
+        raise InputError(f"{opened.name} is a matrix, which has no layers")
+    if isinstance(opened, EdgeList):
+        return opened.layers(options)
+    from gpu_bipolar._io.tables.edges import layers_of
+
+    return layers_of(opened, options)

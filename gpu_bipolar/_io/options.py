@@ -10,7 +10,8 @@ from gpu_bipolar._common.errors import InputError
 
 Format: TypeAlias = Literal[
     "auto", "edges", "matrix", "parquet", "arrow", "mtx", "npz", "npy", "xlsx",
-    "graphml", "gml", "gexf", "pajek",
+    "graphml", "gml", "gexf", "pajek", "two-mode", "bipartite", "adjlist", "metis", "dl", "dot",
+    "json", "sif", "multinet", "mat",
 ]  # fmt: skip
 DecimalMark: TypeAlias = Literal[".", ","]
 Column: TypeAlias = str | int
@@ -20,6 +21,8 @@ _DELIMITER_NAMES = {
     "space": WHITESPACE, "whitespace": WHITESPACE,
 }  # fmt: skip
 
+# These say what a table means, not how it is stored.
+MEANINGS = ("auto", "edges", "bipartite", "matrix", "two-mode")
 COLUMN_OPTIONS = ("format", "source", "target", "weight", "layer")
 TEXT_OPTIONS = (*COLUMN_OPTIONS, "delimiter", "header", "encoding", "decimal")
 
@@ -54,7 +57,7 @@ class ReadOptions(OptionGroup):
     header: bool | None = option(None, "Whether the first row holds column names.")
     encoding: str | None = option(None, "The text encoding, such as cp1251.", _check_encoding)
     decimal: DecimalMark | None = option(None, "The decimal mark.")
-    sheet: str | None = option(None, "The sheet of a workbook.")
+    sheet: str | None = option(None, "The sheet of a workbook, or a variable of a .mat file.")
 
     def for_other_tables(self) -> "ReadOptions":
         """Leave out what picks the columns of edge lists, which is meant for other files."""

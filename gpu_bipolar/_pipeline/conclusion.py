@@ -14,6 +14,7 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.driver import Hierarchy, score_labels
+from gpu_bipolar._communities.faint import attach_faint
 from gpu_bipolar._communities.polish import Polished, Polisher
 from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.resolution import reduce_to, warn_of_count
@@ -89,9 +90,22 @@ def conclude(
         _maps=best.maps[:-1],
         resolution=problem.resolution,
     )
+    if (attached := attach_faint(multiplex, problem, part.labels, pinned)) is not None:
+        part.labels, part._maps = attached, best.maps
+    if (
+        problem.objective_name == "cpm"
+        and not (best.maps or wanted)
+        and problem.resolution > problem.usual_resolution
+        and multiplex.layers[0].largest > 0
+    ):
+        warn(
+            f"every node is alone, as no pair of M exceeds the resolution {problem.resolution:g}, "
+            "which for cpm is a density. Try "
+            f'resolution={problem.usual_resolution:.2g}, the mean density, or "auto"'
+        )
     if options.candidates == "graph":
         _warn_of_ties_across(multiplex, problem, part.labels)
-    if merging := 0 < wanted < best.count(len(nodes)):
+    if merging := 0 < wanted <= part.labels.max(initial=0):
         part.labels = reduce_to(problem, part.labels, wanted, pinned)
     if options.polish:
         with timed("polish"):

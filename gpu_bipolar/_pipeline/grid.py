@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import Int64s
+from cpu_fallback.arrays import Integers
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._association.layers import associate_measures
@@ -16,7 +16,7 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.declaration import describe
 from gpu_bipolar._common.errors import InputError, quiet, warn
-from gpu_bipolar._common.labels import encode, normalised_mutual_information
+from gpu_bipolar._common.labels import normalised_mutual_information
 from gpu_bipolar._common.options import SWEPT, SWEPT_OPERATORS, Options
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.restarts import run_restarts
@@ -25,7 +25,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import conclude
 from gpu_bipolar._pipeline.placing import load_layers, uses_tasks, work_on
-from gpu_bipolar._results.given_labels import place_labels
+from gpu_bipolar._results.given_labels import labels_by_node
 from gpu_bipolar._results.partition import Partition
 
 Row: TypeAlias = dict[str, object]
@@ -34,7 +34,7 @@ Row: TypeAlias = dict[str, object]
 @dataclass(frozen=True)
 class _Grid:
     given: Multiplex
-    truth: tuple[Int64s, Int64s] | None  # positions and their labels
+    truth: Integers | None  # -1 where it is unknown
 
     def _row(self, options: Options, part: Partition) -> Row:
         sizes = np.bincount(part.labels)
@@ -42,8 +42,9 @@ class _Grid:
         row |= {"quality": part.quality, "communities": len(sizes), "largest": sizes.max(initial=0)}
         if part.stability is not None:
             row["stability"] = part.stability.mean() if len(sizes) else 1.0
-        if self.truth:
-            row["nmi"] = normalised_mutual_information(part.labels[self.truth[0]], self.truth[1])
+        if self.truth is not None:
+            known = self.truth >= 0
+            row["nmi"] = normalised_mutual_information(part.labels[known], self.truth[known])
         return row
 
     def _rows(self, cells: Sequence[Options], multiplex: Multiplex) -> list[Row]:
@@ -80,8 +81,7 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     placement, truth = call.placement, arguments["truth"]
     given = load_layers(call)
     given = associate_measures(given, call.sources, call.shapley, placement, call.open_checkpoint())
-    known = None if truth is None else place_labels("truth", truth, given)
-    grid = _Grid(given, known and (known[0], encode("truth", known[1])))
+    grid = _Grid(given, None if truth is None else labels_by_node("truth", truth, given))
     with quiet() as messages:
         if uses_tasks(given, placement):
             batches = batches_for(placement.client, cells)

@@ -1,26 +1,65 @@
 """From `initial` and `fixed` to where the driver starts."""
 
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from itertools import compress, islice
+from typing import cast
+
 import numpy as np
 
 from cpu_fallback.arrays import Integers
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import LabelsLike
-from gpu_bipolar._common.labels import encode
+from gpu_bipolar._common.foreign import LabelsLike, library_of
 from gpu_bipolar._common.node_ids import examples, object_array
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._inputs.multiplex import Multiplex
-from gpu_bipolar._results.given_labels import labels_with_ids, place_labels, positions_of
+from gpu_bipolar._io.load import is_path
+from gpu_bipolar._results.given_labels import (
+    labels_by_node,
+    place_labels,
+    positions_of,
+    read_labels,
+)
+from gpu_bipolar._results.record import Record
 
 
-def _pinned_in_place(fixed: LabelsLike, multiplex: Multiplex) -> Integers:
-    if isinstance(fixed, str) or not hasattr(fixed, "__len__"):
+def _is_mask(flags: Iterable[object]) -> bool:
+    first = list(islice(flags, 2))
+    return bool(first) and all(isinstance(flag, bool | np.bool_) for flag in first)
+
+
+def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) -> Integers | None:
+    """Give the positions that a mask or a list of nodes marks; None if `fixed` names groups."""
+    clustered = library_of(fixed) & {"igraph", "networkit", "cdlib"}
+    if is_path(fixed) or isinstance(fixed, Record) or hasattr(fixed, "columns") or clustered:
+        return None
+    if hasattr(fixed, "keys") and hasattr(fixed, "items"):
+        flags = [flag for _, flag in fixed.items()]
+        if not (has_initial and all(isinstance(flag, bool | np.bool_) for flag in flags)):
+            return None
+        marked = object_array(list(compress(fixed.keys(), flags)))
+        return positions_of("fixed", marked, False, multiplex, strict=True)
+    if not isinstance(fixed, Collection):
         raise InputError(f"fixed must be a dict, a list of nodes or a mask, not {fixed!r}")
-    if len(fixed) and all(isinstance(item, bool | np.bool_) for item in list(fixed)[:2]):
-        if len(fixed) != len(multiplex.nodes):
-            raise InputError(f"fixed has {len(fixed):,} flags for {len(multiplex.nodes):,} nodes")
-        return np.flatnonzero(fixed)
-    ids = object_array(fixed.tolist() if hasattr(fixed, "tolist") else list(fixed))
-    return positions_of("fixed", ids, False, multiplex, strict=True)
+    fixed = cast(LabelsLike, fixed)
+    items = next(
+        (
+            getattr(fixed, way)()
+            for way in ("tolist", "to_list", "to_pylist")
+            if hasattr(fixed, way)
+        ),
+        None,
+    ) or list(fixed)
+    if _is_mask(items):
+        if len(items) != len(multiplex.nodes):
+            raise InputError(f"fixed has {len(items):,} flags for {len(multiplex.nodes):,} nodes")
+        return np.flatnonzero(items)
+    if any(item is None or item != item for item in items if not isinstance(item, np.ndarray)):
+        return None
+    if any(isinstance(item, Collection) and not isinstance(item, str) for item in items):
+        hashable = all(isinstance(item, Hashable) for item in items)
+        if not (hashable and set(items) <= set(multiplex.nodes.tolist())):  # nodes may be tuples
+            return None
+    return positions_of("fixed", object_array(items), False, multiplex, strict=True)
 
 
 def make_start(initial: LabelsLike, fixed: LabelsLike, multiplex: Multiplex) -> Start | None:
@@ -28,20 +67,24 @@ def make_start(initial: LabelsLike, fixed: LabelsLike, multiplex: Multiplex) -> 
         return None
     size = len(multiplex.nodes)
     labels = np.arange(size)
-    labelled = pinned = np.empty(0, np.int64)
+    pinned: Integers | None = np.empty(0, np.int64)
     if initial is not None:
-        labelled, given = place_labels("initial", initial, multiplex)
-        labels[labelled] = size + encode("initial", given)
-    if fixed is not None and labels_with_ids("fixed", fixed):
-        pinned, given = place_labels("fixed", fixed, multiplex, strict=True)
-        labels[pinned] = 2 * size + encode("fixed", given)
-    elif fixed is not None:
-        pinned = _pinned_in_place(fixed, multiplex)
-        if len(loose := np.setdiff1d(pinned, labelled)):
-            raise InputError(
-                f"fixed pins nodes that `initial` lacks ({examples(multiplex.nodes[loose])}); "
-                "give `initial`, or give fixed as a dict from node to group"
-            )
+        codes = labels_by_node("initial", initial, multiplex)
+        labels = np.where(codes < 0, labels, size + codes)
+    if fixed is not None:
+        fixed = list(fixed) if isinstance(fixed, Iterator) else fixed
+        pinned = _listed_nodes(fixed, multiplex, initial is not None)
+    if pinned is None:
+        codes = place_labels(
+            "fixed", read_labels("fixed", fixed, multiplex.nodes), multiplex, strict=True
+        )
+        pinned = np.flatnonzero(codes >= 0)
+        labels[pinned] = labels.max(initial=0) + 1 + codes[pinned]
+    elif len(loose := pinned[labels[pinned] < size]):
+        raise InputError(
+            f"fixed pins nodes that `initial` lacks ({examples(multiplex.nodes[loose])}); "
+            "give `initial`, or give fixed as a dict from node to group"
+        )
     # By first node, so that the names of the labels cannot matter.
     _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
     return Start(first[codes].astype(np.int32), np.unique(pinned))

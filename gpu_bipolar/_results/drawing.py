@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from cpu_fallback.arrays import Floats, Integers
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import pairs_of
+from gpu_bipolar._common.node_ids import printable
 from gpu_bipolar._results.figures import panels
 from gpu_bipolar._results.matrices import symmetric_layers
 from gpu_bipolar._results.record import Record
@@ -89,7 +90,8 @@ def draw_network(part: Record) -> "Figure":
     for node, point, away in zip(part.nodes, points, outward, strict=True):
         if len(points) <= _MOST_NAMED:
             axis.annotate(
-                str(node)[:24], point, (12 * away.real, 14 * away.imag), textcoords="offset points",
+                printable(str(node)[:24]), point,
+                (12 * away.real, 14 * away.imag), textcoords="offset points",
                 ha="left" if away.real > 0.3 else "right" if away.real < -0.3 else "center",
                 va="center", fontsize=8, parse_math=False,
                 bbox={"facecolor": "white", "alpha": 0.75, "pad": 0.5, "linewidth": 0},

@@ -1,37 +1,194 @@
-"""Labels that the user gives for some or all nodes: warm starts, pins and ground truth."""
+"""The one reader of labels that users give: warm starts, pins, ground truth and scores."""
 
-from collections.abc import Mapping, Set
+from collections.abc import (
+    Collection,
+    Hashable,
+    ItemsView,
+    Iterator,
+    Mapping,
+    Sequence,
+    Set,
+    ValuesView,
+)
+from typing import NamedTuple
 
 import numpy as np
 
 from cpu_fallback.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.foreign import LabelsLike
+from gpu_bipolar._common.foreign import LabelsLike, library_of
 from gpu_bipolar._common.labels import encode
-from gpu_bipolar._common.node_ids import examples, find, object_array
+from gpu_bipolar._common.node_ids import examples, find, object_array, plain
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._io.load import is_path
+from gpu_bipolar._io.objects.graphs import igraph_ids
+from gpu_bipolar._io.vocabulary import LABEL_NAMES, NODE_NAMES, simplify
 from gpu_bipolar._results.record import Record
 
 
-def labels_with_ids(name: str, given: LabelsLike) -> tuple[Ids, Ids, bool] | None:
-    """Give ids, labels and whether the ids came from text, if the labels carry ids."""
-    if is_path(given):
-        from gpu_bipolar._results.loading import load_partition
+class GivenLabels(NamedTuple):
+    ids: Ids | None  # None if they follow the order of the nodes
+    codes: Integers  # from 0; -1 for a node without a label
+    from_text: bool = False
+    ordered: bool = True  # false for a list of communities
 
-        saved = load_partition(given, Record)
-        return saved.nodes, saved.labels, True
-    if isinstance(given, Record):
-        return given.nodes, given.labels, False
-    if isinstance(given, Mapping) or (hasattr(given, "items") and hasattr(given, "index")):
-        items = list(given.items())
-        return object_array([id_ for id_, _ in items]), object_array([at for _, at in items]), False
-    if isinstance(given, list | tuple) and given and all(isinstance(s, Set) for s in given):
-        ids = object_array([node for group in given for node in group])
-        if len(set(ids.tolist())) < len(ids):
-            raise InputError(f"{name} has a node in two sets; communities may not overlap")
-        return ids, np.repeat(np.arange(len(given)), list(map(len, given))), False
+
+def _is_missing(label: object) -> bool:
+    return (
+        label is None
+        or type(label).__name__ in ("NAType", "NaTType")
+        or (isinstance(label, float | np.floating) and label != label)
+    )
+
+
+def _on_host(values: LabelsLike) -> LabelsLike:
+    libraries = library_of(values)
+    if "cudf" in libraries:
+        return values.to_pandas()
+    return values.get() if "cupy" in libraries else values
+
+
+def _codes(name: str, labels: LabelsLike) -> Integers:
+    if isinstance(labels, str) or not hasattr(labels, "__len__"):
+        raise InputError(f"{name} must hold one label for each node, not {labels!r}")
+    values = (
+        np.asarray(labels)
+        if hasattr(labels, "__array__")
+        else np.fromiter(labels, object, len(labels))
+    )
+    if values.ndim != 1:
+        raise InputError(f"{name} has shape {values.shape}; give one label for each node")
+    missing = (
+        np.fromiter(map(_is_missing, values), bool, len(values))
+        if values.dtype == object
+        else values != values
+    )
+    if np.ma.isMaskedArray(labels):
+        missing |= np.ma.getmaskarray(labels)
+    codes = np.full(len(values), -1)
+    codes[~missing] = encode(name, values[~missing])
+    return codes
+
+
+def _keyed(name: str, ids: Sequence[object], labels: LabelsLike) -> GivenLabels:
+    nodes = object_array(list(map(plain, ids)))
+    if len(repeated := nodes[np.bincount(own := encode(name, nodes))[own] > 1]):
+        raise InputError(
+            f"{name} has the node {examples(repeated[:1])} twice; communities may not overlap"
+        )
+    return GivenLabels(nodes, _codes(name, labels))
+
+
+def _from_groups(name: str, groups: Sequence[Collection[object]]) -> GivenLabels:
+    members = [node for group in groups for node in group]
+    return _keyed(
+        name, members, np.repeat(np.arange(len(groups)), list(map(len, groups)))
+    )._replace(ordered=False)
+
+
+def _from_rows(name: str, rows: Sequence[LabelsLike], nodes: Ids | None) -> GivenLabels:
+    """Tell communities from (node, label) pairs, and both from labels that are tuples."""
+    cells = [plain(cell) for row in rows for cell in row]
+    if not all(isinstance(cell, Hashable) for cell in cells):
+        raise InputError(f"{name} must hold hashable nodes and labels, such as numbers or text")
+    known = set(cells if nodes is None else nodes.tolist())
+    spelled = set(map(str, known))
+    among = [cell in known or str(cell) in spelled for cell in cells]
+    as_groups = len(set(cells)) == len(cells) and all(among)
+    as_pairs = (
+        all(len(row) == 2 for row in rows) and len(set(cells[::2])) == len(rows) and any(among[::2])
+    )
+    if as_pairs and as_groups and len(cells) < len(known):
+        raise InputError(
+            f"{name} could be communities of two nodes, or pairs of a node and its label, as in "
+            f"{rows[0]!r}. Give sets for the first, or a dict for the second"
+        )
+    if as_pairs and not as_groups:
+        return _keyed(name, cells[::2], cells[1::2])
+    tuples = all(isinstance(row, tuple) for row in rows) and (
+        nodes is None or len(rows) == len(nodes)
+    )
+    return (
+        GivenLabels(None, _codes(name, rows))
+        if tuples and not as_groups
+        else _from_groups(name, rows)
+    )
+
+
+def _from_table(name: str, given: LabelsLike) -> GivenLabels:
+    from gpu_bipolar._io.objects.frames import table_of
+    from gpu_bipolar._results.loading import label_columns
+
+    table = table_of(name, given)
+    names = set(map(simplify, table.header or []))
+    if "pandas" in library_of(given) and (
+        len(table.columns) == 1
+        or (names & set(LABEL_NAMES) and not names & set(NODE_NAMES) and given.index.name)
+    ):
+        column = next((c for c in given.columns if simplify(c) in LABEL_NAMES), given.columns[0])
+        return read_labels(name, given[column])
+    ids, labels = (
+        c.tolist() if isinstance(c, np.ndarray) else c.to_pylist()
+        for c in map(table.columns.__getitem__, label_columns(table))
+    )
+    return _keyed(name, ids, labels)
+
+
+def _from_library(name: str, given: LabelsLike) -> GivenLabels | None:
+    """Read the results of igraph, leidenalg, NetworKit and CDlib."""
+    libraries = library_of(given)
+    if "igraph" in libraries and hasattr(given, "as_clustering"):
+        given = given.as_clustering()
+    if "igraph" in libraries and hasattr(given, "membership"):
+        if not hasattr(given, "graph"):
+            return GivenLabels(None, _codes(name, given.membership))
+        if hasattr(given, "cluster_graph"):
+            named = {"name", "_nx_name"} & set(given.graph.vertex_attributes())
+            return GivenLabels(
+                igraph_ids(name, given.graph) if named else None, _codes(name, given.membership)
+            )
+    if "networkit" in libraries and hasattr(given, "getVector"):
+        vector = np.array(given.getVector(), np.uint64)
+        if (present := vector != np.iinfo(np.uint64).max).all():
+            return GivenLabels(None, _codes(name, vector))
+        return GivenLabels(np.flatnonzero(present), _codes(name, vector[present]))
+    if "cdlib" in libraries and hasattr(given, "communities"):
+        return _from_groups(name, given.communities)
     return None
+
+
+def read_labels(name: str, given: LabelsLike, nodes: Ids | None = None) -> GivenLabels:
+    """Read labels in any form. `nodes`, if known, tell some forms apart."""
+    if is_path(given):
+        from gpu_bipolar._results.loading import load_labels
+
+        return GivenLabels(*load_labels(given), from_text=True)
+    if isinstance(given, Record):
+        return GivenLabels(given.nodes, given.labels)
+    if (found := _from_library(name, given := _on_host(given))) is not None:
+        return found
+    libraries = library_of(given)
+    if libraries & {"pandas", "polars", "pyarrow"} and hasattr(given, "columns"):
+        return _from_table(name, given)
+    if isinstance(given, Mapping) or ("pandas" in libraries and hasattr(given, "items")):
+        ids, labels = list(given.keys()), [label for _, label in given.items()]
+        if labels and all(isinstance(own, list | set | np.ndarray) for own in labels):
+            return _from_groups(name, labels)  # from each label to its nodes
+        return _keyed(name, ids, labels)
+    if isinstance(given, ItemsView | zip | enumerate) or type(given).__name__ == "NodeDataView":
+        pairs = list(given)
+        return _keyed(name, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
+    if isinstance(given, Iterator | Set | ValuesView):
+        given = list(given)
+    if isinstance(given, list | tuple) and given:
+        if all(isinstance(group, Set | range) for group in given):
+            return _from_groups(name, given)
+        if all(
+            isinstance(row, list | tuple) or (isinstance(row, np.ndarray) and row.ndim == 1)
+            for row in given
+        ):
+            return _from_rows(name, given, nodes)
+    return GivenLabels(None, _codes(name, given))
 
 
 def positions_of(
@@ -47,27 +204,25 @@ def positions_of(
 
 
 def place_labels(
-    name: str, given: LabelsLike, multiplex: Multiplex, *, strict: bool = False
-) -> tuple[Integers, Ids]:
-    """Give the positions of the labelled nodes, and their labels as given."""
+    name: str, given: GivenLabels, multiplex: Multiplex, *, strict: bool = False
+) -> Integers:
+    """Give a code for each node, or -1 for one without a label."""
     size = len(multiplex.nodes)
-    if keyed := labels_with_ids(name, given):
-        positions = positions_of(name, keyed[0], keyed[2], multiplex, strict=strict)
-        return positions[positions >= 0], keyed[1][positions >= 0]
-    if len(codes := encode(name, given)) != size:
-        raise InputError(
-            f"{name} has {len(codes):,} labels for {size:,} nodes; give one for each, in the "
-            "order of the nodes, or a dict from node to label"
-        )
-    return np.arange(size), codes
-
-
-def label_every_node(name: str, given: LabelsLike, multiplex: Multiplex) -> Integers:
-    positions, labels = place_labels(name, given, multiplex)
-    codes = np.full(len(multiplex.nodes), -1)
-    codes[positions] = encode(name, labels)
-    if len(lacking := multiplex.nodes[codes < 0]):
-        raise InputError(
-            f"{name} lacks {len(lacking):,} nodes ({examples(lacking)}); label them all"
-        )
+    if given.ids is None:
+        if len(given.codes) != size:
+            raise InputError(
+                f"{name} has {len(given.codes):,} labels for {size:,} nodes; give one for each, in "
+                "the "
+                "order of the nodes, or a dict from node to label"
+            )
+        return given.codes
+    positions, codes = (
+        positions_of(name, given.ids, given.from_text, multiplex, strict=strict),
+        np.full(size, -1),
+    )
+    codes[positions[positions >= 0]] = given.codes[positions >= 0]
     return codes
+
+
+def labels_by_node(name: str, given: LabelsLike, multiplex: Multiplex) -> Integers:
+    return place_labels(name, read_labels(name, given, multiplex.nodes), multiplex)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cpu_fallback.arrays import Floats
 from gpu_bipolar._common.errors import InputError, check_choice
+from gpu_bipolar._common.node_ids import printable
 from gpu_bipolar._common.options import SWEPT
 from gpu_bipolar._results.figures import panels
 
@@ -28,7 +29,9 @@ def heat_map(
 ) -> "AxesImage":
     image = axis.imshow(cells, "viridis", vmin=low, vmax=high, aspect="auto")
     for set_ticks, ticks in ((axis.set_xticks, columns), (axis.set_yticks, rows)):
-        labels = [f"{tick:g}" if isinstance(tick, float) else str(tick) for tick in ticks]
+        labels = [
+            f"{tick:g}" if isinstance(tick, float) else printable(str(tick)) for tick in ticks
+        ]
         set_ticks(range(len(labels)), labels, parse_math=False)
     for row, column in np.argwhere(~np.isnan(cells)) if cells.size <= 150 else []:
         value = cells[row, column]
@@ -62,7 +65,9 @@ def draw_sweep(table: "pa.Table", value: str | None) -> "Figure":
     figure, axes = panels(len(settings), 4.2, 3.4, across=3)
     for axis, setting, own in zip(axes, settings, cells, strict=True):
         image = heat_map(axis, own, ticks[across], ticks[down], np.nanmin(cells), np.nanmax(cells))
-        title = "\n".join(f"{name} = {tick}" for name, tick in zip(outer, setting, strict=True))
+        title = "\n".join(
+            printable(f"{name} = {tick}") for name, tick in zip(outer, setting, strict=True)
+        )
         axis.set(xlabel=across, ylabel=down)
         axis.set_title(title, fontsize=9, parse_math=False)
     figure.colorbar(image, ax=axes, label=value)

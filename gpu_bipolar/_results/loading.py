@@ -13,24 +13,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from cpu_fallback.arrays import Ids
-from gpu_bipolar._common.errors import InputError
+from cpu_fallback.arrays import Ids, Integers
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.labels import encode, largest_first
-from gpu_bipolar._common.node_ids import object_array, plain
+from gpu_bipolar._common.node_ids import examples, object_array, plain
 from gpu_bipolar._io.content import as_utf8, read_content
-from gpu_bipolar._io.files import binary_format, read_bytes
-from gpu_bipolar._io.formats.table_files import read_arrow
+from gpu_bipolar._io.files import read_bytes
+from gpu_bipolar._io.formats.arrow import read_arrow
+from gpu_bipolar._io.formats.node_link import as_node
 from gpu_bipolar._io.load import name_of
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.sniffing import binary_format
 from gpu_bipolar._io.tables.ids import number_ids, typed_ids
-from gpu_bipolar._io.tables.table import Table, is_text, simplify
+from gpu_bipolar._io.tables.ragged import is_number
+from gpu_bipolar._io.tables.table import Table, is_text
+from gpu_bipolar._io.vocabulary import LABEL_NAMES, MISSING_WORDS, NODE_NAMES, simplify
 from gpu_bipolar._results.csv_output import unguard
 from gpu_bipolar._results.record import RUNNERS_UP, Record
 from gpu_bipolar._results.saving import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
 
-_NODE_NAMES = ("node", "id", "name", "vertex")
-_LABEL_NAMES = ("community", "label", "group", "cluster", "class", "partition", "modularityclass")
 _OUR_CSV = rb"node([,\t])community(\1(level_\d+|confidence|stability))*\n"
 _RECORDED = ("objective", "backend", "options", "notes", "strengths")
 _GRAPHML = "{http://graphml.graphdrawing.org/xmlns}"
@@ -39,13 +41,9 @@ Columns = dict[str, Any]
 Loaded = TypeVar("Loaded", bound=Record)
 
 
-def _tuples(node: object) -> object:
-    return tuple(map(_tuples, node)) if isinstance(node, list) else node
-
-
 def _nodes(cells: list[Any], kind: str) -> Ids:
-    convert: Any = {"integer": int, "text": str, "json": lambda cell: _tuples(json.loads(cell))}
-    return object_array(list(map(convert.get(kind, _tuples), cells)))
+    convert: Any = {"integer": int, "text": str, "json": lambda cell: as_node(json.loads(cell))}
+    return object_array(list(map(convert.get(kind, as_node), cells)))
 
 
 def _from_graphml(content: bytes) -> tuple[Columns, dict[str, Any]]:
@@ -86,21 +84,51 @@ def _from_our_csv(content: bytes, delimiter: str) -> Columns:
     return columns | {"node": typed_ids(unguard(table["node"].combine_chunks()))}
 
 
-def _from_any_table(name: str, path: str, content: bytes) -> Columns:
-    table = read_bytes(name, path, content, ReadOptions(), (*_NODE_NAMES, *_LABEL_NAMES))
-    if not isinstance(table, Table) or len(table.columns) < 2:
-        raise InputError(f"{name} must have a column of nodes and a column of labels")
+def label_columns(table: Table) -> tuple[int, int]:
+    """Find the column of nodes and the column of labels."""
+    if len(table.columns) < 2:
+        raise InputError(f"{table.name} must have a column of nodes and a column of labels")
     names = list(map(simplify, table.header or []))
-    node = next((names.index(known) for known in _NODE_NAMES if known in names), 0)
-    label = next((names.index(known) for known in _LABEL_NAMES if known in names), int(node == 0))
+    label = next((names.index(known) for known in LABEL_NAMES if known in names), None)
+    node = next((names.index(known) for known in NODE_NAMES if known in names), int(label == 0))
+    others = [at for at in range(len(table.columns)) if at != node and names[at : at + 1] != [""]]
+    if label is None and len(others) > 1:
+        warn(
+            f"{table.name}: column {table.title(others[0])} was taken as the labels; name another "
+            "community to use it"
+        )
+    return node, label if label is not None else (others or [int(node == 0)])[0]
+
+
+def _label_codes(table: Table, at: int) -> Integers:
+    """Number a column of labels, with -1 for a blank. NA is one only among numbers."""
+    cells = table.columns[at]
+    blank = cells.is_null(nan_is_null=True)
+    if is_text(cells):
+        marked = pc.is_in(pc.utf8_lower(cells.fill_null("")), pa.array(MISSING_WORDS))
+        if is_number(cells.filter(pc.invert(marked)).combine_chunks()).all():
+            blank = marked
+        elif len(words := cells.filter(marked).drop_null()):
+            warn(
+                f"{table.name}: {words[0].as_py()!r} was taken as a label; leave the cell empty "
+                "for none"
+            )
+    codes, present = np.full(table.length, -1), pc.invert(blank)
+    known = replace(table, columns=[cells.filter(present)], header=None)
+    codes[present.to_numpy()] = number_ids(known, [0])[1][0]
+    return codes
+
+
+def _from_any_table(name: str, path: str, content: bytes) -> Columns:
+    table = read_bytes(name, path, content, ReadOptions(), (*NODE_NAMES, *LABEL_NAMES))
+    if not isinstance(table, Table):
+        raise InputError(f"{name} must have a column of nodes and a column of labels")
+    node, label = label_columns(table)
     if is_text(table.columns[node]):
         cells = [unguard(c) if at == node else c for at, c in enumerate(table.columns)]
         table = replace(table, columns=cells)
-    columns = {}
-    for key, at in (("node", node), ("community", label)):
-        distinct, (codes,) = number_ids(table, [at])
-        columns[key] = distinct[codes]
-    return columns
+    distinct, (codes,) = number_ids(table, [node])
+    return {"node": distinct[codes], "community": _label_codes(table, label)}
 
 
 def _parse(name: str, path: str, content: bytes) -> tuple[Columns, dict[str, Any] | None]:
@@ -127,7 +155,9 @@ def _restore(
     name: str, columns: Columns, metadata: dict[str, Any] | None, kind: type[Loaded]
 ) -> Loaded:
     if metadata is None:
-        part = kind(largest_first(encode(name, columns["community"])), columns["node"])
+        codes = np.array(columns["community"], np.int64)
+        codes[codes >= 0] = largest_first(codes[codes >= 0])
+        part = kind(codes, columns["node"])
     elif metadata.get("format") != FORMAT_NAME:
         raise InputError(f"{name} is not a saved result; give a table of nodes and labels")
     elif metadata["format_version"] > FORMAT_VERSION:
@@ -163,12 +193,29 @@ def _restore(
     return part
 
 
-def load_partition(path: FilePath, kind: type[Loaded]) -> Loaded:
+def _load(path: FilePath, kind: type[Loaded]) -> Loaded:
     name, location = name_of(path, ""), os.fsdecode(path)
     content = read_content(name, location)
     try:
         return _restore(name, *_parse(name, location, content), kind)
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, ElementTree.ParseError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError, ElementTree.ParseError) as error:
         raise InputError(f"{name} is damaged ({error!r}); save the result again") from error
+
+
+def load_labels(path: FilePath) -> tuple[Ids, Integers]:
+    """Give the nodes of a file and their communities, with -1 where it leaves one blank."""
+    saved = _load(path, Record)
+    return saved.nodes, saved.labels
+
+
+def load_partition(path: FilePath, kind: type[Loaded]) -> Loaded:
+    part = _load(path, kind)
+    if (labelled := part.labels >= 0).all():
+        return part
+    warn(
+        f"{name_of(path, '')}: the nodes {examples(part.nodes[~labelled])} have no label, and were "
+        "left out"
+    )
+    return kind(part.labels[labelled], part.nodes[labelled])

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cpu_fallback.arrays import ArrayModule, Bools, Element, Floats, Int32s, Integers
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.protocol import Backend, Drawer
+from cpu_fallback.rows import row_entries
 from cpu_fallback.structures import (
     CLASSES,
     Blend,
@@ -68,6 +69,16 @@ class CudaBackend:
 
     def fetch(self, level: Level) -> Level:
         return each_array(self.download, level)
+
+    def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
+        offsets = self.download(matrix.offsets)
+        owners, positions = row_entries(offsets[nodes], offsets[nodes + 1])
+        wanted = self.upload(positions)
+        return (
+            nodes[owners],
+            self.download(matrix.indices[wanted]),
+            self.download(matrix.values[wanted]),
+        )
 
     def _host_backend(self, entries: int) -> Backend:
         return self._held.enter_context(closing(self._host(entries)))

@@ -28,7 +28,7 @@ _NUMBER = ("weight", "value", "density", "mass")
 
 
 def _column(table: "tables.Table", names: tuple[str, ...]) -> int | None:
-    from gpu_bipolar._io.tables.table import simplify
+    from gpu_bipolar._io.vocabulary import simplify
 
     header = list(map(simplify, table.header or []))
     return next((header.index(name) for name in names if name in header), None)

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -379,3 +380,35 @@ def test_detect_from_flags_and_from_a_job_file(cli, write, tmp_path):
         assert cli(f"cluster edges.csv {more}").out == ANSWER
     assert '"auto", not' in cli("cluster edges.csv --resolution best", 2).err
     assert "needs --polish" in cli("cluster edges.csv --memberships m.csv", 2).err
+
+
+def test_files_that_must_not_be_replaced(cli, write):
+    write(ANSWER, "start.csv")
+    assert "is an input" in cli("cluster edges.csv --initial start.csv -o start.csv", 2).err
+    (locked := write("keep", "locked.csv")).chmod(0o444)
+    assert "read-only" in cli("cluster edges.csv -o locked.csv", 2).err
+    assert locked.read_text() == "keep"
+
+
+def test_control_characters_in_names(cli, write, tmp_path):
+    write("a\x1b[2J,b\x07\nb\x07,c\n", "odd.csv")
+    assert "a\x1b[2J" in cli("cluster odd.csv --plot odd.svg").out
+    assert ElementTree.parse(tmp_path / "odd.svg").getroot().tag.endswith("svg")
+    write("a,b,\x1b[2J,d\na,b\nb,c\nc,d\n", "bad.csv")
+    assert "\x1b" not in cli("cluster bad.csv --no-header", 2).err
+    ours, terminal = pty.openpty()
+    subprocess.run(
+        [sys.executable, "-m", "gpu_bipolar", "cluster", "odd.csv"], stdout=terminal, check=True
+    )
+    assert rb"a\x1b[2J,0" in os.read(ours, 1000)
+
+
+def test_a_note_is_said_once_for_all_its_files(cli):
+    assert (
+        "edges.csv, likes.csv: one-way pairs" in cli("cluster edges.csv --positive likes.csv").err
+    )
+
+
+def test_a_deeply_nested_job_file(cli, write):
+    write("graph = " + "[" * 5000, "job.toml")
+    assert "nested" in cli("run job.toml", 2).err

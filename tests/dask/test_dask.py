@@ -208,3 +208,15 @@ def test_a_chosen_resolution_in_tasks_and_in_shards(cluster):
     assert_same_result(
         gb.cluster(sharded_rows, client=client, **options), gb.cluster(rows, **options)
     )
+
+
+def test_starts_in_pieces_and_faint_edges_in_shards(cluster, monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 1)
+    rows = [(a + n, b + n, 1.0) for n in (0, 3, 6) for a, b in ((0, 1), (1, 2), (0, 2))]
+    frame = pd.DataFrame(
+        [*rows, (9, 0, 1e-60), (9, 8, 1e-50)], columns=["source", "target", "weight"]
+    )
+    start = dict.fromkeys(range(9), "all")
+    part = gb.cluster(dd.from_pandas(frame, 2), initial=start, client=scaled(cluster, 2))
+    assert part.communities() == [{6, 7, 8, 9}, {0, 1, 2}, {3, 4, 5}]
+    assert_same_result(part, gb.cluster(frame, initial=start))

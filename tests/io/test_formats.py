@@ -51,6 +51,7 @@ def test_objects_as_graph_and_as_source(form):
     assert_same_result(gb.cluster(TRIANGLES, [OBJECTS[form]]), gb.cluster(TRIANGLES, [TRIANGLES]))
 
 
+@pytest.mark.filterwarnings("ignore:the sources tie 1 nodes")
 def test_graph_objects_keep_their_nodes():
     graph = nx.MultiGraph([((1, 1), "b"), ("b", (1, 1))])
     graph.add_node(frozenset())
@@ -262,16 +263,11 @@ def test_cudf_and_cugraph(cudf):
         ("formats/lesmis.graphml", 77, 254),
         ("formats/staticTest.gexf", 306, 2_148),
         ("formats/zachary.net", 34, 78),
+        ("formats/karate.graph", 34, 78),
     ],
 )
 def test_public_files(data, name, nodes, pairs):
     assert _counts(gb.read(data / name)) == {"nodes": nodes, "pairs": pairs}
-
-
-@pytest.mark.parametrize(("name", "kind"), [("karate.graph", "METIS"), ("Zachary.DAT", "UCINET")])
-def test_public_files_that_are_refused(data, name, kind):
-    with pytest.raises(gb.InputError, match=kind):
-        gb.read(data / "formats" / name)
 
 
 @pytest.mark.parametrize(
@@ -284,6 +280,14 @@ def test_known_groups_are_found(data, name, nodes, least):
         parts = [gb.cluster(folder / "graph.tsv", *sources, seed=seed) for seed in range(10)]
     assert len(parts[0].nodes) == nodes
     assert np.mean([gb.nmi(part, folder / "labels.tsv") for part in parts]) >= least
+
+
+def test_a_public_file_with_two_layers(data):
+    layers = gb.read_layers(data / "formats" / "Zachary.DAT")
+    assert {name: _counts(own)["pairs"] for name, own in layers.items()} == {
+        "ZACHE": 78,
+        "ZACHC": 78,
+    }
 
 
 def test_epinions(data):

@@ -197,9 +197,9 @@ def test_times_and_pooled_layers_are_pointed_out(write):
         (zipped({"a.csv": "", "b.csv": ""}), "a.csv, b.csv"),
         (b"\xd0\xcf\x11\xe0" + bytes(40), r"\.xls"),
         ('{"nodes": []}', "JSON"),
-        ("digraph G {\na -> b\n}", "DOT"),
-        ("DL\nN=2\nDATA:\n0 1\n1 0\n", "UCINET"),
-        ("4 4\n2 4\n1 3\n2 4\n1 3\n", "METIS"),
+        ("digraph G {\na -> \n}", "DOT"),
+        ("DL\nN=2\nDATA:\n0 1\n1\n", "UCINET"),
+        ("p edge 2 1\ne 1 2\n", "DIMACS"),
     ],
 )
 def test_refusals_name_the_place_and_the_cure(write, text, cause):

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
+from gpu_bipolar._io.content import LONGEST_LINE, check_line_lengths, line_number, long_line
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.layout import Layout, find_layout, is_plain_comment, split
 from gpu_bipolar._io.tables.table import BLANKS, Cells, Table, in_parallel
@@ -47,6 +47,14 @@ def _single_blanks(body: bytes) -> bytes:
     codes = np.frombuffer(body.replace(b"\t", b" ") + b"\n", np.uint8)
     codes = codes[(codes != 32) | (np.roll(codes, -1) > 32)]
     return bytes(codes[(codes != 32) | (np.roll(codes, 1) > 32)].data)
+
+
+class UnevenRows(InputError):
+    """Some rows have another number of fields, so the file may be no table at all."""
+
+    def __init__(self, layout: Layout, message: str) -> None:
+        super().__init__(message)
+        self.layout = layout
 
 
 class _Parser:
@@ -106,13 +114,15 @@ class _Parser:
                 return self._read(body, delimiter, strict=False, block=LONGEST_LINE)
             raise long_line(self.name) from error
 
-    def _malformed_error(self) -> InputError:
+    def _malformed_error(self) -> UnevenRows:
         fields = self.malformed[0]
         line = _find_line(self.text, self.layout, fields)
-        return InputError(
+        return UnevenRows(
+            self.layout,
             f"{self.name}, line {line or '?'}: {len(fields)} fields ({', '.join(fields)[:80]}) "
             f"where the other rows have {self.layout.width}. Mend the row, close its quotes, or "
-            "set `delimiter` (--delimiter); adjacency lists such as METIS are not read"
+            "set `delimiter` (--delimiter); for rows of a node and its neighbours, set `format` "
+            "(--format adjlist)",
         )
 
     def parse(self) -> list[Cells]:
@@ -176,6 +186,7 @@ def _check_quotes(table: Table, text: bytes, start: int) -> None:
 
 
 def parse_text(name: str, text: bytes, options: ReadOptions, known: Collection[str] = ()) -> Table:
+    check_line_lengths(name, text)
     layout = find_layout(name, text, options, known)
     parser = _Parser(name, text, layout)
     columns = parser.parse()
@@ -197,6 +208,8 @@ def parse_text(name: str, text: bytes, options: ReadOptions, known: Collection[s
         "delimiter": "whitespace" if layout.delimiter == WHITESPACE else layout.delimiter,
         "header": header and header[:20],
     }
+    if layout.two_mode:
+        details["two_mode"] = True
     if layout.titles:
         details["titles_skipped"] = layout.titles
     table = Table(

@@ -1,6 +1,8 @@
 """Number the node ids in columns. Ids are sorted, so the order of rows cannot matter."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -66,7 +68,8 @@ def number_integers(columns: Sequence[Integers]) -> tuple[Int64s, list[Integers]
     count = sum(map(len, columns))
     if not count:
         return np.empty(0, np.int64), [np.empty(0, np.int32) for _ in columns]
-    low, high = min(int(c.min()) for c in columns), max(int(c.max()) for c in columns)
+    filled = [column for column in columns if len(column)]
+    low, high = min(int(c.min()) for c in filled), max(int(c.max()) for c in filled)
     if low < 0 or high > 4 * count + 1024:
         ids, codes = encode_columns([pa.chunked_array([column], pa.int64()) for column in columns])
         return _in_order(ids.to_numpy(), np.argsort(ids.to_numpy()), codes)
@@ -138,6 +141,37 @@ def _check_present(table: Table, number: int) -> None:
         raise table.error(row, f"column {table.title(number)} is empty; fill it or remove the row")
 
 
+def _spelled_alike(columns: list[Cells], integers: list[Integers | None]) -> list[Cells] | None:
+    """Give whole numbers as text, if a column of text names some of the same nodes.
+
+    That is how a reader of CSV types two columns of which only one has a word.
+    """
+    words = [column for column in columns if is_text(column)]
+    digits = [pa.chunked_array([own]).cast(pa.string()) for own in integers if own is not None]
+    if (
+        len(words) != 1
+        or len(digits) != 1
+        or not pc.any(pc.is_in(words[0].cast(pa.string()), digits[0].unique())).as_py()
+    ):
+        return None
+    if _all_match(words[0].unique(), _INTEGER):
+        with suppress(pa.ArrowInvalid):
+            return [column.cast(pa.int64()) for column in columns]
+    return [column if is_text(column) else digits[0] for column in columns]
+
+
+def spelled_ids(*candidates: Sequence[object]) -> Ids:
+    """Give the first list of names that tells all nodes apart, or else the last."""
+    for names in candidates:
+        if all(name not in (None, "") for name in names) and len(set(names)) == len(names):
+            break
+    whole = (int(n) if isinstance(n, float) and n.is_integer() else n for n in names)
+    spelled = [str(name).strip() for name in whole]
+    if len(set(spelled)) < len(spelled):
+        spelled = list(map(str, names))
+    return typed_ids(pa.array(spelled, pa.string()))
+
+
 def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Ids, list[Integers]]:
     """Give the sorted distinct ids of some columns, and each column as positions in them."""
     for number in numbers:
@@ -156,5 +190,9 @@ def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Ids, list[Integers
             ids = typed_ids(names) if table.from_text else names.to_numpy(zero_copy_only=False)
             order = pc.sort_indices(names).to_numpy() if ids.dtype == object else np.argsort(ids)
             return _in_order(ids, order, codes)
+        if not (table.from_text or table.keeps_types) and (
+            spelled := _spelled_alike(columns, integers)
+        ):
+            return number_ids(replace(table, columns=spelled, header=None), range(len(spelled)))
     lists = [c.tolist() if isinstance(c, np.ndarray) else c.to_pylist() for c in columns]
     return number_objects(table.name, lists)

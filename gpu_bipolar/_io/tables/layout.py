@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._io.content import LONGEST_LINE, long_line
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
-from gpu_bipolar._io.tables.table import NUMBER, simplify
-from gpu_bipolar._io.tables.vocabulary import end_columns
+from gpu_bipolar._io.tables.table import NUMBER
+from gpu_bipolar._io.vocabulary import MISSING_WORDS, end_columns, simplify
 
 _SAMPLE_LINES = 300
 _SAMPLE_BYTES = 1 << 20
 _TITLE_LINES = 12
+_MATRIX_WORDS = (*MISSING_WORDS, "true", "false")
 _NO_DELIMITER = "\x1f"
 _LINE = re.compile(rb"[^\r\n]+")
 _PLAIN_COMMENT = re.compile(r"\s*[#%]([\s#%!=*-]|$)")
@@ -38,6 +38,7 @@ class Layout:
     ids_are_numbers: bool  # then a line that starts with # or % is surely a comment
     has_hashtags: bool  # some second id starts with #, so a first one may too
     titles: list[str]
+    two_mode: bool = False  # KONECT says so in its first comment
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -56,13 +57,11 @@ def is_plain_comment(line: str) -> bool:
     return bool(_PLAIN_COMMENT.match(line))
 
 
-def _sample(name: str, text: bytes) -> tuple[list[Line], list[str]]:
+def _sample(text: bytes) -> tuple[list[Line], list[str]]:
     """Give the first lines that hold anything, and the comments above them."""
     lines: list[Line] = []
     comments = []
     for match in _LINE.finditer(text):
-        if match.end() - match.start() > LONGEST_LINE:
-            raise long_line(name)
         line = match[0].decode()
         if is_plain_comment(line.lstrip('"')):
             comments += [] if lines else [line]
@@ -113,17 +112,28 @@ def _is_header(row: list[str], below: list[list[str]]) -> bool:
     columns = (
         [other[at] for other in below if other[at : at + 1] > [""]] for at in range(len(row))
     )
-    return any(cells and _numeric(cells) for cells in columns)
+    logical = {"true", "false"}
+    return any(
+        cells and (_numeric(cells) or set(map(str.lower, cells)) <= logical) for cells in columns
+    ) and not logical & set(map(str.lower, row))
 
 
 def _names_matrix(row: list[str], below: list[list[str]]) -> bool:
     """Tell column names that come again as row names."""
     names = [other[0] for other in below]
-    if len(names) < 2 or not all(_numeric([*filter(None, other[1:])]) for other in below):
+    cells = ([c for c in other[1:] if c.lower() not in _MATRIX_WORDS] for other in below)
+    if len(names) < 2 or not all(map(_numeric, cells)):
         return False
+    if len(row) > 4 and not _numeric(row[:1]) and _numeric([*row[1:], *names]):
+        return len(set(row)) == len(row) == len(below[0])  # a cross table of numbered nodes
     if len(below[0]) == len(row) + 1:
         return names == row[: len(names)]
     return not _numeric(row[:1]) and names == row[1 : len(names) + 1]
+
+
+def _numbered_by_r(lines: list[Line]) -> bool:
+    """Tell the quoted row numbers of write.table, which have no name in the header."""
+    return bool(lines) and all(re.match(r'"\d+"', line.text) for line in lines)
 
 
 def _doubtful_header(name: str, row: list[str], below: list[list[str]]) -> bool:
@@ -150,7 +160,12 @@ def _has_known_names(row: list[str], known: Collection[str]) -> bool:
 
 
 def _header_row(
-    name: str, rows: list[list[str]], width: int, options: ReadOptions, known: Collection[str]
+    name: str,
+    rows: list[list[str]],
+    width: int,
+    options: ReadOptions,
+    known: Collection[str],
+    numbered: bool,
 ) -> tuple[int, bool]:
     """Find the first row after any titles, and whether it is a header."""
     asked = [options.source, options.target, options.weight, options.layer]
@@ -169,7 +184,8 @@ def _header_row(
     while first < min(_TITLE_LINES, len(rows) - 1) and width > 1:
         row = rows[first]
         lone = _filled(row) == 1
-        prose = len(row) != width and not _names_matrix(row, rows[first + 1 :])
+        short_header = len(row) == width - 1 and numbered
+        prose = len(row) != width and not (short_header or _names_matrix(row, rows[first + 1 :]))
         above_table = _is_header(rows[first + 1], rows[first + 2 :]) or _numeric(rows[first + 1])
         marked = row[0].startswith(("#", "%"))
         if _numeric(row[:1]) or not (lone or (prose and (above_table or marked))):
@@ -178,6 +194,8 @@ def _header_row(
     row, below = rows[first], rows[first + 1 :]
     if options.header is not None:
         return first, options.header
+    if numbered and len(row) == width - 1:
+        return first, True
     return first, (
         _is_header(row, below) or _names_matrix(row, below) or _doubtful_header(name, row, below)
     )
@@ -185,7 +203,7 @@ def _header_row(
 
 def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[str]) -> Layout:
     """Sniff the layout. A row made of `known` names is a header too."""
-    lines, comments = _sample(name, text)
+    lines, comments = _sample(text)
     delimiter = options.delimiter
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text)):
         delimiter, lines = delimiter or declared[1], lines[1:]
@@ -202,7 +220,7 @@ def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[
         rows.pop(0)
     counts = Counter(map(len, rows))
     width = max(counts, key=lambda count: (count > 1 or len(rows) > 3, counts[count], count))
-    first, has_header = _header_row(name, rows, width, options, known)
+    first, has_header = _header_row(name, rows, width, options, known, _numbered_by_r(lines[1:]))
     titles = [line.text for line in lines[:first]]
     if titles and (not has_header or any(_filled(row) == width for row in rows[:first])):
         warn(
@@ -211,7 +229,9 @@ def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[
         )
     header = rows[first] if has_header else None
     if header is not None:
-        if len(header) == width - 1 and _names_matrix(header, rows[first + 1 :]):
+        if len(header) == width - 1 and (
+            _names_matrix(header, rows[first + 1 :]) or _numbered_by_r(lines[first + 1 :])
+        ):
             header = ["", *header]  # R leaves the corner out
         width = len(header)
     elif comments and options.header is None:
@@ -219,4 +239,5 @@ def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[
         header = names if len(names) == width and end_columns(names) else None
     start = lines[first].end if has_header else lines[first].start
     has_hashtags = any(len(row) == width > 1 and row[1].startswith("#") for row in rows)
-    return Layout(delimiter, header, width, start, ids_are_numbers, has_hashtags, titles)
+    two_mode = bool(comments and re.match(r"%\s*bip\b", comments[0]))
+    return Layout(delimiter, header, width, start, ids_are_numbers, has_hashtags, titles, two_mode)

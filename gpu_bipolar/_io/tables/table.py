@@ -1,7 +1,7 @@
 """Columns of data from any origin, and the numbers in them."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -11,20 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import Floats, Item, Result
+from cpu_fallback.arrays import Floats, Ids, Item, Result
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import usable_cores
+from gpu_bipolar._io.vocabulary import simplify
 
 BLANKS = " \t\xa0\u2009\u202f\u3000\u200b\ufeff"
 NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I)
 
 
 Cells: TypeAlias = pa.ChunkedArray  # or one chunk
-
-
-def simplify(name: object) -> str:
-    """Reduce a column name to its letters and digits."""
-    return re.sub(r"[\W_]", "", str(name)).casefold()
 
 
 def is_text(column: Cells) -> bool:
@@ -63,6 +59,9 @@ class Table:
     decimal: str | None = None
     find_line: Callable[[list[str]], int | None] | None = None
     details: dict[str, object] = field(default_factory=dict)
+    keeps_types: bool = False  # its numbers were given as Python objects, so 1 is never "1"
+    column_ids: Ids | None = None  # the labels of a frame whose columns may be nodes
+    axes: tuple[str, str] | None = None  # what the rows and columns of a cross table stand for
 
     @property
     def length(self) -> int:
@@ -90,6 +89,31 @@ class Table:
         raise InputError(
             f"{self.name} has no single column {choice!r} for `{option}`. It has {titles}; "
             "give a name, or a position counted from 1"
+        )
+
+    def sample(self, number: int, count: int) -> list[object]:
+        """Give up to `count` cells of a column, from the same rows for every column."""
+        column, rows = self.columns[number], np.arange(0, self.length, self.length // count + 1)
+        if isinstance(column, np.ndarray):
+            return list(map(repr, column[rows]))
+        starts = np.cumsum([0, *map(len, column.chunks)])
+        parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+        taken = (
+            c.take(own - first) for c, own, first in zip(column.chunks, parts, starts, strict=False)
+        )
+        return [cell for part in taken for cell in part.to_pylist()]
+
+    def preview(self, columns: Sequence[int]) -> str:
+        """Show the first rows of some columns."""
+        cells = (
+            self.columns[at][:3].tolist()
+            if isinstance(self.columns[at], np.ndarray)
+            else self.columns[at][:3].to_pylist()
+            for at in columns
+        )
+        return ", ".join(
+            "(" + ", ".join(str(cell)[:30] for cell in row) + ")"
+            for row in zip(*cells, strict=True)
         )
 
     def looks_numeric(self, number: int) -> bool:

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._io.tables.table import Table, simplify
+from gpu_bipolar._io.tables.table import Table
+from gpu_bipolar._io.vocabulary import simplify
 
 _NAMES = ("total", "totals", "grandtotal", "sum")
 _ROUNDING = 0.01  # sheets export numbers as they show them

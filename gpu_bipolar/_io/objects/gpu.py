@@ -8,7 +8,7 @@ from cpu_fallback.structures import Csr
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.network import Network, Pairs
-from gpu_bipolar._io.objects import check_matrix
+from gpu_bipolar._io.objects.matrices import check_matrix
 from gpu_bipolar.cuda.devices import import_cupy
 
 

@@ -1,0 +1,26 @@
+"""Parquet and Arrow files."""
+
+import pyarrow as pa
+
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.machine import usable_memory
+from gpu_bipolar._io.content import too_large
+
+_BYTES_A_CELL = 8
+
+
+def read_arrow(name: str, content: bytes | str, kind: str) -> pa.Table:
+    """Read the bytes of a Parquet or Arrow file, or the path of a folder of Parquet parts."""
+    from pyarrow import parquet
+
+    try:
+        if kind == "arrow":
+            return pa.ipc.open_file(pa.BufferReader(content)).read_all()
+        if isinstance(content, str):
+            return parquet.read_table(content)
+        file = parquet.ParquetFile(pa.BufferReader(content))
+        if file.metadata.num_rows * file.metadata.num_columns * _BYTES_A_CELL > usable_memory():
+            raise too_large(name, usable_memory())
+        return file.read()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{name} is not a valid {kind} file: {error}") from error

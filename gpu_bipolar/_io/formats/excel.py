@@ -1,0 +1,86 @@
+"""Excel workbooks, through calamine."""
+
+import csv
+import io
+import re
+import zipfile
+import zlib
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.machine import usable_memory
+from gpu_bipolar._io.content import import_parser, too_large
+from gpu_bipolar._io.options import ReadOptions
+
+_BYTES_A_CELL = 32  # in calamine, which holds the whole rectangle around a sheet's cells
+
+
+def _cell(value: object) -> object:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _check_sheets(name: str, content: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for sheet in (archive.read(m) for m in archive.namelist() if m.endswith(".xml")):
+            if b"sheetData" not in sheet:
+                continue
+            letters = max(
+                re.findall(rb""" r=["']([A-Z]{2,})""", sheet),
+                key=lambda own: (len(own), own),
+                default=b"Z",
+            )
+            width = reduce(lambda total, letter: 26 * total + letter - 64, letters[:5], 0)
+            height = max(
+                map(int, re.findall(rb""" r=["'][A-Z]*(\d{7,12})""", sheet)), default=0
+            ) or _last_row(sheet)
+            if _BYTES_A_CELL * width * height > (limit := usable_memory() // 3):
+                raise too_large(name, limit)
+            if errors := sheet.count(b' t="e"'):
+                warn(f"{name}: {errors:,} cells hold an error such as #N/A, and were read as empty")
+
+
+def _last_row(sheet: bytes) -> int:
+    """Bound the rows by the longest row number; all of them need not be parsed for that."""
+    return next(
+        (
+            10**digits
+            for digits in (6, 5, 4)
+            if re.search(rb""" r=["'][A-Z]*\d{%d}""" % digits, sheet)
+        ),
+        1000,
+    )
+
+
+def _rows(name: str, book: Any, wanted: str | None) -> list[list[object]]:
+    titles = [
+        title
+        for title in book.sheet_names
+        if wanted is None or title.casefold() == wanted.casefold()
+    ]
+    sheets = [book.get_sheet_by_name(title).to_python() for title in titles]
+    if wanted is None:  # a sheet of notes has no two cells side by side
+        sheets = [
+            rows for rows in sheets if any(len(row) - row.count("") > 1 for row in rows)
+        ] or sheets[:1]
+    if len(sheets) != 1:
+        raise InputError(
+            f"{name} has the sheets {', '.join(book.sheet_names)}; name one with `sheet` (--sheet)"
+        )
+    return sheets[0]
+
+
+def workbook_as_text(name: str, content: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions]:
+    """Turn a sheet into CSV, so that titles and headers are found as in any other file."""
+    calamine = import_parser("python_calamine", ".xlsx", "python-calamine")
+    try:
+        _check_sheets(name, content)
+        rows = _rows(
+            name, calamine.CalamineWorkbook.from_filelike(io.BytesIO(content)), options.sheet
+        )
+    except (calamine.CalamineError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
+        raise InputError(f"{name} is not a valid .xlsx workbook: {error}") from error
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_cell, row) for row in rows)
+    return text.getvalue().encode(), replace(options, delimiter=",")

@@ -1,0 +1,102 @@
+"""Matrix Market, through SciPy."""
+
+import io
+import re
+from dataclasses import replace
+from inspect import signature
+
+from scipy import sparse
+
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.machine import check_node_count
+from gpu_bipolar._common.network import Network
+from gpu_bipolar._io.content import count_lines, unix_lines
+from gpu_bipolar._io.objects.matrices import matrix_network
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.ragged import split_rows
+
+_SIZES = re.compile(
+    rb"(?:\s*[#%][^\r\n]*+)*+\s*(\d{1,12})[ \t]+(\d{1,12})(?:[ \t]+(\d{1,12}))?[ \t]*(?:\r\n?|\n)"
+)
+
+
+def size_line(text: bytes) -> re.Match[bytes] | None:
+    """Find a first row that counts the rows below it, and whose other numbers bound their ids."""
+    if not (head := _SIZES.match(text)):
+        return None
+    size, entries = max(int(head[1]), int(head[2]) * bool(head[3])), int(head[3] or head[2])
+    if (
+        entries < 3
+        or len(text) < 4 * entries
+        or not 0 <= count_lines(text, head.end()) - entries <= 2
+    ):
+        return None
+    rows = split_rows("", text[head.end() :])
+    rows = rows.select(rows.widths > 0)
+    if len(rows.widths) != entries or not 2 <= rows.widths.min() == rows.widths.max() <= 3:
+        return None
+    try:
+        largest = max(rows.numbers(rows.column(at)).max() for at in (0, 1))
+    except InputError:
+        return None
+    # As an edge, it would have another length than the rest, be a loop, or name an unknown node.
+    unlike = rows.widths[0] != 2 + bool(head[3]) or (
+        head[1] == head[2] if head[3] else entries > size
+    )
+    return head if unlike and size - 1 <= largest + size // 10 and largest <= size else None
+
+
+def _with_banner(text: bytes) -> bytes:
+    if banner := re.match(rb"(?i)[^\n]{0,16}?%+\s*matrixmarket", text):
+        return (
+            text if text.startswith(b"%%MatrixMarket") else b"%%MatrixMarket" + text[banner.end() :]
+        )
+    if not (head := _SIZES.match(text)):
+        return text
+    valued = len(text[head.end() :].lstrip().partition(b"\n")[0].split()) > 2
+    field = b"real" if valued else b"pattern"
+    return b"%%%%MatrixMarket matrix coordinate %s general\n%s" % (field, text[head.start(1) :])
+
+
+def parse_matrix_market(name: str, text: bytes) -> GraphLike:
+    from scipy.io import mminfo, mmread
+
+    text = _with_banner(unix_lines(text.lstrip()))
+    try:
+        rows, columns, entries, layout, field, _ = mminfo(io.BytesIO(text))
+        check_node_count(name, max(rows, columns))
+        # The parser allocates what the header declares.
+        if entries > len(text):
+            raise ValueError(f"its header declares {entries:,} entries in {len(text):,} bytes")
+        body = re.sub(rb"\A(\s*%[^\n]*)*\s*[^\n]*", b"", text[: 1 << 20], count=1)
+        first = body.split(b"\n", 2)[1:2]
+        # The parser would stop at a decimal comma, or at a fraction in an integer file.
+        start = min(len(text), 1 << 20) - len(body)
+        if text.find(b",", start) >= 0 or (field == "integer" and text.find(b".", start) >= 0):
+            raise ValueError(f"its entries are not plain {field} numbers")
+        if layout == "coordinate" and field == "pattern" and first and len(first[0].split()) > 2:
+            raise ValueError("its header says pattern, but its entries have values")
+        # Old releases of SciPy lack this option, and new ones warn without it.
+        as_array = {"spmatrix": False} if "spmatrix" in signature(mmread).parameters else {}
+        return mmread(io.BytesIO(text if text.endswith(b"\n") else text + b"\n"), **as_array)
+    except InputError:
+        raise
+    except (
+        ValueError,
+        OverflowError,
+        MemoryError,
+        OSError,
+        IndexError,
+        NotImplementedError,
+    ) as error:
+        raise InputError(f"{name} is not valid Matrix Market: {error}") from error
+
+
+def read_matrix_market(name: str, text: bytes, options: ReadOptions) -> Network:
+    matrix = parse_matrix_market(name, text)
+    if b"matrixmarket" not in text[:200].lower() and matrix.shape[0] == matrix.shape[1]:
+        # Without a banner, one triangle stands for a symmetric matrix.
+        below, above = sparse.tril(matrix, -1), sparse.triu(matrix, 1)
+        matrix = matrix + below.T + above.T if not (below.nnz and above.nnz) else matrix
+    return replace(matrix_network(name, matrix, options, first_id=1), details={"format": "mtx"})

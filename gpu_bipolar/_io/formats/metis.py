@@ -1,0 +1,64 @@
+"""METIS: a line "nodes edges [format [weights a node]]", then each node's neighbours."""
+
+import re
+
+import numpy as np
+
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._io.content import count_lines, invalid, line_number
+from gpu_bipolar._io.edge_list import EdgeList
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.ragged import split_rows
+
+_HEAD = re.compile(
+    rb"(?:\s*%[^\r\n]*+)*+\s*(\d{1,12})[ \t]+(\d{1,12})"
+    rb"(?:[ \t]+([01]{1,3})(?:[ \t]+(\d{1,3}))?)?[ \t]*(?:\r\n?|\n|\Z)"
+)
+
+
+def read_metis(name: str, text: bytes, _: ReadOptions) -> EdgeList:
+    if not (head := _HEAD.match(text)):
+        raise invalid(name, "METIS", "its first line must give the numbers of nodes and of edges")
+    size, edges = int(head[1]), int(head[2])
+    has_sizes, has_masses, weighted = (digit == "1" for digit in (head[3] or b"").decode().zfill(3))
+    rows = split_rows(
+        name, text[head.end() :], comment="%", first_line=line_number(text, head.end())
+    )
+    if rows.widths[size:].any() or size > len(text):
+        raise invalid(
+            name, "METIS", f"it declares {size:,} nodes, and has {len(rows.widths):,} lines"
+        )
+    owners, cells = rows.tails(has_sizes + has_masses * int(head[4] or 1))
+    attributes = {}
+    if weighted:
+        if (odd := np.bincount(owners) % 2 == 1).any():
+            raise rows.error(int(odd.argmax()), "a neighbour has no weight")
+        attributes["weight"] = rows.numbers(cells[1::2], owners[1::2])
+        owners, cells = owners[::2], cells[::2]
+    targets = rows.places(cells, size, owners)
+    loops = np.count_nonzero(owners == targets)
+    if len(targets) not in (2 * edges, 2 * edges - loops, edges):
+        raise invalid(
+            name, "METIS", f"it declares {edges:,} edges, and lists {len(targets):,} neighbours"
+        )
+    return EdgeList(
+        name, "metis", np.arange(1, size + 1), owners.astype(np.int32), targets, attributes
+    )
+
+
+def looks_like_metis(text: bytes) -> bool:
+    """Tell by the counts, and by every edge being listed at both its ends."""
+    head = _HEAD.match(text)
+    if (
+        not head
+        or int(head[1]) < 3
+        or not -2 <= count_lines(text, head.end()) - int(head[1]) <= 2 + text.count(b"%")
+    ):
+        return False
+    try:
+        listed = read_metis("", text, ReadOptions())
+    except InputError:
+        return False
+    ends = listed.rows.astype(np.int64), listed.columns.astype(np.int64)
+    forth, back = (np.sort(one << 32 | other) for one, other in (ends, ends[::-1]))
+    return bool(len(forth)) and np.array_equal(forth, back)

@@ -1,0 +1,1 @@
+"""Objects of other libraries, none of which is imported here."""

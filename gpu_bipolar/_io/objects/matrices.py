@@ -1,0 +1,73 @@
+"""NumPy and SciPy matrices."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.arrays import Ids
+from cpu_fallback.scipy_csr import from_scipy
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.machine import check_node_count
+from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._io.edge_list import two_mode_ids
+from gpu_bipolar._io.options import ReadOptions
+
+
+def check_matrix(name: str, matrix: GraphLike) -> None:
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(
+            f"{name} has shape {matrix.shape}, and a matrix must be square. "
+            'For rows of edges, use gpu_bipolar.read(rows, format="edges"); if rows and columns '
+            'are different kinds of node, format="two-mode"'
+        )
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {matrix.dtype} values; convert them to real numbers")
+    check_node_count(name, matrix.shape[0])
+
+
+def from_matrix(name: str, matrix: GraphLike, ids: Ids | None = None) -> Network:
+    check_matrix(name, matrix)
+    if not sparse.issparse(matrix):
+        dense = np.asarray(np.ma.filled(matrix, 0))
+        rows, columns = np.nonzero(dense)
+        entries = Pairs(rows, columns, dense[rows, columns].astype(float)).to_csr(len(dense))
+    elif matrix.format == "csr":
+        offsets, stored = matrix.indptr, min(len(matrix.indices), len(matrix.data))
+        if offsets[0] or offsets[-1] > stored or (offsets[1:] < offsets[:-1]).any():
+            raise InputError(f"{name} is damaged: its row offsets do not ascend within its data")
+        entries = from_scipy(matrix)
+    elif matrix.format == "csc":
+        # Every rule treats X and its transpose alike.
+        return from_matrix(name, matrix.T, ids)
+    else:
+        listed = matrix.tocoo()
+        entries = Pairs(listed.row, listed.col, listed.data.astype(float)).to_csr(matrix.shape[0])
+    return Network(name, entries, ids, _is_matrix=True, details={"format": "matrix"})
+
+
+def from_two_mode(name: str, matrix: GraphLike, first_id: int = 0) -> Network:
+    """Read a matrix whose rows and columns are different nodes."""
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name} must be a matrix of real numbers, not {matrix.dtype} {matrix.shape}"
+        )
+    (rows, columns), listed = matrix.shape, sparse.coo_array(matrix)
+    check_node_count(name, rows + columns)
+    ids = two_mode_ids(first_id + np.arange(rows), first_id + np.arange(columns))
+    pairs = Pairs(listed.row, listed.col + rows, listed.data.astype(float))
+    return Network(name, pairs, ids, _undirected=True, details={"format": "two-mode matrix"})
+
+
+def matrix_network(
+    name: str, matrix: GraphLike, options: ReadOptions, first_id: int = 0
+) -> Network:
+    """Read a bare matrix. Some formats count their rows from 1."""
+    if options.format == "two-mode":
+        return from_two_mode(name, matrix, first_id)
+    if not first_id:
+        return from_matrix(name, matrix)
+    check_matrix(name, matrix)
+    network = from_matrix(name, matrix, np.arange(1, matrix.shape[0] + 1))
+    return replace(network, _from_text=True, _row_numbers=True)

@@ -1,0 +1,82 @@
+"""Column names that people use, as `simplify` leaves them, and how they write a sign."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from cpu_fallback.arrays import Floats
+
+_STEMS = ("node", "id", "vertex", "user", "actor", "name", "gene", "protein", "person")
+_END_NAMES = [
+    *(
+        (start + suffix, end + suffix)
+        for start, end in [("source", "target"), ("from", "to"), ("src", "dst"), ("src", "tgt"),
+                           ("src", "dest"), ("source", "destination"), ("origin", "destination"),
+                           ("startid", "endid"),
+                           ("sender", "receiver"), ("sender", "recipient")]
+        for suffix in ("", "id", "node", "nodeid", "name")
+    ),
+]  # fmt: skip
+# These could as well be the first edge of a file without a header.
+_DOUBTFUL_END_NAMES = [
+    ("u", "v"),
+    ("i", "j"),
+    ("ego", "alter"),
+    ("head", "tail"),
+    ("start", "end"),
+    ("row", "col"),
+    *((stem + "1", stem + "2") for stem in ("v", "x", "var", "column")),
+    ("row", "column"),
+    *((stem + one, stem + two) for stem in _STEMS for one, two in ("12", "ab")),
+]
+WEIGHT_NAMES = (
+    "weight", "weights", "value", "rating", "score", "strength", "count", "w", "combinedscore",
+    "sign",
+)  # fmt: skip
+NOT_WEIGHT_NAMES = {
+    "", "id", "edgeid", "key", "index", "time", "timestamp", "unixts", "ts", "t", "date", "year",
+    "type", "kind", "label", "layer", "color", "colour", "since",
+}  # fmt: skip
+
+
+def end_columns(header: Sequence[str], *, doubtful: bool = True) -> tuple[int, int] | None:
+    names = list(map(simplify, header))
+    for start, end in _END_NAMES + (_DOUBTFUL_END_NAMES if doubtful else []):
+        if start in names and end in names:
+            return names.index(start), names.index(end)
+    return None
+
+
+NODE_NAMES = ("node", "id", "name", "vertex", "nodeid")
+
+
+NOT_END_NAMES = {
+    "id", "edgeid", "index", "row", "rowid", "time", "timestamp", "datetime", "date", "year",
+    "layer", "layerid", "relation", "interaction", "type",
+}  # fmt: skip
+SIGNS = {
+    **dict.fromkeys(["+", "positive", "pos"], 1.0),
+    **dict.fromkeys(["-", "−", "negative", "neg"], -1.0),
+}
+MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "none")
+_NEO4J_TYPE = re.compile(r"(?<=_ID)\(.*\)$|(?<=.):(int|long|float|double|string|boolean|date)$")
+
+
+def simplify(name: object) -> str:
+    """Reduce a column name to its letters and digits."""
+    return re.sub(r"[\W_]", "", _NEO4J_TYPE.sub("", str(name))).casefold()
+
+
+def named_weights(names: Iterable[object]) -> list[int]:
+    """Find the weight among columns or attributes by name: none, one, or a size and a sign."""
+    places = {simplify(name): at for at, name in reversed(list(enumerate(names)))}
+    known = [places[name] for name in WEIGHT_NAMES if name in places]
+    return [known[0], known[-1]] if len(known) > 1 and "sign" in places else known[:1]
+
+
+def with_signs(sizes: Floats, signs: Floats) -> Floats:
+    return np.abs(sizes) * np.sign(signs)
+
+
+LABEL_NAMES = ("community", "label", "group", "cluster", "class", "partition", "modularityclass")
