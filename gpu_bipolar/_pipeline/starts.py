@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from itertools import compress, islice
-from typing import cast
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._io.load import is_path
 from gpu_bipolar._results.given_labels import (
+    is_missing,
     labels_by_node,
     place_labels,
     positions_of,
@@ -38,9 +38,8 @@ def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) ->
             return None
         marked = object_array(list(compress(fixed.keys(), flags)))
         return positions_of("fixed", marked, False, multiplex, strict=True)
-    if not isinstance(fixed, Collection):
+    if not hasattr(fixed, "__len__"):
         raise InputError(f"fixed must be a dict, a list of nodes or a mask, not {fixed!r}")
-    fixed = cast(LabelsLike, fixed)
     items = next(
         (
             getattr(fixed, way)()
@@ -53,7 +52,7 @@ def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) ->
         if len(items) != len(multiplex.nodes):
             raise InputError(f"fixed has {len(items):,} flags for {len(multiplex.nodes):,} nodes")
         return np.flatnonzero(items)
-    if any(item is None or item != item for item in items if not isinstance(item, np.ndarray)):
+    if any(map(is_missing, items)):
         return None
     if any(isinstance(item, Collection) and not isinstance(item, str) for item in items):
         hashable = all(isinstance(item, Hashable) for item in items)

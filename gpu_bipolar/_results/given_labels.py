@@ -33,7 +33,7 @@ class GivenLabels(NamedTuple):
     ordered: bool = True  # false for a list of communities
 
 
-def _is_missing(label: object) -> bool:
+def is_missing(label: object) -> bool:
     return (
         label is None
         or type(label).__name__ in ("NAType", "NaTType")
@@ -59,7 +59,7 @@ def _codes(name: str, labels: LabelsLike) -> Integers:
     if values.ndim != 1:
         raise InputError(f"{name} has shape {values.shape}; give one label for each node")
     missing = (
-        np.fromiter(map(_is_missing, values), bool, len(values))
+        np.fromiter(map(is_missing, values), bool, len(values))
         if values.dtype == object
         else values != values
     )

@@ -207,12 +207,12 @@ def test_two_kinds_of_node_stay_apart():
 def test_matlab_variables(tmp_path):
     path, ring = tmp_path / "x.mat", sparse.csc_array(np.roll(np.eye(3), 1, axis=1))
     scipy.io.savemat(path, {"Problem": {"A": ring, "id": 7}, "info": np.ones((3, 7))})
-    assert edges_of(gb.read(path)) == [(1, 2, 1), (2, 3, 1), (3, 1, 1)]
+    assert pairs(gb.read(path)) == {"1-2": 0.5, "2-3": 0.5, "1-3": 0.5}
     assert gb.read(path).details["unused_variables"] == ["info"]
     scipy.io.savemat(path, {"likes": ring, "hates": 2 * ring})
-    with pytest.raises(gb.InputError, match="likes, hates.*--sheet"):
+    with pytest.raises(gb.InputError, match=r"likes, hates.*--sheet"):
         gb.read(path)
-    assert edges_of(gb.read(path, sheet="hates"))[0] == (1, 2, 2)
+    assert pairs(gb.read(path, sheet="hates"))["1-2"] == 1
 
 
 NESTED = 5000

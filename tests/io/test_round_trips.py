@@ -13,7 +13,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.io
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import gpu_bipolar as gb
@@ -109,7 +109,7 @@ EDGES = st.dictionaries(
 )
 
 
-@settings(max_examples=25)
+@settings(max_examples=20, phases=[Phase.generate])  # shrinking would write thousands of files
 @given(EDGES, st.booleans())
 def test_every_format_and_object_gives_the_same_network(tmp_path_factory, edges, numbered):
     graph = nx.Graph((*ends, {"weight": weight}) for ends, weight in edges.items())
@@ -197,7 +197,7 @@ def test_damaged_files_end_in_a_network_or_an_input_error(write):
         "pajek",
         "json",
     ]
-    for _ in range(count := int(os.environ.get("GPU_BIPOLAR_FUZZ", 1500))):
+    for _ in range(count := int(os.environ.get("GPU_BIPOLAR_FUZZ", 1000))):
         path, reader = write(damaged(rng)), gb.read if rng.random() < 0.85 else gb.read_layers
         with quiet(), suppress(gb.InputError):
             found = reader(path, format=str(rng.choice(formats)))

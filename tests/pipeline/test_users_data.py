@@ -117,10 +117,20 @@ LABELS = {
 def test_labels_in_any_form_anywhere(form):
     make = LABELS[form]
     assert gb.modularity(E, make()) == pytest.approx(5 / 14)
-    assert gb.nmi(gb.cluster(E), make()) == gb.nmi(make(), HALVES) == 1
+    assert gb.nmi(gb.cluster(E), make()) == gb.nmi(make(), dict(enumerate(HALVES))) == 1
     assert gb.cluster(E, initial=make(), resolution=0.5).labels.tolist() == HALVES
     if form not in ("categories", "polars"):  # a plain list names the nodes to pin
         assert gb.cluster(E, fixed=make(), resolution=9).labels.tolist() == HALVES
+
+
+def test_communities_beside_an_array():
+    assert (
+        gb.nmi([{3, 4, 5}, {2, 0, 1}], HALVES)
+        == gb.nmi([[0, 5], [1, 2, 3, 4]], [0, 1, 1, 1, 1, 0])
+        == 1
+    )
+    with pytest.raises(gb.InputError, match="no order"):
+        gb.nmi([{"a"}, {"b"}], [0, 1])
 
 
 def test_labels_that_could_mean_two_things():

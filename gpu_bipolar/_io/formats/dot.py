@@ -22,6 +22,8 @@ def _check_braces(name: str, text: bytes) -> None:
     depths = np.cumsum((codes == ord("{")).astype(np.int32) - (codes == ord("}")))
     if depths.max(initial=0) > DEEPEST:
         raise too_deep(name)
+    if (codes == ord('"')).any():
+        raise invalid(name, "DOT", "a quote is never closed")
     if np.flatnonzero((codes == ord("}")) & (depths == 0)).tolist() != [len(codes) - 1]:
         raise invalid(name, "DOT", "it must hold one graph, and end with its closing brace")
 

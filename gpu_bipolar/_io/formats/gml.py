@@ -3,7 +3,6 @@
 import re
 import tempfile
 import warnings
-from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +18,7 @@ from gpu_bipolar._io.vocabulary import WEIGHT_NAMES, simplify
 
 _TOKEN = re.compile(rb'"[^"]*"|[\[\]]|^[ \t]*#[^\n]*|[^\s\[\]"]+', re.M)
 _NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?(?i:nan|inf)")
+_WORDS_APART = bytes.maketrans(b"[]", b"  ")
 _MOST_NAMES = 200  # igraph keeps a column for each attribute name, with a cell for every element
 _STRUCTURE = {
     b"graph",
@@ -104,11 +104,11 @@ def read_gml(name: str, text: bytes, options: ReadOptions) -> EdgeList:
         MemoryError,
     )
     unquoted = b" ".join(text.split(b'"')[::2])
-    words = Counter(unquoted.replace(b"[", b" [ ").split())
-    if words[b"graph"] > 1 and len(re.findall(rb"(?<!\w)graph\s*\[", unquoted)) > 1:
+    if unquoted.count(b"graph") > 1 and len(re.findall(rb"graph\s*\[", unquoted)) > 1:
         raise InputError(f"{name} holds several graphs; save one to a file")
     graph = None
-    if sum(word[:1].isalpha() or word[:1] == b"_" for word in words) <= _MOST_NAMES:
+    words = set(unquoted.translate(_WORDS_APART).split())
+    if sum(word[0] > ord("9") for word in words) <= _MOST_NAMES:
         with suppress(*faults):
             graph = _parse(text)
     try:
@@ -130,6 +130,7 @@ def read_gml(name: str, text: bytes, options: ReadOptions) -> EdgeList:
     if (
         keys
         and options.weight != "none"
+        and b"nan" in text.lower()
         and (found := re.search(rb"\b(" + keys + rb")\s+[-+]?(?i:nan)\b", text))
     ):
         line = line_number(text, found.start())

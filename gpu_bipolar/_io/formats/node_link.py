@@ -97,7 +97,11 @@ def _edge_list(name: str, document: Any) -> EdgeList:
     distinct = [own for own in columns if None not in own and len(set(own)) == len(own)]
     if None in ends:
         raise ValueError("an edge lacks an end")
-    known = next((own for own in distinct if set(ends) <= set(own)), None)
+    # Cytoscape's ids are text, even where its edges name them by numbers.
+    used = set(ends)
+    spelled = {str(end): end for end in used}
+    respelled = [[spelled.get(str(node), node) for node in own] for own in distinct[:1]]
+    known = next((own for own in (*distinct, *respelled) if used <= set(own)), None)
     if known is None and nodes and all(type(end) is int and 0 <= end < len(nodes) for end in ends):
         # Old D3 names the ends by their places in the list of nodes.
         known = distinct[0] if distinct else list(range(len(nodes)))

@@ -15,7 +15,7 @@ from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import NUMBER, Table
 from gpu_bipolar._io.vocabulary import NOT_END_NAMES, NOT_WEIGHT_NAMES, end_columns, simplify
 
-_SAMPLED_ROWS = 20_000
+_SAMPLED_ROWS = 10_000
 _MOST_COLUMNS = 8  # that are considered
 _DATE_OR_TIME = re.compile(
     r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?|\d\d?:\d\d(:[\d.]+)?"
@@ -47,7 +47,9 @@ class Profile:
 
     @property
     def could_be_ids(self) -> bool:
-        return not self.is_dated and (self.integers is not None or self.is_words)
+        if self.integers is not None:
+            return not are_unix_times(self.integers)
+        return self.is_words and not self.is_dated
 
     @property
     def rises(self) -> bool:
@@ -58,12 +60,22 @@ class Profile:
     def counts_rows(self) -> bool:
         return (
             self.rises
-            and self.cells[0] in ("0", "1")
+            and self.cells[0] in ("0", "1", "2")
             and len(set(np.diff(cast(Int64s, self.integers)))) == 1
         )
 
     def overlap(self, other: "Profile") -> float:
         return len(self.values & other.values) / max(len(self.values | other.values), 1)
+
+
+def _is_star_or_tree(first: Profile, second: Profile) -> bool:
+    """Tell edges whose first column rightly looks like one layer, or like row numbers."""
+    if len(first.values) == 1:
+        return len(second.values) == len(second.cells)
+    if first.counts_rows and second.integers is not None and len(first.cells) == len(second.cells):
+        steps = second.integers - cast(Int64s, first.integers)
+        return bool((steps < 0).all() or (steps == 1).all())
+    return False
 
 
 def _rival(table: Table, ends: list[int], spare: list[int]) -> tuple[int, int] | None:
@@ -83,12 +95,16 @@ def _rival(table: Table, ends: list[int], spare: list[int]) -> tuple[int, int] |
     first, second = (profiles[at] for at in ends)
     usual, least = first.overlap(second), 0.25 * min(1, 4 * _SAMPLED_ROWS / table.length)
 
+    plain_enough = len(first.cells) < 5 or _is_star_or_tree(first, second)
+
     def is_plausible(pair: tuple[int, int]) -> bool:
         one, other = profiles[pair[0]], profiles[pair[1]]
         variety = min(len(one.values), len(other.values))
         # What it passes over must be a poorer id: it has fewer values, or runs like a clock.
-        passed = (profiles[at] for at in ends if at not in pair)
-        poorer = all(own.rises or own.is_dated or len(own.values) < variety for own in passed)
+        first_is_poorer = first.rises or first.is_dated or len(first.values) < variety
+        poorer = (ends[0] in pair or first_is_poorer) and (
+            ends[1] in pair or second.is_dated or len(second.values) < 0.7 * variety
+        )
         better = one.overlap(other) > (usual if first.counts_rows else 2 * usual)
         return (
             pair != tuple(ends)
@@ -98,7 +114,7 @@ def _rival(table: Table, ends: list[int], spare: list[int]) -> tuple[int, int] |
             and one.overlap(other) >= least
         )
 
-    if plausible := list(filter(is_plausible, combinations(profiles, 2))):
+    if not plain_enough and (plausible := list(filter(is_plausible, combinations(profiles, 2)))):
         return max(plausible, key=lambda pair: profiles[pair[0]].overlap(profiles[pair[1]]))
     # Two kinds of node share no ids, but dates and row numbers are not one of them.
     if (
@@ -163,6 +179,13 @@ def choose_ends(table: Table, options: ReadOptions, taken: list[int]) -> list[in
     ends = [chosen[side] if side in chosen else spare.pop(0) for side in ("source", "target")]
     if ends[0] == ends[1] or set(ends) & set(taken):
         raise InputError(f"{table.name}: source, target, weight and layer must be distinct columns")
-    if not (known or chosen) and spare and (rival := _rival(table, ends, spare[:_MOST_COLUMNS])):
+    # Tuples of three are a source, a target and a weight by definition.
+    defined = not (table.from_text or table.header) and len(table.columns) == 3
+    if (
+        table.length
+        and not (known or chosen or defined)
+        and spare
+        and (rival := _rival(table, ends, spare[:_MOST_COLUMNS]))
+    ):
         raise _refuse_rival(table, ends, rival)
     return ends

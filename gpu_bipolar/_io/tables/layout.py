@@ -107,6 +107,7 @@ def _is_header(row: list[str], below: list[list[str]]) -> bool:
         return True
     # A number in it, or an id that comes again, makes it a row, perhaps a wrong one.
     recurs = any(name in other[:2] for other in below for name in row[:2])
+    recurs = recurs and not all(_numeric(other[1:]) for other in below)  # unless it is a matrix
     if any(_numeric([cell]) for cell in row) or (recurs and len(row) <= 3):
         return False
     columns = (

@@ -118,11 +118,8 @@ def _is_bare_matrix(table: Table) -> bool:
     first, second = (list(map(str, table.sample(at, 500))) for at in (0, 1))
     if table.length == size:
         cells = np.array([list(map(str, column.to_pylist())) for column in table.columns])
-        if (
-            (cells == cells.T).all()
-            or len(set(cells.diagonal())) == 1
-            or len(set(cells.ravel())) <= 2
-        ):
+        even_diagonal = set(cells.diagonal()) <= {"0", "0.0"} or set(cells.ravel()) <= {"0", "1"}
+        if (cells == cells.T).all() or (even_diagonal and (table.from_text or size > 3)):
             raise _unclear(table, f"a {size}×{size} matrix", "matrix")
     # Edges from node 0 are common, but not many rows with 0 at either end, and at both.
     zeros = _is_often_zero(table, 0) and _is_often_zero(table, 1)
