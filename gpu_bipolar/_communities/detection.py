@@ -16,17 +16,21 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.polish import BRIEF, THOROUGH, Polished, Polisher, Steps
 from gpu_bipolar._communities.quotient import absorb
 from gpu_bipolar._communities.resolution import Ladder, Run, describe_plateau, least_size, reduce_to
+from gpu_bipolar._communities.restarts import NO_PINS
 from gpu_bipolar._communities.screening import agreement_with, tie_gain
 from gpu_bipolar._communities.trait_model import TraitModel
 from gpu_bipolar._inputs.multiplex import Multiplex, Traits
 
-_OBVIOUS = 0.95  # steadiness from which the features are not asked
+_OBVIOUS = 0.95  # steadiness from which the ties leave no doubt
 _MOST_MISSES = 3  # finer runs that are tried after the best so far
 _MOST_TRIED = 64  # communities of a run that the features may choose
 _FEWEST_TIES = 50  # from which polish can learn rates; below, it only rates the nodes
-_NO_PINS = np.empty(0, np.int64)
 _NEWS = 0.15  # nats a node by which the sources must divide the communities to be tried
 _PRESSED = 4.0  # the resolution that shows whether the sources' groups divide without end
+
+
+def _groups_in(labels: Integers) -> int:
+    return int(np.count_nonzero(np.bincount(labels) > 1))
 
 
 class Choice(NamedTuple):
@@ -55,7 +59,7 @@ class Detector:
         self, labels: Integers, steps: Steps = THOROUGH, *, keep_all: bool = False
     ) -> Polished:
         polisher = Polisher(self.problem.backend, self.ties, self._model(labels))
-        polished = polisher.polish(labels, _NO_PINS, self.seed, steps, keep_all=keep_all)
+        polished = polisher.polish(labels, NO_PINS, self.seed, steps, keep_all=keep_all)
         if sum(len(own.level.targets) for own in self.ties) < 2 * _FEWEST_TIES:
             polished.likeliest.put_first(np.arange(len(labels)), labels)
         return polished
@@ -78,11 +82,13 @@ class Detector:
                     break
         return best
 
-    def _distinct_rungs(self) -> Iterator[Run]:
+    def _distinct_rungs(self, fewest: int) -> Iterator[Run]:
         """Yield the finest run for each number of communities, from few to many."""
         runs = [run._replace(labels=self._without_crumbs(run.labels)) for run in self._ladder.rungs]
-        by_count = {np.count_nonzero(np.bincount(run.labels) > 1): run for run in runs}
-        return (by_count[count] for count in sorted(by_count) if 1 < count <= _MOST_TRIED)
+        by_count = {_groups_in(run.labels): run for run in runs}
+        return (
+            by_count[count] for count in sorted(by_count) if max(fewest, 2) <= count <= _MOST_TRIED
+        )
 
     def _divided_by_sources(self, labels: Int64s) -> Polished | None:
         """Find groups that the sources see within the communities, and the graph does not.
@@ -136,15 +142,14 @@ class Detector:
             run._replace(labels=self._without_crumbs(run.labels)),
             [describe_plateau(run.resolution, steadiness)],
         )
-        if (
-            self.traits
-            and steadiness < _OBVIOUS
-            and (best := self._worthiest(self._distinct_rungs()))
-        ):
+        # The features may always find more groups than the plateau has, but fewer only in doubt.
+        fewest = _groups_in(run.labels) if steadiness >= _OBVIOUS else 2
+        best = self._worthiest(self._distinct_rungs(fewest)) if self.traits else None
+        if best and (steadiness < _OBVIOUS or _groups_in(best.labels) > fewest):
             run = best
             notes = [
-                f"resolution {run.resolution:.3g}, whose communities tell most about the data. "
-                f"The ties left it unclear: runs at near resolutions agree {steadiness:.0%} at best"
+                f"resolution {run.resolution:.3g}, whose communities tell most about the data; "
+                f"runs at near resolutions agree {steadiness:.0%} at best"
             ]
         polished = self._polish(run.labels)
         labels = largest_first(polished.labels)
@@ -163,8 +168,7 @@ class Detector:
         sizes = dict.fromkeys([least_size(count, size), min(least_size(count, size), 3)])
         runs = [self._ladder.with_count(count, least) for least in sizes]
         starts = [
-            run._replace(labels=reduce_to(self.problem, run.labels, count, _NO_PINS))
-            for run in runs
+            run._replace(labels=reduce_to(self.problem, run.labels, count, NO_PINS)) for run in runs
         ]
         enough = [run for run in starts if run.labels.max() + 1 >= count]
         run = self._worthiest(enough, keep_all=True) or max(
@@ -178,7 +182,7 @@ class Detector:
 
         All labels cost alike, or one small and distinct group would always be the best buy.
         """
-        model, communities = self._model(labels), np.count_nonzero(np.bincount(labels) > 1)
+        model, communities = self._model(labels), _groups_in(labels)
         gain = tie_gain(self.problem.backend, self.ties, labels) + (
             model.gain(labels) if model else 0
         )

@@ -14,6 +14,8 @@ from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.driver import Driver, Hierarchy, renumber, score_labels
 
+NO_PINS = np.empty(0, np.int64)
+
 
 @dataclass(frozen=True)
 class Start:
@@ -55,7 +57,7 @@ def run_once(
     if options.restarts > 1:
         report("restarts", f"run {restart + 1} of {options.restarts}", restart, options.restarts)
     backend, level, key = problem.backend, problem.level, derive_key(options.seed, restart)
-    driver = Driver(backend, problem.objective, options.method == "leiden", np.empty(0, int), stage)
+    driver = Driver(backend, problem.objective, options.method == "leiden", NO_PINS, stage)
     if start is not None and options.method == "louvain":
         start = _in_connected_parts(problem, start)
     if start is None or not len(start.pinned):

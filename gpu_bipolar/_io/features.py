@@ -28,6 +28,7 @@ from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.table import Cells, Table, is_text
 from gpu_bipolar._io.vocabulary import MISSING_WORDS, NODE_NAMES, simplify
 
+_GROUPING = r"[ '’\x{a0}\x{202f}](\d{3})"  # as in 20 000
 _MISSING = pa.array([*MISSING_WORDS, "?", ".", "-"])
 
 
@@ -104,7 +105,13 @@ def _numbers_of(table: Table, at: int) -> Floats | None:
     if not is_text(column):
         return column.cast(pa.float64(), safe=False).to_numpy()[:, None]
     missing = pc.is_in(pc.utf8_lower(column.fill_null("")), _MISSING)
-    present = replace(table, columns=[column.filter(pc.invert(missing))], find_line=None)
+    present = replace(
+        table,
+        columns=[
+            pc.replace_substring_regex(column.filter(pc.invert(missing))[:200], _GROUPING, r"\1")
+        ],
+        find_line=None,
+    )
     if not (table.from_text and present.looks_numeric(0)):
         return None
     filled = [pc.if_else(missing, "0", c) if n == at else c for n, c in enumerate(table.columns)]

@@ -60,7 +60,9 @@ SIGNS = {
     **dict.fromkeys(["-", "−", "negative", "neg"], -1.0),
 }
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "none")
-_NEO4J_TYPE = re.compile(r"(?<=_ID)\(.*\)$|(?<=.):(int|long|float|double|string|boolean|date)$")
+_NEO4J_TYPE = re.compile(
+    r"(?<=_ID)\(.*\)$|(?<=.):(int|long|float|double|string|boolean|date)$", re.I
+)
 
 
 def simplify(name: object) -> str:

@@ -18,12 +18,10 @@ from gpu_bipolar._communities.faint import attach_faint
 from gpu_bipolar._communities.polish import Polished, Polisher
 from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.resolution import reduce_to, warn_of_count
-from gpu_bipolar._communities.restarts import Start
+from gpu_bipolar._communities.restarts import NO_PINS, Start
 from gpu_bipolar._inputs.align import WIDEN_ADVICE
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.partition import Partition
-
-NO_PINS = np.empty(0, np.int64)
 
 
 def rate(part: Partition, problem: Problem) -> None:

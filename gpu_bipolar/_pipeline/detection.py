@@ -15,10 +15,11 @@ from gpu_bipolar._common.options import DETECT_OPTIONS
 from gpu_bipolar._communities.detection import Detector
 from gpu_bipolar._communities.polish import Polisher
 from gpu_bipolar._communities.resolution import check_count_fits, warn_of_count
+from gpu_bipolar._communities.restarts import NO_PINS
 from gpu_bipolar._communities.screening import screen
 from gpu_bipolar._inputs.multiplex import Multiplex, Source, Traits
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.conclusion import NO_PINS, adopt, rate
+from gpu_bipolar._pipeline.conclusion import adopt, rate
 from gpu_bipolar._pipeline.placing import load_layers, work_on
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import Recipe

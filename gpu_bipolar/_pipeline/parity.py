@@ -17,12 +17,12 @@ from gpu_bipolar._backends.self_check import Case, random_layer
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._communities.polish import Polisher, Steps
-from gpu_bipolar._communities.restarts import run_restarts
+from gpu_bipolar._communities.restarts import NO_PINS, run_restarts
 from gpu_bipolar._communities.trait_model import TraitModel
 from gpu_bipolar._inputs.multiplex import Traits
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.conclusion import NO_PINS, conclude
+from gpu_bipolar._pipeline.conclusion import conclude
 from gpu_bipolar._pipeline.placing import load_layers
 from gpu_bipolar.measures import DistortedPairwise
 

@@ -57,6 +57,8 @@ def test_units_and_storage_do_not_matter(features):
 def test_a_table_in_any_form(tmp_path):
     PEOPLE.to_csv(tmp_path / "people.csv", index=False, na_rep="NA")
     PEOPLE.to_csv(tmp_path / "semicolons.csv", index=False, sep=";", decimal=",")
+    spaced = PEOPLE.assign(income=[f"{own:,.0f}".replace(",", " ") for own in PEOPLE.income])
+    spaced.to_csv(tmp_path / "thousands.csv", index=False)
     PEOPLE.to_parquet(tmp_path / "people.parquet")
     expected = matrix(PEOPLE, neighbours=2)
     assert (expected > 0).tolist() == np.kron(np.eye(2), 1 - np.eye(3)).astype(bool).tolist()

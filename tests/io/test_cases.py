@@ -111,6 +111,11 @@ MEANINGS = {
         "edge [ source a target b ] edge [ source b target c ] ]",
         PATH,
     ),
+    "gml, no-break spaces": (
+        "graph [ node [ id 1 ] node [ id 2 ] edge [ source 1 target 2 value\xa05 ] ]",
+        {"1-2": 5},
+    ),
+    "neo4j in capitals": (":START_ID(P),SINCE:INT,:END_ID(P)\na,2001,b\nb,2002,c\n", PATH),
     "numpy scalars": (
         "a,b,{'weight': np.float64(2.0), 'on': 'x, y'}\nb,c,{'weight': 3}\n",
         WEIGHTED,

@@ -103,6 +103,10 @@ def read_gml(name: str, text: bytes, options: ReadOptions) -> EdgeList:
         ValueError,
         MemoryError,
     )
+    if "\xa0".encode() in text:  # the parser would take it for part of a word
+        parts = text.split(b'"')
+        parts[::2] = [part.replace("\xa0".encode(), b" ") for part in parts[::2]]
+        text = b'"'.join(parts)
     unquoted = b" ".join(text.split(b'"')[::2])
     if unquoted.count(b"graph") > 1 and len(re.findall(rb"graph\s*\[", unquoted)) > 1:
         raise InputError(f"{name} holds several graphs; save one to a file")

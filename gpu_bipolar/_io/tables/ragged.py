@@ -105,7 +105,7 @@ def split_rows(
             [split(line, delimiter) for line in lines.to_pylist()], pa.list_(pa.large_string())
         )
     elif delimiter == WHITESPACE:
-        rows = pc.ascii_split_whitespace(lines)
+        rows = pc.utf8_split_whitespace(lines)
     else:
         rows = pc.split_pattern(lines, delimiter)
     cells = pc.utf8_trim(rows.flatten(), BLANKS)
