@@ -95,7 +95,8 @@ def _rival(table: Table, ends: list[int], spare: list[int]) -> tuple[int, int] |
     first, second = (profiles[at] for at in ends)
     usual, least = first.overlap(second), 0.25 * min(1, 4 * _SAMPLED_ROWS / table.length)
 
-    plain_enough = len(first.cells) < 5 or _is_star_or_tree(first, second)
+    few = len(first.cells) < 5 and not profiles[spare[0]].is_words
+    plain_enough = few or _is_star_or_tree(first, second)
 
     def is_plausible(pair: tuple[int, int]) -> bool:
         one, other = profiles[pair[0]], profiles[pair[1]]
