@@ -78,3 +78,24 @@ def grid(side: int) -> Matrix:
     rows = np.concatenate([nodes[:, :-1].ravel(), nodes[:-1].ravel()])
     columns = np.concatenate([nodes[:, 1:].ravel(), nodes[1:].ravel()])
     return undirected(rows, columns, side * side)
+
+
+def weak_with_groups(
+    size: int, count: int, seed: int = 0, communities: int = 10
+) -> tuple[sparse.csr_array, Integers, sparse.csr_array]:
+    """Give a weak planted graph, its labels, and groups of heavy-tailed size that follow them."""
+    rng = np.random.default_rng(seed)
+
+    def near(nodes: Integers, mixing: float) -> Integers:
+        inside = rng.integers(size // communities, size=len(nodes)) * communities
+        anywhere = rng.integers(size, size=len(nodes))
+        return np.where(rng.random(len(nodes)) < mixing, anywhere, inside + nodes % communities)
+
+    ends = rng.integers(size, size=4 * size)
+    graph = undirected(ends, near(ends, 0.5), size)
+    owners = np.repeat(
+        np.arange(count), np.minimum(2 + 2 * rng.pareto(2.5, count), 200).astype(int)
+    )
+    members = near(rng.integers(size, size=count)[owners], 0.05)
+    groups = sparse.csr_array((np.ones(len(owners)), (owners, members)), (count, size))
+    return graph, np.arange(size) % communities, (groups > 0).astype(float)

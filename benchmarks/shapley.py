@@ -1,7 +1,7 @@
-"""Shapley values and associated graphs: agreement with shapiq, speed and memory."""
+"""Shapley values and associated graphs: agreement with shapiq, accuracy, speed and memory."""
 
+import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,10 +12,8 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks import graphs, harness
 from benchmarks.harness import header, race, row
-from cpu_fallback.arrays import Bools, Floats
-
-_PLAYERS = 100
-_BUDGET = 5_000  # evaluations for each of shapiq's runs
+from cpu_fallback.arrays import Floats
+from gpu_bipolar._cli.app import app
 
 
 def _without(
@@ -58,67 +56,6 @@ def agreement() -> None:
         row(type(measure).__name__, values.method, *(f"{np.abs(gap).max():.0e}" for gap in gaps))
 
 
-def sampler() -> None:
-    import shapiq
-
-    warnings.simplefilter("ignore")
-    shares = np.random.default_rng(0).random(_PLAYERS)
-    shares /= shares.sum()
-    measure = gb.measures.DistortedAdditive(shares, "power:3")
-    # The Möbius masses of a cube lie on at most three players, which gives D outright.
-    both = np.add.outer(shares, shares)
-    truth = np.outer(shares, shares) * (1.5 * both + 2 * (1 - both)) * (1 - np.eye(_PLAYERS))
-
-    def cube(members: Bools) -> Floats:
-        return (np.atleast_2d(members) @ shares) ** 3
-
-    def error(estimate: Floats) -> float:
-        return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
-
-    def by_shapiq(kind: Any, options: dict[str, Any]) -> Callable[[Any, int], Floats]:
-        def run(value: Any, players: int) -> Floats:
-            estimator = kind(n=players, random_state=0, **options)
-            return estimator.approximate(_BUDGET, value).get_n_order_values(1)
-
-        return run
-
-    def one_run(shapley: Callable[[Any, int], Floats], _: int) -> Floats:
-        return shapley(cube, _PLAYERS)
-
-    samplers = {
-        "KernelSHAP, paired": by_shapiq(shapiq.KernelSHAP, {"pairing_trick": True}),
-        "permutations": by_shapiq(shapiq.PermutationSamplingSV, {}),
-        "SVARM": by_shapiq(shapiq.SVARM, {}),
-        "stratified": by_shapiq(shapiq.StratifiedSamplingSV, {}),
-        "Owen": by_shapiq(shapiq.OwenSamplingSV, {}),
-    }
-    # Error falls as the root of the work, so the best sampler has the least error² × time.
-    squares, costs = (shares**2).sum() - shares**2, {}
-    exact = shares**3 + 1.5 * shares**2 * (1 - shares) + shares * ((1 - shares) ** 2 + squares / 2)
-    header("shapiq's sampler", "error of one Shapley run", "seconds")
-    for name, shapley in samplers.items():
-        times, values = race({name: partial(one_run, shapley)}, 1)
-        gap = np.linalg.norm(values[name][0] - exact) / np.linalg.norm(exact)
-        costs[name] = gap**2 * times[name]
-        row(name, f"{gap:.3f}", f"{times[name]:.2f}")
-    best, start = min(costs, key=costs.__getitem__), time.perf_counter()
-    theirs = error(_graph_by_removal(cube, _PLAYERS, samplers[best]))
-    seconds = time.perf_counter() - start
-    gb.associated_graph(measure, samples=4, backend="numba")
-    for samples in 4 << np.arange(20):
-
-        def ours(seed: int, samples: int = samples) -> Any:
-            return gb.associated_graph(measure, samples=samples, seed=seed, backend="numba")
-
-        times, results = race({"ours": ours}, 5)
-        if (own := np.mean([error(one.matrix) for one in results["ours"]])) <= theirs:
-            break
-    print(
-        f"\nThe whole F by {best}: relative error {theirs:.3g} in {seconds:.1f} s. Ours: {own:.3g} "
-        f"from {samples} permutations, {seconds / times['ours']:,.0f} times as fast."
-    )
-
-
 def closed_forms() -> None:
     header("measure", "pairs", "seconds", "ns a pair")
     for millions in (1, 3, 10):
@@ -154,6 +91,35 @@ def large() -> None:
     )
 
 
+def _command_line(arguments: list[str]) -> tuple[float, int]:
+    start = time.perf_counter()
+    app(arguments, standalone_mode=False)
+    return time.perf_counter() - start, harness.memory_status("VmHWM")
+
+
+def memberships() -> None:
+    import pyarrow as pa
+    from pyarrow import csv
+
+    size = 1_000_000
+    graph, truth, groups = graphs.weak_with_groups(size, size, communities=100)
+    chosen = np.random.default_rng(0).choice(size, 50_000, replace=False)
+    crowd = sparse.csr_array((np.ones(len(chosen)), (0 * chosen, chosen)), (1, size))
+    header("groups", "seconds", "peak of the process", "NMI")
+    with tempfile.TemporaryDirectory() as folder:
+        edges, seats, found = (f"{folder}/{name}.csv" for name in ("edges", "seats", "found"))
+        upper = sparse.triu(graph, format="coo")
+        csv.write_csv(pa.table({"source": upper.row, "target": upper.col}), edges)
+        for name, own in (("small", groups), ("and one of 50,000", sparse.vstack([groups, crowd]))):
+            rows = own.tocoo()
+            csv.write_csv(pa.table({"member": rows.col, "committee": rows.row}), seats)
+            command = ["cluster", edges, f"--positive-measure=groups={seats}", "-o", found]
+            seconds, peak = harness.in_fresh_process(partial(_command_line, [*command, "--quiet"]))
+            part = gb.load(found)
+            score = gb.nmi(part.labels, truth[np.array(part.nodes, int)])
+            row(name, f"{seconds:.0f}", f"{peak / 1e9:.2f} GB", f"{score:.3f}")
+
+
 if __name__ == "__main__":
-    sections = {"agreement": agreement, "sampler": sampler, "closed-forms": closed_forms}
+    sections = {"agreement": agreement, "memberships": memberships, "closed-forms": closed_forms}
     harness.run_sections(__doc__, sections | {"large": large})

@@ -35,17 +35,20 @@ class Game(NamedTuple):
 
 
 class Chains(NamedTuple):
-    """A batch of permutations. Rows 2u and 2u + 1, each the other's reverse, are unit u."""
+    """A batch of permutations. Rows 2u and 2u + 1, each the other's reverse, are unit u.
+
+    Each has n + 1 coalitions whose values all players or pairs share. Without cuts, coalition p
+    is the first p players. With them, coalition n is the players before the cut, and
+    coalition i is that with player i added or taken out.
+    """
 
     ranks: Int32s  # (chains, players): each player's place
-    before: Int64s  # the inner sum of the players before it
-    steps: Int64s  # what it adds to that sum
-    link_ranks: Int32s  # (chains, links): each player's partners' places, ascending
-    link_sums: Int64s  # (chains, links + 1): running sums of their masses in that order
+    cuts: Int32s  # by chain; empty for Shapley values
+    inner: Int64s  # (chains, players + 1): the inner sum of each coalition, if the game has one
 
 
 class Request(NamedTuple):
-    """The pairs to estimate. A player paired with itself asks for its Shapley value."""
+    """The pairs to estimate, or for Shapley values each player paired with itself."""
 
     firsts: Int32s
     seconds: Int32s

@@ -116,5 +116,5 @@ class Backend(Protocol):
     def permutation_keys(self, key: int, first: int, count: int, size: int) -> Int64s:
         """Give distinct numbers for the players of `count` units; sorting them permutes."""
 
-    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Floats) -> None:
-        """Add the estimates of a batch of permutations to their running moments."""
+    def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
+        """Add the estimates of each unit to the sums, in order; a second row is for D_ji."""

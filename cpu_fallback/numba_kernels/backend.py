@@ -188,13 +188,13 @@ class NumbaBackend(NumpyBackend):
         used = counters[FIRST_TALLY]
         return coarse._replace(targets=coarse.targets[:used], weights=coarse.weights[:used])
 
-    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Floats) -> None:
+    def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
         if game.function is not None:
-            super().accumulate(game, chains, request, moments)
+            super().accumulate(game, chains, request, sums)
             return
-        rules = shapley.Rules(game.kind, game.parameter, game.total, game.weights, game.offsets)
-        margins, pairs = np.empty(chains.ranks.shape), len(request.firsts)
-        self.each(partial(shapley.all_margins, rules, chains, margins), range(len(margins)))
-        work = partial(shapley.accumulate, rules, chains, margins, request, moments)
+        rules = shapley.Rules(game.kind, game.parameter, game.total)
+        shared, pairs = np.empty(chains.inner.shape), len(request.firsts)
+        self.each(partial(shapley.share_values, rules, chains, shared), range(len(shared)))
+        work = partial(shapley.accumulate, rules, chains, shared, request, sums)
         step = min(pairs // (4 * self.threads) + 1, _STREAMED_PIECE)
         self.each(lambda start: work(start, min(start + step, pairs)), range(0, pairs, step))

@@ -3,10 +3,8 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from cpu_fallback import power
-from cpu_fallback.arrays import Floats, Int64s
+from cpu_fallback.arrays import Floats
 from cpu_fallback.games import MULTIPLIED, THRESHOLD, Chains, Request
 from cpu_fallback.numba_kernels.support import helper, index, kernel, prefetch
 
@@ -19,8 +17,6 @@ class Rules(NamedTuple):
     kind: int
     parameter: float
     total: float
-    weights: Int64s
-    offsets: Int64s
 
 
 @helper
@@ -43,75 +39,54 @@ def _distort(rules: Rules, inner: int) -> float:
 
 
 @kernel
-def all_margins(rules: Rules, chains: Chains, margins: Floats, chain: int) -> None:
-    for player in range(margins.shape[1]):
-        before = chains.before[chain, player]
-        joined = _distort(rules, before + chains.steps[chain, player])
-        margins[chain, player] = joined - _distort(rules, before)
-
-
-@helper
-def _change(
-    rules: Rules, chains: Chains, margins: Floats, chain: int, late: int, early: int, mass: int
-) -> float:
-    """Give what the later player's contribution loses when the earlier one is away."""
-    before = chains.before[chain, index(late)] - rules.weights[index(early)]
-    if chains.link_ranks.shape[1]:
-        low, high = rules.offsets[early], rules.offsets[early + 1]
-        before += chains.link_sums[chain, low]
-        while low < high:
-            middle = (low + high) >> 1
-            if chains.link_ranks[chain, middle] < chains.ranks[chain, late]:
-                low = middle + 1
-            else:
-                high = middle
-        before -= chains.link_sums[chain, low]
-    joined = _distort(rules, before + chains.steps[chain, index(late)] - mass)
-    change: float = margins[chain, index(late)] - (joined - _distort(rules, before))
-    return change
+def share_values(rules: Rules, chains: Chains, shared: Floats, chain: int) -> None:
+    for coalition in range(shared.shape[1]):
+        shared[chain, coalition] = _distort(rules, chains.inner[chain, coalition])
 
 
 @kernel
 def accumulate(
     rules: Rules,
     chains: Chains,
-    margins: Floats,
+    shared: Floats,
     request: Request,
-    moments: Floats,
+    sums: Floats,
     start: int,
     end: int,
 ) -> None:
-    for out in range(0, len(margins), 2):
+    size = chains.ranks.shape[1]
+    for chain in range(len(shared)):
+        if not len(chains.cuts):
+            for player in range(start, end):
+                place = index(chains.ranks[chain, player])
+                sums[0, player] += (shared[chain, place + index(1)] - shared[chain, place]) * 0.5
+            continue
+        cut, whole = chains.cuts[chain], shared[chain, size]
         for pair in range(start, end):
             # Pairs are sorted by their first player, so only the second is far away.
-            size, far = margins.shape[1], request.seconds[min(pair + 16, end - 1)]
-            prefetch(chains.ranks, out * size + far)
-            prefetch(rules.weights, far)
-            near = min(pair + 8, end - 1)
-            far = request.seconds[near]
-            chain = out + (chains.ranks[out, far] < chains.ranks[out, request.firsts[near]])
-            prefetch(chains.before, chain * size + far)
-            prefetch(chains.steps, chain * size + far)
-            prefetch(margins, chain * size + far)
-            first, second = np.int64(request.firsts[pair]), np.int64(request.seconds[pair])
-            x = difference = 0.0
-            if first == second:
-                x = (margins[out, first] + margins[out + 1, first]) * 0.5
-            else:
-                leads = chains.ranks[out, index(first)] < chains.ranks[out, index(second)]
-                early = first if leads else second
-                late = first + second - early
-                mass = request.masses[pair] if len(request.masses) else 0
-                difference = _change(rules, chains, margins, out, late, early, mass)
-                difference += _change(rules, chains, margins, out + 1, early, late, mass)
-                x = difference = difference * 0.25
-            if len(request.boosts):
-                of_first = (margins[out, first] + margins[out + 1, first]) * 0.5
-                of_second = (margins[out, second] + margins[out + 1, second]) * 0.5
-                x = of_first - (of_first - difference) * request.boosts[second]
-                y = of_second - (of_second - difference) * request.boosts[first]
-                moments[2, pair] += y
-                moments[3, pair] += y * y
-                moments[4, pair] += x * y
-            moments[0, pair] += x
-            moments[1, pair] += x * x
+            far = request.seconds[min(pair + 16, end - 1)]
+            prefetch(chains.ranks, chain * size + far)
+            prefetch(chains.inner, chain * (size + 1) + far)
+            prefetch(shared, chain * (size + 1) + far)
+            first, second = index(request.firsts[pair]), index(request.seconds[pair])
+            has_first, has_second = (
+                chains.ranks[chain, first] < cut,
+                chains.ranks[chain, second] < cut,
+            )
+            sign = 1 if has_first == has_second else -1
+            inner = (
+                chains.inner[chain, first] - chains.inner[chain, size] + chains.inner[chain, second]
+            )
+            both = _distort(
+                rules, inner + (sign * request.masses[pair] if len(request.masses) else 0)
+            )
+            first_adds, second_adds = shared[chain, first] - whole, shared[chain, second] - whole
+            weight = sign * (cut + 1 - int(has_first) - int(has_second)) / size
+            difference = ((both - shared[chain, second]) - first_adds) * weight
+            if not len(request.boosts):
+                sums[0, pair] += difference * 0.5
+                continue
+            of_first = -first_adds if has_first else first_adds
+            of_second = -second_adds if has_second else second_adds
+            sums[0, pair] += (of_first - (of_first - difference) * request.boosts[second]) * 0.5
+            sums[1, pair] += (of_second - (of_second - difference) * request.boosts[first]) * 0.5

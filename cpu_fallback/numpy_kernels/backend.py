@@ -214,5 +214,5 @@ class NumpyBackend:
     def permutation_keys(self, key: int, first: int, count: int, size: int) -> Integers:
         return shapley.permutation_keys(key, first, count, size)
 
-    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Floats) -> None:
-        shapley.accumulate(game, chains, request, moments)
+    def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
+        shapley.accumulate(game, chains, request, sums)

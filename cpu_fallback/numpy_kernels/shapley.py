@@ -1,7 +1,7 @@
 """The Shapley sampler in NumPy.
 
-One permutation serves every pair: D_ij is half the expected change in the later player's
-marginal contribution when the earlier one is taken away.
+One coalition S serves every pair: D_ij is the mean second difference of μ in i and j about S,
+weighted by the share of the players that S holds beside them, plus one.
 """
 
 from functools import reduce
@@ -37,79 +37,69 @@ def distort(game: Game, sums: Integers | Floats) -> Floats:
     return np.where((shares > 0) & (shares < 1), np.ldexp(result, scale.astype(np.int32)), shares)
 
 
-def _set_margins(game: Game, chains: Chains, players: Integers, without: Integers | None) -> Floats:
-    assert game.function is not None
-    rows = np.broadcast_to(np.arange(len(players))[:, None], players.shape).ravel()
-    margins = np.empty(players.size)
-    step = max(_COALITION_CELLS // game.size, 1)
-    for start in range(0, players.size, step):
-        batch = slice(start, start + step)
-        ranks, joining = chains.ranks[rows[batch]], players.flat[batch]
-        each = np.arange(len(ranks))
-        coalitions = ranks < ranks[each, joining][:, None]
-        if without is not None:
-            coalitions[each, without.flat[batch]] = False
-        joined = coalitions.copy()
-        joined[each, joining] = True
-        margins[batch] = game.function(joined) - game.function(coalitions)
-    return margins.reshape(players.shape)
-
-
-def _links_before(game: Game, chains: Chains, owners: Integers, places: Integers) -> Integers:
-    """Sum the pair masses between each owner and the players before a place."""
-    rows = np.arange(len(owners))[:, None]
-    first = low = game.offsets[owners]
-    high = game.offsets[owners + 1]
-    while (searching := low < high).any():
-        middle = (low + high) >> 1
-        below = searching & (chains.link_ranks[rows, middle * searching] < places)
-        low, high = np.where(below, middle + 1, low), np.where(below, high, middle)
-    return chains.link_sums[rows, low] - chains.link_sums[rows, first]
-
-
-def _margins_without(
-    game: Game, chains: Chains, late: Integers, early: Integers, masses: Integers
+def _called(
+    game: Game, chains: Chains, *flipped: Integers, places: Integers | None = None
 ) -> Floats:
+    """Call a set function on the players before some places, or before a cut with some flipped."""
+    assert game.function is not None
+    width = len(flipped[0] if places is None else places)
+    values = np.empty(len(chains.ranks) * width)
+    step = max(_COALITION_CELLS // game.size, 1)
+    for start in range(0, len(values), step):
+        rows, columns = np.divmod(np.arange(start, min(start + step, len(values))), width)
+        cuts = chains.cuts[rows] if places is None else places[columns]
+        coalitions = chains.ranks[rows] < cuts[:, None]
+        for players in (own[columns] for own in flipped):
+            real = np.flatnonzero(players < game.size)
+            coalitions[real, players[real]] ^= True
+        values[start : start + step] = game.function(coalitions)
+    return values.reshape(len(chains.ranks), width)
+
+
+def _shared_values(game: Game, chains: Chains) -> Floats:
+    if game.kind != CALLED_ON_SETS:
+        return distort(game, chains.inner)
+    if len(chains.cuts):
+        return _called(game, chains, np.arange(game.size + 1))
+    between = _called(game, chains, places=np.arange(1, game.size))
+    return np.column_stack([np.zeros(len(between)), between, np.ones(len(between))])
+
+
+def _pair_estimates(
+    game: Game, chains: Chains, shared: Floats, request: Request, span: slice
+) -> list[Floats]:
+    firsts, seconds = request.firsts[span], request.seconds[span]
+    cuts, whole = chains.cuts[:, None], shared[:, -1:]
+    has_first, has_second = (chains.ranks[:, players] < cuts for players in (firsts, seconds))
+    signs = np.where(has_first == has_second, 1, -1)
     if game.kind == CALLED_ON_SETS:
-        return _set_margins(game, chains, late, early)
-    rows = np.arange(len(late))[:, None]
-    before, steps = chains.before[rows, late] - game.weights[early], chains.steps[rows, late]
-    if len(masses):
-        before -= _links_before(game, chains, early, chains.ranks[rows, late])
-        steps -= masses
-    return distort(game, before + steps) - distort(game, before)
+        both = _called(game, chains, firsts, seconds)
+    else:
+        inner = chains.inner[:, firsts] - chains.inner[:, -1:] + chains.inner[:, seconds]
+        both = distort(game, inner + signs * request.masses[span] if len(request.masses) else inner)
+    first_adds, second_adds = shared[:, firsts] - whole, shared[:, seconds] - whole
+    weights = signs * (cuts + 1 - has_first - has_second) / game.size
+    differences = ((both - shared[:, seconds]) - first_adds) * weights
+    if not len(request.boosts):
+        return [differences]
+    of_first, of_second = (
+        np.where(has_first, -first_adds, first_adds),
+        np.where(has_second, -second_adds, second_adds),
+    )
+    return [
+        of_first - (of_first - differences) * request.boosts[seconds],
+        of_second - (of_second - differences) * request.boosts[firsts],
+    ]
 
 
-def _all_margins(game: Game, chains: Chains) -> Floats:
-    if game.kind == CALLED_ON_SETS:
-        players = np.broadcast_to(np.arange(game.size), chains.ranks.shape)
-        return _set_margins(game, chains, players, None)
-    return distort(game, chains.before + chains.steps) - distort(game, chains.before)
-
-
-def _by_unit(values: Floats) -> Floats:
-    return values[::2] + values[1::2]
-
-
-def accumulate(game: Game, chains: Chains, request: Request, moments: Floats) -> None:
-    """Add each unit's estimate x, and x², to the moments; to renormalise, y, y² and xy too."""
-    margins, step = _all_margins(game, chains), max(PIECE // len(chains.ranks), 1)
+def accumulate(game: Game, chains: Chains, request: Request, sums: Floats) -> None:
+    shared, step = _shared_values(game, chains), max(PIECE // len(chains.ranks), 1)
     for start in range(0, len(request.firsts), step):
         span = slice(start, start + step)
-        firsts, seconds = request.firsts[span], request.seconds[span]
-        x = of_first = _by_unit(margins[:, firsts]) * 0.5
-        if (firsts != seconds).any():
-            leads = chains.ranks[:, firsts] < chains.ranks[:, seconds]
-            early, late = np.where(leads, firsts, seconds), np.where(leads, seconds, firsts)
-            changes = np.take_along_axis(margins, late, axis=1)
-            changes -= _margins_without(game, chains, late, early, request.masses[span])
-            x = difference = _by_unit(changes) * 0.25
-        terms = [x, x * x]
-        if len(request.boosts):
-            of_second = _by_unit(margins[:, seconds]) * 0.5
-            x = of_first - (of_first - difference) * request.boosts[seconds]
-            y = of_second - (of_second - difference) * request.boosts[firsts]
-            terms = [x, x * x, y, y * y, x * y]
-        for moment, term in zip(moments, terms, strict=True):
+        if len(chains.cuts):
+            estimates = _pair_estimates(game, chains, shared, request, span)
+        else:
+            estimates = [np.take_along_axis(np.diff(shared), chains.ranks[:, span], 1)]
+        for row, own in zip(sums, estimates, strict=True):
             # A running sum adds in order, so the result ignores the batch size.
-            moment[span] = np.cumsum(np.vstack([moment[span], term]), axis=0)[-1]
+            row[span] = np.cumsum(np.vstack([row[span], own * 0.5]), axis=0)[-1]

@@ -20,6 +20,10 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import Multiplex, Side
 
+COUNT_ADVICE = (
+    'Use objective="signed" or bipolar_op="mean" to let it count '
+    "(--objective signed, --bipolar-op mean)"
+)
 _NOTHING = np.empty(0)
 
 
@@ -44,6 +48,8 @@ class Relations:
     attracts: bool
     repels: bool
     mixed: bool = False  # θ has been applied already
+    sides: Sequence[Relation | None] = (None, None)  # how the last two outputs were made
+    plan: Plan | None = None
 
 
 def _through_theta(plan: Plan, multiplex: Multiplex, theta: ArrayFunction) -> list[Relation]:
@@ -91,8 +97,7 @@ def aggregate(multiplex: Multiplex, options: Options) -> Relations:
     if plan.without_negative and not pairs.probe_fired:
         warn(
             "the negative evidence changed no entry of F*, so it has no effect on M. "
-            'Use objective="signed" or bipolar_op="mean" to let it count '
-            "(--objective signed, --bipolar-op mean)"
+            + COUNT_ADVICE
         )
     computed = iter(pairs.outputs[1:])
     outputs = [pairs.outputs[0], *(next(computed) if side else nothing for side in sides)]
@@ -103,4 +108,6 @@ def aggregate(multiplex: Multiplex, options: Options) -> Relations:
         attracts=sides[0] is not None,
         repels=sides[1] is not None,
         mixed=plan.is_m or options.theta is not None,
+        sides=sides,
+        plan=plan,
     )

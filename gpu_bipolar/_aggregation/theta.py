@@ -17,6 +17,7 @@ from gpu_bipolar._aggregation.objective import (
     signed_objective,
 )
 from gpu_bipolar._aggregation.relations import Relations
+from gpu_bipolar._aggregation.shares import measure_shares
 from gpu_bipolar._aggregation.totals import Totals, totals_of
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.options import Options
@@ -34,6 +35,7 @@ class Problem:
     objective_at: Callable[[float], Objective]  # a resolution
     resolution: float = 1.0
     usual_resolution: float = 1.0  # around which a search looks
+    shares: dict[str, float] | None = None  # each layer's say in M
 
     @cached_property
     def objective(self) -> Objective:
@@ -135,4 +137,12 @@ def apply_theta(multiplex: Multiplex, relations: Relations, options: Options) ->
         )
     level = level._replace(masses=xp.ascontiguousarray(masses))
     resolution = usual if options.resolution == "auto" else options.resolution
-    return Problem(backend, level, name, objective, resolution, usual)
+    return Problem(
+        backend,
+        level,
+        name,
+        objective,
+        resolution,
+        usual,
+        measure_shares(multiplex, relations, real),
+    )

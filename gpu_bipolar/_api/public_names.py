@@ -23,5 +23,6 @@ def claim(module: ModuleType) -> None:
 def answer_to_old_names(package: ModuleType) -> None:
     for old, new in _MOVED_CLASSES.items():
         sys.modules[old] = sys.modules[new]
+    sys.modules["gpu_bipolar.measures._masses"].__dict__["Mobius"] = package.measures.Mobius
     for old in _MOVED_FUNCTIONS:
         sys.modules[f"{package.__name__}.{old}"] = package

@@ -51,8 +51,8 @@ def shapley(
     ----------
     measure : Measure
     method : {"auto", "exact", "sample"}
-        "auto" takes a closed form where there is one, enumerates up to 16 players, and else
-        samples. "exact" enumerates up to 25.
+        "auto" takes a closed form where there is one, enumerates up to 16 players, counts the
+        coalitions of a vote with whole weights, and else samples. "exact" enumerates up to 25.
     samples : int, optional
         The permutations to draw if it samples, rounded up to an even number, since each comes
         with its reverse. By default 4,096, and down to 128 for large problems.

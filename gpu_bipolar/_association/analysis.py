@@ -1,5 +1,6 @@
 """Lines 1 to 4 of Algorithm 3: Shapley values of a measure, and its matrix F."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ from cpu_fallback.arrays import Floats, Integers
 from cpu_fallback.games import Game, Request
 from cpu_fallback.rows import PIECE
 from gpu_bipolar._association.enumeration import ROUNDING, enumerate_game
+from gpu_bipolar._association.estimate import Estimate
 from gpu_bipolar._association.options import ShapleyOptions
-from gpu_bipolar._association.sampler import Estimate, sample
+from gpu_bipolar._association.sampler import jump_of, sample
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import InputError, warn
@@ -21,7 +23,7 @@ from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._general import MOST_ENUMERATED, Table
 
-CLOSED_FORM, ENUMERATION, SAMPLE = "closed form", "enumeration", "sample"
+CLOSED_FORM, ENUMERATION, COUNTING, SAMPLE = "closed form", "enumeration", "counting", "sample"
 _ENUMERATED_UNASKED = 16  # players
 _BYTES_A_PAIR = 200
 
@@ -77,6 +79,10 @@ class Analysis:
         limit = MOST_ENUMERATED if asked == "exact" else _ENUMERATED_UNASKED
         if players <= limit or isinstance(self.measure, Table):
             return ENUMERATION
+        # Samples that were asked for, or that a checkpoint holds, are not passed over.
+        sampling = self.options.samples or self.options.tolerance or self.checkpoint.has(self.stage)
+        if self.measure._countable and (asked == "exact" or not sampling):
+            return COUNTING
         if asked == "exact":
             raise InputError(
                 f"exact values for {players:,} players need 2**{players} evaluations, and the "
@@ -98,9 +104,13 @@ class Analysis:
             players = np.arange(self.measure.n, dtype=np.int32)
             estimate, backend = self._sample(players, players, np.empty(0))
             return Computed(
-                estimate.mean(0), estimate.stderr(), SAMPLE, 2 * estimate.units, backend
+                estimate.mean(0),
+                estimate.errors(0, jump_of(self.measure._game())),
+                SAMPLE,
+                2 * estimate.units,
+                backend,
             )
-        closed = self.method == CLOSED_FORM
+        closed = self.method != ENUMERATION
         values = self.measure._shapley() if closed else enumerate_game(self.measure._table())[0]
         return Computed(values, np.zeros(len(values)), self.method)
 
@@ -133,7 +143,7 @@ class Analysis:
         return aggregation("phi", self.options.phi, 2).apply(np, [s.clip(0, 1) for s in signed])
 
     def _exact(self, firsts: Integers, seconds: Integers, known: Floats | None) -> Floats:
-        if self.method == CLOSED_FORM:
+        if self.method != ENUMERATION:
             shapley = self.measure._shapley()
             differences = self.measure._differences(firsts, seconds) if known is None else known
         else:
@@ -149,11 +159,10 @@ class Analysis:
             values[span] = self._phi(*sides)
         return values
 
-    def _with_errors(self, estimate: Estimate) -> tuple[Floats, Floats]:
+    def _with_errors(self, estimate: Estimate, errors: Sequence[Floats]) -> tuple[Floats, Floats]:
         """Apply φ, and carry the errors through its slopes."""
         other = 2 if len(estimate.moments) > 2 else 0
         sides = estimate.mean(0), estimate.mean(other)
-        errors = estimate.stderr(0), estimate.stderr(other)
         # Slopes are taken at the sizes, so that an estimate clipped to zero keeps its error.
         x, y = (np.abs(side) for side in sides)
         level = self._phi(x, y)
@@ -172,11 +181,15 @@ class Analysis:
     def _sampled(self, firsts: Integers, seconds: Integers) -> Computed:
         estimate, backend = self._sample(firsts, seconds, self._boosts())
         values, stderr = np.empty((2, len(firsts)))
+        jump = jump_of(self.measure._game())
+        errors = [estimate.errors(row, jump) for row in range(0, len(estimate.moments) - 1, 2)]
         for start in range(0, len(firsts), PIECE):
             span = slice(start, start + PIECE)
-            part = Estimate(estimate.moments[:, span], estimate.units)
-            values[span], stderr[span] = self._with_errors(part)
-        if values.max(initial=0) <= ROUNDING / 10:  # nothing but rounding
+            part = estimate._replace(moments=estimate.moments[:, span])
+            values[span], stderr[span] = self._with_errors(
+                part, [errors[0][span], errors[-1][span]]
+            )
+        if jump is None and values.max(initial=0) <= ROUNDING / 10:  # nothing but rounding
             values[:] = 0
         elif 4 * (stderr**2).sum() > (values**2).sum() or not (values > 4 * stderr).any():
             warn(

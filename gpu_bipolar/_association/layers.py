@@ -6,28 +6,74 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Integers
-from cpu_fallback.scipy_csr import from_scipy
+from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.scipy_csr import as_scipy, from_scipy
+from cpu_fallback.structures import Csr
 from gpu_bipolar._association.analysis import SAMPLE, Analysis
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._common.network import Network, pairs_of
+from gpu_bipolar._common.network import Network, Pairs, pairs_of
 from gpu_bipolar._common.pairs import distinct_pairs, symmetric_matrix
 from gpu_bipolar._inputs.align import make_layer
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Source
 from gpu_bipolar.measures._base import Measure
+from gpu_bipolar.measures._groups import Grouped
+from gpu_bipolar.measures._masses import above_diagonal
 
+# Groups are expanded into their pairs, smallest first, within this budget.
+_FREE_PAIRS, _PAIRS_A_MEMBERSHIP = 1 << 22, 1
+# F has outliers if its maximum is this many times the median of the players' strongest ties.
+_OUTLYING, _CAPPED = 10, 3
 _DENSE_WORK = 1 << 21  # pairs of a measure that are all evaluated: about 2,000 players
 
 
+def _divisor(entries: Csr) -> float:
+    """Give the largest value, unless it is far above a typical player's strongest tie."""
+    starts = entries.offsets[:-1][np.diff(entries.offsets) > 0]
+    if not len(starts) or not (largest := float(entries.values.max())):
+        return 1.0
+    strongest = np.maximum.reduceat(entries.values, starts)
+    typical = np.quantile(strongest[strongest > 0], 0.5, method="lower")
+    return (
+        largest
+        if largest <= _OUTLYING * typical
+        else float(strongest[strongest <= _CAPPED * typical].max())
+    )
+
+
+def _scaled(network: Network) -> Network:
+    """D shrinks as n grows, so F is divided by its maximum; outliers aside, which become 1."""
+    entries = network._entries
+    if isinstance(entries, Pairs):  # each pair once
+        half = as_scipy(entries.to_csr(len(network.nodes)))
+        entries = from_scipy(half.maximum(half.T))
+    divisor = _divisor(entries)
+    details = {"capped": int(np.count_nonzero(entries.values > divisor)) // 2}
+    scaled = entries._replace(values=np.minimum(entries.values / divisor, 1.0))
+    return replace(network, _entries=scaled, _is_matrix=True, details=details)
+
+
 def _scaled_network(name: str, matrix: sparse.csr_array, measure: Measure) -> Network:
-    """D shrinks as n grows, so F is divided by its maximum."""
-    entries = from_scipy(matrix)
-    entries = entries._replace(values=entries.values / (entries.values.max(initial=0) or 1))
-    return Network(name, entries, measure._ids, _is_matrix=True, _from_text=measure._from_text)
+    return _scaled(Network(name, from_scipy(matrix), measure._ids, _from_text=measure._from_text))
+
+
+def is_written_association(network: Network) -> bool:
+    """Tell the table of `shapley --associated` by its column of standard errors."""
+    details = network.details
+    others = details.get("unused_columns", details.get("unused_attributes"))
+    return details.get("weight") == "weight" and others == ["stderr"]
+
+
+def as_source(network: Network) -> Network:
+    """Scale a written F as the measure itself would be."""
+    return (
+        _scaled(network)
+        if is_written_association(network) and (network._pairs().weights >= 0).all()
+        else network
+    )
 
 
 def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[Integers, Integers]:
@@ -43,12 +89,39 @@ def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[
     return distinct_pairs(*map(np.concatenate, zip(*ends, strict=True)))
 
 
+def _pair_budget(measure: Grouped) -> int:
+    return _FREE_PAIRS + _PAIRS_A_MEMBERSHIP * int(measure._sizes.sum())
+
+
 def _is_too_dense(analysis: Analysis) -> bool:
-    players, stored = analysis.measure.n, analysis.sparse_pairs
+    measure, stored = analysis.measure, analysis.sparse_pairs
     if stored is not None:
-        return stored > 64 * _DENSE_WORK
-    general = analysis.method == SAMPLE and not len(analysis.measure._game().weights)
-    return players * (players - 1) // 2 * (1 + general * players // 8) > _DENSE_WORK
+        return isinstance(measure, Grouped) and stored > _pair_budget(measure)
+    general = analysis.method == SAMPLE and not len(measure._game().weights)
+    return measure.n * (measure.n - 1) // 2 * (1 + general * measure.n // 8) > _DENSE_WORK
+
+
+def _restricted(
+    analysis: Analysis, firsts: Integers, seconds: Integers
+) -> tuple[Integers, Integers, Floats | None]:
+    """Add the pairs of a measure's smaller groups to those that other layers store."""
+    measure = analysis.measure
+    if analysis.sparse_pairs is None or not isinstance(measure, Grouped):
+        warn(
+            f"{analysis.name}: F is dense on {measure.n:,} players, so it is "
+            f"evaluated only on the {len(firsts):,} pairs of the graph and other sources"
+        )
+        return firsts, seconds, None
+    small, large = measure._split(_pair_budget(measure))
+    warn(
+        f"{analysis.name}: its {len(large._sizes):,} groups of {large._sizes.min():,} or more "
+        "members have too many pairs, so they count only on those of the graph and other sources"
+    )
+    own, shape = small._sparse_differences(), (measure.n,) * 2
+    united = sparse.csr_array((own.weights, own[:2]), shape)
+    del own
+    united += sparse.csr_array((large._differences(firsts, seconds), (firsts, seconds)), shape)
+    return above_diagonal(united)
 
 
 def network_of_measure(name: str, given: Measure | AssociatedGraph) -> Network:
@@ -75,24 +148,26 @@ def associate_measures(
         options.warn_unused(options.own_changes(), "no source is a measure")
     size, layers, notes = len(multiplex.nodes), list(multiplex.layers), list(multiplex.notes)
     # Measures that are too dense come last, and all see the same other layers.
-    others = None
+    others, revised = None, multiplex.revised
     too_dense = {at: _is_too_dense(analysis) for at, analysis in analyses.items()}
     for at, analysis in sorted(analyses.items(), key=lambda item: too_dense[item[0]]):
         players, role, positions = analysis.measure.n, layers[at].role, layers[at].positions
         if too_dense[at]:
             others = others or list(layers)
             places = np.arange(players) if positions is None else positions
-            firsts, seconds, known = *_stored_pairs(others, places, size), None
-            warn(
-                f"{analysis.name}: F is dense on {players:,} players, so it is "
-                f"evaluated only on the {len(firsts):,} pairs of the graph and other sources"
-            )
+            firsts, seconds, known = _restricted(analysis, *_stored_pairs(others, places, size))
         else:
             firsts, seconds, known = analysis.all_pairs()
         computed = analysis.associate(firsts, seconds, known)
         matrix = symmetric_matrix(players, firsts, seconds, computed.values)
         network = _scaled_network(analysis.name, matrix, sources[at].data)
+        del matrix, known
         layers[at] = make_layer(network, role, positions, size, "mean")
         drawn = f", {computed.samples:,} permutations" if computed.samples else ""
         notes.append(f"{analysis.name}: F on {len(firsts):,} pairs by {computed.method}{drawn}")
-    return replace(multiplex, layers=layers, notes=notes)
+        if capped := network.details["capped"]:
+            notes.append(
+                f"{analysis.name}: {capped:,} pairs lie far above the rest, and count as 1"
+            )
+        revised |= bool(capped or (too_dense[at] and analysis.sparse_pairs))
+    return replace(multiplex, layers=layers, notes=notes, revised=revised)

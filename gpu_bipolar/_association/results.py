@@ -18,7 +18,7 @@ class ShapleyValues:
     ----------
     values, stderr, nodes : numpy.ndarray
         By player. Exact values have a standard error of zero.
-    method : {"closed form", "enumeration", "sample"}
+    method : {"closed form", "enumeration", "counting", "sample"}
     samples : int
         The permutations drawn.
     backend : str

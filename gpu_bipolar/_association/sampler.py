@@ -1,23 +1,25 @@
 """The one driver of Monte Carlo Shapley, over any backend.
 
-A unit is a permutation and its reverse. Units are summed in chunks whose size depends on the
-problem alone, so that batch sizes, backends and workers cannot change a bit of the result.
+A unit is a permutation and its reverse. Units come in blocks, and those in chunks, whose sizes
+depend on the problem alone: batch sizes, backends and workers cannot change a bit of the result.
 """
 
 from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cpu_fallback.arrays import Floats, Result
-from cpu_fallback.games import CALLED_ON_SETS, DEVICE_FUNCTION, Chains, Game, Request
+from cpu_fallback.games import CALLED_ON_SETS, DEVICE_FUNCTION, THRESHOLD, Game, Request
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import each_array
+from gpu_bipolar._association.design import MOST_UNITS_A_BLOCK, draw_chains
+from gpu_bipolar._association.estimate import Estimate
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
 from gpu_bipolar._common.errors import warn
@@ -27,53 +29,14 @@ from gpu_bipolar._dask.tasks import in_order
 
 _BYTES_A_PLAYER = 128  # for each unit of a batch
 _BYTES_A_LINK = 96
-_FEWEST_UNITS_TO_STOP = 32  # errors from fewer are too unsure to meet a tolerance
+_FEWEST_BLOCKS = 8  # errors from fewer are too unsure
+_USUAL_BLOCK = 32  # units, or the next multiple of the players
 _MOST_UNITS = 1 << 22  # for a tolerance without a budget
 _GAME_ARRAYS = ("weights", "offsets", "partners", "masses", "data")
 
 
-class Estimate(NamedTuple):
-    """Sums over units of x and x², and to renormalise also of y, y² and xy."""
-
-    moments: Floats
-    units: int
-
-    def mean(self, row: int) -> Floats:
-        return self.moments[row] / self.units
-
-    def covariance(self, first: int, second: int, product: int) -> Floats:
-        """Give the covariance of two means."""
-        return (self.mean(product) - self.mean(first) * self.mean(second)) / (self.units - 1)
-
-    def stderr(self, row: int = 0) -> Floats:
-        return np.sqrt(np.maximum(self.covariance(row, row, row + 1), 0))
-
-
-def draw_chains(backend: Backend, game: Game, key: int, first: int, count: int) -> Chains:
-    xp, size = backend.xp, game.size
-    forward = xp.argsort(backend.permutation_keys(key, first, count, size), axis=1)
-    orders = xp.stack([forward, forward[:, ::-1]], axis=1).reshape(2 * count, size)
-    rows = xp.arange(2 * count).reshape(-1, 1)
-    ranks = xp.empty((2 * count, size), xp.int32)
-    ranks[rows, orders] = xp.arange(size, dtype=xp.int32)
-    links = len(game.partners)
-    link_ranks = xp.empty((2 * count, 0), xp.int32)
-    link_sums = xp.zeros((2 * count, links + 1), xp.int64)
-    if game.kind in (CALLED_ON_SETS, DEVICE_FUNCTION):
-        return Chains(ranks, link_sums, link_sums, link_ranks, link_sums)
-    steps = xp.zeros((2 * count, size), xp.int64) + game.weights
-    if links:
-        owners = xp.searchsorted(game.offsets, xp.arange(links), side="right") - 1
-        link_ranks = ranks[:, game.partners]
-        earlier = xp.where(link_ranks < ranks[:, owners], game.masses, 0)
-        link_sums[:, 1:] = xp.cumsum(earlier, axis=1)
-        steps += link_sums[:, game.offsets[1:]] - link_sums[:, game.offsets[:-1]]
-        order = xp.argsort(owners * size + link_ranks, axis=1)
-        link_ranks = xp.ascontiguousarray(link_ranks[rows, order])
-        link_sums[:, 1:] = xp.cumsum(game.masses[order], axis=1)
-    before = xp.empty_like(steps)
-    before[rows, orders] = xp.cumsum(steps[rows, orders], axis=1)
-    return Chains(ranks, before - steps, steps, link_ranks, link_sums)
+def _spans(units: range, step: int) -> list[range]:
+    return [units[start : start + step] for start in range(0, len(units), step)]
 
 
 @dataclass(frozen=True)
@@ -81,6 +44,11 @@ class Sampling:
     game: Game
     request: Request
     key: int
+    block_units: int
+
+    @property
+    def for_pairs(self) -> bool:
+        return not len(self.request.firsts) or self.request.firsts[0] != self.request.seconds[0]
 
     @property
     def _unit_bytes(self) -> int:
@@ -105,9 +73,18 @@ class Sampling:
         for chunk in chunks:
             moments = self.new_moments(backend)
             batch = max(backend.free_memory() // (2 * self._unit_bytes), 1)
-            for first in chunk[::batch]:
-                chains = draw_chains(backend, game, self.key, first, min(batch, chunk.stop - first))
-                backend.accumulate(game, chains, request, moments)
+            for block in _spans(chunk, self.block_units):
+                sums = backend.xp.zeros((1 + bool(len(request.boosts)), len(request.firsts)))
+                for units in _spans(block, batch):
+                    chains = draw_chains(
+                        backend, game, self.key, block, units, for_pairs=self.for_pairs
+                    )
+                    backend.accumulate(game, chains, request, sums)
+                for row in range(len(sums)):
+                    moments[2 * row] += sums[row]
+                    moments[2 * row + 1] += sums[row] * sums[row] / len(block)
+                if len(sums) > 1:
+                    moments[4] += sums[0] * sums[1] / len(block)
             yield backend.download(moments)
 
     def run(self, placement: Placement, units: int, job: Callable[[Backend], Result]) -> Result:
@@ -140,6 +117,11 @@ def _identify(sampling: Sampling) -> str:
     return fingerprint(*game._replace(function=None), *sampling.request, sampling.key, probe)
 
 
+def jump_of(game: Game) -> float | None:
+    """Give the size of a rare event in a game whose values are only 0 and 1."""
+    return 1.0 if game.kind == THRESHOLD else None
+
+
 def sample(
     game: Game,
     request: Request,
@@ -152,28 +134,45 @@ def sample(
     seed: int,
 ) -> tuple[Estimate, str]:
     """Sample until the budget is spent or the tolerance met; also give the backend's name."""
-    sampling = Sampling(game, request, derive_key(seed, 0x5A))
-    chunk_units = int(np.clip((1 << 22) // sampling.unit_work, 16, 512))
+    sampling = Sampling(game, request, derive_key(seed, 0x5A), 1)
     budget = int(np.clip((1 << 30) // sampling.unit_work, 64, 2048))
     if samples or tolerance:
         budget = -(-samples // 2) if samples else _MOST_UNITS
+    squares = game.size * -(-_USUAL_BLOCK // game.size)
+    block = max(
+        min(
+            budget // _FEWEST_BLOCKS,
+            squares,
+            MOST_UNITS_A_BLOCK if samples or not tolerance else 2 * _USUAL_BLOCK,
+        ),
+        1,
+    )
+    block -= block % game.size if block > game.size else 0
+    sampling = replace(sampling, block_units=block)
+    chunk_units = block * -(-int(np.clip((1 << 22) // sampling.unit_work, 16, 512)) // block)
     stage = checkpoint.stage(name, partial(_identify, sampling))
 
     def precise(estimate: Estimate) -> bool:
-        if tolerance is None or estimate.units < min(_FEWEST_UNITS_TO_STOP, budget):
+        if tolerance is None or estimate.blocks < min(_FEWEST_BLOCKS, budget):
             return False
-        errors = (estimate.stderr(row) for row in range(0, len(estimate.moments) - 1, 2))
+        errors = (
+            estimate.errors(row, jump_of(game)) for row in range(0, len(estimate.moments) - 1, 2)
+        )
         return all(error.max(initial=0) <= tolerance for error in errors)
 
     def collect(sums: Callable[[list[range]], Generator[Floats, None, None]]) -> Estimate:
-        moments, units = stage.load("sums") or (sampling.new_moments(NumpyBackend()), 0)
-        estimate = Estimate(moments, int(units))
-        starts = [] if precise(estimate) else range(estimate.units, budget, chunk_units)
-        chunks = [range(start, min(start + chunk_units, budget)) for start in starts]
+        # Release ab4dae9 kept "sums" of independent units, each of which is a block of its own.
+        kept = stage.load("blocks") or stage.load("sums")
+        moments, *counts = kept or [sampling.new_moments(NumpyBackend()), np.array(0)]
+        estimate = Estimate(moments, int(counts[0]), int(counts[-1]))
+        chunks = [] if precise(estimate) else _spans(range(estimate.units, budget), chunk_units)
         with closing(sums(chunks)) as results:
             for chunk, moments in zip(chunks, results, strict=True):
-                estimate = Estimate(np.add(estimate.moments, moments, out=moments), chunk.stop)
-                stage.save("sums", [estimate.moments, np.array(estimate.units)])
+                blocks = estimate.blocks + len(chunk[::block])
+                estimate = Estimate(
+                    np.add(estimate.moments, moments, out=moments), chunk.stop, blocks
+                )
+                stage.save("blocks", [moments, np.array(chunk.stop), np.array(blocks)])
                 report("sampling", f"{2 * chunk.stop:,} permutations", chunk.stop, budget)
                 if precise(estimate):
                     break

@@ -85,12 +85,14 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
             "seed",
             "resolution",
             "options",
+            "shares",
             "strengths",
             "notes",
         )
     }
     lines = [
         *_grouped(part.notes),
+        *(f"{name}: {share:.1%} of M" for name, share in (part.shares or {}).items()),
         *(f"{name}: strength {value:+.2f}" for name, value in (part.strengths or {}).items()),
         f"{len(part.labels):,} nodes in {len(sizes):,} communities; objective {part.objective} = "
         f"{part.quality:.4f}; backend {part.backend}; {seconds:.1f} s",

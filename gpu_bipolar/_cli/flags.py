@@ -14,7 +14,10 @@ from gpu_bipolar._common.options import DETECT_OPTIONS, SWEPT, Options
 from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
 from gpu_bipolar._results.plots import PlotKind
 
-_KINDS = "KIND is additive, sugeno, power:P, threshold:Q, pairwise, groups or table"
+_KINDS = (
+    "KIND is additive, sugeno, power:P, threshold:Q, pairwise, groups[:COLUMN], coverage, "
+    "facility or table"
+)
 Paths: TypeAlias = list[str] | None
 
 

@@ -110,6 +110,9 @@ class Checkpoint:
             )
         return stages
 
+    def has(self, name: str) -> bool:
+        return name in self._stages
+
     def stage(self, name: str, identify: Callable[[], str]) -> Stage:
         """Begin or resume a stage, refusing one whose inputs had another fingerprint."""
         if self._folder is None:

@@ -85,10 +85,16 @@ class Multiplex:
     notes: list[str] = field(default_factory=list)
     backend: Backend = field(default_factory=NumpyBackend)  # what holds the matrices
     strangers: int = 0  # the last nodes, which only sources know
+    revised: bool = False  # some F is not what release ab4dae9 made of the same input
 
     @property
     def matrices(self) -> list[Csr]:
         return [layer.matrix for layer in self.layers]
+
+    @property
+    def stage_name(self) -> str:
+        """Name its stage in a checkpoint, so that levels of an earlier M are passed over."""
+        return "cluster-revised" if self.revised else "cluster"
 
     @property
     def in_shards(self) -> bool:

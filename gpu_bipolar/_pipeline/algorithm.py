@@ -30,7 +30,7 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         # Line 9: M = θ(A, F*).
         problem = apply_theta(multiplex, relations, options)
         del relations  # they are as large as M
-        stage = checkpoint.stage("cluster", partial(identify, problem, start, given.nodes))
+        stage = checkpoint.stage(given.stage_name, partial(identify, problem, start, given.nodes))
         resolution, notes = settle_resolution(problem, options, start)
         problem, multiplex.notes = problem.at(resolution), multiplex.notes + notes
         # Line 10: Duo Louvain(A, M).

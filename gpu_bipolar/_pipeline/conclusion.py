@@ -87,6 +87,7 @@ def conclude(
         list(multiplex.notes),
         _maps=best.maps[:-1],
         resolution=problem.resolution,
+        shares=problem.shares,
     )
     if (attached := attach_faint(multiplex, problem, part.labels, pinned)) is not None:
         part.labels, part._maps = attached, best.maps

@@ -76,7 +76,8 @@ class Restarts:
         sent, numbers = send(placement.client, self), range(self.options.restarts)
         # Workers need not share the folder, so whole restarts are kept rather than levels.
         stage = checkpoint.stage(
-            "cluster", lambda: next(in_order(placement, Restarts._identify, sent, [None]))
+            self.given.stage_name,
+            lambda: next(in_order(placement, Restarts._identify, sent, [None])),
         )
         runs = {
             number: Hierarchy(kept[1:], float(kept[0]))

@@ -46,7 +46,7 @@ def _sampling(backend: Backend) -> list[object]:
     firsts, seconds = (ends.astype(np.int32) for ends in np.triu_indices(game.size, 1))
     masses = pair_masses(game, firsts, seconds)
     request = Request(firsts, seconds, masses, np.linspace(1, 2, game.size))
-    return list(Sampling(game, request, 1).sums(backend, [range(4)]))
+    return list(Sampling(game, request, 1, 2).sums(backend, [range(4)]))
 
 
 def _detection(backend: Backend) -> list[object]:

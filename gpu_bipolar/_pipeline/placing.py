@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from cpu_fallback.arrays import Result
-from gpu_bipolar._association.layers import network_of_measure
+from gpu_bipolar._association.layers import as_source, network_of_measure
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._inputs.align import align
-from gpu_bipolar._inputs.multiplex import Multiplex, Source
+from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.load import load_network
 from gpu_bipolar._pipeline.call import Call
@@ -19,10 +19,11 @@ from gpu_bipolar.measures._base import Measure
 
 
 def _load(source: Source) -> Network:
-    _, name, data = source
+    role, name, data = source
     if isinstance(data, Measure | AssociatedGraph):
         return network_of_measure(name, data)
-    return replace(load_network(data, name), name=name)
+    network = replace(load_network(data, name), name=name)
+    return as_source(network) if role in UNSIGNED_ROLES else network
 
 
 def _load_in_shards(call: Call) -> Multiplex:
@@ -37,9 +38,10 @@ def _load_in_shards(call: Call) -> Multiplex:
         if isinstance(data, Measure | AssociatedGraph):
             raise InputError(
                 f"{name} is a measure, which cannot be used on a graph in shards; "
-                "write its associated graph as an edge table first"
+                "write its associated graph to one file first"
             )
-    return shard_sources(call.sources, call.options, call.placement)
+    sources = [s if is_partitioned(s.data) else s._replace(data=_load(s)) for s in call.sources]
+    return shard_sources(sources, call.options, call.placement)
 
 
 def load_layers(call: Call) -> Multiplex:
@@ -47,7 +49,12 @@ def load_layers(call: Call) -> Multiplex:
     if call.placement.client is not None and any(is_partitioned(s.data) for s in call.sources):
         return _load_in_shards(call)
     networks = [(source.role, _load(source)) for source in call.sources]
-    return align(networks, call.options)
+    revised = any(
+        "capped" in own.details
+        and (own.details["capped"] or not isinstance(s.data, Measure | AssociatedGraph))
+        for s, (_, own) in zip(call.sources, networks, strict=True)
+    )
+    return replace(align(networks, call.options), revised=revised)
 
 
 def uses_tasks(given: Multiplex, placement: Placement) -> bool:

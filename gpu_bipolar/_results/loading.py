@@ -172,6 +172,7 @@ def _restore(
             np.nan if metadata["quality"] is None else metadata["quality"],
             **{key: metadata[key] for key in _RECORDED},
             resolution=metadata.get("resolution"),
+            shares=metadata.get("shares"),
         )
     if len({len(column) for column in columns.values()}) > 1:
         raise ValueError("its columns differ in length")

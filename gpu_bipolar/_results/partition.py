@@ -39,6 +39,9 @@ class Partition(Record):
         The options of the run; a function appears by its name.
     notes : list of str
         What was done to the input, and why a backend was passed over.
+    shares : dict or None
+        With sources in `cluster`: how much M changes without the graph or each source, as
+        parts of 1.
     confidence : numpy.ndarray or None
         From `detect` or ``polish``: each node's probability of being in its community.
     strengths : dict or None

@@ -34,6 +34,7 @@ class Record:
     _maps: list[Integers] = field(default_factory=list)  # from each finer level to the next
     _inputs: tuple[Multiplex, Recipe] | None = None
     resolution: float | None = field(default=None, kw_only=True)
+    shares: dict[str, float] | None = field(default=None, kw_only=True)
     # From polish: each node's second and third likeliest communities, and their probabilities.
     _others: tuple[Int32s, Floats] | None = field(default=None, kw_only=True)
 

@@ -66,6 +66,7 @@ def _metadata(part: Record) -> dict[str, object]:
         "notes": part.notes,
         "strengths": part.strengths,
         "resolution": part.resolution,
+        "shares": part.shares,
     }
 
 

@@ -232,13 +232,14 @@ class CudaBackend:
         self._sampler("").launch("permutation_keys", count * size, key, first, count, size, keys)
         return keys
 
-    def accumulate(self, game: Game, chains: Chains, request: Request, moments: Floats) -> None:
-        pairs, units = len(request.firsts), len(chains.ranks) // 2
-        rules = game.weights, game.offsets, game.size, len(game.partners), game.total, game.kind
-        self._sampler(game.source).launch(
-            "accumulate", pairs, chains, units, rules, game.parameter, game.data,
-            request, len(request.boosts), pairs, moments,
-        )  # fmt: skip
+    def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
+        pairs, count, kernels = len(request.firsts), len(chains.ranks), self._sampler(game.source)
+        shared = self.xp.empty((count, game.size + 1), self.xp.float64)
+        rules = game.size, game.total, game.kind, game.parameter, game.data
+        inputs = chains, count, len(chains.cuts), rules, shared
+        kernels.launch("share_values", count * (game.size + 1), inputs)
+        sizes = len(request.masses), len(request.boosts), pairs
+        kernels.launch("accumulate", pairs, inputs, request, sizes, sums)
 
     def evaluate_coalitions(self, game: Game, coalitions: Bools) -> Floats:
         """Evaluate a user's device function on host coalitions."""

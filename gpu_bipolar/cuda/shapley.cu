@@ -1,43 +1,34 @@
 // The batched Shapley sampler. cpu_fallback/numpy_kernels/shapley.py states the same plainly.
 // With USER_MEASURE defined, a user's measure() follows this file and replaces the distortion.
 
-// The players before place `cut` of a permutation, but for one.
+// The players before place `cut` of a permutation, with up to two players added or taken out.
 struct Coalition {
     const int* ranks;
-    int cut, without;
+    int cut, flipped, also_flipped;
 
-    __device__ bool has(int player) const { return ranks[player] < cut && player != without; }
+    __device__ bool has(int player) const {
+        return (ranks[player] < cut) != (player == flipped || player == also_flipped);
+    }
 };
 
-struct Chains {
-    const int* ranks;
-    const i64 *before, *steps, *weights, *offsets;
-    const int* link_ranks;
-    const i64* link_sums;
-    i64 size, links;
+struct Game {
+    i64 size;
     double total;
     i64 kind;
     double parameter;
     const double* data;
 };
-
-struct Margins {
-    double first, second, difference;
-};
+#define GAME_PARAMETERS i64 size, double total, i64 kind, double parameter, const double* data
+#define GAME Game{size, total, kind, parameter, data}
 
 #ifdef USER_MEASURE
 __device__ double measure(const Coalition& members, int n, const double* data);
 
-HELPER double margin(const Chains& chains, i64 chain, int player, int without, i64) {
-    const int* ranks = chains.ranks + chain * chains.size;
-    int n = (int)chains.size, place = ranks[player];
-    double joined = measure(Coalition{ranks, place + 1, without}, n, chains.data);
-    return joined - measure(Coalition{ranks, place, without}, n, chains.data);
-}
+#define VALUE(game, members, inner_sum) measure(members, (int)game.size, game.data)
 
 // Row b of `outside` is 0 for the members of coalition b, and 1 for the rest.
 KERNEL evaluate_coalitions(const int* outside, i64 count, i64 size, const double* data, double* values) {
-    FOR_EACH(row, count) values[row] = measure(Coalition{outside + row * size, 1, -1}, (int)size, data);
+    FOR_EACH(row, count) values[row] = measure(Coalition{outside + row * size, 1, -1, -1}, (int)size, data);
 }
 #else
 // The series of cpu_fallback/power.py, since pow() differs between machines.
@@ -56,9 +47,9 @@ HELPER double power(double base, double exponent) {
     return ldexp(result, (int)whole);
 }
 
-HELPER double distort(const Chains& chains, i64 sum) {
-    double share = (double)sum / chains.total, parameter = chains.parameter;
-    if (chains.kind == THRESHOLD) return share >= parameter ? 1.0 : 0.0;
+HELPER double distort(const Game& game, i64 sum) {
+    double share = (double)sum / game.total, parameter = game.parameter;
+    if (game.kind == THRESHOLD) return share >= parameter ? 1.0 : 0.0;
     if (share <= 0 || share >= 1) return share <= 0 ? 0.0 : 1.0;
     if (parameter <= MULTIPLIED && parameter == (int)parameter) {
         double product = share;
@@ -68,21 +59,7 @@ HELPER double distort(const Chains& chains, i64 sum) {
     return parameter == 0.5 ? sqrt(share) : power(share, parameter);
 }
 
-// What `player` adds to those before it, if `without` (with whom it shares `mass`) were absent.
-HELPER double margin(const Chains& chains, i64 chain, int player, int without, i64 mass) {
-    i64 at = chain * chains.size + player, before = chains.before[at], step = chains.steps[at];
-    if (without >= 0) {
-        before -= chains.weights[without];
-        step -= mass;
-        if (chains.links) {
-            const i64* sums = chains.link_sums + chain * (chains.links + 1);
-            i64 first = chains.offsets[without], last = chains.offsets[without + 1];
-            last = lower_bound(chains.link_ranks + chain * chains.links, first, last, chains.ranks[at]);
-            before -= sums[last] - sums[first];
-        }
-    }
-    return distort(chains, before + step) - distort(chains, before);
-}
+#define VALUE(game, members, inner_sum) ((void)members, distort(game, inner_sum))
 #endif
 
 KERNEL permutation_keys(i64 key, i64 first, i64 count, i64 size, i64* keys) {
@@ -92,48 +69,53 @@ KERNEL permutation_keys(i64 key, i64 first, i64 count, i64 size, i64* keys) {
     }
 }
 
-HELPER Margins observe(const Chains& chains, i64 chain, int first, int second, i64 mass, bool both) {
-    if (first == second) return {margin(chains, chain, first, -1, 0), 0.0, 0.0};
-    const int* ranks = chains.ranks + chain * chains.size;
-    bool first_leads = ranks[first] < ranks[second];
-    int early = first_leads ? first : second, late = first_leads ? second : first;
-    double of_late = margin(chains, chain, late, -1, 0);
-    double of_early = both ? margin(chains, chain, early, -1, 0) : 0.0;
-    double difference = of_late - margin(chains, chain, late, early, mass);
-    return {first_leads ? of_early : of_late, first_leads ? of_late : of_early, difference};
+// The n + 1 coalitions of each chain that cpu_fallback/games.py describes.
+KERNEL share_values(const int* ranks, const int* cuts, const i64* inner, i64 chains, i64 has_cuts,
+                    GAME_PARAMETERS, double* shared) {
+    const Game game = GAME;
+    FOR_EACH(item, chains * (size + 1)) {
+        i64 chain = item / (size + 1);
+        int number = (int)(item % (size + 1));
+        Coalition members = {ranks + chain * size, has_cuts ? cuts[chain] : number, has_cuts ? number : -1, -1};
+        shared[item] = VALUE(game, members, inner[item]);
+    }
 }
 
-// A thread keeps one pair and adds the units in order, so the sums ignore the batch size.
-KERNEL accumulate(const int* ranks, const i64* before, const i64* steps, const int* link_ranks,
-                  const i64* link_sums, i64 units, const i64* weights, const i64* offsets, i64 size,
-                  i64 links, double total, i64 kind, double parameter, const double* data,
-                  const int* firsts, const int* seconds, const i64* pair_masses,
-                  const double* boosts, i64 both, i64 pairs, double* moments) {
-    const Chains chains = {ranks, before, steps, weights, offsets, link_ranks, link_sums,
-                           size,  links,  total, kind,    parameter, data};
+// A thread keeps one pair and adds the chains in order, so the sums ignore the batch size.
+KERNEL accumulate(const int* ranks, const int* cuts, const i64* inner, i64 chains, i64 has_cuts,
+                  GAME_PARAMETERS, const double* shared, const int* firsts, const int* seconds,
+                  const i64* pair_masses, const double* boosts, i64 has_masses, i64 has_boosts,
+                  i64 pairs, double* sums) {
+    const Game game = GAME;
     FOR_EACH(pair, pairs) {
         int first = firsts[pair], second = seconds[pair];
-        i64 mass = links ? pair_masses[pair] : 0;
-        double sums[5];
-#pragma unroll
-        for (int row = 0; row < 5; ++row) sums[row] = both || row < 2 ? moments[row * pairs + pair] : 0;
-        for (i64 unit = 0; unit < units; ++unit) {
-            Margins out = observe(chains, 2 * unit, first, second, mass, both);
-            Margins back = observe(chains, 2 * unit + 1, first, second, mass, both);
-            double difference = (out.difference + back.difference) * 0.25;
-            double of_first = (out.first + back.first) * 0.5;
-            double x = first == second ? of_first : difference;
-            if (both) {
-                x = of_first - (of_first - difference) * boosts[second];
-                double of_second = (out.second + back.second) * 0.5;
-                double y = of_second - (of_second - difference) * boosts[first];
-                sums[2] += y, sums[3] += y * y, sums[4] += x * y;
+        double x = sums[pair], y = has_boosts ? sums[pairs + pair] : 0.0;
+        for (i64 chain = 0; chain < chains; ++chain) {
+            const int* places = ranks + chain * size;
+            i64 row = chain * (size + 1);
+            const double* values = shared + row;
+            if (!has_cuts) {
+                x += (values[places[first] + 1] - values[places[first]]) * 0.5;
+                continue;
             }
-            sums[0] += x, sums[1] += x * x;
+            int cut = cuts[chain], has_first = places[first] < cut, has_second = places[second] < cut;
+            i64 sign = has_first == has_second ? 1 : -1;
+            Coalition members = {places, cut, first, second};
+            double both = VALUE(game, members, inner[row + first] - inner[row + size] + inner[row + second] +
+                                                   (has_masses ? sign * pair_masses[pair] : 0));
+            double first_adds = values[first] - values[size], second_adds = values[second] - values[size];
+            double weight = (double)(sign * (cut + 1 - has_first - has_second)) / (double)size;
+            double difference = ((both - values[second]) - first_adds) * weight;
+            if (!has_boosts) {
+                x += difference * 0.5;
+                continue;
+            }
+            double of_first = has_first ? -first_adds : first_adds;
+            double of_second = has_second ? -second_adds : second_adds;
+            x += (of_first - (of_first - difference) * boosts[second]) * 0.5;
+            y += (of_second - (of_second - difference) * boosts[first]) * 0.5;
         }
-#pragma unroll
-        for (int row = 0; row < 5; ++row) {
-            if (both || row < 2) moments[row * pairs + pair] = sums[row];
-        }
+        sums[pair] = x;
+        if (has_boosts) sums[pairs + pair] = y;
     }
 }

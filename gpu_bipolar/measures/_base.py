@@ -73,6 +73,7 @@ class Measure(ABC):
     """
 
     _closed_form = False
+    _countable = False  # it has exact values too, which may cost more than enumeration
     _from_text = False
     _name: str | None = None
 

@@ -1,12 +1,12 @@
 """Measures g(ν(S)), for an additive or pairwise ν."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Bools, Floats
+from cpu_fallback.arrays import Bools, Floats, Integers
 from cpu_fallback.games import CALLED_DISTORTION, POWER, THRESHOLD, Game
 from cpu_fallback.numpy_kernels.shapley import distort
 from gpu_bipolar._common.errors import InputError
@@ -14,6 +14,7 @@ from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.operators import from_callable, parse_choice
 from gpu_bipolar.measures._base import SLACK, Measure
 from gpu_bipolar.measures._masses import Additive, Pairwise, TwoAdditive
+from gpu_bipolar.measures._voting import Vote, as_vote
 
 _QUOTA_SLACK = 1e-12  # so that 0.1 + 0.7 meets a quota of 0.8
 
@@ -72,6 +73,7 @@ class DistortedAdditive(_Distorted):
     distortion : str or callable
         g: "power:p" for x**p, "threshold:q" for a vote that is won from a share q on, or a
         rising function of an array with g(0) = 0 and g(1) = 1, which runs on the CPU.
+        A vote with whole weights has exact values for thousands of players.
     nodes : sequence, optional
 
     Examples
@@ -88,7 +90,19 @@ class DistortedAdditive(_Distorted):
         *,
         nodes: ValuesLike = None,
     ) -> None:
-        super().__init__(Additive(weights, nodes=nodes), distortion)
+        super().__init__(inner := Additive(weights, nodes=nodes), distortion)
+        self._weights = inner._singles
+        self._countable = self._rules.kind == THRESHOLD and self._vote() is not None
+
+    def _vote(self) -> Vote | None:
+        return as_vote(self._weights, self._rules.parameter)
+
+    def _shapley(self) -> Floats:
+        return cast(Vote, self._vote()).shapley()
+
+    def _differences(self, firsts: Integers, seconds: Integers) -> Floats:
+        vote = cast(Vote, self._vote())
+        return vote.differences()[vote.kinds[firsts], vote.kinds[seconds]]
 
 
 class DistortedPairwise(_Distorted):

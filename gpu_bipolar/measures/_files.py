@@ -13,16 +13,29 @@ from gpu_bipolar._io.load import load_network, load_table, name_of
 from gpu_bipolar._io.options import DecimalMark, ReadOptions
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._distorted import DistortedAdditive
+from gpu_bipolar.measures._facility import FacilityLocation
 from gpu_bipolar.measures._general import Table, in_table_order
-from gpu_bipolar.measures._masses import Additive, Mobius, Pairwise
+from gpu_bipolar.measures._groups import Coverage, Mobius
+from gpu_bipolar.measures._masses import Additive, Pairwise
 from gpu_bipolar.measures._sugeno import Sugeno
 
 if TYPE_CHECKING:
     from gpu_bipolar._io.tables import table as tables
 
-KINDS = ("additive", "sugeno", "power", "threshold", "pairwise", "groups", "table")
-_NODE = ("node", "id", "name", "player", "member", "author")
-_GROUP = ("group", "paper", "team")
+KINDS = (
+    "additive",
+    "sugeno",
+    "power",
+    "threshold",
+    "pairwise",
+    "groups",
+    "coverage",
+    "facility",
+    "table",
+)
+_OF_GROUPS = ("groups", "coverage", "facility")
+_NODE = ("node", "id", "name", "player", "member", "author", "person", "user", "actor")
+_GROUP = ("group", "paper", "team", "committee", "basket", "tag", "event", "club", "client")
 _MEMBERS = ("members", "coalition", "authors", "nodes", "players")
 _NUMBER = ("weight", "value", "density", "mass")
 
@@ -93,23 +106,63 @@ def _listed_groups(
     return sparse.csr_array((np.ones(len(rows)), (rows, codes)), shape=shape), numbers, ids
 
 
-def _groups(table: "tables.Table") -> Measure:
+def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] | None:
+    """Find the columns of the group and of the node, if each row is one membership."""
+    others = [at for at in range(len(table.columns)) if at != _column(table, _NUMBER)]
+    group = table.locate("the groups", choice) if choice else _column(table, _GROUP)
+    node = _column(table, _NODE)
+    if group is not None and node is not None and node != group:
+        return group, node
+    if not choice and (
+        len(others) < 2 or _column(table, _MEMBERS) is not None or _has_lists(table)
+    ):
+        return None
+    known = node if group is None else group
+    rest = [at for at in others if at != known]
+    if known is not None and (len(rest) == 1 or (choice and table.header is None and rest)):
+        return (known, rest[0]) if known == group else (rest[0], known)
+    titles = [table.title(at).lstrip("#") for at in others[:2]]
+    raise InputError(
+        f"{table.name}: in rows such as {table.preview(others[:2])}, it is unclear which column "
+        f"holds the groups. Name it in the kind, as groups:{titles[-1]} or groups:{titles[0]}; or "
+        "add a header, such as `group,node` or `members,weight`"
+    )
+
+
+def _has_lists(table: "tables.Table") -> bool:
+    """Tell a first column whose cells list several members. Spaces do so only beside numbers."""
+    marks = r"[;|,+\s]" if table.looks_numeric(1) and _column(table, _NODE) is None else "[;|,+]"
+    return any(re.search(marks, str(cell).strip()) for cell in table.sample(0, 1000))
+
+
+def _memberships(
+    table: "tables.Table", group: int, node: int, *, per_member: bool
+) -> tuple[sparse.csr_array, Floats, Ids]:
+    """Give a row for each group, the groups' weights and the ids; or the weights as entries."""
     from gpu_bipolar._io.tables.ids import number_ids
 
-    group, node = _column(table, _GROUP), _column(table, _NODE)
-    if group is None or node is None:
-        members, masses, ids = _listed_groups(table, required=False)
-        return Mobius(members, masses, nodes=ids)
     weights = _numbers(table, [group, node], required=False)
     (groups, (rows,)), (ids, (codes,)) = number_ids(table, [group]), number_ids(table, [node])
     masses = np.empty(len(groups))
     masses[rows] = weights
-    if len(differing := np.flatnonzero(masses[rows] != weights)):
+    if not per_member and len(differing := np.flatnonzero(masses[rows] != weights)):
         raise table.error(
             differing[0], "another row gives this group another weight; make them equal"
         )
-    members = sparse.csr_array((np.ones(len(rows)), (rows, codes)), shape=(len(groups), len(ids)))
-    return Mobius(members, masses, nodes=ids)
+    entries = weights if per_member else np.ones(len(rows))
+    return sparse.csr_array((entries, (rows, codes)), shape=(len(groups), len(ids))), masses, ids
+
+
+def _groups(table: "tables.Table", family: str, choice: str) -> Measure:
+    if columns := _membership_columns(table, choice):
+        members, masses, ids = _memberships(table, *columns, per_member=family == "facility")
+    elif family == "facility":
+        raise InputError(f"{table.name} needs the columns client, node and weight")
+    else:
+        members, masses, ids = _listed_groups(table, required=False)
+    if family == "facility":
+        return FacilityLocation(members, nodes=ids)
+    return (Mobius if family == "groups" else Coverage)(members, masses, nodes=ids)
 
 
 def _coalition_table(table: "tables.Table") -> Measure:
@@ -118,8 +171,10 @@ def _coalition_table(table: "tables.Table") -> Measure:
 
 
 def read_measure(kind: str, path: GraphLike, options: ReadOptions) -> Measure:
-    family = kind.partition(":")[0]
-    check_choice("kind of measure", family if family in ("power", "threshold") else kind, KINDS)
+    family, _, choice = kind.partition(":")
+    check_choice(
+        "kind of measure", family if family in ("power", "threshold", *_OF_GROUPS) else kind, KINDS
+    )
     name = name_of(path, "the table")
     try:
         if kind == "pairwise":
@@ -128,8 +183,10 @@ def read_measure(kind: str, path: GraphLike, options: ReadOptions) -> Measure:
             table = load_table(path, options, (*_NODE, *_GROUP, *_MEMBERS, *_NUMBER))
             if not table.length:
                 raise InputError(f"{name} has no rows; a measure needs at least one player")
-            if kind in ("groups", "table"):
-                measure = _groups(table) if kind == "groups" else _coalition_table(table)
+            if family in _OF_GROUPS:
+                measure = _groups(table, family, choice)
+            elif kind == "table":
+                measure = _coalition_table(table)
             else:
                 weights, ids = _node_weights(table)
                 if kind in ("additive", "sugeno"):
@@ -158,8 +215,9 @@ def read(
     ----------
     kind : str
         "additive", "sugeno", "power:p" or "threshold:q" for rows of (node, weight);
-        "pairwise" for an edge list; "groups" for rows of (members[, weight]), or of
-        (group, node[, weight]) under those names; "table" for rows of (coalition, value).
+        "pairwise" for an edge list; "groups" or "coverage" for rows of (members[, weight]) or
+        of (group, node[, weight]); "facility" for rows of (client, node, weight); "table" for
+        rows of (coalition, value). "groups:COLUMN" names the column of the groups.
         Members in one cell are separated by ``;``, ``|``, ``,``, ``+`` or else spaces.
     path : path or table
     delimiter, header, encoding, decimal, sheet

@@ -15,7 +15,7 @@ from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.machine import MOST_NODES
 from gpu_bipolar.measures._base import Measure, finite_numbers, spell
-from gpu_bipolar.measures._masses import incidence
+from gpu_bipolar.measures._groups import incidence
 
 MOST_ENUMERATED = 25  # players: the table then takes 268 MB
 

@@ -1,16 +1,13 @@
-"""Measures given by Möbius masses: μ(S) is the total mass of the sets within S."""
+"""Measures given by Möbius masses on players and on pairs."""
 
 import math
-from collections.abc import Mapping
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cpu_fallback.arrays import Bools, Floats, Integers
 from cpu_fallback.games import POWER, Game
-from cpu_fallback.rows import offsets_of, pieces
 from cpu_fallback.scipy_csr import as_scipy
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
@@ -21,16 +18,16 @@ from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.load import load_network
-from gpu_bipolar.measures._base import SLACK, Measure, by_player, finite_numbers, node_array
+from gpu_bipolar.measures._base import SLACK, Measure, by_player, node_array
 
 
-def _positive_total(total: float) -> float:
+def positive_total(total: float) -> float:
     if not 1e-200 < total < 1e200:
         raise InputError(f"the weights add up to {total:g}; a measure needs a positive total")
     return total
 
 
-def _above_diagonal(matrix: sparse.csr_array) -> Pairs:
+def above_diagonal(matrix: sparse.csr_array) -> Pairs:
     matrix.sort_indices()
     rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
     kept = np.flatnonzero((rows < matrix.indices) & (matrix.data != 0))
@@ -45,7 +42,7 @@ class TwoAdditive(Measure):
     def __init__(self, singles: Floats, pairs: sparse.csr_array, nodes: ValuesLike) -> None:
         super().__init__(len(singles), nodes)
         self._singles, self._pairs = singles, pairs
-        self._total = _positive_total(singles.sum() + pairs.data.sum() / 2)
+        self._total = positive_total(singles.sum() + pairs.data.sum() / 2)
         # A player adds least when it joins just those with whom its mass is negative.
         harm = pairs.minimum(0) if (pairs.data < 0).any() else None
         least = singles if harm is None else singles + harm.sum(axis=1)
@@ -72,7 +69,7 @@ class TwoAdditive(Measure):
         return int(self._pairs.nnz // 2)
 
     def _sparse_differences(self) -> Pairs:
-        pairs = _above_diagonal(self._pairs)
+        pairs = above_diagonal(self._pairs)
         return pairs._replace(weights=pairs.weights / (2 * self._total))
 
     def _game(self) -> Game:
@@ -153,111 +150,3 @@ class Pairwise(TwoAdditive):
             singles[at] += own
         # A copy, so that later changes to the caller's matrix cannot undo the checks.
         super().__init__(singles, pairs.copy(), self._ids)
-
-
-def incidence(groups: ValuesLike, nodes: ValuesLike) -> tuple[sparse.csr_array, Any]:
-    """Give a 0/1 matrix with a row for each group, and the ids of its columns."""
-    if sparse.issparse(groups):
-        return sparse.csr_array(groups != 0).astype(float), nodes
-    from gpu_bipolar._io.tables.ids import number_objects
-
-    groups = list(groups)
-    if any(isinstance(group, str) or not hasattr(group, "__len__") for group in groups):
-        raise InputError("each group must be a list, tuple or set of nodes")
-    given = [] if nodes is None else node_array(nodes).tolist()
-    members = node_array([node for group in groups for node in group]).tolist()
-    ids, (columns, places) = number_objects("groups", [members, given])
-    if nodes is not None:
-        if len(ids) > len(set(given)):
-            raise InputError(
-                f"groups has {next(iter(set(members) - set(given)))!r}, and nodes lacks it"
-            )
-        order = np.empty(len(ids), np.int32)
-        order[places] = np.arange(len(places))
-        ids, columns = node_array(given), order[columns]
-    rows = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    listed = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(groups), len(ids)))
-    return listed.sign(), ids
-
-
-class Mobius(Measure):
-    """μ(S) = Σ_{T⊆S} m(T) / Σ m, for weighted groups T such as the authors of papers.
-
-    Parameters
-    ----------
-    groups : list of groups, dict from group to mass, or sparse (groups, players) matrix
-    masses : array, optional
-        m; 1 for each group by default.
-    nodes : sequence, optional
-        All players. By default, those in some group, sorted.
-
-    Examples
-    --------
-    >>> papers = gb.measures.Mobius([("ann", "bo"), ("ann", "bo", "cy")], [2, 6])
-    >>> gb.associated_graph(papers).matrix.toarray()[0].tolist()
-    [0.0, 0.375, 0.25]
-    """
-
-    _closed_form = True
-
-    def __init__(
-        self, groups: ValuesLike, masses: ValuesLike = None, *, nodes: ValuesLike = None
-    ) -> None:
-        if isinstance(groups, Mapping):
-            if masses is not None:
-                raise InputError("groups carries its own masses; leave `masses` out")
-            masses = list(groups.values())
-        self._groups, nodes = incidence(groups, nodes)
-        count, players = self._groups.shape
-        super().__init__(players, nodes)
-        masses = finite_numbers("masses", np.ones(count) if masses is None else masses)
-        if len(masses) != count:
-            raise InputError(f"masses has {len(masses):,} numbers for {count:,} groups")
-        self._sizes = np.diff(self._groups.indptr).astype(np.int64)
-        if not self._sizes.all():
-            raise InputError(f"group {self._sizes.argmin()} is empty, but μ(∅) is 0; remove it")
-        self._masses = masses / _positive_total(masses.sum())
-        if (masses < 0).any():
-            self._check_negative_masses()
-
-    def _check_negative_masses(self) -> None:
-        own_or_negative = np.where((self._sizes == 1) | (self._masses < 0), self._masses, 0)
-        at_risk = np.flatnonzero(own_or_negative @ self._groups < -SLACK)
-        if not len(at_risk):
-            return
-        # Random chains seldom meet a small group, so the negative ones are tried first.
-        for group in np.argsort(self._masses)[: min(np.count_nonzero(self._masses < 0), 64)]:
-            whole = self._groups[[group]].toarray()[0] > 0
-            for player in np.intersect1d(np.flatnonzero(whole), at_risk)[:8]:
-                rest = whole & (np.arange(self.n) != player)
-                if np.diff(self._values(np.array([rest, whole]))) < -SLACK:
-                    raise self._not_monotone(rest, whole)
-        self._check()
-
-    def _values(self, coalitions: Bools) -> Floats:
-        parts = np.array_split(coalitions, len(coalitions) * len(self._sizes) // (1 << 22) + 1)
-        return np.concatenate(
-            [(part @ self._groups.T == self._sizes) @ self._masses for part in parts]
-        )
-
-    def _shapley(self) -> Floats:
-        return (self._masses / self._sizes) @ self._groups
-
-    def _remainders(self) -> Floats:
-        return 1 - self._masses @ self._groups
-
-    def _differences(self, firsts: Integers, seconds: Integers) -> Floats:
-        memberships = self._groups.T.tocsr()
-        counts, differences = np.diff(memberships.indptr), np.zeros(len(firsts))
-        for start, end in pieces(offsets_of(counts[firsts] + counts[seconds]), 1 << 22):
-            shared = memberships[firsts[start:end]].multiply(memberships[seconds[start:end]])
-            differences[start:end] = shared @ (self._masses / self._sizes)
-        return differences
-
-    def _sparse_pairs(self) -> int:
-        return int(min((self._sizes * (self._sizes - 1.0)).sum(), self.n * (self.n - 1)) // 2)
-
-    def _sparse_differences(self) -> Pairs:
-        shares = self._groups.copy()
-        shares.data = np.repeat(self._masses / self._sizes, self._sizes)
-        return _above_diagonal(self._groups.T.tocsr() @ shares)

@@ -92,6 +92,7 @@ def test_a_folder_with_other_files_is_left_alone(tmp_path, write):
         gb.cluster(ring(5), checkpoint=tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves apart")
 def test_format_version_1_still_resumes(tmp_path, caplog):
     folder = shutil.copytree(ROOT / "tests" / "stored" / "checkpoint-v1", tmp_path / "checkpoint")
     measure = gb.measures.DistortedAdditive(

@@ -112,11 +112,11 @@ def test_a_table_overflows_into_the_hub_path(emulator):
 
 def test_the_sampler_ignores_the_batch_size(emulator):
     measure = gb.measures.DistortedAdditive(np.arange(1, 31), "power:3")
-    whole = gb.shapley(measure, samples=64, backend="cuda")
+    whole = gb.shapley(measure, samples=256, backend="cuda")
     launches = emulator.launches["accumulate"]
     emulator.reported_memory = 30_000
-    batched = gb.shapley(measure, samples=64, backend="cuda")
-    assert emulator.launches["accumulate"] > 8 * launches
+    batched = gb.shapley(measure, samples=256, backend="cuda")
+    assert emulator.launches["accumulate"] >= 4 * launches
     assert np.array_equal(whole.values, batched.values)
 
 

@@ -106,7 +106,7 @@ def _binary(function, reflected=False):
 
 for _name in ("astype", "copy", "reshape", "min", "max", "sum"):
     setattr(ndarray, _name, _method(_name))
-for _name in ("add", "sub", "mul", "floordiv", "lt", "ne", "iadd", "isub"):
+for _name in ("add", "sub", "mul", "floordiv", "mod", "truediv", "lt", "ne", "iadd", "isub"):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name)))
 ndarray.__radd__ = _binary(operator.add, reflected=True)
 

@@ -150,9 +150,9 @@ def test_samples_seeds_and_tolerance():
     assert (first.method, first.samples) == ("sample", 1500)
     assert np.array_equal(first.values, again.values)
     assert not np.array_equal(first.values, other.values)
-    loose, tight = (gb.shapley(LARGE, tolerance=tolerance) for tolerance in (2e-3, 2e-4))
+    loose, tight = (gb.shapley(LARGE, tolerance=tolerance) for tolerance in (2e-3, 2e-5))
     assert loose.samples < tight.samples
-    assert 1e-4 < tight.stderr.max() <= 2e-4
+    assert 1e-5 < tight.stderr.max() <= 2e-5
     with pytest.warns(gb.EvidenceWarning, match="missed the tolerance"):
         assert gb.shapley(LARGE, tolerance=1e-9, samples=100).samples == 100
 
@@ -170,7 +170,10 @@ def test_one_permutation_serves_all_pairs():
     measure = measures.SetFunction(lambda X: evaluated.append(len(X)) or X.mean(axis=1) ** 3, 20)
     evaluated.clear()
     gb.associated_graph(measure, samples=100)
-    assert sum(evaluated) == 100 * 2 * (20 + 190)
+    assert sum(evaluated) == 100 * (1 + 20 + 190)
+    evaluated.clear()
+    gb.shapley(measure, samples=100)
+    assert sum(evaluated) == 100 * 19
 
 
 def test_noise_and_additivity_are_pointed_out():

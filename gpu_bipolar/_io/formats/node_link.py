@@ -54,6 +54,10 @@ def _record(item: Any) -> dict[str, Any]:
 
 def _elements(document: Any) -> tuple[list[Any], list[dict[str, Any]], bool]:
     """Give the nodes, the edges, and whether those are directed."""
+    if isinstance(document, dict) and any(isinstance(document.get(a), list) for a, _ in _ENDS):
+        columns = {key: own for key, own in document.items() if isinstance(own, list)}
+        rows_by_column = zip(*columns.values(), strict=True)
+        document = {"edges": [dict(zip(columns, row, strict=True)) for row in rows_by_column]}
     if isinstance(document, list):
         document = (
             {"elements": document} if document and "data" in document[0] else {"edges": document}
