@@ -11,9 +11,8 @@ import gpu_bipolar as gb
 from benchmarks.harness import header, row
 from cpu_fallback.arrays import Bools, Floats
 
-_PLAYERS = (12, 30, 100)
-_PERMUTATIONS = (16, 64, 256)
-_SEEDS = range(5)
+_PERMUTATIONS = {12: (16, 64, 256), 30: (16, 48, 128), 100: (16, 32, 64)}  # by players
+_SEEDS = range(3)
 Curves = dict[str, list[tuple[float, float]]]
 
 
@@ -72,11 +71,10 @@ def ours(game: Any, truth: Floats, samples: int) -> tuple[float, float]:
 def _curves(game: Any, truth: Floats) -> Curves:
     import shapiq
 
-    curves: Curves = {"ours": [ours(game, truth, samples) for samples in _PERMUTATIONS]}
+    curves: Curves = {"ours": [ours(game, truth, samples) for samples in _PERMUTATIONS[len(truth)]]}
     for name, kind, options in (
         ("KernelSHAP", shapiq.KernelSHAP, {"pairing_trick": True}),
-        ("SVARM", shapiq.SVARM, {"pairing_trick": True}),
-        ("SVARM, unpaired", shapiq.SVARM, {}),
+        ("SVARM", shapiq.SVARM, {}),
         ("permutations", shapiq.PermutationSamplingSV, {}),
         ("Owen", shapiq.OwenSamplingSV, {}),
     ):
@@ -110,7 +108,7 @@ def compare(plot: str | None) -> None:
     warnings.simplefilter("ignore")
     header("game", "evaluations", "our error", "shapiq's best", "its error")
     cells = {}
-    for players in _PLAYERS:
+    for players in _PERMUTATIONS:
         for name, game, values, _ in games(players):
             title = f"{name}, {players} players"
             curves = cells[title] = _curves(game, values)

@@ -114,8 +114,9 @@ def _restricted(
         return firsts, seconds, None
     small, large = measure._split(_pair_budget(measure))
     warn(
-        f"{analysis.name}: its {len(large._sizes):,} groups of {large._sizes.min():,} or more "
-        "members have too many pairs, so they count only on those of the graph and other sources"
+        f"{analysis.name}: its groups of {large._sizes.min():,} or more "
+        f"members ({len(large._sizes):,} of them) have too many pairs, so they count only on those "
+        "of the graph and other sources"
     )
     own, shape = small._sparse_differences(), (measure.n,) * 2
     united = sparse.csr_array((own.weights, own[:2]), shape)
