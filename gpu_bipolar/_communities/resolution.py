@@ -84,8 +84,9 @@ class Ladder:
 
     def _steadiness(self, coarse: Run, fine: Run) -> float:
         first, second = coarse.labels[self._core], fine.labels[self._core]
-        # Runs that leave nearly all nodes together, or many alone, agree for no good reason.
-        if not self.divides(coarse.labels) or 3 * (np.bincount(second) == 1).sum() > len(second):
+        # Runs that leave nearly all nodes together, or many in crumbs, agree for no good reason.
+        crumbs = np.count_nonzero(np.bincount(second)[second] <= 2)
+        if not self.divides(coarse.labels) or 3 * crumbs > len(second):
             return 0.0
         return max(adjusted_rand_index(first, second), 0.0)
 

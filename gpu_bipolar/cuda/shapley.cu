@@ -76,7 +76,8 @@ KERNEL share_values(const int* ranks, const int* cuts, const i64* inner, i64 cha
     FOR_EACH(item, chains * (size + 1)) {
         i64 chain = item / (size + 1);
         int number = (int)(item % (size + 1));
-        Coalition members = {ranks + chain * size, has_cuts ? cuts[chain] : number, has_cuts ? number : -1, -1};
+        [[maybe_unused]] Coalition members = {ranks + chain * size, has_cuts ? cuts[chain] : number,
+                                              has_cuts ? number : -1, -1};
         shared[item] = VALUE(game, members, inner[item]);
     }
 }
@@ -100,7 +101,7 @@ KERNEL accumulate(const int* ranks, const int* cuts, const i64* inner, i64 chain
             }
             int cut = cuts[chain], has_first = places[first] < cut, has_second = places[second] < cut;
             i64 sign = has_first == has_second ? 1 : -1;
-            Coalition members = {places, cut, first, second};
+            [[maybe_unused]] Coalition members = {places, cut, first, second};
             double both = VALUE(game, members, inner[row + first] - inner[row + size] + inner[row + second] +
                                                    (has_masses ? sign * pair_masses[pair] : 0));
             double first_adds = values[first] - values[size], second_adds = values[second] - values[size];

@@ -253,3 +253,11 @@ def test_real_groups_are_found_better_than_by_the_graph_alone(data, name):
     found = gb.detect(graph, positive, negative, features=features), gb.cluster(graph)
     ours, alone = (adjusted_mutual_info_score(truth, part.labels) for part in found)
     assert ours > alone + 0.02
+
+
+@pytest.mark.parametrize("size", [3, 4, 5])
+@pytest.mark.parametrize("count", [2, 3, 6])
+def test_a_chain_of_small_cliques_is_not_crumbled(size, count):
+    edges = [(a, b) for a in range(size * count) for b in range(a // size * size, a)]
+    edges += [(node - 1, node) for node in range(size, size * count, size)]
+    assert gb.nmi(gb.detect(edges).labels, np.arange(size * count) // size) == pytest.approx(1)
