@@ -11,7 +11,8 @@ import gpu_bipolar as gb
 from benchmarks.harness import header, row
 from cpu_fallback.arrays import Bools, Floats
 
-_PERMUTATIONS = {12: (16, 64, 256), 30: (16, 48, 128), 100: (16, 32, 64)}  # by players
+# By players. SVARM takes milliseconds for each evaluation of a large game.
+_PERMUTATIONS = {12: (16, 64, 256), 30: (16, 48, 128), 100: (8, 32)}
 _SEEDS = range(3)
 Curves = dict[str, list[tuple[float, float]]]
 

@@ -11,7 +11,7 @@ from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import Multiplex
 
-_SAMPLED_ENTRIES = 1 << 16
+_SAMPLED_ENTRIES = (1 << 11, 1 << 16)  # between these, one a node: no more than labels take
 _SILENT = 0.005  # of all say
 _FEW_PAIRS = 10
 _FEW_CONFLICTS = 0.1
@@ -21,9 +21,9 @@ def _sampled_values(multiplex: Multiplex) -> list[Floats]:
     """Give each layer's values on the pairs of some nodes that any layer stores."""
     size, stored = len(multiplex.nodes), sum(len(own.values) for own in multiplex.matrices)
     nodes = np.arange(size)
-    if stored > _SAMPLED_ENTRIES:
+    if stored > (wanted := int(np.clip(size, *_SAMPLED_ENTRIES))):
         nodes = np.unique(
-            np.random.default_rng(0).integers(size, size=max(size * _SAMPLED_ENTRIES // stored, 20))
+            np.random.default_rng(0).integers(size, size=max(size * wanted // stored, 20))
         )
     entries = [multiplex.backend.rows_of(matrix, nodes) for matrix in multiplex.matrices]
     keys = [rows.astype(np.int64) << 32 | columns for rows, columns, _ in entries]
@@ -39,14 +39,11 @@ def _warn_of_weak_negation(plan: Plan, values: list[Floats]) -> bool:
     if not (plan.without_negative and plan.attracting and plan.positive and plan.negative):
         return False
     changed = plan.attracting.evaluate(np, values) != plan.without_negative.evaluate(np, values)
-    conflicts = (plan.positive.evaluate(np, values) > 0) & (plan.negative.evaluate(np, values) > 0)
-    if not changed.any():
-        return True  # `aggregate` tells of that
-    if weak := changed.sum() < _FEW_CONFLICTS * conflicts.sum():
+    met = (plan.positive.evaluate(np, values) > 0) & (plan.negative.evaluate(np, values) > 0)
+    if weak := met.sum() > 2 * _FEW_PAIRS and changed.sum() < _FEW_CONFLICTS * met.sum():
         warn(
-            f"the negative evidence changed only {changed.sum() / conflicts.sum():.1%} of the "
-            "pairs where it meets "
-            f"positive evidence, so it has next to no say. {COUNT_ADVICE}"
+            f"the negative evidence changed about {changed.sum() / met.sum():.0%} of the pairs "
+            f"where it meets positive evidence, so it has next to no say. {COUNT_ADVICE}"
         )
     return bool(weak)
 
@@ -73,7 +70,8 @@ def measure_shares(
         for at in range(len(values))
     ]
     shares = np.array(changes) / (sum(changes) or 1)
-    told = _warn_of_weak_negation(plan, values)
+    idle = plan.without_negative and not relations.pairs.probe_fired  # `aggregate` told of that
+    told = idle or _warn_of_weak_negation(plan, values)
     counts = [np.count_nonzero(own) for own in values]
     for layer, share, count in zip(multiplex.layers[1:], shares[1:], counts[1:], strict=True):
         # A source with few pairs has little say as a matter of course.

@@ -71,8 +71,8 @@ class CudaBackend:
         return each_array(self.download, level)
 
     def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
-        offsets = self.download(matrix.offsets)
-        owners, positions = row_entries(offsets[nodes], offsets[nodes + 1])
+        starts, ends = (self.download(matrix.offsets[self.upload(at)]) for at in (nodes, nodes + 1))
+        owners, positions = row_entries(starts, ends)
         wanted = self.upload(positions)
         return (
             nodes[owners],

@@ -86,6 +86,7 @@ def test_one_read_back_a_sweep_and_no_edges_on_the_host(emulator, monkeypatch):
 
 
 @pytest.mark.parametrize("sources", [0, 2])
+@pytest.mark.filterwarnings("ignore:.*leaves apart")
 def test_the_memory_estimate_covers_the_peak(emulator, sources):
     graph, *others = (random_layer(4500, seed) for seed in range(1 + sources))
     gb.cluster(ring(4), backend="cuda")

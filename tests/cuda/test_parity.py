@@ -57,6 +57,7 @@ def test_the_doctors_cases(cupy, case):
     ],
     ids=lambda options: "-".join(options),
 )
+@pytest.mark.filterwarnings("ignore:.*next to no say", "ignore:.*there are 5")  # one is isolated
 def test_options(cupy, options):
     assert_parity(GRAPH, **options)
 

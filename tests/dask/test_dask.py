@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import time
 
 import dask.dataframe as dd
 import numpy as np
@@ -59,6 +60,9 @@ def cluster():
 def scaled(client, workers):
     client.cluster.scale(workers)
     client.wait_for_workers(workers)
+    deadline = time.monotonic() + 60
+    while len(client.nthreads()) > workers and time.monotonic() < deadline:
+        time.sleep(0.05)  # that call does not wait for workers to leave
     assert len(client.nthreads()) == workers
     return client
 
