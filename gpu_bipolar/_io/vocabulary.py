@@ -82,3 +82,7 @@ def with_signs(sizes: Floats, signs: Floats) -> Floats:
 
 
 LABEL_NAMES = ("community", "label", "group", "cluster", "class", "partition", "modularityclass")
+
+
+# What a spreadsheet leaves in a cell. Such a row starts with #, but is no comment.
+CELL_ERROR = r"^#(N/A|DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)$"

@@ -300,3 +300,13 @@ def test_ids_from_files_match_by_spelling(write):
     assert part.nodes.tolist() == [1, 2, 3, "x"]
     assert part.matrix("F+")[0][0, 2] == 1
     assert gb.cluster([("1", "2")], write("1,2\n")).nodes.tolist() == ["1", "2"]
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#REF!"])
+@pytest.mark.parametrize("header", ["", "source,target\n"])
+@pytest.mark.parametrize("place", [0, 2])
+@pytest.mark.filterwarnings("ignore::gpu_bipolar.EvidenceWarning")
+def test_a_spreadsheet_error_is_no_comment(write, cell, header, place):
+    rows = ["1,2", "2,3", "3,4", "4,1"]
+    rows.insert(place, f"{cell},3")
+    assert cell in list(gb.read(write(header + "\n".join(rows))).nodes)

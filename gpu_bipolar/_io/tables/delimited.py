@@ -15,6 +15,7 @@ from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.layout import Layout, find_layout, is_plain_comment, split
 from gpu_bipolar._io.tables.table import BLANKS, Cells, Table, in_parallel
 from gpu_bipolar._io.tables.totals import without_totals
+from gpu_bipolar._io.vocabulary import CELL_ERROR
 
 _BLOCK = 1 << 22
 _LINE_END = re.compile(rb"[\r\n]|\Z")
@@ -165,7 +166,8 @@ def _rows_to_drop(parser: _Parser, columns: list[Cells]) -> Iterator[Cells]:
         yield reduce(pc.and_, (column.is_null() for column in columns))
     if parser.has(b"#", b"%"):
         comment = "^[#%]" if layout.ids_are_numbers else r"^[#%]([\s#%!=*-]|$)"
-        yield pc.match_substring_regex(columns[0], comment).fill_null(False)
+        marked = (pc.match_substring_regex(columns[0], own) for own in (comment, CELL_ERROR))
+        yield pc.and_not(*marked).fill_null(False)
     # Files joined end to end repeat their header.
     if layout.header and layout.header[0] and len(columns) > 1:
         repeats = pc.equal(columns[0], layout.header[0])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.table import NUMBER
-from gpu_bipolar._io.vocabulary import MISSING_WORDS, end_columns, simplify
+from gpu_bipolar._io.vocabulary import CELL_ERROR, MISSING_WORDS, end_columns, simplify
 
 _SAMPLE_LINES = 300
 _SAMPLE_BYTES = 1 << 20
@@ -217,6 +217,8 @@ def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[
     unmarked = [row for row in rows if not row[0].startswith(("#", "%"))]
     ids_are_numbers = len(unmarked) > 1 and all(_numeric(row[:1]) for row in unmarked[1:])
     while ids_are_numbers and rows[0][0].startswith(("#", "%")):
+        if re.match(CELL_ERROR, rows[0][0]):
+            break
         comments.append(lines.pop(0).text)
         rows.pop(0)
     counts = Counter(map(len, rows))
