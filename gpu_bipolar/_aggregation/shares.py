@@ -13,7 +13,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 
 _SAMPLED_ENTRIES = (1 << 11, 1 << 16)  # between these, one a node: no more than labels take
 _SILENT = 0.005  # of all say
-_FEW_PAIRS = 10
+_FEW_PAIRS = 20
 _FEW_CONFLICTS = 0.1
 
 
@@ -40,7 +40,7 @@ def _warn_of_weak_negation(plan: Plan, values: list[Floats]) -> bool:
         return False
     changed = plan.attracting.evaluate(np, values) != plan.without_negative.evaluate(np, values)
     met = (plan.positive.evaluate(np, values) > 0) & (plan.negative.evaluate(np, values) > 0)
-    if weak := met.sum() > 2 * _FEW_PAIRS and changed.sum() < _FEW_CONFLICTS * met.sum():
+    if weak := met.sum() > _FEW_PAIRS and changed.sum() < _FEW_CONFLICTS * met.sum():
         warn(
             f"the negative evidence changed about {changed.sum() / met.sum():.0%} of the pairs "
             f"where it meets positive evidence, so it has next to no say. {COUNT_ADVICE}"
@@ -76,7 +76,7 @@ def measure_shares(
     for layer, share, count in zip(multiplex.layers[1:], shares[1:], counts[1:], strict=True):
         # A source with few pairs has little say as a matter of course.
         expected = count / max(sum(counts), 1) * (1 - shares[0])
-        silent = count > 2 * _FEW_PAIRS and share < min(_SILENT, expected / 10)
+        silent = count > _FEW_PAIRS and share < min(_SILENT, expected / 10)
         if silent and not (told and layer.role == "negative"):
             advice = (
                 COUNT_ADVICE

@@ -23,8 +23,8 @@ from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._groups import Grouped
 from gpu_bipolar.measures._masses import above_diagonal
 
-# Groups are expanded into their pairs, smallest first, within this budget.
-_FREE_PAIRS, _PAIRS_A_MEMBERSHIP = 1 << 22, 1
+# Groups are expanded into their pairs, smallest first: this many, and one a membership.
+_FREE_PAIRS = 1 << 22
 # F has outliers if its maximum is this many times the median of the players' strongest ties.
 _OUTLYING, _CAPPED = 10, 3
 _DENSE_WORK = 1 << 21  # pairs of a measure that are all evaluated: about 2,000 players
@@ -60,7 +60,7 @@ def _scaled_network(name: str, matrix: sparse.csr_array, measure: Measure) -> Ne
     return _scaled(Network(name, from_scipy(matrix), measure._ids, _from_text=measure._from_text))
 
 
-def is_written_association(network: Network) -> bool:
+def _is_written_association(network: Network) -> bool:
     """Tell the table of `shapley --associated` by its column of standard errors."""
     details = network.details
     others = details.get("unused_columns", details.get("unused_attributes"))
@@ -71,7 +71,7 @@ def as_source(network: Network) -> Network:
     """Scale a written F as the measure itself would be."""
     return (
         _scaled(network)
-        if is_written_association(network) and (network._pairs().weights >= 0).all()
+        if _is_written_association(network) and (network._pairs().weights >= 0).all()
         else network
     )
 
@@ -90,7 +90,7 @@ def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[
 
 
 def _pair_budget(measure: Grouped) -> int:
-    return _FREE_PAIRS + _PAIRS_A_MEMBERSHIP * int(measure._sizes.sum())
+    return _FREE_PAIRS + int(measure._sizes.sum())
 
 
 def _is_too_dense(analysis: Analysis) -> bool:
