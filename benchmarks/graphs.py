@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from cpu_fallback.arrays import Floats, Integers
 
@@ -78,6 +79,13 @@ def grid(side: int) -> Matrix:
     rows = np.concatenate([nodes[:, :-1].ravel(), nodes[:-1].ravel()])
     columns = np.concatenate([nodes[:, 1:].ravel(), nodes[1:].ravel()])
     return undirected(rows, columns, side * side)
+
+
+def geometric(size: int, degree: float = 12, seed: int = 0) -> Matrix:
+    """Join the random points of a square that lie close enough for this mean degree."""
+    points = np.random.default_rng(seed).random((size, 2))
+    pairs = KDTree(points).query_pairs((degree / np.pi / size) ** 0.5, output_type="ndarray")
+    return undirected(pairs[:, 0], pairs[:, 1], size)
 
 
 def weak_with_groups(

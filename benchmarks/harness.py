@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,13 +18,19 @@ from gpu_bipolar._common.machine import in_bytes, usable_cores, usable_memory
 
 DATA = Path(os.environ.get("GPU_BIPOLAR_DATA", "../shared/data"))
 _PATIENCE = 30.0  # seconds after which a contender is not run again
-_PEERS = ("numba", "networkit", "igraph", "leidenalg", "scikit-network", "shapiq", "pyarrow")
+_PEERS = (
+    *("numba", "df-louvain", "sc-cluster-libreville", "networkit", "igraph", "leidenalg"),
+    *("scikit-network", "shapiq", "pyarrow"),
+)
 
 
 def describe_machine() -> None:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    installed = {package.name.lower(): package.version for package in metadata.distributions()}
+    installed = {
+        package.name.lower().replace("_", "-"): package.version
+        for package in metadata.distributions()
+    }
     print(f"{model[1] if model else platform.processor()}, {usable_cores()} cores, ", end="")
     print(f"{in_bytes(usable_memory())}, Python {platform.python_version()}")
     print(", ".join(f"{name} {installed[name]}" for name in _PEERS if name in installed))
@@ -58,6 +64,13 @@ def row(*cells: Any) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+class SelfTimed(NamedTuple):
+    """The result of a contender that times itself, leaving out the building of its graph."""
+
+    result: Any
+    seconds: float
+
+
 def race(
     contenders: Mapping[str, Callable[[int], Any]], runs: int = 7
 ) -> tuple[dict[str, float], dict[str, list[Any]]]:
@@ -68,8 +81,11 @@ def race(
         for name, run in contenders.items():
             if sum(seconds[name]) < _PATIENCE or (seed < 3 and seconds[name][0] < 2 * _PATIENCE):
                 start = time.perf_counter()
-                results[name].append(run(seed))
-                seconds[name].append(time.perf_counter() - start)
+                result = run(seed)
+                if not isinstance(result, SelfTimed):
+                    result = SelfTimed(result, time.perf_counter() - start)
+                results[name].append(result.result)
+                seconds[name].append(result.seconds)
     return {name: float(np.median(times)) for name, times in seconds.items()}, results
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.harness import DATA
+from benchmarks.harness import DATA, SelfTimed
 from gpu_bipolar._common.machine import usable_cores
 
 Contender = Callable[[int], Any]
@@ -30,6 +30,28 @@ def ours(graph: Any, **options: Any) -> Contender:
 
 def _weighted(graph: Any) -> bool:
     return bool(graph.nnz and graph.data.min() != graph.data.max())
+
+
+def gve_louvain(graph: Any) -> Contender:
+    """GVE-Louvain, by its own clock. It takes no seed, and varies with its threads' timing."""
+    import df_louvain
+
+    listed = graph.tocoo()
+    edges = list(zip(listed.row.tolist(), listed.col.tolist(), listed.data.tolist(), strict=True))
+
+    def run(_: int) -> SelfTimed:
+        found = df_louvain.run_static_omp_cpp(edges, graph.shape[0], df_louvain.LouvainOptions())
+        return SelfTimed(np.array(found.membership)[: graph.shape[0]], found.time / 1000)
+
+    return run
+
+
+def libreville(graph: Any, iterations: int) -> Contender:
+    """The Leiden of sc-cluster-libreville; -1 iterations run it until nothing changes."""
+    from cluster_libreville import leiden
+
+    settings = {"n_iterations": iterations, "threads": usable_cores(), "check_symmetry": False}
+    return lambda seed: leiden(graph, seed=seed, **settings)
 
 
 def networkit_plm(graph: Any) -> Contender:
