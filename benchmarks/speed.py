@@ -1,7 +1,8 @@
-"""Speed and memory on one machine, beside NetworKit, igraph, scikit-network and leidenalg."""
+"""Speed and memory on one machine, beside the fastest peers."""
 
 import logging
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -31,26 +32,65 @@ def _warm_up() -> None:
 
 
 def _unsigned_graphs() -> Iterator[tuple[str, Any]]:
-    for millions in (2, 10):
-        yield "planted", _planted(millions)
     if harness.has_data():
         yield "Enron", peers.public_graph("email-Enron.txt.gz")
-        yield "Deezer HU", peers.public_graph("HU_edges.csv")
         yield "Epinions, positive", peers.public_graph("soc-sign-epinions.txt.gz").maximum(0)
+        yield "Deezer HU", peers.public_graph("HU_edges.csv")
+    yield "grid", graphs.grid(700)
+    yield "planted", graphs.planted(2_850_000)[0]
+    yield "geometric", graphs.geometric(200_000)
 
 
-def _compare(name: str, graph: Any, contenders: dict[str, peers.Contender]) -> None:
-    seconds, labels = race({"gpu-bipolar": peers.ours(graph), **contenders}, 9)
-    for tool in seconds:
+def _compare(
+    name: str, graph: Any, contenders: dict[str, peers.Contender], **options: Any
+) -> dict[str, float]:
+    """Print a race, and give each tool's time as a multiple of ours."""
+    everyone = {"gpu-bipolar": peers.ours(graph, **options), **contenders}
+    seconds, labels = race(everyone, 25 if graph.nnz < 1_500_000 else 5)
+    ratios = {tool: own / seconds["gpu-bipolar"] for tool, own in seconds.items()}
+    for tool, ratio in ratios.items():
         quality = mean_quality(graph, labels[tool])
-        ratio = seconds[tool] / seconds["gpu-bipolar"]
-        cells = f"{seconds[tool]:.3f}", f"{ratio:.1f}", f"{quality:.4f}", len(labels[tool])
+        cells = f"{seconds[tool]:.3f}", f"{ratio:.2f}", f"{quality:.4f}", len(labels[tool])
         row(name, f"{graph.nnz // 2:,}", tool, *cells)
+    return ratios
+
+
+def _begin_race() -> None:
+    _warm_up()
+    header("graph", "edges", "tool", "seconds", "times ours", "mean modularity", "runs")
+
+
+def louvain() -> None:
+    _begin_race()
+    ratios = [
+        _compare(name, graph, {"GVE-Louvain": peers.gve_louvain(graph)})["GVE-Louvain"]
+        for name, graph in _unsigned_graphs()
+    ]
+    print(f"\nGeometric mean: {statistics.geometric_mean(ratios):.2f}")
+
+
+def leiden() -> None:
+    _begin_race()
+    for name, graph in _unsigned_graphs():
+        _compare(name, graph, {"libreville, 2": peers.libreville(graph, 2)}, method="leiden")
+        if name in ("Enron", "Deezer HU"):
+            rival = {"libreville, converged": peers.libreville(graph, -1)}
+            _compare(f"{name}, converged", graph, rival, method="leiden", converge=True)
+
+
+def small_graphs() -> None:
+    if not harness.has_data():
+        return
+    _warm_up()
+    graph = peers.public_graph("football.gml")
+    header("football", "milliseconds a call")
+    contenders = {method: peers.ours(graph, method=method) for method in ("louvain", "leiden")}
+    for name, run in (contenders | {"igraph": peers.igraph_method(graph, "louvain")}).items():
+        row(name, f"{1000 * race({name: run}, 1000)[0][name]:.2f}")
 
 
 def against_peers() -> None:
-    _warm_up()
-    header("graph", "edges", "tool", "seconds", "times ours", "mean modularity", "runs")
+    _begin_race()
     for name, graph in _unsigned_graphs():
         contenders = {
             "NetworKit PLM": peers.networkit_plm(graph),
@@ -159,11 +199,12 @@ def scaling() -> None:
 
 
 def start_up() -> None:
-    header("command on 1,000 edges", "seconds")
+    header("command, on 1,000 edges unless named", "seconds")
     with tempfile.TemporaryDirectory() as folder:
         edges = np.random.default_rng(0).integers(200, size=(1000, 2))
         np.savetxt(path := Path(folder) / "edges.csv", edges, "%d", ",")
         line = [sys.executable, "-m", "gpu_bipolar", "cluster", str(path)]
+        large = harness.DATA / "soc-sign-epinions.txt.gz"
         runs = {
             "python -c 'import scipy.sparse, pyarrow.csv'": [
                 line[0],
@@ -171,6 +212,9 @@ def start_up() -> None:
                 "import scipy.sparse, pyarrow.csv",
             ],
             "cluster, empty kernel cache": line,
+            **(
+                {"Epinions, empty kernel cache": [*line[:-1], str(large)]} if large.exists() else {}
+            ),
             "cluster --backend numba, compiling": [*line, "--backend", "numba"],
             "cluster --backend numba, compiled": [*line, "--backend", "numba"],
         }
@@ -182,5 +226,6 @@ def start_up() -> None:
 
 
 if __name__ == "__main__":
-    sections = {"peers": against_peers, "threads": threads, "sources": sources}
+    sections = {"louvain": louvain, "leiden": leiden, "peers": against_peers}
+    sections |= {"small": small_graphs, "threads": threads, "sources": sources}
     harness.run_sections(__doc__, sections | {"scaling": scaling, "start-up": start_up})

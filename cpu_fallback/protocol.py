@@ -13,6 +13,7 @@ from cpu_fallback.structures import (
     Combined,
     Csr,
     Draws,
+    Edges,
     Facts,
     Formula,
     Level,
@@ -84,15 +85,23 @@ class Backend(Protocol):
     def limb_sums(self, values: Floats, scale: float) -> Int64s:
         """Sum whole parts and LIMBths of the scaled values: positive ones, then negative."""
 
-    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         """Round (graph, positive, negative) to a level with both strengths as masses.
 
-        An empty array stands for an absent side. With `widen`, a pair whose positive value is
-        above zero counts as an edge of A.
+        An empty array stands for an absent side.
         """
 
     def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Int64s:
         """Total the masses of each of `count` communities."""
+
+    def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
+        """Close the gaps in labels below `bound`, and count the distinct ones."""
+
+    def compose(self, coarser: Int32s, finer: Int32s) -> Int32s:
+        """Give ``coarser[finer]``."""
+
+    def census(self, labels: Int32s, count: int) -> Int32s:
+        """Give two rows: the size of each of `count` communities, and its first node."""
 
     def sweeper(self, level: Level) -> Sweeper:
         """Prepare the sweeps of a level."""

@@ -15,6 +15,8 @@ PIECE = 1 << 17
 
 def pieces(offsets: Integers, entries: int = PIECE) -> Iterator[tuple[int, int]]:
     """Cut rows into ranges of about `entries` entries."""
+    if offsets[-1] <= entries:
+        return pairwise(range(0, len(offsets), max(len(offsets) - 1, 1)))
     cuts = np.searchsorted(offsets, np.arange(entries, offsets[-1], entries))
     return pairwise(sorted({0, *cuts.tolist(), len(offsets) - 1}))
 
@@ -48,7 +50,7 @@ def neighbourhoods(level: Level, nodes: Integers) -> tuple[Integers, Integers, I
     """Give owner (an index into `nodes`), neighbour, weight and is-an-edge of each entry."""
     owners, positions = row_entries(level.starts[nodes], level.ends[nodes])
     targets = level.targets[positions]
-    weights = np.broadcast_to(level.weights, level.targets.shape)[positions]
+    weights = level.weights.take(positions, mode="clip")  # there may be just one
     return owners, targets ^ (targets >> 31), weights, targets >= 0
 
 

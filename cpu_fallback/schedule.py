@@ -7,6 +7,7 @@ from cpu_fallback.arrays import Integers, Words
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _WORD = 2**64 - 1
+_STEP, _FIRST, _SECOND = map(int, (GOLDEN, _FIRST_FACTOR, _SECOND_FACTOR))
 
 
 def mix(word: Words) -> Words:
@@ -33,9 +34,9 @@ def derive_key(*counters: int) -> int:
     word = 0
     for counter in counters:
         # This is `mix`, in Python's integers: NumPy's scalars are slow and warn as they wrap.
-        word = (word + int(GOLDEN) + int(counter)) & _WORD
-        word = (word ^ (word >> 30)) * int(_FIRST_FACTOR) & _WORD
-        word = (word ^ (word >> 27)) * int(_SECOND_FACTOR) & _WORD
+        word = (word + _STEP + int(counter)) & _WORD
+        word = (word ^ (word >> 30)) * _FIRST & _WORD
+        word = (word ^ (word >> 27)) * _SECOND & _WORD
         word ^= word >> 31
     return word >> 1
 

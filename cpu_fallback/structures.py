@@ -1,16 +1,17 @@
 """The plain data that kernels take and return, on the host or on a device."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from cpu_fallback.arrays import ArrayModule, Bytes, Floats, Int32s, Int64s
 
-# Bits of Moves.status. A node is visited only if its status is exactly AWAKE.
-AWAKE = 1
-PINNED = 2
-LEAVING = 4
+# Values of Moves.status. A node that is asleep has the number of bits of its degree instead.
+ALL_HEAR = 32
+LEAVING = 64
+PINNED = 65
+AWAKE = 66
 
 # Totals are summed as two integers of this many bits a value, so that order cannot matter.
 LIMB = 2.0**26
@@ -76,13 +77,18 @@ class Blend(NamedTuple):
     negative: float
 
 
+# Which pairs are edges of A: those above zero in the graph, also those above zero in the positive
+# relation, or all of them, which spares a copy of the pattern.
+Edges: TypeAlias = Literal["graph", "positive", "all"]
+
+
 class Level(NamedTuple):
     """A and M of one level, as one matrix whose rows need not be sorted or adjacent."""
 
     starts: Int64s
     ends: Int64s
     targets: Int32s  # j for an edge of A, ~j for a pair of M alone
-    weights: Int64s  # a single element if all are equal
+    weights: Int64s  # a single element if all entries are edges of that one weight
     masses: Int64s  # (nodes, 1 or 2): x in the gain w - x'BX
 
     @property
@@ -116,6 +122,8 @@ class Sweep(NamedTuple):
     b11: float
     gain_unit: float  # gains times this are summed as integers
     may_leave: bool  # node i may found the empty community size + i
+    reviewed: bool = True  # if not, no node falls asleep, and no gain is counted
+    earshot: int = ALL_HEAR  # a move always wakes the neighbours whose degree has this many bits
 
 
 # The block model keeps a full matrix of rates among this many classes of communities.

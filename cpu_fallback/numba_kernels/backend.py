@@ -6,7 +6,9 @@ after a fork or when two threads call at once.
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
+from itertools import pairwise
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ import numpy as np
 from cpu_fallback.arrays import Floats, Int32s, Int64s, Item, Result
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numba_kernels import contract, polish, shapley
+from cpu_fallback.numba_kernels import labels as label_kernels
 from cpu_fallback.numba_kernels import matrices as matrix_kernels
 from cpu_fallback.numba_kernels.support import FIRST_TALLY, new_counters, read_only
 from cpu_fallback.numba_kernels.sweeper import Sweeper
@@ -29,14 +32,30 @@ from cpu_fallback.structures import (
     Combined,
     Csr,
     Draws,
+    Edges,
     Facts,
     Level,
     each_array,
 )
 
 _ENTRIES_A_THREAD = 1 << 14  # less work than this does not repay waking a thread
-_STREAMED_PIECE = 1 << 18
+_CACHED_PIECE, _STREAMED_PIECE = 1 << 16, 1 << 18
 _TASKS_A_THREAD = 128
+_WRITABLE = attrgetter("flags.writeable")
+
+# Once it has freed a block this large, glibc reuses smaller ones in place of mapping fresh pages
+# for each, whose faults cost up to a quarter of a run.
+np.empty(1 << 24, np.uint8)
+
+
+def _read_only(level: Level) -> Level:
+    ready = not any(map(_WRITABLE, level))
+    return level if ready else each_array(read_only, level)
+
+
+def _streamed(values: Floats) -> list[Floats]:
+    starts = range(0, max(len(values), 1), _STREAMED_PIECE)
+    return [values[start : start + _STREAMED_PIECE] for start in starts]
 
 
 class NumbaBackend(NumpyBackend):
@@ -44,10 +63,14 @@ class NumbaBackend(NumpyBackend):
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._pool = ThreadPoolExecutor(max(threads - 1, 1), thread_name_prefix="gpu-bipolar")
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(max(self.threads - 1, 1), thread_name_prefix="gpu-bipolar")
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        if "_pool" in vars(self):
+            self._pool.shutdown(cancel_futures=True)
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         waiting = list(enumerate(items))[::-1]
@@ -85,22 +108,23 @@ class NumbaBackend(NumpyBackend):
         return max(1, min(self.threads, len(level.targets) // _ENTRIES_A_THREAD))
 
     def inspect(self, matrix: Csr) -> Facts:
+        if not len(matrix.values):
+            return super().inspect(matrix)
         matrix = each_array(read_only, matrix)
 
         def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, int]:
-            canonical, checksum = matrix_kernels.inspect_rows(matrix, *rows)
             values = matrix.values[matrix.offsets[rows[0]] : matrix.offsets[rows[1]]]
-            return values.min(initial=np.inf), values.max(initial=-np.inf), canonical, checksum
+            found = matrix_kernels.inspect_rows(matrix, *rows, np.zeros(len(values) + 1, np.int32))
+            return values.min(initial=np.inf), values.max(initial=-np.inf), *found
 
-        if not len(matrix.values):
-            return super().inspect(matrix)
-        parts = self.each(inspect_rows, pieces(matrix.offsets, _STREAMED_PIECE))
+        parts = self.each(inspect_rows, pieces(matrix.offsets, _CACHED_PIECE))
         smallest, largest, canonical, checksums = zip(*parts, strict=True)
         symmetric = sum(checksums) % 2**64 == 0
-        return Facts(float(np.min(smallest)), float(np.max(largest)), all(canonical), symmetric)
+        low, high = reduce(np.minimum, smallest), reduce(np.maximum, largest)  # these keep a NaN
+        return Facts(float(low), float(high), all(canonical), symmetric)
 
     def extremes(self, values: Floats) -> tuple[float, float]:
-        parts = np.array_split(values, len(values) // _STREAMED_PIECE + 1)
+        parts = _streamed(values)
         lows, highs = zip(*self.each(super().extremes, parts), strict=True)
         return min(lows), max(highs)
 
@@ -120,32 +144,52 @@ class NumbaBackend(NumpyBackend):
         return offsets, merged[: offsets[-1]], values
 
     def limb_sums(self, values: Floats, scale: float) -> Int64s:
-        parts = np.array_split(read_only(values), len(values) // _STREAMED_PIECE + 1)
-        return np.sum(self.each(lambda part: matrix_kernels.limb_sums(part, scale), parts), axis=0)
+        parts = _streamed(read_only(values))
+        return np.array(self.each(lambda part: matrix_kernels.limb_sums(part, scale), parts)).sum(0)
 
-    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         values, positive, negative = map(read_only, pairs.outputs)
         graph = each_array(read_only, Csr(pairs.offsets, pairs.indices, values))
-        level = Level(
-            graph.offsets[:-1],
-            graph.offsets[1:],
-            np.empty(len(values), np.int32),
-            np.empty(len(values), np.int64),
-            np.empty((graph.size, 2), np.int64),
-        )
-        quantise_rows = partial(matrix_kernels.quantise_rows, graph, positive, negative, blend)
+        targets = np.empty(0 if edges == "all" else len(values), np.int32)
+        made = np.empty(len(values), np.int64), np.empty((graph.size, 2), np.int64)
+        inputs = graph, positive, negative, blend, edges == "positive"
         self.each(
-            lambda rows: quantise_rows(widen, level, *rows), pieces(graph.offsets, _STREAMED_PIECE)
+            lambda rows: matrix_kernels.quantise_rows(*inputs, targets, *made, *rows),
+            pieces(graph.offsets, _CACHED_PIECE),
         )
-        return level
+        targets = graph.indices if edges == "all" else targets
+        return Level(graph.offsets[:-1], graph.offsets[1:], targets, *made)
 
     def sum_masses(self, masses: Int64s, labels: Int32s, count: int) -> Int64s:
         totals = np.zeros((count, masses.shape[1]), np.int64)
-        contract.sum_masses(read_only(masses), read_only(labels), totals)
+        label_kernels.sum_masses(read_only(masses), labels, totals)
         return totals
 
+    def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
+        ranks = np.zeros(bound, np.int32)
+        count = label_kernels.rank_used(labels, ranks)
+        return self.compose(ranks, labels), count
+
+    def compose(self, coarser: Int32s, finer: Int32s) -> Int32s:
+        composed = np.empty(len(finer), np.int32)
+        label_kernels.compose(coarser, finer, composed)
+        return composed
+
+    def census(self, labels: Int32s, count: int) -> Int32s:
+        found = np.zeros((2, count), np.int32)
+        found[1] = len(labels)
+        label_kernels.census(labels, found)
+        return found
+
+    def loop_weight(self, level: Level) -> int:
+        level, team = _read_only(level), self._team_size(level)
+        if team == 1:
+            return contract.loop_weight(level, 0, level.size)
+        cuts = pairwise(level.size * task // team for task in range(team + 1))
+        return sum(self.each(lambda rows: contract.loop_weight(level, *rows), cuts))
+
     def sweeper(self, level: Level) -> SteppedSweeper:
-        return Sweeper(each_array(read_only, level), self._team_size(level), self._as_team)
+        return Sweeper(_read_only(level), self._team_size(level), self._as_team)
 
     def drawer(self, stack: Level, traits: Level) -> Drawer:
         stack, traits = each_array(read_only, stack), each_array(read_only, traits)
@@ -166,7 +210,7 @@ class NumbaBackend(NumpyBackend):
         return draw
 
     def contract(self, level: Level, labels: Int32s, count: int) -> Level:
-        level, labels = each_array(read_only, level), read_only(labels)
+        level = _read_only(level)
         team = self._team_size(level)
         bounds, members = np.zeros(count + 2, np.int64), np.empty(level.size, np.int32)
         contract.group_members(labels, bounds, members)
@@ -186,7 +230,10 @@ class NumbaBackend(NumpyBackend):
             [contract.new_workspace(count) for _ in range(team)],
         )
         used = counters[FIRST_TALLY]
-        return coarse._replace(targets=coarse.targets[:used], weights=coarse.weights[:used])
+        return each_array(
+            read_only,
+            Level(*coarse[:2], coarse.targets[:used], coarse.weights[:used], coarse.masses),
+        )
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
         if game.function is not None:

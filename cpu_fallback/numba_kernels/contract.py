@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Int32s, Int64s
+from cpu_fallback.arrays import Int32s, Int64s
 from cpu_fallback.numba_kernels.support import (
     FIRST_TALLY,
     NEXT_TASK,
@@ -15,7 +15,16 @@ from cpu_fallback.numba_kernels.support import (
     kernel,
     wait_for_tasks,
 )
-from cpu_fallback.numba_kernels.table import EDGE, Table, add_row, new_table, prefetch_rows
+from cpu_fallback.numba_kernels.table import (
+    EDGE,
+    Table,
+    add_row,
+    is_far,
+    neighbour_of,
+    new_table,
+    prefetch_rows,
+    weight_mask,
+)
 from cpu_fallback.structures import Level
 
 _HELD_ENTRIES = 1 << 11
@@ -35,22 +44,15 @@ def new_workspace(communities: int) -> Workspace:
 
 
 @kernel
-def sum_masses(masses: Int64s, labels: Int32s, totals: Int64s) -> None:
-    for column in range(masses.shape[1]):
-        for node in range(len(labels)):
-            totals[index(labels[node]), column] += masses[node, column]
-
-
-@kernel
-def group_members(labels: Int32s, bounds: Int64s, members: Bools) -> None:
+def group_members(labels: Int32s, bounds: Int64s, members: Int32s) -> None:
     """Sort nodes by label. `bounds` comes as zeros, two more than there are labels."""
     for node in range(len(labels)):
-        bounds[labels[node] + 2] += 1
+        bounds[index(labels[node] + 2)] += 1
     for label in range(2, len(bounds)):
         bounds[label] += bounds[label - 1]
     for node in range(len(labels)):
-        members[bounds[labels[node] + 1]] = node
-        bounds[labels[node] + 1] += 1
+        members[index(bounds[index(labels[node] + 1)])] = node
+        bounds[index(labels[node] + 1)] += 1
 
 
 @helper
@@ -84,7 +86,7 @@ def contract_rows(
     level: Level,
     labels: Int32s,
     bounds: Int64s,
-    members: Bools,
+    members: Int32s,
     step: int,
     coarse: Level,
     counters: Int64s,
@@ -99,9 +101,11 @@ def contract_rows(
         end, written, held = bounds[last], first, 0
         for community in range(first, last):
             count = 0
-            for position in range(bounds[community], bounds[community + 1]):
-                prefetch_rows(level, labels, members, position, end)
-                count = add_row(level, labels, np.int64(members[position]), workspace.table, count)
+            for position in range(bounds[index(community)], bounds[index(community + 1)]):
+                prefetch_rows(level, labels, members, position, end, is_far(level))
+                count = add_row(
+                    level, labels, np.int64(members[index(position)]), workspace.table, count
+                )
             _hold_row(workspace, count, held)
             coarse.starts[community], coarse.ends[community] = held, held + count
             held += count
@@ -110,3 +114,14 @@ def contract_rows(
                 written, held = community + 1, 0
         atomic_add(counters, TASKS_DONE, last - first)
     wait_for_tasks(counters, len(coarse.starts))
+
+
+@kernel
+def loop_weight(level: Level, first: int, last: int) -> int:
+    weight, mask = 0, weight_mask(level)
+    for row in range(first, last):
+        for entry in range(level.starts[index(row)], level.ends[index(row)]):
+            if neighbour_of(level.targets[index(entry)]) == index(row):
+                weight += level.weights[index(entry) & mask]
+                break
+    return weight

@@ -5,26 +5,34 @@ import numpy as np
 from cpu_fallback.arrays import Floats, Int32s, Int64s
 from cpu_fallback.numba_kernels.support import float_bits, index, kernel, mix
 from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import LIMB, Blend, Csr, Level
+from cpu_fallback.structures import LIMB, Blend, Csr
 
 STRIDE = 8
 
 
 @kernel
-def inspect_rows(matrix: Csr, first: int, last: int) -> tuple[bool, np.uint64]:
-    """Tell whether the rows are canonical, and give a checksum that cancels if X equals X'."""
-    disorder, checksum = False, index(0)
+def inspect_rows(matrix: Csr, first: int, last: int, rows: Int32s) -> tuple[bool, np.uint64]:
+    """Tell whether the rows are canonical, and give a checksum that cancels if X equals X'.
+
+    `rows` comes as zeros, one more than there are entries. With each entry's row noted there,
+    the loops over entries are vectorised however short the rows.
+    """
+    base, count = matrix.offsets[first], len(rows) - 1
     for row in range(first, last):
-        previous = -1
-        for entry in range(matrix.offsets[row], matrix.offsets[row + 1]):
-            column = matrix.indices[index(entry)]
-            disorder |= column <= previous
-            previous = column
-            pair = index((min(row, column) << 32) | max(row, column))
-            bits = float_bits(matrix.values[index(entry)])
-            noise = mix(mix(pair) + bits * GOLDEN)
-            checksum += noise * index(int(column > row) - int(column < row))
-        disorder |= previous >= len(matrix.offsets) - 1
+        rows[index(matrix.offsets[index(row)] - base)] = row
+    top = 0
+    for entry in range(count):
+        rows[entry] = top = max(top, rows[entry])
+    disorder, checksum = 0, index(0)
+    for entry in range(1, count):
+        falls = matrix.indices[index(base + entry)] <= matrix.indices[index(base + entry - 1)]
+        disorder |= falls & (rows[entry] == rows[entry - 1])
+    for entry in range(count):
+        row, column = int(np.int64(rows[entry])), int(np.int64(matrix.indices[index(base + entry)]))
+        disorder |= (column < 0) | (column >= len(matrix.offsets) - 1)
+        pair = index((min(row, column) << 32) | max(row, column))
+        noise = mix(mix(pair) + float_bits(matrix.values[index(base + entry)]) * GOLDEN)
+        checksum += (noise if column > row else index(0)) - (noise if column < row else index(0))
     return not disorder, checksum
 
 
@@ -92,10 +100,13 @@ def quantise_rows(
     negative: Floats,
     blend: Blend,
     widen: bool,
-    level: Level,
+    targets: Int32s,
+    weights: Int64s,
+    masses: Int64s,
     first: int,
     last: int,
 ) -> None:
+    """Fill the weights, the masses and, unless they are empty, the targets."""
     for row in range(first, last):
         attracting = repelling = 0
         for position in range(graph.offsets[row], graph.offsets[row + 1]):
@@ -110,8 +121,9 @@ def quantise_rows(
             if len(negative):
                 repulsion += blend.negative * negative[entry]
             plus, minus = int(np.rint(attraction)), int(np.rint(repulsion))
-            level.weights[entry] = plus - minus
-            level.targets[entry] = graph.indices[entry] ^ -int(not edge)
+            weights[entry] = plus - minus
+            if len(targets):
+                targets[entry] = graph.indices[entry] ^ -int(not edge)
             attracting += plus
             repelling += minus
-        level.masses[row, 0], level.masses[row, 1] = attracting, repelling
+        masses[row, 0], masses[row, 1] = attracting, repelling

@@ -1,241 +1,157 @@
 """One sweep of local moves, shared among threads. `numpy_kernels.moves` states the same plainly."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s
+from cpu_fallback.arrays import Int64s
+from cpu_fallback.numba_kernels.choice import Slots, choose, coupling_of, is_plain, penalty_of
 from cpu_fallback.numba_kernels.support import (
+    CLAIMS,
     FIRST_TALLY,
-    NEXT_TASK,
+    NO,
     SECOND_TALLY,
     TASKS_DONE,
+    YES,
     atomic_add,
-    bits_float,
-    float_bits,
+    atomic_load,
+    atomic_max,
+    bit_length,
     helper,
     index,
     kernel,
     mix,
     pick,
     place_in_block,
-    prefetch,
+    spliced,
     wait_for_tasks,
 )
-from cpu_fallback.numba_kernels.table import (
-    EDGE,
-    Table,
-    neighbour_of,
-    prefetch_rows,
-    weight_mask,
-)
+from cpu_fallback.numba_kernels.table import Table, is_far, neighbour_of, prefetch_rows, weight_mask
 from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Level, Moves, Sweep
+from cpu_fallback.structures import ALL_HEAR, AWAKE, LEAVING, Level, Moves, Sweep
 
-_LOWEST = -(2**63)
-STEPS = 3  # phases of a sub-round: choose, relocate, review
-
-
-class Slots(NamedTuple):
-    """The moves of one sub-round.
-
-    One node of each block of consecutive nodes moves in a sub-round, so each block has one
-    place, its slot, in these arrays. A task owns the slots of its blocks.
-    """
-
-    nodes: Int32s
-    communities: Int32s  # the choice; once applied, the origin
-    gains: Floats
-    ends: Int64s  # by task
+_MOST_OWNERS = 8  # of totals; each reads every move
 
 
 @helper
-def _coupling(level: Level, sweep: Sweep, node: int) -> tuple[int, int, float, float]:
-    """Give the node's masses x, and Bx."""
-    first = level.masses[index(node), 0]
-    if level.masses.shape[1] == 1:
-        return first, 0, sweep.b00 * first, 0.0
-    second = level.masses[index(node), 1]
-    return (
-        first,
-        second,
-        sweep.b00 * first + sweep.b01 * second,
-        sweep.b01 * first + sweep.b11 * second,
-    )
-
-
-@helper
-def _penalty(
-    totals: Int64s, community: int, coupling: tuple[int, int, float, float], member: int
-) -> float:
-    """Compute x'BX, leaving the node's own masses out of X if it is a member."""
-    penalty: float = coupling[2] * (totals[index(community), 0] - member * coupling[0])
-    if totals.shape[1] == 2:
-        penalty += coupling[3] * (totals[index(community), 1] - member * coupling[1])
-    return penalty
-
-
-@helper
-def _rank(score: float) -> int:
-    """Map scores to integers in the same order, whose maximum compiles without a branch."""
-    bits = np.int64(float_bits(score + 0.0))
-    return int(bits ^ ((bits >> 63) & ~_LOWEST))
-
-
-@helper
-def _score_of(rank: int) -> float:
-    score: float = bits_float(rank ^ ((rank >> 63) & ~_LOWEST))
-    return score
-
-
-@helper
-def _survey(level: Level, moves: Moves, node: int, table: Table) -> tuple[int, int]:
-    """Note the neighbours' communities; give the links home, and the positive ones elsewhere."""
-    start, home = level.starts[index(node)], moves.labels[index(node)]
-    mask, width = weight_mask(level), index(moves.totals.shape[1])
-    home_links = elsewhere = 0
-    for at in range(level.ends[index(node)] - start):
-        neighbour = neighbour_of(level.targets[index(start + at)])
-        community, weight = moves.labels[neighbour], level.weights[index(start + at) & mask]
-        table.found[index(at)] = community
-        prefetch(table.cells, index(community))
-        prefetch(moves.totals, index(community) * width)
-        home_links += weight * ((community == home) & (neighbour != index(node)))
-        elsewhere += max(weight, 0) * (community != home)
-    return home_links, elsewhere
-
-
-@helper
-def _best_option(
-    level: Level, moves: Moves, coupling: tuple[int, int, float, float], node: int, table: Table
-) -> tuple[int, float]:
-    """Find the best community among those surveyed.
-
-    Short loops beat one long one here: none has a branch that depends on the data, or a store
-    whose address waits for a cache miss.
-    """
-    start, mask = level.starts[index(node)], weight_mask(level)
-    degree = level.ends[index(node)] - start
-    for at in range(degree):
-        community, entry = index(table.found[index(at)]), index(start + at)
-        cell = table.cells[community] + (level.weights[entry & mask] << 2)
-        table.cells[community] = cell | (EDGE & ~(level.targets[entry] >> 31))
-    table.cells[index(moves.labels[index(node)])] = 0
-    best, choice = _LOWEST, 0
-    for at in range(degree):
-        option = int(np.int64(table.found[index(at)]))
-        cell = table.cells[index(option)]
-        table.cells[index(option)] = 0
-        if len(moves.parents):
-            cell = pick(moves.parents[index(option)] == moves.parents[index(node)], cell, 0)
-        rank = _rank((cell >> 2) - _penalty(moves.totals, option, coupling, 0))
-        rank = pick(cell & EDGE != 0, rank, _LOWEST)
-        # A tie goes to the lower id.
-        choice = pick(rank + (option < choice) > best, option, choice)
-        best = max(best, rank)
-    return choice, _score_of(best) if best != _LOWEST else -np.inf
-
-
-@helper
-def _best_move(
-    level: Level, moves: Moves, sweep: Sweep, node: int, table: Table
-) -> tuple[int, float]:
-    home, coupling = np.int64(moves.labels[index(node)]), _coupling(level, sweep, node)
-    home_links, elsewhere = _survey(level, moves, node, table)
-    staying = home_links - _penalty(moves.totals, home, coupling, 1)
-    # With one mass no penalty is negative, so no move can score above the links elsewhere.
-    if moves.totals.shape[1] == 1 and staying >= elsewhere:
-        return int(home), 0.0
-    choice, top = _best_option(level, moves, coupling, node, table)
-    if sweep.may_leave and top < 0 and staying < 0:
-        spare = np.int64(node + len(level.starts))
-        if spare != home and moves.totals[spare, 0] == 0 and moves.totals[spare, -1] == 0:
-            choice, top = int(spare), 0.0
-    return choice, top - staying
-
-
-@helper
-def _choose(
-    level: Level,
-    moves: Moves,
-    sweep: Sweep,
-    slots: Slots,
-    table: Table,
-    turn: int,
-    first: int,
-    last: int,
+def _call_up(
+    level: Level, moves: Moves, sweep: Sweep, slots: Slots, turn: int, first: int, last: int
 ) -> int:
-    bits = index(sweep.round_bits)
-    awake = first
-    for block in range(first, last):
+    """Put the nodes whose turn it is in the slots from `first` on, and give their end."""
+    if first == last:
+        return first
+    bits, size = index(sweep.round_bits), len(level.starts)
+    for block in range(first, last):  # on its own, this loop is vectorised
         noise = mix(index(block) * GOLDEN + index(sweep.key))
-        node = (index(block) << bits) + place_in_block(noise, index(turn), bits)
-        if node < index(len(level.starts)):
-            slots.nodes[index(awake)] = node
-            awake += moves.status[node] == AWAKE
+        slots.nodes[index(block)] = (index(block) << bits) + place_in_block(
+            noise, index(turn), bits
+        )
     end = first
-    for position in range(first, awake):
-        prefetch_rows(level, moves.labels, slots.nodes, position, awake)
-        mover = np.int64(slots.nodes[index(position)])
-        choice, gain = _best_move(level, moves, sweep, mover, table)
-        moves.status[index(mover)] = LEAVING if gain > 0 and len(moves.parents) else 0
-        slots.nodes[index(end)] = mover
-        slots.communities[index(end)] = choice
-        slots.gains[index(end)] = gain
-        end += gain > 0
+    for block in range(first, last - (slots.nodes[last - 1] >= size)):
+        node = index(slots.nodes[index(block)])
+        slots.nodes[index(end)] = node
+        end += moves.status[node] == AWAKE
     return end
 
 
 @helper
-def _relocate(level: Level, moves: Moves, slots: Slots, first: int, end: int) -> None:
-    width = level.masses.shape[1]
+def _relabel(moves: Moves, slots: Slots, first: int, end: int) -> None:
     for position in range(first, end):
-        if position + 8 < end:
-            prefetch(moves.totals, slots.communities[position + 8] * width)
-            prefetch(moves.totals, moves.labels[slots.nodes[position + 8]] * width)
-        node, choice = slots.nodes[position], slots.communities[position]
+        node, choice = index(slots.nodes[index(position)]), slots.choices[index(position)]
         if len(moves.parents):
-            if moves.status[choice] & LEAVING:
-                continue
-            moves.status[choice] &= PINNED
-        origin = moves.labels[node]
+            status = moves.status[index(choice)]
+            if status == AWAKE:
+                moves.status[index(choice)] = 0
+            choice = pick(status == LEAVING, node, choice)
         moves.labels[node] = choice
-        slots.communities[position] = origin
-        for column in range(width):
-            atomic_add(moves.totals, origin * width + column, -level.masses[node, column])
-            atomic_add(moves.totals, choice * width + column, level.masses[node, column])
 
 
 @helper
-def _review(level: Level, moves: Moves, sweep: Sweep, slots: Slots, first: int, end: int) -> int:
-    mask = weight_mask(level)
-    gain = 0
+def _retotal(level: Level, moves: Moves, slots: Slots, low: int, high: int) -> None:
+    """Apply every task's moves to the totals of one range of communities.
+
+    Plain sums overlap their cache misses, which atomic ones cannot.
+    """
+    if low >= min(high, len(moves.totals)):
+        return
+    width, tasks = level.masses.shape[1], len(slots.ends)
+    for column in range(width):
+        for task in range(tasks):
+            for position in range(slots.starts[task], slots.ends[task]):
+                origin, choice = slots.origins[index(position)], slots.choices[index(position)]
+                mass = level.masses.flat[index(slots.nodes[index(position)] * width + column)]
+                if len(moves.parents):
+                    mass = pick(moves.status[index(choice)] == LEAVING, 0, mass)
+                for community, change in ((origin, -mass), (choice, mass)):
+                    own = index(community - low) < index(high - low)
+                    cell = index(pick(own, community, low) * width + column)
+                    moves.totals.flat[cell] += pick(own, change, 0)
+
+
+@helper
+def _review(level: Level, moves: Moves, sweep: Sweep, slots: Slots, task: int, plain: bool) -> int:
+    mask, paired = weight_mask(level), not plain and level.masses.shape[1] == 2
+    gain, first, end = 0, slots.starts[task], slots.ends[task]
     for position in range(first, end):
-        node = np.int64(slots.nodes[position])
+        node = np.int64(slots.nodes[index(position)])
         if len(moves.parents):
-            moves.status[node] = 0
+            moves.status[index(node)] = 0
             continue
-        prefetch_rows(level, moves.labels, slots.nodes, position, end)
-        home, origin = np.int64(moves.labels[node]), np.int64(slots.communities[position])
-        prefetch(moves.totals, home * moves.totals.shape[1])
-        prefetch(moves.totals, origin * moves.totals.shape[1])
+        prefetch_rows(level, moves.labels, slots.nodes, position, end, is_far(level))
+        home = np.int64(slots.choices[index(position)])
+        origin = np.int64(slots.origins[index(position)])
         new_links = old_links = 0
-        for entry in range(level.starts[node], level.ends[node]):
-            neighbour = neighbour_of(level.targets[index(entry)])
-            label, weight = moves.labels[neighbour], level.weights[index(entry) & mask]
+        luck = mix(index(node) + index(sweep.key)) >> index(32)
+        loudness = min(sweep.earshot + 32 - bit_length(luck), ALL_HEAR)
+        for entry in range(level.starts[index(node)], level.ends[index(node)]):
+            target = level.targets[index(entry)]
+            neighbour = index(np.uint32(target)) if plain else neighbour_of(target)
+            label = moves.labels[neighbour]
+            weight = 1 if plain else level.weights[index(entry) & mask]
             new_links += weight * ((label == home) & (neighbour != index(node)))
             old_links += weight * (label == origin)
             # Writing only a change keeps threads from undoing each other and from
             # fighting over the cache line.
-            if (label != home) > (moves.status[neighbour] & AWAKE):
-                moves.status[neighbour] |= AWAKE
-        coupling = _coupling(level, sweep, node)
-        here = new_links - _penalty(moves.totals, home, coupling, 1)
-        hindsight = here - (old_links - _penalty(moves.totals, origin, coupling, 0))
+            if moves.status[neighbour] <= pick(label != home, loudness, -1):
+                moves.status[neighbour] = AWAKE
+        if plain:
+            new_links, old_links = new_links * level.weights[0], old_links * level.weights[0]
+        own = coupling_of(level.masses, sweep, node, paired)
+        here = new_links - penalty_of(moves.totals, home, own, YES, paired)
+        hindsight = here - (old_links - penalty_of(moves.totals, origin, own, NO, paired))
         if hindsight < 0:
-            moves.status[node] |= AWAKE
-        gain += int(np.rint((slots.gains[position] + hindsight) * sweep.gain_unit))
+            moves.status[index(node)] = AWAKE
+        gain += int(np.rint((slots.gains[index(position)] + hindsight) * sweep.gain_unit))
     return gain
+
+
+@spliced
+def _run_task(
+    level: Level,
+    moves: Moves,
+    sweep: Sweep,
+    slots: Slots,
+    phase: int,
+    task: int,
+    team: int,
+    counters: Int64s,
+    table: Table,
+) -> None:
+    turn, step = divmod(phase, 2 + sweep.reviewed)  # choose, relocate, review
+    first, tasks = slots.starts[task], len(slots.ends)
+    if step == 0:
+        last = _call_up(level, moves, sweep, slots, turn, first, slots.starts[task + 1])
+        slots.ends[task] = choose(level, moves, sweep, slots, first, last, table)
+        atomic_add(counters, FIRST_TALLY, slots.ends[task] - first)
+    elif step == 1:
+        # A community is numbered as a node, so some tasks also keep the totals of their range.
+        span = tasks // min(team, _MOST_OWNERS)
+        if task % span == 0:
+            high = slots.starts[task + span] << sweep.round_bits if task + span < tasks else 2**31
+            _retotal(level, moves, slots, first << sweep.round_bits, high)
+        _relabel(moves, slots, first, slots.ends[task])
+    elif is_plain(level):
+        atomic_add(counters, SECOND_TALLY, _review(level, moves, sweep, slots, task, YES))
+    else:
+        atomic_add(counters, SECOND_TALLY, _review(level, moves, sweep, slots, task, NO))
 
 
 @kernel
@@ -246,26 +162,27 @@ def run_phases(
     slots: Slots,
     stop: int,
     counters: Int64s,
+    team: int,
+    seat: int,
     table: Table,
 ) -> None:
-    """Take tasks until phase `stop`. Every phase has equally many."""
-    blocks, tasks = len(slots.nodes), len(slots.ends)
-    while True:
-        phase, task = divmod(atomic_add(counters, NEXT_TASK, 1), tasks)
-        turn, step = divmod(phase, STEPS)
-        if phase >= stop:
-            break
-        wait_for_tasks(counters, phase * tasks)
-        first = blocks * task // tasks
-        if step == 0:
-            last = blocks * (task + 1) // tasks
-            end = _choose(level, moves, sweep, slots, table, turn, first, last)
-            slots.ends[task] = end
-            atomic_add(counters, FIRST_TALLY, end - first)
-        elif step == 1:
-            _relocate(level, moves, slots, first, slots.ends[task])
-        else:
-            gain = _review(level, moves, sweep, slots, first, slots.ends[task])
-            atomic_add(counters, SECOND_TALLY, gain)
-        atomic_add(counters, TASKS_DONE, 1)
-    wait_for_tasks(counters, stop * tasks)
+    """Take tasks until phase `stop`. Every phase has equally many.
+
+    A thread begins with the same ones in each, whose nodes are in its cache, and then takes
+    what the others have left.
+    """
+    tasks = len(slots.ends)
+    own = tasks // team
+    for phase in range(atomic_load(counters, TASKS_DONE) // tasks, stop):
+        done = 0
+        for tried in range(tasks):
+            task = (seat * own + (tried if tried < own else own - 1 - tried)) % tasks
+            claim = CLAIMS + task
+            if (
+                atomic_load(counters, claim) <= phase
+                and atomic_max(counters, claim, phase + 1) <= phase
+            ):
+                _run_task(level, moves, sweep, slots, phase, task, team, counters, table)
+                done += 1
+        atomic_add(counters, TASKS_DONE, done)
+        wait_for_tasks(counters, (phase + 1) * tasks)

@@ -31,6 +31,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+def spliced(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Paste a function into its caller, so that what it calls is not optimised once more."""
+    compiled: Callable[..., Any] = numba.njit(inline="always", **_OPTIONS)(function)
+    return compiled
+
+
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -40,8 +46,10 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def read_only(array: NDArray[Element]) -> NDArray[Element]:
     """Give a read-only view, so that one compiled kernel serves writable input too."""
+    if not array.flags.writeable:
+        return array
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
@@ -52,15 +60,20 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     )
 
 
-@intrinsic
-def atomic_add(_: Any, array: Any, position: Any, amount: Any) -> Any:
-    """Add to an element of a contiguous array, by flat position, and give its former value."""
+def _atomic(operation: str) -> Callable[..., Any]:
+    """Change an element of a contiguous array, by flat position, and give its former value."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return builder.atomic_rmw("add", address, arguments[2], "acq_rel")
+    def typer(_: Any, array: Any, position: Any, amount: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _address(context, builder, signature, arguments)
+            return builder.atomic_rmw(operation, address, arguments[2], "acq_rel")
 
-    return array.dtype(array, position, array.dtype), generate
+        return array.dtype(array, position, array.dtype), generate
+
+    return intrinsic(typer)
+
+
+atomic_add, atomic_max = _atomic("add"), _atomic("max")
 
 
 @intrinsic
@@ -101,6 +114,15 @@ def pick(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def bit_length(_: Any, word: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        zeros = builder.ctlz(arguments[0], ir.IntType(1)(0))
+        return builder.sub(zeros.type(64), zeros)
+
+    return types.int64(types.uint64), generate
+
+
+@intrinsic
 def float_bits(_: Any, value: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], ir.IntType(64))
@@ -122,11 +144,11 @@ _yield_core: Any = types.ExternalFunction(
 
 # Threads share out tasks and add up results through one array of counters. These are their
 # places in it, a cache line apart.
-NEXT_TASK, TASKS_DONE, FIRST_TALLY, SECOND_TALLY = 0, 16, 32, 33
+NEXT_TASK, TASKS_DONE, FIRST_TALLY, SECOND_TALLY, CLAIMS = 0, 16, 32, 33, 48
 
 
-def new_counters() -> Int64s:
-    return np.zeros(48, np.int64)
+def new_counters(claims: int = 0) -> Int64s:
+    return np.zeros(CLAIMS + claims, np.int64)
 
 
 @helper
@@ -145,3 +167,7 @@ def wait_for_tasks(counters: Int64s, count: int) -> None:
 
 mix = helper(schedule.mix)
 place_in_block = helper(schedule.place_in_block)
+
+
+# Flags of one type, so that a helper is typed once. Inlining still drops the untaken branches.
+YES, NO = np.True_, np.False_

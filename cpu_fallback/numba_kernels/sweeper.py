@@ -1,71 +1,84 @@
 """Run the sweeps of one level on a team of threads."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s, Int64s, Integers
-from cpu_fallback.numba_kernels.moves import STEPS, Slots, run_phases
-from cpu_fallback.numba_kernels.support import (
-    FIRST_TALLY,
-    NEXT_TASK,
-    SECOND_TALLY,
-    TASKS_DONE,
-    new_counters,
-)
+from cpu_fallback.arrays import Floats, Int64s, Integers
+from cpu_fallback.numba_kernels.choice import Slots
+from cpu_fallback.numba_kernels.moves import run_phases
+from cpu_fallback.numba_kernels.support import FIRST_TALLY, SECOND_TALLY, TASKS_DONE, new_counters
 from cpu_fallback.numba_kernels.table import Table, new_table
 from cpu_fallback.rows import row_entries
 from cpu_fallback.structures import Level, Moves, Proposals, Sweep
 
-_BLOCKS_A_TASK = 1024
+_BLOCKS_A_TASK, _TASKS_A_THREAD = 1024, (4, 16)
+_SAMPLED_ROWS = 4096
+_ENTRIES_A_ROW = 3  # what a node costs beside its entries
+_NO_LIMITS = np.zeros(4)
 
 
-def _new_slots(blocks: int, tasks: int) -> Slots:
-    nodes, communities = np.empty((2, blocks), np.int32)
-    return Slots(nodes, communities, np.empty(blocks), np.empty(tasks, np.int64))
+def _limits(masses: Int64s) -> Floats:
+    """Bound the totals of two masses. One mass is never negative, and needs no bound."""
+    if masses.shape[1] == 1:
+        return _NO_LIMITS
+    sums = [(column.sum(), np.maximum(column, 0).sum()) for column in masses.T]
+    return np.array([(total - above, above) for total, above in sums], float).ravel()
+
+
+def _task_starts(level: Level, round_bits: int, team: int) -> Int64s:
+    """Cut the blocks into tasks of about equal work: many graphs list their hubs first."""
+    blocks = -(-level.size >> round_bits)
+    if team == 1:
+        return np.array([0, blocks])
+    tasks = team * min(
+        max(blocks // (team * _BLOCKS_A_TASK), _TASKS_A_THREAD[0]), _TASKS_A_THREAD[1]
+    )
+    rows = np.arange(0, level.size, level.size // _SAMPLED_ROWS + 1)
+    # Rows are stored nearly in order, so their starts tell the entries before them.
+    work = np.sort(level.starts[rows]) + _ENTRIES_A_ROW * rows
+    starts = np.interp(np.linspace(work[0], work[-1], tasks + 1), work, rows).astype(np.int64)
+    return np.append(starts[:-1] >> round_bits, blocks)
 
 
 class Sweeper:
     def __init__(
-        self,
-        level: Level,
-        team: int,
-        as_team: Callable[[Callable[[Table], None], list[Table]], None],
+        self, level: Level, team: int, as_team: Callable[[Callable[[int], None], range], None]
     ) -> None:
         self._level, self._team, self._as_team = level, team, as_team
-        self._tables: list[Table] = []
-        self._slots = _new_slots(0, 0)
+        self._shape = 0, 0
+
+    def _prepare(self, communities: int, round_bits: int) -> None:
+        self._shape = communities, round_bits
+        self._tables: list[Table] = [new_table(communities) for _ in range(self._team)]
+        starts = _task_starts(self._level, round_bits, self._team)
+        moves = np.empty((3, starts[-1]), np.int32)
+        tasks = starts, np.empty(len(starts) - 1, np.int64)
+        self._slots = Slots(
+            moves[0], moves[1], moves[2], np.empty(starts[-1]), *tasks, _limits(self._level.masses)
+        )
 
     def _run(self, moves: Moves, sweep: Sweep, first_phase: int, phases: int) -> Int64s:
-        if not self._tables or len(self._tables[0].cells) < len(moves.totals):
-            self._tables = [new_table(len(moves.totals)) for _ in range(self._team)]
-        blocks = -(-self._level.size >> sweep.round_bits)
-        if blocks != len(self._slots.nodes):
-            shared = min(blocks, 8 * self._team) if self._team > 1 else 1
-            tasks = max(blocks // _BLOCKS_A_TASK, shared)
-            self._slots = _new_slots(blocks, tasks)
-        counters = new_counters()
-        counters[NEXT_TASK] = counters[TASKS_DONE] = first_phase * len(self._slots.ends)
-        work = partial(
-            run_phases, self._level, moves, sweep, self._slots, first_phase + phases, counters
-        )
-        self._as_team(work, self._tables)
+        if self._shape != (len(moves.totals), sweep.round_bits):
+            self._prepare(len(moves.totals), sweep.round_bits)
+        slots, tables, stop = self._slots, self._tables, first_phase + phases
+        counters = new_counters(len(slots.ends))
+        counters[TASKS_DONE] = first_phase * len(slots.ends)
+        shared = self._level, moves, sweep, slots, stop, counters, self._team
+        if self._team == 1:
+            run_phases(*shared, 0, tables[0])
+        else:
+            self._as_team(lambda seat: run_phases(*shared, seat, tables[seat]), range(self._team))
         return counters
 
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
-        counters = self._run(moves, sweep, 0, STEPS << sweep.round_bits)
-        return int(counters[FIRST_TALLY]), int(counters[SECOND_TALLY])
-
-    def _used_slots(self) -> Integers:
-        ends = self._slots.ends
-        return row_entries(len(self._slots.nodes) * np.arange(len(ends)) // len(ends), ends)[1]
+        counters = self._run(moves, sweep, 0, (2 + sweep.reviewed) << sweep.round_bits)
+        return counters.item(FIRST_TALLY), counters.item(SECOND_TALLY)
 
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
-        self._run(moves, sweep, STEPS * turn, 1)
-        used = self._used_slots()
-        return Proposals(self._slots.nodes[used], self._slots.communities[used])
+        self._run(moves, sweep, (2 + sweep.reviewed) * turn, 1)
+        used = row_entries(self._slots.starts[:-1], self._slots.ends)[1]
+        return Proposals(self._slots.nodes[used], self._slots.choices[used])
 
-    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Int32s) -> int:
-        self._slots.communities[self._used_slots()] = origins
-        return int(self._run(moves, sweep, STEPS * turn + 2, 1)[SECOND_TALLY])
+    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
+        return self._run(moves, sweep, 3 * turn + 2, 1).item(SECOND_TALLY)

@@ -12,7 +12,7 @@ from cpu_fallback.structures import Level
 # A cell holds its weight above these two bits.
 USED = 1
 EDGE = 2
-_CACHED_LABELS = 1 << 18
+_CACHED_LABELS, _SHORT_ROW = 1 << 18, 8
 
 
 class Table(NamedTuple):
@@ -36,27 +36,31 @@ def weight_mask(level: Level) -> np.uint64:
 
 
 @helper
-def prefetch_rows(level: Level, labels: Int32s, nodes: Integers, position: int, end: int) -> None:
-    """Fetch in three stages what the coming nodes need: bounds, row, neighbours' labels."""
-    if position + 8 < end:
-        node = index(nodes[index(position + 8)])
+def prefetch_rows(
+    level: Level, labels: Int32s, nodes: Integers, position: int, end: int, far: bool
+) -> None:
+    """Fetch a coming node's row. If the labels are `far` from the cache, fetch those it meets."""
+    start = index(level.starts[index(nodes[index(min(position + 4, end - 1))])])
+    prefetch(level.targets, start)
+    prefetch(level.weights, start & weight_mask(level))
+    if far:
+        prefetch(level.targets, start + index(16))
+        prefetch(level.weights, (start + index(8)) & weight_mask(level))
+        prefetch(level.weights, (start + index(16)) & weight_mask(level))
+        node = index(nodes[index(min(position + 8, end - 1))])
         prefetch(level.starts, node)
         prefetch(level.ends, node)
-        prefetch(level.masses, node * index(level.masses.shape[1]))
-        prefetch(labels, node)
-    if position + 4 < end:
-        start = index(level.starts[index(nodes[index(position + 4)])])
-        prefetch(level.targets, start)
-        prefetch(level.targets, start + index(16))
-        start &= weight_mask(level)
-        prefetch(level.weights, start)
-        prefetch(level.weights, start + index(8))
-        prefetch(level.weights, start + index(16))
-    if position + 1 < end and len(labels) > _CACHED_LABELS:
-        node = index(nodes[index(position + 1)])
-        start = level.starts[node]
-        for entry in range(start, min(level.ends[node], start + 32)):
+        node = index(nodes[index(min(position + 1, end - 1))])
+        for entry in range(level.starts[node], min(level.ends[node], level.starts[node] + 32)):
             prefetch(labels, neighbour_of(level.targets[index(entry)]))
+
+
+@helper
+def is_far(level: Level) -> bool:
+    """Tell whether labels are worth fetching ahead. Short rows overlap their misses anyway."""
+    return len(level.starts) > _CACHED_LABELS and len(level.targets) > _SHORT_ROW * len(
+        level.starts
+    )
 
 
 @helper

@@ -7,7 +7,7 @@ from functools import partial, reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import ArrayModule, Element, Floats, Integers, Item, Result
+from cpu_fallback.arrays import ArrayModule, Element, Floats, Int32s, Integers, Item, Result
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numpy_kernels import moves, polish, shapley
 from cpu_fallback.protocol import Drawer, Sweeper
@@ -28,6 +28,7 @@ from cpu_fallback.structures import (
     Blend,
     Combined,
     Csr,
+    Edges,
     Facts,
     Formula,
     Level,
@@ -144,7 +145,7 @@ class NumpyBackend:
                 sums[2 * side + 1] += ((part - high) * LIMB).astype(np.int64).sum()
         return sums
 
-    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         graph, positive, negative = pairs.outputs
         weights = np.empty(len(graph), np.int64)
         masses = np.empty((len(pairs.offsets) - 1, 2), np.int64)
@@ -161,8 +162,10 @@ class NumpyBackend:
             weights[span] = sides[0] - sides[1]
             for column, side in enumerate(sides):
                 masses[first:last, column] = segment_sums(side, offsets - offsets[0])
-        edges = (graph > 0) | (positive > 0) if widen and len(positive) else graph > 0
-        targets = np.where(edges, pairs.indices, ~pairs.indices)
+        targets = pairs.indices
+        if edges != "all":
+            widened = edges == "positive" and len(positive) > 0
+            targets = np.where((graph > 0) | (widened and positive > 0), targets, ~targets)
         return Level(pairs.offsets[:-1], pairs.offsets[1:], targets, weights, masses)
 
     def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Integers:
@@ -170,6 +173,20 @@ class NumpyBackend:
         for column in range(masses.shape[1]):
             np.add.at(totals[:, column], labels, masses[:, column])
         return totals
+
+    def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
+        used = np.zeros(bound, bool)
+        used[labels] = True
+        ranks = np.cumsum(used, dtype=np.int32) - np.int32(1)
+        return ranks[labels], int(np.count_nonzero(used))
+
+    def compose(self, coarser: Int32s, finer: Int32s) -> Int32s:
+        return coarser.take(finer)
+
+    def census(self, labels: Int32s, count: int) -> Int32s:
+        firsts = np.full(count, len(labels), np.int32)
+        np.minimum.at(firsts, labels, np.arange(len(labels), dtype=np.int32))
+        return np.array([np.bincount(labels, minlength=count), firsts], np.int32)
 
     def sweeper(self, level: Level) -> Sweeper:
         return moves.Sweeper(level)
@@ -216,3 +233,6 @@ class NumpyBackend:
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
         shapley.accumulate(game, chains, request, sums)
+
+
+HOST = NumpyBackend()  # for small work on the host, whatever backend runs the job

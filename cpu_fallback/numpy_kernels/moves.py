@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Integers
-from cpu_fallback.rows import best_of_rows, neighbourhoods, sum_by_pair
-from cpu_fallback.schedule import visiting_order
-from cpu_fallback.structures import AWAKE, LEAVING, PINNED, Level, Moves, Proposals, Sweep
+from cpu_fallback.arrays import Floats, Int32s, Integers, Words
+from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, segment_sums, sum_by_pair
+from cpu_fallback.schedule import mix, visiting_order
+from cpu_fallback.structures import ALL_HEAR, AWAKE, LEAVING, Level, Moves, Proposals, Sweep
 
 
 def _penalty(masses: Integers, totals: Integers, sweep: Sweep) -> Floats:
@@ -17,26 +17,30 @@ def _penalty(masses: Integers, totals: Integers, sweep: Sweep) -> Floats:
     return first * totals[:, 0] + second * totals[:, 1]
 
 
+def _bit_lengths(counts: Integers | Words) -> Int32s:
+    return np.frexp(counts)[1]
+
+
 def choose(
     level: Level, moves: Moves, sweep: Sweep, nodes: Integers
 ) -> tuple[Integers, Integers, Floats]:
     """Give the nodes that want to move, where to, and the gain that each expects."""
     owners, neighbours, weights, edges = neighbourhoods(level, nodes)
-    apart = neighbours != nodes[owners]
-    owners, options, links, edges = sum_by_pair(
-        owners[apart], moves.labels[neighbours[apart]], weights[apart], edges[apart]
-    )
-    homes, masses = moves.labels[nodes], level.masses[nodes]
-    at_home = options == homes[owners]
-    home_links = np.zeros(len(nodes), np.int64)
-    home_links[owners[at_home]] = links[at_home]
+    homes, masses, options = moves.labels[nodes], level.masses[nodes], moves.labels[neighbours]
+    away = options != homes[owners]
+    bounds = offsets_of(level.ends[nodes] - level.starts[nodes])
+    home_links = segment_sums(weights * ~(away | (neighbours == nodes[owners])), bounds)
     staying = home_links - _penalty(masses, moves.totals[homes] - masses, sweep)
 
-    allowed = edges & ~at_home
     if len(moves.parents):
-        allowed &= moves.parents[options] == moves.parents[nodes[owners]]
-    owners, options = owners[allowed], options[allowed]
-    scores = links[allowed] - _penalty(masses[owners], moves.totals[options], sweep)
+        away &= moves.parents[neighbours] == moves.parents[nodes][owners]
+    kept = np.flatnonzero(away)
+    owners, options, links, edges = sum_by_pair(
+        owners[kept], options[kept], weights[kept], edges[kept]
+    )
+    if not edges.all():
+        owners, options, links = owners[edges], options[edges], links[edges]
+    scores = links - _penalty(masses.take(owners, 0), moves.totals.take(options, 0), sweep)
     best = best_of_rows(owners, scores)
     choices, top = homes.copy(), np.full(len(nodes), -np.inf)
     choices[owners[best]], top[owners[best]] = options[best], scores[best]
@@ -64,7 +68,10 @@ def review(level: Level, moves: Moves, sweep: Sweep, movers: Integers, origins: 
     homes, masses = moves.labels[movers], level.masses[movers]
     labels = moves.labels[neighbours]
     together = labels == homes[owners]
-    moves.status[neighbours[~together]] |= AWAKE
+    # A node of twice the degree hears half as many moves, so hubs wake in proportion.
+    luck = mix(movers.astype(np.uint64) + np.uint64(sweep.key)) >> np.uint64(32)
+    loudness = np.minimum(sweep.earshot + 32 - _bit_lengths(luck), ALL_HEAR)
+    moves.status[neighbours[~together & (moves.status[neighbours] <= loudness[owners])]] = AWAKE
     together &= neighbours != movers[owners]
     left_behind = labels == origins[owners]
     new_links, old_links = np.zeros((2, len(movers)), np.int64)
@@ -72,16 +79,16 @@ def review(level: Level, moves: Moves, sweep: Sweep, movers: Integers, origins: 
     np.add.at(old_links, owners[left_behind], weights[left_behind])
     here = new_links - _penalty(masses, moves.totals[homes] - masses, sweep)
     hindsight = here - (old_links - _penalty(masses, moves.totals[origins], sweep))
-    moves.status[movers[hindsight < 0]] |= AWAKE
+    moves.status[movers[hindsight < 0]] = AWAKE
     return hindsight
 
 
 def _merge_singletons(masses: Integers, moves: Moves, movers: Integers, choices: Integers) -> None:
     """Apply a refinement's moves. Joining a node that is leaving would break connectedness."""
     moves.status[movers] = LEAVING
-    safe = (moves.status[choices] & LEAVING) == 0
+    safe = moves.status[choices] != LEAVING
     moves.status[movers] = 0
-    moves.status[choices[safe]] &= PINNED
+    moves.status[choices[moves.status[choices] == AWAKE]] = 0
     relocate(masses, moves, movers[safe], choices[safe])
 
 
@@ -93,7 +100,10 @@ class Sweeper:
         nodes = nodes[nodes < self._level.size]
         self._movers = choices = nodes = nodes[moves.status[nodes] == AWAKE]
         if len(nodes):
-            moves.status[nodes] = 0
+            if sweep.reviewed:
+                moves.status[nodes] = _bit_lengths(
+                    self._level.ends[nodes] - self._level.starts[nodes]
+                )
             self._movers, choices, self._expected = choose(self._level, moves, sweep, nodes)
         return Proposals(self._movers.astype(np.int32), choices.astype(np.int32))
 
@@ -117,5 +127,5 @@ class Sweeper:
                 _merge_singletons(self._level.masses, moves, movers, choices)
             elif len(movers):
                 origins = relocate(self._level.masses, moves, movers, choices)
-                gain += self.review(moves, sweep, turn, origins)
+                gain += self.review(moves, sweep, turn, origins) if sweep.reviewed else 0
         return moved, gain

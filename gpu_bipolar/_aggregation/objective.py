@@ -1,7 +1,9 @@
 """Every objective as one quadratic form: the sum over communities of S_CC - X_C' B X_C."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,21 +26,34 @@ class Objective:
     largest_penalty: float
     offset: float = 0.0
 
-    @property
+    @cached_property
     def gain_unit(self) -> float:
         """A power of two that keeps any sum of gains within 64 bits."""
-        exponent = math.frexp(self.magnitude + self.largest_penalty)[1]
-        return math.ldexp(1.0, min(0, WEIGHT_BITS - exponent))
+        return math.ldexp(1.0, min(0, self._spare_bits))
 
-    def sweep(self, key: int, round_bits: int, may_leave: bool) -> Sweep:
-        return Sweep(key, round_bits, self.b00, self.b01, self.b11, self.gain_unit, may_leave)
+    @property
+    def _spare_bits(self) -> int:
+        return WEIGHT_BITS - math.frexp(self.magnitude + self.largest_penalty)[1]
+
+    def sweep(self, key: int, round_bits: int, may_leave: bool, *manner: Any) -> Sweep:
+        form = self.b00, self.b01, self.b11, self.gain_unit
+        return Sweep(key, round_bits, *form, may_leave, *manner)
 
     def score(self, inside: int, totals: Integers) -> float:
         """Evaluate the quadratic form, from the weight inside communities and their masses."""
-        first, second = totals[:, 0].astype(float), totals[:, -1].astype(float)
-        penalties = self.b00 * first**2 + 2 * self.b01 * first * second + self.b11 * second**2
-        # Sorted, so that the sum does not depend on how the communities are numbered.
-        return inside - float(np.sort(penalties).sum())
+        first = totals[:, 0].astype(float)
+        penalties = self.b00 * first**2
+        if self.b01 or self.b11:
+            second = totals[:, -1].astype(float)
+            penalties = penalties + 2 * self.b01 * first * second + self.b11 * second**2
+        # Rounded to integers, whose sum is the same in any order and on any device.
+        unit = math.ldexp(1.0, self._spare_bits)
+        return inside - int((penalties * unit).round().astype(np.int64).sum()) / unit
+
+    def sharpened(self, factor: float) -> "Objective":
+        """Give the same objective at a multiple of its resolution."""
+        scaled = ("b00", "b01", "b11", "largest_penalty")
+        return replace(self, **{name: factor * getattr(self, name) for name in scaled})
 
     def quality(self, score: float) -> float:
         return (score + self.offset) / self.divisor if self.divisor else 0.0

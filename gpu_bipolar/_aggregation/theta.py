@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cpu_fallback.arrays import Int32s, Int64s
 from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Blend, Level
+from cpu_fallback.structures import Blend, Edges, Level
 from gpu_bipolar._aggregation.objective import (
     WEIGHT_BITS,
     Objective,
@@ -42,7 +42,7 @@ class Problem:
         return self.objective_at(self.resolution)
 
     def at(self, resolution: float) -> "Problem":
-        return replace(self, resolution=resolution)
+        return self if resolution == self.resolution else replace(self, resolution=resolution)
 
 
 def _theta(relations: Relations, graph: Totals, sides: list[Totals], options: Options) -> Blend:
@@ -102,7 +102,6 @@ def apply_theta(multiplex: Multiplex, relations: Relations, options: Options) ->
     if not (relations.attracts or relations.repels):
         options.warn_unused(["gamma", "balance", "theta"], "there is no source")
     xp, size = backend.xp, len(relations.pairs.offsets) - 1
-    widen = options.candidates == "all"
     if not relations.attracts:
         options.warn_unused(["candidates"], "there is no positive source")
     real, magnitude, graph = weigh(multiplex, relations, options)
@@ -111,7 +110,8 @@ def apply_theta(multiplex: Multiplex, relations: Relations, options: Options) ->
         level = uniform_level(backend, *relations.pairs[:2], round(graph.largest * scale))
     else:
         blend = Blend(*(factor * scale for factor in real))
-        level = backend.quantise(relations.pairs, blend, widen)
+        edges: Edges = "positive" if options.candidates == "all" else "graph"
+        level = backend.quantise(relations.pairs, blend, "all" if graph.smallest > 0 else edges)
 
     attraction = float(int(level.masses[:, 0].sum()))
     background, magnitude = real.positive * relations.background, magnitude * scale

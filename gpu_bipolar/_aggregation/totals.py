@@ -27,14 +27,14 @@ def totals_of(
     backend: Backend, values: Floats, extremes: tuple[float, float] | None = None
 ) -> Totals:
     """Sum each sign exactly, to 2**-52 of the largest value, in any order."""
+    if not len(values):
+        return Totals(0.0, 0.0, 0.0, 0.0)
     smallest, largest = extremes or backend.extremes(values)
     scale = math.ldexp(LIMB, -max(math.frexp(max(largest, -smallest))[1], -900))
     if smallest == largest:
-        one = backend.xp.full(1, largest, backend.xp.float64)
-        limbs = [int(limb) * len(values) for limb in backend.limb_sums(one, scale)]
+        whole = int(abs(largest) * scale * LIMB) * len(values)
+        sums = [whole, 0] if largest > 0 else [0, whole]
     else:
-        limbs = [int(limb) for limb in backend.limb_sums(values, scale)]
-    positive, negative = (
-        (high * int(LIMB) + low) / LIMB / scale for high, low in (limbs[:2], limbs[2:])
-    )
-    return Totals(positive, negative, smallest, largest)
+        limbs = backend.limb_sums(values, scale).tolist()
+        sums = [high * int(LIMB) + low for high, low in (limbs[:2], limbs[2:])]
+    return Totals(sums[0] / LIMB / scale, sums[1] / LIMB / scale, smallest, largest)

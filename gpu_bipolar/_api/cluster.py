@@ -32,6 +32,7 @@ def cluster(
     negation: OperatorChoice = Options.negation,
     objective: ObjectiveName = Options.objective,
     method: Method = Options.method,
+    converge: bool = Options.converge,
     resolution: Resolution = Options.resolution,
     n_communities: int | None = Options.n_communities,
     candidates: Candidates = Options.candidates,
@@ -85,6 +86,8 @@ def cluster(
         "auto" is "signed" for a graph with negative weights, and else "modularity".
     method : {"louvain", "leiden"}
         Leiden adds refinement and repeated passes; its communities are connected.
+    converge : bool
+        Let Leiden go on until it finds nothing better, which takes several times as long.
     resolution : float or "auto"
         Larger values give smaller communities. "auto" takes the finest at which they are steady.
     n_communities : int, optional

@@ -14,6 +14,7 @@ def duo_louvain(
     *,
     objective: ObjectiveName = Options.objective,
     method: Method = Options.method,
+    converge: bool = Options.converge,
     resolution: Resolution = Options.resolution,
     restarts: int = Options.restarts,
     initial: LabelsLike = None,
@@ -36,7 +37,7 @@ def duo_louvain(
     ----------
     A, M : path, matrix, edge table or graph object
         Neither is rescaled. Negative weights in M call for the signed objective.
-    objective, method, resolution, restarts, initial, fixed, symmetrize, seed
+    objective, method, converge, resolution, restarts, initial, fixed, symmetrize, seed
         As for `cluster`.
     backend, threads, device
         As for `cluster`.

@@ -1,6 +1,5 @@
 """The choice of a backend at run time."""
 
-import sys
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -9,6 +8,7 @@ from typing import Literal, TypeAlias
 from cpu_fallback.arrays import Result
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
+from gpu_bipolar._backends.cpu import LEDGER
 from gpu_bipolar._common.declaration import OptionGroup, count_from, option
 from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.foreign import DaskClient
@@ -16,7 +16,6 @@ from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
 
 BackendName: TypeAlias = Literal["auto", "cuda", "numba", "numpy"]
-_NUMBA_ENTRIES = 200_000  # below this, NumPy is done before Numba has loaded
 _CUDA_ENTRIES = 2_000_000
 
 
@@ -43,13 +42,13 @@ class Placement(OptionGroup):
         self.notes.append(note)
         report("backend", note)
 
-    def cpu_backend(self, entries: int) -> NumpyBackend:
-        # Once the compiled kernels are loaded, they are the faster at every size.
-        loaded = "cpu_fallback.numba_kernels.backend" in sys.modules
-        small = entries < _NUMBA_ENTRIES and not loaded
-        if self.backend == "numpy" or (self.backend != "numba" and small):
-            return NumpyBackend()
+    def cpu_backend(self, work: int) -> NumpyBackend:
+        """Choose the CPU's kernels for so many entries' worth of work."""
         try:
+            if self.backend != "numba" and (
+                self.backend == "numpy" or not LEDGER.favours_numba(work)
+            ):
+                return NumpyBackend()
             from cpu_fallback.numba_kernels.backend import NumbaBackend
         except (ImportError, OSError) as error:
             if self.backend == "numba":
@@ -58,11 +57,12 @@ class Placement(OptionGroup):
                 ) from error
             self.say(f"using NumPy, which is slower, because Numba cannot be imported ({error})")
             return NumpyBackend()
+        LEDGER.settled = True
         return NumbaBackend(self.threads or usable_cores())
 
     def run(self, job: Callable[[Backend], Result], demand: Demand) -> Result:
         """Run a job on the backend asked for, or on the best that works."""
-        invited = demand.on_device or self.device is not None or demand.entries >= _CUDA_ENTRIES
+        invited = demand.on_device or self.device is not None or demand.work >= _CUDA_ENTRIES
         if self.backend == "cuda" or (self.backend == "auto" and invited):
             from gpu_bipolar._backends.gpu import run_on_gpu
 
@@ -72,5 +72,5 @@ class Placement(OptionGroup):
                 if self.backend == "cuda":
                     raise
                 self.say(f"using the CPU: {error}")
-        with closing(self.cpu_backend(demand.entries)) as backend:
+        with closing(self.cpu_backend(demand.work)) as backend:
             return job(backend)

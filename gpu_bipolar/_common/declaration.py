@@ -84,8 +84,8 @@ class OptionGroup:
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **others: object) -> Self:
         """Pick this group's options from the arguments of a call; `others` overrule them."""
-        given = {**arguments, **others}
-        return cls(**{own.name: given[own.name] for own in fields(cls) if own.name in given})
+        given = {name: arguments[name] for name in cls.__dataclass_fields__ if name in arguments}
+        return cls(**given | others)
 
     def record(self) -> dict[str, object]:
         """Give the options as plain values."""
@@ -94,8 +94,11 @@ class OptionGroup:
     def changed(self, names: Iterable[str] | None = None) -> dict[str, object]:
         """Give those options, of all or of some, that differ from their defaults."""
         declared = self.declared()
-        values = {name: getattr(self, name) for name in (declared if names is None else names)}
-        return {name: describe(v) for name, v in values.items() if v != declared[name].default}
+        return {
+            name: describe(value)
+            for name in (declared if names is None else names)
+            if (value := getattr(self, name)) != declared[name].default
+        }
 
     def warn_unused(self, names: Iterable[str], reason: str) -> None:
         if unused := self.changed(names):

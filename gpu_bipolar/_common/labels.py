@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.arrays import AnyArray, Floats, Int32s, Integers
+from cpu_fallback.protocol import Backend
 from gpu_bipolar._common.errors import InputError
 
 
@@ -81,3 +82,12 @@ def components(size: int, ends: Integers) -> Int32s:
 
     links = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(size, size))
     return connected_components(links, directed=False)[1].astype(np.int32)
+
+
+def by_size(backend: Backend, labels: Int32s, count: int) -> Int32s:
+    """Do as `largest_first`, on a backend, for labels below `count`."""
+    xp, (sizes, firsts) = backend.xp, backend.census(labels, count)
+    order = xp.argsort(firsts - (sizes.astype(xp.int64) << 32))
+    ranks = xp.empty(count, xp.int32)
+    ranks[order] = xp.arange(count, dtype=xp.int32)
+    return backend.compose(ranks, labels)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ _BYTES_A_NODE = 128
 class Demand(NamedTuple):
     """What a job asks of a backend."""
 
-    entries: int  # its size, in stored entries or their equivalent in work
+    work: int  # as the entries of a graph on which one run of Louvain would cost the same
     device_bytes: int
     on_device: bool = False  # some of its data is on a GPU already
 
@@ -24,6 +25,7 @@ def device_bytes(entries: int, nodes: int, layers: int) -> int:
     return entries * (56 if layers == 1 else 72) + nodes * (160 + 16 * layers)
 
 
+@cache
 def _container_limit(name: str) -> list[int]:
     try:
         return [int(word) for word in (Path("/sys/fs/cgroup") / name).read_text().split()]
@@ -43,6 +45,7 @@ def usable_cores() -> int:
     return max(1, min(limits))
 
 
+@cache
 def usable_memory() -> int:
     try:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -93,13 +93,24 @@ class Options(OptionGroup):
     n_communities: int | None = option(
         None, "Find this many communities.", count_from(1, MOST_NODES)
     )
+    converge: bool = option(False, "Run Leiden until it finds nothing better.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.theta is not None and self.changed(["gamma", "balance"]):
             raise InputError("theta replaces gamma and balance; give one or the other")
+        if self.converge and self.method != "leiden":
+            raise InputError(
+                'converge repeats passes of Leiden; add method="leiden" (--method leiden)'
+            )
         if self.n_communities is not None and self.resolution not in (Options.resolution, "auto"):
             raise InputError("n_communities chooses the resolution; give one or the other")
+
+    @property
+    def effort(self) -> int:
+        """Estimate the work of a job, in runs of plain Louvain."""
+        run = 16 if self.converge else 2 if self.method == "leiden" else 1
+        return run * (self.restarts + 10 * self.chooses_resolution) + 2 * self.polish
 
     @property
     def chooses_resolution(self) -> bool:

@@ -26,7 +26,7 @@ _MOST_MISSES = 3  # finer runs that are tried after the best so far
 _MOST_TRIED = 64  # communities of a run that the features may choose
 _FEWEST_TIES = 50  # from which polish can learn rates; below, it only rates the nodes
 _NEWS = 0.15  # nats a node by which the sources must divide the communities to be tried
-_PRESSED = 4.0  # the resolution that shows whether the sources' groups divide without end
+_PRESSED = 2.0, 4.0  # resolutions that show whether the sources' groups divide without end
 
 
 def _groups_in(labels: Integers) -> int:
@@ -118,7 +118,7 @@ class Detector:
             return tie_gain(backend, sources, own) - len(own) * entropy(np.bincount(own))
 
         # Sources made of neighbours or cliques gain from every division, and have no groups.
-        if gain(polished.labels) <= max(gain(labels), gain(divided(_PRESSED))):
+        if gain(polished.labels) <= max(map(gain, [labels, *map(divided, _PRESSED)])):
             return None
         return polished
 

@@ -1,13 +1,13 @@
-"""The one driver: Duo Louvain and its Leiden variant, over any backend."""
+"""The one driver: the levels of Duo Louvain, refined or not, over any backend."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
-from operator import attrgetter
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule, Integers
+from cpu_fallback.arrays import Int32s, Integers
 from cpu_fallback.protocol import Backend
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import Level
@@ -15,41 +15,56 @@ from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
-from gpu_bipolar._communities.moving import Mover
-
-_PASS_TOLERANCE = 5e-3  # Leiden stops when a pass gains less than this share of the weight
-_MOST_PASSES = 20
+from gpu_bipolar._communities.moving import Mover, is_small
 
 
 @dataclass
 class Hierarchy:
     """Nested partitions: each map sends the nodes of a level to those of the next."""
 
-    maps: list[Integers] = field(default_factory=list)
+    maps: list[Int32s] = field(default_factory=list)
     score: float = 0.0
 
-    def labels(self, size: int) -> Integers:
-        labels = self.maps[-1] if self.maps else np.arange(size, dtype=np.int32)
-        for finer in self.maps[-2::-1]:
-            labels = labels[finer]
-        return labels
+    def labels(self, backend: Backend, size: int) -> Int32s:
+        if not self.maps:
+            return backend.xp.arange(size, dtype=backend.xp.int32)
+        return reduce(backend.compose, self.maps[::-1])
+
+    def converted(self, convert: Callable[[Int32s], Int32s]) -> "Hierarchy":
+        return Hierarchy(list(map(convert, self.maps)), self.score)
 
     def count(self, size: int) -> int:
         return int(self.maps[-1].max()) + 1 if self.maps else size
 
 
-def renumber(xp: ArrayModule, labels: Integers, bound: int) -> tuple[Integers, int]:
-    """Close the gaps in labels below `bound`, and count the distinct ones."""
-    labels = labels.astype(xp.int64)  # NumPy would convert the index twice
-    used, ranks = xp.zeros(bound, bool), xp.empty(bound, xp.int32)
-    used[labels] = True
-    distinct = xp.flatnonzero(used)
-    ranks[distinct] = xp.arange(len(distinct), dtype=xp.int32)
-    return ranks[labels], len(distinct)
+class Stop(NamedTuple):
+    """A level on the way up, and where it is."""
+
+    backend: Backend
+    level: Level
+    pinned: Integers
 
 
 def score_singletons(backend: Backend, level: Level, objective: Objective) -> float:
-    return objective.score(backend.loop_weight(level), backend.download(level.masses))
+    return objective.score(backend.loop_weight(level), level.masses)
+
+
+def _refine(mover: Mover, communities: Int32s) -> list[Int32s]:
+    """Give connected parts of the communities and, unless they are final, the community of each."""
+    backend, level = mover.backend, mover.level
+    parts, count = backend.renumber(mover.refine(communities), level.size)
+    if count == level.size:
+        # No merge gains on its own, yet the level must shrink.
+        parts = connected_parts(
+            backend, [level], *map(backend.download, (communities, mover.pinned))
+        )
+        return [backend.upload(parts)]
+    return [parts, backend.compose(communities, backend.census(parts, count)[1])]
+
+
+def share_of(level: Level, finest: Level) -> float:
+    """Compare the costs of two levels' sweeps. A sweep need only gain in proportion to its cost."""
+    return (len(level.targets) + 3 * level.size) / (len(finest.targets) + 3 * finest.size)
 
 
 def score_labels(backend: Backend, level: Level, objective: Objective, labels: Integers) -> float:
@@ -60,80 +75,89 @@ def score_labels(backend: Backend, level: Level, objective: Objective, labels: I
     return score_singletons(backend, level, objective)
 
 
-def _refine(mover: Mover, communities: Integers) -> list[Integers]:
-    """Give connected parts of the communities and, unless they are final, the community of each."""
-    backend, level = mover.backend, mover.level
-    parts, count = renumber(backend.xp, mover.refine(communities), level.size)
-    if count == level.size:
-        # No merge gains on its own, yet the level must shrink.
-        parts = connected_parts(
-            backend, [level], *map(backend.download, (communities, mover.pinned))
-        )
-        return [backend.upload(parts)]
-    parents = backend.xp.empty(count, backend.xp.int32)
-    parents[parts] = communities
-    return [parts, parents]
-
-
 @dataclass(frozen=True)
 class Driver:
+    """Labels that enter or leave it are arrays of its backend."""
+
     backend: Backend
     objective: Objective
     leiden: bool
-    pinned: Integers  # on the host, like all labels that enter or leave the driver
+    pinned: Integers
     stage: Stage
 
-    def _merge(self, mover: Mover, start: Integers | None, refining: bool) -> list[Integers]:
+    def _merge(
+        self,
+        stop: Stop,
+        key: int,
+        start: Int32s | None,
+        tolerance: float,
+        refining: bool,
+        hasty: bool,
+    ) -> list[Int32s]:
         """Give the nodes of the next level and, if refining, the communities they start in."""
-        backend, size = mover.backend, mover.level.size
+        backend, level, pinned = stop
         with timed("move"):
-            start = None if start is None else backend.upload(start)
-            labels = mover.move(start, leiden=self.leiden)
-            labels, count = renumber(backend.xp, labels, (1 + self.leiden) * size)
+            mover = Mover(backend, level, self.objective, key, pinned)
+            labels = mover.move(start, tolerance, may_leave=self.leiden, hasty=hasty)
+            labels, count = backend.renumber(labels, (1 + self.leiden) * level.size)
+        if not refining or count == level.size:
+            return [labels]
         with timed("refine"):
-            found = _refine(mover, labels) if refining and count < size else [labels]
-        return list(map(backend.download, found))
+            return _refine(mover, labels)
 
-    def descend(self, level: Level, key: int, start: Integers | None, refining: bool) -> Hierarchy:
-        """Move and contract until a level has nothing to merge."""
-        found, backend, pinned = Hierarchy(), self.backend, self.pinned
-        while level.size:
-            level_key = derive_key(key, len(found.maps))
-            drafting = self.leiden and not refining and not found.maps
-            mover = Mover(
-                backend, level, self.objective, level_key, backend.upload(pinned), drafting
-            )
-            step = f"level{len(found.maps)}-{level_key:016x}"
-            merge = partial(self._merge, mover, start, refining)
-            labels, *parents = self.stage.remember(step, merge)
-            if (count := int(labels.max()) + 1) == level.size:
-                break
-            del mover, merge  # their buffers are as large as the level
-            with timed("contract"):
-                level = backend.contract(level, backend.upload(labels), count)
-            found.maps.append(labels)
-            start, pinned = parents[0] if parents else None, labels[pinned]
-            if (successor := backend.backend_for(level)) is not backend:
-                level, backend = backend.fetch(level), successor
-        with timed("quality"):
-            found.score = score_singletons(backend, level, self.objective)
+    def _step(self, name: str, stop: Stop, *how: Any) -> list[Int32s]:
+        """Merge, or take the outcome from the checkpoint."""
+        if (kept := self.stage.load(name)) is not None:
+            return [stop.backend.upload(array.astype(np.int32)) for array in kept]
+        found = self._merge(stop, *how)
+        if self.stage.folder is not None:
+            self.stage.save(name, list(map(stop.backend.download, found)))
         return found
 
-    def optimise(self, level: Level, key: int, start: Integers | None) -> Hierarchy:
-        """Run Algorithm 2, or passes of Leiden while they gain."""
-        if not self.leiden:
-            return self.descend(level, derive_key(key, 0), start, refining=False)
-        previous = -math.inf
-        if start is None:
-            # Refining a first draft costs more than it gains. Being unrefined, the draft may
-            # hold a community in pieces, so it is never the result.
-            draft = self.descend(level, derive_key(key, 0), None, refining=False)
-            start, previous = draft.labels(level.size), draft.score
-        best = self.descend(level, derive_key(key, 1), start, refining=True)
-        for number in range(2, _MOST_PASSES):
-            if abs(best.score - previous) <= _PASS_TOLERANCE * self.objective.magnitude:
+    def _score(self, stop: Stop) -> float:
+        with timed("quality"):
+            return score_singletons(stop.backend, stop.level, self.objective)
+
+    def descend(
+        self,
+        level: Level,
+        key: int,
+        start: Int32s | None,
+        tolerance: float,
+        *,
+        refining: bool = False,
+        trail: list[Stop] | None = None,
+    ) -> Hierarchy:
+        """Move and contract until a level has nothing to merge. `trail` gathers the levels."""
+        maps: list[Int32s] = []
+        stop, score, careful = Stop(self.backend, level, self.pinned), None, False
+        while size := stop.level.size:
+            backend, level_key, small = (
+                stop.backend,
+                derive_key(key, len(maps)),
+                is_small(stop.level),
+            )
+            hasty = start is None and not (small or refining or careful)
+            enough = 0.0 if small and not self.leiden else tolerance * share_of(stop.level, level)
+            name = f"level{len(maps)}-{level_key:016x}" + "-careful" * careful
+            labels, *parents = self._step(name, stop, level_key, start, enough, refining, hasty)
+            if (count := int(labels.max()) + 1) == size:
                 break
-            previous, start = best.score, best.labels(level.size)
-            found = self.descend(level, derive_key(key, number), start, refining=True)
-            best = max(best, found, key=attrgetter("score"))
-        return best
+            with timed("contract"):
+                after = Stop(
+                    backend, backend.contract(stop.level, labels, count), labels[stop.pinned]
+                )
+            careful, before, score = False, score, None
+            if hasty and not self.leiden:  # Leiden hastens only its draft
+                before, score = self._score(stop) if before is None else before, self._score(after)
+                if careful := score <= before:
+                    score = before
+                    continue
+            if trail is not None:
+                trail.append(stop)
+            maps.append(self.backend.upload(labels))
+            stop, start = after, parents[0] if parents else None
+            if (successor := backend.backend_for(stop.level)) is not backend:
+                stop = Stop(successor, backend.fetch(stop.level), backend.download(stop.pinned))
+                start = None if start is None else backend.download(start)
+        return Hierarchy(maps, self._score(stop) if score is None else score)

@@ -43,7 +43,9 @@ class Ladder:
     def _labels(self, problem: Problem) -> Int64s:
         quietly = replace(self.options, restarts=1)
         found = run_once(problem, quietly, self.start, 0, Stage())
-        return largest_first(found.labels(problem.level.size))
+        return largest_first(
+            problem.backend.download(found.labels(problem.backend, problem.level.size))
+        )
 
     @cached_property
     def _finest(self) -> tuple[Int64s, Problem]:

@@ -6,15 +6,19 @@ from functools import partial
 import numpy as np
 
 from cpu_fallback.arrays import Ids, Int32s, Int64s
+from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.schedule import derive_key
+from cpu_fallback.structures import Level
 from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._common.checkpoint import Stage, fingerprint
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.connected import connected_parts
-from gpu_bipolar._communities.driver import Driver, Hierarchy, renumber, score_labels
+from gpu_bipolar._communities.driver import Driver, Hierarchy, score_labels
+from gpu_bipolar._communities.leiden import leiden
 
 NO_PINS = np.empty(0, np.int64)
+_TOLERANCE = 5e-4  # of the weight; a sweep of Louvain that gains less ends its level
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ def _in_connected_parts(problem: Problem, start: Start) -> Start:
     backend, level = problem.backend, problem.level
     if not level.size:
         return start
-    whole, count = renumber(np, start.labels, level.size)
+    whole, count = HOST.renumber(start.labels, level.size)
     parts = connected_parts(backend, [level], whole, start.pinned)
     score = partial(score_labels, backend, level, problem.objective)
     return (
@@ -45,6 +49,14 @@ def _in_connected_parts(problem: Problem, start: Start) -> Start:
         if parts.max() >= count and score(parts) > score(whole)
         else start
     )
+
+
+def _optimise(
+    driver: Driver, options: Options, level: Level, key: int, start: Int32s | None
+) -> Hierarchy:
+    if driver.leiden:
+        return leiden(driver, level, key, start, converge=options.converge)
+    return driver.descend(level, derive_key(key, 0), start, _TOLERANCE)
 
 
 def run_once(
@@ -57,20 +69,28 @@ def run_once(
     if options.restarts > 1:
         report("restarts", f"run {restart + 1} of {options.restarts}", restart, options.restarts)
     backend, level, key = problem.backend, problem.level, derive_key(options.seed, restart)
-    driver = Driver(backend, problem.objective, options.method == "leiden", NO_PINS, stage)
+    driver = Driver(
+        backend, problem.objective, options.method == "leiden", backend.upload(NO_PINS), stage
+    )
     if start is not None and options.method == "louvain":
         start = _in_connected_parts(problem, start)
     if start is None or not len(start.pinned):
-        return driver.optimise(level, key, start.labels if start else None)
+        return _optimise(
+            driver, options, level, key, backend.upload(start.labels) if start else None
+        )
     # Nodes pinned together become one node, so no later step can part them.
-    units = np.arange(level.size)
+    units = np.arange(level.size, dtype=np.int32)
     units[start.pinned] = level.size + start.labels[start.pinned]
-    units, count = renumber(np, units, 2 * level.size)
+    units, count = HOST.renumber(units, 2 * level.size)
     initial = np.empty(count, np.int32)
-    initial[units] = renumber(np, start.labels, level.size)[0]
-    merged = backend.contract(level, backend.upload(units), count)
-    found = replace(driver, pinned=np.unique(units[start.pinned])).optimise(merged, key, initial)
-    return replace(found, maps=[found.maps[0][units] if found.maps else units, *found.maps[1:]])
+    initial[units] = HOST.renumber(start.labels, level.size)[0]
+    driver = replace(driver, pinned=backend.upload(np.unique(units[start.pinned])))
+    units = backend.upload(units)
+    found = _optimise(
+        driver, options, backend.contract(level, units, count), key, backend.upload(initial)
+    )
+    first = backend.compose(found.maps[0], units) if found.maps else units
+    return replace(found, maps=[first, *found.maps[1:]])
 
 
 def run_restarts(

@@ -71,7 +71,8 @@ def screen(backend: Backend, ties: Sequence[Ties], seed: int) -> tuple[list[Ties
     @cache
     def groups(number: int) -> Integers:
         problem = modularity_problem(backend, ties[number].level)
-        return run_once(problem, Options(seed=seed), None, 0, Stage()).labels(problem.level.size)
+        found = run_once(problem, Options(seed=seed), None, 0, Stage())
+        return backend.download(found.labels(backend, problem.level.size))
 
     def is_backed(number: int) -> bool:
         others = [at for at, own in enumerate(ties) if own.attracts and at != number and own.roots]

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from cpu_fallback.arrays import AnyArray, Element, Floats, Int64s, Integers
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.rows import offsets_of
-from cpu_fallback.structures import Blend, Combined, Csr, Facts, Formula, Level
+from cpu_fallback.structures import Blend, Combined, Csr, Edges, Facts, Formula, Level
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._dask import shards
 from gpu_bipolar._dask.shards import Site
-from gpu_bipolar._dask.sweeps import MovingShard, ShardedSweeper
+from gpu_bipolar._dask.sweeps import MovingShard, ShardedSweeper, asleep
 from gpu_bipolar._dask.tasks import Sealed, submit, worker_addresses
 
 
@@ -116,9 +116,9 @@ class ShardedBackend(NumpyBackend):
         return min(low for low, _ in parts), max(high for _, high in parts)
 
     def limb_sums(self, values: Floats, scale: float) -> Integers:
-        if not isinstance(values, Remote):
-            return super().limb_sums(values, scale)
-        return np.sum([sums for sums, _ in self._reduce(values, "limb_sums", scale)], axis=0)
+        return np.sum(
+            [sums for sums, _ in self._reduce(_remote(values), "limb_sums", scale)], axis=0
+        )
 
     def transpose(self, matrix: Csr) -> Csr:
         bounds = _remote(matrix.values).bounds
@@ -133,10 +133,10 @@ class ShardedBackend(NumpyBackend):
         count = formula.count_outputs(len(matrices))
         return Combined(offsets, remote, [replace(remote, output=n) for n in range(count)], fired)
 
-    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         outputs = [side.output if isinstance(side, Remote) else None for side in pairs.outputs]
         futures = self._map(
-            _remote(pairs.indices).futures, shards.quantise, self._site, outputs, blend, widen
+            _remote(pairs.indices).futures, shards.quantise, self._site, outputs, blend, edges
         )
         masses = np.zeros((len(pairs.offsets) - 1, 2), np.int64)
         for rows, own in self._results(futures, shards.own_masses):
@@ -168,7 +168,11 @@ class ShardedBackend(NumpyBackend):
 
     def sweeper(self, level: Level) -> ShardedSweeper:
         moving = self._map(
-            _remote(level.targets).futures, MovingShard, *self._about(level), level.masses
+            _remote(level.targets).futures,
+            MovingShard,
+            *self._about(level),
+            level.masses,
+            asleep(level),
         )
 
         def call(shard: int, method: str, arguments: tuple[Any, ...]) -> DaskFuture:

@@ -14,7 +14,7 @@ import numpy as np
 from cpu_fallback.arrays import Floats, Int64s, Integers
 from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import neighbourhoods, offsets_of, row_entries
-from cpu_fallback.structures import Blend, Combined, Csr, Formula, Level, each_array
+from cpu_fallback.structures import Blend, Combined, Csr, Edges, Formula, Level, each_array
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.labels import components
 from gpu_bipolar._common.links import links_inside
@@ -49,7 +49,7 @@ def _backend(site: Site) -> Backend:
         from gpu_bipolar.cuda.devices import import_cupy
 
         return CudaBackend(import_cupy(), placement.cpu_backend, 0)
-    return placement.cpu_backend(site.demand.entries)
+    return placement.cpu_backend(site.demand.work)
 
 
 def split_by_row(pairs: Pairs, bounds: Integers) -> list[Pairs]:
@@ -100,12 +100,12 @@ def combine(shards: Sequence[Csr | Combined], site: Site, formula: Formula) -> C
 
 
 def quantise(
-    shard: Csr | Combined, site: Site, outputs: list[int | None], blend: Blend, widen: bool
+    shard: Csr | Combined, site: Site, outputs: list[int | None], blend: Blend, edges: Edges
 ) -> Level:
     backend = site.open()
     sides = [np.empty(0) if output is None else values_of(shard, output) for output in outputs]
     pattern = backend.upload(shard.offsets), backend.upload(shard.indices)
-    return backend.quantise(Combined(*pattern, list(map(backend.upload, sides))), blend, widen)
+    return backend.quantise(Combined(*pattern, list(map(backend.upload, sides))), blend, edges)
 
 
 def own_masses(level: Level) -> tuple[Integers, Integers]:

@@ -15,9 +15,13 @@ from cpu_fallback.arrays import Bytes, Int32s, Int64s, Integers
 from cpu_fallback.numpy_kernels.moves import relocate
 from cpu_fallback.protocol import SteppedSweeper
 from cpu_fallback.schedule import visiting_order
-from cpu_fallback.structures import AWAKE, Level, Moves, Proposals, Sweep, each_array
+from cpu_fallback.structures import AWAKE, PINNED, Level, Moves, Proposals, Sweep, each_array
 from gpu_bipolar._common.foreign import DaskFuture
 from gpu_bipolar._dask.shards import Shard, Site, as_level
+
+
+def asleep(level: Level) -> Bytes:
+    return np.frexp(level.ends - level.starts)[1].astype(np.uint8)
 
 
 class Step(NamedTuple):
@@ -36,8 +40,11 @@ class Step(NamedTuple):
 class _Replica:
     """A shard with a copy of the labels."""
 
-    def __init__(self, shard: Shard, site: Site, uniform: Int64s | None, masses: Integers) -> None:
+    def __init__(
+        self, shard: Shard, site: Site, uniform: Int64s | None, masses: Integers, asleep: Bytes
+    ) -> None:
         self._backend = backend = site.open()
+        self._asleep = backend.upload(asleep)
         self._level = as_level(shard, backend, uniform)._replace(masses=backend.upload(masses))
         self._sweeper = cast(SteppedSweeper, backend.sweeper(self._level))
         self._version = ""
@@ -76,7 +83,7 @@ class _Replica:
             return None
         self._version = step.version
         if step.awake is not None:
-            self._moves.status[:] = 0
+            self._moves.status[:] = self._asleep
             self._moves.status[backend.upload(step.awake)] = AWAKE
             self._own = self._sweeper.propose(self._moves, step.sweep, step.turn)
             self._proposed = asked
@@ -84,9 +91,11 @@ class _Replica:
             return each_array(backend.download, self._own)
         self._version, origins = "", self._moves.labels[self._own.movers]
         self._apply(step.moves)
-        gain = self._sweeper.review(self._moves, step.sweep, step.turn, origins)
+        gain = step.sweep.reviewed and self._sweeper.review(
+            self._moves, step.sweep, step.turn, origins
+        )
         self._version = step.next_version
-        return gain, np.packbits(backend.download(self._moves.status))
+        return gain, np.packbits(backend.download(self._moves.status == AWAKE))
 
 
 class MovingShard:
@@ -115,6 +124,7 @@ class ShardedSweeper:
     ) -> None:
         """`call(shard, method, arguments)` gives a future of that method of the shard's replica."""
         self._masses, self._bounds, self._call = level.masses, bounds, call
+        self._asleep = asleep(level)
         self._labels: Integers | None = None
         self._version = ""
 
@@ -130,7 +140,8 @@ class ShardedSweeper:
     def _sub_round(self, moves: Moves, step: Step, nodes: Integers) -> tuple[int, int]:
         awake = np.split(nodes, np.searchsorted(nodes, self._bounds[1:-1]))
         wishes = self._exchange([step._replace(awake=own) for own in awake], awake, moves.labels)
-        moves.status[nodes] = 0
+        if step.sweep.reviewed:
+            moves.status[nodes] = self._asleep[nodes]
         made = Proposals(*map(np.concatenate, zip(*wishes, strict=True)))
         if not len(made.movers):
             return 0, 0
@@ -138,7 +149,8 @@ class ShardedSweeper:
         step = step._replace(moves=made, next_version=self._version)
         gains, woken = zip(*self._exchange([step] * len(awake), awake, moves.labels), strict=True)
         relocate(self._masses, moves, *made)
-        moves.status[:] |= np.unpackbits(np.bitwise_or.reduce(woken), count=len(moves.status))
+        roused = np.unpackbits(np.bitwise_or.reduce(woken), count=len(moves.status))
+        moves.status[(roused == 1) & (moves.status != PINNED)] = AWAKE
         return len(made.movers), sum(gains)
 
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:

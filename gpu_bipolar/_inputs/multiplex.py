@@ -21,7 +21,7 @@ Role: TypeAlias = Literal["graph", "positive", "negative", "signed", "M"]
 SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undirected"]
 
 UNSIGNED_ROLES = ("positive", "negative")
-_PROBES = 8
+_PROBES, _PROBED_FROM = 8, 1 << 14
 
 
 class Source(NamedTuple):
@@ -50,7 +50,7 @@ class Layer:
         """Estimate the entries once symmetric, from whether a few have their mirror image."""
         offsets, indices, _ = self.matrix
         stored = len(indices)
-        if on_device(indices) or not stored:
+        if on_device(indices) or stored < _PROBED_FROM:
             return stored
         probes = np.arange(_PROBES) * stored // _PROBES
         rows = np.searchsorted(offsets, probes, side="right") - 1
@@ -100,11 +100,13 @@ class Multiplex:
     def in_shards(self) -> bool:
         return self.backend.name == "dask"
 
-    @property
-    def demand(self) -> Demand:
+    def demand(self, effort: int) -> Demand:
+        """Tell what a job asks that costs `effort` runs of Louvain."""
         entries = sum(layer.entries for layer in self.layers)
         resident = any(on_device(layer.matrix.values) for layer in self.layers)
-        return Demand(entries, device_bytes(entries, len(self.nodes), len(self.layers)), resident)
+        return Demand(
+            entries * effort, device_bytes(entries, len(self.nodes), len(self.layers)), resident
+        )
 
     @property
     def graph_is_signed(self) -> bool:

@@ -39,4 +39,4 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
 
     if uses_tasks(given, placement):  # the same lines, with the restarts spread over workers
         return call.sign(Restarts(given, options, start).solve(placement, checkpoint), given)
-    return call.sign(work_on(given, placement, solve), given)
+    return call.sign(work_on(given, placement, solve, options.effort), given)

@@ -39,6 +39,8 @@ class Call:
         return cls(sources, options, shapley, placement, *others)
 
     def open_checkpoint(self) -> Checkpoint:
+        if self.folder is None:
+            return Checkpoint(None, "")
         roles = [source.role for source in self.sources]
         changes = self.options.changed(), self.shapley.own_changes()
         return Checkpoint(self.folder, fingerprint("cluster", roles, *changes))

@@ -8,7 +8,7 @@ from cpu_fallback.arrays import Integers
 from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._common.labels import agreement, largest_first, renamed
+from gpu_bipolar._common.labels import agreement, by_size, largest_first, renamed
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
@@ -77,20 +77,22 @@ def conclude(
     nodes, wanted = multiplex.nodes, options.n_communities or 0
     pinned = start.pinned if start else NO_PINS
     best = max(runs, key=lambda run: (run.count(len(nodes)) >= wanted, run.score))
+    backend, maps = problem.backend, list(map(problem.backend.download, best.maps))
+    labels = by_size(backend, best.labels(backend, len(nodes)), best.count(len(nodes)))
     part = Partition(
-        largest_first(best.labels(len(nodes))),
+        backend.download(labels).astype(np.int64),
         nodes,
         problem.objective.quality(best.score),
         problem.objective_name,
         multiplex.backend.name,
         options.record(),
         list(multiplex.notes),
-        _maps=best.maps[:-1],
+        _maps=maps[:-1],
         resolution=problem.resolution,
         shares=problem.shares,
     )
     if (attached := attach_faint(multiplex, problem, part.labels, pinned)) is not None:
-        part.labels, part._maps = attached, best.maps
+        part.labels, part._maps = attached, maps
     if (
         problem.objective_name == "cpm"
         and not (best.maps or wanted)
@@ -110,11 +112,13 @@ def conclude(
         with timed("polish"):
             _polish(multiplex, options, pinned, part)
     if merging or options.polish:
-        part._maps = best.maps
+        part._maps = maps
         rate(part, problem)
     warn_of_count(options.n_communities, part.labels)
     if len(runs) > 1:
-        others = (run.labels(len(nodes)) for run in runs if run is not best)
+        others = (
+            backend.download(run.labels(backend, len(nodes))) for run in runs if run is not best
+        )
         agreements = (agreement(part.labels, other) for other in others)
         part.stability = sum(agreements, np.zeros(len(nodes))) / (len(runs) - 1)
     return part

@@ -38,7 +38,7 @@ class Restarts:
             problem = apply_theta(multiplex, aggregate(multiplex, options), options)
             return job(multiplex, problem.at(self.resolution or problem.resolution))
 
-        return work_on(self.given, placement, with_problem)
+        return work_on(self.given, placement, with_problem, self.options.effort)
 
     def _identify(self, placement: Placement, _: None) -> str:
         def job(multiplex: Multiplex, problem: Problem) -> str:
@@ -55,14 +55,16 @@ class Restarts:
 
     def _search(self, placement: Placement, numbers: Sequence[int]) -> list[Hierarchy]:
         def job(multiplex: Multiplex, problem: Problem) -> list[Hierarchy]:
-            return [run_once(problem, self.options, self.start, n, Stage()) for n in numbers]
+            runs = (run_once(problem, self.options, self.start, n, Stage()) for n in numbers)
+            return [run.converted(problem.backend.download) for run in runs]
 
         with quiet():
             return self._work(placement, job)
 
     def _conclude(self, placement: Placement, runs: list[Hierarchy]) -> Partition:
         def job(multiplex: Multiplex, problem: Problem) -> Partition:
-            return conclude(multiplex, problem, self.options, self.start, runs)
+            there = [run.converted(problem.backend.upload) for run in runs]
+            return conclude(multiplex, problem, self.options, self.start, there)
 
         part = self._work(placement, job)
         part.notes += placement.notes

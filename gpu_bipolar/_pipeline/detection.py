@@ -24,6 +24,8 @@ from gpu_bipolar._pipeline.placing import load_layers, work_on
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import Recipe
 
+_EFFORT = 16  # in runs of Louvain
+
 
 def _load(call: Call, similar: Similarity | None) -> tuple[Multiplex, Traits | None]:
     """Give the layers, with any neighbour layer last, and the traits by node."""
@@ -88,6 +90,6 @@ def detect_communities(call: Call, similar: Similarity | None) -> Partition:
         part.notes = [*multiplex.notes, *set_aside, *notes]
         return part, shares_of(detector.ties)
 
-    part, recipe = work_on(given, call.placement, solve)
+    part, recipe = work_on(given, call.placement, solve, _EFFORT)
     warn_of_count(count, part.labels)
     return call.sign(part, given, recipe)

@@ -61,7 +61,9 @@ class _Grid:
         return rows
 
     def perform(self, placement: Placement, cells: Sequence[Options]) -> list[Row]:
-        return work_on(self.given, placement, partial(self._rows, cells))
+        return work_on(
+            self.given, placement, partial(self._rows, cells), sum(c.effort for c in cells)
+        )
 
 
 def _values(name: str, given: object) -> list[Any]:

@@ -22,7 +22,8 @@ def _load(source: Source) -> Network:
     role, name, data = source
     if isinstance(data, Measure | AssociatedGraph):
         return network_of_measure(name, data)
-    network = replace(load_network(data, name), name=name)
+    if (network := load_network(data, name)).name != name:
+        network = replace(network, name=name)
     return as_source(network) if role in UNSIGNED_ROLES else network
 
 
@@ -54,15 +55,19 @@ def load_layers(call: Call) -> Multiplex:
         and (own.details["capped"] or not isinstance(s.data, Measure | AssociatedGraph))
         for s, (_, own) in zip(call.sources, networks, strict=True)
     )
-    return replace(align(networks, call.options), revised=revised)
+    given = align(networks, call.options)
+    given.revised = revised
+    return given
 
 
 def uses_tasks(given: Multiplex, placement: Placement) -> bool:
     return placement.client is not None and not given.in_shards
 
 
-def work_on(given: Multiplex, placement: Placement, job: Callable[[Multiplex], Result]) -> Result:
+def work_on(
+    given: Multiplex, placement: Placement, job: Callable[[Multiplex], Result], effort: int = 1
+) -> Result:
     """Run a job on the symmetric layers. If a GPU fails, the job may run again on the CPU."""
     if given.in_shards:
         return job(symmetrise(given, given.backend))
-    return placement.run(lambda backend: job(symmetrise(given, backend)), given.demand)
+    return placement.run(lambda backend: job(symmetrise(given, backend)), given.demand(effort))

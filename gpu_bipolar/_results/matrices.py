@@ -31,7 +31,7 @@ MatrixName: TypeAlias = Literal["A", "F+", "F-", "M"]
 
 @contextmanager
 def _on_cpu(given: Multiplex) -> Iterator[Multiplex]:
-    with quiet(), closing(Placement().cpu_backend(given.demand.entries)) as backend:
+    with quiet(), closing(Placement().cpu_backend(given.demand(1).work)) as backend:
         yield symmetrise(given, backend)
 
 

@@ -19,6 +19,7 @@ from cpu_fallback.structures import (
     Combined,
     Csr,
     Draws,
+    Edges,
     Facts,
     Formula,
     Level,
@@ -147,17 +148,17 @@ class CudaBackend:
         self._matrices.launch("limb_sums", len(values), values, len(values), scale, sums)
         return sums.get()
 
-    def quantise(self, pairs: Combined, blend: Blend, widen: bool = False) -> Level:
+    def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         xp, (graph, positive, negative) = self.xp, pairs.outputs
         size, entries = len(pairs.offsets) - 1, len(graph)
         made = (
-            xp.empty(entries, xp.int32),
+            pairs.indices if edges == "all" else xp.empty(entries, xp.int32),
             xp.empty(entries, xp.int64),
             xp.zeros((size, 2), xp.int64),
         )
         sides = positive, len(positive), negative, len(negative)
         self._matrices.launch(
-            "quantise", entries, pairs[:2], size, graph, sides, blend, widen, made
+            "quantise", entries, pairs[:2], size, graph, sides, blend, edges == "positive", made
         )
         return Level(pairs.offsets[:-1], pairs.offsets[1:], *made)
 
@@ -166,6 +167,19 @@ class CudaBackend:
         totals = self.xp.zeros((count, width), self.xp.int64)
         self._contraction.launch("sum_masses", size * width, masses, width, labels, size, totals)
         return totals
+
+    def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
+        ranks = offsets_on_device(self.xp, self.census(labels, bound)[0] > 0)
+        return self.compose(ranks.astype(self.xp.int32), labels), int(ranks[-1])
+
+    def compose(self, coarser: Int32s, finer: Int32s) -> Int32s:
+        return coarser[finer]
+
+    def census(self, labels: Int32s, count: int) -> Int32s:
+        found = self.xp.zeros((2, count), self.xp.int32)
+        found[1] = len(labels)
+        self._contraction.launch("census", len(labels), labels, len(labels), count, found)
+        return found
 
     def sweeper(self, level: Level) -> Sweeper:
         return Sweeper(self.xp, level)

@@ -8,6 +8,13 @@ KERNEL sum_masses(const i64* masses, i64 width, const int* labels, i64 size, i64
     }
 }
 
+KERNEL census(const int* labels, i64 size, i64 count, int* found) {
+    FOR_EACH(node, size) {
+        atomicAdd(found + labels[node], 1);
+        atomicMin(found + count + labels[node], (int)node);
+    }
+}
+
 HELPER void link(const i64* bounds, int* keys, i64* cells, i64 count, i64* lengths, int from,
                  int to, i64 weight, bool edge) {
     i64 first = bounds[from];

@@ -52,7 +52,7 @@ KERNEL quantise(const i64* offsets, const int* indices, i64 size, const double* 
             minus = __double2ll_rn(repulsion);
             weights[entry] = plus - minus;
             bool edge = value > 0 || (widen && has_positive && positive[entry] > 0);
-            targets[entry] = edge ? indices[entry] : ~indices[entry];
+            if (targets != indices) targets[entry] = edge ? indices[entry] : ~indices[entry];
         }
         plus = row_sum(row, plus);
         minus = row_sum(row, minus);

@@ -18,7 +18,7 @@ struct Round {
     const int* parents;
     i64 refining, communities;
     double b00, b01, b11, gain_unit;
-    i64 may_leave, slots;
+    i64 may_leave, reviewed, earshot, key, slots;
     int *movers, *choices;  // by slot; once a move is applied, its choice becomes its origin
     double* gains;
     int* queues;  // three, of `slots` each
@@ -26,11 +26,12 @@ struct Round {
 };
 #define ROUND_PARAMETERS                                                                          \
     int *labels, i64 *totals, u8 *status, const int *parents, i64 refining, i64 communities,      \
-        double b00, double b01, double b11, double gain_unit, i64 may_leave, i64 slots,           \
+        double b00, double b01, double b11, double gain_unit, i64 may_leave, i64 reviewed,        \
+        i64 earshot, i64 key, i64 slots,                                                          \
         int *movers, int *choices, double *gains, int *queues, i64 *queued, i64 *tallies
 #define ROUND                                                                                     \
     Round{labels, totals, status, parents, refining, communities, b00, b01, b11, gain_unit,       \
-          may_leave, slots, movers, choices, gains, queues, queued, tallies}
+          may_leave, reviewed, earshot, key, slots, movers, choices, gains, queues, queued, tallies}
 
 // A node with its masses x, and Bx.
 struct Node {
@@ -77,7 +78,7 @@ HELPER void propose(const Level& level, const Round& round, const Node& node, i6
     }
     double staying = node.score(round, node.home, home_links);
     bool moves = best.score > staying;
-    round.status[node.id] = moves && round.refining ? LEAVING : 0;
+    if (moves && round.refining) round.status[node.id] = LEAVING;
     round.choices[slot] = moves ? best.community : STAYS;
     round.gains[slot] = best.score - staying;
 }
@@ -93,7 +94,7 @@ HELPER u64 place_in_block(u64 noise, u64 turn, u64 bits) {
     return (place * (noise >> 32 | 1) + (noise >> 48)) & mask;
 }
 
-KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 key, i64 bits, i64 turn) {
+KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 bits, i64 turn) {
     const Level level = LEVEL;
     const Round round = ROUND;
     FOR_EACH(slot, slots) {
@@ -102,6 +103,7 @@ KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 key, i64 bits, i
         movers[slot] = (int)id;
         if (id >= size || status[id] != AWAKE) continue;
         i64 start = starts[id], degree = level.degree(id);
+        if (reviewed) status[id] = 32 - __clz((int)degree);
         if (degree > THREAD_DEGREE) {
             enqueue(round, degree > WARP_DEGREE ? BLOCK_QUEUE : WARP_QUEUE, slot);
             continue;
@@ -187,10 +189,7 @@ KERNEL choose_by_warp(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
     FOR_EACH(item, queued[WARP_QUEUE] * WARP) {
         i64 slot = queues[WARP_QUEUE * slots + item / WARP];
         const Node node(level, round, movers[slot]);
-        if (!node.paired && !refining && rests(level, round, node)) {
-            if (lane() == 0) status[node.id] = 0;
-            continue;
-        }
+        if (!node.paired && !refining && rests(level, round, node)) continue;
         Table table = table_for(keys[warp], cells[warp], 2 * level.degree(node.id), communities);
         table.clear(lane(), WARP);
         __syncwarp();
@@ -258,8 +257,8 @@ KERNEL relocate(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
         if (choice == STAYS) continue;
         ++moved;
         if (refining) {
-            if (status[choice] & LEAVING) continue;
-            status[choice] &= PINNED;
+            if (status[choice] == LEAVING) continue;
+            if (status[choice] == AWAKE) status[choice] = 0;
         }
         int origin = labels[node];
         labels[node] = choice;
@@ -278,13 +277,15 @@ struct Links {
 
 HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, int rank, int threads) {
     int node = round.movers[slot], home = round.labels[node], origin = round.choices[slot];
+    int loudness = (int)round.earshot + __clz((int)(mix(node + (u64)round.key) >> 32));
+    if (loudness > ALL_HEAR) loudness = ALL_HEAR;
     Links links = {0, 0};
     for (i64 entry = level.starts[node] + rank, end = level.ends[node]; entry < end; entry += threads) {
         int neighbour = neighbour_of(level.target(entry)), label = round.labels[neighbour];
         if (label == home && neighbour != node) links.here += level.weight(entry);
         if (label == origin) links.left += level.weight(entry);
         // Every writer stores the same byte.
-        if (label != home && !(round.status[neighbour] & AWAKE)) round.status[neighbour] |= AWAKE;
+        if (label != home && round.status[neighbour] <= loudness) round.status[neighbour] = AWAKE;
     }
     return links;
 }
@@ -293,7 +294,7 @@ HELPER i64 realised_gain(const Level& level, const Round& round, i64 slot, Links
     const Node node(level, round, round.movers[slot]);
     double here = node.score(round, node.home, links.here);
     double hindsight = here - node.score(round, round.choices[slot], links.left);
-    if (hindsight < 0) round.status[node.id] |= AWAKE;
+    if (hindsight < 0) round.status[node.id] = AWAKE;
     return __double2ll_rn((round.gains[slot] + hindsight) * round.gain_unit);
 }
 

@@ -38,7 +38,8 @@ class Sweeper:
             level_arguments(self._level),
             moves,
             (len(moves.parents), len(moves.totals)),
-            (sweep.b00, sweep.b01, sweep.b11, sweep.gain_unit, sweep.may_leave, slots),
+            (sweep.b00, sweep.b01, sweep.b11, sweep.gain_unit, sweep.may_leave),
+            (sweep.reviewed, sweep.earshot, sweep.key, slots),
             self._proposed,
             cupy.empty(3 * slots, cupy.int32),
         )
@@ -47,7 +48,7 @@ class Sweeper:
         self._kernels.launch(name, threads, self._state, self._queued[turn], self._tallies, *more)
 
     def _choose(self, sweep: Sweep, turn: int) -> None:
-        self._launch("choose_by_thread", self._slots, turn, sweep.key, sweep.round_bits, turn)
+        self._launch("choose_by_thread", self._slots, turn, sweep.round_bits, turn)
         if self._top_degree > THREAD_DEGREE:
             self._launch("choose_by_warp", self._slots * WARP, turn)
         if self._top_degree > WARP_DEGREE:
@@ -66,7 +67,8 @@ class Sweeper:
         for turn in range(1 << sweep.round_bits):
             self._choose(sweep, turn)
             self._launch("relocate", self._slots, turn)
-            self._review(turn)
+            if sweep.reviewed:
+                self._review(turn)
         moved, gain = self._tallies.get().tolist()
         return moved, gain
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, weighted
 from benchmarks.paper_models import draw_model
+from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.schedule import derive_key, visiting_order
 from cpu_fallback.structures import AWAKE, Moves
 from gpu_bipolar._aggregation.relations import aggregate
@@ -19,7 +20,7 @@ from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import Options
-from gpu_bipolar._communities.driver import renumber, score_labels
+from gpu_bipolar._communities.driver import score_labels
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.placing import load_layers
@@ -65,7 +66,7 @@ def test_small_graphs_follow_algorithm_2_move_for_move(backend, seed):
     M += 0.5 * A
 
     def order(level, size):
-        key = derive_key(derive_key(derive_key(derive_key(seed, 0), 0), level), 0)
+        key = derive_key(derive_key(derive_key(seed, 0), 0), level)
         nodes = visiting_order(key, (size - 1).bit_length(), size).ravel()
         return nodes[nodes < size]
 
@@ -118,7 +119,7 @@ def test_a_sweeps_gain_is_the_recomputed_change(problem, round_bits, may_leave):
     )
 
     def score():
-        return score_labels(kernels, level, objective, renumber(np, labels, 2 * size)[0])
+        return score_labels(kernels, level, objective, HOST.renumber(labels, 2 * size)[0])
 
     before = score()
     totals = kernels.sum_masses(level.masses, labels, 2 * size)
@@ -133,8 +134,8 @@ def test_a_sweeps_gain_is_the_recomputed_change(problem, round_bits, may_leave):
 def test_contraction_keeps_quality(problem):
     kernels, level, objective = posed(**problem)
     rng = np.random.default_rng(problem["seed"])
-    fine, count = renumber(np, rng.integers(level.size, size=level.size), level.size)
-    coarse = renumber(np, rng.integers(3, size=count), 3)[0]
+    fine, count = HOST.renumber(rng.integers(level.size, size=level.size), level.size)
+    coarse = HOST.renumber(rng.integers(3, size=count), 3)[0]
     contracted = kernels.contract(level, fine, count)
     assert score_labels(kernels, contracted, objective, coarse) == score_labels(
         kernels, level, objective, coarse[fine]

@@ -92,7 +92,7 @@ def test_the_memory_estimate_covers_the_peak(emulator, sources):
     gb.cluster(ring(4), backend="cuda")
     emulator.peak = 0
     dataset = gb.cluster(graph, others, backend="cuda")._inputs[0]
-    assert emulator.peak <= dataset.demand.device_bytes < 3 * emulator.peak
+    assert emulator.peak <= dataset.demand(1).device_bytes < 3 * emulator.peak
     assert emulator.used == 0
 
 

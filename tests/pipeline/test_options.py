@@ -97,7 +97,7 @@ def test_polish_learns_each_sources_strength():
 def test_confidence_is_the_chance_of_being_right():
     right, confidence = [], []
     # Confidence is among the communities found, so the model's groups must be recoverable.
-    for run in range(20):
+    for run in range(80):  # the least confident bin gets about two nodes a run
         graph, positive, negative, truth = draw_model(1, 5, 9, "literal", run)
         part = gb.cluster(graph, positive, negative, gamma=0, bipolar_op="mean", polish=True)
         table = sparse.coo_array((np.ones(len(truth)), (part.labels, truth))).toarray()

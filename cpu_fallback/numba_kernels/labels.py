@@ -1,0 +1,35 @@
+"""Passes over the nodes' labels. NumPy would first widen each array of them to 64 bits."""
+
+from cpu_fallback.arrays import Int32s, Int64s
+from cpu_fallback.numba_kernels.support import index, kernel
+
+
+@kernel
+def sum_masses(masses: Int64s, labels: Int32s, totals: Int64s) -> None:
+    for column in range(masses.shape[1]):
+        for node in range(len(labels)):
+            totals[index(labels[node]), column] += masses[node, column]
+
+
+@kernel
+def rank_used(labels: Int32s, ranks: Int32s) -> int:
+    """Number the labels that occur, and count them. `ranks` comes as zeros."""
+    for node in range(len(labels)):
+        ranks[index(labels[node])] = 1
+    count = 0
+    for label in range(len(ranks)):
+        ranks[label], count = count, count + ranks[label]
+    return count
+
+
+@kernel
+def compose(coarser: Int32s, finer: Int32s, composed: Int32s) -> None:
+    for node in range(len(finer)):
+        composed[node] = coarser[index(finer[node])]
+
+
+@kernel
+def census(labels: Int32s, found: Int32s) -> None:
+    for node in range(len(labels) - 1, -1, -1):
+        found[0, index(labels[index(node)])] += 1
+        found[1, index(labels[index(node)])] = node
