@@ -1,10 +1,12 @@
 import os
-import shutil
 import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.pretend import rapids
+from tests.pretend.driver import install
 
 settings.register_profile(
     "seeded",
@@ -17,6 +19,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
+
+
+def pytest_addoption(parser):
+    parser.addoption("--pretend-gpu", action="store_true", help="run CuPy on tests/pretend")
+    parser.addoption("--preempt", type=int, default=0, help="there, switch at one access in N")
+
+
+def pytest_configure(config):
+    if config.getoption("--pretend-gpu"):
+        install().preempt = config.getoption("--preempt")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "cupy" in item.fixturenames:
+            item.add_marker(pytest.mark.gpu)
 
 
 def pytest_make_parametrize_id(val, argname):
@@ -55,30 +74,35 @@ def write(tmp_path):
 
 
 @pytest.fixture
-def emulator(monkeypatch):
-    if sys.platform != "linux" or not shutil.which("g++"):
-        lacking("the emulator needs g++ on Linux")
-    from tests.emulator.cupy import Gpu
-
-    gpu = Gpu()
-    monkeypatch.setitem(sys.modules, "cupy", gpu.module)
-    # Small levels too must go through the kernels.
+def cupy(monkeypatch):
+    """CuPy on a real device or the pretend one. Small levels too go through the kernels."""
+    module = pytest.importorskip("cupy", reason="there is no CuPy")
+    if not module.is_available():
+        pytest.skip("there is no CUDA device; try --pretend-gpu")
     monkeypatch.setattr("gpu_bipolar.cuda.backend.SMALL_LEVEL", 0)
-    return gpu
+    return module
 
 
-@pytest.fixture(
-    params=[
-        pytest.param("emulated", marks=pytest.mark.emulated),
-        pytest.param("gpu", marks=pytest.mark.gpu),
-    ]
-)
-def cupy(request, monkeypatch):
-    """CuPy on a real device, or its stand-in."""
-    if request.param == "emulated":
-        return request.getfixturevalue("emulator").module
-    real = pytest.importorskip("cupy", reason="there is no CuPy")
-    if not real.is_available():
-        pytest.skip("there is no CUDA device")
-    monkeypatch.setattr("gpu_bipolar.cuda.backend.SMALL_LEVEL", 0)
-    return real
+@pytest.fixture
+def pretend(request, cupy):
+    """The settings and counters of the pretend GPU."""
+    if not request.config.getoption("--pretend-gpu"):
+        pytest.skip("this needs --pretend-gpu")
+    gpu = install()
+    settings = {
+        name: getattr(gpu, name) for name in ("devices", "capacity", "capability", "preempt")
+    }
+    gpu.devices_used = 0
+    yield gpu
+    for name, value in settings.items():
+        setattr(gpu, name, value)
+
+
+@pytest.fixture
+def cudf(request, cupy, monkeypatch):
+    if not request.config.getoption("--pretend-gpu"):
+        pytest.importorskip("cugraph", reason="there is no cuGraph")
+        return pytest.importorskip("cudf")
+    for name, module in rapids.MODULES.items():
+        monkeypatch.setitem(sys.modules, name, module)
+    return rapids.MODULES["cudf"]

@@ -1,4 +1,4 @@
-"""The CUDA backend equals the CPU's: on the emulator, and on a GPU where there is one."""
+"""The CUDA backend equals the CPU's: on a GPU, real or pretend."""
 
 import numpy as np
 import pytest
@@ -108,18 +108,14 @@ def test_bad_weights_are_named(cupy, weight, cause):
         gb.cluster(ring(6), cupy.asarray(source), backend="cuda")
 
 
-@pytest.mark.parametrize("form", ["dense", "csr", "coo"])
-def test_device_matrices(cupy, form, request):
+@pytest.mark.parametrize("form", ["dense", "csr", "csc", "coo"])
+def test_device_matrices(cupy, form):
     def on_device(matrix):
         if form == "dense":
             return cupy.asarray(matrix.toarray())
-        if request.node.get_closest_marker("gpu"):
-            from cupyx.scipy import sparse as device_sparse
+        from cupyx.scipy import sparse as device_sparse
 
-            return device_sparse.csr_matrix(sparse.csr_matrix(matrix)).asformat(form)
-        from tests.emulator.cupy import SparseMatrix
-
-        return SparseMatrix(request.getfixturevalue("emulator"), matrix.asformat(form))
+        return getattr(device_sparse, f"{form}_matrix")(getattr(sparse, f"{form}_matrix")(matrix))
 
     expected = gb.cluster(GRAPH, FRIENDS, backend="numpy")
     part = gb.cluster(on_device(GRAPH), on_device(FRIENDS))
