@@ -15,10 +15,12 @@ from cpu_fallback.structures import (
     Draws,
     Edges,
     Facts,
+    Form,
     Formula,
     Level,
     Moves,
     Proposals,
+    Rows,
     Sweep,
 )
 
@@ -58,6 +60,9 @@ class Backend(Protocol):
     def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         """Bring an array to where the kernels run."""
 
+    def upload_matrix(self, matrix: Csr) -> Csr:
+        """Do so with a matrix. Equal values may become a view of one element."""
+
     def download(self, array: NDArray[Element]) -> NDArray[Element]:
         """Bring one of this backend's arrays to the host."""
 
@@ -78,6 +83,9 @@ class Backend(Protocol):
 
     def transpose(self, matrix: Csr) -> Csr:
         """Transpose a canonical matrix."""
+
+    def mirror(self, matrix: Csr, rule: Formula) -> Csr:
+        """Evaluate a formula on a canonical matrix and its transpose."""
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         """Evaluate a formula on the union of canonical matrices."""
@@ -102,6 +110,18 @@ class Backend(Protocol):
 
     def census(self, labels: Int32s, count: int) -> Int32s:
         """Give two rows: the size of each of `count` communities, and its first node."""
+
+    def penalty(self, totals: Int64s, form: Form) -> int:
+        """Sum the communities' rounded X'BX."""
+
+    def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
+        """Split communities by the edges of all levels and by two rows of links, from the host.
+
+        The parts are numbered by their first nodes.
+        """
+
+    def multiplier(self, vectors: Rows) -> Callable[[Int32s], Floats]:
+        """Prepare the products of some rows of a host matrix with all its rows."""
 
     def sweeper(self, level: Level) -> Sweeper:
         """Prepare the sweeps of a level."""

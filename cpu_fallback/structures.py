@@ -1,7 +1,7 @@
 """The plain data that kernels take and return, on the host or on a device."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -110,6 +110,18 @@ class Proposals(NamedTuple):
 
     movers: Int32s
     choices: Int32s
+
+
+class Form(NamedTuple):
+    """B, and a power of two by which each X'BX is multiplied before it is rounded."""
+
+    b00: float
+    b01: float
+    b11: float
+    unit: float
+
+
+Rows: TypeAlias = Any  # a NumPy array or a SciPy CSR array of whole numbers, as floats
 
 
 class Sweep(NamedTuple):

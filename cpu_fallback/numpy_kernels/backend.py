@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.arrays import ArrayModule, Element, Floats, Int32s, Integers, Item, Result
+from cpu_fallback.components import connected
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numpy_kernels import moves, polish, shapley
 from cpu_fallback.protocol import Drawer, Sweeper
@@ -30,8 +31,11 @@ from cpu_fallback.structures import (
     Csr,
     Edges,
     Facts,
+    Form,
     Formula,
     Level,
+    Rows,
+    each_array,
 )
 
 
@@ -56,6 +60,9 @@ class NumpyBackend:
 
     def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         return array if isinstance(array, np.ndarray) else array.get()
+
+    def upload_matrix(self, matrix: Csr) -> Csr:
+        return each_array(self.upload, matrix)
 
     def download(self, array: NDArray[Element]) -> NDArray[Element]:
         return array
@@ -88,6 +95,9 @@ class NumpyBackend:
 
     def transpose(self, matrix: Csr) -> Csr:
         return from_scipy(as_scipy(matrix).tocsc())
+
+    def mirror(self, matrix: Csr, rule: Formula) -> Csr:
+        return self.combine([matrix, self.transpose(matrix)], rule).first_output()
 
     def _align(
         self, matrices: Sequence[Csr], first: int, last: int, missing: float
@@ -187,6 +197,23 @@ class NumpyBackend:
         firsts = np.full(count, len(labels), np.int32)
         np.minimum.at(firsts, labels, np.arange(len(labels), dtype=np.int32))
         return np.array([np.bincount(labels, minlength=count), firsts], np.int32)
+
+    def penalty(self, totals: Integers, form: Form) -> int:
+        first = totals[:, 0].astype(float)
+        penalties = form.b00 * first**2
+        if form.b01 or form.b11:
+            second = totals[:, -1].astype(float)
+            penalties = penalties + 2 * form.b01 * first * second + form.b11 * second**2
+        return int(np.rint(penalties * form.unit).astype(np.int64).sum())
+
+    def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
+        return connected(levels, labels, links)
+
+    def multiplier(self, vectors: Rows) -> Callable[[Int32s], Floats]:
+        if isinstance(vectors, np.ndarray):
+            return lambda rows: vectors[rows] @ vectors.T
+        others = vectors.T.tocsr()
+        return lambda rows: (vectors[rows] @ others).toarray()
 
     def sweeper(self, level: Level) -> Sweeper:
         return moves.Sweeper(level)

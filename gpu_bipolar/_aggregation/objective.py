@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from cpu_fallback.arrays import Integers
-from cpu_fallback.structures import Sweep
+from cpu_fallback.protocol import Backend
+from cpu_fallback.structures import Form, Level, Sweep
 
 # Integer weights add up to less than 2**WEIGHT_BITS, which leaves room for gains and flags.
 WEIGHT_BITS = 58
@@ -39,16 +37,11 @@ class Objective:
         form = self.b00, self.b01, self.b11, self.gain_unit
         return Sweep(key, round_bits, *form, may_leave, *manner)
 
-    def score(self, inside: int, totals: Integers) -> float:
-        """Evaluate the quadratic form, from the weight inside communities and their masses."""
-        first = totals[:, 0].astype(float)
-        penalties = self.b00 * first**2
-        if self.b01 or self.b11:
-            second = totals[:, -1].astype(float)
-            penalties = penalties + 2 * self.b01 * first * second + self.b11 * second**2
-        # Rounded to integers, whose sum is the same in any order and on any device.
-        unit = math.ldexp(1.0, self._spare_bits)
-        return inside - int((penalties * unit).round().astype(np.int64).sum()) / unit
+    def score(self, backend: Backend, level: Level) -> float:
+        """Evaluate the quadratic form with each node of a level as a community."""
+        # Penalties are rounded to integers, whose sum is the same in any order.
+        form = Form(self.b00, self.b01, self.b11, math.ldexp(1.0, self._spare_bits))
+        return backend.loop_weight(level) - backend.penalty(level.masses, form) / form.unit
 
     def sharpened(self, factor: float) -> "Objective":
         """Give the same objective at a multiple of its resolution."""

@@ -11,7 +11,7 @@ from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import Multiplex
 
-_SAMPLED_ENTRIES = (1 << 11, 1 << 16)  # between these, one a node: no more than labels take
+_SAMPLED_ENTRIES = (1 << 11, 1 << 16)  # between these, fewer bytes than the labels take
 _SILENT = 0.005  # of all say
 _FEW_PAIRS = 20
 _FEW_CONFLICTS = 0.1
@@ -21,7 +21,7 @@ def _sampled_values(multiplex: Multiplex) -> list[Floats]:
     """Give each layer's values on the pairs of some nodes that any layer stores."""
     size, stored = len(multiplex.nodes), sum(len(own.values) for own in multiplex.matrices)
     nodes = np.arange(size)
-    if stored > (wanted := int(np.clip(size, *_SAMPLED_ENTRIES))):
+    if stored > (wanted := int(np.clip(size // 4, *_SAMPLED_ENTRIES))):
         nodes = np.unique(
             np.random.default_rng(0).integers(size, size=max(size * wanted // stored, 20))
         )

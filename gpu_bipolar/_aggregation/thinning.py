@@ -9,33 +9,33 @@ from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import pieces
 from cpu_fallback.scipy_csr import from_scipy
 from cpu_fallback.structures import Csr, each_array
-from gpu_bipolar._common.network import Pairs, pairs_of
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 
 _THINNED_FROM = 100  # nodes
-
-
 _KEPT_TIES = 20  # for each node
+_BLOCK_CELLS = 1 << 20
 
 
-def _strongest(matrix: Csr) -> Csr:
+def _strongest(backend: Backend, matrix: Csr) -> Csr:
     """Keep the positive pairs that are among the strongest for either end.
 
     A pair weighs what it has above the best value that its end leaves out. Equal values stand
     or fall together, so the order of the nodes cannot matter.
     """
-    rows, columns, values = pairs_of(matrix)
-    values, floors = np.where(rows == columns, 0.0, values), np.zeros(matrix.size)
-    for first, last in pieces(matrix.size * np.arange(matrix.size + 1)):
-        span = slice(matrix.offsets[first], matrix.offsets[last])
+    xp, size, (offsets, columns, values) = backend.xp, matrix.size, matrix
+    rows = xp.searchsorted(offsets, xp.arange(len(columns)), side="right") - 1
+    values, floors = xp.where(rows == columns, 0.0, values), xp.zeros(size)
+    bounds = backend.download(offsets)
+    for first, last in pieces(size * np.arange(size + 1), _BLOCK_CELLS):
+        span = slice(bounds[first], bounds[last])
         if span.stop > span.start:
-            block = np.zeros((last - first, matrix.size))
+            block = xp.zeros((last - first, size))
             block[rows[span] - first, columns[span]] = values[span]
-            least = np.partition(block, -_KEPT_TIES, axis=1)[:, [-_KEPT_TIES]]
-            floors[first:last] = block.max(axis=1, where=block < least, initial=0)
-    values -= np.minimum(floors[rows], floors[columns])
-    kept = values > 0
-    return Pairs(rows[kept], columns[kept], values[kept]).to_csr(matrix.size)
+            least = xp.sort(block, axis=1)[:, -_KEPT_TIES, None]
+            floors[first:last] = xp.where(block < least, xp.maximum(block, 0.0), 0.0).max(axis=1)
+    values -= xp.minimum(floors[rows], floors[columns])
+    kept = xp.flatnonzero(values > 0)
+    return Csr(xp.searchsorted(kept, offsets), columns[kept], values[kept])
 
 
 def _density(matrix: Csr) -> float:
@@ -44,8 +44,8 @@ def _density(matrix: Csr) -> float:
     return len(matrix.values) / described**2 if described > _THINNED_FROM else 0.0
 
 
-def _with_matrix(backend: Backend, layer: Layer, on_host: Csr) -> Layer:
-    matrix = each_array(backend.upload, on_host)
+def _with_matrix(backend: Backend, layer: Layer, given: Csr) -> Layer:
+    matrix = each_array(backend.upload, given)
     smallest, largest = backend.extremes(matrix.values)
     return replace(layer, matrix=matrix, smallest=smallest, largest=largest)
 
@@ -56,7 +56,7 @@ def thin(multiplex: Multiplex) -> Multiplex:
     for number, layer in enumerate(multiplex.layers):
         density, graph_thinned = _density(layer.matrix), layers[0] is not multiplex.layers[0]
         if layer.role != "negative" and layer.largest > 0 and density > 0.5:
-            strongest = _strongest(each_array(backend.download, layer.matrix))
+            strongest = _strongest(backend, layer.matrix)
             if len(strongest.values) < len(layer.matrix.values) - strongest.size:
                 layers[number] = _with_matrix(backend, layer, strongest)
                 notes.append(

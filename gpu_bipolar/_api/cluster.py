@@ -50,6 +50,7 @@ def cluster(
     backend: BackendName = Placement.backend,
     threads: int | None = Placement.threads,
     device: int | None = Placement.device,
+    managed_memory: bool = Placement.managed_memory,
     client: DaskClient = None,
     checkpoint: FilePath | None = None,
 ) -> Partition:
@@ -114,7 +115,9 @@ def cluster(
     threads : int, optional
         The most CPU threads to use; by default, all cores.
     device : int, optional
-        The GPU to use.
+        The GPU to use; by default that of the input, or else the current one.
+    managed_memory : bool
+        Let the GPU page a job that is larger than its memory, which is slower.
     client : dask.distributed.Client, optional
         Run restarts and sampling as tasks. If an input is a Dask data frame or a folder of
         Parquet files, the edges are spread over the workers instead.

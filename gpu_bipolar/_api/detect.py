@@ -25,6 +25,7 @@ def detect(
     backend: BackendName = Placement.backend,
     threads: int | None = Placement.threads,
     device: int | None = Placement.device,
+    managed_memory: bool = Placement.managed_memory,
 ) -> Partition:
     """Find communities from a graph, other sources and node data, choosing all else.
 
@@ -45,7 +46,7 @@ def detect(
         Find this many. A warning tells if that fails.
     id_column
         As for `similarity`.
-    symmetrize, seed, backend, threads, device
+    symmetrize, seed, backend, threads, device, managed_memory
         As for `cluster`.
 
     Returns
@@ -63,7 +64,7 @@ def detect(
     if features is None:
         options.warn_unused(["id_column"], "there are no features")
         return detect_communities(call, None)
-    return detect_communities(call, find_similar(features, options, ReadOptions(), threads))
+    return detect_communities(call, find_similar(features, options, ReadOptions(), call.placement))
 
 
 def similarity(
@@ -115,4 +116,4 @@ def similarity(
     [0, 0, 1, 1]
     """
     options, reading = SimilarityOptions.among(locals()), ReadOptions.among(locals())
-    return find_similar(features, options, reading, Placement(threads=threads).threads).network
+    return find_similar(features, options, reading, Placement(threads=threads)).network

@@ -24,6 +24,7 @@ def duo_louvain(
     backend: BackendName = Placement.backend,
     threads: int | None = Placement.threads,
     device: int | None = Placement.device,
+    managed_memory: bool = Placement.managed_memory,
 ) -> Partition:
     """Run Duo Louvain: A names the communities that a node may join, and M scores the move.
 
@@ -39,7 +40,7 @@ def duo_louvain(
         Neither is rescaled. Negative weights in M call for the signed objective.
     objective, method, converge, resolution, restarts, initial, fixed, symmetrize, seed
         As for `cluster`.
-    backend, threads, device
+    backend, threads, device, managed_memory
         As for `cluster`.
 
     Returns

@@ -63,7 +63,8 @@ def modularity(
 
     def job(multiplex: Multiplex) -> float:
         problem = apply_theta(multiplex, aggregate(multiplex, call.options), call.options)
-        score = score_labels(problem.backend, problem.level, problem.objective, codes)
+        own = problem.backend.upload(codes.astype(np.int32))
+        score = score_labels(problem.backend, problem.level, problem.objective, own)
         return problem.objective.quality(score)
 
     return work_on(given, call.placement, job)

@@ -38,6 +38,7 @@ def shapley(
     backend: BackendName = Placement.backend,
     threads: int | None = Placement.threads,
     device: int | None = Placement.device,
+    managed_memory: bool = Placement.managed_memory,
     client: DaskClient = None,
     checkpoint: FilePath | None = None,
 ) -> ShapleyValues:
@@ -59,7 +60,7 @@ def shapley(
     tolerance : float, optional
         Stop sampling once every standard error is at most this.
     seed : int
-    backend, threads, device, client, checkpoint
+    backend, threads, device, managed_memory, client, checkpoint
         As for `cluster`. They concern sampling; exact values are computed on this CPU.
 
     Returns
@@ -107,6 +108,7 @@ def associated_graph(
     backend: BackendName = Placement.backend,
     threads: int | None = Placement.threads,
     device: int | None = Placement.device,
+    managed_memory: bool = Placement.managed_memory,
     client: DaskClient = None,
     checkpoint: FilePath | None = None,
 ) -> AssociatedGraph:
@@ -129,7 +131,7 @@ def associated_graph(
         What a negative D becomes: its size, or zero.
     pairs : matrix, edge table, graph or (m, 2) array, optional
         Compute only these pairs.
-    backend, threads, device, client, checkpoint
+    backend, threads, device, managed_memory, client, checkpoint
         As for `shapley`.
 
     Returns

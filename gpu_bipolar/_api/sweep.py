@@ -45,6 +45,7 @@ def sweep(
     backend: BackendName = Placement.backend,
     threads: int | None = Placement.threads,
     device: int | None = Placement.device,
+    managed_memory: bool = Placement.managed_memory,
     client: DaskClient = None,
 ) -> "pa.Table":
     """Run `cluster` for every combination of some options, preparing the sources once.
@@ -58,7 +59,8 @@ def sweep(
         Known labels, for some or all nodes, to score each result against.
     graph, positive, negative, signed, balance, objective, method, polish, restarts, symmetrize
         As for `cluster`.
-    candidates, phi, removal, sign, samples, tolerance, seed, backend, threads, device, client
+    candidates, phi, removal, sign, samples, tolerance, seed, backend, threads, device, client,
+    managed_memory
         As for `cluster`.
 
     Returns

@@ -46,7 +46,7 @@ def _divisor(entries: Csr) -> float:
 
 def _scaled(network: Network) -> Network:
     """D shrinks as n grows, so F is divided by its maximum; outliers aside, which become 1."""
-    entries = network._entries
+    entries = network._host_entries()
     if isinstance(entries, Pairs):  # each pair once
         half = as_scipy(entries.to_csr(len(network.nodes)))
         entries = from_scipy(half.maximum(half.T))
@@ -82,7 +82,7 @@ def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[
     players[positions] = np.arange(len(positions))
     ends = []
     for layer in layers:
-        rows, columns, weights = pairs_of(layer.matrix)
+        rows, columns, weights = pairs_of(layer.on_host())
         rows, columns = players[rows], players[columns]
         kept = (rows >= 0) & (columns >= 0) & (weights != 0)
         ends.append((rows[kept], columns[kept]))

@@ -1,5 +1,6 @@
 """Each node's nearest neighbours by cosine: exactly, or for many nodes through Faiss."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from cpu_fallback.arrays import Integers
+from cpu_fallback.numpy_kernels.backend import HOST
+from cpu_fallback.protocol import Backend
 from gpu_bipolar._association.feature_space import Vectors
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
 
 EXACT_NODES = 20_000
-_BLOCK_CELLS = 1 << 22
+_BLOCK_CELLS, _BYTES_A_CELL = 1 << 20, 80
+_UNIT = 2.0**22  # products then have 44 bits, which leaves 18 to part equal ones
 _JITTER = 1e-6  # parts equal cosines at random, or the first rows would be everyone's neighbours
 _PROBES = 500  # nodes whose exact neighbours measure the recall
 _RECALL = 0.94
@@ -26,25 +32,33 @@ class Neighbours(NamedTuple):
     recall: float | None = None  # estimated; None if exact
 
 
-def exact_neighbours(vectors: Vectors, rows: Integers, count: int, seed: int) -> Neighbours:
-    size = vectors.shape[0]
-    step = max(_BLOCK_CELLS // size, 1)
-    rng, others = np.random.default_rng(seed), vectors.T
-    others = others if isinstance(others, np.ndarray) else others.tocsr()
-    noise = np.lib.stride_tricks.sliding_window_view(
-        _JITTER * rng.random(2 * size, np.float32), size
+def exact_neighbours(
+    vectors: Vectors, rows: Integers, count: int, seed: int, backend: Backend = HOST
+) -> Neighbours:
+    """Compare in whole numbers, so that every backend and machine finds the same."""
+    xp, size = backend.xp, vectors.shape[0]
+    whole = vectors.astype(float) * _UNIT
+    np.rint(values := whole if isinstance(whole, np.ndarray) else whole.data, out=values)
+    multiply, step = backend.multiplier(whole), max(_BLOCK_CELLS // size, 1)
+    # The low bits differ within a row, so no two scores are equal.
+    rng, spread = np.random.default_rng(seed), 1 << min(size.bit_length(), 17)
+    noise = (
+        rng.integers(int(_JITTER * _UNIT**2), size=size) * spread + rng.permutation(size) % spread
     )
+    noise = backend.upload(np.tile(noise, 2))
     found = Neighbours(
         np.empty((len(rows), count), np.int32), np.empty((len(rows), count), np.float32)
     )
     for first in range(0, len(rows), step):
-        span = slice(first, first + step)
-        block = vectors[rows[span]] @ others
-        block = block if isinstance(block, np.ndarray) else block.toarray()
-        block[np.arange(len(block)), rows[span]] = -2
-        shaken = block + noise[rows[span]]
-        found.nodes[span] = np.argpartition(shaken, -count, axis=1)[:, -count:]
-        found.cosines[span] = np.take_along_axis(block, found.nodes[span], 1)
+        own = backend.upload(rows[first : first + step].astype(np.int32))
+        block, places = multiply(own), xp.arange(len(own))
+        block[places, own] = -2 * _UNIT**2
+        scores = block.astype(xp.int64) * spread
+        scores += xp.lib.stride_tricks.sliding_window_view(noise, size)[own]
+        nearest = xp.sort(xp.argpartition(scores, size - count, axis=1)[:, -count:], axis=1)
+        found.nodes[first : first + step] = backend.download(nearest.astype(xp.int32))
+        cosines = block[places[:, None], nearest] / _UNIT**2
+        found.cosines[first : first + step] = backend.download(cosines.astype(xp.float32))
     return found
 
 
@@ -113,7 +127,11 @@ def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neigh
     return Neighbours(nodes, cosines, recall)
 
 
-def nearest_neighbours(vectors: Vectors, count: int, seed: int, threads: int) -> Neighbours:
-    if (size := vectors.shape[0]) <= EXACT_NODES:
-        return exact_neighbours(vectors, np.arange(size), count, seed)
-    return _approximate(vectors, count, seed, threads)
+def nearest_neighbours(vectors: Vectors, count: int, seed: int, placement: Placement) -> Neighbours:
+    if (size := vectors.shape[0]) > EXACT_NODES:
+        return _approximate(vectors, count, seed, placement.threads or usable_cores())
+    search = partial(exact_neighbours, vectors, np.arange(size), count, seed)
+    # At this size a GPU does not repay starting it, unless it is asked for.
+    if not placement.asks_for_gpu:
+        return search()
+    return placement.run(search, Demand(0, lambda: _BYTES_A_CELL * min(size * size, _BLOCK_CELLS)))

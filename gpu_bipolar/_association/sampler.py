@@ -94,9 +94,9 @@ class Sampling:
             return job(NumpyBackend())
         needed = 64 * len(self.request.firsts) + 3 * self._unit_bytes
         # The compiled kernels gain less on sampling than on moving nodes.
-        demand = Demand(units * self.unit_work // 16, needed, self.game.kind == DEVICE_FUNCTION)
+        demand = Demand(units * self.unit_work // 16, lambda: needed)
         if self.game.kind == DEVICE_FUNCTION:
-            placement = Placement("cuda", placement.threads, placement.device)
+            placement = replace(placement, backend="cuda", client=None)
         return placement.run(job, demand)
 
 

@@ -9,10 +9,10 @@ from scipy import sparse
 from cpu_fallback.scipy_csr import from_scipy
 from gpu_bipolar._association.feature_space import FeatureSpace
 from gpu_bipolar._association.neighbours import nearest_neighbours
+from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import OptionGroup, count_from, option
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike
-from gpu_bipolar._common.machine import usable_cores
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import seed_option
 from gpu_bipolar._common.progress import timed
@@ -39,7 +39,7 @@ class Similarity(NamedTuple):
 
 @timed("similarity")
 def find_similar(
-    given: GraphLike, options: SimilarityOptions, reading: ReadOptions, threads: int | None
+    given: GraphLike, options: SimilarityOptions, reading: ReadOptions, placement: Placement
 ) -> Similarity:
     from gpu_bipolar._io.features import load_features
 
@@ -53,7 +53,7 @@ def find_similar(
         warn(f"{name}: {blank:,} of its rows are empty, so those nodes get no neighbours")
         vectors = vectors[described]
     count = min(options.neighbours, len(described) - 1)
-    found = nearest_neighbours(vectors, count, options.seed, threads or usable_cores())
+    found = nearest_neighbours(vectors, count, options.seed, placement)
     if found.recall is not None and found.recall < _PROMISED_RECALL:
         warn(f"{name}: the search found only about {found.recall:.0%} of the exact neighbours")
     alike = found.cosines > 0

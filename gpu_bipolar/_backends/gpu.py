@@ -5,10 +5,13 @@ from functools import cache
 
 from cpu_fallback.arrays import ArrayModule, Result
 from cpu_fallback.protocol import Backend
+from gpu_bipolar._backends.ledger import GPU_LEDGER
 from gpu_bipolar._backends.self_check import agrees, core_kernels
 from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar._common.machine import in_bytes
 from gpu_bipolar.cuda.devices import open_gpu
+
+_ADVICE = "use managed_memory (--managed-memory) or backend numba, or shard it with `client`"
 
 
 @cache
@@ -16,6 +19,8 @@ def _first_use_fault(cupy: ArrayModule, device: int) -> str | None:
     try:
         with open_gpu(device, small_level=0) as backend:
             return None if agrees(core_kernels, backend) else "its results differ from the CPU's"
+    except MemoryError:
+        raise
     except Exception as error:  # a missing NVRTC, for one, raises plain errors
         return f"{type(error).__name__}: {error}"
 
@@ -25,26 +30,28 @@ def run_on_gpu(
     device: int | None,
     needed: int,
     host: Callable[[int], Backend],
+    *,
+    managed: bool,
+    insist: bool,
 ) -> Result:
-    """Run a job that needs about `needed` bytes, or raise BackendError."""
-    with open_gpu(device, host) as backend:
-        cupy = backend.xp
-        if needed > (free := backend.free_memory()):
-            raise BackendError(
-                f"the job needs about {in_bytes(needed)} ({needed:,} bytes) of GPU memory, and "
-                f"{in_bytes(free)} is free; use backend numba, or shard it with `client`"
-            )
-        if fault := _first_use_fault(cupy, cupy.cuda.Device().id):
-            raise BackendError(
-                f"the GPU failed its parity check ({fault}); run `gpu-bipolar doctor`"
-            )
+    """Run a job that needs about `needed` bytes, or raise BackendError.
+
+    Unless told to `insist`, it does not start one that seems too large for CuPy's own pool.
+    """
+    with open_gpu(device, host, managed=managed) as backend:
+        cupy, free = backend.xp, backend.free_memory()
+        sizes = f"needs about {in_bytes(needed)} ({needed:,} bytes) of GPU memory"
+        sizes += f", and {in_bytes(free)} is free"
+        if needed > free and backend.owns_pool and not insist:
+            raise BackendError(f"the job {sizes}; {_ADVICE}")
         try:
+            if fault := _first_use_fault(cupy, cupy.cuda.Device().id):
+                raise BackendError(
+                    f"the GPU failed its parity check ({fault}); run `gpu-bipolar doctor`"
+                )
+            GPU_LEDGER.settle()
             return job(backend)
         except MemoryError as error:
             cause = str(error)
         # Outside the handler, whose traceback would keep the job's arrays alive.
-        cupy.get_default_memory_pool().free_all_blocks()
-        raise BackendError(
-            f"the GPU ran out of memory ({cause}); the job was estimated at {needed:,} bytes, "
-            f"with {free:,} free"
-        )
+        raise BackendError(f"the GPU ran out of memory ({cause}); the job {sizes}; {_ADVICE}")

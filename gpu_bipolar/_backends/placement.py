@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from typing import Literal, TypeAlias
 
 from cpu_fallback.arrays import Result
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
-from gpu_bipolar._backends.cpu import LEDGER
+from gpu_bipolar._backends.ledger import GPU_LEDGER, NUMBA_LEDGER
 from gpu_bipolar._common.declaration import OptionGroup, count_from, option
 from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.foreign import DaskClient
@@ -16,7 +17,7 @@ from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
 
 BackendName: TypeAlias = Literal["auto", "cuda", "numba", "numpy"]
-_CUDA_ENTRIES = 2_000_000
+_CUDA_ENTRIES = 2_000_000  # below this, the CPU is done before a running GPU would be
 
 
 @dataclass
@@ -30,13 +31,17 @@ class Placement(OptionGroup):
     device: int | None = option(None, "The GPU to use.", count_from(0, 4096))
     client: DaskClient = None
     notes: list[str] = field(default_factory=list)
+    managed_memory: bool = option(False, "Let the GPU page a job larger than its memory.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.client is not None and not hasattr(self.client, "wait_for_workers"):
             raise InputError("client must be a dask.distributed.Client, such as Client(address)")
-        if self.device is not None and self.backend in ("numba", "numpy"):
-            raise InputError(f"device picks a GPU, so it cannot go with backend {self.backend}")
+        if self.backend in ("numba", "numpy"):
+            for name in self.changed(["device", "managed_memory"]):
+                raise InputError(
+                    f"{name} is for a GPU, so it cannot go with backend {self.backend}"
+                )
 
     def say(self, note: str) -> None:
         self.notes.append(note)
@@ -46,7 +51,7 @@ class Placement(OptionGroup):
         """Choose the CPU's kernels for so many entries' worth of work."""
         try:
             if self.backend != "numba" and (
-                self.backend == "numpy" or not LEDGER.favours_numba(work)
+                self.backend == "numpy" or not NUMBA_LEDGER.favours(work)
             ):
                 return NumpyBackend()
             from cpu_fallback.numba_kernels.backend import NumbaBackend
@@ -57,19 +62,51 @@ class Placement(OptionGroup):
                 ) from error
             self.say(f"using NumPy, which is slower, because Numba cannot be imported ({error})")
             return NumpyBackend()
-        LEDGER.settled = True
+        NUMBA_LEDGER.settle()
         return NumbaBackend(self.threads or usable_cores())
+
+    @property
+    def asks_for_gpu(self) -> bool:
+        return self.backend == "cuda" or self.device is not None or self.managed_memory
+
+    def _may_choose_gpu(self, work: int) -> bool:
+        return self.backend == "auto" and work >= _CUDA_ENTRIES
+
+    def expects_gpu(self, work: int) -> bool:
+        """Tell, before any GPU is opened, whether `run` is likely to use one."""
+        likely = self._may_choose_gpu(work) and GPU_LEDGER.is_repaid(work) and find_spec("cupy")
+        return self.client is None and (self.asks_for_gpu or bool(likely))
+
+    def _tries_gpu(self, demand: Demand) -> bool:
+        if self.asks_for_gpu or (self.backend == "auto" and demand.device is not None):
+            return True
+        if not self._may_choose_gpu(demand.work):
+            return False
+        # Without CuPy, trying costs nothing and says what to install.
+        uncompiled = not NUMBA_LEDGER.settled and NUMBA_LEDGER.record is not None
+        slow = uncompiled and demand.work >= NUMBA_LEDGER.compiling // 2
+        return slow or not find_spec("cupy") or GPU_LEDGER.favours(demand.work)
 
     def run(self, job: Callable[[Backend], Result], demand: Demand) -> Result:
         """Run a job on the backend asked for, or on the best that works."""
-        invited = demand.on_device or self.device is not None or demand.work >= _CUDA_ENTRIES
-        if self.backend == "cuda" or (self.backend == "auto" and invited):
+        if self._tries_gpu(demand):
             from gpu_bipolar._backends.gpu import run_on_gpu
 
+            device, insist = (
+                demand.device if self.device is None else self.device,
+                self.backend == "cuda",
+            )
             try:
-                return run_on_gpu(job, self.device, demand.device_bytes, self.cpu_backend)
+                return run_on_gpu(
+                    job,
+                    device,
+                    demand.device_bytes(),
+                    self.cpu_backend,
+                    managed=self.managed_memory,
+                    insist=insist,
+                )
             except BackendError as error:
-                if self.backend == "cuda":
+                if insist:
                     raise
                 self.say(f"using the CPU: {error}")
         with closing(self.cpu_backend(demand.work)) as backend:

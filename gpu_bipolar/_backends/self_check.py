@@ -9,7 +9,7 @@ from scipy import sparse
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
 from cpu_fallback.scipy_csr import from_scipy
-from cpu_fallback.structures import AWAKE, Blend, Formula, Moves, Sweep, each_array
+from cpu_fallback.structures import AWAKE, Blend, Combined, Moves, Sweep
 
 # A small job, which gives whatever must be equal on every backend.
 Case: TypeAlias = Callable[[Backend], Sequence[Any]]
@@ -35,14 +35,12 @@ def agrees(case: Case, backend: Backend) -> bool:
 
 
 def core_kernels(backend: Backend) -> list[object]:
-    """Take a tiny signed graph through every kernel that a clustering needs."""
+    """Take a tiny signed graph through the kernels that every clustering needs."""
     xp, size = backend.xp, 48
     signed = random_layer(size, 0, (24,)) - 0.5 * random_layer(size, 1)
-    matrix = each_array(backend.upload, from_scipy(signed))
-    mean = Formula(lambda xp, x: ([x[0] * 0.5 + x[1] * 0.5], None))
-    pairs = backend.combine([matrix, backend.transpose(matrix)], mean)
-    (values,), scale = pairs.outputs, 2.0**20
-    pairs = pairs._replace(outputs=[values, values[:0], values[:0]])
+    matrix, scale = backend.upload_matrix(from_scipy(signed + signed.T)), 2.0**20
+    values = matrix.values
+    pairs = Combined(matrix.offsets, matrix.indices, [values, values[:0], values[:0]])
     level = backend.quantise(pairs, Blend(scale, 0.0, scale, 0.0))
     attraction, repulsion = backend.download(level.masses).sum(axis=0).tolist()
     labels = xp.arange(size, dtype=xp.int32)

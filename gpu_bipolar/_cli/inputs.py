@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpu_bipolar._association.similarity import SimilarityOptions, find_similar
+from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._io.load import Unread, load_layers_of
@@ -89,7 +90,9 @@ def features_as_source(settings: Settings) -> None:
     if features is None:
         options.warn_unused(["neighbours", "id_column"], "there are no features")
     else:
-        similar = find_similar(features, options, ReadOptions(), settings["threads"])
+        similar = find_similar(
+            features, options, ReadOptions(), Placement.among(settings, client=None)
+        )
         settings["positive"].append(similar.network)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 
 import numpy as np
-from scipy import sparse
 
 from cpu_fallback.arrays import AnyArray, Floats, Int32s, Integers
 from cpu_fallback.protocol import Backend
@@ -57,8 +56,10 @@ def normalised_mutual_information(first: Integers, second: Integers) -> float:
 
 
 def adjusted_rand_index(first: Integers, second: Integers) -> float:
+    """Compare labels on the host, or on one device."""
+
     def pairs(sizes: Integers) -> float:
-        return float((sizes * (sizes - 1.0)).sum())
+        return float(int((sizes * (sizes - 1)).sum()))
 
     apart = pairs(np.bincount(first)), pairs(np.bincount(second))
     chance = apart[0] * apart[1] / max(len(first) * (len(first) - 1.0), 1.0)
@@ -76,18 +77,21 @@ def renamed(labels: Integers, old: Integers, new: Integers) -> Integers:
     return np.where(names == len(new), -1, names)[labels]
 
 
-def components(size: int, ends: Integers) -> Int32s:
-    """Label the components of a graph given as two rows of ends."""
-    from scipy.sparse.csgraph import connected_components
-
-    links = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(size, size))
-    return connected_components(links, directed=False)[1].astype(np.int32)
+def sizes_of(backend: Backend, labels: Int32s) -> Integers:
+    """Count each community's nodes. Only the counts come to the host."""
+    count = int(labels.max()) + 1 if len(labels) else 0
+    return backend.download(backend.census(labels, count)[0]).astype(np.int64)
 
 
-def by_size(backend: Backend, labels: Int32s, count: int) -> Int32s:
-    """Do as `largest_first`, on a backend, for labels below `count`."""
-    xp, (sizes, firsts) = backend.xp, backend.census(labels, count)
-    order = xp.argsort(firsts - (sizes.astype(xp.int64) << 32))
-    ranks = xp.empty(count, xp.int32)
-    ranks[order] = xp.arange(count, dtype=xp.int32)
-    return backend.compose(ranks, labels)
+def relabelled(backend: Backend, names: Integers, labels: Int32s) -> Int32s:
+    """Give ``names[labels]``, for names on the host and labels on a backend."""
+    return backend.compose(backend.upload(names.astype(np.int32)), labels)
+
+
+def by_size(backend: Backend, labels: Int32s) -> Int32s:
+    """Do as `largest_first`, on a backend."""
+    count = int(labels.max()) + 1 if len(labels) else 0
+    sizes, firsts = backend.download(backend.census(labels, count))
+    ranks = np.empty(count, np.int32)
+    ranks[np.lexsort((firsts, -sizes))] = np.arange(count)
+    return relabelled(backend, ranks, labels)

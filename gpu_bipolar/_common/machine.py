@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -10,19 +11,42 @@ from gpu_bipolar._common.errors import InputError
 
 MOST_NODES = 2**30 - 1  # Leiden needs twice as many 32-bit labels
 _BYTES_A_NODE = 128
+_MARGIN = 1.1
 
 
 class Demand(NamedTuple):
     """What a job asks of a backend."""
 
     work: int  # as the entries of a graph on which one run of Louvain would cost the same
-    device_bytes: int
-    on_device: bool = False  # some of its data is on a GPU already
+    device_bytes: Callable[[], int]
+    device: int | None = None  # the GPU that some of its data is on already
 
 
-def device_bytes(entries: int, nodes: int, layers: int) -> int:
-    """Estimate the peak GPU memory of a run."""
-    return entries * (56 if layers == 1 else 72) + nodes * (160 + 16 * layers)
+class Footprint(NamedTuple):
+    """What decides the GPU memory that a layer takes."""
+
+    entries: int  # once it is symmetric
+    given: int  # entries
+    uniform: bool
+    unsorted: bool = False
+    resident: bool = False
+
+
+def device_bytes(layers: Sequence[Footprint], nodes: int, refining: bool) -> int:
+    """Estimate the peak GPU memory of a run, above that of its input."""
+    held = building = 0
+    for entries, given, uniform, unsorted, resident in layers:
+        width, directed = 4 if uniform else 12, entries > given
+        sorting = given * (16 if uniform else 40) * unsorted
+        mirroring = given * (36 if uniform else 48) * directed
+        building = max(building, held + max(sorting, mirroring))
+        held += entries * width * (directed or unsorted or not resident)
+    entries = sum(layer.entries for layer in layers)
+    level = entries * (40 if len(layers) > 1 else 0 if layers[0].uniform else 8)
+    # The next level is guessed at; a graph without communities has a larger one.
+    coarser = min(entries, nodes * 16) * 12 if refining else min(entries, nodes) * 12
+    working = held + level + coarser + 4 * entries + nodes * (100 if refining else 60)
+    return int(_MARGIN * max(building + 16 * nodes, working))
 
 
 @cache

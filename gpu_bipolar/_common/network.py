@@ -15,6 +15,7 @@ from cpu_fallback.structures import Csr, each_array
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import DeviceArray
 from gpu_bipolar._common.node_ids import plain
+from gpu_bipolar._common.resident import Pending, Resident
 
 
 class Pairs(NamedTuple):
@@ -70,6 +71,41 @@ def pairs_of(matrix: Csr) -> Pairs:
     )
 
 
+def fetched(data: Resident) -> Pairs | Csr:
+    """Give the entries on the host, as they would be had they been given there."""
+    pattern, values = list(map(to_host, data.pattern)), data.values
+    values = np.full(data.count, values) if isinstance(values, float) else to_host(values)
+    values = values.astype(float, copy=False)
+    if data.layout == "dense":
+        rows, columns = np.nonzero(values)
+        return Pairs(rows, columns, values[rows, columns])
+    if data.layout == "csr":
+        return Csr(pattern[0].astype(np.int64), pattern[1].astype(np.int32), values)
+    if data.ids is not None:
+        pattern = [np.searchsorted(data.ids, ends.astype(np.int64)) for ends in pattern]
+    kept = pattern[0] <= pattern[1] if data.halved else slice(None)
+    return Pairs(pattern[0][kept].astype(np.int32), pattern[1][kept].astype(np.int32), values[kept])
+
+
+def placed(pairs: Pairs, positions: Integers | None, loop_factor: float) -> Pairs:
+    """Move entries to their nodes' positions, and scale the loops."""
+    rows, columns, weights = pairs
+    if loop_factor != 1 and (loops := rows == columns).any():
+        weights = np.where(loops, weights * loop_factor, weights)
+    if positions is not None:
+        rows, columns = (positions.astype(np.int32)[ends] for ends in (rows, columns))
+    return Pairs(rows, columns, weights)
+
+
+def built_on_host(pending: Pending) -> Csr:
+    entries = fetched(pending.data)
+    if isinstance(entries, Csr):
+        if pending.positions is None and entries.size == pending.size:
+            return entries
+        entries = pairs_of(entries)
+    return placed(entries, pending.positions, pending.loop_factor).to_csr(pending.size)
+
+
 @dataclass(repr=False, eq=False)
 class Network:
     """A graph or a source that `read` has loaded; pass it on in place of the file.
@@ -85,7 +121,7 @@ class Network:
     """
 
     name: str
-    _entries: Pairs | Csr
+    _entries: Pairs | Csr | Resident
     _ids: Ids | None  # None for a bare matrix
     _is_matrix: bool = False  # otherwise its entries are listed edges
     _undirected: bool = False  # every listed edge stands for both directions
@@ -97,15 +133,19 @@ class Network:
     @property
     def nodes(self) -> Ids:
         if self._ids is None:
-            assert isinstance(self._entries, Csr)
+            assert not isinstance(self._entries, Pairs)
             return np.arange(self._entries.size)
         return self._ids
 
     def _pairs(self) -> Pairs:
-        return self._entries if isinstance(self._entries, Pairs) else pairs_of(self._entries)
+        entries = self._host_entries()
+        return entries if isinstance(entries, Pairs) else pairs_of(entries)
+
+    def _host_entries(self) -> Pairs | Csr:
+        return fetched(self._entries) if isinstance(self._entries, Resident) else self._entries
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_entries": self._entries._asdict()}
+        return self.__dict__ | {"_entries": self._host_entries()._asdict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -113,7 +153,8 @@ class Network:
             self._entries = Pairs(**entries) if "rows" in entries else Csr(**entries)
 
     def __repr__(self) -> str:
-        entries = len(self._entries[2])
+        own = self._entries
+        entries = own.count if isinstance(own, Resident) else len(own[2])
         return f"<Network {self.name!r}: {len(self.nodes):,} nodes, {entries:,} entries>"
 
 

@@ -23,6 +23,8 @@ def find(ids: Ids, known: Ids, *, by_spelling: bool) -> Integers:
     if not len(ids) or not len(known):
         return np.full(len(ids), -1)
     if ids.dtype == known.dtype == np.int64:
+        if np.array_equal(ids, known):
+            return np.arange(len(ids))
         order = np.argsort(known, kind="stable")
         positions = order[np.minimum(np.searchsorted(known, ids, sorter=order), len(known) - 1)]
         return np.where(known[positions] == ids, positions, -1)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Int64s, Integers
+from cpu_fallback.arrays import Int32s, Integers
 from gpu_bipolar._aggregation.fusion import fuse, shares_of
 from gpu_bipolar._aggregation.ties import Ties
-from gpu_bipolar._common.labels import entropy, largest_first, overlaps
+from gpu_bipolar._common.labels import by_size, entropy, overlaps, sizes_of
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.polish import BRIEF, THOROUGH, Polished, Polisher, Steps
@@ -29,8 +29,11 @@ _NEWS = 0.15  # nats a node by which the sources must divide the communities to 
 _PRESSED = 2.0, 4.0  # resolutions that show whether the sources' groups divide without end
 
 
-def _groups_in(labels: Integers) -> int:
-    return int(np.count_nonzero(np.bincount(labels) > 1))
+def _median_size(sizes: Integers) -> float:
+    """Give the median, over the nodes, of the size of their community."""
+    ordered, nodes = np.sort(sizes), sizes.sum()
+    middle = np.searchsorted(np.cumsum(ordered), [(nodes - 1) // 2, nodes // 2], side="right")
+    return float(ordered[middle].mean())
 
 
 class Choice(NamedTuple):
@@ -48,33 +51,42 @@ class Detector:
 
     def __post_init__(self) -> None:
         self.problem = fuse(self.multiplex, shares_of(self.ties))
+        self._backend = self.problem.backend
         self._options = Options(method="leiden", seed=self.seed)
         self._ladder = Ladder(self.problem, self._options)
 
-    def _model(self, labels: Integers) -> TraitModel | None:
-        return self.traits and TraitModel(self.traits, int(labels.max()) + 1)
+    def _sizes(self, labels: Int32s) -> Integers:
+        return sizes_of(self._backend, labels)
+
+    def _groups_in(self, labels: Int32s) -> int:
+        return int(np.count_nonzero(self._sizes(labels) > 1))
+
+    def _model(self, labels: Int32s) -> TraitModel | None:
+        return self.traits and TraitModel(self._backend, self.traits, int(labels.max()) + 1)
 
     @timed("polish")
     def _polish(
-        self, labels: Integers, steps: Steps = THOROUGH, *, keep_all: bool = False
+        self, labels: Int32s, steps: Steps = THOROUGH, *, keep_all: bool = False
     ) -> Polished:
         polisher = Polisher(self.problem.backend, self.ties, self._model(labels))
         polished = polisher.polish(labels, NO_PINS, self.seed, steps, keep_all=keep_all)
         if sum(len(own.level.targets) for own in self.ties) < 2 * _FEWEST_TIES:
-            polished.likeliest.put_first(np.arange(len(labels)), labels)
+            polished.likeliest.put_first(self._backend.xp.arange(len(labels)), labels)
         return polished
 
-    def _without_crumbs(self, labels: Integers) -> Int64s:
+    def _without_crumbs(self, labels: Int32s) -> Int32s:
         """Merge the communities that are too small to learn any rates for."""
-        sizes = np.bincount(labels)
-        least = min(max(3, min(len(labels) / 1000, 10)), np.median(sizes[labels]) / 3)
+        sizes = self._sizes(labels)
+        least = min(max(3, min(len(labels) / 1000, 10)), _median_size(sizes) / 3)
         return absorb(self.problem, labels, sizes >= least)
 
     def _worthiest(self, starts: Iterable[Run], *, keep_all: bool = False) -> Run | None:
         """Polish each start briefly, and take the one whose labels are worth most."""
         best, top, misses = None, 0.0, 0
         for start in starts:
-            labels = largest_first(self._polish(start.labels, BRIEF, keep_all=keep_all).labels)
+            labels = by_size(
+                self._backend, self._polish(start.labels, BRIEF, keep_all=keep_all).labels
+            )
             if keep_all or self._ladder.divides(labels):
                 if (worth := self._worth(labels)) > top:
                     best, top, misses = Run(start.resolution, labels), worth, 0
@@ -85,12 +97,12 @@ class Detector:
     def _distinct_rungs(self, fewest: int) -> Iterator[Run]:
         """Yield the finest run for each number of communities, from few to many."""
         runs = [run._replace(labels=self._without_crumbs(run.labels)) for run in self._ladder.rungs]
-        by_count = {_groups_in(run.labels): run for run in runs}
+        by_count = {self._groups_in(run.labels): run for run in runs}
         return (
             by_count[count] for count in sorted(by_count) if max(fewest, 2) <= count <= _MOST_TRIED
         )
 
-    def _divided_by_sources(self, labels: Int64s) -> Polished | None:
+    def _divided_by_sources(self, labels: Int32s) -> Polished | None:
         """Find groups that the sources see within the communities, and the graph does not.
 
         Where the graph sees them too, the choice of the resolution has weighed them already.
@@ -102,34 +114,35 @@ class Detector:
             return None
         alone = Ladder(fuse(self.multiplex, shares_of(sources)), Options(seed=self.seed))
 
-        def divided(resolution: float) -> Int64s:
-            return largest_first(overlaps(labels, alone.run(resolution, shared=False).labels)[0])
+        def divided(resolution: float) -> Int32s:
+            cells = overlaps(labels, alone.run(resolution, shared=False).labels)[0]
+            return by_size(backend, cells.astype(np.int32))
 
         finer = divided(1.0)
-        if entropy(np.bincount(finer)) < entropy(np.bincount(labels)) + _NEWS:
+        if entropy(self._sizes(finer)) < entropy(self._sizes(labels)) + _NEWS:
             return None
-        parents = np.empty(finer.max() + 1, np.int64)
-        parents[finer] = labels
+        firsts = backend.census(finer, int(finer.max()) + 1)[1]
+        parents = backend.download(backend.compose(labels, firsts))
         if agreement_with(backend, graph, finer, parents).is_clear:
             return None
         polished = self._polish(self._without_crumbs(finer))
 
-        def gain(own: Integers) -> float:
-            return tie_gain(backend, sources, own) - len(own) * entropy(np.bincount(own))
+        def gain(own: Int32s) -> float:
+            return tie_gain(backend, sources, own) - len(own) * entropy(self._sizes(own))
 
         # Sources made of neighbours or cliques gain from every division, and have no groups.
         if gain(polished.labels) <= max(map(gain, [labels, *map(divided, _PRESSED)])):
             return None
         return polished
 
-    def features_mislead(self, labels: Integers) -> bool:
+    def features_mislead(self, labels: Int32s) -> bool:
         """Tell whether the features overruled groups that the ties alone show beyond doubt."""
         backend, ties = self.problem.backend, self.ties[:-1]
         if not (self.traits and any(own.attracts and own.roots for own in ties)):
             return False
         alone = Ladder(fuse(self.multiplex, shares_of(ties)), self._options)
         groups = alone.run(1.0).labels
-        gain, cost = tie_gain(backend, ties, groups), len(groups) * entropy(np.bincount(groups))
+        gain, cost = tie_gain(backend, ties, groups), len(groups) * entropy(self._sizes(groups))
         ignored = gain > max(1.5 * cost, 3 * tie_gain(backend, ties, labels))
         return ignored and alone.plateau()[1] >= _OBVIOUS
 
@@ -143,21 +156,20 @@ class Detector:
             [describe_plateau(run.resolution, steadiness)],
         )
         # The features may always find more groups than the plateau has, but fewer only in doubt.
-        fewest = _groups_in(run.labels) if steadiness >= _OBVIOUS else 2
+        fewest = self._groups_in(run.labels) if steadiness >= _OBVIOUS else 2
         best = self._worthiest(self._distinct_rungs(fewest)) if self.traits else None
-        if best and (steadiness < _OBVIOUS or _groups_in(best.labels) > fewest):
+        if best and (steadiness < _OBVIOUS or self._groups_in(best.labels) > fewest):
             run = best
             notes = [
                 f"resolution {run.resolution:.3g}, whose communities tell most about the data; "
                 f"runs at near resolutions agree {steadiness:.0%} at best"
             ]
         polished = self._polish(run.labels)
-        labels = largest_first(polished.labels)
-        if (finer := self._divided_by_sources(labels)) and len(
-            np.unique(finer.labels)
-        ) > labels.max() + 1:
+        labels = by_size(self._backend, polished.labels)
+        finer, count = self._divided_by_sources(labels), int(labels.max()) + 1
+        if finer and np.count_nonzero(self._sizes(finer.labels)) > count:
             notes.append(
-                f"the sources divide these {labels.max() + 1:,} communities further, where the "
+                f"the sources divide these {count:,} communities further, where the "
                 "graph makes no difference"
             )
             polished = finer
@@ -170,19 +182,19 @@ class Detector:
         starts = [
             run._replace(labels=reduce_to(self.problem, run.labels, count, NO_PINS)) for run in runs
         ]
-        enough = [run for run in starts if run.labels.max() + 1 >= count]
+        enough = [run for run in starts if int(run.labels.max()) + 1 >= count]
         run = self._worthiest(enough, keep_all=True) or max(
-            starts, key=lambda own: own.labels.max()
+            starts, key=lambda own: int(own.labels.max())
         )
         note = f"resolution {run.resolution:.3g}, the lowest found to give {count:,} communities"
         return Choice(run, self._polish(run.labels, keep_all=True), [note])
 
-    def _worth(self, labels: Integers) -> float:
+    def _worth(self, labels: Int32s) -> float:
         """Give what labels tell of the ties and the traits, for each nat it takes to state one.
 
         All labels cost alike, or one small and distinct group would always be the best buy.
         """
-        model, communities = self._model(labels), _groups_in(labels)
+        model, communities = self._model(labels), self._groups_in(labels)
         gain = tie_gain(self.problem.backend, self.ties, labels) + (
             model.gain(labels) if model else 0
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s, Integers
+from cpu_fallback.arrays import Int32s
 from cpu_fallback.protocol import Backend
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import Level
@@ -42,11 +42,7 @@ class Stop(NamedTuple):
 
     backend: Backend
     level: Level
-    pinned: Integers
-
-
-def score_singletons(backend: Backend, level: Level, objective: Objective) -> float:
-    return objective.score(backend.loop_weight(level), level.masses)
+    pinned: Int32s
 
 
 def _refine(mover: Mover, communities: Int32s) -> list[Int32s]:
@@ -55,10 +51,7 @@ def _refine(mover: Mover, communities: Int32s) -> list[Int32s]:
     parts, count = backend.renumber(mover.refine(communities), level.size)
     if count == level.size:
         # No merge gains on its own, yet the level must shrink.
-        parts = connected_parts(
-            backend, [level], *map(backend.download, (communities, mover.pinned))
-        )
-        return [backend.upload(parts)]
+        return [connected_parts(backend, [level], communities, mover.pinned)]
     return [parts, backend.compose(communities, backend.census(parts, count)[1])]
 
 
@@ -67,12 +60,10 @@ def share_of(level: Level, finest: Level) -> float:
     return (len(level.targets) + 3 * level.size) / (len(finest.targets) + 3 * finest.size)
 
 
-def score_labels(backend: Backend, level: Level, objective: Objective, labels: Integers) -> float:
-    """Score labels 0…k-1, given on the host."""
+def score_labels(backend: Backend, level: Level, objective: Objective, labels: Int32s) -> float:
     if len(labels):
-        on_backend = backend.upload(labels.astype(np.int32))
-        level = backend.contract(level, on_backend, int(labels.max()) + 1)
-    return score_singletons(backend, level, objective)
+        level = backend.contract(level, labels, int(labels.max()) + 1)
+    return objective.score(backend, level)
 
 
 @dataclass(frozen=True)
@@ -82,7 +73,7 @@ class Driver:
     backend: Backend
     objective: Objective
     leiden: bool
-    pinned: Integers
+    pinned: Int32s
     stage: Stage
 
     def _merge(
@@ -116,7 +107,7 @@ class Driver:
 
     def _score(self, stop: Stop) -> float:
         with timed("quality"):
-            return score_singletons(stop.backend, stop.level, self.objective)
+            return self.objective.score(stop.backend, stop.level)
 
     def descend(
         self,
@@ -145,7 +136,9 @@ class Driver:
                 break
             with timed("contract"):
                 after = Stop(
-                    backend, backend.contract(stop.level, labels, count), labels[stop.pinned]
+                    backend,
+                    backend.contract(stop.level, labels, count),
+                    backend.compose(labels, stop.pinned),
                 )
             careful, before, score = False, score, None
             if hasty and not self.leiden:  # Leiden hastens only its draft

@@ -5,7 +5,7 @@ Every rule here reads the input alone, so that all backends make the same moves.
 
 from dataclasses import dataclass
 
-from cpu_fallback.arrays import Bytes, Int32s, Integers
+from cpu_fallback.arrays import Bytes, Int32s
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import ALL_HEAR, AWAKE, PINNED, Level, Moves
 from gpu_bipolar._aggregation.objective import Objective
@@ -41,7 +41,7 @@ class Mover:
     level: Level
     objective: Objective
     key: int
-    pinned: Integers  # the nodes that may not move
+    pinned: Int32s  # the nodes that may not move
 
     def __post_init__(self) -> None:
         self._sweeper = self.backend.sweeper(self.level)

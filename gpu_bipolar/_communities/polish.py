@@ -35,10 +35,11 @@ _NO_TRAITS = Level(_NOTHING, _NOTHING, np.empty(0, np.int32), _NOTHING, np.empty
 class Polished(NamedTuple):
     likeliest: Likeliest
     strengths: dict[str, float]
+    rounds: int  # of votes
 
     @property
     def labels(self) -> Int32s:
-        return np.ascontiguousarray(self.likeliest.communities[:, 0])
+        return self.likeliest.communities[:, 0].copy()
 
 
 def _all_weights(xp: ArrayModule, level: Level) -> Int64s:
@@ -76,14 +77,20 @@ class Polisher:
     def _by_community(self, by_node: Int64s, labels: Int32s, count: int) -> Floats:
         return self._backend.download(self._backend.sum_masses(by_node, labels, count)).T / TIE
 
-    def _fit(self, tally: Tally, labels: Int32s, degrees: Floats) -> BlockModel:
+    def _blocks(self, blocks: Int64s, count: int) -> Floats:
+        """Fetch the weights between classes, of which there are no more than communities."""
+        used, whole = min(count, CLASSES), np.zeros(blocks.shape)
+        whole[:, :used, :used] = self._backend.download(blocks[:, :used, :used]) / TIE
+        return whole
+
+    def _fit(self, tally: Tally, labels: Int32s, sizes: Integers, degrees: Floats) -> BlockModel:
         count = degrees.shape[1]
         likely = (
             self._traits.likely(labels, count)
             if self._traits
             else np.empty((0, count, 2), np.int64)
         )
-        model = fit(tally, np.bincount(labels, minlength=count), degrees, likely)
+        model = fit(tally, sizes, degrees, likely)
         if self._traits:  # as ties too, the features would count many times over
             for rates in (model.between, model.bonus, model.expected, model.own):
                 rates[-1] = 0
@@ -91,7 +98,7 @@ class Polisher:
 
     def polish(
         self,
-        start: Integers,
+        start: Int32s,
         pinned: Integers,
         seed: int,
         steps: Steps = THOROUGH,
@@ -99,45 +106,44 @@ class Polisher:
         keep_all: bool = False,
     ) -> Polished:
         """Polish labels that are numbered by falling size. With `keep_all`, empty no community."""
-        if not len(start):
-            nobody = Likeliest(np.empty((0, RANKS), np.int32), np.empty((0, RANKS)))
-            return Polished(nobody, dict.fromkeys(self._names, 0.0))
-        backend, size, layers = self._backend, len(start), len(self._names)
-        count, labels = int(start.max()) + 1, start.astype(np.int32)
+        backend, xp, size, layers = self._backend, self._backend.xp, len(start), len(self._names)
+        if not size:
+            nobody = Likeliest(xp.empty((0, RANKS), xp.int32), xp.empty((0, RANKS), xp.uint8))
+            return Polished(nobody, dict.fromkeys(self._names, 0.0), 1)
+        count, labels = int(start.max()) + 1, start.copy()
         empty = np.zeros((layers, count))
         tally = Tally(empty, empty, np.zeros((layers, CLASSES, CLASSES)))
-        everyone = unsettled = np.arange(size, dtype=np.int32)
-        free = np.ones(size, bool)
-        free[pinned] = False
+        everyone = unsettled = xp.arange(size, dtype=xp.int32)
+        free = xp.ones(size, bool)
+        if len(pinned):
+            free[backend.upload(pinned)] = False
         surveyed, learned, votes = labels.copy(), [], None
         for step in range(sum(steps)):
             report("polishing", f"step {step + 1}", step, sum(steps))
-            key, current = derive_key(seed, step), backend.upload(labels)
-            drifted = int(np.count_nonzero(labels != surveyed)) > _DRIFT * size
+            key, drifted = (
+                derive_key(seed, step),
+                int(xp.count_nonzero(labels != surveyed)) > _DRIFT * size,
+            )
             survey = drifted or step in (0, 1, steps.warm_up) or 2 * len(unsettled) > size
             if survey:
-                degrees = self._by_community(self._masses, current, count)
-                model, sizes = (
-                    self._fit(tally, labels, degrees),
-                    np.bincount(labels, minlength=count),
-                )
+                degrees = self._by_community(self._masses, labels, count)
+                sizes = backend.download(backend.census(labels, count)[0])
+                model = self._fit(tally, labels, sizes, degrees)
             # At full weight from the start, size would empty small communities before their
             # rates are learned.
             prior = backend.upload(size_prior(sizes, min(step / steps.warm_up, 1.0)))
             nodes = everyone if survey else unsettled
-            draws = self._draw(backend.upload(nodes), current, model._replace(prior=prior), key)
+            draws = self._draw(nodes, labels, model._replace(prior=prior), key)
             if survey:
-                inside = self._by_community(draws.inside, current, count)
-                tally = Tally(degrees, inside, backend.download(draws.blocks) / TIE)
-                surveyed, unsettled = (
-                    labels.copy(),
-                    everyone[free & (backend.download(draws.settled) == 0)],
-                )
+                inside = self._by_community(draws.inside, labels, count)
+                tally = Tally(degrees, inside, self._blocks(draws.blocks, count))
+                surveyed, unsettled = labels.copy(), everyone[free & (draws.settled == 0)]
             if not step:
                 continue  # the first step only tallies
-            drawn = np.where(free[nodes], backend.download(draws.labels), labels[nodes])
+            present = backend.compose(labels, nodes)
+            drawn = xp.where(free[nodes], draws.labels, present)
             if step >= steps.warm_up:
-                votes, ballot = votes or Votes(labels), labels.copy()
+                votes, ballot = votes or Votes(xp, labels), labels.copy()
                 ballot[nodes] = drawn
                 votes.add(ballot)
                 learned += [strengths(tally)] * survey
@@ -145,10 +151,10 @@ class Polisher:
                     break
             # Half of the nodes wait, or neighbours would keep trading places.
             moving = mix(nodes.astype(np.uint64) * GOLDEN + np.uint64(key + 1)) & np.uint64(1)
-            labels[nodes] = np.where(moving, drawn, labels[nodes])
+            labels[nodes] = xp.where(moving, drawn, present)
         assert votes
         means = np.mean(learned, axis=0).tolist()
         likeliest = votes.rank(start)
         if keep_all:
             likeliest.restore(start)
-        return Polished(likeliest, dict(zip(self._names, means, strict=True)))
+        return Polished(likeliest, dict(zip(self._names, means, strict=True)), votes.rounds)

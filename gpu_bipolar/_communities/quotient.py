@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Int32s, Int64s, Integers
+from cpu_fallback.arrays import Bools, Floats, Int32s, Integers
+from cpu_fallback.components import components
 from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import best_of_rows, neighbourhoods, sum_by_pair
 from cpu_fallback.structures import Level
 from gpu_bipolar._aggregation.theta import Problem
-from gpu_bipolar._common.labels import components, largest_first
+from gpu_bipolar._common.labels import by_size, relabelled
 
 
 class Quotient(NamedTuple):
@@ -30,15 +31,15 @@ class Quotient(NamedTuple):
         return np.bincount(self.rows[own], self.weights[own], len(self.strengths)).astype(float)
 
 
-def quotient(backend: Backend, level: Level, labels: Integers) -> Quotient:
+def quotient(backend: Backend, level: Level, labels: Int32s) -> Quotient:
     count = int(labels.max()) + 1
-    coarse = backend.fetch(backend.contract(level, backend.upload(labels.astype(np.int32)), count))
+    coarse = backend.fetch(backend.contract(level, labels, count))
     # Sorted, since sums of floats must not depend on the order that a backend left.
     rows, columns, weights, edges = sum_by_pair(*neighbourhoods(coarse, np.arange(count)))
     return Quotient(rows, columns, weights.astype(float), edges, coarse.masses[:, 0].astype(float))
 
 
-def absorb(problem: Problem, labels: Integers, kept: Bools) -> Int64s:
+def absorb(problem: Problem, labels: Int32s, kept: Bools) -> Int32s:
     """Merge each community that is not kept into the kept one that draws it most.
 
     That is the one with most weight to it for its strength, among those that A joins it to,
@@ -55,4 +56,4 @@ def absorb(problem: Problem, labels: Integers, kept: Bools) -> Int64s:
         guests, hosts, links = guests[joined], hosts[joined], links[joined]
         best = best_of_rows(guests, links / np.maximum(strengths[hosts], 1))
         homes[guests[best]] = hosts[best]
-    return largest_first(homes[labels])
+    return by_size(problem.backend, relabelled(problem.backend, homes, labels))

@@ -8,11 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Int64s, Integers
+from cpu_fallback.arrays import Int32s, Integers
 from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.labels import adjusted_rand_index, largest_first
+from gpu_bipolar._common.labels import (
+    adjusted_rand_index,
+    by_size,
+    relabelled,
+    sizes_of,
+)
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.quotient import absorb, quotient
@@ -29,7 +34,7 @@ _HALVINGS, _MOST_WIDENINGS = 6, 12
 
 class Run(NamedTuple):
     resolution: float
-    labels: Int64s  # numbered by falling size
+    labels: Int32s  # on the backend, numbered by falling size
 
 
 @dataclass
@@ -40,21 +45,17 @@ class Ladder:
     options: Options
     start: Start | None = None
 
-    def _labels(self, problem: Problem) -> Int64s:
+    def _labels(self, problem: Problem) -> Int32s:
         quietly = replace(self.options, restarts=1)
         found = run_once(problem, quietly, self.start, 0, Stage())
-        return largest_first(
-            problem.backend.download(found.labels(problem.backend, problem.level.size))
-        )
+        return by_size(problem.backend, found.labels(problem.backend, problem.level.size))
 
     @cached_property
-    def _finest(self) -> tuple[Int64s, Problem]:
+    def _finest(self) -> tuple[Int32s, Problem]:
         """The run at the top rung, and the problem whose nodes are its communities."""
         problem, backend = self.problem, self.problem.backend
         labels = self._labels(problem.at(_RUNGS[-1] * problem.usual_resolution))
-        level = backend.contract(
-            problem.level, backend.upload(labels.astype(np.int32)), int(labels.max()) + 1
-        )
+        level = backend.contract(problem.level, labels, int(labels.max()) + 1)
         return labels, replace(problem, level=level)
 
     def run(self, resolution: float, *, shared: bool = True) -> Run:
@@ -63,7 +64,8 @@ class Ladder:
         large = len(self.problem.level.targets) > _SHARED_FROM and self.start is None
         if shared and large and resolution <= _RUNGS[-1] * self.problem.usual_resolution:
             finest, coarse = self._finest
-            return Run(resolution, largest_first(self._labels(coarse.at(resolution))[finest]))
+            labels = coarse.backend.compose(self._labels(coarse.at(resolution)), finest)
+            return Run(resolution, by_size(coarse.backend, labels))
         return Run(resolution, self._labels(self.problem.at(resolution)))
 
     @cached_property
@@ -71,23 +73,28 @@ class Ladder:
         return [self.run(rung * self.problem.usual_resolution) for rung in _RUNGS]
 
     @cached_property
-    def _core(self) -> Integers:
+    def _core(self) -> Int32s:
         """The largest components, up to half of the tied nodes. Small ones never disagree."""
-        coarsest = self.rungs[0].labels
-        parts = quotient(self.problem.backend, self.problem.level, coarsest).components()[coarsest]
-        parts = largest_first(parts)
-        sizes = np.bincount(parts)
-        return np.flatnonzero(
-            parts <= np.searchsorted(np.cumsum(sizes), sizes[sizes > 1].sum() / 2 + 1)
+        backend, coarsest = self.problem.backend, self.rungs[0].labels
+        parts = quotient(backend, self.problem.level, coarsest).components()
+        parts = by_size(backend, relabelled(backend, parts, coarsest))
+        sizes = sizes_of(backend, parts)
+        last = int(np.searchsorted(np.cumsum(sizes), sizes[sizes > 1].sum() / 2 + 1))
+        return np.flatnonzero(parts <= last).astype(np.int32)
+
+    def divides(self, labels: Int32s) -> bool:
+        backend = self.problem.backend
+        return bool(
+            sizes_of(backend, backend.compose(labels, self._core)).max()
+            <= _UNSPLIT * len(self._core)
         )
 
-    def divides(self, labels: Integers) -> bool:
-        return bool(np.bincount(labels[self._core]).max() <= _UNSPLIT * len(self._core))
-
     def _steadiness(self, coarse: Run, fine: Run) -> float:
-        first, second = coarse.labels[self._core], fine.labels[self._core]
+        backend = self.problem.backend
+        first, second = (backend.compose(run.labels, self._core) for run in (coarse, fine))
         # Runs that leave nearly all nodes together, or many in crumbs, agree for no good reason.
-        crumbs = np.count_nonzero(np.bincount(second)[second] <= 2)
+        sizes = sizes_of(backend, second)
+        crumbs = sizes[sizes <= 2].sum()
         if not self.divides(coarse.labels) or 3 * crumbs > len(second):
             return 0.0
         return max(adjusted_rand_index(first, second), 0.0)
@@ -104,7 +111,7 @@ class Ladder:
         """Bisect for the lowest resolution that gives `count` communities of some size."""
 
         def large(run: Run) -> int:
-            return int(np.count_nonzero(np.bincount(run.labels) >= smallest))
+            return int(np.count_nonzero(sizes_of(self.problem.backend, run.labels) >= smallest))
 
         runs = [self.run(self.problem.usual_resolution, shared=shared)]
         step = 0.25 if large(runs[0]) >= count else 4.0
@@ -143,10 +150,10 @@ def least_size(count: int, size: int) -> float:
     return size / (10 * count)
 
 
-def reduce_to(problem: Problem, labels: Integers, count: int, pinned: Integers) -> Int64s:
+def reduce_to(problem: Problem, labels: Int32s, count: int, pinned: Int32s) -> Int32s:
     """Merge all but `count` communities into those: the pinned ones, then the largest."""
-    kept = np.zeros(labels.max() + 1, bool)
-    kept[labels[pinned]] = True
+    backend, kept = problem.backend, np.zeros(int(labels.max()) + 1, bool)
+    kept[backend.download(backend.compose(labels, backend.upload(pinned)))] = True
     kept[np.flatnonzero(~kept)[: max(count - int(kept.sum()), 0)]] = True
     return absorb(problem, labels, kept)
 

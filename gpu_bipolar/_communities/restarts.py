@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from cpu_fallback.arrays import Ids, Int32s, Int64s
+from cpu_fallback.arrays import Ids, Int32s
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import Level
@@ -17,7 +17,7 @@ from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.driver import Driver, Hierarchy, score_labels
 from gpu_bipolar._communities.leiden import leiden
 
-NO_PINS = np.empty(0, np.int64)
+NO_PINS = np.empty(0, np.int32)
 _TOLERANCE = 5e-4  # of the weight; a sweep of Louvain that gains less ends its level
 
 
@@ -26,12 +26,15 @@ class Start:
     """Starting labels below the number of nodes, and the nodes that may not leave theirs."""
 
     labels: Int32s
-    pinned: Int64s
+    pinned: Int32s
 
 
 def identify(problem: Problem, start: Start | None, nodes: Ids) -> str:
     """Fingerprint a job by its nodes and by A and M, alike on every backend."""
-    backend, starting = problem.backend, (start.labels, start.pinned) if start else ()
+    backend, starting = (
+        problem.backend,
+        (start.labels, start.pinned.astype(np.int64)) if start else (),
+    )
     checksum = backend.checksum(problem.level)
     return fingerprint(nodes, checksum, backend.download(problem.level.masses), *starting)
 
@@ -42,11 +45,12 @@ def _in_connected_parts(problem: Problem, start: Start) -> Start:
     if not level.size:
         return start
     whole, count = HOST.renumber(start.labels, level.size)
-    parts = connected_parts(backend, [level], whole, start.pinned)
+    whole = backend.upload(whole)
+    parts = connected_parts(backend, [level], whole, backend.upload(start.pinned))
     score = partial(score_labels, backend, level, problem.objective)
     return (
-        replace(start, labels=parts)
-        if parts.max() >= count and score(parts) > score(whole)
+        replace(start, labels=backend.download(parts))
+        if int(parts.max()) >= count and score(parts) > score(whole)
         else start
     )
 

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Integers
+from cpu_fallback.arrays import Int32s, Integers
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import TIE
 from gpu_bipolar._aggregation.fusion import modularity_problem
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.checkpoint import Stage
+from gpu_bipolar._common.labels import sizes_of
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.restarts import run_once
@@ -38,7 +39,7 @@ class Agreement(NamedTuple):
 
 
 def agreement_with(
-    backend: Backend, ties: Ties, labels: Integers, within: Integers | None = None
+    backend: Backend, ties: Ties, labels: Int32s, within: Integers | None = None
 ) -> Agreement:
     """Compare a layer with groups that were found without it.
 
@@ -48,7 +49,7 @@ def agreement_with(
     between = quotient(backend, ties.level, labels)
     rows, columns = between.rows, between.columns
     parents = np.zeros(len(between.strengths), np.int64) if within is None else within
-    grouped = np.bincount(labels) > 1
+    grouped = sizes_of(backend, labels) > 1
     counted = (
         between.weights
         * (grouped[rows] & grouped[columns] & (parents[rows] == parents[columns]))
@@ -69,10 +70,10 @@ def screen(backend: Backend, ties: Sequence[Ties], seed: int) -> tuple[list[Ties
     """Keep the graph, and each source that agrees with it or with another source; give notes."""
 
     @cache
-    def groups(number: int) -> Integers:
+    def groups(number: int) -> Int32s:
         problem = modularity_problem(backend, ties[number].level)
         found = run_once(problem, Options(seed=seed), None, 0, Stage())
-        return backend.download(found.labels(backend, problem.level.size))
+        return found.labels(backend, problem.level.size)
 
     def is_backed(number: int) -> bool:
         others = [at for at, own in enumerate(ties) if own.attracts and at != number and own.roots]
@@ -94,7 +95,7 @@ def screen(backend: Backend, ties: Sequence[Ties], seed: int) -> tuple[list[Ties
     return list(compress(ties, backed)), notes
 
 
-def tie_gain(backend: Backend, ties: Sequence[Ties], labels: Integers) -> float:
+def tie_gain(backend: Backend, ties: Sequence[Ties], labels: Int32s) -> float:
     """Give the nats that labels save in describing some layers.
 
     Each layer has one rate of ties inside the communities and one across.

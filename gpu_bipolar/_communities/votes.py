@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
-from cpu_fallback.rows import run_starts
+from cpu_fallback.arrays import ArrayModule, Bytes, Int32s, Int64s, Integers
 
 RANKS = 3  # a node's likeliest communities that are reported
 
@@ -14,28 +13,29 @@ class Likeliest(NamedTuple):
     """A row for each node, most votes first, padded with -1 and 0."""
 
     communities: Int32s
-    shares: Floats
+    votes: Bytes
 
     def put_first(self, nodes: Integers, communities: Integers) -> None:
-        """Overrule the vote for some nodes. Each keeps the shares that it got."""
+        """Overrule the vote for some nodes. Each keeps the votes that it got."""
         theirs = self.communities[nodes] == communities[:, None]
-        order = np.argsort(theirs, axis=1, kind="stable")[:, :-1]
-        shares = self.shares[nodes]
-        self.shares[nodes] = np.column_stack(
-            [(shares * theirs).sum(axis=1), np.take_along_axis(shares, order, 1)]
-        )
-        others = np.take_along_axis(self.communities[nodes], order, 1)
-        self.communities[nodes] = np.column_stack([communities, others])
+        others = nodes[:, None], np.argsort(theirs.astype(np.int32), axis=1, kind="stable")[:, :-1]
+        own = (self.votes[nodes] * theirs).sum(axis=1)
+        for table, first in ((self.votes, own), (self.communities, communities)):
+            table[nodes, 1:] = table[others]
+            table[nodes, 0] = first
 
     def restore(self, start: Integers) -> None:
         """Give each community that lost all its nodes its first members back."""
-        while len(back := np.flatnonzero(~np.isin(start, self.communities[:, 0]))):
+        while True:
+            sizes = np.bincount(self.communities[:, 0], minlength=int(start.max()) + 1)
+            if not len(back := np.flatnonzero(sizes[start] == 0)):
+                return
             self.put_first(back, start[back])
 
 
 class Votes:
-    def __init__(self, labels: Int32s) -> None:
-        self._usual, self.rounds = labels.copy(), 0
+    def __init__(self, xp: ArrayModule, labels: Int32s) -> None:
+        self._xp, self._usual, self.rounds = xp, labels.copy(), 0
         self._others: list[Int64s] = []  # node << 32 | community
 
     def add(self, drawn: Int32s) -> None:
@@ -45,19 +45,21 @@ class Votes:
 
     def rank(self, preferred: Integers) -> Likeliest:
         """Rank each node's communities; a tie goes to its preferred one, then to the lower."""
-        keys, counts = np.unique(np.concatenate(self._others), return_counts=True)
-        size, nodes = len(self._usual), keys >> 32
-        unsure = nodes[run_starts(nodes)]
-        usual = self.rounds - np.bincount(nodes, counts, size)[unsure]
-        nodes = np.concatenate([nodes, unsure])
-        options = np.concatenate([keys.astype(np.int32), self._usual[unsure]])
-        shares = np.concatenate([counts, usual]) / self.rounds
-        order = np.lexsort((options, options != preferred[nodes], -shares, nodes))
-        nodes, options, shares = nodes[order], options[order], shares[order]
-        ranks = np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
-        kept = (ranks < RANKS) & (shares > 0)
-        likeliest = Likeliest(np.full((size, RANKS), -1, np.int32), np.zeros((size, RANKS)))
-        likeliest.communities[:, 0], likeliest.shares[:, 0] = self._usual, 1.0
+        xp, shape = self._xp, (len(self._usual), RANKS)
+        likeliest = Likeliest(xp.full(shape, -1, xp.int32), xp.zeros(shape, xp.uint8))
+        likeliest.communities[:, 0], likeliest.votes[:, 0] = self._usual, self.rounds
+        if not len(cast := xp.concatenate(self._others)):
+            return likeliest
+        keys, counts = xp.unique(cast, return_counts=True)
+        unsure, dissent = xp.unique(cast >> 32, return_counts=True)
+        nodes = xp.concatenate([keys >> 32, unsure])
+        options = xp.concatenate([keys & 0xFFFFFFFF, self._usual[unsure].astype(xp.int64)])
+        counts = xp.concatenate([counts, self.rounds - dissent])
+        standing = (2 * (self.rounds - counts) + (options != preferred[nodes])) << 32 | options
+        order = xp.lexsort(xp.stack([standing, nodes]))
+        nodes, options, counts = nodes[order], options[order], counts[order]
+        ranks = xp.arange(len(nodes)) - xp.searchsorted(nodes, nodes)
+        kept = xp.flatnonzero((ranks < RANKS) & (counts > 0))
         likeliest.communities[nodes[kept], ranks[kept]] = options[kept]
-        likeliest.shares[nodes[kept], ranks[kept]] = shares[kept]
+        likeliest.votes[nodes[kept], ranks[kept]] = counts[kept]
         return likeliest

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import AnyArray, Element, Floats, Int64s, Integers
+from cpu_fallback.arrays import AnyArray, Element, Floats, Int32s, Int64s, Integers
+from cpu_fallback.components import components
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.rows import offsets_of
 from cpu_fallback.structures import Blend, Combined, Csr, Edges, Facts, Formula, Level
@@ -98,6 +99,9 @@ class ShardedBackend(NumpyBackend):
     def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         return array
 
+    def upload_matrix(self, matrix: Csr) -> Csr:
+        return matrix
+
     def inspect(self, matrix: Csr) -> Facts:
         # Making a symmetric matrix symmetric changes nothing, and costs no more than the test.
         return Facts(*self.extremes(matrix.values), canonical=True, symmetric=False)
@@ -154,7 +158,11 @@ class ShardedBackend(NumpyBackend):
         order = np.argsort(rows, kind="stable")
         return level._replace(targets=targets[order], weights=weights[order])
 
-    def spanning_links(self, level: Level, labels: Integers) -> Integers:
+    def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
+        spanning = [self._spanning_links(level, labels) for level in levels]
+        return components(len(labels), np.concatenate([links, *spanning], axis=1))
+
+    def _spanning_links(self, level: Level, labels: Integers) -> Integers:
         """Give at most a link a node from each shard, which connect what its edges inside do."""
         futures = _remote(level.targets).futures
         return np.concatenate(

@@ -13,7 +13,7 @@ from cpu_fallback.rows import offsets_of
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
-from gpu_bipolar._common.machine import Demand, check_node_count, device_bytes
+from gpu_bipolar._common.machine import Footprint, check_node_count, device_bytes
 from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs
 from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
@@ -136,8 +136,15 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
     count = len(workers) if ends[-1] > 2 * ONE_SHARD_ROWS else 1
     bounds = np.minimum(balanced_bounds(ends, count) * width, size)
     share = int(ends[-1]) // count
-    demand = Demand(share, device_bytes(share, size, len(sources)))
-    site = shards.Site(placement.backend, placement.threads, placement.device, demand)
+    needed = device_bytes([Footprint(share // len(sources), 0, False)] * len(sources), size, True)
+    site = shards.Site(
+        placement.backend,
+        placement.threads,
+        placement.device,
+        placement.managed_memory,
+        share,
+        needed,
+    )
     backend = ShardedBackend(client, site, share)
     layers = []
     for source, rule in zip(sources, rules, strict=True):

@@ -12,12 +12,11 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from cpu_fallback.arrays import Floats, Int64s, Integers
+from cpu_fallback.components import components, links_inside
 from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import neighbourhoods, offsets_of, row_entries
 from cpu_fallback.structures import Blend, Combined, Csr, Edges, Formula, Level, each_array
 from gpu_bipolar._backends.placement import BackendName, Placement
-from gpu_bipolar._common.labels import components
-from gpu_bipolar._common.links import links_inside
 from gpu_bipolar._common.machine import Demand
 from gpu_bipolar._common.network import Pairs, join_pairs, pairs_of, to_host
 from gpu_bipolar._dask.tasks import on_this_worker
@@ -31,7 +30,9 @@ class Site(NamedTuple):
     backend: BackendName
     threads: int | None
     device: int | None
-    demand: Demand
+    managed_memory: bool
+    work: int
+    device_bytes: int
 
     def open(self) -> Backend:
         placement = on_this_worker(Placement(self.backend, self.threads, self.device))
@@ -43,13 +44,21 @@ class Site(NamedTuple):
 
 @lru_cache(4)
 def _backend(site: Site) -> Backend:
-    placement = Placement(site.backend, site.threads, site.device)
-    if placement.run(lambda backend: backend.name, site.demand) == "cuda":
+    placement = Placement(
+        site.backend, site.threads, site.device, managed_memory=site.managed_memory
+    )
+    if (
+        placement.run(lambda backend: backend.name, Demand(site.work, lambda: site.device_bytes))
+        == "cuda"
+    ):
         from gpu_bipolar.cuda.backend import CudaBackend
         from gpu_bipolar.cuda.devices import import_cupy
 
-        return CudaBackend(import_cupy(), placement.cpu_backend, 0)
-    return placement.cpu_backend(site.demand.work)
+        cupy = import_cupy()
+        if site.managed_memory:
+            cupy.cuda.set_allocator(cupy.cuda.MemoryPool(cupy.cuda.malloc_managed).malloc)
+        return CudaBackend(cupy, placement.cpu_backend, 0)
+    return placement.cpu_backend(site.work)
 
 
 def split_by_row(pairs: Pairs, bounds: Integers) -> list[Pairs]:

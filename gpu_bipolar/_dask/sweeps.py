@@ -111,6 +111,7 @@ class MovingShard:
 
     def call(self, method: str, *arguments: object) -> Any:
         with self._lock:
+            self._recipe[1].open()  # the current GPU belongs to a thread
             self._replica = self._replica or _Replica(*self._recipe)
             return getattr(self._replica, method)(*arguments)
 

@@ -8,10 +8,11 @@ from cpu_fallback.arrays import Ids, Integers
 from cpu_fallback.structures import Csr
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
-from gpu_bipolar._common.network import Network, Pairs, check_weights
+from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs, check_weights, placed
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._common.options import Candidates, Options, Symmetrize
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._common.resident import Pending, Resident
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex, Role, SymmetryRule
 
 WIDEN_ADVICE = 'To let sources place them, use candidates="all" (--candidates all) or detect'
@@ -98,41 +99,71 @@ def symmetry_rule(network: Network, symmetrize: Symmetrize) -> SymmetryRule:
     return symmetrize
 
 
+def _loop_factor(network: Network, role: Role, rule: SymmetryRule) -> float:
+    """A loop counts twice in a degree, but a source's value is a membership and stays."""
+    if network._is_matrix:
+        return 1.0
+    return (2.0 if role in ("graph", "M") else 1.0) / (2.0 if rule in ADDING_RULES else 1.0)
+
+
+def _checked_pairs(network: Network, role: Role) -> Pairs:
+    pairs = network._pairs()
+    check_weights(network.name, pairs, network.nodes, unsigned=role in UNSIGNED_ROLES)
+    return pairs
+
+
 def listed_pairs(network: Network, role: Role, rule: SymmetryRule) -> Pairs:
     """Give a network's checked entries, with its loops ready for the symmetry rule."""
-    rows, columns, weights = pairs = network._pairs()
-    check_weights(network.name, pairs, network.nodes, unsigned=role in UNSIGNED_ROLES)
-    if network._is_matrix or not (loops := rows == columns).any():
-        return pairs
-    # A loop counts twice in a degree, but a source's value is a membership and stays.
-    factor = (2.0 if role in ("graph", "M") else 1.0) / (2.0 if rule in ADDING_RULES else 1.0)
-    return pairs._replace(weights=np.where(loops, weights * factor, weights))
+    return placed(_checked_pairs(network, role), None, _loop_factor(network, role, rule))
+
+
+def _as_columns(pairs: Pairs, size: int) -> Resident:
+    weights = pairs.weights
+    values = float(weights[0]) if weights.min() == weights.max() else weights
+    return Resident("edges", pairs[:2], values, size, len(weights))
 
 
 def make_layer(
-    network: Network, role: Role, positions: Integers | None, size: int, symmetrize: Symmetrize
+    network: Network,
+    role: Role,
+    positions: Integers | None,
+    size: int,
+    symmetrize: Symmetrize,
+    *,
+    for_gpu: bool = False,
 ) -> Layer:
-    rule = symmetry_rule(network, symmetrize)
-    in_place = positions is None or np.array_equal(positions, np.arange(len(positions)))
-    if isinstance(network._entries, Csr) and in_place:
-        return Layer(network.name, role, _padded(network._entries, size), rule)
-    rows, columns, weights = listed_pairs(network, role, rule)
-    positions = None if in_place else positions
-    if positions is not None:
-        rows, columns = (positions.astype(np.int32)[ends] for ends in (rows, columns))
-    return Layer(network.name, role, Pairs(rows, columns, weights).to_csr(size), rule, positions)
+    rule, entries = symmetry_rule(network, symmetrize), network._entries
+    if positions is not None and np.array_equal(positions, np.arange(len(positions))):
+        positions = None
+    factor = _loop_factor(network, role, rule)
+    if isinstance(entries, Csr) and positions is None:
+        return Layer(network.name, role, _padded(entries, size), rule)
+    # A weight that is to be refused is found and named on the host.
+    if not isinstance(entries, Resident) or (role in UNSIGNED_ROLES and entries.smallest < 0):
+        pairs = _checked_pairs(network, role)
+        if not (for_gpu and len(pairs.weights)):
+            matrix = placed(pairs, positions, factor).to_csr(size)
+            return Layer(network.name, role, matrix, rule, positions)
+        entries = _as_columns(pairs, len(network.nodes))
+    pending = Pending(entries, positions, size, factor)
+    return Layer(network.name, role, NO_PAIRS.to_csr(0), rule, positions, pending=pending)
 
 
 @timed("align")
-def align(networks: Sequence[tuple[Role, Network]], options: Options) -> Multiplex:
-    """Align (role, network) pairs, of which the first is the graph."""
+def align(
+    networks: Sequence[tuple[Role, Network]], options: Options, *, for_gpu: bool = False
+) -> Multiplex:
+    """Align (role, network) pairs, of which the first is the graph.
+
+    With `for_gpu`, edge lists stay columns, for the device to sort.
+    """
     (_, graph), *sources = networks
     nodes = NodeList(graph, options.candidates)
     positions = [None, *(nodes.admit(role, source) for role, source in sources)]
     size = len(nodes.ids)
     check_node_count(graph.name, size)
     layers = [
-        make_layer(network, role, at, size, options.symmetrize)
+        make_layer(network, role, at, size, options.symmetrize, for_gpu=for_gpu)
         for (role, network), at in zip(networks, positions, strict=True)
     ]
     return Multiplex(nodes.ids, layers, graph._from_text, strangers=size - len(graph.nodes))

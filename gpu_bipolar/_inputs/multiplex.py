@@ -13,15 +13,16 @@ from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Csr
 from gpu_bipolar._common.foreign import GraphLike
-from gpu_bipolar._common.machine import Demand, device_bytes
-from gpu_bipolar._common.network import on_device
+from gpu_bipolar._common.machine import Demand, Footprint, device_bytes
+from gpu_bipolar._common.network import built_on_host
+from gpu_bipolar._common.resident import Pending
 
 # M is the second matrix of Algorithm 2, given outright.
 Role: TypeAlias = Literal["graph", "positive", "negative", "signed", "M"]
 SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undirected"]
 
 UNSIGNED_ROLES = ("positive", "negative")
-_PROBES, _PROBED_FROM = 8, 1 << 14
+_PROBES, _PROBED_FROM, _SAMPLED = 8, 1 << 12, 1000
 
 
 class Source(NamedTuple):
@@ -44,13 +45,35 @@ class Layer:
     # `symmetrise` applies the rule and finds these.
     smallest: float = 0.0
     largest: float = 0.0
+    pending: Pending | None = None  # if so, `symmetrise` also builds the matrix
+
+    def on_host(self) -> Csr:
+        return self.matrix if self.pending is None else built_on_host(self.pending)
+
+    @property
+    def footprint(self) -> Footprint:
+        if self.pending is None:
+            values = self.matrix.values
+            sample = values[:: len(values) // _SAMPLED + 1]
+            uniform = len(sample) > 0 and bool((sample == sample[0]).all())
+            return Footprint(self.entries, len(values), uniform)
+        data = self.pending.data
+        return Footprint(
+            self.entries,
+            data.count,
+            isinstance(data.values, float),
+            data.layout != "csr",
+            data.device is not None,
+        )
 
     @property
     def entries(self) -> int:
         """Estimate the entries once symmetric, from whether a few have their mirror image."""
+        if self.pending is not None:
+            return self.pending.data.count * (1 if self.pending.data.two_way else 2)
         offsets, indices, _ = self.matrix
         stored = len(indices)
-        if on_device(indices) or stored < _PROBED_FROM:
+        if stored < _PROBED_FROM:
             return stored
         probes = np.arange(_PROBES) * stored // _PROBES
         rows = np.searchsorted(offsets, probes, side="right") - 1
@@ -102,11 +125,13 @@ class Multiplex:
 
     def demand(self, effort: int) -> Demand:
         """Tell what a job asks that costs `effort` runs of Louvain."""
-        entries = sum(layer.entries for layer in self.layers)
-        resident = any(on_device(layer.matrix.values) for layer in self.layers)
-        return Demand(
-            entries * effort, device_bytes(entries, len(self.nodes), len(self.layers)), resident
-        )
+        devices = (layer.pending.data.device for layer in self.layers if layer.pending)
+
+        def needed() -> int:
+            return device_bytes([own.footprint for own in self.layers], len(self.nodes), effort > 1)
+
+        work = effort * sum(layer.entries for layer in self.layers)
+        return Demand(work, needed, next((own for own in devices if own is not None), None))
 
     @property
     def graph_is_signed(self) -> bool:

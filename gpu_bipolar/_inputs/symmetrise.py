@@ -1,16 +1,18 @@
 """Check the layers and make them symmetric, on a backend."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from cpu_fallback.arrays import Ids
 from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Csr, Facts, Formula, each_array
+from cpu_fallback.structures import Csr, Facts, Formula
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import check_weights, pairs_of
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._common.resident import Assembling
 from gpu_bipolar._inputs.align import ADDING_RULES
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex
 
@@ -39,13 +41,16 @@ _RULE_NOTES = {
 
 
 def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, Facts]:
-    matrix = each_array(backend.upload, layer.matrix)
+    if layer.pending and backend.name == "cuda":
+        matrix = cast(Assembling, backend).assemble(layer.pending)
+    else:
+        matrix = backend.upload_matrix(layer.on_host())
     facts = backend.inspect(matrix)
     if not facts.canonical:
-        pairs = pairs_of(layer.matrix)
+        pairs = pairs_of(matrix)
         if len(stray := pairs.columns[(pairs.columns < 0) | (pairs.columns >= matrix.size)]):
             raise InputError(f"{layer.name} is damaged: it has column index {examples(stray)}")
-        matrix = each_array(backend.upload, pairs.to_csr(matrix.size))
+        matrix = backend.upload_matrix(pairs.to_csr(matrix.size))
         facts = backend.inspect(matrix)
     unsigned = layer.role in UNSIGNED_ROLES
     peak = np.max([facts.largest, -facts.smallest])
@@ -67,9 +72,10 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
         matrix, facts = _checked(backend, layer, given.nodes)
         smallest, largest = facts.smallest, facts.largest
         if layer.rule in ADDING_RULES or not facts.symmetric:
-            united = backend.combine([matrix, backend.transpose(matrix)], _RULES[layer.rule])
-            matrix = united.first_output()
+            matrix = backend.mirror(matrix, _RULES[layer.rule])
             smallest, largest = backend.extremes(matrix.values)
             notes.append(f"{layer.name}: {_RULE_NOTES[layer.rule]}")
-        layers.append(replace(layer, matrix=matrix, smallest=smallest, largest=largest))
+        layers.append(
+            replace(layer, matrix=matrix, smallest=smallest, largest=largest, pending=None)
+        )
     return replace(given, layers=layers, notes=notes + given.notes, backend=backend)

@@ -53,7 +53,12 @@ def _as_matrix(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
 
 
 def _open(
-    name: str, value: GraphLike, options: ReadOptions, known: Collection[str] = ()
+    name: str,
+    value: GraphLike,
+    options: ReadOptions,
+    known: Collection[str] = (),
+    *,
+    as_table: bool = False,
 ) -> "Table | EdgeList | Network":
     if is_path(value):
         from gpu_bipolar._io.files import read_file
@@ -68,11 +73,13 @@ def _open(
         return matrix_network(name, matrix, options)
     if libraries & {"dask", "dask_expr"}:
         raise InputError(f"{name} is a Dask collection; pass it to `cluster` with a `client`")
-    if libraries & {"cupy", "cupyx", "cugraph"}:
-        from gpu_bipolar._io.objects import gpu
+    if libraries & {"cupy", "cupyx", "cudf", "cugraph"}:
+        from gpu_bipolar._io.objects.gpu import from_gpu
 
-        options.allow_only(name, "on a GPU", [])
-        return (gpu.from_cugraph if "cugraph" in libraries else gpu.from_cupy)(name, value)
+        if not as_table and (network := from_gpu(name, value, options)) is not None:
+            return network
+        if not libraries & {"cudf", "cugraph"}:
+            return _open(name, value.get(), options, known)
     if (edges := from_graph(name, value)) is not None:
         options.allow_only(name, "a graph object", ["weight", "layer"])
         return edges
@@ -111,7 +118,7 @@ def load_network(
 
 
 def load_table(value: GraphLike, options: ReadOptions, known: Collection[str] = ()) -> "Table":
-    opened = _open(name_of(value, "the table"), value, options, known)
+    opened = _open(name_of(value, "the table"), value, options, known, as_table=True)
     if isinstance(opened, Network | EdgeList):
         raise InputError(f"{opened.name} is a graph or a matrix, but a table is needed here")
     return opened

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpu_fallback.arrays import Integers
+from cpu_fallback.arrays import Int32s
+from cpu_fallback.protocol import Backend
 from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._common.labels import agreement, by_size, largest_first, renamed
+from gpu_bipolar._common.labels import agreement, by_size, renamed
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
@@ -19,43 +20,57 @@ from gpu_bipolar._communities.polish import Polished, Polisher
 from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.resolution import reduce_to, warn_of_count
 from gpu_bipolar._communities.restarts import NO_PINS, Start
+from gpu_bipolar._communities.votes import RANKS
 from gpu_bipolar._inputs.align import WIDEN_ADVICE
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.partition import Partition
 
 
-def rate(part: Partition, problem: Problem) -> None:
-    score = score_labels(problem.backend, problem.level, problem.objective, part.labels)
+def rate(part: Partition, problem: Problem, labels: Int32s) -> None:
+    score = score_labels(problem.backend, problem.level, problem.objective, labels)
     part.quality = problem.objective.quality(score)
 
 
-def adopt(part: Partition, polished: Polished, labels: Integers) -> None:
-    """Give a result the outcome of polish, whose communities `labels` may have split."""
-    communities, shares = polished.likeliest
-    part.labels, part.strengths = largest_first(labels), polished.strengths
-    others = renamed(communities[:, 1:], communities[:, 0], part.labels).astype(np.int32)
-    part.confidence, part._others = shares[:, 0].copy(), (others, shares[:, 1:] * (others >= 0))
+def adopt(part: Partition, backend: Backend, polished: Polished, labels: Int32s) -> None:
+    """Give a result its labels and the outcome of polish, whose communities they may have split."""
+    communities, votes = polished.likeliest
+    part.labels, part.strengths = backend.download(labels).astype(np.int64), polished.strengths
+    part.confidence = backend.download(votes[:, 0]) / polished.rounds
+    # Most nodes have no second community, and each community has one first.
+    torn, size = np.flatnonzero(communities[:, 1] >= 0).astype(np.int32), len(labels)
+    firsts = backend.census(labels, int(part.labels.max(initial=-1)) + 1)[1]
+    before = backend.download(backend.compose(polished.labels, firsts))
+    rows, named = backend.download(torn), backend.download(communities[torn, 1:])
+    others, shares = np.full((size, RANKS - 1), -1, np.int32), np.zeros((size, RANKS - 1))
+    others[rows] = renamed(named, before, np.arange(len(before)))
+    shares[rows] = backend.download(votes[torn, 1:]) / polished.rounds * (others[rows] >= 0)
+    part._others = others, shares
 
 
-def _polish(multiplex: Multiplex, options: Options, pinned: Integers, part: Partition) -> None:
+@timed("polish")
+def _polish(
+    multiplex: Multiplex, options: Options, labels: Int32s, pinned: Int32s, part: Partition
+) -> Int32s:
     backend, ties = multiplex.backend, count_ties(multiplex)
     counted = options.n_communities is not None
-    polished = Polisher(backend, ties).polish(part.labels, pinned, options.seed, keep_all=counted)
+    polished = Polisher(backend, ties).polish(labels, pinned, options.seed, keep_all=counted)
     labels = polished.labels
     if options.method == "leiden" and not counted and len(labels):
         attracting = [own.level for own in ties if own.attracts]
-        labels = connected_parts(backend, attracting, labels, pinned)
-    adopt(part, polished, labels)
+        labels = connected_parts(backend, attracting, labels, backend.upload(pinned))
+    adopt(part, backend, polished, labels := by_size(backend, labels))
+    return labels
 
 
-def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Integers) -> None:
-    if not (multiplex.sides("positive") and labels.any()):
+def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Int32s) -> None:
+    if not (multiplex.sides("positive") and len(labels)):
         return
     between = quotient(problem.backend, problem.level, labels)
     parts = between.components()
     tied = (between.weights > 0) & (parts[between.rows] != parts[between.columns])
     if not tied.any():
         return
+    labels = problem.backend.download(labels)
     stranded = np.isin(parts[labels], parts[between.rows[tied]])
     stranded &= parts[labels] != np.bincount(parts[labels][stranded]).argmax()
     stranded[len(labels) - multiplex.strangers :] = False  # they were reported as they came
@@ -78,9 +93,9 @@ def conclude(
     pinned = start.pinned if start else NO_PINS
     best = max(runs, key=lambda run: (run.count(len(nodes)) >= wanted, run.score))
     backend, maps = problem.backend, list(map(problem.backend.download, best.maps))
-    labels = by_size(backend, best.labels(backend, len(nodes)), best.count(len(nodes)))
+    labels = by_size(backend, best.labels(backend, len(nodes)))
     part = Partition(
-        backend.download(labels).astype(np.int64),
+        np.empty(0, np.int64),
         nodes,
         problem.objective.quality(best.score),
         problem.objective_name,
@@ -91,8 +106,8 @@ def conclude(
         resolution=problem.resolution,
         shares=problem.shares,
     )
-    if (attached := attach_faint(multiplex, problem, part.labels, pinned)) is not None:
-        part.labels, part._maps = attached, maps
+    if (attached := attach_faint(multiplex, problem, labels, pinned)) is not None:
+        labels, part._maps = attached, maps
     if (
         problem.objective_name == "cpm"
         and not (best.maps or wanted)
@@ -105,20 +120,23 @@ def conclude(
             f'resolution={problem.usual_resolution:.2g}, the mean density, or "auto"'
         )
     if options.candidates == "graph":
-        _warn_of_ties_across(multiplex, problem, part.labels)
-    if merging := 0 < wanted <= part.labels.max(initial=0):
-        part.labels = reduce_to(problem, part.labels, wanted, pinned)
+        _warn_of_ties_across(multiplex, problem, labels)
+    if merging := 0 < wanted <= int(labels.max()):
+        labels = reduce_to(problem, labels, wanted, pinned)
     if options.polish:
-        with timed("polish"):
-            _polish(multiplex, options, pinned, part)
+        labels = _polish(multiplex, options, labels, pinned, part)
+    else:
+        part.labels = backend.download(labels).astype(np.int64)
     if merging or options.polish:
         part._maps = maps
-        rate(part, problem)
+        rate(part, problem, labels)
     warn_of_count(options.n_communities, part.labels)
-    if len(runs) > 1:
-        others = (
-            backend.download(run.labels(backend, len(nodes))) for run in runs if run is not best
+    if len(runs) > 1 and not len(nodes):
+        part.stability = np.empty(0)
+    elif len(runs) > 1:
+        others = (run.labels(backend, len(nodes)) for run in runs if run is not best)
+        agreements = (agreement(labels, other) for other in others)
+        part.stability = backend.download(sum(agreements, backend.xp.zeros(len(nodes)))) / (
+            len(runs) - 1
         )
-        agreements = (agreement(part.labels, other) for other in others)
-        part.stability = sum(agreements, np.zeros(len(nodes))) / (len(runs) - 1)
     return part

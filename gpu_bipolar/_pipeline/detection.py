@@ -11,6 +11,7 @@ from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._association.similarity import Similarity
 from gpu_bipolar._common.errors import warn
+from gpu_bipolar._common.labels import by_size
 from gpu_bipolar._common.options import DETECT_OPTIONS
 from gpu_bipolar._communities.detection import Detector
 from gpu_bipolar._communities.polish import Polisher
@@ -65,11 +66,9 @@ def detect_communities(call: Call, similar: Similarity | None) -> Partition:
             np.empty(0, np.int64), given.nodes, 0.0, "modularity", backend.name, record
         )
         if not len(given.nodes):
-            adopt(
-                part,
-                Polisher(backend, count_ties(multiplex)).polish(NO_PINS, NO_PINS, seed),
-                NO_PINS,
-            )
+            nobody = backend.upload(NO_PINS)
+            polished = Polisher(backend, count_ties(multiplex)).polish(nobody, NO_PINS, seed)
+            adopt(part, backend, polished, nobody)
             return part, []
         multiplex = thin(multiplex)
         offered = count_ties(multiplex)
@@ -83,8 +82,8 @@ def detect_communities(call: Call, similar: Similarity | None) -> Partition:
             detector = Detector(multiplex, ties[:-1], None, seed)
             choice = detector.choose(count)
         run, polished, notes = choice
-        adopt(part, polished, polished.labels)
-        rate(part, detector.problem.at(run.resolution))
+        adopt(part, backend, polished, labels := by_size(backend, polished.labels))
+        rate(part, detector.problem.at(run.resolution), labels)
         part.objective, part.resolution = detector.problem.objective_name, run.resolution
         part.strengths = {own.name: polished.strengths.get(own.name, 0.0) for own in offered}
         part.notes = [*multiplex.notes, *set_aside, *notes]

@@ -7,20 +7,26 @@ from scipy import sparse
 
 from cpu_fallback.games import Request
 from cpu_fallback.protocol import Backend
+from cpu_fallback.structures import each_array
 from gpu_bipolar._aggregation.fusion import fuse, shares_of
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.analysis import pair_masses
+from gpu_bipolar._association.neighbours import exact_neighbours
 from gpu_bipolar._association.sampler import Sampling
 from gpu_bipolar._backends.self_check import Case, random_layer
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.polish import Polisher, Steps
 from gpu_bipolar._communities.restarts import NO_PINS, run_restarts
 from gpu_bipolar._communities.trait_model import TraitModel
+from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.multiplex import Traits
 from gpu_bipolar._inputs.symmetrise import symmetrise
+from gpu_bipolar._io.load import load_network
+from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import conclude
 from gpu_bipolar._pipeline.placing import load_layers
@@ -58,20 +64,39 @@ def _detection(backend: Backend) -> list[object]:
     traits = Traits(sparse.csr_array(rng.poisson(0.2, (size, 12)), dtype=float), 0.9)
     found: list[object] = [backend.checksum(fuse(multiplex, shares_of(ties)).level)]
     for count in (5, 35):
-        polisher = Polisher(backend, ties, TraitModel(traits, count))
-        found += polisher.polish(np.arange(size) % count, NO_PINS, 0, Steps(3, 2)).likeliest
+        polisher = Polisher(backend, ties, TraitModel(backend, traits, count))
+        start = backend.upload(np.arange(size, dtype=np.int32) % count)
+        found += each_array(
+            backend.download, polisher.polish(start, NO_PINS, 0, Steps(3, 2)).likeliest
+        )
+    for vectors in (rng.random((size, 3)) / 2, traits.counts / 9):
+        found += exact_neighbours(vectors, np.arange(size), 4, 0, backend)[:2]
+    return found
+
+
+def _edge_table(backend: Backend) -> list[object]:
+    """Cluster rows with repeats and loops, one of them often, and rows without either."""
+    rng = np.random.default_rng(0)
+    found: list[object] = []
+    ends = np.concatenate([rng.integers(40, size=(300, 2)), np.ones((300, 2), int)])
+    weighted, ring = np.column_stack([ends, rng.random(600)]), np.arange(40)
+    for rows in (weighted, np.column_stack([ring, (ring + 1) % 40])):
+        network = load_network(rows, "graph", ReadOptions("edges"))
+        given = align([("graph", network)], Options(), for_gpu=True)
+        found += each_array(backend.download, symmetrise(given, backend).matrices[0])
     return found
 
 
 _BOTH = ("positive", "negative")
 CASES: dict[str, Case] = {
-    "every degree bin": partial(_clustering, 5000, (20, 100, 200, 900, 4500), ()),
+    "every degree bin": partial(_clustering, 5000, (20, 100, 200, 900, 3000, 4500), ()),
     "background": partial(_clustering, 200, (150,), _BOTH, bipolar_op="mean", negation="yager:1.5"),
     "signed Leiden": partial(_clustering, 100, (40,), _BOTH, objective="signed", method="leiden"),
     "constant Potts": partial(
         _clustering, 100, (), ("positive",), objective="cpm", resolution=0.02
     ),
-    "polish": partial(_clustering, 140, (135,), _BOTH, polish=True),
+    "polish": partial(_clustering, 140, (135,), _BOTH, polish=True, method="leiden"),
+    "edge table": _edge_table,
     "detect": _detection,
     "Shapley sampler": _sampling,
 }

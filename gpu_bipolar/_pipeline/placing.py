@@ -8,7 +8,7 @@ from gpu_bipolar._association.layers import as_source, network_of_measure
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.network import Network
+from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
@@ -55,7 +55,9 @@ def load_layers(call: Call) -> Multiplex:
         and (own.details["capped"] or not isinstance(s.data, Measure | AssociatedGraph))
         for s, (_, own) in zip(call.sources, networks, strict=True)
     )
-    given = align(networks, call.options)
+    listed = sum(len(own._entries[2]) for _, own in networks if isinstance(own._entries, Pairs))
+    for_gpu = listed > 0 and call.placement.expects_gpu(2 * listed * call.options.effort)
+    given = align(networks, call.options, for_gpu=for_gpu)
     given.revised = revised
     return given
 

@@ -86,4 +86,4 @@ def make_start(initial: LabelsLike, fixed: LabelsLike, multiplex: Multiplex) -> 
         )
     # By first node, so that the names of the labels cannot matter.
     _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
-    return Start(first[codes].astype(np.int32), np.unique(pinned))
+    return Start(first[codes].astype(np.int32), np.unique(pinned).astype(np.int32))

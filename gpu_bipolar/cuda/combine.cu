@@ -9,7 +9,8 @@ struct Source {
     const i64* offsets;
     const int* indices;
     const double* values;
-    i64 base;  // the entries of all earlier matrices
+    i64 value_mask;  // 0 if all values are one element
+    i64 base;        // the entries of all earlier matrices
 };
 
 struct Pair {
@@ -19,9 +20,9 @@ struct Pair {
     double probe, outputs[OUTPUTS];
 };
 
-// `kept_before` is null while it is still being counted.
+// `kept` is empty while the pairs are still being marked.
 HELPER Pair evaluate(const Source* sources, i64 size, i64 item, double missing,
-                     const double* constants, const i64* kept_before) {
+                     const double* constants, Marks kept) {
     int owner = INPUTS - 1;
     while (sources[owner].base > item) --owner;
     i64 own_entry = item - sources[owner].base;
@@ -38,8 +39,8 @@ HELPER Pair evaluate(const Source* sources, i64 size, i64 item, double missing,
         if (number != owner) entry = lower_bound(source.indices, source.offsets[row], end, pair.column);
         bool stored = entry < end && source.indices[entry] == pair.column;
         if (stored && number < owner) return pair;
-        inputs[number] = stored ? source.values[entry] : missing;
-        if (kept_before) pair.place += kept_before[source.base + entry] - kept_before[source.base];
+        inputs[number] = stored ? source.values[entry & source.value_mask] : missing;
+        if (kept.bits) pair.place += kept.rank(source.base + entry) - kept.rank(source.base);
     }
     pair.owned = true;
     pair.probe = formula(inputs, constants, pair.outputs);
@@ -47,25 +48,36 @@ HELPER Pair evaluate(const Source* sources, i64 size, i64 item, double missing,
 }
 
 KERNEL mark_pairs(const i64* sources, i64 size, i64 count, double missing, const double* constants,
-                  u8* kept, u8* probe_fired) {
-    FOR_EACH(item, count) {
-        Pair pair = evaluate((const Source*)sources, size, item, missing, constants, nullptr);
+                  int* bits, i64* before, u8* probe_fired) {
+    FOR_WARPS(item, count) {
         bool keep = false;
-        if (pair.owned) {
+        if (item < count) {
+            Pair pair = evaluate((const Source*)sources, size, item, missing, constants, {});
+            if (pair.owned) {
 #pragma unroll
-            for (int output = 0; output < OUTPUTS; ++output) keep |= pair.outputs[output] != 0;
-            if (pair.probe != 0) *probe_fired = 1;
+                for (int output = 0; output < OUTPUTS; ++output) keep |= pair.outputs[output] != 0;
+                if (pair.probe != 0) *probe_fired = 1;
+            }
         }
-        kept[item] = keep;
+        mark(bits, before, item, keep);
     }
 }
 
 KERNEL write_pairs(const i64* sources, i64 size, i64 count, double missing, const double* constants,
-                   const i64* kept_before, int* indices, double* outputs) {
-    i64 stored = kept_before[count];
+                   const int* bits, const i64* before, i64* offsets, int* indices, double* outputs) {
+    const Marks kept = {bits, before};
+    FOR_EACH(row, size + 1) {
+        i64 offset = 0;
+        for (int number = 0; number < INPUTS; ++number) {
+            Source source = ((const Source*)sources)[number];
+            offset += kept.rank(source.base + source.offsets[row]) - kept.rank(source.base);
+        }
+        offsets[row] = offset;
+    }
+    i64 stored = kept.rank(count);
     FOR_EACH(item, count) {
-        if (kept_before[item + 1] == kept_before[item]) continue;
-        Pair pair = evaluate((const Source*)sources, size, item, missing, constants, kept_before);
+        if (!kept.has(item)) continue;
+        Pair pair = evaluate((const Source*)sources, size, item, missing, constants, kept);
         indices[pair.place] = pair.column;
 #pragma unroll
         for (int output = 0; output < OUTPUTS; ++output) {

@@ -7,6 +7,8 @@ typedef unsigned char u8;
 
 // Asking for only two resident blocks keeps the compiler from spilling to fit more.
 #define KERNEL extern "C" __global__ __launch_bounds__(BLOCK, 2) void
+// With four, a kernel that waits for memory has more warps to switch to.
+#define LEAN_KERNEL extern "C" __global__ __launch_bounds__(BLOCK, 4) void
 #define HELPER __device__ __forceinline__
 #define WARP 32
 #define ALL_LANES 0xffffffffu
@@ -76,15 +78,22 @@ HELPER void add_from_warp(i64* cell, i64 amount) {
     if (lane() == 0 && amount) add(cell, amount);
 }
 
-// Sum over the lanes of one row, which are adjacent. The first of them gets it; the rest get 0.
-HELPER i64 row_sum(i64 row, i64 value) {
+// The lanes of one row are adjacent. The first of them gets their bits, and the rest get none.
+HELPER unsigned row_lanes(i64 row) {
+    bool leads = __shfl_up_sync(ALL_LANES, (int)row, 1) != (int)row || !lane();
+    unsigned later = __ballot_sync(ALL_LANES, leads) & ~1u << lane();
+    return leads ? ((later & (0 - later)) - 1) & ~0u << lane() : 0;
+}
+
+// Sums over the lanes that `row_lanes` gave, as a difference of sums to the end of the warp.
+HELPER i64 lanes_sum(unsigned lanes, i64 value) {
     for (int gap = 1; gap < WARP; gap *= 2) {
         i64 other = __shfl_down_sync(ALL_LANES, value, gap);
-        bool same = __shfl_down_sync(ALL_LANES, row, gap) == row;
-        if (same && lane() + gap < WARP) value += other;
+        if (lane() + gap < WARP) value += other;
     }
-    bool continues = __shfl_up_sync(ALL_LANES, row, 1) == row;
-    return continues && lane() ? 0 : value;
+    int end = lane() + __popc(lanes);
+    i64 rest = __shfl_sync(ALL_LANES, value, end % WARP);
+    return end < WARP ? value - rest : value;
 }
 
 struct Choice {
@@ -142,4 +151,21 @@ struct Table {
 
 HELPER Table table_for(int* keys, i64* cells, i64 room, i64 communities) {
     return Table{keys, cells, room < communities ? room : communities, room >= communities};
+}
+
+// A bit for each item, and the number of marks before each word of bits.
+struct Marks {
+    const int* bits;
+    const i64* before;
+
+    HELPER bool has(i64 item) const { return bits[item / WARP] >> item % WARP & 1; }
+    HELPER i64 rank(i64 item) const {
+        return before[item / WARP] + __popc(bits[item / WARP] & ((1u << item % WARP) - 1));
+    }
+};
+
+// For whole warps. The launcher then turns the counts into running totals.
+HELPER void mark(int* bits, i64* before, i64 item, bool marked) {
+    unsigned word = __ballot_sync(ALL_LANES, marked);
+    if (lane() == 0) bits[item / WARP] = word, before[item / WARP + 1] = __popc(word);
 }

@@ -1,60 +1,80 @@
 // Contraction and quality. Each community has a table in global memory, from bounds[c] to
 // bounds[c + 1], which all entries fill at once: one huge community takes no longer than many.
 
-KERNEL sum_masses(const i64* masses, i64 width, const int* labels, i64 size, i64* totals) {
-    FOR_EACH(item, size * width) {
-        i64 mass = masses[item];
-        if (mass) add(totals + labels[item / width] * width + item % width, mass);
-    }
-}
-
-KERNEL census(const int* labels, i64 size, i64 count, int* found) {
-    FOR_EACH(node, size) {
-        atomicAdd(found + labels[node], 1);
-        atomicMin(found + count + labels[node], (int)node);
-    }
-}
-
-HELPER void link(const i64* bounds, int* keys, i64* cells, i64 count, i64* lengths, int from,
-                 int to, i64 weight, bool edge) {
-    i64 first = bounds[from];
-    Table table = table_for(keys + first, cells + first, bounds[from + 1] - first, count);
-    if (table.insert(to, weight, edge, table.capacity)) add(lengths + from, 1);
-}
-
-KERNEL fill_tables(LEVEL_PARAMETERS, i64 entries, const int* labels, i64 count, const i64* bounds,
-                   int* keys, i64* cells, i64* lengths) {
-    const Level level = LEVEL;
+KERNEL count_outgoing(LEVEL_PARAMETERS, i64 entries, const int* labels, i64* counts) {
     FOR_WARPS(entry, entries) {
-        i64 row = size, inside = 0, inside_marks = 0;
-        if (entry < entries) {
-            row = row_of(ends, size, entry);
+        i64 row = entry < entries ? row_of(ends, size, entry) : size;
+        bool leaves = row < size && labels[row] != labels[neighbour_of(targets[entry])];
+        if (int leaving = __popc(row_lanes(row) & __ballot_sync(ALL_LANES, leaves))) add(counts + labels[row], leaving);
+    }
+}
+
+KERNEL size_tables(i64* counts, i64 count) {
+    FOR_EACH(item, count) {
+        i64 wanted = (counts[item] + 1) * 3 / 2;
+        counts[item] = wanted < count ? wanted : count;
+    }
+}
+
+KERNEL clear_tables(int* keys, i64* cells, i64 slots) {
+    FOR_EACH(slot, slots) keys[slot] = EMPTY, cells[slot] = 0;
+}
+
+// The tables that begin from slot `low` to `high`.
+struct Batch {
+    const i64* bounds;
+    i64 low, high;
+    int* keys;
+    i64 *cells, count;
+
+    HELPER bool has(i64 community) const { return low <= bounds[community] && bounds[community] < high; }
+    HELPER Table table(i64 community) const {
+        i64 first = bounds[community], room = bounds[community + 1] - first;
+        return table_for(keys + (first - low), cells + (first - low), room, count);
+    }
+};
+#define BATCH_PARAMETERS const i64 *bounds, i64 low, i64 high, int *keys, i64 *cells, i64 count
+#define BATCH Batch{bounds, low, high, keys, cells, count}
+
+KERNEL fill_tables(LEVEL_PARAMETERS, i64 entries, const int* labels, BATCH_PARAMETERS, i64 counting,
+                   i64* lengths) {
+    const Level level = LEVEL;
+    const Batch batch = BATCH;
+    auto link = [&](int from, int to, i64 weight, bool edge) {
+        Table table = batch.table(from);
+        if (table.insert(to, weight, edge, table.capacity) && counting) add(lengths + from, 1);
+    };
+    FOR_WARPS(entry, entries) {
+        i64 row = entry < entries ? row_of(ends, size, entry) : size, inside = 0;
+        bool is_inside = false, is_edge = false;
+        if (row < size && batch.has(labels[row])) {
             int target = level.target(entry), from = labels[row], to = labels[neighbour_of(target)];
-            if (from == to) inside = level.weight(entry), inside_marks = target >= 0 ? WARP + 1 : 1;
-            else link(bounds, keys, cells, count, lengths, from, to, level.weight(entry), target >= 0);
+            if (from == to) inside = level.weight(entry), is_inside = true, is_edge = target >= 0;
+            else link(from, to, level.weight(entry), target >= 0);
         }
         // Most weight lies inside communities; summing it first spares most atomic operations.
-        // The marks pass WARP only if one of the entries is an edge.
-        inside = row_sum(row, inside);
-        inside_marks = row_sum(row, inside_marks);
-        if (inside_marks) {
-            link(bounds, keys, cells, count, lengths, labels[row], labels[row], inside, inside_marks > WARP);
-        }
+        unsigned own = row_lanes(row), insiders = __ballot_sync(ALL_LANES, is_inside);
+        if (!insiders) continue;
+        bool has_edge = __ballot_sync(ALL_LANES, is_edge) & own;
+        inside = lanes_sum(own, inside);
+        if (insiders & own) link(labels[row], labels[row], inside, has_edge);
     }
 }
 
 // A warp packs each table into its row.
-KERNEL pack_tables(const i64* bounds, const int* keys, const i64* cells, i64 count,
-                   const i64* offsets, int* targets, i64* weights) {
+KERNEL pack_tables(BATCH_PARAMETERS, const i64* offsets, int* targets, i64* weights) {
+    const Batch batch = BATCH;
     FOR_EACH(item, count * WARP) {
-        i64 community = item / WARP, next = offsets[community], end = bounds[community + 1];
-        for (i64 slot = bounds[community] + lane(); slot - lane() < end; slot += WARP) {
-            int other = slot < end ? keys[slot] : EMPTY;
+        if (!batch.has(item / WARP)) continue;
+        const Table table = batch.table(item / WARP);
+        i64 next = offsets[item / WARP];
+        for (i64 slot = lane(); slot - lane() < table.capacity; slot += WARP) {
+            int other = slot < table.capacity ? table.keys[slot] : EMPTY;
             unsigned used = __ballot_sync(ALL_LANES, other != EMPTY);
             if (other != EMPTY) {
                 i64 place = next + __popc(used & ((1u << lane()) - 1));
-                targets[place] = cells[slot] & EDGE ? other : ~other;
-                weights[place] = cells[slot] >> 2;
+                targets[place] = table.cells[slot] & EDGE ? other : ~other;
+                weights[place] = table.cells[slot] >> 2;
             }
             next += __popc(used);
         }

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
 from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _BLOCKS_A_MULTIPROCESSOR = 8
 
 # A fused multiply-add would round differently from the CPU.
 COMPILER_OPTIONS = ("--std=c++17", "--fmad=false")
+_CORE = ("edges", "matrices", "labels", "moves", "contract")  # one program, as every run needs it
 _CONSTANTS = {
     "BLOCK": BLOCK,
     "THREAD_DEGREE": THREAD_DEGREE,
@@ -39,10 +41,12 @@ def read_source(name: str) -> str:
     return resources.files(__package__).joinpath(f"{name}.cu").read_text("utf-8")
 
 
+@lru_cache(256)
 def program(name: str, before: str = "", after: str = "") -> str:
-    """Assemble the text that is compiled for one file."""
+    """Assemble the text that is compiled for one file, or for all that make the core."""
+    files = _CORE if name == "core" else [name]
     defines = "".join(f"#define {key} {value}\n" for key, value in _CONSTANTS.items())
-    return "\n".join([defines, read_source("common"), before, read_source(name), after])
+    return "\n".join([defines, read_source("common"), before, *map(read_source, files), after])
 
 
 @lru_cache(256)
@@ -52,8 +56,7 @@ def _kernel(cupy: ArrayModule, code: str, name: str) -> Callable[..., None]:
 
 def level_arguments(level: Level) -> tuple[object, ...]:
     """Give what LEVEL_PARAMETERS declares."""
-    mask = 0 if len(level.weights) == 1 else -1
-    return (*level[:4], mask, level.masses, level.masses.shape[1], level.size)
+    return (*level[:4], mask_of(level.weights), level.masses, level.masses.shape[1], level.size)
 
 
 def _flattened(arguments: tuple[object, ...]) -> Iterator[object]:
@@ -81,7 +84,26 @@ class Kernels:
             _kernel(self._cupy, self._code, name)(grid, (BLOCK,), tuple(_flattened(arguments)))
 
 
-def offsets_on_device(cupy: ArrayModule, lengths: AnyArray) -> Integers:
-    offsets = cupy.zeros(len(lengths) + 1, cupy.int64)
-    offsets[1:] = cupy.cumsum(lengths, dtype=cupy.int64)
-    return offsets
+def accumulated(cupy: ArrayModule, counts: Integers) -> Integers:
+    """Turn counts into running totals, in place."""
+    return cupy.cumsum(counts, dtype=counts.dtype, out=counts)
+
+
+def mask_of(values: AnyArray) -> int:
+    """Give the mask that sends every position to 0 if all values are one element."""
+    return -1 if len(values) > 1 and values.strides[0] else 0
+
+
+class Marks(NamedTuple):
+    """What the struct of that name holds."""
+
+    bits: Integers
+    before: Integers
+
+    def total(self, cupy: ArrayModule) -> int:
+        """Finish the marks that a kernel has set, and count them."""
+        return int(accumulated(cupy, self.before)[-1])
+
+
+def new_marks(cupy: ArrayModule, items: int) -> Marks:
+    return Marks(cupy.zeros(items // WARP + 1, "int32"), cupy.zeros(items // WARP + 2, "int64"))

@@ -1,23 +1,25 @@
 // Passes over the entries of a matrix.
 
 // findings[0] counts entries out of order or range; findings[1] is 0 if X equals X'.
-KERNEL inspect(const i64* offsets, const int* indices, const double* values, i64 size,
-               i64* findings) {
+KERNEL inspect(const i64* offsets, const int* indices, const double* values, i64 value_mask,
+               i64 size, i64* findings) {
     i64 entries = offsets[size], disorder = 0;
     u64 checksum = 0;
     FOR_EACH(entry, entries) {
         i64 row = row_of(offsets + 1, size, entry), column = indices[entry];
         disorder += column >= size || column <= (entry > offsets[row] ? indices[entry - 1] : -1);
         u64 pair = row < column ? (u64)row << 32 | column : (u64)column << 32 | row;
-        u64 noise = mix(mix(pair) + (u64)__double_as_longlong(values[entry]) * GOLDEN);
+        u64 noise = mix(mix(pair) + (u64)__double_as_longlong(values[entry & value_mask]) * GOLDEN);
         checksum += column > row ? noise : column < row ? 0 - noise : 0;
     }
     add_from_warp(findings, disorder);
     add_from_warp(findings + 1, (i64)checksum);
 }
 
-KERNEL rows_of_entries(const i64* offsets, i64 size, const i64* entries, i64 count, int* rows) {
-    FOR_EACH(item, count) rows[item] = (int)row_of(offsets + 1, size, entries[item]);
+// Without a list of entries, it takes all in order.
+KERNEL rows_of_entries(const i64* offsets, i64 size, const i64* entries, i64 is_listed, i64 count,
+                       int* rows) {
+    FOR_EACH(item, count) rows[item] = (int)row_of(offsets + 1, size, is_listed ? entries[item] : item);
 }
 
 KERNEL limb_sums(const double* values, i64 count, double scale, i64* sums) {
@@ -54,8 +56,9 @@ KERNEL quantise(const i64* offsets, const int* indices, i64 size, const double* 
             bool edge = value > 0 || (widen && has_positive && positive[entry] > 0);
             if (targets != indices) targets[entry] = edge ? indices[entry] : ~indices[entry];
         }
-        plus = row_sum(row, plus);
-        minus = row_sum(row, minus);
+        unsigned own = row_lanes(row);
+        plus = lanes_sum(own, plus);
+        if (__ballot_sync(ALL_LANES, minus != 0)) minus = lanes_sum(own, minus);
         if (plus) add(masses + 2 * row, plus);
         if (minus) add(masses + 2 * row + 1, minus);
     }

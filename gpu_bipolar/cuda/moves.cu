@@ -3,11 +3,15 @@
 //
 // A node is handled by a thread, a warp or a block, by its degree. choose_by_thread meets every
 // slot and queues the larger nodes; a block whose shared table fills up queues its node as a hub.
+// A giant, whose row would keep one block busy long after the others, is shared by all blocks.
 
 #define STAYS (-1)
+#define LOOP 0x7fffffff  // no community
 #define WARP_QUEUE 0
 #define BLOCK_QUEUE 1
 #define HUB_QUEUE 2
+#define GIANT_QUEUE 3
+#define NO_QUEUE (-1)
 #define WARP_SLOTS (2 * WARP_DEGREE)
 #define WARPS (BLOCK / WARP)
 
@@ -21,7 +25,7 @@ struct Round {
     i64 may_leave, reviewed, earshot, key, slots;
     int *movers, *choices;  // by slot; once a move is applied, its choice becomes its origin
     double* gains;
-    int* queues;  // three, of `slots` each
+    int* queues;  // four, of `slots` each
     i64 *queued, *tallies;  // tallies: the moves, then their gain
 };
 #define ROUND_PARAMETERS                                                                          \
@@ -94,48 +98,76 @@ HELPER u64 place_in_block(u64 noise, u64 turn, u64 bits) {
     return (place * (noise >> 32 | 1) + (noise >> 48)) & mask;
 }
 
-KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 bits, i64 turn) {
+// The lanes of a warp that join one queue share one atomic operation.
+HELPER void enqueue_from_warp(const Round& round, int queue, i64 slot) {
+    for (unsigned left = __ballot_sync(ALL_LANES, queue != NO_QUEUE); left;) {
+        int leader = __ffs(left) - 1, served = __shfl_sync(ALL_LANES, queue, leader), first = 0;
+        unsigned joining = __ballot_sync(ALL_LANES, queue == served);
+        if (lane() == leader) first = (int)atomicAdd((u64*)round.queued + served, (u64)__popc(joining));
+        first = __shfl_sync(ALL_LANES, first, leader) + __popc(joining & ((1u << lane()) - 1));
+        if (queue == served) round.queues[served * round.slots + first] = (int)slot;
+        left &= ~joining;
+    }
+}
+
+// `met` holds the community of each entry, or its complement if the entry is no edge.
+HELPER void choose_alone(const Level& level, const Round& round, const Node& node, i64 slot,
+                         const int* met, int degree) {
+    i64 start = level.starts[node.id], home_links = 0, elsewhere = 0;
+    unsigned edges = 0;
+    for (int at = 0; at < degree; ++at) {
+        if (met[at] == LOOP) continue;
+        i64 weight = level.weight(start + at);
+        bool at_home = neighbour_of(met[at]) == node.home;
+        if (at_home) home_links += weight;
+        else if (weight > 0) elsewhere += weight;
+        if (!at_home && met[at] >= 0) edges |= 1u << at;
+    }
+    if (node.is_settled(round, home_links, elsewhere)) return;
+    Choice best = {LOWEST, STAYS};
+    while (edges) {
+        int option = met[__ffs(edges) - 1];
+        i64 links = 0;
+        for (int at = 0; at < degree; ++at) {
+            if (neighbour_of(met[at]) == option) links += level.weight(start + at), edges &= ~(1u << at);
+        }
+        node.weigh(round, option, links, best);
+    }
+    propose(level, round, node, slot, home_links, best);
+}
+
+LEAN_KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 bits, i64 turn, i64 giant_degree) {
+    __shared__ int met[BLOCK][THREAD_DEGREE + 1];  // padded, so that lanes use different banks
+    __shared__ int own_nodes[BLOCK];
     const Level level = LEVEL;
     const Round round = ROUND;
-    FOR_EACH(slot, slots) {
-        i64 id = (slot << bits) + place_in_block(mix(slot * GOLDEN + key), turn, bits);
-        choices[slot] = STAYS;
-        movers[slot] = (int)id;
-        if (id >= size || status[id] != AWAKE) continue;
-        i64 start = starts[id], degree = level.degree(id);
-        if (reviewed) status[id] = 32 - __clz((int)degree);
-        if (degree > THREAD_DEGREE) {
-            enqueue(round, degree > WARP_DEGREE ? BLOCK_QUEUE : WARP_QUEUE, slot);
-            continue;
+    FOR_WARPS(slot, slots) {
+        i64 id = (slot << bits) + place_in_block(mix(slot * GOLDEN + key), turn, bits), degree = 0;
+        if (slot < slots) choices[slot] = STAYS, movers[slot] = (int)id;
+        bool awake = id < size && status[id] == AWAKE;
+        if (!__ballot_sync(ALL_LANES, awake)) continue;
+        if (awake) degree = level.degree(id);
+        if (awake && reviewed) status[id] = 32 - __clz((int)degree);
+        int queue = degree > giant_degree    ? GIANT_QUEUE
+                    : degree > WARP_DEGREE   ? BLOCK_QUEUE
+                    : degree > THREAD_DEGREE ? WARP_QUEUE
+                                             : NO_QUEUE;
+        own_nodes[threadIdx.x] = awake && queue == NO_QUEUE ? (int)id : EMPTY;
+        enqueue_from_warp(round, queue, slot);
+        __syncwarp();
+        // Neighbouring lanes load neighbouring entries, for one row after another.
+        int at = lane() % THREAD_DEGREE, base = threadIdx.x - lane();
+#pragma unroll 4
+        for (int row = base + lane() / THREAD_DEGREE; row < base + WARP; row += WARP / THREAD_DEGREE) {
+            int node = own_nodes[row];
+            if (node == EMPTY || at >= level.degree(node)) continue;
+            int target = level.target(starts[node] + at), neighbour = neighbour_of(target);
+            met[row][at] = neighbour == node ? LOOP : labels[neighbour] ^ (target >> 31);
         }
-        // Fully unrolled, so that the row stays in registers.
-        const Node node(level, round, (int)id);
-        int met[THREAD_DEGREE];
-        i64 links[THREAD_DEGREE], home_links = 0, elsewhere = 0;
-        unsigned edges = 0;
-#pragma unroll
-        for (int at = 0; at < THREAD_DEGREE; ++at) {
-            int target = at < degree ? level.target(start + at) : node.id;
-            bool apart = neighbour_of(target) != node.id;
-            met[at] = apart ? labels[neighbour_of(target)] : node.home;
-            links[at] = apart ? level.weight(start + at) : 0;
-            if (met[at] == node.home) home_links += links[at];
-            else if (target >= 0) edges |= 1u << at;
-            if (met[at] != node.home && links[at] > 0) elsewhere += links[at];
+        __syncwarp();
+        if (awake && queue == NO_QUEUE) {
+            choose_alone(level, round, Node(level, round, (int)id), slot, met[threadIdx.x], (int)degree);
         }
-        if (node.is_settled(round, home_links, elsewhere)) edges = 0;
-        Choice best = {LOWEST, STAYS};
-#pragma unroll
-        for (int at = 0; at < THREAD_DEGREE; ++at) {
-            if (!(edges >> at & 1)) continue;
-            i64 sum = 0;
-#pragma unroll
-            for (int other = 0; other < THREAD_DEGREE; ++other) {
-                if (met[other] == met[at]) sum += links[other], edges &= ~(1u << other);
-            }
-            node.weigh(round, met[at], sum, best);
-        }
-        propose(level, round, node, slot, home_links, best);
     }
 }
 
@@ -180,7 +212,7 @@ HELPER bool rests(const Level& level, const Round& round, const Node& node) {
     return node.is_settled(round, warp_sum(home_links), warp_sum(elsewhere));
 }
 
-KERNEL choose_by_warp(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
+LEAN_KERNEL choose_by_warp(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
     __shared__ int keys[WARPS][WARP_SLOTS];
     __shared__ i64 cells[WARPS][WARP_SLOTS];
     const Level level = LEVEL;
@@ -250,6 +282,65 @@ KERNEL choose_for_hubs(LEVEL_PARAMETERS, ROUND_PARAMETERS, int* keys, i64* cells
     choose_with_block(LEVEL, ROUND, HUB_QUEUE, keys + own, cells + own, room, scratch);
 }
 
+// Each giant has a table of its own, which is empty between sub-rounds.
+struct Giants {
+    const i64 *nodes, *bounds;  // sorted
+    i64 count;
+    int* keys;
+    i64* cells;
+    i64* links;  // by place in the queue: to its home, then the two sums of its review
+
+    HELPER Table table(const Round& round, int node) const {
+        i64 at = lower_bound(nodes, 0, count, node), first = bounds[at];
+        return table_for(keys + first, cells + first, bounds[at + 1] - first, round.communities);
+    }
+};
+#define GIANT_PARAMETERS \
+    const i64 *giant_nodes, const i64 *bounds, i64 giant_count, int *keys, i64 *cells, i64 *giant_links
+#define GIANTS Giants{giant_nodes, bounds, giant_count, keys, cells, giant_links}
+#define GRID_RANK (blockIdx.x * BLOCK + threadIdx.x), (gridDim.x * BLOCK)
+
+KERNEL fill_giants(LEVEL_PARAMETERS, ROUND_PARAMETERS, GIANT_PARAMETERS) {
+    const Level level = LEVEL;
+    const Round round = ROUND;
+    for (i64 item = 0; item < queued[GIANT_QUEUE]; ++item) {
+        const Node node(level, round, movers[queues[GIANT_QUEUE * slots + item]]);
+        const Table table = GIANTS.table(round, node.id);
+        int never;  // the table has room for the whole row
+        add_from_warp(giant_links + 3 * item, fill_table(level, round, node, table, GRID_RANK, table.capacity, &never));
+    }
+}
+
+// Each warp notes the best of its cells, and empties them.
+KERNEL scan_giants(LEVEL_PARAMETERS, ROUND_PARAMETERS, GIANT_PARAMETERS, double* scores, int* options) {
+    const Round round = ROUND;
+    for (i64 item = 0; item < queued[GIANT_QUEUE]; ++item) {
+        const Node node(LEVEL, round, movers[queues[GIANT_QUEUE * slots + item]]);
+        const Table table = GIANTS.table(round, node.id);
+        Choice best = scan_table(round, node, table, GRID_RANK);
+        table.clear(GRID_RANK);
+        i64 note = (item * gridDim.x + blockIdx.x) * WARPS + threadIdx.x / WARP;
+        if (lane() == 0) scores[note] = best.score, options[note] = best.community;
+    }
+}
+
+KERNEL choose_for_giants(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64* giant_links, const double* scores,
+                         const int* options, i64 notes) {
+    const Level level = LEVEL;
+    const Round round = ROUND;
+    FOR_EACH(thread, queued[GIANT_QUEUE] * WARP) {
+        i64 item = thread / WARP, slot = queues[GIANT_QUEUE * slots + item];
+        Choice best = {LOWEST, STAYS};
+        for (i64 note = item * notes + lane(); note < (item + 1) * notes; note += WARP) {
+            best.consider(scores[note], options[note]);
+        }
+        best = warp_best(best);
+        if (lane()) continue;
+        propose(level, round, Node(level, round, movers[slot]), slot, giant_links[3 * item], best);
+        giant_links[3 * item] = giant_links[3 * item + 1] = giant_links[3 * item + 2] = 0;
+    }
+}
+
 KERNEL relocate(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
     i64 moved = 0;
     FOR_EACH(slot, slots) {
@@ -298,8 +389,18 @@ HELPER i64 realised_gain(const Level& level, const Round& round, i64 slot, Links
     return __double2ll_rn((round.gains[slot] + hindsight) * round.gain_unit);
 }
 
-// The three bins share one launch, since none waits for another.
-KERNEL review(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
+KERNEL review_giants(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64* giant_links) {
+    for (i64 item = 0; item < queued[GIANT_QUEUE]; ++item) {
+        i64 slot = queues[GIANT_QUEUE * slots + item];
+        if (choices[slot] == STAYS) continue;
+        Links links = wake_neighbours(LEVEL, ROUND, slot, GRID_RANK);
+        add_from_warp(giant_links + 3 * item + 1, links.here);
+        add_from_warp(giant_links + 3 * item + 2, links.left);
+    }
+}
+
+// The bins share one launch, since none waits for another.
+KERNEL review(LEVEL_PARAMETERS, ROUND_PARAMETERS, const i64* giant_links) {
     __shared__ Links sums;
     const Level level = LEVEL;
     const Round round = ROUND;
@@ -312,6 +413,11 @@ KERNEL review(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
         }
     }
     if (refining) return;
+    FOR_EACH(item, queued[GIANT_QUEUE]) {
+        i64 slot = queues[GIANT_QUEUE * slots + item];
+        if (choices[slot] == STAYS) continue;
+        gain += realised_gain(level, round, slot, {giant_links[3 * item + 1], giant_links[3 * item + 2]});
+    }
     FOR_EACH(item, queued[WARP_QUEUE] * WARP) {
         i64 slot = queues[WARP_QUEUE * slots + item / WARP];
         if (choices[slot] == STAYS) continue;

@@ -82,41 +82,46 @@ KERNEL share_values(const int* ranks, const int* cuts, const i64* inner, i64 cha
     }
 }
 
-// A thread keeps one pair and adds the chains in order, so the sums ignore the batch size.
-KERNEL accumulate(const int* ranks, const int* cuts, const i64* inner, i64 chains, i64 has_cuts,
-                  GAME_PARAMETERS, const double* shared, const int* firsts, const int* seconds,
-                  const i64* pair_masses, const double* boosts, i64 has_masses, i64 has_boosts,
-                  i64 pairs, double* sums) {
+// What one chain adds to one pair's sums. A thread for each fills the device however few the pairs.
+KERNEL chain_terms(const int* ranks, const int* cuts, const i64* inner, i64 chains, i64 has_cuts,
+                   GAME_PARAMETERS, const double* shared, const int* firsts, const int* seconds,
+                   const i64* pair_masses, const double* boosts, i64 has_masses, i64 has_boosts,
+                   i64 pairs, double* terms) {
     const Game game = GAME;
-    FOR_EACH(pair, pairs) {
+    FOR_EACH(item, chains * pairs) {
+        i64 chain = item / pairs, pair = item % pairs, row = chain * (size + 1);
         int first = firsts[pair], second = seconds[pair];
-        double x = sums[pair], y = has_boosts ? sums[pairs + pair] : 0.0;
-        for (i64 chain = 0; chain < chains; ++chain) {
-            const int* places = ranks + chain * size;
-            i64 row = chain * (size + 1);
-            const double* values = shared + row;
-            if (!has_cuts) {
-                x += (values[places[first] + 1] - values[places[first]]) * 0.5;
-                continue;
-            }
-            int cut = cuts[chain], has_first = places[first] < cut, has_second = places[second] < cut;
-            i64 sign = has_first == has_second ? 1 : -1;
-            [[maybe_unused]] Coalition members = {places, cut, first, second};
-            double both = VALUE(game, members, inner[row + first] - inner[row + size] + inner[row + second] +
-                                                   (has_masses ? sign * pair_masses[pair] : 0));
-            double first_adds = values[first] - values[size], second_adds = values[second] - values[size];
-            double weight = (double)(sign * (cut + 1 - has_first - has_second)) / (double)size;
-            double difference = ((both - values[second]) - first_adds) * weight;
-            if (!has_boosts) {
-                x += difference * 0.5;
-                continue;
-            }
-            double of_first = has_first ? -first_adds : first_adds;
-            double of_second = has_second ? -second_adds : second_adds;
-            x += (of_first - (of_first - difference) * boosts[second]) * 0.5;
-            y += (of_second - (of_second - difference) * boosts[first]) * 0.5;
+        const int* places = ranks + chain * size;
+        const double* values = shared + row;
+        double* own = terms + chain * (has_boosts ? 2 * pairs : pairs) + pair;
+        if (!has_cuts) {
+            *own = (values[places[first] + 1] - values[places[first]]) * 0.5;
+            continue;
         }
-        sums[pair] = x;
-        if (has_boosts) sums[pairs + pair] = y;
+        int cut = cuts[chain], has_first = places[first] < cut, has_second = places[second] < cut;
+        i64 sign = has_first == has_second ? 1 : -1;
+        [[maybe_unused]] Coalition members = {places, cut, first, second};
+        double both = VALUE(game, members, inner[row + first] - inner[row + size] + inner[row + second] +
+                                               (has_masses ? sign * pair_masses[pair] : 0));
+        double first_adds = values[first] - values[size], second_adds = values[second] - values[size];
+        double weight = (double)(sign * (cut + 1 - has_first - has_second)) / (double)size;
+        double difference = ((both - values[second]) - first_adds) * weight;
+        if (!has_boosts) {
+            *own = difference * 0.5;
+            continue;
+        }
+        double of_first = has_first ? -first_adds : first_adds;
+        double of_second = has_second ? -second_adds : second_adds;
+        own[0] = (of_first - (of_first - difference) * boosts[second]) * 0.5;
+        own[pairs] = (of_second - (of_second - difference) * boosts[first]) * 0.5;
+    }
+}
+
+// The chains are added in order, so the sums ignore the batch size.
+KERNEL add_terms(const double* terms, i64 chains, i64 cells, double* sums) {
+    FOR_EACH(cell, cells) {
+        double sum = sums[cell];
+        for (i64 chain = 0; chain < chains; ++chain) sum += terms[chain * cells + cell];
+        sums[cell] = sum;
     }
 }

@@ -1,6 +1,7 @@
 """The launches of a sweep. Queues are filled and read on the device, so none waits for the host."""
 
 from cpu_fallback.arrays import ArrayModule, Integers
+from cpu_fallback.rows import offsets_of
 from cpu_fallback.structures import Level, Moves, Proposals, Sweep
 from gpu_bipolar.cuda.launch import (
     BLOCK,
@@ -10,29 +11,50 @@ from gpu_bipolar.cuda.launch import (
     WARP_DEGREE,
     Kernels,
     level_arguments,
-    program,
 )
 
-_STAYS = -1
+_STAYS, _QUEUES = -1, 4
+GIANT_DEGREE = 4096  # at the least; a giant also has a large share of its level's entries
+_MOST_GIANTS = 1024
+_ENTRIES_A_THREAD = 8  # of a giant's row
+_ENTRIES_A_SLOT = 8  # of the hubs' tables
 
 
 class Sweeper:
-    def __init__(self, cupy: ArrayModule, level: Level) -> None:
-        self._cupy, self._level = cupy, level
-        self._kernels = Kernels(cupy, program("moves"))
-        self._top_degree = int((level.ends - level.starts).max())
-        self._hub_room = 2 * self._top_degree if 2 * self._top_degree > BLOCK_SLOTS else 0
-        # Hub tables take no more memory than the level's own entries.
-        affordable = max(len(level.targets) // max(self._hub_room, 1), 1)
-        self._hub_blocks = min(affordable, self._kernels.most_blocks)
-        slots = self._hub_blocks * self._hub_room
-        self._hub_tables = cupy.empty(slots, cupy.int32), cupy.empty(slots, cupy.int64)
+    def __init__(self, cupy: ArrayModule, kernels: Kernels, level: Level) -> None:
+        self._cupy, self._kernels, self._level = cupy, kernels, level
+        degrees, entries = level.ends - level.starts, len(level.targets)
+        self._top_degree = int(degrees.max())
+        self._giant_degree = max(entries // _MOST_GIANTS, GIANT_DEGREE)
+        room = 2 * min(self._top_degree, self._giant_degree)
+        self._hub_room = room if room > BLOCK_SLOTS else 0
+        self._hub_blocks = min(entries // (_ENTRIES_A_SLOT * room + 1) + 1, kernels.most_blocks)
+        self._hub_tables = self._tables(self._hub_blocks * self._hub_room)
+        self._giant_links = cupy.zeros(0, "int64")
+        if self._top_degree > self._giant_degree:
+            self._prepare_giants(degrees)
+
+    def _tables(self, slots: int) -> tuple[Integers, Integers]:
+        return self._cupy.empty(slots, "int32"), self._cupy.empty(slots, "int64")
+
+    def _prepare_giants(self, degrees: Integers) -> None:
+        cupy = self._cupy
+        nodes = cupy.flatnonzero(degrees > self._giant_degree)
+        bounds = offsets_of(cupy.asnumpy(degrees[nodes]) * 5 // 4)
+        tables = self._tables(slots := int(bounds[-1]))
+        self._kernels.launch("clear_tables", slots, tables, slots)
+        self._giant_links = cupy.zeros(3 * len(nodes), "int64")
+        self._giants = nodes, cupy.asarray(bounds), len(nodes), tables, self._giant_links
+        blocks = min(self._top_degree // (_ENTRIES_A_THREAD * BLOCK) + 1, self._kernels.most_blocks)
+        self._giant_threads, notes = blocks * BLOCK, len(nodes) * blocks * BLOCK // WARP
+        self._notes = cupy.empty(notes, "float64"), cupy.empty(notes, "int32")
 
     def _begin(self, moves: Moves, sweep: Sweep) -> None:
         cupy = self._cupy
         self._slots = slots = -(-self._level.size >> sweep.round_bits)
         self._proposed = tuple(cupy.empty(slots, kind) for kind in ("int32", "int32", "float64"))
-        self._queued = cupy.zeros((1 << sweep.round_bits, 3), cupy.int64)
+        self._queued = cupy.zeros((1 << sweep.round_bits, _QUEUES), cupy.int64)
+        self._refining = len(moves.parents) > 0
         self._tallies = cupy.zeros(2, cupy.int64)
         self._state = (
             level_arguments(self._level),
@@ -41,14 +63,16 @@ class Sweeper:
             (sweep.b00, sweep.b01, sweep.b11, sweep.gain_unit, sweep.may_leave),
             (sweep.reviewed, sweep.earshot, sweep.key, slots),
             self._proposed,
-            cupy.empty(3 * slots, cupy.int32),
+            cupy.empty(_QUEUES * slots, cupy.int32),
         )
 
     def _launch(self, name: str, threads: int, turn: int, *more: object) -> None:
         self._kernels.launch(name, threads, self._state, self._queued[turn], self._tallies, *more)
 
     def _choose(self, sweep: Sweep, turn: int) -> None:
-        self._launch("choose_by_thread", self._slots, turn, sweep.round_bits, turn)
+        self._launch(
+            "choose_by_thread", self._slots, turn, sweep.round_bits, turn, self._giant_degree
+        )
         if self._top_degree > THREAD_DEGREE:
             self._launch("choose_by_warp", self._slots * WARP, turn)
         if self._top_degree > WARP_DEGREE:
@@ -56,11 +80,17 @@ class Sweeper:
         if self._hub_room:
             threads = self._hub_blocks * BLOCK
             self._launch("choose_for_hubs", threads, turn, self._hub_tables, self._hub_room)
+        if giants := len(self._giant_links) // 3:
+            self._launch("fill_giants", self._giant_threads, turn, self._giants)
+            self._launch("scan_giants", self._giant_threads, turn, self._giants, self._notes)
+            notes = self._notes, self._giant_threads // WARP
+            self._launch("choose_for_giants", giants * WARP, turn, self._giant_links, notes)
 
     def _review(self, turn: int) -> None:
-        self._launch(
-            "review", self._slots * (WARP if self._top_degree > THREAD_DEGREE else 1), turn
-        )
+        if len(self._giant_links) and not self._refining:
+            self._launch("review_giants", self._giant_threads, turn, self._giant_links)
+        threads = self._slots * (WARP if self._top_degree > THREAD_DEGREE else 1)
+        self._launch("review", threads, turn, self._giant_links)
 
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
         self._begin(moves, sweep)

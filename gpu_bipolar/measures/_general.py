@@ -176,7 +176,14 @@ class CudaFunction(Measure):
         try:
             if placement.backend in ("numba", "numpy"):
                 raise BackendError(f"the backend is {placement.backend}")
-            run_on_gpu(lambda _: None, placement.device, 0, placement.cpu_backend)
+            run_on_gpu(
+                lambda _: None,
+                placement.device,
+                0,
+                placement.cpu_backend,
+                managed=False,
+                insist=True,
+            )
         except BackendError as error:
             if self._fallback is None or placement.backend == "cuda":
                 raise BackendError(

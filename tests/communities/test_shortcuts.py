@@ -1,5 +1,7 @@
 """What makes large levels fast must cost neither correctness nor the same labels everywhere."""
 
+from dataclasses import replace
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import gpu_bipolar as gb
 from benchmarks.graphs import grid, planted, star
 from cpu_fallback.structures import AWAKE, Moves, Sweep
 from gpu_bipolar._aggregation.theta import uniform_level
-from gpu_bipolar._backends import cpu
+from gpu_bipolar._backends.ledger import NUMBA_LEDGER
 from gpu_bipolar._backends.placement import Placement
 from tests.samples import assert_same_result
 
@@ -80,26 +82,26 @@ def test_converge_needs_leiden():
 @pytest.fixture
 def new_installation(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    cpu._record.cache_clear()
-    yield tmp_path
-    cpu._record.cache_clear()
+    return tmp_path
+
+
+def new_process():
+    return replace(NUMBA_LEDGER, spent=0, settled=False)
 
 
 def test_a_new_installation_compiles_once_numpy_has_cost_as_much(new_installation):
-    # Each ledger stands for a process.
-    choices = [cpu.Ledger().favours_numba(1_400_000) for _ in range(7)]
+    choices = [new_process().favours(1_400_000) for _ in range(7)]
     assert choices == [False] * 5 + [True] * 2
-    assert cpu.Ledger().favours_numba(20_000_000)
+    assert new_process().favours(20_000_000)
 
 
 def test_a_loop_over_small_graphs_soon_loads_compiled_kernels(new_installation):
     (folder := new_installation / "numba_kernels_0").mkdir()
     (folder / "moves.run_phases-1.py311.nbi").touch()
-    ledger = cpu.Ledger()
-    assert [ledger.favours_numba(1200) for _ in range(5)] == [False] * 3 + [True] * 2
+    ledger = new_process()
+    assert [ledger.favours(1200) for _ in range(5)] == [False] * 3 + [True] * 2
 
 
 def test_the_ledger_looks_where_numba_keeps_its_kernels():
     gb.cluster([(0, 1)], backend="numba")
-    cpu._record.cache_clear()
-    assert cpu._record() is None
+    assert new_process().record is None

@@ -1,53 +1,80 @@
-"""The host side of the CUDA backend: choice, memory, and traffic."""
+"""The host side of the CUDA backend: the choice of a device, its memory and its failures."""
 
+import gc
 import json
 import re
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
+from gpu_bipolar._backends import gpu
+from gpu_bipolar._backends.ledger import GPU_LEDGER, NUMBA_LEDGER
 from gpu_bipolar._backends.self_check import random_layer
 from gpu_bipolar._cli.doctor import examine
-from gpu_bipolar._pipeline.parity import CASES
-from gpu_bipolar.cuda import launch, sweeper
-from gpu_bipolar.cuda.devices import open_gpu
+from gpu_bipolar.cuda import launch
 from tests.conftest import ROOT
-from tests.samples import assert_same_result, ring
+from tests.samples import assert_same_result, python, ring
 
-pytestmark = pytest.mark.emulated
 GRAPH = random_layer(90, 0)
 
 
 @pytest.fixture
 def large(monkeypatch):
     monkeypatch.setattr("gpu_bipolar._backends.placement._CUDA_ENTRIES", 100)
+    monkeypatch.setattr(GPU_LEDGER, "settled", True)
 
 
-def test_auto_takes_a_working_gpu_only_for_large_input(emulator, large):
+def test_auto_takes_a_running_gpu_only_for_large_input(pretend, large):
+    launches = pretend.launches
     assert gb.cluster(ring(10)).backend != "cuda"
-    assert not emulator.launches
+    assert pretend.launches == launches
     assert gb.cluster(GRAPH).backend == "cuda"
 
 
-def break_kernels(gpu):
-    gpu.edit = lambda code: code.replace("return (double)links - penalty;", "return (double)links;")
+def test_auto_counts_the_cost_of_starting_and_of_compiling(tmp_path, monkeypatch):
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path / "cache"))
+
+    def new_process():
+        return replace(GPU_LEDGER, spent=0, settled=False)
+
+    assert [new_process().favours(30_000_000) for _ in range(3)] == [False, False, True]
+    new_process().settle()
+    assert not new_process().favours(4_000_000)
+    assert new_process().favours(12_000_000)
+    assert GPU_LEDGER.loading > NUMBA_LEDGER.loading
+
+
+def spoil_kernels(_, monkeypatch):
+    compiled = launch._kernel
+    old, new = "return (double)links - penalty;", "return (double)links;"
+    monkeypatch.setattr(
+        launch, "_kernel", lambda cupy, code, name: compiled(cupy, code.replace(old, new), name)
+    )
+    monkeypatch.setattr(gpu, "_first_use_fault", gpu._first_use_fault.__wrapped__)
+
+
+def run_out(pretend, monkeypatch):
+    pretend.capacity = pretend.used + 150_000
+    monkeypatch.setattr("gpu_bipolar._inputs.multiplex.device_bytes", lambda *_: 1000)
 
 
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda gpu: setattr(gpu, "devices", 0), "no CUDA-capable device"),
-        (lambda gpu: setattr(gpu, "reported_memory", 1000), r"needs about .* \([\d,]+ bytes\)"),
-        (lambda gpu: setattr(gpu, "memory", 400_000), r"ran out of memory .* [\d,]+ bytes"),
-        (break_kernels, "parity check"),
+        (lambda own, _: setattr(own, "devices", 0), "cudaErrorNoDevice"),
+        (lambda own, _: setattr(own, "capacity", 1000), r"needs about .* \([\d,]+ bytes\)"),
+        (run_out, r"ran out of memory .* [\d,]+ bytes"),
+        (spoil_kernels, "parity check"),
     ],
     ids=["no device", "too small", "runs out", "wrong results"],
 )
-def test_auto_falls_back_and_says_why_but_cuda_does_not(emulator, large, spoil, cause):
+def test_auto_falls_back_and_says_why_but_cuda_does_not(pretend, large, monkeypatch, spoil, cause):
     graph = planted(20_000)[0]
-    spoil(emulator)
+    spoil(pretend, monkeypatch)
     part = gb.cluster(graph)
     assert part.backend != "cuda"
     assert re.search(cause, part.notes[-1])
@@ -56,84 +83,102 @@ def test_auto_falls_back_and_says_why_but_cuda_does_not(emulator, large, spoil, 
         gb.cluster(graph, backend="cuda")
 
 
-def test_device_picks_the_gpu(emulator):
-    emulator.devices = 2
-    gb.cluster(GRAPH, device=1)
-    assert emulator.devices_used == {1}
-    assert emulator.current == 0
+def test_cuda_tries_a_job_that_auto_would_not(pretend, large, monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._inputs.multiplex.device_bytes", lambda *_: 1 << 50)
+    assert gb.cluster(GRAPH).backend != "cuda"
+    assert gb.cluster(GRAPH, backend="cuda").backend == "cuda"
+
+
+def test_a_pool_that_holds_the_whole_card_is_used(pretend, cupy, large):
+    pool = cupy.cuda.MemoryPool()
+    pool.malloc(pretend.capacity // 100)
+    pretend.capacity = pretend.used
+    with cupy.cuda.using_allocator(pool.malloc):
+        assert gb.cluster(GRAPH).backend == "cuda"
+    pool.free_all_blocks()
+
+
+def test_managed_memory_takes_a_job_larger_than_the_card(pretend):
+    pretend.capacity = pretend.used + 1000
+    part = gb.cluster(GRAPH, managed_memory=True)
+    assert part.backend == "cuda"
+    assert_same_result(part, gb.cluster(GRAPH, backend="numpy"))
+    assert pretend.managed == 0
+    with pytest.raises(gb.InputError, match="managed_memory is for a GPU"):
+        gb.cluster(GRAPH, managed_memory=True, backend="numba")
+
+
+@pytest.mark.parametrize("form", ["dense", "edges"])
+def test_device_input_that_leaves_no_room_goes_to_the_cpu(pretend, cupy, form):
+    rows = np.column_stack(GRAPH.nonzero())
+    given = GRAPH.toarray() if form == "dense" else rows
+    on_device = cupy.asarray(given)
+    cupy.get_default_memory_pool().free_all_blocks()
+    pretend.capacity = pretend.used
+    part = gb.cluster(gb.read(on_device, format=form.replace("dense", "auto")))
+    assert part.backend != "cuda"
+    expected = gb.cluster(gb.read(given, format=form.replace("dense", "auto")), backend="numpy")
+    assert_same_result(part, expected)
+
+
+def test_a_run_gives_back_its_memory_while_its_result_lives(pretend, cupy):
+    rows = cupy.asarray(np.column_stack(GRAPH.nonzero()))
+    gb.cluster(ring(4), backend="cuda")
+    gc.collect()
+    cupy.get_default_memory_pool().free_all_blocks()
+    used = pretend.used
+    part = gb.cluster(gb.read(rows, format="edges"), GRAPH, method="leiden", polish=True)
+    assert (part.backend, pretend.used, pretend.pinned) == ("cuda", used, 0)
+    assert part.matrix("A")[0].nnz
+
+
+@pytest.mark.parametrize("device", [None, 0, 1])
+@pytest.mark.parametrize("form", ["dense", "csr", "edges"])
+def test_input_on_another_gpu(pretend, cupy, form, device):
+    from cupyx.scipy import sparse
+
+    rows = np.column_stack([*GRAPH.nonzero(), GRAPH.data])
+    with cupy.cuda.Device(1):
+        given = cupy.asarray(rows if form == "edges" else GRAPH.toarray())
+        if form == "csr":
+            arrays = tuple(map(cupy.asarray, (GRAPH.data, GRAPH.indices, GRAPH.indptr)))
+            given = sparse.csr_matrix(arrays, shape=GRAPH.shape)
+    given = gb.read(given, format="edges" if form == "edges" else "auto")
+    part = gb.cluster(given, device=device)
+    assert (part.backend, cupy.cuda.Device().id) == ("cuda", 0)
+    assert pretend.devices_used == (0b11 if device == 0 else 0b10)
+    expected = gb.read(rows, format="edges") if form == "edges" else GRAPH
+    assert_same_result(part, gb.cluster(expected, backend="numpy"))
+
+
+def test_a_missing_gpu_is_named(pretend):
     with pytest.raises(gb.BackendError, match="no GPU number 2"):
         gb.cluster(GRAPH, backend="cuda", device=2)
 
 
-def test_one_read_back_a_sweep_and_no_edges_on_the_host(emulator, monkeypatch):
-    monkeypatch.setattr("gpu_bipolar.cuda.backend.SMALL_LEVEL", 1000)
-    graph = planted(20_000)[0]
-    gb.cluster(ring(4), backend="cuda")
-    starts, run = [], sweeper.Sweeper.run
-
-    def counted(self, *arguments):
-        starts.append((self, len(emulator.reads)))
-        return run(self, *arguments)
-
-    monkeypatch.setattr(sweeper.Sweeper, "run", counted)
-    on_device = emulator.module.asarray(graph.toarray())
-    emulator.reads.clear()
-    gb.cluster(on_device, on_device, backend="cuda")
-    first_level = [reads for owner, reads in starts if owner is starts[0][0]]
-    assert len(first_level) > 2
-    assert set(np.diff(first_level)) == {1}
-    assert max(emulator.reads) <= 8 * graph.shape[0]
+def test_a_v100_is_told_to_use_cuda_12(pretend):
+    script = """
+from tests.pretend.driver import install
+install().capability = 70
+import gpu_bipolar as gb
+gb.cluster([(0, 1)], backend="cuda")"""
+    assert "extra cuda12" in python("-c", script, cwd=ROOT, check=False).stderr
 
 
-@pytest.mark.parametrize("sources", [0, 2])
-@pytest.mark.filterwarnings("ignore:.*leaves apart")
-def test_the_memory_estimate_covers_the_peak(emulator, sources):
-    graph, *others = (random_layer(4500, seed) for seed in range(1 + sources))
-    gb.cluster(ring(4), backend="cuda")
-    emulator.peak = 0
-    dataset = gb.cluster(graph, others, backend="cuda")._inputs[0]
-    assert emulator.peak <= dataset.demand(1).device_bytes < 3 * emulator.peak
-    assert emulator.used == 0
-
-
-def test_the_doctor_reaches_every_kernel(emulator, capsys):
+def test_the_doctor_reaches_every_kernel(pretend, capsys, monkeypatch):
+    pretend.devices, launched, compiled = 1, Counter(), launch._kernel
+    monkeypatch.setattr(launch, "_kernel", lambda *key: launched.update(key[2:]) or compiled(*key))
     assert examine(as_json=True)
     assert json.loads(capsys.readouterr().out)["backends"]["cuda 0"].startswith("ok")
     text = "".join(file.read_text() for file in (ROOT / "gpu_bipolar" / "cuda").glob("*.cu"))
-    kernels = set(re.findall(r"^KERNEL (\w+)", text, re.M))
-    # That one exists only beside a user's device function.
-    assert set(emulator.launches) == kernels - {"evaluate_coalitions"}
+    kernels = set(re.findall(r"^(?:LEAN_)?KERNEL (\w+)", text, re.M))
+    # These serve a user's device function, and input that is on the device already.
+    assert kernels - set(launched) == {"evaluate_coalitions", "check_offsets", "distinct_keys"}
 
 
-def test_a_table_overflows_into_the_hub_path(emulator):
-    emulator.edit = lambda code: code.replace("enqueue(round, HUB_QUEUE, slot);", "__syncwarp();")
-    with open_gpu(None) as backend, pytest.raises(AssertionError, match="choose_by_block"):
-        CASES["every degree bin"](backend)
-
-
-def test_the_sampler_ignores_the_batch_size(emulator):
+def test_the_sampler_ignores_the_batch_size(cupy, monkeypatch):
     measure = gb.measures.DistortedAdditive(np.arange(1, 31), "power:3")
     whole = gb.shapley(measure, samples=256, backend="cuda")
-    launches = emulator.launches["accumulate"]
-    emulator.reported_memory = 30_000
-    batched = gb.shapley(measure, samples=256, backend="cuda")
-    assert emulator.launches["accumulate"] >= 4 * launches
-    assert np.array_equal(whole.values, batched.values)
-
-
-def test_launches_are_checked_against_the_signature(emulator):
-    cupy = emulator.module
-    kernels = launch.Kernels(cupy, launch.program("matrices"))
-    values, sums = cupy.zeros(4), cupy.zeros(4, np.int64)
-    for arguments in [
-        (values, 4, 1.0),
-        (values, 4, 1, sums),
-        (sums, 4, 1.0, sums),
-        (values[::2], 2, 1.0, sums),
-    ]:
-        with pytest.raises(AssertionError, match="limb_sums"):
-            kernels.launch("limb_sums", 4, *arguments)
-    with pytest.raises(TypeError):
-        np.asarray(values)
-    with pytest.raises(TypeError):
-        values + np.ones(4)
+    monkeypatch.setattr("gpu_bipolar.cuda.backend.CudaBackend.free_memory", lambda _: 30_000)
+    monkeypatch.setattr("gpu_bipolar.cuda.sampling._TERMS", 100)
+    assert np.array_equal(whole.values, gb.shapley(measure, samples=256, backend="cuda").values)

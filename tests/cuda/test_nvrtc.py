@@ -17,7 +17,6 @@ from gpu_bipolar.cuda.launch import COMPILER_OPTIONS, program
 from gpu_bipolar.cuda.tracing import trace
 from tests.conftest import lacking
 from tests.cuda.test_parity import SQUARE
-from tests.emulator.cupy import Gpu
 
 pytestmark = pytest.mark.nvrtc
 ARCHITECTURES = [75, 80, 90, 120]
@@ -50,7 +49,7 @@ def assert_compiles(nvrtc, code, architecture):
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-@pytest.mark.parametrize("name", ["matrices", "moves", "contract", "polish", "shapley", "user"])
+@pytest.mark.parametrize("name", ["core", "products", "polish", "shapley", "user"])
 def test_fixed_kernels(nvrtc, name, architecture):
     code = program("shapley", "#define USER_MEASURE", SQUARE) if name == "user" else program(name)
     assert_compiles(nvrtc, code, architecture)
@@ -95,16 +94,6 @@ def generated():
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_generated_kernels(nvrtc, generated, architecture):
     assert len(generated) > 40
-    for code in generated:
+    # The formula is all that differs, so the architectures share the work.
+    for code in generated[ARCHITECTURES.index(architecture) :: len(ARCHITECTURES)]:
         assert_compiles(nvrtc, program("combine", before=code), architecture)
-
-
-def test_the_stand_in_offers_nothing_that_cupy_lacks(nvrtc):
-    import cupy
-
-    stand_in = Gpu().module
-    pairs = [(stand_in, cupy), (stand_in.cuda.runtime, cupy.cuda.runtime)]
-    pairs += [(stand_in.get_default_memory_pool(), cupy.cuda.MemoryPool)]
-    pairs += [(stand_in.cuda.Device, cupy.cuda.Device), (stand_in.ndarray, cupy.ndarray)]
-    for ours, real in pairs:
-        assert {name for name in vars(ours) if not name.startswith("_")} <= set(dir(real))

@@ -185,19 +185,20 @@ def test_the_command_line(cluster, folder):
     assert done.stdout == command("cluster", folder, "--weight", "none").stdout
 
 
-@pytest.mark.emulated
-def test_shards_on_workers_with_gpus(emulator):
-    emulator.devices = 2
-    # Workers that are threads of this process share its emulator.
+def test_shards_on_workers_with_gpus(pretend):
+    # Workers that are threads of this process share its GPUs. Each thread has its own current one.
     settings = LOOPBACK | {"processes": False, "protocol": "tcp"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
+        pytest.MonkeyPatch.context() as patch,
+        LocalCluster(n_workers=2, threads_per_worker=3, **settings) as local,
         Client(local, set_as_default=False) as client,
     ):
-        part = gb.cluster(dd.from_pandas(GRAPH, 2), client=client, backend="cuda", device=1)
+        patch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
+        rows = GRAPH[:600].assign(source=lambda f: f.source % 150, target=lambda f: f.target % 150)
+        part = gb.cluster(dd.from_pandas(rows, 2), client=client, backend="cuda", device=1)
     assert "the edges were held in 2 shards" in part.notes
-    assert emulator.devices_used == {1}
-    assert_same_result(part, gb.cluster(GRAPH, backend="numpy"))
+    assert pretend.devices_used == 0b10
+    assert_same_result(part, gb.cluster(rows, backend="numpy"))
 
 
 def test_a_chosen_resolution_in_tasks_and_in_shards(cluster):

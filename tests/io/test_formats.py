@@ -1,7 +1,6 @@
 """Other file formats, objects of other libraries, and the public data."""
 
 import sys
-from types import SimpleNamespace
 from unittest import mock
 
 import igraph
@@ -176,74 +175,6 @@ def test_a_missing_parser_names_the_extra(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "igraph", None)
     with pytest.raises(gb.InputError, match="`formats` extra"):
         gb.read(write("graph [ ]"))
-
-
-class Frame:
-    """The calls of cudf.DataFrame that are used, with the signatures of cuDF 26.10."""
-
-    __module__ = "cudf.core.dataframe"
-
-    def __init__(self, data):
-        self.table = pa.table(data)
-
-    def to_arrow(self, preserve_index=None):
-        return self.table
-
-
-class Graph:
-    """Likewise for cugraph.Graph, which stores both directions of an undirected edge."""
-
-    __module__ = "cugraph.structure.graph_classes"
-
-    def __init__(self, m_graph=None, directed=False):
-        self.is_directed, self.is_multi_gpu = lambda: directed, lambda: False
-
-    def from_cudf_edgelist(
-        self,
-        input_df,
-        source="source",
-        destination="destination",
-        *,
-        weight=None,
-        renumber=True,
-        vertices=None,
-    ):
-        rows = list(
-            zip(
-                *(input_df.table[name].to_pylist() for name in (source, destination, weight)),
-                strict=True,
-            )
-        )
-        self._rows = sorted({*rows, *((b, a, w) for a, b, w in rows)})
-        self.nodes = lambda: SimpleNamespace(ndim=1, to_arrow=lambda: vertices)
-
-    def decompress_to_edgelist(self, return_unrenumbered_edgelist=True):
-        return Frame(
-            dict(zip(("src", "dst", "weight"), zip(*self._rows, strict=True), strict=True))
-        )
-
-
-@pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
-def cudf(request, monkeypatch):
-    if request.param == "real":
-        pytest.importorskip("cugraph", reason="there is no cuGraph")
-        if not pytest.importorskip("cupy").is_available():
-            pytest.skip("there is no CUDA device")
-        return pytest.importorskip("cudf")
-    monkeypatch.setitem(sys.modules, "cudf", SimpleNamespace(DataFrame=Frame, Series=pa.array))
-    monkeypatch.setitem(sys.modules, "cugraph", SimpleNamespace(Graph=Graph))
-    return sys.modules["cudf"]
-
-
-def test_cudf_and_cugraph(cudf):
-    assert_same_result(gb.cluster(cudf.DataFrame(FRAME.to_dict("list"))), EXPECTED)
-    matrix = sparse.block_diag([sparse.coo_array(SQUARE.to_numpy()), [[0]]])
-    part = gb.cluster(matrix, matrix > 1)
-    assert np.array_equal(
-        whole(gb.cluster(part.to_cugraph(), backend="numpy").matrix()), whole(part.matrix())
-    )
-    with pytest.raises(gb.InputError, match="background"):
-        gb.cluster(matrix, matrix, matrix > 1, bipolar_op="mean").to_cugraph()
 
 
 @pytest.mark.parametrize(

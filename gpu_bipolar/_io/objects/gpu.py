@@ -1,58 +1,124 @@
-"""CuPy matrices and cuGraph graphs."""
+"""CuPy arrays, cuDF tables and cuGraph graphs. Their edges stay on the device."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
 
-from cpu_fallback.structures import Csr
+from cpu_fallback.arrays import ArrayModule
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.foreign import DeviceArray, GraphLike, library_of
 from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.resident import Resident
 from gpu_bipolar._io.objects.matrices import check_matrix
-from gpu_bipolar.cuda.devices import import_cupy
+from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
+from gpu_bipolar.cuda.devices import check_cugraph, import_cupy, reading_on
+from gpu_bipolar.cuda.edges import Assembler
 
 
-def from_cupy(name: str, matrix: GraphLike) -> Network:
-    """Wrap a dense or sparse device matrix without a trip through the host."""
-    cupy = import_cupy()
+def _check_indices(name: str, indices: DeviceArray, size: int) -> None:
+    for index in (int(indices.min()), int(indices.max())) if len(indices) else ():
+        if not 0 <= index < size:
+            raise InputError(f"{name} is damaged: it has row or column index {index}")
+
+
+def _sparse_entries(cupy: ArrayModule, name: str, matrix: GraphLike) -> Resident:
+    if matrix.format not in ("csr", "csc", "coo"):
+        matrix = matrix.tocoo()
+    assembler, size, values = Assembler(cupy), matrix.shape[0], matrix.data
+    if listed := matrix.format == "coo":
+        pattern = matrix.row, matrix.col
+        if not len(matrix.row) == len(matrix.col) == len(values):
+            raise InputError(f"{name} is damaged: its arrays differ in length")
+        _check_indices(name, matrix.row, size)
+    else:  # every rule treats X and its transpose alike
+        offsets, stored = matrix.indptr, min(len(matrix.indices), len(values))
+        if len(offsets) != size + 1 or not assembler.offsets_ascend(offsets, stored):
+            raise InputError(f"{name} is damaged: its row offsets do not ascend within its data")
+        stored = int(offsets[-1])
+        pattern, values = (offsets, matrix.indices[:stored]), values[:stored]
+    _check_indices(name, pattern[1], size)
+    two_way = assembler.seems_two_way(pattern, listed=listed)
+    own = assembler.unless_equal(values)[0]
+    return Resident(
+        "edges" if listed else "csr",
+        pattern,
+        own,
+        size,
+        len(values),
+        values.device.id,
+        two_way=two_way,
+    )
+
+
+def _from_matrix(name: str, matrix: GraphLike) -> Network:
     check_matrix(name, matrix)
-    if isinstance(matrix, cupy.ndarray):
-        rows, indices = cupy.nonzero(matrix)
-        offsets = cupy.searchsorted(rows, cupy.arange(matrix.shape[0] + 1, dtype=rows.dtype))
-        values = matrix[rows, indices]
-    else:
-        # Conversion and sum_duplicates may work in place, so they get a copy.
-        if matrix.format != "csr" or not matrix.has_canonical_format:
-            matrix = matrix.copy().tocsr()
-            matrix.sum_duplicates()
-        offsets, indices, values = matrix.indptr, matrix.indices, matrix.data
-    typed = zip((offsets, indices, values), ("int64", "int32", "float64"), strict=True)
-    entries = Csr(*(array.astype(kind, copy=False) for array, kind in typed))
+    cupy = import_cupy()
+    device = (matrix if isinstance(matrix, cupy.ndarray) else matrix.data).device.id
+    with reading_on(device):
+        if isinstance(matrix, cupy.ndarray):
+            count = Assembler(cupy).count_nonzero(matrix)
+            entries = Resident("dense", (), matrix, len(matrix), count, device)
+        else:
+            entries = _sparse_entries(cupy, name, matrix)
     return Network(name, entries, None, _is_matrix=True, details={"format": "matrix"})
 
 
-def from_cugraph(name: str, graph: GraphLike) -> Network:
+def _listed_on_host(name: str, edges: GraphLike, vertices: GraphLike) -> Network:
     import pyarrow as pa
 
     from gpu_bipolar._io.tables.ids import number_ids
     from gpu_bipolar._io.tables.table import from_arrow
 
+    edges = edges.to_arrow(preserve_index=False)
+    table = from_arrow(name, edges.select(["src", "dst"]))
+    table.columns.append(pa.chunked_array([vertices.to_arrow()]))
+    ids, (rows, columns, _) = number_ids(table, [0, 1, 2])
+    weighted = "weight" in edges.column_names
+    weights = edges["weight"].to_numpy().astype(float) if weighted else np.ones(len(rows))
+    return Network(name, Pairs(rows, columns, weights), ids, _sorted_ids=True)
+
+
+def _from_cugraph(name: str, graph: GraphLike) -> Network:
+    from gpu_bipolar._io.tables.device import edges_on_device, table_on_device
+
+    check_cugraph(sys.modules.get("cugraph"))
     if not hasattr(graph, "decompress_to_edgelist") or graph.is_multi_gpu():
         raise InputError(f"{name} is empty or spread over several GPUs; give its edge table")
     vertices = graph.nodes()
     if vertices.ndim != 1:
         raise InputError(f"{name} has vertex ids of several columns; join them into one")
     # view_edge_list gives one direction or both, depending on how the graph was built.
-    edges = graph.decompress_to_edgelist().to_arrow(preserve_index=False)
-    table = from_arrow(name, edges.select(["src", "dst"]))
-    table.columns.append(pa.chunked_array([vertices.to_arrow()]))
-    ids, (rows, columns, _) = number_ids(table, [0, 1, 2])
-    weighted = "weight" in edges.column_names
-    weights = edges["weight"].to_numpy().astype(float) if weighted else np.ones(len(rows))
-    network = Network(name, Pairs(rows, columns, weights), ids, _sorted_ids=True)
+    edges = graph.decompress_to_edgelist()
+    weight = "weight" if "weight" in list(edges.columns) else "none"
+    options = ReadOptions("edges", "src", "dst", weight)
+    network = edges_on_device(table_on_device(name, edges), options, vertices)
+    network = network or _listed_on_host(name, edges, vertices)
     if graph.is_directed():
         return network
+    if isinstance(entries := network._entries, Resident):
+        return replace(
+            network, _entries=replace(entries, halved=True, two_way=True), _undirected=True
+        )
+    rows, columns, weights = network._pairs()
     once = rows <= columns
     return replace(
         network, _entries=Pairs(rows[once], columns[once], weights[once]), _undirected=True
     )
+
+
+def from_gpu(name: str, value: GraphLike, options: ReadOptions) -> Network | None:
+    """Read an object on a GPU; None for a table that only the host can read."""
+    libraries = library_of(value)
+    if "cugraph" in libraries:
+        options.allow_only(name, "a graph object", [])
+        return _from_cugraph(name, value)
+    if "cudf" not in libraries and options.format in ("auto", "matrix"):
+        options.allow_only(name, "a matrix", ["format"])
+        return _from_matrix(name, value)
+    if options.format not in ("auto", "edges") or options.layer is not None:
+        return None
+    from gpu_bipolar._io.tables.device import edges_on_device, table_on_device
+
+    options.allow_only(name, "a table", COLUMN_OPTIONS)
+    return edges_on_device(table_on_device(name, value), options)

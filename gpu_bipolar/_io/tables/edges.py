@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.arrays import Ids, Integers
+from cpu_fallback.arrays import Floats, Ids, Integers
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._io.edge_list import split_layers, two_mode_ids
@@ -27,7 +27,10 @@ def _check_ids_are_whole(table: Table, ids: Ids, rows: Integers, columns: Intege
         raise table.error(row, "an id runs over the end of the line; close its quote")
 
 
-def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
+def choose_columns(
+    table: Table, options: ReadOptions, layer: list[int]
+) -> tuple[list[int], Floats | None, dict[str, object]]:
+    """Give the columns of the ends, the weights if there are any, and what was understood."""
     given = None
     if options.weight is not None:
         given = [] if options.weight == "none" else [table.locate("weight", options.weight)]
@@ -38,14 +41,6 @@ def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
     # A caller who names the weight has seen the other columns, but may not know of pooling.
     asked = [at for at in unused if given is None or simplify(table.title(at)) == "layer"]
     warn_of_unused(table, ends, asked)
-    if table.from_text and not table.length:
-        warn(f"{table.name} has no rows")
-    if options.format == "bipartite":
-        (first, (rows,)), (second, (columns,)) = (number_ids(table, [end]) for end in ends)
-        ids, columns = two_mode_ids(first, second), columns + len(first)
-    else:
-        ids, (rows, columns) = number_ids(table, ends)
-        _check_ids_are_whole(table, ids, rows, columns)
     details = {
         "format": "two-mode edge list" if options.format == "bipartite" else "edge list",
         **table.details,
@@ -54,7 +49,20 @@ def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
         "weight": " × ".join(map(table.title, weighing)) or None,
         "unused_columns": list(map(table.title, unused[:20])),
     }
-    pairs = Pairs(rows, columns, weights)
+    return ends, weights, details
+
+
+def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
+    ends, weights, details = choose_columns(table, options, layer)
+    if table.from_text and not table.length:
+        warn(f"{table.name} has no rows")
+    if options.format == "bipartite":
+        (first, (rows,)), (second, (columns,)) = (number_ids(table, [end]) for end in ends)
+        ids, columns = two_mode_ids(first, second), columns + len(first)
+    else:
+        ids, (rows, columns) = number_ids(table, ends)
+        _check_ids_are_whole(table, ids, rows, columns)
+    pairs = Pairs(rows, columns, np.ones(table.length) if weights is None else weights)
     return Network(
         table.name, pairs, ids, _from_text=table.from_text, _sorted_ids=True, details=details
     )

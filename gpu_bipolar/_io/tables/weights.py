@@ -57,20 +57,20 @@ def _numbers(table: Table, column: int) -> Floats:
 
 def choose_weights(
     table: Table, ends: list[int], others: list[int], given: list[int] | None
-) -> tuple[list[int], Floats]:
+) -> tuple[list[int], Floats | None]:
     """Give the columns that make the weight, and the weights."""
     columns = given
     if columns is None:
         columns = _by_name(table, others) if table.header else _by_position(table, ends, others)
     if not columns:
-        return [], np.ones(table.length)
+        return [], None
     weights, *signs = (_numbers(table, at) for at in columns)
     if given is None and table.header is None and are_unix_times(weights):
         warn(
             f"{table.name}: column {table.title(columns[0])} looks like Unix times and was left "
             f"out; `weight` (--weight {columns[0] + 1}, or none) settles it"
         )
-        return [], np.ones(table.length)
+        return [], None
     return columns, with_signs(weights, *signs) if signs else weights
 
 

@@ -1,0 +1,122 @@
+"""Edge tables on a GPU. The usual rules choose the columns, from samples of them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.arrays import Floats
+from gpu_bipolar._common.errors import InputError, quiet, warn
+from gpu_bipolar._common.foreign import DeviceArray, GraphLike, library_of
+from gpu_bipolar._common.network import Network
+from gpu_bipolar._common.resident import Resident
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.edges import choose_columns
+from gpu_bipolar._io.tables.table import Table
+from gpu_bipolar._io.vocabulary import end_columns
+from gpu_bipolar.cuda.devices import import_cupy, reading_on
+from gpu_bipolar.cuda.edges import Assembler
+
+
+class _NeedsHost(Exception):
+    """The table has what only the host can read, or can explain."""
+
+
+def _is_array(column: object) -> bool:
+    return "cupy" in library_of(column)
+
+
+def _as_array(series: GraphLike) -> DeviceArray:
+    """View a cuDF column as a CuPy array, if it holds plain numbers and no nulls."""
+    plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf"
+    return (
+        import_cupy().asarray(series)
+        if plain and not getattr(series, "has_nulls", False)
+        else series
+    )
+
+
+class DeviceTable(Table):
+    """Its columns are CuPy arrays, or else cuDF Series."""
+
+    def sample(self, number: int, count: int) -> list[object]:
+        column, step = self.columns[number], self.length // count + 1
+        if _is_array(column):
+            return column[::step].get().tolist()
+        return column.take(np.arange(0, self.length, step)).to_arrow().to_pylist()
+
+    def preview(self, columns: Sequence[int]) -> str:
+        raise _NeedsHost
+
+    def looks_numeric(self, number: int) -> bool:
+        if not _is_array(self.columns[number]):
+            raise _NeedsHost
+        return True
+
+    def numbers(self, number: int) -> Floats:
+        self.looks_numeric(number)
+        return self.columns[number]
+
+
+def table_on_device(name: str, value: GraphLike) -> DeviceTable | None:
+    if getattr(value, "ndim", 2) != 2:
+        return None
+    if _is_array(value):
+        columns = [value[:, at] for at in range(value.shape[1])]
+        return DeviceTable(name, columns, None) if value.dtype.kind in "iuf" else None
+    if "cudf" not in library_of(value):
+        return None
+    titles = list(value.columns)
+    header = None if titles == list(range(len(titles))) else list(map(str, titles))
+    return DeviceTable(name, [_as_array(value[title]) for title in titles], header)
+
+
+def _is_whole(column: Any) -> bool:
+    """Tell whether a column holds ids that fit 64 bits with a sign."""
+    if not _is_array(column):
+        return False
+    if column.dtype.kind == "f":
+        return bool(((column == column.round()) & (abs(column) < 2.0**53)).all())
+    return column.dtype != np.uint64 or int(column.max()) < 2**63
+
+
+def _network(table: DeviceTable, options: ReadOptions, more: list[Any], device: int) -> Network:
+    ends, weights, details = choose_columns(table, options, [])
+    pattern, assembler = tuple(table.columns[at] for at in ends), Assembler(import_cupy())
+    values, smallest, largest = (
+        (1.0, 1.0, 1.0) if weights is None else assembler.unless_equal(weights)
+    )
+    if not (all(map(_is_whole, [*pattern, *more])) and np.isfinite([smallest, largest]).all()):
+        raise _NeedsHost
+    ids, two_way = (
+        assembler.ids_of([*pattern, *more]),
+        assembler.seems_two_way(pattern, listed=True),
+    )
+    entries = Resident(
+        "edges", pattern, values, len(ids), table.length, device, ids, two_way, smallest=smallest
+    )
+    return Network(table.name, entries, ids, _sorted_ids=True, details=details)
+
+
+def edges_on_device(
+    table: DeviceTable | None, options: ReadOptions, vertices: GraphLike = None
+) -> Network | None:
+    """Read an edge list with whole numbers as ids; None for any other table."""
+    if table is None or not table.length or not (arrays := list(filter(_is_array, table.columns))):
+        return None
+    named = options.format == "edges" or options.source or end_columns(table.header or [])
+    width = len(table.columns)
+    if not named and (width > 3 or table.length <= width):  # it could be a matrix
+        return None
+    device = arrays[0].device.id
+    # The host repeats an error in the words that it always has.
+    with suppress(_NeedsHost, InputError, MemoryError), reading_on(device):
+        with quiet() as doubts:
+            network = _network(
+                table, options, [] if vertices is None else [_as_array(vertices)], device
+            )
+        for doubt in doubts:
+            warn(doubt)
+        return network
+    return None

@@ -1,0 +1,44 @@
+"""The launches of a contraction."""
+
+from cpu_fallback.arrays import ArrayModule, Int32s, Int64s
+from cpu_fallback.structures import Level
+from gpu_bipolar.cuda.launch import WARP, Kernels, accumulated, level_arguments
+
+_ENTRIES_A_SLOT = 3  # so the tables of a batch take a third of the bytes of a weighted level
+_FEWEST_SLOTS = 1 << 12
+
+
+def contract(
+    cupy: ArrayModule, kernels: Kernels, level: Level, labels: Int32s, masses: Int64s
+) -> Level:
+    """Fill a table for each community, and pack the tables into rows.
+
+    If the tables would be large, communities take turns: once to count, and once to write.
+    """
+    count, entries = len(masses), len(level.targets)
+    rows = level_arguments(level), entries, labels
+    bounds, offsets = cupy.zeros(count + 1, "int64"), cupy.zeros(count + 1, "int64")
+    kernels.launch("count_outgoing", entries, rows, bounds[1:])
+    kernels.launch("size_tables", count, bounds[1:], count)
+    slots = int(accumulated(cupy, bounds)[-1])
+    room = max(entries // _ENTRIES_A_SLOT, count, _FEWEST_SLOTS)
+    # The last table of a batch may run over by as many slots as there are communities.
+    held = min(slots, room + count)
+    tables = cupy.empty(held, "int32"), cupy.empty(held, "int64")
+    batches = [(0, slots)] if slots == held else [(at, at + room) for at in range(0, slots, room)]
+
+    def fill(batch: tuple[int, int], *, counting: bool) -> None:
+        kernels.launch("clear_tables", held, tables, held)
+        kernels.launch(
+            "fill_tables", entries, rows, bounds, batch, tables, count, counting, offsets[1:]
+        )
+
+    for batch in batches:
+        fill(batch, counting=True)
+    stored = int(accumulated(cupy, offsets)[-1])
+    packed = cupy.empty(stored, "int32"), cupy.empty(stored, "int64")
+    for batch in batches[::-1]:
+        if batch != batches[-1]:
+            fill(batch, counting=False)
+        kernels.launch("pack_tables", count * WARP, bounds, batch, tables, count, offsets, packed)
+    return Level(offsets[:-1], offsets[1:], *packed, masses)

@@ -1,0 +1,150 @@
+"""Number ids and build matrices from columns of edges, without a visit to the host."""
+
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from cpu_fallback.arrays import ArrayModule, Floats, Int64s
+from cpu_fallback.structures import Csr
+from gpu_bipolar._common.foreign import DeviceArray
+from gpu_bipolar._common.resident import Pending
+from gpu_bipolar.cuda.launch import Kernels, Marks, mask_of, new_marks, program
+
+_LAST_KEY = 2**63 - 1
+# By count and checksum. Sources mostly have the graph's ids, which then come to the host once.
+_known_ids: WeakValueDictionary[tuple[int, int], Int64s] = WeakValueDictionary()
+
+
+class Assembler:
+    def __init__(self, cupy: ArrayModule) -> None:
+        self._cupy, self._kernels = cupy, Kernels(cupy, program("core"))
+
+    def typed(self, array: DeviceArray, kind: str, *, copy: bool = False) -> DeviceArray:
+        """Give a contiguous array on this device. A host array goes up in its own type."""
+        array = self._cupy.asarray(array)  # this also fetches it from another GPU
+        return array.astype(kind, order="C", copy=copy)
+
+    def uniform(self, value: float, count: int) -> Floats:
+        """Give equal values that take no memory."""
+        return self._cupy.broadcast_to(self._cupy.asarray(np.full(1, value, float)), (count,))
+
+    def offsets_ascend(self, offsets: DeviceArray, entries: int) -> bool:
+        damaged, size = self._cupy.zeros(1, "int32"), len(offsets) - 1
+        self._kernels.launch(
+            "check_offsets", size, self.typed(offsets, "int64"), size, entries, damaged
+        )
+        return not damaged.get()[0]
+
+    def unless_equal(self, values: DeviceArray) -> tuple[DeviceArray | float, float, float]:
+        """Give the values, or one number if they are all equal; and their extremes."""
+        low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+        return low if low == high else values, low, high
+
+    def count_nonzero(self, matrix: DeviceArray) -> int:
+        """Count without a temporary as large as the matrix. Where even that fails, assume all."""
+        try:
+            return int(self._cupy.count_nonzero(matrix))
+        except MemoryError:
+            return int(matrix.size)
+
+    def seems_two_way(self, pattern: tuple[DeviceArray, ...], *, listed: bool) -> bool:
+        """Guess whether each pair is there in both directions: then the two ends sum alike."""
+        if listed:
+            return int(pattern[0].sum(dtype="int64")) == int(pattern[1].sum(dtype="int64"))
+        size, count = len(pattern[0]) - 1, len(pattern[1])
+        rows = size * count - int(pattern[0][1:].sum(dtype="int64"))
+        return rows % 2**64 == int(pattern[1].sum(dtype="int64")) % 2**64
+
+    def _runs(self, keys: Int64s, last: int = _LAST_KEY) -> tuple[Marks, int]:
+        marks = new_marks(self._cupy, len(keys))
+        self._kernels.launch("mark_runs", len(keys), keys, len(keys), last, marks)
+        return marks, marks.total(self._cupy)
+
+    def _distinct(self, keys: Int64s) -> tuple[Int64s, Int64s]:
+        """Give the distinct keys and their checksum. The keys get sorted."""
+        keys.sort()
+        marks, count = self._runs(keys)
+        found = self._cupy.empty(count, "int64"), self._cupy.zeros(1, "int64")
+        self._kernels.launch("distinct_keys", len(keys), keys, len(keys), marks, found)
+        return found
+
+    def ids_of(self, columns: list[DeviceArray]) -> Int64s:
+        """Give the sorted distinct values of some columns, on the host."""
+        parts = [self._distinct(self.typed(own, "int64", copy=True))[0] for own in columns]
+        joined, end = self._cupy.empty(sum(map(len, parts)), "int64"), 0
+        for part in parts:
+            joined[end : (end := end + len(part))] = part
+        ids, checksum = self._distinct(joined)
+        if (known := _known_ids.get(name := (len(ids), int(checksum[0])))) is not None:
+            return known
+        low, high = int(ids[0]), int(ids[-1])
+        known = np.arange(low, high + 1) if high - low + 1 == len(ids) else self._cupy.asnumpy(ids)
+        known.setflags(write=False)
+        return _known_ids.setdefault(name, known)
+
+    def _pattern(
+        self, keys: Int64s, marks: Marks, stored: int, size: int
+    ) -> tuple[Int64s, DeviceArray]:
+        pattern = self._cupy.empty(size + 1, "int64"), self._cupy.empty(stored, "int32")
+        count = len(keys)
+        self._kernels.launch(
+            "write_pattern", max(count, size + 1), keys, count, marks, size, pattern
+        )
+        return pattern
+
+    def _keys(self, ends: tuple[DeviceArray, DeviceArray], pending: Pending) -> tuple[Int64s, bool]:
+        """Give the key of each edge, and whether some edge is a loop."""
+        cupy, count, ids = self._cupy, len(ends[0]), pending.data.ids
+        if ids is not None and ids[0] == 0 and ids[-1] == len(ids) - 1:
+            ids = None
+        maps = [
+            cupy.asarray(np.empty(0, np.int64) if own is None else own)
+            for own in (ids, pending.positions)
+        ]
+        keys, has_loops = cupy.zeros(count, "int64"), cupy.zeros(1, "int32")
+        for end in ends:
+            lookups = [(own, len(own)) for own in maps]
+            self._kernels.launch("add_end", count, self.typed(end, "int64"), count, *lookups, keys)
+        self._kernels.launch(
+            "sift_keys", count, keys, count, pending.size, pending.data.halved, has_loops
+        )
+        return keys, bool(has_loops.get()[0])
+
+    def from_edges(
+        self, ends: tuple[DeviceArray, DeviceArray], weights: DeviceArray | float, pending: Pending
+    ) -> Csr:
+        """Sum repeats, to the same bits as the host does."""
+        cupy, size = self._cupy, pending.size
+        keys, has_loops = self._keys(ends, pending)
+        if isinstance(weights, float):
+            keys.sort()
+            terms = self.uniform(weights, len(keys))
+        else:
+            order = cupy.argsort(keys)
+            keys, terms = keys[order], self.typed(weights, "float64")[order]
+            del order
+        marks, stored = self._runs(keys, (size << 32) - 1)
+        listed = (
+            int(cupy.searchsorted(keys, cupy.asarray(np.full(1, size << 32)))[0])
+            if pending.data.halved
+            else len(keys)
+        )
+        pattern = self._pattern(keys, marks, stored, size)
+        if isinstance(weights, float):
+            if stored == listed and not (has_loops and pending.loop_factor != 1):
+                return Csr(*pattern, terms[:stored])
+        elif listed - stored > 1:  # from three terms on, their order matters
+            order = cupy.argsort(terms)
+            terms = terms[order[cupy.argsort(keys[order])]]
+        values = cupy.empty(stored, "float64")
+        summed = terms, mask_of(terms), pending.loop_factor, values
+        self._kernels.launch("sum_runs", len(keys), keys, len(keys), marks, summed)
+        return Csr(*pattern, values)
+
+    def both_directions(self, matrix: Csr) -> tuple[Int64s, DeviceArray]:
+        """Give the pattern of a matrix and its transpose together."""
+        count = len(matrix.indices)
+        keys = self._cupy.empty(2 * count, "int64")
+        self._kernels.launch("both_directions", count, matrix[:2], matrix.size, count, keys)
+        keys.sort()
+        return self._pattern(keys, *self._runs(keys), matrix.size)

@@ -1,0 +1,69 @@
+// Passes over nodes and their labels.
+
+KERNEL sum_masses(const i64* masses, i64 width, const int* labels, i64 size, i64* totals) {
+    FOR_EACH(item, size * width) {
+        i64 mass = masses[item];
+        if (mass) add(totals + labels[item / width] * width + item % width, mass);
+    }
+}
+
+// `found` comes as zeros, so a first node is kept as its distance from the end.
+KERNEL census(const int* labels, i64 size, i64 count, int* found) {
+    FOR_EACH(node, size) {
+        atomicAdd(found + labels[node], 1);
+        atomicMax(found + count + labels[node], (int)(size - node));
+    }
+}
+
+KERNEL count_back(int* firsts, i64 count, i64 size) {
+    FOR_EACH(item, count) firsts[item] = (int)size - firsts[item];
+}
+
+// Every writer stores the same value.
+KERNEL mark_used(const int* labels, i64 size, int* used) { FOR_EACH(node, size) used[labels[node]] = 1; }
+
+KERNEL compose(const int* coarser, const int* finer, i64 size, int* composed) {
+    FOR_EACH(node, size) composed[node] = coarser[finer[node]];
+}
+
+KERNEL sum_penalties(const i64* totals, i64 width, i64 count, double b00, double b01, double b11,
+                     double unit, i64* sum) {
+    i64 own = 0;
+    FOR_EACH(item, count) {
+        double first = (double)totals[item * width], second = (double)totals[item * width + width - 1];
+        double penalty = b00 * (first * first) + 2 * b01 * first * second + b11 * (second * second);
+        own += __double2ll_rn(penalty * unit);
+    }
+    add_from_warp(sum, own);
+}
+
+// Union-find. A parent is never above its child, so each part's root is its first node.
+HELPER int root_of(volatile int* parents, int node) {
+    for (int parent; (parent = parents[node]) != node; node = parent) {
+        int grandparent = parents[parent];
+        if (grandparent != parent) atomicMin((int*)parents + node, grandparent);
+    }
+    return node;
+}
+
+HELPER void unite(int* parents, int one, int other) {
+    while ((one = root_of(parents, one)) != (other = root_of(parents, other))) {
+        int high = one > other ? one : other;
+        if (atomicCAS(parents + high, high, one + other - high) == high) return;
+    }
+}
+
+KERNEL unite_pairs(const int* ends, i64 count, int* parents) {
+    FOR_EACH(item, count) unite(parents, ends[item], ends[count + item]);
+}
+
+KERNEL unite_inside(LEVEL_PARAMETERS, i64 entries, const int* labels, int* parents) {
+    FOR_EACH(entry, entries) {
+        int row = (int)row_of(ends, size, entry), target = targets[entry];
+        if (target >= 0 && target < row && labels[row] == labels[target]) unite(parents, row, target);
+    }
+}
+
+KERNEL find_roots(int* parents, i64 size, int* roots) {
+    FOR_EACH(node, size) roots[node] = root_of(parents, (int)node);
+}
