@@ -40,7 +40,7 @@ def _strongest(backend: Backend, matrix: Csr) -> Csr:
 
 def _density(matrix: Csr) -> float:
     """Give the share of pairs that have a value, among the nodes that have any; 0 for few."""
-    described = int((matrix.offsets[1:] != matrix.offsets[:-1]).sum())
+    described = len(np.flatnonzero(matrix.offsets[1:] != matrix.offsets[:-1]))
     return len(matrix.values) / described**2 if described > _THINNED_FROM else 0.0
 
 

@@ -11,6 +11,7 @@ from gpu_bipolar._association.similarity import SimilarityOptions, find_similar
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
+from gpu_bipolar._common.locations import is_url, shown
 from gpu_bipolar._io.load import Unread, load_layers_of
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._pipeline.call import SOURCE_ROLES
@@ -28,7 +29,9 @@ def take_read_options(settings: Settings) -> ReadOptions:
 def measure_from(text: str, options: ReadOptions) -> Measure:
     kind, _, path = text.partition("=")
     if not path:
-        raise InputError(f"write a measure as KIND=FILE, such as sugeno=weights.csv, not {text!r}")
+        raise InputError(
+            f"write a measure as KIND=FILE, such as sugeno=weights.csv, not {shown(text)!r}"
+        )
     return read_measure(kind, path, options if kind == "pairwise" else options.for_other_tables())
 
 
@@ -45,9 +48,10 @@ def _unfold(settings: Settings, options: ReadOptions) -> None:
         *(item for role in SOURCE_ROLES for item in settings[role] or [] if isinstance(item, str)),
     ]
     for at, item in enumerate(named):
-        if item not in layers and not (at and Path(item).exists()):
+        if item not in layers and not (at and (is_url(item) or Path(item).exists())):
             raise InputError(
-                f"there is no layer {item!r}; the layers are {', '.join(list(layers)[:20])}. "
+                f"there is no layer {shown(item)!r}; the layers are "
+                f"{', '.join(list(layers)[:20])}. "
                 "Name them with --graph-layer, --positive, --negative and --signed"
             )
     if unused := [layer for layer in layers if layer not in named]:
@@ -130,4 +134,9 @@ def connected(address: str | None) -> Iterator[DaskClient]:
     except (OSError, ValueError) as error:
         raise BackendError(f"cannot reach the Dask scheduler at {address}: {error}") from error
     with client:
-        yield client
+        try:
+            yield client
+        except Exception as error:  # Dask has many ways to say so
+            if client.status == "running" or isinstance(error, InputError | BackendError):
+                raise
+            raise BackendError(f"the Dask scheduler at {address} was lost: {error}") from None

@@ -9,6 +9,7 @@ from gpu_bipolar._cli.flags import CLUSTER, DETECT, plain_types
 from gpu_bipolar._cli.inputs import Settings, take_read_options
 from gpu_bipolar._common.declaration import Declared
 from gpu_bipolar._common.errors import InputError, check_choice
+from gpu_bipolar._common.locations import is_url, joined, parent, shown
 from gpu_bipolar._io.content import as_utf8, read_content, too_deep
 from gpu_bipolar._io.load import Unread
 from gpu_bipolar._io.options import ReadOptions
@@ -27,11 +28,14 @@ def _check_type(declared: Declared, value: object) -> None:
 
 
 class _Job:
-    def __init__(self, folder: Path, options: ReadOptions) -> None:
+    def __init__(self, folder: str, options: ReadOptions) -> None:
         self._folder, self._options = folder, options
 
     def path(self, text: str) -> str:
-        return text if text == "-" or "://" in text else str(self._folder / Path(text).expanduser())
+        if text == "-" or is_url(text):
+            return text
+        local = Path(text).expanduser()
+        return str(local) if local.is_absolute() else joined(self._folder, text)
 
     def input(self, key: str, entry: object, *, layered: bool = False) -> Unread | str:
         """Read a path, or a table of a path and its own reading options."""
@@ -54,7 +58,7 @@ class _Job:
         return Unread(location, replace(shared, **entry))
 
 
-def _settings(document: dict[str, Any], folder: Path) -> tuple[str, Settings]:
+def _settings(document: dict[str, Any], folder: str) -> tuple[str, Settings]:
     if (version := document.pop("version", _FORMAT_VERSION)) != _FORMAT_VERSION:
         raise InputError(f"version is {version!r}, and this release reads {_FORMAT_VERSION}")
     check_choice("command", command := document.pop("command", "cluster"), _COMMANDS)
@@ -85,11 +89,12 @@ def _settings(document: dict[str, Any], folder: Path) -> tuple[str, Settings]:
 
 def read_job(path: str) -> tuple[str, Settings]:
     """Give the command and its settings. Paths in the file are relative to the file."""
-    text = as_utf8(path, read_content(path, path), None)[0].decode()
+    name = shown(path)
+    text = as_utf8(name, read_content(name, path), None)[0].decode()
     try:
         document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        return _settings(document, Path(path).parent)
+        return _settings(document, parent(path))
     except RecursionError:
-        raise too_deep(path) from None
+        raise too_deep(name) from None
     except (tomllib.TOMLDecodeError, InputError) as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{name}: {error}") from None

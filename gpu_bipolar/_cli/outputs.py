@@ -13,6 +13,7 @@ from gpu_bipolar._cli.console import print_json, say, standard_output
 from gpu_bipolar._cli.inputs import Settings, without_pandas
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.locations import ending, shown
 from gpu_bipolar._common.node_ids import printable
 from gpu_bipolar._io.load import Unread
 from gpu_bipolar._pipeline.call import SOURCE_ROLES
@@ -68,7 +69,7 @@ class Outputs:
 
         own = cls(*(settings.pop(key, None) for key in (field.name for field in fields(cls))))
         own.output = None if own.output == "-" else own.output
-        taken = {os.path.realpath(path) for path in input_paths(settings)}
+        taken = {os.path.realpath(shown(path)) for path in input_paths(settings)}
         endings = RESULT_ENDINGS if graphml else TABLE_ENDINGS
         wanted: list[tuple[str | None, Collection[str]]] = [
             (own.output, endings),
@@ -78,9 +79,11 @@ class Outputs:
         for path, allowed in wanted:
             if path is not None:
                 check_output(path, allowed)
-                if os.path.realpath(path) in taken and not Path(path).is_char_device():
-                    raise InputError(f"{path} is an input or another output; choose another name")
-                taken.add(os.path.realpath(path))
+                if os.path.realpath(shown(path)) in taken and not Path(path).is_char_device():
+                    raise InputError(
+                        f"{shown(path)} is an input or another output; choose another name"
+                    )
+                taken.add(os.path.realpath(shown(path)))
         if own.plot:
             figure_class()
         return own
@@ -88,7 +91,7 @@ class Outputs:
     def save_figure(self, figure: "Figure") -> None:
         assert self.plot is not None
         with replacing(self.plot) as stream:
-            figure.savefig(stream, format=Path(self.plot).suffix[1:].lower())
+            figure.savefig(stream, format=ending(self.plot)[1:])
 
     @without_pandas()
     def finish(
@@ -98,7 +101,9 @@ class Outputs:
         from gpu_bipolar._results.csv_output import write_csv
 
         if self.json:
-            print_json(facts | ({"output": self.output} if self.output else {"columns": columns}))
+            print_json(
+                facts | ({"output": shown(self.output)} if self.output else {"columns": columns})
+            )
         elif self.output is None:
             with standard_output() as stream:
                 write_csv(stream, _for_terminal(columns) if stream.isatty() else columns)

@@ -3,14 +3,16 @@
 import os
 import secrets
 import shutil
+import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
+from gpu_bipolar._common.locations import is_folder, is_url, joined, reaching, shown, store_of
 
 _drafts: set[Path] = set()
 _drafting = threading.Lock()
@@ -23,8 +25,37 @@ def abandon_drafts() -> None:
         draft.unlink(missing_ok=True)
 
 
+def _check_store(url: FilePath) -> None:
+    if is_folder(url):
+        raise InputError(f"cannot write {shown(url)}: it is a folder; name a file in it")
+    try:
+        with reaching(url):
+            # Only writing tells whether a store allows it.
+            system, probe = store_of(joined(url, f"../.{secrets.token_hex(4)}.part"))
+            system.open_output_stream(probe).close()
+            with suppress(OSError):  # some keys may write, but not delete
+                system.delete_file(probe)
+    except OSError as error:
+        raise InputError(f"cannot write {shown(url)}: {error.strerror}") from None
+
+
+@contextmanager
+def _uploading(url: FilePath) -> Iterator[BinaryIO]:
+    """Send a file only once it is complete. A store shows an object whole or not at all."""
+    with tempfile.TemporaryFile() as draft:
+        yield draft
+        draft.seek(0)
+        with reaching(url):
+            system, path = store_of(url)
+            with system.open_output_stream(path, compression=None) as stream:
+                shutil.copyfileobj(draft, stream, 1 << 24)
+
+
 def check_writable(path: FilePath) -> None:
     """Fail before the work is done, rather than after."""
+    if is_url(path):
+        _check_store(path)
+        return
     target = Path(path).expanduser()
     if target.is_dir():
         raise InputError(f"cannot write {path}: it is a folder; name a file in it")
@@ -40,6 +71,17 @@ def check_writable(path: FilePath) -> None:
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[BinaryIO]:
+    """Write a file or an object, so that a failure leaves what was there."""
+    try:
+        with (_uploading if is_url(path) else _renaming)(path) as stream:
+            yield stream
+    except OSError as error:
+        error.filename = error.filename or shown(path)  # a full disk names no file
+        raise
+
+
+@contextmanager
+def _renaming(path: FilePath) -> Iterator[BinaryIO]:
     """Write beside the file, and rename only on success."""
     check_writable(path)
     target = Path(path).expanduser()

@@ -5,7 +5,9 @@ The folder holds ``checkpoint.json``, with a fingerprint of each stage's inputs,
 """
 
 import hashlib
+import io
 import json
+import os
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
@@ -16,10 +18,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import AnyArray, Integers
+from cpu_fallback.arrays import AnyArray
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
+from gpu_bipolar._common.locations import is_url, joined, reaching, read_if_present, shown, store_of
 from gpu_bipolar._common.progress import report
 
 _FORMAT_NAME = "gpu-bipolar checkpoint"
@@ -38,9 +41,9 @@ def fingerprint(*parts: object) -> str:
     return digest.hexdigest()
 
 
-def _damaged(file: Path, error: object) -> InputError:
+def _damaged(file: str, error: object) -> InputError:
     return InputError(
-        f"the checkpoint file {file} is damaged ({error}); delete the folder to start again"
+        f"the checkpoint file {shown(file)} is damaged ({error}); delete the folder to start again"
     )
 
 
@@ -48,57 +51,69 @@ def _damaged(file: Path, error: object) -> InputError:
 class Stage:
     """The steps of one computation. Without a folder, nothing is kept."""
 
-    folder: Path | None = None
+    folder: str | None = None
     name: str = ""
     inputs: str = ""
 
     def load(self, step: str) -> list[NDArray[Any]] | None:
-        if self.folder is None or not (file := self.folder / f"{self.name}-{step}.npz").exists():
+        if self.folder is None:
+            return None
+        if (
+            content := read_if_present(file := joined(self.folder, f"{self.name}-{step}.npz"))
+        ) is None:
             return None
         try:
-            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+            with np.load(io.BytesIO(content), allow_pickle=False) as stored:
                 if str(stored["owner"]) != f"{self.inputs} {step}":
                     raise ValueError("it belongs to another job or step")
                 arrays = [stored[f"arr_{number}"] for number in range(int(stored["count"]))]
         except (ValueError, KeyError, OSError, EOFError, TypeError, RuntimeError,
                 zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
             raise _damaged(file, error) from error
-        report("checkpoint", f"resumed {file.name}")
+        report("checkpoint", f"resumed {self.name}-{step}.npz")
         return arrays
 
     def save(self, step: str, arrays: Sequence[AnyArray]) -> None:
         if self.folder is not None:
-            with replacing(self.folder / f"{self.name}-{step}.npz") as stream:
+            with replacing(joined(self.folder, f"{self.name}-{step}.npz")) as stream:
                 np.savez(stream, *arrays, owner=f"{self.inputs} {step}", count=len(arrays))
 
-    def remember(self, step: str, compute: Callable[[], list[NDArray[Any]]]) -> list[Integers]:
-        if (arrays := self.load(step)) is None:
-            self.save(step, arrays := compute())
-        return arrays
+
+def _prepare(folder: str) -> list[str]:
+    """Make the folder, and list it."""
+    if not is_url(folder):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        return [entry.name for entry in Path(folder).iterdir()]
+    with reaching(folder):
+        store = store_of(folder)
+        store.system.create_dir(store.path)
+        return store.names()
 
 
 class Checkpoint:
     def __init__(self, folder: FilePath | None, job: str) -> None:
         """Open or create the folder. `job` names the call and its options."""
-        self._folder = None if folder is None else Path(folder).expanduser()
+        self._folder = None if folder is None else os.path.expanduser(os.fsdecode(folder))  # noqa: PTH111
         self._stages: dict[str, str] = {}
         if self._folder is None:
             return
-        file = self._folder / _MANIFEST
+        name, file = shown(self._folder), joined(self._folder, _MANIFEST)
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            if file.exists():
-                self._stages = self._read(file)
-            elif any(not entry.name.startswith(".") for entry in self._folder.iterdir()):
-                raise InputError(f"{folder} holds files but no {_MANIFEST}; name an empty folder")
+            entries, manifest = _prepare(self._folder), read_if_present(file)
         except OSError as error:
-            raise InputError(f"cannot keep a checkpoint in {folder}: {error.strerror}") from error
+            raise InputError(f"cannot keep a checkpoint in {name}: {error.strerror}") from None
+        if manifest is not None:
+            self._stages = self._read(file, manifest)
+        elif any(not entry.startswith(".") and entry != "lost+found" for entry in entries):
+            raise InputError(f"{name} holds files but no {_MANIFEST}; name an empty folder")
+        if not any(entry.endswith(".npz") for entry in entries):
+            self._stages = {}  # a job that kept nothing has no claim on the folder
         self.stage("options", lambda: fingerprint(job))
 
     @staticmethod
-    def _read(file: Path) -> dict[str, str]:
+    def _read(file: str, content: bytes) -> dict[str, str]:
         try:
-            manifest = json.loads(file.read_bytes())
+            manifest = json.loads(content)
             if manifest["format"] != _FORMAT_NAME:
                 raise ValueError("it is of another format")
             version, stages = int(manifest["format_version"]), dict(manifest["stages"])
@@ -106,7 +121,7 @@ class Checkpoint:
             raise _damaged(file, repr(error)) from error
         if version > _FORMAT_VERSION:
             raise InputError(
-                f"{file} has format version {version}; upgrade gpu-bipolar to resume it"
+                f"{shown(file)} has format version {version}; upgrade gpu-bipolar to resume it"
             )
         return stages
 
@@ -121,11 +136,11 @@ class Checkpoint:
         if name not in self._stages:
             self._stages[name] = inputs
             manifest = {"format": _FORMAT_NAME, "format_version": _FORMAT_VERSION}
-            with replacing(self._folder / _MANIFEST) as stream:
+            with replacing(joined(self._folder, _MANIFEST)) as stream:
                 stream.write(json.dumps(manifest | {"stages": self._stages}, indent=1).encode())
         if self._stages[name] != inputs:
             raise InputError(
-                f"the checkpoint in {self._folder} was made with other "
+                f"the checkpoint in {shown(self._folder)} was made with other "
                 f"{'options' if name == 'options' else 'inputs'}; name another folder, or delete it"
             )
         return Stage(self._folder, name, inputs)

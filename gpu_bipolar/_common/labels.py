@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from cpu_fallback.arrays import AnyArray, Floats, Int32s, Integers
+from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.protocol import Backend
 from gpu_bipolar._common.errors import InputError
 
@@ -36,11 +37,12 @@ def overlaps(first: Integers, second: Integers) -> tuple[Integers, Integers]:
     return np.unique(keys, return_inverse=True, return_counts=True)[1:]
 
 
-def agreement(first: Integers, second: Integers) -> Floats:
+def agreement(backend: Backend, first: Int32s, second: Int32s) -> Floats:
     """Give for each node the Jaccard index of its two communities."""
     cells, sizes = overlaps(first, second)
     shared = sizes[cells]
-    return shared / (np.bincount(first)[first] + np.bincount(second)[second] - shared)
+    apart = [backend.compose(backend.census(own, len(own))[0], own) for own in (first, second)]
+    return shared / (apart[0] + apart[1] - shared)
 
 
 def entropy(sizes: Integers) -> float:
@@ -55,13 +57,11 @@ def normalised_mutual_information(first: Integers, second: Integers) -> float:
     return min(max(2 * (apart - entropy(overlaps(first, second)[1])) / apart, 0.0), 1.0)
 
 
-def adjusted_rand_index(first: Integers, second: Integers) -> float:
-    """Compare labels on the host, or on one device."""
-
+def adjusted_rand_index(first: Int32s, second: Int32s, backend: Backend = HOST) -> float:
     def pairs(sizes: Integers) -> float:
         return float(int((sizes * (sizes - 1)).sum()))
 
-    apart = pairs(np.bincount(first)), pairs(np.bincount(second))
+    apart = pairs(sizes_of(backend, first)), pairs(sizes_of(backend, second))
     chance = apart[0] * apart[1] / max(len(first) * (len(first) - 1.0), 1.0)
     room = sum(apart) / 2 - chance
     return (pairs(overlaps(first, second)[1]) - chance) / room if room else 1.0

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from gpu_bipolar._common.errors import InputError
 MOST_NODES = 2**30 - 1  # Leiden needs twice as many 32-bit labels
 _BYTES_A_NODE = 128
 _MARGIN = 1.1
+_CGROUPS, _MEMBERSHIPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class Demand(NamedTuple):
@@ -49,19 +51,37 @@ def device_bytes(layers: Sequence[Footprint], nodes: int, refining: bool) -> int
     return int(_MARGIN * max(building + 16 * nodes, working))
 
 
-@cache
-def _container_limit(name: str) -> list[int]:
+def _control_groups(controller: str) -> list[Path]:
+    """List this process's groups and all above them, in version 2 or for a controller of 1."""
+    folders = [_CGROUPS, _CGROUPS / controller]
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                root = _CGROUPS / controller if controllers else _CGROUPS
+                folders += [root / part for part in (own, *own.parents)]
+    return folders
+
+
+def _limit(folder: Path, *names: str) -> list[int]:
     try:
-        return [int(word) for word in (Path("/sys/fs/cgroup") / name).read_text().split()]
-    except (OSError, ValueError):  # no container, or "max"
+        numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
+    except (OSError, ValueError):  # no such limit, or "max"
         return []
+    return numbers if min(numbers, default=0) > 0 else []
+
+
+@cache
+def _core_quotas() -> list[int]:
+    files = ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+    quotas = (_limit(folder, *names) for folder in _control_groups("cpu") for names in files)
+    return [math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2]
 
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [cores or 1]
-    if len(quota := _container_limit("cpu.max")) == 2:
-        limits.append(math.ceil(quota[0] / quota[1]))
+    limits = [cores or 1, *_core_quotas()]
     for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if os.environ.get(variable, "").isdecimal():
             limits.append(int(os.environ[variable]))
@@ -75,7 +95,8 @@ def usable_memory() -> int:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows does not tell
         physical = 1 << 40
-    return min([physical, *_container_limit("memory.max")])
+    names, folders = ("memory.max", "memory.limit_in_bytes"), _control_groups("memory")
+    return min([physical, *(own for f in folders for name in names for own in _limit(f, name))])
 
 
 def in_bytes(count: float) -> str:

@@ -61,7 +61,10 @@ def on_device(array: AnyArray) -> bool:
 
 
 def to_host(array: NDArray[Element]) -> NDArray[Element]:
-    return cast(DeviceArray, array).get() if on_device(array) else array
+    if not on_device(array):
+        return array
+    with cast(DeviceArray, array).device:
+        return cast(DeviceArray, array).get()
 
 
 def pairs_of(matrix: Csr) -> Pairs:

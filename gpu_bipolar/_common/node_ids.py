@@ -25,7 +25,8 @@ def find(ids: Ids, known: Ids, *, by_spelling: bool) -> Integers:
     if ids.dtype == known.dtype == np.int64:
         if np.array_equal(ids, known):
             return np.arange(len(ids))
-        order = np.argsort(known, kind="stable")
+        ascending = np.greater(known[1:], known[:-1]).all()
+        order = np.arange(len(known)) if ascending else np.argsort(known, kind="stable")
         positions = order[np.minimum(np.searchsorted(known, ids, sorter=order), len(known) - 1)]
         return np.where(known[positions] == ids, positions, -1)
     kinds = [set(map(type, array)) if array.dtype == object else {int} for array in (ids, known)]

@@ -122,7 +122,7 @@ class Polisher:
             report("polishing", f"step {step + 1}", step, sum(steps))
             key, drifted = (
                 derive_key(seed, step),
-                int(xp.count_nonzero(labels != surveyed)) > _DRIFT * size,
+                len(xp.flatnonzero(labels != surveyed)) > _DRIFT * size,
             )
             survey = drifted or step in (0, 1, steps.warm_up) or 2 * len(unsettled) > size
             if survey:
@@ -156,5 +156,5 @@ class Polisher:
         means = np.mean(learned, axis=0).tolist()
         likeliest = votes.rank(start)
         if keep_all:
-            likeliest.restore(start)
+            likeliest.restore(backend, start)
         return Polished(likeliest, dict(zip(self._names, means, strict=True)), votes.rounds)

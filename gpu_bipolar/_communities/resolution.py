@@ -97,7 +97,7 @@ class Ladder:
         crumbs = sizes[sizes <= 2].sum()
         if not self.divides(coarse.labels) or 3 * crumbs > len(second):
             return 0.0
-        return max(adjusted_rand_index(first, second), 0.0)
+        return max(adjusted_rand_index(first, second, backend), 0.0)
 
     def plateau(self) -> tuple[Run, float]:
         """Give the finest run that is as like its coarser neighbour as any is, and how like."""

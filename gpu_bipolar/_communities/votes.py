@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback.arrays import ArrayModule, Bytes, Int32s, Int64s, Integers
+from cpu_fallback.protocol import Backend
 
 RANKS = 3  # a node's likeliest communities that are reported
 
@@ -19,15 +20,15 @@ class Likeliest(NamedTuple):
         """Overrule the vote for some nodes. Each keeps the votes that it got."""
         theirs = self.communities[nodes] == communities[:, None]
         others = nodes[:, None], np.argsort(theirs.astype(np.int32), axis=1, kind="stable")[:, :-1]
-        own = (self.votes[nodes] * theirs).sum(axis=1)
+        own = sum(self.votes[nodes, rank] * theirs[:, rank] for rank in range(RANKS))
         for table, first in ((self.votes, own), (self.communities, communities)):
             table[nodes, 1:] = table[others]
             table[nodes, 0] = first
 
-    def restore(self, start: Integers) -> None:
+    def restore(self, backend: Backend, start: Int32s) -> None:
         """Give each community that lost all its nodes its first members back."""
         while True:
-            sizes = np.bincount(self.communities[:, 0], minlength=int(start.max()) + 1)
+            sizes = backend.census(self.communities[:, 0].copy(), int(start.max()) + 1)[0]
             if not len(back := np.flatnonzero(sizes[start] == 0)):
                 return
             self.put_first(back, start[back])

@@ -1,7 +1,9 @@
 """A backend whose edges are spread over Dask workers. Per-node arrays stay on the client."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import getitem
 from typing import Any, TypeAlias, cast
 
@@ -17,7 +19,7 @@ from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._dask import shards
 from gpu_bipolar._dask.shards import Site
 from gpu_bipolar._dask.sweeps import MovingShard, ShardedSweeper, asleep
-from gpu_bipolar._dask.tasks import Sealed, submit, worker_addresses
+from gpu_bipolar._dask.tasks import Sealed, gather, submit, worker_addresses
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,14 @@ class ShardedBackend(NumpyBackend):
     def _results(
         self, futures: Sequence[DaskFuture], function: Callable[..., object], *more: object
     ) -> Any:
-        return self.client.gather(self._map(futures, function, *more))
+        return gather(self.client, self._map(futures, function, *more))
+
+    def notes_of_workers(self) -> list[str]:
+        """Open each worker's backend, and give what they have to say of it."""
+        call = Sealed(shards.notes_of, self._site)
+        said = gather(self.client, [self._submit(at, call) for at in range(len(self._workers))])
+        counts = Counter(note for notes in said for note in notes)
+        return [f"{count} of {len(said)} workers: {note}" for note, count in counts.items()]
 
     def shuffle(
         self, split: list[DaskFuture], count: int, join: Callable[..., object], *more: object
@@ -186,7 +195,9 @@ class ShardedBackend(NumpyBackend):
         def call(shard: int, method: str, arguments: tuple[Any, ...]) -> DaskFuture:
             return self._submit(shard, Sealed(MovingShard.call, method, *arguments), moving[shard])
 
-        return ShardedSweeper(level, _remote(level.targets).bounds, call)
+        return ShardedSweeper(
+            level, _remote(level.targets).bounds, call, partial(gather, self.client)
+        )
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         parts = self._map(

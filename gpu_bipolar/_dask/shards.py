@@ -19,7 +19,7 @@ from cpu_fallback.structures import Blend, Combined, Csr, Edges, Formula, Level,
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.machine import Demand
 from gpu_bipolar._common.network import Pairs, join_pairs, pairs_of, to_host
-from gpu_bipolar._dask.tasks import on_this_worker
+from gpu_bipolar._dask.tasks import worker_threads
 
 Shard: TypeAlias = Csr | Combined | Level
 
@@ -34,16 +34,18 @@ class Site(NamedTuple):
     work: int
     device_bytes: int
 
+    def _opened(self) -> tuple[Backend, list[str]]:
+        return _backend(self._replace(threads=self.threads or worker_threads()))
+
     def open(self) -> Backend:
-        placement = on_this_worker(Placement(self.backend, self.threads, self.device))
-        backend = _backend(self._replace(threads=placement.threads))
+        backend = self._opened()[0]
         if backend.name == "cuda" and self.device is not None:
             backend.xp.cuda.Device(self.device).use()  # the choice holds for one thread
         return backend
 
 
 @lru_cache(4)
-def _backend(site: Site) -> Backend:
+def _backend(site: Site) -> tuple[Backend, list[str]]:
     placement = Placement(
         site.backend, site.threads, site.device, managed_memory=site.managed_memory
     )
@@ -57,8 +59,12 @@ def _backend(site: Site) -> Backend:
         cupy = import_cupy()
         if site.managed_memory:
             cupy.cuda.set_allocator(cupy.cuda.MemoryPool(cupy.cuda.malloc_managed).malloc)
-        return CudaBackend(cupy, placement.cpu_backend, 0)
-    return placement.cpu_backend(site.work)
+        return CudaBackend(cupy, placement.cpu_backend, 0), []
+    return placement.cpu_backend(site.work), list(dict.fromkeys(placement.notes))
+
+
+def notes_of(site: Site) -> list[str]:
+    return site._opened()[1]
 
 
 def split_by_row(pairs: Pairs, bounds: Integers) -> list[Pairs]:
@@ -83,10 +89,12 @@ def split_transposed(shard: Csr | Combined, bounds: Integers) -> list[Pairs]:
 
 def row_lengths(shard: Shard) -> tuple[int, Integers, bool]:
     """Give the first stored row, the lengths from there on, and whether a probe fired."""
+    # On the host, since this thread's current GPU may be another.
+    first_array = to_host(shard[0])
     lengths = (
-        shard.ends - shard.starts if isinstance(shard, Level) else shard[0][1:] - shard[0][:-1]
+        to_host(shard.ends) - first_array if isinstance(shard, Level) else np.diff(first_array)
     )
-    used = np.flatnonzero(lengths := to_host(lengths))
+    used = np.flatnonzero(lengths)
     first, last = (used[0], used[-1] + 1) if len(used) else (0, 0)
     return first, lengths[first:last].astype(np.int32), getattr(shard, "probe_fired", False)
 
@@ -118,7 +126,7 @@ def quantise(
 
 
 def own_masses(level: Level) -> tuple[Integers, Integers]:
-    rows = np.flatnonzero(to_host(level.ends - level.starts))
+    rows = np.flatnonzero(to_host(level.ends) - to_host(level.starts))
     return rows.astype(np.int32), to_host(level.masses)[rows]
 
 

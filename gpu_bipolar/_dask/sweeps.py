@@ -106,6 +106,12 @@ class MovingShard:
         self._replica: _Replica | None = None
         self._lock = threading.Lock()
 
+    def __sizeof__(self) -> int:
+        """Tell Dask what moving it costs, or it would copy shards between workers."""
+        from dask.sizeof import sizeof
+
+        return sum(map(sizeof, self._recipe))
+
     def __reduce__(self) -> tuple[object, ...]:
         return MovingShard, self._recipe
 
@@ -122,10 +128,11 @@ class ShardedSweeper:
         level: Level,
         bounds: Integers,
         call: Callable[[int, str, tuple[object, ...]], DaskFuture],
+        gather: Callable[[list[DaskFuture]], list[Any]],
     ) -> None:
         """`call(shard, method, arguments)` gives a future of that method of the shard's replica."""
         self._masses, self._bounds, self._call = level.masses, bounds, call
-        self._asleep = asleep(level)
+        self._gather, self._asleep = gather, asleep(level)
         self._labels: Integers | None = None
         self._version = ""
 
@@ -133,8 +140,8 @@ class ShardedSweeper:
         results: list[Any] = [None] * len(steps)
         while lacking := [shard for shard, result in enumerate(results) if result is None]:
             futures = [self._call(shard, "advance", (steps[shard],)) for shard in lacking]
-            for shard, future in zip(lacking, futures, strict=True):
-                results[shard] = future.result()
+            for shard, result in zip(lacking, self._gather(futures), strict=True):
+                results[shard] = result
                 steps[shard] = steps[shard]._replace(labels=labels, awake=awake[shard])
         return results
 
@@ -158,7 +165,7 @@ class ShardedSweeper:
         communities, size = len(moves.totals), len(moves.labels)
         if len(self._bounds) == 2:  # the level fits on one worker
             future = self._call(0, "whole_sweep", (moves.labels, moves.status, communities, sweep))
-            (moved, gain), moves.labels[:], moves.status[:] = future.result()
+            (moved, gain), moves.labels[:], moves.status[:] = self._gather([future])[0]
             return moved, gain
         if moves.labels is not self._labels:
             self._labels, self._version = moves.labels, uuid.uuid4().hex

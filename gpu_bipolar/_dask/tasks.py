@@ -1,18 +1,24 @@
 """Independent work as Dask tasks."""
 
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from importlib import import_module
+from itertools import chain, islice
+from typing import Any
 
 from cpu_fallback.arrays import Item, Result
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, quiet, warn
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._common.progress import report
+from gpu_bipolar._version import __version__
 
 _TASKS_A_WORKER = 4
+_WATCH_SECONDS, _MOST_PAUSED_WATCHES = 10.0, 6
 
 
 class Sealed:
@@ -44,12 +50,59 @@ def _identity(value: Item) -> Item:
     return value
 
 
+def _check_versions(client: DaskClient) -> None:
+    def ask() -> str:  # a local function is sent whole, so any release can run it
+        return import_module("gpu_bipolar").__version__
+
+    for worker, version in client.run(ask, on_error="return").items():
+        if isinstance(version, ImportError) or (
+            isinstance(version, str) and version != __version__
+        ):
+            raise BackendError(
+                f"the worker {worker} has gpu-bipolar {version}, and the client has {__version__}; "
+                "install the same release on all"
+            )
+
+
 def worker_addresses(client: DaskClient) -> list[str]:
-    try:
-        client.wait_for_workers(1, timeout=600)
-    except TimeoutError as error:
-        raise BackendError("the Dask cluster has had no worker for ten minutes") from error
+    if not client.nthreads():
+        # An adaptive cluster starts a worker only for a task.
+        from distributed import wait
+
+        try:
+            wait(send(client, None), timeout=600)
+        except TimeoutError as error:
+            raise BackendError("the Dask cluster has had no worker for ten minutes") from error
+    _check_versions(client)
     return sorted(client.nthreads())
+
+
+def _paused_workers(client: DaskClient) -> set[str]:
+    workers = client.run(lambda dask_worker: dask_worker.status.name, on_error="ignore")
+    return {address for address, status in workers.items() if status == "paused"}
+
+
+def gather(client: DaskClient, futures: Sequence[DaskFuture]) -> list[Any]:
+    """Wait for results, but not for a worker that has paused for good."""
+    from distributed import KilledWorker, wait
+
+    stuck: Counter[str] = Counter()
+    try:
+        while True:
+            with suppress(TimeoutError):
+                wait(futures, timeout=_WATCH_SECONDS)
+                return client.gather(futures)
+            stuck = Counter({address: stuck[address] + 1 for address in _paused_workers(client)})
+            for address, count in stuck.items():
+                report("waiting", f"the worker {address} has paused for want of memory")
+                if count >= _MOST_PAUSED_WATCHES:
+                    raise MemoryError(f"the worker {address} stays paused at its memory limit")
+    except KilledWorker as error:
+        raise BackendError(
+            f"a task keeps losing its worker, as if to lack of memory: {error}"
+        ) from None
+    except CancelledError as error:
+        raise BackendError(f"the Dask scheduler was lost, or cancelled the job: {error}") from None
 
 
 def worker_count(client: DaskClient) -> int:
@@ -62,17 +115,17 @@ def batches_for(client: DaskClient, items: Sequence[Item]) -> list[Sequence[Item
     return [items[start : start + step] for start in range(0, len(items), step)]
 
 
-def on_this_worker(placement: Placement) -> Placement:
+def worker_threads() -> int:
     from distributed import get_worker
 
-    return replace(placement, threads=placement.threads or get_worker().state.nthreads, notes=[])
+    return get_worker().state.nthreads
 
 
 def _perform(
     shared: object, function: Callable[..., Result], placement: Placement, item: object
 ) -> tuple[Result, list[str]]:
     with quiet() as messages:
-        return function(shared, on_this_worker(placement), item), messages
+        return function(shared, replace(placement, notes=[]), item), messages
 
 
 def in_order(
@@ -81,13 +134,18 @@ def in_order(
     """Yield ``function(shared, worker's placement, item)`` for each item, a few tasks ahead."""
     from distributed import Future
 
-    client, local = placement.client, replace(placement, client=None)
+    client, items = placement.client, iter(items)
+    # Tasks that run side by side on a worker share its threads.
+    slots, workers = sum(client.nthreads().values()) or 1, worker_count(client)
+    first = list(islice(items, max(slots, 2 * workers)))
+    threads = placement.threads or max(slots // max(len(first), workers), 1)
+    items, local = chain(first, items), replace(placement, client=None, threads=threads)
     sent = shared if isinstance(shared, Future) else send(client, shared)
     waiting = (submit(client, Sealed(_perform, function, local, item), sent) for item in items)
-    running = deque(islice(waiting, 2 * worker_count(client)))
+    running = deque(islice(waiting, len(first)))
     done = 0
     while running:
-        result, messages = running.popleft().result()
+        result, messages = gather(client, [running.popleft()])[0]
         running.extend(islice(waiting, 1))
         report("tasks", f"{(done := done + 1):,} done")
         for message in messages:

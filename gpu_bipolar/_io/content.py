@@ -18,6 +18,7 @@ from typing import BinaryIO, Protocol
 import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError, missing_extra, warn
+from gpu_bipolar._common.locations import is_url, reaching, store_of
 from gpu_bipolar._common.machine import in_bytes, usable_memory
 
 LONGEST_LINE = 1 << 24
@@ -111,6 +112,11 @@ def read_content(name: str, path: str) -> bytes:
     try:
         if path == "-":
             content = _drain(name, sys.stdin.buffer, limit)
+        elif is_url(path):
+            with reaching(path):
+                system, inner = store_of(path)
+                with system.open_input_stream(inner, compression=None) as stream:
+                    content = _drain(name, stream, limit)
         elif not (file := Path(path).expanduser()).is_file():
             with file.open("rb") as stream:
                 content = _drain(name, stream, limit)
@@ -119,7 +125,7 @@ def read_content(name: str, path: str) -> bytes:
         else:
             content = file.read_bytes()
     except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror}; check the path") from error
+        raise InputError(f"cannot read {name}: {error.strerror}; check the path") from None
     limit = expansion_limit(len(content))
     for _ in range(2):
         if unpack := _unpacker(name, content):

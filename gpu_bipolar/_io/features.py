@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +13,7 @@ from scipy import sparse
 from cpu_fallback.arrays import Floats, Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of
+from gpu_bipolar._common.locations import is_folder, shown
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import object_array, plain
 from gpu_bipolar._io.content import read_content
@@ -175,14 +175,14 @@ def _open(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
     if not is_path(value):
         options.allow_only(name, "not a file", [])
         return value.get() if library_of(value) & {"cupy", "cupyx"} else value
-    if Path(value).expanduser().is_dir():
+    if is_folder(value):
         return load_table(value, options, NODE_NAMES)
     content = read_content(name, os.fsdecode(value))
     if binary_format(name, content) in ("npy", "npz"):
         return read_array(name, content)
     if b"%matrixmarket" in content[:64].lower():
         return parse_matrix_market(name, content)
-    opened = read_bytes(name, os.fsdecode(value), content, options, NODE_NAMES)
+    opened = read_bytes(name, shown(value), content, options, NODE_NAMES)
     if not isinstance(opened, Table):
         raise InputError(f"{name} is a graph, but features are a table with a row for each node")
     return opened

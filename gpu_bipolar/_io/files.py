@@ -3,12 +3,12 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
 from gpu_bipolar._common.errors import InputError, quiet, warn
+from gpu_bipolar._common.locations import is_folder, shown
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.content import as_utf8, read_content
 from gpu_bipolar._io.edge_list import EdgeList
@@ -25,6 +25,7 @@ from gpu_bipolar._io.formats.multinet import read_multinet
 from gpu_bipolar._io.formats.node_link import read_json
 from gpu_bipolar._io.formats.numpy_arrays import read_array
 from gpu_bipolar._io.formats.pajek import read_pajek
+from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from gpu_bipolar._io.formats.sif import looks_like_sif, read_sif
 from gpu_bipolar._io.formats.ucinet import read_dl
 from gpu_bipolar._io.formats.xml_graphs import read_xml_graph
@@ -116,11 +117,11 @@ def _read_text(
 
 def read_file(name: str, path: str, options: ReadOptions, known: Collection[str] = ()) -> Opened:
     """Read a file as far as its format alone allows. `known` names columns of a header."""
-    folder = Path(path).expanduser()
-    if path != "-" and folder.is_dir() and any(folder.rglob("*.parquet")):
+    if path != "-" and is_folder(path):
         options.allow_only(name, "parquet", COLUMN_OPTIONS)
-        return from_arrow(name, read_arrow(name, str(folder), "parquet"))
-    return read_bytes(name, path, read_content(name, path), options, known)
+        folder = ParquetFolder.open(name, path)
+        return folder.read(folder.parts)
+    return read_bytes(name, shown(path), read_content(name, path), options, known)
 
 
 def read_bytes(

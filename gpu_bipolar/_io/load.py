@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, library_of
+from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._io.edge_list import EdgeList
@@ -38,7 +39,7 @@ def name_of(value: GraphLike, fallback: str) -> str:
         return fallback if value.name == UNNAMED else value.name
     value = value.value if isinstance(value, Unread) else value
     if is_path(value):
-        return "standard input" if value == "-" else os.fsdecode(value)
+        return "standard input" if value == "-" else shown(value)
     return fallback
 
 

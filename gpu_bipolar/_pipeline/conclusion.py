@@ -135,7 +135,7 @@ def conclude(
         part.stability = np.empty(0)
     elif len(runs) > 1:
         others = (run.labels(backend, len(nodes)) for run in runs if run is not best)
-        agreements = (agreement(labels, other) for other in others)
+        agreements = (agreement(backend, labels, other) for other in others)
         part.stability = backend.download(sum(agreements, backend.xp.zeros(len(nodes)))) / (
             len(runs) - 1
         )

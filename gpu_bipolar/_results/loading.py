@@ -198,7 +198,7 @@ def _load(path: FilePath, kind: type[Loaded]) -> Loaded:
     name, location = name_of(path, ""), os.fsdecode(path)
     content = read_content(name, location)
     try:
-        return _restore(name, *_parse(name, location, content), kind)
+        return _restore(name, *_parse(name, name, content), kind)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, RecursionError, ElementTree.ParseError) as error:

@@ -4,7 +4,6 @@ import html
 import json
 import math
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
@@ -12,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpu_fallback.arrays import AnyArray
+from gpu_bipolar._common import locations
 from gpu_bipolar._common.atomic import check_writable, replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
@@ -32,10 +32,13 @@ _NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x{fffe}\x{ffff}]"
 
 def check_output(path: FilePath, endings: Collection[str]) -> str:
     """Give the ending that picks the format; none, or .txt, means CSV."""
-    ending = Path(path).suffix.lower()
+    ending = locations.ending(path)
     ending = ".csv" if ending in ("", ".txt") else ending
     if ending not in endings:
-        raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(endings)}")
+        raise InputError(
+            f"cannot tell the format of {locations.shown(path)}; end its name in "
+            f"{', '.join(endings)}"
+        )
     check_writable(path)
     return ending
 

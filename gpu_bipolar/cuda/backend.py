@@ -76,7 +76,7 @@ class CudaBackend(Sampler):
         return int(min(free, limit - pool.used_bytes()) if limit else free)
 
     def upload(self, array: NDArray[Element]) -> NDArray[Element]:
-        array = self.xp.asarray(array)  # this also fetches it from another GPU
+        array = self._assembler.fetched(array)
         return array if array.strides == (0,) else self.xp.ascontiguousarray(array)
 
     def upload_matrix(self, matrix: Csr) -> Csr:
@@ -89,7 +89,7 @@ class CudaBackend(Sampler):
         xp, data, typed = self.xp, pending.data, self._assembler.typed
         ends, values = data.pattern, data.values
         if data.layout == "dense":
-            ends = xp.nonzero(values := xp.asarray(values))
+            ends = xp.nonzero(values := self._assembler.fetched(values))
             values = values[ends]
             if len(values) and (smallest := float(values.min())) == float(values.max()):
                 values = smallest
@@ -302,9 +302,7 @@ class CudaBackend(Sampler):
         xp, (size, layers) = self.xp, stack.masses.shape
         kernels = Kernels(xp, program("polish"))
         # A node with traits may also meet the open communities.
-        met = (stack.ends - stack.starts).reshape(layers, size).sum(axis=0) + CLASSES * bool(
-            traits.size
-        )
+        met = sum((stack.ends - stack.starts).reshape(layers, size)) + CLASSES * bool(traits.size)
         bounds = xp.zeros(size + 1, xp.int64)
         bounds[1:] = xp.where(met < WARP_DEGREE, 0, met + met // 2)
         slots = int(accumulated(xp, bounds)[-1])

@@ -1,4 +1,8 @@
-"""Number ids and build matrices from columns of edges, without a visit to the host."""
+"""Number ids and build matrices from columns of edges, without a visit to the host.
+
+Reductions here take contiguous arrays and keep their type. CuPy ships those compiled, and needs
+seconds to compile any other.
+"""
 
 from weakref import WeakValueDictionary
 
@@ -10,7 +14,7 @@ from gpu_bipolar._common.foreign import DeviceArray
 from gpu_bipolar._common.resident import Pending
 from gpu_bipolar.cuda.launch import Kernels, Marks, mask_of, new_marks, program
 
-_LAST_KEY = 2**63 - 1
+_LAST_KEY, _SAMPLED_ROWS = 2**63 - 1, 256
 # By count and checksum. Sources mostly have the graph's ids, which then come to the host once.
 _known_ids: WeakValueDictionary[tuple[int, int], Int64s] = WeakValueDictionary()
 
@@ -19,10 +23,17 @@ class Assembler:
     def __init__(self, cupy: ArrayModule) -> None:
         self._cupy, self._kernels = cupy, Kernels(cupy, program("core"))
 
+    def fetched(self, array: DeviceArray) -> DeviceArray:
+        """Bring an array from the host or another GPU, which CuPy does only if it is contiguous."""
+        cupy = self._cupy
+        if isinstance(array, cupy.ndarray) and array.device.id != cupy.cuda.Device().id:
+            with array.device:
+                array = cupy.ascontiguousarray(array)
+        return cupy.asarray(array)
+
     def typed(self, array: DeviceArray, kind: str, *, copy: bool = False) -> DeviceArray:
         """Give a contiguous array on this device. A host array goes up in its own type."""
-        array = self._cupy.asarray(array)  # this also fetches it from another GPU
-        return array.astype(kind, order="C", copy=copy)
+        return self.fetched(array).astype(kind, order="C", copy=copy)
 
     def uniform(self, value: float, count: int) -> Floats:
         """Give equal values that take no memory."""
@@ -37,23 +48,24 @@ class Assembler:
 
     def unless_equal(self, values: DeviceArray) -> tuple[DeviceArray | float, float, float]:
         """Give the values, or one number if they are all equal; and their extremes."""
-        low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+        whole = self.typed(values, "float64")
+        low, high = (float(whole.min()), float(whole.max())) if len(values) else (0.0, 0.0)
         return low if low == high else values, low, high
 
     def count_nonzero(self, matrix: DeviceArray) -> int:
-        """Count without a temporary as large as the matrix. Where even that fails, assume all."""
+        """Estimate from some rows. Where even that does not fit, assume that all cells count."""
         try:
-            return int(self._cupy.count_nonzero(matrix))
+            rows = matrix[:: len(matrix) // _SAMPLED_ROWS + 1]
+            return len(self._cupy.flatnonzero(rows)) * len(matrix) // max(len(rows), 1)
         except MemoryError:
             return int(matrix.size)
 
     def seems_two_way(self, pattern: tuple[DeviceArray, ...], *, listed: bool) -> bool:
         """Guess whether each pair is there in both directions: then the two ends sum alike."""
-        if listed:
-            return int(pattern[0].sum(dtype="int64")) == int(pattern[1].sum(dtype="int64"))
-        size, count = len(pattern[0]) - 1, len(pattern[1])
-        rows = size * count - int(pattern[0][1:].sum(dtype="int64"))
-        return rows % 2**64 == int(pattern[1].sum(dtype="int64")) % 2**64
+        rows, columns = (int(self.typed(array, "int64").sum()) for array in pattern)
+        if not listed:  # so far, that is the sum of the offsets
+            rows = (len(pattern[0]) - 1) * len(pattern[1]) - rows
+        return (rows - columns) % 2**64 == 0
 
     def _runs(self, keys: Int64s, last: int = _LAST_KEY) -> tuple[Marks, int]:
         marks = new_marks(self._cupy, len(keys))

@@ -104,3 +104,19 @@ def test_format_version_1_still_resumes(tmp_path, caplog):
     assert caplog.text.count("resumed") == 3
     assert "moving" not in caplog.text
     assert part.communities()[:2] == [{"a", "b", "c"}, {"d", "e", "f"}]
+
+
+def test_a_fresh_volume_and_a_job_that_kept_nothing_leave_the_folder_free(tmp_path):
+    (tmp_path / "lost+found").mkdir()
+    with pytest.raises(gb.InputError, match="cannot read"):
+        gb.cluster(tmp_path / "mistyped.csv", seed=1, checkpoint=tmp_path)
+    assert_same_result(gb.cluster(ring(9), checkpoint=tmp_path), gb.cluster(ring(9)))
+
+
+def test_a_full_disk_is_named(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match=r"No space left.*result\.csv"):
+        gb.cluster(ring(9)).save(tmp_path / "result.csv")

@@ -99,9 +99,15 @@ def measure(pretend, cupy, monkeypatch):
 def test_budgets(measure, cupy, cudf, kind, method):
     on_device, on_host = inputs_of(kind, cupy, cudf)
     part, cost = measure(on_device, OPTIONS[method])
-    print(
-        f"\n{kind} {method}: down {(cost.down - cost.handed) / NODES:.1f} up {cost.up / NODES:.1f} "
-        f"peak {cost.peak / EDGES:.1f} est {cost.estimate / EDGES:.1f}",
-        cost,
-    )
     assert_same_result(part, gb.cluster(*on_host, backend="numba", **OPTIONS[method]))
+    polish = method == "polish"  # its 80 steps each wait for a few counts
+    assert cost.waits <= 45 * len(on_device) + cost.sweeps + 8 * cost.levels + 240 * polish
+    assert cost.launches <= 60 * len(on_device) + 6 * cost.rounds + 30 * cost.levels + 2600 * polish
+    assert cost.down - cost.handed <= 24 * NODES
+    # A host table goes up once, as 32-bit ends. Polish sends its model at each survey.
+    assert cost.up <= 12 * NODES + 8 * EDGES * (kind == "host table") + 700_000 * polish
+    if kind != "with a source":
+        assert cost.peak <= (40 if method == "louvain" else 60) * EDGES
+    assert cost.peak <= cost.estimate
+    if method == "louvain" and kind not in ("csr", "with a source"):
+        assert cost.estimate <= 1.25 * cost.peak

@@ -113,6 +113,7 @@ def test_device_input_that_leaves_no_room_goes_to_the_cpu(pretend, cupy, form):
     rows = np.column_stack(GRAPH.nonzero())
     given = GRAPH.toarray() if form == "dense" else rows
     on_device = cupy.asarray(given)
+    gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
     pretend.capacity = pretend.used
     part = gb.cluster(gb.read(on_device, format=form.replace("dense", "auto")))
@@ -127,7 +128,7 @@ def test_a_run_gives_back_its_memory_while_its_result_lives(pretend, cupy):
     gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
     used = pretend.used
-    part = gb.cluster(gb.read(rows, format="edges"), GRAPH, method="leiden", polish=True)
+    part = gb.cluster(gb.read(rows, format="edges"), ring(9), method="leiden", polish=True)
     assert (part.backend, pretend.used, pretend.pinned) == ("cuda", used, 0)
     assert part.matrix("A")[0].nnz
 
@@ -172,8 +173,13 @@ def test_the_doctor_reaches_every_kernel(pretend, capsys, monkeypatch):
     assert json.loads(capsys.readouterr().out)["backends"]["cuda 0"].startswith("ok")
     text = "".join(file.read_text() for file in (ROOT / "gpu_bipolar" / "cuda").glob("*.cu"))
     kernels = set(re.findall(r"^(?:LEAN_)?KERNEL (\w+)", text, re.M))
-    # These serve a user's device function, and input that is on the device already.
-    assert kernels - set(launched) == {"evaluate_coalitions", "check_offsets", "distinct_keys"}
+    # These serve a user's device function, input that is on the device already, and pins.
+    assert kernels - set(launched) == {
+        "evaluate_coalitions",
+        "check_offsets",
+        "distinct_keys",
+        "unite_pairs",
+    }
 
 
 def test_the_sampler_ignores_the_batch_size(cupy, monkeypatch):

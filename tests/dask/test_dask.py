@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from distributed.core import Status
 from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from gpu_bipolar._dask import backend as sharded
 from gpu_bipolar._dask.sweeps import ShardedSweeper
+from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from tests.samples import assert_same_result, command, dense, ring
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -225,3 +227,75 @@ def test_starts_in_pieces_and_faint_edges_in_shards(cluster, monkeypatch):
     part = gb.cluster(dd.from_pandas(frame, 2), initial=start, client=scaled(cluster, 2))
     assert part.communities() == [{6, 7, 8, 9}, {0, 1, 2}, {3, 4, 5}]
     assert_same_result(part, gb.cluster(frame, initial=start))
+
+
+def test_a_folder_partitioned_by_sign_keeps_its_signs(cluster, tmp_path, monkeypatch):
+    frame = GRAPH[:2000].assign(sign=np.where(np.arange(2000) % 4, 1, -1))
+    frame.to_parquet(tmp_path / "edges", partition_cols=["sign"], index=False)
+    monkeypatch.chdir(tmp_path)  # which is not the workers' folder
+    part = gb.cluster("edges", client=cluster)
+    assert part.objective == "signed"
+    assert_same_result(part, gb.cluster(frame))
+    assert_same_result(part, gb.cluster("edges"))
+
+
+@pytest.mark.parametrize("lacking", [0, 1])
+def test_a_part_without_weights_is_refused_alike(cluster, tmp_path, lacking):
+    for number in range(2):
+        part = GRAPH[:50].drop(columns=["weight"] * (number == lacking))
+        part.to_parquet(tmp_path / f"{number}.parquet", index=False, row_group_size=20)
+    for client in (None, cluster):
+        with pytest.raises(gb.InputError, match=rf"{lacking}\.parquet, row \d+: column weight"):
+            gb.cluster(tmp_path, client=client)
+
+
+def test_a_bad_row_is_named_by_its_file(cluster, tmp_path):
+    frame = GRAPH[:50].assign(weight=np.where(np.arange(50) == 44, np.inf, 1))
+    frame.to_parquet(tmp_path / "a.parquet", index=False, row_group_size=20)
+    for client in (None, cluster):
+        with pytest.raises(gb.InputError, match=r"a\.parquet, row 45:"):
+            gb.cluster(tmp_path, client=client)
+
+
+def test_a_read_is_retried_but_a_changed_file_refused(tmp_path, monkeypatch):
+    GRAPH[:50].to_parquet(tmp_path / "a.parquet", index=False)
+    folder, read_once = ParquetFolder.open("edges", tmp_path), ParquetFolder._read_once
+    faults = [OSError("the connection was reset")]
+
+    def flaky(*arguments):
+        if faults:
+            raise faults.pop()
+        return read_once(*arguments)
+
+    monkeypatch.setattr(ParquetFolder, "_read_once", flaky)
+    assert folder.read(folder.parts).length == 50
+    GRAPH[50:101].to_parquet(tmp_path / "a.parquet", index=False)
+    with pytest.raises(gb.InputError, match=r"a\.parquet has changed"):
+        folder.read(folder.parts)
+
+
+def test_workers_of_another_release_are_refused(cluster, monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._dask.tasks.__version__", "0.0.0")
+    with pytest.raises(gb.BackendError, match="same release"):
+        gb.cluster(ring(9), client=cluster)
+
+
+def test_a_workers_fall_back_to_the_cpu_is_reported(cluster):
+    notes = gb.cluster(dd.from_pandas(GRAPH[:99], 2), client=cluster, device=4000).notes
+    assert any("workers: using the CPU" in note for note in notes)
+
+
+def test_a_worker_that_stays_paused_ends_the_job(monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._dask.tasks._WATCH_SECONDS", 0.1)
+    settings = LOOPBACK | {"processes": False, "protocol": "tcp", "memory_limit": 0}
+    with LocalCluster(n_workers=1, **settings) as local, Client(local, set_as_default=False) as own:
+        own.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused))
+        with pytest.raises(MemoryError, match="paused"):
+            gb.cluster(dd.from_pandas(GRAPH[:99], 2), client=own)
+
+
+def test_an_adaptive_cluster_starts_a_worker():
+    settings = LOOPBACK | {"processes": False, "protocol": "tcp"}
+    with LocalCluster(n_workers=0, **settings) as local, Client(local, set_as_default=False) as own:
+        local.adapt(minimum=0, maximum=1, interval="100ms")
+        assert_same_result(gb.cluster(ring(9), client=own), gb.cluster(ring(9)))

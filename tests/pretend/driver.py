@@ -38,7 +38,9 @@ def _folder():
 @cache
 def _version():
     return b"".join(
-        file.read_bytes() for file in sorted(_HERE.glob("*.*")) if file.stem != "rapids"
+        file.read_bytes()
+        for file in sorted(_HERE.glob("*.*"))
+        if file.stem not in ("rapids", "driver")
     )
 
 
@@ -68,7 +70,8 @@ def _replacement(library, name):
     for pattern, alias in _ALIASES.items():
         if match := re.fullmatch(pattern, name):
             name = match.expand(alias)
-    return getattr(library, f"own_{name}", library.own_unsupported if name[:4] == "cuda" else None)
+    lacking = library.own_unsupported if name.startswith("cuda") else library.own_missing
+    return getattr(library, f"own_{name}", lacking)
 
 
 def _redirect(library, module, pattern):
@@ -77,13 +80,13 @@ def _redirect(library, module, pattern):
     base = min(int(region.split("-")[0], 16) for region in regions if region.endswith(path))
     symbols = subprocess.check_output(["nm", "-C", "--defined-only", path], text=True)
     for offset, name in re.findall(rf"^(\w+) [tT] ({pattern})(?:\(.*\))?$", symbols, re.M):
-        if function := _replacement(library, name):
-            entry, target = base + int(offset, 16), ctypes.cast(function, ctypes.c_void_p).value
-            page = ctypes.c_void_p(entry - entry % mmap.PAGESIZE)
-            rights = mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC
-            assert libc.mprotect(page, 2 * mmap.PAGESIZE, rights) == 0
-            jump = b"\x49\xbb" + target.to_bytes(8, "little") + b"\x41\xff\xe3"  # through r11
-            ctypes.memmove(entry, jump, len(jump))
+        function = _replacement(library, name)
+        entry, target = base + int(offset, 16), ctypes.cast(function, ctypes.c_void_p).value
+        page = ctypes.c_void_p(entry - entry % mmap.PAGESIZE)
+        rights = mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC
+        assert libc.mprotect(page, 2 * mmap.PAGESIZE, rights) == 0
+        jump = b"\x49\xbb" + target.to_bytes(8, "little") + b"\x41\xff\xe3"  # through r11
+        ctypes.memmove(entry, jump, len(jump))
 
 
 class Gpu:

@@ -125,6 +125,7 @@ GIVES(own_cudaDeviceCanAccessPeer, int, 0)
 GIVES(own_handle, long, unused_handle++)
 int own_nothing() { return OK; }
 int own_unsupported() { return UNSUPPORTED; }
+void own_missing() { fputs("the pretend GPU lacks this algorithm of CUB or Thrust\n", stderr), abort(); }
 int cuModuleUnload() { return OK; }
 int cuFuncSetAttribute() { return OK; }
 int cuFuncGetAttribute(int* value, int attribute) { return *value = attribute ? 0 : 1024, OK; }

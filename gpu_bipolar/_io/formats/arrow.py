@@ -9,15 +9,13 @@ from gpu_bipolar._io.content import too_large
 _BYTES_A_CELL = 8
 
 
-def read_arrow(name: str, content: bytes | str, kind: str) -> pa.Table:
-    """Read the bytes of a Parquet or Arrow file, or the path of a folder of Parquet parts."""
+def read_arrow(name: str, content: bytes, kind: str) -> pa.Table:
+    """Read the bytes of a Parquet or Arrow file."""
     from pyarrow import parquet
 
     try:
         if kind == "arrow":
             return pa.ipc.open_file(pa.BufferReader(content)).read_all()
-        if isinstance(content, str):
-            return parquet.read_table(content)
         file = parquet.ParquetFile(pa.BufferReader(content))
         if file.metadata.num_rows * file.metadata.num_columns * _BYTES_A_CELL > usable_memory():
             raise too_large(name, usable_memory())

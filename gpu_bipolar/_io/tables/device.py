@@ -77,8 +77,9 @@ def _is_whole(column: Any) -> bool:
     if not _is_array(column):
         return False
     if column.dtype.kind == "f":
-        return bool(((column == column.round()) & (abs(column) < 2.0**53)).all())
-    return column.dtype != np.uint64 or int(column.max()) < 2**63
+        whole = (column == column.round()) & (abs(column) < 2.0**53)
+        return len(np.flatnonzero(whole)) == len(column)
+    return column.dtype != np.uint64 or int(column.astype(np.int64).min()) >= 0
 
 
 def _network(table: DeviceTable, options: ReadOptions, more: list[Any], device: int) -> Network:

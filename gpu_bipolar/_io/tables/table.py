@@ -58,6 +58,7 @@ class Table:
     from_text: bool = False
     decimal: str | None = None
     find_line: Callable[[list[str]], int | None] | None = None
+    name_row: Callable[[int], str] | None = field(default=None, kw_only=True)
     details: dict[str, object] = field(default_factory=dict)
     keeps_types: bool = False  # its numbers were given as Python objects, so 1 is never "1"
     column_ids: Ids | None = None  # the labels of a frame whose columns may be nodes
@@ -75,6 +76,7 @@ class Table:
         if self.find_line:
             line = self.find_line([column[int(row)].as_py() or "" for column in self.columns])
         place = f"line {line}" if line else f"row {row + 1}"
+        place = self.name_row(int(row)) if self.name_row else place
         return InputError(f"{self.name}, {place}: {problem}")
 
     def locate(self, option: str, choice: str | int) -> int:

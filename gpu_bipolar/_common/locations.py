@@ -1,0 +1,154 @@
+"""Where a file is: a local path or a URL."""
+
+import os
+import posixpath
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import quote, unquote
+
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import FilePath
+
+if TYPE_CHECKING:
+    from pyarrow.fs import FileInfo, FileSystem
+
+# pathlib halves the slashes. Keys may hold any character, so they end at the last @.
+_URL = re.compile(
+    r"(?P<scheme>[a-z][a-z0-9+.-]+)://(?P<keys>[^/@?]*:[^?]*@|[^/@?]*@)?(?P<place>[^?]*)(?P<query>\?.*)?",
+    re.I | re.S,
+)
+_MANGLED = re.compile(r"(s3a?|gc?s|abfss?|az|hdfs|https?):/[^/]", re.I)
+_ARROW_SCHEMES = ("s3", "gs", "gcs", "hdfs", "viewfs", "abfs", "abfss", "file")
+
+
+def is_url(path: FilePath) -> bool:
+    text = os.fsdecode(path)
+    if _MANGLED.match(text):
+        raise InputError(
+            f"{shown(text.replace(':/', '://', 1))} has lost a slash; give a URL as text, not a "
+            "Path"
+        )
+    return _URL.fullmatch(text) is not None
+
+
+def shown(path: FilePath) -> str:
+    """Give a location without the keys and the query, which may be secret."""
+    url = _URL.fullmatch(text := os.fsdecode(path))
+    return f"{url['scheme']}://{url['place']}" if url else text
+
+
+def joined(folder: FilePath, name: str) -> str:
+    if not (url := _URL.fullmatch(text := os.fsdecode(folder))):
+        return str(Path(folder) / name)
+    place = posixpath.normpath(posixpath.join(url["place"], name))
+    return text[: url.start("place")] + place + (url["query"] or "")
+
+
+def parent(path: FilePath) -> str:
+    return joined(path, "..") if is_url(path) else str(Path(path).parent)
+
+
+def ending(path: FilePath) -> str:
+    return Path(shown(path)).suffix.lower()
+
+
+def _without_secrets(text: str, path: FilePath) -> str:
+    url = _URL.fullmatch(os.fsdecode(path))
+    if url is None:
+        return text
+    text = text.replace(url[0], shown(path))
+    for secret in re.findall(r"[^:@&?]{4,}", (url["keys"] or "") + (url["query"] or "")):
+        text = text.replace(secret, "…").replace(unquote(secret), "…")
+    return text
+
+
+@contextmanager
+def reaching(path: FilePath) -> Iterator[None]:
+    """Turn whatever a store's library raises into an OSError that holds no key."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each store has errors of its own
+        cause = "No such file" if isinstance(error, FileNotFoundError) else str(error)
+        raise OSError(
+            getattr(error, "errno", None), _without_secrets(cause, path), shown(path)
+        ) from None
+
+
+class Store(NamedTuple):
+    """A location as a file system and a path in it, which mean the same on every worker."""
+
+    system: "FileSystem"
+    path: str
+
+    def info(self) -> "FileInfo":
+        return self.system.get_file_info(self.path)
+
+    def is_folder(self) -> bool:
+        return self.info().type.name == "Directory"
+
+    def names(self) -> list[str]:
+        from pyarrow.fs import FileSelector
+
+        found = self.system.get_file_info(FileSelector(self.path, allow_not_found=True))
+        return [own.base_name for own in found]
+
+    def read(self) -> bytes:
+        with self.system.open_input_stream(self.path, compression=None) as stream:
+            return stream.read()
+
+
+def _through_fsspec(url: str, scheme: str) -> Store:
+    from pyarrow.fs import FSSpecHandler, PyFileSystem
+
+    try:
+        import fsspec
+
+        fsspec.get_filesystem_class(scheme)
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"{shown(url)}: the scheme {scheme} is unknown ({error}). Use one of "
+            f"{', '.join(_ARROW_SCHEMES)}, or install fsspec and its package for that scheme"
+        ) from None
+    system, path = fsspec.core.url_to_fs(url)
+    return Store(PyFileSystem(FSSpecHandler(system)), path)
+
+
+def store_of(path: FilePath) -> Store:
+    from pyarrow.fs import FileSystem, LocalFileSystem
+
+    if not (is_url(path) and (url := _URL.fullmatch(text := os.fsdecode(path)))):
+        return Store(LocalFileSystem(), str(Path(path).expanduser().absolute()))
+    scheme, query = url["scheme"].lower(), url["query"] or "?"
+    if scheme not in _ARROW_SCHEMES:
+        return _through_fsspec(text, scheme)
+    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    if scheme == "s3" and endpoint and "endpoint_override" not in query:
+        # Otherwise PyArrow would still ask Amazon for the bucket's region.
+        query += "&" * (len(query) > 1) + f"endpoint_override={quote(endpoint, safe='')}"
+    keys = quote(unquote((url["keys"] or "@")[:-1]), safe=":") + "@" * bool(url["keys"])
+    uri = f"{scheme}://{keys}{quote(unquote(url['place']), safe='/:=')}{query.rstrip('?')}"
+    system, inner = FileSystem.from_uri(uri)
+    return Store(system, inner.rstrip("/"))
+
+
+def is_folder(path: FilePath) -> bool:
+    if not is_url(path):
+        return Path(path).expanduser().is_dir()
+    try:
+        with reaching(path):
+            return not shown(path).startswith("http") and store_of(path).is_folder()
+    except OSError as error:
+        raise InputError(f"cannot reach {shown(path)}: {error.strerror}") from None
+
+
+def read_if_present(path: FilePath) -> bytes | None:
+    if not is_url(path):
+        return file.read_bytes() if (file := Path(path)).exists() else None
+    with reaching(path):
+        store = store_of(path)
+        return store.read() if store.info().is_file else None

@@ -1,0 +1,119 @@
+"""A folder of Parquet files as one table. One machine reads all its parts, and a worker some."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from cpu_fallback.rows import offsets_of
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import FilePath
+from gpu_bipolar._common.locations import Store, reaching, store_of
+from gpu_bipolar._io.tables.table import Table, from_arrow, in_parallel
+
+_PAUSES = (0.2, 1.0)  # seconds before each new try of a read
+
+
+class Part(NamedTuple):
+    """One row group."""
+
+    file: str
+    stamp: tuple[int | None, int | None]  # the file's size and time when it was listed
+    keys: Any  # the expression that gives the columns which its folders' names hold
+    group: int
+    first_row: int
+    rows: int
+
+
+def _stamp(store: Store, file: str) -> tuple[int | None, int | None]:
+    info = store.system.get_file_info(file)
+    return info.size, info.mtime_ns
+
+
+def _parts_of(store: Store, file: Any) -> list[Part]:
+    stamp, groups = _stamp(store, file.path), file.row_groups
+    firsts = offsets_of(np.array([group.num_rows for group in groups], np.int64))
+    return [
+        Part(file.path, stamp, file.partition_expression, group.id, int(first), group.num_rows)
+        for group, first in zip(groups, firsts, strict=False)
+    ]
+
+
+@dataclass(frozen=True)
+class ParquetFolder:
+    name: str
+    store: Store
+    schema: pa.Schema  # of all files together
+    parts: Sequence[Part]
+
+    @classmethod
+    def open(cls, name: str, path: FilePath) -> "ParquetFolder":
+        from pyarrow import dataset
+
+        try:
+            with reaching(path):
+                store = store_of(path)
+                found = dataset.dataset(store.path, None, "parquet", store.system, "hive")
+                files = list(found.get_fragments())
+                parts = [
+                    part
+                    for own in in_parallel(lambda f: _parts_of(store, f), files)
+                    for part in own
+                ]
+                # Arrow would take the first file's columns, and drop those of the others.
+                schemas = [found.schema, *(file.physical_schema for file in files)]
+                schema = pa.unify_schemas(schemas, promote_options="permissive")
+        except OSError as error:
+            raise InputError(
+                f"cannot read {name} as a folder of Parquet files: {error.strerror}"
+            ) from None
+        if not files:
+            raise InputError(f"{name} is a folder without Parquet files; check the path")
+        return cls(name, store, schema, parts)
+
+    def _file_name(self, part: Part) -> str:
+        return part.file.removeprefix(self.store.path).lstrip("/")
+
+    def _read_once(self, parts: Sequence[Part]) -> pa.Table:
+        from pyarrow import dataset
+
+        first, groups = parts[0], [part.group for part in parts]
+        try:
+            file = dataset.ParquetFileFormat().make_fragment(
+                first.file, self.store.system, first.keys, row_groups=groups
+            )
+            return file.to_table(schema=self.schema)
+        finally:  # a changed file may also have failed to read
+            if _stamp(self.store, first.file) != first.stamp:
+                raise InputError(
+                    f"{self.name}: {self._file_name(first)} has changed since the job began; "
+                    "run it again on files that stay as they are"
+                )
+
+    def _read_file(self, parts: Sequence[Part]) -> pa.Table:
+        for pause in _PAUSES:
+            with suppress(OSError):
+                return self._read_once(parts)
+            time.sleep(pause)
+        return self._read_once(parts)
+
+    def read(self, parts: Sequence[Part]) -> Table:
+        by_file = [list(own) for _, own in groupby(parts, attrgetter("file"))]
+        try:
+            tables = in_parallel(self._read_file, by_file)
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"cannot read {self.name} as Parquet files: {error}") from None
+        bounds = offsets_of(np.array([part.rows for part in parts], np.int64))
+
+        def name_row(row: int) -> str:
+            at = int(np.searchsorted(bounds, row, side="right")) - 1
+            return f"{self._file_name(parts[at])}, row {parts[at].first_row + row - bounds[at] + 1}"
+
+        whole = pa.concat_tables(tables or [self.schema.empty_table()])
+        return replace(from_arrow(self.name, whole), name_row=name_row)
