@@ -1,12 +1,14 @@
-"""On a GPU: time beside cuGraph's Louvain and Leiden, and cross-check modularity."""
+"""On a GPU: check parity, race cuGraph from the same edge table, and print a report."""
 
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import header, race, row
+from gpu_bipolar._cli.doctor import examine
 from gpu_bipolar._common.options import Method
 from gpu_bipolar._results.cugraph_export import to_cugraph
 from gpu_bipolar.cuda.devices import count_devices, import_cupy
@@ -20,25 +22,27 @@ def _modularity(graph: Any, labels: Any) -> float:
 
 
 def _compare(name: str, graph: Any, method: Method) -> None:
+    import cudf
     import cugraph
-    from cupyx.scipy import sparse as device_sparse
 
-    cupy = import_cupy()
-    # Both tools start from a graph on the device, and end with labels on the host.
-    arrays = tuple(map(cupy.asarray, (graph.data, graph.indices, graph.indptr)))
-    on_device, rival = device_sparse.csr_matrix(arrays, shape=graph.shape), to_cugraph(graph, 0)
+    # Both tools start from one cuDF table, and end with labels on the host.
+    upper = sparse.triu(graph, format="coo")
+    table = cudf.DataFrame({"source": upper.row, "destination": upper.col})
+    used = np.flatnonzero(np.diff(graph.indptr))
+    graph, places = graph[used][:, used], np.cumsum(np.diff(graph.indptr) > 0) - 1
 
     def ours(seed: int) -> tuple[Any, float]:
-        part = gb.cluster(on_device, method=method, seed=seed, backend="cuda")
+        part = gb.cluster(table, method=method, seed=seed, backend="cuda")
         return part.labels, part.quality
 
     def theirs(seed: int) -> tuple[Any, float]:
-        leiden = method == "leiden"
+        leiden, rival = method == "leiden", cugraph.Graph()
+        rival.from_cudf_edgelist(table)
         frame, quality = (
             cugraph.leiden(rival, random_state=seed) if leiden else cugraph.louvain(rival)
         )
         labels = np.empty(graph.shape[0], np.int64)
-        labels[frame["vertex"].to_numpy()] = frame["partition"].to_numpy()
+        labels[places[frame["vertex"].to_numpy()]] = frame["partition"].to_numpy()
         return labels, quality
 
     ours(0), theirs(0)
@@ -52,14 +56,18 @@ def _compare(name: str, graph: Any, method: Method) -> None:
         row(name, method, tool, *cells, same if tool == "gpu-bipolar" else "")
 
 
+def parity() -> None:
+    print("```")
+    examine(as_json=False)
+    print("```")
+
+
 def against_cugraph() -> None:
     try:
-        cupy = import_cupy()
-        count_devices(cupy)
+        count_devices(import_cupy())
         to_cugraph(graphs.path(2), 0)
     except gb.BackendError as error:
         raise SystemExit(f"this benchmark needs a GPU and cuGraph: {error}") from None
-    print(cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode(), "\n")
     header(
         "graph",
         "method",
@@ -77,4 +85,4 @@ def against_cugraph() -> None:
 
 
 if __name__ == "__main__":
-    harness.run_sections(__doc__, {"cugraph": against_cugraph})
+    harness.run_sections(__doc__, {"parity": parity, "cugraph": against_cugraph})

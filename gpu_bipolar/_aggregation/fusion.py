@@ -11,7 +11,7 @@ from cpu_fallback.arrays import ArrayModule, Floats
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Blend, Combined, Formula, Level
 from gpu_bipolar._aggregation.objective import WEIGHT_BITS, modularity_objective, signed_objective
-from gpu_bipolar._aggregation.theta import Problem
+from gpu_bipolar._aggregation.theta import Problem, total_mass
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import Multiplex, Side
@@ -55,7 +55,7 @@ def fuse(multiplex: Multiplex, shares: Sequence[Share]) -> Problem:
     scale = math.ldexp(1.0, WEIGHT_BITS - len(shares).bit_length())
     pairs = pairs._replace(outputs=[pairs.outputs[0], *pairs.outputs])
     level = backend.quantise(pairs, Blend(0.0, scale, 0.0, scale))
-    attraction, repulsion = (float(int(level.masses[:, side].sum())) for side in (0, 1))
+    attraction, repulsion = (total_mass(level, side) for side in (0, 1))
     if repulsion:
         # A higher resolution for M⁻ too would reward merging, and undo that of M⁺.
         signed = partial(
@@ -67,6 +67,6 @@ def fuse(multiplex: Multiplex, shares: Sequence[Share]) -> Problem:
 
 def modularity_problem(backend: Backend, level: Level) -> Problem:
     masses = backend.xp.ascontiguousarray(level.masses[:, :1])
-    weight = float(int(masses.sum()))
+    weight = total_mass(level, 0)
     objective = partial(modularity_objective, weight=weight, magnitude=weight)
     return Problem(backend, level._replace(masses=masses), "modularity", objective)

@@ -63,6 +63,11 @@ def _theta(relations: Relations, graph: Totals, sides: list[Totals], options: Op
     return blend if relations.two_sided else blend._replace(repel=0.0)
 
 
+def total_mass(level: Level, column: int) -> float:
+    # CuPy has a compiled sum only for contiguous arrays.
+    return float(int(level.masses[:, column : column + 1].copy().sum()))
+
+
 def uniform_level(backend: Backend, offsets: Int64s, indices: Int32s, weight: int) -> Level:
     """Build the level of an unweighted graph without copying its edges."""
     starts, ends = offsets[:-1], offsets[1:]
@@ -113,7 +118,7 @@ def apply_theta(multiplex: Multiplex, relations: Relations, options: Options) ->
         edges: Edges = "positive" if options.candidates == "all" else "graph"
         level = backend.quantise(relations.pairs, blend, "all" if graph.smallest > 0 else edges)
 
-    attraction = float(int(level.masses[:, 0].sum()))
+    attraction = total_mass(level, 0)
     background, magnitude = real.positive * relations.background, magnitude * scale
     name, masses, usual = "modularity", level.masses[:, :1], 1.0
     if options.objective == "cpm":
@@ -122,7 +127,7 @@ def apply_theta(multiplex: Multiplex, relations: Relations, options: Options) ->
         usual = attraction / scale / max(size, 1) ** 2 or 1.0  # the mean density
     elif relations.two_sided:
         name, masses = "signed", level.masses
-        repulsion = float(int(masses[:, 1:].sum()))
+        repulsion = total_mass(level, 1)
         objective = partial(signed_objective, attraction=attraction, repulsion=repulsion)
     else:
         if background:
