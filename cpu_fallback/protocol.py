@@ -135,11 +135,11 @@ class Backend(Protocol):
     def checksum(self, level: Level) -> int:
         """Sum a hash of each entry, modulo 2**64."""
 
-    def drawer(self, stack: Level, traits: Level) -> Drawer:
+    def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
         """Prepare the steps of polish.
 
-        Row ``layer * nodes + node`` of the stack holds a node's ties in one layer. Row ``node``
-        of `traits` holds its features, or there are no rows at all.
+        Row ``node`` of each layer holds a node's ties, and that of `traits` its features, unless
+        it has no rows at all.
         """
 
     def permutation_keys(self, key: int, first: int, count: int, size: int) -> Int64s:

@@ -1,12 +1,12 @@
 """Vectorised work on ragged rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import Bools, Element, Floats, Integers
+from cpu_fallback.arrays import ArrayModule, Bools, Element, Floats, Int64s, Integers
 from cpu_fallback.structures import Csr, Level
 
 # Temporaries of this many entries stay in the cache.
@@ -78,3 +78,22 @@ def best_of_rows(rows: Integers, scores: Floats) -> Integers:
 def entries_of(matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
     owners, positions = row_entries(matrix.offsets[nodes], matrix.offsets[nodes + 1])
     return nodes[owners], matrix.indices[positions], matrix.values[positions]
+
+
+def _all_weights(xp: ArrayModule, level: Level) -> Int64s:
+    uniform = len(level.weights) != len(level.targets)
+    return xp.zeros(len(level.targets), xp.int64) + level.weights if uniform else level.weights
+
+
+def stacked(xp: ArrayModule, levels: Sequence[Level]) -> Level:
+    """Put the layers' rows one under the other, with a column of degrees for each."""
+    if len(levels) == 1:
+        return levels[0]
+    shifts = np.cumsum([0, *(len(level.targets) for level in levels[:-1])]).tolist()
+    return Level(
+        xp.concatenate([level.starts + at for level, at in zip(levels, shifts, strict=True)]),
+        xp.concatenate([level.ends + at for level, at in zip(levels, shifts, strict=True)]),
+        xp.concatenate([level.targets for level in levels]),
+        xp.concatenate([_all_weights(xp, level) for level in levels]),
+        xp.ascontiguousarray(xp.concatenate([level.masses for level in levels], axis=1)),
+    )

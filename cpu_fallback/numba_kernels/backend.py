@@ -24,7 +24,7 @@ from cpu_fallback.numba_kernels.table import new_table
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.numpy_kernels.polish import new_draws
 from cpu_fallback.protocol import Drawer, SteppedSweeper
-from cpu_fallback.rows import pieces
+from cpu_fallback.rows import pieces, stacked
 from cpu_fallback.structures import (
     CLASSES,
     Blend,
@@ -191,8 +191,8 @@ class NumbaBackend(NumpyBackend):
     def sweeper(self, level: Level) -> SteppedSweeper:
         return Sweeper(_read_only(level), self._team_size(level), self._as_team)
 
-    def drawer(self, stack: Level, traits: Level) -> Drawer:
-        stack, traits = each_array(read_only, stack), each_array(read_only, traits)
+    def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
+        stack, traits = _read_only(stacked(np, layers)), each_array(read_only, traits)
 
         def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
             draws, counters = new_draws(stack, len(nodes)), new_counters()

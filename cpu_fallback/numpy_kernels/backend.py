@@ -20,6 +20,7 @@ from cpu_fallback.rows import (
     pieces,
     run_starts,
     segment_sums,
+    stacked,
     sum_by_pair,
 )
 from cpu_fallback.schedule import mix
@@ -218,8 +219,8 @@ class NumpyBackend:
     def sweeper(self, level: Level) -> Sweeper:
         return moves.Sweeper(level)
 
-    def drawer(self, stack: Level, traits: Level) -> Drawer:
-        return partial(polish.draw, stack, traits)
+    def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
+        return partial(polish.draw, stacked(np, layers), traits)
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         members = np.argsort(labels, kind="stable")

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from cpu_fallback.arrays import ArrayModule, Floats
 from cpu_fallback.structures import TIE, Blend, Formula, Level
 from gpu_bipolar._aggregation.theta import uniform_level
@@ -39,7 +41,9 @@ def _count(multiplex: Multiplex, name: str, number: int, sign: float, attracts: 
     pairs = backend.combine([layer.matrix], Formula(evaluate))
     squares, roots = (totals_of(backend, values).absolute for values in pairs.outputs)
     blend = Blend(0.0, TIE * roots / squares if squares else 0.0, 0.0, 0.0)
-    level = backend.quantise(pairs._replace(outputs=[*pairs.outputs, pairs.outputs[0][:0]]), blend)
+    level = backend.quantise(
+        pairs._replace(outputs=[*pairs.outputs, backend.upload(np.empty(0))]), blend
+    )
     degrees = backend.xp.ascontiguousarray(level.masses[:, :1])
     return Ties(name, side, attracts, level._replace(masses=degrees), roots)
 

@@ -2,7 +2,7 @@
 
 from gpu_bipolar._association.similarity import SimilarityOptions, find_similar
 from gpu_bipolar._backends.placement import BackendName, Placement
-from gpu_bipolar._common.foreign import GraphLike, SourcesLike
+from gpu_bipolar._common.foreign import FilePath, GraphLike, SourcesLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import Options, Symmetrize
 from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
@@ -26,6 +26,7 @@ def detect(
     threads: int | None = Placement.threads,
     device: int | None = Placement.device,
     managed_memory: bool = Placement.managed_memory,
+    checkpoint: FilePath | None = None,
 ) -> Partition:
     """Find communities from a graph, other sources and node data, choosing all else.
 
@@ -46,7 +47,7 @@ def detect(
         Find this many. A warning tells if that fails.
     id_column
         As for `similarity`.
-    symmetrize, seed, backend, threads, device, managed_memory
+    symmetrize, seed, backend, threads, device, managed_memory, checkpoint
         As for `cluster`.
 
     Returns

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, cast
 
 from gpu_bipolar._association.options import Removal, ShapleyOptions, Sign
 from gpu_bipolar._backends.placement import BackendName, Placement
-from gpu_bipolar._common.foreign import DaskClient, GraphLike, LabelsLike, SourcesLike
+from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, LabelsLike, SourcesLike
 from gpu_bipolar._common.operators import OperatorChoice
 from gpu_bipolar._common.options import Candidates, Method, ObjectiveName, Options, Symmetrize
 from gpu_bipolar._pipeline.grid import run_grid
@@ -47,6 +47,7 @@ def sweep(
     device: int | None = Placement.device,
     managed_memory: bool = Placement.managed_memory,
     client: DaskClient = None,
+    checkpoint: FilePath | None = None,
 ) -> "pa.Table":
     """Run `cluster` for every combination of some options, preparing the sources once.
 
@@ -60,7 +61,7 @@ def sweep(
     graph, positive, negative, signed, balance, objective, method, polish, restarts, symmetrize
         As for `cluster`.
     candidates, phi, removal, sign, samples, tolerance, seed, backend, threads, device, client,
-    managed_memory
+    managed_memory, checkpoint
         As for `cluster`.
 
     Returns

@@ -115,7 +115,13 @@ _NEIGHBOURS = _only(SimilarityOptions, ["neighbours"])
 _MEASURES = _all(ShapleyOptions, but=["method", "seed"])
 _RUNNING = [*_all(Placement), *_all(_Batch)]
 
-DETECT = [*_INPUTS, *_only(Options, DETECT_OPTIONS), *_all(Placement), *_all(_Output)]
+DETECT = [
+    *_INPUTS,
+    *_only(Options, DETECT_OPTIONS),
+    *_all(Placement),
+    *_only(_Batch, ["checkpoint"]),
+    *_all(_Output),
+]
 CLUSTER = [
     *_INPUTS,
     *_NEIGHBOURS,
@@ -136,8 +142,7 @@ SWEEP = [
     *_all(Options, but=["theta", "n_communities", *SWEPT]),
     *_only(_Labels, ["truth"]),
     *_MEASURES,
-    *_all(Placement),
-    *_only(_Batch, ["scheduler"]),
+    *_RUNNING,
     *_only(_Output, ["output", "plot", "json", "quiet"]),
 ]
 SHAPLEY = [

@@ -12,6 +12,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.arrays import AnyArray
+from cpu_fallback.protocol import Backend
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
@@ -77,6 +79,23 @@ class Stage:
         if self.folder is not None:
             with replacing(joined(self.folder, f"{self.name}-{step}.npz")) as stream:
                 np.savez(stream, *arrays, owner=f"{self.inputs} {step}", count=len(arrays))
+
+
+class Journal:
+    """Keeps the outcomes of a computation that takes the same steps in the same order each time."""
+
+    def __init__(self, stage: Stage | None = None) -> None:
+        self._stage, self._steps = stage or Stage(), count()
+
+    def keep(self, backend: Backend, compute: Callable[[], Sequence[AnyArray]]) -> Sequence[Any]:
+        """Compute arrays of the backend, or take them from an earlier attempt."""
+        step = f"step{next(self._steps)}"
+        if (kept := self._stage.load(step)) is not None:
+            return [backend.upload(array) for array in kept]
+        arrays = compute()
+        if self._stage.folder is not None:
+            self._stage.save(step, [backend.download(array) for array in arrays])
+        return arrays
 
 
 def _prepare(folder: str) -> list[str]:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from cpu_fallback.arrays import AnyArray, Element, Floats, Ids, Integers
-from cpu_fallback.rows import run_starts
+from cpu_fallback.rows import entries_of, pieces, run_starts
+from cpu_fallback.schedule import mix
 from cpu_fallback.scipy_csr import from_scipy
 from cpu_fallback.structures import Csr, each_array
 from gpu_bipolar._common.errors import InputError
@@ -180,3 +181,14 @@ def check_weights(name: str, pairs: Pairs, nodes: Ids, *, unsigned: bool) -> Non
         f"{name}: the weight of {pair!r} is negative ({weights[wrong]:g}). Give strengths as "
         "positive numbers, or pass a source that has both signs as `signed` (--signed)"
     )
+
+
+def digest(matrix: Csr) -> int:
+    """Sum a hash of each entry, modulo 2**64, so that the sums of shards add up."""
+    matrix, total = each_array(to_host, matrix), 0
+    for first, last in pieces(matrix.offsets):
+        rows, columns, values = entries_of(matrix, np.arange(first, last))
+        total += int(
+            mix(mix((rows << 32 | columns).view(np.uint64)) + values.view(np.uint64)).sum()
+        )
+    return total % 2**64

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s, Integers
+from cpu_fallback.arrays import AnyArray, Int32s, Integers
 from gpu_bipolar._aggregation.fusion import fuse, shares_of
 from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._common.checkpoint import Journal
 from gpu_bipolar._common.labels import by_size, entropy, overlaps, sizes_of
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
@@ -19,6 +20,7 @@ from gpu_bipolar._communities.resolution import Ladder, Run, describe_plateau, l
 from gpu_bipolar._communities.restarts import NO_PINS
 from gpu_bipolar._communities.screening import agreement_with, tie_gain
 from gpu_bipolar._communities.trait_model import TraitModel
+from gpu_bipolar._communities.votes import Likeliest
 from gpu_bipolar._inputs.multiplex import Multiplex, Traits
 
 _OBVIOUS = 0.95  # steadiness from which the ties leave no doubt
@@ -48,12 +50,13 @@ class Detector:
     ties: list[Ties]  # with traits, their neighbour layer is the last
     traits: Traits | None
     seed: int
+    journal: Journal
 
     def __post_init__(self) -> None:
         self.problem = fuse(self.multiplex, shares_of(self.ties))
         self._backend = self.problem.backend
         self._options = Options(method="leiden", seed=self.seed)
-        self._ladder = Ladder(self.problem, self._options)
+        self._ladder = Ladder(self.problem, self._options, journal=self.journal)
 
     def _sizes(self, labels: Int32s) -> Integers:
         return sizes_of(self._backend, labels)
@@ -68,8 +71,18 @@ class Detector:
     def _polish(
         self, labels: Int32s, steps: Steps = THOROUGH, *, keep_all: bool = False
     ) -> Polished:
-        polisher = Polisher(self.problem.backend, self.ties, self._model(labels))
-        polished = polisher.polish(labels, NO_PINS, self.seed, steps, keep_all=keep_all)
+        def run() -> list[AnyArray]:
+            polisher = Polisher(self._backend, self.ties, self._model(labels))
+            found = polisher.polish(labels, NO_PINS, self.seed, steps, keep_all=keep_all)
+            numbers = np.array([found.rounds, *found.strengths.values()])
+            return [*found.likeliest, self._backend.upload(numbers)]
+
+        communities, votes, numbers = self.journal.keep(self._backend, run)
+        rounds, *strengths = numbers.tolist()
+        names = dict.fromkeys(own.name for own in self.ties)
+        polished = Polished(
+            Likeliest(communities, votes), dict(zip(names, strengths, strict=True)), int(rounds)
+        )
         if sum(len(own.level.targets) for own in self.ties) < 2 * _FEWEST_TIES:
             polished.likeliest.put_first(self._backend.xp.arange(len(labels)), labels)
         return polished
@@ -112,7 +125,9 @@ class Detector:
         sources = [own for own in others if own.side.layer]
         if not (graph.attracts and any(own.attracts for own in sources)):
             return None
-        alone = Ladder(fuse(self.multiplex, shares_of(sources)), Options(seed=self.seed))
+        alone = Ladder(
+            fuse(self.multiplex, shares_of(sources)), Options(seed=self.seed), journal=self.journal
+        )
 
         def divided(resolution: float) -> Int32s:
             cells = overlaps(labels, alone.run(resolution, shared=False).labels)[0]
@@ -140,7 +155,7 @@ class Detector:
         backend, ties = self.problem.backend, self.ties[:-1]
         if not (self.traits and any(own.attracts and own.roots for own in ties)):
             return False
-        alone = Ladder(fuse(self.multiplex, shares_of(ties)), self._options)
+        alone = Ladder(fuse(self.multiplex, shares_of(ties)), self._options, journal=self.journal)
         groups = alone.run(1.0).labels
         gain, cost = tie_gain(backend, ties, groups), len(groups) * entropy(self._sizes(groups))
         ignored = gain > max(1.5 * cost, 3 * tie_gain(backend, ties, labels))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule, Floats, Int32s, Int64s, Integers
+from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
 from cpu_fallback.protocol import Backend
 from cpu_fallback.schedule import GOLDEN, derive_key, mix
 from cpu_fallback.structures import CLASSES, TIE, BlockModel, Level, each_array
@@ -42,37 +42,16 @@ class Polished(NamedTuple):
         return self.likeliest.communities[:, 0].copy()
 
 
-def _all_weights(xp: ArrayModule, level: Level) -> Int64s:
-    uniform = len(level.weights) != len(level.targets)
-    return xp.zeros(len(level.targets), xp.int64) + level.weights if uniform else level.weights
-
-
-def _stacked(xp: ArrayModule, levels: list[Level]) -> Level:
-    """Put the layers' rows one under the other, with a column of degrees for each."""
-    if len(levels) == 1:
-        return levels[0]
-    shifts = np.cumsum([0, *(len(level.targets) for level in levels[:-1])]).tolist()
-    return Level(
-        xp.concatenate([level.starts + at for level, at in zip(levels, shifts, strict=True)]),
-        xp.concatenate([level.ends + at for level, at in zip(levels, shifts, strict=True)]),
-        xp.concatenate([level.targets for level in levels]),
-        xp.concatenate([_all_weights(xp, level) for level in levels]),
-        xp.ascontiguousarray(xp.concatenate([level.masses for level in levels], axis=1)),
-    )
-
-
 class Polisher:
     def __init__(
         self, backend: Backend, ties: Sequence[Ties], traits: TraitModel | None = None
     ) -> None:
         """With traits, the last ties are their neighbour layer, which only names candidates."""
         self._backend, self._traits, self._names = backend, traits, [own.name for own in ties]
-        stack = _stacked(backend.xp, [own.level for own in ties])
-        rows = traits.level() if traits else _NO_TRAITS
-        self._masses, self._draw = (
-            stack.masses,
-            backend.drawer(stack, each_array(backend.upload, rows)),
-        )
+        levels, rows = [own.level for own in ties], traits.level() if traits else _NO_TRAITS
+        self._draw = backend.drawer(levels, each_array(backend.upload, rows))
+        masses = [level.masses for level in levels]
+        self._masses = masses[0] if len(masses) == 1 else backend.xp.concatenate(masses, axis=1)
 
     def _by_community(self, by_node: Int64s, labels: Int32s, count: int) -> Floats:
         return self._backend.download(self._backend.sum_masses(by_node, labels, count)).T / TIE

@@ -1,7 +1,7 @@
 """Choose the resolution: where the communities are steady, or so that there are k of them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 
 from cpu_fallback.arrays import Int32s, Integers
 from gpu_bipolar._aggregation.theta import Problem
-from gpu_bipolar._common.checkpoint import Stage
+from gpu_bipolar._common.checkpoint import Journal, Stage
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.labels import (
     adjusted_rand_index,
@@ -44,11 +44,14 @@ class Ladder:
     problem: Problem
     options: Options
     start: Start | None = None
+    journal: Journal = field(default_factory=Journal)
 
     def _labels(self, problem: Problem) -> Int32s:
-        quietly = replace(self.options, restarts=1)
-        found = run_once(problem, quietly, self.start, 0, Stage())
-        return by_size(problem.backend, found.labels(problem.backend, problem.level.size))
+        def run() -> list[Int32s]:
+            found = run_once(problem, replace(self.options, restarts=1), self.start, 0, Stage())
+            return [by_size(problem.backend, found.labels(problem.backend, problem.level.size))]
+
+        return self.journal.keep(problem.backend, run)[0]
 
     @cached_property
     def _finest(self) -> tuple[Int32s, Problem]:

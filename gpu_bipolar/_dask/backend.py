@@ -13,12 +13,25 @@ from numpy.typing import NDArray
 from cpu_fallback.arrays import AnyArray, Element, Floats, Int32s, Int64s, Integers
 from cpu_fallback.components import components
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
+from cpu_fallback.protocol import Drawer
 from cpu_fallback.rows import offsets_of
-from cpu_fallback.structures import Blend, Combined, Csr, Edges, Facts, Formula, Level
+from cpu_fallback.structures import (
+    Blend,
+    BlockModel,
+    Combined,
+    Csr,
+    Draws,
+    Edges,
+    Facts,
+    Formula,
+    Level,
+)
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._dask import shards
+from gpu_bipolar._dask.polish import ShardDrawer
+from gpu_bipolar._dask.replicas import Held
 from gpu_bipolar._dask.shards import Site
-from gpu_bipolar._dask.sweeps import MovingShard, ShardedSweeper, asleep
+from gpu_bipolar._dask.sweeps import Replica, ShardedSweeper, asleep
 from gpu_bipolar._dask.tasks import Sealed, gather, submit, worker_addresses
 
 
@@ -183,21 +196,35 @@ class ShardedBackend(NumpyBackend):
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return rows, columns, values
 
+    def _caller(
+        self, held: Sequence[DaskFuture]
+    ) -> Callable[[int, str, tuple[Any, ...]], DaskFuture]:
+        return lambda shard, method, arguments: self._submit(
+            shard, Sealed(Held.call, method, *arguments), held[shard]
+        )
+
     def sweeper(self, level: Level) -> ShardedSweeper:
-        moving = self._map(
-            _remote(level.targets).futures,
-            MovingShard,
-            *self._about(level),
-            level.masses,
-            asleep(level),
-        )
+        remote, recipe = _remote(level.targets), (*self._about(level), level.masses, asleep(level))
+        call = self._caller(self._map(remote.futures, Held, Replica, *recipe))
+        return ShardedSweeper(level, remote.bounds, call, partial(gather, self.client))
 
-        def call(shard: int, method: str, arguments: tuple[Any, ...]) -> DaskFuture:
-            return self._submit(shard, Sealed(MovingShard.call, method, *arguments), moving[shard])
+    def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
+        recipe = ShardDrawer, self._site, [self._about(own)[1] for own in layers], traits
+        by_shard = zip(*(_remote(own.targets).futures for own in layers), strict=True)
+        hold, bounds = Sealed(_on_list, Held, recipe), _remote(layers[0].targets).bounds
+        call = self._caller([self._submit(at, hold, *own) for at, own in enumerate(by_shard)])
 
-        return ShardedSweeper(
-            level, _remote(level.targets).bounds, call, partial(gather, self.client)
-        )
+        def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
+            shares = enumerate(np.split(nodes, np.searchsorted(nodes, bounds[1:-1])))
+            calls = [call(shard, "draw", (own, labels, model, key)) for shard, own in shares]
+            *by_node, blocks = zip(*gather(self.client, calls), strict=True)
+            drawn, settled, inside = map(np.concatenate, by_node)
+            return Draws(drawn, settled, inside, np.sum(blocks, axis=0))
+
+        return draw
+
+    def digest(self, matrix: Csr) -> int:
+        return sum(self._results(_remote(matrix.values).futures, shards.digest)) % 2**64
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         parts = self._map(

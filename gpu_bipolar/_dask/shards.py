@@ -17,6 +17,7 @@ from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import neighbourhoods, offsets_of, row_entries
 from cpu_fallback.structures import Blend, Combined, Csr, Edges, Formula, Level, each_array
 from gpu_bipolar._backends.placement import BackendName, Placement
+from gpu_bipolar._common import network
 from gpu_bipolar._common.machine import Demand
 from gpu_bipolar._common.network import Pairs, join_pairs, pairs_of, to_host
 from gpu_bipolar._dask.tasks import worker_threads
@@ -204,3 +205,7 @@ def join_level(parts: Sequence[Pairs], site: Site, count: int) -> Level:
         np.zeros((len(labels), 1), np.int64),
     )
     return contract(stacked, site, None, labels, count)
+
+
+def digest(shard: Csr | Combined) -> int:
+    return network.digest(as_csr(shard))

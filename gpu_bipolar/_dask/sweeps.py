@@ -4,9 +4,9 @@ The client decides who is awake and holds the true labels. A worker's copy is on
 Dask moves or recomputes a shard, its step answers None and the client sends the labels again.
 """
 
-import threading
 import uuid
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -32,12 +32,13 @@ class Step(NamedTuple):
     turn: int
     communities: int
     labels: Int32s | None = None  # sent only to a worker that does not have them
+    parents: Int32s | None = None  # likewise
     awake: Int32s | None = None  # this shard's nodes to visit
     moves: Proposals | None = None  # every shard's, to apply
     next_version: str = ""
 
 
-class _Replica:
+class Replica:
     """A shard with a copy of the labels."""
 
     def __init__(
@@ -50,19 +51,21 @@ class _Replica:
         self._version = ""
         self._proposed: tuple[object, ...] = ()
 
-    def _adopt(self, labels: Integers, communities: int, status: Bytes | None = None) -> None:
+    def _adopt(
+        self, labels: Integers, parents: Int32s, communities: int, status: Bytes | None = None
+    ) -> None:
         backend, xp = self._backend, self._backend.xp
         labels = backend.upload(labels.copy())
         totals = backend.sum_masses(self._level.masses, labels, communities)
         status = (
             xp.zeros(len(labels), xp.uint8) if status is None else backend.upload(status.copy())
         )
-        self._moves = Moves(labels, totals, status, xp.empty(0, xp.int32))
+        self._moves = Moves(labels, totals, status, backend.upload(parents.copy()))
 
     def whole_sweep(
-        self, labels: Integers, status: Bytes, communities: int, sweep: Sweep
+        self, labels: Integers, parents: Int32s, status: Bytes, communities: int, sweep: Sweep
     ) -> tuple[object, ...]:
-        self._adopt(labels, communities, status)
+        self._adopt(labels, parents, communities, status)
         tallies = self._sweeper.run(self._moves, sweep)
         download = self._backend.download
         return tallies, download(self._moves.labels), download(self._moves.status)
@@ -77,8 +80,8 @@ class _Replica:
 
     def advance(self, step: Step) -> Proposals | tuple[int, Bytes] | None:
         backend, asked = self._backend, (step.version, step.sweep, step.turn)
-        if step.labels is not None:
-            self._adopt(step.labels, step.communities)
+        if step.labels is not None and step.parents is not None:
+            self._adopt(step.labels, step.parents, step.communities)
         elif self._version != step.version or (step.awake is None and self._proposed != asked):
             return None
         self._version = step.version
@@ -91,35 +94,10 @@ class _Replica:
             return each_array(backend.download, self._own)
         self._version, origins = "", self._moves.labels[self._own.movers]
         self._apply(step.moves)
-        gain = step.sweep.reviewed and self._sweeper.review(
-            self._moves, step.sweep, step.turn, origins
-        )
+        reviewed = step.sweep.reviewed and not len(self._moves.parents)
+        gain = self._sweeper.review(self._moves, step.sweep, step.turn, origins) if reviewed else 0
         self._version = step.next_version
         return gain, np.packbits(backend.download(self._moves.status == AWAKE))
-
-
-class MovingShard:
-    """What Dask holds. It travels without its replica, and makes another at first use."""
-
-    def __init__(self, *recipe: Any) -> None:
-        self._recipe = recipe
-        self._replica: _Replica | None = None
-        self._lock = threading.Lock()
-
-    def __sizeof__(self) -> int:
-        """Tell Dask what moving it costs, or it would copy shards between workers."""
-        from dask.sizeof import sizeof
-
-        return sum(map(sizeof, self._recipe))
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return MovingShard, self._recipe
-
-    def call(self, method: str, *arguments: object) -> Any:
-        with self._lock:
-            self._recipe[1].open()  # the current GPU belongs to a thread
-            self._replica = self._replica or _Replica(*self._recipe)
-            return getattr(self._replica, method)(*arguments)
 
 
 class ShardedSweeper:
@@ -136,35 +114,44 @@ class ShardedSweeper:
         self._labels: Integers | None = None
         self._version = ""
 
-    def _exchange(self, steps: list[Step], awake: list[Integers], labels: Integers) -> list[Any]:
+    def _exchange(self, steps: list[Step], awake: list[Integers], moves: Moves) -> list[Any]:
         results: list[Any] = [None] * len(steps)
         while lacking := [shard for shard, result in enumerate(results) if result is None]:
             futures = [self._call(shard, "advance", (steps[shard],)) for shard in lacking]
             for shard, result in zip(lacking, self._gather(futures), strict=True):
                 results[shard] = result
-                steps[shard] = steps[shard]._replace(labels=labels, awake=awake[shard])
+                steps[shard] = steps[shard]._replace(
+                    labels=moves.labels, parents=moves.parents, awake=awake[shard]
+                )
         return results
 
     def _sub_round(self, moves: Moves, step: Step, nodes: Integers) -> tuple[int, int]:
         awake = np.split(nodes, np.searchsorted(nodes, self._bounds[1:-1]))
-        wishes = self._exchange([step._replace(awake=own) for own in awake], awake, moves.labels)
+        wishes = self._exchange([step._replace(awake=own) for own in awake], awake, moves)
         if step.sweep.reviewed:
             moves.status[nodes] = self._asleep[nodes]
         made = Proposals(*map(np.concatenate, zip(*wishes, strict=True)))
-        if not len(made.movers):
+        if not (wanted := len(made.movers)):
             return 0, 0
+        if len(moves.parents):  # joining a node that is leaving would break connectedness
+            made = each_array(itemgetter(~np.isin(made.choices, made.movers)), made)
+            moves.status[made.choices[moves.status[made.choices] == AWAKE]] = 0
         self._version = uuid.uuid4().hex
         step = step._replace(moves=made, next_version=self._version)
-        gains, woken = zip(*self._exchange([step] * len(awake), awake, moves.labels), strict=True)
+        gains, woken = zip(*self._exchange([step] * len(awake), awake, moves), strict=True)
         relocate(self._masses, moves, *made)
+        if not step.sweep.reviewed or len(moves.parents):
+            return wanted, 0
         roused = np.unpackbits(np.bitwise_or.reduce(woken), count=len(moves.status))
         moves.status[(roused == 1) & (moves.status != PINNED)] = AWAKE
-        return len(made.movers), sum(gains)
+        return wanted, sum(gains)
 
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
         communities, size = len(moves.totals), len(moves.labels)
         if len(self._bounds) == 2:  # the level fits on one worker
-            future = self._call(0, "whole_sweep", (moves.labels, moves.status, communities, sweep))
+            future = self._call(
+                0, "whole_sweep", (moves.labels, moves.parents, moves.status, communities, sweep)
+            )
             (moved, gain), moves.labels[:], moves.status[:] = self._gather([future])[0]
             return moved, gain
         if moves.labels is not self._labels:

@@ -67,10 +67,8 @@ def _check_versions(client: DaskClient) -> None:
 def worker_addresses(client: DaskClient) -> list[str]:
     if not client.nthreads():
         # An adaptive cluster starts a worker only for a task.
-        from distributed import wait
-
         try:
-            wait(send(client, None), timeout=600)
+            send(client, None).result(timeout=600)
         except TimeoutError as error:
             raise BackendError("the Dask cluster has had no worker for ten minutes") from error
     _check_versions(client)
@@ -84,13 +82,15 @@ def _paused_workers(client: DaskClient) -> set[str]:
 
 def gather(client: DaskClient, futures: Sequence[DaskFuture]) -> list[Any]:
     """Wait for results, but not for a worker that has paused for good."""
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker
 
     stuck: Counter[str] = Counter()
     try:
         while True:
             with suppress(TimeoutError):
-                wait(futures, timeout=_WATCH_SECONDS)
+                for future in futures:
+                    if not future.done():
+                        future.exception(timeout=_WATCH_SECONDS)
                 return client.gather(futures)
             stuck = Counter({address: stuck[address] + 1 for address in _paused_workers(client)})
             for address, count in stuck.items():

@@ -38,12 +38,12 @@ class Call:
         others = (arguments.get(name) for name in ("initial", "fixed", "checkpoint"))
         return cls(sources, options, shapley, placement, *others)
 
-    def open_checkpoint(self) -> Checkpoint:
+    def open_checkpoint(self, command: str = "cluster", *more: object) -> Checkpoint:
         if self.folder is None:
             return Checkpoint(None, "")
         roles = [source.role for source in self.sources]
         changes = self.options.changed(), self.shapley.own_changes()
-        return Checkpoint(self.folder, fingerprint("cluster", roles, *changes))
+        return Checkpoint(self.folder, fingerprint(command, roles, *changes, *more))
 
     def sign(self, part: Partition, given: Multiplex, recipe: Recipe | None = None) -> Partition:
         """Record in a result what only the calling process knows."""

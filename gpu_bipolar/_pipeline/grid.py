@@ -1,6 +1,7 @@
 """Algorithm 3 over a grid of options, on sources that are prepared once."""
 
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, product
@@ -17,6 +18,7 @@ from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.declaration import describe
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.labels import normalised_mutual_information
+from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._common.options import SWEPT, SWEPT_OPERATORS, Options
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.restarts import run_restarts
@@ -24,7 +26,7 @@ from gpu_bipolar._dask.tasks import batches_for, in_order
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import conclude
-from gpu_bipolar._pipeline.placing import load_layers, uses_tasks, work_on
+from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, uses_tasks, work_on
 from gpu_bipolar._results.given_labels import labels_by_node
 from gpu_bipolar._results.partition import Partition
 
@@ -47,7 +49,9 @@ class _Grid:
             row["nmi"] = normalised_mutual_information(part.labels[known], self.truth[known])
         return row
 
-    def _rows(self, cells: Sequence[Options], multiplex: Multiplex) -> list[Row]:
+    def _rows(
+        self, cells: Sequence[Options], keep: Callable[[int, Row], None], multiplex: Multiplex
+    ) -> list[Row]:
         rows: list[Row] = []
         operators = relations = None
         for options in cells:
@@ -58,12 +62,17 @@ class _Grid:
             problem = apply_theta(multiplex, relations, options)
             runs = run_restarts(problem, options, None, Stage())
             rows.append(self._row(options, conclude(multiplex, problem, options, None, runs)))
+            keep(len(rows) - 1, rows[-1])
         return rows
 
-    def perform(self, placement: Placement, cells: Sequence[Options]) -> list[Row]:
-        return work_on(
-            self.given, placement, partial(self._rows, cells), sum(c.effort for c in cells)
-        )
+    def perform(
+        self,
+        placement: Placement,
+        cells: Sequence[Options],
+        keep: Callable[[int, Row], None] = lambda *_: None,
+    ) -> list[Row]:
+        effort = sum(cell.effort for cell in cells)
+        return work_on(self.given, placement, partial(self._rows, cells, keep), effort)
 
 
 def _values(name: str, given: object) -> list[Any]:
@@ -81,15 +90,28 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     if any(cell.chooses_resolution for cell in cells):
         raise InputError('a sweep takes numbers as resolutions; for "auto", use cluster')
     placement, truth = call.placement, arguments["truth"]
-    given = load_layers(call)
-    given = associate_measures(given, call.sources, call.shapley, placement, call.open_checkpoint())
+    checkpoint = call.open_checkpoint("sweep", [cell.changed() for cell in cells])
+    given = associate_measures(load_layers(call), call.sources, call.shapley, placement, checkpoint)
     grid = _Grid(given, None if truth is None else labels_by_node("truth", truth, given))
+    stage = checkpoint.stage("sweep", partial(identify_inputs, given, grid.truth))
+    rows: list[Row] = []
+    while kept := stage.load(f"row{len(rows)}"):
+        rows.append(json.loads(str(kept[0])))
+    resumed, cells = len(rows), cells[len(rows) :]
+
+    def keep(number: int, row: Row) -> None:
+        stage.save(f"row{resumed + number}", [np.array(json.dumps(row, default=plain))])
+        rows[resumed + number :] = [row]  # after a GPU's failure, the CPU starts over
+
     with quiet() as messages:
-        if uses_tasks(given, placement):
+        if cells and uses_tasks(given, placement):
             batches = batches_for(placement.client, cells)
-            rows = list(chain.from_iterable(in_order(placement, _Grid.perform, grid, batches)))
-        else:
-            rows = grid.perform(placement, cells)
+            for number, row in enumerate(
+                chain.from_iterable(in_order(placement, _Grid.perform, grid, batches))
+            ):
+                keep(number, row)
+        elif cells:
+            grid.perform(placement, cells, keep)
     for message in dict.fromkeys(messages):
         warn(message)
     return rows

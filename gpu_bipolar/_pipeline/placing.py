@@ -7,8 +7,9 @@ from cpu_fallback.arrays import Result
 from gpu_bipolar._association.layers import as_source, network_of_measure
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.checkpoint import fingerprint
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.network import Network, Pairs, digest
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
@@ -30,7 +31,7 @@ def _load(source: Source) -> Network:
 def _load_in_shards(call: Call) -> Multiplex:
     from gpu_bipolar._dask.ingest import shard_sources
 
-    if unfit := [*call.options.changed(["method", "polish"]), *call.shapley.own_changes()]:
+    if unfit := call.shapley.own_changes():
         raise InputError(
             f"{', '.join(unfit)} cannot be used on a graph in shards. Leave it out, or load the "
             "graph with gpu_bipolar.read so that each run takes one worker"
@@ -60,6 +61,13 @@ def load_layers(call: Call) -> Multiplex:
     given = align(networks, call.options, for_gpu=for_gpu)
     given.revised = revised
     return given
+
+
+def identify_inputs(given: Multiplex, *more: object) -> str:
+    """Fingerprint the layers as they were given, alike on one machine and in shards."""
+    of = getattr(given.backend, "digest", digest)
+    layers = [(layer.rule, of(layer.on_host())) for layer in given.layers]
+    return fingerprint(given.nodes, layers, *more)
 
 
 def uses_tasks(given: Multiplex, placement: Placement) -> bool:

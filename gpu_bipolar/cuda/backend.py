@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cpu_fallback.arrays import ArrayModule, Element, Floats, Int32s, Int64s, Integers
 from cpu_fallback.protocol import Backend, Drawer
-from cpu_fallback.rows import row_entries
+from cpu_fallback.rows import row_entries, stacked
 from cpu_fallback.scipy_csr import from_scipy
 from cpu_fallback.structures import (
     CLASSES,
@@ -298,11 +298,12 @@ class CudaBackend(Sampler):
     def checksum(self, level: Level) -> int:
         return self._sum_entries("checksum", level) % 2**64
 
-    def drawer(self, stack: Level, traits: Level) -> Drawer:
-        xp, (size, layers) = self.xp, stack.masses.shape
+    def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
+        stack = stacked(self.xp, layers)
+        xp, (size, width) = self.xp, stack.masses.shape
         kernels = Kernels(xp, program("polish"))
         # A node with traits may also meet the open communities.
-        met = sum((stack.ends - stack.starts).reshape(layers, size)) + CLASSES * bool(traits.size)
+        met = sum((stack.ends - stack.starts).reshape(width, size)) + CLASSES * bool(traits.size)
         bounds = xp.zeros(size + 1, xp.int64)
         bounds[1:] = xp.where(met < WARP_DEGREE, 0, met + met // 2)
         slots = int(accumulated(xp, bounds)[-1])
@@ -313,8 +314,8 @@ class CudaBackend(Sampler):
             draws = Draws(
                 xp.empty(count, xp.int32),
                 xp.empty(count, xp.uint8),
-                xp.empty((count, layers), xp.int64),
-                xp.zeros((layers, CLASSES, CLASSES), xp.int64),
+                xp.empty((count, width), xp.int64),
+                xp.zeros((width, CLASSES, CLASSES), xp.int64),
             )
             inputs = level_arguments(stack), traits[:4], traits.size, nodes, count, labels
             rules = len(model.prior), model, key

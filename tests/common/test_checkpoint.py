@@ -120,3 +120,32 @@ def test_a_full_disk_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", full)
     with pytest.raises(OSError, match=r"No space left.*result\.csv"):
         gb.cluster(ring(9)).save(tmp_path / "result.csv")
+
+
+def test_a_sweep_resumes(tmp_path, caplog):
+    grid = {"resolution": [0.5, 1, 2], "truth": np.arange(40) // 10}
+    expected = gb.sweep(ring(40), **grid)
+    assert gb.sweep(ring(40), **grid, checkpoint=tmp_path) == expected
+    (tmp_path / "sweep-row2.npz").unlink()
+    with caplog.at_level(logging.INFO, "gpu_bipolar"):
+        assert gb.sweep(ring(40), **grid, checkpoint=tmp_path) == expected
+    assert caplog.text.count("resumed") == 2
+    with pytest.raises(gb.InputError, match="other inputs"):
+        gb.sweep(2 * ring(40), **grid, checkpoint=tmp_path)
+    with pytest.raises(gb.InputError, match="other options"):
+        gb.sweep(ring(40), **grid | {"resolution": [1, 2]}, checkpoint=tmp_path)
+
+
+def test_detect_resumes(tmp_path, caplog):
+    features = np.random.default_rng(0).normal(size=(40, 2)) + np.arange(40)[:, None] // 10
+    expected = gb.detect(ring(40), features=features)
+    gb.detect(ring(40), features=features, checkpoint=tmp_path)
+    for file in tmp_path.glob("detect-step1?.npz"):
+        file.unlink()
+    with caplog.at_level(logging.INFO, "gpu_bipolar"):
+        part = gb.detect(ring(40), features=features, checkpoint=tmp_path, backend="numpy")
+    assert caplog.text.count("resumed") > 10
+    assert_same_result(part, expected)
+    assert part.strengths == expected.strengths
+    with pytest.raises(gb.InputError, match="other inputs"):
+        gb.detect(ring(40), features=features[::-1], checkpoint=tmp_path)

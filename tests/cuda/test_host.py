@@ -112,9 +112,9 @@ def test_managed_memory_takes_a_job_larger_than_the_card(pretend):
 def test_device_input_that_leaves_no_room_goes_to_the_cpu(pretend, cupy, form):
     rows = np.column_stack(GRAPH.nonzero())
     given = GRAPH.toarray() if form == "dense" else rows
-    on_device = cupy.asarray(given)
     gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
+    on_device = cupy.asarray(given)
     pretend.capacity = pretend.used
     part = gb.cluster(gb.read(on_device, format=form.replace("dense", "auto")))
     assert part.backend != "cuda"
@@ -128,7 +128,7 @@ def test_a_run_gives_back_its_memory_while_its_result_lives(pretend, cupy):
     gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
     used = pretend.used
-    part = gb.cluster(gb.read(rows, format="edges"), ring(9), method="leiden", polish=True)
+    part = gb.cluster(gb.read(rows, format="edges"), [(0, 1)], method="leiden", polish=True)
     assert (part.backend, pretend.used, pretend.pinned) == ("cuda", used, 0)
     assert part.matrix("A")[0].nnz
 

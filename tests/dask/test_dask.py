@@ -147,6 +147,20 @@ def test_a_worker_killed_mid_run(cluster, folder, monkeypatch):
     assert victim not in client.run(os.getpid).values()
 
 
+@pytest.mark.parametrize("weighted", [True, False])
+def test_leiden_and_polish_in_shards(cluster, monkeypatch, weighted):
+    monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
+    monkeypatch.setattr("gpu_bipolar._communities.moving._SMALL_BITS", 2)  # fewer round trips
+    rows = GRAPH[:1500].assign(source=lambda f: f.source % 900, target=lambda f: f.target % 900)
+    others = [rows[::3]]
+    if not weighted:
+        rows, others = rows.drop(columns="weight").drop_duplicates().query("source < target"), []
+    options = {"method": "leiden", "polish": True}
+    part = gb.cluster(dd.from_pandas(rows, 2), others, client=scaled(cluster, 3), **options)
+    assert "the edges were held in 3 shards" in part.notes
+    assert_same_result(part, gb.cluster(rows, others, **options))
+
+
 def test_sweeps(cluster, folder):
     client, grid = scaled(cluster, 3), {"resolution": [0.5, 2]}
     assert gb.sweep(ring(40), client=client, **grid) == gb.sweep(ring(40), **grid)
@@ -166,13 +180,8 @@ def test_checkpoints_with_dask(cluster, folder, tmp_path, monkeypatch):
 
 
 def test_refusals_and_warnings(cluster, folder):
-    for options, name in [
-        ({"method": "leiden"}, "method"),
-        ({"polish": True}, "polish"),
-        ({"positive": MEASURE}, "measure"),
-    ]:
-        with pytest.raises(gb.InputError, match=f"{name}.* shards"):
-            gb.cluster(folder, client=cluster, **options)
+    with pytest.raises(gb.InputError, match=r"measure.* shards"):
+        gb.cluster(folder, MEASURE, client=cluster)
     with pytest.raises(gb.InputError, match="is negative"):
         gb.cluster(folder, dd.from_pandas(FOES.assign(weight=-1), 2), client=cluster)
     with pytest.raises(gb.InputError, match="`client`"):
