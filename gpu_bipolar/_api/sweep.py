@@ -32,6 +32,7 @@ def sweep(
     balance: bool = Options.balance,
     objective: ObjectiveName = Options.objective,
     method: Method = Options.method,
+    converge: bool = Options.converge,
     candidates: Candidates = Options.candidates,
     polish: bool = Options.polish,
     restarts: int = Options.restarts,
@@ -58,7 +59,8 @@ def sweep(
     gamma, resolution, positive_op, negative_op, bipolar_op, negation : value or list of values
     truth : Partition, path, dict or array, optional
         Known labels, for some or all nodes, to score each result against.
-    graph, positive, negative, signed, balance, objective, method, polish, restarts, symmetrize
+    graph, positive, negative, signed, balance, objective, method, converge, polish, restarts,
+    symmetrize
         As for `cluster`.
     candidates, phi, removal, sign, samples, tolerance, seed, backend, threads, device, client,
     managed_memory, checkpoint
