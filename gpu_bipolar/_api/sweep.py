@@ -59,11 +59,11 @@ def sweep(
     gamma, resolution, positive_op, negative_op, bipolar_op, negation : value or list of values
     truth : Partition, path, dict or array, optional
         Known labels, for some or all nodes, to score each result against.
-    graph, positive, negative, signed, balance, objective, method, converge, polish, restarts,
-    symmetrize
+    graph, positive, negative, signed, balance, objective, method, converge, polish, restarts
         As for `cluster`.
-    candidates, phi, removal, sign, samples, tolerance, seed, backend, threads, device, client,
-    managed_memory, checkpoint
+    symmetrize, candidates, phi, removal, sign, samples, tolerance, seed
+        As for `cluster`.
+    backend, threads, device, managed_memory, client, checkpoint
         As for `cluster`.
 
     Returns

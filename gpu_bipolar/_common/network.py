@@ -154,6 +154,7 @@ class Network:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         if isinstance(entries := state["_entries"], dict):
+            entries = {name: to_host(array) for name, array in entries.items()}
             self._entries = Pairs(**entries) if "rows" in entries else Csr(**entries)
 
     def __repr__(self) -> str:

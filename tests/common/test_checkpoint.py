@@ -142,9 +142,10 @@ def test_detect_resumes(tmp_path, caplog):
     gb.detect(ring(40), features=features, checkpoint=tmp_path)
     for file in tmp_path.glob("detect-step1?.npz"):
         file.unlink()
+    kept = len(list(tmp_path.glob("*.npz")))
     with caplog.at_level(logging.INFO, "gpu_bipolar"):
         part = gb.detect(ring(40), features=features, checkpoint=tmp_path, backend="numpy")
-    assert caplog.text.count("resumed") > 10
+    assert caplog.text.count("resumed") == kept >= 10
     assert_same_result(part, expected)
     assert part.strengths == expected.strengths
     with pytest.raises(gb.InputError, match="other inputs"):

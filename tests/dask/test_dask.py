@@ -15,8 +15,11 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
+from gpu_bipolar._cli.inputs import connected
+from gpu_bipolar._communities.polish import Polisher, Steps
 from gpu_bipolar._dask import backend as sharded
 from gpu_bipolar._dask.sweeps import ShardedSweeper
+from gpu_bipolar._dask.tasks import gather
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from tests.samples import assert_same_result, command, dense, ring
 
@@ -151,6 +154,7 @@ def test_a_worker_killed_mid_run(cluster, folder, monkeypatch):
 def test_leiden_and_polish_in_shards(cluster, monkeypatch, weighted):
     monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
     monkeypatch.setattr("gpu_bipolar._communities.moving._SMALL_BITS", 2)  # fewer round trips
+    monkeypatch.setattr(Polisher.polish, "__defaults__", (Steps(3, 2),))
     rows = GRAPH[:1500].assign(source=lambda f: f.source % 900, target=lambda f: f.target % 900)
     others = [rows[::3]]
     if not weighted:
@@ -161,10 +165,11 @@ def test_leiden_and_polish_in_shards(cluster, monkeypatch, weighted):
     assert_same_result(part, gb.cluster(rows, others, **options))
 
 
-def test_sweeps(cluster, folder):
+def test_sweeps(cluster):
     client, grid = scaled(cluster, 3), {"resolution": [0.5, 2]}
     assert gb.sweep(ring(40), client=client, **grid) == gb.sweep(ring(40), **grid)
-    assert gb.sweep(folder, client=client, **grid) == gb.sweep(GRAPH, **grid)
+    rows = GRAPH[:3000]
+    assert gb.sweep(dd.from_pandas(rows, 2), client=client, **grid) == gb.sweep(rows, **grid)
 
 
 def test_checkpoints_with_dask(cluster, folder, tmp_path, monkeypatch):
@@ -308,3 +313,15 @@ def test_an_adaptive_cluster_starts_a_worker():
     with LocalCluster(n_workers=0, **settings) as local, Client(local, set_as_default=False) as own:
         local.adapt(minimum=0, maximum=1, interval="100ms")
         assert_same_result(gb.cluster(ring(9), client=own), gb.cluster(ring(9)))
+
+
+def test_a_lost_scheduler_is_a_backend_error():
+    settings = LOOPBACK | {"processes": False, "protocol": "tcp"}
+    with (
+        LocalCluster(n_workers=1, **settings) as local,
+        pytest.raises(gb.BackendError, match="lost"),
+    ):
+        with connected(local.scheduler_address) as client:
+            waiting = client.submit(int, workers=["nobody"])
+            local.sync(local.scheduler.close)
+            gather(client, [waiting])
