@@ -98,6 +98,10 @@ def against_peers() -> None:
             "scikit-network": peers.scikit_network(graph),
         }
         _compare(name, graph, contenders)
+
+
+def signed() -> None:
+    _begin_race()
     if harness.has_data():
         graph = peers.public_graph("soc-sign-epinions.txt.gz")
         _compare("Epinions, signed", graph, {"leidenalg": peers.leidenalg_signed(graph)})
@@ -227,5 +231,5 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     sections = {"louvain": louvain, "leiden": leiden, "peers": against_peers}
-    sections |= {"small": small_graphs, "threads": threads, "sources": sources}
+    sections |= {"signed": signed, "small": small_graphs, "threads": threads, "sources": sources}
     harness.run_sections(__doc__, sections | {"scaling": scaling, "start-up": start_up})

@@ -5,6 +5,7 @@ import os
 import signal
 import time
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -319,9 +320,10 @@ def test_a_lost_scheduler_is_a_backend_error():
     settings = LOOPBACK | {"processes": False, "protocol": "tcp"}
     with (
         LocalCluster(n_workers=1, **settings) as local,
+        dask.config.set({"distributed.comm.timeouts.connect": "3s"}),
         pytest.raises(gb.BackendError, match="lost"),
+        connected(local.scheduler_address) as client,
     ):
-        with connected(local.scheduler_address) as client:
-            waiting = client.submit(int, workers=["nobody"])
-            local.sync(local.scheduler.close)
-            gather(client, [waiting])
+        waiting = client.submit(int, workers=["nobody"])
+        local.sync(local.scheduler.close)
+        gather(client, [waiting])
