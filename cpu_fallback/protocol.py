@@ -5,7 +5,7 @@ from typing import Protocol, TypeAlias
 
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import ArrayModule, Element, Floats, Int32s, Int64s, Integers
+from cpu_fallback.arrays import ArrayModule, Bools, Element, Floats, Int32s, Int64s, Integers
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.structures import (
     Blend,
@@ -36,10 +36,13 @@ class Sweeper(Protocol):
 
 
 class SteppedSweeper(Sweeper, Protocol):
-    """A sweeper that can pause in a sub-round, so that shards can exchange their moves."""
+    """A sweeper that can pause in a sub-round, so that its moves can be vetted or exchanged."""
 
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
         """Choose the moves of one sub-round, without applying them."""
+
+    def withdraw(self, kept: Bools) -> None:
+        """Forget the last proposals, except for those that a mask on the host marks."""
 
     def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
         """Wake the neighbours of those movers, once they have left `origins`; give the gain."""
@@ -101,6 +104,12 @@ class Backend(Protocol):
 
     def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Int64s:
         """Total the masses of each of `count` communities."""
+
+    def first_totals(self, masses: Int64s, labels: Int32s | None, count: int) -> Int64s:
+        """Give the totals that a sweeper starts from: of these labels, or of singletons."""
+
+    def degrees(self, offsets: Int64s, indices: Int32s) -> Int64s:
+        """Count the entries of each row."""
 
     def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
         """Close the gaps in labels below `bound`, and count the distinct ones."""

@@ -96,6 +96,9 @@ class Level(NamedTuple):
         return len(self.starts)
 
 
+UNLIMITED = np.empty(0, np.int64)
+
+
 class Moves(NamedTuple):
     """The state that a sweep changes."""
 
@@ -103,6 +106,10 @@ class Moves(NamedTuple):
     totals: Int64s  # the masses of each community
     status: Bytes
     parents: Int32s  # the communities being refined; empty for ordinary moves
+    # With a largest size: the first level's nodes in each node, and those that each community
+    # can still take. A sweeper only reads them; see `stepping`.
+    sizes: Int64s = UNLIMITED
+    room: Int64s = UNLIMITED
 
 
 class Proposals(NamedTuple):

@@ -133,6 +133,10 @@ def _best_option(
         for at in range(degree):
             community = index(table.found[index(at)])
             table.cells[community] *= moves.parents[community] == moves.parents[index(node)]
+    if len(moves.room):
+        for at in range(degree):
+            community = index(table.found[index(at)])
+            table.cells[community] *= moves.room[community] >= moves.sizes[index(node)]
     best, choice = _LOWEST, 0
     for at in range(degree):
         option = int(np.int64(table.found[index(at)]))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int64s, Integers
+from cpu_fallback.arrays import Bools, Floats, Int64s, Integers
 from cpu_fallback.numba_kernels.choice import Slots
 from cpu_fallback.numba_kernels.moves import run_phases
 from cpu_fallback.numba_kernels.support import FIRST_TALLY, SECOND_TALLY, TASKS_DONE, new_counters
@@ -79,6 +79,14 @@ class Sweeper:
         self._run(moves, sweep, (2 + sweep.reviewed) * turn, 1)
         used = row_entries(self._slots.starts[:-1], self._slots.ends)[1]
         return Proposals(self._slots.nodes[used], self._slots.choices[used])
+
+    def withdraw(self, kept: Bools) -> None:
+        slots, starts = self._slots, self._slots.starts[:-1]
+        tasks, used = row_entries(starts, slots.ends)
+        slots.ends[:] = starts + np.bincount(tasks[kept], minlength=len(starts))
+        packed = row_entries(starts, slots.ends)[1]
+        for column in (slots.nodes, slots.choices, slots.origins, slots.gains):
+            column[packed] = column[used[kept]]
 
     def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
         return self._run(moves, sweep, 3 * turn + 2, 1).item(SECOND_TALLY)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cpu_fallback.arrays import ArrayModule, Element, Floats, Int32s, Integers, Item, Result
 from cpu_fallback.components import connected
+from cpu_fallback.derived import DerivedKernels
 from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numpy_kernels import moves, polish, shapley
 from cpu_fallback.protocol import Drawer, Sweeper
@@ -46,7 +47,7 @@ def _pair_keys(matrix: Csr, first: int, last: int) -> Integers:
     return rows | matrix.indices[offsets[0] : offsets[-1]]
 
 
-class NumpyBackend:
+class NumpyBackend(DerivedKernels):
     """See ``cpu_fallback.protocol.Backend`` for what each kernel does."""
 
     name = "numpy"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Integers, Words
+from cpu_fallback.arrays import Bools, Floats, Int32s, Integers, Words
 from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, segment_sums, sum_by_pair
 from cpu_fallback.schedule import mix, visiting_order
 from cpu_fallback.structures import ALL_HEAR, AWAKE, LEAVING, Level, Moves, Proposals, Sweep
@@ -34,6 +34,8 @@ def choose(
 
     if len(moves.parents):
         away &= moves.parents[neighbours] == moves.parents[nodes][owners]
+    if len(moves.room):
+        away &= moves.room[options] >= moves.sizes[nodes][owners]
     kept = np.flatnonzero(away)
     owners, options, links, edges = sum_by_pair(
         owners[kept], options[kept], weights[kept], edges[kept]
@@ -110,6 +112,9 @@ class Sweeper:
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
         order = visiting_order(sweep.key, sweep.round_bits, self._level.size)
         return self._choose(moves, sweep, order[turn])
+
+    def withdraw(self, kept: Bools) -> None:
+        self._movers, self._expected = self._movers[kept], self._expected[kept]
 
     def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
         if not len(origins):

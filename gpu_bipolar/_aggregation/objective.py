@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from cpu_fallback.arrays import Floats
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Form, Level, Sweep
 
@@ -43,6 +44,11 @@ class Objective:
         form = Form(self.b00, self.b01, self.b11, math.ldexp(1.0, self._spare_bits))
         return backend.loop_weight(level) - backend.penalty(level.masses, form) / form.unit
 
+    def coupling(self, first: Floats, second: Floats) -> Floats:
+        """Compute x'BX for rows of masses."""
+        x, y, u, v = first[:, 0], first[:, -1], second[:, 0], second[:, -1]
+        return (self.b00 * x + self.b01 * y) * u + (self.b01 * x + self.b11 * y) * v
+
     def sharpened(self, factor: float) -> "Objective":
         """Give the same objective at a multiple of its resolution."""
         scaled = ("b00", "b01", "b11", "largest_penalty")
@@ -65,6 +71,15 @@ def modularity_objective(
     b01, b11 = share * background * size, -share * background * weight
     largest = share * magnitude**2 + 2 * b01 * magnitude * size + abs(b11) * size * size
     return Objective(share, b01, b11, total, magnitude, largest)
+
+
+def directed_objective(resolution: float, weight: float, magnitude: float) -> Objective:
+    """Leicht and Newman's modularity, on X + Xᵀ. Masses: out plus in, and out less in.
+
+    The difference of their squares is four times out·in.
+    """
+    share = _share(resolution, weight)
+    return Objective(share, 0.0, -share, weight, magnitude, 2 * share * magnitude**2)
 
 
 def signed_objective(

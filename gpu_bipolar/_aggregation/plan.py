@@ -52,7 +52,7 @@ class Plan:
 
 def _plan_for_given_m(multiplex: Multiplex, options: Options) -> Plan:
     signed = multiplex.layers[1].smallest < 0
-    if multiplex.graph_is_signed or (signed and options.objective == "modularity"):
+    if multiplex.graph_is_signed or (signed and options.objective not in ("auto", "signed", "cpm")):
         raise InputError(
             f"{multiplex.layers[not multiplex.graph_is_signed].name} has negative weights. "
             'A may have none, and in M they need objective="signed" or "cpm"'

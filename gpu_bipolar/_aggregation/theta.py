@@ -13,13 +13,14 @@ from gpu_bipolar._aggregation.objective import (
     WEIGHT_BITS,
     Objective,
     cpm_objective,
+    directed_objective,
     modularity_objective,
     signed_objective,
 )
 from gpu_bipolar._aggregation.relations import Relations
 from gpu_bipolar._aggregation.shares import measure_shares
 from gpu_bipolar._aggregation.totals import Totals, totals_of
-from gpu_bipolar._common.errors import warn
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -71,8 +72,20 @@ def total_mass(level: Level, column: int) -> float:
 def uniform_level(backend: Backend, offsets: Int64s, indices: Int32s, weight: int) -> Level:
     """Build the level of an unweighted graph without copying its edges."""
     starts, ends = offsets[:-1], offsets[1:]
-    masses = ((ends - starts) * weight).reshape(-1, 1)
+    masses = backend.degrees(offsets, indices).reshape(-1, 1)
+    masses *= weight
     return Level(starts, ends, indices, backend.xp.full(1, weight, backend.xp.int64), masses)
+
+
+def _with_outflow(multiplex: Multiplex, strengths: Int64s, factor: float) -> Int64s:
+    """Add the second mass. Sources pull both ways alike, so they have no part in it."""
+    xp = multiplex.backend.xp
+    masses = xp.zeros((len(strengths), 2), xp.int64)
+    masses[:, :1] = strengths
+    for layer in multiplex.layers:
+        if layer.outflow is not None:
+            masses[:, 1] = xp.rint(layer.outflow * factor).astype(xp.int64)
+    return masses
 
 
 class Weighing(NamedTuple):
@@ -125,6 +138,15 @@ def apply_theta(multiplex: Multiplex, relations: Relations, options: Options) ->
         name, masses = "cpm", xp.ones((size, 1), xp.int64)
         objective = partial(cpm_objective, scale=scale, magnitude=magnitude, size=size)
         usual = attraction / scale / max(size, 1) ** 2 or 1.0  # the mean density
+    elif options.is_oriented:
+        if background:
+            raise InputError(
+                f"the {options.objective} objective needs F* to be 0 where no source speaks; use "
+                'bipolar_op="min" or "product"'
+            )
+        name, factor = options.objective, real.positive if relations.mixed else real.attract
+        masses = _with_outflow(multiplex, masses, factor * scale)
+        objective = partial(directed_objective, weight=attraction, magnitude=magnitude)
     elif relations.two_sided:
         name, masses = "signed", level.masses
         repulsion = total_mass(level, 1)

@@ -13,10 +13,11 @@ from gpu_bipolar._common.options import (
     Symmetrize,
 )
 from gpu_bipolar._pipeline.algorithm import multiple_bipolar_duo_louvain
-from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._results.partition import Partition
 
 
+@keeping_warnings
 def cluster(
     graph: GraphLike,
     positive: SourcesLike = None,
@@ -35,6 +36,8 @@ def cluster(
     converge: bool = Options.converge,
     resolution: Resolution = Options.resolution,
     n_communities: int | None = Options.n_communities,
+    min_size: int | None = Options.min_size,
+    max_size: int | None = Options.max_size,
     candidates: Candidates = Options.candidates,
     polish: bool = Options.polish,
     restarts: int = Options.restarts,
@@ -83,8 +86,9 @@ def cluster(
         one NumPy array for each input. ψ receives N(F⁻), then F⁺.
     negation : str or callable
         N: "standard", "sugeno:λ", "yager:w", or a function of an array.
-    objective : {"auto", "modularity", "signed", "cpm"}
-        "auto" is "signed" for a graph with negative weights, and else "modularity".
+    objective : {"auto", "modularity", "signed", "cpm", "directed", "bipartite"}
+        "auto" is "signed" for a graph with negative weights, and else "modularity". The last
+        two are the modularities of Leicht and Newman, and of Barber; see `modularity`.
     method : {"louvain", "leiden"}
         Leiden adds refinement and repeated passes; its communities are connected.
     converge : bool
@@ -93,6 +97,10 @@ def cluster(
         Larger values give smaller communities. "auto" takes the finest at which they are steady.
     n_communities : int, optional
         Choose the resolution, and merge, to get this many. A warning tells if that fails.
+    min_size : int, optional
+        Each smaller community joins the neighbour that costs least. A warning names any with none.
+    max_size : int, optional
+        No community gets more nodes.
     candidates : {"graph", "all"}
         With "all", a node may also join the communities that positive sources tie it to.
     polish : bool

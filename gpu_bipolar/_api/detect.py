@@ -6,11 +6,12 @@ from gpu_bipolar._common.foreign import FilePath, GraphLike, SourcesLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import Options, Symmetrize
 from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
-from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._pipeline.detection import detect_communities
 from gpu_bipolar._results.partition import Partition
 
 
+@keeping_warnings
 def detect(
     graph: GraphLike,
     positive: SourcesLike = None,

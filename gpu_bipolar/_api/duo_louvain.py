@@ -4,10 +4,11 @@ from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.foreign import GraphLike, LabelsLike
 from gpu_bipolar._common.options import Method, ObjectiveName, Options, Resolution, Symmetrize
 from gpu_bipolar._pipeline.algorithm import multiple_bipolar_duo_louvain
-from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._results.partition import Partition
 
 
+@keeping_warnings
 def duo_louvain(
     A: GraphLike,
     M: GraphLike,
@@ -16,6 +17,8 @@ def duo_louvain(
     method: Method = Options.method,
     converge: bool = Options.converge,
     resolution: Resolution = Options.resolution,
+    min_size: int | None = Options.min_size,
+    max_size: int | None = Options.max_size,
     restarts: int = Options.restarts,
     initial: LabelsLike = None,
     fixed: LabelsLike = None,
@@ -40,7 +43,7 @@ def duo_louvain(
         Neither is rescaled. Negative weights in M call for the signed objective.
     objective, method, converge, resolution, restarts, initial, fixed, symmetrize, seed
         As for `cluster`.
-    backend, threads, device, managed_memory
+    min_size, max_size, backend, threads, device, managed_memory
         As for `cluster`.
 
     Returns

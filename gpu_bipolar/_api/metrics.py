@@ -9,7 +9,7 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, LabelsLike
 from gpu_bipolar._common.labels import encode, normalised_mutual_information
 from gpu_bipolar._common.node_ids import examples
-from gpu_bipolar._common.options import Options, Symmetrize
+from gpu_bipolar._common.options import ObjectiveName, Options, Symmetrize
 from gpu_bipolar._communities.driver import score_labels
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
@@ -22,6 +22,7 @@ def modularity(
     labels: LabelsLike,
     *,
     resolution: float = 1.0,
+    objective: ObjectiveName = Options.objective,
     symmetrize: Symmetrize = Options.symmetrize,
 ) -> float:
     """Compute the modularity of a partition.
@@ -33,13 +34,19 @@ def modularity(
     A graph with negative weights gets (W⁺Q(A⁺) − W⁻Q(A⁻)) / (W⁺ + W⁻), and one without
     weight gets 0. A loop in an edge list or a graph object counts twice, as in NetworkX.
 
+    With m the total weight of the arcs, the directed modularity is::
+
+        Q = Σ (A_ij − resolution · out_i in_j / m) / m
+
+    and the bipartite one is the same with every edge taken from the first side to the second.
+
     Parameters
     ----------
     graph : path, matrix, edge table or graph object
     labels : Partition, path, dict, table, list of communities or array
         Also the results of igraph and NetworKit. An array follows the order of the graph's nodes.
     resolution : float
-    symmetrize : str
+    objective, symmetrize : str
         As for `cluster`.
 
     Returns

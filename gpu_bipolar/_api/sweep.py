@@ -35,6 +35,8 @@ def sweep(
     converge: bool = Options.converge,
     candidates: Candidates = Options.candidates,
     polish: bool = Options.polish,
+    min_size: int | None = Options.min_size,
+    max_size: int | None = Options.max_size,
     restarts: int = Options.restarts,
     symmetrize: Symmetrize = Options.symmetrize,
     phi: OperatorChoice = ShapleyOptions.phi,
@@ -61,7 +63,7 @@ def sweep(
         Known labels, for some or all nodes, to score each result against.
     graph, positive, negative, signed, balance, objective, method, converge, polish, restarts
         As for `cluster`.
-    symmetrize, candidates, phi, removal, sign, samples, tolerance, seed
+    min_size, max_size, symmetrize, candidates, phi, removal, sign, samples, tolerance, seed
         As for `cluster`.
     backend, threads, device, managed_memory, client, checkpoint
         As for `cluster`.

@@ -66,12 +66,15 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
     with reporting(quiet=outputs.quiet) as warned, connected(scheduler) as client:
         resolve_inputs(settings)
         part = find(client)
+        part.warnings = tuple(warned)
         if outputs.output:
             part.save(outputs.output, details=details)
         if outputs.summary:
             save_table(_columns(part.summary()), outputs.summary)
         if outputs.memberships:
             save_table(_columns(part.memberships()), outputs.memberships)
+        if outputs.report:
+            part.report(outputs.report)
         if outputs.plot:
             outputs.save_figure(part.plot(plot_kind))
     sizes, seconds = np.bincount(part.labels), time.perf_counter() - started

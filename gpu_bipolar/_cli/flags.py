@@ -78,6 +78,7 @@ class _Output(OptionGroup):
     memberships: str | None = option(
         None, "Write each node's likeliest communities.", metavar="FILE"
     )
+    report: str | None = option(None, "Write a web page that explains the result.", metavar="FILE")
     plot: str | None = option(None, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")
     plot_kind: PlotKind = option("auto", "What the picture shows.")
     json: bool = option(False, "Print JSON on standard output.")

@@ -16,7 +16,7 @@ from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._pipeline.call import SOURCE_ROLES
 
 _FORMAT_VERSION = 1
-_PATHS = ("output", "summary", "memberships", "plot", "initial", "fixed", "checkpoint")
+_PATHS = ("output", "summary", "memberships", "report", "plot", "initial", "fixed", "checkpoint")
 _COMMANDS = {"cluster": CLUSTER, "detect": DETECT}
 _READING = ReadOptions.declared()
 

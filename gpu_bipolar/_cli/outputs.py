@@ -60,12 +60,18 @@ class Outputs:
     plot: str | None
     summary: str | None
     memberships: str | None
+    report: str | None
     json: bool
     quiet: bool
 
     @classmethod
     def take(cls, settings: Settings, *, graphml: bool = False) -> "Outputs":
-        from gpu_bipolar._results.saving import RESULT_ENDINGS, TABLE_ENDINGS, check_output
+        from gpu_bipolar._results.saving import (
+            REPORT_ENDINGS,
+            RESULT_ENDINGS,
+            TABLE_ENDINGS,
+            check_output,
+        )
 
         own = cls(*(settings.pop(key, None) for key in (field.name for field in fields(cls))))
         own.output = None if own.output == "-" else own.output
@@ -74,6 +80,7 @@ class Outputs:
         wanted: list[tuple[str | None, Collection[str]]] = [
             (own.output, endings),
             (own.plot, _PICTURE_ENDINGS),
+            (own.report, REPORT_ENDINGS),
         ]
         wanted += [(own.summary, TABLE_ENDINGS), (own.memberships, TABLE_ENDINGS)]
         for path, allowed in wanted:

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from types import FrameType
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class InputError(ValueError):
@@ -34,11 +35,29 @@ def quiet() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Keep a list of the warnings that this thread issues."""
+    messages: list[str] = []
+    token = _records.set((*_records.get(), messages))
+    try:
+        yield messages
+    finally:
+        _records.reset(token)
+
+
+def remember(messages: Collection[str]) -> None:
+    """Add warnings to the open records, without issuing them again."""
+    for record in _records.get():
+        record.extend(message for message in messages if message not in record)
+
+
 def warn(message: str) -> None:
     """Warn at the caller's line, however deep in the package this is."""
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
+    remember([message])
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("gpu_bipolar", "contextlib")):

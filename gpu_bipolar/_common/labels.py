@@ -1,12 +1,15 @@
 """Arrays of labels: numbering and comparing them."""
 
 from collections.abc import Hashable
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import AnyArray, Floats, Int32s, Integers
+from cpu_fallback.arrays import AnyArray, Floats, Ids, Int32s, Integers
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.protocol import Backend
+from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.errors import InputError
 
 
@@ -95,3 +98,8 @@ def by_size(backend: Backend, labels: Int32s) -> Int32s:
     ranks = np.empty(count, np.int32)
     ranks[np.lexsort((firsts, -sizes))] = np.arange(count)
     return relabelled(backend, ranks, labels)
+
+
+def as_sets(nodes: Ids, labels: Integers) -> list[set[Any]]:
+    ordered = nodes[np.argsort(labels, kind="stable")].tolist()
+    return [set(ordered[a:b]) for a, b in pairwise(offsets_of(np.bincount(labels)).tolist())]

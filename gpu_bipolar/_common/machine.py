@@ -103,8 +103,8 @@ def in_bytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
 
 
-def check_node_count(name: str, count: int) -> None:
-    limit = min(MOST_NODES, usable_memory() // _BYTES_A_NODE)
+def check_node_count(name: str, count: int, bytes_each: int = _BYTES_A_NODE) -> None:
+    limit = min(MOST_NODES, usable_memory() // bytes_each)
     if count > limit:
         raise InputError(
             f"{name} declares {count:,} nodes, and the limit here is {limit:,}. "

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,13 @@ from gpu_bipolar._common.foreign import DeviceArray
 from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._common.resident import Pending, Resident
 
+# By node of a two-mode network: 0 for a row, 1 for a column, -1 if it is neither or unknown.
+Sides: TypeAlias = NDArray[np.int8]
+
+
+def two_sides(rows: int, size: int) -> Sides:
+    return (np.arange(size) >= rows).astype(np.int8)
+
 
 class Pairs(NamedTuple):
     """Entries in any order, repeats allowed."""
@@ -26,10 +33,10 @@ class Pairs(NamedTuple):
     columns: Integers
     weights: Floats
 
-    def to_csr(self, size: int) -> Csr:
-        """Sum repeats, to the same bits whatever their order."""
+    def to_csr(self, size: int, width: int | None = None) -> Csr:
+        """Sum repeats, to the same bits whatever their order. `width` is for a block of rows."""
         rows, columns, weights = self
-        matrix = sparse.csr_array((weights, (rows, columns)), shape=(size, size))
+        matrix = sparse.csr_array((weights, (rows, columns)), shape=(size, width or size))
         summed = from_scipy(matrix)
         if len(weights) - matrix.nnz < 2 or _adds_exactly(weights):
             return summed
@@ -133,6 +140,8 @@ class Network:
     _sorted_ids: bool = False  # the order of the nodes is ours, not the user's
     _row_numbers: bool = False  # the ids only count the rows of a matrix, from 1
     details: dict[str, Any] = field(default_factory=dict)
+    _sides: Sides | None = field(default=None, kw_only=True)  # if its file or object tells them
+    _warnings: tuple[str, ...] = field(default=(), kw_only=True)  # from reading it
 
     @property
     def nodes(self) -> Ids:

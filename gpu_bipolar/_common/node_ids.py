@@ -1,6 +1,7 @@
 """Arrays of node ids: making them, showing them and finding them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -34,8 +35,9 @@ def find(ids: Ids, known: Ids, *, by_spelling: bool) -> Integers:
         import pyarrow as pa
         import pyarrow.compute as pc
 
-        wanted, pool = (pa.array(array).cast(pa.large_string()) for array in (ids, known))
-        return pc.index_in(wanted, value_set=pool).fill_null(-1).to_numpy().astype(np.int64)
+        with suppress(UnicodeEncodeError):  # Arrow has no lone surrogates
+            wanted, pool = (pa.array(array).cast(pa.large_string()) for array in (ids, known))
+            return pc.index_in(wanted, value_set=pool).fill_null(-1).to_numpy().astype(np.int64)
     # Arbitrary Python objects can only be compared one by one.
     places = {str(node): place for place, node in enumerate(known)} if by_spelling else {}
     places |= {node: place for place, node in enumerate(known.tolist())}

@@ -15,7 +15,7 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import MOST_NODES
 from gpu_bipolar._common.operators import ArrayFunction, OperatorChoice, aggregation, negation
 
-ObjectiveName: TypeAlias = Literal["auto", "modularity", "signed", "cpm"]
+ObjectiveName: TypeAlias = Literal["auto", "modularity", "signed", "cpm", "directed", "bipartite"]
 Method: TypeAlias = Literal["louvain", "leiden"]
 Candidates: TypeAlias = Literal["graph", "all"]
 Resolution: TypeAlias = float | Literal["auto"]
@@ -94,6 +94,10 @@ class Options(OptionGroup):
         None, "Find this many communities.", count_from(1, MOST_NODES)
     )
     converge: bool = option(False, "Run Leiden until it finds nothing better.")
+    min_size: int | None = option(
+        None, "Smaller communities join their best neighbour.", count_from(1, MOST_NODES)
+    )
+    max_size: int | None = option(None, "No community has more nodes.", count_from(1, MOST_NODES))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,6 +109,22 @@ class Options(OptionGroup):
             )
         if self.n_communities is not None and self.resolution not in (Options.resolution, "auto"):
             raise InputError("n_communities chooses the resolution; give one or the other")
+        if self.theta is not None and self.is_oriented:
+            raise InputError(
+                f"theta would lose the directions that {self.objective} needs; use gamma"
+            )
+        if self.min_size and self.max_size and self.min_size > self.max_size:
+            raise InputError(f"min_size {self.min_size:,} is above max_size {self.max_size:,}")
+        limits = self.changed(["min_size", "max_size"])
+        if limits and (others := self.changed(["polish", "n_communities"])):
+            raise InputError(
+                f"{next(iter(others))} cannot keep to {next(iter(limits))}; give one or the other"
+            )
+
+    @property
+    def is_oriented(self) -> bool:
+        """Whether the objective tells the two ends of an edge apart."""
+        return self.objective in ("directed", "bipartite")
 
     @property
     def effort(self) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
-from gpu_bipolar._communities.moving import Mover, is_small
+from gpu_bipolar._communities.moving import Mover, Stop, is_small
 
 
 @dataclass
@@ -35,14 +35,6 @@ class Hierarchy:
 
     def count(self, size: int) -> int:
         return int(self.maps[-1].max()) + 1 if self.maps else size
-
-
-class Stop(NamedTuple):
-    """A level on the way up, and where it is."""
-
-    backend: Backend
-    level: Level
-    pinned: Int32s
 
 
 def _refine(mover: Mover, communities: Int32s) -> list[Int32s]:
@@ -73,8 +65,11 @@ class Driver:
     backend: Backend
     objective: Objective
     leiden: bool
-    pinned: Int32s
     stage: Stage
+    max_size: int | None = None
+
+    def mover(self, stop: Stop, key: int) -> Mover:
+        return Mover(stop, self.objective, key, self.max_size)
 
     def _merge(
         self,
@@ -86,11 +81,13 @@ class Driver:
         hasty: bool,
     ) -> list[Int32s]:
         """Give the nodes of the next level and, if refining, the communities they start in."""
-        backend, level, pinned = stop
+        backend, level = stop.backend, stop.level
         with timed("move"):
-            mover = Mover(backend, level, self.objective, key, pinned)
-            labels = mover.move(start, tolerance, may_leave=self.leiden, hasty=hasty)
-            labels, count = backend.renumber(labels, (1 + self.leiden) * level.size)
+            mover = self.mover(stop, key)
+            # Where the better communities may be full, a node can be best off alone.
+            may_leave = self.leiden or self.max_size is not None
+            labels = mover.move(start, tolerance, may_leave=may_leave, hasty=hasty)
+            labels, count = backend.renumber(labels, (1 + may_leave) * level.size)
         if not refining or count == level.size:
             return [labels]
         with timed("refine"):
@@ -111,7 +108,7 @@ class Driver:
 
     def descend(
         self,
-        level: Level,
+        first: Stop,
         key: int,
         start: Int32s | None,
         tolerance: float,
@@ -121,7 +118,7 @@ class Driver:
     ) -> Hierarchy:
         """Move and contract until a level has nothing to merge. `trail` gathers the levels."""
         maps: list[Int32s] = []
-        stop, score, careful = Stop(self.backend, level, self.pinned), None, False
+        stop, score, careful = first, None, False
         while size := stop.level.size:
             backend, level_key, small = (
                 stop.backend,
@@ -129,17 +126,15 @@ class Driver:
                 is_small(stop.level),
             )
             hasty = start is None and not (small or refining or careful)
-            enough = 0.0 if small and not self.leiden else tolerance * share_of(stop.level, level)
+            enough = (
+                0.0 if small and not self.leiden else tolerance * share_of(stop.level, first.level)
+            )
             name = f"level{len(maps)}-{level_key:016x}" + "-careful" * careful
             labels, *parents = self._step(name, stop, level_key, start, enough, refining, hasty)
             if (count := int(labels.max()) + 1) == size:
                 break
             with timed("contract"):
-                after = Stop(
-                    backend,
-                    backend.contract(stop.level, labels, count),
-                    backend.compose(labels, stop.pinned),
-                )
+                after = stop.merged(labels, count)
             careful, before, score = False, score, None
             if hasty and not self.leiden:  # Leiden hastens only its draft
                 before, score = self._score(stop) if before is None else before, self._score(after)
@@ -151,6 +146,6 @@ class Driver:
             maps.append(self.backend.upload(labels))
             stop, start = after, parents[0] if parents else None
             if (successor := backend.backend_for(stop.level)) is not backend:
-                stop = Stop(successor, backend.fetch(stop.level), backend.download(stop.pinned))
+                stop = stop.handed_to(successor)
                 start = None if start is None else backend.download(start)
         return Hierarchy(maps, self._score(stop) if score is None else score)

@@ -12,15 +12,19 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 _FAINT = 2.0**-30  # of the largest weight; an edge that rounds to zero is far below
 
 
+def may_be_faint(multiplex: Multiplex) -> bool:
+    return multiplex.layers[0].smallest <= _FAINT * multiplex.layers[0].largest
+
+
 def attach_faint(
-    multiplex: Multiplex, problem: Problem, labels: Int32s, pinned: Integers
+    multiplex: Multiplex, problem: Problem, labels: Int32s, pinned: Integers, max_size: int | None
 ) -> Int32s | None:
     """Join each such node that is alone to its strongest neighbour; None if there is none."""
     graph, backend = multiplex.layers[0], problem.backend
-    if graph.smallest > _FAINT * graph.largest or problem.objective_name == "cpm":
+    if not may_be_faint(multiplex) or problem.objective_name == "cpm":
         return None
-    offsets = graph.matrix.offsets
-    weightless = (problem.level.masses[:, 0] == 0) & (offsets[1:] > offsets[:-1])
+    tied = backend.degrees(graph.matrix.offsets, graph.matrix.indices) > 0
+    weightless = (problem.level.masses[:, 0] == 0) & tied
     if not len(nodes := np.setdiff1d(backend.download(np.flatnonzero(weightless)), pinned)):
         return None
 
@@ -35,4 +39,7 @@ def attach_faint(
     if not len(best := best[weights[best] < _FAINT * graph.largest]):
         return None
     joined = components(len(sizes), np.array([homes(rows[best]), homes(columns[best])]))
+    if max_size is not None:
+        crowded = np.bincount(joined, sizes)[joined] > max_size
+        joined = np.where(crowded, len(sizes) + np.arange(len(sizes)), joined)
     return by_size(backend, relabelled(backend, joined, labels))

@@ -6,10 +6,9 @@ from operator import attrgetter
 
 from cpu_fallback.arrays import Int32s
 from cpu_fallback.schedule import derive_key
-from cpu_fallback.structures import Level
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._communities.driver import Driver, Hierarchy, Stop, share_of
-from gpu_bipolar._communities.moving import Mover, is_small
+from gpu_bipolar._communities.driver import Driver, Hierarchy, share_of
+from gpu_bipolar._communities.moving import Stop, is_small
 
 # Shares of the weight that a sweep must gain: on the draft's way up, and on its way down.
 _UPWARD, _DOWNWARD = 0.15, 0.01
@@ -31,43 +30,42 @@ def _gains(driver: Driver, before: float, after: float, share: float) -> bool:
     return abs(after - before) > share * _stake(driver, after) * driver.objective.magnitude
 
 
-def _draft(driver: Driver, level: Level, key: int) -> tuple[Int32s, float]:
+def _draft(driver: Driver, first: Stop, key: int) -> tuple[Int32s, float]:
     """Climb quickly and unrefined, then move each level's nodes again on the way down.
 
     The score is that at the top. A community may be in pieces, so a draft is never the result.
     """
     trail: list[Stop] = []
-    draft, home = driver.descend(level, key, None, _UPWARD, trail=trail), driver.backend
+    draft, home = driver.descend(first, key, None, _UPWARD, trail=trail), driver.backend
     if not draft.maps:
-        return draft.labels(home, level.size), draft.score
+        return draft.labels(home, first.level.size), draft.score
     labels = draft.maps[-1]
     for finer in draft.maps[-2::-1]:
-        backend, coarse, pinned = trail.pop()
+        coarse = trail.pop()
         if len(trail) + 1 < len(draft.maps):  # the top level has only just been moved
             with timed("move"):
-                mover = Mover(
-                    backend, coarse, driver.objective, derive_key(key, len(trail), 1), pinned
-                )
-                labels = mover.move(backend.upload(labels), _DOWNWARD * share_of(coarse, level))
+                mover = driver.mover(coarse, derive_key(key, len(trail), 1))
+                tolerance = _DOWNWARD * share_of(coarse.level, first.level)
+                labels = mover.move(coarse.backend.upload(labels), tolerance)
         labels = home.compose(home.upload(labels), finer)
     return labels, draft.score
 
 
-def _refined(driver: Driver, level: Level, key: int, start: Int32s, score: float) -> Hierarchy:
-    return driver.descend(level, key, start, _SWEEP * _stake(driver, score), refining=True)
+def _refined(driver: Driver, first: Stop, key: int, start: Int32s, score: float) -> Hierarchy:
+    return driver.descend(first, key, start, _SWEEP * _stake(driver, score), refining=True)
 
 
-def _converged(driver: Driver, level: Level, key: int, best: Hierarchy) -> Hierarchy:
+def _converged(driver: Driver, first: Stop, key: int, best: Hierarchy) -> Hierarchy:
     """Shake the communities at a higher resolution and mend them, then pass until none gains."""
-    backend, size, misses = driver.backend, level.size, 0
+    backend, size, misses = driver.backend, first.level.size, 0
     shaker = replace(driver, objective=driver.objective.sharpened(_SHAKE))
     for number in range(_MOST_SHAKES):
         start, before = best.labels(backend, size), best.score
         if shaking := misses < _PATIENCE:
-            shaken = _refined(shaker, level, derive_key(key, number, 0), start, before)
+            shaken = _refined(shaker, first, derive_key(key, number, 0), start, before)
             start = shaken.labels(backend, size)
         tolerance = _CONVERGED * _stake(driver, before) if shaking else 0.0
-        found = driver.descend(level, derive_key(key, number, 1), start, tolerance, refining=True)
+        found = driver.descend(first, derive_key(key, number, 1), start, tolerance, refining=True)
         best = max(best, found, key=attrgetter("score"))
         if _gains(driver, before, best.score, _CONVERGED):
             misses *= not shaking
@@ -79,18 +77,22 @@ def _converged(driver: Driver, level: Level, key: int, best: Hierarchy) -> Hiera
 
 
 def leiden(
-    driver: Driver, level: Level, key: int, start: Int32s | None, *, converge: bool
+    driver: Driver, first: Stop, key: int, start: Int32s | None, *, converge: bool
 ) -> Hierarchy:
     previous = -math.inf
     if start is None:
-        start, previous = _draft(driver, level, derive_key(key, 0))
-    best = _refined(driver, level, derive_key(key, 1), start, previous)
+        start, previous = _draft(driver, first, derive_key(key, 0))
+    best = _refined(driver, first, derive_key(key, 1), start, previous)
     # The first pass also finishes the draft, so its gain promises less.
-    enough = _LATER_PASS if is_small(level) else _FIRST_PASS
+    enough = _LATER_PASS if is_small(first.level) else _FIRST_PASS
     for number in range(2, _MOST_PASSES):
         if converge or not _gains(driver, previous, best.score, enough):
             break
-        start, previous, enough = best.labels(driver.backend, level.size), best.score, _LATER_PASS
-        found = _refined(driver, level, derive_key(key, number), start, previous)
+        start, previous, enough = (
+            best.labels(driver.backend, first.level.size),
+            best.score,
+            _LATER_PASS,
+        )
+        found = _refined(driver, first, derive_key(key, number), start, previous)
         best = max(best, found, key=attrgetter("score"))
-    return _converged(driver, level, key, best) if converge else best
+    return _converged(driver, first, key, best) if converge else best

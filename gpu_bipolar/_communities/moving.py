@@ -4,10 +4,12 @@ Every rule here reads the input alone, so that all backends make the same moves.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from cpu_fallback.arrays import Bytes, Int32s
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import ALL_HEAR, AWAKE, PINNED, Level, Moves
+from cpu_fallback.arrays import Bytes, Int32s, Int64s
+from cpu_fallback.protocol import Backend, Sweeper
+from cpu_fallback.stepping import Stepper
+from cpu_fallback.structures import ALL_HEAR, AWAKE, PINNED, UNLIMITED, Level, Moves
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.progress import is_heard, report
 
@@ -33,18 +35,45 @@ def _round_bits(level: Level) -> int:
     return _SMALL_BITS if is_small(level) else _COARSE_BITS
 
 
+class Stop(NamedTuple):
+    """A level on the way up, and where it is."""
+
+    backend: Backend
+    level: Level
+    pinned: Int32s  # the nodes that may not move
+    sizes: Int64s  # the first level's nodes in each node, if there is a largest size
+
+    def merged(self, labels: Int32s, count: int) -> "Stop":
+        backend, level, pinned, sizes = self
+        if len(sizes):
+            sizes = backend.sum_masses(sizes.reshape(-1, 1), labels, count).ravel()
+        return Stop(
+            backend, backend.contract(level, labels, count), backend.compose(labels, pinned), sizes
+        )
+
+    def handed_to(self, host: Backend) -> "Stop":
+        backend, level, pinned, sizes = self
+        sizes = backend.download(sizes) if len(sizes) else UNLIMITED
+        return Stop(host, backend.fetch(level), backend.download(pinned), sizes)
+
+
 @dataclass
 class Mover:
     """Moves the nodes of one level."""
 
-    backend: Backend
-    level: Level
+    stop: Stop
     objective: Objective
     key: int
-    pinned: Int32s  # the nodes that may not move
+    max_size: int | None
 
     def __post_init__(self) -> None:
-        self._sweeper = self.backend.sweeper(self.level)
+        self.backend, self.level, self.pinned, _ = self.stop
+        # In shards, the workers step.
+        self._sweeper: Sweeper = (
+            self.backend.sweeper(self.level)
+            if self.backend.name == "dask"
+            else Stepper(self.backend, self.level)
+        )
 
     def _all_awake(self) -> Bytes:
         status = self.backend.xp.empty(self.level.size, "uint8")
@@ -57,16 +86,16 @@ class Mover:
         self, labels: Int32s | None, communities: int, parents: Int32s | None = None
     ) -> Moves:
         """Wake all nodes, in these communities or else alone."""
-        xp, masses, size = self.backend.xp, self.level.masses, self.level.size
-        if labels is None:
-            labels = xp.arange(size, dtype=xp.int32)
-            totals = xp.zeros((communities, masses.shape[1]), xp.int64)
-            totals[:size] = masses
-        else:
-            totals = self.backend.sum_masses(masses, labels, communities)
-        return Moves(
-            labels, totals, self._all_awake(), xp.empty(0, xp.int32) if parents is None else parents
-        )
+        backend, xp = self.backend, self.backend.xp
+        totals = backend.first_totals(self.level.masses, labels, communities)
+        labels = xp.arange(self.level.size, dtype=xp.int32) if labels is None else labels
+        if parents is not None:  # their parts cannot be too large
+            return Moves(labels, totals, self._all_awake(), parents)
+        moves = Moves(labels, totals, self._all_awake(), xp.empty(0, xp.int32))
+        if self.max_size is None:
+            return moves
+        filled = backend.sum_masses(self.stop.sizes.reshape(-1, 1), labels, communities)
+        return moves._replace(sizes=self.stop.sizes, room=self.max_size - filled.ravel())
 
     def _sweep(self, moves: Moves, number: int, bits: int, *manner: int) -> tuple[int, int]:
         size = self.level.size

@@ -20,15 +20,15 @@ class Quotient(NamedTuple):
     columns: Integers
     weights: Floats
     edges: Bools  # whether A joins the two
-    strengths: Floats  # by community
+    masses: Floats  # by community; the first is its strength
 
     def components(self) -> Int32s:
         ends = np.array([self.rows[self.edges], self.columns[self.edges]])
-        return components(len(self.strengths), ends)
+        return components(len(self.masses), ends)
 
     def inside(self) -> Floats:
         own = self.rows == self.columns
-        return np.bincount(self.rows[own], self.weights[own], len(self.strengths)).astype(float)
+        return np.bincount(self.rows[own], self.weights[own], len(self.masses)).astype(float)
 
 
 def quotient(backend: Backend, level: Level, labels: Int32s) -> Quotient:
@@ -36,7 +36,7 @@ def quotient(backend: Backend, level: Level, labels: Int32s) -> Quotient:
     coarse = backend.fetch(backend.contract(level, labels, count))
     # Sorted, since sums of floats must not depend on the order that a backend left.
     rows, columns, weights, edges = sum_by_pair(*neighbourhoods(coarse, np.arange(count)))
-    return Quotient(rows, columns, weights.astype(float), edges, coarse.masses[:, 0].astype(float))
+    return Quotient(rows, columns, weights.astype(float), edges, coarse.masses.astype(float))
 
 
 def absorb(problem: Problem, labels: Int32s, kept: Bools) -> Int32s:
@@ -45,7 +45,7 @@ def absorb(problem: Problem, labels: Int32s, kept: Bools) -> Int32s:
     That is the one with most weight to it for its strength, among those that A joins it to,
     if need be by way of others. A community that no path leads from stays.
     """
-    rows, columns, weights, edges, strengths = quotient(problem.backend, problem.level, labels)
+    rows, columns, weights, edges, masses = quotient(problem.backend, problem.level, labels)
     homes = np.arange(len(kept))
     while len(open_pairs := np.flatnonzero(~kept[homes[rows]] & kept[homes[columns]])):
         guests, hosts, links, joined = sum_by_pair(
@@ -54,6 +54,6 @@ def absorb(problem: Problem, labels: Int32s, kept: Bools) -> Int32s:
         if not joined.any():
             break
         guests, hosts, links = guests[joined], hosts[joined], links[joined]
-        best = best_of_rows(guests, links / np.maximum(strengths[hosts], 1))
+        best = best_of_rows(guests, links / np.maximum(masses[hosts, 0], 1))
         homes[guests[best]] = hosts[best]
     return by_size(problem.backend, relabelled(problem.backend, homes, labels))

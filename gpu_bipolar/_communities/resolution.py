@@ -48,7 +48,8 @@ class Ladder:
 
     def _labels(self, problem: Problem) -> Int32s:
         def run() -> list[Int32s]:
-            found = run_once(problem, replace(self.options, restarts=1), self.start, 0, Stage())
+            options = replace(self.options, restarts=1, max_size=None)
+            found = run_once(problem, options, self.start, 0, Stage())
             return [by_size(problem.backend, found.labels(problem.backend, problem.level.size))]
 
         return self.journal.keep(problem.backend, run)[0]

@@ -8,7 +8,7 @@ import numpy as np
 from cpu_fallback.arrays import Ids, Int32s
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.schedule import derive_key
-from cpu_fallback.structures import Level
+from cpu_fallback.structures import UNLIMITED
 from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._common.checkpoint import Stage, fingerprint
 from gpu_bipolar._common.options import Options
@@ -16,6 +16,7 @@ from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.driver import Driver, Hierarchy, score_labels
 from gpu_bipolar._communities.leiden import leiden
+from gpu_bipolar._communities.moving import Stop
 
 NO_PINS = np.empty(0, np.int32)
 _TOLERANCE = 5e-4  # of the weight; a sweep of Louvain that gains less ends its level
@@ -56,11 +57,11 @@ def _in_connected_parts(problem: Problem, start: Start) -> Start:
 
 
 def _optimise(
-    driver: Driver, options: Options, level: Level, key: int, start: Int32s | None
+    driver: Driver, options: Options, first: Stop, key: int, start: Int32s | None
 ) -> Hierarchy:
     if driver.leiden:
-        return leiden(driver, level, key, start, converge=options.converge)
-    return driver.descend(level, derive_key(key, 0), start, _TOLERANCE)
+        return leiden(driver, first, key, start, converge=options.converge)
+    return driver.descend(first, derive_key(key, 0), start, _TOLERANCE)
 
 
 def run_once(
@@ -73,14 +74,14 @@ def run_once(
     if options.restarts > 1:
         report("restarts", f"run {restart + 1} of {options.restarts}", restart, options.restarts)
     backend, level, key = problem.backend, problem.level, derive_key(options.seed, restart)
-    driver = Driver(
-        backend, problem.objective, options.method == "leiden", backend.upload(NO_PINS), stage
-    )
+    driver = Driver(backend, problem.objective, options.method == "leiden", stage, options.max_size)
+    sizes = UNLIMITED if options.max_size is None else backend.xp.ones(level.size, "int64")
+    first = Stop(backend, level, backend.upload(NO_PINS), sizes)
     if start is not None and options.method == "louvain":
         start = _in_connected_parts(problem, start)
     if start is None or not len(start.pinned):
         return _optimise(
-            driver, options, level, key, backend.upload(start.labels) if start else None
+            driver, options, first, key, backend.upload(start.labels) if start else None
         )
     # Nodes pinned together become one node, so no later step can part them.
     units = np.arange(level.size, dtype=np.int32)
@@ -88,13 +89,11 @@ def run_once(
     units, count = HOST.renumber(units, 2 * level.size)
     initial = np.empty(count, np.int32)
     initial[units] = HOST.renumber(start.labels, level.size)[0]
-    driver = replace(driver, pinned=backend.upload(np.unique(units[start.pinned])))
-    units = backend.upload(units)
-    found = _optimise(
-        driver, options, backend.contract(level, units, count), key, backend.upload(initial)
-    )
-    first = backend.compose(found.maps[0], units) if found.maps else units
-    return replace(found, maps=[first, *found.maps[1:]])
+    pinned, units = backend.upload(np.unique(units[start.pinned])), backend.upload(units)
+    first = first.merged(units, count)._replace(pinned=pinned)
+    found = _optimise(driver, options, first, key, backend.upload(initial))
+    finest = backend.compose(found.maps[0], units) if found.maps else units
+    return replace(found, maps=[finest, *found.maps[1:]])
 
 
 def run_restarts(

@@ -48,7 +48,7 @@ def agreement_with(
     """
     between = quotient(backend, ties.level, labels)
     rows, columns = between.rows, between.columns
-    parents = np.zeros(len(between.strengths), np.int64) if within is None else within
+    parents = np.zeros(len(between.masses), np.int64) if within is None else within
     grouped = sizes_of(backend, labels) > 1
     counted = (
         between.weights
@@ -103,10 +103,10 @@ def tie_gain(backend: Backend, ties: Sequence[Ties], labels: Int32s) -> float:
     gain = 0.0
     for own in ties:
         between = quotient(backend, own.level, labels)
-        if total := between.strengths.sum():
+        if total := between.masses[:, 0].sum():
             inside, chance = (
                 between.inside().sum() / total,
-                ((between.strengths / total) ** 2).sum(),
+                ((between.masses[:, 0] / total) ** 2).sum(),
             )
             for seen, expected in ((inside, chance), (1 - inside, 1 - chance)):
                 if min(seen, expected) > 1e-12:

@@ -1,9 +1,8 @@
-"""A backend whose edges are spread over Dask workers. Per-node arrays stay on the client."""
+"""A backend whose edges are spread over Dask workers. The client keeps labels and masses."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import getitem
 from typing import Any, TypeAlias, cast
 
@@ -11,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.arrays import AnyArray, Element, Floats, Int32s, Int64s, Integers
-from cpu_fallback.components import components
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Drawer
 from cpu_fallback.rows import offsets_of
@@ -27,12 +25,14 @@ from cpu_fallback.structures import (
     Level,
 )
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
-from gpu_bipolar._dask import shards
+from gpu_bipolar._dask import shards, shuffle
+from gpu_bipolar._dask.crew import Crew, Homes
 from gpu_bipolar._dask.polish import ShardDrawer
-from gpu_bipolar._dask.replicas import Held
 from gpu_bipolar._dask.shards import Site
-from gpu_bipolar._dask.sweeps import Replica, ShardedSweeper, asleep
-from gpu_bipolar._dask.tasks import Sealed, gather, submit, worker_addresses
+from gpu_bipolar._dask.sweeps import Replica, ShardedSweeper
+from gpu_bipolar._dask.tasks import Sealed, gather, reduce_tasks, send, submit
+
+_FETCHED_ROWS, _FETCHES = 1 << 16, 16  # at least so many at a time, in about so many turns
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +40,16 @@ class Remote:
     """Stands for one per-entry array of a matrix whose shards are futures."""
 
     futures: list[DaskFuture]
-    bounds: Int64s  # the rows of each shard
+    cuts: Integers  # for each shard, the bounds of its slabs of rows
     entries: int
     output: int = 0
 
     def __len__(self) -> int:
         return self.entries
+
+    @property
+    def own_rows(self) -> list[slice]:
+        return [slice(int(own[0]), int(own[-1])) for own in self.cuts]
 
 
 # A `Remote` in the place of an array. Only this backend ever looks into one.
@@ -56,10 +60,13 @@ def _remote(array: AnyArray) -> Remote:
     return cast(Remote, array)
 
 
-def balanced_bounds(offsets: Integers, count: int) -> Integers:
-    """Cut rows into `count` blocks of about equally many entries."""
-    inner = np.searchsorted(offsets, np.arange(1, count) * (offsets[-1] / count))
-    return np.concatenate([[0], inner, [len(offsets) - 1]])
+def _unstored(*shape: int) -> Int64s:
+    """Stand in for an array of which only the shape is read here."""
+    return np.broadcast_to(np.int64(0), shape)
+
+
+def _level(remote: StandIn, masses: Int64s) -> Level:
+    return Level(_unstored(len(masses)), _unstored(len(masses)), remote, remote, masses)
 
 
 def _on_list(*arguments: Any) -> Any:
@@ -71,13 +78,13 @@ def _on_list(*arguments: Any) -> Any:
 class ShardedBackend(NumpyBackend):
     name = "dask"
 
-    def __init__(self, client: DaskClient, site: Site, capacity: int) -> None:
+    def __init__(self, client: DaskClient, site: Site, capacity: int, workers: list[str]) -> None:
         self.client, self._site = client, site
-        self._capacity = capacity  # the entries that one worker is known to hold
-        self._workers = worker_addresses(client)
+        self._capacity = capacity  # the entries of a level that one worker finishes alone
+        self._homes = Homes(client, workers)
 
     def _submit(self, shard: int, call: Sealed, *futures: DaskFuture) -> DaskFuture:
-        return submit(self.client, call, *futures, worker=self._workers[shard % len(self._workers)])
+        return submit(self.client, call, *futures, worker=self._homes.addresses[shard])
 
     def _map(
         self, futures: Sequence[DaskFuture], function: Callable[..., object], *more: object
@@ -92,31 +99,56 @@ class ShardedBackend(NumpyBackend):
     def notes_of_workers(self) -> list[str]:
         """Open each worker's backend, and give what they have to say of it."""
         call = Sealed(shards.notes_of, self._site)
-        said = gather(self.client, [self._submit(at, call) for at in range(len(self._workers))])
+        said = gather(
+            self.client, [self._submit(at, call) for at in range(len(self._homes.addresses))]
+        )
         counts = Counter(note for notes in said for note in notes)
         return [f"{count} of {len(said)} workers: {note}" for note, count in counts.items()]
 
-    def shuffle(
-        self, split: list[DaskFuture], count: int, join: Callable[..., object], *more: object
+    def _shuffle(
+        self, split: list[DaskFuture], cuts: Integers, join: Callable[..., object], *more: object
     ) -> list[DaskFuture]:
-        """Join, on each of `count` workers, its part of every future's list."""
+        """Join, on each shard's worker, its part of every future's list."""
         joined = []
-        for shard in range(count):
+        for shard, own in enumerate(cuts):
             parts = [submit(self.client, Sealed(getitem, shard), whole) for whole in split]
-            joined.append(self._submit(shard, Sealed(_on_list, join, more), *parts))
+            joined.append(self._submit(shard, Sealed(_on_list, join, (own, *more)), *parts))
+        split.clear()  # so that Dask frees each as soon as it can
         return joined
 
-    def _measure(self, futures: list[DaskFuture], bounds: Integers) -> tuple[Int64s, StandIn, bool]:
-        """Wait for shards; give the offsets of the whole, a stand-in and the probe."""
-        lengths, fired = np.zeros(bounds[-1], np.int64), False
-        for first, own, probe in self._results(futures, shards.row_lengths):
-            lengths[first : first + len(own)] += own
-            fired |= probe
-        return offsets_of(lengths), Remote(futures, bounds, int(lengths.sum())), fired
+    def _measure(self, futures: list[DaskFuture], cuts: Integers) -> tuple[StandIn, bool]:
+        """Wait for shards; give a stand-in, and whether a probe fired."""
+        counts, fired = zip(*self._results(futures, shards.count_entries), strict=True)
+        return Remote(futures, cuts, sum(counts)), any(fired)
 
-    def matrix(self, futures: list[DaskFuture], bounds: Integers) -> Csr:
-        offsets, remote, _ = self._measure(futures, bounds)
-        return Csr(offsets, remote, remote)
+    def _fill(
+        self, whole: AnyArray, remote: Remote, read: Callable[[slice, slice], Sealed]
+    ) -> None:
+        """Fetch ``read(rows, the shard's rows)`` a few rows at a time, to spare the scheduler."""
+        step, running = max(len(whole) // _FETCHES, _FETCHED_ROWS), []
+        for shard, own in enumerate(remote.own_rows):
+            for first in range(own.start, own.stop, step):
+                rows = slice(first, min(first + step, own.stop))
+                running.append((rows, self._submit(shard, read(rows, own), remote.futures[shard])))
+        for rows, future in running:
+            whole[rows] = gather(self.client, [future])[0]
+
+    def matrix(self, split: list[DaskFuture], cuts: Integers) -> Csr:
+        """Build a matrix from futures of `shuffle.split_by_row`."""
+        size = int(cuts[-1, -1])
+        remote, _ = self._measure(self._shuffle(split, cuts, shuffle.join_matrix, size), cuts)
+        return Csr(_unstored(size + 1), remote, remote)
+
+    def degrees(self, offsets: Int64s, indices: Int32s) -> Int64s:
+        degrees = np.empty(len(offsets) - 1, np.int64)
+        self._fill(degrees, _remote(indices), lambda rows, _: Sealed(shards.degrees, rows))
+        return degrees
+
+    def first_totals(self, masses: Int64s, labels: Int32s | None, count: int) -> Int64s:
+        return _unstored(count, masses.shape[1])
+
+    def compose(self, coarser: Int32s, finer: Int32s) -> Int32s:
+        return coarser[finer]  # slower than `take`, which first copies the indices at 64 bits
 
     def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         return array
@@ -147,28 +179,34 @@ class ShardedBackend(NumpyBackend):
         )
 
     def transpose(self, matrix: Csr) -> Csr:
-        bounds = _remote(matrix.values).bounds
-        split = self._map(_remote(matrix.values).futures, shards.split_transposed, bounds)
-        return self.matrix(self.shuffle(split, len(split), shards.join_matrix, matrix.size), bounds)
+        remote = _remote(matrix.values)
+        return self.matrix(
+            self._map(remote.futures, shuffle.split_transposed, remote.cuts), remote.cuts
+        )
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         call = Sealed(_on_list, shards.combine, (self._site, formula))
         by_shard = zip(*(_remote(matrix.values).futures for matrix in matrices), strict=True)
         futures = [self._submit(shard, call, *own) for shard, own in enumerate(by_shard)]
-        offsets, remote, fired = self._measure(futures, _remote(matrices[0].values).bounds)
+        remote, fired = self._measure(futures, _remote(matrices[0].values).cuts)
         count = formula.count_outputs(len(matrices))
-        return Combined(offsets, remote, [replace(remote, output=n) for n in range(count)], fired)
+        return Combined(
+            matrices[0].offsets, remote, [replace(remote, output=n) for n in range(count)], fired
+        )
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         outputs = [side.output if isinstance(side, Remote) else None for side in pairs.outputs]
-        futures = self._map(
-            _remote(pairs.indices).futures, shards.quantise, self._site, outputs, blend, edges
+        given, how = _remote(pairs.indices), (self._site, outputs, blend, edges)
+        futures = [
+            self._submit(shard, Sealed(shards.quantise, rows, *how), given.futures[shard])
+            for shard, rows in enumerate(given.own_rows)
+        ]
+        remote, masses = (
+            replace(given, futures=futures),
+            np.empty((len(pairs.offsets) - 1, 2), np.int64),
         )
-        masses = np.zeros((len(pairs.offsets) - 1, 2), np.int64)
-        for rows, own in self._results(futures, shards.own_masses):
-            masses[rows] = own
-        remote: StandIn = replace(_remote(pairs.indices), futures=futures)
-        return Level(pairs.offsets[:-1], pairs.offsets[1:], remote, remote, masses)
+        self._fill(masses, remote, lambda rows, own: Sealed(shards.own_masses, rows, own.start))
+        return _level(remote, masses)
 
     def _about(self, level: Level) -> tuple[Site, Integers | None]:
         return self._site, None if isinstance(level.weights, Remote) else level.weights
@@ -178,48 +216,58 @@ class ShardedBackend(NumpyBackend):
         parts = self._results(futures, shards.level_entries, self._site, uniform)
         rows, targets, weights = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(rows, kind="stable")
-        return level._replace(targets=targets[order], weights=weights[order])
+        offsets = offsets_of(np.bincount(rows, minlength=level.size))
+        return Level(offsets[:-1], offsets[1:], targets[order], weights[order], level.masses)
+
+    def _with_labels(
+        self, level: Level, function: Callable[..., object], labels: DaskFuture, *more: object
+    ) -> list[DaskFuture]:
+        call = Sealed(function, *self._about(level), *more)
+        return [
+            self._submit(at, call, own, labels)
+            for at, own in enumerate(_remote(level.targets).futures)
+        ]
 
     def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
-        spanning = [self._spanning_links(level, labels) for level in levels]
-        return components(len(labels), np.concatenate([links, *spanning], axis=1))
-
-    def _spanning_links(self, level: Level, labels: Integers) -> Integers:
-        """Give at most a link a node from each shard, which connect what its edges inside do."""
-        futures = _remote(level.targets).futures
-        return np.concatenate(
-            self._results(futures, shards.spanning_links, *self._about(level), labels), axis=1
-        )
+        sent, size = send(self.client, labels), len(labels)
+        spanning = [send(self.client, links)]
+        for level in levels:
+            spanning += self._with_labels(level, shards.spanning_links, sent)
+        whole = reduce_tasks(self.client, Sealed(shards.join_links, size), spanning)
+        return gather(self.client, [submit(self.client, Sealed(shards.parts_of, size), whole)])[0]
 
     def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
         parts = self._results(_remote(matrix.values).futures, shards.rows_of, self._site, nodes)
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return rows, columns, values
 
-    def _caller(
-        self, held: Sequence[DaskFuture]
-    ) -> Callable[[int, str, tuple[Any, ...]], DaskFuture]:
-        return lambda shard, method, arguments: self._submit(
-            shard, Sealed(Held.call, method, *arguments), held[shard]
-        )
-
     def sweeper(self, level: Level) -> ShardedSweeper:
-        remote, recipe = _remote(level.targets), (*self._about(level), level.masses, asleep(level))
-        call = self._caller(self._map(remote.futures, Held, Replica, *recipe))
-        return ShardedSweeper(level, remote.bounds, call, partial(gather, self.client))
+        remote = _remote(level.targets)
+        placed = list(enumerate(zip(remote.futures, remote.own_rows, strict=True)))
+        asleep = [self._submit(at, Sealed(shards.asleep, rows), own) for at, (own, rows) in placed]
+        uniform = self._about(level)[1]
+        recipes = [([own, *asleep], (uniform, at, rows)) for at, (own, rows) in placed]
+        crew = Crew(self.client, self._homes, self._site, Replica, recipes)
+        return ShardedSweeper(level, shuffle.bounds_of(remote.cuts), crew)
 
     def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
-        recipe = ShardDrawer, self._site, [self._about(own)[1] for own in layers], traits
-        by_shard = zip(*(_remote(own.targets).futures for own in layers), strict=True)
-        hold, bounds = Sealed(_on_list, Held, recipe), _remote(layers[0].targets).bounds
-        call = self._caller([self._submit(at, hold, *own) for at, own in enumerate(by_shard)])
+        remotes, uniforms = (
+            [_remote(own.targets) for own in layers],
+            [self._about(own)[1] for own in layers],
+        )
+        recipes = [
+            ([own.futures[shard] for own in remotes], (uniforms, traits, rows))
+            for shard, rows in enumerate(remotes[0].own_rows)
+        ]
+        crew = Crew(self.client, self._homes, self._site, ShardDrawer, recipes)
 
         def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
-            shares = enumerate(np.split(nodes, np.searchsorted(nodes, bounds[1:-1])))
-            calls = [call(shard, "draw", (own, labels, model, key)) for shard, own in shares]
-            *by_node, blocks = zip(*gather(self.client, calls), strict=True)
-            drawn, settled, inside = map(np.concatenate, by_node)
-            return Draws(drawn, settled, inside, np.sum(blocks, axis=0))
+            shares = np.split(nodes, np.searchsorted(nodes, remotes[0].cuts[1:, 0]))
+            drawn = crew.perform(
+                lambda _: crew.call("draw", crew.share(labels, *model), key, each=shares)
+            )
+            *by_node, blocks = zip(*drawn, strict=True)
+            return Draws(*map(np.concatenate, by_node), np.sum(blocks, axis=0))  # type: ignore[call-arg]
 
         return draw
 
@@ -227,18 +275,18 @@ class ShardedBackend(NumpyBackend):
         return sum(self._results(_remote(matrix.values).futures, shards.digest)) % 2**64
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
-        parts = self._map(
-            _remote(level.targets).futures, shards.contract, *self._about(level), labels, count
-        )
-        bounds = np.array([0, count])
-        offsets, remote, _ = self._measure(parts, bounds)
+        parts = self._with_labels(level, shards.contract, send(self.client, labels), count)
+        cuts = np.array([[0, count]])
         if len(parts) > 1:
-            bounds = balanced_bounds(offsets, 1 if len(remote) <= self._capacity else len(parts))
-            split = self._map(parts, shards.split_level, bounds)
-            joined = self.shuffle(split, len(bounds) - 1, shards.join_level, self._site, count)
-            offsets, remote, _ = self._measure(joined, bounds)
-        masses = self.sum_masses(level.masses, labels, count)
-        return Level(offsets[:-1], offsets[1:], remote, remote, masses)
+            entries = np.sum(
+                self._results(parts, shards.entries_by_bucket, shuffle.bucket_width(count)), axis=0
+            )
+            cuts = shuffle.cut_rows(
+                entries, count, 1 if entries.sum() <= self._capacity else len(parts)
+            )
+            parts = self._map(parts, shuffle.split_level, cuts)
+            parts = self._shuffle(parts, cuts, shuffle.join_level, count, self._site)
+        return _level(self._measure(parts, cuts)[0], self.sum_masses(level.masses, labels, count))
 
     def _sum_entries(self, kernel: str, level: Level) -> int:
         return sum(

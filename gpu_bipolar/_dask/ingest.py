@@ -1,36 +1,52 @@
 """From partitioned edge tables to shards, without the edges passing through the client."""
 
 from dataclasses import replace
-from functools import reduce
 from itertools import cycle, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from cpu_fallback.arrays import Integers
+from cpu_fallback.arrays import Int32s, Integers
 from cpu_fallback.rows import offsets_of
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
-from gpu_bipolar._common.machine import Footprint, check_node_count, device_bytes
+from gpu_bipolar._common.machine import Footprint, check_node_count, device_bytes, in_bytes
 from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs
 from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._dask import shards
-from gpu_bipolar._dask.backend import ShardedBackend, balanced_bounds
+from gpu_bipolar._dask import shards, shuffle
+from gpu_bipolar._dask.backend import ShardedBackend
 from gpu_bipolar._dask.inputs import is_partitioned
-from gpu_bipolar._dask.tasks import Sealed, gather, send, submit, worker_addresses
-from gpu_bipolar._inputs.align import NodeList, listed_pairs, symmetry_rule
+from gpu_bipolar._dask.tasks import (
+    Sealed,
+    gather,
+    least_memory,
+    reduce_tasks,
+    send,
+    submit,
+    worker_addresses,
+)
+from gpu_bipolar._inputs.align import (
+    NodeList,
+    listed_pairs,
+    orientations,
+    symmetry_rule,
+    with_orientation,
+)
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Role, Source, SymmetryRule
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from gpu_bipolar._io.load import Unread, is_path, load_network
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.edges import network_of
 
-_BUCKETS = 1 << 14  # ranges of nodes whose edges are counted to balance the shards
 ONE_SHARD_ROWS = 1 << 15  # fewer rows than this are not worth spreading
 _TASKS_A_WORKER, _ROWS_A_TASK = 4, 1 << 23
+_LEAST_CAPACITY = 1 << 19  # entries, of a coarser level that one worker takes
+# Bytes that a run takes: a worker's, at the least, for a row of its share and for any node.
+_BYTES_A_ROW, _BYTES_A_NODE, _CLIENT_BYTES_A_NODE = 32, 32, 48
 
 Piece = tuple[Network, list[str]]  # with the warnings that reading it gave
 
@@ -42,7 +58,9 @@ def _read_frame(frame: Any, name: str, options: ReadOptions) -> Piece:
 
 def _read_parts(folder: ParquetFolder, options: ReadOptions) -> Piece:
     with quiet() as messages:
-        return network_of(folder.read(folder.parts), options), messages
+        network = network_of(folder.read(folder.parts), options)
+    pa.default_memory_pool().release_unused()
+    return network, messages
 
 
 def _as_edges(name: str, options: ReadOptions) -> ReadOptions:
@@ -72,90 +90,122 @@ def _merge(*given: Piece) -> Piece:
     pieces = [piece for piece in given if len(piece[0].nodes)] or given[:1]
     _check_same_columns([network for network, _ in pieces])
     try:
-        ids = np.unique(np.concatenate([network.nodes for network, _ in pieces]))
+        ids = np.concatenate([network.nodes for network, _ in pieces])
+        ids.sort(kind="stable")  # which merges sorted runs
     except TypeError as error:
         raise InputError(
             f"{pieces[0][0].name}: its ids must be all integers or all text"
         ) from error
     messages = dict.fromkeys(message for _, own in pieces for message in own)
-    return replace(pieces[0][0], _ids=ids), list(messages)
+    return replace(pieces[0][0], _ids=ids[np.append(True, ids[1:] != ids[:-1])[: len(ids)]]), list(
+        messages
+    )
 
 
-def _pieces(client: DaskClient, source: Source, workers: list[str]) -> list[DaskFuture]:
+def _check_fit(client: DaskClient, rows: int, nodes: int, workers: int) -> None:
+    needed, limit = _BYTES_A_ROW * rows // workers + _BYTES_A_NODE * nodes, least_memory(client)
+    if needed > limit:
+        raise MemoryError(
+            f"{rows:,} rows on {workers:,} workers need at least {in_bytes(needed)} on each, "
+            f"and one has {in_bytes(limit)}; use more workers, or larger ones"
+        )
+
+
+def _open_folder(source: Source) -> ParquetFolder | None:
+    data = source.data.value if isinstance(source.data, Unread) else source.data
+    return ParquetFolder.open(source.name, data) if is_path(data) else None
+
+
+def _pieces(
+    client: DaskClient, source: Source, folder: ParquetFolder | None, workers: list[str]
+) -> list[DaskFuture]:
     """Start reading the parts of a partitioned source."""
     data, options = source.data if isinstance(source.data, Unread) else (source.data, ReadOptions())
     options = _as_edges(source.name, options)
-    if not is_path(data):
+    if folder is None:
         if not hasattr(data, "columns"):
             raise InputError(f"{source.name} must be a Dask data frame with a row for each edge")
         parts = client.compute(data.to_delayed())
         return [submit(client, Sealed(_read_frame, source.name, options), part) for part in parts]
-    folder = ParquetFolder.open(source.name, data)
     # Each task looks its ids up among all, so tasks take many row groups.
     rows = offsets_of(np.array([part.rows for part in folder.parts], np.int64))
     tasks = max(_TASKS_A_WORKER * len(workers), int(rows[-1]) // _ROWS_A_TASK)
-    shares = [folder.parts[a:b] for a, b in pairwise(np.unique(balanced_bounds(rows, tasks)))]
+    shares = [
+        folder.parts[a:b] for a, b in pairwise(np.unique(shuffle.balanced_bounds(rows, tasks)))
+    ]
     calls = (Sealed(_read_parts, replace(folder, parts=own), options) for own in shares or [[]])
     return [submit(client, call, worker=own) for call, own in zip(calls, cycle(workers))]
 
 
+class _Opened(NamedTuple):
+    """A source's outline has its nodes but no edges."""
+
+    outline: Network
+    held_outline: DaskFuture
+    pieces: list[DaskFuture]
+
+
 def _open(
-    client: DaskClient, source: Source, workers: list[str]
-) -> tuple[Network, list[DaskFuture]]:
-    """Give a source's outline, which has its nodes but no edges, and futures of its pieces."""
+    client: DaskClient, source: Source, folder: ParquetFolder | None, workers: list[str]
+) -> _Opened:
     if not is_partitioned(source.data):
         network = replace(load_network(source.data, source.name), name=source.name)
-        return network, [send(client, (network, []))]
-    pieces = _pieces(client, source, workers)
-    outlines = [submit(client, Sealed(_outline), piece) for piece in pieces]
-    while len(outlines) > 1:
-        groups = (outlines[start : start + 4] for start in range(0, len(outlines), 4))
-        outlines = [submit(client, Sealed(_merge), *group) for group in groups]
-    outline, messages = gather(client, outlines)[0]
+        return _Opened(network, sent := send(client, (network, [])), [sent])
+    pieces = _pieces(client, source, folder, workers)
+    merged = reduce_tasks(
+        client, Sealed(_merge), [submit(client, Sealed(_outline), own) for own in pieces]
+    )
+    outline, messages = gather(client, [merged])[0]
     for message in messages:
         warn(message)
-    return outline, pieces
+    return _Opened(outline, merged, pieces)
 
 
 def _placed(
-    piece: Piece, places: tuple[Integers, Integers], role: Role, rule: SymmetryRule
+    piece: Piece, whole: Piece, positions: Int32s | None, role: Role, rule: SymmetryRule
 ) -> Pairs:
-    network, (ids, positions) = piece[0], places
-    rows, columns, weights = listed_pairs(network, role, rule)
-    own = positions[find(network.nodes, ids, by_spelling=False)].astype(np.int32)
+    rows, columns, weights = listed_pairs(piece[0], role, rule)
+    own = find(piece[0].nodes, whole[0].nodes, by_spelling=False).astype(np.int32)
+    own = own if positions is None else positions[own]
     return Pairs(own[rows], own[columns], weights)
 
 
 def _count_ends(pairs: Pairs, width: int) -> Integers:
-    return np.add(*(np.bincount(ends // width, minlength=_BUCKETS) for ends in pairs[:2]))
+    return np.add(*(np.bincount(ends // width, minlength=shuffle.BUCKETS) for ends in pairs[:2]))
+
+
+def _read(
+    sources: list[Source], options: Options, client: DaskClient, workers: list[str]
+) -> tuple[NodeList, list[Layer], list[list[DaskFuture]]]:
+    """Give the nodes, the layers without their matrices, and futures of each one's entries."""
+    folders = [_open_folder(source) for source in sources]
+    _check_fit(client, sum(p.rows for own in folders if own for p in own.parts), 0, len(workers))
+    opened = [_open(client, *own, workers) for own in zip(sources, folders, strict=True)]
+    nodes, placed = NodeList(opened[0].outline, options.candidates), []
+    layers: list[Layer] = []
+    marks = orientations([source.role for source in sources], options)
+    for (role, name, _), (outline, whole, pieces), mark in zip(sources, opened, marks, strict=True):
+        at = send(client, nodes.admit(role, outline).astype(np.int32) if layers else None)
+        rule = symmetry_rule(outline, options.symmetrize, mark)
+        placed.append([submit(client, Sealed(_placed, role, rule), p, whole, at) for p in pieces])
+        layers.append(Layer(name, role, NO_PAIRS.to_csr(0), rule))
+    check_node_count(sources[0].name, len(nodes.ids), _CLIENT_BYTES_A_NODE)
+    layers[0] = with_orientation(layers[0], nodes.graph, marks[0], len(nodes.ids))
+    return nodes, layers, placed
 
 
 def shard_sources(sources: list[Source], options: Options, placement: Placement) -> Multiplex:
     client, workers = placement.client, worker_addresses(placement.client)
     report("sharding", f"reading on {len(workers)} workers")
-    opened = [_open(client, source, workers) for source in sources]
-    nodes = NodeList(opened[0][0], options.candidates)
-    positions = [
-        np.arange(len(nodes.ids)),
-        *(nodes.admit(s.role, o) for s, (o, _) in zip(sources[1:], opened[1:], strict=True)),
-    ]
+    nodes, layers, placed = _read(sources, options, client, workers)
     size = len(nodes.ids)
-    check_node_count(sources[0].name, size)
-    rules = [symmetry_rule(outline, options.symmetrize) for outline, _ in opened]
-    placed = []
-    for source, (outline, pieces), at, rule in zip(sources, opened, positions, rules, strict=True):
-        places = send(client, (outline.nodes, at))
-        placed.append(
-            [submit(client, Sealed(_placed, source.role, rule), p, places) for p in pieces]
-        )
-    del opened, pieces
-
-    width = size // _BUCKETS + 1
-    counts = [submit(client, Sealed(_count_ends, width), piece) for own in placed for piece in own]
-    ends = offsets_of(reduce(np.add, gather(client, counts)))
-    count = len(workers) if ends[-1] > 2 * ONE_SHARD_ROWS else 1
-    bounds = np.minimum(balanced_bounds(ends, count) * width, size)
-    share = int(ends[-1]) // count
+    counting = Sealed(_count_ends, shuffle.bucket_width(size))
+    counts = [submit(client, counting, piece) for own in placed for piece in own]
+    (ends,) = gather(client, [reduce_tasks(client, Sealed(np.add), counts)])
+    entries = int(ends.sum())
+    count = len(workers) if entries > 2 * ONE_SHARD_ROWS else 1
+    _check_fit(client, entries // 2, size, count)
+    cuts, share = shuffle.cut_rows(ends, size, count), entries // count
     needed = device_bytes([Footprint(share // len(sources), 0, False)] * len(sources), size, True)
     site = shards.Site(
         placement.backend,
@@ -165,16 +215,11 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
         share,
         needed,
     )
-    backend = ShardedBackend(client, site, share)
+    backend = ShardedBackend(client, site, max(share // 8, _LEAST_CAPACITY), workers)
     placement.notes += backend.notes_of_workers()
-    layers = []
-    for source, rule in zip(sources, rules, strict=True):
-        split = [
-            submit(client, Sealed(shards.split_by_row, bounds), piece) for piece in placed.pop(0)
-        ]
-        joined = backend.shuffle(split, count, shards.join_matrix, size)
-        del split
-        layers.append(Layer(source.name, source.role, backend.matrix(joined, bounds), rule))
+    for at, layer in enumerate(layers):
+        split = [submit(client, Sealed(shuffle.split_by_row, cuts), own) for own in placed.pop(0)]
+        layers[at] = replace(layer, matrix=backend.matrix(split, cuts))
     notes = [f"the edges were held in {count} shards"]
     return Multiplex(
         nodes.ids, layers, nodes.graph._from_text, notes, backend, size - len(nodes.graph.nodes)

@@ -1,25 +1,24 @@
 """What workers do with their blocks of rows, using the kernels of their own backend.
 
-A shard is a whole n × n matrix in which the rows of other shards are empty.
+A shard is a whole n × n matrix in which the rows of other shards are empty. A level has
+the masses of its own rows at most.
 """
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import pairwise
-from operator import itemgetter
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int64s, Integers
+from cpu_fallback.arrays import Bytes, Floats, Int32s, Int64s, Integers
 from cpu_fallback.components import components, links_inside
 from cpu_fallback.protocol import Backend
-from cpu_fallback.rows import neighbourhoods, offsets_of, row_entries
+from cpu_fallback.rows import neighbourhoods
 from cpu_fallback.structures import Blend, Combined, Csr, Edges, Formula, Level, each_array
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common import network
 from gpu_bipolar._common.machine import Demand
-from gpu_bipolar._common.network import Pairs, join_pairs, pairs_of, to_host
+from gpu_bipolar._common.network import to_host
 from gpu_bipolar._dask.tasks import worker_threads
 
 Shard: TypeAlias = Csr | Combined | Level
@@ -68,36 +67,32 @@ def notes_of(site: Site) -> list[str]:
     return site._opened()[1]
 
 
-def split_by_row(pairs: Pairs, bounds: Integers) -> list[Pairs]:
-    owners = (np.searchsorted(bounds, pairs.rows, side="right") - 1).astype(np.int16)
-    order = np.argsort(owners, kind="stable")
-    cuts = offsets_of(np.bincount(owners, minlength=len(bounds) - 1))
-    return [each_array(itemgetter(order[a:b]), pairs) for a, b in pairwise(cuts)]
-
-
-def join_matrix(parts: Sequence[Pairs], size: int) -> Csr:
-    return join_pairs(parts).to_csr(size)
-
-
 def as_csr(shard: Csr | Combined) -> Csr:
     return shard if isinstance(shard, Csr) else shard.first_output()
 
 
-def split_transposed(shard: Csr | Combined, bounds: Integers) -> list[Pairs]:
-    rows, columns, weights = pairs_of(as_csr(shard))
-    return split_by_row(Pairs(columns, rows, weights), bounds)
-
-
-def row_lengths(shard: Shard) -> tuple[int, Integers, bool]:
-    """Give the first stored row, the lengths from there on, and whether a probe fired."""
+def degrees(shard: Shard, rows: slice) -> Int32s:
+    starts, ends = shard[:2] if isinstance(shard, Level) else (shard[0][:-1], shard[0][1:])
     # On the host, since this thread's current GPU may be another.
-    first_array = to_host(shard[0])
-    lengths = (
-        to_host(shard.ends) - first_array if isinstance(shard, Level) else np.diff(first_array)
+    return (to_host(ends[rows]) - to_host(starts[rows])).astype(np.int32)
+
+
+def asleep(shard: Shard, rows: slice) -> Bytes:
+    """Give the status of these nodes when they sleep."""
+    return np.frexp(degrees(shard, rows))[1].astype(np.uint8)
+
+
+def count_entries(shard: Shard) -> tuple[int, bool]:
+    """Also tell whether a probe fired."""
+    return len(shard[2] if isinstance(shard, Level) else shard[1]), getattr(
+        shard, "probe_fired", False
     )
-    used = np.flatnonzero(lengths)
-    first, last = (used[0], used[-1] + 1) if len(used) else (0, 0)
-    return first, lengths[first:last].astype(np.int32), getattr(shard, "probe_fired", False)
+
+
+def entries_by_bucket(level: Level, width: int) -> Integers:
+    return np.add.reduceat(
+        degrees(level, slice(None)), np.arange(0, level.size, width), dtype=np.int64
+    )
 
 
 def values_of(shard: Csr | Combined, output: int) -> Floats:
@@ -118,26 +113,33 @@ def combine(shards: Sequence[Csr | Combined], site: Site, formula: Formula) -> C
 
 
 def quantise(
-    shard: Csr | Combined, site: Site, outputs: list[int | None], blend: Blend, edges: Edges
+    shard: Csr | Combined,
+    rows: slice,
+    site: Site,
+    outputs: list[int | None],
+    blend: Blend,
+    edges: Edges,
 ) -> Level:
     backend = site.open()
     sides = [np.empty(0) if output is None else values_of(shard, output) for output in outputs]
-    pattern = backend.upload(shard.offsets), backend.upload(shard.indices)
-    return backend.quantise(Combined(*pattern, list(map(backend.upload, sides))), blend, edges)
+    offsets, indices = backend.upload(shard.offsets), backend.upload(shard.indices)
+    own = Combined(offsets[rows.start : rows.stop + 1], indices, list(map(backend.upload, sides)))
+    return backend.quantise(own, blend, edges)._replace(starts=offsets[:-1], ends=offsets[1:])
 
 
-def own_masses(level: Level) -> tuple[Integers, Integers]:
-    rows = np.flatnonzero(to_host(level.ends) - to_host(level.starts))
-    return rows.astype(np.int32), to_host(level.masses)[rows]
+def own_masses(level: Level, rows: slice, first: int) -> Int64s:
+    return to_host(level.masses[rows.start - first : rows.stop - first])
 
 
 def as_level(shard: Shard, backend: Backend, uniform: Int64s | None) -> Level:
-    if not isinstance(shard, Level):
+    """Give a level whose masses are zeros."""
+    if isinstance(shard, Level):
+        starts, ends, targets, weights, _ = shard
+    else:
         assert uniform is not None
-        masses = np.zeros((len(shard[0]) - 1, 1), np.int64)
-        shard = Level(shard[0][:-1], shard[0][1:], shard[1], uniform, masses)
-    level: Level = each_array(backend.upload, shard)
-    return level
+        starts, ends, targets, weights = shard[0][:-1], shard[0][1:], shard[1], uniform
+    masses = backend.xp.zeros((len(starts), 1), "int64")
+    return each_array(backend.upload, Level(starts, ends, targets, weights, masses))
 
 
 def sum_entries(shard: Shard, site: Site, uniform: Int64s | None, kernel: str) -> object:
@@ -146,10 +148,10 @@ def sum_entries(shard: Shard, site: Site, uniform: Int64s | None, kernel: str) -
 
 
 def contract(
-    shard: Shard, site: Site, uniform: Int64s | None, labels: Integers, count: int
+    shard: Shard, labels: Integers, site: Site, uniform: Int64s | None, count: int
 ) -> Level:
     backend = site.open()
-    return backend.contract(as_level(shard, backend, uniform), backend.upload(labels), count)
+    return backend.contract(as_level(shard, backend, uniform), backend.upload(labels.copy()), count)
 
 
 def level_entries(shard: Shard, site: Site, uniform: Int64s | None) -> tuple[Integers, ...]:
@@ -160,12 +162,28 @@ def level_entries(shard: Shard, site: Site, uniform: Int64s | None) -> tuple[Int
     return rows, np.where(edges, neighbours, ~neighbours), weights
 
 
-def spanning_links(shard: Shard, site: Site, uniform: Int64s | None, labels: Integers) -> Integers:
-    backend, nodes = site.open(), np.arange(len(labels))
-    inside = links_inside(backend.fetch(as_level(shard, backend, uniform)), labels, nodes)
-    parts = components(len(labels), np.concatenate(list(inside), axis=1))
-    roots = np.unique(parts, return_index=True)[1][parts]
-    return np.array([nodes, roots], np.int32)[:, roots != nodes]
+def spanning(links: Integers, size: int) -> Int32s:
+    """Give at most a link a node, which connect what these do."""
+    parts, nodes = components(size, links), np.arange(size, dtype=np.int32)
+    firsts = np.empty(size, np.int32)
+    firsts[parts[::-1]] = nodes[::-1]
+    linked = np.flatnonzero(firsts[parts] != nodes)
+    return np.array([linked, firsts[parts[linked]]], np.int32)
+
+
+def join_links(first: Int32s, second: Int32s, size: int) -> Int32s:
+    return spanning(np.concatenate([first, second], axis=1), size)
+
+
+def parts_of(links: Int32s, size: int) -> Int32s:
+    return components(size, links)
+
+
+def spanning_links(shard: Shard, labels: Integers, site: Site, uniform: Int64s | None) -> Int32s:
+    backend = site.open()
+    level = backend.fetch(as_level(shard, backend, uniform))
+    inside = links_inside(level, labels, np.arange(len(labels)))
+    return spanning(np.concatenate(list(inside), axis=1), len(labels))
 
 
 def rows_of(
@@ -173,38 +191,6 @@ def rows_of(
 ) -> tuple[Integers, Integers, Floats]:
     backend = site.open()
     return backend.rows_of(each_array(backend.upload, as_csr(shard)), nodes)
-
-
-def split_level(level: Level, bounds: Integers) -> list[Pairs]:
-    """Cut a level into blocks of rows; the columns keep their edge flags."""
-    starts, ends, targets, weights, _ = each_array(to_host, level)
-    parts = []
-    for first, last in pairwise(bounds):
-        owners, positions = row_entries(starts[first:last], ends[first:last])
-        parts.append(
-            Pairs(
-                (owners + first).astype(np.int32),
-                targets[positions],
-                cast(Floats, weights[positions]),
-            )
-        )
-    return parts
-
-
-def join_level(parts: Sequence[Pairs], site: Site, count: int) -> Level:
-    """Merge the shards' parts of the same rows, as if each were a node of that community."""
-    rows, targets, weights = join_pairs(parts)
-    first = np.flatnonzero(np.diff(rows, prepend=-1))
-    offsets = np.concatenate([np.zeros(count, np.int64), first, [len(rows)]])
-    labels = np.concatenate([np.arange(count, dtype=np.int32), rows[first]])
-    stacked = Level(
-        offsets[:-1],
-        offsets[1:],
-        targets.astype(np.int32, copy=False),
-        weights.astype(np.int64, copy=False),
-        np.zeros((len(labels), 1), np.int64),
-    )
-    return contract(stacked, site, None, labels, count)
 
 
 def digest(shard: Csr | Combined) -> int:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
@@ -14,11 +14,16 @@ from cpu_fallback.arrays import Item, Result
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, quiet, warn
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
+from gpu_bipolar._common.machine import usable_memory
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._version import __version__
 
 _TASKS_A_WORKER = 4
-_WATCH_SECONDS, _MOST_PAUSED_WATCHES = 10.0, 6
+_WATCH_SECONDS, _MOST_PAUSED_WATCHES = 1.0, 60
+
+
+class WorkerLostError(Exception):
+    """Something that was kept on one worker is gone."""
 
 
 class Sealed:
@@ -32,10 +37,14 @@ class Sealed:
 
 
 def submit(
-    client: DaskClient, call: Sealed, *futures: DaskFuture, worker: str | None = None
+    client: DaskClient,
+    call: Sealed,
+    *futures: DaskFuture,
+    worker: str | None = None,
+    strictly: bool = False,
 ) -> DaskFuture:
-    """Run the call on the futures' results, preferably on one worker."""
-    place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+    """Run the call on the futures' results, preferably or `strictly` on one worker."""
+    place = {"workers": [worker], "allow_other_workers": not strictly} if worker else {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         return client.submit(call, *futures, pure=False, **place)
@@ -48,6 +57,14 @@ def send(client: DaskClient, value: object) -> DaskFuture:
 
 def _identity(value: Item) -> Item:
     return value
+
+
+def reduce_tasks(client: DaskClient, join: Sealed, futures: list[DaskFuture]) -> DaskFuture:
+    """Join the results two by two, in order, on the workers."""
+    while len(futures) > 1:
+        pairs = zip(futures[::2], futures[1::2], strict=False)
+        futures = [*(submit(client, join, *two) for two in pairs), *futures[len(futures) & ~1 :]]
+    return futures[0]
 
 
 def _check_versions(client: DaskClient) -> None:
@@ -76,12 +93,18 @@ def worker_addresses(client: DaskClient) -> list[str]:
 
 
 def _paused_workers(client: DaskClient) -> set[str]:
-    workers = client.run(lambda dask_worker: dask_worker.status.name, on_error="ignore")
-    return {address for address, status in workers.items() if status == "paused"}
+    def ask(dask_scheduler: Any) -> set[str]:
+        return {
+            own.address for own in dask_scheduler.workers.values() if own.status.name == "paused"
+        }
+
+    return client.run_on_scheduler(ask)
 
 
-def gather(client: DaskClient, futures: Sequence[DaskFuture]) -> list[Any]:
-    """Wait for results, but not for a worker that has paused for good."""
+def gather(
+    client: DaskClient, futures: Sequence[DaskFuture], needing: Collection[str] = ()
+) -> list[Any]:
+    """Wait for results, but not for a worker paused for good, or a needed one that left."""
     from distributed import KilledWorker
 
     stuck: Counter[str] = Counter()
@@ -92,6 +115,8 @@ def gather(client: DaskClient, futures: Sequence[DaskFuture]) -> list[Any]:
                     if not future.done():
                         future.exception(timeout=_WATCH_SECONDS)
                 return client.gather(futures)
+            if needing and not set(needing) <= set(client.nthreads()):
+                raise WorkerLostError
             stuck = Counter({address: stuck[address] + 1 for address in _paused_workers(client)})
             for address, count in stuck.items():
                 report("waiting", f"the worker {address} has paused for want of memory")
@@ -103,6 +128,15 @@ def gather(client: DaskClient, futures: Sequence[DaskFuture]) -> list[Any]:
         ) from None
     except CancelledError as error:
         raise BackendError(f"the Dask scheduler was lost, or cancelled the job: {error}") from None
+
+
+def least_memory(client: DaskClient) -> int:
+    """Give the bytes that the smallest worker may take."""
+
+    def limit(dask_worker: Any) -> int:
+        return dask_worker.memory_manager.memory_limit or usable_memory()
+
+    return min(client.run(limit, on_error="ignore").values(), default=usable_memory())
 
 
 def worker_count(client: DaskClient) -> int:

@@ -1,6 +1,8 @@
 """Put the graph and its sources on one list of nodes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -13,10 +15,17 @@ from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._common.options import Candidates, Options, Symmetrize
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._common.resident import Pending, Resident
-from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex, Role, SymmetryRule
+from gpu_bipolar._inputs.multiplex import (
+    UNSIGNED_ROLES,
+    Layer,
+    Multiplex,
+    Orientation,
+    Role,
+    SymmetryRule,
+)
 
 WIDEN_ADVICE = 'To let sources place them, use candidates="all" (--candidates all) or detect'
-ADDING_RULES = ("sum", "undirected")
+ADDING_RULES = ("sum", "undirected", "directed")
 
 
 def _span(ids: Ids) -> list[int]:
@@ -91,9 +100,25 @@ def _padded(matrix: Csr, size: int) -> Csr:
     return matrix._replace(offsets=matrix.offsets[np.minimum(np.arange(size + 1), matrix.size)])
 
 
-def symmetry_rule(network: Network, symmetrize: Symmetrize) -> SymmetryRule:
+def orientations(roles: Sequence[Role], options: Options) -> list[Orientation | None]:
+    """Mark the layer whose ends the objective tells apart: the graph, or else a given M."""
+    marks: list[Orientation | None] = [None] * len(roles)
+    if options.is_oriented:
+        marks[roles.index("M") if "M" in roles else 0] = cast(Orientation, options.objective)
+    if marks == ["directed"]:
+        options.warn_unused(
+            ["symmetrize"], "the graph keeps its directions, and there is no source"
+        )
+    return marks
+
+
+def symmetry_rule(
+    network: Network, symmetrize: Symmetrize, orientation: Orientation | None
+) -> SymmetryRule:
     if network._undirected:
         return "undirected"
+    if orientation == "directed":
+        return "directed"
     if symmetrize == "auto":
         return "mean" if network._is_matrix else "listed"
     return symmetrize
@@ -128,11 +153,11 @@ def make_layer(
     role: Role,
     positions: Integers | None,
     size: int,
-    symmetrize: Symmetrize,
+    rule: SymmetryRule,
     *,
     for_gpu: bool = False,
 ) -> Layer:
-    rule, entries = symmetry_rule(network, symmetrize), network._entries
+    entries = network._entries
     if positions is not None and np.array_equal(positions, np.arange(len(positions))):
         positions = None
     factor = _loop_factor(network, role, rule)
@@ -149,6 +174,19 @@ def make_layer(
     return Layer(network.name, role, NO_PAIRS.to_csr(0), rule, positions, pending=pending)
 
 
+def with_orientation(
+    layer: Layer, network: Network, orientation: Orientation | None, size: int
+) -> Layer:
+    if orientation == "directed" and network._undirected:
+        warn(f"{network.name} is undirected, so its directed modularity is the ordinary one")
+        return layer
+    if orientation != "bipartite" or network._sides is None:
+        return layer if orientation is None else replace(layer, orientation=orientation)
+    sides, places = np.full(size, -1, np.int8), layer.positions
+    sides[slice(len(network._sides)) if places is None else places] = network._sides
+    return replace(layer, orientation=orientation, sides=sides)
+
+
 @timed("align")
 def align(
     networks: Sequence[tuple[Role, Network]], options: Options, *, for_gpu: bool = False
@@ -162,8 +200,9 @@ def align(
     positions = [None, *(nodes.admit(role, source) for role, source in sources)]
     size = len(nodes.ids)
     check_node_count(graph.name, size)
-    layers = [
-        make_layer(network, role, at, size, options.symmetrize, for_gpu=for_gpu)
-        for (role, network), at in zip(networks, positions, strict=True)
-    ]
+    layers, marks = [], orientations([role for role, _ in networks], options)
+    for (role, network), at, mark in zip(networks, positions, marks, strict=True):
+        rule = symmetry_rule(network, options.symmetrize, mark)
+        layer = make_layer(network, role, at, size, rule, for_gpu=for_gpu)
+        layers.append(with_orientation(layer, network, mark, size))
     return Multiplex(nodes.ids, layers, graph._from_text, strangers=size - len(graph.nodes))

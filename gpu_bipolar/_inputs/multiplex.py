@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,12 +14,13 @@ from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Csr
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import Demand, Footprint, device_bytes
-from gpu_bipolar._common.network import built_on_host
+from gpu_bipolar._common.network import NO_PAIRS, Sides, built_on_host
 from gpu_bipolar._common.resident import Pending
 
 # M is the second matrix of Algorithm 2, given outright.
 Role: TypeAlias = Literal["graph", "positive", "negative", "signed", "M"]
-SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undirected"]
+SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undirected", "directed"]
+Orientation: TypeAlias = Literal["directed", "bipartite"]
 
 UNSIGNED_ROLES = ("positive", "negative")
 _PROBES, _PROBED_FROM, _SAMPLED = 8, 1 << 12, 1000
@@ -46,6 +47,10 @@ class Layer:
     smallest: float = 0.0
     largest: float = 0.0
     pending: Pending | None = None  # if so, `symmetrise` also builds the matrix
+    # For an objective that tells the ends of an edge apart; `symmetrise` fills in the rest.
+    orientation: Orientation | None = None
+    sides: Sides | None = None
+    outflow: Floats | None = None  # by node: the weight of its first ends less that of its second
 
     def on_host(self) -> Csr:
         return self.matrix if self.pending is None else built_on_host(self.pending)
@@ -132,6 +137,17 @@ class Multiplex:
 
         work = effort * sum(layer.entries for layer in self.layers)
         return Demand(work, needed, next((own for own in devices if own is not None), None))
+
+    def drop_matrices(self) -> None:
+        """Free the entries, and keep what is known of them."""
+        self.layers = [
+            replace(own, matrix=NO_PAIRS.to_csr(0), pending=None, outflow=None)
+            for own in self.layers
+        ]
+
+    @property
+    def sides_of_nodes(self) -> Sides | None:
+        return next((layer.sides for layer in self.layers if layer.orientation), None)
 
     @property
     def graph_is_signed(self) -> bool:

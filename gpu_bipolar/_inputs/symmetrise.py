@@ -15,6 +15,7 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._common.resident import Assembling
 from gpu_bipolar._inputs.align import ADDING_RULES
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex
+from gpu_bipolar._inputs.orientation import oriented
 
 # Beyond these, the factor that turns weights into integers could overflow.
 _SMALLEST_PEAK, _LARGEST_PEAK = 1e-200, 1e200
@@ -23,6 +24,7 @@ _RULES = {
     "mean": Formula(lambda xp, x: ([x[0] * 0.5 + x[1] * 0.5], None)),
     "sum": Formula(lambda xp, x: ([x[0] + x[1]], None)),
     "undirected": Formula(lambda xp, x: ([x[0] + x[1]], None)),
+    "directed": Formula(lambda xp, x: ([x[0] + x[1]], None)),
     "max": Formula(lambda xp, x: ([xp.maximum(x[0], x[1])], None)),
     "min": Formula(lambda xp, x: ([xp.minimum(x[0], x[1])], None)),
     # fmin and fmax pass over the NaN of a direction that is not listed.
@@ -34,6 +36,7 @@ _RULE_NOTES = {
     "mean": "made symmetric as (X + Xᵀ)/2",
     "sum": "both directions of a pair were added",
     "undirected": "undirected, with parallel edges added",
+    "directed": "directed, with parallel edges added",
     "max": "each pair took the larger of its two directions",
     "min": "each pair took the smaller of its two directions",
     "listed": "one-way pairs kept their weight, two-way pairs took the mean",
@@ -70,12 +73,15 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
     layers, notes = [], []
     for layer in given.layers:
         matrix, facts = _checked(backend, layer, given.nodes)
-        smallest, largest = facts.smallest, facts.largest
+        listed, smallest, largest = (
+            matrix if layer.orientation else None,
+            facts.smallest,
+            facts.largest,
+        )
         if layer.rule in ADDING_RULES or not facts.symmetric:
             matrix = backend.mirror(matrix, _RULES[layer.rule])
             smallest, largest = backend.extremes(matrix.values)
             notes.append(f"{layer.name}: {_RULE_NOTES[layer.rule]}")
-        layers.append(
-            replace(layer, matrix=matrix, smallest=smallest, largest=largest, pending=None)
-        )
+        layer = replace(layer, matrix=matrix, smallest=smallest, largest=largest, pending=None)
+        layers.append(layer if listed is None else oriented(backend, layer, listed, given.nodes))
     return replace(given, layers=layers, notes=notes + given.notes, backend=backend)

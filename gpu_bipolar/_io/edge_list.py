@@ -13,7 +13,7 @@ import numpy as np
 from cpu_fallback.arrays import Bools, Floats, Ids, Int32s, Integers, Item
 from cpu_fallback.structures import each_array
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.network import Network, Pairs, join_pairs
+from gpu_bipolar._common.network import Network, Pairs, Sides, join_pairs
 from gpu_bipolar._common.node_ids import object_array
 from gpu_bipolar._io.options import Column, ReadOptions
 from gpu_bipolar._io.vocabulary import NOT_WEIGHT_NAMES, SIGNS, named_weights, simplify, with_signs
@@ -28,6 +28,16 @@ def two_mode_ids(rows: Ids, columns: Ids) -> Ids:
         return object_array([*sides[0], *sides[1]])
     named = zip(("row", "column"), sides, strict=True)
     return object_array([f"{side} {node}" for side, nodes in named for node in nodes])
+
+
+def marked_sides(marks: Iterable[object]) -> Sides | None:
+    """Read a node attribute that is 0 or 1 throughout, as NetworkX and igraph mark the sides."""
+    sides = []
+    for mark in marks:
+        if not (isinstance(mark, Real | np.bool_) and mark in (0, 1)):
+            return None
+        sides.append(mark)
+    return np.array(sides, np.int8)
 
 
 class ByAttribute(Mapping[str, list[object]]):
@@ -67,6 +77,7 @@ class EdgeList:
     sorted_ids: bool = False
     layer_names: Sequence[str] = ()
     layer_codes: Integers | None = None  # for each edge
+    sides: Sides | None = None
 
     def _numbers(self, attribute: str) -> Floats:
         values = self.attributes[attribute]
@@ -136,6 +147,7 @@ class EdgeList:
         network = Network(
             self.name, pairs, self.ids, _undirected=not directed, _from_text=self.from_text,
             _sorted_ids=self.sorted_ids, details={**details, "unused_attributes": unused},
+            _sides=self.sides,
         )  # fmt: skip
         return network, origins
 
@@ -184,9 +196,12 @@ def split_layers(
     pairs, layers, names = whole._pairs(), {}, list(names)
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=len(names))
     for name, rows in zip(names, np.split(order, np.cumsum(sizes)), strict=False):
-        own, ids = each_array(itemgetter(rows), pairs), whole.nodes
+        own, ids, sides = each_array(itemgetter(rows), pairs), whole.nodes, whole._sides
         if not keep_nodes:
             used, ends = np.unique(np.concatenate(own[:2]), return_inverse=True)
             own, ids = Pairs(ends[: len(rows)], ends[len(rows) :], own.weights), ids[used]
-        layers[str(name)] = replace(whole, name=f"{whole.name}[{name}]", _entries=own, _ids=ids)
+            sides = None if sides is None else sides[used]
+        layers[str(name)] = replace(
+            whole, name=f"{whole.name}[{name}]", _entries=own, _ids=ids, _sides=sides
+        )
     return layers

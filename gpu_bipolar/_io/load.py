@@ -2,19 +2,20 @@
 
 import os
 from collections.abc import Collection
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.errors import InputError, recording, remember
 from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.objects.graphs import from_graph
-from gpu_bipolar._io.objects.matrices import matrix_network
+from gpu_bipolar._io.objects.matrices import is_two_mode, matrix_network
 from gpu_bipolar._io.options import COLUMN_OPTIONS, MEANINGS, ReadOptions
 
 if TYPE_CHECKING:
@@ -77,6 +78,8 @@ def _open(
     if libraries & {"cupy", "cupyx", "cudf", "cugraph"}:
         from gpu_bipolar._io.objects.gpu import from_gpu
 
+        if not libraries & {"cudf", "cugraph"} and is_two_mode(value, options):
+            options = replace(options, format="two-mode")
         if not as_table and (network := from_gpu(name, value, options)) is not None:
             return network
         if not libraries & {"cudf", "cugraph"}:
@@ -101,21 +104,28 @@ def _open(
 
 
 def load_network(
-    value: GraphLike, fallback_name: str, options: ReadOptions | None = None
+    value: GraphLike,
+    fallback_name: str,
+    options: ReadOptions | None = None,
+    *,
+    two_modes: bool = False,
 ) -> Network:
     value, options = value if isinstance(value, Unread) else (value, options or ReadOptions())
     if isinstance(value, Network):
         options.allow_only(value.name, "read already", [])
+        remember(value._warnings)
         return value
-    with timed("read"):
+    options = replace(options, expects_two_modes=True) if two_modes else options
+    with timed("read"), recording() as warned:
         opened = _open(name_of(value, fallback_name), value, options)
-        if isinstance(opened, Network):
-            return opened
         if isinstance(opened, EdgeList):
-            return opened.network(options.weight)
-        from gpu_bipolar._io.tables.edges import network_of
+            opened = opened.network(options.weight)
+        elif not isinstance(opened, Network):
+            from gpu_bipolar._io.tables.edges import network_of
 
-        return network_of(opened, options)
+            opened = network_of(opened, options)
+    opened._warnings = tuple(warned)
+    return opened
 
 
 def load_table(value: GraphLike, options: ReadOptions, known: Collection[str] = ()) -> "Table":

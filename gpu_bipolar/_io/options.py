@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 from gpu_bipolar._common.declaration import OptionGroup, option
@@ -58,6 +58,7 @@ class ReadOptions(OptionGroup):
     encoding: str | None = option(None, "The text encoding, such as cp1251.", _check_encoding)
     decimal: DecimalMark | None = option(None, "The decimal mark.")
     sheet: str | None = option(None, "The sheet of a workbook, or a variable of a .mat file.")
+    expects_two_modes: bool = field(default=False, compare=False)  # as the objective does
 
     def for_other_tables(self) -> "ReadOptions":
         """Leave out what picks the columns of edge lists, which is meant for other files."""

@@ -5,6 +5,7 @@ from functools import partial
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._association.layers import associate_measures
+from gpu_bipolar._communities.faint import may_be_faint
 from gpu_bipolar._communities.resolution import settle_resolution
 from gpu_bipolar._communities.restarts import identify, run_restarts
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -22,7 +23,7 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
     given = load_layers(call)
     # Lines 1 to 4: each fuzzy measure becomes a matrix, through its Shapley values.
     given = associate_measures(given, call.sources, call.shapley, placement, checkpoint)
-    start = make_start(call.initial, call.fixed, given)
+    start = make_start(call.initial, call.fixed, given, options.max_size)
 
     def solve(multiplex: Multiplex) -> Partition:
         # Lines 5 to 8: F* = ψ(N(Φ⁻(F⁻¹, …)), Φ⁺(F⁺¹, …)).
@@ -30,6 +31,8 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         # Line 9: M = θ(A, F*).
         problem = apply_theta(multiplex, relations, options)
         del relations  # they are as large as M
+        if not (options.polish or may_be_faint(multiplex)):
+            multiplex.drop_matrices()
         stage = checkpoint.stage(given.stage_name, partial(identify, problem, start, given.nodes))
         resolution, notes = settle_resolution(problem, options, start)
         problem, multiplex.notes = problem.at(resolution), multiplex.notes + notes

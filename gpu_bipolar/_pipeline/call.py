@@ -1,20 +1,47 @@
 """What one call of a public function asks for."""
 
-from collections.abc import Mapping
+import platform
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
+
+import numpy as np
+import scipy
 
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
+from gpu_bipolar._common.errors import recording
 from gpu_bipolar._common.foreign import FilePath, LabelsLike
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source
 from gpu_bipolar._pipeline.sources import list_sources
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import Recipe
+from gpu_bipolar._version import __version__
 
 SOURCE_ROLES: tuple[Role, ...] = ("positive", "negative", "signed")
+Arguments = ParamSpec("Arguments")
+_VERSIONS = {
+    "gpu-bipolar": __version__,
+    "Python": platform.python_version(),
+    "NumPy": np.__version__,
+    "SciPy": scipy.__version__,
+}
+
+
+def keeping_warnings(run: Callable[Arguments, Partition]) -> Callable[Arguments, Partition]:
+    """Make a function record in its result the warnings that it gives."""
+
+    @wraps(run)
+    def recorded(*arguments: Arguments.args, **named: Arguments.kwargs) -> Partition:
+        with recording() as warned:
+            part = run(*arguments, **named)
+        part.warnings = tuple(warned)
+        return part
+
+    return recorded
 
 
 @dataclass
@@ -50,6 +77,14 @@ class Call:
         part.nodes = given.nodes
         part.options |= self.shapley.own_changes()
         part.notes += self.placement.notes
+        part._provenance = {
+            "call": "cluster" if recipe is None else "detect",
+            "inputs": {layer.name: layer.role for layer in given.layers},
+            "starts": [name for name in ("initial", "fixed") if getattr(self, name) is not None],
+            "versions": _VERSIONS,
+        }
+        if given.layers[-1].role == "M":
+            part._provenance["call"] = "duo_louvain"
         part._inputs = (
             None if given.in_shards else (given, self.options if recipe is None else recipe)
         )

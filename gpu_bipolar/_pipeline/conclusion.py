@@ -9,7 +9,7 @@ from cpu_fallback.protocol import Backend
 from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._common.labels import agreement, by_size, renamed
+from gpu_bipolar._common.labels import agreement, by_size, renamed, sizes_of
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
@@ -20,6 +20,7 @@ from gpu_bipolar._communities.polish import Polished, Polisher
 from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.resolution import reduce_to, warn_of_count
 from gpu_bipolar._communities.restarts import NO_PINS, Start
+from gpu_bipolar._communities.small import join_small
 from gpu_bipolar._communities.votes import RANKS
 from gpu_bipolar._inputs.align import WIDEN_ADVICE
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -82,6 +83,15 @@ def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Int32s)
         )
 
 
+def _warn_of_small(part: Partition, options: Options) -> None:
+    if options.min_size and (small := np.bincount(part.labels) < options.min_size).any():
+        warn(
+            f"{np.count_nonzero(small):,} communities, with the nodes "
+            f"{examples(part.nodes[small[part.labels]])}, stay below min_size: they have no "
+            f"neighbour{' with room' * bool(options.max_size)} that they may join"
+        )
+
+
 def conclude(
     multiplex: Multiplex,
     problem: Problem,
@@ -105,8 +115,9 @@ def conclude(
         _maps=maps[:-1],
         resolution=problem.resolution,
         shares=problem.shares,
+        sides=multiplex.sides_of_nodes,
     )
-    if (attached := attach_faint(multiplex, problem, labels, pinned)) is not None:
+    if (attached := attach_faint(multiplex, problem, labels, pinned, options.max_size)) is not None:
         labels, part._maps = attached, maps
     if (
         problem.objective_name == "cpm"
@@ -123,6 +134,9 @@ def conclude(
         _warn_of_ties_across(multiplex, problem, labels)
     if merging := 0 < wanted <= int(labels.max()):
         labels = reduce_to(problem, labels, wanted, pinned)
+    if options.min_size and (sizes_of(backend, labels) < options.min_size).any():
+        merging = True
+        labels = join_small(problem, labels, pinned, options.min_size, options.max_size)
     if options.polish:
         labels = _polish(multiplex, options, labels, pinned, part)
     else:
@@ -131,6 +145,7 @@ def conclude(
         part._maps = maps
         rate(part, problem, labels)
     warn_of_count(options.n_communities, part.labels)
+    _warn_of_small(part, options)
     if len(runs) > 1 and not len(nodes):
         part.stability = np.empty(0)
     elif len(runs) > 1:

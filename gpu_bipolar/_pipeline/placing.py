@@ -10,6 +10,7 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import fingerprint
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import Network, Pairs, digest
+from gpu_bipolar._common.options import Options
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
@@ -19,11 +20,12 @@ from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar.measures._base import Measure
 
 
-def _load(source: Source) -> Network:
+def _load(source: Source, options: Options) -> Network:
     role, name, data = source
     if isinstance(data, Measure | AssociatedGraph):
         return network_of_measure(name, data)
-    if (network := load_network(data, name)).name != name:
+    two_modes = options.objective == "bipartite"
+    if (network := load_network(data, name, two_modes=two_modes)).name != name:
         network = replace(network, name=name)
     return as_source(network) if role in UNSIGNED_ROLES else network
 
@@ -42,7 +44,10 @@ def _load_in_shards(call: Call) -> Multiplex:
                 f"{name} is a measure, which cannot be used on a graph in shards; "
                 "write its associated graph to one file first"
             )
-    sources = [s if is_partitioned(s.data) else s._replace(data=_load(s)) for s in call.sources]
+    sources = [
+        s if is_partitioned(s.data) else s._replace(data=_load(s, call.options))
+        for s in call.sources
+    ]
     return shard_sources(sources, call.options, call.placement)
 
 
@@ -50,7 +55,7 @@ def load_layers(call: Call) -> Multiplex:
     """Read the graph and the sources, and align them."""
     if call.placement.client is not None and any(is_partitioned(s.data) for s in call.sources):
         return _load_in_shards(call)
-    networks = [(source.role, _load(source)) for source in call.sources]
+    networks = [(source.role, _load(source, call.options)) for source in call.sources]
     revised = any(
         "capped" in own.details
         and (own.details["capped"] or not isinstance(s.data, Measure | AssociatedGraph))
@@ -79,5 +84,7 @@ def work_on(
 ) -> Result:
     """Run a job on the symmetric layers. If a GPU fails, the job may run again on the CPU."""
     if given.in_shards:
-        return job(symmetrise(given, given.backend))
+        multiplex = symmetrise(given, given.backend)
+        given.drop_matrices()
+        return job(multiplex)
     return placement.run(lambda backend: job(symmetrise(given, backend)), given.demand(effort))

@@ -5,8 +5,8 @@ from itertools import compress, islice
 
 import numpy as np
 
-from cpu_fallback.arrays import Integers
-from gpu_bipolar._common.errors import InputError
+from cpu_fallback.arrays import Ids, Integers
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import LabelsLike, library_of
 from gpu_bipolar._common.node_ids import examples, object_array
 from gpu_bipolar._communities.restarts import Start
@@ -61,7 +61,25 @@ def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) ->
     return positions_of("fixed", object_array(items), False, multiplex, strict=True)
 
 
-def make_start(initial: LabelsLike, fixed: LabelsLike, multiplex: Multiplex) -> Start | None:
+def _within_size(labels: Integers, pinned: Integers, most: int, nodes: Ids) -> Integers:
+    """Let the free nodes of communities that are too large start alone."""
+    if len(crowded := pinned[np.bincount(labels[pinned])[labels[pinned]] > most]):
+        raise InputError(
+            f"fixed pins more than max_size = {most:,} nodes together ({examples(nodes[crowded])})"
+        )
+    loose = np.bincount(labels)[labels] > most
+    loose[pinned] = False
+    if loose.any():
+        warn(
+            f"initial has communities above max_size, so {np.count_nonzero(loose):,} nodes "
+            f"({examples(nodes[loose])}) start alone"
+        )
+    return np.where(loose, np.arange(len(labels)), labels)
+
+
+def make_start(
+    initial: LabelsLike, fixed: LabelsLike, multiplex: Multiplex, max_size: int | None
+) -> Start | None:
     if initial is None and fixed is None:
         return None
     size = len(multiplex.nodes)
@@ -78,12 +96,14 @@ def make_start(initial: LabelsLike, fixed: LabelsLike, multiplex: Multiplex) -> 
             "fixed", read_labels("fixed", fixed, multiplex.nodes), multiplex, strict=True
         )
         pinned = np.flatnonzero(codes >= 0)
-        labels[pinned] = labels.max(initial=0) + 1 + codes[pinned]
+        labels[pinned] = labels.max(initial=size) + 1 + codes[pinned]
     elif len(loose := pinned[labels[pinned] < size]):
         raise InputError(
             f"fixed pins nodes that `initial` lacks ({examples(multiplex.nodes[loose])}); "
             "give `initial`, or give fixed as a dict from node to group"
         )
+    if max_size is not None:
+        labels = _within_size(labels, pinned, max_size, multiplex.nodes)
     # By first node, so that the names of the labels cannot matter.
     _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
     return Start(first[codes].astype(np.int32), np.unique(pinned).astype(np.int32))

@@ -35,7 +35,7 @@ def _ties(part: Record) -> list[Floats]:
     return [np.triu(kind, 1) / (kind.max() or 1) for kind in ties]
 
 
-def _positions(labels: Integers) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+def places_of(labels: Integers) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
     """Put each community on a small circle, and those on a large one; give places and outward."""
     sizes = np.bincount(labels)
     radii = np.where(sizes > 1, np.maximum(sizes / (2 * np.pi), 0.55), 0.0)
@@ -59,7 +59,7 @@ def draw_network(part: Record) -> "Figure":
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
-    places, outward = _positions(part.labels)
+    places, outward = places_of(part.labels)
     points, legend = np.column_stack([places.real, places.imag]), []
     styles: list[Any] = [
         ("graph", "#c8c8c8", "solid", 3.5),

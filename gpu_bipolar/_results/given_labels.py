@@ -70,6 +70,13 @@ def _codes(name: str, labels: LabelsLike) -> Integers:
     return codes
 
 
+def _from_numbers(nodes: Ids, labels: Integers) -> GivenLabels:
+    """Close the gaps of labels that may be far larger than their count."""
+    if labels.max(initial=0) >= len(labels):
+        labels = np.where(labels < 0, -1, encode("labels", labels))
+    return GivenLabels(nodes, labels)
+
+
 def _keyed(name: str, ids: Sequence[object], labels: LabelsLike) -> GivenLabels:
     nodes = object_array(list(map(plain, ids)))
     if len(repeated := nodes[np.bincount(own := encode(name, nodes))[own] > 1]):
@@ -160,11 +167,12 @@ def _from_library(name: str, given: LabelsLike) -> GivenLabels | None:
 def read_labels(name: str, given: LabelsLike, nodes: Ids | None = None) -> GivenLabels:
     """Read labels in any form. `nodes`, if known, tell some forms apart."""
     if is_path(given):
-        from gpu_bipolar._results.loading import load_labels
+        from gpu_bipolar._results.loading import load_as_written
 
-        return GivenLabels(*load_labels(given), from_text=True)
+        saved = load_as_written(given)
+        return _from_numbers(saved.nodes, saved.labels)._replace(from_text=True)
     if isinstance(given, Record):
-        return GivenLabels(given.nodes, given.labels)
+        return _from_numbers(given.nodes, given.labels)
     if (found := _from_library(name, given := _on_host(given))) is not None:
         return found
     libraries = library_of(given)

@@ -33,8 +33,9 @@ from gpu_bipolar._results.csv_output import unguard
 from gpu_bipolar._results.record import RUNNERS_UP, Record
 from gpu_bipolar._results.saving import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
 
-_OUR_CSV = rb"node([,\t])community(\1(level_\d+|confidence|stability))*\n"
+_OUR_CSV = rb"node([,\t])community(\1(side|moved|level_\d+|confidence|stability))*\n"
 _RECORDED = ("objective", "backend", "options", "notes", "strengths")
+_MARKS = {"side": ("sides", np.int8), "moved": ("_moved", np.bool_)}  # columns, and their fields
 _GRAPHML = "{http://graphml.graphdrawing.org/xmlns}"
 
 Columns = dict[str, Any]
@@ -77,7 +78,8 @@ def _from_our_csv(content: bytes, delimiter: str) -> Columns:
         raise ValueError("a cell is empty")
     columns = {name: table[name].to_numpy() for name in table.column_names}
     communities = np.unique(columns["community"])
-    if not np.array_equal(communities, np.arange(len(communities))):
+    aligned = "moved" in columns and communities.min(initial=0) >= 0
+    if not (aligned or np.array_equal(communities, np.arange(len(communities)))):
         raise ValueError("its communities do not count from 0")
     if b'"' not in content and not pc.utf8_trim(table["node"], " ").equals(table["node"]):
         raise ValueError("the spaces around a name are not quoted")
@@ -101,7 +103,7 @@ def label_columns(table: Table) -> tuple[int, int]:
 
 
 def _label_codes(table: Table, at: int) -> Integers:
-    """Number a column of labels, with -1 for a blank. NA is one only among numbers."""
+    """Give labels as whole numbers, with -1 for a blank. NA is one only among numbers."""
     cells = table.columns[at]
     blank = cells.is_null(nan_is_null=True)
     if is_text(cells):
@@ -115,7 +117,9 @@ def _label_codes(table: Table, at: int) -> Integers:
             )
     codes, present = np.full(table.length, -1), pc.invert(blank)
     known = replace(table, columns=[cells.filter(present)], header=None)
-    codes[present.to_numpy()] = number_ids(known, [0])[1][0]
+    names, (own,) = number_ids(known, [0])
+    as_written = names.dtype == np.int64 and names.min(initial=0) >= 0
+    codes[present.to_numpy()] = names[own] if as_written else own
     return codes
 
 
@@ -128,7 +132,15 @@ def _from_any_table(name: str, path: str, content: bytes) -> Columns:
         cells = [unguard(c) if at == node else c for at, c in enumerate(table.columns)]
         table = replace(table, columns=cells)
     distinct, (codes,) = number_ids(table, [node])
-    return {"node": distinct[codes], "community": _label_codes(table, label)}
+    columns = {"node": distinct[codes], "community": _label_codes(table, label)}
+    if (table.header or [])[:2] == ["node", "community"]:  # one of ours, saved by another program
+        for at, title in enumerate(table.header or []):
+            if (
+                title in _MARKS
+                and is_number(table.columns[at].cast(pa.string()).combine_chunks()).all()
+            ):
+                columns[title] = table.columns[at].cast(pa.float64()).to_numpy()
+    return columns
 
 
 def _parse(name: str, path: str, content: bytes) -> tuple[Columns, dict[str, Any] | None]:
@@ -152,11 +164,12 @@ def _parse(name: str, path: str, content: bytes) -> tuple[Columns, dict[str, Any
 
 
 def _restore(
-    name: str, columns: Columns, metadata: dict[str, Any] | None, kind: type[Loaded]
+    name: str, columns: Columns, metadata: dict[str, Any] | None, kind: type[Loaded], renumber: bool
 ) -> Loaded:
     if metadata is None:
         codes = np.array(columns["community"], np.int64)
-        codes[codes >= 0] = largest_first(codes[codes >= 0])
+        if renumber and "moved" not in columns:
+            codes[codes >= 0] = largest_first(encode(name, codes[codes >= 0]))
         part = kind(codes, columns["node"])
     elif metadata.get("format") != FORMAT_NAME:
         raise InputError(f"{name} is not a saved result; give a table of nodes and labels")
@@ -173,15 +186,23 @@ def _restore(
             **{key: metadata[key] for key in _RECORDED},
             resolution=metadata.get("resolution"),
             shares=metadata.get("shares"),
+            warnings=tuple(metadata.get("warnings", ())),
+            _provenance=metadata.get("provenance"),
+            births=metadata.get("births"),
+            deaths=metadata.get("deaths"),
+            _unused_id=int(metadata.get("unused_id", 0)),
         )
     if len({len(column) for column in columns.values()}) > 1:
         raise ValueError("its columns differ in length")
     for key in ("confidence", "stability"):
         if key in columns:
             setattr(part, key, np.array(columns[key], float))
+    for key, (attribute, dtype) in _MARKS.items():
+        if key in columns:
+            setattr(part, attribute, np.array(columns[key], dtype))
     if metadata is not None and RUNNERS_UP[0] in columns:
         part._others = (
-            np.column_stack([np.array(columns[name], np.int32) for name in RUNNERS_UP]),
+            np.column_stack([np.array(columns[name], np.int64) for name in RUNNERS_UP]),
             np.column_stack(
                 [np.array(columns[f"{name}_probability"], float) for name in RUNNERS_UP]
             ),
@@ -194,21 +215,20 @@ def _restore(
     return part
 
 
-def _load(path: FilePath, kind: type[Loaded]) -> Loaded:
+def _load(path: FilePath, kind: type[Loaded], *, renumber: bool = True) -> Loaded:
     name, location = name_of(path, ""), os.fsdecode(path)
     content = read_content(name, location)
     try:
-        return _restore(name, *_parse(name, name, content), kind)
+        return _restore(name, *_parse(name, name, content), kind, renumber)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, RecursionError, ElementTree.ParseError) as error:
         raise InputError(f"{name} is damaged ({error!r}); save the result again") from error
 
 
-def load_labels(path: FilePath) -> tuple[Ids, Integers]:
-    """Give the nodes of a file and their communities, with -1 where it leaves one blank."""
-    saved = _load(path, Record)
-    return saved.nodes, saved.labels
+def load_as_written(path: FilePath) -> Record:
+    """Keep a file's own numbers for its communities, with -1 where it leaves one blank."""
+    return _load(path, Record, renumber=False)
 
 
 def load_partition(path: FilePath, kind: type[Loaded]) -> Loaded:
@@ -219,4 +239,4 @@ def load_partition(path: FilePath, kind: type[Loaded]) -> Loaded:
         f"{name_of(path, '')}: the nodes {examples(part.nodes[~labelled])} have no label, and were "
         "left out"
     )
-    return kind(part.labels[labelled], part.nodes[labelled])
+    return kind(largest_first(encode("labels", part.labels[labelled])), part.nodes[labelled])

@@ -73,7 +73,7 @@ def symmetric_layers(given: Multiplex) -> list[Csr]:
         return multiplex.matrices
 
 
-def summarise(given: Multiplex, labels: Integers) -> "pa.Table":
+def summarise(given: Multiplex, labels: Integers, ids: Integers) -> "pa.Table":
     import pyarrow as pa
 
     sizes = np.bincount(labels)
@@ -90,7 +90,7 @@ def summarise(given: Multiplex, labels: Integers) -> "pa.Table":
     names = ("positive_inside", "positive_across", "negative_inside", "negative_across")
     return pa.table(
         {
-            "community": communities,
+            "community": ids[communities],
             "size": sizes[communities],
             "source": pa.array([layer.name for layer in given.layers]).take(layers),
             **dict(zip(names, sums.reshape(-1, 4).T, strict=True)),

@@ -1,12 +1,13 @@
 """The result of a run."""
 
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, Self, get_args
 
-import numpy as np
 from scipy import sparse
 
 from gpu_bipolar._common.errors import InputError, check_choice
-from gpu_bipolar._common.foreign import DataFrame, FilePath, GraphObject
+from gpu_bipolar._common.foreign import DataFrame, FilePath, GraphObject, LabelsLike
+from gpu_bipolar._common.labels import as_sets
+from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.cugraph_export import to_cugraph
 from gpu_bipolar._results.matrices import MatrixName, list_memberships, result_matrix, summarise
 from gpu_bipolar._results.plots import PlotKind, plot_partition
@@ -23,7 +24,7 @@ class Partition(Record):
     Attributes
     ----------
     labels : numpy.ndarray
-        The community of each node, from 0 to k-1, largest first.
+        The community of each node, from 0 to k-1, largest first; `aligned_to` gives other ids.
     nodes : numpy.ndarray
         The caller's ids, in the same order.
     quality : float
@@ -39,6 +40,13 @@ class Partition(Record):
         The options of the run; a function appears by its name.
     notes : list of str
         What was done to the input, and why a backend was passed over.
+    warnings : tuple of str
+        Those that the run gave.
+    sides : numpy.ndarray or None
+        With the bipartite objective: 0 for a row or first end, 1 for a column or second end,
+        and -1 for a node that nothing places.
+    births, deaths, moved : list, list, numpy.ndarray, or None
+        From `aligned_to`: the ids that are new and gone, and the nodes whose id changed.
     shares : dict or None
         With sources in `cluster`: how much M changes without the graph or each source, as
         parts of 1.
@@ -58,16 +66,42 @@ class Partition(Record):
     """
 
     def communities(self) -> list[set[Any]]:
-        """Give the communities as sets of node ids, as NetworkX takes them.
+        """Give the communities as sets of node ids, as NetworkX takes them, largest first.
 
         Examples
         --------
         >>> gb.cluster([(1, 2), (3, 4)]).communities()
         [{1, 2}, {3, 4}]
         """
-        ordered = self.nodes[np.argsort(self.labels, kind="stable")]
-        groups = np.split(ordered, np.cumsum(np.bincount(self.labels)))
-        return [set(group.tolist()) for group in groups[:-1]]
+        return as_sets(self.nodes, self._ranked()[0])
+
+    def aligned_to(self, earlier: LabelsLike) -> Self:
+        """Give the same communities under the ids of an earlier run, where they match.
+
+        Among the nodes that both runs have, communities C and D match if::
+
+            |C ∩ D| ≥ min(|C|, |D|) / 2
+
+        Pairs are taken in order of |C ∩ D|, each community once. So the largest part of a split
+        keeps the id, as does the largest part of a merger. The others get ids never used before.
+
+        Parameters
+        ----------
+        earlier : Partition, path or dict from node to id
+
+        Returns
+        -------
+        Partition
+            With `births`, `deaths` and `moved`. Its labels may have gaps.
+
+        Examples
+        --------
+        >>> monday = gb.cluster([(1, 2), (3, 4), (5, 6)])
+        >>> friday = gb.cluster([(3, 4), (4, 2), (5, 6), (7, 8)]).aligned_to(monday)
+        >>> friday.labels.tolist(), friday.births, friday.deaths, friday.moved.tolist()
+        ([1, 1, 1, 2, 2, 3, 3], [3], [0], [2])
+        """
+        return align_to(self, earlier)
 
     def to_frame(self) -> DataFrame:
         """Give a pandas frame of node and community, and confidence and stability if known.
@@ -115,7 +149,7 @@ class Partition(Record):
         >>> gb.cluster([(1, 2, 5.0), (3, 4, 1.0)]).summary()["positive_inside"].to_pylist()
         [5.0, 1.0]
         """
-        return summarise(self._data()[0], self.labels)
+        return summarise(self._data()[0], *self._ranked())
 
     def matrix(self, name: MatrixName = "M") -> tuple[sparse.csr_array, float]:
         """Give a matrix of the method as S and c, where the matrix is S + cJ.
@@ -168,6 +202,30 @@ class Partition(Record):
         from gpu_bipolar._results.saving import save_partition
 
         save_partition(self, path, details=details)
+
+    def report(self, path: FilePath) -> None:
+        """Write one web page that explains the result. It has no script, and needs no network.
+
+        It shows the communities, a picture, what each source contributed and where it disagrees,
+        the least certain nodes, the warnings, and how to repeat the run.
+
+        Parameters
+        ----------
+        path : path
+            Ending in .html or .htm.
+
+        Examples
+        --------
+        >>> gb.cluster([(1, 2), (3, 4)]).report("result.html")
+        """
+        from gpu_bipolar._results.report.page import write_report
+
+        write_report(self, path)
+
+    def _repr_html_(self) -> str:
+        from gpu_bipolar._results.report.page import short_form
+
+        return short_form(self)
 
     def plot(self, kind: PlotKind = "auto") -> "Figure":
         """Draw the result with Matplotlib.

@@ -1,5 +1,6 @@
 """Pictures of a result: its matrices, or its network."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -69,6 +70,7 @@ def plot_partition(part: Record, kind: PlotKind) -> "Figure":
     check_choice("kind of plot", kind, get_args(PlotKind))
     if not len(part.labels):
         raise InputError("there are no nodes to draw")
+    part = replace(part, labels=part._ranked()[0].astype(np.int64, copy=False))
     if kind == "matrices" or (kind == "auto" and len(part.labels) > _DRAWN_UNASKED):
         return _draw_matrices(part)
     return draw_network(part)

@@ -7,10 +7,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import AnyArray, Floats, Ids, Int32s, Integers
+from cpu_fallback.arrays import AnyArray, Bools, Floats, Ids, Integers
 from gpu_bipolar._aggregation.fusion import Share
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.labels import largest_first
+from gpu_bipolar._common.labels import encode, largest_first
+from gpu_bipolar._common.network import Sides
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex
 
@@ -36,7 +37,29 @@ class Record:
     resolution: float | None = field(default=None, kw_only=True)
     shares: dict[str, float] | None = field(default=None, kw_only=True)
     # From polish: each node's second and third likeliest communities, and their probabilities.
-    _others: tuple[Int32s, Floats] | None = field(default=None, kw_only=True)
+    _others: tuple[Integers, Floats] | None = field(default=None, kw_only=True)
+    sides: Sides | None = field(default=None, kw_only=True)
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    # What else it takes to repeat the run: versions, the inputs' roles, and any start.
+    _provenance: dict[str, Any] | None = field(default=None, kw_only=True)
+    # From `aligned_to`.
+    births: list[int] | None = field(default=None, kw_only=True)
+    deaths: list[int] | None = field(default=None, kw_only=True)
+    _moved: Bools | None = field(default=None, kw_only=True)
+    _unused_id: int = field(default=0, kw_only=True)  # from here on, no run has used an id
+
+    @property
+    def moved(self) -> Ids | None:
+        return None if self._moved is None else self.nodes[self._moved]
+
+    def _ranked(self) -> tuple[Integers, Integers]:
+        """Give labels from 0 with the largest first, and the id of each such community."""
+        if self._moved is None:
+            return self.labels, np.arange(self.labels.max(initial=-1) + 1)
+        ranks = largest_first(encode("labels", self.labels))
+        ids = np.empty(ranks.max(initial=-1) + 1, np.int64)
+        ids[ranks] = self.labels
+        return ranks, ids
 
     @property
     def seed(self) -> int | None:
@@ -51,7 +74,7 @@ class Record:
         return [*levels, self.labels]
 
     def __repr__(self) -> str:
-        sizes = np.bincount(self.labels)
+        sizes = np.bincount(self._ranked()[0])
         shown = ", ".join(map(str, sizes[:5])) + (", …" if len(sizes) > 5 else "")
         return (
             f"<Partition: {len(self.labels):,} nodes in {len(sizes):,} communities ({shown}), "
@@ -69,8 +92,13 @@ class Record:
             )
         return self._inputs
 
+    def _main_columns(self) -> dict[str, AnyArray]:
+        marks = {"side": self.sides, "moved": self._moved}
+        known = {name: own.astype(np.int64) for name, own in marks.items() if own is not None}
+        return {"node": self.nodes, "community": self.labels, **known}
+
     def _columns(self, *, levels: bool) -> dict[str, AnyArray]:
-        columns = {"node": self.nodes, "community": self.labels}
+        columns = self._main_columns()
         extras = {"confidence": self.confidence, "stability": self.stability}
         if levels:
             columns |= {f"level_{at + 1}": level for at, level in enumerate(self.levels[:-1])}

@@ -27,6 +27,7 @@ FORMAT_VERSION = 1
 METADATA_KEY = "gpu_bipolar"
 TABLE_ENDINGS = (".csv", ".tsv", ".json", ".parquet")
 RESULT_ENDINGS = (*TABLE_ENDINGS, ".graphml")
+REPORT_ENDINGS = (".html", ".htm")
 _NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x{fffe}\x{ffff}]"
 
 
@@ -70,6 +71,11 @@ def _metadata(part: Record) -> dict[str, object]:
         "strengths": part.strengths,
         "resolution": part.resolution,
         "shares": part.shares,
+        "warnings": part.warnings,
+        "provenance": part._provenance,
+        "births": part.births,
+        "deaths": part.deaths,
+        "unused_id": part._unused_id,
     }
 
 
@@ -160,7 +166,7 @@ def save_table(columns: Mapping[str, AnyArray], path: FilePath) -> None:
 
 
 def text_columns(part: Record, *, details: bool) -> dict[str, AnyArray]:
-    return part._columns(levels=True) if details else {"node": part.nodes, "community": part.labels}
+    return part._columns(levels=True) if details else part._main_columns()
 
 
 def save_partition(part: Record, path: FilePath, *, details: bool) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.arrays import ArrayModule, Element, Floats, Int32s, Int64s, Integers
+from cpu_fallback.derived import DerivedKernels
 from cpu_fallback.protocol import Backend, Drawer
 from cpu_fallback.rows import row_entries, stacked
 from cpu_fallback.scipy_csr import from_scipy
@@ -49,7 +50,7 @@ SMALL_LEVEL = 1 << 16  # nodes and entries; the host finishes such a level in fe
 _LEAST_ELSEWHERE = 1 << 28  # bytes taken to be free in a pool that is not CuPy's, such as RMM's
 
 
-class CudaBackend(Sampler):
+class CudaBackend(Sampler, DerivedKernels):
     """See ``cpu_fallback.protocol.Backend`` for what each kernel does."""
 
     name = "cuda"

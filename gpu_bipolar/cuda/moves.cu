@@ -20,7 +20,8 @@ struct Round {
     i64* totals;
     u8* status;
     const int* parents;
-    i64 refining, communities;
+    const i64 *sizes, *vacancies;  // Python's `room`
+    i64 refining, limited, communities;
     double b00, b01, b11, gain_unit;
     i64 may_leave, reviewed, earshot, key, slots;
     int *movers, *choices;  // by slot; once a move is applied, its choice becomes its origin
@@ -29,13 +30,15 @@ struct Round {
     i64 *queued, *tallies;  // tallies: the moves, then their gain
 };
 #define ROUND_PARAMETERS                                                                          \
-    int *labels, i64 *totals, u8 *status, const int *parents, i64 refining, i64 communities,      \
+    int *labels, i64 *totals, u8 *status, const int *parents, const i64 *sizes,                   \
+        const i64 *vacancies, i64 refining, i64 limited, i64 communities,                         \
         double b00, double b01, double b11, double gain_unit, i64 may_leave, i64 reviewed,        \
         i64 earshot, i64 key, i64 slots,                                                          \
         int *movers, int *choices, double *gains, int *queues, i64 *queued, i64 *tallies
 #define ROUND                                                                                     \
-    Round{labels, totals, status, parents, refining, communities, b00, b01, b11, gain_unit,       \
-          may_leave, reviewed, earshot, key, slots, movers, choices, gains, queues, queued, tallies}
+    Round{labels, totals, status, parents, sizes, vacancies, refining, limited, communities,      \
+          b00, b01, b11, gain_unit, may_leave, reviewed, earshot, key, slots, movers, choices,    \
+          gains, queues, queued, tallies}
 
 // A node with its masses x, and Bx.
 struct Node {
@@ -69,6 +72,7 @@ struct Node {
 
     HELPER void weigh(const Round& round, int community, i64 links, Choice& best) const {
         if (round.refining && round.parents[community] != round.parents[id]) return;
+        if (round.limited && round.vacancies[community] < round.sizes[id]) return;
         best.consider(score(round, community, links), community);
     }
 };

@@ -1,6 +1,6 @@
 """The launches of a sweep. Queues are filled and read on the device, so none waits for the host."""
 
-from cpu_fallback.arrays import ArrayModule, Integers
+from cpu_fallback.arrays import ArrayModule, Bools, Integers
 from cpu_fallback.rows import offsets_of
 from cpu_fallback.structures import Level, Moves, Proposals, Sweep
 from gpu_bipolar.cuda.launch import (
@@ -58,8 +58,9 @@ class Sweeper:
         self._tallies = cupy.zeros(2, cupy.int64)
         self._state = (
             level_arguments(self._level),
-            moves,
-            (len(moves.parents), len(moves.totals)),
+            moves[:4],
+            (moves.sizes, moves.room) if len(moves.room) else (self._tallies,) * 2,  # unread then
+            (len(moves.parents), len(moves.room), len(moves.totals)),
             (sweep.b00, sweep.b01, sweep.b11, sweep.gain_unit, sweep.may_leave),
             (sweep.reviewed, sweep.earshot, sweep.key, slots),
             self._proposed,
@@ -108,6 +109,11 @@ class Sweeper:
         movers, choices, _ = self._proposed
         self._moving = self._cupy.flatnonzero(choices != _STAYS)
         return Proposals(movers[self._moving], choices[self._moving])
+
+    def withdraw(self, kept: Bools) -> None:
+        refused, taken = (self._cupy.asarray(mask.nonzero()[0]) for mask in (~kept, kept))
+        self._proposed[1][self._moving[refused]] = _STAYS
+        self._moving = self._moving[taken]
 
     def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
         self._proposed[1][self._moving] = origins

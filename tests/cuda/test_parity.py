@@ -43,6 +43,8 @@ def test_the_doctors_cases(cupy, case):
         {"initial": np.arange(90) % 7, "fixed": [0, 7, 8]},
         {**BOTH, "balance": False, "gamma": 0.2},
         {**BOTH, "objective": "signed"},
+        {**BOTH, "objective": "directed", "max_size": 9},
+        {"max_size": 12, "min_size": 5, "method": "leiden"},
         {**BOTH, "candidates": "all", "n_communities": 4},
         {**BOTH, "objective": "cpm", "resolution": 0.03, "method": "leiden"},
         {**BOTH, "bipolar_op": np.maximum},
@@ -57,7 +59,9 @@ def test_the_doctors_cases(cupy, case):
     ],
     ids=lambda options: "-".join(options),
 )
-@pytest.mark.filterwarnings("ignore:.*next to no say", "ignore:.*there are 5")  # one is isolated
+@pytest.mark.filterwarnings(
+    "ignore:.*next to no say", "ignore:.*there are 5", "ignore:.*below min"
+)  # one is isolated
 def test_options(cupy, options):
     assert_parity(GRAPH, **options)
 
@@ -91,6 +95,16 @@ def test_options(cupy, options):
 )
 def test_degenerate_graphs(cupy, graph):
     assert_parity(graph)
+
+
+def test_two_modes_on_the_device(cupy):
+    matrix = dense(60, 0.1, 0)[:25]
+    part, expected = (
+        gb.cluster(own, objective="bipartite", backend=backend)
+        for own, backend in ((cupy.asarray(matrix), "cuda"), (matrix, "numpy"))
+    )
+    assert_same_result(part, expected)
+    assert part.sides.tolist() == [0] * 25 + [1] * 60
 
 
 def test_a_large_level_is_handed_to_the_host_once_small(cupy, monkeypatch):

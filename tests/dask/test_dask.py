@@ -1,8 +1,14 @@
 """Dask, on a real cluster of worker processes."""
 
+import gc
+import importlib
+import itertools
 import logging
 import os
+import re
 import signal
+import subprocess
+import sys
 import time
 
 import dask
@@ -19,6 +25,8 @@ from benchmarks.graphs import planted
 from gpu_bipolar._cli.inputs import connected
 from gpu_bipolar._communities.polish import Polisher, Steps
 from gpu_bipolar._dask import backend as sharded
+from gpu_bipolar._dask import ingest
+from gpu_bipolar._dask.crew import Crew
 from gpu_bipolar._dask.sweeps import ShardedSweeper
 from gpu_bipolar._dask.tasks import gather
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
@@ -57,6 +65,8 @@ MEASURE = gb.measures.DistortedPairwise(dense(30, 0.2, 0), "power:3")
 def cluster():
     settings = LOOPBACK | {"silence_logs": logging.CRITICAL}
     with (
+        # Or the cluster gives up a worker that a test has killed twice.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=1, threads_per_worker=1, **settings) as local,
         Client(local) as client,
     ):
@@ -65,7 +75,7 @@ def cluster():
 
 def scaled(client, workers):
     client.cluster.scale(workers)
-    client.wait_for_workers(workers)
+    client.wait_for_workers(workers, timeout=120)
     deadline = time.monotonic() + 60
     while len(client.nthreads()) > workers and time.monotonic() < deadline:
         time.sleep(0.05)  # that call does not wait for workers to leave
@@ -126,38 +136,95 @@ def test_coarse_levels_may_stay_in_shards(cluster, folder, monkeypatch):
     monkeypatch.setattr(
         sharded.ShardedBackend,
         "__init__",
-        lambda self, client, site, _: init(self, client, site, 1500),
+        lambda self, client, site, _, workers: init(self, client, site, 1500, workers),
     )
     monkeypatch.setattr("gpu_bipolar._communities.moving._SMALL_BITS", 2)  # fewer round trips
+    monkeypatch.setattr("gpu_bipolar._dask.shuffle._SLAB_ENTRIES", 3000)
     options = {"resolution": 0.004, "objective": "cpm"}
     assert_same_result(
         gb.cluster(folder, client=scaled(cluster, 3), **options), gb.cluster(GRAPH, **options)
     )
 
 
-def test_a_worker_killed_mid_run(cluster, folder, monkeypatch):
-    client, calls, sub_round = scaled(cluster, 3), [], ShardedSweeper._sub_round
-    victim = min(client.run(os.getpid).values())
+@pytest.fixture
+def in_small_shards(monkeypatch):
+    """Spread a small graph, in several slabs, and take few round trips."""
+    monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
+    monkeypatch.setattr("gpu_bipolar._dask.shuffle._SLAB_ENTRIES", 300)
+    monkeypatch.setattr("gpu_bipolar._communities.moving._SMALL_BITS", 2)
+    monkeypatch.setattr(Polisher.polish, "__defaults__", (Steps(3, 2),))
+    return GRAPH[:1500].assign(source=lambda f: f.source % 900, target=lambda f: f.target % 900)
 
-    def sabotaged(*arguments):
-        calls.append(None)
-        if len(calls) == 6:
-            os.kill(victim, signal.SIGKILL)
-        return sub_round(*arguments)
 
-    monkeypatch.setattr(ShardedSweeper, "_sub_round", sabotaged)
-    assert_same_result(gb.cluster(folder, client=client), gb.cluster(GRAPH))
-    assert len(calls) > 6
-    assert victim not in client.run(os.getpid).values()
+def test_a_worker_killed_in_each_phase(cluster, in_small_shards, monkeypatch, tmp_path):
+    client, killed = scaled(cluster, 2), []
+
+    def sabotage(owner, name, call=1):
+        calls, original = itertools.count(1), getattr(owner, name)
+
+        def sabotaged(*arguments, **more):
+            if next(calls) == call:
+                client.wait_for_workers(2, timeout=120)
+                pids = client.run(os.getpid)
+                killed.append(min(pids.values()))  # the one that has lived longest
+                os.kill(killed[-1], signal.SIGKILL)
+            return original(*arguments, **more)
+
+        monkeypatch.setattr(owner, name, sabotaged)
+
+    sabotage(ingest, "symmetry_rule")  # once the ids are known, and before the rows are placed
+    for kernel in ("transpose", "quantise", "contract"):
+        sabotage(sharded.ShardedBackend, kernel)
+    sabotage(ShardedSweeper, "_sub_round", 6)
+    sabotage(Polisher, "_fit", 2)
+    in_small_shards.to_parquet(tmp_path / "a.parquet", index=False, row_group_size=400)
+    part = gb.cluster(tmp_path, client=client, polish=True, backend="numpy")
+    assert len(set(killed)) == 6
+    assert_same_result(part, gb.cluster(tmp_path, polish=True))
+
+
+def test_a_cluster_that_shrinks_mid_run(cluster, in_small_shards, monkeypatch):
+    client, calls, perform = scaled(cluster, 3), itertools.count(), Crew.perform
+
+    def shrinking(*arguments):
+        if next(calls) == 2:
+            scaled(client, 1)
+        return perform(*arguments)
+
+    monkeypatch.setattr(Crew, "perform", shrinking)
+    part = gb.cluster(dd.from_pandas(in_small_shards, 2), client=client, max_size=20)
+    assert len(client.nthreads()) == 1
+    assert_same_result(part, gb.cluster(in_small_shards, max_size=20))
+
+
+@pytest.mark.filterwarnings("ignore:.*stay below min_size")
+@pytest.mark.parametrize("objective", ["directed", "bipartite"])
+def test_directions_and_sizes_in_shards(cluster, in_small_shards, objective):
+    rows = in_small_shards.assign(target=lambda f: f.target + (objective == "bipartite"))
+    options = {"objective": objective, "min_size": 12, "max_size": 25}
+    part = gb.cluster(dd.from_pandas(rows, 2), client=scaled(cluster, 2), **options)
+    expected = gb.cluster(rows, **options)
+    assert_same_result(part, expected)
+    assert np.array_equal(part.sides, expected.sides)
+
+
+def test_workers_keep_nothing_after_a_job(cluster, in_small_shards):
+    def held(dask_worker):
+        return len(dask_worker.data) + len(
+            importlib.import_module("gpu_bipolar._dask.crew")._members
+        )
+
+    client = scaled(cluster, 2)
+    gb.cluster(dd.from_pandas(in_small_shards, 2), client=client)
+    deadline = time.monotonic() + 30
+    while any(client.run(held).values()) and time.monotonic() < deadline:
+        gc.collect()  # earlier tests' tracebacks hold futures
+    assert not any(client.run(held).values())
 
 
 @pytest.mark.parametrize("weighted", [True, False])
-def test_leiden_and_polish_in_shards(cluster, monkeypatch, weighted):
-    monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
-    monkeypatch.setattr("gpu_bipolar._communities.moving._SMALL_BITS", 2)  # fewer round trips
-    monkeypatch.setattr(Polisher.polish, "__defaults__", (Steps(3, 2),))
-    rows = GRAPH[:1500].assign(source=lambda f: f.source % 900, target=lambda f: f.target % 900)
-    others = [rows[::3]]
+def test_leiden_and_polish_in_shards(cluster, in_small_shards, weighted):
+    rows, others = in_small_shards, [in_small_shards[::3]]
     if not weighted:
         rows, others = rows.drop(columns="weight").drop_duplicates().query("source < target"), []
     options = {"method": "leiden", "polish": True}
@@ -316,14 +383,28 @@ def test_an_adaptive_cluster_starts_a_worker():
         assert_same_result(gb.cluster(ring(9), client=own), gb.cluster(ring(9)))
 
 
-def test_a_lost_scheduler_is_a_backend_error():
-    settings = LOOPBACK | {"processes": False, "protocol": "tcp"}
-    with (
-        LocalCluster(n_workers=1, **settings) as local,
-        dask.config.set({"distributed.comm.timeouts.connect": "3s"}),
-        pytest.raises(gb.BackendError, match="lost"),
-        connected(local.scheduler_address) as client,
-    ):
-        waiting = client.submit(int, workers=["nobody"])
-        local.sync(local.scheduler.close)
-        gather(client, [waiting])
+def test_a_lost_scheduler_is_a_backend_error(tmp_path):
+    card = tmp_path / "scheduler.json"
+    line = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--scheduler-file", card]
+    line += ["--host=127.0.0.1", "--port=0", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    with subprocess.Popen(line, stderr=subprocess.DEVNULL) as scheduler:
+        try:
+            while scheduler.poll() is None and not (card.exists() and "}" in card.read_text()):
+                time.sleep(0.1)
+            with (
+                dask.config.set({"distributed.comm.timeouts.connect": "3s"}),
+                pytest.raises(gb.BackendError, match="lost"),
+                connected(re.search(r"tcp://127\.0\.0\.1:\d+", card.read_text())[0]) as client,
+            ):
+                waiting = client.submit(int)
+                scheduler.kill()
+                gather(client, [waiting])
+        finally:
+            scheduler.kill()
+
+
+def test_a_job_that_cannot_fit_is_refused_before_it_is_read(cluster, folder, monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._dask.ingest.least_memory", lambda _: 100_000)
+    monkeypatch.setattr("gpu_bipolar._dask.ingest._pieces", None)
+    with pytest.raises(MemoryError, match=rf"{len(GRAPH):,} rows on .* use more workers"):
+        gb.cluster(folder, client=cluster)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from cpu_fallback.arrays import Ids
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
-from gpu_bipolar._common.network import NO_PAIRS, Pairs, join_pairs
+from gpu_bipolar._common.network import NO_PAIRS, Pairs, join_pairs, two_sides
 from gpu_bipolar._io.content import invalid, unix_lines
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.options import ReadOptions
@@ -168,4 +168,5 @@ def read_pajek(name: str, text: bytes, _: ReadOptions) -> EdgeList:
         directed,
         layer_names=names,
         layer_codes=layers.indices.to_numpy(),
+        sides=two_sides(first_mode, len(ids)) if 0 < first_mode < len(ids) else None,
     )

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from cpu_fallback.arrays import Ids, Integers
 from cpu_fallback.rows import offsets_of, row_entries
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.network import NO_PAIRS, Pairs, join_pairs
+from gpu_bipolar._common.network import NO_PAIRS, Pairs, join_pairs, two_sides
 from gpu_bipolar._io.content import invalid, line_number, unix_lines
 from gpu_bipolar._io.edge_list import EdgeList, number_names, two_mode_ids
 from gpu_bipolar._io.options import ReadOptions
@@ -185,6 +185,15 @@ def read_dl(name: str, text: bytes, _: ReadOptions) -> EdgeList:
     )
     ends = sources.astype(np.int32), (targets + height * two_mode).astype(np.int32)
     directed = not two_mode and layout not in ("upper", "lower")
+    sides = two_sides(height, len(ids)) if two_mode else None
     return EdgeList(
-        name, "dl", ids, *ends, {"weight": weights}, directed, layer_names=names, layer_codes=codes
+        name,
+        "dl",
+        ids,
+        *ends,
+        {"weight": weights},
+        directed,
+        layer_names=names,
+        layer_codes=codes,
+        sides=sides,
     )

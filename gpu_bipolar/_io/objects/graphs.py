@@ -8,15 +8,24 @@ from cpu_fallback.arrays import Ids
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.foreign import GraphLike, GraphObject, library_of
 from gpu_bipolar._common.node_ids import object_array
-from gpu_bipolar._io.edge_list import ByAttribute, EdgeList
+from gpu_bipolar._io.edge_list import ByAttribute, EdgeList, marked_sides
 
 
 def from_networkx(name: str, graph: GraphObject) -> EdgeList:
     places, edges = {node: place for place, node in enumerate(graph)}, list(graph.edges(data=True))
     rows, columns = (np.array([places[edge[end]] for edge in edges], np.int32) for end in (0, 1))
     attributes, ids = ByAttribute([edge[2] for edge in edges]), object_array(list(places))
+    sides = marked_sides(mark for _, mark in graph.nodes(data="bipartite"))
     return EdgeList(
-        name, "graph", ids, rows, columns, attributes, graph.is_directed(), from_text=False
+        name,
+        "graph",
+        ids,
+        rows,
+        columns,
+        attributes,
+        graph.is_directed(),
+        from_text=False,
+        sides=sides,
     )
 
 
@@ -35,8 +44,18 @@ def igraph_edges(name: str, graph: GraphObject, ids: Ids) -> EdgeList:
     attributes = {
         key: graph.es[key] for key in graph.edge_attributes() if key != "_nx_multiedge_key"
     }
+    marks = [key for key in ("type", "bipartite") if key in graph.vertex_attributes()]
+    sides = marked_sides(graph.vs[marks[0]]) if marks else None
     return EdgeList(
-        name, "graph", ids, ends[::2], ends[1::2], attributes, graph.is_directed(), from_text=False
+        name,
+        "graph",
+        ids,
+        ends[::2],
+        ends[1::2],
+        attributes,
+        graph.is_directed(),
+        from_text=False,
+        sides=sides,
     )
 
 

@@ -10,7 +10,7 @@ from cpu_fallback.scipy_csr import from_scipy
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
-from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.network import Network, Pairs, two_sides
 from gpu_bipolar._io.edge_list import two_mode_ids
 from gpu_bipolar._io.options import ReadOptions
 
@@ -39,7 +39,7 @@ def from_matrix(name: str, matrix: GraphLike, ids: Ids | None = None) -> Network
             raise InputError(f"{name} is damaged: its row offsets do not ascend within its data")
         entries = from_scipy(matrix)
     elif matrix.format == "csc":
-        # Every rule treats X and its transpose alike.
+        # Every rule and objective treats X and its transpose alike.
         return from_matrix(name, matrix.T, ids)
     else:
         listed = matrix.tocoo()
@@ -57,14 +57,32 @@ def from_two_mode(name: str, matrix: GraphLike, first_id: int = 0) -> Network:
     check_node_count(name, rows + columns)
     ids = two_mode_ids(first_id + np.arange(rows), first_id + np.arange(columns))
     pairs = Pairs(listed.row, listed.col + rows, listed.data.astype(float))
-    return Network(name, pairs, ids, _undirected=True, details={"format": "two-mode matrix"})
+    return Network(
+        name,
+        pairs,
+        ids,
+        _undirected=True,
+        details={"format": "two-mode matrix"},
+        _sides=two_sides(rows, len(ids)),
+    )
+
+
+def is_two_mode(matrix: GraphLike, options: ReadOptions) -> bool:
+    """Tell a rectangle that can only be the two-mode matrix that the objective asks for."""
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
+    if not (options.expects_two_modes and options.format == "auto" and len(shape) == 2):
+        return False
+    if hasattr(matrix, "tocoo") or shape[1] > 3 or matrix.dtype.kind not in "iuf":
+        return bool(shape[0] != shape[1])
+    ends = matrix[:, :2]  # of what may be rows of edges
+    return bool(shape[0] != shape[1] and (shape[1] < 2 or ends.max() <= 1 or (ends % 1).any()))
 
 
 def matrix_network(
     name: str, matrix: GraphLike, options: ReadOptions, first_id: int = 0
 ) -> Network:
     """Read a bare matrix. Some formats count their rows from 1."""
-    if options.format == "two-mode":
+    if options.format == "two-mode" or is_two_mode(matrix, options):
         return from_two_mode(name, matrix, first_id)
     if not first_id:
         return from_matrix(name, matrix)

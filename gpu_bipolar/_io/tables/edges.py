@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from cpu_fallback.arrays import Floats, Ids, Integers
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.network import Network, Pairs, two_sides
 from gpu_bipolar._io.edge_list import split_layers, two_mode_ids
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ends import choose_ends
@@ -56,15 +56,23 @@ def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
     ends, weights, details = choose_columns(table, options, layer)
     if table.from_text and not table.length:
         warn(f"{table.name} has no rows")
+    sides = None
     if options.format == "bipartite":
         (first, (rows,)), (second, (columns,)) = (number_ids(table, [end]) for end in ends)
         ids, columns = two_mode_ids(first, second), columns + len(first)
+        sides = two_sides(len(first), len(ids))
     else:
         ids, (rows, columns) = number_ids(table, ends)
         _check_ids_are_whole(table, ids, rows, columns)
     pairs = Pairs(rows, columns, np.ones(table.length) if weights is None else weights)
     return Network(
-        table.name, pairs, ids, _from_text=table.from_text, _sorted_ids=True, details=details
+        table.name,
+        pairs,
+        ids,
+        _from_text=table.from_text,
+        _sorted_ids=True,
+        details=details,
+        _sides=sides,
     )
 
 

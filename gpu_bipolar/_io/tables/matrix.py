@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from cpu_fallback.arrays import Bools, Floats, Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs, join_pairs
+from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs, join_pairs, two_sides
 from gpu_bipolar._common.node_ids import examples, object_array
 from gpu_bipolar._io.edge_list import number_names, two_mode_ids
 from gpu_bipolar._io.tables.ids import folded, typed_ids
@@ -248,8 +248,15 @@ def matrix_of(table: Table, meaning: str) -> Network:
         {"format": "two-mode matrix" if two_mode else "square matrix", **table.details},
     )
     if two_mode:
+        sides = two_sides(table.length, table.length + len(column_places))
         return Network(
-            table.name, pairs, ids, _undirected=True, _from_text=table.from_text, details=details
+            table.name,
+            pairs,
+            ids,
+            _undirected=True,
+            _from_text=table.from_text,
+            details=details,
+            _sides=sides,
         )
     size = table.length if ids is None else len(ids)
     if table.axes and size > min(

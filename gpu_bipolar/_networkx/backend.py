@@ -1,0 +1,134 @@
+"""The functions that NetworkX dispatches to, with its arguments and conventions."""
+
+import inspect
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import islice
+from random import Random
+from typing import Any, TypeAlias
+
+import networkx as nx
+import numpy as np
+
+from cpu_fallback.arrays import Integers
+from gpu_bipolar._api.cluster import cluster
+from gpu_bipolar._api.metrics import modularity
+from gpu_bipolar._common.foreign import GraphObject
+from gpu_bipolar._common.labels import as_sets
+from gpu_bipolar._common.options import Method, ObjectiveName
+from gpu_bipolar._networkx.graphs import Converted, convert
+
+Communities: TypeAlias = list[set[Any]]
+_THRESHOLD = 1e-7
+
+
+def convert_from_nx(
+    graph: GraphObject,
+    edge_attrs: Mapping[Hashable, object] | None = None,
+    preserve_edge_attrs: bool = False,
+    **_: object,
+) -> Converted:
+    return convert(graph, None if preserve_edge_attrs else edge_attrs or {})
+
+
+def convert_to_nx(result: object, name: str | None = None) -> object:
+    if not isinstance(result, Converted):
+        return result
+    graph = nx.MultiDiGraph() if result.parallel else nx.DiGraph()
+    graph.add_nodes_from(nodes := result.nodes.tolist())
+    columns: list[Any] = [result.rows, result.columns, *result.weights.values()]
+    for first, second, *values in zip(*(own.tolist() for own in columns), strict=True):
+        attributes = dict(zip(result.weights, values, strict=True))
+        graph.add_edges_from([(nodes[first], nodes[second], attributes)])
+    return graph if result.directed else graph.to_undirected()
+
+
+def can_run(name: str, args: Sequence[object], kwargs: Mapping[str, object]) -> bool | str:
+    """Give True, or the reason to decline."""
+    theirs, ours = (
+        inspect.signature(getattr(nx.community, name)),
+        inspect.signature(globals()[name]),
+    )
+    # A later NetworkX may add an argument whose default already changes the objective.
+    if unknown := {*theirs.parameters, *kwargs} - {*ours.parameters, "backend", "backend_kwargs"}:
+        return f"it does not know the arguments {', '.join(sorted(unknown))}"
+    given: dict[str, Any] = ours.bind(*args, **kwargs).arguments
+    if callable(given.get("weight")):
+        return "weight must name an attribute"
+    return bool(0 <= given.get("resolution", 1) <= 1e100) or "resolution must not be negative"
+
+
+def _levels(
+    graph: Converted,
+    method: Method,
+    weight: Hashable,
+    resolution: float,
+    threshold: float | None,
+    seed: Random | int | None,
+) -> Iterator[Integers]:
+    """Cluster now, so that a refusal comes at the call; give the levels as NetworkX would."""
+    network = graph.network(weight)
+    objective: ObjectiveName = "directed" if graph.directed else "modularity"
+    number = nx.utils.create_py_random_state(seed).getrandbits(63)
+    part = cluster(network, objective=objective, method=method, resolution=resolution, seed=number)
+
+    def quality(labels: Integers) -> float:
+        return modularity(network, labels, objective=objective, resolution=resolution)
+
+    def until_little_is_gained(threshold: float) -> Iterator[Integers]:
+        before = quality(np.arange(len(graph.nodes)))
+        for labels in part.levels:
+            yield labels
+            if labels is part.labels or (after := quality(labels)) - before <= threshold:
+                return
+            before = after
+
+    return iter(part.levels) if threshold is None else until_little_is_gained(threshold)
+
+
+def _last(graph: Converted, levels: Iterator[Integers], max_level: int | None) -> Communities:
+    if max_level is not None and max_level <= 0:
+        raise ValueError("max_level argument must be a positive integer or None")
+    *_, labels = islice(levels, max_level)
+    return as_sets(graph.nodes, labels)
+
+
+def louvain_partitions(
+    G: Converted,
+    weight: Hashable = "weight",
+    resolution: float = 1,
+    threshold: float = _THRESHOLD,
+    seed: Random | int | None = None,
+) -> Iterator[Communities]:
+    levels = _levels(G, "louvain", weight, resolution, threshold, seed)
+    return (as_sets(G.nodes, labels) for labels in levels)
+
+
+def louvain_communities(
+    G: Converted,
+    weight: Hashable = "weight",
+    resolution: float = 1,
+    threshold: float = _THRESHOLD,
+    max_level: int | None = None,
+    seed: Random | int | None = None,
+) -> Communities:
+    return _last(G, _levels(G, "louvain", weight, resolution, threshold, seed), max_level)
+
+
+def leiden_partitions(
+    G: Converted,
+    weight: Hashable = "weight",
+    resolution: float = 1,
+    seed: Random | int | None = None,
+) -> Iterator[Communities]:
+    levels = _levels(G, "leiden", weight, resolution, None, seed)
+    return (as_sets(G.nodes, labels) for labels in levels)
+
+
+def leiden_communities(
+    G: Converted,
+    weight: Hashable = "weight",
+    resolution: float = 1,
+    max_level: int | None = None,
+    seed: Random | int | None = None,
+) -> Communities:
+    return _last(G, _levels(G, "leiden", weight, resolution, None, seed), max_level)

@@ -1,0 +1,93 @@
+"""Give communities the ids that they had in an earlier run."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import TypeVar
+
+import numpy as np
+
+from cpu_fallback.arrays import Bools, Integers
+from cpu_fallback.rows import run_starts
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import LabelsLike
+from gpu_bipolar._common.node_ids import examples, find, object_array, plain
+from gpu_bipolar._io.load import is_path
+from gpu_bipolar._results.record import Record
+
+Aligned = TypeVar("Aligned", bound=Record)
+
+
+def _as_record(earlier: LabelsLike) -> Record:
+    if isinstance(earlier, Record):
+        return earlier
+    if is_path(earlier):
+        from gpu_bipolar._results.loading import load_as_written
+
+        return load_as_written(earlier)
+    if isinstance(earlier, Mapping) and all(
+        isinstance(label, Integral) and 0 <= int(label) < 2**62 for label in earlier.values()
+    ):
+        nodes = object_array(list(map(plain, earlier)))
+        return Record(np.array(list(earlier.values()), np.int64), nodes)
+    raise InputError(
+        "earlier must be a result, a saved one, or a dict from node to a whole number from 0"
+    )
+
+
+def _is_first(values: Integers) -> Bools:
+    order, first = np.argsort(values, kind="stable"), np.zeros(len(values), bool)
+    first[order[run_starts(values[order])]] = True
+    return first
+
+
+def _matches(now: Integers, then: Integers, count: int) -> Integers:
+    """Give each of `count` communities its earlier one or -1, from the labels of shared nodes."""
+    cells, shared = np.unique(now.astype(np.int64) << 32 | then, return_counts=True)
+    own, old = cells >> 32, cells & 0xFFFFFFFF
+    alike = np.flatnonzero(2 * shared >= np.minimum(np.bincount(now)[own], np.bincount(then)[old]))
+    alike = alike[np.argsort(-shared[alike], kind="stable")]
+    own, old = own[alike], old[alike]
+    matches, taken = np.full(count, -1), np.zeros(then.max(initial=0) + 1, bool)
+    while len(own):  # the pairs that are best for both go first
+        best = _is_first(own) & _is_first(old)
+        matches[own[best]], taken[old[best]] = old[best], True
+        left = (matches[own] < 0) & ~taken[old]
+        own, old = own[left], old[left]
+    return matches
+
+
+def align_to(part: Aligned, given: LabelsLike) -> Aligned:
+    earlier, (ranks, former_ids) = _as_record(given), part._ranked()
+    known = earlier.labels >= 0
+    ids, codes = np.unique(earlier.labels[known], return_inverse=True)
+    # A file may not tell the number 1 from the text "1".
+    positions = find(part.nodes, earlier.nodes[known], by_spelling=True)
+    if not (shared := positions >= 0).any() and len(shared) and len(ids):
+        raise InputError(
+            f"the two results share no node: one has {examples(part.nodes)}, and the earlier "
+            f"one {examples(earlier.nodes)}"
+        )
+    then = codes[positions[shared]]
+    matches = _matches(ranks[shared], then, len(former_ids))
+    born, unused = matches < 0, max(earlier._unused_id, int(ids.max(initial=-1)) + 1)
+    names = unused + np.cumsum(born) - 1
+    names[~born] = ids[matches[~born]]
+    moved, others = np.zeros(len(ranks), bool), part._others
+    moved[shared] = matches[ranks[shared]] != then
+    if others is not None and len(names):
+        order = np.argsort(former_ids)
+        renamed = names[order[np.searchsorted(former_ids, others[0], sorter=order)]]
+        others = np.where(others[0] < 0, -1, renamed), others[1]
+    aligned = replace(
+        part,
+        labels=names[ranks],
+        births=names[born].tolist(),
+        deaths=np.setdiff1d(ids, names).tolist(),
+        _moved=moved,
+        _unused_id=unused + int(born.sum()),
+        _others=others,
+    )
+    if "levels" in vars(part):  # as they were loaded
+        aligned.levels = [*part.levels[:-1], aligned.labels]
+    return aligned

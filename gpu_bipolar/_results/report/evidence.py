@@ -1,0 +1,102 @@
+"""How each layer sits with the communities, from a bounded sample of its entries."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.structures import each_array
+from gpu_bipolar._common.network import Pairs, pairs_of
+from gpu_bipolar._inputs.multiplex import Layer, Multiplex
+
+_SAMPLED, _FEWEST_SAMPLED = 1 << 21, 1 << 15  # entries: of all layers, and of one
+_LISTED = 5
+
+
+class Evidence(NamedTuple):
+    """One sign of one layer. Its weights are positive."""
+
+    name: str
+    layer: str
+    attracts: bool
+    ties: Pairs  # without loops
+    sampled: bool
+
+
+class Dissent(NamedTuple):
+    first: int
+    second: int
+    weight: float
+
+
+def _sample(layer: Layer, most: int) -> tuple[Pairs, bool]:
+    matrix = layer.on_host()
+    if len(matrix.values) <= most:
+        return pairs_of(matrix), False
+    step = len(matrix.values) // most + 1
+    at = np.arange(0, len(matrix.values) - step + 1, step)
+    at += np.random.default_rng(0).integers(step, size=len(at))
+    rows = np.searchsorted(matrix.offsets, at, side="right") - 1
+    return Pairs(rows, matrix.indices[at], matrix.values[at]), True
+
+
+def gather_evidence(given: Multiplex) -> list[Evidence]:
+    found = []
+    for layer in given.layers:
+        pairs, sampled = _sample(layer, max(_SAMPLED // len(given.layers), _FEWEST_SAMPLED))
+        signs = [sign for sign in (1, -1) if (sign * pairs.weights > 0).any()]
+        for sign in signs:
+            kept = (sign * pairs.weights > 0) & (pairs.rows != pairs.columns)
+            rows, columns, weights = each_array(lambda own, kept=kept: own[kept], pairs)
+            suffix = f" ({'positive' if sign > 0 else 'negative'})" * (-1 in signs)
+            attracts = sign > 0 and layer.role != "negative"
+            ties = Pairs(rows, columns, sign * weights)
+            found.append(Evidence(layer.name + suffix, layer.name, attracts, ties, sampled))
+    return [own for own in found if len(own.ties.rows)]
+
+
+def inside_share(ties: Pairs, labels: Integers) -> tuple[float, float]:
+    """Give the share of weight inside communities, and what it would be if ends met by chance."""
+    first, second, weights = (
+        labels[ties.rows],
+        labels[ties.columns],
+        ties.weights / ties.weights.sum(),
+    )
+    volumes = np.bincount(np.append(first, second), np.tile(weights / 2, 2))
+    return float(weights[first == second].sum()), float(volumes @ volumes)
+
+
+def _heaviest(first: Integers, second: Integers, weights: Floats) -> list[Dissent]:
+    keys = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
+    keys, cells = np.unique(keys, return_inverse=True)
+    sums = np.bincount(cells, weights)
+    top = np.argsort(-sums, kind="stable")[:_LISTED]
+    return [Dissent(int(keys[at] >> 32), int(keys[at] & 0xFFFFFFFF), sums[at]) for at in top]
+
+
+def dissent(own: Evidence, labels: Integers) -> tuple[list[Dissent], list[Dissent]]:
+    """Find where a layer disagrees most: by community, in shares of its weight, and by node."""
+    rows, columns, weights = own.ties
+    against = (labels[rows] == labels[columns]) != own.attracts
+    rows, columns, weights = rows[against], columns[against], weights[against]
+    by_community = _heaviest(labels[rows], labels[columns], weights / own.ties.weights.sum())
+    return by_community, _heaviest(rows, columns, weights)
+
+
+def block_weights(ties: Pairs, labels: Integers, count: int) -> Floats:
+    """Give the shares of weight among the first communities; the last block holds all others."""
+    first, second = (np.minimum(labels[ends], count - 1) for ends in ties[:2])
+    cells = np.bincount(first * count + second, ties.weights, count * count).reshape(count, count)
+    return (cells + cells.T) / (2 * cells.sum())
+
+
+def loyalty(evidence: list[Evidence], labels: Integers) -> Floats:
+    """Give the share of each node's attracting ties that stay inside its community."""
+    inside, total = np.zeros((2, len(labels)))
+    for own in evidence:
+        rows, columns, weights = own.ties
+        weights = weights / weights.sum() * own.attracts
+        for ends in (rows, columns):
+            total += np.bincount(ends, weights, len(labels))
+            inside += np.bincount(ends, weights * (labels[rows] == labels[columns]), len(labels))
+    return np.divide(inside, total, out=np.ones(len(labels)), where=total > 0)

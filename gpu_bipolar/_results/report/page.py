@@ -1,0 +1,157 @@
+"""Fill the templates. Every list is cut to a fixed length, so a page's size has a bound."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from cpu_fallback.arrays import Floats, Integers
+from gpu_bipolar._common.atomic import replacing
+from gpu_bipolar._common.foreign import FilePath
+from gpu_bipolar._common.node_ids import plain, printable
+from gpu_bipolar._results.drawing import places_of
+from gpu_bipolar._results.record import Record
+from gpu_bipolar._results.report.evidence import (
+    Evidence,
+    block_weights,
+    dissent,
+    gather_evidence,
+    inside_share,
+    loyalty,
+)
+from gpu_bipolar._results.saving import REPORT_ENDINGS, check_output
+
+_COMMUNITIES, _SHORT_COMMUNITIES, _MEMBERS, _DOUBTFUL = 50, 8, 6, 20
+_DETAILED_LAYERS, _MAPS, _BLOCKS = 40, 6, 20
+_DRAWN_NODES, _DRAWN_TIES = 150, 1500
+_SEARCHED = 1 << 16  # the first nodes, among which members are looked for before all others
+
+
+def _text(value: object, most: int = 60) -> str:
+    text = printable(str(plain(value))[: most + 1])
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+@cache
+def _templates() -> Environment:
+    templates = Environment(
+        loader=PackageLoader("gpu_bipolar._results.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        "text": _text,
+        "count": "{:,}".format,
+        "percent": "{:.1%}".format,
+        "colour": lambda rank: f"hsl({(210 + 137 * int(rank)) % 360} 55% 50%)",
+    }
+    return templates
+
+
+def _members(part: Record, labels: Integers, rank: int, size: int) -> list[object]:
+    found = np.flatnonzero(labels[:_SEARCHED] == rank)
+    found = found if len(found) >= min(size, _MEMBERS) else np.flatnonzero(labels == rank)
+    return list(part.nodes[found[:_MEMBERS]])
+
+
+def _overview(part: Record, labels: Integers, ids: Integers, listed: int) -> dict[str, Any]:
+    sizes = np.bincount(labels)
+    rows = [
+        {"id": ids[rank], "size": size, "members": _members(part, labels, rank, size)}
+        for rank, size in enumerate(sizes[:listed].tolist())
+    ]
+    if part.sides is not None:
+        firsts = np.bincount(labels, part.sides == 0)
+        rows = [row | {"firsts": int(count)} for row, count in zip(rows, firsts, strict=False)]
+    return {
+        "part": part,
+        "nodes": len(labels),
+        "total": len(sizes),
+        "alone": np.count_nonzero(sizes == 1),
+        "communities": rows,
+        "unlisted": int(sizes[listed:].sum()),
+        "rated": not np.isnan(part.quality),
+    }
+
+
+def _layer(part: Record, own: Evidence, labels: Integers) -> dict[str, Any]:
+    inside, chance = inside_share(own.ties, labels)
+    communities, pairs = dissent(own, labels)
+    return own._asdict() | {
+        "share": (part.shares or {}).get(own.layer),
+        "strength": (part.strengths or {}).get(own.name),
+        "inside": inside,
+        "chance": chance,
+        "communities": communities,
+        "pairs": pairs,
+    }
+
+
+def _drawing(evidence: list[Evidence], labels: Integers) -> dict[str, Any]:
+    places = places_of(labels)[0]
+    places = places - complex(places.real.min(), places.imag.min())
+    places = 30 + 30j + places * min(540 / (max(places.real.max(), places.imag.max()) or 1), 90)
+    points = np.column_stack([places.real, places.imag]).round(1)
+    lines = []
+    for own in evidence[:_MAPS]:
+        rows, columns, weights = own.ties
+        heaviest = np.argsort(-weights, kind="stable")[:_DRAWN_TIES]
+        ends = np.unique(np.sort(np.column_stack([rows, columns])[heaviest]), axis=0)
+        kind = "apart" if not own.attracts else "graph" if own is evidence[0] else "together"
+        lines.append((kind, points[ends].reshape(-1, 4).tolist()))
+    return {"points": points.tolist(), "lines": lines, "corner": (points.max(0) + 30).tolist()}
+
+
+def _shades(own: Evidence, labels: Integers, count: int) -> Floats:
+    """Shade each block by its weight for its pairs of nodes."""
+    sizes = np.bincount(np.minimum(labels, count - 1))
+    density = block_weights(own.ties, labels, count) / np.outer(sizes, sizes)
+    return np.sqrt(np.minimum(density / np.quantile(density[density > 0], 0.97), 1)).round(2)
+
+
+def _doubts(part: Record, evidence: list[Evidence], labels: Integers) -> dict[str, Any] | None:
+    if part.confidence is not None:
+        measure, values = "confidence", part.confidence
+    elif part.stability is not None:
+        measure, values = "stability", part.stability
+    elif evidence and not any(own.sampled for own in evidence):
+        measure, values = "ties inside", loyalty(evidence, labels)
+    else:
+        return None
+    lowest = np.argpartition(values, min(_DOUBTFUL, len(values)) - 1)[:_DOUBTFUL]
+    lowest = lowest[np.lexsort((lowest, values[lowest]))]
+    return {"measure": measure, "values": values, "nodes": lowest[values[lowest] < 1].tolist()}
+
+
+def short_form(part: Record) -> str:
+    facts = _overview(part, *part._ranked(), _SHORT_COMMUNITIES)
+    return _templates().get_template("short.html").render(facts)
+
+
+def write_report(part: Record, path: FilePath) -> None:
+    check_output(path, REPORT_ENDINGS)
+    labels, ids = part._ranked()
+    evidence = gather_evidence(part._inputs[0]) if part._inputs else []
+    drawn, blocks = evidence and len(labels) <= _DRAWN_NODES, min(len(ids), _BLOCKS)
+    page = (
+        _templates()
+        .get_template("page.html")
+        .render(
+            _overview(part, labels, ids, _COMMUNITIES),
+            labels=labels,
+            ids=ids,
+            layers=[_layer(part, own, labels) for own in evidence[:_DETAILED_LAYERS]],
+            more_layers=max(len(evidence) - _DETAILED_LAYERS, 0),
+            drawing=_drawing(evidence, labels) if drawn else None,
+            maps=[] if drawn else [(own, _shades(own, labels, blocks)) for own in evidence[:_MAPS]],
+            doubts=_doubts(part, evidence, labels) if len(labels) else None,
+            has_inputs=part._inputs is not None,
+            provenance=part._provenance,
+            others=part._others,
+        )
+    )
+    with replacing(path) as stream:
+        stream.write(page.encode())

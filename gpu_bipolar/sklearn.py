@@ -1,0 +1,164 @@
+"""Community detection as a scikit-learn estimator."""
+
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+
+from gpu_bipolar._api.cluster import cluster
+from gpu_bipolar._api.detect import similarity
+from gpu_bipolar._backends.placement import BackendName
+from gpu_bipolar._common.declaration import check_count
+from gpu_bipolar._common.errors import InputError, check_choice, missing_extra
+from gpu_bipolar._common.foreign import GraphLike, SourcesLike
+from gpu_bipolar._common.options import Method, ObjectiveName, Resolution
+
+try:
+    from sklearn.base import BaseEstimator, ClusterMixin
+    from sklearn.neighbors import kneighbors_graph
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import validate_data
+except ImportError as error:
+    raise ImportError(
+        str(missing_extra("gpu_bipolar.sklearn", "scikit-learn", "sklearn"))
+    ) from error
+
+__all__ = ["CommunityClustering"]
+
+_Affinity = Literal["nearest_neighbors", "cosine", "precomputed"]
+_NEIGHBOURS = 15
+_PASSED_ON = (
+    *("resolution", "method", "objective", "gamma", "min_size", "max_size"),
+    *("polish", "restarts", "backend"),
+)
+
+
+class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+    """Cluster samples by the communities of their neighbour graph, or of a given graph.
+
+    With k the degrees of that graph and W their total, it maximises by default::
+
+        Q = Σ (A_ij − resolution · k_i k_j / W) / W     over i and j in one cluster
+
+    Parameters
+    ----------
+    n_clusters : int, optional
+        By default, `resolution` decides.
+    affinity : {"nearest_neighbors", "cosine", "precomputed"}
+        Tie each sample to its Euclidean neighbours, or to those of `gpu_bipolar.similarity`;
+        or take X as a square matrix of weights, where larger means closer.
+    n_neighbors : int
+    resolution, method, objective, gamma, min_size, max_size, polish, restarts, backend
+        As for `gpu_bipolar.cluster`.
+    random_state : int, RandomState or None
+    n_jobs : int, optional
+        The most CPU threads to use; None and -1 mean all.
+
+    Attributes
+    ----------
+    labels_ : numpy.ndarray
+    n_clusters_ : int
+    partition_ : Partition
+
+    Examples
+    --------
+    >>> from gpu_bipolar.sklearn import CommunityClustering
+    >>> points = [[0, 0], [0, 1], [1, 0], [9, 9], [9, 8], [8, 9]]
+    >>> CommunityClustering(n_neighbors=2).fit_predict(points).tolist()
+    [0, 0, 0, 1, 1, 1]
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        *,
+        affinity: _Affinity = "nearest_neighbors",
+        n_neighbors: int = _NEIGHBOURS,
+        resolution: Resolution = 1.0,
+        method: Method = "leiden",
+        objective: ObjectiveName = "auto",
+        gamma: float = 0.5,
+        min_size: int | None = None,
+        max_size: int | None = None,
+        polish: bool = False,
+        restarts: int = 1,
+        backend: BackendName = "auto",
+        random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.affinity = affinity
+        self.n_neighbors = n_neighbors
+        self.resolution = resolution
+        self.method = method
+        self.objective = objective
+        self.gamma = gamma
+        self.min_size = min_size
+        self.max_size = max_size
+        self.polish = polish
+        self.restarts = restarts
+        self.backend = backend
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = self.affinity == "precomputed"
+        return tags
+
+    def _graph(self, samples: GraphLike, threads: int | None) -> GraphLike:
+        if self.affinity == "precomputed":
+            if self.n_neighbors != _NEIGHBOURS:
+                raise InputError("n_neighbors does not apply to a precomputed graph")
+            return samples
+        count = min(check_count("n_neighbors", self.n_neighbors, 1), samples.shape[0] - 1)
+        if self.affinity == "cosine":
+            return similarity(samples, neighbours=count, threads=threads)
+        return kneighbors_graph(samples, count, n_jobs=threads or -1)
+
+    def fit(
+        self,
+        X: GraphLike,
+        y: object = None,
+        *,
+        positive: SourcesLike = None,
+        negative: SourcesLike = None,
+    ) -> Self:
+        """Find the clusters.
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            A row for each sample.
+        y : ignored
+        positive, negative : source, list of sources or dict, optional
+            Which samples belong together and which do not, by row number.
+
+        Examples
+        --------
+        >>> from gpu_bipolar.sklearn import CommunityClustering
+        >>> CommunityClustering(affinity="precomputed").fit([[0, 1], [1, 0]]).n_clusters_
+        1
+        """
+        check_choice("affinity", self.affinity, get_args(_Affinity))
+        fewest = 1 if self.affinity == "precomputed" else 2
+        samples = validate_data(self, X, accept_sparse="csr", ensure_min_samples=fewest)
+        threads, seed = None if self.n_jobs == -1 else self.n_jobs, self.random_state
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        shared = {name: getattr(self, name) for name in _PASSED_ON}
+        graph = self._graph(samples, threads)
+        part = cluster(
+            graph,
+            positive,
+            negative,
+            n_communities=self.n_clusters,
+            seed=int(seed),
+            threads=threads,
+            **shared,
+        )
+        if len(part.labels) != samples.shape[0]:
+            raise InputError("the sources name nodes that are not row numbers of X")
+        self.partition_, self.labels_ = part, part.labels
+        self.n_clusters_ = int(part.labels.max()) + 1
+        return self

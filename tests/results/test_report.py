@@ -1,0 +1,110 @@
+"""The page that explains a result, as a browser shows it."""
+
+import re
+import shutil
+import warnings
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import gpu_bipolar as gb
+from benchmarks.graphs import planted
+from tests.conftest import ROOT, lacking
+from tests.samples import TRIANGLES, command
+
+HOSTILE = [
+    "<script>alert(1)</script>",
+    '"><img src=//127.0.0.1:9/a>',
+    "</title></text><image href=x>",
+    "{{ 7 * 7 }}{% raw %}",
+    "</style><link rel=x href=y>",
+    "&lt;b&gt; \u202e\x00 \ud800",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        lacking("there is no Chromium")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as driver:
+        # It can look up no name, so it reaches no other machine.
+        offline = ["--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server"]
+        yield driver.chromium.launch(executable_path=program, args=offline)
+
+
+def hostile_result():
+    names = dict(zip("abcdef", HOSTILE, strict=True))
+    edges = [(names[a], names[b], weight) for a, b, weight in TRIANGLES]
+    graph = nx.Graph()
+    graph.add_weighted_edges_from(edges)
+    source = nx.Graph([(HOSTILE[0], HOSTILE[5]), (HOSTILE[1], "<b onclick=x>")])
+    with warnings.catch_warnings(action="ignore"):
+        return gb.cluster(graph, {HOSTILE[0]: source}, {HOSTILE[1]: graph}, polish=True)
+
+
+@pytest.mark.parametrize("form", ["page", "page without its policy", "short"])
+def test_hostile_names_stay_text(browser, tmp_path, form):
+    part, path = hostile_result(), tmp_path / "result.html"
+    part.report(path)
+    if form != "page":
+        html = part._repr_html_() if form == "short" else path.read_text("utf-8")
+        path.write_text(html.replace("Content-Security-Policy", "none"), "utf-8")
+    page, events = browser.new_page(), []
+    for kind in ("dialog", "pageerror", "console"):
+        page.on(kind, lambda event: events.append(event))
+    page.on("request", lambda request: events.append(request.url))
+    page.goto(path.as_uri(), wait_until="networkidle")
+    assert events == [path.as_uri()]
+    assert not page.query_selector("script, img, image, [onclick], [src], link[rel=x]")
+    shown = page.inner_text("body")
+    assert all(name in shown for name in HOSTILE[:5])
+    assert "<b onclick=x>" in part.warnings[0] and part.warnings[0] in shown
+
+
+def text_of(part, tmp_path):
+    part.report(tmp_path / "result.html")
+    return " ".join(re.sub("<[^>]*>", " ", (tmp_path / "result.html").read_text("utf-8")).split())
+
+
+def test_it_tells_where_sources_disagree(tmp_path):
+    sources = {"friends": [("a", "b", 0.3), ("c", "e", 0.1)]}, {"foes": [("d", "f"), ("a", "e")]}
+    text = text_of(gb.cluster(TRIANGLES, *sources, objective="signed", gamma=0.9, seed=4), tmp_path)
+    assert re.search(r"friends together \S+ 75.0%", text)
+    assert "friends joins 0 and 1: 25.0% c – e" in text
+    assert "foes splits 1: 50.0% d – f" in text
+    assert "Ties inside c 0" in text
+    assert "gamma=0.9" in text and "seed=4" in text and f"gpu-bipolar {gb.__version__}" in text
+
+
+def test_warnings_of_reading_are_kept_and_saved(tmp_path, write):
+    with pytest.warns(gb.EvidenceWarning):
+        network = gb.read(write("source,target,height\n1,2,7\n2,3,9\n"))
+    gb.cluster(network).save(tmp_path / "a.json")
+    assert "height" in text_of(gb.load(tmp_path / "a.json"), tmp_path)
+
+
+def test_its_size_has_a_bound(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._results.report.evidence._SAMPLED", 0)
+    part = gb.cluster(planted(50_000)[0], resolution=300)
+    part.nodes = np.array([f"{node}" + "<" * 5000 for node in part.nodes], object)
+    assert "even sample" in text_of(part, tmp_path)
+    assert (tmp_path / "result.html").stat().st_size < 200_000
+
+
+@pytest.mark.parametrize(
+    "graph", [np.zeros((0, 0)), np.zeros((3, 3)), np.eye(200), -np.ones((2, 2))]
+)
+def test_degenerate_results(graph, tmp_path):
+    assert f"{len(graph)} nodes in" in text_of(gb.cluster(graph), tmp_path)
+
+
+def test_the_flag(tmp_path):
+    graph = ROOT / "examples" / "office" / "graph.csv"
+    command("detect", graph, "--report", tmp_path / "a.html")
+    assert "8 nodes in" in (tmp_path / "a.html").read_text("utf-8")
+    refused = command("cluster", graph, "--report", tmp_path / "a.pdf", check=False)
+    assert (refused.returncode, refused.stdout) == (2, "")
