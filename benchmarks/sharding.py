@@ -20,8 +20,8 @@ from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.placing import load_layers
 
 
-def _write(folder: str, row_groups: int) -> tuple[int, int, float]:
-    graph = graphs.planted(21_100_000)[0]
+def _write(folder: str, row_groups: int, edges: int = 21_100_000) -> tuple[int, int, float]:
+    graph = graphs.planted(edges)[0]
     upper = sparse.triu(graph, format="coo")
     rng = np.random.default_rng(0)
     for number, rows in enumerate(np.array_split(rng.permutation(upper.nnz), 16)):
@@ -69,6 +69,10 @@ def _workers(count: int) -> Iterator[Any]:
 
 def _run(folder: str, workers: int) -> tuple[float, float, list[int], int, int, int]:
     with _workers(workers) as client:
+        # A small job first, so that the libraries that any job loads do not count.
+        with tempfile.TemporaryDirectory() as small:
+            _write(small, 16, 50_000)
+            gb.cluster(small, client=client, backend="numba")
         idle = client.run(_warm_up)
         own, sent, start = _warm_up(), _loopback_bytes(), time.perf_counter()
         quality = gb.cluster(folder, client=client, backend="numba").quality

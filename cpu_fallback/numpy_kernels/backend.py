@@ -201,12 +201,15 @@ class NumpyBackend(DerivedKernels):
         return np.array([np.bincount(labels, minlength=count), firsts], np.int32)
 
     def penalty(self, totals: Integers, form: Form) -> int:
-        first = totals[:, 0].astype(float)
-        penalties = form.b00 * first**2
-        if form.b01 or form.b11:
-            second = totals[:, -1].astype(float)
-            penalties = penalties + 2 * form.b01 * first * second + form.b11 * second**2
-        return int(np.rint(penalties * form.unit).astype(np.int64).sum())
+        total = 0
+        for start in range(0, len(totals), PIECE):
+            first = totals[start : start + PIECE, 0].astype(float)
+            penalties = form.b00 * first**2
+            if form.b01 or form.b11:
+                second = totals[start : start + PIECE, -1].astype(float)
+                penalties = penalties + 2 * form.b01 * first * second + form.b11 * second**2
+            total += int(np.rint(penalties * form.unit).astype(np.int64).sum())
+        return total
 
     def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
         return connected(levels, labels, links)

@@ -1,5 +1,6 @@
 """The cores and memory that this process may use."""
 
+import ctypes
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -110,3 +111,9 @@ def check_node_count(name: str, count: int, bytes_each: int = _BYTES_A_NODE) -> 
             f"{name} declares {count:,} nodes, and the limit here is {limit:,}. "
             "If most are unused, give an edge list, where only listed ids count"
         )
+
+
+def return_freed_memory() -> None:
+    """Ask glibc to hand back what it keeps of freed arrays. Other allocators do so unasked."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -121,7 +121,9 @@ class Mover:
         """
         size, entries = self.level.size, len(self.level.targets)
         enough = tolerance * self.objective.magnitude * self.objective.gain_unit
-        earshot = _EARSHOT if tolerance and (hasty or not may_leave) else ALL_HEAR
+        # With signed ties, hubs that sleep through the first moves end in worse communities.
+        muffled = tolerance and (hasty or not may_leave) and self.level.masses.shape[1] == 1
+        earshot = _EARSHOT if muffled else ALL_HEAR
         communities = 2 * size if may_leave else size
         moves = self._start(None if start is None else start.copy(), communities)
         bits, retries, all_awake = _round_bits(self.level), 0, True

@@ -25,6 +25,7 @@ from cpu_fallback.structures import (
     Level,
 )
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
+from gpu_bipolar._common.machine import return_freed_memory
 from gpu_bipolar._dask import shards, shuffle
 from gpu_bipolar._dask.crew import Crew, Homes
 from gpu_bipolar._dask.polish import ShardDrawer
@@ -118,6 +119,7 @@ class ShardedBackend(NumpyBackend):
 
     def _measure(self, futures: list[DaskFuture], cuts: Integers) -> tuple[StandIn, bool]:
         """Wait for shards; give a stand-in, and whether a probe fired."""
+        return_freed_memory()
         counts, fired = zip(*self._results(futures, shards.count_entries), strict=True)
         return Remote(futures, cuts, sum(counts)), any(fired)
 
@@ -242,6 +244,7 @@ class ShardedBackend(NumpyBackend):
         return rows, columns, values
 
     def sweeper(self, level: Level) -> ShardedSweeper:
+        return_freed_memory()
         remote = _remote(level.targets)
         placed = list(enumerate(zip(remote.futures, remote.own_rows, strict=True)))
         asleep = [self._submit(at, Sealed(shards.asleep, rows), own) for at, (own, rows) in placed]
@@ -276,14 +279,13 @@ class ShardedBackend(NumpyBackend):
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         parts = self._with_labels(level, shards.contract, send(self.client, labels), count)
-        cuts = np.array([[0, count]])
-        if len(parts) > 1:
-            entries = np.sum(
-                self._results(parts, shards.entries_by_bucket, shuffle.bucket_width(count)), axis=0
-            )
-            cuts = shuffle.cut_rows(
-                entries, count, 1 if entries.sum() <= self._capacity else len(parts)
-            )
+        cuts, merged = np.array([[0, count]]), False
+        while len(parts) > 1:  # twice, if the level fits on one worker only once it is merged
+            width = shuffle.bucket_width(count)
+            entries = np.sum(self._results(parts, shards.entries_by_bucket, width), axis=0)
+            if (large := entries.sum() > self._capacity) and merged:
+                break
+            cuts, merged = shuffle.cut_rows(entries, count, len(parts) if large else 1), True
             parts = self._map(parts, shuffle.split_level, cuts)
             parts = self._shuffle(parts, cuts, shuffle.join_level, count, self._site)
         return _level(self._measure(parts, cuts)[0], self.sum_masses(level.masses, labels, count))

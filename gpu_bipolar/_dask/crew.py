@@ -8,6 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from cpu_fallback.arrays import AnyArray
 from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._dask.shards import Site
@@ -15,6 +18,7 @@ from gpu_bipolar._dask.tasks import Sealed, WorkerLostError, gather, submit, wor
 
 _MOST_ATTEMPTS = 10
 _WATCH_SECONDS = 0.02
+_PIECE_BYTES, _MOST_PIECES = 1 << 20, 16
 
 
 class Homes:
@@ -75,6 +79,10 @@ def _call(name: str, *arguments: Any) -> object:
     return getattr(member.state, method)(results, *more)
 
 
+def _rejoin(*pieces: AnyArray) -> AnyArray:
+    return np.concatenate(pieces)
+
+
 class Crew:
     def __init__(
         self,
@@ -94,12 +102,24 @@ class Crew:
     def _submit(self, shard: int, call: Sealed, *futures: DaskFuture) -> DaskFuture:
         return submit(self._client, call, *futures, worker=self._seats[shard], strictly=True)
 
-    def share(self, *values: object) -> list[DaskFuture]:
-        """Send values to one worker, from which the others fetch them."""
+    def _scatter(self, arrays: Sequence[AnyArray]) -> list[DaskFuture]:
         try:
-            return self._client.scatter(list(values), workers=self._seats[:1], hash=False)
+            return self._client.scatter(list(arrays), workers=self._seats[:1], hash=False)
         except (OSError, KeyError) as error:  # the scheduler may not know of the loss yet
             raise WorkerLostError from error
+
+    def _share_in_pieces(self, array: AnyArray) -> DaskFuture:
+        pieces = np.array_split(array, min(array.nbytes // _PIECE_BYTES + 1, _MOST_PIECES))
+        return self._submit(0, Sealed(_rejoin), *(self._scatter([own])[0] for own in pieces))
+
+    def share(self, *arrays: AnyArray) -> list[DaskFuture]:
+        """Send arrays to one worker, from which the others fetch them.
+
+        They pass through the scheduler, so large ones go a piece at a time.
+        """
+        if sum(own.nbytes for own in arrays) <= _PIECE_BYTES:
+            return self._scatter(arrays)
+        return list(map(self._share_in_pieces, arrays))
 
     def call(
         self, method: str, futures: Sequence[DaskFuture], *more: object, each: Sequence[object] = ()

@@ -215,7 +215,7 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
         share,
         needed,
     )
-    backend = ShardedBackend(client, site, max(share // 8, _LEAST_CAPACITY), workers)
+    backend = ShardedBackend(client, site, max(share // 4, _LEAST_CAPACITY), workers)
     placement.notes += backend.notes_of_workers()
     for at, layer in enumerate(layers):
         split = [submit(client, Sealed(shuffle.split_by_row, cuts), own) for own in placed.pop(0)]

@@ -3,24 +3,32 @@
 A shard's rows are cut into slabs, and joined a slab at a time, which bounds the temporaries.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import pairwise
 from operator import itemgetter
-from typing import TypeAlias, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from cpu_fallback.arrays import AnyArray, Floats, Int32s, Int64s, Integers
-from cpu_fallback.rows import entries_of, offsets_of, pieces, row_entries, run_starts
+from cpu_fallback.rows import offsets_of, pieces, row_entries, run_starts
 from cpu_fallback.structures import Combined, Csr, Level, each_array
-from gpu_bipolar._common.network import NO_PAIRS, Pairs, join_pairs, to_host
+from gpu_bipolar._common.network import Pairs, join_pairs, to_host
 from gpu_bipolar._dask.shards import Site, as_csr
 
 BUCKETS = 1 << 14  # ranges of nodes whose entries are counted, to balance the shards
 _SLABS, _SLAB_ENTRIES = 16, 1 << 17  # at most so many a shard, of at least about this size
 
-Parcel: TypeAlias = list[Pairs]  # what one sender has for each slab of a shard
+
+class Parcel(NamedTuple):
+    """What one sender has for one shard, in the order of its slabs."""
+
+    pairs: Pairs
+    bounds: Integers
+
+    def slabs(self) -> list[Pairs]:
+        return [each_array(itemgetter(slice(*own)), self.pairs) for own in pairwise(self.bounds)]
 
 
 def balanced_bounds(offsets: Integers, count: int) -> Integers:
@@ -44,56 +52,70 @@ def bounds_of(cuts: Integers) -> Integers:
     return np.append(cuts[:, 0], cuts[-1, -1])
 
 
-def _parcels(slabs: list[Pairs], cuts: Integers) -> list[Parcel]:
-    count = cuts.shape[1] - 1
-    return [slabs[at : at + count] for at in range(0, len(slabs), count)]
-
-
-def _by_slab(pairs: Pairs, cuts: Integers) -> list[Pairs]:
+def _slab_of(rows: Integers, cuts: Integers) -> Integers:
+    """Number the slabs of all shards in one sequence."""
     firsts = cuts[:, :-1].ravel()
-    owners = (np.searchsorted(firsts, pairs.rows, side="right") - 1).astype(
-        np.min_scalar_type(len(firsts))
-    )
-    order = np.argsort(owners, kind="stable")
-    ends = offsets_of(np.bincount(owners, minlength=len(firsts)))
-    return [each_array(itemgetter(order[a:b]), pairs) for a, b in pairwise(ends)]
+    return (np.searchsorted(firsts, rows, side="right") - 1).astype(np.min_scalar_type(len(firsts)))
+
+
+def _packed(
+    blocks: Iterable[Pairs], counts: Integers, cuts: Integers, values: np.dtype
+) -> list[Parcel]:
+    """Sort entries into parcels a block at a time. `counts` tells what each slab will get."""
+    parcels = []
+    for own in counts.reshape(len(cuts), -1):
+        arrays = (np.empty(own.sum(), kind) for kind in (np.int32, np.int32, values))
+        parcels.append(Parcel(Pairs(*arrays), offsets_of(own)))
+    slabs, filled = [slab for own in parcels for slab in own.slabs()], np.zeros_like(counts)
+    for block in blocks:
+        owners = _slab_of(block.rows, cuts)
+        order, sizes = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=len(slabs))
+        ends = offsets_of(sizes)
+        for at in np.flatnonzero(sizes):
+            for whole, own in zip(slabs[at], block, strict=True):
+                whole[filled[at] : filled[at] + sizes[at]] = own[order[ends[at] : ends[at + 1]]]
+        filled += sizes
+    return parcels
+
+
+def _blocks(length: int) -> list[slice]:
+    step = length // _SLABS + _SLAB_ENTRIES
+    return [slice(start, start + step) for start in range(0, max(length, 1), step)]
+
+
+def _counts(rows: Integers, cuts: Integers) -> Integers:
+    slabs = cuts[:, 1:].size
+    counts = [np.bincount(_slab_of(rows[own], cuts), minlength=slabs) for own in _blocks(len(rows))]
+    return np.sum(counts, axis=0)
 
 
 def split_by_row(pairs: Pairs, cuts: Integers) -> list[Parcel]:
-    return _parcels(_by_slab(pairs, cuts), cuts)
+    blocks = (each_array(itemgetter(own), pairs) for own in _blocks(len(pairs.rows)))
+    return _packed(blocks, _counts(pairs.rows, cuts), cuts, pairs.weights.dtype)
 
 
 def split_transposed(shard: Csr | Combined, cuts: Integers) -> list[Parcel]:
-    matrix, firsts = each_array(to_host, as_csr(shard)), cuts[:, :-1].ravel()
-    blocks = list(pieces(matrix.offsets, len(matrix.values) // _SLABS + _SLAB_ENTRIES))
-    # Counted first, so that each block's entries go straight to their places.
-    counts = np.zeros(len(firsts), np.int64)
-    for first, last in blocks:
-        columns = matrix.indices[matrix.offsets[first] : matrix.offsets[last]]
-        counts += np.bincount(np.searchsorted(firsts, columns, "right") - 1, minlength=len(firsts))
-    slabs = [each_array(lambda own, n=count: np.empty(n, own.dtype), NO_PAIRS) for count in counts]
-    filled = np.zeros_like(counts)
-    for first, last in blocks:
-        used = first + np.flatnonzero(
-            matrix.offsets[first:last] != matrix.offsets[first + 1 : last + 1]
-        )
-        rows, columns, values = entries_of(matrix, used)
-        for at, part in enumerate(_by_slab(Pairs(columns, rows, values), cuts)):
-            for whole, own in zip(slabs[at], part, strict=True):
-                whole[filled[at] : filled[at] + len(own)] = own
-            filled[at] += len(part.rows)
-    return _parcels(slabs, cuts)
+    offsets, columns, values = each_array(to_host, as_csr(shard))
+
+    def transposed(own: slice) -> Pairs:
+        positions = np.arange(*own.indices(len(columns)))
+        return Pairs(columns[own], np.searchsorted(offsets, positions, "right") - 1, values[own])
+
+    blocks = map(transposed, _blocks(len(columns)))
+    return _packed(blocks, _counts(columns, cuts), cuts, values.dtype)
 
 
 def split_level(level: Level, cuts: Integers) -> list[Parcel]:
     """The columns keep their edge flags, and the weights stay integers."""
     starts, ends, targets, weights, _ = each_array(to_host, level)
-    slabs = []
-    for first, last in zip(cuts[:, :-1].ravel(), cuts[:, 1:].ravel(), strict=True):
-        owners, positions = row_entries(starts[first:last], ends[first:last])
-        rows = (owners + first).astype(np.int32)
-        slabs.append(Pairs(rows, targets[positions], cast(Floats, weights[positions])))
-    return _parcels(slabs, cuts)
+
+    def entries(rows: tuple[int, int]) -> Pairs:
+        owners, positions = row_entries(starts[slice(*rows)], ends[slice(*rows)])
+        return Pairs(owners + rows[0], targets[positions], cast(Floats, weights[positions]))
+
+    offsets = offsets_of(ends - starts)
+    blocks = map(entries, pieces(offsets, len(targets) // _SLABS + _SLAB_ENTRIES))
+    return _packed(blocks, np.diff(offsets[cuts]).ravel(), cuts, weights.dtype)
 
 
 def _joined(
@@ -104,10 +126,12 @@ def _joined(
 ) -> tuple[Int64s, Int32s, AnyArray]:
     """`merge(pairs, height)` gives a slab's row lengths and entries; its rows count from 0."""
     # Pages that are never written cost no memory.
-    room = sum(len(slab.rows) for parcel in parcels for slab in parcel)
-    columns, values = np.empty(room, np.int32), np.empty(room, parcels[0][0].weights.dtype)
+    room = sum(len(parcel.pairs.rows) for parcel in parcels)
+    columns, values = np.empty(room, np.int32), np.empty(room, parcels[0].pairs.weights.dtype)
     offsets, used = np.zeros(size + 1, np.int64), 0
-    for (first, last), *slabs in zip(pairwise(cuts.tolist()), *parcels, strict=True):
+    for (first, last), *slabs in zip(
+        pairwise(cuts.tolist()), *map(Parcel.slabs, parcels), strict=True
+    ):
         if len((pairs := join_pairs(slabs)).rows):
             pairs.rows[:] -= first
             offsets[first + 1 : last + 1], targets, weights = merge(pairs, last - first)

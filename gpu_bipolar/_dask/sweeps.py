@@ -9,6 +9,7 @@ from cpu_fallback.arrays import Bytes, Int32s, Int64s, Integers
 from cpu_fallback.stepping import Stepper
 from cpu_fallback.structures import AWAKE, PINNED, Level, Moves, Proposals, Sweep
 from gpu_bipolar._common.foreign import DaskFuture
+from gpu_bipolar._common.machine import return_freed_memory
 from gpu_bipolar._dask.crew import Crew
 from gpu_bipolar._dask.shards import Site, as_level
 
@@ -112,6 +113,7 @@ class ShardedSweeper:
 
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
         crew = self._crew
+        return_freed_memory()
 
         def plan(new: bool) -> list[DaskFuture]:
             notes: list[DaskFuture] = []

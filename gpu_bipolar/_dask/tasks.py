@@ -1,10 +1,10 @@
 """Independent work as Dask tasks."""
 
+import time
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
 from itertools import chain, islice
@@ -31,6 +31,7 @@ class Sealed:
 
     def __init__(self, function: Callable[..., object], *arguments: object) -> None:
         self._function, self._arguments = function, arguments
+        self.__name__ = getattr(function, "__name__", "task").strip("_")  # Dask groups tasks by it
 
     def __call__(self, *results: object) -> object:
         return self._function(*results, *self._arguments)
@@ -101,6 +102,19 @@ def _paused_workers(client: DaskClient) -> set[str]:
     return client.run_on_scheduler(ask)
 
 
+def _are_done(futures: Sequence[DaskFuture]) -> bool:
+    """Wait for one watch.
+
+    Dask's own time-outs leave cycles of frames, which keep shards alive until they are collected.
+    """
+    start = time.monotonic()
+    while not all(future.done() for future in futures):
+        if (waited := time.monotonic() - start) > _WATCH_SECONDS:
+            return False
+        time.sleep(0.0005 + waited / 50)
+    return True
+
+
 def gather(
     client: DaskClient, futures: Sequence[DaskFuture], needing: Collection[str] = ()
 ) -> list[Any]:
@@ -110,10 +124,7 @@ def gather(
     stuck: Counter[str] = Counter()
     try:
         while True:
-            with suppress(TimeoutError):
-                for future in futures:
-                    if not future.done():
-                        future.exception(timeout=_WATCH_SECONDS)
+            if _are_done(futures):
                 return client.gather(futures)
             if needing and not set(needing) <= set(client.nthreads()):
                 raise WorkerLostError

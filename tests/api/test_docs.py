@@ -9,12 +9,14 @@ import shutil
 import pytest
 
 import gpu_bipolar as gb
+import gpu_bipolar.scanpy
+import gpu_bipolar.sklearn
 from tests.conftest import ROOT
 from tests.samples import command, python
 
 PUBLIC = [
     getattr(module, name)
-    for module in (gb, gb.measures)
+    for module in (gb, gb.measures, gpu_bipolar.scanpy, gpu_bipolar.sklearn)
     for name in module.__all__
     if callable(getattr(module, name))
 ]
@@ -38,7 +40,9 @@ def test_docstrings(public):
     methods = [
         value
         for name, value in vars(public).items()
-        if inspect.isfunction(value) and name[0] != "_"
+        if inspect.isfunction(value)
+        and name[0] != "_"
+        and value.__module__.startswith("gpu_bipolar")
     ]
     for documented in (public, *methods):
         assert ">>>" in documented.__doc__ or inspect.isclass(documented)
@@ -65,6 +69,13 @@ def test_the_readmes_first_command_finds_the_four_pairs():
 def test_from_node_data():
     lines = python("examples/from_node_data.py").stdout.splitlines()
     assert lines[1:] == ["r01 r10 r11 r12", "r02 r03 r04 r05", "r06 r07 r08 r09"]
+
+
+def test_through_time():
+    assert python("examples/through_time.py").stdout.splitlines() == [
+        "February: born [3], gone [], moved ['d']",
+        "March: born [], gone [2], moved ['i', 'j']",
+    ]
 
 
 def test_picture(tmp_path):

@@ -152,6 +152,7 @@ def in_small_shards(monkeypatch):
     monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
     monkeypatch.setattr("gpu_bipolar._dask.shuffle._SLAB_ENTRIES", 300)
     monkeypatch.setattr("gpu_bipolar._communities.moving._SMALL_BITS", 2)
+    monkeypatch.setattr("gpu_bipolar._dask.crew._PIECE_BYTES", 4000)
     monkeypatch.setattr(Polisher.polish, "__defaults__", (Steps(3, 2),))
     return GRAPH[:1500].assign(source=lambda f: f.source % 900, target=lambda f: f.target % 900)
 
