@@ -19,10 +19,10 @@ from gpu_bipolar._aggregation.objective import (
 )
 from gpu_bipolar._aggregation.relations import Relations
 from gpu_bipolar._aggregation.shares import measure_shares
-from gpu_bipolar._aggregation.totals import Totals, totals_of
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._common.totals import Totals, totals_of
 from gpu_bipolar._inputs.multiplex import Multiplex
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from cpu_fallback.arrays import ArrayModule, Floats
 from cpu_fallback.structures import TIE, Blend, Formula, Level
 from gpu_bipolar._aggregation.theta import uniform_level
-from gpu_bipolar._aggregation.totals import totals_of
+from gpu_bipolar._common.totals import totals_of
 from gpu_bipolar._inputs.multiplex import Multiplex, Side
 
 

@@ -53,6 +53,7 @@ class Pairs(NamedTuple):
 
 
 NO_PAIRS = Pairs(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+NO_MATRIX = Csr(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0))
 
 
 def join_pairs(parts: Sequence[Pairs]) -> Pairs:

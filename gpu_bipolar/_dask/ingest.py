@@ -13,7 +13,7 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._common.machine import Footprint, check_node_count, device_bytes, in_bytes
-from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs
+from gpu_bipolar._common.network import NO_MATRIX, NO_PAIRS, Network, Pairs
 from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
@@ -188,7 +188,7 @@ def _read(
         at = send(client, nodes.admit(role, outline).astype(np.int32) if layers else None)
         rule = symmetry_rule(outline, options.symmetrize, mark)
         placed.append([submit(client, Sealed(_placed, role, rule), p, whole, at) for p in pieces])
-        layers.append(Layer(name, role, NO_PAIRS.to_csr(0), rule))
+        layers.append(Layer(name, role, NO_MATRIX, rule))
     check_node_count(sources[0].name, len(nodes.ids), _CLIENT_BYTES_A_NODE)
     layers[0] = with_orientation(layers[0], nodes.graph, marks[0], len(nodes.ids))
     return nodes, layers, placed

@@ -10,7 +10,7 @@ from cpu_fallback.arrays import Ids, Integers
 from cpu_fallback.structures import Csr
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
-from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs, check_weights, placed
+from gpu_bipolar._common.network import NO_MATRIX, Network, Pairs, check_weights, placed
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._common.options import Candidates, Options, Symmetrize
 from gpu_bipolar._common.progress import timed
@@ -171,7 +171,7 @@ def make_layer(
             return Layer(network.name, role, matrix, rule, positions)
         entries = _as_columns(pairs, len(network.nodes))
     pending = Pending(entries, positions, size, factor)
-    return Layer(network.name, role, NO_PAIRS.to_csr(0), rule, positions, pending=pending)
+    return Layer(network.name, role, NO_MATRIX, rule, positions, pending=pending)
 
 
 def with_orientation(

@@ -14,7 +14,7 @@ from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Csr
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import Demand, Footprint, device_bytes
-from gpu_bipolar._common.network import NO_PAIRS, Sides, built_on_host
+from gpu_bipolar._common.network import NO_MATRIX, Sides, built_on_host
 from gpu_bipolar._common.resident import Pending
 
 # M is the second matrix of Algorithm 2, given outright.
@@ -141,8 +141,7 @@ class Multiplex:
     def drop_matrices(self) -> None:
         """Free the entries, and keep what is known of them."""
         self.layers = [
-            replace(own, matrix=NO_PAIRS.to_csr(0), pending=None, outflow=None)
-            for own in self.layers
+            replace(own, matrix=NO_MATRIX, pending=None, outflow=None) for own in self.layers
         ]
 
     @property

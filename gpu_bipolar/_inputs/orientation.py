@@ -12,6 +12,7 @@ from cpu_fallback.structures import Blend, Combined, Csr
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import Sides, pairs_of
 from gpu_bipolar._common.node_ids import examples, plain
+from gpu_bipolar._common.totals import totals_of
 from gpu_bipolar._inputs.multiplex import Layer
 
 _TWO_MODE_ADVICE = (
@@ -25,10 +26,6 @@ def _row_sums(backend: Backend, matrix: Csr, scale: float) -> Int64s:
     nothing = backend.upload(np.empty(0))
     pairs = Combined(matrix.offsets, matrix.indices, [matrix.values, nothing, nothing])
     return backend.quantise(pairs, Blend(scale, 0.0, 0.0, 0.0), "all").masses[:, 0].copy()
-
-
-def _scale(largest: float, entries: int) -> float:
-    return math.ldexp(1.0, 62 - math.frexp(largest)[1] - entries.bit_length())
 
 
 def _ties(backend: Backend, layer: Layer, matrix: Csr) -> tuple[Integers, Integers]:
@@ -83,13 +80,13 @@ def _sides(
 
 def oriented(backend: Backend, layer: Layer, listed: Csr, nodes: Ids) -> Layer:
     """Add the outflow, and any sides, to a symmetric layer; `listed` is its matrix as given."""
-    smallest, largest = backend.extremes(listed.values)
-    if smallest < 0:
+    totals = totals_of(backend, listed.values)
+    if totals.smallest < 0:
         raise InputError(
             f"{layer.name} has negative weights, which the {layer.orientation} objective cannot "
             "take; give those ties as a negative source"
         )
-    scale = _scale(largest, 2 * len(listed.values))
+    scale = math.ldexp(1.0, 60 - math.frexp(totals.positive)[1])
     leaving, entering = (
         _row_sums(backend, own, scale) for own in (listed, backend.transpose(listed))
     )

@@ -81,7 +81,7 @@ class Call:
             "call": "cluster" if recipe is None else "detect",
             "inputs": {layer.name: layer.role for layer in given.layers},
             "starts": [name for name in ("initial", "fixed") if getattr(self, name) is not None],
-            "versions": _VERSIONS,
+            "versions": dict(_VERSIONS),
         }
         if given.layers[-1].role == "M":
             part._provenance["call"] = "duo_louvain"

@@ -41,6 +41,15 @@ def test_directed_quality_is_networkxs(kind, options, backend):
     assert_same_result(part, gb.cluster(graph, objective="directed", backend="numpy", **options))
 
 
+def test_one_heavy_arc_does_not_blur_the_others():
+    graph = arcs(5, 2000)
+    graph.add_edge(0, 1, weight=1e4)
+    part = gb.cluster(graph, objective="directed")
+    assert part.quality == pytest.approx(
+        nx.community.modularity(graph, part.communities()), abs=1e-13
+    )
+
+
 def test_every_form_of_a_directed_graph_gives_one_result():
     graph = arcs(1)
     matrix, expected = nx.to_scipy_sparse_array(graph), gb.cluster(graph, objective="directed")

@@ -72,7 +72,7 @@ def is_two_mode(matrix: GraphLike, options: ReadOptions) -> bool:
     shape: tuple[int, ...] = getattr(matrix, "shape", ())
     if not (options.expects_two_modes and options.format == "auto" and len(shape) == 2):
         return False
-    if hasattr(matrix, "tocoo") or shape[1] > 3 or matrix.dtype.kind not in "iuf":
+    if hasattr(matrix, "tocoo") or shape[1] > 3 or not shape[0] or matrix.dtype.kind not in "iuf":
         return bool(shape[0] != shape[1])
     ends = matrix[:, :2]  # of what may be rows of edges
     return bool(shape[0] != shape[1] and (shape[1] < 2 or ends.max() <= 1 or (ends % 1).any()))
