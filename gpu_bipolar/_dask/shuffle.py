@@ -72,8 +72,8 @@ def _packed(
         order, sizes = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=len(slabs))
         ends = offsets_of(sizes)
         for at in np.flatnonzero(sizes):
-            for whole, own in zip(slabs[at], block, strict=True):
-                whole[filled[at] : filled[at] + sizes[at]] = own[order[ends[at] : ends[at + 1]]]
+            for whole, column in zip(slabs[at], block, strict=True):
+                whole[filled[at] : filled[at] + sizes[at]] = column[order[ends[at] : ends[at + 1]]]
         filled += sizes
     return parcels
 
