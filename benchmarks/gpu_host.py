@@ -3,11 +3,11 @@
 The pretend GPU is too slow for that table, so the time is put together from three measurements.
 """
 
-import logging
 import time
-from collections import Counter
 from importlib import import_module
+from types import SimpleNamespace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
@@ -15,20 +15,47 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks import graphs, harness
 from benchmarks.harness import header, race, row
+from cpu_fallback.arrays import Int32s
+from cpu_fallback.stepping import Stepper
+from cpu_fallback.structures import Level, Moves, Sweep
 from gpu_bipolar.cuda import backend as cuda
+from gpu_bipolar.cuda.sweeper import Sweeper
 
-# Upper bounds on launches: for reading, for a level, and for a sweep with every degree bin.
-_READING, _A_LEVEL, _A_SWEEP = 60, 30, 4 * 10
+_READING, _A_LEVEL = 60, 30  # upper bounds on launches, apart from the sweeps'
 
 
-class _Sweeps(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self.by_size: Counter[int] = Counter()
+class _Counting(Sweeper):
+    """The CUDA launcher on host arrays. It counts its launches in place of making them."""
 
-    def emit(self, record: logging.LogRecord) -> None:
-        if getattr(record, "stage", "") == "moving":
-            self.by_size[int(record.getMessage().split()[1].replace(",", ""))] += 1
+    def __init__(self, level: Level) -> None:
+        arrays: Any = SimpleNamespace(**vars(np), asnumpy=np.asarray)
+        kernels: Any = SimpleNamespace(launch=self._count, most_blocks=1)
+        self.launches = 0
+        super().__init__(arrays, kernels, level)
+
+    def _count(self, *_: object) -> None:
+        self.launches += 1
+
+    def rehearse(self, moves: Moves, sweep: Sweep) -> None:
+        self._begin(moves, sweep)
+        for turn in range(1 << sweep.round_bits):
+            self._sub_round(sweep, turn)
+
+
+def _launches(graph: Any, small_level: int) -> tuple[int, Int32s]:
+    """Cluster on the CPU, which makes the same sweeps, and count what a GPU would launch."""
+    launchers: dict[Stepper, _Counting] = {}
+    run = Stepper.run
+
+    def counted(stepper: Stepper, moves: Moves, sweep: Sweep) -> tuple[int, int]:
+        level = stepper._level
+        if level.size + len(level.targets) > small_level:
+            launchers.setdefault(stepper, _Counting(level)).rehearse(moves, sweep)
+        return run(stepper, moves, sweep)
+
+    with mock.patch.object(Stepper, "run", counted):
+        labels = gb.cluster(graph, backend="numba").labels.astype(np.int32)
+    return _READING + sum(_A_LEVEL + own.launches for own in launchers.values()), labels
 
 
 def _seconds_a_launch(gpu: Any) -> float:
@@ -48,13 +75,7 @@ def _seconds_a_launch(gpu: Any) -> float:
 def host_time() -> None:
     small_level = cuda.SMALL_LEVEL
     rate = _seconds_a_launch(import_module("tests.pretend.driver").install())
-    # The CPU makes the same sweeps as a GPU would.
-    logger, sweeps = logging.getLogger("gpu_bipolar"), _Sweeps()
-    logger.addHandler(sweeps)
-    logger.setLevel(logging.INFO)
-    labels = gb.cluster(graphs.planted(21_100_000)[0], backend="numba").labels.astype(np.int32)
-    logger.removeHandler(sweeps)
-    launches = _READING + sum(_A_LEVEL + _A_SWEEP * count for count in sweeps.by_size.values())
+    launches, labels = _launches(graphs.planted(21_100_000)[0], small_level)
     last = graphs.weighted(graphs.planted(small_level // 2)[0])
     passes = {
         # Ids, labels and the first map arrive in fresh arrays, and the labels are widened.

@@ -167,10 +167,9 @@ def _from_library(name: str, given: LabelsLike) -> GivenLabels | None:
 def read_labels(name: str, given: LabelsLike, nodes: Ids | None = None) -> GivenLabels:
     """Read labels in any form. `nodes`, if known, tell some forms apart."""
     if is_path(given):
-        from gpu_bipolar._results.loading import load_as_written
+        from gpu_bipolar._results.loading import load_labels
 
-        saved = load_as_written(given)
-        return _from_numbers(saved.nodes, saved.labels)._replace(from_text=True)
+        return _from_numbers(*load_labels(given))._replace(from_text=True)
     if isinstance(given, Record):
         return _from_numbers(given.nodes, given.labels)
     if (found := _from_library(name, given := _on_host(given))) is not None:

@@ -103,7 +103,10 @@ def label_columns(table: Table) -> tuple[int, int]:
 
 
 def _label_codes(table: Table, at: int) -> Integers:
-    """Give labels as whole numbers, with -1 for a blank. NA is one only among numbers."""
+    """Give whole numbers as they are, -1 for a blank, and lower codes for any other labels.
+
+    NA is a blank only among numbers.
+    """
     cells = table.columns[at]
     blank = cells.is_null(nan_is_null=True)
     if is_text(cells):
@@ -119,7 +122,7 @@ def _label_codes(table: Table, at: int) -> Integers:
     known = replace(table, columns=[cells.filter(present)], header=None)
     names, (own,) = number_ids(known, [0])
     as_written = names.dtype == np.int64 and names.min(initial=0) >= 0
-    codes[present.to_numpy()] = names[own] if as_written else own
+    codes[present.to_numpy()] = names[own] if as_written else -2 - own
     return codes
 
 
@@ -133,13 +136,12 @@ def _from_any_table(name: str, path: str, content: bytes) -> Columns:
         table = replace(table, columns=cells)
     distinct, (codes,) = number_ids(table, [node])
     columns = {"node": distinct[codes], "community": _label_codes(table, label)}
-    if (table.header or [])[:2] == ["node", "community"]:  # one of ours, saved by another program
-        for at, title in enumerate(table.header or []):
-            if (
-                title in _MARKS
-                and is_number(table.columns[at].cast(pa.string()).combine_chunks()).all()
-            ):
-                columns[title] = table.columns[at].cast(pa.float64()).to_numpy()
+    titles = list(map(simplify, table.header or []))
+    if {"node", "community"} <= set(titles):  # one of ours, saved by another program
+        for at, title in enumerate(titles):
+            cells = table.columns[at].to_pylist() if title in _MARKS else [None]
+            if set(map(str, cells)) <= {"-1", "0", "1"}:
+                columns[title] = np.array(cells).astype(np.int8)
     return columns
 
 
@@ -168,8 +170,13 @@ def _restore(
 ) -> Loaded:
     if metadata is None:
         codes = np.array(columns["community"], np.int64)
-        if renumber and "moved" not in columns:
-            codes[codes >= 0] = largest_first(encode(name, codes[codes >= 0]))
+        if (named := (codes < -1).any()) and not renumber:
+            raise InputError(
+                f"{name} has labels that cannot serve as ids; give whole numbers from 0"
+            )
+        if named or (renumber and "moved" not in columns):
+            columns.pop("moved", None)
+            codes[codes != -1] = largest_first(encode(name, codes[codes != -1]))
         part = kind(codes, columns["node"])
     elif metadata.get("format") != FORMAT_NAME:
         raise InputError(f"{name} is not a saved result; give a table of nodes and labels")
@@ -224,6 +231,12 @@ def _load(path: FilePath, kind: type[Loaded], *, renumber: bool = True) -> Loade
         raise
     except (ValueError, KeyError, TypeError, RecursionError, ElementTree.ParseError) as error:
         raise InputError(f"{name} is damaged ({error!r}); save the result again") from error
+
+
+def load_labels(path: FilePath) -> tuple[Ids, Integers]:
+    """Give the nodes of a file and their communities, with -1 where it leaves one blank."""
+    saved = _load(path, Record)
+    return saved.nodes, saved.labels
 
 
 def load_as_written(path: FilePath) -> Record:

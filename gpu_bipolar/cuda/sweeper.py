@@ -93,13 +93,16 @@ class Sweeper:
         threads = self._slots * (WARP if self._top_degree > THREAD_DEGREE else 1)
         self._launch("review", threads, turn, self._giant_links)
 
+    def _sub_round(self, sweep: Sweep, turn: int) -> None:
+        self._choose(sweep, turn)
+        self._launch("relocate", self._slots, turn)
+        if sweep.reviewed:
+            self._review(turn)
+
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
         self._begin(moves, sweep)
         for turn in range(1 << sweep.round_bits):
-            self._choose(sweep, turn)
-            self._launch("relocate", self._slots, turn)
-            if sweep.reviewed:
-                self._review(turn)
+            self._sub_round(sweep, turn)
         moved, gain = self._tallies.get().tolist()
         return moved, gain
 

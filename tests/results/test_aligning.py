@@ -70,7 +70,9 @@ def test_any_table_keeps_its_own_numbers(write):
     assert gb.cluster(TRIANGLES).aligned_to(table).labels.tolist() == [40] * 3 + [9] * 3
 
 
-def test_refusals():
+def test_refusals(write):
+    with pytest.raises(gb.InputError, match="cannot serve as ids"):
+        result("ab").aligned_to(write("node,community\na,left\nb,3\n"))
     with pytest.raises(gb.InputError, match="share no node"):
         result("ab").aligned_to(result("xy"))
     with pytest.raises(gb.InputError, match="whole number"):
