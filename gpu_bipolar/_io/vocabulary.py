@@ -28,14 +28,14 @@ _DOUBTFUL_END_NAMES = [
     ("row", "col"),
     *((stem + "1", stem + "2") for stem in ("v", "x", "var", "column")),
     ("row", "column"),
-    *(
-        (first + suffix, second + suffix)
-        for first, second in [("user", "item"), ("user", "movie"), ("customer", "product"),
-                              ("author", "paper"), ("person", "event"), ("document", "term")]
-        for suffix in ("", "id")
-    ),
     *((stem + one, stem + two) for stem in _STEMS for one, two in ("12", "ab")),
-]  # fmt: skip
+]
+TWO_MODE_NAMES = {
+    (first + suffix, second + suffix)
+    for first, second in [("user", "item"), ("user", "movie"), ("customer", "product"),
+                          ("author", "paper"), ("person", "event"), ("document", "term")]
+    for suffix in ("", "id")
+}  # fmt: skip
 WEIGHT_NAMES = (
     "weight", "weights", "value", "rating", "score", "strength", "count", "w", "combinedscore",
     "sign",

@@ -10,7 +10,13 @@ from typing import NamedTuple
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.table import NUMBER
-from gpu_bipolar._io.vocabulary import CELL_ERROR, MISSING_WORDS, end_columns, simplify
+from gpu_bipolar._io.vocabulary import (
+    CELL_ERROR,
+    MISSING_WORDS,
+    TWO_MODE_NAMES,
+    end_columns,
+    simplify,
+)
 
 _SAMPLE_LINES = 300
 _SAMPLE_BYTES = 1 << 20
@@ -142,6 +148,8 @@ def _doubtful_header(name: str, row: list[str], below: list[list[str]]) -> bool:
     ids = [cell for other in below for cell in other[:2]]
     if len(row) < 2 or row[0] in ids or row[1] in ids or any(_numeric([cell]) for cell in row):
         return False
+    if (simplify(row[0]), simplify(row[1])) in TWO_MODE_NAMES:
+        return True
     shapes = {re.sub(r"\d+|(?<=.).$", "", cell) for cell in ids}
     if end_columns(row) and re.sub(r"\d+|(?<=.).$", "", row[0]) not in shapes and len(row[0]) > 1:
         return True
