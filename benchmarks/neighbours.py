@@ -65,14 +65,24 @@ def anndata() -> None:
         _print_race(name, contenders, partial(mean_quality, cells.obsp["connectivities"]), 7)
 
 
-def _leidenalg(matrix: Any, directed: bool, **options: Any) -> peers.Contender:
+def _leidenalg(matrix: Any, directed: bool, max_size: int = 0) -> peers.Contender:
     import igraph
     import leidenalg
 
     listed = sparse.coo_array(matrix if directed else sparse.triu(matrix))
     graph = igraph.Graph(matrix.shape[0], np.column_stack(listed.coords), directed=directed)
-    find = partial(leidenalg.find_partition, graph, leidenalg.ModularityVertexPartition, **options)
-    return lambda seed: find(weights=listed.data.tolist(), seed=seed).membership
+
+    def run(seed: int) -> Any:
+        part = leidenalg.ModularityVertexPartition(graph, weights=listed.data.tolist())
+        optimiser = leidenalg.Optimiser()
+        optimiser.set_rng_seed(seed)
+        if max_size:  # without enforcement, it ignores the limit
+            optimiser.max_comm_size, optimiser.community_constraint_enforcement = max_size, 1000
+        optimiser.optimise_partition(part)
+        assert not max_size or max(part.sizes()) <= max_size
+        return part.membership
+
+    return run
 
 
 def _arcs(name: str) -> Any:
@@ -107,7 +117,7 @@ def sizes() -> None:
         contenders = {
             "Leiden, max_size=500": peers.ours(matrix, method="leiden", max_size=500),
             "Louvain, max_size=500": peers.ours(matrix, max_size=500),
-            "leidenalg, max_comm_size=500": _leidenalg(matrix, False, max_comm_size=500),
+            "leidenalg, max_comm_size=500": _leidenalg(matrix, False, 500),
         }
         _print_race(name, contenders, partial(mean_quality, matrix), 5)
 

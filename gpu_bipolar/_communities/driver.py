@@ -15,7 +15,7 @@ from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
-from gpu_bipolar._communities.moving import Mover, Stop, is_small
+from gpu_bipolar._communities.moving import Mover, Stop, is_dense, is_small
 
 
 @dataclass
@@ -126,6 +126,7 @@ class Driver:
                 is_small(stop.level),
             )
             hasty = start is None and not (small or refining or careful)
+            hasty = hasty and (self.leiden or not is_dense(stop.level))
             enough = (
                 0.0 if small and not self.leiden else tolerance * share_of(stop.level, first.level)
             )

@@ -29,6 +29,11 @@ def is_small(level: Level) -> bool:
     return level.size <= _SMALL_NODES and len(level.targets) <= _SMALL_ENTRIES
 
 
+def is_dense(level: Level) -> bool:
+    """Tell where so many nodes would rush to one community that unreviewed moves tend to lose."""
+    return 4 * len(level.targets) > level.size**2
+
+
 def _round_bits(level: Level) -> int:
     if level.size <= 1 << _FINE_BITS:
         return _FINE_BITS
