@@ -86,7 +86,7 @@ def test_networkxs_own_tests(tmp_path):
         "pytest",
         "-rf",
         "-p",
-        "no:cacheprovider",
+        "no:zarr",
         "--pyargs",
         *modules,
         env=environment,
