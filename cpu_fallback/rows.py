@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import ArrayModule, Bools, Element, Floats, Int64s, Integers
+from cpu_fallback.arrays import AnyArray, ArrayModule, Bools, Element, Floats, Int64s, Integers
 from cpu_fallback.structures import Csr, Level
 
 # Temporaries of this many entries stay in the cache.
@@ -27,7 +27,7 @@ def offsets_of(lengths: Integers) -> Integers:
     return offsets
 
 
-def run_starts(ordered: Integers) -> Integers:
+def run_starts(ordered: AnyArray) -> Integers:
     """Find where each run of equal values begins."""
     first = np.ones(len(ordered), bool)
     np.not_equal(ordered[1:], ordered[:-1], out=first[1:])

@@ -251,7 +251,7 @@ class ShardedBackend(NumpyBackend):
         uniform = self._about(level)[1]
         recipes = [([own, *asleep], (uniform, at, rows)) for at, (own, rows) in placed]
         crew = Crew(self.client, self._homes, self._site, Replica, recipes)
-        return ShardedSweeper(level, shuffle.bounds_of(remote.cuts), crew)
+        return ShardedSweeper(level, remote.own_rows, crew)
 
     def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
         remotes, uniforms = (

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from cpu_fallback.arrays import Int32s, Integers
-from cpu_fallback.rows import offsets_of
+from cpu_fallback.rows import offsets_of, run_starts
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
@@ -97,9 +97,7 @@ def _merge(*given: Piece) -> Piece:
             f"{pieces[0][0].name}: its ids must be all integers or all text"
         ) from error
     messages = dict.fromkeys(message for _, own in pieces for message in own)
-    return replace(pieces[0][0], _ids=ids[np.append(True, ids[1:] != ids[:-1])[: len(ids)]]), list(
-        messages
-    )
+    return replace(pieces[0][0], _ids=ids[run_starts(ids)]), list(messages)
 
 
 def _check_fit(client: DaskClient, rows: int, nodes: int, workers: int) -> None:

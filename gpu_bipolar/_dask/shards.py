@@ -12,6 +12,7 @@ import numpy as np
 
 from cpu_fallback.arrays import Bytes, Floats, Int32s, Int64s, Integers
 from cpu_fallback.components import components, links_inside
+from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import neighbourhoods
 from cpu_fallback.structures import Blend, Combined, Csr, Edges, Formula, Level, each_array
@@ -165,10 +166,9 @@ def level_entries(shard: Shard, site: Site, uniform: Int64s | None) -> tuple[Int
 def spanning(links: Integers, size: int) -> Int32s:
     """Give at most a link a node, which connect what these do."""
     parts, nodes = components(size, links), np.arange(size, dtype=np.int32)
-    firsts = np.empty(size, np.int32)
-    firsts[parts[::-1]] = nodes[::-1]
-    linked = np.flatnonzero(firsts[parts] != nodes)
-    return np.array([linked, firsts[parts[linked]]], np.int32)
+    roots = HOST.census(parts, size)[1][parts]
+    linked = np.flatnonzero(roots != nodes)
+    return np.array([linked, roots[linked]], np.int32)
 
 
 def join_links(first: Int32s, second: Int32s, size: int) -> Int32s:

@@ -48,10 +48,6 @@ def cut_rows(entries: Integers, size: int, shards: int) -> Integers:
     return np.minimum(cuts, size)[np.arange(shards)[:, None] * slabs + np.arange(slabs + 1)]
 
 
-def bounds_of(cuts: Integers) -> Integers:
-    return np.append(cuts[:, 0], cuts[-1, -1])
-
-
 def _slab_of(rows: Integers, cuts: Integers) -> Integers:
     """Number the slabs of all shards in one sequence."""
     firsts = cuts[:, :-1].ravel()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Bytes, Int32s, Int64s, Integers
+from cpu_fallback.arrays import Bytes, Int32s, Int64s
 from cpu_fallback.stepping import Stepper
 from cpu_fallback.structures import AWAKE, PINNED, Level, Moves, Proposals, Sweep
 from gpu_bipolar._common.foreign import DaskFuture
@@ -104,8 +104,8 @@ class Replica:
 class ShardedSweeper:
     """It keeps labels and statuses up to date between sweeps. Only workers have totals."""
 
-    def __init__(self, level: Level, bounds: Integers, crew: Crew) -> None:
-        self._masses, self._bounds, self._crew = level.masses, bounds, crew
+    def __init__(self, level: Level, own_rows: Sequence[slice], crew: Crew) -> None:
+        self._masses, self._own_rows, self._crew = level.masses, own_rows, crew
         self._known: Moves | None = None
 
     def _sub_round(self, notes: list[DaskFuture], sweep: Sweep, turn: int) -> list[DaskFuture]:
@@ -120,7 +120,7 @@ class ShardedSweeper:
             if new or moves is not self._known:
                 state = crew.share(self._masses, moves.labels, *moves[2:])
                 notes = crew.call("adopt", state, len(moves.totals))
-            if len(self._bounds) == 2:
+            if len(self._own_rows) == 1:
                 return crew.call("sweep_alone", notes, sweep)
             for turn in range(1 << sweep.round_bits):
                 notes = self._sub_round(notes, sweep, turn)
@@ -129,8 +129,7 @@ class ShardedSweeper:
         outcomes, self._known = crew.perform(plan), moves
         if len(moves.room):  # it may have to be sent again
             np.add.at(moves.room, moves.labels, moves.sizes)
-        for first, (_, _, labels, status) in zip(self._bounds, outcomes, strict=False):
-            own = slice(first, first + len(labels))
+        for own, (_, _, labels, status) in zip(self._own_rows, outcomes, strict=True):
             moves.labels[own], moves.status[own] = labels, status
         if len(moves.room):
             np.subtract.at(moves.room, moves.labels, moves.sizes)
