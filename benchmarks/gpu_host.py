@@ -16,7 +16,7 @@ import gpu_bipolar as gb
 from benchmarks import graphs, harness
 from benchmarks.harness import header, race, row
 from cpu_fallback.arrays import Int32s
-from cpu_fallback.stepping import Stepper
+from cpu_fallback.numba_kernels.sweeper import Sweeper as NumbaSweeper
 from cpu_fallback.structures import Level, Moves, Sweep
 from gpu_bipolar.cuda import backend as cuda
 from gpu_bipolar.cuda.sweeper import Sweeper
@@ -44,16 +44,16 @@ class _Counting(Sweeper):
 
 def _launches(graph: Any, small_level: int) -> tuple[int, Int32s]:
     """Cluster on the CPU, which makes the same sweeps, and count what a GPU would launch."""
-    launchers: dict[Stepper, _Counting] = {}
-    run = Stepper.run
+    launchers: dict[NumbaSweeper, _Counting] = {}
+    run = NumbaSweeper.run
 
-    def counted(stepper: Stepper, moves: Moves, sweep: Sweep) -> tuple[int, int]:
-        level = stepper._level
+    def counted(sweeper: NumbaSweeper, moves: Moves, sweep: Sweep) -> tuple[int, int]:
+        level = sweeper._level
         if level.size + len(level.targets) > small_level:
-            launchers.setdefault(stepper, _Counting(level)).rehearse(moves, sweep)
-        return run(stepper, moves, sweep)
+            launchers.setdefault(sweeper, _Counting(level)).rehearse(moves, sweep)
+        return run(sweeper, moves, sweep)
 
-    with mock.patch.object(Stepper, "run", counted):
+    with mock.patch.multiple(NumbaSweeper, run=counted, run_streak=Sweeper.run_streak):
         labels = gb.cluster(graph, backend="numba").labels.astype(np.int32)
     return _READING + sum(_A_LEVEL + own.launches for own in launchers.values()), labels
 

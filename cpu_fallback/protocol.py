@@ -31,8 +31,21 @@ Drawer: TypeAlias = Callable[[Int32s, Int32s, BlockModel, int], Draws]
 class Sweeper(Protocol):
     """The local moves of one level."""
 
+    keeps_sizes: bool = False  # whether `run` itself turns away the moves that do not fit
+
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
         """Visit every awake node once; give the number of moves and their exact gain."""
+
+    def run_streak(
+        self, moves: Moves, sweep: Sweep, number: int, enough: int, most: int
+    ) -> tuple[list[tuple[int, int]], Int32s]:
+        """Run a reviewed sweep. Give the tallies of each sweep, and the labels before the last.
+
+        A sweeper may go on, up to `most` sweeps in all, while each gains more than `enough`. The
+        key has the `number` of the sweep XORed in, and each further one has the next number.
+        """
+        before = moves.labels.copy()
+        return [self.run(moves, sweep)], before
 
 
 class SteppedSweeper(Sweeper, Protocol):
@@ -110,6 +123,9 @@ class Backend(Protocol):
 
     def degrees(self, offsets: Int64s, indices: Int32s) -> Int64s:
         """Count the entries of each row."""
+
+    def top_degree(self, level: Level) -> int:
+        """Count the entries of the longest row."""
 
     def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
         """Close the gaps in labels below `bound`, and count the distinct ones."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from cpu_fallback.arrays import Bools, Int32s, Integers
 from cpu_fallback.numpy_kernels.moves import relocate
-from cpu_fallback.protocol import Backend, SteppedSweeper
+from cpu_fallback.protocol import Backend, SteppedSweeper, Sweeper
 from cpu_fallback.rows import offsets_of, run_starts
 from cpu_fallback.structures import AWAKE, Level, Moves, Proposals, Sweep, each_array
 
@@ -21,15 +21,16 @@ def admitted(hosts: Integers, sizes: Integers, room: Integers) -> Bools:
     return taken <= room
 
 
-class Stepper:
+class Stepper(Sweeper):
     """A backend's sweeper, with the moves applied from outside. Proposals are on the host."""
 
-    def __init__(self, backend: Backend, level: Level) -> None:
-        self._backend, self._level = backend, level
-        self._sweeper = backend.sweeper(level)
+    keeps_sizes = True
+
+    def __init__(self, backend: Backend, level: Level, sweeper: Sweeper) -> None:
+        self._backend, self._level, self._sweeper = backend, level, cast(SteppedSweeper, sweeper)
 
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
-        own = cast(SteppedSweeper, self._sweeper).propose(moves, sweep, turn)
+        own = self._sweeper.propose(moves, sweep, turn)
         return each_array(self._backend.download, own)
 
     def _relocate(self, moves: Moves, movers: Int32s, choices: Int32s) -> None:
@@ -53,7 +54,6 @@ class Stepper:
         Give their number, and the gain of that slice.
         """
         upload, download = self._backend.upload, self._backend.download
-        sweeper = cast(SteppedSweeper, self._sweeper)
         if not (moved := len(wishes.movers)):
             return 0, 0
         if len(moves.parents):  # joining a node that is leaving would break connectedness
@@ -67,12 +67,12 @@ class Stepper:
             sizes = download(moves.sizes[upload(wishes.movers)])
             kept = admitted(wishes.choices, sizes, download(moves.room[upload(wishes.choices)]))
             if not kept[own].all():
-                sweeper.withdraw(kept[own])
+                self._sweeper.withdraw(kept[own])
                 moves.status[upload(reviewing[~kept[own]])] = AWAKE
             wishes, reviewing = each_array(itemgetter(kept), wishes), reviewing[kept[own]]
         origins = moves.labels[upload(reviewing)]
         self._relocate(moves, *each_array(upload, wishes))
-        gain = sweeper.review(moves, sweep, turn, origins) if sweep.reviewed else 0
+        gain = self._sweeper.review(moves, sweep, turn, origins) if sweep.reviewed else 0
         return len(wishes.movers), gain
 
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:

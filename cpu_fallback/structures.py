@@ -7,8 +7,8 @@ import numpy as np
 
 from cpu_fallback.arrays import ArrayModule, Bytes, Floats, Int32s, Int64s
 
-# Values of Moves.status. A node that is asleep has the number of bits of its degree instead.
-ALL_HEAR = 32
+# Values of Moves.status. A node that is asleep has its depth of sleep instead; see `Sweep`.
+DEEPEST = 62
 LEAVING = 64
 PINNED = 65
 AWAKE = 66
@@ -132,7 +132,12 @@ Rows: TypeAlias = Any  # a NumPy array or a SciPy CSR array of whole numbers, as
 
 
 class Sweep(NamedTuple):
-    """The constants of one sweep."""
+    """The constants of one sweep.
+
+    A node's lead is what staying scores above its best option and above zero, if it does. It sleeps
+    as deeply as ``lead * deafness + |staying| * degree * weariness`` has bits. A neighbour's move
+    wakes it if their weight has as many; each bit that is missing halves the chance.
+    """
 
     key: int  # below 2**63; decides the order of the nodes
     round_bits: int  # there are 2**round_bits sub-rounds
@@ -142,7 +147,9 @@ class Sweep(NamedTuple):
     gain_unit: float  # gains times this are summed as integers
     may_leave: bool  # node i may found the empty community size + i
     reviewed: bool = True  # if not, no node falls asleep, and no gain is counted
-    earshot: int = ALL_HEAR  # a move always wakes the neighbours whose degree has this many bits
+    deafness: float = 0.0
+    weariness: float = 0.0
+    nearest: bool = False  # a tie goes to the least `community ^ node`, not to the least community
 
 
 # The block model keeps a full matrix of rates among this many classes of communities.

@@ -1,15 +1,11 @@
-"""The threaded backend. Its kernels release the GIL and run on ordinary Python threads.
+"""The threaded backend. Its kernels release the GIL and run on ordinary Python threads."""
 
-Numba's own thread pools are not used: depending on the one installed, they abort the process
-after a fork or when two threads call at once.
-"""
-
+import math
+import weakref
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from itertools import pairwise
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 
@@ -18,9 +14,11 @@ from cpu_fallback.games import Chains, Game, Request
 from cpu_fallback.numba_kernels import contract, polish, shapley
 from cpu_fallback.numba_kernels import labels as label_kernels
 from cpu_fallback.numba_kernels import matrices as matrix_kernels
-from cpu_fallback.numba_kernels.support import FIRST_TALLY, new_counters, read_only
+from cpu_fallback.numba_kernels.lanes import LANES
+from cpu_fallback.numba_kernels.support import FIRST_TALLY, SECOND_TALLY, new_counters, read_only
 from cpu_fallback.numba_kernels.sweeper import Sweeper
 from cpu_fallback.numba_kernels.table import new_table
+from cpu_fallback.numba_kernels.team import Team
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.numpy_kernels.polish import new_draws
 from cpu_fallback.protocol import Drawer, SteppedSweeper
@@ -34,6 +32,7 @@ from cpu_fallback.structures import (
     Draws,
     Edges,
     Facts,
+    Form,
     Level,
     each_array,
 )
@@ -62,66 +61,37 @@ class NumbaBackend(NumpyBackend):
     name = "numba"
 
     def __init__(self, threads: int) -> None:
-        self.threads = threads
-
-    @cached_property
-    def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(max(self.threads - 1, 1), thread_name_prefix="gpu-bipolar")
+        self.threads, self._team = threads, Team(threads)
+        # The targets of the last level checked or built, and the weight of its loops.
+        self._loops: tuple[Callable[[], object], int] = lambda: None, 0
 
     def close(self) -> None:
-        if "_pool" in vars(self):
-            self._pool.shutdown(cancel_futures=True)
+        self._team.dismiss()
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        waiting = list(enumerate(items))[::-1]
-        if len(waiting) == 1:
-            return [work(waiting[0][1])]
-        results: list[Any] = [None] * len(waiting)
-
-        def drain() -> None:
-            try:
-                while True:
-                    try:
-                        position, item = waiting.pop()
-                    except IndexError:
-                        return
-                    results[position] = work(item)
-            finally:
-                waiting.clear()  # after an error or Ctrl-C, the other threads stop too
-
-        helpers = [self._pool.submit(drain) for _ in range(min(self.threads, len(waiting)) - 1)]
-        drain()
-        for helper in helpers:
-            helper.result()
-        return results
-
-    def _as_team(self, work: Callable[[Item], None], workspaces: Sequence[Item]) -> None:
-        """Run a kernel that shares out its own tasks and returns once all of them are done.
-
-        Nobody waits for a helper: one that starts late finds no task and touches nothing.
-        """
-        for workspace in workspaces[1:]:
-            self._pool.submit(work, workspace)
-        work(workspaces[0])
+        return self._team.each(work, items)
 
     def _team_size(self, level: Level) -> int:
-        return max(1, min(self.threads, len(level.targets) // _ENTRIES_A_THREAD))
+        return max(1, min(self.threads, (len(level.targets) + level.size) // _ENTRIES_A_THREAD))
 
     def inspect(self, matrix: Csr) -> Facts:
         if not len(matrix.values):
             return super().inspect(matrix)
-        matrix = each_array(read_only, matrix)
+        indices, matrix = matrix.indices, each_array(read_only, matrix)
 
-        def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, int]:
-            values = matrix.values[matrix.offsets[rows[0]] : matrix.offsets[rows[1]]]
-            found = matrix_kernels.inspect_rows(matrix, *rows, np.zeros(len(values) + 1, np.int32))
-            return values.min(initial=np.inf), values.max(initial=-np.inf), *found
+        def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, bool, int]:
+            room = matrix.offsets[rows[1]] - matrix.offsets[rows[0]] + LANES
+            facts: tuple[float, float, bool, bool, int]
+            facts = matrix_kernels.inspect_rows(matrix, *rows, np.empty(room, np.int32))
+            return facts
 
         parts = self.each(inspect_rows, pieces(matrix.offsets, _CACHED_PIECE))
-        smallest, largest, canonical, checksums = zip(*parts, strict=True)
-        symmetric = sum(checksums) % 2**64 == 0
-        low, high = reduce(np.minimum, smallest), reduce(np.maximum, largest)  # these keep a NaN
-        return Facts(float(low), float(high), all(canonical), symmetric)
+        smallest, largest, canonical, looped, checksums = zip(*parts, strict=True)
+        if not any(looped):
+            self._loops = weakref.ref(indices), 0
+        if any(map(math.isnan, smallest + largest)):
+            smallest = largest = (math.nan,)
+        return Facts(min(smallest), max(largest), all(canonical), sum(checksums) % 2**64 == 0)
 
     def extremes(self, values: Floats) -> tuple[float, float]:
         parts = _streamed(values)
@@ -182,14 +152,19 @@ class NumbaBackend(NumpyBackend):
         return found
 
     def loop_weight(self, level: Level) -> int:
+        known, weight = self._loops
+        if known() is level.targets:
+            return weight
         level, team = _read_only(level), self._team_size(level)
-        if team == 1:
-            return contract.loop_weight(level, 0, level.size)
         cuts = pairwise(level.size * task // team for task in range(team + 1))
         return sum(self.each(lambda rows: contract.loop_weight(level, *rows), cuts))
 
+    def penalty(self, totals: Int64s, form: Form) -> int:
+        total: int = label_kernels.penalty(read_only(np.ascontiguousarray(totals)), *form)
+        return total
+
     def sweeper(self, level: Level) -> SteppedSweeper:
-        return Sweeper(_read_only(level), self._team_size(level), self._as_team)
+        return Sweeper(_read_only(level), self._team_size(level), self._team.together)
 
     def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
         stack, traits = _read_only(stacked(np, layers)), each_array(read_only, traits)
@@ -225,15 +200,15 @@ class NumbaBackend(NumpyBackend):
             self.sum_masses(level.masses, labels, count),
         )
         counters = new_counters()
-        self._as_team(
+        self._team.together(
             partial(contract.contract_rows, level, labels, bounds, members, step, coarse, counters),
             [contract.new_workspace(count) for _ in range(team)],
         )
-        used = counters[FIRST_TALLY]
-        return each_array(
-            read_only,
-            Level(*coarse[:2], coarse.targets[:used], coarse.weights[:used], coarse.masses),
-        )
+        used = counters.item(FIRST_TALLY)
+        coarse = Level(*coarse[:2], coarse.targets[:used], coarse.weights[:used], coarse.masses)
+        coarse = each_array(read_only, coarse)
+        self._loops = weakref.ref(coarse.targets), counters.item(SECOND_TALLY)
+        return coarse
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
         if game.function is not None:

@@ -1,20 +1,42 @@
 """The best move of each node. `numpy_kernels.moves.choose` states the same plainly.
 
-Short loops beat one long one here: none has a branch that depends on the data, or a store whose
-address waits for a cache miss.
+Nodes with short rows are sorted by degree and weighed eight at a time, one in each lane: that needs
+no table, and no branch that depends on the data. A long row is summed in a table.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s
+from cpu_fallback.arrays import Int64s
+from cpu_fallback.numba_kernels.desk import (
+    NOTES,
+    OPTION,
+    SHORT_ROW,
+    TARGET,
+    WEIGHT,
+    WINDOW,
+    Desk,
+    Slots,
+    coupling_of,
+    penalty_of,
+)
+from cpu_fallback.numba_kernels.lanes import (
+    LANES,
+    Lanes,
+    floats,
+    gather,
+    lane_numbers,
+    largest,
+    load,
+    spread,
+    store,
+    where,
+)
 from cpu_fallback.numba_kernels.support import (
     NO,
     YES,
     bit_length,
-    bits_float,
-    float_bits,
     helper,
     index,
     pick,
@@ -23,130 +45,210 @@ from cpu_fallback.numba_kernels.support import (
 )
 from cpu_fallback.numba_kernels.table import (
     EDGE,
-    Table,
-    is_far,
+    add_row,
+    is_plain,
+    loop_of,
     neighbour_of,
-    prefetch_rows,
     weight_mask,
 )
-from cpu_fallback.structures import LEAVING, Level, Moves, Sweep
+from cpu_fallback.structures import DEEPEST, LEAVING, Level, Moves, Sweep
 
-_LOWEST = -(2**63)
-Coupling: TypeAlias = tuple[int, int, float, float]  # a node's masses x, and Bx
-
-
-class Slots(NamedTuple):
-    """The moves of one sub-round.
-
-    One node of each block of consecutive nodes moves in a sub-round, so each block has one
-    place, its slot, in these arrays. A task owns the slots of its blocks.
-    """
-
-    nodes: Int32s
-    choices: Int32s
-    origins: Int32s
-    gains: Floats
-    starts: Int64s  # by task, and one more
-    ends: Int64s  # of each task's moves
-    limits: Floats  # the lowest and the highest total of the first mass, then of the second
+_AHEAD = 12  # short rows
+Pair: TypeAlias = tuple[Lanes, Lanes]
 
 
 @helper
-def is_plain(level: Level) -> bool:
-    """Tell whether all entries are edges of one weight, and there is one mass."""
-    return len(level.weights) == 1 and len(level.targets) > 1 and level.masses.shape[1] == 1
+def _masses_at(masses: Int64s, rows: Lanes, paired: bool) -> Pair:
+    if paired:
+        return gather(masses, rows * 2), gather(masses, rows * 2 + 1)
+    return gather(masses, rows), spread(0)
 
 
 @helper
-def coupling_of(masses: Int64s, sweep: Sweep, node: int, paired: bool) -> Coupling:
-    if not paired:
-        first = int(masses.flat[index(node)])
-        return first, 0, sweep.b00 * first, 0.0
-    first, second = int(masses.flat[index(2 * node)]), int(masses.flat[index(2 * node + 1)])
-    return (
-        first,
-        second,
-        sweep.b00 * first + sweep.b01 * second,
-        sweep.b01 * first + sweep.b11 * second,
+def _scores(links: Lanes, pulls: Pair, totals: Pair, paired: bool) -> Lanes:
+    """Compute w - x'BX, where `pulls` is Bx."""
+    penalties = pulls[0] * floats(totals[0])
+    return floats(links) - (penalties + pulls[1] * floats(totals[1]) if paired else penalties)
+
+
+@helper
+def _better(best: Pair, scores: Lanes, ranks: Lanes, allowed: Lanes) -> Pair:
+    """Keep each lane's best score, and the least rank that has it."""
+    wins = allowed & ((scores > best[0]) | ((scores == best[0]) & (ranks < best[1])))
+    return where(wins, scores, best[0]), where(wins, ranks, best[1])
+
+
+@helper
+def _open_to(moves: Moves, nodes: Lanes, options: Lanes, allowed: Lanes) -> Lanes:
+    if len(moves.parents):
+        allowed = allowed & (gather(moves.parents, options) == gather(moves.parents, nodes))
+    if len(moves.room):
+        allowed = allowed & (gather(moves.room, options) >= gather(moves.sizes, nodes))
+    return allowed
+
+
+@helper
+def _propose(
+    level: Level,
+    moves: Moves,
+    sweep: Sweep,
+    slots: Slots,
+    end: int,
+    node: int,
+    desk: Desk,
+    lane: int,
+) -> int:
+    """Put a node to sleep. If it wants to move, keep it in slot `end`, and give the next."""
+    home, choice = moves.labels[index(node)], desk.choices[index(lane)]
+    top, staying = desk.scores[index(lane)], desk.scores[index(LANES + lane)]
+    if sweep.may_leave and max(top, staying) < 0:
+        spare = node + len(moves.labels)
+        if spare != home and not (moves.totals[spare, 0] or moves.totals[spare, -1]):
+            choice, top = spare, 0.0
+    if len(moves.parents):
+        moves.status[index(node)] = pick(top > staying, LEAVING, 0)
+    elif sweep.reviewed:
+        degree = level.ends[index(node)] - level.starts[index(node)]
+        depth = (
+            max(staying - max(top, 0.0), 0.0) * sweep.deafness
+            + abs(staying) * degree * sweep.weariness
+        )
+        moves.status[index(node)] = bit_length(np.int64(min(depth, 2.0 ** (DEEPEST - 1))))
+    slots.nodes[index(end)], slots.choices[index(end)] = node, choice
+    slots.origins[index(end)], slots.gains[index(end)] = home, top - staying
+    return end + (top > staying)
+
+
+@helper
+def _sort_by_degree(level: Level, slots: Slots, first: int, last: int, desk: Desk) -> int:
+    """Order the nodes of some slots, and count those with short rows."""
+    order, degrees = desk.order, slots.origins
+    for place in range(WINDOW, len(order)):
+        order[index(place)] = 0
+    for position in range(first, last):
+        node = index(slots.nodes[index(position)])
+        start = level.starts[node]
+        degrees[index(position)] = degree = min(level.ends[node] - start, SHORT_ROW + 1)
+        order[index(WINDOW + 1 + degree)] += 1
+    for place in range(WINDOW + 1, len(order)):
+        order[index(place)] += order[index(place - 1)]
+    for position in range(first, last):
+        bound = index(WINDOW + degrees[index(position)])
+        place = order[bound]
+        order[index(place)], order[bound] = slots.nodes[index(position)], place + 1
+    return int(order[WINDOW + SHORT_ROW])
+
+
+@helper
+def _fetch_ahead(
+    level: Level, moves: Moves, desk: Desk, place: int, plain: bool, paired: bool
+) -> None:
+    node = np.int64(desk.order[index(place)])
+    start, last = level.starts[index(node)], level.ends[index(node)] - 1
+    prefetch(level.targets, start)
+    prefetch(level.targets, last)
+    prefetch(level.masses, node << paired)
+    prefetch(moves.labels, node)
+    if not plain:
+        prefetch(level.weights, start)
+        prefetch(level.weights, (start + last) >> 1)
+        prefetch(level.weights, last)
+
+
+@helper
+def _note_row(
+    level: Level, moves: Moves, node: int, lane: int, notes: Int64s, plain: bool, paired: bool
+) -> int:
+    """Copy a row and its communities to one lane. Give the length of its notes."""
+    at, mask = lane, weight_mask(level) if paired else index(-1)
+    for entry in range(level.starts[index(node)], level.ends[index(node)]):
+        target = level.targets[index(entry)]
+        community = np.int64(np.uint32(moves.labels[neighbour_of(target, plain)]))
+        notes[index(at + TARGET)], notes[index(at + OPTION)] = target, community
+        prefetch(moves.totals, community << paired)
+        if not plain:
+            notes[index(at + WEIGHT)] = level.weights[index(entry) & mask]
+        at += NOTES
+    return at - lane
+
+
+@helper
+def _weigh_short_rows(
+    level: Level,
+    moves: Moves,
+    sweep: Sweep,
+    first: int,
+    count: int,
+    size: int,
+    desk: Desk,
+    plain: bool,
+    paired: bool,
+) -> None:
+    """Leave on the desk the scores and choices of `count` nodes of the order, which has `size`."""
+    notes, unit, depth = desk.notes, spread(level.weights[0]), 0
+    for lane in range(count):
+        _fetch_ahead(level, moves, desk, min(first + lane + _AHEAD, size - 1), plain, paired)
+        node = np.int64(desk.order[index(first + lane)])
+        desk.choices[lane] = depth = _note_row(level, moves, node, lane, notes, plain, paired)
+    used = lane_numbers() < count
+    nodes, ends = where(used, load(desk.order, first), 0), where(used, load(desk.choices, 0), 0)
+    homes, links = gather(moves.labels, nodes), spread(0)
+    for at in range(0, depth, NOTES):
+        targets, options = load(notes, at + TARGET), load(notes, at + OPTION)
+        weights = unit if plain else load(notes, at + WEIGHT)
+        real = (ends > at) & ((targets ^ (targets >> 63)) != nodes)
+        links = where(real & (options == homes), links + weights, links)
+        store(notes, at + OPTION, where(real, options, homes))
+    own, totals = _masses_at(level.masses, nodes, paired), _masses_at(moves.totals, homes, paired)
+    pulls = floats(own[0]) * sweep.b00, floats(own[0]) * sweep.b01
+    if paired:
+        pulls = pulls[0] + floats(own[1]) * sweep.b01, pulls[1] + floats(own[1]) * sweep.b11
+    store(
+        desk.scores, LANES, _scores(links, pulls, (totals[0] - own[0], totals[1] - own[1]), paired)
     )
 
-
-@helper
-def penalty_of(totals: Int64s, community: int, own: Coupling, member: bool, paired: bool) -> float:
-    """Compute x'BX, leaving the node's own masses out of X if it is a member."""
-    if not paired:
-        return own[2] * (totals.flat[index(community)] - member * own[0])
-    first = own[2] * (totals.flat[index(2 * community)] - member * own[0])
-    return first + own[3] * (totals.flat[index(2 * community + 1)] - member * own[1])
-
-
-@helper
-def _rank(score: float) -> int:
-    """Map scores to integers in the same order, whose maximum compiles without a branch."""
-    bits = np.int64(float_bits(score + 0.0))
-    return int(bits ^ ((bits >> 63) & ~_LOWEST))
+    best, origins = (spread(-np.inf), homes), nodes & -np.int64(sweep.nearest)
+    for at in range(0, depth, NOTES):
+        options, links = load(notes, at + OPTION), spread(0)
+        # With equal weights, a community's last entry speaks for it.
+        for other in range(0, at + 1 if plain else depth, NOTES):
+            weights = unit if plain else load(notes, other + WEIGHT)
+            links = where(load(notes, other + OPTION) == options, links + weights, links)
+        scores = _scores(links, pulls, _masses_at(moves.totals, options, paired), paired)
+        allowed = (options != homes) & (load(notes, at + TARGET) >= 0)
+        best = _better(best, scores, options ^ origins, _open_to(moves, nodes, options, allowed))
+    store(desk.scores, 0, best[0])
+    store(desk.choices, 0, best[1] ^ origins)
 
 
 @helper
-def _survey(
-    level: Level, moves: Moves, node: int, table: Table, plain: bool, paired: bool
-) -> tuple[int, int]:
-    """Note the neighbours' communities; give the links home, and the positive ones elsewhere."""
-    start, home = level.starts[index(node)], moves.labels[index(node)]
-    degree, mask = level.ends[index(node)] - start, weight_mask(level)
-    home_links = elsewhere = 0
-    for at in range(degree):
-        target = level.targets[index(start + at)]
-        neighbour = index(np.uint32(target)) if plain else neighbour_of(target)
-        community = moves.labels[neighbour]
-        table.found[index(at)] = community
-        prefetch(table.cells, index(community))
-        prefetch(moves.totals, index(community) << paired)
-        if plain:
-            elsewhere += community != home
-            home_links += neighbour == index(node)
-        else:
-            weight = level.weights[index(start + at) & mask]
-            home_links += weight * ((community == home) & (neighbour != index(node)))
-            elsewhere += max(weight, 0) * (community != home)
-    if plain:  # so far, `home_links` has counted the loop
-        return (degree - elsewhere - home_links) * level.weights[0], elsewhere * level.weights[0]
-    return home_links, elsewhere
-
-
-@helper
-def _best_option(
-    level: Level, moves: Moves, own: Coupling, node: int, table: Table, plain: bool, paired: bool
-) -> tuple[int, float]:
-    """Find the best community among those surveyed."""
-    start, mask, unit = level.starts[index(node)], weight_mask(level), level.weights[0]
-    degree = level.ends[index(node)] - start
-    for at in range(degree):
-        community, entry = index(table.found[index(at)]), index(start + at)
-        if plain:
-            table.cells[community] += unit
-        else:
-            cell = table.cells[community] + (level.weights[entry & mask] << 2)
-            table.cells[community] = cell | (EDGE & ~(level.targets[entry] >> 31))
-    table.cells[index(moves.labels[index(node)])] = 0
-    if len(moves.parents):
-        for at in range(degree):
-            community = index(table.found[index(at)])
-            table.cells[community] *= moves.parents[community] == moves.parents[index(node)]
-    if len(moves.room):
-        for at in range(degree):
-            community = index(table.found[index(at)])
-            table.cells[community] *= moves.room[community] >= moves.sizes[index(node)]
-    best, choice = _LOWEST, 0
-    for at in range(degree):
-        option = int(np.int64(table.found[index(at)]))
-        cell = table.cells[index(option)]
-        table.cells[index(option)] = 0
-        score = (cell if plain else cell >> 2) - penalty_of(moves.totals, option, own, NO, paired)
-        rank = pick((cell if plain else cell & EDGE) != 0, _rank(score), _LOWEST)
-        better = rank + (option < choice) > best  # a tie goes to the lower id
-        choice, best = pick(better, option, choice), pick(better, rank, best)
-    return choice, bits_float(best ^ ((best >> 63) & ~_LOWEST)) if best != _LOWEST else -np.inf
+def _weigh_long_row(
+    level: Level, moves: Moves, sweep: Sweep, node: int, desk: Desk, plain: bool, paired: bool
+) -> None:
+    """Leave a node's scores and best option on the desk, as if it had been in the first lane."""
+    cells, found = desk.table
+    if not desk.cleared[0]:
+        for community in range(len(cells)):
+            cells[community] = 0
+        desk.cleared[0] = True
+    home, own = np.int64(moves.labels[index(node)]), coupling_of(level.masses, sweep, node, paired)
+    count = add_row(level, moves.labels, node, desk.table, 0, plain)
+    links, cells[index(home)] = (cells[index(home)] >> 2) - loop_of(level, node), 0
+    desk.scores[LANES] = links - penalty_of(moves.totals, home, own, YES, paired)
+    for at in range(LANES):
+        found[index(count + at)] = home
+    best, pulls = (spread(-np.inf), spread(0)), (spread(own[2]), spread(own[3]))
+    origin = node & -np.int64(sweep.nearest)
+    for at in range(0, count, LANES):
+        options = load(found, at)
+        sums = gather(cells, options)
+        scores = _scores(sums >> 2, pulls, _masses_at(moves.totals, options, paired), paired)
+        allowed = _open_to(moves, spread(node), options, (sums if plain else sums & EDGE) != 0)
+        best = _better(best, scores, options ^ origin, allowed)
+        for lane in range(LANES):
+            cells[index(found[index(at + lane)])] = 0
+    desk.scores[0] = top = largest(best[0])
+    desk.choices[0] = ~largest(where(best[0] == top, best[1] ^ -1, -(2**62))) ^ origin
 
 
 @helper
@@ -157,48 +259,41 @@ def _choose(
     slots: Slots,
     first: int,
     last: int,
-    table: Table,
+    desk: Desk,
     plain: bool,
     paired: bool,
 ) -> int:
-    end, far = first, is_far(level)
-    for position in range(first, last):
-        prefetch_rows(level, moves.labels, slots.nodes, position, last, far)
-        node = np.int64(slots.nodes[index(position)])
-        home, own = moves.labels[index(node)], coupling_of(level.masses, sweep, node, paired)
-        if sweep.reviewed:
-            moves.status[index(node)] = bit_length(
-                level.ends[index(node)] - level.starts[index(node)]
-            )
-        home_links, elsewhere = _survey(level, moves, node, table, plain, paired)
-        staying, least = home_links - penalty_of(moves.totals, home, own, YES, paired), 0.0
-        if paired:
-            least = min(own[2] * slots.limits[0], own[2] * slots.limits[1])
-            least += min(own[3] * slots.limits[2], own[3] * slots.limits[3])
-        # No move can score above all the links elsewhere, less the least penalty.
-        if staying >= elsewhere - least:
-            continue
-        choice, top = _best_option(level, moves, own, node, table, plain, paired)
-        if sweep.may_leave and max(top, staying) < 0:
-            spare = node + len(level.starts)
-            if spare != home and moves.totals[spare, 0] == 0 and moves.totals[spare, -1] == 0:
-                choice, top = spare, 0.0
-        if len(moves.parents):
-            moves.status[index(node)] = pick(top > staying, LEAVING, 0)
-        slots.nodes[index(end)], slots.choices[index(end)] = node, choice
-        slots.origins[index(end)], slots.gains[index(end)] = home, top - staying
-        end += top > staying
+    end = first
+    for low in range(first, last, WINDOW):
+        size = min(last - low, WINDOW)
+        short, at = _sort_by_degree(level, slots, low, low + size, desk), 0
+        if not sweep.may_leave:  # a node without entries has nowhere to go
+            while at < desk.order[WINDOW]:
+                moves.status[index(desk.order[index(at)])] = 0
+                at += 1
+        while at < size:
+            count = min(max(short - at, 1), LANES)
+            if at < short:
+                _weigh_short_rows(level, moves, sweep, at, count, size, desk, plain, paired)
+            else:
+                _fetch_ahead(level, moves, desk, min(at + 1, size - 1), plain, paired)
+                node = np.int64(desk.order[index(at)])
+                _weigh_long_row(level, moves, sweep, node, desk, plain, paired)
+            for lane in range(count):
+                node = np.int64(desk.order[index(at + lane)])
+                end = _propose(level, moves, sweep, slots, end, node, desk, lane)
+            at += count
     return end
 
 
 @spliced
 def choose(
-    level: Level, moves: Moves, sweep: Sweep, slots: Slots, first: int, last: int, table: Table
+    level: Level, moves: Moves, sweep: Sweep, slots: Slots, first: int, last: int, desk: Desk
 ) -> int:
     """Replace the nodes in some slots with the moves that they want; give the end of those."""
     # Constant flags give each kind of level a loop of its own.
     if level.masses.shape[1] == 2:
-        return _choose(level, moves, sweep, slots, first, last, table, NO, YES)
+        return _choose(level, moves, sweep, slots, first, last, desk, NO, YES)
     if is_plain(level):
-        return _choose(level, moves, sweep, slots, first, last, table, YES, NO)
-    return _choose(level, moves, sweep, slots, first, last, table, NO, NO)
+        return _choose(level, moves, sweep, slots, first, last, desk, YES, NO)
+    return _choose(level, moves, sweep, slots, first, last, desk, NO, NO)

@@ -8,11 +8,15 @@ from cpu_fallback.arrays import Int32s, Int64s
 from cpu_fallback.numba_kernels.support import (
     FIRST_TALLY,
     NEXT_TASK,
+    NO,
+    SECOND_TALLY,
     TASKS_DONE,
+    YES,
     atomic_add,
     helper,
     index,
     kernel,
+    pick,
     wait_for_tasks,
 )
 from cpu_fallback.numba_kernels.table import (
@@ -20,10 +24,10 @@ from cpu_fallback.numba_kernels.table import (
     Table,
     add_row,
     is_far,
-    neighbour_of,
+    is_plain,
+    loop_of,
     new_table,
     prefetch_rows,
-    weight_mask,
 )
 from cpu_fallback.structures import Level
 
@@ -56,13 +60,13 @@ def group_members(labels: Int32s, bounds: Int64s, members: Int32s) -> None:
 
 
 @helper
-def _hold_row(workspace: Workspace, count: int, held: int) -> None:
+def _hold_row(workspace: Workspace, count: int, held: int, plain: bool) -> None:
     """Empty the table behind the `held` entries of earlier rows."""
     for position in range(count):
         other = np.int64(workspace.table.found[index(position)])
         cell = workspace.table.cells[index(other)]
         workspace.table.cells[index(other)] = 0
-        workspace.targets[index(held + position)] = other if cell & EDGE else ~other
+        workspace.targets[index(held + position)] = pick(plain | (cell & EDGE != 0), other, ~other)
         workspace.weights[index(held + position)] = cell >> 2
 
 
@@ -92,36 +96,38 @@ def contract_rows(
     counters: Int64s,
     workspace: Workspace,
 ) -> None:
-    """Take `step` communities at a time, until the rows of all are written."""
+    """Take `step` communities at a time, until all rows are written. Tally entries and loops."""
+    plain, far = is_plain(level), is_far(level)
     while True:
         first = atomic_add(counters, NEXT_TASK, step)
         last = min(first + step, len(coarse.starts))
         if first >= last:
             break
-        end, written, held = bounds[last], first, 0
+        end, written, held, loops = bounds[last], first, 0, 0
         for community in range(first, last):
             count = 0
             for position in range(bounds[index(community)], bounds[index(community + 1)]):
-                prefetch_rows(level, labels, members, position, end, is_far(level))
-                count = add_row(
-                    level, labels, np.int64(members[index(position)]), workspace.table, count
-                )
-            _hold_row(workspace, count, held)
+                prefetch_rows(level, labels, members, position, end, far)
+                node = np.int64(members[index(position)])
+                if plain:
+                    count = add_row(level, labels, node, workspace.table, count, YES)
+                else:
+                    count = add_row(level, labels, node, workspace.table, count, NO)
+            loops += workspace.table.cells[index(community)] >> 2
+            _hold_row(workspace, count, held, plain)
             coarse.starts[community], coarse.ends[community] = held, held + count
             held += count
             if held >= _HELD_ENTRIES or community + 1 == last:
                 _write_rows(workspace, held, written, community + 1, coarse, counters)
                 written, held = community + 1, 0
+        atomic_add(counters, SECOND_TALLY, loops)
         atomic_add(counters, TASKS_DONE, last - first)
     wait_for_tasks(counters, len(coarse.starts))
 
 
 @kernel
 def loop_weight(level: Level, first: int, last: int) -> int:
-    weight, mask = 0, weight_mask(level)
+    weight = 0
     for row in range(first, last):
-        for entry in range(level.starts[index(row)], level.ends[index(row)]):
-            if neighbour_of(level.targets[index(entry)]) == index(row):
-                weight += level.weights[index(entry) & mask]
-                break
+        weight += loop_of(level, row)
     return weight

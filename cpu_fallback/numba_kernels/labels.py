@@ -1,5 +1,7 @@
 """Passes over the nodes' labels. NumPy would first widen each array of them to 64 bits."""
 
+import numpy as np
+
 from cpu_fallback.arrays import Int32s, Int64s
 from cpu_fallback.numba_kernels.support import index, kernel
 
@@ -33,3 +35,16 @@ def census(labels: Int32s, found: Int32s) -> None:
     for node in range(len(labels) - 1, -1, -1):
         found[0, index(labels[index(node)])] += 1
         found[1, index(labels[index(node)])] = node
+
+
+@kernel
+def penalty(totals: Int64s, b00: float, b01: float, b11: float, unit: float) -> int:
+    total, width = 0, totals.shape[1]
+    for community in range(len(totals)):
+        first = float(totals.flat[index(community * width)])
+        own = b00 * (first * first)
+        if b01 or b11:
+            second = float(totals.flat[index(community * width + width - 1)])
+            own = own + 2 * b01 * first * second + b11 * (second * second)
+        total += int(np.rint(own * unit))
+    return total

@@ -3,37 +3,56 @@
 import numpy as np
 
 from cpu_fallback.arrays import Floats, Int32s, Int64s
-from cpu_fallback.numba_kernels.support import float_bits, index, kernel, mix
-from cpu_fallback.schedule import GOLDEN
+from cpu_fallback.numba_kernels.lanes import LANES, spread, store
+from cpu_fallback.numba_kernels.support import bits_float, float_bits, helper, index, kernel, mix
 from cpu_fallback.structures import LIMB, Blend, Csr
 
 STRIDE = 8
+_INFINITY = 0x7FF << 52
+
+
+@helper
+def _rank(bits: int) -> int:
+    """Map the bits of floats to integers in the same order, and back. NaNs are outermost."""
+    return int(bits ^ ((bits >> 63) & (2**63 - 1)))
 
 
 @kernel
-def inspect_rows(matrix: Csr, first: int, last: int, rows: Int32s) -> tuple[bool, np.uint64]:
-    """Tell whether the rows are canonical, and give a checksum that cancels if X equals X'.
+def inspect_rows(
+    matrix: Csr, first: int, last: int, rows: Int32s
+) -> tuple[float, float, bool, bool, np.uint64]:
+    """Give the extremes, whether the rows are canonical and have a loop, and a checksum.
 
-    `rows` comes as zeros, one more than there are entries. With each entry's row noted there,
-    the loops over entries are vectorised however short the rows.
+    The checksums of all rows cancel if X equals X'. With each entry's row noted in `rows`, which
+    is padded, the loops over entries are vectorised however short the rows.
     """
-    base, count = matrix.offsets[first], len(rows) - 1
+    base, count = matrix.offsets[first], len(rows) - LANES
     for row in range(first, last):
-        rows[index(matrix.offsets[index(row)] - base)] = row
-    top = 0
+        at, end = matrix.offsets[index(row)] - base, matrix.offsets[index(row + 1)] - base
+        store(rows, at, spread(row))
+        while (at := at + LANES) < end:
+            store(rows, at, spread(row))
+    low, high, disorder, looped, checksum = _rank(_INFINITY), ~_rank(_INFINITY), 0, 0, index(0)
     for entry in range(count):
-        rows[entry] = top = max(top, rows[entry])
-    disorder, checksum = 0, index(0)
-    for entry in range(1, count):
-        falls = matrix.indices[index(base + entry)] <= matrix.indices[index(base + entry - 1)]
-        disorder |= falls & (rows[entry] == rows[entry - 1])
-    for entry in range(count):
+        bits = np.int64(float_bits(matrix.values[index(base + entry)]))
+        low, high = min(low, _rank(bits)), max(high, _rank(bits))
         row, column = int(np.int64(rows[entry])), int(np.int64(matrix.indices[index(base + entry)]))
         disorder |= (column < 0) | (column >= len(matrix.offsets) - 1)
+        looped |= row == column
         pair = index((min(row, column) << 32) | max(row, column))
-        noise = mix(mix(pair) + float_bits(matrix.values[index(base + entry)]) * GOLDEN)
+        noise = mix(mix(pair) + index(bits))
         checksum += (noise if column > row else index(0)) - (noise if column < row else index(0))
-    return not disorder, checksum
+    falls = np.int32(0)
+    for entry in range(1, count):
+        lower = matrix.indices[index(base + entry)] <= matrix.indices[index(base + entry - 1)]
+        falls |= lower & (rows[entry] == rows[entry - 1])
+    return (
+        bits_float(_rank(low)),
+        bits_float(_rank(high)),
+        not (disorder or falls),
+        looped != 0,
+        checksum,
+    )
 
 
 @kernel

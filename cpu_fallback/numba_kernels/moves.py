@@ -2,8 +2,20 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Int64s
-from cpu_fallback.numba_kernels.choice import Slots, choose, coupling_of, is_plain, penalty_of
+from cpu_fallback.arrays import Int64s, Integers
+from cpu_fallback.numba_kernels.choice import choose
+from cpu_fallback.numba_kernels.desk import Desk, Slots, Streak, coupling_of, penalty_of
+from cpu_fallback.numba_kernels.lanes import (
+    LANES,
+    Lanes,
+    gather,
+    lane_bits,
+    lane_numbers,
+    load,
+    spread,
+    total,
+    where,
+)
 from cpu_fallback.numba_kernels.support import (
     CLAIMS,
     FIRST_TALLY,
@@ -24,23 +36,35 @@ from cpu_fallback.numba_kernels.support import (
     spliced,
     wait_for_tasks,
 )
-from cpu_fallback.numba_kernels.table import Table, is_far, neighbour_of, prefetch_rows, weight_mask
+from cpu_fallback.numba_kernels.table import (
+    is_far,
+    is_plain,
+    neighbour_of,
+    prefetch_rows,
+)
 from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import ALL_HEAR, AWAKE, LEAVING, Level, Moves, Sweep
+from cpu_fallback.structures import AWAKE, DEEPEST, LEAVING, Level, Moves, Sweep
 
 _MOST_OWNERS = 8  # of totals; each reads every move
 
 
 @helper
 def _call_up(
-    level: Level, moves: Moves, sweep: Sweep, slots: Slots, turn: int, first: int, last: int
+    level: Level,
+    moves: Moves,
+    sweep: Sweep,
+    key: np.uint64,
+    slots: Slots,
+    turn: int,
+    first: int,
+    last: int,
 ) -> int:
     """Put the nodes whose turn it is in the slots from `first` on, and give their end."""
     if first == last:
         return first
     bits, size = index(sweep.round_bits), len(level.starts)
     for block in range(first, last):  # on its own, this loop is vectorised
-        noise = mix(index(block) * GOLDEN + index(sweep.key))
+        noise = mix(index(block) * GOLDEN + key)
         slots.nodes[index(block)] = (index(block) << bits) + place_in_block(
             noise, index(turn), bits
         )
@@ -87,8 +111,50 @@ def _retotal(level: Level, moves: Moves, slots: Slots, low: int, high: int) -> N
 
 
 @helper
-def _review(level: Level, moves: Moves, sweep: Sweep, slots: Slots, task: int, plain: bool) -> int:
-    mask, paired = weight_mask(level), not plain and level.masses.shape[1] == 2
+def _row_piece(array: Integers, entry: int, end: int) -> Lanes:
+    """Read a lane's worth of a row. Lanes beyond its end hold some other entry."""
+    if entry + LANES <= len(array):
+        return load(array, entry)
+    entries = lane_numbers() + entry
+    return gather(array, where(entries < min(end, len(array)), entries, 0))
+
+
+@helper
+def _wake_around(
+    level: Level, moves: Moves, key: np.uint64, node: int, home: int, origin: int, plain: bool
+) -> tuple[int, int]:
+    """Wake the neighbours that hear a move. Give the node's links to its home and its origin."""
+    luck, end = 32 - bit_length(mix(index(node) + key) >> index(32)), level.ends[index(node)]
+    new_links = old_links = spread(0)
+    for entry in range(level.starts[index(node)], end, LANES):
+        real, neighbours = lane_numbers() < end - entry, _row_piece(level.targets, entry, end)
+        weights = spread(level.weights[0]) if plain else _row_piece(level.weights, entry, end)
+        neighbours = where(real, neighbours ^ (neighbours >> 63), node)
+        labels, depths = gather(moves.labels, neighbours), gather(moves.status, neighbours)
+        new_links = where((labels == home) & (neighbours != node), new_links + weights, new_links)
+        old_links = where(labels == origin, old_links + weights, old_links)
+        # A weight has at least k bits if it does not vanish when shifted by k - 1.
+        missing = depths - (luck + 1)
+        loud = (where(weights < 0, weights * -1, weights) >> (missing & 63)) != 0
+        # Writing only a change keeps threads from fighting over the cache line.
+        woken = lane_bits((labels != home) & (depths <= DEEPEST) & (loud | (missing < 0)))
+        while woken:
+            lane, woken = bit_length(woken & -woken) - 1, woken & (woken - 1)
+            moves.status[neighbour_of(level.targets[index(entry + lane)], plain)] = AWAKE
+    return total(new_links), total(old_links)
+
+
+@helper
+def _review(
+    level: Level,
+    moves: Moves,
+    sweep: Sweep,
+    key: np.uint64,
+    slots: Slots,
+    task: int,
+    plain: bool,
+) -> int:
+    paired = not plain and level.masses.shape[1] == 2
     gain, first, end = 0, slots.starts[task], slots.ends[task]
     for position in range(first, end):
         node = np.int64(slots.nodes[index(position)])
@@ -98,22 +164,7 @@ def _review(level: Level, moves: Moves, sweep: Sweep, slots: Slots, task: int, p
         prefetch_rows(level, moves.labels, slots.nodes, position, end, is_far(level))
         home = np.int64(slots.choices[index(position)])
         origin = np.int64(slots.origins[index(position)])
-        new_links = old_links = 0
-        luck = mix(index(node) + index(sweep.key)) >> index(32)
-        loudness = min(sweep.earshot + 32 - bit_length(luck), ALL_HEAR)
-        for entry in range(level.starts[index(node)], level.ends[index(node)]):
-            target = level.targets[index(entry)]
-            neighbour = index(np.uint32(target)) if plain else neighbour_of(target)
-            label = moves.labels[neighbour]
-            weight = 1 if plain else level.weights[index(entry) & mask]
-            new_links += weight * ((label == home) & (neighbour != index(node)))
-            old_links += weight * (label == origin)
-            # Writing only a change keeps threads from undoing each other and from
-            # fighting over the cache line.
-            if moves.status[neighbour] <= pick(label != home, loudness, -1):
-                moves.status[neighbour] = AWAKE
-        if plain:
-            new_links, old_links = new_links * level.weights[0], old_links * level.weights[0]
+        new_links, old_links = _wake_around(level, moves, key, node, home, origin, plain)
         own = coupling_of(level.masses, sweep, node, paired)
         here = new_links - penalty_of(moves.totals, home, own, YES, paired)
         hindsight = here - (old_links - penalty_of(moves.totals, origin, own, NO, paired))
@@ -128,19 +179,26 @@ def _run_task(
     level: Level,
     moves: Moves,
     sweep: Sweep,
+    streak: Streak,
     slots: Slots,
     phase: int,
     task: int,
     team: int,
     counters: Int64s,
-    table: Table,
+    desk: Desk,
 ) -> None:
     turn, step = divmod(phase, 2 + sweep.reviewed)  # choose, relocate, review
+    done, turn = turn >> sweep.round_bits, turn & ((1 << sweep.round_bits) - 1)
+    key, tallies = index(sweep.key ^ streak.number ^ (streak.number + done)), 2 * done
     first, tasks = slots.starts[task], len(slots.ends)
     if step == 0:
-        last = _call_up(level, moves, sweep, slots, turn, first, slots.starts[task + 1])
-        slots.ends[task] = choose(level, moves, sweep, slots, first, last, table)
-        atomic_add(counters, FIRST_TALLY, slots.ends[task] - first)
+        if turn == 0:
+            last_node = min(slots.starts[task + 1] << sweep.round_bits, len(streak.before))
+            for node in range(first << sweep.round_bits, last_node):
+                streak.before[index(node)] = moves.labels[index(node)]
+        last = _call_up(level, moves, sweep, key, slots, turn, first, slots.starts[task + 1])
+        slots.ends[task] = choose(level, moves, sweep, slots, first, last, desk)
+        atomic_add(counters, FIRST_TALLY + tallies, slots.ends[task] - first)
     elif step == 1:
         # A community is numbered as a node, so some tasks also keep the totals of their range.
         span = tasks // min(team, _MOST_OWNERS)
@@ -149,9 +207,17 @@ def _run_task(
             _retotal(level, moves, slots, first << sweep.round_bits, high)
         _relabel(moves, slots, first, slots.ends[task])
     elif is_plain(level):
-        atomic_add(counters, SECOND_TALLY, _review(level, moves, sweep, slots, task, YES))
+        atomic_add(
+            counters,
+            SECOND_TALLY + tallies,
+            _review(level, moves, sweep, key, slots, task, YES),
+        )
     else:
-        atomic_add(counters, SECOND_TALLY, _review(level, moves, sweep, slots, task, NO))
+        atomic_add(
+            counters,
+            SECOND_TALLY + tallies,
+            _review(level, moves, sweep, key, slots, task, NO),
+        )
 
 
 @kernel
@@ -159,21 +225,26 @@ def run_phases(
     level: Level,
     moves: Moves,
     sweep: Sweep,
+    streak: Streak,
     slots: Slots,
     stop: int,
     counters: Int64s,
     team: int,
     seat: int,
-    table: Table,
+    desk: Desk,
 ) -> None:
-    """Take tasks until phase `stop`. Every phase has equally many.
+    """Take tasks until phase `stop`, or the end of the streak. Every phase has equally many.
 
     A thread begins with the same ones in each, whose nodes are in its cache, and then takes
     what the others have left.
     """
     tasks = len(slots.ends)
     own = tasks // team
+    period = (2 + sweep.reviewed) << sweep.round_bits
     for phase in range(atomic_load(counters, TASKS_DONE) // tasks, stop):
+        sweeps, within = divmod(phase, period)
+        if sweeps and not within and counters[SECOND_TALLY + 2 * sweeps - 2] <= streak.enough:
+            return
         done = 0
         for tried in range(tasks):
             task = (seat * own + (tried if tried < own else own - 1 - tried)) % tasks
@@ -182,7 +253,7 @@ def run_phases(
                 atomic_load(counters, claim) <= phase
                 and atomic_max(counters, claim, phase + 1) <= phase
             ):
-                _run_task(level, moves, sweep, slots, phase, task, team, counters, table)
+                _run_task(level, moves, sweep, streak, slots, phase, task, team, counters, desk)
                 done += 1
         atomic_add(counters, TASKS_DONE, done)
         wait_for_tasks(counters, (phase + 1) * tasks)

@@ -5,6 +5,7 @@ import numpy as np
 from cpu_fallback.arrays import Int32s, Int64s
 from cpu_fallback.numba_kernels.support import (
     NEXT_TASK,
+    NO,
     atomic_add,
     helper,
     index,
@@ -37,11 +38,11 @@ def _gather(
         row = layer * len(labels) + node
         for entry in range(stack.starts[row], stack.ends[row]):
             ahead = min(entry + 16, len(stack.targets) - 1)
-            prefetch(labels, neighbour_of(stack.targets[index(ahead)]))
+            prefetch(labels, neighbour_of(stack.targets[index(ahead)], NO))
             target, weight = stack.targets[index(entry)], stack.weights[index(entry) & mask]
-            if neighbour_of(target) == index(node):
+            if neighbour_of(target, NO) == index(node):
                 continue
-            met = index(labels[neighbour_of(target)])
+            met = index(labels[neighbour_of(target, NO)])
             cell = table.cells[met]
             table.found[index(count)] = met
             count += 1 - (cell & USED)

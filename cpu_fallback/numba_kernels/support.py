@@ -53,7 +53,7 @@ def read_only(array: NDArray[Element]) -> NDArray[Element]:
     return view
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def element_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.gep(
         array.data, [context.cast(builder, arguments[1], signature.args[1], types.int64)]
@@ -65,7 +65,7 @@ def _atomic(operation: str) -> Callable[..., Any]:
 
     def typer(_: Any, array: Any, position: Any, amount: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            address = _address(context, builder, signature, arguments)
+            address = element_address(context, builder, signature, arguments)
             return builder.atomic_rmw(operation, address, arguments[2], "acq_rel")
 
         return array.dtype(array, position, array.dtype), generate
@@ -79,7 +79,9 @@ atomic_add, atomic_max = _atomic("add"), _atomic("max")
 @intrinsic
 def atomic_load(_: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, signature, arguments), "acquire", 8)
+        return builder.load_atomic(
+            element_address(context, builder, signature, arguments), "acquire", 8
+        )
 
     return array.dtype(array, position), generate
 
@@ -92,7 +94,7 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        address = _address(context, builder, signature, arguments)
+        address = element_address(context, builder, signature, arguments)
         builder.call(
             function, [builder.bitcast(address, cgutils.voidptr_t), word(0), word(3), word(1)]
         )
@@ -143,8 +145,9 @@ _yield_core: Any = types.ExternalFunction(
 )
 
 # Threads share out tasks and add up results through one array of counters. These are their
-# places in it, a cache line apart.
-NEXT_TASK, TASKS_DONE, FIRST_TALLY, SECOND_TALLY, CLAIMS = 0, 16, 32, 33, 48
+# places in it, a cache line apart. Each sweep of a streak has the next two tallies.
+NEXT_TASK, TASKS_DONE, FIRST_TALLY, SECOND_TALLY, CLAIMS = 0, 16, 32, 33, 80
+LONGEST_STREAK = 16
 
 
 def new_counters(claims: int = 0) -> Int64s:

@@ -4,26 +4,25 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Int64s, Integers
-from cpu_fallback.numba_kernels.choice import Slots
+from cpu_fallback.arrays import Bools, Int32s, Int64s, Integers
+from cpu_fallback.numba_kernels.desk import Slots, Streak, new_desk
 from cpu_fallback.numba_kernels.moves import run_phases
-from cpu_fallback.numba_kernels.support import FIRST_TALLY, SECOND_TALLY, TASKS_DONE, new_counters
-from cpu_fallback.numba_kernels.table import Table, new_table
+from cpu_fallback.numba_kernels.support import (
+    FIRST_TALLY,
+    LONGEST_STREAK,
+    SECOND_TALLY,
+    TASKS_DONE,
+    new_counters,
+)
+from cpu_fallback.protocol import SteppedSweeper
 from cpu_fallback.rows import row_entries
 from cpu_fallback.structures import Level, Moves, Proposals, Sweep
 
 _BLOCKS_A_TASK, _TASKS_A_THREAD = 1024, (4, 16)
-_SAMPLED_ROWS = 4096
+_ENTRIES_A_STREAK = 1 << 24  # Python must see Ctrl-C, and report progress
+_SINGLE = Streak(0, 0, np.empty(0, np.int32))
+_SAMPLED_ROWS = 1024
 _ENTRIES_A_ROW = 3  # what a node costs beside its entries
-_NO_LIMITS = np.zeros(4)
-
-
-def _limits(masses: Int64s) -> Floats:
-    """Bound the totals of two masses. One mass is never negative, and needs no bound."""
-    if masses.shape[1] == 1:
-        return _NO_LIMITS
-    sums = [(column.sum(), np.maximum(column, 0).sum()) for column in masses.T]
-    return np.array([(total - above, above) for total, above in sums], float).ravel()
 
 
 def _task_starts(level: Level, round_bits: int, team: int) -> Int64s:
@@ -41,47 +40,59 @@ def _task_starts(level: Level, round_bits: int, team: int) -> Int64s:
     return np.append(starts[:-1] >> round_bits, blocks)
 
 
-class Sweeper:
+class Sweeper(SteppedSweeper):
     def __init__(
-        self, level: Level, team: int, as_team: Callable[[Callable[[int], None], range], None]
+        self, level: Level, team: int, together: Callable[[Callable[[int], None], range], None]
     ) -> None:
-        self._level, self._team, self._as_team = level, team, as_team
+        self._level, self._team, self._together = level, team, together
         self._shape = 0, 0
 
     def _prepare(self, communities: int, round_bits: int) -> None:
         self._shape = communities, round_bits
-        self._tables: list[Table] = [new_table(communities) for _ in range(self._team)]
+        self._desks = [new_desk(communities) for _ in range(self._team)]
         starts = _task_starts(self._level, round_bits, self._team)
         moves = np.empty((3, starts[-1]), np.int32)
         tasks = starts, np.empty(len(starts) - 1, np.int64)
-        self._slots = Slots(
-            moves[0], moves[1], moves[2], np.empty(starts[-1]), *tasks, _limits(self._level.masses)
-        )
+        self._slots = Slots(moves[0], moves[1], moves[2], np.empty(starts[-1]), *tasks)
 
-    def _run(self, moves: Moves, sweep: Sweep, first_phase: int, phases: int) -> Int64s:
+    def _run(
+        self, moves: Moves, sweep: Sweep, first_phase: int, phases: int, streak: Streak = _SINGLE
+    ) -> Int64s:
         if self._shape != (len(moves.totals), sweep.round_bits):
             self._prepare(len(moves.totals), sweep.round_bits)
-        slots, tables, stop = self._slots, self._tables, first_phase + phases
+        slots, desks, stop = self._slots, self._desks, first_phase + phases
         counters = new_counters(len(slots.ends))
         counters[TASKS_DONE] = first_phase * len(slots.ends)
-        shared = self._level, moves, sweep, slots, stop, counters, self._team
-        if self._team == 1:
-            run_phases(*shared, 0, tables[0])
-        else:
-            self._as_team(lambda seat: run_phases(*shared, seat, tables[seat]), range(self._team))
+        shared = self._level, moves, sweep, streak, slots, stop, counters, self._team
+        self._together(lambda seat: run_phases(*shared, seat, desks[seat]), range(self._team))
         return counters
 
     def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
         counters = self._run(moves, sweep, 0, (2 + sweep.reviewed) << sweep.round_bits)
         return counters.item(FIRST_TALLY), counters.item(SECOND_TALLY)
 
+    def run_streak(
+        self, moves: Moves, sweep: Sweep, number: int, enough: int, most: int
+    ) -> tuple[list[tuple[int, int]], Int32s]:
+        most = min(most, LONGEST_STREAK, _ENTRIES_A_STREAK // (len(self._level.targets) + 1) + 1)
+        if most == 1:
+            return super().run_streak(moves, sweep, number, enough, most)
+        streak, phases = Streak(number, enough, np.empty_like(moves.labels)), 3 << sweep.round_bits
+        counters = self._run(moves, sweep, 0, most * phases, streak)
+        done = counters.item(TASKS_DONE) // (phases * len(self._slots.ends))
+        tallies = counters[FIRST_TALLY : FIRST_TALLY + 2 * done].tolist()
+        return list(zip(tallies[::2], tallies[1::2], strict=True)), streak.before
+
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
         self._run(moves, sweep, (2 + sweep.reviewed) * turn, 1)
         used = row_entries(self._slots.starts[:-1], self._slots.ends)[1]
+        self._order = np.argsort(self._slots.nodes[used])  # they were weighed by degree
+        used = used[self._order]
         return Proposals(self._slots.nodes[used], self._slots.choices[used])
 
     def withdraw(self, kept: Bools) -> None:
         slots, starts = self._slots, self._slots.starts[:-1]
+        kept = kept[np.argsort(self._order)]
         tasks, used = row_entries(starts, slots.ends)
         slots.ends[:] = starts + np.bincount(tasks[kept], minlength=len(starts))
         packed = row_entries(starts, slots.ends)[1]

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpu_fallback.arrays import Int32s, Int64s, Integers
-from cpu_fallback.numba_kernels.support import helper, index, prefetch
+from cpu_fallback.numba_kernels.lanes import LANES, lane_bits, lane_numbers, load
+from cpu_fallback.numba_kernels.support import NO, helper, index, prefetch
 from cpu_fallback.structures import Level
 
-# A cell holds its weight above these two bits.
+# A cell holds its weight above these two bits, which a plain level does not set.
 USED = 1
 EDGE = 2
 _CACHED_LABELS, _SHORT_ROW = 1 << 18, 8
@@ -17,16 +17,22 @@ _CACHED_LABELS, _SHORT_ROW = 1 << 18, 8
 
 class Table(NamedTuple):
     cells: Int64s  # by community; all zero between rows
-    found: NDArray[np.uint32]  # the communities met, in order
+    found: Int32s  # the communities met, in order
 
 
 def new_table(communities: int) -> Table:
-    return Table(np.zeros(communities, np.int64), np.empty(communities + 1, np.uint32))
+    return Table(np.zeros(communities, np.int64), np.empty(communities + LANES, np.int32))
 
 
 @helper
-def neighbour_of(target: int) -> np.uint64:
-    return index(target ^ (target >> 31))
+def is_plain(level: Level) -> bool:
+    """Tell whether all entries are edges of one weight, and there is one mass."""
+    return len(level.weights) == 1 and len(level.targets) > 1 and level.masses.shape[1] == 1
+
+
+@helper
+def neighbour_of(target: int, plain: bool) -> np.uint64:
+    return index(np.uint32(target if plain else target ^ (target >> 31)))
 
 
 @helper
@@ -40,19 +46,19 @@ def prefetch_rows(
     level: Level, labels: Int32s, nodes: Integers, position: int, end: int, far: bool
 ) -> None:
     """Fetch a coming node's row. If the labels are `far` from the cache, fetch those it meets."""
+    node = index(nodes[index(min(position + 8, end - 1))])
+    prefetch(level.starts, node)
+    prefetch(level.ends, node)
     start = index(level.starts[index(nodes[index(min(position + 4, end - 1))])])
     prefetch(level.targets, start)
-    prefetch(level.weights, start & weight_mask(level))
+    prefetch(level.targets, start + index(16))
+    if len(level.weights) > 1:
+        for ahead in (0, 8, 16):
+            prefetch(level.weights, start + index(ahead))
     if far:
-        prefetch(level.targets, start + index(16))
-        prefetch(level.weights, (start + index(8)) & weight_mask(level))
-        prefetch(level.weights, (start + index(16)) & weight_mask(level))
-        node = index(nodes[index(min(position + 8, end - 1))])
-        prefetch(level.starts, node)
-        prefetch(level.ends, node)
         node = index(nodes[index(min(position + 1, end - 1))])
         for entry in range(level.starts[node], min(level.ends[node], level.starts[node] + 32)):
-            prefetch(labels, neighbour_of(level.targets[index(entry)]))
+            prefetch(labels, neighbour_of(level.targets[index(entry)], NO))
 
 
 @helper
@@ -64,16 +70,34 @@ def is_far(level: Level) -> bool:
 
 
 @helper
-def add_row(level: Level, labels: Int32s, node: int, table: Table, count: int) -> int:
+def add_row(level: Level, labels: Int32s, node: int, table: Table, count: int, plain: bool) -> int:
     """Add a node's row, and give the number of distinct communities met so far."""
-    mask = weight_mask(level)
+    mask, unit = weight_mask(level), level.weights[0] << 2
     for entry in range(level.starts[index(node)], level.ends[index(node)]):
         target = level.targets[index(entry)]
-        community = index(labels[neighbour_of(target)])
+        community = index(np.uint32(labels[neighbour_of(target, plain)]))
         cell = table.cells[community]
         # No branch on whether the community is new: it could not be predicted.
         table.found[index(count)] = community
-        count += 1 - (cell & USED)
-        cell += level.weights[index(entry) & mask] << 2
-        table.cells[community] = cell | USED | (EDGE & ~(target >> 31))
+        count += cell == 0
+        if plain:
+            table.cells[community] = cell + unit
+        else:
+            cell += level.weights[index(entry) & mask] << 2
+            table.cells[community] = cell | USED | (EDGE & ~(target >> 31))
     return count
+
+
+@helper
+def loop_of(level: Level, node: int) -> int:
+    """Give the weight of a node's entry for itself."""
+    start, end = level.starts[index(node)], level.ends[index(node)]
+    while start + LANES <= len(level.targets) and start < end:
+        targets = load(level.targets, start)
+        if lane_bits(((targets ^ (targets >> 63)) == node) & (lane_numbers() < end - start)):
+            break
+        start += LANES
+    for entry in range(start, end):
+        if neighbour_of(level.targets[index(entry)], NO) == index(node):
+            return int(level.weights[index(entry) & weight_mask(level)])
+    return 0

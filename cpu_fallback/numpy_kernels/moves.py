@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Int32s, Integers, Words
+from cpu_fallback.arrays import Bools, Floats, Int32s, Integers
+from cpu_fallback.protocol import SteppedSweeper
 from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, segment_sums, sum_by_pair
 from cpu_fallback.schedule import mix, visiting_order
-from cpu_fallback.structures import ALL_HEAR, AWAKE, LEAVING, Level, Moves, Proposals, Sweep
+from cpu_fallback.structures import AWAKE, DEEPEST, LEAVING, Level, Moves, Proposals, Sweep
 
 
 def _penalty(masses: Integers, totals: Integers, sweep: Sweep) -> Floats:
@@ -17,14 +18,16 @@ def _penalty(masses: Integers, totals: Integers, sweep: Sweep) -> Floats:
     return first * totals[:, 0] + second * totals[:, 1]
 
 
-def _bit_lengths(counts: Integers | Words) -> Int32s:
-    return np.frexp(counts)[1]
+def _bit_lengths(numbers: Integers) -> Int32s:
+    bits = np.frexp(numbers)[1]
+    # A float may have been rounded up to the next power of two.
+    return bits - ((numbers >> (bits - 1) == 0) & (bits > 0))
 
 
 def choose(
     level: Level, moves: Moves, sweep: Sweep, nodes: Integers
 ) -> tuple[Integers, Integers, Floats]:
-    """Give the nodes that want to move, where to, and the gain that each expects."""
+    """Put nodes to sleep. Give those that want to move, where to, and each expected gain."""
     owners, neighbours, weights, edges = neighbourhoods(level, nodes)
     homes, masses, options = moves.labels[nodes], level.masses[nodes], moves.labels[neighbours]
     away = options != homes[owners]
@@ -37,11 +40,13 @@ def choose(
     if len(moves.room):
         away &= moves.room[options] >= moves.sizes[nodes][owners]
     kept = np.flatnonzero(away)
-    owners, options, links, edges = sum_by_pair(
-        owners[kept], options[kept], weights[kept], edges[kept]
+    owners, origins = owners[kept], nodes * sweep.nearest
+    owners, ranks, links, edges = sum_by_pair(
+        owners, options[kept] ^ origins[owners], weights[kept], edges[kept]
     )
     if not edges.all():
-        owners, options, links = owners[edges], options[edges], links[edges]
+        owners, ranks, links = owners[edges], ranks[edges], links[edges]
+    options = ranks ^ origins[owners]
     scores = links - _penalty(masses.take(owners, 0), moves.totals.take(options, 0), sweep)
     best = best_of_rows(owners, scores)
     choices, top = homes.copy(), np.full(len(nodes), -np.inf)
@@ -50,6 +55,10 @@ def choose(
         spare = nodes + level.size
         alone = (top < 0) & (spare != homes) & ~moves.totals[spare].any(axis=1)
         choices[alone], top[alone] = spare[alone], 0.0
+    if sweep.reviewed:
+        depths = np.maximum(staying - np.maximum(top, 0), 0) * sweep.deafness
+        depths += abs(staying) * np.diff(bounds) * sweep.weariness
+        moves.status[nodes] = np.frexp(np.floor(np.minimum(depths, 2.0 ** (DEEPEST - 1))))[1]
     moving = top > staying
     return nodes[moving], choices[moving], (top - staying)[moving]
 
@@ -70,10 +79,9 @@ def review(level: Level, moves: Moves, sweep: Sweep, movers: Integers, origins: 
     homes, masses = moves.labels[movers], level.masses[movers]
     labels = moves.labels[neighbours]
     together = labels == homes[owners]
-    # A node of twice the degree hears half as many moves, so hubs wake in proportion.
-    luck = mix(movers.astype(np.uint64) + np.uint64(sweep.key)) >> np.uint64(32)
-    loudness = np.minimum(sweep.earshot + 32 - _bit_lengths(luck), ALL_HEAR)
-    moves.status[neighbours[~together & (moves.status[neighbours] <= loudness[owners])]] = AWAKE
+    luck = 32 - np.frexp(mix(movers.astype(np.uint64) + np.uint64(sweep.key)) >> np.uint64(32))[1]
+    loudness = np.minimum(_bit_lengths(abs(weights)) + luck[owners], DEEPEST)
+    moves.status[neighbours[~together & (moves.status[neighbours] <= loudness)]] = AWAKE
     together &= neighbours != movers[owners]
     left_behind = labels == origins[owners]
     new_links, old_links = np.zeros((2, len(movers)), np.int64)
@@ -94,7 +102,7 @@ def _merge_singletons(masses: Integers, moves: Moves, movers: Integers, choices:
     relocate(masses, moves, movers[safe], choices[safe])
 
 
-class Sweeper:
+class Sweeper(SteppedSweeper):
     def __init__(self, level: Level) -> None:
         self._level = level
 
@@ -102,10 +110,6 @@ class Sweeper:
         nodes = nodes[nodes < self._level.size]
         self._movers = choices = nodes = nodes[moves.status[nodes] == AWAKE]
         if len(nodes):
-            if sweep.reviewed:
-                moves.status[nodes] = _bit_lengths(
-                    self._level.ends[nodes] - self._level.starts[nodes]
-                )
             self._movers, choices, self._expected = choose(self._level, moves, sweep, nodes)
         return Proposals(self._movers.astype(np.int32), choices.astype(np.int32))
 

@@ -66,7 +66,9 @@ def _theta(relations: Relations, graph: Totals, sides: list[Totals], options: Op
 
 def total_mass(level: Level, column: int) -> float:
     # CuPy has a compiled sum only for contiguous arrays.
-    return float(int(level.masses[:, column : column + 1].copy().sum()))
+    return float(
+        int((level.masses if level.masses.shape[1] == 1 else level.masses[:, column].copy()).sum())
+    )
 
 
 def uniform_level(backend: Backend, offsets: Int64s, indices: Int32s, weight: int) -> Level:

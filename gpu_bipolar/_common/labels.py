@@ -96,7 +96,7 @@ def by_size(backend: Backend, labels: Int32s) -> Int32s:
     count = int(labels.max()) + 1 if len(labels) else 0
     sizes, firsts = backend.download(backend.census(labels, count))
     ranks = np.empty(count, np.int32)
-    ranks[np.lexsort((firsts, -sizes))] = np.arange(count)
+    ranks[np.argsort(firsts - (sizes.astype(np.int64) << 32))] = np.arange(count)
     return relabelled(backend, ranks, labels)
 
 

@@ -68,13 +68,14 @@ class Driver:
     stage: Stage
     max_size: int | None = None
 
-    def mover(self, stop: Stop, key: int) -> Mover:
-        return Mover(stop, self.objective, key, self.max_size)
+    def mover(self, stop: Stop, key: int, share: float) -> Mover:
+        return Mover(stop, self.objective, key, self.max_size, share)
 
     def _merge(
         self,
         stop: Stop,
         key: int,
+        share: float,
         start: Int32s | None,
         tolerance: float,
         refining: bool,
@@ -83,7 +84,7 @@ class Driver:
         """Give the nodes of the next level and, if refining, the communities they start in."""
         backend, level = stop.backend, stop.level
         with timed("move"):
-            mover = self.mover(stop, key)
+            mover = self.mover(stop, key, share)
             # Where the better communities may be full, a node can be best off alone.
             may_leave = self.leiden or self.max_size is not None
             labels = mover.move(start, tolerance, may_leave=may_leave, hasty=hasty)
@@ -127,21 +128,22 @@ class Driver:
             )
             hasty = start is None and not (small or refining or careful)
             hasty = hasty and (self.leiden or not is_dense(stop.level))
-            enough = (
-                0.0 if small and not self.leiden else tolerance * share_of(stop.level, first.level)
-            )
+            share = share_of(stop.level, first.level)
+            enough = 0.0 if is_small(first.level) and not self.leiden else tolerance
             name = f"level{len(maps)}-{level_key:016x}" + "-careful" * careful
-            labels, *parents = self._step(name, stop, level_key, start, enough, refining, hasty)
+            if (checked := hasty and not self.leiden) and score is None:  # not Leiden's draft
+                score = self._score(stop)
+            labels, *parents = self._step(
+                name, stop, level_key, share, start, enough, refining, hasty
+            )
             if (count := int(labels.max()) + 1) == size:
                 break
             with timed("contract"):
                 after = stop.merged(labels, count)
-            careful, before, score = False, score, None
-            if hasty and not self.leiden:  # Leiden hastens only its draft
-                before, score = self._score(stop) if before is None else before, self._score(after)
-                if careful := score <= before:
-                    score = before
-                    continue
+            later = self._score(after) if checked else None
+            if careful := later is not None and score is not None and later <= score:
+                continue
+            score = later
             if trail is not None:
                 trail.append(stop)
             maps.append(self.backend.upload(labels))

@@ -10,10 +10,11 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.driver import Driver, Hierarchy, share_of
 from gpu_bipolar._communities.moving import Stop, is_small
 
-# Shares of the weight that a sweep must gain: on the draft's way up, and on its way down.
-_UPWARD, _DOWNWARD = 0.15, 0.01
+# Shares of the weight that a sweep must gain: on the draft's way up (less on a small graph),
+# and on its way down.
+_UPWARD, _SMALL_UPWARD, _DOWNWARD = 0.5, 0.15, 2e-3
 # Shares of the stake that a sweep, the first pass and a later pass must gain for another to follow.
-_SWEEP, _FIRST_PASS, _LATER_PASS = 2e-3, 0.12, 0.01
+_SWEEP, _FIRST_PASS, _LATER_PASS = 5e-4, 0.14, 0.01
 _MOST_PASSES = 20
 _SHAKE = 1.5  # times the resolution
 _CONVERGED, _PATIENCE = 3e-4, 2  # so many shakes in a row gain less than this share of the stake
@@ -36,7 +37,8 @@ def _draft(driver: Driver, first: Stop, key: int) -> tuple[Int32s, float]:
     The score is that at the top. A community may be in pieces, so a draft is never the result.
     """
     trail: list[Stop] = []
-    draft, home = driver.descend(first, key, None, _UPWARD, trail=trail), driver.backend
+    upward = _SMALL_UPWARD if is_small(first.level) else _UPWARD
+    draft, home = driver.descend(first, key, None, upward, trail=trail), driver.backend
     if not draft.maps:
         return draft.labels(home, first.level.size), draft.score
     labels = draft.maps[-1]
@@ -44,9 +46,9 @@ def _draft(driver: Driver, first: Stop, key: int) -> tuple[Int32s, float]:
         coarse = trail.pop()
         if len(trail) + 1 < len(draft.maps):  # the top level has only just been moved
             with timed("move"):
-                mover = driver.mover(coarse, derive_key(key, len(trail), 1))
-                tolerance = _DOWNWARD * share_of(coarse.level, first.level)
-                labels = mover.move(coarse.backend.upload(labels), tolerance)
+                share = share_of(coarse.level, first.level)
+                mover = driver.mover(coarse, derive_key(key, len(trail), 1), share)
+                labels = mover.move(coarse.backend.upload(labels), _DOWNWARD)
         labels = home.compose(home.upload(labels), finer)
     return labels, draft.score
 

@@ -3,22 +3,27 @@
 Every rule here reads the input alone, so that all backends make the same moves.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from cpu_fallback.arrays import Bytes, Int32s, Int64s
 from cpu_fallback.protocol import Backend, Sweeper
 from cpu_fallback.stepping import Stepper
-from cpu_fallback.structures import ALL_HEAR, AWAKE, PINNED, UNLIMITED, Level, Moves
+from cpu_fallback.structures import AWAKE, PINNED, UNLIMITED, Level, Moves, Sweep
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.progress import is_heard, report
 
 _SMALL_NODES, _SMALL_ENTRIES = 1 << 12, 1 << 15
+_CACHED_NODES = 1 << 18  # beyond these, each sub-round reads the nodes' arrays from memory again
 _FINE_BITS = 6  # 64 sub-rounds, so up to 64 nodes move strictly one at a time
-_SMALL_BITS = 4
+_SMALL_BITS, _MEDIUM_BITS = 4, 3
 # Few sub-rounds mean few launches, and keep an early community from swallowing its neighbours.
 _COARSE_BITS = 2
-_EARSHOT = 5  # every move wakes the neighbours of degree below 2**5
+_DEAFNESS = 1.0, 0.25  # with one mass, and with two
+_WEARINESS = 0.1  # at the mean degree
+_SPARSE = 6  # entries a node
+_MESH_NODES, _MESH_DEGREE = 1 << 17, 12
 _BUSY = 12  # moves among an average node's neighbours, from which a review would wake all
 _MOST_HASTY = 4  # sweeps
 _MOST_SWEEPS = 200
@@ -34,10 +39,8 @@ def is_dense(level: Level) -> bool:
     return 4 * len(level.targets) > level.size**2
 
 
-def _round_bits(level: Level) -> int:
-    if level.size <= 1 << _FINE_BITS:
-        return _FINE_BITS
-    return _SMALL_BITS if is_small(level) else _COARSE_BITS
+def _is_sparse(level: Level) -> bool:
+    return len(level.targets) <= _SPARSE * level.size
 
 
 class Stop(NamedTuple):
@@ -70,15 +73,13 @@ class Mover:
     objective: Objective
     key: int
     max_size: int | None
+    share: float  # of the first level's cost
 
     def __post_init__(self) -> None:
         self.backend, self.level, self.pinned, _ = self.stop
-        # In shards, the workers step.
-        self._sweeper: Sweeper = (
-            self.backend.sweeper(self.level)
-            if self.backend.name == "dask"
-            else Stepper(self.backend, self.level)
-        )
+        self._sweeper: Sweeper = self.backend.sweeper(self.level)
+        if not (self.max_size is None or self._sweeper.keeps_sizes):
+            self._sweeper = Stepper(self.backend, self.level, self._sweeper)
 
     def _all_awake(self) -> Bytes:
         status = self.backend.xp.empty(self.level.size, "uint8")
@@ -102,14 +103,49 @@ class Mover:
         filled = backend.sum_masses(self.stop.sizes.reshape(-1, 1), labels, communities)
         return moves._replace(sizes=self.stop.sizes, room=self.max_size - filled.ravel())
 
-    def _sweep(self, moves: Moves, number: int, bits: int, *manner: int) -> tuple[int, int]:
+    def _round_bits(self, may_leave: bool) -> int:
+        level = self.level
+        if level.size <= 1 << _FINE_BITS:
+            return _FINE_BITS
+        if is_small(level):
+            return _SMALL_BITS
+        # Leiden, and two masses, repay a slow start with better communities.
+        slow = self.share == 1 and (may_leave or level.masses.shape[1] == 2)
+        return _COARSE_BITS if slow or level.size > _CACHED_NODES else _MEDIUM_BITS
+
+    def _sleep(self) -> tuple[float, float]:
+        """Give a sweep's deafness and weariness. The cheaper a level, the lighter its sleep."""
+        level, width = self.level, self.level.masses.shape[1]
+        deafness = _DEAFNESS[width - 1] * math.sqrt(self.share)
+        if width == 2:  # hubs that sleep through the first moves end in worse communities
+            return deafness, 0.0
+        return deafness, deafness * _WEARINESS * level.size / max(len(level.targets), 1)
+
+    def _is_mesh(self) -> bool:
+        """Tell a level so far from its communities that its first pairs are as good as any."""
+        level = self.level
+        return (
+            level.size > _MESH_NODES
+            and _is_sparse(level)
+            and self.backend.top_degree(level) <= _MESH_DEGREE
+        )
+
+    def _sweep(
+        self,
+        moves: Moves,
+        number: int,
+        bits: int,
+        reviewed: bool = True,
+        sleep: tuple[float, float] = (0.0, 0.0),
+    ) -> Sweep:
         size = self.level.size
         # Nodes that move one at a time keep their order, as in the paper. Elsewhere a new order
         # parts the neighbours that would keep trading places.
         key = self.key ^ number if size > 1 << bits else self.key
         bits = min(bits, (size - 1).bit_length())
-        sweep = self.objective.sweep(key, bits, len(moves.totals) > size, *manner)
-        return self._sweeper.run(moves, sweep)
+        # Ties to the lowest id help faint communities to form, but skew those of a sparse level.
+        nearest = _is_sparse(self.level) and not is_small(self.level)
+        return self.objective.sweep(key, bits, len(moves.totals) > size, reviewed, *sleep, nearest)
 
     def move(
         self,
@@ -119,25 +155,35 @@ class Mover:
         may_leave: bool = False,
         hasty: bool = False,
     ) -> Int32s:
-        """Improve a partition, or the singletons, until a sweep gains `tolerance` of the weight.
+        """Improve a partition, or the singletons, until a sweep gains too little.
+
+        That is `tolerance` of the weight, times the level's share.
 
         Quality never falls, unless it is `hasty`: then sweeps go unreviewed while so many nodes
         move that all would be woken anyway. With `may_leave`, a node may also found a community.
         """
         size, entries = self.level.size, len(self.level.targets)
-        enough = tolerance * self.objective.magnitude * self.objective.gain_unit
-        # With signed ties, hubs that sleep through the first moves end in worse communities.
-        muffled = tolerance and (hasty or not may_leave) and self.level.masses.shape[1] == 1
-        earshot = _EARSHOT if muffled else ALL_HEAR
+        enough = int(tolerance * self.share * self.objective.magnitude * self.objective.gain_unit)
+        sleepy = tolerance and (hasty or not may_leave) and not is_small(self.level)
+        sleep = self._sleep() if sleepy else (0.0, 0.0)
         communities = 2 * size if may_leave else size
         moves = self._start(None if start is None else start.copy(), communities)
-        bits, retries, all_awake = _round_bits(self.level), 0, True
+        bits, retries, all_awake = self._round_bits(may_leave), 0, True
         telling = is_heard()
+        ahead: list[tuple[int, int]] = []  # the tallies of sweeps that have already run
         for number in range(_MOST_SWEEPS):
-            before = moves.labels if hasty else moves.labels.copy()
-            moved, gain = self._sweep(moves, number, bits, not hasty, earshot)
+            if not ahead:
+                sweep = self._sweep(moves, number, bits, not hasty, sleep)
+                if hasty:
+                    ahead = [self._sweeper.run(moves, sweep)]
+                else:
+                    most = _MOST_SWEEPS - number if size > 1 << bits else 1
+                    ahead, before = self._sweeper.run_streak(moves, sweep, number, enough, most)
+            moved, gain = ahead.pop(0)
             if telling:
                 report("moving", f"{size:,} nodes, sweep {number + 1}, {moved:,} moved")
+            if hasty and not number and self._is_mesh():
+                break
             if hasty and moved:
                 hasty = moved * entries > _BUSY * size * size and number + 1 < _MOST_HASTY
             elif moved and gain <= 0:
@@ -159,5 +205,6 @@ class Mover:
         """Merge singletons into connected parts of the communities, as Leiden does."""
         moves = self._start(None, self.level.size, communities)
         # With fewer sub-rounds, too many merges are cancelled and the levels shrink slowly.
-        self._sweep(moves, 2 * _MOST_SWEEPS, max(_round_bits(self.level), _SMALL_BITS))
+        bits = max(self._round_bits(False), _SMALL_BITS)
+        self._sweeper.run(moves, self._sweep(moves, 2 * _MOST_SWEEPS, bits))
         return moves.labels

@@ -19,7 +19,7 @@ from gpu_bipolar._communities.leiden import leiden
 from gpu_bipolar._communities.moving import Stop
 
 NO_PINS = np.empty(0, np.int32)
-_TOLERANCE = 5e-4  # of the weight; a sweep of Louvain that gains less ends its level
+_TOLERANCE = 1e-3  # of the weight; a sweep of Louvain that gains less ends its level
 
 
 @dataclass(frozen=True)

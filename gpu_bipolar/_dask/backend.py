@@ -246,10 +246,9 @@ class ShardedBackend(NumpyBackend):
     def sweeper(self, level: Level) -> ShardedSweeper:
         return_freed_memory()
         remote = _remote(level.targets)
-        placed = list(enumerate(zip(remote.futures, remote.own_rows, strict=True)))
-        asleep = [self._submit(at, Sealed(shards.asleep, rows), own) for at, (own, rows) in placed]
+        placed = enumerate(zip(remote.futures, remote.own_rows, strict=True))
         uniform = self._about(level)[1]
-        recipes = [([own, *asleep], (uniform, at, rows)) for at, (own, rows) in placed]
+        recipes = [([own], (uniform, at, rows)) for at, (own, rows) in placed]
         crew = Crew(self.client, self._homes, self._site, Replica, recipes)
         return ShardedSweeper(level, remote.own_rows, crew)
 
@@ -296,6 +295,9 @@ class ShardedBackend(NumpyBackend):
                 _remote(level.targets).futures, shards.sum_entries, *self._about(level), kernel
             )
         )
+
+    def top_degree(self, level: Level) -> int:
+        return max(self._results(_remote(level.targets).futures, shards.top_degree))
 
     def loop_weight(self, level: Level) -> int:
         return self._sum_entries("loop_weight", level)

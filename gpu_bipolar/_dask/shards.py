@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import Bytes, Floats, Int32s, Int64s, Integers
+from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
 from cpu_fallback.components import components, links_inside
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.protocol import Backend
@@ -78,9 +78,8 @@ def degrees(shard: Shard, rows: slice) -> Int32s:
     return (to_host(ends[rows]) - to_host(starts[rows])).astype(np.int32)
 
 
-def asleep(shard: Shard, rows: slice) -> Bytes:
-    """Give the status of these nodes when they sleep."""
-    return np.frexp(degrees(shard, rows))[1].astype(np.uint8)
+def top_degree(shard: Shard) -> int:
+    return int(degrees(shard, slice(None)).max(initial=0))
 
 
 def count_entries(shard: Shard) -> tuple[int, bool]:

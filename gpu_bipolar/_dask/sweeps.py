@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpu_fallback.arrays import Bytes, Int32s, Int64s
+from cpu_fallback.protocol import Sweeper
 from cpu_fallback.stepping import Stepper
 from cpu_fallback.structures import AWAKE, PINNED, Level, Moves, Proposals, Sweep
 from gpu_bipolar._common.foreign import DaskFuture
@@ -23,10 +24,17 @@ class Outcome(NamedTuple):
     status: Bytes
 
 
+class Bid(NamedTuple):
+    """What a shard tells the others in a sub-round."""
+
+    wishes: Proposals
+    status: Bytes | None  # of its own nodes, unless all sleep lightly
+
+
 class Replica:
     """A shard, with what its moves need to know of all nodes.
 
-    The status of another shard's node only notes whether this one has woken it.
+    The status of another shard's node is as that shard last told it, until this one wakes it.
     """
 
     def __init__(
@@ -37,15 +45,9 @@ class Replica:
         shard: int,
         own: slice,
     ) -> None:
-        """`parts` are the shard, and then each shard's statuses when asleep."""
         self._backend, self._shard, self._own = site.open(), shard, own
         self._level = as_level(parts[0], self._backend, uniform)
-        self._asleep = self._backend.upload(np.concatenate(parts[1:]))
         self._moved = self._gain = 0
-
-    def _forget_others(self) -> None:
-        for others in (slice(self._own.start), slice(self._own.stop, None)):
-            self._moves.status[others] = self._asleep[others]
 
     def adopt(self, arrays: Sequence[Any], communities: int) -> None:
         backend = self._backend
@@ -54,8 +56,7 @@ class Replica:
         level = self._level._replace(masses=backend.upload(masses))
         totals = backend.sum_masses(level.masses, labels, communities)
         self._moves = Moves(labels, totals, status, parents, sizes, room)
-        self._stepper = Stepper(backend, level)
-        self._forget_others()
+        self._stepper = Stepper(backend, level, backend.sweeper(level))
 
     def _wake(self, notes: Sequence[Int32s | Bytes | None]) -> None:
         status, (first, last) = self._moves.status, (self._own.start, self._own.stop)
@@ -70,22 +71,35 @@ class Replica:
             woken = self._backend.upload(woken)
             status[woken[status[woken] != PINNED]] = AWAKE
 
-    def propose(self, notes: Sequence[Int32s | Bytes | None], sweep: Sweep, turn: int) -> Proposals:
+    def propose(self, notes: Sequence[Int32s | Bytes | None], sweep: Sweep, turn: int) -> Bid:
         self._wake(notes)
-        return self._stepper.propose(self._moves, sweep, turn)
+        wishes = self._stepper.propose(self._moves, sweep, turn)
+        if not sweep.deafness or not sweep.reviewed:
+            return Bid(wishes, None)
+        return Bid(wishes, self._backend.download(self._moves.status[self._own]).copy())
 
-    def apply(self, wishes: Sequence[Proposals], sweep: Sweep, turn: int) -> Int32s | Bytes | None:
+    def _hear(self, bids: Sequence[Bid]) -> None:
+        """Learn how deeply the other shards' nodes sleep. Those awake need no waking."""
+        status, own = self._moves.status, self._moves.status[self._own].copy()
+        depths = [bid.status for bid in bids if bid.status is not None]
+        status[:] = (
+            self._backend.upload(np.minimum(np.concatenate(depths), PINNED)) if depths else 0
+        )
+        status[self._own] = own
+
+    def apply(self, bids: Sequence[Bid], sweep: Sweep, turn: int) -> Int32s | Bytes | None:
         """Give the other shards' nodes that must wake: as a list or as bits, whichever is less."""
+        wishes = [bid.wishes for bid in bids]
         first = sum(len(own.movers) for own in wishes[: self._shard])
         own = slice(first, first + len(wishes[self._shard].movers))
         everyones = Proposals(*map(np.concatenate, zip(*wishes, strict=True)))
+        self._hear(bids)
         moved, gain = self._stepper.apply(self._moves, sweep, turn, everyones, own)
         self._moved, self._gain = self._moved + moved, self._gain + gain
         if not (moved and sweep.reviewed) or len(self._moves.parents):
             return None
         woken = self._backend.download(self._moves.status == AWAKE)
         woken[self._own] = False
-        self._forget_others()
         sparse = 32 * np.count_nonzero(woken) < len(woken)
         return np.flatnonzero(woken).astype(np.int32) if sparse else np.packbits(woken)
 
@@ -101,8 +115,10 @@ class Replica:
         return self.finish([])
 
 
-class ShardedSweeper:
+class ShardedSweeper(Sweeper):
     """It keeps labels and statuses up to date between sweeps. Only workers have totals."""
+
+    keeps_sizes = True
 
     def __init__(self, level: Level, own_rows: Sequence[slice], crew: Crew) -> None:
         self._masses, self._own_rows, self._crew = level.masses, own_rows, crew

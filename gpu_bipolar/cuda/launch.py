@@ -31,7 +31,7 @@ _CONSTANTS = {
     "MULTIPLIED": games.MULTIPLIED,
     **{
         name: getattr(structures, name)
-        for name in ("ALL_HEAR", "AWAKE", "LEAVING", "LIMB", "CLASSES", "NOISE_BITS", "SETTLED")
+        for name in ("DEEPEST", "AWAKE", "LEAVING", "LIMB", "CLASSES", "NOISE_BITS", "SETTLED")
     },
 }
 

@@ -22,8 +22,8 @@ struct Round {
     const int* parents;
     const i64 *sizes, *vacancies;  // Python's `room`
     i64 refining, limited, communities;
-    double b00, b01, b11, gain_unit;
-    i64 may_leave, reviewed, earshot, key, slots;
+    double b00, b01, b11, gain_unit, deafness, weariness;
+    i64 may_leave, reviewed, nearest, key, slots;
     int *movers, *choices;  // by slot; once a move is applied, its choice becomes its origin
     double* gains;
     int* queues;  // four, of `slots` each
@@ -32,13 +32,13 @@ struct Round {
 #define ROUND_PARAMETERS                                                                          \
     int *labels, i64 *totals, u8 *status, const int *parents, const i64 *sizes,                   \
         const i64 *vacancies, i64 refining, i64 limited, i64 communities,                         \
-        double b00, double b01, double b11, double gain_unit, i64 may_leave, i64 reviewed,        \
-        i64 earshot, i64 key, i64 slots,                                                          \
+        double b00, double b01, double b11, double gain_unit, double deafness, double weariness,  \
+        i64 may_leave, i64 reviewed, i64 nearest, i64 key, i64 slots,                             \
         int *movers, int *choices, double *gains, int *queues, i64 *queued, i64 *tallies
 #define ROUND                                                                                     \
     Round{labels, totals, status, parents, sizes, vacancies, refining, limited, communities,      \
-          b00, b01, b11, gain_unit, may_leave, reviewed, earshot, key, slots, movers, choices,    \
-          gains, queues, queued, tallies}
+          b00, b01, b11, gain_unit, deafness, weariness, may_leave, reviewed, nearest, key,       \
+          slots, movers, choices, gains, queues, queued, tallies}
 
 // A node with its masses x, and Bx.
 struct Node {
@@ -65,20 +65,28 @@ struct Node {
         return (double)links - penalty;
     }
 
-    // With one mass no penalty is negative, so no move can score above the links elsewhere.
+    // With one mass no penalty is negative, so no move can score above the links elsewhere. The
+    // depth of sleep needs the best score too, unless none is positive.
     HELPER bool is_settled(const Round& round, i64 home_links, i64 elsewhere) const {
-        return !paired && score(round, home, home_links) >= (double)elsewhere;
+        if (paired || (round.deafness > 0 && elsewhere > 0)) return false;
+        return score(round, home, home_links) >= (double)elsewhere;
+    }
+
+    // Ties go to the lowest rank. The rank of a rank is its community.
+    HELPER int rank(const Round& round, int community) const {
+        return round.nearest ? community ^ id : community;
     }
 
     HELPER void weigh(const Round& round, int community, i64 links, Choice& best) const {
         if (round.refining && round.parents[community] != round.parents[id]) return;
         if (round.limited && round.vacancies[community] < round.sizes[id]) return;
-        best.consider(score(round, community, links), community);
+        best.consider(score(round, community, links), rank(round, community));
     }
 };
 
 HELPER void propose(const Level& level, const Round& round, const Node& node, i64 slot,
                     i64 home_links, Choice best) {
+    best.community = node.rank(round, best.community);
     if (round.may_leave && best.score < 0) {
         i64 spare = node.id + level.size;
         const i64* total = round.totals + spare * level.width;
@@ -86,7 +94,14 @@ HELPER void propose(const Level& level, const Round& round, const Node& node, i6
     }
     double staying = node.score(round, node.home, home_links);
     bool moves = best.score > staying;
-    if (moves && round.refining) round.status[node.id] = LEAVING;
+    if (round.refining) {
+        round.status[node.id] = moves ? LEAVING : 0;
+    } else if (round.reviewed) {
+        double lead = staying - (best.score > 0 ? best.score : 0.0), most = (double)(1ll << (DEEPEST - 1));
+        double depth = (lead > 0 ? lead : 0.0) * round.deafness +
+                       fabs(staying) * (double)level.degree(node.id) * round.weariness;
+        round.status[node.id] = 64 - __clzll((i64)(depth < most ? depth : most));
+    }
     round.choices[slot] = moves ? best.community : STAYS;
     round.gains[slot] = best.score - staying;
 }
@@ -127,7 +142,7 @@ HELPER void choose_alone(const Level& level, const Round& round, const Node& nod
         else if (weight > 0) elsewhere += weight;
         if (!at_home && met[at] >= 0) edges |= 1u << at;
     }
-    if (node.is_settled(round, home_links, elsewhere)) return;
+    if (node.is_settled(round, home_links, elsewhere)) edges = 0;
     Choice best = {LOWEST, STAYS};
     while (edges) {
         int option = met[__ffs(edges) - 1];
@@ -151,7 +166,6 @@ LEAN_KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 bits, i64 t
         bool awake = id < size && status[id] == AWAKE;
         if (!__ballot_sync(ALL_LANES, awake)) continue;
         if (awake) degree = level.degree(id);
-        if (awake && reviewed) status[id] = 32 - __clz((int)degree);
         int queue = degree > giant_degree    ? GIANT_QUEUE
                     : degree > WARP_DEGREE   ? BLOCK_QUEUE
                     : degree > THREAD_DEGREE ? WARP_QUEUE
@@ -205,7 +219,7 @@ HELPER Choice scan_table(const Round& round, const Node& node, const Table& tabl
 }
 
 // A warp's look at a row, without a table. The row is in the cache if it is needed again.
-HELPER bool rests(const Level& level, const Round& round, const Node& node) {
+HELPER bool rests(const Level& level, const Round& round, const Node& node, i64 slot) {
     i64 home_links = 0, elsewhere = 0, end = level.ends[node.id];
     for (i64 entry = level.starts[node.id] + lane(); entry < end; entry += WARP) {
         int neighbour = neighbour_of(level.target(entry));
@@ -213,7 +227,10 @@ HELPER bool rests(const Level& level, const Round& round, const Node& node) {
         if (round.labels[neighbour] != node.home) elsewhere += weight > 0 ? weight : 0;
         else if (neighbour != node.id) home_links += weight;
     }
-    return node.is_settled(round, warp_sum(home_links), warp_sum(elsewhere));
+    home_links = warp_sum(home_links);
+    if (!node.is_settled(round, home_links, warp_sum(elsewhere))) return false;
+    if (lane() == 0) propose(level, round, node, slot, home_links, {LOWEST, STAYS});
+    return true;
 }
 
 LEAN_KERNEL choose_by_warp(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
@@ -225,7 +242,7 @@ LEAN_KERNEL choose_by_warp(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
     FOR_EACH(item, queued[WARP_QUEUE] * WARP) {
         i64 slot = queues[WARP_QUEUE * slots + item / WARP];
         const Node node(level, round, movers[slot]);
-        if (!node.paired && !refining && rests(level, round, node)) continue;
+        if (!node.paired && !refining && rests(level, round, node, slot)) continue;
         Table table = table_for(keys[warp], cells[warp], 2 * level.degree(node.id), communities);
         table.clear(lane(), WARP);
         __syncwarp();
@@ -372,13 +389,15 @@ struct Links {
 
 HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, int rank, int threads) {
     int node = round.movers[slot], home = round.labels[node], origin = round.choices[slot];
-    int loudness = (int)round.earshot + __clz((int)(mix(node + (u64)round.key) >> 32));
-    if (loudness > ALL_HEAR) loudness = ALL_HEAR;
+    int luck = __clz((int)(mix(node + (u64)round.key) >> 32));
     Links links = {0, 0};
     for (i64 entry = level.starts[node] + rank, end = level.ends[node]; entry < end; entry += threads) {
         int neighbour = neighbour_of(level.target(entry)), label = round.labels[neighbour];
-        if (label == home && neighbour != node) links.here += level.weight(entry);
-        if (label == origin) links.left += level.weight(entry);
+        i64 weight = level.weight(entry);
+        if (label == home && neighbour != node) links.here += weight;
+        if (label == origin) links.left += weight;
+        int loudness = 64 - __clzll(weight < 0 ? -weight : weight) + luck;
+        if (loudness > DEEPEST) loudness = DEEPEST;
         // Every writer stores the same byte.
         if (label != home && round.status[neighbour] <= loudness) round.status[neighbour] = AWAKE;
     }

@@ -1,6 +1,7 @@
 """The launches of a sweep. Queues are filled and read on the device, so none waits for the host."""
 
 from cpu_fallback.arrays import ArrayModule, Bools, Integers
+from cpu_fallback.protocol import SteppedSweeper
 from cpu_fallback.rows import offsets_of
 from cpu_fallback.structures import Level, Moves, Proposals, Sweep
 from gpu_bipolar.cuda.launch import (
@@ -20,7 +21,7 @@ _ENTRIES_A_THREAD = 8  # of a giant's row
 _ENTRIES_A_SLOT = 8  # of the hubs' tables
 
 
-class Sweeper:
+class Sweeper(SteppedSweeper):
     def __init__(self, cupy: ArrayModule, kernels: Kernels, level: Level) -> None:
         self._cupy, self._kernels, self._level = cupy, kernels, level
         degrees, entries = level.ends - level.starts, len(level.targets)
@@ -61,8 +62,8 @@ class Sweeper:
             moves[:4],
             (moves.sizes, moves.room) if len(moves.room) else (self._tallies,) * 2,  # unread then
             (len(moves.parents), len(moves.room), len(moves.totals)),
-            (sweep.b00, sweep.b01, sweep.b11, sweep.gain_unit, sweep.may_leave),
-            (sweep.reviewed, sweep.earshot, sweep.key, slots),
+            (sweep.b00, sweep.b01, sweep.b11, sweep.gain_unit, sweep.deafness, sweep.weariness),
+            (sweep.may_leave, sweep.reviewed, sweep.nearest, sweep.key, slots),
             self._proposed,
             cupy.empty(_QUEUES * slots, cupy.int32),
         )

@@ -243,7 +243,5 @@ def test_helpers_that_start_late_change_nothing(monkeypatch):
         late.extend(partial(work, workspace) for workspace in workspaces[1:])
 
     expected = gb.cluster(graph, method="leiden", backend="numba", threads=1)
-    monkeypatch.setattr(
-        "cpu_fallback.numba_kernels.backend.NumbaBackend._as_team", alone_then_stragglers
-    )
+    monkeypatch.setattr("cpu_fallback.numba_kernels.team.Team.together", alone_then_stragglers)
     assert_same_result(gb.cluster(graph, method="leiden", backend="numba", threads=3), expected)

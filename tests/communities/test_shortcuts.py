@@ -9,8 +9,8 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import grid, planted, star
-from cpu_fallback.structures import AWAKE, Moves, Sweep
-from gpu_bipolar._aggregation.theta import uniform_level
+from cpu_fallback.numba_kernels.team import Team
+from cpu_fallback.structures import AWAKE, Level, Moves, Sweep
 from gpu_bipolar._backends.ledger import NUMBA_LEDGER
 from gpu_bipolar._backends.placement import Placement
 from tests.samples import assert_same_result
@@ -40,25 +40,71 @@ def test_a_stampede_of_unreviewed_moves_is_undone(backend, tmp_path):
     assert_same_result(gb.cluster(star(5000), **options, checkpoint=tmp_path), part)
 
 
-def test_a_hub_hears_a_share_of_the_moves(backend):
-    kernels, hub = Placement(backend).cpu_backend(0), star(257)
-    level = uniform_level(kernels, hub.indptr.astype(np.int64), hub.indices, 1000)
-    # Leaf 1 is tied to leaf 2 as well, more strongly, so it moves there and not to the hub.
-    tie = sparse.csr_array(([5.0, 5.0], ([1, 2], [2, 1])), shape=hub.shape)
-    graph = hub + tie
-    offsets, weights = graph.indptr.astype(np.int64), graph.data.astype(np.int64)
-    level = level._replace(
-        starts=offsets[:-1], ends=offsets[1:], targets=graph.indices, weights=weights
-    )
+def sweep_once(backend, graph, labels, status, *manner, key=0):
+    """Sweep a graph of whole weights without penalties; the arrays change in place."""
+    offsets, masses = graph.indptr.astype(np.int64), np.ones((len(labels), 1), np.int64)
+    level = Level(offsets[:-1], offsets[1:], graph.indices, graph.data.astype(np.int64), masses)
+    kernels = Placement(backend).cpu_backend(0)
+    totals = kernels.sum_masses(masses, labels, len(labels))
+    moves = Moves(labels, totals, status, np.empty(0, np.int32))
+    kernels.sweeper(level).run(moves, Sweep(key, 0, 0.0, 0.0, 0.0, 1.0, False, True, *manner))
+
+
+@pytest.mark.parametrize("leaves", [20, 200])
+def test_a_node_sleeps_as_deeply_as_its_lead_and_its_degree_say(backend, leaves):
+    for deafness, weariness in ((0.0, 0.0), (1.0, 0.0), (0.25, 0.0), (1.0, 0.5)):
+        labels, status = np.zeros(leaves + 1, np.int32), np.zeros(leaves + 1, np.uint8)
+        labels[1:4], status[0] = 1, AWAKE
+        sweep_once(backend, 5 * star(leaves + 1), labels, status, deafness, weariness)
+        staying = 5 * (leaves - 3)
+        depth = (staying - 15) * deafness + staying * leaves * weariness
+        assert status[0] == int(depth).bit_length()
+
+
+@pytest.mark.parametrize(("weight", "share"), [(1, 1 / 8), (-3, 1 / 4), (8, 1)])
+def test_a_sleeper_hears_a_share_of_the_moves(backend, weight, share):
+    graph = sparse.csr_array([[0, weight, 0], [weight, 0, 50], [0, 50, 0]])
     woken = 0
     for key in range(400):
-        status = np.frexp(np.diff(offsets))[1].astype(np.uint8)
-        status[1] = AWAKE
-        labels, parents = np.arange(257, dtype=np.int32), np.empty(0, np.int32)
-        moves = Moves(labels, level.masses.copy(), status, parents)
-        kernels.sweeper(level).run(moves, Sweep(key, 0, 0.0, 0.0, 0.0, 1.0, False, True, 6))
+        status = np.array([4, AWAKE, 0], np.uint8)
+        sweep_once(backend, graph, np.arange(3, dtype=np.int32), status, key=key)
         woken += status[0] == AWAKE
-    assert 30 < woken < 70  # a degree of 9 bits hears one move in 2**(9 - 6)
+    assert woken == pytest.approx(400 * share, abs=25 * (share < 1))
+
+
+@pytest.mark.parametrize("leaves", [8, 80])
+@pytest.mark.parametrize(("nearest", "choice"), [(False, 0), (True, 4)])
+def test_ties_go_to_the_lowest_or_the_nearest_id(backend, leaves, nearest, choice):
+    order = np.r_[1:6, 0, 6 : leaves + 1]  # the hub is node 5
+    labels, status = np.arange(leaves + 1, dtype=np.int32), np.zeros(leaves + 1, np.uint8)
+    status[5] = AWAKE
+    sweep_once(backend, star(leaves + 1)[order][:, order], labels, status, 0.0, 0.0, nearest)
+    assert labels[5] == choice
+
+
+def test_a_large_mesh_is_left_after_one_sweep_at_little_cost(monkeypatch, caplog):
+    def run(backend):
+        caplog.clear()
+        with caplog.at_level("INFO", "gpu_bipolar"):
+            part = gb.cluster(grid(200), backend=backend)
+        return part, sum("40,000 nodes, sweep" in line for line in caplog.messages)
+
+    thorough, sweeps = run("numba")
+    monkeypatch.setattr("gpu_bipolar._communities.moving._MESH_NODES", 30_000)
+    quick, fewer = run("numba")
+    assert fewer == 1 < sweeps
+    assert quick.quality > thorough.quality - 0.002
+    assert_same_result(run("numpy")[0], quick)
+
+
+@pytest.mark.parametrize("failing", [0, 7, 19])
+def test_a_team_passes_on_an_error_and_works_on(failing):
+    team = Team(3)
+    with pytest.raises(ZeroDivisionError):
+        team.each(lambda item: 1 / (item - failing), range(20))
+    assert team.each(str, range(20)) == list(map(str, range(20)))
+    team.dismiss()
+    assert team.each(str, range(3)) == ["0", "1", "2"]
 
 
 def test_converged_leiden_is_better_connected_and_stable():
