@@ -73,6 +73,8 @@ class Replica:
 
     def propose(self, notes: Sequence[Int32s | Bytes | None], sweep: Sweep, turn: int) -> Bid:
         self._wake(notes)
+        for others in (slice(self._own.start), slice(self._own.stop, None)):
+            self._moves.status[others] = 0  # their rows are not here, so they must not choose
         wishes = self._stepper.propose(self._moves, sweep, turn)
         if not sweep.deafness or not sweep.reviewed:
             return Bid(wishes, None)
@@ -80,12 +82,10 @@ class Replica:
 
     def _hear(self, bids: Sequence[Bid]) -> None:
         """Learn how deeply the other shards' nodes sleep. Those awake need no waking."""
-        status, own = self._moves.status, self._moves.status[self._own].copy()
-        depths = [bid.status for bid in bids if bid.status is not None]
-        status[:] = (
-            self._backend.upload(np.minimum(np.concatenate(depths), PINNED)) if depths else 0
-        )
-        status[self._own] = own
+        if depths := [bid.status for bid in bids if bid.status is not None]:
+            heard = self._backend.upload(np.minimum(np.concatenate(depths), PINNED))
+            heard[self._own] = self._moves.status[self._own]
+            self._moves.status[:] = heard
 
     def apply(self, bids: Sequence[Bid], sweep: Sweep, turn: int) -> Int32s | Bytes | None:
         """Give the other shards' nodes that must wake: as a list or as bits, whichever is less."""
