@@ -72,7 +72,7 @@ class NumbaBackend(NumpyBackend):
         return self._team.each(work, items)
 
     def _team_size(self, level: Level) -> int:
-        return max(1, min(self.threads, (len(level.targets) + level.size) // _ENTRIES_A_THREAD))
+        return min(self.threads, len(level.targets) // _ENTRIES_A_THREAD) or 1
 
     def inspect(self, matrix: Csr) -> Facts:
         if not len(matrix.values):
@@ -127,7 +127,9 @@ class NumbaBackend(NumpyBackend):
             lambda rows: matrix_kernels.quantise_rows(*inputs, targets, *made, *rows),
             pieces(graph.offsets, _CACHED_PIECE),
         )
-        targets = graph.indices if edges == "all" else targets
+        targets = pairs.indices if edges == "all" else targets
+        if self._loops[0]() is pairs.indices:  # it has none
+            self._loops = weakref.ref(targets), 0
         return Level(graph.offsets[:-1], graph.offsets[1:], targets, *made)
 
     def sum_masses(self, masses: Int64s, labels: Int32s, count: int) -> Int64s:

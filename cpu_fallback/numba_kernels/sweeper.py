@@ -33,11 +33,15 @@ def _task_starts(level: Level, round_bits: int, team: int) -> Int64s:
     tasks = team * min(
         max(blocks // (team * _BLOCKS_A_TASK), _TASKS_A_THREAD[0]), _TASKS_A_THREAD[1]
     )
-    rows = np.arange(0, level.size, level.size // _SAMPLED_ROWS + 1)
+    step = level.size // _SAMPLED_ROWS + 1
     # Rows are stored nearly in order, so their starts tell the entries before them.
-    work = np.sort(level.starts[rows]) + _ENTRIES_A_ROW * rows
-    starts = np.interp(np.linspace(work[0], work[-1], tasks + 1), work, rows).astype(np.int64)
-    return np.append(starts[:-1] >> round_bits, blocks)
+    rows, work = np.arange(0, level.size, step), level.starts[::step].copy()
+    work.sort()
+    work += _ENTRIES_A_ROW * rows
+    shares = np.arange(tasks + 1) * (work.item(-1) / tasks)
+    starts = np.interp(shares, work, rows).astype(np.int64) >> round_bits
+    starts[0], starts[-1] = 0, blocks
+    return starts
 
 
 class Sweeper(SteppedSweeper):

@@ -147,6 +147,7 @@ def associate_measures(
     }
     if not analyses:
         options.warn_unused(options.own_changes(), "no source is a measure")
+        return multiplex
     size, layers, notes = len(multiplex.nodes), list(multiplex.layers), list(multiplex.notes)
     # Measures that are too dense come last, and all see the same other layers.
     others, revised = None, multiplex.revised

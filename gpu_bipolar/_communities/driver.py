@@ -15,7 +15,7 @@ from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
-from gpu_bipolar._communities.moving import Mover, Stop, is_dense, is_small
+from gpu_bipolar._communities.moving import Mover, Stop, is_dense, is_lively, is_small
 
 
 @dataclass
@@ -121,12 +121,8 @@ class Driver:
         maps: list[Int32s] = []
         stop, score, careful = first, None, False
         while size := stop.level.size:
-            backend, level_key, small = (
-                stop.backend,
-                derive_key(key, len(maps)),
-                is_small(stop.level),
-            )
-            hasty = start is None and not (small or refining or careful)
+            backend, level_key = stop.backend, derive_key(key, len(maps))
+            hasty = start is None and not (refining or careful) and is_lively(stop.level)
             hasty = hasty and (self.leiden or not is_dense(stop.level))
             share = share_of(stop.level, first.level)
             enough = 0.0 if is_small(first.level) and not self.leiden else tolerance

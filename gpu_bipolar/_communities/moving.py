@@ -34,6 +34,11 @@ def is_small(level: Level) -> bool:
     return level.size <= _SMALL_NODES and len(level.targets) <= _SMALL_ENTRIES
 
 
+def is_lively(level: Level) -> bool:
+    """Tell where most nodes will move at first. On late levels, most have no neighbour."""
+    return not is_small(level) and len(level.targets) > level.size
+
+
 def is_dense(level: Level) -> bool:
     """Tell where so many nodes would rush to one community that unreviewed moves tend to lose."""
     return 4 * len(level.targets) > level.size**2
@@ -147,6 +152,14 @@ class Mover:
         nearest = _is_sparse(self.level) and not is_small(self.level)
         return self.objective.sweep(key, bits, len(moves.totals) > size, reviewed, *sleep, nearest)
 
+    def _move_in_turn(self, moves: Moves, bits: int) -> Int32s:
+        """Sweep until no node moves. One moves at a time, so each move gains and needs no review."""
+        sweep = self._sweep(moves, 0, bits, reviewed=False)
+        for _ in range(_MOST_SWEEPS):
+            if not self._sweeper.run(moves, sweep)[0]:
+                break
+        return moves.labels
+
     def move(
         self,
         start: Int32s | None,
@@ -169,6 +182,8 @@ class Mover:
         communities = 2 * size if may_leave else size
         moves = self._start(None if start is None else start.copy(), communities)
         bits, retries, all_awake = self._round_bits(may_leave), 0, True
+        if size <= 1 << bits:
+            return self._move_in_turn(moves, bits)
         telling = is_heard()
         ahead: list[tuple[int, int]] = []  # the tallies of sweeps that have already run
         for number in range(_MOST_SWEEPS):

@@ -1,6 +1,5 @@
 """The graph and its sources as layers on one list of nodes."""
 
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeAlias
@@ -80,11 +79,13 @@ class Layer:
         stored = len(indices)
         if stored < _PROBED_FROM:
             return stored
-        probes = np.arange(_PROBES) * stored // _PROBES
-        rows = np.searchsorted(offsets, probes, side="right") - 1
-        columns = indices[probes].clip(0, self.matrix.size - 1)
-        mirrors = (indices[offsets[column] : offsets[column + 1]] for column in columns)
-        return stored * (1 if all(map(operator.contains, mirrors, rows)) else 2)
+        for probe in range(0, stored, stored // _PROBES + 1):
+            row, column = offsets.searchsorted(probe, "right") - 1, indices.item(probe)
+            if 0 <= column < self.matrix.size:
+                mirrors = indices[offsets[column] : offsets[column + 1]]
+                if not np.count_nonzero(mirrors == row):
+                    return 2 * stored
+        return stored
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Check the layers and make them symmetric, on a backend."""
 
+import math
 from dataclasses import replace
 from typing import cast
 
@@ -56,8 +57,9 @@ def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, Facts]:
         matrix = backend.upload_matrix(pairs.to_csr(matrix.size))
         facts = backend.inspect(matrix)
     unsigned = layer.role in UNSIGNED_ROLES
-    peak = np.max([facts.largest, -facts.smallest])
-    if not np.isfinite(peak) or (unsigned and facts.smallest < 0):
+    peak = max(facts.largest, -facts.smallest)
+    finite = math.isfinite(facts.largest) and math.isfinite(facts.smallest)
+    if not finite or (unsigned and facts.smallest < 0):
         check_weights(layer.name, pairs_of(matrix), nodes, unsigned=unsigned)
     if peak and not _SMALLEST_PEAK <= peak <= _LARGEST_PEAK:
         raise InputError(
