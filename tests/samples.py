@@ -33,6 +33,14 @@ def ring(size):
     return half + half.T
 
 
+def archipelago(isolated):
+    """Rings that become one node at different levels, among isolated nodes, in no order."""
+    rings = [ring(size) for size in [3] * 400 + [4] * 60 + [12] * 9 + [90]]
+    graph = sparse.block_diag([*rings, sparse.csr_array((isolated, isolated))], format="csr")
+    order = np.random.default_rng(0).permutation(graph.shape[0])
+    return graph[order][:, order]
+
+
 def same_partition(first, second):
     return len(set(zip(first, second, strict=True))) == len(set(first)) == len(set(second))
 

@@ -15,6 +15,7 @@ from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
+from gpu_bipolar._communities.idle import packed, padded
 from gpu_bipolar._communities.moving import Mover, Stop, is_dense, is_lively, is_small
 
 
@@ -96,7 +97,8 @@ class Driver:
 
     def _step(self, name: str, stop: Stop, *how: Any) -> list[Int32s]:
         """Merge, or take the outcome from the checkpoint."""
-        if (kept := self.stage.load(name)) is not None:
+        # An earlier release may have come by another way, to a level of another size.
+        if (kept := self.stage.load(name)) is not None and len(kept[0]) == stop.level.size:
             return [stop.backend.upload(array.astype(np.int32)) for array in kept]
         found = self._merge(stop, *how)
         if self.stage.folder is not None:
@@ -120,6 +122,7 @@ class Driver:
         """Move and contract until a level has nothing to merge. `trail` gathers the levels."""
         maps: list[Int32s] = []
         stop, score, careful = first, None, False
+        idle, banked = 0, 0.0  # the nodes that the level leaves out, and the score that it misses
         while size := stop.level.size:
             backend, level_key = stop.backend, derive_key(key, len(maps))
             hasty = start is None and not (refining or careful) and is_lively(stop.level)
@@ -142,9 +145,15 @@ class Driver:
             score = later
             if trail is not None:
                 trail.append(stop)
-            maps.append(self.backend.upload(labels))
+            labels = padded(backend, labels, count, idle)
             stop, start = after, parents[0] if parents else None
+            if (lean := packed(stop, start)) is not None:
+                banked += self._score(stop) - self._score(lean.stop)
+                labels = backend.compose(padded(backend, lean.places, count, idle), labels)
+                idle += count - lean.stop.level.size
+                stop, start, score = lean.stop, lean.start, None
+            maps.append(self.backend.upload(labels))
             if (successor := backend.backend_for(stop.level)) is not backend:
                 stop = stop.handed_to(successor)
                 start = None if start is None else backend.download(start)
-        return Hierarchy(maps, self._score(stop) if score is None else score)
+        return Hierarchy(maps, banked + (self._score(stop) if score is None else score))

@@ -8,6 +8,7 @@ from cpu_fallback.arrays import Int32s
 from cpu_fallback.schedule import derive_key
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.driver import Driver, Hierarchy, share_of
+from gpu_bipolar._communities.idle import padded
 from gpu_bipolar._communities.moving import Stop, is_small
 
 # Shares of the weight that a sweep must gain: on the draft's way up (less on a small graph),
@@ -48,7 +49,9 @@ def _draft(driver: Driver, first: Stop, key: int) -> tuple[Int32s, float]:
             with timed("move"):
                 share = share_of(coarse.level, first.level)
                 mover = driver.mover(coarse, derive_key(key, len(trail), 1), share)
-                labels = mover.move(coarse.backend.upload(labels), _DOWNWARD)
+                size, idle = coarse.level.size, len(labels) - coarse.level.size
+                labels = mover.move(coarse.backend.upload(labels[:size]), _DOWNWARD)
+                labels = padded(coarse.backend, labels, size, idle)
         labels = home.compose(home.upload(labels), finer)
     return labels, draft.score
 

@@ -152,14 +152,6 @@ class Mover:
         nearest = _is_sparse(self.level) and not is_small(self.level)
         return self.objective.sweep(key, bits, len(moves.totals) > size, reviewed, *sleep, nearest)
 
-    def _move_in_turn(self, moves: Moves, bits: int) -> Int32s:
-        """Sweep until no node moves. One moves at a time, so each move gains and needs no review."""
-        sweep = self._sweep(moves, 0, bits, reviewed=False)
-        for _ in range(_MOST_SWEEPS):
-            if not self._sweeper.run(moves, sweep)[0]:
-                break
-        return moves.labels
-
     def move(
         self,
         start: Int32s | None,
@@ -182,8 +174,8 @@ class Mover:
         communities = 2 * size if may_leave else size
         moves = self._start(None if start is None else start.copy(), communities)
         bits, retries, all_awake = self._round_bits(may_leave), 0, True
-        if size <= 1 << bits:
-            return self._move_in_turn(moves, bits)
+        in_turn = size <= 1 << bits  # each move then gains, and needs no review
+        hasty |= in_turn
         telling = is_heard()
         ahead: list[tuple[int, int]] = []  # the tallies of sweeps that have already run
         for number in range(_MOST_SWEEPS):
@@ -200,7 +192,8 @@ class Mover:
             if hasty and not number and self._is_mesh():
                 break
             if hasty and moved:
-                hasty = moved * entries > _BUSY * size * size and number + 1 < _MOST_HASTY
+                busy = moved * entries > _BUSY * size * size and number + 1 < _MOST_HASTY
+                hasty = busy or in_turn
             elif moved and gain <= 0:
                 # Simultaneous moves spoiled each other: undo them, and move fewer at a time.
                 if retries == _MOST_RETRIES or (-gain < enough and not all_awake):

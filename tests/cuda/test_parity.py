@@ -9,7 +9,7 @@ from benchmarks.graphs import planted, star
 from gpu_bipolar._backends.self_check import agrees, random_layer
 from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar.cuda.devices import open_gpu
-from tests.samples import assert_same_result, dense, ring
+from tests.samples import archipelago, assert_same_result, dense, ring
 
 GRAPH, FRIENDS, FOES = (random_layer(90, seed, (20, 60)) for seed in range(3))
 BOTH = {"positive": [FRIENDS], "negative": [FOES]}
@@ -64,6 +64,11 @@ def test_the_doctors_cases(cupy, case):
 )  # one is isolated
 def test_options(cupy, options):
     assert_parity(GRAPH, **options)
+
+
+@pytest.mark.parametrize("method", ["louvain", "leiden"])
+def test_idle_nodes(cupy, method):
+    assert_parity(archipelago(4000), method=method)
 
 
 @pytest.mark.parametrize(

@@ -209,6 +209,13 @@ def test_directions_and_sizes_in_shards(cluster, in_small_shards, objective):
     assert np.array_equal(part.sides, expected.sides)
 
 
+def test_idle_nodes_in_shards(cluster, in_small_shards):
+    loops = pd.DataFrame({"source": range(1000, 6000), "target": range(1000, 6000), "weight": 0.1})
+    rows = pd.concat([in_small_shards, loops], ignore_index=True)
+    part = gb.cluster(dd.from_pandas(rows, 2), client=scaled(cluster, 2))
+    assert_same_result(part, gb.cluster(rows))
+
+
 def test_workers_keep_nothing_after_a_job(cluster, in_small_shards):
     def held(dask_worker):
         return len(dask_worker.data) + len(
