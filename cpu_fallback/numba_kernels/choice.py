@@ -128,8 +128,10 @@ def _sort_by_degree(level: Level, slots: Slots, first: int, last: int, desk: Des
     for position in range(first, last):
         node = index(slots.nodes[index(position)])
         start = level.starts[node]
-        degrees[index(position)] = degree = min(level.ends[node] - start, SHORT_ROW + 1)
-        order[index(WINDOW + 1 + degree)] += 1
+        degree = level.ends[node] - start
+        degrees[index(position)] = pick(degree > SHORT_ROW, SHORT_ROW + 1, degree)
+    for position in range(first, last):
+        order[index(WINDOW + 1 + degrees[index(position)])] += 1
     for place in range(WINDOW + 1, len(order)):
         order[index(place)] += order[index(place - 1)]
     for position in range(first, last):
