@@ -26,9 +26,13 @@ from cpu_fallback.numba_kernels.lanes import (
     Lanes,
     floats,
     gather,
+    lane_bits,
     lane_numbers,
+    larger,
     largest,
     load,
+    patterns,
+    smaller,
     spread,
     store,
     where,
@@ -54,7 +58,10 @@ from cpu_fallback.numba_kernels.table import (
 from cpu_fallback.structures import DEEPEST, LEAVING, Level, Moves, Sweep
 
 _AHEAD = 12  # short rows
+_EXPONENT_OF_HALF = 1022
 Pair: TypeAlias = tuple[Lanes, Lanes]
+# Nodes, their degrees and homes, the scores of staying and of the best options, and those options.
+Verdict: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
 
 @helper
@@ -94,29 +101,47 @@ def _propose(
     sweep: Sweep,
     slots: Slots,
     end: int,
-    node: int,
+    first: int,
+    count: int,
+    found: Verdict,
     desk: Desk,
-    lane: int,
+    paired: bool,
 ) -> int:
-    """Put a node to sleep. If it wants to move, keep it in slot `end`, and give the next."""
-    home, choice = moves.labels[index(node)], desk.choices[index(lane)]
-    top, staying = desk.scores[index(lane)], desk.scores[index(LANES + lane)]
-    if sweep.may_leave and max(top, staying) < 0:
-        spare = node + len(moves.labels)
-        if spare != home and not (moves.totals[spare, 0] or moves.totals[spare, -1]):
-            choice, top = spare, 0.0
-    if len(moves.parents):
-        moves.status[index(node)] = pick(top > staying, LEAVING, 0)
-    elif sweep.reviewed:
-        degree = level.ends[index(node)] - level.starts[index(node)]
-        depth = (
-            max(staying - max(top, 0.0), 0.0) * sweep.deafness
-            + abs(staying) * degree * sweep.weariness
+    """Put weighed nodes to sleep. Keep the movers from slot `end` on, and give the next."""
+    nodes, degrees, homes, staying, top, choices = found
+    unhappy = (top < 0) & (staying < 0)
+    if sweep.may_leave and lane_bits(unhappy):
+        spare = nodes + len(moves.labels)
+        totals = _masses_at(moves.totals, spare, paired)
+        alone = unhappy & (spare != homes) & ((totals[0] | totals[1]) == 0)
+        choices, top = where(alone, spare, choices), where(alone, spread(0.0), top)
+    notes, wanting = desk.notes, top > staying
+    if sweep.reviewed:
+        lead = larger(staying - larger(top, 0.0), 0.0)
+        depths = (
+            lead * sweep.deafness
+            + larger(staying, staying * -1.0) * floats(degrees) * sweep.weariness
         )
-        moves.status[index(node)] = bit_length(np.int64(min(depth, 2.0 ** (DEEPEST - 1))))
-    slots.nodes[index(end)], slots.choices[index(end)] = node, choice
-    slots.origins[index(end)], slots.gains[index(end)] = home, top - staying
-    return end + (top > staying)
+        status = smaller(larger((patterns(depths) >> 52) - _EXPONENT_OF_HALF, 0), DEEPEST)
+        store(notes, 0, where(wanting, spread(LEAVING), 0) if len(moves.parents) else status)
+        for lane in range(count):
+            moves.status[index(desk.order[index(first + lane)])] = notes[lane]
+    store(notes, 0, choices)
+    store(notes, LANES, homes)
+    store(desk.gains, 0, top - staying)
+    movers = lane_bits(wanting & (lane_numbers() < count))
+    while movers:
+        lane, movers = bit_length(movers & -movers) - 1, movers & (movers - 1)
+        slots.nodes[index(end)], slots.gains[index(end)] = (
+            desk.order[index(first + lane)],
+            desk.gains[index(lane)],
+        )
+        slots.choices[index(end)], slots.origins[index(end)] = (
+            notes[index(lane)],
+            notes[index(LANES + lane)],
+        )
+        end += 1
+    return end
 
 
 @helper
@@ -161,9 +186,10 @@ def _fetch_ahead(
 def _note_row(
     level: Level, moves: Moves, node: int, lane: int, notes: Int64s, plain: bool, paired: bool
 ) -> int:
-    """Copy a row and its communities to one lane. Give the length of its notes."""
+    """Copy a row and its communities to one lane. Give its length."""
     at, mask = lane, weight_mask(level) if paired else index(-1)
-    for entry in range(level.starts[index(node)], level.ends[index(node)]):
+    start, end = level.starts[index(node)], level.ends[index(node)]
+    for entry in range(start, end):
         target = level.targets[index(entry)]
         community = np.int64(np.uint32(moves.labels[neighbour_of(target, plain)]))
         notes[index(at + TARGET)], notes[index(at + OPTION)] = target, community
@@ -171,7 +197,7 @@ def _note_row(
         if not plain:
             notes[index(at + WEIGHT)] = level.weights[index(entry) & mask]
         at += NOTES
-    return at - lane
+    return int(end - start)
 
 
 @helper
@@ -185,15 +211,16 @@ def _weigh_short_rows(
     desk: Desk,
     plain: bool,
     paired: bool,
-) -> None:
-    """Leave on the desk the scores and choices of `count` nodes of the order, which has `size`."""
-    notes, unit, depth = desk.notes, spread(level.weights[0]), 0
+) -> Verdict:
+    """Weigh `count` nodes of the order, which has `size`."""
+    notes, unit, degree = desk.notes, spread(level.weights[0]), 0
     for lane in range(count):
         _fetch_ahead(level, moves, desk, min(first + lane + _AHEAD, size - 1), plain, paired)
         node = np.int64(desk.order[index(first + lane)])
-        desk.choices[lane] = depth = _note_row(level, moves, node, lane, notes, plain, paired)
+        desk.degrees[lane] = degree = _note_row(level, moves, node, lane, notes, plain, paired)
     used = lane_numbers() < count
-    nodes, ends = where(used, load(desk.order, first), 0), where(used, load(desk.choices, 0), 0)
+    nodes, degrees = where(used, load(desk.order, first), 0), where(used, load(desk.degrees, 0), 0)
+    ends, depth = degrees * NOTES, degree * NOTES
     homes, links = gather(moves.labels, nodes), spread(0)
     for at in range(0, depth, NOTES):
         targets, options = load(notes, at + TARGET), load(notes, at + OPTION)
@@ -205,9 +232,7 @@ def _weigh_short_rows(
     pulls = floats(own[0]) * sweep.b00, floats(own[0]) * sweep.b01
     if paired:
         pulls = pulls[0] + floats(own[1]) * sweep.b01, pulls[1] + floats(own[1]) * sweep.b11
-    store(
-        desk.scores, LANES, _scores(links, pulls, (totals[0] - own[0], totals[1] - own[1]), paired)
-    )
+    staying = _scores(links, pulls, (totals[0] - own[0], totals[1] - own[1]), paired)
 
     best, origins = (spread(-np.inf), homes), nodes & -np.int64(sweep.nearest)
     for at in range(0, depth, NOTES):
@@ -219,15 +244,14 @@ def _weigh_short_rows(
         scores = _scores(links, pulls, _masses_at(moves.totals, options, paired), paired)
         allowed = (options != homes) & (load(notes, at + TARGET) >= 0)
         best = _better(best, scores, options ^ origins, _open_to(moves, nodes, options, allowed))
-    store(desk.scores, 0, best[0])
-    store(desk.choices, 0, best[1] ^ origins)
+    return nodes, degrees, homes, staying, best[0], best[1] ^ origins
 
 
 @helper
 def _weigh_long_row(
     level: Level, moves: Moves, sweep: Sweep, node: int, desk: Desk, plain: bool, paired: bool
-) -> None:
-    """Leave a node's scores and best option on the desk, as if it had been in the first lane."""
+) -> Verdict:
+    """Weigh one node, and put the outcome in every lane."""
     cells, found = desk.table
     if not desk.cleared[0]:
         for community in range(len(cells)):
@@ -236,7 +260,7 @@ def _weigh_long_row(
     home, own = np.int64(moves.labels[index(node)]), coupling_of(level.masses, sweep, node, paired)
     count = add_row(level, moves.labels, node, desk.table, 0, plain)
     links, cells[index(home)] = (cells[index(home)] >> 2) - loop_of(level, node), 0
-    desk.scores[LANES] = links - penalty_of(moves.totals, home, own, YES, paired)
+    staying = links - penalty_of(moves.totals, home, own, YES, paired)
     for at in range(LANES):
         found[index(count + at)] = home
     best, pulls = (spread(-np.inf), spread(0)), (spread(own[2]), spread(own[3]))
@@ -249,8 +273,9 @@ def _weigh_long_row(
         best = _better(best, scores, options ^ origin, allowed)
         for lane in range(LANES):
             cells[index(found[index(at + lane)])] = 0
-    desk.scores[0] = top = largest(best[0])
-    desk.choices[0] = ~largest(where(best[0] == top, best[1] ^ -1, -(2**62))) ^ origin
+    top, degree = largest(best[0]), level.ends[index(node)] - level.starts[index(node)]
+    choice = ~largest(where(best[0] == top, best[1] ^ -1, -(2**62))) ^ origin
+    return spread(node), spread(degree), spread(home), spread(staying), spread(top), spread(choice)
 
 
 @helper
@@ -276,14 +301,12 @@ def _choose(
         while at < size:
             count = min(max(short - at, 1), LANES)
             if at < short:
-                _weigh_short_rows(level, moves, sweep, at, count, size, desk, plain, paired)
+                found = _weigh_short_rows(level, moves, sweep, at, count, size, desk, plain, paired)
             else:
                 _fetch_ahead(level, moves, desk, min(at + 1, size - 1), plain, paired)
                 node = np.int64(desk.order[index(at)])
-                _weigh_long_row(level, moves, sweep, node, desk, plain, paired)
-            for lane in range(count):
-                node = np.int64(desk.order[index(at + lane)])
-                end = _propose(level, moves, sweep, slots, end, node, desk, lane)
+                found = _weigh_long_row(level, moves, sweep, node, desk, plain, paired)
+            end = _propose(level, moves, sweep, slots, end, at, count, found, desk, paired)
             at += count
     return end
 

@@ -45,8 +45,8 @@ class Desk(NamedTuple):
     table: Table  # few levels need it, so it is cleared on first use
     cleared: Bytes  # one flag
     notes: Int64s
-    scores: Floats  # by lane: of the best option, then of staying
-    choices: Int64s  # by lane
+    gains: Floats  # by lane
+    degrees: Int64s  # by lane
     order: Int32s  # a window's nodes by degree, then where each degree starts
 
 
@@ -55,7 +55,7 @@ def new_desk(communities: int) -> Desk:
         Table(np.empty(communities, np.int64), np.empty(communities + LANES, np.int32)),
         np.zeros(1, np.uint8),
         np.empty(SHORT_ROW * NOTES, np.int64),
-        np.empty(2 * LANES),
+        np.empty(LANES),
         np.empty(LANES, np.int64),
         np.empty(WINDOW + SHORT_ROW + 3, np.int32),
     )

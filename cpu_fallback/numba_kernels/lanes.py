@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from cpu_fallback.numba_kernels.support import element_address, intrinsic
+from cpu_fallback.numba_kernels.support import element_address, helper, intrinsic
 
 LANES = 8
 Lanes: TypeAlias = Any  # of int64, float64 or bool
@@ -122,6 +122,26 @@ def floats(_: Any, integers: Any) -> Any:
         return builder.sitofp(arguments[0], context.get_value_type(_FLOATS))
 
     return _FLOATS(integers), generate
+
+
+@intrinsic
+def patterns(_: Any, numbers: Any) -> Any:
+    """Read floats as the integers that have their bits."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(_INTEGERS))
+
+    return _INTEGERS(numbers), generate
+
+
+@helper
+def larger(first: Lanes, second: Lanes | float) -> Lanes:
+    return where(first > second, first, second)
+
+
+@helper
+def smaller(first: Lanes, second: Lanes | float) -> Lanes:
+    return where(first < second, first, second)
 
 
 @intrinsic
