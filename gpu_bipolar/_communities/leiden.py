@@ -18,7 +18,7 @@ _UPWARD, _SMALL_UPWARD, _DOWNWARD = 0.5, 0.15, 2e-3
 _SWEEP, _FIRST_PASS, _LATER_PASS = 5e-4, 0.14, 0.01
 _MOST_PASSES = 20
 _SHAKE = 1.5  # times the resolution
-_CONVERGED, _PATIENCE = 3e-4, 2  # so many shakes in a row gain less than this share of the stake
+_CONVERGED = 3e-4  # of the stake; a shake or a pass that gains less is the last of its kind
 _MOST_SHAKES = 100
 
 
@@ -62,22 +62,22 @@ def _refined(driver: Driver, first: Stop, key: int, start: Int32s, score: float)
 
 def _converged(driver: Driver, first: Stop, key: int, best: Hierarchy) -> Hierarchy:
     """Shake the communities at a higher resolution and mend them, then pass until none gains."""
-    backend, size, misses = driver.backend, first.level.size, 0
+    backend, size, shaking = driver.backend, first.level.size, True
     shaker = replace(driver, objective=driver.objective.sharpened(_SHAKE))
     for number in range(_MOST_SHAKES):
         start, before = best.labels(backend, size), best.score
-        if shaking := misses < _PATIENCE:
-            shaken = _refined(shaker, first, derive_key(key, number, 0), start, before)
+        if shaking:  # one sweep a level shakes as well as many
+            shaken = shaker.descend(
+                first, derive_key(key, number, 0), start, _UPWARD, refining=True
+            )
             start = shaken.labels(backend, size)
         tolerance = _CONVERGED * _stake(driver, before) if shaking else 0.0
         found = driver.descend(first, derive_key(key, number, 1), start, tolerance, refining=True)
         best = max(best, found, key=attrgetter("score"))
-        if _gains(driver, before, best.score, _CONVERGED):
-            misses *= not shaking
-        elif shaking:
-            misses += 1
-        else:
-            break
+        if not _gains(driver, before, best.score, _CONVERGED):
+            if not shaking:
+                break
+            shaking = False
     return best
 
 
