@@ -83,7 +83,14 @@ def screen(backend: Backend, ties: Sequence[Ties], seed: int) -> tuple[list[Ties
             # Only the graph may vouch for a source on few ties, or chance would often do.
             if verdicts[-1].is_clear or not (ties[other].side.layer or verdicts[-1].is_lacking):
                 return True
-        return not any(verdict.is_lacking for verdict in verdicts)
+        if not any(verdict.is_lacking for verdict in verdicts):
+            return True
+        # A graph too faint to show its own groups may still agree with those of the source.
+        return ties[number].attracts and any(
+            agreement_with(backend, own, groups(number)).is_clear
+            for own in ties
+            if not own.side.layer
+        )
 
     backed = [not own.side.layer or is_backed(at) for at, own in enumerate(ties)]
     notes = [

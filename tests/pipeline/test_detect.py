@@ -79,6 +79,20 @@ def test_useless_sources_and_features_are_set_aside():
     assert [name for name, value in part.strengths.items() if value] == ["graph"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_is_kept_if_only_its_groups_show_the_agreement(seed):
+    rng, truth = np.random.default_rng(seed), np.arange(1000) // 25
+
+    def layer(informed):
+        rows, anyone = rng.integers(1000, size=(2, 5000))
+        peers = 25 * truth[rows] + rng.integers(25, size=5000)
+        return undirected(rows, np.where(rng.random(5000) < informed, peers, anyone), 1000)
+
+    part = gb.detect(layer(0.04), layer(0.7), backend="numba")
+    assert not any("set aside" in note for note in part.notes)
+    assert gb.nmi(part, truth) > 0.9
+
+
 def test_sources_too_small_to_judge_still_count():
     circle = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0)]
     assert gb.detect(circle, [(0, 5), (1, 2), (3, 4)]).labels.tolist() == [0, 1, 1, 2, 2, 0]
