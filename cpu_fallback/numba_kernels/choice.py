@@ -58,6 +58,7 @@ from cpu_fallback.numba_kernels.table import (
 from cpu_fallback.structures import DEEPEST, LEAVING, Level, Moves, Sweep
 
 _AHEAD = 12  # short rows
+_CACHED_CELLS = 1 << 16
 _EXPONENT_OF_HALF = 1022
 Pair: TypeAlias = tuple[Lanes, Lanes]
 # Nodes, their degrees and homes, the scores of staying and of the best options, and those options.
@@ -258,6 +259,11 @@ def _weigh_long_row(
             cells[community] = 0
         desk.cleared[0] = True
     home, own = np.int64(moves.labels[index(node)]), coupling_of(level.masses, sweep, node, paired)
+    if len(cells) > _CACHED_CELLS:  # in `add_row`, each miss may have to wait for the one before
+        for entry in range(level.starts[index(node)], level.ends[index(node)]):
+            met = np.int64(moves.labels[neighbour_of(level.targets[index(entry)], plain)])
+            prefetch(cells, met)
+            prefetch(moves.totals, met << paired)
     count = add_row(level, moves.labels, node, desk.table, 0, plain)
     links, cells[index(home)] = (cells[index(home)] >> 2) - loop_of(level, node), 0
     staying = links - penalty_of(moves.totals, home, own, YES, paired)
