@@ -24,6 +24,7 @@ _DEAFNESS = 1.0, 0.25  # with one mass, and with two
 _WEARINESS = 0.1  # at the mean degree
 _SPARSE = 6  # entries a node
 _MESH_NODES, _MESH_DEGREE = 1 << 17, 12
+_MOST_MESH_NODES = 1 << 20  # one sweep leaves a larger next level, which beyond these costs memory
 _BUSY = 12  # moves among an average node's neighbours, from which a review would wake all
 _MOST_HASTY = 4  # sweeps
 _MOST_SWEEPS = 200
@@ -130,7 +131,7 @@ class Mover:
         """Tell a level so far from its communities that its first pairs are as good as any."""
         level = self.level
         return (
-            level.size > _MESH_NODES
+            _MESH_NODES < level.size <= _MOST_MESH_NODES
             and _is_sparse(level)
             and self.backend.top_degree(level) <= _MESH_DEGREE
         )
