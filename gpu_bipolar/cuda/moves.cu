@@ -97,7 +97,8 @@ HELPER void propose(const Level& level, const Round& round, const Node& node, i6
     if (round.refining) {
         round.status[node.id] = moves ? LEAVING : 0;
     } else if (round.reviewed) {
-        double lead = staying - (best.score > 0 ? best.score : 0.0), most = (double)(1ll << (DEEPEST - 1));
+        double lead = staying - (best.score > 0 ? best.score : 0.0);
+        double most = (double)(1ll << (DEEPEST - 1));
         double depth = (lead > 0 ? lead : 0.0) * round.deafness +
                        fabs(staying) * (double)level.degree(node.id) * round.weariness;
         round.status[node.id] = 64 - __clzll((i64)(depth < most ? depth : most));
