@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -93,6 +94,9 @@ def pretend(request, cupy):
         name: getattr(gpu, name) for name in ("devices", "capacity", "capability", "preempt")
     }
     gpu.devices_used = 0
+    # Blocks that earlier tests left in the pool would count as free memory, whatever the capacity.
+    gc.collect()
+    cupy.get_default_memory_pool().free_all_blocks()
     yield gpu
     for name, value in settings.items():
         setattr(gpu, name, value)
