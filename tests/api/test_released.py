@@ -18,7 +18,8 @@ from tests.conftest import ROOT
 from tests.samples import TRIANGLES, assert_same_result
 
 STORED = ROOT / "tests" / "stored"
-PICKLES = sorted((STORED / "pickles-ab4dae9").glob("*.pickle"))
+RELEASES = ["ab4dae9", "09a3acc"]
+PICKLES = sorted(STORED.glob("pickles-*/*.pickle"))
 SHAPLEY = {
     "Additive": [0.05, 0.1, 0.15, 0.2, 0.25, 0.25],
     "Pairwise": np.array([2.5, 3.5, 3.25, 5.25, 4, 3]) / 21.5,
@@ -32,17 +33,22 @@ SHAPLEY = {
 }
 
 
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
+
+
 @pytest.fixture(params=["as stored", "pickled again"])
-def stored(request):
+def stored(request, release):
     def load(name):
-        value = pickle.loads((STORED / "pickles-ab4dae9" / f"{name}.pickle").read_bytes())
+        value = pickle.loads((STORED / f"pickles-{release}" / f"{name}.pickle").read_bytes())
         return value if request.param == "as stored" else pickle.loads(pickle.dumps(value))
 
     return load
 
 
-def test_no_released_name_argument_or_flag_is_gone():
-    released = (STORED / "interface-ab4dae9.txt").read_text().splitlines()
+def test_no_released_name_argument_or_flag_is_gone(release):
+    released = (STORED / f"interface-{release}.txt").read_text().splitlines()
     assert len(released) > 400
     assert not set(released) - set(interface.describe())
 
@@ -79,7 +85,30 @@ def test_other_pickles(stored):
     assert {gb.cluster, gb.plot_sweep, gb.measures.read} < set(stored("functions"))
 
 
-@pytest.mark.parametrize("file", PICKLES, ids=lambda file: file.stem)
+@pytest.mark.parametrize("release", ["09a3acc"])
+def test_pickles_that_are_new_in_09a3acc(stored):
+    assert gb.shapley(stored("Coverage")).values == pytest.approx([0.25, 0.75])
+    assert gb.shapley(stored("FacilityLocation")).values == pytest.approx([0.25, 0.75])
+    assert gb.cluster(stored("Network-similarity")).labels.tolist() == [0, 0, 1, 1]
+    aligned = stored("Partition-aligned")
+    assert (aligned.births, aligned.deaths, aligned.moved.tolist()) == ([3], [0], [2])
+
+
+@pytest.mark.parametrize("ending", ["pickle", "json", "parquet", "graphml"])
+def test_a_stored_result_of_detect(ending, tmp_path):
+    if ending == "pickle":
+        part = pickle.loads((STORED / "pickles-09a3acc" / "Partition-detect.pickle").read_bytes())
+    else:
+        part = gb.load(STORED / f"result-detect-09a3acc.{ending}")
+    part.report(tmp_path / "report.html")
+    part.save(tmp_path / "again.json")
+    for opened in (part, gb.load(tmp_path / "again.json")):
+        assert opened.labels.tolist() == [1] * 8 + [0] * 9
+        assert opened.confidence[16] == 0.65625
+        assert opened.memberships()["probability"].to_pylist()[-2:] == [0.65625, 0.34375]
+
+
+@pytest.mark.parametrize("file", PICKLES, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_new_pickles_name_only_public_paths(file):
     again = pickle.dumps(pickle.loads(file.read_bytes()))
     words = {word for _, word, _ in pickletools.genops(again) if isinstance(word, str)}
