@@ -13,8 +13,8 @@ from benchmarks.harness import header, race, row
 from cpu_fallback.arrays import Integers
 from cpu_fallback.scipy_csr import as_scipy
 from cpu_fallback.structures import Csr
-from gpu_bipolar._association.feature_space import FeatureSpace
-from gpu_bipolar._association.neighbours import exact_neighbours
+from gpu_bipolar._features.feature_space import FeatureSpace
+from gpu_bipolar._features.neighbours import exact_neighbours
 from gpu_bipolar._io.features import Features
 
 

@@ -33,7 +33,7 @@ def load_labelled(folder: Path) -> Labelled:
         half = sparse.csr_array((weights, (own[rows], own[columns])), shape=(len(places),) * 2)
         return half + half.T
 
-    known, truth = gb.load(folder / "labels.tsv"), np.empty(len(places), np.int64)
+    known, truth = gb.load(folder / "labels.tsv"), np.full(len(places), -1)
     truth[positions(known.nodes)] = known.labels
     graph, positive, negative = (
         list(map(layer, sorted(folder.glob(f"{role}*"))))

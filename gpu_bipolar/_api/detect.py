@@ -1,10 +1,10 @@
 """Communities with no options to choose, and node data as a source."""
 
-from gpu_bipolar._association.similarity import SimilarityOptions, find_similar
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.foreign import FilePath, GraphLike, SourcesLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import Options, Symmetrize
+from gpu_bipolar._features.similarity import SimilarityOptions, find_similar
 from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
 from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._pipeline.detection import detect_communities

@@ -7,10 +7,10 @@ from types import UnionType
 from typing import Literal, TypeAlias, Union, get_args, get_origin
 
 from gpu_bipolar._association.options import ShapleyOptions
-from gpu_bipolar._association.similarity import SimilarityOptions
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import Declared, OptionGroup, option
 from gpu_bipolar._common.options import DETECT_OPTIONS, SWEPT, Options
+from gpu_bipolar._features.similarity import SimilarityOptions
 from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
 from gpu_bipolar._results.plots import PlotKind
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpu_bipolar._association.similarity import SimilarityOptions, find_similar
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.locations import is_url, shown
+from gpu_bipolar._features.similarity import SimilarityOptions, find_similar
 from gpu_bipolar._io.load import Unread, load_layers_of
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._pipeline.call import SOURCE_ROLES

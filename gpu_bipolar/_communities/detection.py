@@ -19,8 +19,8 @@ from gpu_bipolar._communities.quotient import absorb
 from gpu_bipolar._communities.resolution import Ladder, Run, describe_plateau, least_size, reduce_to
 from gpu_bipolar._communities.restarts import NO_PINS
 from gpu_bipolar._communities.screening import agreement_with, tie_gain
-from gpu_bipolar._communities.trait_model import TraitModel
 from gpu_bipolar._communities.votes import Likeliest
+from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.multiplex import Multiplex, Traits
 
 _OBVIOUS = 0.95  # steadiness from which the ties leave no doubt

@@ -16,8 +16,8 @@ from cpu_fallback.structures import CLASSES, TIE, BlockModel, Level, each_array
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.block_model import Tally, fit, size_prior, strengths
-from gpu_bipolar._communities.trait_model import TraitModel
 from gpu_bipolar._communities.votes import RANKS, Likeliest, Votes
+from gpu_bipolar._features.trait_model import TraitModel
 
 
 class Steps(NamedTuple):

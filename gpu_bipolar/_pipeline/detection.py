@@ -10,7 +10,6 @@ from gpu_bipolar._aggregation.fusion import shares_of
 from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.layers import associate_measures
-from gpu_bipolar._association.similarity import Similarity
 from gpu_bipolar._common.checkpoint import Checkpoint, Journal
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.labels import by_size
@@ -20,6 +19,7 @@ from gpu_bipolar._communities.polish import Polisher
 from gpu_bipolar._communities.resolution import check_count_fits, warn_of_count
 from gpu_bipolar._communities.restarts import NO_PINS
 from gpu_bipolar._communities.screening import screen
+from gpu_bipolar._features.similarity import Similarity
 from gpu_bipolar._inputs.multiplex import Multiplex, Source, Traits
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import adopt, rate

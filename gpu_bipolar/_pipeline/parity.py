@@ -13,7 +13,6 @@ from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.analysis import pair_masses
-from gpu_bipolar._association.neighbours import exact_neighbours
 from gpu_bipolar._association.sampler import Sampling
 from gpu_bipolar._backends.self_check import Case, random_layer
 from gpu_bipolar._common.checkpoint import Stage
@@ -21,7 +20,8 @@ from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.polish import Polisher, Steps
 from gpu_bipolar._communities.restarts import NO_PINS, run_restarts
-from gpu_bipolar._communities.trait_model import TraitModel
+from gpu_bipolar._features.neighbours import exact_neighbours
+from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.multiplex import Traits
 from gpu_bipolar._inputs.symmetrise import symmetrise

@@ -10,10 +10,10 @@ from scipy import sparse
 from cpu_fallback.arrays import Integers
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.protocol import Backend
-from gpu_bipolar._association.feature_space import Vectors
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
+from gpu_bipolar._features.feature_space import Vectors
 
 EXACT_NODES = 20_000
 _BLOCK_CELLS, _BYTES_A_CELL = 1 << 20, 80

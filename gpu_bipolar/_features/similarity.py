@@ -7,8 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.scipy_csr import from_scipy
-from gpu_bipolar._association.feature_space import FeatureSpace
-from gpu_bipolar._association.neighbours import nearest_neighbours
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import OptionGroup, count_from, option
 from gpu_bipolar._common.errors import InputError, warn
@@ -16,6 +14,8 @@ from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import seed_option
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._features.feature_space import FeatureSpace
+from gpu_bipolar._features.neighbours import nearest_neighbours
 from gpu_bipolar._io.options import Column, ReadOptions
 
 _PROMISED_RECALL = 0.9
