@@ -1,6 +1,7 @@
 """Synthetic graphs for the benchmarks."""
 
-from typing import TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -32,19 +33,36 @@ def _power_law(
     return (low**power + rng.random(count) * (high**power - low**power)) ** (1 / power)
 
 
+class GroupSizes(NamedTuple):
+    """A power law for the sizes of planted groups."""
+
+    exponent: float
+    smallest: int
+    largest: int
+
+
+MEDIUM_GROUPS = GroupSizes(1.5, 50, 5000)
+MOSTLY_SMALL_GROUPS = GroupSizes(2.0, 20, 5000)
+
+
 def planted(
-    edges: int, *, mixing: float = 0.3, seed: int = 0, layer: int = 0
+    edges: int,
+    *,
+    mixing: float = 0.3,
+    seed: int = 0,
+    layer: int = 0,
+    sizes: GroupSizes = MEDIUM_GROUPS,
 ) -> tuple[Matrix, Integers]:
     """Draw a degree-corrected planted partition with shuffled ids; give it and its groups.
 
     The mean degree is 20. Expected degrees follow a power law of exponent 2.5 over a range of
-    1 to 100, and group sizes one of exponent 1.5 from 50 to 5,000. A share `mixing` of the
-    edges ignores the groups. Repeats are dropped, so somewhat fewer than `edges` remain.
+    1 to 100. A share `mixing` of the edges ignores the groups.
+    Repeats are dropped, so somewhat fewer than `edges` remain.
     Graphs that differ only in `layer` share their nodes and groups.
     """
     rng = np.random.default_rng(seed)
     size = edges // 10
-    bounds = np.cumsum(_power_law(rng, 1.5, 50, 5000, size // 50 + 1).astype(np.int64))
+    bounds = np.cumsum(_power_law(rng, *sizes, size // sizes.smallest + 1).astype(np.int64))
     bounds = np.concatenate([[0], bounds[bounds < size], [size]])
     groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     stubs = np.rint(_power_law(rng, 2.5, 4, 400, size)).astype(np.int64)
@@ -64,6 +82,23 @@ def planted(
         high = np.where(anywhere, len(owners), first_stub[bounds[home + 1]])
         columns[batch] = owners[rng.integers(low, high)]
     return undirected(rows, columns, size), shuffled_groups
+
+
+def planted_with_sources(nodes: int, seed: int = 0) -> tuple[Matrix, Matrix, Matrix, Integers]:
+    """Draw mostly small groups; give a graph, a positive and a negative source, and the groups.
+
+    The graph has mean degree 20 and mixing 0.3. The sources have half as many pairs. Half of the
+    positive ones ignore the groups, and the negative ones are random pairs in different groups.
+    """
+    draw = partial(planted, 10 * nodes, seed=seed, sizes=MOSTLY_SMALL_GROUPS)
+    graph, groups = draw()
+    rng = np.random.default_rng([seed, 2])
+    friends = np.array(sparse.triu(draw(mixing=0.5, layer=1)[0]).nonzero())
+    friends = friends[:, rng.random(friends.shape[1]) < 0.5]
+    foes = rng.integers(nodes, size=(2, 5 * nodes))
+    foes = foes[:, groups[foes[0]] != groups[foes[1]]]
+    positive, negative = (undirected(first, second, nodes) for first, second in (friends, foes))
+    return graph, positive, negative, groups
 
 
 def star(size: int) -> Matrix:

@@ -1,16 +1,22 @@
 """Kernels that are the same few array operations wherever the arrays are."""
 
-from cpu_fallback.arrays import ArrayModule, Int32s, Int64s, Integers
-from cpu_fallback.structures import Level
+from collections.abc import Callable
+
+from cpu_fallback.arrays import Floats, Int32s, Int64s
+from cpu_fallback.protocol import Backend
+from cpu_fallback.structures import Csr, Level
 
 
 class DerivedKernels:
-    xp: ArrayModule
+    def rewrite_rows(self: Backend, matrix: Csr, rewrite: Callable[[Backend, Csr], Csr]) -> Csr:
+        return rewrite(self, matrix)
 
-    def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Int64s:
-        raise NotImplementedError
+    def measure_rows(
+        self: Backend, matrix: Csr, measure: Callable[[Backend, Csr], Floats]
+    ) -> Floats:
+        return self.download(measure(self, matrix))
 
-    def first_totals(self, masses: Int64s, labels: Int32s | None, count: int) -> Int64s:
+    def first_totals(self: Backend, masses: Int64s, labels: Int32s | None, count: int) -> Int64s:
         if labels is not None:
             return self.sum_masses(masses, labels, count)
         if count == len(masses):

@@ -106,6 +106,12 @@ class Backend(Protocol):
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         """Evaluate a formula on the union of canonical matrices."""
 
+    def rewrite_rows(self, matrix: Csr, rewrite: Callable[["Backend", Csr], Csr]) -> Csr:
+        """Apply a function that treats each row on its own, wherever the rows are held."""
+
+    def measure_rows(self, matrix: Csr, measure: Callable[["Backend", Csr], Floats]) -> Floats:
+        """Give on the host such a function's number for each row. An empty row must give 0."""
+
     def limb_sums(self, values: Floats, scale: float) -> Int64s:
         """Sum whole parts and LIMBths of the scaled values: positive ones, then negative."""
 
@@ -156,6 +162,9 @@ class Backend(Protocol):
 
     def loop_weight(self, level: Level) -> int:
         """Sum the diagonal."""
+
+    def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
+        """Sum, for each node, its weights to the nodes that have its label."""
 
     def checksum(self, level: Level) -> int:
         """Sum a hash of each entry, modulo 2**64."""

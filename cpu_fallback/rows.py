@@ -80,9 +80,12 @@ def entries_of(matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats
     return nodes[owners], matrix.indices[positions], matrix.values[positions]
 
 
-def _all_weights(xp: ArrayModule, level: Level) -> Int64s:
-    uniform = len(level.weights) != len(level.targets)
-    return xp.zeros(len(level.targets), xp.int64) + level.weights if uniform else level.weights
+def _joined_weights(xp: ArrayModule, levels: Sequence[Level], shifts: Sequence[int]) -> Int64s:
+    """Give a weight for every entry, also where a level has one for all."""
+    weights = xp.empty(shifts[-1] + len(levels[-1].targets), xp.int64)
+    for level, first in zip(levels, shifts, strict=True):
+        weights[first : first + len(level.targets)] = level.weights
+    return weights
 
 
 def stacked(xp: ArrayModule, levels: Sequence[Level]) -> Level:
@@ -94,6 +97,6 @@ def stacked(xp: ArrayModule, levels: Sequence[Level]) -> Level:
         xp.concatenate([level.starts + at for level, at in zip(levels, shifts, strict=True)]),
         xp.concatenate([level.ends + at for level, at in zip(levels, shifts, strict=True)]),
         xp.concatenate([level.targets for level in levels]),
-        xp.concatenate([_all_weights(xp, level) for level in levels]),
+        _joined_weights(xp, levels, shifts),
         xp.ascontiguousarray(xp.concatenate([level.masses for level in levels], axis=1)),
     )

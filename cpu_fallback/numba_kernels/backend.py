@@ -74,6 +74,10 @@ class NumbaBackend(NumpyBackend):
     def _team_size(self, level: Level) -> int:
         return min(self.threads, len(level.targets) // _ENTRIES_A_THREAD) or 1
 
+    def _rows_by_thread(self, level: Level) -> Iterable[tuple[int, int]]:
+        team = self._team_size(level)
+        return pairwise(level.size * task // team for task in range(team + 1))
+
     def inspect(self, matrix: Csr) -> Facts:
         if not len(matrix.values):
             return super().inspect(matrix)
@@ -157,9 +161,15 @@ class NumbaBackend(NumpyBackend):
         known, weight = self._loops
         if known() is level.targets:
             return weight
-        level, team = _read_only(level), self._team_size(level)
-        cuts = pairwise(level.size * task // team for task in range(team + 1))
-        return sum(self.each(lambda rows: contract.loop_weight(level, *rows), cuts))
+        level = _read_only(level)
+        ranges = self._rows_by_thread(level)
+        return sum(self.each(lambda rows: contract.loop_weight(level, *rows), ranges))
+
+    def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
+        inside = np.empty(level.size, np.int64)
+        work = partial(contract.inside_weights, _read_only(level), read_only(labels), inside)
+        self.each(lambda rows: work(*rows), self._rows_by_thread(level))
+        return inside
 
     def penalty(self, totals: Int64s, form: Form) -> int:
         total: int = label_kernels.penalty(read_only(np.ascontiguousarray(totals)), *form)

@@ -26,8 +26,10 @@ from cpu_fallback.numba_kernels.table import (
     is_far,
     is_plain,
     loop_of,
+    neighbour_of,
     new_table,
     prefetch_rows,
+    weight_mask,
 )
 from cpu_fallback.structures import Level
 
@@ -131,3 +133,15 @@ def loop_weight(level: Level, first: int, last: int) -> int:
     for row in range(first, last):
         weight += loop_of(level, row)
     return weight
+
+
+@kernel
+def inside_weights(level: Level, labels: Int32s, inside: Int64s, first: int, last: int) -> None:
+    mask = weight_mask(level)
+    for node in range(first, last):
+        home = labels[index(node)]
+        weight = 0
+        for entry in range(level.starts[index(node)], level.ends[index(node)]):
+            met = labels[neighbour_of(level.targets[index(entry)], NO)]
+            weight += level.weights[index(entry) & mask] * (met == home)
+        inside[index(node)] = weight

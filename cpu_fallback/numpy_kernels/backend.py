@@ -252,6 +252,16 @@ class NumpyBackend(DerivedKernels):
             weight += int(links[neighbours == owners + first].sum())
         return weight
 
+    def inside_weights(self, level: Level, labels: Int32s) -> Integers:
+        inside = np.zeros(level.size, np.int64)
+        offsets = offsets_of(level.ends - level.starts)
+        for first, last in pieces(offsets):
+            owners, neighbours, weights, _ = neighbourhoods(level, np.arange(first, last))
+            alike = labels[neighbours] == labels[first + owners]
+            bounds = offsets[first : last + 1] - offsets[first]
+            inside[first:last] = segment_sums(weights * alike, bounds)
+        return inside
+
     def checksum(self, level: Level) -> int:
         def of_rows(rows: tuple[int, int]) -> int:
             owners, neighbours, weights, edges = neighbourhoods(level, np.arange(*rows))

@@ -65,6 +65,15 @@ def fuse(multiplex: Multiplex, shares: Sequence[Share]) -> Problem:
     return modularity_problem(backend, level)
 
 
+def with_one_resolution(problem: Problem) -> Problem:
+    """Give M⁻ the resolution of M⁺, as in the signed modularity that a result reports."""
+    if problem.objective_name != "signed":
+        return problem
+    attraction, repulsion = (total_mass(problem.level, side) for side in (0, 1))
+    signed = partial(signed_objective, attraction=attraction, repulsion=repulsion)
+    return replace(problem, objective_at=signed)
+
+
 def modularity_problem(backend: Backend, level: Level) -> Problem:
     masses = backend.xp.ascontiguousarray(level.masses[:, :1])
     weight = total_mass(level, 0)

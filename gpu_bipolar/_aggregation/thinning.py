@@ -1,73 +1,157 @@
-"""Similarity matrices, which have a value for most pairs, as networks of their strong ties."""
+"""Layers with fewer pairs: without loops, without the weak ties of a similarity matrix, or with
+some pairs held out. Each row is rewritten on its own, so a matrix may be in shards.
+"""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from cpu_fallback.arrays import Bools, Floats, Int64s
 from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import pieces
-from cpu_fallback.scipy_csr import from_scipy
-from cpu_fallback.structures import Csr, each_array
+from cpu_fallback.schedule import GOLDEN, mix
+from cpu_fallback.structures import Csr
+from gpu_bipolar._aggregation.theta import uniform_level
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 
+# Origin of these three: guesses, checked on the labelled sets that are similarity matrices.
 _THINNED_FROM = 100  # nodes
 _KEPT_TIES = 20  # for each node
-_BLOCK_CELLS = 1 << 20
+_DENSE_POSITIVE, _DENSE_NEGATIVE = 0.5, 0.25  # shares of the pairs that have a value
+
+_BLOCK_CELLS = 1 << 20  # sorted at a time
 
 
-def _strongest(backend: Backend, matrix: Csr) -> Csr:
-    """Keep the positive pairs that are among the strongest for either end.
+def _rows_of_entries(backend: Backend, matrix: Csr) -> Int64s:
+    entries = backend.xp.arange(len(matrix.indices))
+    return backend.xp.searchsorted(matrix.offsets, entries, side="right") - 1
 
-    A pair weighs what it has above the best value that its end leaves out. Equal values stand
-    or fall together, so the order of the nodes cannot matter.
+
+def _selected(backend: Backend, matrix: Csr, is_kept: Bools) -> Csr:
+    kept = backend.xp.flatnonzero(is_kept)
+    offsets = backend.xp.searchsorted(kept, matrix.offsets)
+    return Csr(offsets, matrix.indices[kept], matrix.values[kept])
+
+
+def _without_loops(backend: Backend, matrix: Csr) -> Csr:
+    return _selected(backend, matrix, _rows_of_entries(backend, matrix) != matrix.indices)
+
+
+def _emptied(backend: Backend, matrix: Csr) -> Csr:
+    return Csr(backend.xp.zeros_like(matrix.offsets), matrix.indices[:0], matrix.values[:0])
+
+
+def _floors(backend: Backend, matrix: Csr) -> Floats:
+    """Give each row's best value that is not among its strongest.
+
+    Equal values stand or fall together, so the order of the nodes cannot matter.
     """
-    xp, size, (offsets, columns, values) = backend.xp, matrix.size, matrix
-    rows = xp.searchsorted(offsets, xp.arange(len(columns)), side="right") - 1
-    values, floors = xp.where(rows == columns, 0.0, values), xp.zeros(size)
-    bounds = backend.download(offsets)
+    xp, size = backend.xp, matrix.size
+    rows = _rows_of_entries(backend, matrix)
+    bounds = backend.download(matrix.offsets)
+    floors = xp.zeros(size)
     for first, last in pieces(size * np.arange(size + 1), _BLOCK_CELLS):
         span = slice(bounds[first], bounds[last])
         if span.stop > span.start:
             block = xp.zeros((last - first, size))
-            block[rows[span] - first, columns[span]] = values[span]
+            block[rows[span] - first, matrix.indices[span]] = matrix.values[span]
             least = xp.sort(block, axis=1)[:, -_KEPT_TIES, None]
             floors[first:last] = xp.where(block < least, xp.maximum(block, 0.0), 0.0).max(axis=1)
-    values -= xp.minimum(floors[rows], floors[columns])
-    kept = xp.flatnonzero(values > 0)
-    return Csr(xp.searchsorted(kept, offsets), columns[kept], values[kept])
+    return floors
 
 
-def _density(matrix: Csr) -> float:
-    """Give the share of pairs that have a value, among the nodes that have any; 0 for few."""
-    described = len(np.flatnonzero(matrix.offsets[1:] != matrix.offsets[:-1]))
-    return len(matrix.values) / described**2 if described > _THINNED_FROM else 0.0
+def _above_floors(floors: Floats, backend: Backend, matrix: Csr) -> Csr:
+    """Weigh each pair by what it has above the lower floor of its two ends."""
+    floors = backend.upload(floors)
+    rows = _rows_of_entries(backend, matrix)
+    values = matrix.values - backend.xp.minimum(floors[rows], floors[matrix.indices])
+    return _selected(backend, matrix._replace(values=values), values > 0)
 
 
-def _with_matrix(backend: Backend, layer: Layer, given: Csr) -> Layer:
-    matrix = each_array(backend.upload, given)
+def _rewritten(backend: Backend, layer: Layer, rewrite: Callable[[Backend, Csr], Csr]) -> Layer:
+    matrix = backend.rewrite_rows(layer.matrix, rewrite)
     smallest, largest = backend.extremes(matrix.values)
     return replace(layer, matrix=matrix, smallest=smallest, largest=largest)
 
 
-def thin(multiplex: Multiplex) -> Multiplex:
-    """Reduce each layer that is a similarity matrix rather than a network to its strong ties."""
-    backend, layers, notes = multiplex.backend, list(multiplex.layers), list(multiplex.notes)
-    for number, layer in enumerate(multiplex.layers):
-        density, graph_thinned = _density(layer.matrix), layers[0] is not multiplex.layers[0]
-        if layer.role != "negative" and layer.largest > 0 and density > 0.5:
-            strongest = _strongest(backend, layer.matrix)
-            if len(strongest.values) < len(layer.matrix.values) - strongest.size:
-                layers[number] = _with_matrix(backend, layer, strongest)
+def _count_loops(backend: Backend, matrix: Csr) -> int:
+    if not len(matrix.values):
+        return 0
+    return backend.loop_weight(uniform_level(backend, matrix.offsets, matrix.indices, 1))
+
+
+def _density(backend: Backend, matrix: Csr) -> float:
+    """Give the share of pairs that have a value, among the nodes that have any; 0 for few."""
+    described = len(np.flatnonzero(backend.degrees(matrix.offsets, matrix.indices)))
+    return len(matrix.values) / described**2 if described > _THINNED_FROM else 0.0
+
+
+class Thinned(NamedTuple):
+    multiplex: Multiplex
+    set_aside: list[str]  # a message for each layer that was emptied
+
+
+def thin(multiplex: Multiplex) -> Thinned:
+    """Drop loops, and reduce each similarity matrix to a network of its strong ties."""
+    backend = multiplex.backend
+    layers: list[Layer] = []
+    notes = list(multiplex.notes)
+    set_aside = []
+    is_graph_thinned = False
+    for layer in multiplex.layers:
+        if loops := _count_loops(backend, layer.matrix):
+            # A loop lies inside a community whatever the labels, so it would count as agreement.
+            layer = _rewritten(backend, layer, _without_loops)
+            notes.append(f"{layer.name}: its {loops:,} loops were left out")
+        density = _density(backend, layer.matrix)
+        if layer.role != "negative" and layer.largest > 0 and density > _DENSE_POSITIVE:
+            floors = backend.measure_rows(layer.matrix, _floors)
+            strongest = _rewritten(backend, layer, partial(_above_floors, floors))
+            if len(strongest.matrix.values) < len(layer.matrix.values):
+                layer = strongest
+                is_graph_thinned |= layer.role == "graph"
                 notes.append(
                     f"{layer.name}: most pairs have a value, so it was thinned to each node's "
                     f"{_KEPT_TIES} strongest positive ties"
                 )
-        elif layer.role == "negative" and graph_thinned and density > 0.25:
-            nothing = from_scipy(sparse.csr_array((layer.matrix.size,) * 2))
-            layers[number] = _with_matrix(backend, layer, nothing)
-            notes.append(
+        elif layer.role == "negative" and is_graph_thinned and density > _DENSE_NEGATIVE:
+            layer = _rewritten(backend, layer, _emptied)
+            set_aside.append(
                 f"{layer.name}: set aside, as it names the unlike pairs of a similarity matrix, "
                 "which thinning the graph has parted already"
             )
-    return replace(multiplex, layers=layers, notes=notes)
+        layers.append(layer)
+    return Thinned(replace(multiplex, layers=layers, notes=notes), set_aside)
+
+
+class Fold(NamedTuple):
+    """One of `total` equal parts of all pairs of nodes, drawn by a hash."""
+
+    key: int
+    number: int
+    total: int
+
+
+def _by_fold(fold: Fold, inside: bool, backend: Backend, matrix: Csr) -> Csr:
+    xp = backend.xp
+    rows = _rows_of_entries(backend, matrix)
+    pairs = xp.minimum(rows, matrix.indices) << 32 | xp.maximum(rows, matrix.indices)
+    hashes = mix(pairs.astype(np.uint64) * GOLDEN + np.uint64(fold.key))
+    is_in_fold = hashes % np.uint64(fold.total) == np.uint64(fold.number)
+    return _selected(backend, matrix, is_in_fold if inside else ~is_in_fold)
+
+
+def pairs_by_fold(multiplex: Multiplex, fold: Fold, *, inside: bool) -> Multiplex:
+    """Keep in every layer the pairs of a fold, or else all the others.
+
+    The layers keep their former extremes, so that each has the same signs and scale as before.
+    """
+    rewrite = partial(_by_fold, fold, inside)
+    layers = [
+        replace(layer, matrix=multiplex.backend.rewrite_rows(layer.matrix, rewrite))
+        for layer in multiplex.layers
+    ]
+    return replace(multiplex, layers=layers)

@@ -1,13 +1,15 @@
 """Communities with no options to choose, and node data as a source."""
 
 from gpu_bipolar._backends.placement import BackendName, Placement
-from gpu_bipolar._common.foreign import FilePath, GraphLike, SourcesLike
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, SourcesLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import Options, Symmetrize
 from gpu_bipolar._features.similarity import SimilarityOptions, find_similar
 from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
 from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._pipeline.detection import detect_communities
+from gpu_bipolar._pipeline.placing import is_sharded
 from gpu_bipolar._results.partition import Partition
 
 
@@ -27,6 +29,7 @@ def detect(
     threads: int | None = Placement.threads,
     device: int | None = Placement.device,
     managed_memory: bool = Placement.managed_memory,
+    client: DaskClient = None,
     checkpoint: FilePath | None = None,
 ) -> Partition:
     """Find communities from a graph, other sources and node data, choosing all else.
@@ -35,26 +38,35 @@ def detect(
 
         M = Σ ± √X / Σ√X        over the graph and each source X
 
-    Leiden runs on M at several resolutions, and the steadiest result is polished by a block
-    model that learns how reliable each source is. ``notes`` tells what was chosen and why.
+    Runs on M at rising resolutions propose partitions z, and the best by one score is polished::
+
+        score(z) = steadiness(z) · Σ_X G_X(z) / max(best G_X, n) / (H(z) + 2)
+
+    G_X is the log-likelihood that z gains on layer X under a degree-corrected planted partition,
+    and H is the entropy of a label. ``notes`` tells what was chosen.
 
     Parameters
     ----------
     graph, positive, negative, signed
         As for `cluster`.
     features : path, matrix or table, optional
-        A row of data for each node; see `similarity`.
+        A row of data for each node; see `similarity`. It cannot go with a graph in shards.
     n_communities : int, optional
         Find this many. A warning tells if that fails.
     id_column
         As for `similarity`.
-    symmetrize, seed, backend, threads, device, managed_memory, checkpoint
+    symmetrize, seed, backend, threads, device, managed_memory, client, checkpoint
         As for `cluster`.
 
     Returns
     -------
     Partition
-        With ``confidence``, ``strengths`` and `Partition.memberships`.
+        With ``scales``, ``evidence``, ``confidence``, ``strengths`` and `Partition.memberships`.
+
+    Warns
+    -----
+    EvidenceWarning
+        If an input is set aside, or the communities do not stand out from chance.
 
     Examples
     --------
@@ -66,6 +78,11 @@ def detect(
     if features is None:
         options.warn_unused(["id_column"], "there are no features")
         return detect_communities(call, None)
+    if is_sharded(call):
+        raise InputError(
+            "features cannot be used on a graph in shards. Give gpu_bipolar.similarity(features) "
+            "as a positive source, or load the graph with gpu_bipolar.read"
+        )
     return detect_communities(call, find_similar(features, options, ReadOptions(), call.placement))
 
 

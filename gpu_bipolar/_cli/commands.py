@@ -47,6 +47,13 @@ def _grouped(notes: list[str]) -> list[str]:
     return [f"{', '.join(names)}: {said}".removeprefix(": ") for said, names in inputs.items()]
 
 
+def _about_scales(part: Partition) -> list[str]:
+    if part.scales is None:
+        return []
+    counts = "; ".join(f"{scale.max(initial=-1) + 1:,}" for scale in part.scales)
+    return [f"evidence {part.evidence:+.2g} nats a node; communities at each scale: {counts}"]
+
+
 def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition]) -> None:
     from gpu_bipolar._results.saving import save_table, text_columns
 
@@ -90,11 +97,13 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
             "options",
             "shares",
             "strengths",
+            "evidence",
             "notes",
         )
     }
     lines = [
-        *_grouped(part.notes),
+        *_grouped([note for note in part.notes if note not in warned]),
+        *_about_scales(part),
         *(f"{name}: {share:.1%} of M" for name, share in (part.shares or {}).items()),
         *(f"{name}: strength {value:+.2f}" for name, value in (part.strengths or {}).items()),
         f"{len(part.labels):,} nodes in {len(sizes):,} communities; objective {part.objective} = "
@@ -118,7 +127,7 @@ def cluster_command(settings: Settings) -> None:
 
 def detect_command(settings: Settings) -> None:
     """Find communities with no options to choose, and print node,community as CSV."""
-    _find_communities(settings, lambda _: detect(**settings))
+    _find_communities(settings, lambda client: detect(**settings, client=client))
 
 
 def _axis(name: str, given: list[str]) -> list[str] | list[float]:

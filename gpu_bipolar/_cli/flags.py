@@ -73,7 +73,7 @@ class _Output(OptionGroup):
         metavar="FILE",
         short_flag="-o",
     )
-    details: bool = option(False, "Add levels, confidence and stability to CSV.")
+    details: bool = option(False, "Add levels, scales, confidence and stability to CSV.")
     summary: str | None = option(None, "Write each community's weights by source.", metavar="FILE")
     memberships: str | None = option(
         None, "Write each node's likeliest communities.", metavar="FILE"
@@ -119,8 +119,7 @@ _RUNNING = [*_all(Placement), *_all(_Batch)]
 DETECT = [
     *_INPUTS,
     *_only(Options, DETECT_OPTIONS),
-    *_all(Placement),
-    *_only(_Batch, ["checkpoint"]),
+    *_RUNNING,
     *_all(_Output),
 ]
 CLUSTER = [

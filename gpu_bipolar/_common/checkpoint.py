@@ -11,8 +11,8 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import count
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,7 @@ from gpu_bipolar._common.progress import report
 _FORMAT_NAME = "gpu-bipolar checkpoint"
 _FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
+_STEP_DIGITS = 24  # hexadecimal, of the fingerprint in a step's name
 
 
 def fingerprint(*parts: object) -> str:
@@ -81,20 +82,63 @@ class Stage:
                 np.savez(stream, *arrays, owner=f"{self.inputs} {step}", count=len(arrays))
 
 
-class Journal:
-    """Keeps the outcomes of a computation that takes the same steps in the same order each time."""
+@dataclass(frozen=True)
+class StageInMemory(Stage):
+    """Steps that travel with a job to a worker, which need not see the folder."""
 
-    def __init__(self, stage: Stage | None = None) -> None:
-        self._stage, self._steps = stage or Stage(), count()
+    folder: str | None = "memory"
+    steps: dict[str, list[NDArray[Any]]] = field(default_factory=dict)
 
-    def keep(self, backend: Backend, compute: Callable[[], Sequence[AnyArray]]) -> Sequence[Any]:
-        """Compute arrays of the backend, or take them from an earlier attempt."""
-        step = f"step{next(self._steps)}"
-        if (kept := self._stage.load(step)) is not None:
-            return [backend.upload(array) for array in kept]
+    def load(self, step: str) -> list[NDArray[Any]] | None:
+        return self.steps.get(step)
+
+    def save(self, step: str, arrays: Sequence[AnyArray]) -> None:
+        self.steps[step] = list(arrays)
+
+    def as_arrays(self) -> list[AnyArray]:
+        """Give the step that each array belongs to, and then the arrays."""
+        owners = [step for step, arrays in self.steps.items() for _ in arrays]
+        return [np.array(owners, str), *chain.from_iterable(self.steps.values())]
+
+    @classmethod
+    def of_arrays(cls, owners: AnyArray, *arrays: AnyArray) -> "StageInMemory":
+        stage = cls()
+        for step, array in zip(owners.tolist(), arrays, strict=True):
+            stage.steps.setdefault(step, []).append(array)
+        return stage
+
+
+@dataclass(frozen=True)
+class StepCache:
+    """Keeps each step under a fingerprint of what decided it, so none is taken for another."""
+
+    backend: Backend
+    stage: Stage = field(default_factory=Stage)
+    context: tuple[object, ...] = ()
+
+    def within(self, *context: object) -> "StepCache":
+        """Give a cache for steps that depend on this too."""
+        return replace(self, context=(*self.context, *context))
+
+    def keep(
+        self,
+        kind: str,
+        compute: Callable[[], Sequence[AnyArray]],
+        start: AnyArray | None = None,
+    ) -> Sequence[Any]:
+        """Compute arrays of the backend, or take them from an earlier attempt.
+
+        `start` is an array of the backend that the step depends on.
+        """
+        if self.stage.folder is None:
+            return compute()
+        if start is not None:
+            start = self.backend.download(start)
+        step = f"{kind}-{fingerprint(self.context, start)[:_STEP_DIGITS]}"
+        if (kept := self.stage.load(step)) is not None:
+            return [self.backend.upload(array.copy()) for array in kept]
         arrays = compute()
-        if self._stage.folder is not None:
-            self._stage.save(step, [backend.download(array) for array in arrays])
+        self.stage.save(step, [self.backend.download(array).copy() for array in arrays])
         return arrays
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cpu_fallback.arrays import AnyArray, Floats, Ids, Int32s, Integers
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.protocol import Backend
-from cpu_fallback.rows import offsets_of
+from cpu_fallback.rows import offsets_of, run_starts
 from gpu_bipolar._common.errors import InputError
 
 
@@ -38,6 +38,26 @@ def overlaps(first: Integers, second: Integers) -> tuple[Integers, Integers]:
     """Give each node's cell of the contingency table, and the size of each cell."""
     keys = (first.astype(np.int64) << 32) | second
     return np.unique(keys, return_inverse=True, return_counts=True)[1:]
+
+
+def common_parts(backend: Backend, first: Int32s, second: Int32s) -> Int32s:
+    """Give the intersections of two labellings' communities, largest first."""
+    return by_size(backend, overlaps(first, second)[0].astype(np.int32))
+
+
+def parents_of(backend: Backend, coarse: Int32s, fine: Int32s) -> Int32s:
+    """Give on the host, for each fine community, the coarse one that holds it."""
+    first_nodes = backend.census(fine, int(fine.max()) + 1)[1]
+    return backend.download(backend.compose(coarse, first_nodes))
+
+
+def best_matches(backend: Backend, first: Int32s, second: Int32s) -> Floats:
+    """Give on the host each first community's highest Jaccard index with a second one."""
+    keys = (first.astype(np.int64) << 32) | second
+    keys, shared = map(backend.download, np.unique(keys, return_counts=True))
+    rows = keys >> 32
+    together = sizes_of(backend, first)[rows] + sizes_of(backend, second)[keys & 0xFFFFFFFF]
+    return np.maximum.reduceat(shared / (together - shared), run_starts(rows))
 
 
 def agreement(backend: Backend, first: Int32s, second: Int32s) -> Floats:

@@ -23,6 +23,17 @@ class Tally(NamedTuple):
     blocks: Floats  # between classes, inside ties included
 
 
+class ModelForm(NamedTuple):
+    """Limits on the rates that the model may learn."""
+
+    # Without rates between classes, ties between two halves of a group pull them together again.
+    one_rate_across: bool = False
+    repelling: tuple[int, ...] = ()  # layers whose ties may never count for a community
+
+
+FREE_FORM = ModelForm()
+
+
 def classes_of(sizes: Integers) -> Integers:
     """Class communities that are numbered by falling size."""
     return np.minimum(np.arange(len(sizes)), CLASSES - 1).astype(np.int32)
@@ -54,12 +65,17 @@ def _shrunk(seen: Floats, predicted: Floats, counted: int) -> Floats:
     return (seen + prior_ties) / (predicted + prior_ties)
 
 
-def _fit_layer(
-    degrees: Floats, inside: Floats, blocks: Floats, present: Floats, classes: Integers
-) -> tuple[Integers, Integers, Floats, Floats]:
+def _rates(
+    tally: Tally, layer: int, classes: Integers, form: ModelForm
+) -> tuple[Floats, Floats, float]:
+    """Give one layer's rates: inside each community, between the classes, and across in all."""
+    degrees, inside, blocks = (field[layer] for field in tally)
     total = max(degrees.sum(), 1e-9)
     shares = degrees / total
     within, across = _pooled_rates(degrees, inside, blocks.sum())
+    if layer in form.repelling and within > across:
+        # More of its pairs lie inside than by chance: each costs a nat, as in detect's score.
+        return np.full(len(shares), np.exp(-1)), np.ones((CLASSES, CLASSES)), 1.0
     chance = degrees * shares
     pooled = np.full(len(shares), within)
     if across < 1:
@@ -69,13 +85,23 @@ def _fit_layer(
             pooled, sharing, key=lambda rate: (inside * np.log(rate) - rate * chance).sum()
         )
     own = pooled * _shrunk(inside, pooled * chance, 2)
+    if form.one_rate_across:
+        return own, np.full((CLASSES, CLASSES), across), across
 
     class_shares = np.bincount(classes, shares, CLASSES)
     outside = blocks - np.diag(np.bincount(classes, inside, CLASSES))
     predicted = total * np.outer(class_shares, class_shares)
     predicted -= np.diag(np.bincount(classes, chance, CLASSES))
     between = across * _shrunk(np.maximum(outside, 0), across * np.maximum(predicted, 0), 1)
+    return own, between, across
 
+
+def _fit_layer(
+    tally: Tally, layer: int, present: Floats, classes: Integers, form: ModelForm
+) -> tuple[Integers, Integers, Floats, Floats]:
+    """Give one layer's part of a `BlockModel`, for communities of the `present` degrees."""
+    own, between, across = _rates(tally, layer, classes, form)
+    total = max(tally.degrees[layer].sum(), 1e-9)
     gap = own - between[classes, classes]
     logs = np.rint(LOG_UNIT * np.log(between))
     bonus = np.rint(LOG_UNIT * np.log(own)) - logs[classes, classes]
@@ -96,9 +122,11 @@ def size_prior(sizes: Integers, weight: float) -> Floats:
     return np.rint(weight * NAT * np.log(np.maximum(sizes, 1)))
 
 
-def fit(tally: Tally, sizes: Integers, degrees: Floats, likely: Int64s) -> BlockModel:
+def fit(
+    tally: Tally, sizes: Integers, degrees: Floats, likely: Int64s, form: ModelForm
+) -> BlockModel:
     """Take the rates from the last tally, for communities of the present sizes and degrees."""
     classes = classes_of(sizes)
-    layers = [_fit_layer(*layer, classes) for layer in zip(*tally, degrees, strict=True)]
+    layers = [_fit_layer(tally, at, present, classes, form) for at, present in enumerate(degrees)]
     between, bonus, expected, own = map(np.array, zip(*layers, strict=True))
     return BlockModel(classes, between, bonus, expected, own, size_prior(sizes, 1), _GUMBEL, likely)

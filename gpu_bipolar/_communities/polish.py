@@ -15,7 +15,14 @@ from cpu_fallback.schedule import GOLDEN, derive_key, mix
 from cpu_fallback.structures import CLASSES, TIE, BlockModel, Level, each_array
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._communities.block_model import Tally, fit, size_prior, strengths
+from gpu_bipolar._communities.block_model import (
+    FREE_FORM,
+    ModelForm,
+    Tally,
+    fit,
+    size_prior,
+    strengths,
+)
 from gpu_bipolar._communities.votes import RANKS, Likeliest, Votes
 from gpu_bipolar._features.trait_model import TraitModel
 
@@ -44,9 +51,13 @@ class Polished(NamedTuple):
 
 class Polisher:
     def __init__(
-        self, backend: Backend, ties: Sequence[Ties], traits: TraitModel | None = None
+        self,
+        backend: Backend,
+        ties: Sequence[Ties],
+        traits: TraitModel | None = None,
+        form: ModelForm = FREE_FORM,
     ) -> None:
-        """With traits, the last ties are their neighbour layer, which only names candidates."""
+        self._form = form
         self._backend, self._traits, self._names = backend, traits, [own.name for own in ties]
         levels, rows = [own.level for own in ties], traits.level() if traits else _NO_TRAITS
         self._draw = backend.drawer(levels, each_array(backend.upload, rows))
@@ -69,10 +80,7 @@ class Polisher:
             if self._traits
             else np.empty((0, count, 2), np.int64)
         )
-        model = fit(tally, sizes, degrees, likely)
-        if self._traits:  # as ties too, the features would count many times over
-            for rates in (model.between, model.bonus, model.expected, model.own):
-                rates[-1] = 0
+        model = fit(tally, sizes, degrees, likely, self._form)
         return each_array(self._backend.upload, model)
 
     def polish(

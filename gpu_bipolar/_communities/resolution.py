@@ -1,7 +1,7 @@
 """Choose the resolution: where the communities are steady, or so that there are k of them."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
 from typing import NamedTuple
@@ -10,7 +10,6 @@ import numpy as np
 
 from cpu_fallback.arrays import Int32s, Integers
 from gpu_bipolar._aggregation.theta import Problem
-from gpu_bipolar._common.checkpoint import Journal, Stage
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.labels import (
     adjusted_rand_index,
@@ -21,7 +20,7 @@ from gpu_bipolar._common.labels import (
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.quotient import absorb, quotient
-from gpu_bipolar._communities.restarts import Start, run_once
+from gpu_bipolar._communities.restarts import Start, labels_of_run
 
 _RUNGS = [2 ** (step / 4) for step in range(-8, 9)]  # times the usual resolution
 _REACH = 2  # rungs between the runs that are compared
@@ -44,15 +43,10 @@ class Ladder:
     problem: Problem
     options: Options
     start: Start | None = None
-    journal: Journal = field(default_factory=Journal)
 
     def _labels(self, problem: Problem) -> Int32s:
-        def run() -> list[Int32s]:
-            options = replace(self.options, restarts=1, max_size=None)
-            found = run_once(problem, options, self.start, 0, Stage())
-            return [by_size(problem.backend, found.labels(problem.backend, problem.level.size))]
-
-        return self.journal.keep(problem.backend, run)[0]
+        options = replace(self.options, restarts=1, max_size=None)
+        return labels_of_run(problem, options, self.start)
 
     @cached_property
     def _finest(self) -> tuple[Int32s, Problem]:
@@ -86,7 +80,7 @@ class Ladder:
         last = int(np.searchsorted(np.cumsum(sizes), sizes[sizes > 1].sum() / 2 + 1))
         return np.flatnonzero(parts <= last).astype(np.int32)
 
-    def divides(self, labels: Int32s) -> bool:
+    def _divides(self, labels: Int32s) -> bool:
         backend = self.problem.backend
         return bool(
             sizes_of(backend, backend.compose(labels, self._core)).max()
@@ -99,7 +93,7 @@ class Ladder:
         # Runs that leave nearly all nodes together, or many in crumbs, agree for no good reason.
         sizes = sizes_of(backend, second)
         crumbs = sizes[sizes <= 2].sum()
-        if not self.divides(coarse.labels) or 3 * crumbs > len(second):
+        if not self._divides(coarse.labels) or 3 * crumbs > len(second):
             return 0.0
         return max(adjusted_rand_index(first, second, backend), 0.0)
 

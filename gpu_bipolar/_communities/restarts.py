@@ -11,6 +11,7 @@ from cpu_fallback.schedule import derive_key
 from cpu_fallback.structures import UNLIMITED
 from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._common.checkpoint import Stage, fingerprint
+from gpu_bipolar._common.labels import by_size
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.connected import connected_parts
@@ -94,6 +95,12 @@ def run_once(
     found = _optimise(driver, options, first, key, backend.upload(initial))
     finest = backend.compose(found.maps[0], units) if found.maps else units
     return replace(found, maps=[finest, *found.maps[1:]])
+
+
+def labels_of_run(problem: Problem, options: Options, start: Start | None = None) -> Int32s:
+    """Give the communities of one run, largest first."""
+    found = run_once(problem, options, start, 0, Stage())
+    return by_size(problem.backend, found.labels(problem.backend, problem.level.size))
 
 
 def run_restarts(

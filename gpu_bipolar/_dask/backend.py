@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cpu_fallback.arrays import AnyArray, Element, Floats, Int32s, Int64s, Integers
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from cpu_fallback.protocol import Drawer
+from cpu_fallback.protocol import Backend, Drawer
 from cpu_fallback.rows import offsets_of
 from cpu_fallback.structures import (
     Blend,
@@ -196,6 +196,16 @@ class ShardedBackend(NumpyBackend):
             matrices[0].offsets, remote, [replace(remote, output=n) for n in range(count)], fired
         )
 
+    def rewrite_rows(self, matrix: Csr, rewrite: Callable[[Backend, Csr], Csr]) -> Csr:
+        given = _remote(matrix.values)
+        futures = self._map(given.futures, shards.rewrite_rows, self._site, rewrite)
+        remote, _ = self._measure(futures, given.cuts)
+        return Csr(matrix.offsets, remote, remote)
+
+    def measure_rows(self, matrix: Csr, measure: Callable[[Backend, Csr], Floats]) -> Floats:
+        futures = _remote(matrix.values).futures
+        return np.sum(self._results(futures, shards.measure_rows, self._site, measure), axis=0)
+
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         outputs = [side.output if isinstance(side, Remote) else None for side in pairs.outputs]
         given, how = _remote(pairs.indices), (self._site, outputs, blend, edges)
@@ -301,6 +311,13 @@ class ShardedBackend(NumpyBackend):
 
     def loop_weight(self, level: Level) -> int:
         return self._sum_entries("loop_weight", level)
+
+    def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
+        remote = _remote(level.targets)
+        futures = self._with_labels(level, shards.inside_weights, send(self.client, labels))
+        inside = np.empty(level.size, np.int64)
+        self._fill(inside, replace(remote, futures=futures), lambda rows, _: Sealed(getitem, rows))
+        return inside
 
     def checksum(self, level: Level) -> int:
         return self._sum_entries("checksum", level) % 2**64

@@ -4,7 +4,7 @@ A shard is a whole n × n matrix in which the rows of other shards are empty. A 
 the masses of its own rows at most.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
@@ -112,6 +112,18 @@ def combine(shards: Sequence[Csr | Combined], site: Site, formula: Formula) -> C
     return backend.combine([each_array(backend.upload, as_csr(shard)) for shard in shards], formula)
 
 
+def rewrite_rows(shard: Csr | Combined, site: Site, rewrite: Callable[[Backend, Csr], Csr]) -> Csr:
+    backend = site.open()
+    return backend.rewrite_rows(each_array(backend.upload, as_csr(shard)), rewrite)
+
+
+def measure_rows(
+    shard: Csr | Combined, site: Site, measure: Callable[[Backend, Csr], Floats]
+) -> Floats:
+    backend = site.open()
+    return backend.measure_rows(each_array(backend.upload, as_csr(shard)), measure)
+
+
 def quantise(
     shard: Csr | Combined,
     rows: slice,
@@ -152,6 +164,12 @@ def contract(
 ) -> Level:
     backend = site.open()
     return backend.contract(as_level(shard, backend, uniform), backend.upload(labels.copy()), count)
+
+
+def inside_weights(shard: Shard, labels: Int32s, site: Site, uniform: Int64s | None) -> Int64s:
+    backend = site.open()
+    level = as_level(shard, backend, uniform)
+    return backend.download(backend.inside_weights(level, backend.upload(labels.copy())))
 
 
 def level_entries(shard: Shard, site: Site, uniform: Int64s | None) -> tuple[Integers, ...]:

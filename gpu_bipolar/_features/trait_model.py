@@ -5,23 +5,93 @@ one observation of each trait, which keeps rare ones from deciding, and as many 
 shares of all nodes.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s
+from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
 from cpu_fallback.protocol import Backend
+from cpu_fallback.rows import offsets_of, pieces
 from cpu_fallback.scipy_csr import from_scipy
 from cpu_fallback.structures import LOG_UNIT, TIE, Level
 from gpu_bipolar._inputs.multiplex import Traits
 
 _MOST_CELLS = 1 << 22  # of the table of traits by community
 
+# A node's ten neighbours repeat its features, so together they count as two ties.
+# Origin: from 0 to 5 ties were tried. Below 2, small blobs dissolve; above 3, the profile fields
+# of amherst overrule its graph.
+NEIGHBOUR_TIE = TIE // 5
+
+
+def _prior(totals: Floats) -> Floats:
+    return 1 + totals * (len(totals) / (totals.sum() or 1))
+
+
+def _holders(traits: Traits) -> Integers:
+    return np.bincount(traits.counts.indices, minlength=traits.counts.shape[1])
+
+
+@dataclass
+class TraitTable:
+    """How much of each trait each community holds, and its Dirichlet-multinomial likelihood."""
+
+    counts: sparse.csr_array  # a row for each community
+    prior: Floats  # by trait
+    weight: float
+
+    @classmethod
+    def of(cls, traits: Traits, labels: Integers) -> "TraitTable":
+        """Sum the traits by labels on the host. A trait of one node links it to nobody."""
+        counts = traits.counts[:, np.flatnonzero(_holders(traits) > 1)]
+        members = sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
+        return cls(members @ counts, _prior(counts.sum(axis=0)), traits.weight)
+
+    def _log_likelihoods(self, counts: sparse.csr_array) -> Floats:
+        from scipy.special import gammaln
+
+        cells = counts.tocoo()
+        terms = gammaln(cells.data + self.prior[cells.col]) - gammaln(self.prior)[cells.col]
+        lengths = gammaln(counts.sum(axis=1) + self.prior.sum()) - gammaln(self.prior.sum())
+        return self.weight * (np.bincount(cells.row, terms, counts.shape[0]) - lengths)
+
+    def gain(self) -> float:
+        """Give the nats that the communities save in describing the traits."""
+        if not self.counts.nnz:
+            return 0.0
+        undivided = sparse.csr_array(self.counts.sum(axis=0)[None])
+        apart = self._log_likelihoods(self.counts).sum()
+        return float(apart - self._log_likelihoods(undivided)[0])
+
+    def gains_by_community(self) -> Floats:
+        """Give each community's part of the gain, up to a term that no labelling changes."""
+        if not self.counts.nnz:
+            return np.zeros(self.counts.shape[0])
+        return self._log_likelihoods(self.counts)
+
+    def losses(self, first: Integers, second: Integers) -> Floats:
+        """Give the gain that is lost by merging each pair of communities."""
+        if not self.counts.nnz:
+            return np.zeros(len(first))
+        apart = self.gains_by_community()
+        losses = apart[first] + apart[second]
+        lengths = np.diff(self.counts.indptr)
+        for start, stop in pieces(offsets_of(lengths[first] + lengths[second]), _MOST_CELLS):
+            merged = self.counts[first[start:stop]] + self.counts[second[start:stop]]
+            losses[start:stop] -= self._log_likelihoods(merged)
+        return losses
+
+    def merge(self, targets: Integers) -> None:
+        cells = self.counts.tocoo()
+        self.counts = sparse.csr_array((cells.data, (targets[cells.row], cells.col)), cells.shape)
+
 
 class TraitModel:
     def __init__(self, backend: Backend, traits: Traits, communities: int) -> None:
         counts = traits.counts
-        holders = np.bincount(counts.indices, minlength=counts.shape[1])
+        holders = _holders(traits)
         # A trait of one node links it to nobody. Of the others, the commonest fill the table.
         common = np.argsort(-holders, kind="stable")[: max(_MOST_CELLS // communities, 1)]
         self._counts = counts = counts[:, np.sort(common[holders[common] > 1])]
@@ -32,7 +102,7 @@ class TraitModel:
         entries = nodes, counts.indices.astype(np.int64), np.rint(counts.data / step) * step
         self._entries: list[Any] = [backend.upload(array) for array in entries]
         self._weight, totals = traits.weight, counts.sum(axis=0)
-        self._prior = (1 + totals * (len(totals) / (totals.sum() or 1)))[:, None]
+        self._prior = _prior(totals)[:, None]
         self._typical = (counts.power(2).sum(axis=0) / totals)[:, None]  # what one node holds
         self._length = totals.sum() / max(np.count_nonzero(np.diff(counts.indptr)), 1)
 
@@ -54,16 +124,3 @@ class TraitModel:
         rest = np.maximum(table - self._typical, self._prior)
         shares = table / totals, rest / np.maximum(totals - self._length, len(table))
         return np.rint(LOG_UNIT * np.log(np.stack(shares, axis=2))).astype(np.int64)
-
-    def _evidence(self, labels: Int32s) -> float:
-        from scipy.special import gammaln
-
-        table = self._table(labels, int(labels.max()) + 1)
-        lengths = gammaln(table.sum(axis=0)) - gammaln(self._prior.sum())
-        return float((gammaln(table) - gammaln(self._prior)).sum() - lengths.sum())
-
-    def gain(self, labels: Int32s) -> float:
-        """Give the nats that the labels save in describing the traits."""
-        if not self._counts.nnz:
-            return 0.0
-        return self._weight * (self._evidence(labels) - self._evidence(np.zeros_like(labels)))

@@ -1,33 +1,44 @@
 """`detect` from top to bottom. docs/detect.md gives the reason for each step."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from gpu_bipolar._aggregation.fusion import shares_of
+from cpu_fallback.structures import TIE
+from gpu_bipolar._aggregation.fusion import shares_of, with_one_resolution
 from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.layers import associate_measures
-from gpu_bipolar._common.checkpoint import Checkpoint, Journal
+from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.checkpoint import Checkpoint, Stage, StageInMemory, StepCache
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._common.labels import by_size
-from gpu_bipolar._common.options import DETECT_OPTIONS
-from gpu_bipolar._communities.detection import Detector
+from gpu_bipolar._common.options import DETECT_OPTIONS, Options
 from gpu_bipolar._communities.polish import Polisher
 from gpu_bipolar._communities.resolution import check_count_fits, warn_of_count
 from gpu_bipolar._communities.restarts import NO_PINS
-from gpu_bipolar._communities.screening import screen
+from gpu_bipolar._dask.tasks import in_order
+from gpu_bipolar._detection.detector import detect_in
+from gpu_bipolar._detection.evidence import is_too_small_to_tell
+from gpu_bipolar._detection.gains import Layers
+from gpu_bipolar._detection.search import Search
 from gpu_bipolar._features.similarity import Similarity
+from gpu_bipolar._features.trait_model import NEIGHBOUR_TIE
 from gpu_bipolar._inputs.multiplex import Multiplex, Source, Traits
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import adopt, rate
-from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, work_on
+from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, uses_tasks, work_on
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import Recipe
 
 _EFFORT = 16  # in runs of Louvain
+_NO_EVIDENCE = (
+    "these communities do not stand out from chance: a random network with the same degrees has "
+    "ones as good. Do not read meaning into them"
+)
+_TOO_SMALL = "there are too few ties to tell whether the communities stand out from chance"
 
 
 def _load(
@@ -36,17 +47,18 @@ def _load(
     """Give the layers, with any neighbour layer last, and the traits by node."""
     sources = list(call.sources)
     if similar:
-        taken = similar.network.name in (source.name for source in sources)
-        sources.append(
-            Source("positive", similar.network.name + " (features)" * taken, similar.network)
-        )
-    given = load_layers(
-        replace(call, sources=sources, options=replace(call.options, candidates="all"))
-    )
+        name = similar.network.name
+        if any(source.name == name for source in sources):
+            name += " (features)"
+        sources.append(Source("positive", name, similar.network))
+    options = replace(call.options, candidates="all")
+    given = load_layers(replace(call, sources=sources, options=options))
     given = associate_measures(given, sources, call.shapley, call.placement, checkpoint)
     if not similar:
         return given, None
-    (counts, weight), layer, size = similar.space.traits(), given.layers[-1], len(given.nodes)
+    counts, weight = similar.space.traits()
+    layer = given.layers[-1]
+    size = len(given.nodes)
     rows = np.arange(counts.shape[0])
     if lacking := size - len(rows):
         warn(f"{layer.name} has no row for {lacking:,} of the nodes; only their ties place them")
@@ -55,49 +67,103 @@ def _load(
     return given, Traits(spread @ counts, weight)
 
 
+class _Outcome(NamedTuple):
+    part: Partition
+    recipe: Recipe
+    warnings: list[str]  # given only at the end, since a job on a GPU may start again
+
+
+@dataclass(frozen=True)
+class _Job:
+    given: Multiplex
+    traits: Traits | None
+    options: Options
+    stage: Stage
+
+    def _blank_result(self, multiplex: Multiplex) -> Partition:
+        record = {name: getattr(self.options, name) for name in DETECT_OPTIONS}
+        labels = np.empty(0, np.int64)
+        return Partition(labels, multiplex.nodes, 0.0, "modularity", multiplex.backend.name, record)
+
+    def _without_nodes(self, multiplex: Multiplex) -> _Outcome:
+        part = self._blank_result(multiplex)
+        nobody = multiplex.backend.upload(NO_PINS)
+        polisher = Polisher(multiplex.backend, count_ties(multiplex))
+        adopt(part, multiplex.backend, polisher.polish(nobody, NO_PINS, 0), nobody)
+        part.evidence = 0.0
+        part._scales = [None]
+        return _Outcome(part, [], [])
+
+    def _solve(self, multiplex: Multiplex) -> _Outcome:
+        if not len(multiplex.nodes):
+            return self._without_nodes(multiplex)
+        backend = multiplex.backend
+        multiplex, emptied = thin(multiplex)
+        ties = count_ties(multiplex, TIE if self.traits is None else NEIGHBOUR_TIE)
+        layers = Layers(backend, ties, self.traits)
+        offered = Search(multiplex, layers, self.options.seed, StepCache(backend, self.stage))
+        found = detect_in(offered, self.options.n_communities)
+
+        search, set_aside, notes = found.screened
+        result, polished, note = found.choice
+        part = self._blank_result(multiplex)
+        adopt(part, backend, polished, result.labels)
+        assert part.confidence is not None
+        part._first_votes = part.confidence
+        part.confidence = part._first_votes * found.support
+        problem = with_one_resolution(search.problem).at(result.resolution)
+        rate(part, problem, result.labels)
+        part.objective = problem.objective_name
+        part.resolution = result.resolution
+        part.evidence = found.evidence
+        part._scales = [
+            None if scale is result.labels else backend.download(scale) for scale in found.scales
+        ]
+        # A layer that was set aside took no part in polish, so its strength is zero.
+        part.strengths = {layer.name: polished.strengths.get(layer.name, 0.0) for layer in ties}
+
+        warnings = [*emptied, *set_aside]
+        part.notes = [*multiplex.notes, *warnings, *notes]
+        if found.evidence <= 0 and is_too_small_to_tell(search):
+            part.notes.append(_TOO_SMALL)
+        elif found.evidence <= 0:
+            warnings.append(_NO_EVIDENCE)
+        part.notes.append(note)
+        return _Outcome(part, shares_of(search.layers.ties), warnings)
+
+    def run(self, placement: Placement) -> _Outcome:
+        return work_on(self.given, placement, self._solve, _EFFORT)
+
+    def _as_task(self, placement: Placement, _: None) -> tuple[_Outcome, Stage]:
+        outcome = self.run(placement)
+        outcome.part.notes += placement.notes
+        return outcome, self.stage
+
+    def run_on_worker(self, placement: Placement) -> _Outcome:
+        """Run as one task. The worker need not see the checkpoint, so the steps travel with it."""
+        job = self
+        if self.stage.folder is not None:
+            kept = self.stage.load("task")
+            job = replace(self, stage=StageInMemory.of_arrays(*kept) if kept else StageInMemory())
+        outcome: _Outcome
+        outcome, steps = next(in_order(placement, _Job._as_task, job, [None]))
+        if isinstance(steps, StageInMemory):
+            self.stage.save("task", steps.as_arrays())
+        return outcome
+
+
 def detect_communities(call: Call, similar: Similarity | None) -> Partition:
     checkpoint = call.open_checkpoint("detect")
-    (given, traits), seed, count = (
-        _load(call, similar, checkpoint),
-        call.options.seed,
-        call.options.n_communities,
-    )
-    check_count_fits(count, len(given.nodes))
+    given, traits = _load(call, similar, checkpoint)
+    check_count_fits(call.options.n_communities, len(given.nodes))
     counts = (traits.counts.indptr, traits.counts.indices, traits.counts.data) if traits else ()
     stage = checkpoint.stage("detect", partial(identify_inputs, given, *counts))
-    record = {name: getattr(call.options, name) for name in DETECT_OPTIONS}
-
-    def solve(multiplex: Multiplex) -> tuple[Partition, Recipe]:
-        backend = multiplex.backend
-        part = Partition(
-            np.empty(0, np.int64), given.nodes, 0.0, "modularity", backend.name, record
-        )
-        if not len(given.nodes):
-            nobody = backend.upload(NO_PINS)
-            polished = Polisher(backend, count_ties(multiplex)).polish(nobody, NO_PINS, seed)
-            adopt(part, backend, polished, nobody)
-            return part, []
-        multiplex, journal = thin(multiplex), Journal(stage)
-        offered = count_ties(multiplex)
-        ties, set_aside = screen(backend, offered, seed)
-        detector = Detector(
-            multiplex, ties, traits if ties[-1] is offered[-1] else None, seed, journal
-        )
-        choice = detector.choose(count)
-        if detector.features_mislead(choice.polished.labels):
-            set_aside.append(
-                f"{ties[-1].name}: set aside, as its groups cut across clear ones in the ties"
-            )
-            detector = Detector(multiplex, ties[:-1], None, seed, journal)
-            choice = detector.choose(count)
-        run, polished, notes = choice
-        adopt(part, backend, polished, labels := by_size(backend, polished.labels))
-        rate(part, detector.problem.at(run.resolution), labels)
-        part.objective, part.resolution = detector.problem.objective_name, run.resolution
-        part.strengths = {own.name: polished.strengths.get(own.name, 0.0) for own in offered}
-        part.notes = [*multiplex.notes, *set_aside, *notes]
-        return part, shares_of(detector.ties)
-
-    part, recipe = work_on(given, call.placement, solve, _EFFORT)
-    warn_of_count(count, part.labels)
-    return call.sign(part, given, recipe)
+    job = _Job(given, traits, call.options, stage)
+    if uses_tasks(given, call.placement):
+        outcome = job.run_on_worker(call.placement)
+    else:
+        outcome = job.run(call.placement)
+    for message in outcome.warnings:
+        warn(message)
+    warn_of_count(call.options.n_communities, outcome.part.labels)
+    return call.sign(outcome.part, given, outcome.recipe)

@@ -11,6 +11,7 @@ from cpu_fallback.structures import each_array
 from gpu_bipolar._aggregation.fusion import fuse, shares_of
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
+from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold, thin
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.analysis import pair_masses
 from gpu_bipolar._association.sampler import Sampling
@@ -63,9 +64,12 @@ def _detection(backend: Backend) -> list[object]:
     ties = count_ties(multiplex)
     traits = Traits(sparse.csr_array(rng.poisson(0.2, (size, 12)), dtype=float), 0.9)
     found: list[object] = [backend.checksum(fuse(multiplex, shares_of(ties)).level)]
+    rest = pairs_by_fold(thin(multiplex).multiplex, Fold(1, 0, 5), inside=False)
+    found += each_array(backend.download, rest.matrices[0])
     for count in (5, 35):
         polisher = Polisher(backend, ties, TraitModel(backend, traits, count))
         start = backend.upload(np.arange(size, dtype=np.int32) % count)
+        found.append(backend.download(backend.inside_weights(ties[0].level, start)))
         found += each_array(
             backend.download, polisher.polish(start, NO_PINS, 0, Steps(3, 2)).likeliest
         )

@@ -51,9 +51,14 @@ def _load_in_shards(call: Call) -> Multiplex:
     return shard_sources(sources, call.options, call.placement)
 
 
+def is_sharded(call: Call) -> bool:
+    has_client = call.placement.client is not None
+    return has_client and any(is_partitioned(source.data) for source in call.sources)
+
+
 def load_layers(call: Call) -> Multiplex:
     """Read the graph and the sources, and align them."""
-    if call.placement.client is not None and any(is_partitioned(s.data) for s in call.sources):
+    if is_sharded(call):
         return _load_in_shards(call)
     networks = [(source.role, _load(source, call.options)) for source in call.sources]
     revised = any(

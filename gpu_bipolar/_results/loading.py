@@ -33,7 +33,7 @@ from gpu_bipolar._results.csv_output import unguard
 from gpu_bipolar._results.record import RUNNERS_UP, Record
 from gpu_bipolar._results.saving import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
 
-_OUR_CSV = rb"node([,\t])community(\1(side|moved|level_\d+|confidence|stability))*\n"
+_OUR_CSV = rb"node([,\t])community(\1(side|moved|(level|scale)_\d+|confidence|stability))*\n"
 _RECORDED = ("objective", "backend", "options", "notes", "strengths")
 _MARKS = {"side": ("sides", np.int8), "moved": ("_moved", np.bool_)}  # columns, and their fields
 _GRAPHML = "{http://graphml.graphdrawing.org/xmlns}"
@@ -193,6 +193,7 @@ def _restore(
             **{key: metadata[key] for key in _RECORDED},
             resolution=metadata.get("resolution"),
             shares=metadata.get("shares"),
+            evidence=metadata.get("evidence"),
             warnings=tuple(metadata.get("warnings", ())),
             _provenance=metadata.get("provenance"),
             births=metadata.get("births"),
@@ -214,6 +215,10 @@ def _restore(
                 [np.array(columns[f"{name}_probability"], float) for name in RUNNERS_UP]
             ),
         )
+    if metadata is not None and "first_probability" in columns:
+        part._first_votes = np.array(columns["first_probability"], float)
+    if scales := [np.array(columns[key], np.int64) for key in columns if key.startswith("scale_")]:
+        part._scales = [None if np.array_equal(scale, part.labels) else scale for scale in scales]
     finer = [np.array(columns[key], np.int64) for key in columns if key.startswith("level_")]
     part.levels = [*finer, part.labels]
     repeats = np.bincount(codes := encode(name, part.nodes))[codes] > 1

@@ -100,7 +100,7 @@ def summarise(given: Multiplex, labels: Integers, ids: Integers) -> "pa.Table":
 
 def _fused_matrix(given: Multiplex, shares: list[Share], name: MatrixName) -> sparse.csr_array:
     with _on_cpu(given) as multiplex:
-        pairs = add_up(thin(multiplex), shares)
+        pairs = add_up(thin(multiplex).multiplex, shares)
     positive, negative = (
         own if len(own) else np.zeros(len(pairs.indices)) for own in pairs.outputs
     )
@@ -128,7 +128,8 @@ def list_memberships(part: Record) -> "pa.Table":
     if part._others is None or part.confidence is None:
         raise InputError("this result has no probabilities; use detect, or cluster with polish")
     communities = np.column_stack([part.labels, part._others[0]])
-    shares = np.column_stack([part.confidence, part._others[1]])
+    first_votes = part.confidence if part._first_votes is None else part._first_votes
+    shares = np.column_stack([first_votes, part._others[1]])
     listed = communities >= 0
     nodes = arrow_column(part.nodes).take(np.nonzero(listed)[0])
     return pa.table(

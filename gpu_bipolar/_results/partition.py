@@ -51,7 +51,14 @@ class Partition(Record):
         With sources in `cluster`: how much M changes without the graph or each source, as
         parts of 1.
     confidence : numpy.ndarray or None
-        From `detect` or ``polish``: each node's probability of being in its community.
+        For each node, from 0 to 1. From ``polish``: its probability of being in its community.
+        From `detect`: that, lowered where its ties leave the community or other resolutions
+        place it elsewhere; a rank, not a probability.
+    scales : list of numpy.ndarray, or None
+        From `detect`: the labels of up to five partitions, from few communities to many. One is
+        `labels`. They need not nest.
+    evidence : float or None
+        From `detect`: nats a node, above zero where communities stand out from chance.
     strengths : dict or None
         From `detect` or ``polish``: what the graph and each source tell about the communities.
     stability : numpy.ndarray or None
@@ -193,7 +200,7 @@ class Partition(Record):
             Its ending picks the format: .csv, .tsv, .json, .parquet or .graphml. The last
             three keep everything, and `load` restores it.
         details : bool
-            Add levels, confidence and stability to a .csv or .tsv file too.
+            Add levels, scales, confidence and stability to a .csv or .tsv file too.
 
         Examples
         --------

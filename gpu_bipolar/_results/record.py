@@ -38,6 +38,10 @@ class Record:
     shares: dict[str, float] | None = field(default=None, kw_only=True)
     # From polish: each node's second and third likeliest communities, and their probabilities.
     _others: tuple[Integers, Floats] | None = field(default=None, kw_only=True)
+    # From `detect`, whose confidence is more than the share of the votes for a node's community.
+    _first_votes: Floats | None = field(default=None, kw_only=True)
+    evidence: float | None = field(default=None, kw_only=True)
+    _scales: list[Integers | None] | None = field(default=None, kw_only=True)  # None for `labels`
     sides: Sides | None = field(default=None, kw_only=True)
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
     # What else it takes to repeat the run: versions, the inputs' roles, and any start.
@@ -73,6 +77,12 @@ class Record:
             levels.append(largest_first(labels))
         return [*levels, self.labels]
 
+    @property
+    def scales(self) -> list[NDArray[np.int64]] | None:
+        if self._scales is None:
+            return None
+        return [self.labels if scale is None else scale.astype(np.int64) for scale in self._scales]
+
     def __repr__(self) -> str:
         sizes = np.bincount(self._ranked()[0])
         shown = ", ".join(map(str, sizes[:5])) + (", …" if len(sizes) > 5 else "")
@@ -102,10 +112,13 @@ class Record:
         extras = {"confidence": self.confidence, "stability": self.stability}
         if levels:
             columns |= {f"level_{at + 1}": level for at, level in enumerate(self.levels[:-1])}
+            columns |= {f"scale_{at + 1}": scale for at, scale in enumerate(self.scales or ())}
         return columns | {name: values for name, values in extras.items() if values is not None}
 
     def _all_columns(self) -> dict[str, AnyArray]:
         columns = self._columns(levels=True)
+        if self._first_votes is not None:
+            columns["first_probability"] = self._first_votes
         for rank, name in enumerate(RUNNERS_UP if self._others else ()):
             assert self._others
             columns[name] = self._others[0][:, rank].astype(np.int64)

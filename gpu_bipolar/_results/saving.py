@@ -71,6 +71,7 @@ def _metadata(part: Record) -> dict[str, object]:
         "strengths": part.strengths,
         "resolution": part.resolution,
         "shares": part.shares,
+        "evidence": part.evidence,
         "warnings": part.warnings,
         "provenance": part._provenance,
         "births": part.births,

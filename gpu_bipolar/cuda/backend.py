@@ -296,6 +296,13 @@ class CudaBackend(Sampler, DerivedKernels):
     def loop_weight(self, level: Level) -> int:
         return self._sum_entries("loop_weight", level)
 
+    def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
+        inside = self.xp.zeros(level.size, self.xp.int64)
+        entries = len(level.targets)
+        rows = level_arguments(level), entries, labels
+        self._core.launch("inside_weights", entries, rows, inside)
+        return inside
+
     def checksum(self, level: Level) -> int:
         return self._sum_entries("checksum", level) % 2**64
 

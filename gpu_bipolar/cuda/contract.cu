@@ -91,6 +91,17 @@ KERNEL loop_weight(LEVEL_PARAMETERS, i64 entries, i64* total) {
     add_from_warp(total, sum);
 }
 
+KERNEL inside_weights(LEVEL_PARAMETERS, i64 entries, const int* labels, i64* inside) {
+    const Level level = LEVEL;
+    FOR_WARPS(entry, entries) {
+        i64 row = entry < entries ? row_of(ends, size, entry) : size;
+        bool is_inside = row < size && labels[row] == labels[neighbour_of(level.target(entry))];
+        unsigned lanes = row_lanes(row);
+        i64 weight = lanes_sum(lanes, is_inside ? level.weight(entry) : 0);
+        if (lanes && row < size && weight) add(inside + row, weight);
+    }
+}
+
 KERNEL checksum(LEVEL_PARAMETERS, i64 entries, i64* total) {
     const Level level = LEVEL;
     u64 sum = 0;

@@ -126,6 +126,20 @@ def _doubts(part: Record, evidence: list[Evidence], labels: Integers) -> dict[st
     return {"measure": measure, "values": values, "nodes": lowest[values[lowest] < 1].tolist()}
 
 
+def _scales(part: Record) -> list[dict[str, Any]]:
+    rows = []
+    for scale in part.scales or ():
+        sizes = np.sort(np.unique(scale, return_counts=True)[1])[::-1]
+        rows.append(
+            {
+                "count": len(sizes),
+                "largest": sizes[:_MEMBERS].tolist(),
+                "is_result": scale is part.labels,
+            }
+        )
+    return rows
+
+
 def short_form(part: Record) -> str:
     facts = _overview(part, *part._ranked(), _SHORT_COMMUNITIES)
     return _templates().get_template("short.html").render(facts)
@@ -148,6 +162,7 @@ def write_report(part: Record, path: FilePath) -> None:
             drawing=_drawing(evidence, labels) if drawn else None,
             maps=[] if drawn else [(own, _shades(own, labels, blocks)) for own in evidence[:_MAPS]],
             doubts=_doubts(part, evidence, labels) if len(labels) else None,
+            scales=_scales(part),
             has_inputs=part._inputs is not None,
             provenance=part._provenance,
             others=part._others,

@@ -1,0 +1,160 @@
+"""The choices of `detect`, from the layers as counts of ties to polished communities."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.arrays import Floats, Int32s
+from gpu_bipolar._common.labels import by_size, sizes_of
+from gpu_bipolar._communities.polish import BRIEF, THOROUGH, Polished, Steps
+from gpu_bipolar._communities.resolution import least_size
+from gpu_bipolar._detection.confidence import support_of_nodes
+from gpu_bipolar._detection.division import divide_by_sources
+from gpu_bipolar._detection.evidence import weigh_evidence
+from gpu_bipolar._detection.scan import Scan, scan_resolutions
+from gpu_bipolar._detection.score import (
+    Candidate,
+    best_of,
+    layer_weights,
+    pick_scales,
+    score,
+)
+from gpu_bipolar._detection.screening import Screened, Screening
+from gpu_bipolar._detection.search import Search
+
+# Told a count, so many of the coarsest partitions with enough communities are merged down to it.
+# Origin: 2 to 8 were tried on the labelled sets.
+_STARTS = 4
+# Small components count toward it only if they leave most of it to the rest. Origin: a guess.
+_ISLAND_SHARE = 1 / 3
+# Features overrule a graph if the result keeps less than this share of the gain of its own groups.
+# Origin: a guess; none of the labelled sets comes near it.
+_OVERRULED = 1 / 3
+# On a large graph, few nodes move after this many steps. Origin: the cost.
+_LARGE_STEPS = Steps(warm_up=12, votes=8)
+
+
+class Choice(NamedTuple):
+    candidate: Candidate
+    polished: Polished
+    note: str
+
+
+class Detection(NamedTuple):
+    screened: Screened
+    choice: Choice
+    scales: list[Int32s]
+    support: Floats  # by node, on the host
+    evidence: float
+
+
+def _rated(search: Search, start: Candidate, polished: Polished) -> Candidate:
+    candidate = search.candidate(start.resolution, by_size(search.backend, polished.labels))
+    return candidate._replace(steadiness=start.steadiness, is_nested=start.is_nested)
+
+
+def _finish(search: Search, start: Candidate, note: str, *, keep_all: bool = False) -> Choice:
+    steps = _LARGE_STEPS if search.is_large else THOROUGH
+    polished = search.polish(start.labels, steps, nested=start.is_nested, keep_all=keep_all)
+    return Choice(_rated(search, start, polished), polished, note)
+
+
+def _with_islands(search: Search, count: int) -> int:
+    """Give the communities to aim at. Many small components come on top of the count."""
+    sizes = sizes_of(search.backend, search.components)
+    islands = int(np.count_nonzero(sizes < least_size(count, int(sizes.sum()))))
+    return count if islands <= _ISLAND_SHARE * count else count + islands
+
+
+def _merge_down(search: Search, starts: list[Candidate], weights: Floats, count: int) -> Choice:
+    """Merge the first starts that have enough communities down to the count; polish the best."""
+    starts = [start for start in starts if start.communities >= count]
+    if not starts:
+        alone = search.backend.xp.arange(search.problem.level.size, dtype=np.int32)
+        starts = [search.candidate(1.0, alone)]
+    ends = []
+    for start in starts[: 1 if search.is_large else _STARTS]:
+        # A merge keeps the score if the gain that it loses is this much for each nat of entropy.
+        entropy_cost = score(start._replace(steadiness=1.0), weights)
+        labels = search.merge(start.labels, count, weights, max(entropy_cost, 0.0))
+        if not (search.is_large or start.is_nested):
+            labels = search.polished_labels(labels, BRIEF, keep_all=True)
+        ends.append(search.candidate(start.resolution, labels)._replace(is_nested=start.is_nested))
+    best = max(ends, key=lambda end: score(end, weights))
+    note = f"resolution {best.resolution:.3g}, merged down to {best.communities:,} communities"
+    return _finish(search, best, note, keep_all=True)
+
+
+def _finished_scales(
+    search: Search, result: Candidate, candidates: list[Candidate], weights: Floats
+) -> list[Int32s]:
+    """Pick the scales, and on a small graph polish them as far as the result."""
+    sources = search.layers.positive_sources
+    scales = pick_scales(result, candidates, weights, sources)
+    if not search.is_large:
+        finished = []
+        for scale in scales:
+            if scale is not result:
+                polished = search.polish(scale.labels, THOROUGH, nested=scale.is_nested)
+                finished.append(_rated(search, scale, polished))
+        # Polish may have made two alike.
+        scales = pick_scales(result, finished, weights, sources)
+    return [scale.labels for scale in scales]
+
+
+def _features_overrule(search: Search, screening: Screening, result: Candidate) -> bool:
+    """Tell whether the result follows the features across clear groups of the graph."""
+    graph = search.layers.graph
+    if search.layers.traits is None or graph is None:
+        return False
+    is_ignored = result.gains[0] < _OVERRULED * screening.own_gain(graph)
+    return bool(is_ignored) and screening.is_clear(graph)
+
+
+def _describe(best: Candidate, parent: Candidate, scan: Scan) -> str:
+    if best.is_nested:
+        return (
+            f"the sources divide these {parent.communities:,} communities further, where the graph "
+            "makes no difference"
+        )
+    if not best.resolution:
+        return "resolution 0: the communities are the connected components"
+    return (
+        f"resolution {best.resolution:.3g}, the best by the score of {len(scan.candidates)} tried; "
+        f"its communities agree {best.steadiness:.0%} with those at other resolutions"
+    )
+
+
+def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> Detection:
+    search = screened.search
+    count = None if asked is None else _with_islands(search, asked)
+    scan = scan_resolutions(search, count or 0)
+    parent = best_of(scan.candidates, scan.weights)
+    if _features_overrule(search, screening, parent):
+        name = search.layers.ties[-1].name
+        message = f"{name}: set aside, as its groups cut across clear ones in the graph"
+        without = search.on(search.layers.given_ties)
+        screened = Screened(without, [*screened.warnings, message], screened.notes)
+        return _detect_on(screened, screening, asked)
+    divisions = divide_by_sources(search, screening, parent)
+    candidates = [*scan.candidates, *divisions]
+    weights = layer_weights([other.gains for other in candidates], len(search.tied_nodes))
+    best = max([parent, *divisions], key=lambda other: score(other, weights))
+    if count is None:
+        choice = _finish(search, best, _describe(best, parent, scan))
+    else:
+        starts = [best, *scan.starts] if best.is_nested else scan.starts
+        choice = _merge_down(search, starts, weights, count)
+    return Detection(
+        screened,
+        choice,
+        _finished_scales(search, choice.candidate, candidates, weights),
+        support_of_nodes(search.layers, choice.candidate, scan.candidates),
+        weigh_evidence(search, parent.labels),
+    )
+
+
+def detect_in(offered: Search, count: int | None) -> Detection:
+    """Screen the layers, and find the communities of those that are kept."""
+    screening = Screening(offered)
+    return _detect_on(screening.screen(), screening, count)

@@ -1,0 +1,97 @@
+"""Whether there are any communities to find. Either of two tests is enough."""
+
+import numpy as np
+
+from cpu_fallback.arrays import Floats, Int32s
+from cpu_fallback.schedule import derive_key
+from gpu_bipolar._aggregation.fusion import fuse, shares_of
+from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold
+from gpu_bipolar._aggregation.ties import count_ties
+from gpu_bipolar._common.options import Options
+from gpu_bipolar._common.progress import timed
+from gpu_bipolar._communities.restarts import labels_of_run
+from gpu_bipolar._detection.gains import pooled_gain, tally_layer
+from gpu_bipolar._detection.search import Search
+
+# A fifth of the pairs is held out at a time, until so many ties have been tested.
+# Origin: the usual five folds; the number of ties is a guess.
+_FOLDS = 5
+_ENOUGH_HELD_OUT = 2000
+# Chance gains this many nats about once in 4,000 tests: 3.5 standard deviations.
+_CHANCE_NATS = 6.0
+# Below so many ties or nodes, real groups often fail both tests.
+# Origin: the karate club (34 nodes, 78 ties) and Sampson's monks fail them on some seeds.
+_TOO_FEW_TIES, _TOO_FEW_NODES = 150, 40
+
+
+def compression(search: Search, labels: Int32s) -> float:
+    """Give the nats a node that labels save on their best layer, less the cost of stating them.
+
+    The layers are not added up, since one may repeat another.
+    """
+    nodes = search.tied_nodes
+    gain = search.layers.gains(labels).max()
+    return float(gain / len(nodes) - search.layers.label_entropy(labels, nodes))
+
+
+def _test_fold(search: Search, fold: Fold) -> Floats:
+    """Cluster without a fold's pairs; give its ties inside, those by chance, and all, by layer."""
+    layers = [layer for layer in search.layers.given_ties if layer.roots]
+    rest = pairs_by_fold(search.multiplex, fold, inside=False)
+    labels = labels_of_run(
+        fuse(rest, shares_of(layers)), Options(method="leiden", seed=search.seed)
+    )
+    del rest
+    held_out = count_ties(pairs_by_fold(search.multiplex, fold, inside=True))
+    by_side = {layer.side: layer for layer in held_out}
+    tallies = [tally_layer(search.backend, by_side[layer.side], labels) for layer in layers]
+    signs = [1 if layer.attracts else -1 for layer in layers]
+    return np.array(
+        [
+            [sign * tally.inside.sum(), sign * tally.chance.sum(), tally.total]
+            for tally, sign in zip(tallies, signs, strict=True)
+        ]
+    )
+
+
+def _prediction(search: Search) -> float:
+    """Give the nats a node that communities save on ties that were hidden from their search.
+
+    In a random graph, such ties fall inside as often as their ends' degrees imply.
+    """
+    key = derive_key(search.seed, _FOLDS)
+    sums = _test_fold(search, Fold(key, 0, _FOLDS))
+    folds = 1
+    while folds < _FOLDS and sums[:, 2].sum() < _ENOUGH_HELD_OUT:
+        sums += _test_fold(search, Fold(key, folds, _FOLDS))
+        folds += 1
+    gains = [
+        float(pooled_gain(abs(inside), abs(chance), total))
+        for inside, chance, total in sums
+        if inside > chance
+    ]
+    # Each fold was searched with the others' ties, which up to doubles the variance of their sum.
+    dependence = 1 + (folds - 1) / (_FOLDS - 1)
+    margin = _CHANCE_NATS + np.log(len(sums))  # for taking the best layer
+    return float(max(gains, default=0.0) / dependence - margin) / len(search.tied_nodes)
+
+
+@timed("evidence")
+def weigh_evidence(search: Search, labels: Int32s) -> float:
+    """Give nats a node, above zero where the communities stand out from chance.
+
+    Sparse networks fail the first test, so they take the second. Features do not: even random
+    points have neighbours in common.
+    """
+    if not len(search.tied_nodes):
+        return 0.0
+    saved = compression(search, labels)
+    has_ties = any(layer.attracts and layer.roots for layer in search.layers.given_ties)
+    if saved > 0 or not has_ties:
+        return saved
+    return max(saved, _prediction(search))
+
+
+def is_too_small_to_tell(search: Search) -> bool:
+    entries = sum(len(layer.level.targets) for layer in search.layers.ties if layer.attracts)
+    return entries < 2 * _TOO_FEW_TIES or len(search.tied_nodes) < _TOO_FEW_NODES

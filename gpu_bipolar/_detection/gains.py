@@ -1,0 +1,238 @@
+"""The nats that a labelling saves in describing each layer.
+
+Ties follow a degree-corrected planted partition. With I_c the ties inside community c, C_c those
+that its degrees give by chance, and T all ties::
+
+    G = Σ_c I_c log(I_c / C_c) + (T − I) log((T − I) / (T − C))
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.protocol import Backend
+from cpu_fallback.structures import TIE, Level
+from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._common.labels import entropy, sizes_of
+from gpu_bipolar._communities.merging import Links
+from gpu_bipolar._features.trait_model import TraitTable
+from gpu_bipolar._inputs.multiplex import Traits
+
+_TINY = 1e-12  # keeps logarithms finite where nothing is seen or expected
+
+
+def log_ratio(seen: Floats | float, expected: Floats | float) -> Floats:
+    """Give seen · log(seen / expected), a term of a Poisson log-likelihood ratio."""
+    return np.maximum(seen, 0) * np.log(np.maximum(seen, _TINY) / np.maximum(expected, _TINY))
+
+
+def _summed(values: Floats, targets: Integers, count: int) -> Floats:
+    return np.bincount(targets, values, count).astype(float)
+
+
+def pooled_gain(inside: Floats | float, chance: Floats | float, total: float) -> Floats:
+    """Give the gain of one rate inside all communities and one across."""
+    return log_ratio(inside, chance) + log_ratio(total - inside, total - chance)
+
+
+def _repelling_gain(inside: Floats | float, chance: Floats | float, total: float) -> Floats:
+    """Pairs that should be apart gain nothing from being together: each beyond chance costs 1."""
+    return np.where(inside < chance, pooled_gain(inside, chance, total), chance - inside)
+
+
+@dataclass
+class LayerTally:
+    """The ties of one layer under one labelling."""
+
+    attracts: bool
+    inside: Floats  # by community
+    volumes: Floats  # by community: half of its degree, so that they add up to all ties
+
+    @property
+    def total(self) -> float:
+        return max(float(self.volumes.sum()), _TINY)
+
+    @property
+    def chance(self) -> Floats:
+        return self.volumes**2 / self.total
+
+    @property
+    def _rate_across(self) -> float:
+        return float(self.total - self.inside.sum()) / max(self.total - self.chance.sum(), _TINY)
+
+    @property
+    def _least_rate(self) -> float:
+        """Of the ties between merged communities. Only some pairs' ties are known to a merge."""
+        return min(self._rate_across, 1.0)
+
+    def _likelihood_ratio(self) -> float:
+        inside = float(self.inside.sum())
+        chance = float(self.chance.sum())
+        if not self.attracts:
+            return float(_repelling_gain(inside, chance, self.total))
+        across = log_ratio(self.total - inside, self.total - chance)
+        return float(log_ratio(self.inside, self.chance).sum() + across)
+
+    def gain(self) -> float:
+        if self.attracts and self.inside.sum() <= self.chance.sum():
+            return 0.0  # Groups that their ties avoid are no communities.
+        return self._likelihood_ratio()
+
+    def gains_by_community(self, reference: "LayerTally") -> Floats:
+        """Give each community's part of G, with the rates held at those of another labelling."""
+        rate_across = max(reference._rate_across, _TINY)
+        if self.attracts:
+            across = rate_across * self.chance
+            inside = np.maximum(self.inside, across)
+            return log_ratio(inside, across) - inside + across
+        rate_inside = (reference.inside.sum() + 1) / (reference.chance.sum() + 1)
+        if rate_inside >= rate_across:
+            return self.chance - self.inside
+        bonus = np.log(rate_inside / rate_across)
+        return bonus * self.inside - (rate_inside - rate_across) * self.chance
+
+    def losses(self, first: Integers, second: Integers, between: Floats) -> Floats:
+        """Give the gain that is lost by merging each pair, which has `between` ties."""
+        expected = 2 * self.volumes[first] * self.volumes[second] / self.total
+        between = np.maximum(between, self._least_rate * expected)
+        inside = self.inside.sum() + between
+        chance = self.chance.sum() + expected
+        before = self._likelihood_ratio()
+        if not self.attracts:
+            return before - _repelling_gain(inside, chance, self.total)
+        apart = log_ratio(self.inside, self.chance)
+        merged = log_ratio(
+            self.inside[first] + self.inside[second] + between,
+            (self.volumes[first] + self.volumes[second]) ** 2 / self.total,
+        )
+        others = apart.sum() - apart[first] - apart[second]
+        return before - others - merged - log_ratio(self.total - inside, self.total - chance)
+
+    def merge(self, targets: Integers, joined: Integers, between: Floats) -> None:
+        """Add each community to its target; `between` ties come inside each `joined` one."""
+        count = len(targets)
+        least_rate = self._least_rate
+        chance_before = _summed(self.chance, targets, count)
+        self.volumes = _summed(self.volumes, targets, count)
+        added = _summed(between, joined, count)
+        added = np.maximum(added, least_rate * (self.chance - chance_before))
+        self.inside = _summed(self.inside, targets, count) + added
+
+
+def tally_layer(backend: Backend, ties: Ties, labels: Int32s) -> LayerTally:
+    count = int(labels.max()) + 1
+
+    def by_community(by_node: Int64s) -> Floats:
+        sums = backend.sum_masses(by_node.reshape(-1, 1), labels, count)
+        return backend.download(sums)[:, 0] / (2 * TIE)  # a tie has two ends
+
+    inside = backend.inside_weights(ties.level, labels)
+    return LayerTally(ties.attracts, by_community(inside), by_community(ties.level.masses))
+
+
+class Layers(NamedTuple):
+    """All that `detect` takes as evidence."""
+
+    backend: Backend
+    ties: Sequence[Ties]
+    traits: Traits | None = None  # if so, the last ties are their layer of neighbours
+
+    @property
+    def given_ties(self) -> Sequence[Ties]:
+        """The ties of the graph and the sources."""
+        return self.ties if self.traits is None else self.ties[:-1]
+
+    @property
+    def graph(self) -> Ties | None:
+        """The graph's attracting ties, which come first, if there are any."""
+        first = self.ties[0]
+        return first if first.is_of_graph and first.attracts and first.roots else None
+
+    @property
+    def positive_sources(self) -> list[int]:
+        """The places of the sources that attract."""
+        return [
+            at
+            for at, layer in enumerate(self.given_ties)
+            if layer.attracts and layer.roots and not layer.is_of_graph
+        ]
+
+    def only(self, ties: Sequence[Ties]) -> "Layers":
+        """Keep some ties, in their order. The traits go with their neighbours."""
+        keeps_traits = bool(ties) and ties[-1] is self.ties[-1]
+        return Layers(self.backend, ties, self.traits if keeps_traits else None)
+
+    def trait_table(self, labels: Int32s) -> TraitTable | None:
+        if self.traits is None:
+            return None
+        return TraitTable.of(self.traits, self.backend.download(labels))
+
+    def tallies(self, labels: Int32s) -> list[LayerTally]:
+        return [tally_layer(self.backend, layer, labels) for layer in self.ties]
+
+    def gains(self, labels: Int32s) -> Floats:
+        """Give G for each layer. The features' traits and neighbours are one layer."""
+        gains = np.array([tally.gain() for tally in self.tallies(labels)])
+        if table := self.trait_table(labels):
+            gains[-1] += table.gain()
+        return gains
+
+    def tied_nodes(self) -> Int32s:
+        """List the nodes with an attracting tie. The others are alone at every scale."""
+        is_tied = self.backend.xp.zeros(self.ties[0].level.size, bool)
+        for layer in self.ties:
+            if layer.attracts:
+                is_tied |= layer.level.masses[:, 0] > 0
+        return np.flatnonzero(is_tied).astype(np.int32)
+
+    def label_entropy(self, labels: Int32s, nodes: Int32s) -> float:
+        """Give H, the nats that it takes to state the label of one of these nodes."""
+        return entropy(sizes_of(self.backend, self.backend.compose(labels, nodes)))
+
+
+@dataclass
+class _GainCosts:
+    tallies: list[LayerTally]
+    table: TraitTable | None
+    shares: Floats  # of the nodes, by community
+    weights: Floats
+    entropy_cost: float
+
+    def losses(self, links: Links) -> Floats:
+        first = self.shares[links.first]
+        second = self.shares[links.second]
+        entropy_change = log_ratio(first, first + second) + log_ratio(second, first + second)
+        losses = self.entropy_cost * entropy_change
+        for tally, weight, between in zip(self.tallies, self.weights, links.weights, strict=True):
+            losses += weight * tally.losses(links.first, links.second, between / TIE)
+        if self.table is not None:
+            losses += self.weights[-1] * self.table.losses(links.first, links.second)
+        return losses
+
+    def merge(self, targets: Integers, inside: Links) -> None:
+        self.shares = _summed(self.shares, targets, len(targets))
+        for tally, between in zip(self.tallies, inside.weights, strict=True):
+            tally.merge(targets, inside.first, between / TIE)
+        if self.table is not None:
+            self.table.merge(targets)
+
+
+class NetGain(NamedTuple):
+    """Σ weight · G over the layers, less a cost for H: the criterion of `merge_down`."""
+
+    layers: Layers
+    weights: Floats
+    entropy_cost: float
+
+    @property
+    def levels(self) -> list[Level]:
+        return [layer.level for layer in self.layers.ties]
+
+    def costs(self, labels: Int32s) -> _GainCosts:
+        layers = self.layers
+        shares = sizes_of(layers.backend, labels) / len(layers.tied_nodes())
+        table = layers.trait_table(labels)
+        return _GainCosts(layers.tallies(labels), table, shares, self.weights, self.entropy_cost)

@@ -1,0 +1,150 @@
+"""Propose partitions at rising resolutions, until they tell clearly less than coarser ones."""
+
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.arrays import Floats, Int32s
+from gpu_bipolar._common.labels import sizes_of
+from gpu_bipolar._communities.polish import BRIEF
+from gpu_bipolar._detection.score import (
+    Candidate,
+    layer_weights,
+    weighted_gain,
+    with_recurrence,
+    with_steadiness,
+)
+from gpu_bipolar._detection.search import Search
+from gpu_bipolar._detection.splitting import split_by
+
+# From resolution 4 on, the scan ends at a run with less than this share of the best run's gain.
+# Origin: 0.9 and 0.95 were tried. The gain falls steadily once runs cut real groups apart.
+_LEAST_TOP = 4
+_FALLEN = 0.95
+# It also goes downward, while the coarsest run has this many communities to a component, in
+# effect, and they keep this share of the ties inside. Origin: guesses; graphs of nearest
+# neighbours need it, and others soon fall into one community.
+_COARSE_ENOUGH = 4
+_NEARLY_SEPARATE = 0.9
+
+
+class Scan(NamedTuple):
+    candidates: list[Candidate]  # the first has resolution 0
+    starts: list[Candidate]  # for merging down to a count, the most promising first
+    weights: Floats  # of the layers
+
+
+def _weights(search: Search, candidates: list[Candidate]) -> Floats:
+    return layer_weights([candidate.gains for candidate in candidates], len(search.tied_nodes))
+
+
+def _are_mostly_alone(search: Search, labels: Int32s) -> bool:
+    sizes = sizes_of(search.backend, search.backend.compose(labels, search.tied_nodes))
+    return 2 * int(np.count_nonzero(sizes == 1)) > len(search.tied_nodes)
+
+
+def _components(search: Search) -> Candidate:
+    """Give the candidate of resolution 0. It is steady, unless it leaves most nodes together."""
+    sizes = sizes_of(search.backend, search.backend.compose(search.components, search.tied_nodes))
+    outside_largest = 1 - sizes.max(initial=0) / max(sizes.sum(), 1)
+    steadiness = min(2 * float(outside_largest), 1.0)
+    return search.candidate(0.0, search.components)._replace(steadiness=steadiness)
+
+
+def _has_fallen(search: Search, runs: list[Candidate]) -> bool:
+    """Tell whether the last run gains clearly less than an earlier one, and no source still rises."""
+    weights = _weights(search, runs)
+    gains = [weighted_gain(run.gains, weights) for run in runs]
+    if gains[-1] > _FALLEN * max(gains):
+        return False
+    # A source may know small groups, which the graph's loss would hide.
+    return not any(
+        _FALLEN * runs[-1].gains[source] > max(run.gains[source] for run in runs[:-1])
+        for source in search.layers.positive_sources
+        if len(runs) > 1
+    )
+
+
+def _upward(search: Search, fewest: int) -> list[Candidate]:
+    """Give the runs at rising resolutions."""
+    runs: list[Candidate] = []
+    for number in count():
+        resolution = search.pace.resolution(number)
+        labels = search.first_run if number == 0 else search.run(resolution)
+        if _are_mostly_alone(search, labels):
+            break
+        runs.append(search.candidate(resolution, labels))
+        if (
+            resolution >= _LEAST_TOP
+            and _has_fallen(search, runs)
+            and runs[-1].communities >= fewest
+        ):
+            break
+        if resolution > len(search.problem.level.targets):
+            break  # Only extreme weights, or repelling ones, still hold nodes together.
+    return runs
+
+
+def _share_inside(search: Search, labels: Int32s) -> float:
+    tallies = [tally for tally in search.layers.tallies(labels) if tally.attracts]
+    return sum(tally.inside.sum() for tally in tallies) / sum(tally.total for tally in tallies)
+
+
+def _downward(search: Search, last: Candidate, parts: Candidate) -> list[Candidate]:
+    """Give runs at falling resolutions, from below the `last` one towards the components."""
+    candidates: list[Candidate] = []
+    while (
+        last.entropy - parts.entropy > np.log(_COARSE_ENOUGH)
+        and last.resolution * len(search.problem.level.targets) > 1
+        and _share_inside(search, last.labels) > _NEARLY_SEPARATE
+    ):
+        resolution = search.pace.resolution(-1 - len(candidates))
+        last = search.candidate(resolution, search.run(resolution))
+        candidates.append(last)
+    return candidates
+
+
+def _polished(search: Search, runs: list[Candidate]) -> list[Candidate]:
+    return [
+        search.candidate(run.resolution, search.polished_labels(run.labels, BRIEF)) for run in runs
+    ]
+
+
+def _scan_of_small(search: Search, parts: Candidate, runs: list[Candidate]) -> Scan:
+    """Polish each run briefly, and compare it with the next."""
+    candidates = with_steadiness(search.backend, [parts, *_polished(search, runs)])
+    return Scan(candidates, [*candidates, *runs], _weights(search, candidates))
+
+
+def _scan_of_large(search: Search, parts: Candidate, runs: list[Candidate], fewest: int) -> Scan:
+    """Offer each run, and what its gainful splits make of the coarser ones."""
+    finest = runs[-1]
+    if search.layers.traits is not None:  # M holds the features' neighbours, but not their traits.
+        runs = _polished(search, runs)
+    weights = _weights(search, runs)
+    mixtures = runs[:1]
+    for run in runs[1:]:
+        labels = split_by(search.layers, mixtures[-1].labels, run.labels, weights)
+        mixtures.append(search.candidate(run.resolution, labels))
+    candidates = [
+        with_recurrence(search.backend, candidate, runs, search.tied_nodes)
+        for candidate in runs[1:] + mixtures
+    ]
+    starts = [parts, *mixtures]
+    if mixtures[-1].communities < fewest:
+        labels = split_by(search.layers, mixtures[-1].labels, finest.labels, weights, fewest)
+        starts.append(search.candidate(finest.resolution, labels))
+    return Scan([parts, *candidates], starts, _weights(search, [parts, *candidates]))
+
+
+def scan_resolutions(search: Search, fewest: int = 0) -> Scan:
+    """Scan the resolutions, at least until a run has `fewest` communities."""
+    parts = _components(search)
+    runs = _upward(search, fewest) if len(search.tied_nodes) else []
+    if not runs:
+        return Scan([parts], [parts], _weights(search, [parts]))
+    runs = [*reversed(_downward(search, runs[0], parts)), *runs]
+    if search.is_large:
+        return _scan_of_large(search, parts, runs, fewest)
+    return _scan_of_small(search, parts, runs)

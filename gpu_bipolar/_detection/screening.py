@@ -1,0 +1,176 @@
+"""Tell the sources that know something about the communities from those that do not."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.protocol import Backend
+from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._common.labels import relabelled, sizes_of
+from gpu_bipolar._common.progress import timed
+from gpu_bipolar._detection.evidence import compression, weigh_evidence
+from gpu_bipolar._detection.search import Search
+
+_DEVIATIONS = 3.0  # above chance. Origin: the usual three-sigma rule.
+# A faint graph has less than this share of the agreement that it could. Origin: a guess.
+_FAINT = 0.25
+
+
+class Agreement(NamedTuple):
+    """A layer's ties inside some groups, beyond chance, in standard deviations."""
+
+    found: float
+    possible: float  # if all were inside, or for a repelling layer none
+
+    @property
+    def is_clear(self) -> bool:
+        return self.found > _DEVIATIONS
+
+    @property
+    def is_opposed(self) -> bool:
+        return self.found < -_DEVIATIONS
+
+    @property
+    def is_lacking(self) -> bool:
+        """Few ties cannot reach a clear agreement, so half of what they could is enough."""
+        return self.found < min(_DEVIATIONS, self.possible / 2)
+
+
+def agreement_with(
+    backend: Backend, ties: Ties, labels: Int32s, within: Integers | None = None
+) -> Agreement:
+    """Compare a layer with groups that were found without it.
+
+    Nodes alone in their group say nothing and are left out. With `within`, which gives a larger
+    community for each group, only the ties inside those count, and chance is taken there.
+    """
+    is_group = sizes_of(backend, labels) > 1
+    parents = np.zeros(len(is_group), np.int64) if within is None else within
+
+    def by_group(by_node: Int64s) -> Floats:
+        sums = backend.sum_masses(by_node.reshape(-1, 1), labels, len(is_group))
+        return backend.download(sums)[:, 0] * is_group / ties.unit
+
+    regions = relabelled(backend, np.where(is_group, parents, -1), labels)
+    degrees = by_group(backend.inside_weights(ties.level, regions))
+    inside = by_group(backend.inside_weights(ties.level, labels)).sum() / 2
+    totals = np.bincount(parents, degrees)
+    chance = np.bincount(parents, degrees**2) / np.maximum(totals, 1e-9) ** 2
+    expected = (chance * totals).sum() / 2
+    variance = (chance * (1 - chance) * totals).sum() / 2
+    if variance < 1e-9:
+        return Agreement(0.0, 0.0)
+    deviation = math.sqrt(variance)
+    if ties.attracts:
+        return Agreement((inside - expected) / deviation, (totals.sum() / 2 - expected) / deviation)
+    return Agreement((expected - inside) / deviation, expected / deviation)
+
+
+class Screened(NamedTuple):
+    search: Search  # on the layers that count
+    warnings: list[str]
+    notes: list[str]
+
+
+class Screening:
+    """Judges the layers of a search by the groups that each attracting layer has on its own."""
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._ties = search.layers.ties
+        self._groups: dict[Ties, Int32s] = {}
+        self._evidence: dict[Ties, float] = {}
+
+    def alone(self, layer: Ties) -> Search:
+        return self._search.on([layer])
+
+    def groups(self, layer: Ties) -> Int32s:
+        if layer not in self._groups:
+            self._groups[layer] = self._search.groups_of(layer)
+        return self._groups[layer]
+
+    def own_gain(self, layer: Ties) -> float:
+        return float(self.alone(layer).layers.gains(self.groups(layer))[0])
+
+    def is_clear(self, layer: Ties) -> bool:
+        """Tell whether a layer's own groups save more than it takes to state them."""
+        return compression(self.alone(layer), self.groups(layer)) > 0
+
+    def _agreement(self, layer: Ties, judge: Ties) -> Agreement:
+        return agreement_with(self._search.backend, layer, self.groups(judge))
+
+    def _is_backed(self, source: Ties) -> bool:
+        """Tell whether a source agrees with another layer, or is too small to be judged."""
+        is_refuted = False
+        for judge in self._ties:
+            if judge is source or not (judge.attracts and judge.roots):
+                continue
+            verdict = self._agreement(source, judge)
+            if verdict.is_clear:
+                return True
+            if verdict.is_opposed and not source.attracts:
+                return True  # Its pairs lie inside those groups, which is a reason to divide them.
+            if judge.is_of_graph and not verdict.is_lacking:
+                return True  # Only the graph may vouch for few ties, or chance would often do.
+            is_refuted |= verdict.is_lacking
+        if not is_refuted:
+            return True
+        # A graph too faint to show its own groups may still agree with those of the source.
+        return source.attracts and any(
+            self._agreement(layer, source).is_clear for layer in self._ties if layer.is_of_graph
+        )
+
+    def _stands_out(self, layer: Ties) -> bool:
+        if not (layer.attracts and layer.roots):
+            return False
+        if layer not in self._evidence:
+            self._evidence[layer] = weigh_evidence(self.alone(layer), self.groups(layer))
+        return self._evidence[layer] > 0
+
+    def _rejected(self) -> list[Ties]:
+        """List the sources that agree with nothing, but for clear ones beside a faint graph."""
+        sources = [layer for layer in self._ties if layer.roots and not layer.is_of_graph]
+        rejected = [source for source in sources if not self._is_backed(source)]
+        doubted = sum(source.attracts for source in rejected)
+        if not doubted or doubted < sum(source.attracts for source in sources):
+            return rejected
+        if self._stands_out(self._ties[0]):
+            return rejected
+        # No other layer has communities, so there was nothing for these to agree with.
+        return [source for source in rejected if not self._stands_out(source)]
+
+    def _is_faint(self, graph: Ties, sources: list[Ties]) -> bool:
+        """Tell whether the graph has no communities, and says little about a source's clear ones."""
+        if self.is_clear(graph):
+            return False
+        verdicts = [self._agreement(graph, source) for source in sources if self.is_clear(source)]
+        if not verdicts or any(found >= _FAINT * possible for found, possible in verdicts):
+            return False
+        return not self._stands_out(graph)
+
+    @timed("screen")
+    def screen(self) -> Screened:
+        rejected = self._rejected()
+        kept = [layer for layer in self._ties if layer not in rejected]
+        search = self._search.on(kept)
+        warnings = [
+            f"{layer.name}: set aside, as it agrees with neither the graph nor another source "
+            "more than chance would"
+            for layer in rejected
+        ]
+        graph = search.layers.graph
+        if graph is None:
+            return Screened(search, warnings, [])
+        sources = [layer for layer in kept if layer.roots and not layer.is_of_graph]
+        if self._is_faint(graph, [source for source in sources if source.attracts]):
+            note = f"{graph.name}: it shows no communities, so it counts only in polish"
+            return Screened(replace(search.on(kept[1:]), polish_only=(graph,)), warnings, [note])
+        notes = [
+            f"{source.name}: its pairs lie inside the graph's groups, so it divides them"
+            for source in sources
+            if not source.attracts and self._agreement(source, graph).is_opposed
+        ]
+        return Screened(replace(search, is_nested=bool(notes)), warnings, notes)

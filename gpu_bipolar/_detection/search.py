@@ -1,0 +1,167 @@
+"""The steps that `detect` can take on one set of layers. A checkpoint keeps each of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.arrays import AnyArray, Floats, Int32s
+from cpu_fallback.protocol import Backend
+from gpu_bipolar._aggregation.fusion import fuse, modularity_problem, shares_of
+from gpu_bipolar._aggregation.theta import Problem
+from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._common.checkpoint import StepCache
+from gpu_bipolar._common.labels import by_size
+from gpu_bipolar._common.options import Method, Options
+from gpu_bipolar._common.progress import report, timed
+from gpu_bipolar._communities.block_model import ModelForm
+from gpu_bipolar._communities.merging import merge_down
+from gpu_bipolar._communities.polish import Polished, Polisher, Steps
+from gpu_bipolar._communities.restarts import NO_PINS, labels_of_run
+from gpu_bipolar._communities.votes import Likeliest
+from gpu_bipolar._detection.gains import Layers, NetGain
+from gpu_bipolar._detection.score import Candidate
+from gpu_bipolar._features.trait_model import TraitModel
+from gpu_bipolar._inputs.multiplex import Multiplex
+
+# Below this many ties, polish cannot learn any rates, and only rates the nodes.
+# Origin: a guess; with fewer, it broke up chains of small cliques.
+_FEWEST_TIES = 50
+
+
+class Pace(NamedTuple):
+    """How finely the resolutions are scanned, and by which method."""
+
+    first: float  # as a power of two
+    step: float
+    method: Method
+
+    def resolution(self, number: int) -> float:
+        return 2.0 ** (self.first + self.step * number)
+
+
+# Origin: the usual range of resolutions, in steps that find every plateau of the labelled sets.
+_THOROUGH_PACE = Pace(-2, 0.5, "leiden")
+# Origin: the cost. A million planted nodes then take five runs.
+_QUICK_PACE = Pace(0, 2, "louvain")
+_LARGE_ENTRIES = 1 << 19  # of M, above which the pace is quick. Origin: a few seconds' work.
+
+
+@dataclass(frozen=True)
+class Search:
+    multiplex: Multiplex
+    layers: Layers  # those of M and of the score
+    seed: int
+    cache: StepCache
+    polish_only: tuple[Ties, ...] = ()
+    is_nested: bool = False  # some layer sees several communities as one
+
+    @property
+    def backend(self) -> Backend:
+        return self.multiplex.backend
+
+    @property
+    def _steps(self) -> StepCache:
+        sides = [
+            [(layer.side.layer, layer.side.sign) for layer in ties]
+            for ties in (self.layers.ties, self.polish_only)
+        ]
+        return self.cache.within(sides, self.seed)
+
+    def on(self, ties: Sequence[Ties]) -> "Search":
+        """Give the search on some of the layers."""
+        return replace(self, layers=self.layers.only(ties))
+
+    @cached_property
+    def problem(self) -> Problem:
+        return fuse(self.multiplex, shares_of(self.layers.ties))
+
+    @cached_property
+    def tied_nodes(self) -> Int32s:
+        return self.layers.tied_nodes()
+
+    def candidate(self, resolution: float, labels: Int32s) -> Candidate:
+        with timed("score"):
+            entropy = self.layers.label_entropy(labels, self.tied_nodes)
+            return Candidate(resolution, labels, self.layers.gains(labels), entropy)
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.problem.level.targets) > _LARGE_ENTRIES
+
+    @property
+    def pace(self) -> Pace:
+        return _QUICK_PACE if self.is_large else _THOROUGH_PACE
+
+    def run(self, resolution: float, method: Method | None = None) -> Int32s:
+        """Cluster M, by default with the method of the pace."""
+        report("resolution", f"trying {resolution:.3g}")
+        problem = self.problem.at(resolution)
+        options = Options(method=method or self.pace.method, seed=self.seed)
+        steps = self._steps.within(resolution, options.method)
+        return steps.keep("run", lambda: [labels_of_run(problem, options)])[0]
+
+    def groups_of(self, ties: Ties) -> Int32s:
+        """Cluster one attracting layer as it is, which spares building its M."""
+        problem = modularity_problem(self.backend, ties.level)
+        options = Options(seed=self.seed)
+        steps = self.cache.within(ties.side.layer, self.seed)
+        return steps.keep("groups", lambda: [labels_of_run(problem, options)])[0]
+
+    @cached_property
+    def first_run(self) -> Int32s:
+        return self.run(self.pace.resolution(0))
+
+    @cached_property
+    def components(self) -> Int32s:
+        """The connected components. They are quickest found among the communities of a run."""
+        backend = self.backend
+        count = int(self.first_run.max()) + 1
+        coarse = backend.contract(self.problem.level, self.first_run, count)
+        no_links = np.empty((2, 0), np.int32)
+        parts = backend.connected([coarse], backend.xp.zeros(count, np.int32), no_links)
+        return by_size(backend, backend.compose(parts, self.first_run))
+
+    @timed("merge")
+    def merge(self, labels: Int32s, count: int, weights: Floats, entropy_cost: float) -> Int32s:
+        """Merge down to a count, by least loss of net gain."""
+        criterion = NetGain(self.layers, weights, entropy_cost)
+
+        def merge() -> list[Int32s]:
+            return [merge_down(self.backend, self.problem.level, labels, criterion, count)]
+
+        steps = self._steps.within(weights.tolist(), count, entropy_cost)
+        return steps.keep("merge", merge, labels)[0]
+
+    @timed("polish")
+    def polish(
+        self, labels: Int32s, steps: Steps, *, nested: bool = False, keep_all: bool = False
+    ) -> Polished:
+        """Polish; with `nested`, some layer may see several communities as one."""
+        ties = [*self.polish_only, *self.layers.ties]
+        nested |= self.is_nested
+        repelling = tuple(at for at, layer in enumerate(ties) if not layer.attracts)
+        form = ModelForm(one_rate_across=not nested, repelling=repelling)
+
+        def polish() -> list[AnyArray]:
+            traits = None
+            if self.layers.traits is not None:
+                traits = TraitModel(self.backend, self.layers.traits, int(labels.max()) + 1)
+            polisher = Polisher(self.backend, ties, traits, form)
+            found = polisher.polish(labels, NO_PINS, self.seed, steps, keep_all=keep_all)
+            numbers = np.array([found.rounds, *found.strengths.values()])
+            return [*found.likeliest, self.backend.upload(numbers)]
+
+        cache = self._steps.within(steps, nested, keep_all)
+        communities, votes, numbers = cache.keep("polish", polish, labels)
+        rounds, *strengths = numbers.tolist()
+        names = dict.fromkeys(layer.name for layer in ties)
+        likeliest = Likeliest(communities, votes)
+        if sum(len(layer.level.targets) for layer in ties) < 2 * _FEWEST_TIES:
+            likeliest.put_first(self.backend.xp.arange(len(labels)), labels)
+        return Polished(likeliest, dict(zip(names, strengths, strict=True)), int(rounds))
+
+    def polished_labels(self, labels: Int32s, steps: Steps, *, keep_all: bool = False) -> Int32s:
+        return by_size(self.backend, self.polish(labels, steps, keep_all=keep_all).labels)
