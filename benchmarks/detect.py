@@ -2,8 +2,8 @@
 
 import time
 from functools import partial
-from itertools import product
-from typing import cast
+from itertools import combinations, product
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,8 +11,10 @@ import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import header, race, row
 from cpu_fallback.arrays import Integers
+from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.scipy_csr import as_scipy
 from cpu_fallback.structures import Csr
+from gpu_bipolar._common.labels import adjusted_rand_index, best_matches
 from gpu_bipolar._features.feature_space import FeatureSpace
 from gpu_bipolar._features.neighbours import exact_neighbours
 from gpu_bipolar._io.features import Features
@@ -66,8 +68,75 @@ def planted() -> None:
         )
 
 
-def _detect(graph: graphs.Matrix, sources: list[graphs.Matrix], seed: int) -> Integers:
-    return gb.detect(graph, sources, seed=seed, backend="numba").labels
+def _detect(graph: graphs.Matrix, sources: list[graphs.Matrix], seed: int, **more: Any) -> Integers:
+    return gb.detect(graph, sources, seed=seed, backend="numba", **more).labels
+
+
+def _share_found(truth: Integers, labels: Integers) -> float:
+    """Give the share of the groups that some community matches with a Jaccard index above ½."""
+    matches = best_matches(HOST, truth.astype(np.int32), labels.astype(np.int32))
+    return float(np.mean(matches > 0.5))
+
+
+def _peak_with_sources(nodes: int) -> float:
+    gb.detect(*graphs.planted_with_sources(20_000)[:3], backend="numba")
+    graph, positive, negative, _ = graphs.planted_with_sources(nodes)
+    before = harness.reset_peak_memory()
+    gb.detect(graph, positive, negative, backend="numba")
+    pairs = (graph.nnz + positive.nnz + negative.nnz) / 2
+    return (harness.memory_status("VmHWM") - before) / pairs
+
+
+def massive() -> None:
+    """Mostly small groups, with a positive and a negative source."""
+    titles = ["groups found", "NMI", "times Leiden"]
+    told = [f"told k: {title}" for title in titles]
+    header("nodes", "groups", "Leiden, s", "its groups found", *titles, *told, "bytes a pair")
+    gb.detect(*graphs.planted_with_sources(20_000)[:3], backend="numba")
+    for nodes in (100_000, 300_000, 1_000_000):
+        graph, positive, negative, truth = graphs.planted_with_sources(nodes, seed=1)
+        count = int(truth.max()) + 1
+        contenders: dict[str, peers.Contender] = {
+            "leiden": peers.ours(graph, positive=positive, negative=negative, method="leiden"),
+            "detect": partial(_detect, graph, [positive], negative=negative),
+            "told": partial(_detect, graph, [positive], negative=negative, n_communities=count),
+        }
+        seconds, labels = race(contenders, 3)
+        cells = [f"{seconds['leiden']:.2f}", f"{_share_found(truth, labels['leiden'][0]):.0%}"]
+        for name in ("detect", "told"):
+            cells.append(f"{np.mean([_share_found(truth, run) for run in labels[name]]):.0%}")
+            cells.append(f"{np.mean([gb.nmi(truth, run) for run in labels[name]]):.3f}")
+            cells.append(f"{seconds[name] / seconds['leiden']:.1f}")
+        peak = harness.in_fresh_process(_peak_with_sources, nodes)
+        row(f"{nodes:,}", f"{count:,}", *cells, f"{peak:.0f}")
+
+
+def seeds() -> None:
+    """How alike the results of five seeds are on real networks, and their evidence."""
+    header("network", "least adjusted Rand index", "least evidence", "resolutions", "seconds")
+    files = "soc-sign-epinions.txt.gz", "soc-sign-bitcoinalpha.csv.gz", "email-Enron.txt.gz"
+    for file in (*files, "HU_edges.csv") if harness.has_data() else ():
+        network = gb.read(harness.DATA / file)
+        start = time.perf_counter()
+        parts = [gb.detect(network, seed=seed, backend="numba") for seed in range(5)]
+        seconds = (time.perf_counter() - start) / len(parts)
+        labels = [part.labels.astype(np.int32) for part in parts]
+        row(
+            file,
+            f"{min(adjusted_rand_index(*two) for two in combinations(labels, 2)):.2f}",
+            f"{min(part.evidence or 0 for part in parts):.2f}",
+            ", ".join(f"{part.resolution:.3g}" for part in parts),
+            f"{seconds:.1f}",
+        )
+
+
+def chance() -> None:
+    """Graphs without communities, ten of each kind and size."""
+    header("degrees", "nodes", "mean degree", "warned")
+    for hubs, nodes, degree in product((False, True), (200, 2000), (3, 10)):
+        drawn = (graphs.random_pairs(nodes, nodes * degree // 2, s, hubs=hubs) for s in range(10))
+        warned = sum(bool(gb.detect(graph, backend="numba").warnings) for graph in drawn)
+        row("heavy-tailed" if hubs else "even", nodes, degree, f"{warned} of 10")
 
 
 def similarity() -> None:
@@ -97,4 +166,13 @@ def similarity() -> None:
 
 
 if __name__ == "__main__":
-    harness.run_sections(__doc__, {"planted": planted, "similarity": similarity})
+    harness.run_sections(
+        __doc__,
+        {
+            "massive": massive,
+            "seeds": seeds,
+            "chance": chance,
+            "planted": planted,
+            "similarity": similarity,
+        },
+    )

@@ -101,6 +101,14 @@ def planted_with_sources(nodes: int, seed: int = 0) -> tuple[Matrix, Matrix, Mat
     return graph, positive, negative, groups
 
 
+def random_pairs(size: int, pairs: int, seed: int = 0, *, hubs: bool = False) -> Matrix:
+    """Draw a graph without communities; with `hubs`, its degrees have a heavy tail."""
+    rng = np.random.default_rng(seed)
+    odds = rng.pareto(1.5, size) + 1 if hubs else np.ones(size)
+    rows, columns = rng.choice(size, (2, pairs), p=odds / odds.sum())
+    return undirected(rows, columns, size)
+
+
 def star(size: int) -> Matrix:
     return undirected(np.zeros(size - 1, np.int32), np.arange(1, size), size)
 

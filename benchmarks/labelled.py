@@ -8,7 +8,7 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import Matrix
-from cpu_fallback.arrays import Ids, Integers
+from cpu_fallback.arrays import Bools, Ids, Integers
 
 
 class Labelled(NamedTuple):
@@ -16,7 +16,20 @@ class Labelled(NamedTuple):
     positive: list[Matrix]
     negative: list[Matrix]
     features: Matrix | None
-    truth: Integers
+    truth: Integers  # -1 for a node without a label
+
+
+def is_placed_rightly(labels: Integers, truth: Integers) -> Bools:
+    """Tell for each node whether its true group is the commonest one in its community."""
+    table = sparse.csr_array((np.ones(len(truth)), (labels, truth)))
+    return table.argmax(axis=1)[labels] == truth
+
+
+def adjusted_mutual_information(truth: Integers, labels: Integers) -> float:
+    """Compare on the nodes that have a true label."""
+    from sklearn.metrics import adjusted_mutual_info_score
+
+    return float(adjusted_mutual_info_score(truth[truth >= 0], labels[truth >= 0]))
 
 
 def load_labelled(folder: Path) -> Labelled:

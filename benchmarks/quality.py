@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,19 @@ import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.graphs import Matrix
 from benchmarks.harness import DATA, header, mean_quality, race, row
-from benchmarks.labelled import Labelled, load_labelled
+from benchmarks.labelled import (
+    Labelled,
+    adjusted_mutual_information,
+    is_placed_rightly,
+    load_labelled,
+)
 from benchmarks.paper_models import HARD_CELLS, draw_model
 from cpu_fallback.arrays import Integers
 
 Instance = tuple[Matrix, list[Matrix], list[Matrix], Integers]  # graph, positive, negative, truth
 _FIRST_RUN = 1000  # earlier instances were looked at while polish was designed
 _REAL_SEEDS = 5
+_MOST_EIGENVECTORS = 120  # beyond which spectral clustering takes too long
 _SEEDS = 50  # on Enron, one run's modularity has a deviation of 0.004
 _ONE_SETTING: dict[str, Any] = {"method": "leiden", "polish": True}
 
@@ -125,52 +130,84 @@ def _real_sets() -> Iterator[tuple[str, Labelled]]:
             yield folder.name, load_labelled(folder)
 
 
-def _detect(data: Labelled, **more: Any) -> peers.Contender:
+def _detected(data: Labelled, seed: int, **more: Any) -> gb.Partition:
     given: dict[str, Any] = {
         "positive": data.positive,
         "negative": data.negative,
         "features": data.features,
-    } | more
-    return lambda seed: gb.detect(data.graph, **given, seed=seed, backend="numba").labels
+    }
+    return gb.detect(data.graph, **given | more, seed=seed, backend="numba")
+
+
+def _detect(data: Labelled, **more: Any) -> peers.Contender:
+    return lambda seed: _detected(data, seed, **more).labels
 
 
 def _ami(truth: Integers, run: peers.Contender, seeds: int = _REAL_SEEDS) -> float:
-    from sklearn.metrics import adjusted_mutual_info_score
-
     runs = (run(_FIRST_RUN + seed) for seed in range(seeds))
-    return float(np.mean([adjusted_mutual_info_score(truth, labels) for labels in runs]))
+    return float(np.mean([adjusted_mutual_information(truth, labels) for labels in runs]))
+
+
+def _rate_detect(data: Labelled, seed: int) -> list[float]:
+    """Give the AMI, that of the best scale, and the AUC of confidence (NaN if no node is wrong)."""
+    from sklearn.metrics import roc_auc_score
+
+    part = _detected(data, seed)
+    assert part.scales is not None and part.confidence is not None
+    known = data.truth >= 0
+    is_right = is_placed_rightly(part.labels[known], data.truth[known])
+    return [
+        adjusted_mutual_information(data.truth, part.labels),
+        max(adjusted_mutual_information(data.truth, scale) for scale in part.scales),
+        np.nan if is_right.all() else roc_auc_score(is_right, part.confidence[known]),
+    ]
 
 
 def real() -> None:
     """Peers get every layer, and the features as our own neighbour layer."""
-    titles = ["graph alone", "cluster", "leidenalg", "Infomap", "detect", "spectral, told k"]
-    header("set", *titles, "detect, told k", "its NMI")
+    others = ["graph alone", "cluster", "leidenalg", "Infomap", "spectral, told k"]
+    header("set", *others, "detect, told k", "detect", "its best scale", "AUC of confidence")
     table = []
     for name, data in _real_sets():
-        near = (
-            [] if data.features is None else [gb.cluster(gb.similarity(data.features)).matrix()[0]]
-        )
-        positive, count = [*data.positive, *near], int(data.truth.max()) + 1
+        positive = list(data.positive)
+        if data.features is not None:
+            positive.append(gb.cluster(gb.similarity(data.features)).matrix()[0])
+        count = int(data.truth.max()) + 1
         attracting = [data.graph.maximum(0), *positive]
         repelling = [own for own in ((-data.graph).maximum(0), *data.negative) if own.nnz]
-        told = cache(_detect(data, n_communities=count))
-        contenders: list[peers.Contender] = [
+        contenders: list[peers.Contender | None] = [
             peers.ours(data.graph, method="leiden"),
             peers.ours(data.graph, positive=positive, negative=data.negative),
             peers.leidenalg_multiplex(attracting, repelling),
             peers.infomap(attracting),
-            _detect(data),
-            peers.spectral(attracting, repelling, count),
-            told,
+            peers.spectral(attracting, repelling, count) if count <= _MOST_EIGENVECTORS else None,
+            _detect(data, n_communities=count),
         ]
-        scores = [_ami(data.truth, run) for run in contenders]
-        scores.append(
-            float(np.mean([gb.nmi(told(_FIRST_RUN + s), data.truth) for s in range(_REAL_SEEDS)]))
-        )
+        scores = [np.nan if run is None else _ami(data.truth, run) for run in contenders]
+        seeds = range(_FIRST_RUN, _FIRST_RUN + _REAL_SEEDS)
+        scores += np.mean([_rate_detect(data, seed) for seed in seeds], axis=0).tolist()
         table.append(scores)
         row(name, *_means([scores]))
     if table:
         row("mean", *_means(table))
+        print(f"\nmedian AUC of confidence: {np.nanmedian(np.array(table)[:, -1]):.3f}")
+
+
+def one_input() -> None:
+    """Features alone, and a graph with only one of its sources."""
+    from sklearn.datasets import load_digits
+
+    header("input", "AMI of detect")
+    pixels, digits = load_digits(return_X_y=True)
+    no_graph = graphs.undirected(digits[:0], digits[:0], len(digits))
+    inputs = {"digits, pixels alone": Labelled(no_graph, [], [], pixels, digits)}
+    if harness.has_data():
+        politics = load_labelled(DATA / "labelled" / "politics_uk")
+        inputs["politics_uk, follows and mentions"] = politics._replace(
+            positive=politics.positive[:1]
+        )
+    for name, data in inputs.items():
+        row(name, f"{_ami(data.truth, _detect(data)):.3f}")
 
 
 def noise() -> None:
@@ -194,5 +231,12 @@ def noise() -> None:
 if __name__ == "__main__":
     harness.run_sections(
         __doc__,
-        {"real": real, "noise": noise, "hard-cells": hard_cells, "lfr": lfr, "leiden": leiden},
+        {
+            "real": real,
+            "one-input": one_input,
+            "noise": noise,
+            "hard-cells": hard_cells,
+            "lfr": lfr,
+            "leiden": leiden,
+        },
     )

@@ -55,6 +55,8 @@ def assert_same_result(first, second):
     assert first.quality == second.quality
     assert first.strengths == second.strengths
     assert np.array_equal(first.confidence, second.confidence)
+    assert first.evidence == second.evidence
+    assert np.array_equal(first.scales, second.scales)
     assert np.array_equal(first.stability, second.stability)
 
 
@@ -68,3 +70,17 @@ def python(*arguments, check=True, **more):
 
 def command(*arguments, **more):
     return python("-m", "gpu_bipolar", *arguments, **more)
+
+
+TRUTH = np.arange(240) % 6
+
+
+def blocks(inside, across, seed=0, truth=TRUTH):
+    rates = np.where(truth[:, None] == truth, inside, across)
+    upper = np.triu(np.random.default_rng(seed).random(rates.shape) < rates, 1)
+    return sparse.csr_array(upper + upper.T, dtype=float)
+
+
+def words(seed=0):
+    rates = np.where(np.arange(120) % 6 == TRUTH[:, None], 0.3, 0.03)
+    return sparse.csr_array(np.random.default_rng(seed).poisson(rates))

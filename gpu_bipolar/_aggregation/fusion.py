@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
+import numpy as np
+
 from cpu_fallback.arrays import ArrayModule, Floats
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Blend, Combined, Formula, Level
@@ -45,7 +47,8 @@ def add_up(multiplex: Multiplex, shares: Sequence[Share]) -> Combined:
     signs = [True] if all(share.attracts for share in shares) else [True, False]
     formula = Formula(lambda xp, values: ([total(xp, values, sign) for sign in signs], None))
     pairs = multiplex.backend.combine([multiplex.matrices[number] for number in used], formula)
-    return pairs._replace(outputs=[*pairs.outputs, pairs.outputs[0][:0]][:2])
+    nothing = multiplex.backend.upload(np.empty(0))
+    return pairs._replace(outputs=[*pairs.outputs, nothing][:2])
 
 
 @timed("aggregate")

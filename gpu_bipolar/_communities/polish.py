@@ -32,7 +32,8 @@ class Steps(NamedTuple):
     votes: int
 
 
-THOROUGH, BRIEF = Steps(48, 32), Steps(12, 4)
+THOROUGH = Steps(48, 32)
+BRIEF = Steps(24, 4)  # Origin: with 12, runs that cut a party of politics_uk up stay so.
 _DRIFT = 0.01  # the share of nodes that may change community before the next survey
 _FEWEST_VOTES = 8
 _NOTHING = np.empty(0, np.int64)

@@ -13,7 +13,9 @@ from gpu_bipolar._detection.division import divide_by_sources
 from gpu_bipolar._detection.evidence import weigh_evidence
 from gpu_bipolar._detection.scan import Scan, scan_resolutions
 from gpu_bipolar._detection.score import (
+    NOISY,
     Candidate,
+    best_in_noise,
     best_of,
     layer_weights,
     pick_scales,
@@ -28,10 +30,11 @@ _STARTS = 4
 # Small components count toward it only if they leave most of it to the rest. Origin: a guess.
 _ISLAND_SHARE = 1 / 3
 # Features overrule a graph if the result keeps less than this share of the gain of its own groups.
-# Origin: a guess; none of the labelled sets comes near it.
+# Origin: a guess; none of the labelled sets falls below it.
 _OVERRULED = 1 / 3
 # On a large graph, few nodes move after this many steps. Origin: the cost.
 _LARGE_STEPS = Steps(warm_up=12, votes=8)
+_CLEAR = 0.95  # the steadiness from which a note calls a choice clear
 
 
 class Choice(NamedTuple):
@@ -111,17 +114,22 @@ def _features_overrule(search: Search, screening: Screening, result: Candidate) 
     return bool(is_ignored) and screening.is_clear(graph)
 
 
-def _describe(best: Candidate, parent: Candidate, scan: Scan) -> str:
-    if best.is_nested:
-        return (
-            f"the sources divide these {parent.communities:,} communities further, where the graph "
-            "makes no difference"
-        )
+def _choose_scale(search: Search, scan: Scan) -> tuple[Candidate, str]:
+    """Give the best candidate of a scan, and a note on why."""
+    best = best_of(scan.candidates, scan.weights)
     if not best.resolution:
-        return "resolution 0: the communities are the connected components"
-    return (
-        f"resolution {best.resolution:.3g}, the best by the score of {len(scan.candidates)} tried; "
-        f"its communities agree {best.steadiness:.0%} with those at other resolutions"
+        return best, "resolution 0: the communities are the connected components"
+    # Runs that are further apart agree less, even where there are communities.
+    is_noisy = best.steadiness < NOISY and search.pace.reach == 1
+    if is_noisy and (safest := best_in_noise(scan.candidates, len(search.tied_nodes))):
+        return safest, (
+            f"resolution {safest.resolution:.3g}, which describes the data most briefly, since no "
+            "choice was clear: the runs hardly agree"
+        )
+    kind = "clear" if best.steadiness >= _CLEAR else "likely"
+    return best, (
+        f"resolution {best.resolution:.3g}, a {kind} choice among {len(scan.candidates)} "
+        f"partitions: its communities agree {best.steadiness:.0%} with those at other resolutions"
     )
 
 
@@ -129,7 +137,7 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
     search = screened.search
     count = None if asked is None else _with_islands(search, asked)
     scan = scan_resolutions(search, count or 0)
-    parent = best_of(scan.candidates, scan.weights)
+    parent, note = _choose_scale(search, scan)
     if _features_overrule(search, screening, parent):
         name = search.layers.ties[-1].name
         message = f"{name}: set aside, as its groups cut across clear ones in the graph"
@@ -141,7 +149,12 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
     weights = layer_weights([other.gains for other in candidates], len(search.tied_nodes))
     best = max([parent, *divisions], key=lambda other: score(other, weights))
     if count is None:
-        choice = _finish(search, best, _describe(best, parent, scan))
+        if best.is_nested:
+            note = (
+                f"the sources divide these {parent.communities:,} communities further, where the "
+                "graph makes no difference"
+            )
+        choice = _finish(search, best, note)
     else:
         starts = [best, *scan.starts] if best.is_nested else scan.starts
         choice = _merge_down(search, starts, weights, count)

@@ -1,4 +1,4 @@
-"""Whether there are any communities to find. Either of two tests is enough."""
+"""Whether there are any communities to find. There are two tests."""
 
 import numpy as np
 
@@ -13,12 +13,15 @@ from gpu_bipolar._communities.restarts import labels_of_run
 from gpu_bipolar._detection.gains import pooled_gain, tally_layer
 from gpu_bipolar._detection.search import Search
 
-# A fifth of the pairs is held out at a time, until so many ties have been tested.
-# Origin: the usual five folds; the number of ties is a guess.
-_FOLDS = 5
+# A tenth of the pairs is held out at a time, until so many ties have been tested.
+# Origin: the usual ten folds; the number of ties is a guess.
+_FOLDS = 10
 _ENOUGH_HELD_OUT = 2000
 # Chance gains this many nats about once in 4,000 tests: 3.5 standard deviations.
 _CHANCE_NATS = 6.0
+# Nats a node up to which the first test needs the second to confirm it.
+# Origin: random graphs with weights of infinite variance save up to 0.25.
+_DOUBTFUL_SAVING = 0.5
 # Below so many ties or nodes, real groups often fail both tests.
 # Origin: the karate club (34 nodes, 78 ties) and Sampson's monks fail them on some seeds.
 _TOO_FEW_TIES, _TOO_FEW_NODES = 150, 40
@@ -87,9 +90,13 @@ def weigh_evidence(search: Search, labels: Int32s) -> float:
         return 0.0
     saved = compression(search, labels)
     has_ties = any(layer.attracts and layer.roots for layer in search.layers.given_ties)
-    if saved > 0 or not has_ties:
+    can_confirm = search.layers.traits is None and not is_too_small_to_tell(search)
+    if saved > (_DOUBTFUL_SAVING if can_confirm else 0) or not has_ties:
         return saved
-    return max(saved, _prediction(search))
+    predicted = _prediction(search)
+    if saved > 0 and predicted <= 0:
+        return predicted
+    return max(saved, predicted)
 
 
 def is_too_small_to_tell(search: Search) -> bool:

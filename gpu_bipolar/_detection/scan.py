@@ -22,10 +22,8 @@ from gpu_bipolar._detection.splitting import split_by
 # Origin: 0.9 and 0.95 were tried. The gain falls steadily once runs cut real groups apart.
 _LEAST_TOP = 4
 _FALLEN = 0.95
-# It also goes downward, while the coarsest run has this many communities to a component, in
-# effect, and they keep this share of the ties inside. Origin: guesses; graphs of nearest
-# neighbours need it, and others soon fall into one community.
-_COARSE_ENOUGH = 4
+# It also goes downward, while the coarsest run keeps this share of the ties inside.
+# Origin: a guess. Graphs of nearest neighbours need it, and others soon fall into one community.
 _NEARLY_SEPARATE = 0.9
 
 
@@ -53,7 +51,7 @@ def _components(search: Search) -> Candidate:
 
 
 def _has_fallen(search: Search, runs: list[Candidate]) -> bool:
-    """Tell whether the last run gains clearly less than an earlier one, and no source still rises."""
+    """Tell whether the last run gains clearly less than the best, and no source still rises."""
     weights = _weights(search, runs)
     gains = [weighted_gain(run.gains, weights) for run in runs]
     if gains[-1] > _FALLEN * max(gains):
@@ -95,7 +93,7 @@ def _downward(search: Search, last: Candidate, parts: Candidate) -> list[Candida
     """Give runs at falling resolutions, from below the `last` one towards the components."""
     candidates: list[Candidate] = []
     while (
-        last.entropy - parts.entropy > np.log(_COARSE_ENOUGH)
+        last.entropy - parts.entropy > np.log(search.pace.coarsest)
         and last.resolution * len(search.problem.level.targets) > 1
         and _share_inside(search, last.labels) > _NEARLY_SEPARATE
     ):
@@ -112,8 +110,9 @@ def _polished(search: Search, runs: list[Candidate]) -> list[Candidate]:
 
 
 def _scan_of_small(search: Search, parts: Candidate, runs: list[Candidate]) -> Scan:
-    """Polish each run briefly, and compare it with the next."""
-    candidates = with_steadiness(search.backend, [parts, *_polished(search, runs)])
+    """Polish each run briefly, and compare it with others."""
+    polished = [parts, *_polished(search, runs)]
+    candidates = with_steadiness(search.backend, polished, search.pace.reach)
     return Scan(candidates, [*candidates, *runs], _weights(search, candidates))
 
 

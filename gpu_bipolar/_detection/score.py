@@ -6,7 +6,7 @@ G is a layer's gain, H the entropy of a label, and n the number of tied nodes.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ from gpu_bipolar._common.labels import adjusted_rand_index, best_matches, sizes_
 _PRICE = 2.0
 # Scores this close are as good as each other. Origin: steadiness varies as much between seeds.
 _AS_GOOD = 0.02
+# Runs that agree less than this are much like those on a random graph.
+# Origin: random and faint planted graphs reach 0.4, and the labelled sets all exceed this.
+NOISY = 0.45
 # Scales differ by this much in entropy: by a third in the effective number of communities.
 # Origin: 0.15 to 0.5 were tried on the labelled sets, with little difference.
 _SCALE_GAP = 0.3
@@ -45,18 +48,25 @@ class Candidate(NamedTuple):
         return int(self.labels.max()) + 1
 
 
-def with_steadiness(backend: Backend, candidates: Sequence[Candidate]) -> list[Candidate]:
-    """Rate each candidate by its mean adjusted Rand index with the one before and the one after.
+def with_steadiness(
+    backend: Backend, candidates: Sequence[Candidate], reach: int
+) -> list[Candidate]:
+    """Rate each candidate by its mean adjusted Rand index with those `reach` places away.
 
-    The first keeps the steadiness that it has.
+    The first keeps the steadiness that it has, and stands for all before it.
     """
-    agreements = [
-        max(adjusted_rand_index(coarse.labels, fine.labels, backend), _LEAST_STEADINESS)
-        for coarse, fine in pairwise(candidates)
-    ]
+
+    @cache
+    def agreement(coarse: int, fine: int) -> float:
+        index = adjusted_rand_index(candidates[coarse].labels, candidates[fine].labels, backend)
+        return max(index, _LEAST_STEADINESS)
+
     rated = [candidates[0]]
-    for at, candidate in enumerate(candidates[1:]):
-        rated.append(candidate._replace(steadiness=float(np.mean(agreements[at : at + 2]))))
+    for at in range(1, len(candidates)):
+        agreements = [agreement(max(at - reach, 0), at)]
+        if at + reach < len(candidates):
+            agreements.append(agreement(at, at + reach))
+        rated.append(candidates[at]._replace(steadiness=float(np.mean(agreements))))
     return rated
 
 
@@ -107,6 +117,18 @@ def best_of(candidates: Sequence[Candidate], weights: Floats) -> Candidate:
         if candidate.entropy == best.entropy and np.array_equal(candidate.gains, best.gains)
     ]
     return best._replace(resolution=min(alike, key=lambda resolution: abs(resolution - 1)))
+
+
+def best_in_noise(candidates: Sequence[Candidate], nodes: int) -> Candidate | None:
+    """Give the candidate with the shortest description, from resolution 1 upward.
+
+    Where no runs agree, the score would favour small patches of noise.
+    """
+    return max(
+        (candidate for candidate in candidates if candidate.resolution >= 1),
+        key=lambda candidate: candidate.gains.sum() - nodes * candidate.entropy,
+        default=None,
+    )
 
 
 def pick_scales(

@@ -143,7 +143,7 @@ class Screening:
         return [source for source in rejected if not self._stands_out(source)]
 
     def _is_faint(self, graph: Ties, sources: list[Ties]) -> bool:
-        """Tell whether the graph has no communities, and says little about a source's clear ones."""
+        """Tell whether the graph has no communities, and says little of a source's clear ones."""
         if self.is_clear(graph):
             return False
         verdicts = [self._agreement(graph, source) for source in sources if self.is_clear(source)]

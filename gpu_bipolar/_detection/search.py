@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from cpu_fallback.arrays import AnyArray, Floats, Int32s
 from cpu_fallback.protocol import Backend
+from cpu_fallback.schedule import derive_key
 from gpu_bipolar._aggregation.fusion import fuse, modularity_problem, shares_of
 from gpu_bipolar._aggregation.theta import Problem
 from gpu_bipolar._aggregation.ties import Ties
@@ -22,6 +22,7 @@ from gpu_bipolar._communities.polish import Polished, Polisher, Steps
 from gpu_bipolar._communities.restarts import NO_PINS, labels_of_run
 from gpu_bipolar._communities.votes import Likeliest
 from gpu_bipolar._detection.gains import Layers, NetGain
+from gpu_bipolar._detection.pace import FOR_FEATURES, QUICK, USUAL, Pace
 from gpu_bipolar._detection.score import Candidate
 from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -29,23 +30,6 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 # Below this many ties, polish cannot learn any rates, and only rates the nodes.
 # Origin: a guess; with fewer, it broke up chains of small cliques.
 _FEWEST_TIES = 50
-
-
-class Pace(NamedTuple):
-    """How finely the resolutions are scanned, and by which method."""
-
-    first: float  # as a power of two
-    step: float
-    method: Method
-
-    def resolution(self, number: int) -> float:
-        return 2.0 ** (self.first + self.step * number)
-
-
-# Origin: the usual range of resolutions, in steps that find every plateau of the labelled sets.
-_THOROUGH_PACE = Pace(-2, 0.5, "leiden")
-# Origin: the cost. A million planted nodes then take five runs.
-_QUICK_PACE = Pace(0, 2, "louvain")
 _LARGE_ENTRIES = 1 << 19  # of M, above which the pace is quick. Origin: a few seconds' work.
 
 
@@ -93,13 +77,17 @@ class Search:
 
     @property
     def pace(self) -> Pace:
-        return _QUICK_PACE if self.is_large else _THOROUGH_PACE
+        if self.is_large:
+            return QUICK
+        return USUAL if any(layer.roots for layer in self.layers.given_ties) else FOR_FEATURES
 
     def run(self, resolution: float, method: Method | None = None) -> Int32s:
         """Cluster M, by default with the method of the pace."""
         report("resolution", f"trying {resolution:.3g}")
         problem = self.problem.at(resolution)
-        options = Options(method=method or self.pace.method, seed=self.seed)
+        # With one seed for all, arbitrary choices would recur and look steady.
+        seed = derive_key(self.seed, *resolution.as_integer_ratio())
+        options = Options(method=method or self.pace.method, seed=seed)
         steps = self._steps.within(resolution, options.method)
         return steps.keep("run", lambda: [labels_of_run(problem, options)])[0]
 

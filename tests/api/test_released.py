@@ -105,6 +105,7 @@ def test_a_stored_result_of_detect(ending, tmp_path):
     for opened in (part, gb.load(tmp_path / "again.json")):
         assert opened.labels.tolist() == [1] * 8 + [0] * 9
         assert opened.confidence[16] == 0.65625
+        assert opened.scales is opened.evidence is None
         assert opened.memberships()["probability"].to_pylist()[-2:] == [0.65625, 0.34375]
 
 

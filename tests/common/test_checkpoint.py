@@ -1,7 +1,9 @@
 """Jobs that are killed and resumed."""
 
 import logging
+import re
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -136,17 +138,47 @@ def test_a_sweep_resumes(tmp_path, caplog):
         gb.sweep(ring(40), **grid | {"resolution": [1, 2]}, checkpoint=tmp_path)
 
 
-def test_detect_resumes(tmp_path, caplog):
-    features = np.random.default_rng(0).normal(size=(40, 2)) + np.arange(40)[:, None] // 10
-    expected = gb.detect(ring(40), features=features)
-    gb.detect(ring(40), features=features, checkpoint=tmp_path)
-    for file in tmp_path.glob("detect-step1?.npz"):
+FEATURES = np.arange(40)[:, None] // 10 * [4.0, -3.0] + np.arange(80).reshape(40, 2) % 7 / 7
+
+
+@pytest.mark.parametrize("count", [None, 3])
+def test_detect_resumes(tmp_path, caplog, count):
+    detect = partial(gb.detect, ring(40), n_communities=count)
+    expected = detect(features=FEATURES)
+    detect(features=FEATURES, checkpoint=tmp_path)
+    for file in sorted(tmp_path.glob("*.npz"))[::3]:
         file.unlink()
-    kept = len(list(tmp_path.glob("*.npz")))
+    kept = {file.name for file in tmp_path.glob("*.npz")}
     with caplog.at_level(logging.INFO, "gpu_bipolar"):
-        part = gb.detect(ring(40), features=features, checkpoint=tmp_path, backend="numpy")
-    assert caplog.text.count("resumed") == kept >= 10
+        part = detect(features=FEATURES, checkpoint=tmp_path, backend="numpy")
+    assert set(re.findall(r"resumed (\S+)", caplog.text)) >= kept
+    assert len(kept) >= 10
     assert_same_result(part, expected)
-    assert part.strengths == expected.strengths
     with pytest.raises(gb.InputError, match="other inputs"):
-        gb.detect(ring(40), features=features[::-1], checkpoint=tmp_path)
+        detect(features=FEATURES[::-1], checkpoint=tmp_path)
+
+
+def stored_checkpoint(name, tmp_path):
+    return shutil.copytree(ROOT / "tests" / "stored" / f"checkpoint-{name}", tmp_path / name)
+
+
+def test_a_checkpoint_of_detect_from_09a3acc_gives_the_new_result(tmp_path, caplog):
+    folder = stored_checkpoint("detect-09a3acc", tmp_path)
+    with pytest.raises(gb.InputError, match="other inputs"):
+        gb.detect(ring(40), features=FEATURES[::-1], checkpoint=folder)
+    with caplog.at_level(logging.INFO, "gpu_bipolar"):
+        part = gb.detect(ring(40), features=FEATURES, checkpoint=folder)
+    assert "resumed detect-step" not in caplog.text
+    assert_same_result(part, gb.detect(ring(40), features=FEATURES))
+
+
+def test_checkpoints_of_cluster_and_sweep_from_09a3acc_resume(tmp_path, caplog):
+    cluster = partial(gb.cluster, ring(40), method="leiden", restarts=2)
+    sweep = partial(gb.sweep, ring(40), resolution=[0.5, 1, 2])
+    with caplog.at_level(logging.INFO, "gpu_bipolar"):
+        part = cluster(checkpoint=stored_checkpoint("cluster-09a3acc", tmp_path))
+        rows = sweep(checkpoint=stored_checkpoint("sweep-09a3acc", tmp_path))
+    assert caplog.text.count("resumed cluster") == 16
+    assert caplog.text.count("resumed sweep") == 3
+    assert_same_result(part, cluster())
+    assert rows == sweep()

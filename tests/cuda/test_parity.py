@@ -191,3 +191,11 @@ def test_detect(cupy):
     )
     assert on_gpu.backend == "cuda"
     assert_same_result(on_gpu, on_cpu)
+
+
+def test_detect_at_the_pace_of_a_large_graph(cupy, monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_ENTRIES", 0)
+    monkeypatch.setattr("gpu_bipolar._detection.evidence._ENOUGH_HELD_OUT", 0)
+    graph = ring(30) + dense(30, 0.1, 0, loops=True)
+    on_gpu, on_cpu = (gb.detect(graph, n_communities=9, backend=name) for name in ("cuda", "numpy"))
+    assert_same_result(on_gpu, on_cpu)

@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import dask
 import dask.dataframe as dd
@@ -21,7 +22,7 @@ from distributed.core import Status
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.graphs import planted
+from benchmarks.graphs import planted, random_pairs
 from gpu_bipolar._cli.inputs import connected
 from gpu_bipolar._communities.polish import Polisher, Steps
 from gpu_bipolar._dask import backend as sharded
@@ -30,7 +31,8 @@ from gpu_bipolar._dask.crew import Crew
 from gpu_bipolar._dask.sweeps import ShardedSweeper
 from gpu_bipolar._dask.tasks import gather
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
-from tests.samples import assert_same_result, command, dense, ring
+from tests.conftest import ROOT
+from tests.samples import assert_same_result, blocks, command, dense, ring, words
 
 pytestmark = pytest.mark.xdist_group("dask")
 
@@ -416,3 +418,53 @@ def test_a_job_that_cannot_fit_is_refused_before_it_is_read(cluster, folder, mon
     monkeypatch.setattr("gpu_bipolar._dask.ingest._pieces", None)
     with pytest.raises(MemoryError, match=rf"{len(GRAPH):,} rows on .* use more workers"):
         gb.cluster(folder, client=cluster)
+
+
+def as_frame(matrix, partitions=2):
+    upper = sparse.triu(matrix, format="coo")
+    frame = pd.DataFrame({"source": upper.row, "target": upper.col, "weight": upper.data})
+    return frame, dd.from_pandas(frame, partitions)
+
+
+def test_detect_in_shards_gives_one_machines_result(cluster, monkeypatch):
+    """The job thins, drops loops, sets a source aside, splits, merges and holds pairs out."""
+    monkeypatch.setattr(ingest, "ONE_SHARD_ROWS", 0)
+    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_ENTRIES", 0)
+    monkeypatch.setattr("gpu_bipolar._detection.evidence._DOUBTFUL_SAVING", np.inf)
+    monkeypatch.setattr("gpu_bipolar._detection.evidence._ENOUGH_HELD_OUT", 0)
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=(4, 40))[np.arange(120) % 4] + 1.5 * rng.normal(size=(120, 40))
+    here, there = as_frame(sparse.csr_array(np.corrcoef(series) + 1))
+    noise = as_frame(random_pairs(120, 500))[0]
+    client = scaled(cluster, 2)
+    with pytest.warns(gb.EvidenceWarning, match="set aside"):
+        part = gb.detect(there, negative=noise, n_communities=3, client=client)
+    with pytest.warns(gb.EvidenceWarning, match="set aside"):
+        expected = gb.detect(here, negative=noise, n_communities=3)
+    assert "the edges were held in 2 shards" in part.notes
+    assert any("thinned" in note for note in part.notes)
+    assert_same_result(part, expected)
+    with pytest.raises(gb.InputError, match="features cannot be used on a graph in shards"):
+        gb.detect(there, features=series, client=client)
+
+
+def test_detect_as_one_task_keeps_its_warnings_and_its_checkpoint(cluster, tmp_path, caplog):
+    detect = partial(gb.detect, blocks(0.2, 0.03), random_pairs(240, 900), features=words())
+    parts = []
+    for more in [{}, *[{"client": cluster, "checkpoint": tmp_path}] * 2]:
+        with (
+            pytest.warns(gb.EvidenceWarning, match="set aside"),
+            caplog.at_level(logging.INFO, "gpu_bipolar"),
+        ):
+            parts.append(detect(**more))
+    assert caplog.text.count("resumed detect-task") == 1
+    for part in parts[1:]:
+        assert_same_result(part, parts[0])
+        assert part.warnings == parts[0].warnings
+        assert (part.matrix()[0] != parts[0].matrix()[0]).nnz == 0
+
+
+def test_detect_takes_a_scheduler_on_the_command_line(cluster):
+    graph = ROOT / "examples" / "office" / "graph.csv"
+    there = command("detect", graph, "--scheduler", cluster.scheduler.address)
+    assert there.stdout == command("detect", graph).stdout

@@ -14,20 +14,16 @@ from benchmarks.labelled import load_labelled
 from benchmarks.paper_models import draw_model
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.labels import adjusted_rand_index
-from tests.samples import TRIANGLES, assert_same_result, dense, same_partition, whole
-
-TRUTH = np.arange(240) % 6
-
-
-def blocks(inside, across, seed=0, truth=TRUTH):
-    rates = np.where(truth[:, None] == truth, inside, across)
-    upper = np.triu(np.random.default_rng(seed).random(rates.shape) < rates, 1)
-    return sparse.csr_array(upper + upper.T, dtype=float)
-
-
-def words(seed=0):
-    rates = np.where(np.arange(120) % 6 == TRUTH[:, None], 0.3, 0.03)
-    return sparse.csr_array(np.random.default_rng(seed).poisson(rates))
+from tests.samples import (
+    TRIANGLES,
+    TRUTH,
+    assert_same_result,
+    blocks,
+    dense,
+    same_partition,
+    whole,
+    words,
+)
 
 
 def cliques(count, size):
@@ -43,7 +39,8 @@ def test_it_chooses_a_resolution_past_the_limit_of_modularity():
 
 
 def test_it_says_when_no_resolution_stands_out():
-    part = gb.detect(dense(200, 0.05, 0))
+    with pytest.warns(gb.EvidenceWarning, match="do not stand out from chance"):
+        part = gb.detect(dense(200, 0.05, 0))
     assert part.resolution == 1
     assert "no choice was clear" in part.notes[-1]
 
@@ -66,14 +63,18 @@ def test_features_mend_a_weak_graph(kind):
         else rng.normal(size=(6, 12))[TRUTH] + rng.normal(size=(240, 12))
     )
     part = gb.detect(graph, features=features, backend="numba")
-    assert gb.nmi(part, TRUTH) > gb.nmi(gb.detect(graph), TRUTH) + 0.4
+    with quiet():  # alone, the graph is too weak to stand out from chance
+        alone = gb.detect(graph)
+    assert gb.nmi(part, TRUTH) > gb.nmi(alone, TRUTH) + 0.4
     assert part.strengths["features"] > part.strengths["graph"] > 0
 
 
 def test_useless_sources_and_features_are_set_aside():
     graph, rng = blocks(0.2, 0.03), np.random.default_rng(1)
     first, second, third = (undirected(*rng.integers(240, size=(2, 2000)), 240) for _ in range(3))
-    part = gb.detect(graph, [first, second], third, features=rng.normal(size=(240, 20)))
+    with pytest.warns(gb.EvidenceWarning, match="set aside") as warned:
+        part = gb.detect(graph, [first, second], third, features=rng.normal(size=(240, 20)))
+    assert len(warned) == 4
     assert np.array_equal(part.labels, gb.detect(graph).labels)
     assert sum("set aside" in note for note in part.notes) == 4
     assert [name for name, value in part.strengths.items() if value] == ["graph"]
@@ -114,9 +115,11 @@ def test_a_correlation_matrix_is_thinned():
 
 
 def test_sources_may_be_finer_than_the_graph():
-    graph, positive, negative, truth = draw_model(1, 5, 7, "literal")
-    part = gb.detect(graph, positive, negative)
-    assert gb.nmi(part, truth) > 0.97
+    for relations in (7, 8):
+        graph, positive, negative, truth = draw_model(1, 5, relations, "literal")
+        part = gb.detect(graph, positive, negative)
+        assert gb.nmi(part, truth) > 0.97
+    # The weaker sources are too faint for any run on M.
     assert "divide these 2 communities further" in part.notes[-1]
 
 
@@ -136,7 +139,9 @@ def test_features_of_something_else_do_not_overrule_a_clear_graph():
         + 0.5 * rng.normal(size=(6, 60))[TRUTH]
         + rng.normal(size=(240, 60))
     )
-    assert gb.nmi(gb.detect(blocks(0.3, 0.02), features=features), TRUTH) > 0.95
+    with quiet():
+        part = gb.detect(blocks(0.3, 0.02), features=features)
+    assert gb.nmi(part, TRUTH) > 0.95
 
 
 @pytest.mark.parametrize("count", [1, 2, 5, 6, 9, 240])
@@ -197,8 +202,12 @@ def test_options_that_clash_or_do_nothing():
     ],
 )
 def test_degenerate_graphs(backend, graph, labels):
-    part = gb.detect(graph, backend=backend)
+    with quiet() as warned:
+        part = gb.detect(graph, backend=backend)
+    assert len(warned) == (len(labels) == 150)  # the others are too small to tell
     assert part.labels.tolist() == labels
+    assert any(scale is part.labels for scale in part.scales)
+    assert np.isfinite([part.evidence, *part.confidence]).all()
     assert np.isfinite(part.quality)
     assert len(part.memberships()) >= len(labels)
 
@@ -225,7 +234,7 @@ def test_backends_and_threads_agree(count):
         assert first.memberships() == other.memberships()
 
 
-def test_a_large_graph_shares_its_first_levels():
+def test_a_large_graph_is_divided_better_than_by_leiden():
     graph, truth = planted(400_000)
     assert gb.nmi(gb.detect(graph), truth) > gb.nmi(gb.cluster(graph, method="leiden"), truth)
 
@@ -264,7 +273,8 @@ def test_the_rand_index_is_scikit_learns():
 @pytest.mark.parametrize("name", ["dblp", "stocks2016", "football"])
 def test_real_groups_are_found_better_than_by_the_graph_alone(data, name):
     graph, positive, negative, features, truth = load_labelled(data / "labelled" / name)
-    found = gb.detect(graph, positive, negative, features=features), gb.cluster(graph)
+    with quiet():
+        found = gb.detect(graph, positive, negative, features=features), gb.cluster(graph)
     ours, alone = (adjusted_mutual_info_score(truth, part.labels) for part in found)
     assert ours > alone + 0.02
 
