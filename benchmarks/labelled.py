@@ -29,7 +29,8 @@ def adjusted_mutual_information(truth: Integers, labels: Integers) -> float:
     """Compare on the nodes that have a true label."""
     from sklearn.metrics import adjusted_mutual_info_score
 
-    return float(adjusted_mutual_info_score(truth[truth >= 0], labels[truth >= 0]))
+    known = truth >= 0
+    return float(adjusted_mutual_info_score(truth[known], np.asarray(labels)[known]))
 
 
 def load_labelled(folder: Path) -> Labelled:

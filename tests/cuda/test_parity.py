@@ -180,6 +180,7 @@ def test_a_wrong_device_function_is_explained(cupy):
         gb.shapley(gb.measures.CudaFunction(SQUARE.replace("sum * sum", "undefined_name"), 3))
 
 
+@pytest.mark.filterwarnings("ignore:.*set aside")
 def test_detect(cupy):
     graph, rng = ring(24) + dense(24, 0.1, 0), np.random.default_rng(0)
     features = np.column_stack([np.cos(np.arange(24) / 4), rng.normal(size=24)])

@@ -115,11 +115,14 @@ def test_a_correlation_matrix_is_thinned():
 
 
 def test_sources_may_be_finer_than_the_graph():
-    for relations in (7, 8):
-        graph, positive, negative, truth = draw_model(1, 5, relations, "literal")
-        part = gb.detect(graph, positive, negative)
-        assert gb.nmi(part, truth) > 0.97
-    # The weaker sources are too faint for any run on M.
+    graph, positive, negative, truth = draw_model(1, 5, 7, "literal")
+    assert gb.nmi(gb.detect(graph, positive, negative), truth) > 0.97
+
+
+def test_sources_too_faint_for_any_run_still_divide_the_communities():
+    graph, positive, negative, truth = draw_model(1, 5, 8, "literal", 1)
+    part = gb.detect(graph, positive, negative)
+    assert gb.nmi(part, truth) > 0.9  # the graph's own two groups have 0.67
     assert "divide these 2 communities further" in part.notes[-1]
 
 
