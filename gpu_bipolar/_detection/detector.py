@@ -13,11 +13,11 @@ from gpu_bipolar._detection.division import divide_by_sources
 from gpu_bipolar._detection.evidence import weigh_evidence
 from gpu_bipolar._detection.scan import Scan, scan_resolutions
 from gpu_bipolar._detection.score import (
-    NOISY,
     Candidate,
     best_in_noise,
     best_of,
     layer_weights,
+    looks_like_noise,
     pick_scales,
     score,
 )
@@ -119,9 +119,8 @@ def _choose_scale(search: Search, scan: Scan) -> tuple[Candidate, str]:
     best = best_of(scan.candidates, scan.weights)
     if not best.resolution:
         return best, "resolution 0: the communities are the connected components"
-    # Runs that are further apart agree less, even where there are communities.
-    is_noisy = best.steadiness < NOISY and search.pace.reach == 1
-    if is_noisy and (safest := best_in_noise(scan.candidates, len(search.tied_nodes))):
+    nodes = len(search.tied_nodes)
+    if looks_like_noise(best, nodes) and (safest := best_in_noise(scan.candidates, nodes)):
         return safest, (
             f"resolution {safest.resolution:.3g}, which describes the data most briefly, since no "
             "choice was clear: the runs hardly agree"

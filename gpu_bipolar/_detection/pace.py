@@ -23,3 +23,5 @@ USUAL = Pace(first=-2, step=0.5, method="leiden", reach=1, coarsest=4)
 FOR_FEATURES = USUAL._replace(reach=4, coarsest=1.5)
 # Origin: the cost. A million planted nodes then take five runs.
 QUICK = USUAL._replace(first=0, step=2, method="louvain")
+# Origin: on the labelled sets with features, the best resolution is mostly ½ to 1.
+QUICK_WITH_FEATURES = QUICK._replace(first=-1, step=1)

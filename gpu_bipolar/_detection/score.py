@@ -20,9 +20,9 @@ from gpu_bipolar._common.labels import adjusted_rand_index, best_matches, sizes_
 _PRICE = 2.0
 # Scores this close are as good as each other. Origin: steadiness varies as much between seeds.
 _AS_GOOD = 0.02
-# Runs that agree less than this are much like those on a random graph.
-# Origin: random and faint planted graphs reach 0.4, and the labelled sets all exceed this.
-NOISY = 0.45
+# Patches of noise reach about this steadiness, and save this many nats a node beyond their labels.
+# Origin: on random and faint planted graphs, they reached 0.37 and 0.05.
+_NOISE_STEADINESS, _NOISE_SAVING = 0.45, 0.5
 # Scales differ by this much in entropy: by a third in the effective number of communities.
 # Origin: 0.15 to 0.5 were tried on the labelled sets, with little difference.
 _SCALE_GAP = 0.3
@@ -117,6 +117,11 @@ def best_of(candidates: Sequence[Candidate], weights: Floats) -> Candidate:
         if candidate.entropy == best.entropy and np.array_equal(candidate.gains, best.gains)
     ]
     return best._replace(resolution=min(alike, key=lambda resolution: abs(resolution - 1)))
+
+
+def looks_like_noise(candidate: Candidate, nodes: int) -> bool:
+    saving = float(candidate.gains.max()) / nodes - candidate.entropy
+    return candidate.steadiness < _NOISE_STEADINESS and saving < _NOISE_SAVING
 
 
 def best_in_noise(candidates: Sequence[Candidate], nodes: int) -> Candidate | None:

@@ -22,7 +22,7 @@ from gpu_bipolar._communities.polish import Polished, Polisher, Steps
 from gpu_bipolar._communities.restarts import NO_PINS, labels_of_run
 from gpu_bipolar._communities.votes import Likeliest
 from gpu_bipolar._detection.gains import Layers, NetGain
-from gpu_bipolar._detection.pace import FOR_FEATURES, QUICK, USUAL, Pace
+from gpu_bipolar._detection.pace import FOR_FEATURES, QUICK, QUICK_WITH_FEATURES, USUAL, Pace
 from gpu_bipolar._detection.score import Candidate
 from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -30,7 +30,10 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 # Below this many ties, polish cannot learn any rates, and only rates the nodes.
 # Origin: a guess; with fewer, it broke up chains of small cliques.
 _FEWEST_TIES = 50
-_LARGE_ENTRIES = 1 << 19  # of M, above which the pace is quick. Origin: a few seconds' work.
+# The pace is quick above so many entries of M, where a node counts as 16. It costs about 0.03 of
+# AMI on the labelled sets. Origin: the usual pace takes up to about ten seconds there.
+_LARGE_WORK = 1 << 21
+_NODE_WORK = 16
 
 
 @dataclass(frozen=True)
@@ -73,12 +76,13 @@ class Search:
 
     @property
     def is_large(self) -> bool:
-        return len(self.problem.level.targets) > _LARGE_ENTRIES
+        level = self.problem.level
+        return len(level.targets) + _NODE_WORK * level.size > _LARGE_WORK
 
     @property
     def pace(self) -> Pace:
         if self.is_large:
-            return QUICK
+            return QUICK if self.layers.traits is None else QUICK_WITH_FEATURES
         return USUAL if any(layer.roots for layer in self.layers.given_ties) else FOR_FEATURES
 
     def run(self, resolution: float, method: Method | None = None) -> Int32s:

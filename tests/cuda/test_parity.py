@@ -195,7 +195,7 @@ def test_detect(cupy):
 
 
 def test_detect_at_the_pace_of_a_large_graph(cupy, monkeypatch):
-    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_ENTRIES", 0)
+    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
     monkeypatch.setattr("gpu_bipolar._detection.evidence._ENOUGH_HELD_OUT", 0)
     graph = ring(30) + dense(30, 0.1, 0, loops=True)
     on_gpu, on_cpu = (gb.detect(graph, n_communities=9, backend=name) for name in ("cuda", "numpy"))

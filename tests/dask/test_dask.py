@@ -429,7 +429,7 @@ def as_frame(matrix, partitions=2):
 def test_detect_in_shards_gives_one_machines_result(cluster, monkeypatch):
     """The job thins, drops loops, sets a source aside, splits, merges and holds pairs out."""
     monkeypatch.setattr(ingest, "ONE_SHARD_ROWS", 0)
-    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_ENTRIES", 0)
+    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
     monkeypatch.setattr("gpu_bipolar._detection.evidence._DOUBTFUL_SAVING", np.inf)
     monkeypatch.setattr("gpu_bipolar._detection.evidence._ENOUGH_HELD_OUT", 0)
     rng = np.random.default_rng(0)

@@ -108,7 +108,7 @@ def test_the_search_has_no_upper_end():
 
 @pytest.mark.parametrize("told", [False, True])
 def test_small_and_large_groups_of_one_large_network_are_found(told):
-    graph, positive, negative, truth = planted_with_sources(30_000)
+    graph, positive, negative, truth = planted_with_sources(50_000)
     count = truth.max() + 1
     part = gb.detect(
         graph, positive, negative, n_communities=int(count) if told else None, backend="numba"
@@ -118,7 +118,7 @@ def test_small_and_large_groups_of_one_large_network_are_found(told):
 
 
 def test_backends_agree_at_the_pace_of_a_large_graph(monkeypatch):
-    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_ENTRIES", 0)
+    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
     monkeypatch.setattr("gpu_bipolar._communities.merging._FEWEST_PAIRS", 1)
     features = np.random.default_rng(0).normal(size=(480, 3)) + DEPARTMENTS[:, None]
     first, second = (

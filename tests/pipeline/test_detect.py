@@ -238,7 +238,7 @@ def test_backends_and_threads_agree(count):
 
 
 def test_a_large_graph_is_divided_better_than_by_leiden():
-    graph, truth = planted(400_000)
+    graph, truth = planted(700_000)
     assert gb.nmi(gb.detect(graph), truth) > gb.nmi(gb.cluster(graph, method="leiden"), truth)
 
 
