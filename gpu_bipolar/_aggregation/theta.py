@@ -25,6 +25,8 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._common.totals import Totals, totals_of
 from gpu_bipolar._inputs.multiplex import Multiplex
 
+_ROUNDING = 2.0**-44  # of a value; 256 times the last bit of a double
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -56,8 +58,11 @@ def _theta(relations: Relations, graph: Totals, sides: list[Totals], options: Op
     factors: list[float] = []
     for present, side in zip((relations.attracts, relations.repels), sides, strict=True):
         share = 1 - options.gamma
-        if options.balance:
-            share *= graph.positive / side.absolute if side.absolute else 0.0
+        if not side.absolute:
+            share = 0.0
+        elif options.balance:
+            # A graph without positive weight gives no scale, and must not silence the sources.
+            share *= (graph.positive or graph.negative or side.absolute) / side.absolute
         # A side without sources has the graph as its own evidence.
         factors += [options.gamma * unit, share] if present else [unit, 0.0]
     blend = Blend(*factors)
@@ -65,10 +70,13 @@ def _theta(relations: Relations, graph: Totals, sides: list[Totals], options: Op
 
 
 def total_mass(level: Level, column: int) -> float:
+    """Sum one column of masses. A level without a second one has no repelling weight."""
+    width = level.masses.shape[1]
+    if column >= width:
+        return 0.0
     # CuPy has a compiled sum only for contiguous arrays.
-    return float(
-        int((level.masses if level.masses.shape[1] == 1 else level.masses[:, column].copy()).sum())
-    )
+    masses = level.masses if width == 1 else level.masses[:, column].copy()
+    return float(int(masses.sum()))
 
 
 def uniform_level(backend: Backend, offsets: Int64s, indices: Int32s, weight: int) -> Level:
@@ -105,6 +113,8 @@ def weigh(multiplex: Multiplex, relations: Relations, options: Options) -> Weigh
     )
     graph = totals_of(backend, relations.pairs.outputs[0], extremes)
     sides = [totals_of(backend, values) for values in relations.pairs.outputs[1:]]
+    if sides[0].peak < _ROUNDING * abs(relations.background):
+        sides[0] = Totals(0.0, 0.0, 0.0, 0.0)  # Balance would scale the rounding error up.
     if relations.attracts and graph.positive and not sides[0].absolute and not relations.mixed:
         warn(
             "the sources cancel out: their aggregate is the same for every pair, so they have "
@@ -139,7 +149,9 @@ def apply_theta(multiplex: Multiplex, relations: Relations, options: Options) ->
     if options.objective == "cpm":
         name, masses = "cpm", xp.ones((size, 1), xp.int64)
         objective = partial(cpm_objective, scale=scale, magnitude=magnitude, size=size)
-        usual = attraction / scale / max(size, 1) ** 2 or 1.0  # the mean density
+        # Around a background, M has both signs, and its total may cancel.
+        positive = (attraction + magnitude) / 2 if background else attraction
+        usual = positive / scale / max(size, 1) ** 2 or 1.0  # the mean density
     elif options.is_oriented:
         if background:
             raise InputError(

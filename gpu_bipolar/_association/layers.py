@@ -69,11 +69,13 @@ def _is_written_association(network: Network) -> bool:
 
 def as_source(network: Network) -> Network:
     """Scale a written F as the measure itself would be."""
-    return (
-        _scaled(network)
-        if _is_written_association(network) and (network._pairs().weights >= 0).all()
-        else network
+    if not (_is_written_association(network) and (network._pairs().weights >= 0).all()):
+        return network
+    warn(
+        f"{network.name} has a column stderr, so it was taken for an associated graph and scaled "
+        "to a largest value of 1. To use its weights as they are, rename that column"
     )
+    return _scaled(network)
 
 
 def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[Integers, Integers]:

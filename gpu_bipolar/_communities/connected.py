@@ -1,4 +1,4 @@
-"""Split communities into their connected parts."""
+"""Connected parts: of each community, and of the whole graph."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 from cpu_fallback.arrays import Int32s
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Level
+from gpu_bipolar._common.labels import by_size
 
 
 def connected_parts(
@@ -17,3 +18,12 @@ def connected_parts(
     order = np.argsort(homes, kind="stable")
     pins, chained = pins[order], np.diff(homes[order]) == 0
     return backend.connected(levels, labels, np.array([pins[1:][chained], pins[:-1][chained]]))
+
+
+def components_of(backend: Backend, level: Level, labels: Int32s) -> Int32s:
+    """Join the communities that edges connect, largest first."""
+    count = int(labels.max()) + 1
+    coarse = backend.contract(level, labels, count)
+    no_links = np.empty((2, 0), np.int32)
+    parts = backend.connected([coarse], backend.xp.zeros(count, np.int32), no_links)
+    return by_size(backend, backend.compose(parts, labels))

@@ -86,8 +86,8 @@ class Driver:
         backend, level = stop.backend, stop.level
         with timed("move"):
             mover = self.mover(stop, key, share)
-            # Where the better communities may be full, a node can be best off alone.
-            may_leave = self.leiden or self.max_size is not None
+            # A node can be best off alone if it starts in a community, or the better ones are full.
+            may_leave = self.leiden or start is not None or self.max_size is not None
             labels = mover.move(start, tolerance, may_leave=may_leave, hasty=hasty)
             labels, count = backend.renumber(labels, (1 + may_leave) * level.size)
         if not refining or count == level.size:

@@ -25,6 +25,8 @@ def attach_faint(
         return None
     tied = backend.degrees(graph.matrix.offsets, graph.matrix.indices) > 0
     weightless = (problem.level.masses[:, 0] == 0) & tied
+    if problem.objective_name == "signed":  # The objective has placed a node that has foes.
+        weightless &= problem.level.masses[:, -1] == 0
     if not len(nodes := np.setdiff1d(backend.download(np.flatnonzero(weightless)), pinned)):
         return None
 

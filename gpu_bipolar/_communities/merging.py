@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.arrays import Bools, Floats, Int32s, Int64s, Integers
 from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, segment_sums
 from cpu_fallback.schedule import mix
@@ -28,12 +28,19 @@ class Links(NamedTuple):
     second: Integers
     weights: Floats  # (layers, pairs)
 
+    def where(self, is_kept: Bools) -> "Links":
+        return Links(self.first[is_kept], self.second[is_kept], self.weights[:, is_kept])
+
 
 class MergeCosts(Protocol):
     """What merging loses, for the communities of one labelling."""
 
+    @property
+    def is_pinned(self) -> Bools:
+        """Mark the communities of which no two may end as one."""
+
     def losses(self, links: Links) -> Floats:
-        """Give the loss of merging each pair on its own; infinity forbids it."""
+        """Give the loss of merging each pair on its own."""
 
     def merge(self, targets: Integers, inside: Links) -> None:
         """Add each community to its target. The `inside` pairs thereby join."""
@@ -71,11 +78,13 @@ def _likeness(
     return between / np.minimum(rates[first], rates[second])
 
 
-def _candidate_pairs(backend: Backend, level: Level, labels: Int32s) -> tuple[Integers, Integers]:
+def _candidate_pairs(
+    backend: Backend, level: Level, labels: Int32s, is_pinned: Bools
+) -> tuple[Integers, Integers]:
     """List in order the pairs of communities that an edge joins, or the most alike of them."""
     coarse = _coarse_level(backend, level, labels)
     rows, columns, weights, edges = neighbourhoods(coarse, np.arange(coarse.size))
-    pairs = np.flatnonzero(edges & (rows < columns))
+    pairs = np.flatnonzero(edges & (rows < columns) & ~(is_pinned[rows] & is_pinned[columns]))
     most = max(_FEWEST_PAIRS, _PAIRS_A_COMMUNITY * coarse.size)
     if len(pairs) > most:
         likeness = _likeness(rows, columns, weights, coarse.size, pairs)
@@ -100,7 +109,9 @@ def _weights_between(
     return matrix[places].astype(float)
 
 
-def _choose(links: Links, losses: Floats, sizes: Integers, most: int) -> tuple[Integers, Integers]:
+def _choose(
+    links: Links, losses: Floats, sizes: Integers, is_pinned: Bools, most: int
+) -> tuple[Integers, Integers]:
     """Give up to `most` communities that merge, and the larger ones that they merge into."""
     # Equal sizes are ordered by a hash. In the order of a path, each would wait for the next.
     noise = mix(np.arange(len(sizes), dtype=np.uint64)) >> np.uint64(32)
@@ -108,8 +119,7 @@ def _choose(links: Links, losses: Floats, sizes: Integers, most: int) -> tuple[I
     first_is_smaller = ranks[links.first] <= ranks[links.second]
     smaller = np.where(first_is_smaller, links.first, links.second)
     larger = np.where(first_is_smaller, links.second, links.first)
-    pairs = np.flatnonzero(losses < np.inf)
-    pairs = pairs[np.argsort(smaller[pairs], kind="stable")]
+    pairs = np.argsort(smaller, kind="stable")
     pairs = pairs[best_of_rows(smaller[pairs], -losses[pairs])]
     pairs = pairs[np.argsort(losses[pairs], kind="stable")[:most]]
     is_merging = np.zeros(len(sizes), bool)
@@ -117,6 +127,8 @@ def _choose(links: Links, losses: Floats, sizes: Integers, most: int) -> tuple[I
     pairs = pairs[~is_merging[larger[pairs]]]
     # Each loss holds for one merge alone, so a community may at most double in a round.
     pairs = pairs[admitted(larger[pairs], sizes[smaller[pairs]], sizes[larger[pairs]])]
+    pins = is_pinned.astype(np.int64)
+    pairs = pairs[admitted(larger[pairs], pins[smaller[pairs]], 1 - pins[larger[pairs]])]
     return smaller[pairs], larger[pairs]
 
 
@@ -127,27 +139,22 @@ def _contracted(links: Links, targets: Integers) -> tuple[Links, Links]:
     keys = np.minimum(first, second) << 32 | np.maximum(first, second)
     keys, places = np.unique(keys, return_inverse=True)
     weights = np.array([np.bincount(places, layer) for layer in links.weights], float)
-    first = keys >> 32
-    second = keys & 0xFFFFFFFF
-    apart = first != second
-    return (
-        Links(first[apart], second[apart], weights[:, apart]),
-        Links(first[~apart], second[~apart], weights[:, ~apart]),
-    )
+    renamed = Links(keys >> 32, keys & 0xFFFFFFFF, weights)
+    is_apart = renamed.first != renamed.second
+    return renamed.where(is_apart), renamed.where(~is_apart)
 
 
 def _merge_links(links: Links, costs: MergeCosts, sizes: Integers, merges: int) -> Integers:
     """Give each community's final one, after so many merges or all that the links allow."""
     homes = np.arange(len(sizes))
     while len(links.first) and merges:
-        losses = costs.losses(links)
-        if losses.min() == np.inf:
-            break
-        merging, chosen = _choose(links, losses, sizes, max(int(merges * _ROUND_SHARE), 1))
+        most = max(int(merges * _ROUND_SHARE), 1)
+        merging, chosen = _choose(links, costs.losses(links), sizes, costs.is_pinned, most)
         targets = np.arange(len(sizes))
         targets[merging] = chosen
         links, inside = _contracted(links, targets)
         costs.merge(targets, inside)
+        links = links.where(~(costs.is_pinned[links.first] & costs.is_pinned[links.second]))
         sizes = np.bincount(targets, sizes, len(sizes)).astype(np.int64)
         homes = targets[homes]
         merges -= len(merging)
@@ -162,15 +169,14 @@ def merge_down(
     More remain if no allowed edge joins them. The labels must have no gaps.
     """
     while len(sizes := sizes_of(backend, labels)) > count:
-        first, second = _candidate_pairs(backend, level, labels)
+        costs = criterion.costs(labels)
+        first, second = _candidate_pairs(backend, level, labels, costs.is_pinned)
         if not len(first):
             break
         weights = [
             _weights_between(backend, layer, labels, first, second) for layer in criterion.levels
         ]
         links = Links(first, second, np.array(weights))
-        homes = _merge_links(links, criterion.costs(labels), sizes, len(sizes) - count)
-        if np.array_equal(homes, np.arange(len(homes))):
-            break
+        homes = _merge_links(links, costs, sizes, len(sizes) - count)
         labels = by_size(backend, relabelled(backend, homes, labels))
     return labels

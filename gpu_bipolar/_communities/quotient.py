@@ -7,10 +7,8 @@ import numpy as np
 from cpu_fallback.arrays import Bools, Floats, Int32s, Integers
 from cpu_fallback.components import components
 from cpu_fallback.protocol import Backend
-from cpu_fallback.rows import best_of_rows, neighbourhoods, sum_by_pair
+from cpu_fallback.rows import neighbourhoods, sum_by_pair
 from cpu_fallback.structures import Level
-from gpu_bipolar._aggregation.theta import Problem
-from gpu_bipolar._common.labels import by_size, relabelled
 
 
 class Quotient(NamedTuple):
@@ -37,23 +35,3 @@ def quotient(backend: Backend, level: Level, labels: Int32s) -> Quotient:
     # Sorted, since sums of floats must not depend on the order that a backend left.
     rows, columns, weights, edges = sum_by_pair(*neighbourhoods(coarse, np.arange(count)))
     return Quotient(rows, columns, weights.astype(float), edges, coarse.masses.astype(float))
-
-
-def absorb(problem: Problem, labels: Int32s, kept: Bools) -> Int32s:
-    """Merge each community that is not kept into the kept one that draws it most.
-
-    That is the one with most weight to it for its strength, among those that A joins it to,
-    if need be by way of others. A community that no path leads from stays.
-    """
-    rows, columns, weights, edges, masses = quotient(problem.backend, problem.level, labels)
-    homes = np.arange(len(kept))
-    while len(open_pairs := np.flatnonzero(~kept[homes[rows]] & kept[homes[columns]])):
-        guests, hosts, links, joined = sum_by_pair(
-            rows[open_pairs], homes[columns[open_pairs]], weights[open_pairs], edges[open_pairs]
-        )
-        if not joined.any():
-            break
-        guests, hosts, links = guests[joined], hosts[joined], links[joined]
-        best = best_of_rows(guests, links / np.maximum(masses[hosts, 0], 1))
-        homes[guests[best]] = hosts[best]
-    return by_size(problem.backend, relabelled(problem.backend, homes, labels))

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s, Integers
+from cpu_fallback.arrays import Int32s
 from gpu_bipolar._aggregation.theta import Problem
-from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.labels import (
     adjusted_rand_index,
     by_size,
@@ -19,7 +18,8 @@ from gpu_bipolar._common.labels import (
 )
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._communities.quotient import absorb, quotient
+from gpu_bipolar._communities.counts import check_count_fits, least_size
+from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.restarts import Start, labels_of_run
 
 _RUNGS = [2 ** (step / 4) for step in range(-8, 9)]  # times the usual resolution
@@ -136,34 +136,6 @@ def describe_plateau(resolution: float, steadiness: float) -> str:
         f"resolution {resolution:.3g}, a {'clear' if steadiness >= 0.95 else 'fairly clear'} "
         f"choice: the communities agree {steadiness:.0%} with those at a 30% lower one"
     )
-
-
-def check_count_fits(count: int | None, size: int) -> None:
-    if count is not None and count > size:
-        raise InputError(f"n_communities is {count:,}, but there are only {size:,} nodes")
-
-
-def least_size(count: int, size: int) -> float:
-    """Give the size from which a community counts as one of `count`: a tenth of their mean."""
-    return size / (10 * count)
-
-
-def reduce_to(problem: Problem, labels: Int32s, count: int, pinned: Int32s) -> Int32s:
-    """Merge all but `count` communities into those: the pinned ones, then the largest."""
-    backend, kept = problem.backend, np.zeros(int(labels.max()) + 1, bool)
-    kept[backend.download(backend.compose(labels, backend.upload(pinned)))] = True
-    kept[np.flatnonzero(~kept)[: max(count - int(kept.sum()), 0)]] = True
-    return absorb(problem, labels, kept)
-
-
-def warn_of_count(wanted: int | None, labels: Integers) -> None:
-    if wanted is not None and (found := labels.max(initial=-1) + 1) != wanted:
-        reason = (
-            "some have no tie by which to merge them, or are pinned apart"
-            if found > wanted
-            else "no resolution gave more"
-        )
-        warn(f"n_communities is {wanted:,}, but there are {found:,} communities: {reason}")
 
 
 def settle_resolution(

@@ -6,8 +6,8 @@ import numpy as np
 
 from cpu_fallback.arrays import Floats, Int32s
 from gpu_bipolar._common.labels import by_size, sizes_of
+from gpu_bipolar._communities.counts import with_islands
 from gpu_bipolar._communities.polish import BRIEF, THOROUGH, Polished, Steps
-from gpu_bipolar._communities.resolution import least_size
 from gpu_bipolar._detection.confidence import support_of_nodes
 from gpu_bipolar._detection.division import divide_by_sources
 from gpu_bipolar._detection.evidence import weigh_evidence
@@ -27,8 +27,6 @@ from gpu_bipolar._detection.search import Search
 # Told a count, so many of the coarsest partitions with enough communities are merged down to it.
 # Origin: 2 to 8 were tried on the labelled sets.
 _STARTS = 4
-# Small components count toward it only if they leave most of it to the rest. Origin: a guess.
-_ISLAND_SHARE = 1 / 3
 # Features overrule a graph if the result keeps less than this share of the gain of its own groups.
 # Origin: a guess; none of the labelled sets falls below it.
 _OVERRULED = 1 / 3
@@ -60,13 +58,6 @@ def _finish(search: Search, start: Candidate, note: str, *, keep_all: bool = Fal
     steps = _LARGE_STEPS if search.is_large else THOROUGH
     polished = search.polish(start.labels, steps, nested=start.is_nested, keep_all=keep_all)
     return Choice(_rated(search, start, polished), polished, note)
-
-
-def _with_islands(search: Search, count: int) -> int:
-    """Give the communities to aim at. Many small components come on top of the count."""
-    sizes = sizes_of(search.backend, search.components)
-    islands = int(np.count_nonzero(sizes < least_size(count, int(sizes.sum()))))
-    return count if islands <= _ISLAND_SHARE * count else count + islands
 
 
 def _merge_down(search: Search, starts: list[Candidate], weights: Floats, count: int) -> Choice:
@@ -134,7 +125,9 @@ def _choose_scale(search: Search, scan: Scan) -> tuple[Candidate, str]:
 
 def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> Detection:
     search = screened.search
-    count = None if asked is None else _with_islands(search, asked)
+    count = None
+    if asked is not None:
+        count = with_islands(asked, sizes_of(search.backend, search.components))
     scan = scan_resolutions(search, count or 0)
     parent, note = _choose_scale(search, scan)
     if _features_overrule(search, screening, parent):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.arrays import Bools, Floats, Int32s, Int64s, Integers
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import TIE, Level
 from gpu_bipolar._aggregation.ties import Ties
@@ -200,6 +200,10 @@ class _GainCosts:
     shares: Floats  # of the nodes, by community
     weights: Floats
     entropy_cost: float
+
+    @property
+    def is_pinned(self) -> Bools:
+        return np.zeros(len(self.shares), bool)
 
     def losses(self, links: Links) -> Floats:
         first = self.shares[links.first]

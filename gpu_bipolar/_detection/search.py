@@ -17,6 +17,7 @@ from gpu_bipolar._common.labels import by_size
 from gpu_bipolar._common.options import Method, Options
 from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._communities.block_model import ModelForm
+from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.merging import merge_down
 from gpu_bipolar._communities.polish import Polished, Polisher, Steps
 from gpu_bipolar._communities.restarts import NO_PINS, labels_of_run
@@ -109,12 +110,7 @@ class Search:
     @cached_property
     def components(self) -> Int32s:
         """The connected components. They are quickest found among the communities of a run."""
-        backend = self.backend
-        count = int(self.first_run.max()) + 1
-        coarse = backend.contract(self.problem.level, self.first_run, count)
-        no_links = np.empty((2, 0), np.int32)
-        parts = backend.connected([coarse], backend.xp.zeros(count, np.int32), no_links)
-        return by_size(backend, backend.compose(parts, self.first_run))
+        return components_of(self.backend, self.problem.level, self.first_run)
 
     @timed("merge")
     def merge(self, labels: Int32s, count: int, weights: Floats, entropy_cost: float) -> Int32s:

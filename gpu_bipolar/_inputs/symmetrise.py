@@ -9,7 +9,7 @@ import numpy as np
 from cpu_fallback.arrays import Ids
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Csr, Facts, Formula
-from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import check_weights, pairs_of
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.progress import timed
@@ -83,6 +83,11 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
         if layer.rule in ADDING_RULES or not facts.symmetric:
             matrix = backend.mirror(matrix, _RULES[layer.rule])
             smallest, largest = backend.extremes(matrix.values)
+            if (facts.smallest or facts.largest) and not (smallest or largest):
+                warn(
+                    f"{layer.name} has no weight left once it is symmetric: "
+                    f"{_RULE_NOTES[layer.rule]}. Choose another rule with symmetrize"
+                )
             notes.append(f"{layer.name}: {_RULE_NOTES[layer.rule]}")
         layer = replace(layer, matrix=matrix, smallest=smallest, largest=largest, pending=None)
         layers.append(layer if listed is None else oriented(backend, layer, listed, given.nodes))

@@ -1,5 +1,6 @@
 """From the runs of the driver to a result: the best run, merged, polished and rated."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,11 +15,11 @@ from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
+from gpu_bipolar._communities.counts import reduce_to, warn_of_count
 from gpu_bipolar._communities.driver import Hierarchy, score_labels
 from gpu_bipolar._communities.faint import attach_faint
 from gpu_bipolar._communities.polish import Polished, Polisher
 from gpu_bipolar._communities.quotient import quotient
-from gpu_bipolar._communities.resolution import reduce_to, warn_of_count
 from gpu_bipolar._communities.restarts import NO_PINS, Start
 from gpu_bipolar._communities.small import join_small
 from gpu_bipolar._communities.votes import RANKS
@@ -27,8 +28,10 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.partition import Partition
 
 
-def rate(part: Partition, problem: Problem, labels: Int32s) -> None:
-    score = score_labels(problem.backend, problem.level, problem.objective, labels)
+def rate(part: Partition, problem: Problem, labels: Int32s, score: float | None = None) -> None:
+    """Set the quality of the labels that are returned. The driver may have found their score."""
+    if score is None:
+        score = score_labels(problem.backend, problem.level, problem.objective, labels)
     part.quality = problem.objective.quality(score)
 
 
@@ -56,9 +59,16 @@ def _polish(
     counted = options.n_communities is not None
     polished = Polisher(backend, ties).polish(labels, pinned, options.seed, keep_all=counted)
     labels = polished.labels
-    if options.method == "leiden" and not counted and len(labels):
+    if options.method == "leiden" and len(labels):
         attracting = [own.level for own in ties if own.attracts]
-        labels = connected_parts(backend, attracting, labels, backend.upload(pinned))
+        parts = connected_parts(backend, attracting, labels, backend.upload(pinned))
+        if not counted:
+            labels = parts
+        elif int(parts.max()) >= np.count_nonzero(sizes_of(backend, labels)):
+            warn(
+                "polish left a community that is not connected, and n_communities keeps it from "
+                "being split. Leave out one of the two for connected communities"
+            )
     adopt(part, backend, polished, labels := by_size(backend, labels))
     return labels
 
@@ -103,11 +113,11 @@ def conclude(
     pinned = start.pinned if start else NO_PINS
     best = max(runs, key=lambda run: (run.count(len(nodes)) >= wanted, run.score))
     backend, maps = problem.backend, list(map(problem.backend.download, best.maps))
-    labels = by_size(backend, best.labels(backend, len(nodes)))
+    labels = optimised = by_size(backend, best.labels(backend, len(nodes)))
     part = Partition(
         np.empty(0, np.int64),
         nodes,
-        problem.objective.quality(best.score),
+        math.nan,
         problem.objective_name,
         multiplex.backend.name,
         options.record(),
@@ -118,7 +128,7 @@ def conclude(
         sides=multiplex.sides_of_nodes,
     )
     if (attached := attach_faint(multiplex, problem, labels, pinned, options.max_size)) is not None:
-        labels, part._maps = attached, maps
+        labels = attached
     if (
         problem.objective_name == "cpm"
         and not (best.maps or wanted)
@@ -132,18 +142,17 @@ def conclude(
         )
     if options.candidates == "graph":
         _warn_of_ties_across(multiplex, problem, labels)
-    if merging := 0 < wanted <= int(labels.max()):
+    if 0 < wanted <= int(labels.max()):
         labels = reduce_to(problem, labels, wanted, pinned)
     if options.min_size and (sizes_of(backend, labels) < options.min_size).any():
-        merging = True
         labels = join_small(problem, labels, pinned, options.min_size, options.max_size)
     if options.polish:
         labels = _polish(multiplex, options, labels, pinned, part)
     else:
         part.labels = backend.download(labels).astype(np.int64)
-    if merging or options.polish:
+    if labels is not optimised:
         part._maps = maps
-        rate(part, problem, labels)
+    rate(part, problem, labels, best.score if labels is optimised else None)
     warn_of_count(options.n_communities, part.labels)
     _warn_of_small(part, options)
     if len(runs) > 1 and not len(nodes):

@@ -16,8 +16,8 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage, StageInMemory, StepCache
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.options import DETECT_OPTIONS, Options
+from gpu_bipolar._communities.counts import check_count_fits, warn_of_count
 from gpu_bipolar._communities.polish import Polisher
-from gpu_bipolar._communities.resolution import check_count_fits, warn_of_count
 from gpu_bipolar._communities.restarts import NO_PINS
 from gpu_bipolar._dask.tasks import in_order
 from gpu_bipolar._detection.detector import detect_in

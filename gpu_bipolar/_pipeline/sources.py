@@ -17,7 +17,9 @@ def _is_one_source(given: SourcesLike) -> bool:
     if type(given) not in (list, tuple):
         return True
     first = given[0] if given else None
-    return isinstance(first, list | tuple) and bool(first) and np.isscalar(first[-1])
+    if not (isinstance(first, list | tuple) and first):
+        return False
+    return np.isscalar(first[-1]) or isinstance(first[-1], Mapping)  # an edge's attributes
 
 
 def _named(role: str, given: SourcesLike) -> Iterator[tuple[str, GraphLike]]:

@@ -1,8 +1,9 @@
 """What a result holds. `Partition` adds the views, which read only this."""
 
+from copy import copy, deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,6 +94,18 @@ class Record:
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_inputs": None}
+
+    def __copy__(self) -> Self:
+        """Keep the inputs, which only a pickle leaves out."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """Share the inputs, which a result never changes."""
+        twin = copy(self)
+        vars(twin).update(deepcopy(self.__getstate__(), memo), _inputs=self._inputs)
+        return twin
 
     def _data(self) -> tuple[Multiplex, Recipe]:
         if self._inputs is None:

@@ -1,0 +1,89 @@
+"""`n_communities`: what it asks for, and how the objective merges down to it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.arrays import Bools, Floats, Int32s, Integers
+from cpu_fallback.structures import Level
+from gpu_bipolar._aggregation.objective import Objective
+from gpu_bipolar._aggregation.theta import Problem
+from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.labels import sizes_of
+from gpu_bipolar._communities.connected import components_of
+from gpu_bipolar._communities.merging import Links, merge_down
+
+# Small components count toward the number only if they leave most of it to the rest.
+# Origin: a guess.
+_ISLAND_SHARE = 1 / 3
+
+
+def check_count_fits(count: int | None, size: int) -> None:
+    if count is not None and count > size:
+        raise InputError(f"n_communities is {count:,}, but there are only {size:,} nodes")
+
+
+def least_size(count: int, size: int) -> float:
+    """Give the size from which a community counts as one of `count`: a tenth of their mean."""
+    return size / (10 * count)
+
+
+def with_islands(count: int, component_sizes: Integers) -> int:
+    """Give the communities to aim at. Many small components come on top of the count."""
+    is_island = component_sizes < least_size(count, int(component_sizes.sum()))
+    islands = int(np.count_nonzero(is_island))
+    return count if islands <= _ISLAND_SHARE * count else count + islands
+
+
+def warn_of_count(wanted: int | None, labels: Integers) -> None:
+    found = labels.max(initial=-1) + 1
+    if wanted is None or found == wanted:
+        return
+    reason = "no resolution gave more"
+    if found > wanted:
+        reason = "some are separate components, which no tie can merge, or are pinned apart"
+    warn(f"n_communities is {wanted:,}, but there are {found:,} communities: {reason}")
+
+
+@dataclass
+class _ObjectiveCosts:
+    objective: Objective
+    masses: Floats  # by community
+    is_pinned: Bools  # by community
+
+    def losses(self, links: Links) -> Floats:
+        penalties = self.objective.coupling(self.masses[links.first], self.masses[links.second])
+        return penalties - links.weights[0]
+
+    def merge(self, targets: Integers, inside: Links) -> None:
+        masses = np.zeros_like(self.masses)
+        np.add.at(masses, targets, self.masses)
+        self.masses = masses
+        self.is_pinned[targets[self.is_pinned]] = True
+
+
+class _ByObjective(NamedTuple):
+    """The objective of a problem, as the criterion of `merge_down`."""
+
+    problem: Problem
+    pinned: Int32s
+
+    @property
+    def levels(self) -> list[Level]:
+        return [self.problem.level]
+
+    def costs(self, labels: Int32s) -> _ObjectiveCosts:
+        backend = self.problem.backend
+        count = int(labels.max()) + 1
+        masses = backend.download(backend.sum_masses(self.problem.level.masses, labels, count))
+        is_pinned = np.zeros(count, bool)
+        is_pinned[backend.download(backend.compose(labels, backend.upload(self.pinned)))] = True
+        return _ObjectiveCosts(self.problem.objective, masses.astype(float), is_pinned)
+
+
+def reduce_to(problem: Problem, labels: Int32s, count: int, pinned: Int32s) -> Int32s:
+    """Merge down to a count by least loss of the objective. Pinned communities stay apart."""
+    backend, level = problem.backend, problem.level
+    count = with_islands(count, sizes_of(backend, components_of(backend, level, labels)))
+    return merge_down(backend, level, labels, _ByObjective(problem, pinned), count)
