@@ -44,6 +44,11 @@ class Problem:
     def objective(self) -> Objective:
         return self.objective_at(self.resolution)
 
+    @property
+    def unit(self) -> float | None:
+        """The integer that stands for a weight of 1, if the communities depend on it."""
+        return self.objective.divisor if self.objective_name == "cpm" else None
+
     def at(self, resolution: float) -> "Problem":
         return self if resolution == self.resolution else replace(self, resolution=resolution)
 

@@ -35,8 +35,11 @@ class Placement(OptionGroup):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.client is not None and not hasattr(self.client, "wait_for_workers"):
-            raise InputError("client must be a dask.distributed.Client, such as Client(address)")
+        if self.client is not None and not hasattr(self.client, "run_on_scheduler"):
+            raise InputError(
+                "client must be a dask.distributed.Client, such as Client(address) or "
+                "Client(cluster)"
+            )
         if self.backend in ("numba", "numpy"):
             for name in self.changed(["device", "managed_memory"]):
                 raise InputError(

@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import os
+import posixpath
 import secrets
 import shutil
 import tempfile
@@ -12,7 +13,9 @@ from typing import BinaryIO
 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
-from gpu_bipolar._common.locations import is_folder, is_url, joined, reaching, shown, store_of
+from gpu_bipolar._common.locations import Store, is_folder, is_url, reaching, shown, store_of
+
+_OBJECT_STORES = ("s3", "gcs", "abfs")  # PyArrow's names
 
 _drafts: set[Path] = set()
 _drafting = threading.Lock()
@@ -25,13 +28,18 @@ def abandon_drafts() -> None:
         draft.unlink(missing_ok=True)
 
 
+def _draft_beside(target: Store) -> Store:
+    name = f".{secrets.token_hex(4)}.part"
+    return Store(target.system, posixpath.join(posixpath.dirname(target.path), name))
+
+
 def _check_store(url: FilePath) -> None:
     if is_folder(url):
         raise InputError(f"cannot write {shown(url)}: it is a folder; name a file in it")
     try:
         with reaching(url):
             # Only writing tells whether a store allows it.
-            system, probe = store_of(joined(url, f"../.{secrets.token_hex(4)}.part"))
+            system, probe = _draft_beside(store_of(url))
             system.open_output_stream(probe).close()
             with suppress(OSError):  # some keys may write, but not delete
                 system.delete_file(probe)
@@ -39,16 +47,39 @@ def _check_store(url: FilePath) -> None:
         raise InputError(f"cannot write {shown(url)}: {error.strerror}") from None
 
 
+def _send(draft: BinaryIO, store: Store) -> None:
+    draft.seek(0)
+    with store.system.open_output_stream(store.path, compression=None) as stream:
+        shutil.copyfileobj(draft, stream, 1 << 24)
+
+
+def _replace_object(draft: BinaryIO, beside: Store, target: Store) -> None:
+    """Put an uploaded draft in place, on a store that cannot rename."""
+    try:
+        target.system.copy_file(beside.path, target.path)
+    except OSError:
+        # Some keys may not read, and S3 copies at most 5 GB. Such a store shows an object only
+        # once its upload is complete, and it has just taken this one.
+        _send(draft, target)
+
+
 @contextmanager
 def _uploading(url: FilePath) -> Iterator[BinaryIO]:
-    """Send a file only once it is complete. A store shows an object whole or not at all."""
+    """Send a complete file under another name, and only then let it replace the old one."""
     with tempfile.TemporaryFile() as draft:
         yield draft
-        draft.seek(0)
         with reaching(url):
-            system, path = store_of(url)
-            with system.open_output_stream(path, compression=None) as stream:
-                shutil.copyfileobj(draft, stream, 1 << 24)
+            target = store_of(url)
+            beside = _draft_beside(target)
+            try:
+                _send(draft, beside)
+                if target.system.type_name in _OBJECT_STORES:
+                    _replace_object(draft, beside, target)
+                else:
+                    target.system.move(beside.path, target.path)
+            finally:
+                with suppress(OSError):  # it was moved, or the key may not delete
+                    beside.system.delete_file(beside.path)
 
 
 def check_writable(path: FilePath) -> None:

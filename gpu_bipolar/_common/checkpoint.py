@@ -57,6 +57,8 @@ class Stage:
     folder: str | None = None
     name: str = ""
     inputs: str = ""
+    job: str = ""  # a fingerprint of all else that decides the steps
+    trusts_unmarked: bool = True  # steps without a `job`, from releases up to 09a3acc
 
     def load(self, step: str) -> list[NDArray[Any]] | None:
         if self.folder is None:
@@ -69,17 +71,26 @@ class Stage:
             with np.load(io.BytesIO(content), allow_pickle=False) as stored:
                 if str(stored["owner"]) != f"{self.inputs} {step}":
                     raise ValueError("it belongs to another job or step")
+                job = str(stored["job"]) if "job" in stored else None
                 arrays = [stored[f"arr_{number}"] for number in range(int(stored["count"]))]
         except (ValueError, KeyError, OSError, EOFError, TypeError, RuntimeError,
                 zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
             raise _damaged(file, error) from error
+        if job is None and not self.trusts_unmarked:
+            return None
+        if job not in (None, self.job):
+            raise InputError(
+                f"the checkpoint file {shown(file)} was made by a job with other options or "
+                "inputs; give each job a folder of its own"
+            )
         report("checkpoint", f"resumed {self.name}-{step}.npz")
         return arrays
 
     def save(self, step: str, arrays: Sequence[AnyArray]) -> None:
         if self.folder is not None:
             with replacing(joined(self.folder, f"{self.name}-{step}.npz")) as stream:
-                np.savez(stream, *arrays, owner=f"{self.inputs} {step}", count=len(arrays))
+                owner = f"{self.inputs} {step}"
+                np.savez(stream, *arrays, owner=owner, job=self.job, count=len(arrays))
 
 
 @dataclass(frozen=True)
@@ -158,6 +169,7 @@ class Checkpoint:
         """Open or create the folder. `job` names the call and its options."""
         self._folder = None if folder is None else os.path.expanduser(os.fsdecode(folder))  # noqa: PTH111
         self._stages: dict[str, str] = {}
+        self._job = job
         if self._folder is None:
             return
         name, file = shown(self._folder), joined(self._folder, _MANIFEST)
@@ -188,11 +200,18 @@ class Checkpoint:
             )
         return stages
 
+    @property
+    def is_kept(self) -> bool:
+        return self._folder is not None
+
     def has(self, name: str) -> bool:
         return name in self._stages
 
-    def stage(self, name: str, identify: Callable[[], str]) -> Stage:
-        """Begin or resume a stage, refusing one whose inputs had another fingerprint."""
+    def stage(self, name: str, identify: Callable[[], str], unit: float | None = None) -> Stage:
+        """Begin or resume a stage, refusing one whose inputs had another fingerprint.
+
+        Give the `unit` of the weights if the steps depend on it, as that fingerprint does not.
+        """
         if self._folder is None:
             return Stage()
         inputs = identify()
@@ -206,4 +225,5 @@ class Checkpoint:
                 f"the checkpoint in {shown(self._folder)} was made with other "
                 f"{'options' if name == 'options' else 'inputs'}; name another folder, or delete it"
             )
-        return Stage(self._folder, name, inputs)
+        # Another job may open the folder before this one has claimed it, so each step is marked.
+        return Stage(self._folder, name, inputs, fingerprint(self._job, unit), unit is None)

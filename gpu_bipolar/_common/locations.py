@@ -3,12 +3,14 @@
 import os
 import posixpath
 import re
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote, unquote
 
+from cpu_fallback.arrays import Result
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
 
@@ -21,6 +23,9 @@ _URL = re.compile(
     re.I | re.S,
 )
 _MANGLED = re.compile(r"(s3a?|gc?s|abfss?|az|hdfs|https?):/[^/]", re.I)
+_CHAINED = re.compile(r"[a-z][a-z0-9+.-]+(://[^\[]*)?::(.*::)?[a-z][a-z0-9+.-]+://", re.I)
+# Seconds before each new try of a read. Origin: a guess.
+_PAUSES = (0.2, 1.0)
 _ARROW_SCHEMES = ("s3", "gs", "gcs", "hdfs", "viewfs", "abfs", "abfss", "file")
 
 
@@ -31,12 +36,20 @@ def is_url(path: FilePath) -> bool:
             f"{shown(text.replace(':/', '://', 1))} has lost a slash; give a URL as text, not a "
             "Path"
         )
+    if _CHAINED.match(text):
+        raise InputError(
+            f"{shown(text)} is a chain of fsspec's protocols, which cannot be used; give the "
+            "last URL alone"
+        )
     return _URL.fullmatch(text) is not None
 
 
 def shown(path: FilePath) -> str:
     """Give a location without the keys and the query, which may be secret."""
-    url = _URL.fullmatch(text := os.fsdecode(path))
+    text = os.fsdecode(path)
+    if _CHAINED.match(text):
+        return "::".join(map(shown, text.split("::")))
+    url = _URL.fullmatch(text)
     return f"{url['scheme']}://{url['place']}" if url else text
 
 
@@ -79,6 +92,18 @@ def reaching(path: FilePath) -> Iterator[None]:
         ) from None
 
 
+def retried(read: Callable[[], Result]) -> Result:
+    """Try a read up to three times, since a store may be busy."""
+    for pause in _PAUSES:
+        try:
+            return read()
+        except (FileNotFoundError, PermissionError):
+            raise
+        except OSError:
+            time.sleep(pause)
+    return read()
+
+
 class Store(NamedTuple):
     """A location as a file system and a path in it, which mean the same on every worker."""
 
@@ -86,7 +111,7 @@ class Store(NamedTuple):
     path: str
 
     def info(self) -> "FileInfo":
-        return self.system.get_file_info(self.path)
+        return retried(lambda: self.system.get_file_info(self.path))
 
     def is_folder(self) -> bool:
         return self.info().type.name == "Directory"
@@ -94,10 +119,14 @@ class Store(NamedTuple):
     def names(self) -> list[str]:
         from pyarrow.fs import FileSelector
 
-        found = self.system.get_file_info(FileSelector(self.path, allow_not_found=True))
+        selector = FileSelector(self.path, allow_not_found=True)
+        found = retried(lambda: self.system.get_file_info(selector))
         return [own.base_name for own in found]
 
     def read(self) -> bytes:
+        return retried(self._read_once)
+
+    def _read_once(self) -> bytes:
         with self.system.open_input_stream(self.path, compression=None) as stream:
             return stream.read()
 

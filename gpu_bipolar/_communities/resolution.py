@@ -1,15 +1,17 @@
 """Choose the resolution: where the communities are steady, or so that there are k of them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import attrgetter
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from cpu_fallback.arrays import Int32s
 from gpu_bipolar._aggregation.theta import Problem
+from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.labels import (
     adjusted_rand_index,
     by_size,
@@ -138,19 +140,36 @@ def describe_plateau(resolution: float, steadiness: float) -> str:
     )
 
 
-def settle_resolution(
-    problem: Problem, options: Options, start: Start | None
-) -> tuple[float, list[str]]:
-    """Give the resolution that the options ask for, and notes on any choice."""
-    check_count_fits(options.n_communities, size := problem.level.size)
-    if not (options.chooses_resolution and size):
-        return problem.resolution, []
+Settled: TypeAlias = tuple[float, list[str]]  # a resolution, and notes on its choice
+
+
+def _search(problem: Problem, options: Options, start: Start | None) -> Settled:
     ladder = Ladder(problem, options, start)
     if (count := options.n_communities) is None:
         run, steadiness = ladder.plateau()
         return run.resolution, [describe_plateau(run.resolution, steadiness)]
     # Unshared, so that the first restart repeats the run that had enough communities.
-    resolution = ladder.with_count(count, least_size(count, size), shared=False).resolution
+    least = least_size(count, problem.level.size)
+    resolution = ladder.with_count(count, least, shared=False).resolution
     return resolution, [
         f"resolution {resolution:.3g}, the lowest found to give {count:,} communities"
     ]
+
+
+def kept_resolution(stage: Stage, search: Callable[[], Settled]) -> Settled:
+    """Search, or take the outcome from the checkpoint."""
+    if kept := stage.load("resolution"):
+        return float(kept[0]), kept[1].tolist()
+    resolution, notes = search()
+    stage.save("resolution", [np.array(resolution), np.array(notes, str)])
+    return resolution, notes
+
+
+def settle_resolution(
+    problem: Problem, options: Options, start: Start | None, stage: Stage
+) -> Settled:
+    """Give the resolution that the options ask for."""
+    check_count_fits(options.n_communities, problem.level.size)
+    if not (options.chooses_resolution and problem.level.size):
+        return problem.resolution, []
+    return kept_resolution(stage, partial(_search, problem, options, start))

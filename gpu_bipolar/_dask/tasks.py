@@ -90,16 +90,29 @@ def worker_addresses(client: DaskClient) -> list[str]:
         except TimeoutError as error:
             raise BackendError("the Dask cluster has had no worker for ten minutes") from error
     _check_versions(client)
-    return sorted(client.nthreads())
+    workers = set(client.nthreads())
+    return sorted(workers - _paused_workers(client).keys() or workers)
 
 
-def _paused_workers(client: DaskClient) -> set[str]:
-    def ask(dask_scheduler: Any) -> set[str]:
+def _paused_workers(client: DaskClient) -> dict[str, int]:
+    """Give the number of tasks that wait on each paused worker."""
+
+    def ask(dask_scheduler: Any) -> dict[str, int]:
         return {
-            own.address for own in dask_scheduler.workers.values() if own.status.name == "paused"
+            worker.address: len(worker.processing)
+            for worker in dask_scheduler.workers.values()
+            if worker.status.name == "paused"
         }
 
     return client.run_on_scheduler(ask)
+
+
+def _blocking_workers(client: DaskClient, needing: Collection[str]) -> list[str]:
+    """List the paused workers that hold a job up: no other one could do their work."""
+    paused = _paused_workers(client)
+    if paused.keys() >= client.nthreads().keys():
+        return list(paused)
+    return [address for address, tasks in paused.items() if tasks or address in needing]
 
 
 def _are_done(futures: Sequence[DaskFuture]) -> bool:
@@ -128,7 +141,8 @@ def gather(
                 return client.gather(futures)
             if needing and not set(needing) <= set(client.nthreads()):
                 raise WorkerLostError
-            stuck = Counter({address: stuck[address] + 1 for address in _paused_workers(client)})
+            blocking = _blocking_workers(client, needing)
+            stuck = Counter({address: stuck[address] + 1 for address in blocking})
             for address, count in stuck.items():
                 report("waiting", f"the worker {address} has paused for want of memory")
                 if count >= _MOST_PAUSED_WATCHES:

@@ -107,10 +107,10 @@ def _features_overrule(search: Search, screening: Screening, result: Candidate) 
 
 def _choose_scale(search: Search, scan: Scan) -> tuple[Candidate, str]:
     """Give the best candidate of a scan, and a note on why."""
-    best = best_of(scan.candidates, scan.weights)
+    nodes = len(search.tied_nodes)
+    best = best_of(scan.candidates, scan.weights, nodes)
     if not best.resolution:
         return best, "resolution 0: the communities are the connected components"
-    nodes = len(search.tied_nodes)
     if looks_like_noise(best, nodes) and (safest := best_in_noise(scan.candidates, nodes)):
         return safest, (
             f"resolution {safest.resolution:.3g}, which describes the data most briefly, since no "

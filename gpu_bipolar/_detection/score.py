@@ -6,7 +6,7 @@ G is a layer's gain, H the entropy of a label, and n the number of tied nodes.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ from gpu_bipolar._common.labels import adjusted_rand_index, best_matches, sizes_
 # Nats added to a label's entropy, or one small and distinct group would always score best.
 # Origin: 1 to 6 were tried on the labelled sets; 2 to 4 do about equally well.
 _PRICE = 2.0
-# Scores this close are as good as each other. Origin: steadiness varies as much between seeds.
-_AS_GOOD = 0.02
+# Scores this close are as good as each other. Origin: 0 to 0.1 were tried on the labelled sets.
+_AS_GOOD = 0.05
 # Patches of noise reach about this steadiness, and save this many nats a node beyond their labels.
 # Origin: on random and faint planted graphs, they reached 0.37 and 0.05.
 _NOISE_STEADINESS, _NOISE_SAVING = 0.45, 0.5
@@ -102,15 +102,20 @@ def score(candidate: Candidate, weights: Floats) -> float:
     return candidate.steadiness * gain / (candidate.entropy + _PRICE)
 
 
-def best_of(candidates: Sequence[Candidate], weights: Floats) -> Candidate:
-    """Give the candidate with most gain among those whose scores are as good as any.
+def _net_saving(nodes: int, candidate: Candidate) -> float:
+    """Give the nats that the labels save on all layers, less those that it takes to state them."""
+    return float(candidate.gains.sum()) - nodes * candidate.entropy
+
+
+def best_of(candidates: Sequence[Candidate], weights: Floats, nodes: int) -> Candidate:
+    """Give the candidate that saves most, among those whose scores are as good as any.
 
     It gets the resolution nearest to 1 that gave its communities.
     """
     top = max(score(candidate, weights) for candidate in candidates)
     least = top - _AS_GOOD * abs(top)
     contenders = [candidate for candidate in candidates if score(candidate, weights) >= least]
-    best = max(contenders, key=lambda candidate: weighted_gain(candidate.gains, weights))
+    best = max(contenders, key=partial(_net_saving, nodes))
     alike = [
         candidate.resolution
         for candidate in candidates
@@ -131,7 +136,7 @@ def best_in_noise(candidates: Sequence[Candidate], nodes: int) -> Candidate | No
     """
     return max(
         (candidate for candidate in candidates if candidate.resolution >= 1),
-        key=lambda candidate: candidate.gains.sum() - nodes * candidate.entropy,
+        key=partial(_net_saving, nodes),
         default=None,
     )
 

@@ -29,7 +29,7 @@ def _check_finite(name: str, values: AnyArray) -> None:
 
 
 def _as_counts(features: "Features") -> sparse.csr_array | None:
-    """Give features that are mostly zero as square roots, each column of about size 1."""
+    """Give features that are mostly zero as one matrix of counts, and None for others."""
     numbers, (size, width) = features.numbers, features.numbers.shape
     if isinstance(numbers, np.ndarray):
         if (
@@ -48,7 +48,22 @@ def _as_counts(features: "Features") -> sparse.csr_array | None:
     _check_finite(features.name, counts.data)
     counts.data[np.isnan(counts.data)] = 0
     counts.eliminate_zeros()
-    sums, holders = (np.bincount(counts.indices, own) for own in (counts.data, None))
+    return counts
+
+
+def _without_unused_columns(counts: sparse.csr_array) -> tuple[sparse.csr_array, Integers | None]:
+    """Drop the empty columns of a very wide matrix, as from hashing; give those that stay."""
+    if counts.shape[1] <= counts.nnz:
+        return counts, None
+    columns, places = np.unique(counts.indices, return_inverse=True)
+    shape = counts.shape[0], max(len(columns), 1)
+    return sparse.csr_array((counts.data, places, counts.indptr), shape), columns
+
+
+def _as_roots(counts: sparse.csr_array) -> sparse.csr_array:
+    """Give square roots, each column of about size 1."""
+    sums = np.bincount(counts.indices, counts.data)
+    holders = np.bincount(counts.indices)
     counts.data = np.sqrt(counts.data * holders[counts.indices] / sums[counts.indices])
     return counts
 
@@ -94,7 +109,11 @@ class FeatureSpace:
     def __init__(self, features: "Features") -> None:
         self._features, self._counts = features, _as_counts(features)
         self._columns: list[Floats] = []
-        if self._counts is None:
+        self._used_columns: Integers | None = None
+        if self._counts is not None:
+            counts, self._used_columns = _without_unused_columns(self._counts)
+            self._counts = _as_roots(counts)
+        else:
             numbers = features.numbers
             dense = numbers if isinstance(numbers, np.ndarray) else numbers.toarray()
             _check_finite(features.name, dense)
@@ -130,10 +149,12 @@ class FeatureSpace:
 
     def traits(self) -> Traits:
         if self._counts is not None:
-            return Traits(self._counts, 1.0)
+            return Traits(self._counts, 1.0, self._used_columns)
         codes = chain(map(_ranges, self._columns), self._features.categories)
         counts = sparse.hstack(list(map(_one_hot, codes)), format="csr")
         # The effective number of columns, over their number: 1 if they are independent.
         sample = self._scores[:: max(len(self._scores) // _SAMPLE, 1)].astype(float)
-        products = sample.T @ sample / len(sample)
+        # Both products have the same trace and norm, so the smaller one serves.
+        is_wide = sample.shape[1] > len(sample)
+        products = (sample @ sample.T if is_wide else sample.T @ sample) / len(sample)
         return Traits(counts, min(round(float(np.trace(products) / (products**2).sum()), 3), 1.0))

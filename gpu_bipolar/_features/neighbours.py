@@ -1,5 +1,6 @@
 """Each node's nearest neighbours by cosine: exactly, or for many nodes through Faiss."""
 
+import os
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _RECALL = 0.94
 _LINKS, _BUILD_EFFORT, _MOST_EFFORT = 24, 64, 1024  # of the HNSW index
 _REDUCED = 128  # dimensions in which sparse rows are indexed
 _SPARE = 4  # times as many candidates are then compared in full
+_FIRST_PROCESS = os.getpid()
 
 
 class Neighbours(NamedTuple):
@@ -103,6 +105,8 @@ def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neigh
         best = np.argsort(cosines, axis=1, kind="stable")[:, -count:]
         return Neighbours(np.take_along_axis(nodes, best, 1), np.take_along_axis(cosines, best, 1))
 
+    if os.getpid() != _FIRST_PROCESS:
+        threads = 1  # After a fork, OpenMP would wait for the threads of the parent.
     before = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(threads)
     try:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import ArrayModule, Floats, Ids, Int64s
+from cpu_fallback.arrays import ArrayModule, Floats, Ids, Int64s, Integers
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.protocol import Backend
 from cpu_fallback.structures import Csr
@@ -175,3 +175,11 @@ class Traits(NamedTuple):
 
     counts: sparse.csr_array  # a row for each node
     weight: float  # below 1 where the columns repeat each other
+    columns: Integers | None = None  # their numbers as given, if unused ones were dropped
+
+    def as_given(self) -> tuple[Integers, Integers, Floats]:
+        """Give the arrays by which a checkpoint knows the counts."""
+        offsets, indices = self.counts.indptr, self.counts.indices
+        if self.columns is not None:
+            indices = self.columns[indices].astype(indices.dtype)
+        return offsets, indices, self.counts.data

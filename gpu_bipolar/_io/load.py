@@ -40,7 +40,9 @@ def name_of(value: GraphLike, fallback: str) -> str:
         return fallback if value.name == UNNAMED else value.name
     value = value.value if isinstance(value, Unread) else value
     if is_path(value):
-        return "standard input" if value == "-" else shown(value)
+        # A name that is not UTF-8 could not be saved.
+        name = shown(value).encode(errors="surrogateescape").decode(errors="backslashreplace")
+        return "standard input" if value == "-" else name
     return fallback
 
 

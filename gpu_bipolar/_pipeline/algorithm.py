@@ -33,8 +33,9 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         del relations  # they are as large as M
         if not (options.polish or may_be_faint(multiplex)):
             multiplex.drop_matrices()
-        stage = checkpoint.stage(given.stage_name, partial(identify, problem, start, given.nodes))
-        resolution, notes = settle_resolution(problem, options, start)
+        inputs = partial(identify, problem, start, given.nodes)
+        stage = checkpoint.stage(given.stage_name, inputs, problem.unit)
+        resolution, notes = settle_resolution(problem, options, start, stage)
         problem, multiplex.notes = problem.at(resolution), multiplex.notes + notes
         # Line 10: Duo Louvain(A, M).
         runs = run_restarts(problem, options, start, stage)

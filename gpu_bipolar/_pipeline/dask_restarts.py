@@ -14,7 +14,7 @@ from gpu_bipolar._common.checkpoint import Checkpoint, Stage
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.driver import Hierarchy
-from gpu_bipolar._communities.resolution import settle_resolution
+from gpu_bipolar._communities.resolution import kept_resolution, settle_resolution
 from gpu_bipolar._communities.restarts import Start, identify, run_once
 from gpu_bipolar._dask.tasks import batches_for, in_order, send
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -40,9 +40,9 @@ class Restarts:
 
         return work_on(self.given, placement, with_problem, self.options.effort)
 
-    def _identify(self, placement: Placement, _: None) -> str:
-        def job(multiplex: Multiplex, problem: Problem) -> str:
-            return identify(problem, self.start, self.given.nodes)
+    def _identify(self, placement: Placement, _: None) -> tuple[str, float | None]:
+        def job(multiplex: Multiplex, problem: Problem) -> tuple[str, float | None]:
+            return identify(problem, self.start, self.given.nodes), problem.unit
 
         with quiet():  # the concluding task warns
             return self._work(placement, job)
@@ -50,7 +50,7 @@ class Restarts:
     def _settle(self, placement: Placement, _: None) -> tuple[float, list[str]]:
         with quiet():
             return self._work(
-                placement, lambda _, own: settle_resolution(own, self.options, self.start)
+                placement, lambda _, own: settle_resolution(own, self.options, self.start, Stage())
             )
 
     def _search(self, placement: Placement, numbers: Sequence[int]) -> list[Hierarchy]:
@@ -71,16 +71,22 @@ class Restarts:
         return part
 
     def solve(self, placement: Placement, checkpoint: Checkpoint) -> Partition:
-        if self.options.chooses_resolution and self.resolution is None:
-            resolution, notes = next(in_order(placement, Restarts._settle, self, [None]))
-            given = replace(self.given, notes=self.given.notes + notes)
-            return replace(self, given=given, resolution=resolution).solve(placement, checkpoint)
-        sent, numbers = send(placement.client, self), range(self.options.restarts)
-        # Workers need not share the folder, so whole restarts are kept rather than levels.
-        stage = checkpoint.stage(
-            self.given.stage_name,
-            lambda: next(in_order(placement, Restarts._identify, sent, [None])),
+        stage = Stage()
+        if checkpoint.is_kept:
+            inputs, unit = next(in_order(placement, Restarts._identify, self, [None]))
+            stage = checkpoint.stage(self.given.stage_name, lambda: inputs, unit)
+        if not self.options.chooses_resolution:
+            return self._run(placement, stage)
+        resolution, notes = kept_resolution(
+            stage, lambda: next(in_order(placement, Restarts._settle, self, [None]))
         )
+        given = replace(self.given, notes=self.given.notes + notes)
+        return replace(self, given=given, resolution=resolution)._run(placement, stage)
+
+    def _run(self, placement: Placement, stage: Stage) -> Partition:
+        sent = send(placement.client, self)
+        numbers = range(self.options.restarts)
+        # Workers need not share the folder, so whole restarts are kept rather than levels.
         runs = {
             number: Hierarchy(kept[1:], float(kept[0]))
             for number in numbers

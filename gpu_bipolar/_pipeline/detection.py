@@ -56,15 +56,15 @@ def _load(
     given = associate_measures(given, sources, call.shapley, call.placement, checkpoint)
     if not similar:
         return given, None
-    counts, weight = similar.space.traits()
+    traits = similar.space.traits()
     layer = given.layers[-1]
     size = len(given.nodes)
-    rows = np.arange(counts.shape[0])
+    rows = np.arange(traits.counts.shape[0])
     if lacking := size - len(rows):
         warn(f"{layer.name} has no row for {lacking:,} of the nodes; only their ties place them")
     places = rows if layer.positions is None else layer.positions
     spread = sparse.csr_array((np.ones(len(rows)), (places, rows)), shape=(size, len(rows)))
-    return given, Traits(spread @ counts, weight)
+    return given, traits._replace(counts=spread @ traits.counts)
 
 
 class _Outcome(NamedTuple):
@@ -156,7 +156,7 @@ def detect_communities(call: Call, similar: Similarity | None) -> Partition:
     checkpoint = call.open_checkpoint("detect")
     given, traits = _load(call, similar, checkpoint)
     check_count_fits(call.options.n_communities, len(given.nodes))
-    counts = (traits.counts.indptr, traits.counts.indices, traits.counts.data) if traits else ()
+    counts = traits.as_given() if traits else ()
     stage = checkpoint.stage("detect", partial(identify_inputs, given, *counts))
     job = _Job(given, traits, call.options, stage)
     if uses_tasks(given, call.placement):

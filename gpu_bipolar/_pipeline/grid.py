@@ -11,17 +11,17 @@ import numpy as np
 
 from cpu_fallback.arrays import Integers
 from gpu_bipolar._aggregation.relations import aggregate
-from gpu_bipolar._aggregation.theta import apply_theta
+from gpu_bipolar._aggregation.theta import Problem, apply_theta
 from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.checkpoint import Stage
+from gpu_bipolar._common.checkpoint import Stage, fingerprint
 from gpu_bipolar._common.declaration import describe
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.labels import normalised_mutual_information
 from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._common.options import SWEPT, SWEPT_OPERATORS, Options
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._communities.restarts import run_restarts
+from gpu_bipolar._communities.restarts import identify, run_restarts
 from gpu_bipolar._dask.tasks import batches_for, in_order
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
@@ -31,12 +31,26 @@ from gpu_bipolar._results.given_labels import labels_by_node
 from gpu_bipolar._results.partition import Partition
 
 Row: TypeAlias = dict[str, object]
+Keyed: TypeAlias = tuple[Row, str]
+
+
+def _has_function(options: Options) -> bool:
+    return any(callable(getattr(options, name)) for name in options.declared())
 
 
 @dataclass(frozen=True)
 class _Grid:
     given: Multiplex
     truth: Integers | None  # -1 where it is unknown
+    # A checkpoint's rows of settings with a function, by their `_key`; None without a checkpoint.
+    by_key: Mapping[str, Row] | None = None
+
+    def _key(self, options: Options, problem: Problem) -> str:
+        """Fingerprint a setting with a function by its M, as the function itself cannot be."""
+        if self.by_key is None or not _has_function(options):
+            return ""
+        inputs = identify(problem, None, self.given.nodes)
+        return fingerprint(options.changed(), inputs, problem.unit)
 
     def _row(self, options: Options, part: Partition) -> Row:
         sizes = np.bincount(part.labels)
@@ -50,9 +64,9 @@ class _Grid:
         return row
 
     def _rows(
-        self, cells: Sequence[Options], keep: Callable[[int, Row], None], multiplex: Multiplex
-    ) -> list[Row]:
-        rows: list[Row] = []
+        self, cells: Sequence[Options], keep: Callable[[int, Keyed], None], multiplex: Multiplex
+    ) -> list[Keyed]:
+        rows: list[Keyed] = []
         operators = relations = None
         for options in cells:
             report("sweep", f"setting {len(rows) + 1} of {len(cells)}", len(rows), len(cells))
@@ -60,8 +74,12 @@ class _Grid:
                 operators = [getattr(options, name) for name in SWEPT_OPERATORS]
                 relations = aggregate(multiplex, options)
             problem = apply_theta(multiplex, relations, options)
-            runs = run_restarts(problem, options, None, Stage())
-            rows.append(self._row(options, conclude(multiplex, problem, options, None, runs)))
+            key = self._key(options, problem)
+            row = (self.by_key or {}).get(key)
+            if row is None:
+                runs = run_restarts(problem, options, None, Stage())
+                row = self._row(options, conclude(multiplex, problem, options, None, runs))
+            rows.append((row, key))
             keep(len(rows) - 1, rows[-1])
         return rows
 
@@ -69,8 +87,8 @@ class _Grid:
         self,
         placement: Placement,
         cells: Sequence[Options],
-        keep: Callable[[int, Row], None] = lambda *_: None,
-    ) -> list[Row]:
+        keep: Callable[[int, Keyed], None] = lambda *_: None,
+    ) -> list[Keyed]:
         effort = sum(cell.effort for cell in cells)
         return work_on(self.given, placement, partial(self._rows, cells, keep), effort)
 
@@ -80,6 +98,21 @@ def _values(name: str, given: object) -> list[Any]:
     if not values:
         raise InputError(f"{name} is empty; give it at least one value")
     return values
+
+
+def _kept_rows(stage: Stage, cells: Sequence[Options]) -> tuple[list[Row], dict[str, Row]]:
+    """Give the first rows, which stand as they are, and by key those that need their M checked."""
+    rows: list[Row] = []
+    by_key: dict[str, Row] = {}
+    for number, options in enumerate(cells):
+        if not (kept := stage.load(f"row{number}")):
+            break
+        text, *key = map(str, kept)
+        if len(rows) == number and not _has_function(options):
+            rows.append(json.loads(text))
+        elif any(key):
+            by_key[key[0]] = json.loads(text)
+    return rows, by_key
 
 
 def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
@@ -94,13 +127,16 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     given = associate_measures(load_layers(call), call.sources, call.shapley, placement, checkpoint)
     grid = _Grid(given, None if truth is None else labels_by_node("truth", truth, given))
     stage = checkpoint.stage("sweep", partial(identify_inputs, given, grid.truth))
-    rows: list[Row] = []
-    while kept := stage.load(f"row{len(rows)}"):
-        rows.append(json.loads(str(kept[0])))
-    resumed, cells = len(rows), cells[len(rows) :]
+    rows, by_key = _kept_rows(stage, cells)
+    if checkpoint.is_kept:
+        grid = replace(grid, by_key=by_key)
+    resumed = len(rows)
+    cells = cells[resumed:]
 
-    def keep(number: int, row: Row) -> None:
-        stage.save(f"row{resumed + number}", [np.array(json.dumps(row, default=plain))])
+    def keep(number: int, keyed: Keyed) -> None:
+        row, key = keyed
+        text = json.dumps(row, default=plain)
+        stage.save(f"row{resumed + number}", [np.array(text), np.array(key)])
         rows[resumed + number :] = [row]  # after a GPU's failure, the CPU starts over
 
     with quiet() as messages:

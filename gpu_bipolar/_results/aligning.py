@@ -9,6 +9,7 @@ import numpy as np
 
 from cpu_fallback.arrays import Bools, Integers
 from cpu_fallback.rows import run_starts
+from cpu_fallback.schedule import mix
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.node_ids import examples, find, object_array, plain
@@ -16,6 +17,8 @@ from gpu_bipolar._io.load import is_path
 from gpu_bipolar._results.record import Record
 
 Aligned = TypeVar("Aligned", bound=Record)
+# A chain of equal overlaps takes a round for each link, so after these its order is hashed.
+_ROUNDS_IN_ORDER = 16
 
 
 def _as_record(earlier: LabelsLike) -> Record:
@@ -47,13 +50,18 @@ def _matches(now: Integers, then: Integers, count: int) -> Integers:
     own, old = cells >> 32, cells & 0xFFFFFFFF
     alike = np.flatnonzero(2 * shared >= np.minimum(np.bincount(now)[own], np.bincount(then)[old]))
     alike = alike[np.argsort(-shared[alike], kind="stable")]
-    own, old = own[alike], old[alike]
+    own, old, shared = own[alike], old[alike], shared[alike]
+    rounds = 0
     matches, taken = np.full(count, -1), np.zeros(then.max(initial=0) + 1, bool)
     while len(own):  # the pairs that are best for both go first
         best = _is_first(own) & _is_first(old)
         matches[own[best]], taken[old[best]] = old[best], True
         left = (matches[own] < 0) & ~taken[old]
-        own, old = own[left], old[left]
+        own, old, shared = own[left], old[left], shared[left]
+        rounds += 1
+        if rounds == _ROUNDS_IN_ORDER:
+            order = np.lexsort((mix(np.arange(len(own), dtype=np.uint64)), -shared))
+            own, old, shared = own[order], old[order], shared[order]
     return matches
 
 

@@ -136,6 +136,19 @@ def _write_graphml(stream: BinaryIO, part: Record) -> None:
     stream.write(b"</graph>\n</graphml>\n")
 
 
+def _check_for_text(columns: Mapping[str, Cells]) -> None:
+    """Refuse a NUL, by which readers tell a file that is not text."""
+    for column in columns.values():
+        cells = arrow_column(column)
+        if not pa.types.is_string(cells.type):
+            continue
+        if len(unfit := cells.filter(pc.match_substring(cells, "\0"))):
+            raise InputError(
+                f"the name {unfit[0].as_py()!r} holds a NUL, which a text table cannot; save as "
+                ".parquet or .json"
+            )
+
+
 def _write_table(
     stream: BinaryIO,
     ending: str,
@@ -157,6 +170,7 @@ def _write_table(
             to_json({**metadata, "columns": lists} if metadata else lists).encode() + b"\n"
         )
     else:
+        _check_for_text(columns)
         write_csv(stream, columns, "\t" if ending == ".tsv" else ",")
 
 

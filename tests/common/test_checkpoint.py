@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import gpu_bipolar as gb
+from gpu_bipolar._common.checkpoint import Stage
+from gpu_bipolar._common.errors import quiet
 from tests.conftest import ROOT
-from tests.samples import TRIANGLES, assert_same_result, python, ring
+from tests.samples import TRIANGLES, assert_same_result, dense, python, ring
 
 JOB = """
 import numpy as np, gpu_bipolar as gb
@@ -182,3 +184,46 @@ def test_checkpoints_of_cluster_and_sweep_from_09a3acc_resume(tmp_path, caplog):
     assert caplog.text.count("resumed sweep") == 3
     assert_same_result(part, cluster())
     assert rows == sweep()
+
+
+def test_jobs_that_start_together_do_not_take_each_others_steps(tmp_path, monkeypatch):
+    load = Stage.load
+
+    def after_another_job(*arguments):
+        monkeypatch.setattr(Stage, "load", load)
+        gb.cluster(ring(40), resolution=4, checkpoint=tmp_path)
+        return load(*arguments)
+
+    monkeypatch.setattr(Stage, "load", after_another_job)
+    with pytest.raises(gb.InputError, match="give each job a folder of its own"):
+        gb.cluster(ring(40), checkpoint=tmp_path)
+
+
+def test_a_checkpoint_of_cpm_knows_the_unit_of_the_weights(tmp_path):
+    cluster = partial(gb.cluster, objective="cpm", resolution=0.3, checkpoint=tmp_path)
+    assert_same_result(cluster(ring(40)), cluster(ring(40)))
+    with pytest.raises(gb.InputError, match="other options or inputs"):
+        cluster(8 * ring(40))
+
+
+def test_a_sweep_judges_a_function_by_its_effect(tmp_path, caplog):
+    def sweep(share, **more):
+        grid = {"positive_op": ["mean", lambda a, b: (share * a + b) / (share + 1), "max"]}
+        return gb.sweep(ring(40), [dense(40, 0.2, 0), dense(40, 0.2, 1)], **grid, **more)
+
+    with quiet():
+        first = sweep(0.1, checkpoint=tmp_path)
+        with caplog.at_level(logging.INFO, "gpu_bipolar"):
+            assert sweep(0.1, checkpoint=tmp_path) == first
+        assert "moving" not in caplog.text
+        assert sweep(5, checkpoint=tmp_path) == sweep(5) != first
+
+
+@pytest.mark.parametrize("options", [{"resolution": "auto"}, {"n_communities": 4}])
+def test_the_search_for_a_resolution_is_kept(tmp_path, caplog, options):
+    first = gb.cluster(ring(40), **options, checkpoint=tmp_path)
+    with caplog.at_level(logging.INFO, "gpu_bipolar"):
+        again = gb.cluster(ring(40), **options, checkpoint=tmp_path)
+    assert "trying" not in caplog.text
+    assert_same_result(again, first)
+    assert (again.notes, again.resolution) == (first.notes, first.resolution)

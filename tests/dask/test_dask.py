@@ -75,13 +75,21 @@ def cluster():
         yield client
 
 
+def wait_for(client, workers):
+    """Wait until there are just so many workers.
+
+    Dask's `wait_for_workers` replaces the cluster's own list of workers. If news that one has left
+    arrives just after, the cluster fails to delete it, and raises that KeyError when it closes.
+    """
+    deadline = time.monotonic() + 120
+    while len(client.nthreads()) != workers:
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
 def scaled(client, workers):
     client.cluster.scale(workers)
-    client.wait_for_workers(workers, timeout=120)
-    deadline = time.monotonic() + 60
-    while len(client.nthreads()) > workers and time.monotonic() < deadline:
-        time.sleep(0.05)  # that call does not wait for workers to leave
-    assert len(client.nthreads()) == workers
+    wait_for(client, workers)
     return client
 
 
@@ -167,7 +175,7 @@ def test_a_worker_killed_in_each_phase(cluster, in_small_shards, monkeypatch, tm
 
         def sabotaged(*arguments, **more):
             if next(calls) == call:
-                client.wait_for_workers(2, timeout=120)
+                wait_for(client, 2)
                 pids = client.run(os.getpid)
                 killed.append(min(pids.values()))  # the one that has lived longest
                 os.kill(killed[-1], signal.SIGKILL)
@@ -384,6 +392,26 @@ def test_a_worker_that_stays_paused_ends_the_job(monkeypatch):
         own.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused))
         with pytest.raises(MemoryError, match="paused"):
             gb.cluster(dd.from_pandas(GRAPH[:99], 2), client=own)
+
+
+def test_a_free_worker_does_the_job_of_a_paused_one(monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._dask.tasks._WATCH_SECONDS", 0.001)
+    monkeypatch.setattr(ingest, "ONE_SHARD_ROWS", 0)
+    settings = LOOPBACK | {"processes": False, "protocol": "tcp", "memory_limit": 0}
+    with LocalCluster(n_workers=2, **settings) as local, Client(local, set_as_default=False) as own:
+        paused = sorted(own.nthreads())[:1]
+        own.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused), workers=paused)
+        while len(local.scheduler.running) > 1:
+            time.sleep(0.01)
+        in_shards = gb.cluster(dd.from_pandas(GRAPH[:99], 2), client=own)
+        assert_same_result(in_shards, gb.cluster(GRAPH[:99]))
+        in_tasks = gb.cluster(ring(30), restarts=3, client=own)
+        assert_same_result(in_tasks, gb.cluster(ring(30), restarts=3))
+
+
+def test_a_cluster_is_not_taken_for_a_client(cluster):
+    with pytest.raises(gb.InputError, match=r"Client\(cluster\)"):
+        gb.cluster(ring(9), client=cluster.cluster)
 
 
 def test_an_adaptive_cluster_starts_a_worker():

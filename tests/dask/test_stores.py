@@ -8,6 +8,7 @@ import pytest
 from pyarrow import fs
 
 import gpu_bipolar as gb
+from gpu_bipolar._common.locations import store_of
 from tests.samples import TRIANGLES, assert_same_result, command
 
 FRAME = pd.DataFrame(TRIANGLES).iloc[:, :2].set_axis(["source", "target"], axis=1)
@@ -89,3 +90,62 @@ def test_an_unknown_scheme_and_a_mangled_url_are_refused(tmp_path, monkeypatch):
 def test_schemes_of_fsspec():
     EXPECTED.save("memory://results/result.json")
     assert_same_result(gb.load("memory://results/result.json"), EXPECTED)
+
+
+@pytest.fixture(params=["s3", "memory", "file"])
+def store(request, tmp_path_factory):
+    if request.param == "s3":
+        request.getfixturevalue("bucket")
+        return "s3://bucket/out"
+    return f"{request.param}://{tmp_path_factory.mktemp('store')}"
+
+
+def test_a_write_that_fails_half_way_leaves_the_old_result(store, monkeypatch):
+    def broken(source, target, _):
+        target.write(source.read(20))
+        raise OSError("the connection was lost")
+
+    gb.cluster(FRAME[:2]).save(f"{store}/result.csv")
+    EXPECTED.save(f"{store}/result.csv")
+    monkeypatch.setattr("gpu_bipolar._common.atomic.shutil.copyfileobj", broken)
+    with pytest.raises(OSError, match="connection was lost"):
+        gb.cluster(FRAME[:2]).save(f"{store}/result.csv")
+    assert gb.load(f"{store}/result.csv").communities() == EXPECTED.communities()
+    assert store_of(store).names() == ["result.csv"]
+
+
+@pytest.mark.parametrize(
+    ("entry", "cause"),
+    [("_delta_log", "Delta Lake"), (".hoodie", "Hudi"), ("_temporary", "has not finished")],
+)
+def test_a_folder_that_is_more_than_its_files_is_refused(tmp_path, entry, cause):
+    FRAME.to_parquet(tmp_path / "part-0.parquet")
+    (tmp_path / entry).mkdir()
+    with pytest.raises(gb.InputError, match=cause):
+        gb.cluster(tmp_path)
+
+
+@pytest.mark.parametrize("prefix", ["simplecache::", "zip://edges.csv::"])
+def test_a_chain_of_protocols_is_refused_without_its_keys(prefix, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for fail in (gb.cluster, EXPECTED.save, lambda url: gb.cluster(FRAME, checkpoint=url)):
+        with pytest.raises(gb.InputError, match="chain") as refusal:
+            fail(f"{prefix}memory://dummy:{SECRET}@bucket/x.csv?token=secret")
+        assert "secret" not in str(refusal.value)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("method", ["find", "info"])
+def test_a_store_that_is_busy_once_is_asked_again(method, monkeypatch, tmp_path):
+    from fsspec.implementations.memory import MemoryFileSystem
+
+    FRAME.to_parquet(f"memory://{tmp_path}/part-0.parquet", index=False)
+    original = getattr(MemoryFileSystem, method)
+
+    def busy(*_, **__):
+        monkeypatch.setattr(MemoryFileSystem, method, original)
+        raise OSError("slow down")
+
+    monkeypatch.setattr(MemoryFileSystem, method, busy)
+    assert_same_result(gb.cluster(f"memory://{tmp_path}"), EXPECTED)
+    assert getattr(MemoryFileSystem, method) is original

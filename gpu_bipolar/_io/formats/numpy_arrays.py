@@ -1,23 +1,47 @@
 """.npy and .npz files. Nothing is unpickled."""
 
 import io
+import math
 import zipfile
 import zlib
+from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 from scipy import sparse
 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
 
-_DAMAGE = (ValueError, KeyError, OverflowError, MemoryError, EOFError, OSError, zipfile.BadZipFile,
+_DAMAGE = (ValueError, KeyError, OverflowError, EOFError, OSError, zipfile.BadZipFile,
            zlib.error, NotImplementedError)  # fmt: skip
+
+
+def _check_length(stream: IO[bytes], length: int) -> None:
+    """Refuse an array that claims more than its file holds, before memory is taken for it."""
+    read_header = npy.read_array_header_2_0
+    if npy.read_magic(stream) == (1, 0):
+        read_header = npy.read_array_header_1_0
+    shape, _, dtype = read_header(stream)
+    if math.prod(shape) * dtype.itemsize > length and not dtype.hasobject:
+        raise ValueError(f"it is too short for an array of shape {shape}")
+
+
+def _check_lengths(content: bytes) -> None:
+    if content.startswith(npy.MAGIC_PREFIX):
+        _check_length(io.BytesIO(content), len(content))
+        return
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                _check_length(stream, member.file_size)
 
 
 def read_array(name: str, content: bytes) -> GraphLike:
     """Give the dense or sparse array of a .npy or .npz file."""
     try:
+        _check_lengths(content)
         loaded = np.load(io.BytesIO(content), allow_pickle=False)
         if isinstance(loaded, np.ndarray):
             return loaded

@@ -1,10 +1,9 @@
 """A folder of Parquet files as one table. One machine reads all its parts, and a worker some."""
 
-import time
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import groupby
+from functools import partial
+from itertools import chain, groupby
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -14,10 +13,16 @@ import pyarrow as pa
 from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
-from gpu_bipolar._common.locations import Store, reaching, store_of
+from gpu_bipolar._common.locations import Store, reaching, retried, store_of
 from gpu_bipolar._io.tables.table import Table, from_arrow, in_parallel
 
-_PAUSES = (0.2, 1.0)  # seconds before each new try of a read
+_TABLE_ADVICE = "so some of its files may be removed ones. Export it as plain Parquet"
+# Entries that show a folder not to be one table of all its files.
+_NOT_PLAIN = {
+    "_delta_log": f"is a Delta Lake table, {_TABLE_ADVICE}",
+    ".hoodie": f"is a Hudi table, {_TABLE_ADVICE}",
+    "_temporary": "still has _temporary, so its writer has not finished. Let it, or delete that",
+}
 
 
 class Part(NamedTuple):
@@ -53,29 +58,30 @@ class ParquetFolder:
     parts: Sequence[Part]
 
     @classmethod
-    def open(cls, name: str, path: FilePath) -> "ParquetFolder":
+    def _list(cls, name: str, store: Store) -> "ParquetFolder":
         from pyarrow import dataset
 
+        for entry in store.names() if store.is_folder() else ():
+            if entry in _NOT_PLAIN:
+                raise InputError(f"{name} {_NOT_PLAIN[entry]}")
+        found = dataset.dataset(store.path, None, "parquet", store.system, "hive")
+        files = list(found.get_fragments())
+        if not files:
+            raise InputError(f"{name} is a folder without Parquet files; check the path")
+        parts = list(chain.from_iterable(in_parallel(partial(_parts_of, store), files)))
+        # Arrow would take the first file's columns, and drop those of the others.
+        schemas = [found.schema, *(file.physical_schema for file in files)]
+        return cls(name, store, pa.unify_schemas(schemas, promote_options="permissive"), parts)
+
+    @classmethod
+    def open(cls, name: str, path: FilePath) -> "ParquetFolder":
         try:
             with reaching(path):
-                store = store_of(path)
-                found = dataset.dataset(store.path, None, "parquet", store.system, "hive")
-                files = list(found.get_fragments())
-                parts = [
-                    part
-                    for own in in_parallel(lambda f: _parts_of(store, f), files)
-                    for part in own
-                ]
-                # Arrow would take the first file's columns, and drop those of the others.
-                schemas = [found.schema, *(file.physical_schema for file in files)]
-                schema = pa.unify_schemas(schemas, promote_options="permissive")
+                return retried(partial(cls._list, name, store_of(path)))
         except OSError as error:
             raise InputError(
                 f"cannot read {name} as a folder of Parquet files: {error.strerror}"
             ) from None
-        if not files:
-            raise InputError(f"{name} is a folder without Parquet files; check the path")
-        return cls(name, store, schema, parts)
 
     def _file_name(self, part: Part) -> str:
         return part.file.removeprefix(self.store.path).lstrip("/")
@@ -97,11 +103,7 @@ class ParquetFolder:
                 )
 
     def _read_file(self, parts: Sequence[Part]) -> pa.Table:
-        for pause in _PAUSES:
-            with suppress(OSError):
-                return self._read_once(parts)
-            time.sleep(pause)
-        return self._read_once(parts)
+        return retried(partial(self._read_once, parts))
 
     def read(self, parts: Sequence[Part]) -> Table:
         by_file = [list(own) for _, own in groupby(parts, attrgetter("file"))]
