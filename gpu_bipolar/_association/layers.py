@@ -67,14 +67,20 @@ def _is_written_association(network: Network) -> bool:
     return details.get("weight") == "weight" and others == ["stderr"]
 
 
-def as_source(network: Network) -> Network:
-    """Scale a written F as the measure itself would be."""
-    if not (_is_written_association(network) and (network._pairs().weights >= 0).all()):
+def as_source(network: Network, *, is_file: bool) -> Network:
+    """Scale a written F as the measure itself would be. Warn if it may be something else."""
+    if not _is_written_association(network):
         return network
-    warn(
-        f"{network.name} has a column stderr, so it was taken for an associated graph and scaled "
-        "to a largest value of 1. To use its weights as they are, rename that column"
-    )
+    rows, columns, weights = network._pairs()
+    if (weights < 0).any():
+        return network
+    # A player's differences seldom add up to more than the whole measure, which is 1.
+    strengths = np.bincount(np.concatenate([rows, columns]), np.tile(weights, 2))
+    if not is_file or strengths.max(initial=0) > 1:
+        warn(
+            f"{network.name} has a column stderr, so it was taken for an associated graph and "
+            "scaled to a largest value of 1. To use its weights as they are, rename that column"
+        )
     return _scaled(network)
 
 

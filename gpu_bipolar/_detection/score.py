@@ -112,10 +112,13 @@ def best_of(candidates: Sequence[Candidate], weights: Floats, nodes: int) -> Can
 
     It gets the resolution nearest to 1 that gave its communities.
     """
-    top = max(score(candidate, weights) for candidate in candidates)
+    best = max(candidates, key=lambda candidate: score(candidate, weights))
+    top = score(best, weights)
     least = top - _AS_GOOD * abs(top)
     contenders = [candidate for candidate in candidates if score(candidate, weights) >= least]
-    best = max(contenders, key=partial(_net_saving, nodes))
+    briefest = max(contenders, key=partial(_net_saving, nodes))
+    if _net_saving(nodes, briefest) > 0:  # Where none saves, fewer labels would always win.
+        best = briefest
     alike = [
         candidate.resolution
         for candidate in candidates

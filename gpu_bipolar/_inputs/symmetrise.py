@@ -83,7 +83,8 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
         if layer.rule in ADDING_RULES or not facts.symmetric:
             matrix = backend.mirror(matrix, _RULES[layer.rule])
             smallest, largest = backend.extremes(matrix.values)
-            if (facts.smallest or facts.largest) and not (smallest or largest):
+            is_erased = (facts.smallest or facts.largest) and not (smallest or largest)
+            if is_erased and layer.rule in ("min", "max"):
                 warn(
                     f"{layer.name} has no weight left once it is symmetric: "
                     f"{_RULE_NOTES[layer.rule]}. Choose another rule with symmetrize"

@@ -42,12 +42,12 @@ def _has_function(options: Options) -> bool:
 class _Grid:
     given: Multiplex
     truth: Integers | None  # -1 where it is unknown
-    # A checkpoint's rows of settings with a function, by their `_key`; None without a checkpoint.
+    # A checkpoint's rows by their `_key`, if some setting has a function.
     by_key: Mapping[str, Row] | None = None
 
     def _key(self, options: Options, problem: Problem) -> str:
-        """Fingerprint a setting with a function by its M, as the function itself cannot be."""
-        if self.by_key is None or not _has_function(options):
+        """Fingerprint a setting by its M too, since a function cannot be fingerprinted."""
+        if self.by_key is None:
             return ""
         inputs = identify(problem, None, self.given.nodes)
         return fingerprint(options.changed(), inputs, problem.unit)
@@ -128,7 +128,7 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     grid = _Grid(given, None if truth is None else labels_by_node("truth", truth, given))
     stage = checkpoint.stage("sweep", partial(identify_inputs, given, grid.truth))
     rows, by_key = _kept_rows(stage, cells)
-    if checkpoint.is_kept:
+    if checkpoint.is_kept and any(map(_has_function, cells)):
         grid = replace(grid, by_key=by_key)
     resumed = len(rows)
     cells = cells[resumed:]

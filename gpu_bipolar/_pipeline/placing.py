@@ -15,7 +15,7 @@ from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
 from gpu_bipolar._inputs.symmetrise import symmetrise
-from gpu_bipolar._io.load import load_network
+from gpu_bipolar._io.load import Unread, is_path, load_network
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar.measures._base import Measure
 
@@ -27,7 +27,9 @@ def _load(source: Source, options: Options) -> Network:
     two_modes = options.objective == "bipartite"
     if (network := load_network(data, name, two_modes=two_modes)).name != name:
         network = replace(network, name=name)
-    return as_source(network) if role in UNSIGNED_ROLES else network
+    if role not in UNSIGNED_ROLES:
+        return network
+    return as_source(network, is_file=isinstance(data, Unread) or is_path(data))
 
 
 def _load_in_shards(call: Call) -> Multiplex:

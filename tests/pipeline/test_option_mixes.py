@@ -95,7 +95,7 @@ def test_sources_that_cancel_but_for_rounding_are_not_scaled_up():
 
 
 @pytest.mark.parametrize(
-    ("edges", "rule"), [(BRIDGED, "min"), ([(0, 1, 1), (1, 0, -1)], "mean")], ids=["min", "mean"]
+    ("edges", "rule"), [(BRIDGED, "min"), ([(0, 1, -1)], "max")], ids=["min", "max"]
 )
 def test_a_rule_that_erases_every_edge_is_named(edges, rule):
     with pytest.warns(gb.EvidenceWarning, match="no weight left.*symmetrize"):

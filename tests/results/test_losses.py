@@ -9,7 +9,8 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._features.feature_space import FeatureSpace
+from gpu_bipolar._io.features import Features
 from gpu_bipolar._results import aligning
 from tests.samples import command, python, ring
 
@@ -79,15 +80,15 @@ def wide_features(kind):
 @pytest.mark.parametrize("kind", ["dense", "hashed"])
 def test_no_array_is_as_large_as_the_width_of_the_features_implies(kind):
     features = wide_features(kind)
-    with quiet():
-        gb.detect(ring(34), features=features[:, :30] + np.eye(34, 30), backend="numpy")
-        tracemalloc.start()
-        try:
-            gb.detect(ring(34), features=features, backend="numpy")
-            peak = tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
-    assert peak < 100e6  # one such array would take 134 MB or 200 MB
+    tracemalloc.start()
+    try:
+        space = FeatureSpace(Features("features", features))
+        width = max(space.vectors().shape[1], space.traits().counts.shape[1])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert width <= 20_000
+    assert peak < 50e6  # one such array would take 134 MB or 200 MB
 
 
 def test_aligning_a_chain_takes_few_rounds(monkeypatch):
