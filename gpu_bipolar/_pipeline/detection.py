@@ -33,7 +33,9 @@ from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, uses_tas
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import Recipe
 
-_EFFORT = 16  # in runs of Louvain
+# The work for each tie and trait, in runs of Louvain; it decides when compiling or a GPU pays.
+# Origin: a rough count of a scan's runs and steps of polish.
+_EFFORT = 64
 _NO_EVIDENCE = (
     "these communities do not stand out from chance: a random network with the same degrees has "
     "ones as good. Do not read meaning into them"
@@ -132,7 +134,11 @@ class _Job:
         return _Outcome(part, shares_of(search.layers.ties), warnings)
 
     def run(self, placement: Placement) -> _Outcome:
-        return work_on(self.given, placement, self._solve, _EFFORT)
+        effort = _EFFORT
+        if self.traits is not None:
+            ties = sum(layer.entries for layer in self.given.layers)
+            effort += _EFFORT * self.traits.counts.nnz // max(ties, 1)
+        return work_on(self.given, placement, self._solve, effort)
 
     def _as_task(self, placement: Placement, _: None) -> tuple[_Outcome, Stage]:
         outcome = self.run(placement)
