@@ -168,7 +168,8 @@ def merge_down(
 
     More remain if no allowed edge joins them. The labels must have no gaps.
     """
-    while len(sizes := sizes_of(backend, labels)) > count:
+    sizes = sizes_of(backend, labels)
+    while len(sizes) > count:
         costs = criterion.costs(labels)
         first, second = _candidate_pairs(backend, level, labels, costs.is_pinned)
         if not len(first):
@@ -179,4 +180,5 @@ def merge_down(
         links = Links(first, second, np.array(weights))
         homes = _merge_links(links, costs, sizes, len(sizes) - count)
         labels = by_size(backend, relabelled(backend, homes, labels))
+        sizes = sizes_of(backend, labels)
     return labels

@@ -142,7 +142,8 @@ def _check_for_text(columns: Mapping[str, Cells]) -> None:
         cells = arrow_column(column)
         if not pa.types.is_string(cells.type):
             continue
-        if len(unfit := cells.filter(pc.match_substring(cells, "\0"))):
+        unfit = cells.filter(pc.match_substring(cells, "\0"))
+        if len(unfit):
             raise InputError(
                 f"the name {unfit[0].as_py()!r} holds a NUL, which a text table cannot; save as "
                 ".parquet or .json"
