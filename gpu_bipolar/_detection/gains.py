@@ -237,6 +237,6 @@ class NetGain(NamedTuple):
 
     def costs(self, labels: Int32s) -> _GainCosts:
         layers = self.layers
-        shares = sizes_of(layers.backend, labels) / len(layers.tied_nodes())
+        shares = sizes_of(layers.backend, labels) / max(len(layers.tied_nodes()), 1)
         table = layers.trait_table(labels)
         return _GainCosts(layers.tallies(labels), table, shares, self.weights, self.entropy_cost)

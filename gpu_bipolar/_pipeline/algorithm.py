@@ -5,6 +5,7 @@ from functools import partial
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._association.layers import associate_measures
+from gpu_bipolar._common.errors import warn
 from gpu_bipolar._communities.faint import may_be_faint
 from gpu_bipolar._communities.resolution import settle_resolution
 from gpu_bipolar._communities.restarts import identify, run_restarts
@@ -17,8 +18,17 @@ from gpu_bipolar._pipeline.starts import make_start
 from gpu_bipolar._results.partition import Partition
 
 
+def _warn_if_sources_are_idle(call: Call) -> None:
+    """A sweep does not warn of this, since there γ = 1 is the baseline."""
+    options = call.options
+    has_other_use = options.polish or options.candidates == "all"
+    if options.gamma == 1 and len(call.sources) > 1 and not has_other_use:
+        warn("gamma=1 gives the graph all of M, so the sources have no effect")
+
+
 def multiple_bipolar_duo_louvain(call: Call) -> Partition:
     options, placement, checkpoint = call.options, call.placement, call.open_checkpoint()
+    _warn_if_sources_are_idle(call)
     # Input: the graph A and the sources, on one list of nodes.
     given = load_layers(call)
     # Lines 1 to 4: each fuzzy measure becomes a matrix, through its Shapley values.

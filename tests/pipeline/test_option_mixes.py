@@ -120,3 +120,13 @@ def test_a_copy_keeps_the_inputs(copied):
     twin = copied(part)
     assert twin.summary() == part.summary()
     assert (twin.labels is part.labels) == (copied is copy.copy)
+
+
+def test_sources_that_gamma_leaves_no_say_are_named():
+    with pytest.warns(gb.EvidenceWarning, match="gamma=1 .* no effect"):
+        gb.cluster(BRIDGED, BRIDGED[:2], gamma=1)
+
+
+def test_detect_with_a_count_and_no_ties():
+    with pytest.warns(gb.EvidenceWarning, match="n_communities is 2, but there are 3"):
+        gb.detect(np.zeros((3, 3)), n_communities=2)
