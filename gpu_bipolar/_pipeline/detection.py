@@ -34,8 +34,8 @@ from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import Recipe
 
 # The work for each tie and trait, in runs of Louvain; it decides when compiling or a GPU pays.
-# Origin: a rough count of a scan's runs and steps of polish.
-_EFFORT = 64
+# Origin: about that of a large graph. A small one takes more, but in steps too small for a GPU.
+_EFFORT = 16
 _NO_EVIDENCE = (
     "these communities do not stand out from chance: a random network with the same degrees has "
     "ones as good. Do not read meaning into them"
