@@ -31,7 +31,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 # Below this many ties, polish cannot learn any rates, and only rates the nodes.
 # Origin: a guess; with fewer, it broke up chains of small cliques.
 _FEWEST_TIES = 50
-# The pace is quick above so many entries of M, where a node counts as 16. It costs about 0.03 of
+# The pace is quick above so many entries of M, where a node counts as 16. It costs about 0.02 of
 # AMI on the labelled sets. Origin: the usual pace takes up to about ten seconds there.
 _LARGE_WORK = 1 << 21
 _NODE_WORK = 16

@@ -101,7 +101,8 @@ class TraitModel:
         step = 2.0 ** (np.frexp(counts.data.sum())[1] - 52)
         entries = nodes, counts.indices.astype(np.int64), np.rint(counts.data / step) * step
         self._entries: list[Any] = [backend.upload(array) for array in entries]
-        self._weight, totals = traits.weight, counts.sum(axis=0)
+        self._weight = traits.weight
+        totals = counts.sum(axis=0)
         self._prior = _prior(totals)[:, None]
         self._typical = (counts.power(2).sum(axis=0) / totals)[:, None]  # what one node holds
         self._length = totals.sum() / max(np.count_nonzero(np.diff(counts.indptr)), 1)

@@ -12,6 +12,7 @@ from gpu_bipolar._aggregation.theta import Problem, apply_theta
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage
 from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._common.foreign import DaskFuture
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.driver import Hierarchy
 from gpu_bipolar._communities.resolution import kept_resolution, settle_resolution
@@ -71,20 +72,22 @@ class Restarts:
         return part
 
     def solve(self, placement: Placement, checkpoint: Checkpoint) -> Partition:
+        sent = send(placement.client, self)
         stage = Stage()
         if checkpoint.is_kept:
-            inputs, unit = next(in_order(placement, Restarts._identify, self, [None]))
+            inputs, unit = next(in_order(placement, Restarts._identify, sent, [None]))
             stage = checkpoint.stage(self.given.stage_name, lambda: inputs, unit)
         if not self.options.chooses_resolution:
-            return self._run(placement, stage)
+            return self._run(placement, stage, sent)
         resolution, notes = kept_resolution(
-            stage, lambda: next(in_order(placement, Restarts._settle, self, [None]))
+            stage, lambda: next(in_order(placement, Restarts._settle, sent, [None]))
         )
         given = replace(self.given, notes=self.given.notes + notes)
-        return replace(self, given=given, resolution=resolution)._run(placement, stage)
+        settled = replace(self, given=given, resolution=resolution)
+        return settled._run(placement, stage, send(placement.client, settled))
 
-    def _run(self, placement: Placement, stage: Stage) -> Partition:
-        sent = send(placement.client, self)
+    def _run(self, placement: Placement, stage: Stage, sent: DaskFuture) -> Partition:
+        """Run the restarts. `sent` is this job, on the cluster."""
         numbers = range(self.options.restarts)
         # Workers need not share the folder, so whole restarts are kept rather than levels.
         runs = {
