@@ -10,13 +10,13 @@ import numpy as np
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import header, race, row
-from cpu_fallback.arrays import Integers
+from cpu_fallback.contracts.arrays import Integers
+from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.scipy_csr import as_scipy
-from cpu_fallback.structures import Csr
 from gpu_bipolar._common.labels import adjusted_rand_index, best_matches
 from gpu_bipolar._features.feature_space import FeatureSpace
-from gpu_bipolar._features.neighbours import exact_neighbours
+from gpu_bipolar._features.nearest_neighbours import exact_neighbours
 from gpu_bipolar._io.features import Features
 
 

@@ -15,23 +15,25 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks import graphs, harness
 from benchmarks.harness import header, race, row
-from cpu_fallback.arrays import Int32s
-from cpu_fallback.numba_kernels.sweeper import Sweeper as NumbaSweeper
-from cpu_fallback.structures import Level, Moves, Sweep
+from cpu_fallback.contracts.arrays import Int32s
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import Moves, Sweep, SweepTally
+from cpu_fallback.numba_kernels.sweeper import NumbaSweeper
 from gpu_bipolar.cuda import backend as cuda
-from gpu_bipolar.cuda.sweeper import Sweeper
+from gpu_bipolar.cuda.sweeper import CudaSweeper
 
 _READING, _A_LEVEL = 60, 30  # upper bounds on launches, apart from the sweeps'
 
 
-class _Counting(Sweeper):
+class _Counting(CudaSweeper):
     """The CUDA launcher on host arrays. It counts its launches in place of making them."""
 
     def __init__(self, level: Level) -> None:
         arrays: Any = SimpleNamespace(**vars(np), asnumpy=np.asarray)
         kernels: Any = SimpleNamespace(launch=self._count, most_blocks=1)
         self.launches = 0
-        super().__init__(arrays, kernels, level)
+        backend: Any = SimpleNamespace(xp=arrays)
+        super().__init__(backend, kernels, level)
 
     def _count(self, *_: object) -> None:
         self.launches += 1
@@ -47,15 +49,15 @@ def _launches(graph: Any, small_level: int) -> tuple[int, Int32s]:
     launchers: dict[NumbaSweeper, _Counting] = {}
     run = NumbaSweeper.run
 
-    def counted(sweeper: NumbaSweeper, moves: Moves, sweep: Sweep) -> tuple[int, int]:
+    def counted(sweeper: NumbaSweeper, moves: Moves, sweep: Sweep) -> SweepTally:
         level = sweeper._level
         if level.size + len(level.targets) > small_level:
             launchers.setdefault(sweeper, _Counting(level)).rehearse(moves, sweep)
         return run(sweeper, moves, sweep)
 
-    with mock.patch.multiple(NumbaSweeper, run=counted, run_streak=Sweeper.run_streak):
+    with mock.patch.multiple(NumbaSweeper, run=counted):
         labels = gb.cluster(graph, backend="numba").labels.astype(np.int32)
-    return _READING + sum(_A_LEVEL + own.launches for own in launchers.values()), labels
+    return _READING + sum(_A_LEVEL + launcher.launches for launcher in launchers.values()), labels
 
 
 def _seconds_a_launch(gpu: Any) -> float:

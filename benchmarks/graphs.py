@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.contracts.arrays import Floats, Integers
 
 Matrix: TypeAlias = sparse.csr_array
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import Matrix
-from cpu_fallback.arrays import Bools, Ids, Integers
+from cpu_fallback.contracts.arrays import Bools, Ids, Integers
 
 
 class Labelled(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Int64s, Integers
+from cpu_fallback.contracts.arrays import Int64s, Integers
 
 SIZE = 256
 GENERATORS = ("degree", "literal")

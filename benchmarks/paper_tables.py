@@ -12,7 +12,7 @@ import numpy as np
 import gpu_bipolar as gb
 from benchmarks import harness
 from benchmarks.paper_models import CASES, GENERATORS, RATES, draw_model
-from cpu_fallback.arrays import Floats
+from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.machine import usable_cores
 from gpu_bipolar._results.figures import panels
 from gpu_bipolar._results.heat_maps import heat_map

@@ -17,7 +17,7 @@ from benchmarks.labelled import (
     load_labelled,
 )
 from benchmarks.paper_models import HARD_CELLS, draw_model
-from cpu_fallback.arrays import Integers
+from cpu_fallback.contracts.arrays import Integers
 
 Instance = tuple[Matrix, list[Matrix], list[Matrix], Integers]  # graph, positive, negative, truth
 _FIRST_RUN = 1000  # earlier instances were looked at while polish was designed

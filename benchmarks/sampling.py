@@ -9,7 +9,7 @@ import numpy as np
 
 import gpu_bipolar as gb
 from benchmarks.harness import header, row
-from cpu_fallback.arrays import Bools, Floats
+from cpu_fallback.contracts.arrays import Bools, Floats
 
 # By players. SVARM takes milliseconds for each evaluation of a large game.
 _PERMUTATIONS = {12: (16, 64, 256), 30: (16, 48, 128), 100: (8, 32)}

@@ -12,7 +12,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks import graphs, harness
 from benchmarks.harness import header, race, row
-from cpu_fallback.arrays import Floats
+from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._cli.app import app
 
 

@@ -26,12 +26,12 @@ def _planted(millions: int, **more: Any) -> Any:
     return graphs.planted(1_055_000 * millions, **more)[0]  # a few repeats are dropped
 
 
-def _warm_up() -> None:
+def warm_up() -> None:
     small = graphs.planted(5000)[0]
     gb.cluster(small, small, small, bipolar_op="weighted_mean:1,2", backend="numba")
 
 
-def _unsigned_graphs() -> Iterator[tuple[str, Any]]:
+def unsigned_graphs() -> Iterator[tuple[str, Any]]:
     if harness.has_data():
         yield "Enron", peers.public_graph("email-Enron.txt.gz")
         yield "Epinions, positive", peers.public_graph("soc-sign-epinions.txt.gz").maximum(0)
@@ -56,7 +56,7 @@ def _compare(
 
 
 def _begin_race() -> None:
-    _warm_up()
+    warm_up()
     header("graph", "edges", "tool", "seconds", "times ours", "mean modularity", "runs")
 
 
@@ -64,14 +64,14 @@ def louvain() -> None:
     _begin_race()
     ratios = [
         _compare(name, graph, {"GVE-Louvain": peers.gve_louvain(graph)})["GVE-Louvain"]
-        for name, graph in _unsigned_graphs()
+        for name, graph in unsigned_graphs()
     ]
     print(f"\nGeometric mean: {statistics.geometric_mean(ratios):.2f}")
 
 
 def leiden() -> None:
     _begin_race()
-    for name, graph in _unsigned_graphs():
+    for name, graph in unsigned_graphs():
         _compare(name, graph, {"libreville, 2": peers.libreville(graph, 2)}, method="leiden")
         if name in ("Enron", "Deezer HU"):
             rival = {"libreville, converged": peers.libreville(graph, -1)}
@@ -81,7 +81,7 @@ def leiden() -> None:
 def small_graphs() -> None:
     if not harness.has_data():
         return
-    _warm_up()
+    warm_up()
     graph = peers.public_graph("football.gml")
     header("football", "milliseconds a call")
     contenders = {method: peers.ours(graph, method=method) for method in ("louvain", "leiden")}
@@ -91,7 +91,7 @@ def small_graphs() -> None:
 
 def against_peers() -> None:
     _begin_race()
-    for name, graph in _unsigned_graphs():
+    for name, graph in unsigned_graphs():
         contenders = {
             "NetworKit PLM": peers.networkit_plm(graph),
             "igraph Louvain": peers.igraph_method(graph, "louvain"),
@@ -117,7 +117,7 @@ class _Phases(logging.Handler):
 
 
 def threads() -> None:
-    _warm_up()
+    warm_up()
     header("edges", "seconds, 1 thread", "seconds, 2 threads", "ratio", "phases")
     for millions in (2, 10):
         graph = _planted(millions)
@@ -137,7 +137,7 @@ def threads() -> None:
 
 
 def sources() -> None:
-    _warm_up()
+    warm_up()
     graph = _planted(2)
     positive = [_planted(2, layer=layer) for layer in (1, 2)]
     negative = [_planted(2, layer=layer, mixing=1) for layer in (3, 4)]
@@ -165,16 +165,16 @@ def _gather_labels(indices: Any, labels: Any) -> int:
 def _time_and_memory(path: Path) -> tuple[float, float, float, float]:
     from cpu_fallback.numba_kernels.backend import NumbaBackend
 
-    _warm_up()
+    warm_up()
     graph = sparse.load_npz(path)
     before = harness.reset_peak_memory()
     quality = gb.cluster(graph, backend="numba").quality
     peak = harness.memory_status("VmHWM") - before
-    labels, team = np.arange(graph.shape[0], dtype=np.int32), NumbaBackend(usable_cores())
+    labels, pool = np.arange(graph.shape[0], dtype=np.int32), NumbaBackend(usable_cores())
     parts = np.array_split(graph.indices, usable_cores())
 
     def floor(_: int) -> Any:
-        return team.each(lambda part: _gather_labels(part, labels), parts)
+        return pool.each(lambda part: _gather_labels(part, labels), parts)
 
     floor(0)
     seconds, _ = race({"ours": peers.ours(graph), "floor": floor}, 5)

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Int32s, Integers
+from cpu_fallback.contracts.arrays import Int32s, Integers
+from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.rows import offsets_of, pieces, row_entries
-from cpu_fallback.structures import Level
 
 _SAMPLED = 4  # edges a node
 

@@ -2,21 +2,31 @@
 
 from collections.abc import Callable
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Csr, Level
+import numpy as np
+
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, each_array, to_host
+from cpu_fallback.contracts.backend import LabelKernels, MatrixKernels
+from cpu_fallback.contracts.matrices import Csr
+from cpu_fallback.contracts.schedule import mix
+from cpu_fallback.rows import entries_of, pieces
 
 
 class DerivedKernels:
-    def rewrite_rows(self: Backend, matrix: Csr, rewrite: Callable[[Backend, Csr], Csr]) -> Csr:
+    """See ``cpu_fallback.contracts.backend`` for what each kernel does."""
+
+    def rewrite_rows(
+        self: MatrixKernels, matrix: Csr, rewrite: Callable[[MatrixKernels, Csr], Csr]
+    ) -> Csr:
         return rewrite(self, matrix)
 
     def measure_rows(
-        self: Backend, matrix: Csr, measure: Callable[[Backend, Csr], Floats]
+        self: MatrixKernels, matrix: Csr, measure: Callable[[MatrixKernels, Csr], Floats]
     ) -> Floats:
         return self.download(measure(self, matrix))
 
-    def first_totals(self: Backend, masses: Int64s, labels: Int32s | None, count: int) -> Int64s:
+    def first_totals(
+        self: LabelKernels, masses: Int64s, labels: Int32s | None, count: int
+    ) -> Int64s:
         if labels is not None:
             return self.sum_masses(masses, labels, count)
         if count == len(masses):
@@ -28,5 +38,11 @@ class DerivedKernels:
     def degrees(self, offsets: Int64s, indices: Int32s) -> Int64s:
         return offsets[1:] - offsets[:-1]
 
-    def top_degree(self, level: Level) -> int:
-        return int((level.ends - level.starts).max())
+    def digest(self, matrix: Csr) -> int:
+        matrix = each_array(to_host, matrix)
+        total = 0
+        for first, last in pieces(matrix.offsets):
+            rows, columns, values = entries_of(matrix, np.arange(first, last))
+            pairs = (rows << 32 | columns).view(np.uint64)
+            total += int(mix(mix(pairs) + values.view(np.uint64)).sum())
+        return total % 2**64

@@ -5,7 +5,7 @@ The function takes scalars or arrays and compiles in Numba; shapley.cu has the s
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.contracts.arrays import Floats, Integers
 
 
 def power_of_parts(mantissa: Floats, scale: Integers, exponent: float) -> tuple[Floats, Floats]:

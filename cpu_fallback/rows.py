@@ -6,8 +6,16 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import AnyArray, ArrayModule, Bools, Element, Floats, Int64s, Integers
-from cpu_fallback.structures import Csr, Level
+from cpu_fallback.contracts.arrays import (
+    AnyArray,
+    ArrayModule,
+    Bools,
+    Element,
+    Floats,
+    Int64s,
+    Integers,
+)
+from cpu_fallback.contracts.matrices import Csr, Level
 
 # Temporaries of this many entries stay in the cache.
 PIECE = 1 << 17
@@ -37,6 +45,17 @@ def run_starts(ordered: AnyArray) -> Integers:
 def segment_sums(values: Integers, offsets: Integers) -> Integers:
     """Sum integers between offsets; unlike reduceat, an empty segment gives zero."""
     return np.diff(offsets_of(values)[offsets])
+
+
+def admitted(targets: Integers, sizes: Integers, room: Integers) -> Bools:
+    """Let each target take its items in order, until one does not fit. All arrays are by item."""
+    order = np.argsort(targets, kind="stable")
+    running = offsets_of(sizes[order])
+    firsts = run_starts(targets[order])
+    earlier_targets = np.repeat(running[firsts], np.diff(firsts, append=len(targets)))
+    taken = np.empty(len(targets), np.int64)
+    taken[order] = running[1:] - earlier_targets
+    return taken <= room
 
 
 def row_entries(starts: Integers, ends: Integers) -> tuple[Integers, Integers]:

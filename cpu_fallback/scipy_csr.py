@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.structures import Csr
+from cpu_fallback.contracts.matrices import Csr
 
 
 def as_scipy(matrix: Csr) -> sparse.csr_array:

@@ -1,85 +1,106 @@
-"""Sweeps that pause in each sub-round: to keep to a largest size, or to hear other shards."""
+"""Sweeps that pause in each sub-round, so that Python applies the moves.
+
+NumPy always sweeps in this way. Numba and CUDA do so to keep to a largest size, and a shard does
+so to hear the moves of the other shards.
+"""
 
 from operator import itemgetter
-from typing import cast
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Int32s, Integers
-from cpu_fallback.numpy_kernels.moves import relocate
-from cpu_fallback.protocol import Backend, SteppedSweeper, Sweeper
-from cpu_fallback.rows import offsets_of, run_starts
-from cpu_fallback.structures import AWAKE, Level, Moves, Proposals, Sweep, each_array
+from cpu_fallback.contracts.arrays import Bools, Int32s, Integers, each_array
+from cpu_fallback.contracts.backend import LabelKernels
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import AWAKE, Moves, Proposals, SteppedSweeper, Sweep, SweepTally
+from cpu_fallback.rows import admitted
+
+_ALL = slice(None)
 
 
-def admitted(hosts: Integers, sizes: Integers, room: Integers) -> Bools:
-    """Let each host take its guests in order, until one does not fit. All arrays are by guest."""
-    order = np.argsort(hosts, kind="stable")
-    running, firsts = offsets_of(sizes[order]), run_starts(hosts[order])
-    taken = np.empty(len(hosts), np.int64)
-    taken[order] = running[1:] - np.repeat(running[firsts], np.diff(firsts, append=len(hosts)))
-    return taken <= room
+class Stepper:
+    """Applies the moves that a backend's sweeper proposes. Proposals are on the host."""
 
+    def __init__(self, backend: LabelKernels, level: Level, sweeper: SteppedSweeper) -> None:
+        self._backend = backend
+        self._level = level
+        self._sweeper = sweeper
 
-class Stepper(Sweeper):
-    """A backend's sweeper, with the moves applied from outside. Proposals are on the host."""
-
-    keeps_sizes = True
-
-    def __init__(self, backend: Backend, level: Level, sweeper: Sweeper) -> None:
-        self._backend, self._level, self._sweeper = backend, level, cast(SteppedSweeper, sweeper)
+    def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
+        """Run all sub-rounds of a sweep."""
+        moved = 0
+        gain = 0
+        for turn in range(1 << sweep.round_bits):
+            proposals = self.propose(moves, sweep, turn)
+            if len(proposals.movers):
+                tally = self.apply(moves, sweep, turn, proposals)
+                moved += tally.moved
+                gain += tally.gain
+        return SweepTally(moved, gain)
 
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
-        own = self._sweeper.propose(moves, sweep, turn)
-        return each_array(self._backend.download, own)
-
-    def _relocate(self, moves: Moves, movers: Int32s, choices: Int32s) -> None:
-        masses, totals, sum_masses = self._level.masses, moves.totals, self._backend.sum_masses
-        if len(moves.room):
-            sizes = moves.sizes[movers].reshape(-1, 1)
-            moves.room[:] += sum_masses(sizes, moves.labels[movers], len(totals)).ravel()
-            moves.room[:] -= sum_masses(sizes, choices, len(totals)).ravel()
-        if isinstance(totals, np.ndarray):  # in place
-            relocate(masses, moves, movers, choices)
-            return
-        totals -= sum_masses(masses[movers], moves.labels[movers], len(totals))
-        totals += sum_masses(masses[movers], choices, len(totals))
-        moves.labels[movers] = choices
+        """Choose the moves of one sub-round."""
+        return each_array(self._backend.download, self._sweeper.propose(moves, sweep, turn))
 
     def apply(
-        self, moves: Moves, sweep: Sweep, turn: int, wishes: Proposals, own: slice
-    ) -> tuple[int, int]:
-        """Make the moves that can be made, of which a slice was proposed here.
+        self, moves: Moves, sweep: Sweep, turn: int, proposals: Proposals, local: slice = _ALL
+    ) -> SweepTally:
+        """Make the moves that can be made. The `local` ones were proposed by this sweeper.
 
-        Give their number, and the gain of that slice.
+        The tally counts all moves, but only the gain of the local ones.
         """
-        upload, download = self._backend.upload, self._backend.download
-        if not (moved := len(wishes.movers)):
-            return 0, 0
-        if len(moves.parents):  # joining a node that is leaving would break connectedness
-            safe = ~np.isin(wishes.choices, wishes.movers)
-            movers, choices = (upload(ends[safe]) for ends in wishes)
-            moves.status[choices[moves.status[choices] == AWAKE]] = 0
-            self._relocate(moves, movers, choices)
-            return moved, 0
-        reviewing = wishes.movers[own]
+        if not len(proposals.movers):
+            return SweepTally(0, 0)
+        if len(moves.parents):
+            self._merge_singletons(moves, proposals)
+            return SweepTally(len(proposals.movers), 0)
+        upload = self._backend.upload
+        local_movers = proposals.movers[local]
         if len(moves.room):
-            sizes = download(moves.sizes[upload(wishes.movers)])
-            kept = admitted(wishes.choices, sizes, download(moves.room[upload(wishes.choices)]))
-            if not kept[own].all():
-                self._sweeper.withdraw(kept[own])
-                moves.status[upload(reviewing[~kept[own]])] = AWAKE
-            wishes, reviewing = each_array(itemgetter(kept), wishes), reviewing[kept[own]]
-        origins = moves.labels[upload(reviewing)]
-        self._relocate(moves, *each_array(upload, wishes))
-        gain = self._sweeper.review(moves, sweep, turn, origins) if sweep.reviewed else 0
-        return len(wishes.movers), gain
+            fits = self._fitting(moves, proposals)
+            if not fits[local].all():
+                self._sweeper.withdraw(fits[local])
+                moves.status[upload(local_movers[~fits[local]])] = AWAKE
+            proposals = each_array(itemgetter(fits), proposals)
+            local_movers = local_movers[fits[local]]
+        origins = moves.labels[upload(local_movers)]
+        self._relocate(moves, upload(proposals.movers), upload(proposals.choices))
+        gain = 0
+        if sweep.reviewed:
+            gain = self._sweeper.review(moves, sweep, turn, origins)
+        return SweepTally(len(proposals.movers), gain)
 
-    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
-        if not len(moves.room):
-            return self._sweeper.run(moves, sweep)
-        moved = gain = 0
-        for turn in range(1 << sweep.round_bits):
-            tallies = self.apply(moves, sweep, turn, self.propose(moves, sweep, turn), slice(None))
-            moved, gain = moved + tallies[0], gain + tallies[1]
-        return moved, gain
+    def _fitting(self, moves: Moves, proposals: Proposals) -> Bools:
+        """Mark the moves for which their communities have room."""
+        backend = self._backend
+        sizes = backend.download(moves.sizes[backend.upload(proposals.movers)])
+        room = backend.download(moves.room[backend.upload(proposals.choices)])
+        return admitted(proposals.choices, sizes, room)
+
+    def _merge_singletons(self, moves: Moves, proposals: Proposals) -> None:
+        """Apply a refinement's moves. Joining a node that is leaving would break connectedness."""
+        is_safe = ~np.isin(proposals.choices, proposals.movers)
+        movers = self._backend.upload(proposals.movers[is_safe])
+        choices = self._backend.upload(proposals.choices[is_safe])
+        # A node that has been joined is no singleton, so it may not move any more.
+        moves.status[choices[moves.status[choices] == AWAKE]] = 0
+        self._relocate(moves, movers, choices)
+
+    def _relocate(self, moves: Moves, movers: Int32s, choices: Int32s) -> None:
+        origins = moves.labels[movers]
+        moves.labels[movers] = choices
+        self._transfer(moves.totals, self._level.masses[movers], origins, choices)
+        if len(moves.room):
+            sizes = moves.sizes[movers].reshape(-1, 1)
+            self._transfer(moves.room.reshape(-1, 1), sizes, choices, origins)
+
+    def _transfer(
+        self, totals: Integers, amounts: Integers, givers: Int32s, takers: Int32s
+    ) -> None:
+        """Move each row of amounts from one community's totals to another's."""
+        if not isinstance(totals, np.ndarray):
+            totals -= self._backend.sum_masses(amounts, givers, len(totals))
+            totals += self._backend.sum_masses(amounts, takers, len(totals))
+            return
+        for column in range(amounts.shape[1]):
+            np.subtract.at(totals[:, column], givers, amounts[:, column])
+            np.add.at(totals[:, column], takers, amounts[:, column])

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools
+from cpu_fallback.contracts.arrays import Bools
 from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.foreign import GraphLike

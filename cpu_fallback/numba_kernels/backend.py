@@ -6,40 +6,32 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s, Item, Result
-from cpu_fallback.games import Chains, Game, Request
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Item, Result, each_array
+from cpu_fallback.contracts.games import Chains, Game, Request
+from cpu_fallback.contracts.matrices import Blend, Combined, Csr, Edges, Form, Level, MatrixStats
+from cpu_fallback.contracts.moves import SteppedSweeper
+from cpu_fallback.contracts.polish import CLASSES, BlockModel, Draws, LabelSampler
 from cpu_fallback.numba_kernels import contract, polish, shapley
 from cpu_fallback.numba_kernels import labels as label_kernels
 from cpu_fallback.numba_kernels import matrices as matrix_kernels
 from cpu_fallback.numba_kernels.lanes import LANES
 from cpu_fallback.numba_kernels.support import FIRST_TALLY, SECOND_TALLY, new_counters, read_only
-from cpu_fallback.numba_kernels.sweeper import Sweeper
+from cpu_fallback.numba_kernels.sweeper import NumbaSweeper
 from cpu_fallback.numba_kernels.table import new_table
-from cpu_fallback.numba_kernels.team import Team
+from cpu_fallback.numba_kernels.thread_pool import ThreadPool
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.numpy_kernels.polish import new_draws
-from cpu_fallback.protocol import Drawer, SteppedSweeper
 from cpu_fallback.rows import pieces, stacked
-from cpu_fallback.structures import (
-    CLASSES,
-    Blend,
-    BlockModel,
-    Combined,
-    Csr,
-    Draws,
-    Edges,
-    Facts,
-    Form,
-    Level,
-    each_array,
-)
 
+# These only share out the work, and change no label. Origin: set by hand on two cores.
 _ENTRIES_A_THREAD = 1 << 14  # less work than this does not repay waking a thread
-_CACHED_PIECE, _STREAMED_PIECE = 1 << 16, 1 << 18
-_TASKS_A_THREAD = 128
+_CACHED_PIECE = 1 << 16  # entries of a task that passes over them several times
+_STREAMED_PIECE = 1 << 18  # and of one that passes once
+_TASKS_A_THREAD = 128  # in contraction
 _WRITABLE = attrgetter("flags.writeable")
 
 # Once it has freed a block this large, glibc reuses smaller ones in place of mapping fresh pages
@@ -57,45 +49,53 @@ def _streamed(values: Floats) -> list[Floats]:
     return [values[start : start + _STREAMED_PIECE] for start in starts]
 
 
+class _KnownLoops(NamedTuple):
+    """The loops of the last level that was checked or built, which spare `loop_weight` a pass."""
+
+    targets: Callable[[], object]  # a weak reference, by which the level is known
+    weight: int
+
+
 class NumbaBackend(NumpyBackend):
+    """It inherits from NumPy the kernels that take little time."""
+
     name = "numba"
 
     def __init__(self, threads: int) -> None:
-        self.threads, self._team = threads, Team(threads)
-        # The targets of the last level checked or built, and the weight of its loops.
-        self._loops: tuple[Callable[[], object], int] = lambda: None, 0
+        self.threads, self._pool = threads, ThreadPool(threads)
+        self._loops = _KnownLoops(lambda: None, 0)
 
     def close(self) -> None:
-        self._team.dismiss()
+        self._pool.shutdown()
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        return self._team.each(work, items)
+        return self._pool.each(work, items)
 
-    def _team_size(self, level: Level) -> int:
+    def _threads_for(self, level: Level) -> int:
         return min(self.threads, len(level.targets) // _ENTRIES_A_THREAD) or 1
 
     def _rows_by_thread(self, level: Level) -> Iterable[tuple[int, int]]:
-        team = self._team_size(level)
-        return pairwise(level.size * task // team for task in range(team + 1))
+        threads = self._threads_for(level)
+        return pairwise(level.size * task // threads for task in range(threads + 1))
 
-    def inspect(self, matrix: Csr) -> Facts:
+    def inspect(self, matrix: Csr) -> MatrixStats:
         if not len(matrix.values):
             return super().inspect(matrix)
         indices, matrix = matrix.indices, each_array(read_only, matrix)
 
         def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, bool, int]:
             room = matrix.offsets[rows[1]] - matrix.offsets[rows[0]] + LANES
-            facts: tuple[float, float, bool, bool, int]
-            facts = matrix_kernels.inspect_rows(matrix, *rows, np.empty(room, np.int32))
-            return facts
+            stats: tuple[float, float, bool, bool, int]
+            stats = matrix_kernels.inspect_rows(matrix, *rows, np.empty(room, np.int32))
+            return stats
 
         parts = self.each(inspect_rows, pieces(matrix.offsets, _CACHED_PIECE))
         smallest, largest, canonical, looped, checksums = zip(*parts, strict=True)
         if not any(looped):
-            self._loops = weakref.ref(indices), 0
+            self._loops = _KnownLoops(weakref.ref(indices), 0)
         if any(map(math.isnan, smallest + largest)):
             smallest = largest = (math.nan,)
-        return Facts(min(smallest), max(largest), all(canonical), sum(checksums) % 2**64 == 0)
+        return MatrixStats(min(smallest), max(largest), all(canonical), sum(checksums) % 2**64 == 0)
 
     def extremes(self, values: Floats) -> tuple[float, float]:
         parts = _streamed(values)
@@ -132,8 +132,8 @@ class NumbaBackend(NumpyBackend):
             pieces(graph.offsets, _CACHED_PIECE),
         )
         targets = pairs.indices if edges == "all" else targets
-        if self._loops[0]() is pairs.indices:  # it has none
-            self._loops = weakref.ref(targets), 0
+        if self._loops.targets() is pairs.indices:  # `inspect` found no loop
+            self._loops = _KnownLoops(weakref.ref(targets), 0)
         return Level(graph.offsets[:-1], graph.offsets[1:], targets, *made)
 
     def sum_masses(self, masses: Int64s, labels: Int32s, count: int) -> Int64s:
@@ -158,9 +158,8 @@ class NumbaBackend(NumpyBackend):
         return found
 
     def loop_weight(self, level: Level) -> int:
-        known, weight = self._loops
-        if known() is level.targets:
-            return weight
+        if self._loops.targets() is level.targets:
+            return self._loops.weight
         level = _read_only(level)
         ranges = self._rows_by_thread(level)
         return sum(self.each(lambda rows: contract.loop_weight(level, *rows), ranges))
@@ -176,32 +175,32 @@ class NumbaBackend(NumpyBackend):
         return total
 
     def sweeper(self, level: Level) -> SteppedSweeper:
-        return Sweeper(_read_only(level), self._team_size(level), self._team.together)
+        return NumbaSweeper(self, _read_only(level), self._pool, self._threads_for(level))
 
-    def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
+    def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
         stack, traits = _read_only(stacked(np, layers)), each_array(read_only, traits)
 
         def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
             draws, counters = new_draws(stack, len(nodes)), new_counters()
 
             def work(_: int) -> Int64s:
-                own = draws._replace(blocks=np.zeros_like(draws.blocks))
+                of_thread = draws._replace(blocks=np.zeros_like(draws.blocks))
                 table, scratch = new_table(len(model.prior)), np.zeros((2, CLASSES), np.int64)
                 inputs = stack, traits, nodes, labels, model, key
-                polish.draw_nodes(*inputs, counters, own, table, scratch)
-                return own.blocks
+                polish.draw_nodes(*inputs, counters, of_thread, table, scratch)
+                return of_thread.blocks
 
-            team = min(self._team_size(stack), len(nodes) // polish.NODES_A_TASK + 1)
-            return draws._replace(blocks=reduce(np.add, self.each(work, range(team))))
+            threads = min(self._threads_for(stack), len(nodes) // polish.NODES_A_TASK + 1)
+            return draws._replace(blocks=reduce(np.add, self.each(work, range(threads))))
 
         return draw
 
     def contract(self, level: Level, labels: Int32s, count: int) -> Level:
         level = _read_only(level)
-        team = self._team_size(level)
+        threads = self._threads_for(level)
         bounds, members = np.zeros(count + 2, np.int64), np.empty(level.size, np.int32)
         contract.group_members(labels, bounds, members)
-        step = max(count // (_TASKS_A_THREAD * team), 1)
+        step = max(count // (_TASKS_A_THREAD * threads), 1)
         # Pages that are never written cost no memory.
         room = min(len(level.targets), count * count)
         coarse = Level(
@@ -212,14 +211,14 @@ class NumbaBackend(NumpyBackend):
             self.sum_masses(level.masses, labels, count),
         )
         counters = new_counters()
-        self._team.together(
+        self._pool.together(
             partial(contract.contract_rows, level, labels, bounds, members, step, coarse, counters),
-            [contract.new_workspace(count) for _ in range(team)],
+            [contract.new_workspace(count) for _ in range(threads)],
         )
         used = counters.item(FIRST_TALLY)
         coarse = Level(*coarse[:2], coarse.targets[:used], coarse.weights[:used], coarse.masses)
         coarse = each_array(read_only, coarse)
-        self._loops = weakref.ref(coarse.targets), counters.item(SECOND_TALLY)
+        self._loops = _KnownLoops(weakref.ref(coarse.targets), counters.item(SECOND_TALLY))
         return coarse
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:

@@ -1,26 +1,19 @@
 """The best move of each node. `numpy_kernels.moves.choose` states the same plainly.
 
-Nodes with short rows are sorted by degree and weighed eight at a time, one in each lane: that needs
+Nodes with short rows are sorted by degree and scored eight at a time, one in each lane: that needs
 no table, and no branch that depends on the data. A long row is summed in a table.
+
+The helpers take two flags, `is_uniform` and `has_two_masses`. `choose` passes constants, so the
+compiler makes one loop for each kind of level, without the branches.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import Int64s
-from cpu_fallback.numba_kernels.desk import (
-    NOTES,
-    OPTION,
-    SHORT_ROW,
-    TARGET,
-    WEIGHT,
-    WINDOW,
-    Desk,
-    Slots,
-    coupling_of,
-    penalty_of,
-)
+from cpu_fallback.contracts.arrays import Int64s
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import DEEPEST, LEAVING, Moves, Sweep
 from cpu_fallback.numba_kernels.lanes import (
     LANES,
     Lanes,
@@ -37,9 +30,21 @@ from cpu_fallback.numba_kernels.lanes import (
     store,
     where,
 )
+from cpu_fallback.numba_kernels.scratch import (
+    NOTES,
+    OPTION,
+    SHORT_ROW,
+    TARGET,
+    WEIGHT,
+    WINDOW,
+    Slots,
+    ThreadScratch,
+    coupling_of,
+    penalty_of,
+)
 from cpu_fallback.numba_kernels.support import (
-    NO,
-    YES,
+    FALSE,
+    TRUE,
     bit_length,
     helper,
     index,
@@ -50,33 +55,47 @@ from cpu_fallback.numba_kernels.support import (
 from cpu_fallback.numba_kernels.table import (
     EDGE,
     add_row,
-    is_plain,
+    has_uniform_weights,
     loop_of,
     neighbour_of,
     weight_mask,
 )
-from cpu_fallback.structures import DEEPEST, LEAVING, Level, Moves, Sweep
 
-_AHEAD = 12  # short rows
-_CACHED_CELLS = 1 << 16
+# Origin of both: set by hand on the benchmark graphs. They change no label.
+_AHEAD = 12  # short rows are fetched so many nodes before their turn
+_CACHED_CELLS = 1 << 16  # a larger table does not stay in the cache
+
+# A double's exponent field, less this, is the number of bits in its whole part.
 _EXPONENT_OF_HALF = 1022
 Pair: TypeAlias = tuple[Lanes, Lanes]
-# Nodes, their degrees and homes, the scores of staying and of the best options, and those options.
-Verdict: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+
+
+class Scored(NamedTuple):
+    """Nodes whose options have been scored, one in each lane."""
+
+    nodes: Lanes
+    degrees: Lanes
+    homes: Lanes
+    staying: Lanes
+    best: Lanes
+    choices: Lanes  # the communities that have the best scores
 
 
 @helper
-def _masses_at(masses: Int64s, rows: Lanes, paired: bool) -> Pair:
-    if paired:
+def _masses_at(masses: Int64s, rows: Lanes, has_two_masses: bool) -> Pair:
+    """Gather both columns of masses; the second is zero if there is only one."""
+    if has_two_masses:
         return gather(masses, rows * 2), gather(masses, rows * 2 + 1)
     return gather(masses, rows), spread(0)
 
 
 @helper
-def _scores(links: Lanes, pulls: Pair, totals: Pair, paired: bool) -> Lanes:
+def _scores(links: Lanes, pulls: Pair, totals: Pair, has_two_masses: bool) -> Lanes:
     """Compute w - x'BX, where `pulls` is Bx."""
     penalties = pulls[0] * floats(totals[0])
-    return floats(links) - (penalties + pulls[1] * floats(totals[1]) if paired else penalties)
+    return floats(links) - (
+        penalties + pulls[1] * floats(totals[1]) if has_two_masses else penalties
+    )
 
 
 @helper
@@ -87,7 +106,8 @@ def _better(best: Pair, scores: Lanes, ranks: Lanes, allowed: Lanes) -> Pair:
 
 
 @helper
-def _open_to(moves: Moves, nodes: Lanes, options: Lanes, allowed: Lanes) -> Lanes:
+def _allowed_options(moves: Moves, nodes: Lanes, options: Lanes, allowed: Lanes) -> Lanes:
+    """Rule out the communities of another parent, and those without room."""
     if len(moves.parents):
         allowed = allowed & (gather(moves.parents, options) == gather(moves.parents, nodes))
     if len(moves.room):
@@ -104,38 +124,39 @@ def _propose(
     end: int,
     first: int,
     count: int,
-    found: Verdict,
-    desk: Desk,
-    paired: bool,
+    found: Scored,
+    scratch: ThreadScratch,
+    has_two_masses: bool,
 ) -> int:
-    """Put weighed nodes to sleep. Keep the movers from slot `end` on, and give the next."""
+    """Prune scored nodes. Keep the movers from slot `end` on, and give the next."""
     nodes, degrees, homes, staying, top, choices = found
-    unhappy = (top < 0) & (staying < 0)
-    if sweep.may_leave and lane_bits(unhappy):
+    is_better_alone = (top < 0) & (staying < 0)
+    if sweep.may_leave and lane_bits(is_better_alone):
         spare = nodes + len(moves.labels)
-        totals = _masses_at(moves.totals, spare, paired)
-        alone = unhappy & (spare != homes) & ((totals[0] | totals[1]) == 0)
+        totals = _masses_at(moves.totals, spare, has_two_masses)
+        alone = is_better_alone & (spare != homes) & ((totals[0] | totals[1]) == 0)
         choices, top = where(alone, spare, choices), where(alone, spread(0.0), top)
-    notes, wanting = desk.notes, top > staying
+    notes, is_moving = scratch.notes, top > staying
     if sweep.reviewed:
-        lead = larger(staying - larger(top, 0.0), 0.0)
-        depths = (
-            lead * sweep.deafness
-            + larger(staying, staying * -1.0) * floats(degrees) * sweep.weariness
+        margins = larger(staying - larger(top, 0.0), 0.0)
+        thresholds = (
+            margins * sweep.prune_by_margin
+            + larger(staying, staying * -1.0) * floats(degrees) * sweep.prune_by_degree
         )
-        status = smaller(larger((patterns(depths) >> 52) - _EXPONENT_OF_HALF, 0), DEEPEST)
-        store(notes, 0, where(wanting, spread(LEAVING), 0) if len(moves.parents) else status)
+        bits = (patterns(thresholds) >> 52) - _EXPONENT_OF_HALF
+        status = smaller(larger(bits, 0), DEEPEST)
+        store(notes, 0, where(is_moving, spread(LEAVING), 0) if len(moves.parents) else status)
         for lane in range(count):
-            moves.status[index(desk.order[index(first + lane)])] = notes[lane]
+            moves.status[index(scratch.order[index(first + lane)])] = notes[lane]
     store(notes, 0, choices)
     store(notes, LANES, homes)
-    store(desk.gains, 0, top - staying)
-    movers = lane_bits(wanting & (lane_numbers() < count))
+    store(scratch.gains, 0, top - staying)
+    movers = lane_bits(is_moving & (lane_numbers() < count))
     while movers:
         lane, movers = bit_length(movers & -movers) - 1, movers & (movers - 1)
         slots.nodes[index(end)], slots.gains[index(end)] = (
-            desk.order[index(first + lane)],
-            desk.gains[index(lane)],
+            scratch.order[index(first + lane)],
+            scratch.gains[index(lane)],
         )
         slots.choices[index(end)], slots.origins[index(end)] = (
             notes[index(lane)],
@@ -146,9 +167,12 @@ def _propose(
 
 
 @helper
-def _sort_by_degree(level: Level, slots: Slots, first: int, last: int, desk: Desk) -> int:
-    """Order the nodes of some slots, and count those with short rows."""
-    order, degrees = desk.order, slots.origins
+def _sort_by_degree(
+    level: Level, slots: Slots, first: int, last: int, scratch: ThreadScratch
+) -> int:
+    """Order the nodes of some slots by a counting sort, and count those with short rows."""
+    order = scratch.order
+    degrees = slots.origins  # free until the moves are proposed
     for place in range(WINDOW, len(order)):
         order[index(place)] = 0
     for position in range(first, last):
@@ -169,119 +193,165 @@ def _sort_by_degree(level: Level, slots: Slots, first: int, last: int, desk: Des
 
 @helper
 def _fetch_ahead(
-    level: Level, moves: Moves, desk: Desk, place: int, plain: bool, paired: bool
+    level: Level,
+    moves: Moves,
+    scratch: ThreadScratch,
+    place: int,
+    is_uniform: bool,
+    has_two_masses: bool,
 ) -> None:
-    node = np.int64(desk.order[index(place)])
+    """Prefetch what the node at a place of the sorted window will read."""
+    node = np.int64(scratch.order[index(place)])
     start, last = level.starts[index(node)], level.ends[index(node)] - 1
     prefetch(level.targets, start)
     prefetch(level.targets, last)
-    prefetch(level.masses, node << paired)
+    prefetch(level.masses, node << has_two_masses)
     prefetch(moves.labels, node)
-    if not plain:
+    if not is_uniform:
         prefetch(level.weights, start)
         prefetch(level.weights, (start + last) >> 1)
         prefetch(level.weights, last)
 
 
 @helper
-def _note_row(
-    level: Level, moves: Moves, node: int, lane: int, notes: Int64s, plain: bool, paired: bool
+def _copy_row_to_lane(
+    level: Level,
+    moves: Moves,
+    node: int,
+    lane: int,
+    notes: Int64s,
+    is_uniform: bool,
+    has_two_masses: bool,
 ) -> int:
     """Copy a row and its communities to one lane. Give its length."""
-    at, mask = lane, weight_mask(level) if paired else index(-1)
+    at, mask = lane, weight_mask(level) if has_two_masses else index(-1)
     start, end = level.starts[index(node)], level.ends[index(node)]
     for entry in range(start, end):
         target = level.targets[index(entry)]
-        community = np.int64(np.uint32(moves.labels[neighbour_of(target, plain)]))
+        community = np.int64(np.uint32(moves.labels[neighbour_of(target, is_uniform)]))
         notes[index(at + TARGET)], notes[index(at + OPTION)] = target, community
-        prefetch(moves.totals, community << paired)
-        if not plain:
+        prefetch(moves.totals, community << has_two_masses)
+        if not is_uniform:
             notes[index(at + WEIGHT)] = level.weights[index(entry) & mask]
         at += NOTES
     return int(end - start)
 
 
 @helper
-def _weigh_short_rows(
+def _score_short_rows(
     level: Level,
     moves: Moves,
     sweep: Sweep,
     first: int,
     count: int,
     size: int,
-    desk: Desk,
-    plain: bool,
-    paired: bool,
-) -> Verdict:
-    """Weigh `count` nodes of the order, which has `size`."""
-    notes, unit, degree = desk.notes, spread(level.weights[0]), 0
+    scratch: ThreadScratch,
+    is_uniform: bool,
+    has_two_masses: bool,
+) -> Scored:
+    """Score `count` nodes from `first` on, in the sorted window of `size` nodes."""
+    notes, unit, degree = scratch.notes, spread(level.weights[0]), 0
     for lane in range(count):
-        _fetch_ahead(level, moves, desk, min(first + lane + _AHEAD, size - 1), plain, paired)
-        node = np.int64(desk.order[index(first + lane)])
-        desk.degrees[lane] = degree = _note_row(level, moves, node, lane, notes, plain, paired)
+        _fetch_ahead(
+            level, moves, scratch, min(first + lane + _AHEAD, size - 1), is_uniform, has_two_masses
+        )
+        node = np.int64(scratch.order[index(first + lane)])
+        scratch.degrees[lane] = degree = _copy_row_to_lane(
+            level, moves, node, lane, notes, is_uniform, has_two_masses
+        )
     used = lane_numbers() < count
-    nodes, degrees = where(used, load(desk.order, first), 0), where(used, load(desk.degrees, 0), 0)
+    nodes, degrees = (
+        where(used, load(scratch.order, first), 0),
+        where(used, load(scratch.degrees, 0), 0),
+    )
     ends, depth = degrees * NOTES, degree * NOTES
     homes, links = gather(moves.labels, nodes), spread(0)
+    # Sum the links to each node's home. Loops and padding are noted as home, so they are no option.
     for at in range(0, depth, NOTES):
         targets, options = load(notes, at + TARGET), load(notes, at + OPTION)
-        weights = unit if plain else load(notes, at + WEIGHT)
-        real = (ends > at) & ((targets ^ (targets >> 63)) != nodes)
-        links = where(real & (options == homes), links + weights, links)
-        store(notes, at + OPTION, where(real, options, homes))
-    own, totals = _masses_at(level.masses, nodes, paired), _masses_at(moves.totals, homes, paired)
-    pulls = floats(own[0]) * sweep.b00, floats(own[0]) * sweep.b01
-    if paired:
-        pulls = pulls[0] + floats(own[1]) * sweep.b01, pulls[1] + floats(own[1]) * sweep.b11
-    staying = _scores(links, pulls, (totals[0] - own[0], totals[1] - own[1]), paired)
+        weights = unit if is_uniform else load(notes, at + WEIGHT)
+        is_in_row = (ends > at) & ((targets ^ (targets >> 63)) != nodes)
+        links = where(is_in_row & (options == homes), links + weights, links)
+        store(notes, at + OPTION, where(is_in_row, options, homes))
+    masses, totals = (
+        _masses_at(level.masses, nodes, has_two_masses),
+        _masses_at(moves.totals, homes, has_two_masses),
+    )
+    pulls = floats(masses[0]) * sweep.b00, floats(masses[0]) * sweep.b01
+    if has_two_masses:
+        pulls = pulls[0] + floats(masses[1]) * sweep.b01, pulls[1] + floats(masses[1]) * sweep.b11
+    staying = _scores(links, pulls, (totals[0] - masses[0], totals[1] - masses[1]), has_two_masses)
 
-    best, origins = (spread(-np.inf), homes), nodes & -np.int64(sweep.nearest)
+    best, rank_masks = (spread(-np.inf), homes), nodes & -np.int64(sweep.prefers_near_ids)
     for at in range(0, depth, NOTES):
         options, links = load(notes, at + OPTION), spread(0)
         # With equal weights, a community's last entry speaks for it.
-        for other in range(0, at + 1 if plain else depth, NOTES):
-            weights = unit if plain else load(notes, other + WEIGHT)
+        for other in range(0, at + 1 if is_uniform else depth, NOTES):
+            weights = unit if is_uniform else load(notes, other + WEIGHT)
             links = where(load(notes, other + OPTION) == options, links + weights, links)
-        scores = _scores(links, pulls, _masses_at(moves.totals, options, paired), paired)
+        scores = _scores(
+            links, pulls, _masses_at(moves.totals, options, has_two_masses), has_two_masses
+        )
         allowed = (options != homes) & (load(notes, at + TARGET) >= 0)
-        best = _better(best, scores, options ^ origins, _open_to(moves, nodes, options, allowed))
-    return nodes, degrees, homes, staying, best[0], best[1] ^ origins
+        best = _better(
+            best, scores, options ^ rank_masks, _allowed_options(moves, nodes, options, allowed)
+        )
+    return Scored(nodes, degrees, homes, staying, best[0], best[1] ^ rank_masks)
 
 
 @helper
-def _weigh_long_row(
-    level: Level, moves: Moves, sweep: Sweep, node: int, desk: Desk, plain: bool, paired: bool
-) -> Verdict:
-    """Weigh one node, and put the outcome in every lane."""
-    cells, found = desk.table
-    if not desk.cleared[0]:
+def _score_long_row(
+    level: Level,
+    moves: Moves,
+    sweep: Sweep,
+    node: int,
+    scratch: ThreadScratch,
+    is_uniform: bool,
+    has_two_masses: bool,
+) -> Scored:
+    """Score one node, and put the outcome in every lane."""
+    cells, found = scratch.table
+    if not scratch.cleared[0]:
         for community in range(len(cells)):
             cells[community] = 0
-        desk.cleared[0] = True
-    home, own = np.int64(moves.labels[index(node)]), coupling_of(level.masses, sweep, node, paired)
+        scratch.cleared[0] = True
+    home, coupling = (
+        np.int64(moves.labels[index(node)]),
+        coupling_of(level.masses, sweep, node, has_two_masses),
+    )
     if len(cells) > _CACHED_CELLS:  # in `add_row`, each miss may have to wait for the one before
         for entry in range(level.starts[index(node)], level.ends[index(node)]):
-            met = np.int64(moves.labels[neighbour_of(level.targets[index(entry)], plain)])
+            met = np.int64(moves.labels[neighbour_of(level.targets[index(entry)], is_uniform)])
             prefetch(cells, met)
-            prefetch(moves.totals, met << paired)
-    count = add_row(level, moves.labels, node, desk.table, 0, plain)
+            prefetch(moves.totals, met << has_two_masses)
+    count = add_row(level, moves.labels, node, scratch.table, 0, is_uniform)
     links, cells[index(home)] = (cells[index(home)] >> 2) - loop_of(level, node), 0
-    staying = links - penalty_of(moves.totals, home, own, YES, paired)
+    staying = links - penalty_of(moves.totals, home, coupling, TRUE, has_two_masses)
     for at in range(LANES):
         found[index(count + at)] = home
-    best, pulls = (spread(-np.inf), spread(0)), (spread(own[2]), spread(own[3]))
-    origin = node & -np.int64(sweep.nearest)
+    best, pulls = (
+        (spread(-np.inf), spread(0)),
+        (spread(coupling.first_pull), spread(coupling.second_pull)),
+    )
+    rank_mask = node & -np.int64(sweep.prefers_near_ids)
     for at in range(0, count, LANES):
         options = load(found, at)
         sums = gather(cells, options)
-        scores = _scores(sums >> 2, pulls, _masses_at(moves.totals, options, paired), paired)
-        allowed = _open_to(moves, spread(node), options, (sums if plain else sums & EDGE) != 0)
-        best = _better(best, scores, options ^ origin, allowed)
+        scores = _scores(
+            sums >> 2, pulls, _masses_at(moves.totals, options, has_two_masses), has_two_masses
+        )
+        allowed = _allowed_options(
+            moves, spread(node), options, (sums if is_uniform else sums & EDGE) != 0
+        )
+        best = _better(best, scores, options ^ rank_mask, allowed)
         for lane in range(LANES):
             cells[index(found[index(at + lane)])] = 0
     top, degree = largest(best[0]), level.ends[index(node)] - level.starts[index(node)]
-    choice = ~largest(where(best[0] == top, best[1] ^ -1, -(2**62))) ^ origin
-    return spread(node), spread(degree), spread(home), spread(staying), spread(top), spread(choice)
+    # The least rank among the best scores is the complement of the largest complement.
+    choice = ~largest(where(best[0] == top, best[1] ^ -1, -(2**62))) ^ rank_mask
+    return Scored(
+        spread(node), spread(degree), spread(home), spread(staying), spread(top), spread(choice)
+    )
 
 
 @helper
@@ -292,39 +362,53 @@ def _choose(
     slots: Slots,
     first: int,
     last: int,
-    desk: Desk,
-    plain: bool,
-    paired: bool,
+    scratch: ThreadScratch,
+    is_uniform: bool,
+    has_two_masses: bool,
 ) -> int:
+    """Do as `choose`, a window of slots at a time."""
     end = first
     for low in range(first, last, WINDOW):
         size = min(last - low, WINDOW)
-        short, at = _sort_by_degree(level, slots, low, low + size, desk), 0
+        short, at = _sort_by_degree(level, slots, low, low + size, scratch), 0
         if not sweep.may_leave:  # a node without entries has nowhere to go
-            while at < desk.order[WINDOW]:
-                moves.status[index(desk.order[index(at)])] = 0
+            while at < scratch.order[WINDOW]:
+                moves.status[index(scratch.order[index(at)])] = 0
                 at += 1
         while at < size:
             count = min(max(short - at, 1), LANES)
             if at < short:
-                found = _weigh_short_rows(level, moves, sweep, at, count, size, desk, plain, paired)
+                found = _score_short_rows(
+                    level, moves, sweep, at, count, size, scratch, is_uniform, has_two_masses
+                )
             else:
-                _fetch_ahead(level, moves, desk, min(at + 1, size - 1), plain, paired)
-                node = np.int64(desk.order[index(at)])
-                found = _weigh_long_row(level, moves, sweep, node, desk, plain, paired)
-            end = _propose(level, moves, sweep, slots, end, at, count, found, desk, paired)
+                _fetch_ahead(
+                    level, moves, scratch, min(at + 1, size - 1), is_uniform, has_two_masses
+                )
+                node = np.int64(scratch.order[index(at)])
+                found = _score_long_row(
+                    level, moves, sweep, node, scratch, is_uniform, has_two_masses
+                )
+            end = _propose(
+                level, moves, sweep, slots, end, at, count, found, scratch, has_two_masses
+            )
             at += count
     return end
 
 
 @spliced
 def choose(
-    level: Level, moves: Moves, sweep: Sweep, slots: Slots, first: int, last: int, desk: Desk
+    level: Level,
+    moves: Moves,
+    sweep: Sweep,
+    slots: Slots,
+    first: int,
+    last: int,
+    scratch: ThreadScratch,
 ) -> int:
     """Replace the nodes in some slots with the moves that they want; give the end of those."""
-    # Constant flags give each kind of level a loop of its own.
     if level.masses.shape[1] == 2:
-        return _choose(level, moves, sweep, slots, first, last, desk, NO, YES)
-    if is_plain(level):
-        return _choose(level, moves, sweep, slots, first, last, desk, YES, NO)
-    return _choose(level, moves, sweep, slots, first, last, desk, NO, NO)
+        return _choose(level, moves, sweep, slots, first, last, scratch, FALSE, TRUE)
+    if has_uniform_weights(level):
+        return _choose(level, moves, sweep, slots, first, last, scratch, TRUE, FALSE)
+    return _choose(level, moves, sweep, slots, first, last, scratch, FALSE, FALSE)

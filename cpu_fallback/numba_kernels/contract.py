@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s, Int64s
+from cpu_fallback.contracts.arrays import Int32s, Int64s
+from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.numba_kernels.support import (
+    FALSE,
     FIRST_TALLY,
     NEXT_TASK,
-    NO,
     SECOND_TALLY,
     TASKS_DONE,
-    YES,
+    TRUE,
     atomic_add,
     helper,
     index,
@@ -23,17 +24,16 @@ from cpu_fallback.numba_kernels.table import (
     EDGE,
     Table,
     add_row,
+    has_uniform_weights,
     is_far,
-    is_plain,
     loop_of,
     neighbour_of,
     new_table,
     prefetch_rows,
     weight_mask,
 )
-from cpu_fallback.structures import Level
 
-_HELD_ENTRIES = 1 << 11
+_HELD_ENTRIES = 1 << 11  # Origin: set by hand on two cores. It changes no label.
 
 
 class Workspace(NamedTuple):
@@ -62,13 +62,15 @@ def group_members(labels: Int32s, bounds: Int64s, members: Int32s) -> None:
 
 
 @helper
-def _hold_row(workspace: Workspace, count: int, held: int, plain: bool) -> None:
+def _hold_row(workspace: Workspace, count: int, held: int, is_uniform: bool) -> None:
     """Empty the table behind the `held` entries of earlier rows."""
     for position in range(count):
         other = np.int64(workspace.table.found[index(position)])
         cell = workspace.table.cells[index(other)]
         workspace.table.cells[index(other)] = 0
-        workspace.targets[index(held + position)] = pick(plain | (cell & EDGE != 0), other, ~other)
+        workspace.targets[index(held + position)] = pick(
+            is_uniform | (cell & EDGE != 0), other, ~other
+        )
         workspace.weights[index(held + position)] = cell >> 2
 
 
@@ -99,7 +101,7 @@ def contract_rows(
     workspace: Workspace,
 ) -> None:
     """Take `step` communities at a time, until all rows are written. Tally entries and loops."""
-    plain, far = is_plain(level), is_far(level)
+    is_uniform, far = has_uniform_weights(level), is_far(level)
     while True:
         first = atomic_add(counters, NEXT_TASK, step)
         last = min(first + step, len(coarse.starts))
@@ -111,12 +113,12 @@ def contract_rows(
             for position in range(bounds[index(community)], bounds[index(community + 1)]):
                 prefetch_rows(level, labels, members, position, end, far)
                 node = np.int64(members[index(position)])
-                if plain:
-                    count = add_row(level, labels, node, workspace.table, count, YES)
+                if is_uniform:
+                    count = add_row(level, labels, node, workspace.table, count, TRUE)
                 else:
-                    count = add_row(level, labels, node, workspace.table, count, NO)
+                    count = add_row(level, labels, node, workspace.table, count, FALSE)
             loops += workspace.table.cells[index(community)] >> 2
-            _hold_row(workspace, count, held, plain)
+            _hold_row(workspace, count, held, is_uniform)
             coarse.starts[community], coarse.ends[community] = held, held + count
             held += count
             if held >= _HELD_ENTRIES or community + 1 == last:
@@ -142,6 +144,6 @@ def inside_weights(level: Level, labels: Int32s, inside: Int64s, first: int, las
         home = labels[index(node)]
         weight = 0
         for entry in range(level.starts[index(node)], level.ends[index(node)]):
-            met = labels[neighbour_of(level.targets[index(entry)], NO)]
+            met = labels[neighbour_of(level.targets[index(entry)], FALSE)]
             weight += level.weights[index(entry) & mask] * (met == home)
         inside[index(node)] = weight

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s, Int64s
+from cpu_fallback.contracts.arrays import Int32s, Int64s
 from cpu_fallback.numba_kernels.support import index, kernel
 
 
@@ -20,7 +20,9 @@ def rank_used(labels: Int32s, ranks: Int32s) -> int:
         ranks[index(labels[node])] = 1
     count = 0
     for label in range(len(ranks)):
-        ranks[label], count = count, count + ranks[label]
+        is_used = ranks[label]
+        ranks[label] = count
+        count += is_used
     return count
 
 
@@ -42,9 +44,9 @@ def penalty(totals: Int64s, b00: float, b01: float, b11: float, unit: float) -> 
     total, width = 0, totals.shape[1]
     for community in range(len(totals)):
         first = float(totals.flat[index(community * width)])
-        own = b00 * (first * first)
+        term = b00 * (first * first)
         if b01 or b11:
             second = float(totals.flat[index(community * width + width - 1)])
-            own = own + 2 * b01 * first * second + b11 * (second * second)
-        total += int(np.rint(own * unit))
+            term = term + 2 * b01 * first * second + b11 * (second * second)
+        total += int(np.rint(term * unit))
     return total

@@ -70,7 +70,9 @@ def _define(function: Callable[..., Any], how: str) -> None:
                 how, *operands
             )
         name = {"and": "and_", "or": "or_"}.get(how, how)
-        return getattr(builder, "f" * (kind == _FLOATS) + name)(*operands)
+        if kind == _FLOATS:
+            name = f"f{name}"
+        return getattr(builder, name)(*operands)
 
     type_callable(function)(lambda _: typer)
     for right in (_Vector, types.Number):
@@ -157,11 +159,14 @@ def lane_bits(_: Any, mask: Any) -> Any:
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
     def typer(_: Any, vector: Any) -> Any:
         def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            own, gap = arguments[0], LANES
-            while gap := gap // 2:
+            partial, gap = arguments[0], LANES
+            while gap > 1:
+                gap //= 2
                 partners = ir.VectorType(_WORD, LANES)([lane ^ gap for lane in range(LANES)])
-                own = combine(builder, own, builder.shuffle_vector(own, own, partners))
-            return builder.extract_element(own, _WORD(0))
+                partial = combine(
+                    builder, partial, builder.shuffle_vector(partial, partial, partners)
+                )
+            return builder.extract_element(partial, _WORD(0))
 
         return vector.element(vector), generate
 
@@ -205,10 +210,10 @@ def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
     """Write consecutive elements of 32 or 64 bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, own = _vector_address(context, builder, signature, arguments), arguments[2]
+        address, values = _vector_address(context, builder, signature, arguments), arguments[2]
         if array.dtype == types.int32:
-            own = builder.trunc(own, ir.VectorType(_WORD, LANES))
-        builder.store(own, address, align=4)
+            values = builder.trunc(values, ir.VectorType(_WORD, LANES))
+        builder.store(values, address, align=4)
         return context.get_dummy_value()
 
     return types.void(array, position, _holding(array.dtype)), generate
@@ -216,7 +221,7 @@ def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, array: Any, positions: Any) -> Any:
-    """Read elements, each at its own flat position.
+    """Read elements, each at its values flat position.
 
     Single loads beat the instruction made for this, on processors patched against Downfall.
     """

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s
+from cpu_fallback.contracts.matrices import LIMB, Blend, Csr
 from cpu_fallback.numba_kernels.lanes import LANES, spread, store
 from cpu_fallback.numba_kernels.support import bits_float, float_bits, helper, index, kernel, mix
-from cpu_fallback.structures import LIMB, Blend, Csr
 
 STRIDE = 8
 _INFINITY = 0x7FF << 52
@@ -30,7 +30,8 @@ def inspect_rows(
     for row in range(first, last):
         at, end = matrix.offsets[index(row)] - base, matrix.offsets[index(row + 1)] - base
         store(rows, at, spread(row))
-        while (at := at + LANES) < end:
+        while at + LANES < end:
+            at += LANES
             store(rows, at, spread(row))
     low, high, disorder, looped, checksum = _rank(_INFINITY), ~_rank(_INFINITY), 0, 0, index(0)
     for entry in range(count):

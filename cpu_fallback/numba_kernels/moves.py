@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Int64s, Integers
+from cpu_fallback.contracts.arrays import Int64s, Integers
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import AWAKE, DEEPEST, LEAVING, Moves, Sweep
+from cpu_fallback.contracts.schedule import GOLDEN
 from cpu_fallback.numba_kernels.choice import choose
-from cpu_fallback.numba_kernels.desk import Desk, Slots, Streak, coupling_of, penalty_of
 from cpu_fallback.numba_kernels.lanes import (
     LANES,
     Lanes,
@@ -16,13 +18,14 @@ from cpu_fallback.numba_kernels.lanes import (
     total,
     where,
 )
+from cpu_fallback.numba_kernels.scratch import Slots, ThreadScratch, coupling_of, penalty_of
 from cpu_fallback.numba_kernels.support import (
     CLAIMS,
+    FALSE,
     FIRST_TALLY,
-    NO,
     SECOND_TALLY,
     TASKS_DONE,
-    YES,
+    TRUE,
     atomic_add,
     atomic_load,
     atomic_max,
@@ -37,19 +40,24 @@ from cpu_fallback.numba_kernels.support import (
     wait_for_tasks,
 )
 from cpu_fallback.numba_kernels.table import (
+    has_uniform_weights,
     is_far,
-    is_plain,
     neighbour_of,
     prefetch_rows,
 )
-from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import AWAKE, DEEPEST, LEAVING, Level, Moves, Sweep
 
-_MOST_OWNERS = 8  # of totals; each reads every move
+# The steps of a sub-round.
+CHOOSE = 0
+RELOCATE = 1
+REVIEW = 2
+
+# The totals are updated in so many ranges at once, each of which reads every move.
+# Origin: a guess; only two cores have been timed.
+_MOST_TOTAL_RANGES = 8
 
 
 @helper
-def _call_up(
+def _list_awake_nodes(
     level: Level,
     moves: Moves,
     sweep: Sweep,
@@ -78,6 +86,7 @@ def _call_up(
 
 @helper
 def _relabel(moves: Moves, slots: Slots, first: int, end: int) -> None:
+    """Apply one task's moves to the labels. In refinement, cancel those into a leaving node."""
     for position in range(first, end):
         node, choice = index(slots.nodes[index(position)]), slots.choices[index(position)]
         if len(moves.parents):
@@ -89,7 +98,7 @@ def _relabel(moves: Moves, slots: Slots, first: int, end: int) -> None:
 
 
 @helper
-def _retotal(level: Level, moves: Moves, slots: Slots, low: int, high: int) -> None:
+def _update_totals(level: Level, moves: Moves, slots: Slots, low: int, high: int) -> None:
     """Apply every task's moves to the totals of one range of communities.
 
     Plain sums overlap their cache misses, which atomic ones cannot.
@@ -105,9 +114,9 @@ def _retotal(level: Level, moves: Moves, slots: Slots, low: int, high: int) -> N
                 if len(moves.parents):
                     mass = pick(moves.status[index(choice)] == LEAVING, 0, mass)
                 for community, change in ((origin, -mass), (choice, mass)):
-                    own = index(community - low) < index(high - low)
-                    cell = index(pick(own, community, low) * width + column)
-                    moves.totals.flat[cell] += pick(own, change, 0)
+                    is_in_range = index(community - low) < index(high - low)
+                    cell = index(pick(is_in_range, community, low) * width + column)
+                    moves.totals.flat[cell] += pick(is_in_range, change, 0)
 
 
 @helper
@@ -121,26 +130,26 @@ def _row_piece(array: Integers, entry: int, end: int) -> Lanes:
 
 @helper
 def _wake_around(
-    level: Level, moves: Moves, key: np.uint64, node: int, home: int, origin: int, plain: bool
+    level: Level, moves: Moves, key: np.uint64, node: int, home: int, origin: int, is_uniform: bool
 ) -> tuple[int, int]:
-    """Wake the neighbours that hear a move. Give the node's links to its home and its origin."""
-    luck, end = 32 - bit_length(mix(index(node) + key) >> index(32)), level.ends[index(node)]
+    """Wake the neighbours of a mover. Give the node's links to its home and its origin."""
+    random_bits, end = 32 - bit_length(mix(index(node) + key) >> index(32)), level.ends[index(node)]
     new_links = old_links = spread(0)
     for entry in range(level.starts[index(node)], end, LANES):
-        real, neighbours = lane_numbers() < end - entry, _row_piece(level.targets, entry, end)
-        weights = spread(level.weights[0]) if plain else _row_piece(level.weights, entry, end)
-        neighbours = where(real, neighbours ^ (neighbours >> 63), node)
+        is_in_row, neighbours = lane_numbers() < end - entry, _row_piece(level.targets, entry, end)
+        weights = spread(level.weights[0]) if is_uniform else _row_piece(level.weights, entry, end)
+        neighbours = where(is_in_row, neighbours ^ (neighbours >> 63), node)
         labels, depths = gather(moves.labels, neighbours), gather(moves.status, neighbours)
         new_links = where((labels == home) & (neighbours != node), new_links + weights, new_links)
         old_links = where(labels == origin, old_links + weights, old_links)
         # A weight has at least k bits if it does not vanish when shifted by k - 1.
-        missing = depths - (luck + 1)
-        loud = (where(weights < 0, weights * -1, weights) >> (missing & 63)) != 0
+        missing_bits = depths - (random_bits + 1)
+        is_heavy = (where(weights < 0, weights * -1, weights) >> (missing_bits & 63)) != 0
         # Writing only a change keeps threads from fighting over the cache line.
-        woken = lane_bits((labels != home) & (depths <= DEEPEST) & (loud | (missing < 0)))
+        woken = lane_bits((labels != home) & (depths <= DEEPEST) & (is_heavy | (missing_bits < 0)))
         while woken:
             lane, woken = bit_length(woken & -woken) - 1, woken & (woken - 1)
-            moves.status[neighbour_of(level.targets[index(entry + lane)], plain)] = AWAKE
+            moves.status[neighbour_of(level.targets[index(entry + lane)], is_uniform)] = AWAKE
     return total(new_links), total(old_links)
 
 
@@ -152,9 +161,10 @@ def _review(
     key: np.uint64,
     slots: Slots,
     task: int,
-    plain: bool,
+    is_uniform: bool,
 ) -> int:
-    paired = not plain and level.masses.shape[1] == 2
+    """Wake the neighbours of one task's movers, and give the gain of their moves."""
+    has_two_masses = not is_uniform and level.masses.shape[1] == 2
     gain, first, end = 0, slots.starts[task], slots.ends[task]
     for position in range(first, end):
         node = np.int64(slots.nodes[index(position)])
@@ -164,13 +174,15 @@ def _review(
         prefetch_rows(level, moves.labels, slots.nodes, position, end, is_far(level))
         home = np.int64(slots.choices[index(position)])
         origin = np.int64(slots.origins[index(position)])
-        new_links, old_links = _wake_around(level, moves, key, node, home, origin, plain)
-        own = coupling_of(level.masses, sweep, node, paired)
-        here = new_links - penalty_of(moves.totals, home, own, YES, paired)
-        hindsight = here - (old_links - penalty_of(moves.totals, origin, own, NO, paired))
-        if hindsight < 0:
+        new_links, old_links = _wake_around(level, moves, key, node, home, origin, is_uniform)
+        coupling = coupling_of(level.masses, sweep, node, has_two_masses)
+        here = new_links - penalty_of(moves.totals, home, coupling, TRUE, has_two_masses)
+        gain_after = here - (
+            old_links - penalty_of(moves.totals, origin, coupling, FALSE, has_two_masses)
+        )
+        if gain_after < 0:
             moves.status[index(node)] = AWAKE
-        gain += int(np.rint((slots.gains[index(position)] + hindsight) * sweep.gain_unit))
+        gain += int(np.rint((slots.gains[index(position)] + gain_after) * sweep.gain_unit))
     return gain
 
 
@@ -179,45 +191,47 @@ def _run_task(
     level: Level,
     moves: Moves,
     sweep: Sweep,
-    streak: Streak,
     slots: Slots,
     phase: int,
     task: int,
-    team: int,
+    threads: int,
     counters: Int64s,
-    desk: Desk,
+    scratch: ThreadScratch,
 ) -> None:
-    turn, step = divmod(phase, 2 + sweep.reviewed)  # choose, relocate, review
-    done, turn = turn >> sweep.round_bits, turn & ((1 << sweep.round_bits) - 1)
-    key, tallies = index(sweep.key ^ streak.number ^ (streak.number + done)), 2 * done
-    first, tasks = slots.starts[task], len(slots.ends)
-    if step == 0:
-        if turn == 0:
-            last_node = min(slots.starts[task + 1] << sweep.round_bits, len(streak.before))
-            for node in range(first << sweep.round_bits, last_node):
-                streak.before[index(node)] = moves.labels[index(node)]
-        last = _call_up(level, moves, sweep, key, slots, turn, first, slots.starts[task + 1])
-        slots.ends[task] = choose(level, moves, sweep, slots, first, last, desk)
-        atomic_add(counters, FIRST_TALLY + tallies, slots.ends[task] - first)
-    elif step == 1:
+    """Do one step of one sub-round, for the slots of one task."""
+    turn, step = divmod(phase, REVIEW + sweep.reviewed)
+    key = index(sweep.key)
+    first = slots.starts[task]
+    if step == CHOOSE:
+        last = _list_awake_nodes(
+            level, moves, sweep, key, slots, turn, first, slots.starts[task + 1]
+        )
+        slots.ends[task] = choose(level, moves, sweep, slots, first, last, scratch)
+        atomic_add(counters, FIRST_TALLY, slots.ends[task] - first)
+    elif step == RELOCATE:
         # A community is numbered as a node, so some tasks also keep the totals of their range.
-        span = tasks // min(team, _MOST_OWNERS)
-        if task % span == 0:
-            high = slots.starts[task + span] << sweep.round_bits if task + span < tasks else 2**31
-            _retotal(level, moves, slots, first << sweep.round_bits, high)
+        tasks = len(slots.ends)
+        tasks_a_range = tasks // min(threads, _MOST_TOTAL_RANGES)
+        if task % tasks_a_range == 0:
+            high = 2**31
+            if task + tasks_a_range < tasks:
+                high = slots.starts[task + tasks_a_range] << sweep.round_bits
+            _update_totals(level, moves, slots, first << sweep.round_bits, high)
         _relabel(moves, slots, first, slots.ends[task])
-    elif is_plain(level):
-        atomic_add(
-            counters,
-            SECOND_TALLY + tallies,
-            _review(level, moves, sweep, key, slots, task, YES),
-        )
     else:
-        atomic_add(
-            counters,
-            SECOND_TALLY + tallies,
-            _review(level, moves, sweep, key, slots, task, NO),
-        )
+        if has_uniform_weights(level):
+            gain = _review(level, moves, sweep, key, slots, task, TRUE)
+        else:
+            gain = _review(level, moves, sweep, key, slots, task, FALSE)
+        atomic_add(counters, SECOND_TALLY, gain)
+
+
+@helper
+def _claim(counters: Int64s, task: int, phase: int) -> bool:
+    """Take a task in this phase, unless another thread has."""
+    if atomic_load(counters, CLAIMS + task) > phase:
+        return False  # Reading first spares the cache line a write.
+    return bool(atomic_max(counters, CLAIMS + task, phase + 1) <= phase)
 
 
 @kernel
@@ -225,35 +239,29 @@ def run_phases(
     level: Level,
     moves: Moves,
     sweep: Sweep,
-    streak: Streak,
     slots: Slots,
-    stop: int,
+    end_phase: int,
     counters: Int64s,
-    team: int,
-    seat: int,
-    desk: Desk,
+    threads: int,
+    thread_index: int,
+    scratch: ThreadScratch,
 ) -> None:
-    """Take tasks until phase `stop`, or the end of the streak. Every phase has equally many.
+    """Take tasks until `end_phase`. Every phase has equally many.
 
-    A thread begins with the same ones in each, whose nodes are in its cache, and then takes
-    what the others have left.
+    A thread begins with the same ones in each, whose nodes are in its cache. Then it goes backward
+    through what the others have left.
     """
     tasks = len(slots.ends)
-    own = tasks // team
-    period = (2 + sweep.reviewed) << sweep.round_bits
-    for phase in range(atomic_load(counters, TASKS_DONE) // tasks, stop):
-        sweeps, within = divmod(phase, period)
-        if sweeps and not within and counters[SECOND_TALLY + 2 * sweeps - 2] <= streak.enough:
-            return
+    tasks_a_thread = tasks // threads
+    first_task = thread_index * tasks_a_thread
+    for phase in range(atomic_load(counters, TASKS_DONE) // tasks, end_phase):
         done = 0
         for tried in range(tasks):
-            task = (seat * own + (tried if tried < own else own - 1 - tried)) % tasks
-            claim = CLAIMS + task
-            if (
-                atomic_load(counters, claim) <= phase
-                and atomic_max(counters, claim, phase + 1) <= phase
-            ):
-                _run_task(level, moves, sweep, streak, slots, phase, task, team, counters, desk)
+            task = first_task + tried
+            if tried >= tasks_a_thread:
+                task = (first_task + tasks_a_thread - 1 - tried) % tasks
+            if _claim(counters, task, phase):
+                _run_task(level, moves, sweep, slots, phase, task, threads, counters, scratch)
                 done += 1
         atomic_add(counters, TASKS_DONE, done)
         wait_for_tasks(counters, (phase + 1) * tasks)

@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s, Int64s
+from cpu_fallback.contracts.arrays import Int32s, Int64s
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.polish import CLASSES, NOISE_BITS, SETTLED, BlockModel, Draws
+from cpu_fallback.contracts.schedule import GOLDEN
 from cpu_fallback.numba_kernels.support import (
+    FALSE,
     NEXT_TASK,
-    NO,
     atomic_add,
     helper,
     index,
@@ -14,8 +17,6 @@ from cpu_fallback.numba_kernels.support import (
     prefetch,
 )
 from cpu_fallback.numba_kernels.table import EDGE, USED, Table, neighbour_of, weight_mask
-from cpu_fallback.schedule import GOLDEN
-from cpu_fallback.structures import CLASSES, NOISE_BITS, SETTLED, BlockModel, Draws, Level
 
 NODES_A_TASK = 256
 
@@ -38,11 +39,11 @@ def _gather(
         row = layer * len(labels) + node
         for entry in range(stack.starts[row], stack.ends[row]):
             ahead = min(entry + 16, len(stack.targets) - 1)
-            prefetch(labels, neighbour_of(stack.targets[index(ahead)], NO))
+            prefetch(labels, neighbour_of(stack.targets[index(ahead)], FALSE))
             target, weight = stack.targets[index(entry)], stack.weights[index(entry) & mask]
-            if neighbour_of(target, NO) == index(node):
+            if neighbour_of(target, FALSE) == index(node):
                 continue
-            met = index(labels[neighbour_of(target, NO)])
+            met = index(labels[neighbour_of(target, FALSE)])
             cell = table.cells[met]
             table.found[index(count)] = met
             count += 1 - (cell & USED)
@@ -111,14 +112,14 @@ def draw_nodes(
                 score = support + model.prior[option]
                 for layer in range(len(model.bonus)):
                     degree = float(stack.masses[node, layer])
-                    own = model.own[layer, option] if at_home else 0.0
-                    score -= degree * (model.expected[layer, option] - degree * own)
+                    self_rate = model.self_rate[layer, option] if at_home else 0.0
+                    score -= degree * (model.expected[layer, option] - degree * self_rate)
                 if at_home:
                     staying = score
                 else:
                     rival = max(rival, score)
-                luck = mix(index((node << 32) | option) * GOLDEN + index(key))
-                score += model.noise[luck >> index(64 - NOISE_BITS)]
+                random_bits = mix(index((node << 32) | option) * GOLDEN + index(key))
+                score += model.noise[random_bits >> index(64 - NOISE_BITS)]
                 if score > top or (score == top and option < choice):
                     choice, top = option, score
             draws.labels[place], draws.settled[place] = choice, staying - SETTLED > rival

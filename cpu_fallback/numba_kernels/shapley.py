@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from cpu_fallback import power
-from cpu_fallback.arrays import Floats
-from cpu_fallback.games import MULTIPLIED, THRESHOLD, Chains, Request
+from cpu_fallback.contracts.arrays import Floats
+from cpu_fallback.contracts.games import MULTIPLIED, THRESHOLD, Chains, Request
 from cpu_fallback.numba_kernels.support import helper, index, kernel, prefetch
 
 _power_of_parts = helper(power.power_of_parts)

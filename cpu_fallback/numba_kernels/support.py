@@ -11,8 +11,8 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic as _intrinsic
 from numpy.typing import NDArray
 
-from cpu_fallback import schedule
-from cpu_fallback.arrays import Element, Int64s
+from cpu_fallback.contracts import schedule
+from cpu_fallback.contracts.arrays import Element, Int64s
 
 # Without Numba's runtime no reference count is shared between threads; kernels cannot allocate.
 _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
@@ -145,9 +145,14 @@ _yield_core: Any = types.ExternalFunction(
 )
 
 # Threads share out tasks and add up results through one array of counters. These are their
-# places in it, a cache line apart. Each sweep of a streak has the next two tallies.
-NEXT_TASK, TASKS_DONE, FIRST_TALLY, SECOND_TALLY, CLAIMS = 0, 16, 32, 33, 80
-LONGEST_STREAK = 16
+# places in it, a cache line apart.
+NEXT_TASK = 0
+TASKS_DONE = 16
+FIRST_TALLY = 32
+SECOND_TALLY = 33
+CLAIMS = 48  # and on, for each task: the number of phases in which it has been taken
+
+_SPINS_BEFORE_YIELDING = 2000  # Origin: a guess, about a microsecond or two.
 
 
 def new_counters(claims: int = 0) -> Int64s:
@@ -164,7 +169,7 @@ def wait_for_tasks(counters: Int64s, count: int) -> None:
     spins = 0
     while atomic_load(counters, TASKS_DONE) < count:
         spins += 1
-        if spins > 2000:
+        if spins > _SPINS_BEFORE_YIELDING:
             _yield_core()
 
 
@@ -172,5 +177,7 @@ mix = helper(schedule.mix)
 place_in_block = helper(schedule.place_in_block)
 
 
-# Flags of one type, so that a helper is typed once. Inlining still drops the untaken branches.
-YES, NO = np.True_, np.False_
+# Numba would type a helper anew for each literal True or False; these two have one type.
+# Inlining still drops the untaken branches.
+TRUE = np.True_
+FALSE = np.False_

@@ -1,101 +1,102 @@
-"""Run the sweeps of one level on a team of threads."""
-
-from collections.abc import Callable
+"""Run the sweeps of one level on a pool of threads."""
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Int32s, Int64s, Integers
-from cpu_fallback.numba_kernels.desk import Slots, Streak, new_desk
-from cpu_fallback.numba_kernels.moves import run_phases
-from cpu_fallback.numba_kernels.support import (
-    FIRST_TALLY,
-    LONGEST_STREAK,
-    SECOND_TALLY,
-    TASKS_DONE,
-    new_counters,
-)
-from cpu_fallback.protocol import SteppedSweeper
+from cpu_fallback.contracts.arrays import Bools, Int64s, Integers
+from cpu_fallback.contracts.backend import LabelKernels
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import Moves, Proposals, SteppedSweeper, Sweep, SweepTally
+from cpu_fallback.numba_kernels.moves import CHOOSE, REVIEW, run_phases
+from cpu_fallback.numba_kernels.scratch import Slots, new_scratch
+from cpu_fallback.numba_kernels.support import FIRST_TALLY, SECOND_TALLY, TASKS_DONE, new_counters
+from cpu_fallback.numba_kernels.thread_pool import ThreadPool
 from cpu_fallback.rows import row_entries
-from cpu_fallback.structures import Level, Moves, Proposals, Sweep
+from cpu_fallback.stepping import Stepper
 
-_BLOCKS_A_TASK, _TASKS_A_THREAD = 1024, (4, 16)
-_ENTRIES_A_STREAK = 1 << 24  # Python must see Ctrl-C, and report progress
-_SINGLE = Streak(0, 0, np.empty(0, np.int32))
+# These only balance the threads, and change no label. Origin: set by hand on two cores.
+_BLOCKS_A_TASK = 1024
+_FEWEST_TASKS_A_THREAD = 4
+_MOST_TASKS_A_THREAD = 16
 _SAMPLED_ROWS = 1024
 _ENTRIES_A_ROW = 3  # what a node costs beside its entries
 
 
-def _task_starts(level: Level, round_bits: int, team: int) -> Int64s:
+def _task_starts(level: Level, round_bits: int, threads: int) -> Int64s:
     """Cut the blocks into tasks of about equal work: many graphs list their hubs first."""
     blocks = -(-level.size >> round_bits)
-    if team == 1:
+    if threads == 1:
         return np.array([0, blocks])
-    tasks = team * min(
-        max(blocks // (team * _BLOCKS_A_TASK), _TASKS_A_THREAD[0]), _TASKS_A_THREAD[1]
-    )
+    tasks_a_thread = max(blocks // (threads * _BLOCKS_A_TASK), _FEWEST_TASKS_A_THREAD)
+    tasks = threads * min(tasks_a_thread, _MOST_TASKS_A_THREAD)
     step = level.size // _SAMPLED_ROWS + 1
+    rows = np.arange(0, level.size, step)
     # Rows are stored nearly in order, so their starts tell the entries before them.
-    rows, work = np.arange(0, level.size, step), level.starts[::step].copy()
-    work.sort()
-    work += _ENTRIES_A_ROW * rows
-    shares = np.arange(tasks + 1) * (work.item(-1) / tasks)
-    starts = np.interp(shares, work, rows).astype(np.int64) >> round_bits
-    starts[0], starts[-1] = 0, blocks
+    work_before = np.sort(level.starts[::step]) + _ENTRIES_A_ROW * rows
+    wanted = np.arange(tasks + 1) * (work_before.item(-1) / tasks)
+    starts = np.interp(wanted, work_before, rows).astype(np.int64) >> round_bits
+    starts[0] = 0
+    starts[-1] = blocks
     return starts
 
 
-class Sweeper(SteppedSweeper):
-    def __init__(
-        self, level: Level, team: int, together: Callable[[Callable[[int], None], range], None]
-    ) -> None:
-        self._level, self._team, self._together = level, team, together
-        self._shape = 0, 0
+def _steps_of(sweep: Sweep) -> int:
+    """Count the phases of a sub-round."""
+    return REVIEW + sweep.reviewed
+
+
+class NumbaSweeper(SteppedSweeper):
+    """A phase is one step of one sub-round. Phases are numbered through the sweep."""
+
+    def __init__(self, backend: LabelKernels, level: Level, pool: ThreadPool, threads: int) -> None:
+        self._backend = backend
+        self._level = level
+        self._pool = pool
+        self._threads = threads
+        self._prepared_for = 0, 0
 
     def _prepare(self, communities: int, round_bits: int) -> None:
-        self._shape = communities, round_bits
-        self._desks = [new_desk(communities) for _ in range(self._team)]
-        starts = _task_starts(self._level, round_bits, self._team)
-        moves = np.empty((3, starts[-1]), np.int32)
-        tasks = starts, np.empty(len(starts) - 1, np.int64)
-        self._slots = Slots(moves[0], moves[1], moves[2], np.empty(starts[-1]), *tasks)
+        """Allocate the buffers, unless those of the last sweep fit."""
+        if self._prepared_for == (communities, round_bits):
+            return
+        self._prepared_for = communities, round_bits
+        self._scratches = [new_scratch(communities) for _ in range(self._threads)]
+        starts = _task_starts(self._level, round_bits, self._threads)
+        nodes, choices, origins = np.empty((3, starts[-1]), np.int32)
+        gains = np.empty(starts[-1])
+        ends = np.empty(len(starts) - 1, np.int64)
+        self._slots = Slots(nodes, choices, origins, gains, starts, ends)
 
-    def _run(
-        self, moves: Moves, sweep: Sweep, first_phase: int, phases: int, streak: Streak = _SINGLE
-    ) -> Int64s:
-        if self._shape != (len(moves.totals), sweep.round_bits):
-            self._prepare(len(moves.totals), sweep.round_bits)
-        slots, desks, stop = self._slots, self._desks, first_phase + phases
-        counters = new_counters(len(slots.ends))
-        counters[TASKS_DONE] = first_phase * len(slots.ends)
-        shared = self._level, moves, sweep, streak, slots, stop, counters, self._team
-        self._together(lambda seat: run_phases(*shared, seat, desks[seat]), range(self._team))
-        return counters
+    def _run_phases(self, moves: Moves, sweep: Sweep, first: int, count: int) -> SweepTally:
+        self._prepare(len(moves.totals), sweep.round_bits)
+        # A helper may start late, when the buffers have been replaced, so it is given these.
+        slots = self._slots
+        scratches = self._scratches
+        tasks = len(slots.ends)
+        counters = new_counters(tasks)
+        counters[TASKS_DONE] = first * tasks
+        shared = self._level, moves, sweep, slots, first + count, counters, self._threads
 
-    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
-        counters = self._run(moves, sweep, 0, (2 + sweep.reviewed) << sweep.round_bits)
-        return counters.item(FIRST_TALLY), counters.item(SECOND_TALLY)
+        def work(thread_index: int) -> None:
+            run_phases(*shared, thread_index, scratches[thread_index])
 
-    def run_streak(
-        self, moves: Moves, sweep: Sweep, number: int, enough: int, most: int
-    ) -> tuple[list[tuple[int, int]], Int32s]:
-        most = min(most, LONGEST_STREAK, _ENTRIES_A_STREAK // (len(self._level.targets) + 1) + 1)
-        if most == 1:
-            return super().run_streak(moves, sweep, number, enough, most)
-        streak, phases = Streak(number, enough, np.empty_like(moves.labels)), 3 << sweep.round_bits
-        counters = self._run(moves, sweep, 0, most * phases, streak)
-        done = counters.item(TASKS_DONE) // (phases * len(self._slots.ends))
-        tallies = counters[FIRST_TALLY : FIRST_TALLY + 2 * done].tolist()
-        return list(zip(tallies[::2], tallies[1::2], strict=True)), streak.before
+        self._pool.together(work, range(self._threads))
+        return SweepTally(counters.item(FIRST_TALLY), counters.item(SECOND_TALLY))
+
+    def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
+        if len(moves.room):
+            return Stepper(self._backend, self._level, self).run(moves, sweep)
+        return self._run_phases(moves, sweep, 0, _steps_of(sweep) << sweep.round_bits)
 
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
-        self._run(moves, sweep, (2 + sweep.reviewed) * turn, 1)
+        self._run_phases(moves, sweep, _steps_of(sweep) * turn + CHOOSE, 1)
         used = row_entries(self._slots.starts[:-1], self._slots.ends)[1]
-        self._order = np.argsort(self._slots.nodes[used])  # they were weighed by degree
+        self._order = np.argsort(self._slots.nodes[used])  # they were scored by degree
         used = used[self._order]
         return Proposals(self._slots.nodes[used], self._slots.choices[used])
 
     def withdraw(self, kept: Bools) -> None:
-        slots, starts = self._slots, self._slots.starts[:-1]
+        slots = self._slots
+        starts = slots.starts[:-1]
         kept = kept[np.argsort(self._order)]
         tasks, used = row_entries(starts, slots.ends)
         slots.ends[:] = starts + np.bincount(tasks[kept], minlength=len(starts))
@@ -104,4 +105,4 @@ class Sweeper(SteppedSweeper):
             column[packed] = column[used[kept]]
 
     def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
-        return self._run(moves, sweep, 3 * turn + 2, 1).item(SECOND_TALLY)
+        return self._run_phases(moves, sweep, _steps_of(sweep) * turn + REVIEW, 1).gain

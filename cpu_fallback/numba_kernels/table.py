@@ -4,15 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
+from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.numba_kernels.lanes import LANES, lane_bits, lane_numbers, load
-from cpu_fallback.numba_kernels.support import NO, helper, index, prefetch
-from cpu_fallback.structures import Level
+from cpu_fallback.numba_kernels.support import FALSE, helper, index, prefetch
 
-# A cell holds its weight above these two bits, which a plain level does not set.
+# A cell holds its weight above these two bits, which a level of uniform weights does not set.
 USED = 1
 EDGE = 2
-_CACHED_LABELS, _SHORT_ROW = 1 << 18, 8
+
+# Labels are fetched ahead above so many nodes, and so many entries a node.
+# Origin: set by hand on planted graphs. They change no label.
+_CACHED_LABELS = 1 << 18
+_SHORT_ROW = 8
 
 
 class Table(NamedTuple):
@@ -25,14 +29,14 @@ def new_table(communities: int) -> Table:
 
 
 @helper
-def is_plain(level: Level) -> bool:
+def has_uniform_weights(level: Level) -> bool:
     """Tell whether all entries are edges of one weight, and there is one mass."""
     return len(level.weights) == 1 and len(level.targets) > 1 and level.masses.shape[1] == 1
 
 
 @helper
-def neighbour_of(target: int, plain: bool) -> np.uint64:
-    return index(np.uint32(target if plain else target ^ (target >> 31)))
+def neighbour_of(target: int, is_uniform: bool) -> np.uint64:
+    return index(np.uint32(target if is_uniform else target ^ (target >> 31)))
 
 
 @helper
@@ -58,29 +62,30 @@ def prefetch_rows(
     if far:
         node = index(nodes[index(min(position + 1, end - 1))])
         for entry in range(level.starts[node], min(level.ends[node], level.starts[node] + 32)):
-            prefetch(labels, neighbour_of(level.targets[index(entry)], NO))
+            prefetch(labels, neighbour_of(level.targets[index(entry)], FALSE))
 
 
 @helper
 def is_far(level: Level) -> bool:
     """Tell whether labels are worth fetching ahead. Short rows overlap their misses anyway."""
-    return len(level.starts) > _CACHED_LABELS and len(level.targets) > _SHORT_ROW * len(
-        level.starts
-    )
+    size = len(level.starts)
+    return size > _CACHED_LABELS and len(level.targets) > _SHORT_ROW * size
 
 
 @helper
-def add_row(level: Level, labels: Int32s, node: int, table: Table, count: int, plain: bool) -> int:
+def add_row(
+    level: Level, labels: Int32s, node: int, table: Table, count: int, is_uniform: bool
+) -> int:
     """Add a node's row, and give the number of distinct communities met so far."""
     mask, unit = weight_mask(level), level.weights[0] << 2
     for entry in range(level.starts[index(node)], level.ends[index(node)]):
         target = level.targets[index(entry)]
-        community = index(np.uint32(labels[neighbour_of(target, plain)]))
+        community = index(np.uint32(labels[neighbour_of(target, is_uniform)]))
         cell = table.cells[community]
         # No branch on whether the community is new: it could not be predicted.
         table.found[index(count)] = community
         count += cell == 0
-        if plain:
+        if is_uniform:
             table.cells[community] = cell + unit
         else:
             cell += level.weights[index(entry) & mask] << 2
@@ -98,6 +103,6 @@ def loop_of(level: Level, node: int) -> int:
             break
         start += LANES
     for entry in range(start, end):
-        if neighbour_of(level.targets[index(entry)], NO) == index(node):
+        if neighbour_of(level.targets[index(entry)], FALSE) == index(node):
             return int(level.weights[index(entry) & weight_mask(level)])
     return 0

@@ -1,12 +1,28 @@
-"""One sweep of local moves in NumPy: the plainest statement of what every backend computes."""
+"""One sweep of local moves in NumPy: the plainest statement of what every backend computes.
+
+A sub-round has three steps: `choose`, relocate (in `cpu_fallback.stepping`) and `review`.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Int32s, Integers
-from cpu_fallback.protocol import SteppedSweeper
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
+from cpu_fallback.contracts.backend import LabelKernels
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import (
+    AWAKE,
+    DEEPEST,
+    Moves,
+    Proposals,
+    SteppedSweeper,
+    Sweep,
+    SweepTally,
+)
+from cpu_fallback.contracts.schedule import mix, visiting_order
 from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, segment_sums, sum_by_pair
-from cpu_fallback.schedule import mix, visiting_order
-from cpu_fallback.structures import AWAKE, DEEPEST, LEAVING, Level, Moves, Proposals, Sweep
+from cpu_fallback.stepping import Stepper
 
 
 def _penalty(masses: Integers, totals: Integers, sweep: Sweep) -> Floats:
@@ -24,101 +40,122 @@ def _bit_lengths(numbers: Integers) -> Int32s:
     return bits - ((numbers >> (bits - 1) == 0) & (bits > 0))
 
 
-def choose(
-    level: Level, moves: Moves, sweep: Sweep, nodes: Integers
-) -> tuple[Integers, Integers, Floats]:
-    """Put nodes to sleep. Give those that want to move, where to, and each expected gain."""
+class _Scores(NamedTuple):
+    """By visited node."""
+
+    staying: Floats
+    best: Floats  # -inf for a node that has no other community to join
+    choices: Integers  # the community that has the best score
+
+
+def _score_options(level: Level, moves: Moves, sweep: Sweep, nodes: Integers) -> _Scores:
+    """Score staying, and joining each community that an edge of A leads to."""
     owners, neighbours, weights, edges = neighbourhoods(level, nodes)
-    homes, masses, options = moves.labels[nodes], level.masses[nodes], moves.labels[neighbours]
-    away = options != homes[owners]
+    homes = moves.labels[nodes]
+    masses = level.masses[nodes]
+    options = moves.labels[neighbours]
+    is_option = options != homes[owners]
+    is_loop = neighbours == nodes[owners]
     bounds = offsets_of(level.ends[nodes] - level.starts[nodes])
-    home_links = segment_sums(weights * ~(away | (neighbours == nodes[owners])), bounds)
+    home_links = segment_sums(weights * ~(is_option | is_loop), bounds)
     staying = home_links - _penalty(masses, moves.totals[homes] - masses, sweep)
 
     if len(moves.parents):
-        away &= moves.parents[neighbours] == moves.parents[nodes][owners]
+        is_option &= moves.parents[neighbours] == moves.parents[nodes][owners]
     if len(moves.room):
-        away &= moves.room[options] >= moves.sizes[nodes][owners]
-    kept = np.flatnonzero(away)
-    owners, origins = owners[kept], nodes * sweep.nearest
-    owners, ranks, links, edges = sum_by_pair(
-        owners, options[kept] ^ origins[owners], weights[kept], edges[kept]
-    )
+        is_option &= moves.room[options] >= moves.sizes[nodes][owners]
+    kept = np.flatnonzero(is_option)
+    owners = owners[kept]
+    # Options are sorted by rank, and the first of equal scores wins.
+    rank_masks = nodes * sweep.prefers_near_ids
+    ranks = options[kept] ^ rank_masks[owners]
+    owners, ranks, links, edges = sum_by_pair(owners, ranks, weights[kept], edges[kept])
     if not edges.all():
-        owners, ranks, links = owners[edges], ranks[edges], links[edges]
-    options = ranks ^ origins[owners]
+        owners = owners[edges]
+        ranks = ranks[edges]
+        links = links[edges]
+    options = ranks ^ rank_masks[owners]
     scores = links - _penalty(masses.take(owners, 0), moves.totals.take(options, 0), sweep)
-    best = best_of_rows(owners, scores)
-    choices, top = homes.copy(), np.full(len(nodes), -np.inf)
-    choices[owners[best]], top[owners[best]] = options[best], scores[best]
+    winners = best_of_rows(owners, scores)
+    choices = homes.copy()
+    choices[owners[winners]] = options[winners]
+    best = np.full(len(nodes), -np.inf)
+    best[owners[winners]] = scores[winners]
+    return _Scores(staying, best, choices)
+
+
+def choose(
+    level: Level, moves: Moves, sweep: Sweep, nodes: Integers
+) -> tuple[Integers, Integers, Floats]:
+    """Visit and prune some nodes. Give those that want to move, where to, and each one's gain."""
+    staying, best, choices = _score_options(level, moves, sweep, nodes)
     if sweep.may_leave:
         spare = nodes + level.size
-        alone = (top < 0) & (spare != homes) & ~moves.totals[spare].any(axis=1)
-        choices[alone], top[alone] = spare[alone], 0.0
+        is_empty = ~moves.totals[spare].any(axis=1)
+        is_better_alone = (best < 0) & (spare != moves.labels[nodes]) & is_empty
+        choices[is_better_alone] = spare[is_better_alone]
+        best[is_better_alone] = 0.0
     if sweep.reviewed:
-        depths = np.maximum(staying - np.maximum(top, 0), 0) * sweep.deafness
-        depths += abs(staying) * np.diff(bounds) * sweep.weariness
-        moves.status[nodes] = np.frexp(np.floor(np.minimum(depths, 2.0 ** (DEEPEST - 1))))[1]
-    moving = top > staying
-    return nodes[moving], choices[moving], (top - staying)[moving]
-
-
-def relocate(masses: Integers, moves: Moves, movers: Integers, choices: Integers) -> Integers:
-    """Apply the moves, and give the communities that were left."""
-    origins = moves.labels[movers]
-    moves.labels[movers] = choices
-    for column in range(masses.shape[1]):
-        np.subtract.at(moves.totals[:, column], origins, masses[movers, column])
-        np.add.at(moves.totals[:, column], choices, masses[movers, column])
-    return origins
+        margins = np.maximum(staying - np.maximum(best, 0), 0)
+        degrees = level.ends[nodes] - level.starts[nodes]
+        thresholds = margins * sweep.prune_by_margin
+        thresholds += abs(staying) * degrees * sweep.prune_by_degree
+        thresholds = np.minimum(thresholds, 2.0 ** (DEEPEST - 1))
+        moves.status[nodes] = np.frexp(np.floor(thresholds))[1]  # the number of bits
+    is_moving = best > staying
+    return nodes[is_moving], choices[is_moving], (best - staying)[is_moving]
 
 
 def review(level: Level, moves: Moves, sweep: Sweep, movers: Integers, origins: Integers) -> Floats:
-    """Wake the nodes that the moves may have unsettled, and give each gain in hindsight."""
+    """Wake the nodes that the moves may have unsettled; give each gain under the new labels."""
     owners, neighbours, weights, _ = neighbourhoods(level, movers)
-    homes, masses = moves.labels[movers], level.masses[movers]
+    homes = moves.labels[movers]
+    masses = level.masses[movers]
     labels = moves.labels[neighbours]
-    together = labels == homes[owners]
-    luck = 32 - np.frexp(mix(movers.astype(np.uint64) + np.uint64(sweep.key)) >> np.uint64(32))[1]
-    loudness = np.minimum(_bit_lengths(abs(weights)) + luck[owners], DEEPEST)
-    moves.status[neighbours[~together & (moves.status[neighbours] <= loudness)]] = AWAKE
-    together &= neighbours != movers[owners]
-    left_behind = labels == origins[owners]
+    is_together = labels == homes[owners]
+
+    # The leading zeros of a hash: k or more of them have a chance of 2**-k.
+    hashes = mix(movers.astype(np.uint64) + np.uint64(sweep.key)) >> np.uint64(32)
+    random_bits = 32 - np.frexp(hashes)[1]
+    wake_level = np.minimum(_bit_lengths(abs(weights)) + random_bits[owners], DEEPEST)
+    is_woken = ~is_together & (moves.status[neighbours] <= wake_level)
+    moves.status[neighbours[is_woken]] = AWAKE
+
+    is_together &= neighbours != movers[owners]
+    is_left_behind = labels == origins[owners]
     new_links, old_links = np.zeros((2, len(movers)), np.int64)
-    np.add.at(new_links, owners[together], weights[together])
-    np.add.at(old_links, owners[left_behind], weights[left_behind])
-    here = new_links - _penalty(masses, moves.totals[homes] - masses, sweep)
-    hindsight = here - (old_links - _penalty(masses, moves.totals[origins], sweep))
-    moves.status[movers[hindsight < 0]] = AWAKE
-    return hindsight
+    np.add.at(new_links, owners[is_together], weights[is_together])
+    np.add.at(old_links, owners[is_left_behind], weights[is_left_behind])
+    new_score = new_links - _penalty(masses, moves.totals[homes] - masses, sweep)
+    old_score = old_links - _penalty(masses, moves.totals[origins], sweep)
+    gain_after = new_score - old_score
+    moves.status[movers[gain_after < 0]] = AWAKE
+    return gain_after
 
 
-def _merge_singletons(masses: Integers, moves: Moves, movers: Integers, choices: Integers) -> None:
-    """Apply a refinement's moves. Joining a node that is leaving would break connectedness."""
-    moves.status[movers] = LEAVING
-    safe = moves.status[choices] != LEAVING
-    moves.status[movers] = 0
-    moves.status[choices[moves.status[choices] == AWAKE]] = 0
-    relocate(masses, moves, movers[safe], choices[safe])
+class NumpySweeper(SteppedSweeper):
+    """It keeps the last proposals, with their expected gains, until their review."""
 
-
-class Sweeper(SteppedSweeper):
-    def __init__(self, level: Level) -> None:
+    def __init__(self, backend: LabelKernels, level: Level) -> None:
+        self._backend = backend
         self._level = level
+        self._visiting_order = lru_cache(1)(visiting_order)
 
-    def _choose(self, moves: Moves, sweep: Sweep, nodes: Integers) -> Proposals:
+    def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
+        return Stepper(self._backend, self._level, self).run(moves, sweep)
+
+    def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
+        nodes = self._visiting_order(sweep.key, sweep.round_bits, self._level.size)[turn]
         nodes = nodes[nodes < self._level.size]
-        self._movers = choices = nodes = nodes[moves.status[nodes] == AWAKE]
+        nodes = nodes[moves.status[nodes] == AWAKE]
+        self._movers = choices = nodes
         if len(nodes):
             self._movers, choices, self._expected = choose(self._level, moves, sweep, nodes)
         return Proposals(self._movers.astype(np.int32), choices.astype(np.int32))
 
-    def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
-        order = visiting_order(sweep.key, sweep.round_bits, self._level.size)
-        return self._choose(moves, sweep, order[turn])
-
     def withdraw(self, kept: Bools) -> None:
-        self._movers, self._expected = self._movers[kept], self._expected[kept]
+        self._movers = self._movers[kept]
+        self._expected = self._expected[kept]
 
     def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
         if not len(origins):
@@ -126,15 +163,3 @@ class Sweeper(SteppedSweeper):
         # Quality is quadratic, so the gains before and after add up to its exact change.
         gains = self._expected + review(self._level, moves, sweep, self._movers, origins)
         return int(np.rint(gains * sweep.gain_unit).astype(np.int64).sum())
-
-    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
-        moved = gain = 0
-        for turn, nodes in enumerate(visiting_order(sweep.key, sweep.round_bits, self._level.size)):
-            movers, choices = self._choose(moves, sweep, nodes)
-            moved += len(movers)
-            if len(movers) and len(moves.parents):
-                _merge_singletons(self._level.masses, moves, movers, choices)
-            elif len(movers):
-                origins = relocate(self._level.masses, moves, movers, choices)
-                gain += self.review(moves, sweep, turn, origins) if sweep.reviewed else 0
-        return moved, gain

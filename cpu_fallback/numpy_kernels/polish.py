@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Bools, Int32s, Int64s, Integers
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.polish import CLASSES, NOISE_BITS, SETTLED, BlockModel, Draws
+from cpu_fallback.contracts.schedule import GOLDEN, mix
 from cpu_fallback.rows import (
     best_of_rows,
     neighbourhoods,
@@ -12,8 +15,6 @@ from cpu_fallback.rows import (
     segment_sums,
     sum_by_pair,
 )
-from cpu_fallback.schedule import GOLDEN, mix
-from cpu_fallback.structures import CLASSES, NOISE_BITS, SETTLED, BlockModel, Draws, Level
 
 
 def _trait_scores(
@@ -63,13 +64,13 @@ def _draw_nodes(
     scores = support + model.prior[options]
     for layer in range(len(model.bonus)):
         degrees = stack.masses[nodes[owners], layer].astype(float)
-        own = np.where(at_home, model.own[layer, options], 0.0)
-        scores -= degrees * (model.expected[layer, options] - degrees * own)
+        self_rate = np.where(at_home, model.self_rate[layer, options], 0.0)
+        scores -= degrees * (model.expected[layer, options] - degrees * self_rate)
     rivals = np.maximum.reduceat(np.where(at_home, -np.inf, scores), run_starts(owners))
     draws.settled[:] = scores[at_home] - SETTLED > rivals
     pairs = ((nodes[owners] << 32) | options).astype(np.uint64)
-    luck = mix(pairs * GOLDEN + np.uint64(key)) >> np.uint64(64 - NOISE_BITS)
-    draws.labels[:] = options[best_of_rows(owners, scores + model.noise[luck])]
+    random_bits = mix(pairs * GOLDEN + np.uint64(key)) >> np.uint64(64 - NOISE_BITS)
+    draws.labels[:] = options[best_of_rows(owners, scores + model.noise[random_bits])]
 
 
 def new_draws(stack: Level, count: int) -> Draws:

@@ -8,11 +8,18 @@ from functools import reduce
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Integers
-from cpu_fallback.games import CALLED_ON_SETS, MULTIPLIED, THRESHOLD, Chains, Game, Request
+from cpu_fallback.contracts.arrays import Floats, Integers
+from cpu_fallback.contracts.games import (
+    CALLED_ON_SETS,
+    MULTIPLIED,
+    THRESHOLD,
+    Chains,
+    Game,
+    Request,
+)
+from cpu_fallback.contracts.schedule import GOLDEN, mix
 from cpu_fallback.power import power_of_parts
 from cpu_fallback.rows import PIECE
-from cpu_fallback.schedule import GOLDEN, mix
 
 _COALITION_CELLS = 1 << 22  # of the boolean array that a user's function gets at once
 

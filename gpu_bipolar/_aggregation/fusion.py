@@ -9,56 +9,68 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule, Floats
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Blend, Combined, Formula, Level
+from cpu_fallback.contracts.arrays import ArrayModule, Floats
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Blend, Combined, Formula, Level
 from gpu_bipolar._aggregation.objective import WEIGHT_BITS, modularity_objective, signed_objective
-from gpu_bipolar._aggregation.theta import Problem, total_mass
+from gpu_bipolar._aggregation.problem import Problem, total_mass
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._inputs.multiplex import Multiplex, Side
+from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex
 
 
-class Share(NamedTuple):
+class LayerTerm(NamedTuple):
     """How one sign of a layer enters M."""
 
-    side: Side
+    layer_sign: LayerSign
     attracts: bool
-    roots: float
+    roots: float  # the total of the weights' square roots, by which they are divided
 
 
-def shares_of(ties: Sequence[Ties]) -> list[Share]:
-    return [Share(own.side, own.attracts, own.roots) for own in ties if own.roots]
+def terms_of(ties: Sequence[Ties]) -> list[LayerTerm]:
+    """Give a term for each sign that has any weight."""
+    return [
+        LayerTerm(layer.layer_sign, layer.attracts, layer.roots) for layer in ties if layer.roots
+    ]
 
 
-def add_up(multiplex: Multiplex, shares: Sequence[Share]) -> Combined:
+def add_up(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Combined:
     """Give M⁺ and M⁻ on one pattern; M⁻ is empty if nothing repels."""
-    used = sorted({share.side.layer for share in shares}) or [0]
+    used = sorted({term.layer_sign.layer for term in terms}) or [0]
+    has_repulsion = not all(term.attracts for term in terms)
 
     def total(xp: ArrayModule, values: Sequence[Floats], attracts: bool) -> Floats:
-        sides = [
-            (replace(s.side, layer=used.index(s.side.layer)), s.roots)
-            for s in shares
-            if s.attracts == attracts
-        ]
-        terms = [xp.sqrt(side.of(xp, values)) / roots for side, roots in sides]
-        return reduce(operator.add, terms) if terms else values[0] * 0.0
+        addends = []
+        for term in terms:
+            if term.attracts == attracts:
+                layer_sign = replace(term.layer_sign, layer=used.index(term.layer_sign.layer))
+                addends.append(xp.sqrt(layer_sign.of(xp, values)) / term.roots)
+        if not addends:
+            return values[0] * 0.0
+        return reduce(operator.add, addends)
 
-    signs = [True] if all(share.attracts for share in shares) else [True, False]
-    formula = Formula(lambda xp, values: ([total(xp, values, sign) for sign in signs], None))
-    pairs = multiplex.backend.combine([multiplex.matrices[number] for number in used], formula)
-    nothing = multiplex.backend.upload(np.empty(0))
-    return pairs._replace(outputs=[*pairs.outputs, nothing][:2])
+    def evaluate(xp: ArrayModule, values: Sequence[Floats]) -> tuple[list[Floats], None]:
+        outputs = [total(xp, values, attracts=True)]
+        if has_repulsion:
+            outputs.append(total(xp, values, attracts=False))
+        return outputs, None
+
+    matrices = [multiplex.matrices[number] for number in used]
+    pairs = multiplex.backend.combine(matrices, Formula(evaluate))
+    if has_repulsion:
+        return pairs
+    return pairs._replace(outputs=[*pairs.outputs, multiplex.backend.upload(np.empty(0))])
 
 
 @timed("aggregate")
-def fuse(multiplex: Multiplex, shares: Sequence[Share]) -> Problem:
+def fuse(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem:
     """Pose modularity, or signed modularity, with every attracting tie as an edge of A."""
-    backend, pairs = multiplex.backend, add_up(multiplex, shares)
-    scale = math.ldexp(1.0, WEIGHT_BITS - len(shares).bit_length())
+    backend, pairs = multiplex.backend, add_up(multiplex, terms)
+    scale = math.ldexp(1.0, WEIGHT_BITS - len(terms).bit_length())
     pairs = pairs._replace(outputs=[pairs.outputs[0], *pairs.outputs])
     level = backend.quantise(pairs, Blend(0.0, scale, 0.0, scale))
-    attraction, repulsion = (total_mass(level, side) for side in (0, 1))
+    attraction = total_mass(level, 0)
+    repulsion = total_mass(level, 1)
     if repulsion:
         # A higher resolution for M⁻ too would reward merging, and undo that of M⁺.
         signed = partial(
@@ -72,12 +84,14 @@ def with_one_resolution(problem: Problem) -> Problem:
     """Give M⁻ the resolution of M⁺, as in the signed modularity that a result reports."""
     if problem.objective_name != "signed":
         return problem
-    attraction, repulsion = (total_mass(problem.level, side) for side in (0, 1))
+    attraction = total_mass(problem.level, 0)
+    repulsion = total_mass(problem.level, 1)
     signed = partial(signed_objective, attraction=attraction, repulsion=repulsion)
     return replace(problem, objective_at=signed)
 
 
 def modularity_problem(backend: Backend, level: Level) -> Problem:
+    """Pose plain modularity on a level that has no repelling weight."""
     masses = backend.xp.ascontiguousarray(level.masses[:, :1])
     weight = total_mass(level, 0)
     objective = partial(modularity_objective, weight=weight, magnitude=weight)

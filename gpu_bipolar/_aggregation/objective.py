@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
-from cpu_fallback.arrays import Floats
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Form, Level, Sweep
+from cpu_fallback.contracts.arrays import Floats
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Form, Level
 
 # Integer weights add up to less than 2**WEIGHT_BITS, which leaves room for gains and flags.
 WEIGHT_BITS = 58
@@ -22,7 +21,7 @@ class Objective:
     b11: float
     divisor: float  # from the quadratic form to the reported quality
     magnitude: float  # the total absolute weight, to which tolerances refer
-    largest_penalty: float
+    largest_penalty: float  # a bound on the sum of all X'BX
     offset: float = 0.0
 
     @cached_property
@@ -34,10 +33,6 @@ class Objective:
     def _spare_bits(self) -> int:
         return WEIGHT_BITS - math.frexp(self.magnitude + self.largest_penalty)[1]
 
-    def sweep(self, key: int, round_bits: int, may_leave: bool, *manner: Any) -> Sweep:
-        form = self.b00, self.b01, self.b11, self.gain_unit
-        return Sweep(key, round_bits, *form, may_leave, *manner)
-
     def score(self, backend: Backend, level: Level) -> float:
         """Evaluate the quadratic form with each node of a level as a community."""
         # Penalties are rounded to integers, whose sum is the same in any order.
@@ -45,20 +40,26 @@ class Objective:
         return backend.loop_weight(level) - backend.penalty(level.masses, form) / form.unit
 
     def coupling(self, first: Floats, second: Floats) -> Floats:
-        """Compute x'BX for rows of masses."""
-        x, y, u, v = first[:, 0], first[:, -1], second[:, 0], second[:, -1]
-        return (self.b00 * x + self.b01 * y) * u + (self.b01 * x + self.b11 * y) * v
+        """Compute x'BX for rows of masses. With one mass, b01 and b11 are zero."""
+        first_pull = self.b00 * first[:, 0] + self.b01 * first[:, -1]
+        second_pull = self.b01 * first[:, 0] + self.b11 * first[:, -1]
+        return first_pull * second[:, 0] + second_pull * second[:, -1]
 
-    def sharpened(self, factor: float) -> "Objective":
+    def scaled(self, factor: float) -> "Objective":
         """Give the same objective at a multiple of its resolution."""
-        scaled = ("b00", "b01", "b11", "largest_penalty")
-        return replace(self, **{name: factor * getattr(self, name) for name in scaled})
+        return replace(
+            self,
+            b00=factor * self.b00,
+            b01=factor * self.b01,
+            b11=factor * self.b11,
+            largest_penalty=factor * self.largest_penalty,
+        )
 
     def quality(self, score: float) -> float:
         return (score + self.offset) / self.divisor if self.divisor else 0.0
 
 
-def _share(resolution: float, weight: float) -> float:
+def _null_factor(resolution: float, weight: float) -> float:
     return resolution / weight if weight > 0 else 0.0
 
 
@@ -67,10 +68,10 @@ def modularity_objective(
 ) -> Objective:
     """Modularity of S + cJ, where S sums to `weight`. Masses: strength, then node count."""
     total = max(weight + background * size * size, 0.0)
-    share = _share(resolution, total)
-    b01, b11 = share * background * size, -share * background * weight
-    largest = share * magnitude**2 + 2 * b01 * magnitude * size + abs(b11) * size * size
-    return Objective(share, b01, b11, total, magnitude, largest)
+    factor = _null_factor(resolution, total)
+    b01, b11 = factor * background * size, -factor * background * weight
+    largest = factor * magnitude**2 + 2 * b01 * magnitude * size + abs(b11) * size * size
+    return Objective(factor, b01, b11, total, magnitude, largest)
 
 
 def directed_objective(resolution: float, weight: float, magnitude: float) -> Objective:
@@ -78,8 +79,8 @@ def directed_objective(resolution: float, weight: float, magnitude: float) -> Ob
 
     The difference of their squares is four times out·in.
     """
-    share = _share(resolution, weight)
-    return Objective(share, 0.0, -share, weight, magnitude, 2 * share * magnitude**2)
+    factor = _null_factor(resolution, weight)
+    return Objective(factor, 0.0, -factor, weight, magnitude, 2 * factor * magnitude**2)
 
 
 def signed_objective(
@@ -91,7 +92,7 @@ def signed_objective(
     """
     total = attraction + repulsion
     opposite = resolution if negative_resolution is None else negative_resolution
-    b00, b11 = _share(resolution, attraction), -_share(opposite, repulsion)
+    b00, b11 = _null_factor(resolution, attraction), -_null_factor(opposite, repulsion)
     return Objective(b00, 0.0, b11, total, total, max(resolution, opposite) * total)
 
 

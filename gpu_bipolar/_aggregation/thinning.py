@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Int64s
-from cpu_fallback.protocol import Backend
+from cpu_fallback.contracts.arrays import Bools, Floats, Int64s
+from cpu_fallback.contracts.backend import Backend, MatrixKernels
+from cpu_fallback.contracts.matrices import Csr
+from cpu_fallback.contracts.schedule import GOLDEN, mix
 from cpu_fallback.rows import pieces
-from cpu_fallback.schedule import GOLDEN, mix
-from cpu_fallback.structures import Csr
-from gpu_bipolar._aggregation.theta import uniform_level
+from gpu_bipolar._aggregation.problem import uniform_level
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 
 # Origin of these three: guesses, checked on the labelled sets that are similarity matrices.
@@ -25,26 +25,26 @@ _DENSE_POSITIVE, _DENSE_NEGATIVE = 0.5, 0.25  # shares of the pairs that have a 
 _BLOCK_CELLS = 1 << 20  # sorted at a time
 
 
-def _rows_of_entries(backend: Backend, matrix: Csr) -> Int64s:
+def _rows_of_entries(backend: MatrixKernels, matrix: Csr) -> Int64s:
     entries = backend.xp.arange(len(matrix.indices))
     return backend.xp.searchsorted(matrix.offsets, entries, side="right") - 1
 
 
-def _selected(backend: Backend, matrix: Csr, is_kept: Bools) -> Csr:
+def _selected(backend: MatrixKernels, matrix: Csr, is_kept: Bools) -> Csr:
     kept = backend.xp.flatnonzero(is_kept)
     offsets = backend.xp.searchsorted(kept, matrix.offsets)
     return Csr(offsets, matrix.indices[kept], matrix.values[kept])
 
 
-def _without_loops(backend: Backend, matrix: Csr) -> Csr:
+def _without_loops(backend: MatrixKernels, matrix: Csr) -> Csr:
     return _selected(backend, matrix, _rows_of_entries(backend, matrix) != matrix.indices)
 
 
-def _emptied(backend: Backend, matrix: Csr) -> Csr:
+def _emptied(backend: MatrixKernels, matrix: Csr) -> Csr:
     return Csr(backend.xp.zeros_like(matrix.offsets), matrix.indices[:0], matrix.values[:0])
 
 
-def _floors(backend: Backend, matrix: Csr) -> Floats:
+def _floors(backend: MatrixKernels, matrix: Csr) -> Floats:
     """Give each row's best value that is not among its strongest.
 
     Equal values stand or fall together, so the order of the nodes cannot matter.
@@ -63,7 +63,7 @@ def _floors(backend: Backend, matrix: Csr) -> Floats:
     return floors
 
 
-def _above_floors(floors: Floats, backend: Backend, matrix: Csr) -> Csr:
+def _above_floors(floors: Floats, backend: MatrixKernels, matrix: Csr) -> Csr:
     """Weigh each pair by what it has above the lower floor of its two ends."""
     floors = backend.upload(floors)
     rows = _rows_of_entries(backend, matrix)
@@ -71,7 +71,9 @@ def _above_floors(floors: Floats, backend: Backend, matrix: Csr) -> Csr:
     return _selected(backend, matrix._replace(values=values), values > 0)
 
 
-def _rewritten(backend: Backend, layer: Layer, rewrite: Callable[[Backend, Csr], Csr]) -> Layer:
+def _rewritten(
+    backend: MatrixKernels, layer: Layer, rewrite: Callable[[MatrixKernels, Csr], Csr]
+) -> Layer:
     matrix = backend.rewrite_rows(layer.matrix, rewrite)
     smallest, largest = backend.extremes(matrix.values)
     return replace(layer, matrix=matrix, smallest=smallest, largest=largest)
@@ -83,7 +85,7 @@ def _count_loops(backend: Backend, matrix: Csr) -> int:
     return backend.loop_weight(uniform_level(backend, matrix.offsets, matrix.indices, 1))
 
 
-def _density(backend: Backend, matrix: Csr) -> float:
+def _density(backend: MatrixKernels, matrix: Csr) -> float:
     """Give the share of pairs that have a value, among the nodes that have any; 0 for few."""
     described = len(np.flatnonzero(backend.degrees(matrix.offsets, matrix.indices)))
     return len(matrix.values) / described**2 if described > _THINNED_FROM else 0.0
@@ -135,7 +137,7 @@ class Fold(NamedTuple):
     total: int
 
 
-def _by_fold(fold: Fold, inside: bool, backend: Backend, matrix: Csr) -> Csr:
+def _by_fold(fold: Fold, inside: bool, backend: MatrixKernels, matrix: Csr) -> Csr:
     xp = backend.xp
     rows = _rows_of_entries(backend, matrix)
     pairs = xp.minimum(rows, matrix.indices) << 32 | xp.maximum(rows, matrix.indices)

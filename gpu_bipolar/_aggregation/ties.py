@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule, Floats
-from cpu_fallback.structures import TIE, Blend, Formula, Level
-from gpu_bipolar._aggregation.theta import uniform_level
+from cpu_fallback.contracts.arrays import ArrayModule, Floats
+from cpu_fallback.contracts.matrices import Blend, Formula, Level
+from cpu_fallback.contracts.polish import TIE_WEIGHT
+from gpu_bipolar._aggregation.problem import uniform_level
 from gpu_bipolar._common.totals import totals_of
-from gpu_bipolar._inputs.multiplex import Multiplex, Side
+from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,32 +18,38 @@ class Ties:
     """One sign of one layer."""
 
     name: str
-    side: Side  # its weights, over the largest
+    layer_sign: LayerSign  # its weights, over the largest
     attracts: bool
     level: Level  # only attracting ties are marked as edges
     roots: float  # the total of the weights' square roots
-    unit: int  # the weight of one tie in the level; TIE, if it counts as one observation
+    unit: int  # the weight of one tie in the level; TIE_WEIGHT, if it counts as one observation
 
     @property
     def is_of_graph(self) -> bool:
-        return self.side.layer == 0
+        return self.layer_sign.layer == 0
 
 
 def _count(
-    multiplex: Multiplex, name: str, number: int, sign: float, *, attracts: bool, unit: int = TIE
+    multiplex: Multiplex,
+    name: str,
+    number: int,
+    sign: float,
+    *,
+    attracts: bool,
+    unit: int = TIE_WEIGHT,
 ) -> Ties:
     """Square roots tame heavy tails.
 
     The scale makes the variance equal the mean, as a Poisson model takes it to.
     """
     backend, layer = multiplex.backend, multiplex.layers[number]
-    side = Side(number, sign, abs(layer.largest if sign > 0 else layer.smallest) or 1.0)
+    layer_sign = LayerSign(number, sign, abs(layer.largest if sign > 0 else layer.smallest) or 1.0)
     if attracts and layer.smallest == layer.largest > 0:
         level = uniform_level(backend, layer.matrix.offsets, layer.matrix.indices, unit)
-        return Ties(name, side, attracts, level, len(level.targets), unit)
+        return Ties(name, layer_sign, attracts, level, len(level.targets), unit)
 
     def evaluate(xp: ArrayModule, values: Sequence[Floats]) -> tuple[list[Floats], None]:
-        value = replace(side, layer=0).of(xp, values)
+        value = replace(layer_sign, layer=0).of(xp, values)
         return [value if attracts else -value, xp.sqrt(value)], None
 
     pairs = backend.combine([layer.matrix], Formula(evaluate))
@@ -52,10 +59,10 @@ def _count(
         pairs._replace(outputs=[*pairs.outputs, backend.upload(np.empty(0))]), blend
     )
     degrees = backend.xp.ascontiguousarray(level.masses[:, :1])
-    return Ties(name, side, attracts, level._replace(masses=degrees), roots, unit)
+    return Ties(name, layer_sign, attracts, level._replace(masses=degrees), roots, unit)
 
 
-def count_ties(multiplex: Multiplex, last_unit: int = TIE) -> list[Ties]:
+def count_ties(multiplex: Multiplex, last_unit: int = TIE_WEIGHT) -> list[Ties]:
     """Give the ties of each sign that a layer has, the graph's first.
 
     A lower `last_unit` discounts the last layer, if that has one sign.
@@ -64,7 +71,7 @@ def count_ties(multiplex: Multiplex, last_unit: int = TIE) -> list[Ties]:
     for number, layer in enumerate(multiplex.layers):
         if layer.smallest >= 0:
             attracts = layer.role != "negative"
-            unit = last_unit if layer is multiplex.layers[-1] else TIE
+            unit = last_unit if layer is multiplex.layers[-1] else TIE_WEIGHT
             ties.append(_count(multiplex, layer.name, number, 1.0, attracts=attracts, unit=unit))
             continue
         if layer.largest > 0:

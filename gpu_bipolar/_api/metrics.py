@@ -10,7 +10,7 @@ from gpu_bipolar._common.foreign import GraphLike, LabelsLike
 from gpu_bipolar._common.labels import encode, normalised_mutual_information
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import ObjectiveName, Options, Symmetrize
-from gpu_bipolar._communities.driver import score_labels
+from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.placing import load_layers, work_on

@@ -7,6 +7,8 @@ from types import ModuleType
 _MOVED_CLASSES = {
     "gpu_bipolar._network": "gpu_bipolar._common.network",
     "gpu_bipolar._operators": "gpu_bipolar._common.operators",
+    "cpu_fallback.games": "cpu_fallback.contracts.games",
+    "cpu_fallback.structures": "cpu_fallback.contracts.matrices",
     "gpu_bipolar._errors": "gpu_bipolar._common.errors",
 }
 # It pickled each public function under the name of its private module too.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import Integers
+from cpu_fallback.contracts.arrays import Integers
 from gpu_bipolar._association.analysis import Analysis, check_pair_count
 from gpu_bipolar._association.options import Removal, ShapleyMethod, ShapleyOptions, Sign
 from gpu_bipolar._association.results import AssociatedGraph, ShapleyValues

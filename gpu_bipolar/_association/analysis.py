@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Floats, Integers
-from cpu_fallback.games import Game, Request
+from cpu_fallback.contracts.arrays import Floats, Integers
+from cpu_fallback.contracts.games import Game, Request
 from cpu_fallback.rows import PIECE
 from gpu_bipolar._association.enumeration import ROUNDING, enumerate_game
 from gpu_bipolar._association.estimate import Estimate

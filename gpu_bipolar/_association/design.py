@@ -7,16 +7,16 @@ is uniform, so the estimates stay unbiased, and blocks are independent, so error
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s, Integers
-from cpu_fallback.games import CALLED_ON_SETS, DEVICE_FUNCTION, Chains, Game
+from cpu_fallback.contracts.arrays import Int32s, Integers
+from cpu_fallback.contracts.backend import ShapleyKernels
+from cpu_fallback.contracts.games import CALLED_ON_SETS, DEVICE_FUNCTION, Chains, Game
+from cpu_fallback.contracts.schedule import derive_key
 from cpu_fallback.numpy_kernels.shapley import permutation_keys
-from cpu_fallback.protocol import Backend
-from cpu_fallback.schedule import derive_key
 
 MOST_UNITS_A_BLOCK = 512  # a group's place must fit above a key's 53 bits
 
 
-def _orders(backend: Backend, size: int, key: int, block: range, units: range) -> Integers:
+def _orders(backend: ShapleyKernels, size: int, key: int, block: range, units: range) -> Integers:
     xp, groups = backend.xp, min(len(block), size)
     rounds, turns = np.divmod(np.arange(units.start, units.stop) - block.start, groups)
     # A block that is longer than the players are many holds several squares.
@@ -43,7 +43,7 @@ def _cuts(size: int, key: int, block: range, units: range) -> Int32s:
 
 
 def draw_chains(
-    backend: Backend, game: Game, key: int, block: range, units: range, *, for_pairs: bool
+    backend: ShapleyKernels, game: Game, key: int, block: range, units: range, *, for_pairs: bool
 ) -> Chains:
     """Draw some units of a block."""
     xp, size, count = backend.xp, game.size, 2 * len(units)

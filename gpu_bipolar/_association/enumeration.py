@@ -4,7 +4,7 @@ from math import comb
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats
+from cpu_fallback.contracts.arrays import Floats
 
 ROUNDING = 1e-14  # a sum of values in [0, 1] that is this small cannot be told from zero
 

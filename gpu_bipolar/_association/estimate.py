@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats
+from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._association.enumeration import ROUNDING
 
 _NORMAL_QUANTILE = 1.959963984540054

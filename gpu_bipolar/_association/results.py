@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from cpu_fallback.arrays import Ids
+from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar.measures._base import Measure
 
 

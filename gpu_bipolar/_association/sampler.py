@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Result
-from cpu_fallback.games import CALLED_ON_SETS, DEVICE_FUNCTION, THRESHOLD, Game, Request
+from cpu_fallback.contracts.arrays import Floats, Result, each_array
+from cpu_fallback.contracts.backend import ShapleyKernels
+from cpu_fallback.contracts.games import CALLED_ON_SETS, DEVICE_FUNCTION, THRESHOLD, Game, Request
+from cpu_fallback.contracts.schedule import derive_key
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from cpu_fallback.protocol import Backend
-from cpu_fallback.schedule import derive_key
-from cpu_fallback.structures import each_array
 from gpu_bipolar._association.design import MOST_UNITS_A_BLOCK, draw_chains
 from gpu_bipolar._association.estimate import Estimate
 from gpu_bipolar._backends.placement import Placement
@@ -61,10 +60,10 @@ class Sampling:
         items = 4 * (self.game.size + len(self.game.partners)) + len(self.request.firsts)
         return items * (1 + general * self.game.size // 8)
 
-    def new_moments(self, backend: Backend) -> Floats:
+    def new_moments(self, backend: ShapleyKernels) -> Floats:
         return backend.xp.zeros((5 if len(self.request.boosts) else 2, len(self.request.firsts)))
 
-    def sums(self, backend: Backend, chunks: list[range]) -> Generator[Floats, None, None]:
+    def sums(self, backend: ShapleyKernels, chunks: list[range]) -> Generator[Floats, None, None]:
         """Yield the moments of each chunk of units."""
         arrays: dict[str, Any] = {
             name: backend.upload(getattr(self.game, name)) for name in _GAME_ARRAYS
@@ -87,7 +86,9 @@ class Sampling:
                     moments[4] += sums[0] * sums[1] / len(block)
             yield backend.download(moments)
 
-    def run(self, placement: Placement, units: int, job: Callable[[Backend], Result]) -> Result:
+    def run(
+        self, placement: Placement, units: int, job: Callable[[ShapleyKernels], Result]
+    ) -> Result:
         if self.game.function is not None:
             if placement.backend == "cuda":
                 placement.say("a measure written in Python is sampled on the CPU")

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from functools import cache
 
-from cpu_fallback.arrays import ArrayModule, Result
-from cpu_fallback.protocol import Backend
-from gpu_bipolar._backends.ledger import GPU_LEDGER
+from cpu_fallback.contracts.arrays import ArrayModule, Result
+from cpu_fallback.contracts.backend import Backend
+from gpu_bipolar._backends.compile_budget import GPU_BUDGET
 from gpu_bipolar._backends.self_check import agrees, core_kernels
 from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar._common.machine import in_bytes
@@ -49,7 +49,7 @@ def run_on_gpu(
                 raise BackendError(
                     f"the GPU failed its parity check ({fault}); run `gpu-bipolar doctor`"
                 )
-            GPU_LEDGER.settle()
+            GPU_BUDGET.mark_loaded()
             return job(backend)
         except MemoryError as error:
             cause = str(error)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Literal, TypeAlias
 
-from cpu_fallback.arrays import Result
+from cpu_fallback.contracts.arrays import Result
+from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from cpu_fallback.protocol import Backend
-from gpu_bipolar._backends.ledger import GPU_LEDGER, NUMBA_LEDGER
+from gpu_bipolar._backends.compile_budget import GPU_BUDGET, NUMBA_BUDGET
 from gpu_bipolar._common.declaration import OptionGroup, count_from, option
 from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.foreign import DaskClient
@@ -54,7 +54,7 @@ class Placement(OptionGroup):
         """Choose the CPU's kernels for so many entries' worth of work."""
         try:
             if self.backend != "numba" and (
-                self.backend == "numpy" or not NUMBA_LEDGER.favours(work)
+                self.backend == "numpy" or not NUMBA_BUDGET.spend(work)
             ):
                 return NumpyBackend()
             from cpu_fallback.numba_kernels.backend import NumbaBackend
@@ -65,7 +65,7 @@ class Placement(OptionGroup):
                 ) from error
             self.say(f"using NumPy, which is slower, because Numba cannot be imported ({error})")
             return NumpyBackend()
-        NUMBA_LEDGER.settle()
+        NUMBA_BUDGET.mark_loaded()
         return NumbaBackend(self.threads or usable_cores())
 
     @property
@@ -77,7 +77,7 @@ class Placement(OptionGroup):
 
     def expects_gpu(self, work: int) -> bool:
         """Tell, before any GPU is opened, whether `run` is likely to use one."""
-        likely = self._may_choose_gpu(work) and GPU_LEDGER.is_repaid(work) and find_spec("cupy")
+        likely = self._may_choose_gpu(work) and GPU_BUDGET.is_repaid(work) and find_spec("cupy")
         return self.client is None and (self.asks_for_gpu or bool(likely))
 
     def _tries_gpu(self, demand: Demand) -> bool:
@@ -86,9 +86,9 @@ class Placement(OptionGroup):
         if not self._may_choose_gpu(demand.work):
             return False
         # Without CuPy, trying costs nothing and says what to install.
-        uncompiled = not NUMBA_LEDGER.settled and NUMBA_LEDGER.record is not None
-        slow = uncompiled and demand.work >= NUMBA_LEDGER.compiling // 2
-        return slow or not find_spec("cupy") or GPU_LEDGER.favours(demand.work)
+        uncompiled = not NUMBA_BUDGET.is_loaded and NUMBA_BUDGET.record is not None
+        slow = uncompiled and demand.work >= NUMBA_BUDGET.compiling // 2
+        return slow or not find_spec("cupy") or GPU_BUDGET.spend(demand.work)
 
     def run(self, job: Callable[[Backend], Result], demand: Demand) -> Result:
         """Run a job on the backend asked for, or on the best that works."""

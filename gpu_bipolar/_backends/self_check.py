@@ -6,10 +6,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Blend, Combined
+from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from cpu_fallback.protocol import Backend
 from cpu_fallback.scipy_csr import from_scipy
-from cpu_fallback.structures import AWAKE, Blend, Combined, Moves, Sweep
 
 # A small job, which gives whatever must be equal on every backend.
 Case: TypeAlias = Callable[[Backend], Sequence[Any]]

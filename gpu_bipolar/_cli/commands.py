@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
-from cpu_fallback.arrays import AnyArray
+from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._api.detect import detect
 from gpu_bipolar._api.shapley import associated_graph, shapley

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, closing
 from functools import partial
 from importlib import metadata
 
-from cpu_fallback.protocol import Backend
+from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._backends.self_check import agrees
 from gpu_bipolar._cli.console import print_facts, print_json

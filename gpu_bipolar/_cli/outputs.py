@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cpu_fallback.arrays import AnyArray
+from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._cli.console import print_json, say, standard_output
 from gpu_bipolar._cli.inputs import Settings, without_pandas
 from gpu_bipolar._common.atomic import replacing

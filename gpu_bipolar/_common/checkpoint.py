@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import AnyArray
-from cpu_fallback.protocol import Backend
+from cpu_fallback.contracts.arrays import AnyArray
+from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath

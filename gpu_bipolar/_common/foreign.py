@@ -14,7 +14,6 @@ LabelsLike: TypeAlias = Any
 # Numbers or ids in any container: a list, an array, a dict, a pandas Series.
 ValuesLike: TypeAlias = Any
 
-DeviceArray: TypeAlias = Any  # where CuPy's own methods are needed
 DataFrame: TypeAlias = Any
 GraphObject: TypeAlias = Any
 DaskClient: TypeAlias = Any

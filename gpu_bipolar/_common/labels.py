@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import AnyArray, Floats, Ids, Int32s, Integers
+from cpu_fallback.contracts.arrays import AnyArray, Bools, Floats, Ids, Int32s, Integers
+from cpu_fallback.contracts.backend import LabelKernels
 from cpu_fallback.numpy_kernels.backend import HOST
-from cpu_fallback.protocol import Backend
 from cpu_fallback.rows import offsets_of, run_starts
 from gpu_bipolar._common.errors import InputError
 
@@ -40,18 +40,18 @@ def overlaps(first: Integers, second: Integers) -> tuple[Integers, Integers]:
     return np.unique(keys, return_inverse=True, return_counts=True)[1:]
 
 
-def common_parts(backend: Backend, first: Int32s, second: Int32s) -> Int32s:
+def common_parts(backend: LabelKernels, first: Int32s, second: Int32s) -> Int32s:
     """Give the intersections of two labellings' communities, largest first."""
     return by_size(backend, overlaps(first, second)[0].astype(np.int32))
 
 
-def parents_of(backend: Backend, coarse: Int32s, fine: Int32s) -> Int32s:
+def parents_of(backend: LabelKernels, coarse: Int32s, fine: Int32s) -> Int32s:
     """Give on the host, for each fine community, the coarse one that holds it."""
     first_nodes = backend.census(fine, int(fine.max()) + 1)[1]
     return backend.download(backend.compose(coarse, first_nodes))
 
 
-def best_matches(backend: Backend, first: Int32s, second: Int32s) -> Floats:
+def best_matches(backend: LabelKernels, first: Int32s, second: Int32s) -> Floats:
     """Give on the host each first community's highest Jaccard index with a second one."""
     keys = (first.astype(np.int64) << 32) | second
     keys, shared = map(backend.download, np.unique(keys, return_counts=True))
@@ -60,7 +60,7 @@ def best_matches(backend: Backend, first: Int32s, second: Int32s) -> Floats:
     return np.maximum.reduceat(shared / (together - shared), run_starts(rows))
 
 
-def agreement(backend: Backend, first: Int32s, second: Int32s) -> Floats:
+def agreement(backend: LabelKernels, first: Int32s, second: Int32s) -> Floats:
     """Give for each node the Jaccard index of its two communities."""
     cells, sizes = overlaps(first, second)
     shared = sizes[cells]
@@ -80,7 +80,7 @@ def normalised_mutual_information(first: Integers, second: Integers) -> float:
     return min(max(2 * (apart - entropy(overlaps(first, second)[1])) / apart, 0.0), 1.0)
 
 
-def adjusted_rand_index(first: Int32s, second: Int32s, backend: Backend = HOST) -> float:
+def adjusted_rand_index(first: Int32s, second: Int32s, backend: LabelKernels = HOST) -> float:
     def pairs(sizes: Integers) -> float:
         return float(int((sizes * (sizes - 1)).sum()))
 
@@ -100,18 +100,25 @@ def renamed(labels: Integers, old: Integers, new: Integers) -> Integers:
     return np.where(names == len(new), -1, names)[labels]
 
 
-def sizes_of(backend: Backend, labels: Int32s) -> Integers:
+def sizes_of(backend: LabelKernels, labels: Int32s) -> Integers:
     """Count each community's nodes. Only the counts come to the host."""
     count = int(labels.max()) + 1 if len(labels) else 0
     return backend.download(backend.census(labels, count)[0]).astype(np.int64)
 
 
-def relabelled(backend: Backend, names: Integers, labels: Int32s) -> Int32s:
+def pinned_communities(backend: LabelKernels, labels: Int32s, pinned: Int32s, count: int) -> Bools:
+    """Mark on the host the communities that hold a pinned node."""
+    is_pinned = np.zeros(count, bool)
+    is_pinned[backend.download(backend.compose(labels, backend.upload(pinned)))] = True
+    return is_pinned
+
+
+def relabelled(backend: LabelKernels, names: Integers, labels: Int32s) -> Int32s:
     """Give ``names[labels]``, for names on the host and labels on a backend."""
     return backend.compose(backend.upload(names.astype(np.int32)), labels)
 
 
-def by_size(backend: Backend, labels: Int32s) -> Int32s:
+def by_size(backend: LabelKernels, labels: Int32s) -> Int32s:
     """Do as `largest_first`, on a backend."""
     count = int(labels.max()) + 1 if len(labels) else 0
     sizes, firsts = backend.download(backend.census(labels, count))

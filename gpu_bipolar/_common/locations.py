@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote, unquote
 
-from cpu_fallback.arrays import Result
+from cpu_fallback.contracts.arrays import Result
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
 

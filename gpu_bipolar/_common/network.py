@@ -2,21 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from cpu_fallback.arrays import AnyArray, Element, Floats, Ids, Integers
-from cpu_fallback.rows import entries_of, pieces, run_starts
-from cpu_fallback.schedule import mix
+from cpu_fallback.contracts.arrays import (
+    Floats,
+    Ids,
+    Integers,
+    each_array,
+    to_host,
+)
+from cpu_fallback.contracts.matrices import Csr
+from cpu_fallback.contracts.resident import Pending, Resident
+from cpu_fallback.rows import run_starts
 from cpu_fallback.scipy_csr import from_scipy
-from cpu_fallback.structures import Csr, each_array
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import DeviceArray
 from gpu_bipolar._common.node_ids import plain
-from gpu_bipolar._common.resident import Pending, Resident
 
 # By node of a two-mode network: 0 for a row, 1 for a column, -1 if it is neither or unknown.
 Sides: TypeAlias = NDArray[np.int8]
@@ -63,17 +67,6 @@ def join_pairs(parts: Sequence[Pairs]) -> Pairs:
 def _adds_exactly(weights: Floats) -> bool:
     small = np.abs(weights).max() < 2**53 / len(weights)
     return bool(small and (weights == np.rint(weights)).all())
-
-
-def on_device(array: AnyArray) -> bool:
-    return not isinstance(array, np.ndarray)
-
-
-def to_host(array: NDArray[Element]) -> NDArray[Element]:
-    if not on_device(array):
-        return array
-    with cast(DeviceArray, array).device:
-        return cast(DeviceArray, array).get()
 
 
 def pairs_of(matrix: Csr) -> Pairs:
@@ -192,14 +185,3 @@ def check_weights(name: str, pairs: Pairs, nodes: Ids, *, unsigned: bool) -> Non
         f"{name}: the weight of {pair!r} is negative ({weights[wrong]:g}). Give strengths as "
         "positive numbers, or pass a source that has both signs as `signed` (--signed)"
     )
-
-
-def digest(matrix: Csr) -> int:
-    """Sum a hash of each entry, modulo 2**64, so that the sums of shards add up."""
-    matrix, total = each_array(to_host, matrix), 0
-    for first, last in pieces(matrix.offsets):
-        rows, columns, values = entries_of(matrix, np.arange(first, last))
-        total += int(
-            mix(mix((rows << 32 | columns).view(np.uint64)) + values.view(np.uint64)).sum()
-        )
-    return total % 2**64

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cpu_fallback.arrays import AnyArray, Ids, Integers
+from cpu_fallback.contracts.arrays import AnyArray, Ids, Integers
 
 
 def object_array(items: Sequence[object]) -> Ids:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule, Floats
+from cpu_fallback.contracts.arrays import ArrayModule, Floats
 from gpu_bipolar._common.errors import InputError, check_choice
 
 ArrayFunction: TypeAlias = Callable[..., Any]  # of arrays, to anything that NumPy makes one of

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.contracts.arrays import Floats, Integers
 
 
 def symmetric_matrix(

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from cpu_fallback.arrays import Floats
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import LIMB
+from cpu_fallback.contracts.arrays import Floats
+from cpu_fallback.contracts.backend import MatrixKernels
+from cpu_fallback.contracts.matrices import LIMB
 
 
 class Totals(NamedTuple):
@@ -24,7 +24,7 @@ class Totals(NamedTuple):
 
 
 def totals_of(
-    backend: Backend, values: Floats, extremes: tuple[float, float] | None = None
+    backend: MatrixKernels, values: Floats, extremes: tuple[float, float] | None = None
 ) -> Totals:
     """Sum each sign exactly, to 2**-52 of the largest value, in any order."""
     if not len(values):

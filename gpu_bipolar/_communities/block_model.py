@@ -9,10 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int64s, Integers
-from cpu_fallback.structures import CLASSES, LOG_UNIT, NAT, NOISE_BITS, TIE, BlockModel
+from cpu_fallback.contracts.arrays import Floats, Int64s, Integers
+from cpu_fallback.contracts.polish import CLASSES, LOG_UNIT, NAT, NOISE_BITS, TIE_WEIGHT, BlockModel
 
-_GUMBEL = np.rint(-NAT * np.log(-np.log((np.arange(1 << NOISE_BITS) + 0.5) / (1 << NOISE_BITS))))
+# Adding Gumbel noise to scores and taking the best is a draw in proportion to their exponentials.
+_QUANTILES = (np.arange(1 << NOISE_BITS) + 0.5) / (1 << NOISE_BITS)
+_GUMBEL = np.rint(-NAT * np.log(-np.log(_QUANTILES)))
+_TINY = 1e-9  # stands for a total of zero, in a divisor
+_MOST_PRIOR_TIES = 1e12  # stands for infinitely many
 
 
 class Tally(NamedTuple):
@@ -41,7 +45,7 @@ def classes_of(sizes: Integers) -> Integers:
 
 def _pooled_rates(degrees: Floats, inside: Floats, seen: float) -> tuple[float, float]:
     """Give one rate inside and one across, each drawn toward 1 by a single tie."""
-    total = max(degrees.sum(), 1e-9)
+    total = max(degrees.sum(), _TINY)
     chance = (degrees**2).sum() / total
     return (inside.sum() + 1) / (chance + 1), (seen - inside.sum() + 1) / (total - chance + 1)
 
@@ -49,7 +53,10 @@ def _pooled_rates(degrees: Floats, inside: Floats, seen: float) -> tuple[float, 
 def strengths(tally: Tally) -> Floats:
     """Give each layer's log ratio of the rates inside and across."""
     rates = np.array(
-        [_pooled_rates(d, own, blocks.sum()) for d, own, blocks in zip(*tally, strict=True)]
+        [
+            _pooled_rates(degrees, inside, blocks.sum())
+            for degrees, inside, blocks in zip(*tally, strict=True)
+        ]
     )
     return np.log(rates[:, 0] / rates[:, 1])
 
@@ -60,8 +67,9 @@ def _shrunk(seen: Floats, predicted: Floats, counted: int) -> Floats:
     `counted` says how many times each tie appears in a cell.
     """
     excess = ((seen - predicted) ** 2 - counted * predicted).sum()
-    prior_ties = counted * (predicted**2).sum() / excess if excess > 0 else 1e12
-    prior_ties = min(max(prior_ties, 1.0), 1e12)
+    prior_ties = _MOST_PRIOR_TIES
+    if excess > 0:
+        prior_ties = min(max(counted * (predicted**2).sum() / excess, 1.0), _MOST_PRIOR_TIES)
     return (seen + prior_ties) / (predicted + prior_ties)
 
 
@@ -70,46 +78,46 @@ def _rates(
 ) -> tuple[Floats, Floats, float]:
     """Give one layer's rates: inside each community, between the classes, and across in all."""
     degrees, inside, blocks = (field[layer] for field in tally)
-    total = max(degrees.sum(), 1e-9)
-    shares = degrees / total
+    total = max(degrees.sum(), _TINY)
+    fractions = degrees / total
     within, across = _pooled_rates(degrees, inside, blocks.sum())
     if layer in form.repelling and within > across:
         # More of its pairs lie inside than by chance: each costs a nat, as in detect's score.
-        return np.full(len(shares), np.exp(-1)), np.ones((CLASSES, CLASSES)), 1.0
-    chance = degrees * shares
-    pooled = np.full(len(shares), within)
+        return np.full(len(fractions), np.exp(-1)), np.ones((CLASSES, CLASSES)), 1.0
+    chance = degrees * fractions
+    pooled = np.full(len(fractions), within)
     if across < 1:
         # Communities may have in common not a rate, but the share of ties that they keep inside.
-        sharing = across + (1 - across) / np.maximum(shares, 1 / max(total, 1.0))
+        sharing = across + (1 - across) / np.maximum(fractions, 1 / max(total, 1.0))
         pooled = max(
             pooled, sharing, key=lambda rate: (inside * np.log(rate) - rate * chance).sum()
         )
-    own = pooled * _shrunk(inside, pooled * chance, 2)
+    inside_rates = pooled * _shrunk(inside, pooled * chance, 2)
     if form.one_rate_across:
-        return own, np.full((CLASSES, CLASSES), across), across
+        return inside_rates, np.full((CLASSES, CLASSES), across), across
 
-    class_shares = np.bincount(classes, shares, CLASSES)
+    class_fractions = np.bincount(classes, fractions, CLASSES)
     outside = blocks - np.diag(np.bincount(classes, inside, CLASSES))
-    predicted = total * np.outer(class_shares, class_shares)
+    predicted = total * np.outer(class_fractions, class_fractions)
     predicted -= np.diag(np.bincount(classes, chance, CLASSES))
     between = across * _shrunk(np.maximum(outside, 0), across * np.maximum(predicted, 0), 1)
-    return own, between, across
+    return inside_rates, between, across
 
 
 def _fit_layer(
     tally: Tally, layer: int, present: Floats, classes: Integers, form: ModelForm
 ) -> tuple[Integers, Integers, Floats, Floats]:
     """Give one layer's part of a `BlockModel`, for communities of the `present` degrees."""
-    own, between, across = _rates(tally, layer, classes, form)
-    total = max(tally.degrees[layer].sum(), 1e-9)
-    gap = own - between[classes, classes]
+    inside_rates, between, across = _rates(tally, layer, classes, form)
+    total = max(tally.degrees[layer].sum(), _TINY)
+    gap = inside_rates - between[classes, classes]
     logs = np.rint(LOG_UNIT * np.log(between))
-    bonus = np.rint(LOG_UNIT * np.log(own)) - logs[classes, classes]
-    present = present / max(present.sum(), 1e-9)
+    bonus = np.rint(LOG_UNIT * np.log(inside_rates)) - logs[classes, classes]
+    present = present / max(present.sum(), _TINY)
     expected = (between * np.bincount(classes, present, CLASSES)).sum(axis=1)[classes]
     expected += gap * present
     # The node's own degree is in its community's share, but it has no tie with itself.
-    correction = (own - across) / (total * TIE)
+    correction = (inside_rates - across) / (total * TIE_WEIGHT)
     return (
         logs.astype(np.int64),
         bonus.astype(np.int64),
@@ -119,6 +127,7 @@ def _fit_layer(
 
 
 def size_prior(sizes: Integers, weight: float) -> Floats:
+    """Give the log prior of joining each community, at some fraction of its full weight."""
     return np.rint(weight * NAT * np.log(np.maximum(sizes, 1)))
 
 
@@ -128,5 +137,7 @@ def fit(
     """Take the rates from the last tally, for communities of the present sizes and degrees."""
     classes = classes_of(sizes)
     layers = [_fit_layer(tally, at, present, classes, form) for at, present in enumerate(degrees)]
-    between, bonus, expected, own = map(np.array, zip(*layers, strict=True))
-    return BlockModel(classes, between, bonus, expected, own, size_prior(sizes, 1), _GUMBEL, likely)
+    between, bonus, expected, self_rate = map(np.array, zip(*layers, strict=True))
+    return BlockModel(
+        classes, between, bonus, expected, self_rate, size_prior(sizes, 1), _GUMBEL, likely
+    )

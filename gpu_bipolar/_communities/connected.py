@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Level
+from cpu_fallback.contracts.arrays import Int32s
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Level
 from gpu_bipolar._common.labels import by_size
 
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Int32s, Integers
-from cpu_fallback.structures import Level
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
+from cpu_fallback.contracts.matrices import Level
 from gpu_bipolar._aggregation.objective import Objective
-from gpu_bipolar._aggregation.theta import Problem
+from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.labels import sizes_of
+from gpu_bipolar._common.labels import pinned_communities, sizes_of
 from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.merging import Links, merge_down
 
@@ -77,8 +77,7 @@ class _ByObjective(NamedTuple):
         backend = self.problem.backend
         count = int(labels.max()) + 1
         masses = backend.download(backend.sum_masses(self.problem.level.masses, labels, count))
-        is_pinned = np.zeros(count, bool)
-        is_pinned[backend.download(backend.compose(labels, backend.upload(self.pinned)))] = True
+        is_pinned = pinned_communities(backend, labels, self.pinned, count)
         return _ObjectiveCosts(self.problem.objective, masses.astype(float), is_pinned)
 
 

@@ -1,159 +1,200 @@
-"""The one driver: the levels of Duo Louvain, refined or not, over any backend."""
+"""The one driver: the levels of Duo Louvain, refined or not, over any backend.
+
+References
+----------
+Blondel, Guillaume, Lambiotte and Lefebvre (2008). Fast unfolding of communities in large networks.
+Journal of Statistical Mechanics: Theory and Experiment, P10008.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s
-from cpu_fallback.protocol import Backend
-from cpu_fallback.schedule import derive_key
-from cpu_fallback.structures import Level
+from cpu_fallback.contracts.arrays import Int32s
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.schedule import derive_key
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
-from gpu_bipolar._communities.idle import packed, padded
-from gpu_bipolar._communities.moving import Mover, Stop, is_dense, is_lively, is_small
+from gpu_bipolar._communities.levels import Hierarchy, LevelState
+from gpu_bipolar._communities.moving import Mover
+from gpu_bipolar._communities.tuning import Tuning, current_tuning
 
 
-@dataclass
-class Hierarchy:
-    """Nested partitions: each map sends the nodes of a level to those of the next."""
+class Descent(NamedTuple):
+    """The settings of one way from the first level to the last."""
 
-    maps: list[Int32s] = field(default_factory=list)
-    score: float = 0.0
-
-    def labels(self, backend: Backend, size: int) -> Int32s:
-        if not self.maps:
-            return backend.xp.arange(size, dtype=backend.xp.int32)
-        return reduce(backend.compose, self.maps[::-1])
-
-    def converted(self, convert: Callable[[Int32s], Int32s]) -> "Hierarchy":
-        return Hierarchy(list(map(convert, self.maps)), self.score)
-
-    def count(self, size: int) -> int:
-        return int(self.maps[-1].max()) + 1 if self.maps else size
+    key: int  # decides the order of the nodes
+    tolerance: float  # see `Mover.move`
+    refining: bool = False
 
 
-def _refine(mover: Mover, communities: Int32s) -> list[Int32s]:
-    """Give connected parts of the communities and, unless they are final, the community of each."""
-    backend, level = mover.backend, mover.level
-    parts, count = backend.renumber(mover.refine(communities), level.size)
-    if count == level.size:
-        # No merge gains on its own, yet the level must shrink.
-        return [connected_parts(backend, [level], communities, mover.pinned)]
-    return [parts, backend.compose(communities, backend.census(parts, count)[1])]
+@dataclass(frozen=True)
+class _Grouping:
+    """How the nodes of one level become those of the next."""
 
-
-def share_of(level: Level, finest: Level) -> float:
-    """Compare the costs of two levels' sweeps. A sweep need only gain in proportion to its cost."""
-    return (len(level.targets) + 3 * level.size) / (len(finest.targets) + 3 * finest.size)
-
-
-def score_labels(backend: Backend, level: Level, objective: Objective, labels: Int32s) -> float:
-    if len(labels):
-        level = backend.contract(level, labels, int(labels.max()) + 1)
-    return objective.score(backend, level)
+    labels: Int32s
+    count: int
+    # After refinement: for each new node, the community that it starts in.
+    parents: Int32s | None = None
 
 
 @dataclass(frozen=True)
 class Driver:
-    """Labels that enter or leave it are arrays of its backend."""
+    """Runs from one first level. Labels that enter or leave it are arrays of its backend."""
 
-    backend: Backend
+    first: LevelState
     objective: Objective
     leiden: bool
     stage: Stage
     max_size: int | None = None
+    tuning: Tuning = field(default_factory=current_tuning)
 
-    def mover(self, stop: Stop, key: int, share: float) -> Mover:
-        return Mover(stop, self.objective, key, self.max_size, share)
+    @property
+    def backend(self) -> Backend:
+        return self.first.backend
 
-    def _merge(
-        self,
-        stop: Stop,
-        key: int,
-        share: float,
-        start: Int32s | None,
-        tolerance: float,
-        refining: bool,
-        hasty: bool,
-    ) -> list[Int32s]:
-        """Give the nodes of the next level and, if refining, the communities they start in."""
-        backend, level = stop.backend, stop.level
-        with timed("move"):
-            mover = self.mover(stop, key, share)
-            # A node can be best off alone if it starts in a community, or the better ones are full.
-            may_leave = self.leiden or start is not None or self.max_size is not None
-            labels = mover.move(start, tolerance, may_leave=may_leave, hasty=hasty)
-            labels, count = backend.renumber(labels, (1 + may_leave) * level.size)
-        if not refining or count == level.size:
-            return [labels]
-        with timed("refine"):
-            return _refine(mover, labels)
+    def labels_of(self, hierarchy: Hierarchy) -> Int32s:
+        return hierarchy.labels(self.backend, self.first.level.size)
 
-    def _step(self, name: str, stop: Stop, *how: Any) -> list[Int32s]:
-        """Merge, or take the outcome from the checkpoint."""
-        # An earlier release may have come by another way, to a level of another size.
-        if (kept := self.stage.load(name)) is not None and len(kept[0]) == stop.level.size:
-            return [stop.backend.upload(array.astype(np.int32)) for array in kept]
-        found = self._merge(stop, *how)
-        if self.stage.folder is not None:
-            self.stage.save(name, list(map(stop.backend.download, found)))
-        return found
-
-    def _score(self, stop: Stop) -> float:
-        with timed("quality"):
-            return self.objective.score(stop.backend, stop.level)
+    def mover(self, state: LevelState, key: int) -> Mover:
+        cost = self.tuning.sweep_cost(state.level) / self.tuning.sweep_cost(self.first.level)
+        return Mover(state, self.objective, self.tuning, key, self.max_size, cost)
 
     def descend(
         self,
-        first: Stop,
-        key: int,
+        descent: Descent,
         start: Int32s | None,
-        tolerance: float,
-        *,
-        refining: bool = False,
-        trail: list[Stop] | None = None,
+        visited_levels: list[LevelState] | None = None,
     ) -> Hierarchy:
-        """Move and contract until a level has nothing to merge. `trail` gathers the levels."""
+        """Move, refine and contract, until a level has nothing to merge.
+
+        Each level that is contracted is also added to `visited_levels`.
+        """
         maps: list[Int32s] = []
-        stop, score, careful = first, None, False
-        idle, banked = 0, 0.0  # the nodes that the level leaves out, and the score that it misses
-        while size := stop.level.size:
-            backend, level_key = stop.backend, derive_key(key, len(maps))
-            hasty = start is None and not (refining or careful) and is_lively(stop.level)
-            hasty = hasty and (self.leiden or not is_dense(stop.level))
-            share = share_of(stop.level, first.level)
-            enough = 0.0 if is_small(first.level) and not self.leiden else tolerance
-            name = f"level{len(maps)}-{level_key:016x}" + "-careful" * careful
-            if (checked := hasty and not self.leiden) and score is None:  # not Leiden's draft
-                score = self._score(stop)
-            labels, *parents = self._step(
-                name, stop, level_key, share, start, enough, refining, hasty
-            )
-            if (count := int(labels.max()) + 1) == size:
+        state = self.first
+        while state.level.size:
+            skip_review = self._may_skip_review(state.level, start, descent)
+            to_beat = self._score_to_beat(state, skip_review)
+            grouping = self._move_and_refine(state, len(maps), descent, start, skip_review)
+            coarser = self._contract(state, grouping)
+            if coarser is not state and to_beat is not None and self._score(coarser) <= to_beat:
+                grouping = self._move_and_refine(state, len(maps), descent, start, is_redo=True)
+                coarser = self._contract(state, grouping)
+            if coarser is state:
                 break
-            with timed("contract"):
-                after = stop.merged(labels, count)
-            later = self._score(after) if checked else None
-            if careful := later is not None and score is not None and later <= score:
-                continue
-            score = later
-            if trail is not None:
-                trail.append(stop)
-            labels = padded(backend, labels, count, idle)
-            stop, start = after, parents[0] if parents else None
-            if (lean := packed(stop, start)) is not None:
-                banked += self._score(stop) - self._score(lean.stop)
-                labels = backend.compose(padded(backend, lean.places, count, idle), labels)
-                idle += count - lean.stop.level.size
-                stop, start, score = lean.stop, lean.start, None
-            maps.append(self.backend.upload(labels))
-            if (successor := backend.backend_for(stop.level)) is not backend:
-                stop = stop.handed_to(successor)
-                start = None if start is None else backend.download(start)
-        return Hierarchy(maps, banked + (self._score(stop) if score is None else score))
+            maps.append(self.backend.upload(grouping.labels))
+            if visited_levels is not None:
+                visited_levels.append(state)
+            state = coarser.on_best_backend()
+            start = grouping.parents
+        return Hierarchy(maps, self._score(state))
+
+    def _may_skip_review(self, level: Level, start: Int32s | None, descent: Descent) -> bool:
+        """Tell whether a level's first sweeps may run without checking their gain."""
+        if not self.tuning.skip_review:
+            return False
+        if start is not None or descent.refining:
+            return False  # There is already a partition, which must not get worse.
+        if self.tuning.is_small(level) or len(level.targets) <= level.size:
+            return False  # Few nodes will move, so checking is cheap.
+        # On a dense level, too many nodes join one community at once. Leiden refines later.
+        return self.leiden or not self.tuning.is_dense(level)
+
+    def _score_to_beat(self, state: LevelState, skip_review: bool) -> float | None:
+        """Give the score that the next level must exceed, or this one is redone with reviews."""
+        if not skip_review:
+            return None  # Reviewed sweeps cannot lose.
+        if self.leiden:
+            return None  # Its later passes mend the draft.
+        return self._score(state)
+
+    def _move_and_refine(
+        self,
+        state: LevelState,
+        depth: int,
+        descent: Descent,
+        start: Int32s | None,
+        skip_review: bool = False,
+        *,
+        is_redo: bool = False,
+    ) -> _Grouping:
+        """Group the nodes of the level at that depth, or take the outcome from the checkpoint."""
+        key = derive_key(descent.key, depth)
+
+        def compute() -> _Grouping:
+            with timed("move"):
+                mover = self.mover(state, key)
+                communities = self._move(mover, start, descent.tolerance, skip_review)
+            if not descent.refining or communities.count == state.level.size:
+                return communities
+            with timed("refine"):
+                return _refine(mover, communities.labels)
+
+        name = f"level{depth}-{key:016x}"
+        if is_redo:
+            name += "-careful"  # as stored checkpoints spell it
+        return self._kept(name, state, compute)
+
+    def _move(
+        self, mover: Mover, start: Int32s | None, tolerance: float, skip_review: bool
+    ) -> _Grouping:
+        backend = mover.state.backend
+        size = mover.state.level.size
+        if start is not None:
+            start = backend.upload(start)  # the level may have gone to the host
+        # A node can be best off alone if it starts in a community, or the better ones are full.
+        may_leave = self.leiden or start is not None or self.max_size is not None
+        labels = mover.move(start, tolerance, may_leave=may_leave, skip_review=skip_review)
+        return _Grouping(*backend.renumber(labels, 2 * size if may_leave else size))
+
+    def _contract(self, state: LevelState, grouping: _Grouping) -> LevelState:
+        """Give the next level, or this one itself if no nodes have merged."""
+        if grouping.count == state.level.size:
+            return state
+        with timed("contract"):
+            return state.contracted(grouping.labels, grouping.count)
+
+    def _score(self, state: LevelState) -> float:
+        with timed("quality"):
+            return self.objective.score(state.backend, state.level)
+
+    def _kept(self, name: str, state: LevelState, compute: Callable[[], _Grouping]) -> _Grouping:
+        """Load a level's grouping from the checkpoint, or compute and save it."""
+        backend = state.backend
+        kept = self.stage.load(name)
+        # An earlier release may have come by another way, to a level of another size.
+        if kept is not None and len(kept[0]) == state.level.size:
+            labels, *parents = (backend.upload(array.astype(np.int32)) for array in kept)
+            return _Grouping(labels, int(kept[0].max()) + 1, *parents)
+        grouping = compute()
+        if self.stage.folder is not None:
+            arrays = (grouping.labels, grouping.parents)
+            self.stage.save(
+                name, [backend.download(array) for array in arrays if array is not None]
+            )
+        return grouping
+
+
+def _refine(mover: Mover, communities: Int32s) -> _Grouping:
+    """Split the communities into connected parts, which become the next level's nodes."""
+    backend, level, pinned, _ = mover.state
+    parts, count = backend.renumber(mover.refine(communities), level.size)
+    if count == level.size:
+        # No merge gains on its own, yet the level must shrink.
+        parts = connected_parts(backend, [level], communities, pinned)
+        return _Grouping(parts, int(parts.max()) + 1)
+    first_nodes = backend.census(parts, count)[1]
+    return _Grouping(parts, count, backend.compose(communities, first_nodes))
+
+
+def louvain(driver: Driver, key: int, start: Int32s | None) -> Hierarchy:
+    """Run Algorithm 2. On a small graph, a level ends only when no node can gain."""
+    tolerance = driver.tuning.louvain_tolerance
+    if driver.tuning.is_small(driver.first.level):
+        tolerance = 0.0
+    return driver.descend(Descent(derive_key(key, 0), tolerance), start)

@@ -1,103 +1,110 @@
-"""Leiden: a quick draft, then passes of the driver that refine, for as long as they gain."""
+"""Leiden: a quick draft, then passes of the driver that refine, for as long as they gain.
+
+References
+----------
+Traag, Waltman and van Eck (2019). From Louvain to Leiden: guaranteeing well-connected communities.
+Scientific Reports 9, 5233.
+"""
 
 import math
 from dataclasses import replace
 from operator import attrgetter
 
-from cpu_fallback.arrays import Int32s
-from cpu_fallback.schedule import derive_key
+from cpu_fallback.contracts.arrays import Int32s
+from cpu_fallback.contracts.schedule import derive_key
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._communities.driver import Driver, Hierarchy, share_of
-from gpu_bipolar._communities.idle import padded
-from gpu_bipolar._communities.moving import Stop, is_small
-
-# Shares of the weight that a sweep must gain: on the draft's way up (less on a small graph),
-# and on its way down.
-_UPWARD, _SMALL_UPWARD, _DOWNWARD = 0.5, 0.15, 2e-3
-# Shares of the stake that a sweep, the first pass and a later pass must gain for another to follow.
-_SWEEP, _FIRST_PASS, _LATER_PASS = 5e-4, 0.14, 0.01
-_MOST_PASSES = 20
-_SHAKE = 1.5  # times the resolution
-_CONVERGED = 3e-4  # of the stake; a shake or a pass that gains less is the last of its kind
-_MOST_SHAKES = 100
+from gpu_bipolar._communities.driver import Descent, Driver
+from gpu_bipolar._communities.levels import Hierarchy, LevelState
 
 
-def _stake(driver: Driver, score: float) -> float:
-    """Give the share of the weight that is won or still to win, whichever is less."""
+def _tolerance_scale(driver: Driver, score: float) -> float:
+    """Give the fraction of the weight that is won or still to win, whichever is less."""
     won = score / (driver.objective.magnitude or 1.0)
-    return max(min(won, 1 - won), 0.01)
+    return max(min(won, 1 - won), driver.tuning.least_tolerance_scale)
 
 
-def _gains(driver: Driver, before: float, after: float, share: float) -> bool:
-    return abs(after - before) > share * _stake(driver, after) * driver.objective.magnitude
+def _has_gained(driver: Driver, before: float, after: float, tolerance: float) -> bool:
+    enough = tolerance * _tolerance_scale(driver, after) * driver.objective.magnitude
+    return abs(after - before) > enough
 
 
-def _draft(driver: Driver, first: Stop, key: int) -> tuple[Int32s, float]:
-    """Climb quickly and unrefined, then move each level's nodes again on the way down.
+def _draft(driver: Driver, key: int) -> tuple[Int32s, float]:
+    """Contract quickly and unrefined, then move each level's nodes again on the way back.
 
-    The score is that at the top. A community may be in pieces, so a draft is never the result.
+    The score is that of the last level. A community may be in pieces, so a draft is never the
+    result.
     """
-    trail: list[Stop] = []
-    upward = _SMALL_UPWARD if is_small(first.level) else _UPWARD
-    draft, home = driver.descend(first, key, None, upward, trail=trail), driver.backend
+    tuning = driver.tuning
+    tolerance = tuning.draft_tolerance
+    if tuning.is_small(driver.first.level):
+        tolerance = tuning.small_draft_tolerance
+    visited_levels: list[LevelState] = []
+    draft = driver.descend(Descent(key, tolerance), None, visited_levels)
     if not draft.maps:
-        return draft.labels(home, first.level.size), draft.score
+        return driver.labels_of(draft), draft.score
     labels = draft.maps[-1]
-    for finer in draft.maps[-2::-1]:
-        coarse = trail.pop()
-        if len(trail) + 1 < len(draft.maps):  # the top level has only just been moved
+    last_depth = len(draft.maps) - 1
+    for depth in range(last_depth, 0, -1):
+        state = visited_levels.pop()
+        if depth < last_depth:  # the last level has only just been moved
             with timed("move"):
-                share = share_of(coarse.level, first.level)
-                mover = driver.mover(coarse, derive_key(key, len(trail), 1), share)
-                size, idle = coarse.level.size, len(labels) - coarse.level.size
-                labels = mover.move(coarse.backend.upload(labels[:size]), _DOWNWARD)
-                labels = padded(coarse.backend, labels, size, idle)
-        labels = home.compose(home.upload(labels), finer)
+                mover = driver.mover(state, derive_key(key, depth, 1))
+                labels = mover.move(state.backend.upload(labels), tuning.uncoarsening_tolerance)
+        labels = driver.backend.compose(driver.backend.upload(labels), draft.maps[depth - 1])
     return labels, draft.score
 
 
-def _refined(driver: Driver, first: Stop, key: int, start: Int32s, score: float) -> Hierarchy:
-    return driver.descend(first, key, start, _SWEEP * _stake(driver, score), refining=True)
+def _refined_pass(driver: Driver, key: int, start: Int32s | None, score: float) -> Hierarchy:
+    """Improve a partition that has that score."""
+    tolerance = driver.tuning.leiden_sweep_tolerance * _tolerance_scale(driver, score)
+    return driver.descend(Descent(key, tolerance, refining=True), start)
 
 
-def _converged(driver: Driver, first: Stop, key: int, best: Hierarchy) -> Hierarchy:
-    """Shake the communities at a higher resolution and mend them, then pass until none gains."""
-    backend, size, shaking = driver.backend, first.level.size, True
-    shaker = replace(driver, objective=driver.objective.sharpened(_SHAKE))
-    for number in range(_MOST_SHAKES):
-        start, before = best.labels(backend, size), best.score
-        if shaking:  # one sweep a level shakes as well as many
-            shaken = shaker.descend(
-                first, derive_key(key, number, 0), start, _UPWARD, refining=True
-            )
-            start = shaken.labels(backend, size)
-        tolerance = _CONVERGED * _stake(driver, before) if shaking else 0.0
-        found = driver.descend(first, derive_key(key, number, 1), start, tolerance, refining=True)
+def _perturb(driver: Driver, key: int, start: Int32s) -> Int32s:
+    """Split off the weakly held parts of the communities, by a pass at a higher resolution."""
+    finer = replace(driver, objective=driver.objective.scaled(driver.tuning.perturbation))
+    # One sweep a level perturbs as well as many.
+    descent = Descent(key, driver.tuning.draft_tolerance, refining=True)
+    return driver.labels_of(finer.descend(descent, start))
+
+
+def _converge(driver: Driver, key: int, best: Hierarchy) -> Hierarchy:
+    """Perturb the communities and mend them while that gains, then pass until none gains."""
+    tuning = driver.tuning
+    is_perturbing = True
+    for number in range(tuning.most_rounds):
+        start = driver.labels_of(best)
+        before = best.score
+        tolerance = 0.0
+        if is_perturbing:
+            start = _perturb(driver, derive_key(key, number, 0), start)
+            tolerance = tuning.converged_tolerance * _tolerance_scale(driver, before)
+        found = driver.descend(Descent(derive_key(key, number, 1), tolerance, refining=True), start)
         best = max(best, found, key=attrgetter("score"))
-        if not _gains(driver, before, best.score, _CONVERGED):
-            if not shaking:
+        if not _has_gained(driver, before, best.score, tuning.converged_tolerance):
+            if not is_perturbing:
                 break
-            shaking = False
+            is_perturbing = False
     return best
 
 
-def leiden(
-    driver: Driver, first: Stop, key: int, start: Int32s | None, *, converge: bool
-) -> Hierarchy:
-    previous = -math.inf
-    if start is None:
-        start, previous = _draft(driver, first, derive_key(key, 0))
-    best = _refined(driver, first, derive_key(key, 1), start, previous)
-    # The first pass also finishes the draft, so its gain promises less.
-    enough = _LATER_PASS if is_small(first.level) else _FIRST_PASS
-    for number in range(2, _MOST_PASSES):
-        if converge or not _gains(driver, previous, best.score, enough):
+def leiden(driver: Driver, key: int, start: Int32s | None, *, converge: bool) -> Hierarchy:
+    """Improve a partition, or else a draft, by refined passes."""
+    tuning = driver.tuning
+    before = -math.inf
+    if start is None and tuning.leiden_draft:
+        start, before = _draft(driver, derive_key(key, 0))
+    best = _refined_pass(driver, derive_key(key, 1), start, before)
+    if converge:
+        return _converge(driver, key, best)
+    tolerance = tuning.first_pass_tolerance
+    if tuning.is_small(driver.first.level):
+        tolerance = tuning.later_pass_tolerance
+    for number in range(2, tuning.most_passes):
+        if not _has_gained(driver, before, best.score, tolerance):
             break
-        start, previous, enough = (
-            best.labels(driver.backend, first.level.size),
-            best.score,
-            _LATER_PASS,
-        )
-        found = _refined(driver, first, derive_key(key, number), start, previous)
+        before = best.score
+        found = _refined_pass(driver, derive_key(key, number), driver.labels_of(best), before)
         best = max(best, found, key=attrgetter("score"))
-    return _converged(driver, first, key, best) if converge else best
+        tolerance = tuning.later_pass_tolerance
+    return best

@@ -5,12 +5,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Bools, Floats, Int32s, Int64s, Integers
-from cpu_fallback.protocol import Backend
-from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, segment_sums
-from cpu_fallback.schedule import mix
-from cpu_fallback.stepping import admitted
-from cpu_fallback.structures import Level
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.schedule import mix
+from cpu_fallback.rows import admitted, best_of_rows, neighbourhoods, offsets_of, segment_sums
 from gpu_bipolar._common.labels import by_size, relabelled, sizes_of
 
 # Only the most alike pairs are weighed at a time: so many, or so many for each community.

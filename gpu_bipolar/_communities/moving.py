@@ -5,153 +5,43 @@ Every rule here reads the input alone, so that all backends make the same moves.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from cpu_fallback.arrays import Bytes, Int32s, Int64s
-from cpu_fallback.protocol import Backend, Sweeper
-from cpu_fallback.stepping import Stepper
-from cpu_fallback.structures import AWAKE, PINNED, UNLIMITED, Level, Moves, Sweep
+from cpu_fallback.contracts.arrays import Bytes, Int32s
+from cpu_fallback.contracts.moves import AWAKE, PINNED, Moves, Sweep, SweepTally
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.progress import is_heard, report
+from gpu_bipolar._communities.levels import LevelState
+from gpu_bipolar._communities.tuning import Tuning
 
-_SMALL_NODES, _SMALL_ENTRIES = 1 << 12, 1 << 15
-_CACHED_NODES = 1 << 18  # beyond these, each sub-round reads the nodes' arrays from memory again
-_FINE_BITS = 6  # 64 sub-rounds, so up to 64 nodes move strictly one at a time
-_SMALL_BITS, _MEDIUM_BITS = 4, 3
-# Few sub-rounds mean few launches, and keep an early community from swallowing its neighbours.
-_COARSE_BITS = 2
-_DEAFNESS = 1.0, 0.25  # with one mass, and with two
-_WEARINESS = 0.1  # at the mean degree
-_SPARSE = 6  # entries a node
-_MESH_NODES, _MESH_DEGREE = 1 << 17, 12
-_MOST_MESH_NODES = 1 << 20  # one sweep leaves a larger next level, which beyond these costs memory
-_BUSY = 12  # moves among an average node's neighbours, from which a review would wake all
-_MOST_HASTY = 4  # sweeps
-_MOST_SWEEPS = 200
-_MOST_RETRIES = 6
+# The number of refinement's sweep, which sets its order. It is beyond those of the other sweeps.
+_REFINEMENT_NUMBER = 400
 
 
-def is_small(level: Level) -> bool:
-    return level.size <= _SMALL_NODES and len(level.targets) <= _SMALL_ENTRIES
+@dataclass
+class _Progress:
+    """How far the sweeps of one level have come."""
 
-
-def is_lively(level: Level) -> bool:
-    """Tell where most nodes will move at first. On late levels, most have no neighbour."""
-    return not is_small(level) and len(level.targets) > level.size
-
-
-def is_dense(level: Level) -> bool:
-    """Tell where so many nodes would rush to one community that unreviewed moves tend to lose."""
-    return 4 * len(level.targets) > level.size**2
-
-
-def _is_sparse(level: Level) -> bool:
-    return len(level.targets) <= _SPARSE * level.size
-
-
-class Stop(NamedTuple):
-    """A level on the way up, and where it is."""
-
-    backend: Backend
-    level: Level
-    pinned: Int32s  # the nodes that may not move
-    sizes: Int64s  # the first level's nodes in each node, if there is a largest size
-
-    def merged(self, labels: Int32s, count: int) -> "Stop":
-        backend, level, pinned, sizes = self
-        if len(sizes):
-            sizes = backend.sum_masses(sizes.reshape(-1, 1), labels, count).ravel()
-        return Stop(
-            backend, backend.contract(level, labels, count), backend.compose(labels, pinned), sizes
-        )
-
-    def handed_to(self, host: Backend) -> "Stop":
-        backend, level, pinned, sizes = self
-        sizes = backend.download(sizes) if len(sizes) else UNLIMITED
-        return Stop(host, backend.fetch(level), backend.download(pinned), sizes)
+    moves: Moves
+    round_bits: int
+    prunes: bool  # by margin and by degree; otherwise every move wakes all its neighbours
+    sweeps: int = 0
 
 
 @dataclass
 class Mover:
     """Moves the nodes of one level."""
 
-    stop: Stop
+    state: LevelState
     objective: Objective
+    tuning: Tuning
     key: int
     max_size: int | None
-    share: float  # of the first level's cost
+    relative_cost: float  # of a sweep, where that of the first level is 1
 
     def __post_init__(self) -> None:
-        self.backend, self.level, self.pinned, _ = self.stop
-        self._sweeper: Sweeper = self.backend.sweeper(self.level)
-        if not (self.max_size is None or self._sweeper.keeps_sizes):
-            self._sweeper = Stepper(self.backend, self.level, self._sweeper)
-
-    def _all_awake(self) -> Bytes:
-        status = self.backend.xp.empty(self.level.size, "uint8")
-        status.fill(AWAKE)
-        if len(self.pinned):
-            status[self.pinned] = PINNED
-        return status
-
-    def _start(
-        self, labels: Int32s | None, communities: int, parents: Int32s | None = None
-    ) -> Moves:
-        """Wake all nodes, in these communities or else alone."""
-        backend, xp = self.backend, self.backend.xp
-        totals = backend.first_totals(self.level.masses, labels, communities)
-        labels = xp.arange(self.level.size, dtype=xp.int32) if labels is None else labels
-        if parents is not None:  # their parts cannot be too large
-            return Moves(labels, totals, self._all_awake(), parents)
-        moves = Moves(labels, totals, self._all_awake(), xp.empty(0, xp.int32))
-        if self.max_size is None:
-            return moves
-        filled = backend.sum_masses(self.stop.sizes.reshape(-1, 1), labels, communities)
-        return moves._replace(sizes=self.stop.sizes, room=self.max_size - filled.ravel())
-
-    def _round_bits(self, may_leave: bool) -> int:
-        level = self.level
-        if level.size <= 1 << _FINE_BITS:
-            return _FINE_BITS
-        if is_small(level):
-            return _SMALL_BITS
-        # Leiden, and two masses, repay a slow start with better communities.
-        slow = self.share == 1 and (may_leave or level.masses.shape[1] == 2)
-        return _COARSE_BITS if slow or level.size > _CACHED_NODES else _MEDIUM_BITS
-
-    def _sleep(self) -> tuple[float, float]:
-        """Give a sweep's deafness and weariness. The cheaper a level, the lighter its sleep."""
-        level, width = self.level, self.level.masses.shape[1]
-        deafness = _DEAFNESS[width - 1] * math.sqrt(self.share)
-        if width == 2:  # hubs that sleep through the first moves end in worse communities
-            return deafness, 0.0
-        return deafness, deafness * _WEARINESS * level.size / max(len(level.targets), 1)
-
-    def _is_mesh(self) -> bool:
-        """Tell a level so far from its communities that its first pairs are as good as any."""
-        level = self.level
-        return (
-            _MESH_NODES < level.size <= _MOST_MESH_NODES
-            and _is_sparse(level)
-            and self.backend.top_degree(level) <= _MESH_DEGREE
-        )
-
-    def _sweep(
-        self,
-        moves: Moves,
-        number: int,
-        bits: int,
-        reviewed: bool = True,
-        sleep: tuple[float, float] = (0.0, 0.0),
-    ) -> Sweep:
-        size = self.level.size
-        # Nodes that move one at a time keep their order, as in the paper. Elsewhere a new order
-        # parts the neighbours that would keep trading places.
-        key = self.key ^ number if size > 1 << bits else self.key
-        bits = min(bits, (size - 1).bit_length())
-        # Ties to the lowest id help faint communities to form, but skew those of a sparse level.
-        nearest = _is_sparse(self.level) and not is_small(self.level)
-        return self.objective.sweep(key, bits, len(moves.totals) > size, reviewed, *sleep, nearest)
+        self._backend = self.state.backend
+        self._level = self.state.level
+        self._sweeper = self._backend.sweeper(self._level)
 
     def move(
         self,
@@ -159,61 +49,182 @@ class Mover:
         tolerance: float,
         *,
         may_leave: bool = False,
-        hasty: bool = False,
+        skip_review: bool = False,
     ) -> Int32s:
         """Improve a partition, or the singletons, until a sweep gains too little.
 
-        That is `tolerance` of the weight, times the level's share.
-
-        Quality never falls, unless it is `hasty`: then sweeps go unreviewed while so many nodes
-        move that all would be woken anyway. With `may_leave`, a node may also found a community.
+        That is `tolerance` of the total weight, times the level's relative cost. With `may_leave`,
+        a node may also found a community. Quality never falls, unless `skip_review` is set.
         """
-        size, entries = self.level.size, len(self.level.targets)
-        enough = int(tolerance * self.share * self.objective.magnitude * self.objective.gain_unit)
-        sleepy = tolerance and (hasty or not may_leave) and not is_small(self.level)
-        sleep = self._sleep() if sleepy else (0.0, 0.0)
+        size = self._level.size
         communities = 2 * size if may_leave else size
-        moves = self._start(None if start is None else start.copy(), communities)
-        bits, retries, all_awake = self._round_bits(may_leave), 0, True
-        in_turn = size <= 1 << bits  # each move then gains, and needs no review
-        hasty |= in_turn
-        telling = is_heard()
-        ahead: list[tuple[int, int]] = []  # the tallies of sweeps that have already run
-        for number in range(_MOST_SWEEPS):
-            if not ahead:
-                sweep = self._sweep(moves, number, bits, not hasty, sleep)
-                if hasty:
-                    ahead = [self._sweeper.run(moves, sweep)]
-                else:
-                    most = _MOST_SWEEPS - number if size > 1 << bits else 1
-                    ahead, before = self._sweeper.run_streak(moves, sweep, number, enough, most)
-            moved, gain = ahead.pop(0)
-            if telling:
-                report("moving", f"{size:,} nodes, sweep {number + 1}, {moved:,} moved")
-            if hasty and not number and self._is_mesh():
-                break
-            if hasty and moved:
-                busy = moved * entries > _BUSY * size * size and number + 1 < _MOST_HASTY
-                hasty = busy or in_turn
-            elif moved and gain <= 0:
-                # Simultaneous moves spoiled each other: undo them, and move fewer at a time.
-                if retries == _MOST_RETRIES or (-gain < enough and not all_awake):
-                    return before
-                moves, all_awake = self._start(before, communities), True
-                bits, retries = bits + 1, retries + 1
-            elif gain > enough:
-                all_awake = False
-            elif all_awake or tolerance:
-                break
-            else:
-                # A community's total may have changed the best move of a sleeping node.
-                moves, all_awake = moves._replace(status=self._all_awake()), True
-        return moves.labels
+        if start is not None:
+            start = start.copy()
+        progress = _Progress(
+            self._new_moves(start, communities),
+            self._round_bits(may_leave),
+            self._may_prune(tolerance, may_leave, skip_review),
+        )
+        if self._is_sequential(progress):
+            self._sweep_sequentially(progress)
+            return progress.moves.labels
+        if skip_review:
+            last = self._sweep_unreviewed(progress)
+            if not last.moved:
+                return progress.moves.labels
+        return self._sweep_reviewed(progress, tolerance)
 
     def refine(self, communities: Int32s) -> Int32s:
         """Merge singletons into connected parts of the communities, as Leiden does."""
-        moves = self._start(None, self.level.size, communities)
+        moves = self._new_moves(None, self._level.size, parents=communities)
         # With fewer sub-rounds, too many merges are cancelled and the levels shrink slowly.
-        bits = max(self._round_bits(False), _SMALL_BITS)
-        self._sweeper.run(moves, self._sweep(moves, 2 * _MOST_SWEEPS, bits))
+        bits = max(self._round_bits(may_leave=False), self.tuning.small_bits)
+        progress = _Progress(moves, bits, prunes=False, sweeps=_REFINEMENT_NUMBER)
+        self._sweeper.run(moves, self._next_sweep(progress, reviewed=True))
         return moves.labels
+
+    def _sweep_sequentially(self, progress: _Progress) -> None:
+        """Move one node at a time until none moves. Each move gains, so none needs a review."""
+        while progress.sweeps < self.tuning.most_sweeps:
+            if not self._run_sweep(progress, reviewed=False).moved:
+                break
+
+    def _sweep_unreviewed(self, progress: _Progress) -> SweepTally:
+        """Sweep while so many nodes move that a review would wake all; give the last tally."""
+        size = self._level.size
+        entries = len(self._level.targets)
+        while True:
+            tally = self._run_sweep(progress, reviewed=False)
+            is_busy = tally.moved * entries > self.tuning.busy_moves * size * size
+            if not is_busy or progress.sweeps == self.tuning.most_unreviewed_sweeps:
+                return tally
+
+    def _sweep_reviewed(self, progress: _Progress, tolerance: float) -> Int32s:
+        """Sweep the awake nodes while that gains enough, and undo any sweep that loses."""
+        objective = self.objective
+        enough = int(tolerance * self.relative_cost * objective.magnitude * objective.gain_unit)
+        are_all_awake = True
+        retries = 0
+        while progress.sweeps < self.tuning.most_sweeps:
+            before = progress.moves.labels.copy()
+            moved, gain = self._run_sweep(progress, reviewed=True)
+            if moved and gain <= 0:
+                # Simultaneous moves spoiled each other: undo them, and move fewer at a time.
+                is_nearly_done = -gain < enough and not are_all_awake
+                if is_nearly_done or retries == self.tuning.most_retries:
+                    return before
+                progress.moves = self._new_moves(before, len(progress.moves.totals))
+                progress.round_bits += 1
+                retries += 1
+                are_all_awake = True
+            elif gain > enough:
+                are_all_awake = False
+            elif are_all_awake or tolerance:
+                break
+            else:
+                # A community's total may have changed the best move of a pruned node.
+                progress.moves = progress.moves._replace(status=self._all_awake())
+                are_all_awake = True
+        return progress.moves.labels
+
+    def _run_sweep(self, progress: _Progress, *, reviewed: bool) -> SweepTally:
+        tally = self._sweeper.run(progress.moves, self._next_sweep(progress, reviewed=reviewed))
+        progress.sweeps += 1
+        if is_heard():
+            size = self._level.size
+            report("moving", f"{size:,} nodes, sweep {progress.sweeps}, {tally.moved:,} moved")
+        return tally
+
+    def _next_sweep(self, progress: _Progress, *, reviewed: bool) -> Sweep:
+        """Give the order and the rules of the next sweep."""
+        level = self._level
+        objective = self.objective
+        tuning = self.tuning
+        key = self.key
+        # Nodes that move one at a time keep their order, as in the paper. Elsewhere a new order
+        # parts the neighbours that would keep trading places.
+        if not self._is_sequential(progress):
+            key ^= progress.sweeps
+        by_margin, by_degree = self._pruning_factors(progress)
+        return Sweep(
+            key,
+            min(progress.round_bits, (level.size - 1).bit_length()),
+            objective.b00,
+            objective.b01,
+            objective.b11,
+            objective.gain_unit,
+            may_leave=len(progress.moves.totals) > level.size,
+            reviewed=reviewed,
+            prune_by_margin=by_margin,
+            prune_by_degree=by_degree,
+            prefers_near_ids=(
+                tuning.near_ids and tuning.is_sparse(level) and not tuning.is_small(level)
+            ),
+        )
+
+    def _is_sequential(self, progress: _Progress) -> bool:
+        """Tell whether every sub-round has one node."""
+        return self._level.size <= 1 << progress.round_bits
+
+    def _round_bits(self, may_leave: bool) -> int:
+        """Give the binary logarithm of the sub-rounds that a level starts with."""
+        level = self._level
+        tuning = self.tuning
+        if level.size <= 1 << tuning.sequential_bits:
+            return tuning.sequential_bits
+        if tuning.is_small(level):
+            return tuning.small_bits
+        # Leiden, and two masses, repay a slow start with better communities.
+        is_first_level = self.relative_cost == 1
+        starts_slowly = is_first_level and (may_leave or level.masses.shape[1] == 2)
+        if starts_slowly or level.size > tuning.cached_nodes:
+            return tuning.large_bits
+        return tuning.medium_bits
+
+    def _may_prune(self, tolerance: float, may_leave: bool, skip_review: bool) -> bool:
+        """Tell whether a node may stay pruned although a neighbour has moved."""
+        if not self.tuning.margin_pruning or self.tuning.is_small(self._level):
+            return False
+        if not tolerance:
+            return False  # The caller wants every last gain.
+        # A pass that mends a partition lives on the small gains that pruning misses.
+        return skip_review or not may_leave
+
+    def _pruning_factors(self, progress: _Progress) -> tuple[float, float]:
+        """Give `prune_by_margin` and `prune_by_degree`. A cheaper level is pruned less."""
+        if not progress.prunes:
+            return 0.0, 0.0
+        level = self._level
+        tuning = self.tuning
+        scale = math.sqrt(self.relative_cost)
+        if level.masses.shape[1] == 2:
+            # Hubs that miss the first moves end in worse communities.
+            return tuning.margin_factor_two_masses * scale, 0.0
+        by_margin = tuning.margin_factor * scale
+        if not tuning.degree_pruning:
+            return by_margin, 0.0
+        return by_margin, by_margin * tuning.degree_factor * level.size / max(len(level.targets), 1)
+
+    def _all_awake(self) -> Bytes:
+        status = self._backend.xp.empty(self._level.size, "uint8")
+        status.fill(AWAKE)
+        if len(self.state.pinned):
+            status[self.state.pinned] = PINNED
+        return status
+
+    def _new_moves(
+        self, labels: Int32s | None, communities: int, parents: Int32s | None = None
+    ) -> Moves:
+        """Wake all nodes, in these communities or else alone."""
+        backend = self._backend
+        xp = backend.xp
+        totals = backend.first_totals(self._level.masses, labels, communities)
+        if labels is None:
+            labels = xp.arange(self._level.size, dtype=xp.int32)
+        if parents is not None:  # their parts cannot be too large
+            return Moves(labels, totals, self._all_awake(), parents)
+        moves = Moves(labels, totals, self._all_awake(), xp.empty(0, xp.int32))
+        if self.max_size is None:
+            return moves
+        filled = backend.sum_masses(self.state.sizes.reshape(-1, 1), labels, communities)
+        return moves._replace(sizes=self.state.sizes, room=self.max_size - filled.ravel())

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Int32s, Integers
 from cpu_fallback.components import components
-from cpu_fallback.protocol import Backend
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.rows import neighbourhoods, sum_by_pair
-from cpu_fallback.structures import Level
 
 
 class Quotient(NamedTuple):
@@ -25,8 +25,10 @@ class Quotient(NamedTuple):
         return components(len(self.masses), ends)
 
     def inside(self) -> Floats:
-        own = self.rows == self.columns
-        return np.bincount(self.rows[own], self.weights[own], len(self.masses)).astype(float)
+        is_inside = self.rows == self.columns
+        return np.bincount(self.rows[is_inside], self.weights[is_inside], len(self.masses)).astype(
+            float
+        )
 
 
 def quotient(backend: Backend, level: Level, labels: Int32s) -> Quotient:

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s
-from gpu_bipolar._aggregation.theta import Problem
+from cpu_fallback.contracts.arrays import Int32s
+from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.labels import (
     adjusted_rand_index,
@@ -24,13 +24,19 @@ from gpu_bipolar._communities.counts import check_count_fits, least_size
 from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.restarts import Start, labels_of_run
 
-_RUNGS = [2 ** (step / 4) for step in range(-8, 9)]  # times the usual resolution
-_REACH = 2  # rungs between the runs that are compared
-_CLEAR = 0.75  # the adjusted Rand index from which two neighbouring runs are a plateau
-_AS_GOOD = 0.03
-_UNSPLIT = 0.9  # a community with this share of the nodes is no division of them
+# Origin of all these: set by hand, and not measured one by one.
+_FACTORS = [2 ** (step / 4) for step in range(-8, 9)]  # times the usual resolution
+_COMPARED_STEPS = 2  # between two runs that are compared, which is a 30% lower resolution
+_CLEAR = 0.75  # the adjusted Rand index from which two such runs are a plateau
+_VERY_CLEAR = 0.95  # only for the wording of the note
+_AS_GOOD = 0.03  # an index this close to the best counts as equal to it
+_UNSPLIT = 0.9  # a community with this fraction of the nodes is no division of them
+_TINY_SIZE = 2  # A run does not count if communities of up to so many nodes
+_MOST_TINY = 1 / 3  # hold more than this fraction of the nodes.
 _SHARED_FROM = 1 << 19  # entries, above which the runs share their first levels
-_HALVINGS, _MOST_WIDENINGS = 6, 12
+_WIDENING = 4.0  # the factor between resolutions, until two enclose the count
+_MOST_WIDENINGS = 12
+_BISECTIONS = 6
 
 
 class Run(NamedTuple):
@@ -39,7 +45,7 @@ class Run(NamedTuple):
 
 
 @dataclass
-class Ladder:
+class ResolutionScan:
     """Runs on one problem at any resolutions."""
 
     problem: Problem
@@ -52,9 +58,9 @@ class Ladder:
 
     @cached_property
     def _finest(self) -> tuple[Int32s, Problem]:
-        """The run at the top rung, and the problem whose nodes are its communities."""
+        """The run at the highest resolution, and the problem whose nodes are its communities."""
         problem, backend = self.problem, self.problem.backend
-        labels = self._labels(problem.at(_RUNGS[-1] * problem.usual_resolution))
+        labels = self._labels(problem.at(_FACTORS[-1] * problem.usual_resolution))
         level = backend.contract(problem.level, labels, int(labels.max()) + 1)
         return labels, replace(problem, level=level)
 
@@ -62,20 +68,20 @@ class Ladder:
         """Cluster. With `shared`, a large graph may start from its finest communities."""
         report("resolution", f"trying {resolution:.3g}")
         large = len(self.problem.level.targets) > _SHARED_FROM and self.start is None
-        if shared and large and resolution <= _RUNGS[-1] * self.problem.usual_resolution:
+        if shared and large and resolution <= _FACTORS[-1] * self.problem.usual_resolution:
             finest, coarse = self._finest
             labels = coarse.backend.compose(self._labels(coarse.at(resolution)), finest)
             return Run(resolution, by_size(coarse.backend, labels))
         return Run(resolution, self._labels(self.problem.at(resolution)))
 
     @cached_property
-    def rungs(self) -> list[Run]:
-        return [self.run(rung * self.problem.usual_resolution) for rung in _RUNGS]
+    def runs(self) -> list[Run]:
+        return [self.run(factor * self.problem.usual_resolution) for factor in _FACTORS]
 
     @cached_property
     def _core(self) -> Int32s:
         """The largest components, up to half of the tied nodes. Small ones never disagree."""
-        backend, coarsest = self.problem.backend, self.rungs[0].labels
+        backend, coarsest = self.problem.backend, self.runs[0].labels
         parts = quotient(backend, self.problem.level, coarsest).components()
         parts = by_size(backend, relabelled(backend, parts, coarsest))
         sizes = sizes_of(backend, parts)
@@ -84,47 +90,59 @@ class Ladder:
 
     def _divides(self, labels: Int32s) -> bool:
         backend = self.problem.backend
-        return bool(
-            sizes_of(backend, backend.compose(labels, self._core)).max()
-            <= _UNSPLIT * len(self._core)
-        )
+        largest = sizes_of(backend, backend.compose(labels, self._core)).max()
+        return bool(largest <= _UNSPLIT * len(self._core))
 
     def _steadiness(self, coarse: Run, fine: Run) -> float:
+        """Give the adjusted Rand index of two runs, or 0 if they agree for no good reason."""
         backend = self.problem.backend
-        first, second = (backend.compose(run.labels, self._core) for run in (coarse, fine))
-        # Runs that leave nearly all nodes together, or many in crumbs, agree for no good reason.
-        sizes = sizes_of(backend, second)
-        crumbs = sizes[sizes <= 2].sum()
-        if not self._divides(coarse.labels) or 3 * crumbs > len(second):
+        if not self._divides(coarse.labels):
             return 0.0
-        return max(adjusted_rand_index(first, second, backend), 0.0)
+        coarse_labels = backend.compose(coarse.labels, self._core)
+        fine_labels = backend.compose(fine.labels, self._core)
+        sizes = sizes_of(backend, fine_labels)
+        in_tiny_communities = sizes[sizes <= _TINY_SIZE].sum()
+        if in_tiny_communities > _MOST_TINY * len(fine_labels):
+            return 0.0
+        return max(adjusted_rand_index(coarse_labels, fine_labels, backend), 0.0)
 
     def plateau(self) -> tuple[Run, float]:
         """Give the finest run that is as like its coarser neighbour as any is, and how like."""
-        steady = np.array(list(map(self._steadiness, self.rungs, self.rungs[_REACH:])))
+        steady = np.array(list(map(self._steadiness, self.runs, self.runs[_COMPARED_STEPS:])))
         if steady.max() < _CLEAR:
-            return self.rungs[_RUNGS.index(1)], float(steady.max())
+            return self.runs[_FACTORS.index(1)], float(steady.max())
         last = np.flatnonzero(steady >= steady.max() - _AS_GOOD)[-1]
-        return self.rungs[last + _REACH], float(steady[last])
+        return self.runs[last + _COMPARED_STEPS], float(steady[last])
 
-    def with_count(self, count: int, smallest: float, *, shared: bool = True) -> Run:
-        """Bisect for the lowest resolution that gives `count` communities of some size."""
+    def with_count(self, count: int, smallest: float) -> Run:
+        """Bisect for the lowest resolution that gives `count` communities of some size.
 
-        def large(run: Run) -> int:
+        The runs share no levels, so that the first restart repeats the one that is chosen.
+        """
+
+        def counted(run: Run) -> int:
             return int(np.count_nonzero(sizes_of(self.problem.backend, run.labels) >= smallest))
 
-        runs = [self.run(self.problem.usual_resolution, shared=shared)]
-        step = 0.25 if large(runs[0]) >= count else 4.0
-        while (large(runs[-1]) >= count) == (step < 1):
-            if len(runs) > _MOST_WIDENINGS or (
-                step > 1 and large(runs[-1]) < large(max(runs, key=large))
-            ):
-                return runs[-1] if step < 1 else max(runs, key=large)
-            runs.append(self.run(runs[-1].resolution * step, shared=shared))
+        runs = [self.run(self.problem.usual_resolution, shared=False)]
+        if counted(runs[0]) >= count:
+            while counted(runs[-1]) >= count:
+                if len(runs) > _MOST_WIDENINGS:
+                    return runs[-1]
+                runs.append(self.run(runs[-1].resolution / _WIDENING, shared=False))
+        else:
+            while counted(runs[-1]) < count:
+                best = max(runs, key=counted)
+                # Past some resolution, the communities only become too small to count.
+                if len(runs) > _MOST_WIDENINGS or counted(runs[-1]) < counted(best):
+                    return best
+                runs.append(self.run(runs[-1].resolution * _WIDENING, shared=False))
         low, high = sorted(runs[-2:], key=attrgetter("resolution"))
-        for _ in range(_HALVINGS):
-            middle = self.run(math.sqrt(low.resolution * high.resolution), shared=shared)
-            low, high = (low, middle) if large(middle) >= count else (middle, high)
+        for _ in range(_BISECTIONS):
+            middle = self.run(math.sqrt(low.resolution * high.resolution), shared=False)
+            if counted(middle) >= count:
+                high = middle
+            else:
+                low = middle
         return high
 
 
@@ -134,42 +152,44 @@ def describe_plateau(resolution: float, steadiness: float) -> str:
             f"resolution {resolution:.3g}, the usual one, since no choice was clear: runs at "
             f"neighbouring resolutions agree {steadiness:.0%} at best"
         )
+    verdict = "clear" if steadiness >= _VERY_CLEAR else "fairly clear"
     return (
-        f"resolution {resolution:.3g}, a {'clear' if steadiness >= 0.95 else 'fairly clear'} "
+        f"resolution {resolution:.3g}, a {verdict} "
         f"choice: the communities agree {steadiness:.0%} with those at a 30% lower one"
     )
 
 
-Settled: TypeAlias = tuple[float, list[str]]  # a resolution, and notes on its choice
+class ChosenResolution(NamedTuple):
+    resolution: float
+    notes: list[str]  # on the choice
 
 
-def _search(problem: Problem, options: Options, start: Start | None) -> Settled:
-    ladder = Ladder(problem, options, start)
-    if (count := options.n_communities) is None:
-        run, steadiness = ladder.plateau()
-        return run.resolution, [describe_plateau(run.resolution, steadiness)]
-    # Unshared, so that the first restart repeats the run that had enough communities.
-    least = least_size(count, problem.level.size)
-    resolution = ladder.with_count(count, least, shared=False).resolution
-    return resolution, [
-        f"resolution {resolution:.3g}, the lowest found to give {count:,} communities"
-    ]
+def _search(problem: Problem, options: Options, start: Start | None) -> ChosenResolution:
+    scan = ResolutionScan(problem, options, start)
+    count = options.n_communities
+    if count is None:
+        run, steadiness = scan.plateau()
+        note = describe_plateau(run.resolution, steadiness)
+    else:
+        run = scan.with_count(count, least_size(count, problem.level.size))
+        note = f"resolution {run.resolution:.3g}, the lowest found to give {count:,} communities"
+    return ChosenResolution(run.resolution, [note])
 
 
-def kept_resolution(stage: Stage, search: Callable[[], Settled]) -> Settled:
+def kept_resolution(stage: Stage, search: Callable[[], ChosenResolution]) -> ChosenResolution:
     """Search, or take the outcome from the checkpoint."""
     if kept := stage.load("resolution"):
-        return float(kept[0]), kept[1].tolist()
+        return ChosenResolution(float(kept[0]), kept[1].tolist())
     resolution, notes = search()
     stage.save("resolution", [np.array(resolution), np.array(notes, str)])
-    return resolution, notes
+    return ChosenResolution(resolution, notes)
 
 
-def settle_resolution(
+def choose_resolution(
     problem: Problem, options: Options, start: Start | None, stage: Stage
-) -> Settled:
+) -> ChosenResolution:
     """Give the resolution that the options ask for."""
     check_count_fits(options.n_communities, problem.level.size)
     if not (options.chooses_resolution and problem.level.size):
-        return problem.resolution, []
+        return ChosenResolution(problem.resolution, [])
     return kept_resolution(stage, partial(_search, problem, options, start))

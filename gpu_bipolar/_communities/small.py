@@ -2,26 +2,30 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Int32s, Integers
-from cpu_fallback.rows import best_of_rows, sum_by_pair
-from cpu_fallback.schedule import mix
-from cpu_fallback.stepping import admitted
-from gpu_bipolar._aggregation.theta import Problem
-from gpu_bipolar._common.labels import by_size, relabelled, sizes_of
+from cpu_fallback.contracts.arrays import Bools, Int32s, Integers
+from cpu_fallback.contracts.schedule import mix
+from cpu_fallback.rows import admitted, best_of_rows, sum_by_pair
+from gpu_bipolar._aggregation.problem import Problem
+from gpu_bipolar._common.labels import by_size, pinned_communities, relabelled, sizes_of
 from gpu_bipolar._communities.quotient import quotient
 
 
-def _unhindered(guests: Integers, hosts: Integers, count: int, number: int) -> Bools:
-    """Pick joins whose hosts stay. Where guests choose each other, a draw tells who waits."""
-    luck = mix(np.arange(count, dtype=np.uint64) + np.uint64(number * count))
-    leaving = np.zeros(count, bool)
-    leaving[guests] = True
-    leaving[guests] = ~leaving[hosts] | (luck[guests] < luck[hosts])
-    return leaving[guests] & ~leaving[hosts]
+def _whose_target_stays(merging: Integers, targets: Integers, count: int, number: int) -> Bools:
+    """Mark merges into communities that stay. Where a target would leave too, a hash decides."""
+    random_bits = mix(np.arange(count, dtype=np.uint64) + np.uint64(number * count))
+    is_leaving = np.zeros(count, bool)
+    is_leaving[merging] = True
+    is_leaving[merging] = ~is_leaving[targets] | (random_bits[merging] < random_bits[targets])
+    return is_leaving[merging] & ~is_leaving[targets]
 
 
-def _add_to(values: Floats | Integers, hosts: Integers, guests: Integers) -> None:
-    np.add.at(values, hosts, values[guests])
+def _fitting(
+    merging: Integers, targets: Integers, sizes: Integers, is_pinned: Bools, limit: int
+) -> Bools:
+    """Mark the merges that leave each target within its size, and with one pinned community."""
+    pins = is_pinned.astype(np.int64)
+    keeps_pins_apart = admitted(targets, pins[merging], 1 - pins[targets])
+    return keeps_pins_apart & admitted(targets, sizes[merging], limit - sizes[targets])
 
 
 def join_small(
@@ -31,33 +35,37 @@ def join_small(
 
     None grows beyond `most`, and two that hold pinned nodes stay apart.
     """
-    backend, sizes = problem.backend, sizes_of(problem.backend, labels)
+    backend = problem.backend
+    sizes = sizes_of(backend, labels)
     rows, columns, weights, edges, masses = quotient(backend, problem.level, labels)
-    count, limit = len(sizes), most or len(labels)
-    homes, held = np.arange(count), np.zeros(count, bool)
-    held[backend.download(backend.compose(labels, backend.upload(pinned)))] = True
+    count = len(sizes)
+    limit = most or len(labels)
+    homes = np.arange(count)
+    is_pinned = pinned_communities(backend, labels, pinned, count)
     for number in range(count):
-        # Only the pairs that could still merge are kept.
-        useful = (rows != columns) & (sizes[rows] < least) & ~(held[rows] & held[columns])
-        useful &= sizes[rows] + sizes[columns] <= limit
+        may_merge = (rows != columns) & (sizes[rows] < least)
+        may_merge &= ~(is_pinned[rows] & is_pinned[columns])
+        may_merge &= sizes[rows] + sizes[columns] <= limit
         rows, columns, weights, edges = sum_by_pair(
-            rows[useful], columns[useful], weights[useful], edges[useful]
+            rows[may_merge], columns[may_merge], weights[may_merge], edges[may_merge]
         )
         if not edges.any():
             break
-        guests, hosts = rows[edges], columns[edges]
-        gains = weights[edges] - problem.objective.coupling(masses[guests], masses[hosts])
-        best = best_of_rows(guests, gains)
-        best = best[_unhindered(guests[best], hosts[best], count, number)]
-        guests, hosts = guests[best], hosts[best]
-        # A host takes one guest with pins at a time, and none beyond its room.
-        fits = admitted(hosts, held[guests].astype(np.int64), 1 - held[hosts].astype(np.int64))
-        fits &= admitted(hosts, sizes[guests], limit - sizes[hosts])
-        guests, hosts = guests[fits], hosts[fits]
-        _add_to(sizes, hosts, guests)
-        _add_to(masses, hosts, guests)
-        held[hosts[held[guests]]] = True
-        step = np.arange(count)
-        step[guests] = hosts
-        homes, rows, columns = step[homes], step[rows], step[columns]
+        merging = rows[edges]
+        targets = columns[edges]
+        gains = weights[edges] - problem.objective.coupling(masses[merging], masses[targets])
+        best = best_of_rows(merging, gains)
+        best = best[_whose_target_stays(merging[best], targets[best], count, number)]
+        best = best[_fitting(merging[best], targets[best], sizes, is_pinned, limit)]
+        merging = merging[best]
+        targets = targets[best]
+
+        np.add.at(sizes, targets, sizes[merging])
+        np.add.at(masses, targets, masses[merging])
+        is_pinned[targets[is_pinned[merging]]] = True
+        new_numbers = np.arange(count)
+        new_numbers[merging] = targets
+        homes = new_numbers[homes]
+        rows = new_numbers[rows]
+        columns = new_numbers[columns]
     return by_size(backend, relabelled(backend, homes, labels))

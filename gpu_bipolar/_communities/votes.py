@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule, Bytes, Int32s, Int64s, Integers
-from cpu_fallback.protocol import Backend
+from cpu_fallback.contracts.arrays import ArrayModule, Bytes, Int32s, Int64s, Integers
+from cpu_fallback.contracts.backend import Backend
 
 RANKS = 3  # a node's likeliest communities that are reported
 
@@ -18,11 +18,11 @@ class Likeliest(NamedTuple):
 
     def put_first(self, nodes: Integers, communities: Integers) -> None:
         """Overrule the vote for some nodes. Each keeps the votes that it got."""
-        theirs = self.communities[nodes] == communities[:, None]
-        others = nodes[:, None], np.argsort(theirs.astype(np.int32), axis=1, kind="stable")[:, :-1]
-        own = sum(self.votes[nodes, rank] * theirs[:, rank] for rank in range(RANKS))
-        for table, first in ((self.votes, own), (self.communities, communities)):
-            table[nodes, 1:] = table[others]
+        is_chosen = self.communities[nodes] == communities[:, None]
+        chosen_votes = sum(self.votes[nodes, rank] * is_chosen[:, rank] for rank in range(RANKS))
+        other_ranks = np.argsort(is_chosen.astype(np.int32), axis=1, kind="stable")[:, :-1]
+        for table, first in ((self.votes, chosen_votes), (self.communities, communities)):
+            table[nodes, 1:] = table[nodes[:, None], other_ranks]
             table[nodes, 0] = first
 
     def restore(self, backend: Backend, start: Int32s) -> None:
@@ -35,6 +35,8 @@ class Likeliest(NamedTuple):
 
 
 class Votes:
+    """Each node's draws, over the voting steps."""
+
     def __init__(self, xp: ArrayModule, labels: Int32s) -> None:
         self._xp, self._usual, self.rounds = xp, labels.copy(), 0
         self._others: list[Int64s] = []  # node << 32 | community
@@ -45,19 +47,20 @@ class Votes:
         self.rounds += 1
 
     def rank(self, preferred: Integers) -> Likeliest:
-        """Rank each node's communities; a tie goes to its preferred one, then to the lower."""
+        """Rank each node's communities; equal votes favour its preferred one, then the lower."""
         xp, shape = self._xp, (len(self._usual), RANKS)
         likeliest = Likeliest(xp.full(shape, -1, xp.int32), xp.zeros(shape, xp.uint8))
         likeliest.communities[:, 0], likeliest.votes[:, 0] = self._usual, self.rounds
-        if not len(cast := xp.concatenate(self._others)):
+        if not len(other_votes := xp.concatenate(self._others)):
             return likeliest
-        keys, counts = xp.unique(cast, return_counts=True)
-        unsure, dissent = xp.unique(cast >> 32, return_counts=True)
-        nodes = xp.concatenate([keys >> 32, unsure])
-        options = xp.concatenate([keys & 0xFFFFFFFF, self._usual[unsure].astype(xp.int64)])
-        counts = xp.concatenate([counts, self.rounds - dissent])
-        standing = (2 * (self.rounds - counts) + (options != preferred[nodes])) << 32 | options
-        order = xp.lexsort(xp.stack([standing, nodes]))
+        keys, counts = xp.unique(other_votes, return_counts=True)
+        undecided, other_counts = xp.unique(other_votes >> 32, return_counts=True)
+        # List each such node's other communities, and then its usual one.
+        nodes = xp.concatenate([keys >> 32, undecided])
+        options = xp.concatenate([keys & 0xFFFFFFFF, self._usual[undecided].astype(xp.int64)])
+        counts = xp.concatenate([counts, self.rounds - other_counts])
+        sort_keys = (2 * (self.rounds - counts) + (options != preferred[nodes])) << 32 | options
+        order = xp.lexsort(xp.stack([sort_keys, nodes]))
         nodes, options, counts = nodes[order], options[order], counts[order]
         ranks = xp.arange(len(nodes)) - xp.searchsorted(nodes, nodes)
         kept = xp.flatnonzero((ranks < RANKS) & (counts > 0))

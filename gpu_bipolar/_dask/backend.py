@@ -4,36 +4,30 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from operator import getitem
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import AnyArray, Element, Floats, Int32s, Int64s, Integers
-from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from cpu_fallback.protocol import Backend, Drawer
+from cpu_fallback.contracts.arrays import AnyArray, Element, Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.backend import Backend, MatrixKernels
+from cpu_fallback.contracts.matrices import Blend, Combined, Csr, Edges, Formula, Level, MatrixStats
+from cpu_fallback.contracts.polish import BlockModel, Draws, LabelSampler
+from cpu_fallback.numpy_kernels.backend import NumpyKernels
 from cpu_fallback.rows import offsets_of
-from cpu_fallback.structures import (
-    Blend,
-    BlockModel,
-    Combined,
-    Csr,
-    Draws,
-    Edges,
-    Facts,
-    Formula,
-    Level,
-)
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._common.machine import return_freed_memory
 from gpu_bipolar._dask import shards, shuffle
-from gpu_bipolar._dask.crew import Crew, Homes
-from gpu_bipolar._dask.polish import ShardDrawer
-from gpu_bipolar._dask.shards import Site
+from gpu_bipolar._dask.actors import ShardActors, ShardAddresses
+from gpu_bipolar._dask.polish import ShardLabelSampler
 from gpu_bipolar._dask.sweeps import Replica, ShardedSweeper
-from gpu_bipolar._dask.tasks import Sealed, gather, reduce_tasks, send, submit
+from gpu_bipolar._dask.tasks import RemoteCall, RemoteListCall, gather, reduce_tasks, send, submit
+from gpu_bipolar._dask.worker import WorkerConfig
 
-_FETCHED_ROWS, _FETCHES = 1 << 16, 16  # at least so many at a time, in about so many turns
+# Rows come to the client at least so many at a time, in about so many turns.
+# Origin: set by hand, to bound the scheduler's memory in `benchmarks.sharding`.
+_FETCHED_ROWS = 1 << 16
+_FETCHES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +43,7 @@ class Remote:
         return self.entries
 
     @property
-    def own_rows(self) -> list[slice]:
+    def shard_rows(self) -> list[slice]:
         return [slice(int(own[0]), int(own[-1])) for own in self.cuts]
 
 
@@ -57,8 +51,9 @@ class Remote:
 StandIn: TypeAlias = Any
 
 
-def _remote(array: AnyArray) -> Remote:
-    return cast(Remote, array)
+def _remote(array: object) -> Remote:
+    assert isinstance(array, Remote)
+    return array
 
 
 def _unstored(*shape: int) -> Int64s:
@@ -67,41 +62,52 @@ def _unstored(*shape: int) -> Int64s:
 
 
 def _level(remote: StandIn, masses: Int64s) -> Level:
+    """Stand in for a level in shards, of which only the masses are here."""
     return Level(_unstored(len(masses)), _unstored(len(masses)), remote, remote, masses)
 
 
-def _on_list(*arguments: Any) -> Any:
-    """Call the last but one argument on a list of the futures' results."""
-    *results, function, more = arguments
-    return function(results, *more)
+def _uniform_weight(level: Level) -> Int64s | None:
+    """Give the one weight of a level whose shards are still matrices; None for any other."""
+    if isinstance(level.weights, Remote):
+        return None
+    return level.weights
 
 
-class ShardedBackend(NumpyBackend):
+class ShardedBackend(NumpyKernels):
+    """See ``cpu_fallback.contracts.backend`` for what each kernel does."""
+
     name = "dask"
 
-    def __init__(self, client: DaskClient, site: Site, capacity: int, workers: list[str]) -> None:
-        self.client, self._site = client, site
+    def __init__(
+        self, client: DaskClient, config: WorkerConfig, capacity: int, workers: list[str]
+    ) -> None:
+        self.client, self._config = client, config
         self._capacity = capacity  # the entries of a level that one worker finishes alone
-        self._homes = Homes(client, workers)
+        self._shard_addresses = ShardAddresses(client, workers)
 
-    def _submit(self, shard: int, call: Sealed, *futures: DaskFuture) -> DaskFuture:
-        return submit(self.client, call, *futures, worker=self._homes.addresses[shard])
+    def _submit(self, shard: int, call: RemoteCall, *futures: DaskFuture) -> DaskFuture:
+        return submit(self.client, call, *futures, worker=self._shard_addresses.addresses[shard])
 
     def _map(
         self, futures: Sequence[DaskFuture], function: Callable[..., object], *more: object
     ) -> list[DaskFuture]:
-        return [self._submit(at, Sealed(function, *more), one) for at, one in enumerate(futures)]
+        """Start ``function(shard, *more)`` on each shard's worker."""
+        return [
+            self._submit(at, RemoteCall(function, *more), one) for at, one in enumerate(futures)
+        ]
 
     def _results(
         self, futures: Sequence[DaskFuture], function: Callable[..., object], *more: object
     ) -> Any:
+        """Do as `_map`, and wait."""
         return gather(self.client, self._map(futures, function, *more))
 
     def notes_of_workers(self) -> list[str]:
         """Open each worker's backend, and give what they have to say of it."""
-        call = Sealed(shards.notes_of, self._site)
+        call = RemoteCall(WorkerConfig.notes, self._config)
         said = gather(
-            self.client, [self._submit(at, call) for at in range(len(self._homes.addresses))]
+            self.client,
+            [self._submit(at, call) for at in range(len(self._shard_addresses.addresses))],
         )
         counts = Counter(note for notes in said for note in notes)
         return [f"{count} of {len(said)} workers: {note}" for note, count in counts.items()]
@@ -111,24 +117,24 @@ class ShardedBackend(NumpyBackend):
     ) -> list[DaskFuture]:
         """Join, on each shard's worker, its part of every future's list."""
         joined = []
-        for shard, own in enumerate(cuts):
-            parts = [submit(self.client, Sealed(getitem, shard), whole) for whole in split]
-            joined.append(self._submit(shard, Sealed(_on_list, join, (own, *more)), *parts))
+        for shard, bounds in enumerate(cuts):
+            parts = [submit(self.client, RemoteCall(getitem, shard), whole) for whole in split]
+            joined.append(self._submit(shard, RemoteListCall(join, bounds, *more), *parts))
         split.clear()  # so that Dask frees each as soon as it can
         return joined
 
-    def _measure(self, futures: list[DaskFuture], cuts: Integers) -> tuple[StandIn, bool]:
+    def _await_shards(self, futures: list[DaskFuture], cuts: Integers) -> tuple[StandIn, bool]:
         """Wait for shards; give a stand-in, and whether a probe fired."""
         return_freed_memory()
         counts, fired = zip(*self._results(futures, shards.count_entries), strict=True)
         return Remote(futures, cuts, sum(counts)), any(fired)
 
     def _fill(
-        self, whole: AnyArray, remote: Remote, read: Callable[[slice, slice], Sealed]
+        self, whole: AnyArray, remote: Remote, read: Callable[[slice, slice], RemoteCall]
     ) -> None:
         """Fetch ``read(rows, the shard's rows)`` a few rows at a time, to spare the scheduler."""
         step, running = max(len(whole) // _FETCHES, _FETCHED_ROWS), []
-        for shard, own in enumerate(remote.own_rows):
+        for shard, own in enumerate(remote.shard_rows):
             for first in range(own.start, own.stop, step):
                 rows = slice(first, min(first + step, own.stop))
                 running.append((rows, self._submit(shard, read(rows, own), remote.futures[shard])))
@@ -138,12 +144,12 @@ class ShardedBackend(NumpyBackend):
     def matrix(self, split: list[DaskFuture], cuts: Integers) -> Csr:
         """Build a matrix from futures of `shuffle.split_by_row`."""
         size = int(cuts[-1, -1])
-        remote, _ = self._measure(self._shuffle(split, cuts, shuffle.join_matrix, size), cuts)
+        remote, _ = self._await_shards(self._shuffle(split, cuts, shuffle.join_matrix, size), cuts)
         return Csr(_unstored(size + 1), remote, remote)
 
     def degrees(self, offsets: Int64s, indices: Int32s) -> Int64s:
         degrees = np.empty(len(offsets) - 1, np.int64)
-        self._fill(degrees, _remote(indices), lambda rows, _: Sealed(shards.degrees, rows))
+        self._fill(degrees, _remote(indices), lambda rows, _: RemoteCall(shards.degrees, rows))
         return degrees
 
     def first_totals(self, masses: Int64s, labels: Int32s | None, count: int) -> Int64s:
@@ -158,27 +164,22 @@ class ShardedBackend(NumpyBackend):
     def upload_matrix(self, matrix: Csr) -> Csr:
         return matrix
 
-    def inspect(self, matrix: Csr) -> Facts:
+    def inspect(self, matrix: Csr) -> MatrixStats:
         # Making a symmetric matrix symmetric changes nothing, and costs no more than the test.
-        return Facts(*self.extremes(matrix.values), canonical=True, symmetric=False)
-
-    def _reduce(self, values: Remote, kernel: str, *more: object) -> Any:
-        return self._results(
-            values.futures, shards.reduce_values, self._site, values.output, kernel, *more
-        )
+        return MatrixStats(*self.extremes(matrix.values), canonical=True, symmetric=False)
 
     def extremes(self, values: Floats) -> tuple[float, float]:
         if not len(values):
             return 0.0, 0.0
-        parts = [
-            extremes for extremes, entries in self._reduce(_remote(values), "extremes") if entries
-        ]
-        return min(low for low, _ in parts), max(high for _, high in parts)
+        remote = _remote(values)
+        by_shard = self._results(remote.futures, shards.extremes, self._config, remote.output)
+        lows, highs = zip(*filter(None, by_shard), strict=True)
+        return min(lows), max(highs)
 
     def limb_sums(self, values: Floats, scale: float) -> Integers:
-        return np.sum(
-            [sums for sums, _ in self._reduce(_remote(values), "limb_sums", scale)], axis=0
-        )
+        remote = _remote(values)
+        sums = self._results(remote.futures, shards.limb_sums, self._config, remote.output, scale)
+        return np.sum(sums, axis=0)
 
     def transpose(self, matrix: Csr) -> Csr:
         remote = _remote(matrix.values)
@@ -187,45 +188,46 @@ class ShardedBackend(NumpyBackend):
         )
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
-        call = Sealed(_on_list, shards.combine, (self._site, formula))
+        call = RemoteListCall(shards.combine, self._config, formula)
         by_shard = zip(*(_remote(matrix.values).futures for matrix in matrices), strict=True)
         futures = [self._submit(shard, call, *own) for shard, own in enumerate(by_shard)]
-        remote, fired = self._measure(futures, _remote(matrices[0].values).cuts)
+        remote, fired = self._await_shards(futures, _remote(matrices[0].values).cuts)
         count = formula.count_outputs(len(matrices))
         return Combined(
             matrices[0].offsets, remote, [replace(remote, output=n) for n in range(count)], fired
         )
 
-    def rewrite_rows(self, matrix: Csr, rewrite: Callable[[Backend, Csr], Csr]) -> Csr:
+    def rewrite_rows(self, matrix: Csr, rewrite: Callable[[MatrixKernels, Csr], Csr]) -> Csr:
         given = _remote(matrix.values)
-        futures = self._map(given.futures, shards.rewrite_rows, self._site, rewrite)
-        remote, _ = self._measure(futures, given.cuts)
+        futures = self._map(given.futures, shards.rewrite_rows, self._config, rewrite)
+        remote, _ = self._await_shards(futures, given.cuts)
         return Csr(matrix.offsets, remote, remote)
 
-    def measure_rows(self, matrix: Csr, measure: Callable[[Backend, Csr], Floats]) -> Floats:
+    def measure_rows(self, matrix: Csr, measure: Callable[[MatrixKernels, Csr], Floats]) -> Floats:
         futures = _remote(matrix.values).futures
-        return np.sum(self._results(futures, shards.measure_rows, self._site, measure), axis=0)
+        return np.sum(self._results(futures, shards.measure_rows, self._config, measure), axis=0)
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
-        outputs = [side.output if isinstance(side, Remote) else None for side in pairs.outputs]
-        given, how = _remote(pairs.indices), (self._site, outputs, blend, edges)
+        outputs = [
+            values.output if isinstance(values, Remote) else None for values in pairs.outputs
+        ]
+        given, how = _remote(pairs.indices), (self._config, outputs, blend, edges)
         futures = [
-            self._submit(shard, Sealed(shards.quantise, rows, *how), given.futures[shard])
-            for shard, rows in enumerate(given.own_rows)
+            self._submit(shard, RemoteCall(shards.quantise, rows, *how), given.futures[shard])
+            for shard, rows in enumerate(given.shard_rows)
         ]
         remote, masses = (
             replace(given, futures=futures),
             np.empty((len(pairs.offsets) - 1, 2), np.int64),
         )
-        self._fill(masses, remote, lambda rows, own: Sealed(shards.own_masses, rows, own.start))
+        self._fill(
+            masses, remote, lambda rows, own: RemoteCall(shards.masses_of_rows, rows, own.start)
+        )
         return _level(remote, masses)
 
-    def _about(self, level: Level) -> tuple[Site, Integers | None]:
-        return self._site, None if isinstance(level.weights, Remote) else level.weights
-
     def fetch(self, level: Level) -> Level:
-        futures, uniform = _remote(level.targets).futures, self._about(level)[1]
-        parts = self._results(futures, shards.level_entries, self._site, uniform)
+        futures, uniform = _remote(level.targets).futures, _uniform_weight(level)
+        parts = self._results(futures, shards.level_entries, self._config, uniform)
         rows, targets, weights = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(rows, kind="stable")
         offsets = offsets_of(np.bincount(rows, minlength=level.size))
@@ -234,7 +236,8 @@ class ShardedBackend(NumpyBackend):
     def _with_labels(
         self, level: Level, function: Callable[..., object], labels: DaskFuture, *more: object
     ) -> list[DaskFuture]:
-        call = Sealed(function, *self._about(level), *more)
+        """Start ``function(shard, labels, config, uniform weight, *more)`` on each shard."""
+        call = RemoteCall(function, self._config, _uniform_weight(level), *more)
         return [
             self._submit(at, call, own, labels)
             for at, own in enumerate(_remote(level.targets).futures)
@@ -245,41 +248,54 @@ class ShardedBackend(NumpyBackend):
         spanning = [send(self.client, links)]
         for level in levels:
             spanning += self._with_labels(level, shards.spanning_links, sent)
-        whole = reduce_tasks(self.client, Sealed(shards.join_links, size), spanning)
-        return gather(self.client, [submit(self.client, Sealed(shards.parts_of, size), whole)])[0]
+        whole = reduce_tasks(self.client, RemoteCall(shards.join_links, size), spanning)
+        return gather(self.client, [submit(self.client, RemoteCall(shards.parts_of, size), whole)])[
+            0
+        ]
 
     def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
-        parts = self._results(_remote(matrix.values).futures, shards.rows_of, self._site, nodes)
+        parts = self._results(_remote(matrix.values).futures, shards.rows_of, self._config, nodes)
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return rows, columns, values
+
+    def backend_for(self, level: Level) -> Backend:
+        return self
 
     def sweeper(self, level: Level) -> ShardedSweeper:
         return_freed_memory()
         remote = _remote(level.targets)
-        placed = enumerate(zip(remote.futures, remote.own_rows, strict=True))
-        uniform = self._about(level)[1]
-        recipes = [([own], (uniform, at, rows)) for at, (own, rows) in placed]
-        crew = Crew(self.client, self._homes, self._site, Replica, recipes)
-        return ShardedSweeper(level, remote.own_rows, crew)
-
-    def drawer(self, layers: Sequence[Level], traits: Level) -> Drawer:
-        remotes, uniforms = (
-            [_remote(own.targets) for own in layers],
-            [self._about(own)[1] for own in layers],
-        )
         recipes = [
-            ([own.futures[shard] for own in remotes], (uniforms, traits, rows))
-            for shard, rows in enumerate(remotes[0].own_rows)
+            ([remote.futures[shard]], (_uniform_weight(level), shard, rows))
+            for shard, rows in enumerate(remote.shard_rows)
         ]
-        crew = Crew(self.client, self._homes, self._site, ShardDrawer, recipes)
+        actors = ShardActors(self.client, self._shard_addresses, self._config, Replica, recipes)
+        return ShardedSweeper(level, remote.shard_rows, actors)
+
+    def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
+        remotes = [_remote(layer.targets) for layer in layers]
+        uniforms = list(map(_uniform_weight, layers))
+        recipes = [
+            ([remote.futures[shard] for remote in remotes], (uniforms, traits, rows))
+            for shard, rows in enumerate(remotes[0].shard_rows)
+        ]
+        actors = ShardActors(
+            self.client, self._shard_addresses, self._config, ShardLabelSampler, recipes
+        )
 
         def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
-            shares = np.split(nodes, np.searchsorted(nodes, remotes[0].cuts[1:, 0]))
-            drawn = crew.perform(
-                lambda _: crew.call("draw", crew.share(labels, *model), key, each=shares)
+            nodes_by_shard = np.split(nodes, np.searchsorted(nodes, remotes[0].cuts[1:, 0]))
+
+            def plan(_: bool) -> list[DaskFuture]:
+                shared = actors.broadcast(labels, *model)
+                return actors.call(ShardLabelSampler.draw, shared, key, by_shard=nodes_by_shard)
+
+            drawn: list[Draws] = actors.perform(plan)
+            return Draws(
+                np.concatenate([shard.labels for shard in drawn]),
+                np.concatenate([shard.settled for shard in drawn]),
+                np.concatenate([shard.inside for shard in drawn]),
+                np.sum([shard.blocks for shard in drawn], axis=0),
             )
-            *by_node, blocks = zip(*drawn, strict=True)
-            return Draws(*map(np.concatenate, by_node), np.sum(blocks, axis=0))  # type: ignore[call-arg]
 
         return draw
 
@@ -288,36 +304,36 @@ class ShardedBackend(NumpyBackend):
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         parts = self._with_labels(level, shards.contract, send(self.client, labels), count)
-        cuts, merged = np.array([[0, count]]), False
+        cuts = np.array([[0, count]])
+        is_merged = False
         while len(parts) > 1:  # twice, if the level fits on one worker only once it is merged
             width = shuffle.bucket_width(count)
             entries = np.sum(self._results(parts, shards.entries_by_bucket, width), axis=0)
-            if (large := entries.sum() > self._capacity) and merged:
+            fits_one_worker = entries.sum() <= self._capacity
+            if is_merged and not fits_one_worker:
                 break
-            cuts, merged = shuffle.cut_rows(entries, count, len(parts) if large else 1), True
+            cuts = shuffle.cut_rows(entries, count, 1 if fits_one_worker else len(parts))
             parts = self._map(parts, shuffle.split_level, cuts)
-            parts = self._shuffle(parts, cuts, shuffle.join_level, count, self._site)
-        return _level(self._measure(parts, cuts)[0], self.sum_masses(level.masses, labels, count))
+            parts = self._shuffle(parts, cuts, shuffle.join_level, count, self._config)
+            is_merged = True
+        remote, _ = self._await_shards(parts, cuts)
+        return _level(remote, self.sum_masses(level.masses, labels, count))
 
-    def _sum_entries(self, kernel: str, level: Level) -> int:
-        return sum(
-            self._results(
-                _remote(level.targets).futures, shards.sum_entries, *self._about(level), kernel
-            )
-        )
-
-    def top_degree(self, level: Level) -> int:
-        return max(self._results(_remote(level.targets).futures, shards.top_degree))
+    def _sum_over_shards(self, level: Level, function: Callable[..., int]) -> int:
+        futures = _remote(level.targets).futures
+        return sum(self._results(futures, function, self._config, _uniform_weight(level)))
 
     def loop_weight(self, level: Level) -> int:
-        return self._sum_entries("loop_weight", level)
+        return self._sum_over_shards(level, shards.loop_weight)
 
     def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
         remote = _remote(level.targets)
         futures = self._with_labels(level, shards.inside_weights, send(self.client, labels))
         inside = np.empty(level.size, np.int64)
-        self._fill(inside, replace(remote, futures=futures), lambda rows, _: Sealed(getitem, rows))
+        self._fill(
+            inside, replace(remote, futures=futures), lambda rows, _: RemoteCall(getitem, rows)
+        )
         return inside
 
     def checksum(self, level: Level) -> int:
-        return self._sum_entries("checksum", level) % 2**64
+        return self._sum_over_shards(level, shards.checksum) % 2**64

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cpu_fallback.arrays import Int32s, Integers
+from cpu_fallback.contracts.arrays import Int32s, Integers
 from cpu_fallback.rows import offsets_of, run_starts
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet, warn
@@ -17,11 +17,11 @@ from gpu_bipolar._common.network import NO_MATRIX, NO_PAIRS, Network, Pairs
 from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._dask import shards, shuffle
+from gpu_bipolar._dask import shuffle
 from gpu_bipolar._dask.backend import ShardedBackend
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._dask.tasks import (
-    Sealed,
+    RemoteCall,
     gather,
     least_memory,
     reduce_tasks,
@@ -29,6 +29,7 @@ from gpu_bipolar._dask.tasks import (
     submit,
     worker_addresses,
 )
+from gpu_bipolar._dask.worker import WorkerConfig
 from gpu_bipolar._inputs.align import (
     NodeList,
     listed_pairs,
@@ -124,14 +125,16 @@ def _pieces(
         if not hasattr(data, "columns"):
             raise InputError(f"{source.name} must be a Dask data frame with a row for each edge")
         parts = client.compute(data.to_delayed())
-        return [submit(client, Sealed(_read_frame, source.name, options), part) for part in parts]
+        return [
+            submit(client, RemoteCall(_read_frame, source.name, options), part) for part in parts
+        ]
     # Each task looks its ids up among all, so tasks take many row groups.
     rows = offsets_of(np.array([part.rows for part in folder.parts], np.int64))
     tasks = max(_TASKS_A_WORKER * len(workers), int(rows[-1]) // _ROWS_A_TASK)
     shares = [
         folder.parts[a:b] for a, b in pairwise(np.unique(shuffle.balanced_bounds(rows, tasks)))
     ]
-    calls = (Sealed(_read_parts, replace(folder, parts=own), options) for own in shares or [[]])
+    calls = (RemoteCall(_read_parts, replace(folder, parts=own), options) for own in shares or [[]])
     return [submit(client, call, worker=own) for call, own in zip(calls, cycle(workers))]
 
 
@@ -151,7 +154,7 @@ def _open(
         return _Opened(network, sent := send(client, (network, [])), [sent])
     pieces = _pieces(client, source, folder, workers)
     merged = reduce_tasks(
-        client, Sealed(_merge), [submit(client, Sealed(_outline), own) for own in pieces]
+        client, RemoteCall(_merge), [submit(client, RemoteCall(_outline), own) for own in pieces]
     )
     outline, messages = gather(client, [merged])[0]
     for message in messages:
@@ -185,7 +188,9 @@ def _read(
     for (role, name, _), (outline, whole, pieces), mark in zip(sources, opened, marks, strict=True):
         at = send(client, nodes.admit(role, outline).astype(np.int32) if layers else None)
         rule = symmetry_rule(outline, options.symmetrize, mark)
-        placed.append([submit(client, Sealed(_placed, role, rule), p, whole, at) for p in pieces])
+        placed.append(
+            [submit(client, RemoteCall(_placed, role, rule), p, whole, at) for p in pieces]
+        )
         layers.append(Layer(name, role, NO_MATRIX, rule))
     check_node_count(sources[0].name, len(nodes.ids), _CLIENT_BYTES_A_NODE)
     layers[0] = with_orientation(layers[0], nodes.graph, marks[0], len(nodes.ids))
@@ -197,15 +202,15 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
     report("sharding", f"reading on {len(workers)} workers")
     nodes, layers, placed = _read(sources, options, client, workers)
     size = len(nodes.ids)
-    counting = Sealed(_count_ends, shuffle.bucket_width(size))
+    counting = RemoteCall(_count_ends, shuffle.bucket_width(size))
     counts = [submit(client, counting, piece) for own in placed for piece in own]
-    (ends,) = gather(client, [reduce_tasks(client, Sealed(np.add), counts)])
+    (ends,) = gather(client, [reduce_tasks(client, RemoteCall(np.add), counts)])
     entries = int(ends.sum())
     count = len(workers) if entries > 2 * ONE_SHARD_ROWS else 1
     _check_fit(client, entries // 2, size, count)
     cuts, share = shuffle.cut_rows(ends, size, count), entries // count
     needed = device_bytes([Footprint(share // len(sources), 0, False)] * len(sources), size, True)
-    site = shards.Site(
+    config = WorkerConfig(
         placement.backend,
         placement.threads,
         placement.device,
@@ -213,10 +218,12 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
         share,
         needed,
     )
-    backend = ShardedBackend(client, site, max(share // 4, _LEAST_CAPACITY), workers)
+    backend = ShardedBackend(client, config, max(share // 4, _LEAST_CAPACITY), workers)
     placement.notes += backend.notes_of_workers()
     for at, layer in enumerate(layers):
-        split = [submit(client, Sealed(shuffle.split_by_row, cuts), own) for own in placed.pop(0)]
+        split = [
+            submit(client, RemoteCall(shuffle.split_by_row, cuts), own) for own in placed.pop(0)
+        ]
         layers[at] = replace(layer, matrix=backend.matrix(split, cuts))
     notes = [f"the edges were held in {count} shards"]
     return Multiplex(

@@ -3,21 +3,23 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cpu_fallback.arrays import Int32s, Int64s
-from cpu_fallback.structures import BlockModel, Draws, Level, each_array
-from gpu_bipolar._dask.shards import Shard, Site, as_level
+from cpu_fallback.contracts.arrays import Int32s, Int64s, each_array
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.polish import BlockModel, Draws
+from gpu_bipolar._dask.shards import Shard, as_level
+from gpu_bipolar._dask.worker import WorkerConfig
 
 
-class ShardDrawer:
+class ShardLabelSampler:
     def __init__(
         self,
         layers: Sequence[Shard],
-        site: Site,
+        config: WorkerConfig,
         uniforms: Sequence[Int64s | None],
         traits: Level,
         own: slice,
     ) -> None:
-        self._backend = backend = site.open()
+        self._backend = backend = config.open()
         levels = []
         for layer, uniform in zip(layers, uniforms, strict=True):
             level = as_level(layer, backend, uniform)
@@ -27,7 +29,7 @@ class ShardDrawer:
             elif uniform is not None:
                 level.masses[own, 0] = (level.ends[own] - level.starts[own]) * int(uniform[0])
             levels.append(level)
-        self._draw = backend.drawer(levels, each_array(backend.upload, traits))
+        self._draw = backend.label_sampler(levels, each_array(backend.upload, traits))
 
     def draw(self, shared: Sequence[Any], key: int, nodes: Int32s) -> Draws:
         """`shared` holds the labels, and then the arrays of the model."""

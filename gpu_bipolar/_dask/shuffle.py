@@ -7,15 +7,24 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import pairwise
 from operator import itemgetter
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import AnyArray, Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import (
+    AnyArray,
+    Floats,
+    Int32s,
+    Int64s,
+    Integers,
+    each_array,
+    to_host,
+)
+from cpu_fallback.contracts.matrices import Combined, Csr, Level
 from cpu_fallback.rows import offsets_of, pieces, row_entries, run_starts
-from cpu_fallback.structures import Combined, Csr, Level, each_array
-from gpu_bipolar._common.network import Pairs, join_pairs, to_host
-from gpu_bipolar._dask.shards import Site, as_csr
+from gpu_bipolar._common.network import Pairs, join_pairs
+from gpu_bipolar._dask.shards import as_csr
+from gpu_bipolar._dask.worker import WorkerConfig
 
 BUCKETS = 1 << 14  # ranges of nodes whose entries are counted, to balance the shards
 _SLABS, _SLAB_ENTRIES = 16, 1 << 17  # at most so many a shard, of at least about this size
@@ -54,7 +63,7 @@ def _slab_of(rows: Integers, cuts: Integers) -> Integers:
     return (np.searchsorted(firsts, rows, side="right") - 1).astype(np.min_scalar_type(len(firsts)))
 
 
-def _packed(
+def _into_parcels(
     blocks: Iterable[Pairs], counts: Integers, cuts: Integers, values: np.dtype
 ) -> list[Parcel]:
     """Sort entries into parcels a block at a time. `counts` tells what each slab will get."""
@@ -87,7 +96,7 @@ def _counts(rows: Integers, cuts: Integers) -> Integers:
 
 def split_by_row(pairs: Pairs, cuts: Integers) -> list[Parcel]:
     blocks = (each_array(itemgetter(own), pairs) for own in _blocks(len(pairs.rows)))
-    return _packed(blocks, _counts(pairs.rows, cuts), cuts, pairs.weights.dtype)
+    return _into_parcels(blocks, _counts(pairs.rows, cuts), cuts, pairs.weights.dtype)
 
 
 def split_transposed(shard: Csr | Combined, cuts: Integers) -> list[Parcel]:
@@ -98,7 +107,7 @@ def split_transposed(shard: Csr | Combined, cuts: Integers) -> list[Parcel]:
         return Pairs(columns[own], np.searchsorted(offsets, positions, "right") - 1, values[own])
 
     blocks = map(transposed, _blocks(len(columns)))
-    return _packed(blocks, _counts(columns, cuts), cuts, values.dtype)
+    return _into_parcels(blocks, _counts(columns, cuts), cuts, values.dtype)
 
 
 def split_level(level: Level, cuts: Integers) -> list[Parcel]:
@@ -107,11 +116,12 @@ def split_level(level: Level, cuts: Integers) -> list[Parcel]:
 
     def entries(rows: tuple[int, int]) -> Pairs:
         owners, positions = row_entries(starts[slice(*rows)], ends[slice(*rows)])
-        return Pairs(owners + rows[0], targets[positions], cast(Floats, weights[positions]))
+        integers: Any = weights[positions]
+        return Pairs(owners + rows[0], targets[positions], integers)
 
     offsets = offsets_of(ends - starts)
     blocks = map(entries, pieces(offsets, len(targets) // _SLABS + _SLAB_ENTRIES))
-    return _packed(blocks, np.diff(offsets[cuts]).ravel(), cuts, weights.dtype)
+    return _into_parcels(blocks, np.diff(offsets[cuts]).ravel(), cuts, weights.dtype)
 
 
 def _joined(
@@ -136,7 +146,7 @@ def _joined(
     return np.cumsum(offsets, out=offsets), columns[:used], values[:used]
 
 
-def join_matrix(parcels: Sequence[Parcel], cuts: Integers, size: int) -> Csr:
+def join_matrix(cuts: Integers, size: int, parcels: Sequence[Parcel]) -> Csr:
     def merge(pairs: Pairs, height: int) -> tuple[Integers, Int32s, Floats]:
         offsets, columns, values = pairs.to_csr(height, size)
         return np.diff(offsets), columns, values
@@ -145,10 +155,10 @@ def join_matrix(parcels: Sequence[Parcel], cuts: Integers, size: int) -> Csr:
 
 
 def _merge_rows(
-    site: Site, size: int, pairs: Pairs, height: int
+    config: WorkerConfig, size: int, pairs: Pairs, height: int
 ) -> tuple[Integers, Int32s, Int64s]:
     """Merge the senders' parts of the same rows, as if each were a node of that community."""
-    backend, firsts = site.open(), run_starts(pairs.rows)
+    backend, firsts = config.open(), run_starts(pairs.rows)
     offsets = np.concatenate([np.zeros(size, np.int64), firsts, [len(pairs.rows)]])
     labels = np.concatenate([np.arange(size, dtype=np.int32), pairs.rows[firsts]])
     arrays = offsets[:-1], offsets[1:], *pairs[1:], np.zeros((len(labels), 1), np.int64)
@@ -159,8 +169,8 @@ def _merge_rows(
     return ends - starts, merged.targets[positions], merged.weights[positions]
 
 
-def join_level(parcels: Sequence[Parcel], cuts: Integers, size: int, site: Site) -> Level:
-    offsets, targets, weights = _joined(parcels, cuts, size, partial(_merge_rows, site, size))
+def join_level(cuts: Integers, size: int, config: WorkerConfig, parcels: Sequence[Parcel]) -> Level:
+    offsets, targets, weights = _joined(parcels, cuts, size, partial(_merge_rows, config, size))
     return Level(
-        offsets[:-1], offsets[1:], targets, cast(Int64s, weights), np.empty((0, 1), np.int64)
+        offsets[:-1], offsets[1:], targets, weights.view(np.int64), np.empty((0, 1), np.int64)
     )

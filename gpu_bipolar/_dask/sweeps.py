@@ -1,18 +1,22 @@
 """Sweeps over shards. Workers pass their moves to each other, and the client hears the outcome."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import Bytes, Int32s, Int64s
-from cpu_fallback.protocol import Sweeper
+from cpu_fallback.contracts.arrays import Bytes, Int32s, Int64s, Integers
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import AWAKE, PINNED, Moves, Proposals, Sweep, Sweeper, SweepTally
 from cpu_fallback.stepping import Stepper
-from cpu_fallback.structures import AWAKE, PINNED, Level, Moves, Proposals, Sweep
 from gpu_bipolar._common.foreign import DaskFuture
 from gpu_bipolar._common.machine import return_freed_memory
-from gpu_bipolar._dask.crew import Crew
-from gpu_bipolar._dask.shards import Site, as_level
+from gpu_bipolar._dask.actors import ShardActors
+from gpu_bipolar._dask.shards import Shard, as_level
+from gpu_bipolar._dask.worker import WorkerConfig
+
+# Nodes that a shard wakes in the others: a sorted list, a bit for each node, or None for none.
+Woken: TypeAlias = Int32s | Bytes | None
 
 
 class Outcome(NamedTuple):
@@ -24,129 +28,150 @@ class Outcome(NamedTuple):
     status: Bytes
 
 
-class Bid(NamedTuple):
+class ShardProposals(NamedTuple):
     """What a shard tells the others in a sub-round."""
 
-    wishes: Proposals
-    status: Bytes | None  # of its own nodes, unless all sleep lightly
+    proposals: Proposals
+    status: Bytes | None  # of its nodes, unless every move wakes all its neighbours
+
+
+def _woken_among(woken: Int32s | Bytes, rows: slice) -> Integers:
+    """List the woken nodes of one shard."""
+    if woken.dtype != np.uint8:
+        first, last = np.searchsorted(woken, [rows.start, rows.stop])
+        return woken[first:last].astype(np.int32)
+    bits = np.unpackbits(woken.view(np.uint8)[rows.start >> 3 : (rows.stop + 7) >> 3])
+    bits = bits[rows.start & 7 :]
+    return rows.start + np.flatnonzero(bits[: rows.stop - rows.start])
 
 
 class Replica:
-    """A shard, with what its moves need to know of all nodes.
+    """The actor of one shard: its rows, and what its moves need to know of all nodes.
 
     The status of another shard's node is as that shard last told it, until this one wakes it.
     """
 
     def __init__(
         self,
-        parts: Sequence[Any],
-        site: Site,
+        parts: Sequence[Shard],
+        config: WorkerConfig,
         uniform: Int64s | None,
         shard: int,
-        own: slice,
+        rows: slice,
     ) -> None:
-        self._backend, self._shard, self._own = site.open(), shard, own
+        self._backend = config.open()
+        self._shard = shard
+        self._rows = rows
         self._level = as_level(parts[0], self._backend, uniform)
-        self._moved = self._gain = 0
+        self._tally = SweepTally(0, 0)
 
     def adopt(self, arrays: Sequence[Any], communities: int) -> None:
+        """Take the client's masses, and then the arrays of its `Moves` but for the totals."""
         backend = self._backend
         masses, *state = arrays
-        labels, status, parents, sizes, room = (backend.upload(own.copy()) for own in state)
+        labels, status, parents, sizes, room = (backend.upload(array.copy()) for array in state)
         level = self._level._replace(masses=backend.upload(masses))
         totals = backend.sum_masses(level.masses, labels, communities)
         self._moves = Moves(labels, totals, status, parents, sizes, room)
-        self._stepper = Stepper(backend, level, backend.sweeper(level))
+        self._sweeper = backend.sweeper(level)
+        self._stepper = Stepper(backend, level, self._sweeper)
 
-    def _wake(self, notes: Sequence[Int32s | Bytes | None]) -> None:
-        status, (first, last) = self._moves.status, (self._own.start, self._own.stop)
-        for note in notes:
-            if note is None:
-                continue
-            if note.dtype == np.uint8:
-                bits = np.unpackbits(note.view(np.uint8)[first >> 3 : (last + 7) >> 3])[first & 7 :]
-                woken = first + np.flatnonzero(bits[: last - first])
-            else:
-                woken = note[slice(*np.searchsorted(note, [first, last]))]
-            woken = self._backend.upload(woken)
-            status[woken[status[woken] != PINNED]] = AWAKE
+    def _wake(self, by_shard: Sequence[Woken]) -> None:
+        status = self._moves.status
+        for woken in by_shard:
+            if woken is not None:
+                nodes = self._backend.upload(_woken_among(woken, self._rows))
+                status[nodes[status[nodes] != PINNED]] = AWAKE
 
-    def propose(self, notes: Sequence[Int32s | Bytes | None], sweep: Sweep, turn: int) -> Bid:
-        self._wake(notes)
-        for others in (slice(self._own.start), slice(self._own.stop, None)):
-            self._moves.status[others] = 0  # their rows are not here, so they must not choose
-        wishes = self._stepper.propose(self._moves, sweep, turn)
-        if not sweep.deafness or not sweep.reviewed:
-            return Bid(wishes, None)
-        return Bid(wishes, self._backend.download(self._moves.status[self._own]).copy())
+    def propose(self, woken: Sequence[Woken], sweep: Sweep, turn: int) -> ShardProposals:
+        """Wake what the last sub-round woke, and choose this shard's next moves."""
+        self._wake(woken)
+        # The other shards' rows are not here, so their nodes must not choose.
+        self._moves.status[: self._rows.start] = 0
+        self._moves.status[self._rows.stop :] = 0
+        proposals = self._stepper.propose(self._moves, sweep, turn)
+        if not (sweep.prune_by_margin and sweep.reviewed):
+            return ShardProposals(proposals, None)
+        status = self._backend.download(self._moves.status[self._rows]).copy()
+        return ShardProposals(proposals, status)
 
-    def _hear(self, bids: Sequence[Bid]) -> None:
-        """Learn how deeply the other shards' nodes sleep. Those awake need no waking."""
-        if depths := [bid.status for bid in bids if bid.status is not None]:
-            heard = self._backend.upload(np.minimum(np.concatenate(depths), PINNED))
-            heard[self._own] = self._moves.status[self._own]
-            self._moves.status[:] = heard
+    def _learn_depths(self, by_shard: Sequence[ShardProposals]) -> None:
+        """Learn how deeply the other shards' nodes are pruned. Those awake need no waking."""
+        depths = [shard.status for shard in by_shard if shard.status is not None]
+        if depths:
+            status = self._backend.upload(np.minimum(np.concatenate(depths), PINNED))
+            status[self._rows] = self._moves.status[self._rows]
+            self._moves.status[:] = status
 
-    def apply(self, bids: Sequence[Bid], sweep: Sweep, turn: int) -> Int32s | Bytes | None:
-        """Give the other shards' nodes that must wake: as a list or as bits, whichever is less."""
-        wishes = [bid.wishes for bid in bids]
-        first = sum(len(own.movers) for own in wishes[: self._shard])
-        own = slice(first, first + len(wishes[self._shard].movers))
-        everyones = Proposals(*map(np.concatenate, zip(*wishes, strict=True)))
-        self._hear(bids)
-        moved, gain = self._stepper.apply(self._moves, sweep, turn, everyones, own)
-        self._moved, self._gain = self._moved + moved, self._gain + gain
+    def apply(self, by_shard: Sequence[ShardProposals], sweep: Sweep, turn: int) -> Woken:
+        """Make all shards' moves. Give the others' nodes that must wake, in the smaller form."""
+        proposals = [shard.proposals for shard in by_shard]
+        first = sum(len(earlier.movers) for earlier in proposals[: self._shard])
+        local = slice(first, first + len(proposals[self._shard].movers))
+        joined = Proposals(*map(np.concatenate, zip(*proposals, strict=True)))
+        self._learn_depths(by_shard)
+        moved, gain = self._stepper.apply(self._moves, sweep, turn, joined, local)
+        self._tally = SweepTally(self._tally.moved + moved, self._tally.gain + gain)
         if not (moved and sweep.reviewed) or len(self._moves.parents):
             return None
-        woken = self._backend.download(self._moves.status == AWAKE)
-        woken[self._own] = False
-        sparse = 32 * np.count_nonzero(woken) < len(woken)
-        return np.flatnonzero(woken).astype(np.int32) if sparse else np.packbits(woken)
+        is_woken = self._backend.download(self._moves.status == AWAKE)
+        is_woken[self._rows] = False
+        if 32 * np.count_nonzero(is_woken) < len(is_woken):
+            return np.flatnonzero(is_woken).astype(np.int32)
+        return np.packbits(is_woken)
 
-    def finish(self, notes: Sequence[Int32s | Bytes | None]) -> Outcome:
-        self._wake(notes)
-        labels = self._backend.download(self._moves.labels[self._own]).copy()
-        status = self._backend.download(self._moves.status[self._own]).copy()
-        outcome, self._moved, self._gain = Outcome(self._moved, self._gain, labels, status), 0, 0
+    def finish(self, woken: Sequence[Woken]) -> Outcome:
+        """End a sweep."""
+        self._wake(woken)
+        labels = self._backend.download(self._moves.labels[self._rows]).copy()
+        status = self._backend.download(self._moves.status[self._rows]).copy()
+        outcome = Outcome(self._tally.moved, self._tally.gain, labels, status)
+        self._tally = SweepTally(0, 0)
         return outcome
 
     def sweep_alone(self, _: Sequence[None], sweep: Sweep) -> Outcome:
-        self._moved, self._gain = self._stepper.run(self._moves, sweep)
+        """Run a whole sweep, as the only shard."""
+        self._tally = self._sweeper.run(self._moves, sweep)
         return self.finish([])
 
 
 class ShardedSweeper(Sweeper):
     """It keeps labels and statuses up to date between sweeps. Only workers have totals."""
 
-    keeps_sizes = True
+    def __init__(self, level: Level, shard_rows: Sequence[slice], actors: ShardActors) -> None:
+        self._masses = level.masses
+        self._shard_rows = shard_rows
+        self._actors = actors
+        self._adopted: Moves | None = None  # the state that the workers hold
 
-    def __init__(self, level: Level, own_rows: Sequence[slice], crew: Crew) -> None:
-        self._masses, self._own_rows, self._crew = level.masses, own_rows, crew
-        self._known: Moves | None = None
+    def _sub_round(self, woken: list[DaskFuture], sweep: Sweep, turn: int) -> list[DaskFuture]:
+        proposals = self._actors.call(Replica.propose, woken, sweep, turn)
+        return self._actors.call(Replica.apply, proposals, sweep, turn)
 
-    def _sub_round(self, notes: list[DaskFuture], sweep: Sweep, turn: int) -> list[DaskFuture]:
-        return self._crew.call("apply", self._crew.call("propose", notes, sweep, turn), sweep, turn)
-
-    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
-        crew = self._crew
+    def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
+        actors = self._actors
         return_freed_memory()
 
-        def plan(new: bool) -> list[DaskFuture]:
-            notes: list[DaskFuture] = []
-            if new or moves is not self._known:
-                state = crew.share(self._masses, moves.labels, *moves[2:])
-                notes = crew.call("adopt", state, len(moves.totals))
-            if len(self._own_rows) == 1:
-                return crew.call("sweep_alone", notes, sweep)
+        def plan(are_new: bool) -> list[DaskFuture]:
+            woken: list[DaskFuture] = []
+            if are_new or moves is not self._adopted:
+                state = actors.broadcast(
+                    self._masses, moves.labels, moves.status, moves.parents, moves.sizes, moves.room
+                )
+                woken = actors.call(Replica.adopt, state, len(moves.totals))
+            if len(self._shard_rows) == 1:
+                return actors.call(Replica.sweep_alone, woken, sweep)
             for turn in range(1 << sweep.round_bits):
-                notes = self._sub_round(notes, sweep, turn)
-            return crew.call("finish", notes)
+                woken = self._sub_round(woken, sweep, turn)
+            return actors.call(Replica.finish, woken)
 
-        outcomes, self._known = crew.perform(plan), moves
+        outcomes: list[Outcome] = actors.perform(plan)
+        self._adopted = moves
         if len(moves.room):  # it may have to be sent again
             np.add.at(moves.room, moves.labels, moves.sizes)
-        for own, (_, _, labels, status) in zip(self._own_rows, outcomes, strict=True):
-            moves.labels[own], moves.status[own] = labels, status
+        for rows, outcome in zip(self._shard_rows, outcomes, strict=True):
+            moves.labels[rows] = outcome.labels
+            moves.status[rows] = outcome.status
         if len(moves.room):
             np.subtract.at(moves.room, moves.labels, moves.sizes)
-        return outcomes[0].moved, sum(own.gain for own in outcomes)
+        return SweepTally(outcomes[0].moved, sum(outcome.gain for outcome in outcomes))

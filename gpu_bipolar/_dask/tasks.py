@@ -10,7 +10,7 @@ from importlib import import_module
 from itertools import chain, islice
 from typing import Any
 
-from cpu_fallback.arrays import Item, Result
+from cpu_fallback.contracts.arrays import Item, Result
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, quiet, warn
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
@@ -18,16 +18,18 @@ from gpu_bipolar._common.machine import usable_memory
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._version import __version__
 
+# Origin of these: guesses, tried on local clusters only.
 _TASKS_A_WORKER = 4
-_WATCH_SECONDS, _MOST_PAUSED_WATCHES = 1.0, 60
+_WATCH_SECONDS = 1.0  # between two checks of the workers, while a result is awaited
+_MOST_PAUSED_WATCHES = 60
 
 
 class WorkerLostError(Exception):
     """Something that was kept on one worker is gone."""
 
 
-class Sealed:
-    """Keeps Dask from taking a call apart in search of tasks."""
+class RemoteCall:
+    """``function(*results, *arguments)``, in a form that Dask does not search for tasks."""
 
     def __init__(self, function: Callable[..., object], *arguments: object) -> None:
         self._function, self._arguments = function, arguments
@@ -37,9 +39,16 @@ class Sealed:
         return self._function(*results, *self._arguments)
 
 
+class RemoteListCall(RemoteCall):
+    """``function(*arguments, results)``, for any number of futures."""
+
+    def __call__(self, *results: object) -> object:
+        return self._function(*self._arguments, list(results))
+
+
 def submit(
     client: DaskClient,
-    call: Sealed,
+    call: RemoteCall,
     *futures: DaskFuture,
     worker: str | None = None,
     strictly: bool = False,
@@ -53,14 +62,14 @@ def submit(
 
 def send(client: DaskClient, value: object) -> DaskFuture:
     """Send a value once. As a task, unlike scattered data, it outlives any worker."""
-    return submit(client, Sealed(_identity, value))
+    return submit(client, RemoteCall(_identity, value))
 
 
 def _identity(value: Item) -> Item:
     return value
 
 
-def reduce_tasks(client: DaskClient, join: Sealed, futures: list[DaskFuture]) -> DaskFuture:
+def reduce_tasks(client: DaskClient, join: RemoteCall, futures: list[DaskFuture]) -> DaskFuture:
     """Join the results two by two, in order, on the workers."""
     while len(futures) > 1:
         pairs = zip(futures[::2], futures[1::2], strict=False)
@@ -200,13 +209,14 @@ def in_order(
     threads = placement.threads or max(slots // max(len(first), workers), 1)
     items, local = chain(first, items), replace(placement, client=None, threads=threads)
     sent = shared if isinstance(shared, Future) else send(client, shared)
-    waiting = (submit(client, Sealed(_perform, function, local, item), sent) for item in items)
+    waiting = (submit(client, RemoteCall(_perform, function, local, item), sent) for item in items)
     running = deque(islice(waiting, len(first)))
     done = 0
     while running:
         result, messages = gather(client, [running.popleft()])[0]
         running.extend(islice(waiting, 1))
-        report("tasks", f"{(done := done + 1):,} done")
+        done += 1
+        report("tasks", f"{done:,} done")
         for message in messages:
             warn(message)
         yield result

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from cpu_fallback.arrays import Floats, Int32s
-from cpu_fallback.structures import TIE
+from cpu_fallback.contracts.arrays import Floats, Int32s
+from cpu_fallback.contracts.polish import TIE_WEIGHT
 from gpu_bipolar._common.labels import agreement
 from gpu_bipolar._detection.gains import Layers
 from gpu_bipolar._detection.score import Candidate
@@ -17,7 +17,7 @@ def _share_inside(layers: Layers, labels: Int32s) -> Floats:
     """Give the share of each node's attracting ties that stay inside, by Laplace's rule."""
     backend = layers.backend
     attracting = [layer.level for layer in layers.ties if layer.attracts]
-    inside = backend.xp.full(len(labels), TIE, "int64")
+    inside = backend.xp.full(len(labels), TIE_WEIGHT, "int64")
     degrees = 2 * inside
     for level in attracting:
         inside += backend.inside_weights(level, labels)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s
+from cpu_fallback.contracts.arrays import Floats, Int32s
 from gpu_bipolar._common.labels import by_size, sizes_of
 from gpu_bipolar._communities.counts import with_islands
 from gpu_bipolar._communities.polish import BRIEF, THOROUGH, Polished, Steps

@@ -5,7 +5,7 @@ Runs on M miss them, since the graph's ties are noise there.
 
 from typing import get_args
 
-from cpu_fallback.arrays import Int32s
+from cpu_fallback.contracts.arrays import Int32s
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.labels import adjusted_rand_index, by_size, common_parts, parents_of
 from gpu_bipolar._common.options import Method

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s
-from cpu_fallback.schedule import derive_key
-from gpu_bipolar._aggregation.fusion import fuse, shares_of
+from cpu_fallback.contracts.arrays import Floats, Int32s
+from cpu_fallback.contracts.schedule import derive_key
+from gpu_bipolar._aggregation.fusion import fuse, terms_of
 from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.options import Options
@@ -41,13 +41,11 @@ def _test_fold(search: Search, fold: Fold) -> Floats:
     """Cluster without a fold's pairs; give its ties inside, those by chance, and all, by layer."""
     layers = [layer for layer in search.layers.given_ties if layer.roots]
     rest = pairs_by_fold(search.multiplex, fold, inside=False)
-    labels = labels_of_run(
-        fuse(rest, shares_of(layers)), Options(method="leiden", seed=search.seed)
-    )
+    labels = labels_of_run(fuse(rest, terms_of(layers)), Options(method="leiden", seed=search.seed))
     del rest
     held_out = count_ties(pairs_by_fold(search.multiplex, fold, inside=True))
-    by_side = {layer.side: layer for layer in held_out}
-    tallies = [tally_layer(search.backend, by_side[layer.side], labels) for layer in layers]
+    by_sign = {layer.layer_sign: layer for layer in held_out}
+    tallies = [tally_layer(search.backend, by_sign[layer.layer_sign], labels) for layer in layers]
     signs = [1 if layer.attracts else -1 for layer in layers]
     return np.array(
         [

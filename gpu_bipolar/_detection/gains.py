@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Int32s, Int64s, Integers
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import TIE, Level
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.polish import TIE_WEIGHT
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.labels import entropy, sizes_of
 from gpu_bipolar._communities.merging import Links
@@ -127,7 +128,7 @@ def tally_layer(backend: Backend, ties: Ties, labels: Int32s) -> LayerTally:
 
     def by_community(by_node: Int64s) -> Floats:
         sums = backend.sum_masses(by_node.reshape(-1, 1), labels, count)
-        return backend.download(sums)[:, 0] / (2 * TIE)  # a tie has two ends
+        return backend.download(sums)[:, 0] / (2 * TIE_WEIGHT)  # a tie has two ends
 
     inside = backend.inside_weights(ties.level, labels)
     return LayerTally(ties.attracts, by_community(inside), by_community(ties.level.masses))
@@ -211,7 +212,7 @@ class _GainCosts:
         entropy_change = log_ratio(first, first + second) + log_ratio(second, first + second)
         losses = self.entropy_cost * entropy_change
         for tally, weight, between in zip(self.tallies, self.weights, links.weights, strict=True):
-            losses += weight * tally.losses(links.first, links.second, between / TIE)
+            losses += weight * tally.losses(links.first, links.second, between / TIE_WEIGHT)
         if self.table is not None:
             losses += self.weights[-1] * self.table.losses(links.first, links.second)
         return losses
@@ -219,7 +220,7 @@ class _GainCosts:
     def merge(self, targets: Integers, inside: Links) -> None:
         self.shares = _summed(self.shares, targets, len(targets))
         for tally, between in zip(self.tallies, inside.weights, strict=True):
-            tally.merge(targets, inside.first, between / TIE)
+            tally.merge(targets, inside.first, between / TIE_WEIGHT)
         if self.table is not None:
             self.table.merge(targets)
 

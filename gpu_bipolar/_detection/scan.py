@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s
+from cpu_fallback.contracts.arrays import Floats, Int32s
 from gpu_bipolar._common.labels import sizes_of
 from gpu_bipolar._communities.polish import BRIEF
 from gpu_bipolar._detection.score import (

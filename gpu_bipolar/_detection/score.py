@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s
-from cpu_fallback.protocol import Backend
+from cpu_fallback.contracts.arrays import Floats, Int32s
+from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._common.labels import adjusted_rand_index, best_matches, sizes_of
 
 # Nats added to a label's entropy, or one small and distinct group would always score best.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
-from cpu_fallback.protocol import Backend
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.labels import relabelled, sizes_of
 from gpu_bipolar._common.progress import timed

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cpu_fallback.arrays import AnyArray, Floats, Int32s
-from cpu_fallback.protocol import Backend
-from cpu_fallback.schedule import derive_key
-from gpu_bipolar._aggregation.fusion import fuse, modularity_problem, shares_of
-from gpu_bipolar._aggregation.theta import Problem
+from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.schedule import derive_key
+from gpu_bipolar._aggregation.fusion import fuse, modularity_problem, terms_of
+from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.checkpoint import StepCache
 from gpu_bipolar._common.labels import by_size
@@ -52,11 +52,11 @@ class Search:
 
     @property
     def _steps(self) -> StepCache:
-        sides = [
-            [(layer.side.layer, layer.side.sign) for layer in ties]
+        signs = [
+            [(layer.layer_sign.layer, layer.layer_sign.sign) for layer in ties]
             for ties in (self.layers.ties, self.polish_only)
         ]
-        return self.cache.within(sides, self.seed)
+        return self.cache.within(signs, self.seed)
 
     def on(self, ties: Sequence[Ties]) -> "Search":
         """Give the search on some of the layers."""
@@ -64,7 +64,7 @@ class Search:
 
     @cached_property
     def problem(self) -> Problem:
-        return fuse(self.multiplex, shares_of(self.layers.ties))
+        return fuse(self.multiplex, terms_of(self.layers.ties))
 
     @cached_property
     def tied_nodes(self) -> Int32s:
@@ -100,7 +100,7 @@ class Search:
         """Cluster one attracting layer as it is, which spares building its M."""
         problem = modularity_problem(self.backend, ties.level)
         options = Options(seed=self.seed)
-        steps = self.cache.within(ties.side.layer, self.seed)
+        steps = self.cache.within(ties.layer_sign.layer, self.seed)
         return steps.keep("groups", lambda: [labels_of_run(problem, options)])[0]
 
     @cached_property

@@ -6,7 +6,7 @@ community is split by a finer run only if that gains.
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s
+from cpu_fallback.contracts.arrays import Floats, Int32s
 from gpu_bipolar._common.labels import by_size, common_parts, parents_of, relabelled
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._detection.gains import Layers, LayerTally

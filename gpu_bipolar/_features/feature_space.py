@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from cpu_fallback.arrays import AnyArray, Floats, Integers
+from cpu_fallback.contracts.arrays import AnyArray, Floats, Integers
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._inputs.multiplex import Traits
 

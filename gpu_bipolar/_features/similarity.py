@@ -15,7 +15,7 @@ from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import seed_option
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._features.feature_space import FeatureSpace
-from gpu_bipolar._features.neighbours import nearest_neighbours
+from gpu_bipolar._features.nearest_neighbours import nearest_neighbours
 from gpu_bipolar._io.options import Column, ReadOptions
 
 _PROMISED_RECALL = 0.9

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s, Integers
-from cpu_fallback.protocol import Backend
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.polish import LOG_UNIT, TIE_WEIGHT
 from cpu_fallback.rows import offsets_of, pieces
 from cpu_fallback.scipy_csr import from_scipy
-from cpu_fallback.structures import LOG_UNIT, TIE, Level
 from gpu_bipolar._inputs.multiplex import Traits
 
 _MOST_CELLS = 1 << 22  # of the table of traits by community
@@ -23,7 +24,7 @@ _MOST_CELLS = 1 << 22  # of the table of traits by community
 # A node's ten neighbours repeat its features, so together they count as two ties.
 # Origin: from 0 to 5 ties were tried. Below 2, small blobs dissolve; above 3, the profile fields
 # of amherst overrule its graph.
-NEIGHBOUR_TIE = TIE // 5
+NEIGHBOUR_WEIGHT = TIE_WEIGHT // 5
 
 
 def _prior(totals: Floats) -> Floats:
@@ -109,7 +110,7 @@ class TraitModel:
 
     def level(self) -> Level:
         offsets, indices, values = from_scipy(self._counts)
-        weights = np.rint(values * (self._weight * TIE)).astype(np.int64)
+        weights = np.rint(values * (self._weight * TIE_WEIGHT)).astype(np.int64)
         return Level(offsets[:-1], offsets[1:], indices, weights, np.empty((0, 1), np.int64))
 
     def _table(self, labels: Int32s, communities: int) -> Floats:

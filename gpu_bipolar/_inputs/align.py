@@ -6,15 +6,15 @@ from typing import cast
 
 import numpy as np
 
-from cpu_fallback.arrays import Ids, Integers
-from cpu_fallback.structures import Csr
+from cpu_fallback.contracts.arrays import Ids, Integers
+from cpu_fallback.contracts.matrices import Csr
+from cpu_fallback.contracts.resident import Pending, Resident
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import NO_MATRIX, Network, Pairs, check_weights, placed
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._common.options import Candidates, Options, Symmetrize
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._common.resident import Pending, Resident
 from gpu_bipolar._inputs.multiplex import (
     UNSIGNED_ROLES,
     Layer,
@@ -77,14 +77,14 @@ class NodeList:
                 return np.arange(len(ids))
         positions = find(ids, self.ids, by_spelling=source._from_text or self.graph._from_text)
         new = positions < 0
-        if strangers := np.count_nonzero(new | (positions >= self._own)):
+        if source_only_nodes := np.count_nonzero(new | (positions >= self._own)):
             hint = ""
-            if strangers == len(ids):
+            if source_only_nodes == len(ids):
                 hint = f". It shares no id with the graph, which has {examples(self.ids)}"
             elif self._candidates == "graph" and role in ("positive", "signed"):
                 hint = f". {WIDEN_ADVICE}"
             warn(
-                f"{name}: {strangers:,} of its nodes are not in the graph "
+                f"{name}: {source_only_nodes:,} of its nodes are not in the graph "
                 f"({examples(ids[new | (positions >= self._own)])}) and are kept isolated "
                 f"in it{hint}"
             )
@@ -205,4 +205,4 @@ def align(
         rule = symmetry_rule(network, options.symmetrize, mark)
         layer = make_layer(network, role, at, size, rule, for_gpu=for_gpu)
         layers.append(with_orientation(layer, network, mark, size))
-    return Multiplex(nodes.ids, layers, graph._from_text, strangers=size - len(graph.nodes))
+    return Multiplex(nodes.ids, layers, graph._from_text, source_only_nodes=size - len(graph.nodes))

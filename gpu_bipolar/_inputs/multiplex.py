@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import ArrayModule, Floats, Ids, Int64s, Integers
+from cpu_fallback.contracts.arrays import ArrayModule, Floats, Ids, Int64s, Integers
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Csr
+from cpu_fallback.contracts.resident import Pending
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Csr
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import Demand, Footprint, device_bytes
 from gpu_bipolar._common.network import NO_MATRIX, Sides, built_on_host
-from gpu_bipolar._common.resident import Pending
 
 # M is the second matrix of Algorithm 2, given outright.
 Role: TypeAlias = Literal["graph", "positive", "negative", "signed", "M"]
@@ -89,17 +89,17 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Side:
+class LayerSign:
     """The positive or the negative values of one layer, as a relation in [0, 1]."""
 
     layer: int
     sign: float
     divisor: float
-    mixed: bool = True  # the layer may have values of the other sign
+    has_both_signs: bool = True  # the layer may have values of the other sign
 
     def of(self, xp: ArrayModule, values: Sequence[Floats]) -> Floats:
         value = values[self.layer]
-        if self.mixed:
+        if self.has_both_signs:
             value = xp.maximum(value if self.sign > 0 else -value, 0.0)
         return value if self.divisor == 1 else value / self.divisor
 
@@ -113,7 +113,7 @@ class Multiplex:
     from_text: bool = False  # its ids match others by their spelling
     notes: list[str] = field(default_factory=list)
     backend: Backend = field(default_factory=NumpyBackend)  # what holds the matrices
-    strangers: int = 0  # the last nodes, which only sources know
+    source_only_nodes: int = 0  # the last nodes, which only sources know
     revised: bool = False  # some F is not what release ab4dae9 made of the same input
 
     @property
@@ -153,21 +153,24 @@ class Multiplex:
     def graph_is_signed(self) -> bool:
         return self.layers[0].smallest < 0
 
-    def side(self, number: int, sign: float) -> Side:
+    def layer_sign(self, number: int, sign: float) -> LayerSign:
+        """Give one sign of a layer, scaled into [0, 1]."""
         layer = self.layers[number]
         peak = layer.largest if sign > 0 else -layer.smallest
         # The graph's unit is arbitrary, while a source within [0, 1] is taken as given.
-        divisor = peak if peak > (1 if number else 0) else 1.0
-        return Side(number, sign, divisor, mixed=sign < 0 or layer.smallest < 0)
+        is_graph = number == 0
+        divisor = 1.0
+        if peak > 1 or (is_graph and peak > 0):
+            divisor = peak
+        return LayerSign(number, sign, divisor, has_both_signs=sign < 0 or layer.smallest < 0)
 
-    def sides(self, role: Role) -> list[Side]:
-        """List the sources of one role, then that side of each signed source."""
-        return [
-            self.side(number, -1.0 if (own, role) == ("signed", "negative") else 1.0)
-            for own in (role, "signed")
-            for number, layer in enumerate(self.layers)
-            if layer.role == own
-        ]
+    def evidence(self, role: Role) -> list[LayerSign]:
+        """List the sources of one role, then that sign of each signed source."""
+        sign = -1.0 if role == "negative" else 1.0
+        roles = list(enumerate(layer.role for layer in self.layers))
+        unsigned = [self.layer_sign(number, 1.0) for number, has in roles if has == role]
+        signed = [self.layer_sign(number, sign) for number, has in roles if has == "signed"]
+        return unsigned + signed
 
 
 class Traits(NamedTuple):

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Ids, Int64s, Integers
 from cpu_fallback.components import components
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Blend, Combined, Csr
+from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Int64s, Integers
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Blend, Combined, Csr
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import Sides, pairs_of
 from gpu_bipolar._common.node_ids import examples, plain

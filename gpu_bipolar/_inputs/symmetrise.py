@@ -2,18 +2,16 @@
 
 import math
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
-from cpu_fallback.arrays import Ids
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import Csr, Facts, Formula
+from cpu_fallback.contracts.arrays import Ids
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Csr, Formula, MatrixStats
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import check_weights, pairs_of
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._common.resident import Assembling
 from gpu_bipolar._inputs.align import ADDING_RULES
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex
 from gpu_bipolar._inputs.orientation import oriented
@@ -44,29 +42,31 @@ _RULE_NOTES = {
 }
 
 
-def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, Facts]:
-    if layer.pending and backend.name == "cuda":
-        matrix = cast(Assembling, backend).assemble(layer.pending)
-    else:
+def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, MatrixStats]:
+    """Bring a layer to the backend with its rows sorted, and refuse weights that cannot be used."""
+    matrix = None
+    if layer.pending is not None:
+        matrix = backend.assemble(layer.pending)
+    if matrix is None:
         matrix = backend.upload_matrix(layer.on_host())
-    facts = backend.inspect(matrix)
-    if not facts.canonical:
+    stats = backend.inspect(matrix)
+    if not stats.canonical:
         pairs = pairs_of(matrix)
         if len(stray := pairs.columns[(pairs.columns < 0) | (pairs.columns >= matrix.size)]):
             raise InputError(f"{layer.name} is damaged: it has column index {examples(stray)}")
         matrix = backend.upload_matrix(pairs.to_csr(matrix.size))
-        facts = backend.inspect(matrix)
+        stats = backend.inspect(matrix)
     unsigned = layer.role in UNSIGNED_ROLES
-    peak = max(facts.largest, -facts.smallest)
-    finite = math.isfinite(facts.largest) and math.isfinite(facts.smallest)
-    if not finite or (unsigned and facts.smallest < 0):
+    peak = max(stats.largest, -stats.smallest)
+    finite = math.isfinite(stats.largest) and math.isfinite(stats.smallest)
+    if not finite or (unsigned and stats.smallest < 0):
         check_weights(layer.name, pairs_of(matrix), nodes, unsigned=unsigned)
     if peak and not _SMALLEST_PEAK <= peak <= _LARGEST_PEAK:
         raise InputError(
             f"{layer.name}: its largest weight is {peak:g}; rescale the weights so that it lies "
             f"between {_SMALLEST_PEAK:g} and {_LARGEST_PEAK:g}"
         )
-    return matrix, facts
+    return matrix, stats
 
 
 @timed("symmetrise")
@@ -74,16 +74,16 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
     """Give the same layers, checked and symmetric, where the kernels run."""
     layers, notes = [], []
     for layer in given.layers:
-        matrix, facts = _checked(backend, layer, given.nodes)
+        matrix, stats = _checked(backend, layer, given.nodes)
         listed, smallest, largest = (
             matrix if layer.orientation else None,
-            facts.smallest,
-            facts.largest,
+            stats.smallest,
+            stats.largest,
         )
-        if layer.rule in ADDING_RULES or not facts.symmetric:
+        if layer.rule in ADDING_RULES or not stats.symmetric:
             matrix = backend.mirror(matrix, _RULES[layer.rule])
             smallest, largest = backend.extremes(matrix.values)
-            is_erased = (facts.smallest or facts.largest) and not (smallest or largest)
+            is_erased = (stats.smallest or stats.largest) and not (smallest or largest)
             if is_erased and layer.rule in ("min", "max"):
                 warn(
                     f"{layer.name} has no weight left once it is symmetric: "

@@ -10,8 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Ids, Int32s, Integers, Item
-from cpu_fallback.structures import each_array
+from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Int32s, Integers, Item, each_array
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import Network, Pairs, Sides, join_pairs
 from gpu_bipolar._common.node_ids import object_array

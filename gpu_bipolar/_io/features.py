@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from cpu_fallback.arrays import Floats, Ids, Integers
+from cpu_fallback.contracts.arrays import Floats, Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of
 from gpu_bipolar._common.locations import is_folder, shown

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats
+from cpu_fallback.contracts.arrays import Floats
 
 _STEMS = ("node", "id", "vertex", "user", "actor", "name", "gene", "protein", "person")
 _END_NAMES = [

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import networkx as nx
 import numpy as np
 
-from cpu_fallback.arrays import Integers
+from cpu_fallback.contracts.arrays import Integers
 from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._api.metrics import modularity
 from gpu_bipolar._common.foreign import GraphObject

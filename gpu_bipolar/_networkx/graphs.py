@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Ids, Int32s
+from cpu_fallback.contracts.arrays import Floats, Ids, Int32s
 from gpu_bipolar._common.foreign import GraphObject
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._common.node_ids import object_array

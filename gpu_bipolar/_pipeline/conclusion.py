@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpu_fallback.arrays import Int32s
-from cpu_fallback.protocol import Backend
-from gpu_bipolar._aggregation.theta import Problem
+from cpu_fallback.contracts.arrays import Floats, Int32s
+from cpu_fallback.contracts.backend import Backend
+from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.labels import agreement, by_size, renamed, sizes_of
@@ -16,8 +16,8 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.counts import reduce_to, warn_of_count
-from gpu_bipolar._communities.driver import Hierarchy, score_labels
 from gpu_bipolar._communities.faint import attach_faint
+from gpu_bipolar._communities.levels import Hierarchy, score_labels
 from gpu_bipolar._communities.polish import Polished, Polisher
 from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.restarts import NO_PINS, Start
@@ -35,34 +35,46 @@ def rate(part: Partition, problem: Problem, labels: Int32s, score: float | None 
     part.quality = problem.objective.quality(score)
 
 
+def _runners_up(backend: Backend, polished: Polished, labels: Int32s) -> tuple[Int32s, Floats]:
+    """Give each node's other likely communities, numbered as in `labels`, and their votes."""
+    communities, votes = polished.likeliest
+    size = len(labels)
+    # Each community of `labels` lies in one of polish: that of its first node.
+    first_nodes = backend.census(labels, int(labels.max()) + 1 if size else 0)[1]
+    old_numbers = backend.download(backend.compose(polished.labels, first_nodes))
+    # Most nodes have no second community, so only the others come to the host.
+    undecided = np.flatnonzero(communities[:, 1] >= 0).astype(np.int32)
+    rows = backend.download(undecided)
+    others = np.full((size, RANKS - 1), -1, np.int32)
+    named = backend.download(communities[undecided, 1:])
+    others[rows] = renamed(named, old_numbers, np.arange(len(old_numbers)))
+    probabilities = np.zeros((size, RANKS - 1))
+    probabilities[rows] = backend.download(votes[undecided, 1:]) / polished.rounds
+    probabilities[others < 0] = 0
+    return others, probabilities
+
+
 def adopt(part: Partition, backend: Backend, polished: Polished, labels: Int32s) -> None:
     """Give a result its labels and the outcome of polish, whose communities they may have split."""
-    communities, votes = polished.likeliest
-    part.labels, part.strengths = backend.download(labels).astype(np.int64), polished.strengths
-    part.confidence = backend.download(votes[:, 0]) / polished.rounds
-    # Most nodes have no second community, and each community has one first.
-    torn, size = np.flatnonzero(communities[:, 1] >= 0).astype(np.int32), len(labels)
-    firsts = backend.census(labels, int(part.labels.max(initial=-1)) + 1)[1]
-    before = backend.download(backend.compose(polished.labels, firsts))
-    rows, named = backend.download(torn), backend.download(communities[torn, 1:])
-    others, shares = np.full((size, RANKS - 1), -1, np.int32), np.zeros((size, RANKS - 1))
-    others[rows] = renamed(named, before, np.arange(len(before)))
-    shares[rows] = backend.download(votes[torn, 1:]) / polished.rounds * (others[rows] >= 0)
-    part._others = others, shares
+    part.labels = backend.download(labels).astype(np.int64)
+    part.strengths = polished.strengths
+    part.confidence = backend.download(polished.likeliest.votes[:, 0]) / polished.rounds
+    part._others = _runners_up(backend, polished, labels)
 
 
 @timed("polish")
 def _polish(
     multiplex: Multiplex, options: Options, labels: Int32s, pinned: Int32s, part: Partition
 ) -> Int32s:
+    """Polish the labels and record the outcome in `part`. Leiden's communities stay connected."""
     backend, ties = multiplex.backend, count_ties(multiplex)
-    counted = options.n_communities is not None
-    polished = Polisher(backend, ties).polish(labels, pinned, options.seed, keep_all=counted)
+    has_count = options.n_communities is not None
+    polished = Polisher(backend, ties).polish(labels, pinned, options.seed, keep_all=has_count)
     labels = polished.labels
     if options.method == "leiden" and len(labels):
-        attracting = [own.level for own in ties if own.attracts]
+        attracting = [layer.level for layer in ties if layer.attracts]
         parts = connected_parts(backend, attracting, labels, backend.upload(pinned))
-        if not counted:
+        if not has_count:
             labels = parts
         elif int(parts.max()) >= np.count_nonzero(sizes_of(backend, labels)):
             warn(
@@ -74,7 +86,8 @@ def _polish(
 
 
 def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Int32s) -> None:
-    if not (multiplex.sides("positive") and len(labels)):
+    """Warn of nodes that positive sources tie to another component of the graph."""
+    if not (multiplex.evidence("positive") and len(labels)):
         return
     between = quotient(problem.backend, problem.level, labels)
     parts = between.components()
@@ -84,7 +97,7 @@ def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Int32s)
     labels = problem.backend.download(labels)
     stranded = np.isin(parts[labels], parts[between.rows[tied]])
     stranded &= parts[labels] != np.bincount(parts[labels][stranded]).argmax()
-    stranded[len(labels) - multiplex.strangers :] = False  # they were reported as they came
+    stranded[len(labels) - multiplex.source_only_nodes :] = False  # they were reported as they came
     if stranded.any():
         warn(
             f"the sources tie {np.count_nonzero(stranded):,} nodes "
@@ -95,11 +108,73 @@ def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Int32s)
 
 def _warn_of_small(part: Partition, options: Options) -> None:
     if options.min_size and (small := np.bincount(part.labels) < options.min_size).any():
+        neighbour = "neighbour with room" if options.max_size else "neighbour"
         warn(
             f"{np.count_nonzero(small):,} communities, with the nodes "
             f"{examples(part.nodes[small[part.labels]])}, stay below min_size: they have no "
-            f"neighbour{' with room' * bool(options.max_size)} that they may join"
+            f"{neighbour} that they may join"
         )
+
+
+def _warn_if_all_alone(multiplex: Multiplex, problem: Problem, best: Hierarchy) -> None:
+    """Users who know modularity often give the constant Potts model far too high a resolution."""
+    if problem.objective_name != "cpm" or best.maps:
+        return
+    if problem.resolution > problem.usual_resolution and multiplex.layers[0].largest > 0:
+        warn(
+            f"every node is alone, as no pair of M exceeds the resolution {problem.resolution:g}, "
+            "which for cpm is a density. Try "
+            f'resolution={problem.usual_resolution:.2g}, the mean density, or "auto"'
+        )
+
+
+def _best_run(runs: Sequence[Hierarchy], size: int, options: Options) -> Hierarchy:
+    """Take the highest score, among the runs that have enough communities if any has."""
+    wanted = options.n_communities or 0
+    return max(runs, key=lambda run: (run.count(size) >= wanted, run.score))
+
+
+def _merge_as_asked(
+    multiplex: Multiplex, problem: Problem, options: Options, labels: Int32s, pinned: Int32s
+) -> Int32s:
+    """Merge what the optimiser left apart. Give the same array if nothing is to be merged."""
+    attached = attach_faint(multiplex, problem, labels, pinned, options.max_size)
+    if attached is not None:
+        labels = attached
+    if options.candidates == "graph":
+        _warn_of_ties_across(multiplex, problem, labels)
+    if options.n_communities and options.n_communities <= int(labels.max()):
+        labels = reduce_to(problem, labels, options.n_communities, pinned)
+    if options.min_size and (sizes_of(problem.backend, labels) < options.min_size).any():
+        labels = join_small(problem, labels, pinned, options.min_size, options.max_size)
+    return labels
+
+
+def _stability(backend: Backend, labels: Int32s, other_runs: Sequence[Hierarchy]) -> Floats:
+    """Give each node's mean Jaccard index between its community and those of the other runs."""
+    size = len(labels)
+    if not size:
+        return np.empty(0)
+    total = backend.xp.zeros(size)
+    for run in other_runs:
+        total += agreement(backend, labels, run.labels(backend, size))
+    return backend.download(total) / len(other_runs)
+
+
+def _blank_result(multiplex: Multiplex, problem: Problem, options: Options) -> Partition:
+    """Record how a result is made. Its labels and its quality are still to come."""
+    return Partition(
+        np.empty(0, np.int64),
+        multiplex.nodes,
+        math.nan,
+        problem.objective_name,
+        multiplex.backend.name,
+        options.record(),
+        list(multiplex.notes),
+        resolution=problem.resolution,
+        shares=problem.shares,
+        sides=multiplex.sides_of_nodes,
+    )
 
 
 def conclude(
@@ -109,58 +184,32 @@ def conclude(
     start: Start | None,
     runs: Sequence[Hierarchy],
 ) -> Partition:
-    nodes, wanted = multiplex.nodes, options.n_communities or 0
+    """Take the best run, merge and polish it as the options ask, and rate the outcome."""
+    backend = problem.backend
+    size = len(multiplex.nodes)
     pinned = start.pinned if start else NO_PINS
-    best = max(runs, key=lambda run: (run.count(len(nodes)) >= wanted, run.score))
-    backend, maps = problem.backend, list(map(problem.backend.download, best.maps))
-    labels = optimised = by_size(backend, best.labels(backend, len(nodes)))
-    part = Partition(
-        np.empty(0, np.int64),
-        nodes,
-        math.nan,
-        problem.objective_name,
-        multiplex.backend.name,
-        options.record(),
-        list(multiplex.notes),
-        _maps=maps[:-1],
-        resolution=problem.resolution,
-        shares=problem.shares,
-        sides=multiplex.sides_of_nodes,
-    )
-    if (attached := attach_faint(multiplex, problem, labels, pinned, options.max_size)) is not None:
-        labels = attached
-    if (
-        problem.objective_name == "cpm"
-        and not (best.maps or wanted)
-        and problem.resolution > problem.usual_resolution
-        and multiplex.layers[0].largest > 0
-    ):
-        warn(
-            f"every node is alone, as no pair of M exceeds the resolution {problem.resolution:g}, "
-            "which for cpm is a density. Try "
-            f'resolution={problem.usual_resolution:.2g}, the mean density, or "auto"'
-        )
-    if options.candidates == "graph":
-        _warn_of_ties_across(multiplex, problem, labels)
-    if 0 < wanted <= int(labels.max()):
-        labels = reduce_to(problem, labels, wanted, pinned)
-    if options.min_size and (sizes_of(backend, labels) < options.min_size).any():
-        labels = join_small(problem, labels, pinned, options.min_size, options.max_size)
+    part = _blank_result(multiplex, problem, options)
+
+    best = _best_run(runs, size, options)
+    if not options.n_communities:
+        _warn_if_all_alone(multiplex, problem, best)
+    optimised = by_size(backend, best.labels(backend, size))
+    labels = _merge_as_asked(multiplex, problem, options, optimised, pinned)
     if options.polish:
         labels = _polish(multiplex, options, labels, pinned, part)
     else:
         part.labels = backend.download(labels).astype(np.int64)
-    if labels is not optimised:
+
+    # A result's last level is its labels, so it keeps only the maps to the levels before.
+    maps = best.converted(backend.download).maps
+    if labels is optimised:
+        part._maps = maps[:-1]
+        rate(part, problem, labels, best.score)
+    else:
         part._maps = maps
-    rate(part, problem, labels, best.score if labels is optimised else None)
+        rate(part, problem, labels)
     warn_of_count(options.n_communities, part.labels)
     _warn_of_small(part, options)
-    if len(runs) > 1 and not len(nodes):
-        part.stability = np.empty(0)
-    elif len(runs) > 1:
-        others = (run.labels(backend, len(nodes)) for run in runs if run is not best)
-        agreements = (agreement(backend, labels, other) for other in others)
-        part.stability = backend.download(sum(agreements, backend.xp.zeros(len(nodes)))) / (
-            len(runs) - 1
-        )
+    if len(runs) > 1:
+        part.stability = _stability(backend, labels, [run for run in runs if run is not best])
     return part

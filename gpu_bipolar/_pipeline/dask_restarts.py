@@ -6,100 +6,96 @@ from itertools import chain
 
 import numpy as np
 
-from cpu_fallback.arrays import Result
-from gpu_bipolar._aggregation.relations import aggregate
-from gpu_bipolar._aggregation.theta import Problem, apply_theta
+from cpu_fallback.contracts.arrays import Result
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.foreign import DaskFuture
 from gpu_bipolar._common.options import Options
-from gpu_bipolar._communities.driver import Hierarchy
-from gpu_bipolar._communities.resolution import kept_resolution, settle_resolution
-from gpu_bipolar._communities.restarts import Start, identify, run_once
+from gpu_bipolar._communities.levels import Hierarchy
+from gpu_bipolar._communities.resolution import ChosenResolution, kept_resolution
+from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._dask.tasks import batches_for, in_order, send
 from gpu_bipolar._inputs.multiplex import Multiplex
-from gpu_bipolar._pipeline.conclusion import conclude
 from gpu_bipolar._pipeline.placing import work_on
+from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar._results.partition import Partition
 
 
 @dataclass(frozen=True)
-class Restarts:
-    """`solve` runs on the client, and the other methods on workers."""
+class RestartTasks:
+    """The steps of `Solver.solve` as tasks, each of which builds M anew on its worker."""
 
     given: Multiplex
     options: Options
     start: Start | None
-    resolution: float | None = None  # once it has been chosen
+    chosen: ChosenResolution | None = None
 
-    def _work(self, placement: Placement, job: Callable[[Multiplex, Problem], Result]) -> Result:
-        def with_problem(multiplex: Multiplex) -> Result:
-            options = self.options
-            problem = apply_theta(multiplex, aggregate(multiplex, options), options)
-            return job(multiplex, problem.at(self.resolution or problem.resolution))
+    # On workers.
 
-        return work_on(self.given, placement, with_problem, self.options.effort)
+    def _with_solver(self, placement: Placement, step: Callable[[Solver], Result]) -> Result:
+        def job(multiplex: Multiplex) -> Result:
+            solver = Solver(multiplex, self.options, self.start)
+            if self.chosen is not None:
+                solver.adopt(self.chosen)
+            return step(solver)
+
+        return work_on(self.given, placement, job, self.options.effort)
 
     def _identify(self, placement: Placement, _: None) -> tuple[str, float | None]:
-        def job(multiplex: Multiplex, problem: Problem) -> tuple[str, float | None]:
-            return identify(problem, self.start, self.given.nodes), problem.unit
-
         with quiet():  # the concluding task warns
-            return self._work(placement, job)
-
-    def _settle(self, placement: Placement, _: None) -> tuple[float, list[str]]:
-        with quiet():
-            return self._work(
-                placement, lambda _, own: settle_resolution(own, self.options, self.start, Stage())
+            return self._with_solver(
+                placement, lambda solver: (solver.identify(), solver.problem.unit)
             )
 
-    def _search(self, placement: Placement, numbers: Sequence[int]) -> list[Hierarchy]:
-        def job(multiplex: Multiplex, problem: Problem) -> list[Hierarchy]:
-            runs = (run_once(problem, self.options, self.start, n, Stage()) for n in numbers)
-            return [run.converted(problem.backend.download) for run in runs]
+    def _choose_resolution(self, placement: Placement, _: None) -> ChosenResolution:
+        with quiet():
+            return self._with_solver(placement, lambda solver: solver.choose_resolution(Stage()))
+
+    def _run(self, placement: Placement, restarts: Sequence[int]) -> list[Hierarchy]:
+        def step(solver: Solver) -> list[Hierarchy]:
+            download = solver.problem.backend.download
+            return [solver.run(restart, Stage()).converted(download) for restart in restarts]
 
         with quiet():
-            return self._work(placement, job)
+            return self._with_solver(placement, step)
 
     def _conclude(self, placement: Placement, runs: list[Hierarchy]) -> Partition:
-        def job(multiplex: Multiplex, problem: Problem) -> Partition:
-            there = [run.converted(problem.backend.upload) for run in runs]
-            return conclude(multiplex, problem, self.options, self.start, there)
+        def step(solver: Solver) -> Partition:
+            upload = solver.problem.backend.upload
+            return solver.conclude([run.converted(upload) for run in runs])
 
-        part = self._work(placement, job)
+        part = self._with_solver(placement, step)
         part.notes += placement.notes
         return part
+
+    # On the client. `sent` is this object, on the cluster.
 
     def solve(self, placement: Placement, checkpoint: Checkpoint) -> Partition:
         sent = send(placement.client, self)
         stage = Stage()
         if checkpoint.is_kept:
-            inputs, unit = next(in_order(placement, Restarts._identify, sent, [None]))
+            inputs, unit = next(in_order(placement, RestartTasks._identify, sent, [None]))
             stage = checkpoint.stage(self.given.stage_name, lambda: inputs, unit)
-        if not self.options.chooses_resolution:
-            return self._run(placement, stage, sent)
-        resolution, notes = kept_resolution(
-            stage, lambda: next(in_order(placement, Restarts._settle, sent, [None]))
-        )
-        given = replace(self.given, notes=self.given.notes + notes)
-        settled = replace(self, given=given, resolution=resolution)
-        return settled._run(placement, stage, send(placement.client, settled))
-
-    def _run(self, placement: Placement, stage: Stage, sent: DaskFuture) -> Partition:
-        """Run the restarts. `sent` is this job, on the cluster."""
-        numbers = range(self.options.restarts)
-        # Workers need not share the folder, so whole restarts are kept rather than levels.
-        runs = {
-            number: Hierarchy(kept[1:], float(kept[0]))
-            for number in numbers
-            if (kept := stage.load(f"run{number}"))
-        }
-        missing = [number for number in numbers if number not in runs]
-        found = in_order(placement, Restarts._search, sent, batches_for(placement.client, missing))
-        for number, run in zip(missing, chain.from_iterable(found), strict=True):
-            stage.save(f"run{number}", [np.array(run.score), *run.maps])
-            runs[number] = run
-        every_run = [runs[number] for number in numbers]
-        part: Partition = next(in_order(placement, Restarts._conclude, sent, [every_run]))
+        if self.options.chooses_resolution:
+            task = in_order(placement, RestartTasks._choose_resolution, sent, [None])
+            chosen = kept_resolution(stage, lambda: next(task))
+            sent = send(placement.client, replace(self, chosen=chosen))
+        runs = self._run_all(placement, stage, sent)
+        part: Partition = next(in_order(placement, RestartTasks._conclude, sent, [runs]))
         return part
+
+    def _run_all(self, placement: Placement, stage: Stage, sent: DaskFuture) -> list[Hierarchy]:
+        """Workers need not see the checkpoint, so whole restarts are kept rather than levels."""
+        restarts = range(self.options.restarts)
+        runs = {}
+        for restart in restarts:
+            kept = stage.load(f"run{restart}")
+            if kept:
+                runs[restart] = Hierarchy(kept[1:], float(kept[0]))
+        missing = [restart for restart in restarts if restart not in runs]
+        found = in_order(placement, RestartTasks._run, sent, batches_for(placement.client, missing))
+        for restart, run in zip(missing, chain.from_iterable(found), strict=True):
+            stage.save(f"run{restart}", [np.array(run.score), *run.maps])
+            runs[restart] = run
+        return [runs[restart] for restart in restarts]

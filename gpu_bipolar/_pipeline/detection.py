@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.structures import TIE
-from gpu_bipolar._aggregation.fusion import shares_of, with_one_resolution
+from cpu_fallback.contracts.polish import TIE_WEIGHT
+from gpu_bipolar._aggregation.fusion import terms_of, with_one_resolution
 from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.layers import associate_measures
@@ -25,7 +25,7 @@ from gpu_bipolar._detection.evidence import is_too_small_to_tell
 from gpu_bipolar._detection.gains import Layers
 from gpu_bipolar._detection.search import Search
 from gpu_bipolar._features.similarity import Similarity
-from gpu_bipolar._features.trait_model import NEIGHBOUR_TIE
+from gpu_bipolar._features.trait_model import NEIGHBOUR_WEIGHT
 from gpu_bipolar._inputs.multiplex import Multiplex, Source, Traits
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import adopt, rate
@@ -101,7 +101,7 @@ class _Job:
             return self._without_nodes(multiplex)
         backend = multiplex.backend
         multiplex, emptied = thin(multiplex)
-        ties = count_ties(multiplex, TIE if self.traits is None else NEIGHBOUR_TIE)
+        ties = count_ties(multiplex, TIE_WEIGHT if self.traits is None else NEIGHBOUR_WEIGHT)
         layers = Layers(backend, ties, self.traits)
         offered = Search(multiplex, layers, self.options.seed, StepCache(backend, self.stage))
         found = detect_in(offered, self.options.n_communities)
@@ -131,7 +131,7 @@ class _Job:
         elif found.evidence <= 0:
             warnings.append(_NO_EVIDENCE)
         part.notes.append(note)
-        return _Outcome(part, shares_of(search.layers.ties), warnings)
+        return _Outcome(part, terms_of(search.layers.ties), warnings)
 
     def run(self, placement: Placement) -> _Outcome:
         effort = _EFFORT

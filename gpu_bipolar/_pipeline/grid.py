@@ -9,9 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.arrays import Integers
+from cpu_fallback.contracts.arrays import Integers
 from gpu_bipolar._aggregation.relations import aggregate
-from gpu_bipolar._aggregation.theta import Problem, apply_theta
 from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Stage, fingerprint
@@ -21,12 +20,11 @@ from gpu_bipolar._common.labels import normalised_mutual_information
 from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._common.options import SWEPT, SWEPT_OPERATORS, Options
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._communities.restarts import identify, run_restarts
 from gpu_bipolar._dask.tasks import batches_for, in_order
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.conclusion import conclude
 from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, uses_tasks, work_on
+from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar._results.given_labels import labels_by_node
 from gpu_bipolar._results.partition import Partition
 
@@ -45,14 +43,14 @@ class _Grid:
     # A checkpoint's rows by their `_key`, if some setting has a function.
     by_key: Mapping[str, Row] | None = None
 
-    def _key(self, options: Options, problem: Problem) -> str:
+    def _key(self, options: Options, solver: Solver) -> str:
         """Fingerprint a setting by its M too, since a function cannot be fingerprinted."""
         if self.by_key is None:
             return ""
-        inputs = identify(problem, None, self.given.nodes)
-        return fingerprint(options.changed(), inputs, problem.unit)
+        return fingerprint(options.changed(), solver.identify(), solver.problem.unit)
 
     def _row(self, options: Options, part: Partition) -> Row:
+        """Give a setting's row of the table."""
         sizes = np.bincount(part.labels)
         row = {name: describe(getattr(options, name)) for name in SWEPT}
         row |= {"quality": part.quality, "communities": len(sizes), "largest": sizes.max(initial=0)}
@@ -66,19 +64,20 @@ class _Grid:
     def _rows(
         self, cells: Sequence[Options], keep: Callable[[int, Keyed], None], multiplex: Multiplex
     ) -> list[Keyed]:
+        """Run some settings, and `keep` each row with its number as soon as it is known."""
         rows: list[Keyed] = []
         operators = relations = None
         for options in cells:
             report("sweep", f"setting {len(rows) + 1} of {len(cells)}", len(rows), len(cells))
-            if relations is None or operators != [getattr(options, n) for n in SWEPT_OPERATORS]:
-                operators = [getattr(options, name) for name in SWEPT_OPERATORS]
+            wanted = [getattr(options, name) for name in SWEPT_OPERATORS]
+            if relations is None or operators != wanted:
+                operators = wanted
                 relations = aggregate(multiplex, options)
-            problem = apply_theta(multiplex, relations, options)
-            key = self._key(options, problem)
+            solver = Solver(multiplex, options, relations=relations)
+            key = self._key(options, solver)
             row = (self.by_key or {}).get(key)
             if row is None:
-                runs = run_restarts(problem, options, None, Stage())
-                row = self._row(options, conclude(multiplex, problem, options, None, runs))
+                row = self._row(options, solver.solve(Stage()))
             rows.append((row, key))
             keep(len(rows) - 1, rows[-1])
         return rows
@@ -89,15 +88,26 @@ class _Grid:
         cells: Sequence[Options],
         keep: Callable[[int, Keyed], None] = lambda *_: None,
     ) -> list[Keyed]:
+        """Do as `_rows`, where the placement says."""
         effort = sum(cell.effort for cell in cells)
         return work_on(self.given, placement, partial(self._rows, cells, keep), effort)
 
 
 def _values(name: str, given: object) -> list[Any]:
+    """List one axis of the grid."""
     values = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
     if not values:
         raise InputError(f"{name} is empty; give it at least one value")
     return values
+
+
+def _cells(common: Options, arguments: Mapping[str, Any]) -> list[Options]:
+    """List the options of every setting."""
+    axes = [_values(name, arguments[name]) for name in SWEPT]
+    cells = [replace(common, **dict(zip(SWEPT, values, strict=True))) for values in product(*axes)]
+    if any(cell.chooses_resolution for cell in cells):
+        raise InputError('a sweep takes numbers as resolutions; for "auto", use cluster')
+    return cells
 
 
 def _kept_rows(stage: Stage, cells: Sequence[Options]) -> tuple[list[Row], dict[str, Row]]:
@@ -118,10 +128,7 @@ def _kept_rows(stage: Stage, cells: Sequence[Options]) -> tuple[list[Row], dict[
 def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     """Run every combination of the arguments of `sweep`."""
     call = Call.of({name: value for name, value in arguments.items() if name not in SWEPT})
-    axes = product(*(_values(name, arguments[name]) for name in SWEPT))
-    cells = [replace(call.options, **dict(zip(SWEPT, values, strict=True))) for values in axes]
-    if any(cell.chooses_resolution for cell in cells):
-        raise InputError('a sweep takes numbers as resolutions; for "auto", use cluster')
+    cells = _cells(call.options, arguments)
     placement, truth = call.placement, arguments["truth"]
     checkpoint = call.open_checkpoint("sweep", [cell.changed() for cell in cells])
     given = associate_measures(load_layers(call), call.sources, call.shapley, placement, checkpoint)
@@ -142,9 +149,8 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     with quiet() as messages:
         if cells and uses_tasks(given, placement):
             batches = batches_for(placement.client, cells)
-            for number, row in enumerate(
-                chain.from_iterable(in_order(placement, _Grid.perform, grid, batches))
-            ):
+            found = in_order(placement, _Grid.perform, grid, batches)
+            for number, row in enumerate(chain.from_iterable(found)):
                 keep(number, row)
         elif cells:
             grid.perform(placement, cells, keep)

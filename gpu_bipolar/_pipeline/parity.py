@@ -5,12 +5,10 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.games import Request
-from cpu_fallback.protocol import Backend
-from cpu_fallback.structures import each_array
-from gpu_bipolar._aggregation.fusion import fuse, shares_of
-from gpu_bipolar._aggregation.relations import aggregate
-from gpu_bipolar._aggregation.theta import apply_theta
+from cpu_fallback.contracts.arrays import each_array
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.games import Request
+from gpu_bipolar._aggregation.fusion import fuse, terms_of
 from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold, thin
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.analysis import pair_masses
@@ -20,8 +18,8 @@ from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.polish import Polisher, Steps
-from gpu_bipolar._communities.restarts import NO_PINS, run_restarts
-from gpu_bipolar._features.neighbours import exact_neighbours
+from gpu_bipolar._communities.restarts import NO_PINS
+from gpu_bipolar._features.nearest_neighbours import exact_neighbours
 from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.multiplex import Traits
@@ -29,8 +27,8 @@ from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.load import load_network
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.conclusion import conclude
 from gpu_bipolar._pipeline.placing import load_layers
+from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar.measures import DistortedPairwise
 
 
@@ -40,11 +38,9 @@ def _clustering(
     sources = {role: random_layer(size, 1 + at) for at, role in enumerate(roles)}
     call = Call.of({"graph": random_layer(size, 0, hubs), **sources, **settings})
     with quiet():
-        multiplex, options = symmetrise(load_layers(call), backend), call.options
-        problem = apply_theta(multiplex, aggregate(multiplex, options), options)
-        runs = run_restarts(problem, options, None, Stage())
-        part = conclude(multiplex, problem, options, None, runs)
-        checksum = backend.checksum(problem.level)
+        solver = Solver(symmetrise(load_layers(call), backend), call.options)
+        part = solver.solve(Stage())
+        checksum = backend.checksum(solver.problem.level)
     return [checksum, part.quality, part.confidence, *part.levels]
 
 
@@ -63,7 +59,7 @@ def _detection(backend: Backend) -> list[object]:
     multiplex = symmetrise(load_layers(call), backend)
     ties = count_ties(multiplex)
     traits = Traits(sparse.csr_array(rng.poisson(0.2, (size, 12)), dtype=float), 0.9)
-    found: list[object] = [backend.checksum(fuse(multiplex, shares_of(ties)).level)]
+    found: list[object] = [backend.checksum(fuse(multiplex, terms_of(ties)).level)]
     rest = pairs_by_fold(thin(multiplex).multiplex, Fold(1, 0, 5), inside=False)
     found += each_array(backend.download, rest.matrices[0])
     for count in (5, 35):

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from cpu_fallback.arrays import Result
+from cpu_fallback.contracts.arrays import Result
 from gpu_bipolar._association.layers import as_source, network_of_measure
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import fingerprint
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.network import Network, Pairs, digest
+from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._inputs.align import align
@@ -58,17 +58,22 @@ def is_sharded(call: Call) -> bool:
     return has_client and any(is_partitioned(source.data) for source in call.sources)
 
 
+def _is_revised(source: Source, network: Network) -> bool:
+    """Tell a measure's matrix that is not what release ab4dae9 made of the same input."""
+    if "capped" not in network.details:
+        return False
+    is_written = not isinstance(source.data, Measure | AssociatedGraph)
+    return bool(network.details["capped"]) or is_written
+
+
 def load_layers(call: Call) -> Multiplex:
     """Read the graph and the sources, and align them."""
     if is_sharded(call):
         return _load_in_shards(call)
     networks = [(source.role, _load(source, call.options)) for source in call.sources]
-    revised = any(
-        "capped" in own.details
-        and (own.details["capped"] or not isinstance(s.data, Measure | AssociatedGraph))
-        for s, (_, own) in zip(call.sources, networks, strict=True)
-    )
-    listed = sum(len(own._entries[2]) for _, own in networks if isinstance(own._entries, Pairs))
+    revised = any(map(_is_revised, call.sources, (network for _, network in networks)))
+    entries = [network._entries for _, network in networks]
+    listed = sum(len(pairs.weights) for pairs in entries if isinstance(pairs, Pairs))
     for_gpu = listed > 0 and call.placement.expects_gpu(2 * listed * call.options.effort)
     given = align(networks, call.options, for_gpu=for_gpu)
     given.revised = revised
@@ -77,8 +82,7 @@ def load_layers(call: Call) -> Multiplex:
 
 def identify_inputs(given: Multiplex, *more: object) -> str:
     """Fingerprint the layers as they were given, alike on one machine and in shards."""
-    of = getattr(given.backend, "digest", digest)
-    layers = [(layer.rule, of(layer.on_host())) for layer in given.layers]
+    layers = [(layer.rule, given.backend.digest(layer.on_host())) for layer in given.layers]
     return fingerprint(given.nodes, layers, *more)
 
 

@@ -27,8 +27,8 @@ def _named(role: str, given: SourcesLike) -> Iterator[tuple[str, GraphLike]]:
         yield from ((str(name), source) for name, source in given.items())
     elif given is not None:
         for number, source in enumerate([given] if _is_one_source(given) else given):
-            own = source._name if isinstance(source, Measure) else None
-            yield own or name_of(source, f"{role}[{number}]"), source
+            given_name = source._name if isinstance(source, Measure) else None
+            yield given_name or name_of(source, f"{role}[{number}]"), source
 
 
 def list_sources(graph: GraphLike, by_role: Mapping[Role, SourcesLike]) -> list[Source]:
@@ -39,8 +39,8 @@ def list_sources(graph: GraphLike, by_role: Mapping[Role, SourcesLike]) -> list[
             if not isinstance(data, BipolarMeasure):
                 sources.append(Source(role, name, data))
             elif role == "signed":
-                sides: list[Role] = ["positive", "negative"]
-                sources += [Source(side, f"{name} ({side})", getattr(data, side)) for side in sides]
+                sources.append(Source("positive", f"{name} (positive)", data.positive))
+                sources.append(Source("negative", f"{name} (negative)", data.negative))
             else:
                 raise InputError(
                     f"{name} is a BipolarMeasure, which has both sides; pass it in `signed`"

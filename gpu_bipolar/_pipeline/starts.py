@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from itertools import compress, islice
+from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import Ids, Integers
+from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import LabelsLike, library_of
 from gpu_bipolar._common.node_ids import examples, object_array
@@ -27,10 +28,35 @@ def _is_mask(flags: Iterable[object]) -> bool:
     return bool(first) and all(isinstance(flag, bool | np.bool_) for flag in first)
 
 
+def _as_list(values: LabelsLike) -> list[Any]:
+    """Give Python's own values, from a container of any library."""
+    for method in ("tolist", "to_list", "to_pylist"):
+        if hasattr(values, method):
+            return getattr(values, method)()
+    return list(values)
+
+
+def _is_partition(fixed: LabelsLike) -> bool:
+    """Tell the forms that can only hold labels: a file, a result or a table."""
+    if is_path(fixed) or isinstance(fixed, Record) or hasattr(fixed, "columns"):
+        return True
+    return bool(library_of(fixed) & {"igraph", "networkit", "cdlib"})
+
+
+def _are_nodes(items: list[Any], multiplex: Multiplex) -> bool:
+    """Tell a list of nodes from labels with gaps, and from a list of groups."""
+    if any(map(is_missing, items)):
+        return False
+    if not any(isinstance(item, Collection) and not isinstance(item, str) for item in items):
+        return True
+    # Nodes may be tuples.
+    are_hashable = all(isinstance(item, Hashable) for item in items)
+    return are_hashable and set(items) <= set(multiplex.nodes.tolist())
+
+
 def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) -> Integers | None:
     """Give the positions that a mask or a list of nodes marks; None if `fixed` names groups."""
-    clustered = library_of(fixed) & {"igraph", "networkit", "cdlib"}
-    if is_path(fixed) or isinstance(fixed, Record) or hasattr(fixed, "columns") or clustered:
+    if _is_partition(fixed):
         return None
     if hasattr(fixed, "keys") and hasattr(fixed, "items"):
         flags = [flag for _, flag in fixed.items()]
@@ -40,24 +66,13 @@ def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) ->
         return positions_of("fixed", marked, False, multiplex, strict=True)
     if not hasattr(fixed, "__len__"):
         raise InputError(f"fixed must be a dict, a list of nodes or a mask, not {fixed!r}")
-    items = next(
-        (
-            getattr(fixed, way)()
-            for way in ("tolist", "to_list", "to_pylist")
-            if hasattr(fixed, way)
-        ),
-        None,
-    ) or list(fixed)
+    items = _as_list(fixed)
     if _is_mask(items):
         if len(items) != len(multiplex.nodes):
             raise InputError(f"fixed has {len(items):,} flags for {len(multiplex.nodes):,} nodes")
         return np.flatnonzero(items)
-    if any(map(is_missing, items)):
+    if not _are_nodes(items, multiplex):
         return None
-    if any(isinstance(item, Collection) and not isinstance(item, str) for item in items):
-        hashable = all(isinstance(item, Hashable) for item in items)
-        if not (hashable and set(items) <= set(multiplex.nodes.tolist())):  # nodes may be tuples
-            return None
     return positions_of("fixed", object_array(items), False, multiplex, strict=True)
 
 
@@ -80,10 +95,11 @@ def _within_size(labels: Integers, pinned: Integers, most: int, nodes: Ids) -> I
 def make_start(
     initial: LabelsLike, fixed: LabelsLike, multiplex: Multiplex, max_size: int | None
 ) -> Start | None:
+    """Give the starting labels and the pinned nodes; None if every node starts alone and free."""
     if initial is None and fixed is None:
         return None
     size = len(multiplex.nodes)
-    labels = np.arange(size)
+    labels = np.arange(size)  # Those below `size` mean that a node starts alone.
     pinned: Integers | None = np.empty(0, np.int64)
     if initial is not None:
         codes = labels_by_node("initial", initial, multiplex)
@@ -97,7 +113,8 @@ def make_start(
         )
         pinned = np.flatnonzero(codes >= 0)
         labels[pinned] = labels.max(initial=size) + 1 + codes[pinned]
-    elif len(loose := pinned[labels[pinned] < size]):
+    elif (labels[pinned] < size).any():
+        loose = pinned[labels[pinned] < size]
         raise InputError(
             f"fixed pins nodes that `initial` lacks ({examples(multiplex.nodes[loose])}); "
             "give `initial`, or give fixed as a dict from node to group"

@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Integers
+from cpu_fallback.contracts.arrays import Bools, Integers
+from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.rows import run_starts
-from cpu_fallback.schedule import mix
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.node_ids import examples, find, object_array, plain

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.arrays import AnyArray
+from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._io.tables.table import Cells
 
 # A name that already starts with apostrophes gets one more, so that the guard can be undone.

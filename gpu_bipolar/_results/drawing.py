@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.contracts.arrays import Floats, Integers
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import pairs_of
 from gpu_bipolar._common.node_ids import printable

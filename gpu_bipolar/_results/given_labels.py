@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Ids, Integers
+from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import LabelsLike, library_of
 from gpu_bipolar._common.labels import encode

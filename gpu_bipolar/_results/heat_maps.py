@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats
+from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.node_ids import printable
 from gpu_bipolar._common.options import SWEPT

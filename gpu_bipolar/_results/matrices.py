@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Integers
+from cpu_fallback.contracts.arrays import Integers
+from cpu_fallback.contracts.matrices import Csr, Formula
 from cpu_fallback.scipy_csr import as_scipy
-from cpu_fallback.structures import Csr, Formula
-from gpu_bipolar._aggregation.fusion import Share, add_up
+from gpu_bipolar._aggregation.fusion import LayerTerm, add_up
 from gpu_bipolar._aggregation.plan import Relation, make_plan
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import weigh
@@ -19,7 +19,7 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet
 from gpu_bipolar._common.network import pairs_of
 from gpu_bipolar._common.options import Options
-from gpu_bipolar._inputs.multiplex import Multiplex, Side
+from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._results.record import Recipe, Record
 
@@ -51,7 +51,7 @@ def _method_matrix(
     with _on_cpu(given) as multiplex:
         plan = make_plan(multiplex, options)
         if name != "M":
-            relations = {"A": Relation(Side(0, 1.0, 1.0).of), "F+": plan.positive}
+            relations = {"A": Relation(LayerSign(0, 1.0, 1.0).of), "F+": plan.positive}
             if relation := relations.get(name, plan.negative):
                 return _evaluate(multiplex, relation)
             return sparse.csr_array((len(given.nodes),) * 2), 0.0
@@ -59,9 +59,9 @@ def _method_matrix(
         blend = weigh(multiplex, data, options).blend
     graph, positive, negative = data.pairs.outputs
     values = blend.attract * np.maximum(graph, 0) - blend.repel * np.maximum(-graph, 0)
-    if data.attracts:
+    if data.attracting:
         values += blend.positive * positive
-    if data.repels:
+    if data.repelling:
         values -= blend.negative * negative
     matrix = as_scipy(Csr(data.pairs.offsets, data.pairs.indices, values)).copy()
     matrix.eliminate_zeros()
@@ -98,9 +98,9 @@ def summarise(given: Multiplex, labels: Integers, ids: Integers) -> "pa.Table":
     )
 
 
-def _fused_matrix(given: Multiplex, shares: list[Share], name: MatrixName) -> sparse.csr_array:
+def _fused_matrix(given: Multiplex, terms: list[LayerTerm], name: MatrixName) -> sparse.csr_array:
     with _on_cpu(given) as multiplex:
-        pairs = add_up(thin(multiplex).multiplex, shares)
+        pairs = add_up(thin(multiplex).multiplex, terms)
     positive, negative = (
         own if len(own) else np.zeros(len(pairs.indices)) for own in pairs.outputs
     )
@@ -129,9 +129,7 @@ def list_memberships(part: Record) -> "pa.Table":
         raise InputError("this result has no probabilities; use detect, or cluster with polish")
     communities = np.column_stack([part.labels, part._others[0]])
     first_votes = part.confidence if part._first_votes is None else part._first_votes
-    shares = np.column_stack([first_votes, part._others[1]])
+    terms = np.column_stack([first_votes, part._others[1]])
     listed = communities >= 0
     nodes = arrow_column(part.nodes).take(np.nonzero(listed)[0])
-    return pa.table(
-        {"node": nodes, "community": communities[listed], "probability": shares[listed]}
-    )
+    return pa.table({"node": nodes, "community": communities[listed], "probability": terms[listed]})

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.contracts.arrays import Floats, Integers
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._results.drawing import draw_network
 from gpu_bipolar._results.figures import panels

@@ -8,8 +8,8 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import AnyArray, Bools, Floats, Ids, Integers
-from gpu_bipolar._aggregation.fusion import Share
+from cpu_fallback.contracts.arrays import AnyArray, Bools, Floats, Ids, Integers
+from gpu_bipolar._aggregation.fusion import LayerTerm
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.labels import encode, largest_first
 from gpu_bipolar._common.network import Sides
@@ -17,7 +17,7 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex
 
 # How M was made of the layers: by the options of `cluster`, or in the shares of `detect`.
-Recipe: TypeAlias = Options | list[Share]
+Recipe: TypeAlias = Options | list[LayerTerm]
 RUNNERS_UP = ("second", "third")
 
 

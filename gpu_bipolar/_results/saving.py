@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.arrays import AnyArray
+from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._common import locations
 from gpu_bipolar._common.atomic import check_writable, replacing
 from gpu_bipolar._common.errors import InputError

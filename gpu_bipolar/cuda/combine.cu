@@ -25,17 +25,17 @@ HELPER Pair evaluate(const Source* sources, i64 size, i64 item, double missing,
                      const double* constants, Marks kept) {
     int owner = INPUTS - 1;
     while (sources[owner].base > item) --owner;
-    i64 own_entry = item - sources[owner].base;
-    i64 row = row_of(sources[owner].offsets + 1, size, own_entry);
+    i64 owner_entry = item - sources[owner].base;
+    i64 row = row_of(sources[owner].offsets + 1, size, owner_entry);
     Pair pair;
     pair.owned = false;
-    pair.column = sources[owner].indices[own_entry];
+    pair.column = sources[owner].indices[owner_entry];
     pair.place = 0;
     double inputs[INPUTS];
 #pragma unroll
     for (int number = 0; number < INPUTS; ++number) {
         Source source = sources[number];
-        i64 end = source.offsets[row + 1], entry = own_entry;
+        i64 end = source.offsets[row + 1], entry = owner_entry;
         if (number != owner) entry = lower_bound(source.indices, source.offsets[row], end, pair.column);
         bool stored = entry < end && source.indices[entry] == pair.column;
         if (stored && number < owner) return pair;

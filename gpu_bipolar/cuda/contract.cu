@@ -53,11 +53,11 @@ KERNEL fill_tables(LEVEL_PARAMETERS, i64 entries, const int* labels, BATCH_PARAM
             else link(from, to, level.weight(entry), target >= 0);
         }
         // Most weight lies inside communities; summing it first spares most atomic operations.
-        unsigned own = row_lanes(row), insiders = __ballot_sync(ALL_LANES, is_inside);
+        unsigned row_mask = row_lanes(row), insiders = __ballot_sync(ALL_LANES, is_inside);
         if (!insiders) continue;
-        bool has_edge = __ballot_sync(ALL_LANES, is_edge) & own;
-        inside = lanes_sum(own, inside);
-        if (insiders & own) link(labels[row], labels[row], inside, has_edge);
+        bool has_edge = __ballot_sync(ALL_LANES, is_edge) & row_mask;
+        inside = lanes_sum(row_mask, inside);
+        if (insiders & row_mask) link(labels[row], labels[row], inside, has_edge);
     }
 }
 

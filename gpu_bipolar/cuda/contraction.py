@@ -1,7 +1,7 @@
 """The launches of a contraction."""
 
-from cpu_fallback.arrays import ArrayModule, Int32s, Int64s
-from cpu_fallback.structures import Level
+from cpu_fallback.contracts.arrays import ArrayModule, Int32s, Int64s
+from cpu_fallback.contracts.matrices import Level
 from gpu_bipolar.cuda.launch import WARP, Kernels, accumulated, level_arguments
 
 _ENTRIES_A_SLOT = 3  # so the tables of a batch take a third of the bytes of a weighted level

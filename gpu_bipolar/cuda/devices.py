@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
-from cpu_fallback.arrays import ArrayModule
+from cpu_fallback.contracts.arrays import ArrayModule
+from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from cpu_fallback.protocol import Backend
 from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar.cuda import backend as cuda
 

@@ -8,10 +8,9 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule, Floats, Int64s
-from cpu_fallback.structures import Csr
-from gpu_bipolar._common.foreign import DeviceArray
-from gpu_bipolar._common.resident import Pending
+from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Floats, Int64s
+from cpu_fallback.contracts.matrices import Csr
+from cpu_fallback.contracts.resident import Pending
 from gpu_bipolar.cuda.launch import Kernels, Marks, mask_of, new_marks, program
 
 _LAST_KEY, _SAMPLED_ROWS = 2**63 - 1, 256

@@ -28,13 +28,13 @@ KERNEL compose(const int* coarser, const int* finer, i64 size, int* composed) {
 
 KERNEL sum_penalties(const i64* totals, i64 width, i64 count, double b00, double b01, double b11,
                      double unit, i64* sum) {
-    i64 own = 0;
+    i64 thread_sum = 0;
     FOR_EACH(item, count) {
         double first = (double)totals[item * width], second = (double)totals[item * width + width - 1];
         double penalty = b00 * (first * first) + 2 * b01 * first * second + b11 * (second * second);
-        own += __double2ll_rn(penalty * unit);
+        thread_sum += __double2ll_rn(penalty * unit);
     }
-    add_from_warp(sum, own);
+    add_from_warp(sum, thread_sum);
 }
 
 // Union-find. A parent is never above its child, so each part's root is its first node.

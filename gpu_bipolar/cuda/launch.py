@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback import games, structures
-from cpu_fallback.arrays import AnyArray, ArrayModule, Integers
-from cpu_fallback.structures import Level
+from cpu_fallback.contracts import games, matrices, moves, polish
+from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, Integers
+from cpu_fallback.contracts.matrices import Level
 
 BLOCK = 256
 WARP = 32
@@ -29,10 +29,13 @@ _CONSTANTS = {
     "MOST_PROBES": 32,
     "THRESHOLD": games.THRESHOLD,
     "MULTIPLIED": games.MULTIPLIED,
-    **{
-        name: getattr(structures, name)
-        for name in ("DEEPEST", "AWAKE", "LEAVING", "LIMB", "CLASSES", "NOISE_BITS", "SETTLED")
-    },
+    "DEEPEST": moves.DEEPEST,
+    "AWAKE": moves.AWAKE,
+    "LEAVING": moves.LEAVING,
+    "LIMB": matrices.LIMB,
+    "CLASSES": polish.CLASSES,
+    "NOISE_BITS": polish.NOISE_BITS,
+    "SETTLED": polish.SETTLED,
 }
 
 

@@ -56,9 +56,9 @@ KERNEL quantise(const i64* offsets, const int* indices, i64 size, const double* 
             bool edge = value > 0 || (widen && has_positive && positive[entry] > 0);
             if (targets != indices) targets[entry] = edge ? indices[entry] : ~indices[entry];
         }
-        unsigned own = row_lanes(row);
-        plus = lanes_sum(own, plus);
-        if (__ballot_sync(ALL_LANES, minus != 0)) minus = lanes_sum(own, minus);
+        unsigned row_mask = row_lanes(row);
+        plus = lanes_sum(row_mask, plus);
+        if (__ballot_sync(ALL_LANES, minus != 0)) minus = lanes_sum(row_mask, minus);
         if (plus) add(masses + 2 * row, plus);
         if (minus) add(masses + 2 * row + 1, minus);
     }

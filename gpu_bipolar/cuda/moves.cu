@@ -22,8 +22,8 @@ struct Round {
     const int* parents;
     const i64 *sizes, *vacancies;  // Python's `room`
     i64 refining, limited, communities;
-    double b00, b01, b11, gain_unit, deafness, weariness;
-    i64 may_leave, reviewed, nearest, key, slots;
+    double b00, b01, b11, gain_unit, prune_by_margin, prune_by_degree;
+    i64 may_leave, reviewed, prefers_near_ids, key, slots;
     int *movers, *choices;  // by slot; once a move is applied, its choice becomes its origin
     double* gains;
     int* queues;  // four, of `slots` each
@@ -32,49 +32,51 @@ struct Round {
 #define ROUND_PARAMETERS                                                                          \
     int *labels, i64 *totals, u8 *status, const int *parents, const i64 *sizes,                   \
         const i64 *vacancies, i64 refining, i64 limited, i64 communities,                         \
-        double b00, double b01, double b11, double gain_unit, double deafness, double weariness,  \
-        i64 may_leave, i64 reviewed, i64 nearest, i64 key, i64 slots,                             \
+        double b00, double b01, double b11, double gain_unit,                                     \
+        double prune_by_margin, double prune_by_degree,                                           \
+        i64 may_leave, i64 reviewed, i64 prefers_near_ids, i64 key, i64 slots,                    \
         int *movers, int *choices, double *gains, int *queues, i64 *queued, i64 *tallies
 #define ROUND                                                                                     \
     Round{labels, totals, status, parents, sizes, vacancies, refining, limited, communities,      \
-          b00, b01, b11, gain_unit, deafness, weariness, may_leave, reviewed, nearest, key,       \
-          slots, movers, choices, gains, queues, queued, tallies}
+          b00, b01, b11, gain_unit, prune_by_margin, prune_by_degree,                             \
+          may_leave, reviewed, prefers_near_ids, key, slots,                                      \
+          movers, choices, gains, queues, queued, tallies}
 
 // A node with its masses x, and Bx.
 struct Node {
     int id, home;
     i64 first, second;
     double pull_first, pull_second;
-    bool paired;
+    bool has_two_masses;
 
     HELPER Node(const Level& level, const Round& round, int node)
-        : id(node), home(round.labels[node]), paired(level.width == 2) {
+        : id(node), home(round.labels[node]), has_two_masses(level.width == 2) {
         first = level.masses[node * level.width];
-        second = paired ? level.masses[node * level.width + 1] : 0;
+        second = has_two_masses ? level.masses[node * level.width + 1] : 0;
         pull_first = round.b00 * (double)first;
-        if (paired) pull_first += round.b01 * (double)second;
+        if (has_two_masses) pull_first += round.b01 * (double)second;
         pull_second = round.b01 * (double)first + round.b11 * (double)second;
     }
 
     // w - x'BX, with the node's own masses left out of its home.
     HELPER double score(const Round& round, int community, i64 links) const {
-        const i64* total = round.totals + ((i64)community << paired);
+        const i64* total = round.totals + ((i64)community << has_two_masses);
         bool member = community == home;
         double penalty = pull_first * (double)(total[0] - (member ? first : 0));
-        if (paired) penalty += pull_second * (double)(total[1] - (member ? second : 0));
+        if (has_two_masses) penalty += pull_second * (double)(total[1] - (member ? second : 0));
         return (double)links - penalty;
     }
 
     // With one mass no penalty is negative, so no move can score above the links elsewhere. The
-    // depth of sleep needs the best score too, unless none is positive.
+    // depth of pruning needs the best score too, unless none is positive.
     HELPER bool is_settled(const Round& round, i64 home_links, i64 elsewhere) const {
-        if (paired || (round.deafness > 0 && elsewhere > 0)) return false;
+        if (has_two_masses || (round.prune_by_margin > 0 && elsewhere > 0)) return false;
         return score(round, home, home_links) >= (double)elsewhere;
     }
 
-    // Ties go to the lowest rank. The rank of a rank is its community.
+    // Among equal scores the lowest rank wins. The rank of a rank is its community.
     HELPER int rank(const Round& round, int community) const {
-        return round.nearest ? community ^ id : community;
+        return round.prefers_near_ids ? community ^ id : community;
     }
 
     HELPER void weigh(const Round& round, int community, i64 links, Choice& best) const {
@@ -97,11 +99,11 @@ HELPER void propose(const Level& level, const Round& round, const Node& node, i6
     if (round.refining) {
         round.status[node.id] = moves ? LEAVING : 0;
     } else if (round.reviewed) {
-        double lead = staying - (best.score > 0 ? best.score : 0.0);
+        double margin = staying - (best.score > 0 ? best.score : 0.0);
         double most = (double)(1ll << (DEEPEST - 1));
-        double depth = (lead > 0 ? lead : 0.0) * round.deafness +
-                       fabs(staying) * (double)level.degree(node.id) * round.weariness;
-        round.status[node.id] = 64 - __clzll((i64)(depth < most ? depth : most));
+        double threshold = (margin > 0 ? margin : 0.0) * round.prune_by_margin +
+                           fabs(staying) * (double)level.degree(node.id) * round.prune_by_degree;
+        round.status[node.id] = 64 - __clzll((i64)(threshold < most ? threshold : most));
     }
     round.choices[slot] = moves ? best.community : STAYS;
     round.gains[slot] = best.score - staying;
@@ -158,7 +160,7 @@ HELPER void choose_alone(const Level& level, const Round& round, const Node& nod
 
 LEAN_KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 bits, i64 turn, i64 giant_degree) {
     __shared__ int met[BLOCK][THREAD_DEGREE + 1];  // padded, so that lanes use different banks
-    __shared__ int own_nodes[BLOCK];
+    __shared__ int thread_nodes[BLOCK];
     const Level level = LEVEL;
     const Round round = ROUND;
     FOR_WARPS(slot, slots) {
@@ -171,14 +173,14 @@ LEAN_KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 bits, i64 t
                     : degree > WARP_DEGREE   ? BLOCK_QUEUE
                     : degree > THREAD_DEGREE ? WARP_QUEUE
                                              : NO_QUEUE;
-        own_nodes[threadIdx.x] = awake && queue == NO_QUEUE ? (int)id : EMPTY;
+        thread_nodes[threadIdx.x] = awake && queue == NO_QUEUE ? (int)id : EMPTY;
         enqueue_from_warp(round, queue, slot);
         __syncwarp();
         // Neighbouring lanes load neighbouring entries, for one row after another.
         int at = lane() % THREAD_DEGREE, base = threadIdx.x - lane();
 #pragma unroll 4
         for (int row = base + lane() / THREAD_DEGREE; row < base + WARP; row += WARP / THREAD_DEGREE) {
-            int node = own_nodes[row];
+            int node = thread_nodes[row];
             if (node == EMPTY || at >= level.degree(node)) continue;
             int target = level.target(starts[node] + at), neighbour = neighbour_of(target);
             met[row][at] = neighbour == node ? LOOP : labels[neighbour] ^ (target >> 31);
@@ -220,7 +222,7 @@ HELPER Choice scan_table(const Round& round, const Node& node, const Table& tabl
 }
 
 // A warp's look at a row, without a table. The row is in the cache if it is needed again.
-HELPER bool rests(const Level& level, const Round& round, const Node& node, i64 slot) {
+HELPER bool stays_without_table(const Level& level, const Round& round, const Node& node, i64 slot) {
     i64 home_links = 0, elsewhere = 0, end = level.ends[node.id];
     for (i64 entry = level.starts[node.id] + lane(); entry < end; entry += WARP) {
         int neighbour = neighbour_of(level.target(entry));
@@ -243,12 +245,12 @@ LEAN_KERNEL choose_by_warp(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
     FOR_EACH(item, queued[WARP_QUEUE] * WARP) {
         i64 slot = queues[WARP_QUEUE * slots + item / WARP];
         const Node node(level, round, movers[slot]);
-        if (!node.paired && !refining && rests(level, round, node, slot)) continue;
+        if (!node.has_two_masses && !refining && stays_without_table(level, round, node, slot)) continue;
         Table table = table_for(keys[warp], cells[warp], 2 * level.degree(node.id), communities);
         table.clear(lane(), WARP);
         __syncwarp();
-        int never;  // the table has room for the whole row
-        i64 home_links = fill_table(level, round, node, table, lane(), WARP, table.capacity, &never);
+        int never_set;  // the table has room for the whole row
+        i64 home_links = fill_table(level, round, node, table, lane(), WARP, table.capacity, &never_set);
         __syncwarp();
         home_links = warp_sum(home_links);
         Choice best = scan_table(round, node, table, lane(), WARP);
@@ -300,8 +302,8 @@ KERNEL choose_by_block(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
 // Each block has `room` slots of global memory, enough for any row.
 KERNEL choose_for_hubs(LEVEL_PARAMETERS, ROUND_PARAMETERS, int* keys, i64* cells, i64 room) {
     __shared__ BlockScratch scratch;
-    i64 own = blockIdx.x * room;
-    choose_with_block(LEVEL, ROUND, HUB_QUEUE, keys + own, cells + own, room, scratch);
+    i64 first = blockIdx.x * room;
+    choose_with_block(LEVEL, ROUND, HUB_QUEUE, keys + first, cells + first, room, scratch);
 }
 
 // Each giant has a table of its own, which is empty between sub-rounds.
@@ -328,8 +330,8 @@ KERNEL fill_giants(LEVEL_PARAMETERS, ROUND_PARAMETERS, GIANT_PARAMETERS) {
     for (i64 item = 0; item < queued[GIANT_QUEUE]; ++item) {
         const Node node(level, round, movers[queues[GIANT_QUEUE * slots + item]]);
         const Table table = GIANTS.table(round, node.id);
-        int never;  // the table has room for the whole row
-        add_from_warp(giant_links + 3 * item, fill_table(level, round, node, table, GRID_RANK, table.capacity, &never));
+        int never_set;  // the table has room for the whole row
+        add_from_warp(giant_links + 3 * item, fill_table(level, round, node, table, GRID_RANK, table.capacity, &never_set));
     }
 }
 
@@ -390,17 +392,17 @@ struct Links {
 
 HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, int rank, int threads) {
     int node = round.movers[slot], home = round.labels[node], origin = round.choices[slot];
-    int luck = __clz((int)(mix(node + (u64)round.key) >> 32));
+    int random_bits = __clz((int)(mix(node + (u64)round.key) >> 32));
     Links links = {0, 0};
     for (i64 entry = level.starts[node] + rank, end = level.ends[node]; entry < end; entry += threads) {
         int neighbour = neighbour_of(level.target(entry)), label = round.labels[neighbour];
         i64 weight = level.weight(entry);
         if (label == home && neighbour != node) links.here += weight;
         if (label == origin) links.left += weight;
-        int loudness = 64 - __clzll(weight < 0 ? -weight : weight) + luck;
-        if (loudness > DEEPEST) loudness = DEEPEST;
+        int wake_level = 64 - __clzll(weight < 0 ? -weight : weight) + random_bits;
+        if (wake_level > DEEPEST) wake_level = DEEPEST;
         // Every writer stores the same byte.
-        if (label != home && round.status[neighbour] <= loudness) round.status[neighbour] = AWAKE;
+        if (label != home && round.status[neighbour] <= wake_level) round.status[neighbour] = AWAKE;
     }
     return links;
 }
@@ -408,9 +410,9 @@ HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, i
 HELPER i64 realised_gain(const Level& level, const Round& round, i64 slot, Links links) {
     const Node node(level, round, round.movers[slot]);
     double here = node.score(round, node.home, links.here);
-    double hindsight = here - node.score(round, round.choices[slot], links.left);
-    if (hindsight < 0) round.status[node.id] = AWAKE;
-    return __double2ll_rn((round.gains[slot] + hindsight) * round.gain_unit);
+    double gain_after = here - node.score(round, round.choices[slot], links.left);
+    if (gain_after < 0) round.status[node.id] = AWAKE;
+    return __double2ll_rn((round.gains[slot] + gain_after) * round.gain_unit);
 }
 
 KERNEL review_giants(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64* giant_links) {

@@ -9,7 +9,7 @@ KERNEL draw_communities(LEVEL_PARAMETERS, const i64* trait_starts, const i64* tr
                         const int* traits, const i64* trait_weights, i64 trait_rows,
                         const int* visited, i64 count, const int* labels, i64 communities,
                         const int* classes, const i64* between, const i64* bonus,
-                        const double* expected, const double* own, const double* prior,
+                        const double* expected, const double* self_rate, const double* prior,
                         const double* noise, const i64* likely, i64 key, const i64* bounds,
                         int* far_keys, i64* far_cells, int* drawn, u8* settled, i64* inside,
                         i64* blocks) {
@@ -69,7 +69,7 @@ KERNEL draw_communities(LEVEL_PARAMETERS, const i64* trait_starts, const i64* tr
         for (i64 slot = lane(); slot < table.capacity; slot += WARP) {
             if (!(table.cells[slot] & EDGE)) continue;
             int option = table.keys[slot];
-            u64 luck = mix(((u64)node << 32 | option) * GOLDEN + key);
+            u64 random_bits = mix(((u64)node << 32 | option) * GOLDEN + key);
             i64 support = (table.cells[slot] >> 2) + by_class[classes[option]];
             for (i64 entry = first_trait; entry < last_trait; ++entry) {
                 support += trait_weights[entry] * likely[(traits[entry] * communities + option) * 2 + (option == home)];
@@ -77,11 +77,11 @@ KERNEL draw_communities(LEVEL_PARAMETERS, const i64* trait_starts, const i64* tr
             double score = (double)support + prior[option];
             for (i64 layer = 0; layer < layers; ++layer) {
                 double degree = (double)masses[node * layers + layer];
-                double itself = option == home ? own[layer * communities + option] : 0.0;
+                double itself = option == home ? self_rate[layer * communities + option] : 0.0;
                 score -= degree * (expected[layer * communities + option] - degree * itself);
             }
             (option == home ? staying : rival).consider(score, option);
-            best.consider(score + noise[luck >> (64 - NOISE_BITS)], option);
+            best.consider(score + noise[random_bits >> (64 - NOISE_BITS)], option);
         }
         best = warp_best(best);
         staying = warp_best(staying);

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule, Bools, Floats, Integers
-from cpu_fallback.games import Chains, Game, Request
+from cpu_fallback.contracts.arrays import ArrayModule, Bools, Floats, Integers
+from cpu_fallback.contracts.games import Chains, Game, Request
 from gpu_bipolar.cuda.launch import Kernels, program
 
 _TERMS = 1 << 20  # that are computed at once, enough to fill any device
 
 
-class Sampler:
-    """The part of the CUDA backend that samples."""
+class CudaShapley:
+    """See `ShapleyKernels` in ``cpu_fallback.contracts.backend``."""
 
     xp: ArrayModule
 
@@ -30,11 +30,11 @@ class Sampler:
         cells = pairs * (2 if len(request.boosts) else 1)
         step = max(_TERMS // max(cells, 1), 1)
         for first in range(0, len(chains.ranks), step):
-            own = tuple(array[first : first + step] for array in chains)
-            count = len(own[0])
+            batch = tuple(array[first : first + step] for array in chains)
+            count = len(batch[0])
             shared = self.xp.empty((count, game.size + 1), "float64")
             terms = self.xp.empty((count, cells), "float64")
-            inputs = own, count, len(chains.cuts), rules, shared
+            inputs = batch, count, len(chains.cuts), rules, shared
             kernels.launch("share_values", count * (game.size + 1), inputs)
             kernels.launch("chain_terms", count * pairs, inputs, request, sizes, terms)
             kernels.launch("add_terms", cells, terms, count, cells, sums)

@@ -69,7 +69,7 @@ KERNEL permutation_keys(i64 key, i64 first, i64 count, i64 size, i64* keys) {
     }
 }
 
-// The n + 1 coalitions of each chain that cpu_fallback/games.py describes.
+// The n + 1 coalitions of each chain that cpu_fallback/contracts/games.py describes.
 KERNEL share_values(const int* ranks, const int* cuts, const i64* inner, i64 chains, i64 has_cuts,
                     GAME_PARAMETERS, double* shared) {
     const Game game = GAME;
@@ -93,9 +93,9 @@ KERNEL chain_terms(const int* ranks, const int* cuts, const i64* inner, i64 chai
         int first = firsts[pair], second = seconds[pair];
         const int* places = ranks + chain * size;
         const double* values = shared + row;
-        double* own = terms + chain * (has_boosts ? 2 * pairs : pairs) + pair;
+        double* term = terms + chain * (has_boosts ? 2 * pairs : pairs) + pair;
         if (!has_cuts) {
-            *own = (values[places[first] + 1] - values[places[first]]) * 0.5;
+            *term = (values[places[first] + 1] - values[places[first]]) * 0.5;
             continue;
         }
         int cut = cuts[chain], has_first = places[first] < cut, has_second = places[second] < cut;
@@ -107,13 +107,13 @@ KERNEL chain_terms(const int* ranks, const int* cuts, const i64* inner, i64 chai
         double weight = (double)(sign * (cut + 1 - has_first - has_second)) / (double)size;
         double difference = ((both - values[second]) - first_adds) * weight;
         if (!has_boosts) {
-            *own = difference * 0.5;
+            *term = difference * 0.5;
             continue;
         }
         double of_first = has_first ? -first_adds : first_adds;
         double of_second = has_second ? -second_adds : second_adds;
-        own[0] = (of_first - (of_first - difference) * boosts[second]) * 0.5;
-        own[pairs] = (of_second - (of_second - difference) * boosts[first]) * 0.5;
+        term[0] = (of_first - (of_first - difference) * boosts[second]) * 0.5;
+        term[pairs] = (of_second - (of_second - difference) * boosts[first]) * 0.5;
     }
 }
 

@@ -1,9 +1,11 @@
 """The launches of a sweep. Queues are filled and read on the device, so none waits for the host."""
 
-from cpu_fallback.arrays import ArrayModule, Bools, Integers
-from cpu_fallback.protocol import SteppedSweeper
+from cpu_fallback.contracts.arrays import Bools, Integers
+from cpu_fallback.contracts.backend import LabelKernels
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import Moves, Proposals, SteppedSweeper, Sweep, SweepTally
 from cpu_fallback.rows import offsets_of
-from cpu_fallback.structures import Level, Moves, Proposals, Sweep
+from cpu_fallback.stepping import Stepper
 from gpu_bipolar.cuda.launch import (
     BLOCK,
     BLOCK_SLOTS,
@@ -14,16 +16,24 @@ from gpu_bipolar.cuda.launch import (
     level_arguments,
 )
 
-_STAYS, _QUEUES = -1, 4
+# These two repeat what `moves.cu` defines.
+_STAYS = -1
+_QUEUES = 4
+# Origin of the rest: guesses from the work that each thread gets; no GPU has been timed.
 GIANT_DEGREE = 4096  # at the least; a giant also has a large share of its level's entries
 _MOST_GIANTS = 1024
 _ENTRIES_A_THREAD = 8  # of a giant's row
 _ENTRIES_A_SLOT = 8  # of the hubs' tables
 
 
-class Sweeper(SteppedSweeper):
-    def __init__(self, cupy: ArrayModule, kernels: Kernels, level: Level) -> None:
-        self._cupy, self._kernels, self._level = cupy, kernels, level
+class CudaSweeper(SteppedSweeper):
+    """`moves.cu` says which kernel takes a node of which degree."""
+
+    def __init__(self, backend: LabelKernels, kernels: Kernels, level: Level) -> None:
+        self._backend = backend
+        self._cupy = cupy = backend.xp
+        self._kernels = kernels
+        self._level = level
         degrees, entries = level.ends - level.starts, len(level.targets)
         self._top_degree = int(degrees.max())
         self._giant_degree = max(entries // _MOST_GIANTS, GIANT_DEGREE)
@@ -36,9 +46,11 @@ class Sweeper(SteppedSweeper):
             self._prepare_giants(degrees)
 
     def _tables(self, slots: int) -> tuple[Integers, Integers]:
+        """Allocate the keys and the cells of hash tables."""
         return self._cupy.empty(slots, "int32"), self._cupy.empty(slots, "int64")
 
     def _prepare_giants(self, degrees: Integers) -> None:
+        """Give a table to each node whose row all blocks share."""
         cupy = self._cupy
         nodes = cupy.flatnonzero(degrees > self._giant_degree)
         bounds = offsets_of(cupy.asnumpy(degrees[nodes]) * 5 // 4)
@@ -51,6 +63,7 @@ class Sweeper(SteppedSweeper):
         self._notes = cupy.empty(notes, "float64"), cupy.empty(notes, "int32")
 
     def _begin(self, moves: Moves, sweep: Sweep) -> None:
+        """Allocate a sweep's buffers, and list what ROUND_PARAMETERS declares."""
         cupy = self._cupy
         self._slots = slots = -(-self._level.size >> sweep.round_bits)
         self._proposed = tuple(cupy.empty(slots, kind) for kind in ("int32", "int32", "float64"))
@@ -62,8 +75,15 @@ class Sweeper(SteppedSweeper):
             moves[:4],
             (moves.sizes, moves.room) if len(moves.room) else (self._tallies,) * 2,  # unread then
             (len(moves.parents), len(moves.room), len(moves.totals)),
-            (sweep.b00, sweep.b01, sweep.b11, sweep.gain_unit, sweep.deafness, sweep.weariness),
-            (sweep.may_leave, sweep.reviewed, sweep.nearest, sweep.key, slots),
+            (
+                sweep.b00,
+                sweep.b01,
+                sweep.b11,
+                sweep.gain_unit,
+                sweep.prune_by_margin,
+                sweep.prune_by_degree,
+            ),
+            (sweep.may_leave, sweep.reviewed, sweep.prefers_near_ids, sweep.key, slots),
             self._proposed,
             cupy.empty(_QUEUES * slots, cupy.int32),
         )
@@ -72,6 +92,7 @@ class Sweeper(SteppedSweeper):
         self._kernels.launch(name, threads, self._state, self._queued[turn], self._tallies, *more)
 
     def _choose(self, sweep: Sweep, turn: int) -> None:
+        """Launch the kernel of each range of degrees that the level has."""
         self._launch(
             "choose_by_thread", self._slots, turn, sweep.round_bits, turn, self._giant_degree
         )
@@ -100,12 +121,13 @@ class Sweeper(SteppedSweeper):
         if sweep.reviewed:
             self._review(turn)
 
-    def run(self, moves: Moves, sweep: Sweep) -> tuple[int, int]:
+    def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
+        if len(moves.room):
+            return Stepper(self._backend, self._level, self).run(moves, sweep)
         self._begin(moves, sweep)
         for turn in range(1 << sweep.round_bits):
             self._sub_round(sweep, turn)
-        moved, gain = self._tallies.get().tolist()
-        return moved, gain
+        return SweepTally(*self._tallies.get().tolist())
 
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
         self._begin(moves, sweep)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from cpu_fallback.structures import Formula
+from cpu_fallback.contracts.matrices import Formula
 
 
 def _binary(

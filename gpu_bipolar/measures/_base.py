@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Ids, Integers
-from cpu_fallback.games import CALLED_ON_SETS, Game
+from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Integers
+from cpu_fallback.contracts.games import CALLED_ON_SETS, Game
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike

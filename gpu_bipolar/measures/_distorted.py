@@ -6,8 +6,8 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Bools, Floats, Integers
-from cpu_fallback.games import CALLED_DISTORTION, POWER, THRESHOLD, Game
+from cpu_fallback.contracts.arrays import Bools, Floats, Integers
+from cpu_fallback.contracts.games import CALLED_DISTORTION, POWER, THRESHOLD, Game
 from cpu_fallback.numpy_kernels.shapley import distort
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike

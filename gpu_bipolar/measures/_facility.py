@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Bools, Floats, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Integers
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.network import Pairs

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Floats, Ids
+from cpu_fallback.contracts.arrays import Floats, Ids
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._io.load import load_network, load_table, name_of

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from cpu_fallback.arrays import Bools, Floats, Ids
-from cpu_fallback.games import DEVICE_FUNCTION, Game
+from cpu_fallback.contracts.arrays import Bools, Floats, Ids
+from cpu_fallback.contracts.games import DEVICE_FUNCTION, Game
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import check_count
 from gpu_bipolar._common.errors import BackendError, InputError

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Bools, Floats, Int64s, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Int64s, Integers
 from cpu_fallback.rows import offsets_of, pieces
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike

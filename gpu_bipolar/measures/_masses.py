@@ -6,8 +6,8 @@ from contextlib import closing
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Bools, Floats, Integers
-from cpu_fallback.games import POWER, Game
+from cpu_fallback.contracts.arrays import Bools, Floats, Integers
+from cpu_fallback.contracts.games import POWER, Game
 from cpu_fallback.scipy_csr import as_scipy
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError

@@ -6,8 +6,8 @@ from functools import reduce
 
 import numpy as np
 
-from cpu_fallback.arrays import Bools, Floats, Integers
-from cpu_fallback.games import CALLED_DISTORTION, Game
+from cpu_fallback.contracts.arrays import Bools, Floats, Integers
+from cpu_fallback.contracts.games import CALLED_DISTORTION, Game
 from cpu_fallback.rows import PIECE
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike

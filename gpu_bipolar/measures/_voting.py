@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import Floats, Int64s
+from cpu_fallback.contracts.arrays import Floats, Int64s
 
 _MOST_WORK = 3e8  # quadrature nodes × distinct weights × total weight
 _MOST_CELLS = 1 << 23

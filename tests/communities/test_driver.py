@@ -12,15 +12,15 @@ from hypothesis import strategies as st
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, weighted
 from benchmarks.paper_models import draw_model
+from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
+from cpu_fallback.contracts.schedule import derive_key, visiting_order
 from cpu_fallback.numpy_kernels.backend import HOST
-from cpu_fallback.schedule import derive_key, visiting_order
-from cpu_fallback.structures import AWAKE, Moves
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import Options
-from gpu_bipolar._communities.driver import score_labels
+from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.placing import load_layers
@@ -70,16 +70,7 @@ def test_small_graphs_follow_algorithm_2_move_for_move(backend, seed):
         nodes = visiting_order(key, (size - 1).bit_length(), size).ravel()
         return nodes[nodes < size]
 
-    # The reference visits every node in every sweep, so ours may not let any sleep.
-    with pytest.MonkeyPatch.context() as patch:
-        sweeper = type(Placement(backend).cpu_backend(0).sweeper(posed(4, 0, {}, 1, backend)[1]))
-        run = sweeper.run
-        patch.setattr(
-            sweeper,
-            "run",
-            lambda self, moves, sweep: moves.status.fill(AWAKE) or run(self, moves, sweep),
-        )
-        part = gb.duo_louvain(A, M, seed=seed, backend=backend)
+    part = gb.duo_louvain(A, M, seed=seed, backend=backend)
     expected = reference.duo_louvain(A, M, order)
     assert len(part.levels) == len(expected)
     assert all(map(same_partition, part.levels, expected))
@@ -124,7 +115,8 @@ def test_a_sweeps_gain_is_the_recomputed_change(problem, round_bits, may_leave):
     before = score()
     totals = kernels.sum_masses(level.masses, labels, 2 * size)
     moves = Moves(labels, totals, np.full(size, AWAKE, np.uint8), np.empty(0, np.int32))
-    _, gain = kernels.sweeper(level).run(moves, objective.sweep(7, round_bits, may_leave))
+    form = objective.b00, objective.b01, objective.b11, objective.gain_unit
+    _, gain = kernels.sweeper(level).run(moves, Sweep(7, round_bits, *form, may_leave))
     scale = objective.magnitude + objective.largest_penalty
     assert gain / objective.gain_unit == pytest.approx(score() - before, abs=1e-12 * scale)
     assert np.array_equal(totals, kernels.sum_masses(level.masses, labels, 2 * size))
@@ -243,5 +235,7 @@ def test_helpers_that_start_late_change_nothing(monkeypatch):
         late.extend(partial(work, workspace) for workspace in workspaces[1:])
 
     expected = gb.cluster(graph, method="leiden", backend="numba", threads=1)
-    monkeypatch.setattr("cpu_fallback.numba_kernels.team.Team.together", alone_then_stragglers)
+    monkeypatch.setattr(
+        "cpu_fallback.numba_kernels.thread_pool.ThreadPool.together", alone_then_stragglers
+    )
     assert_same_result(gb.cluster(graph, method="leiden", backend="numba", threads=3), expected)

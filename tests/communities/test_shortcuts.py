@@ -1,6 +1,6 @@
 """What makes large levels fast must cost neither correctness nor the same labels everywhere."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import networkx as nx
 import numpy as np
@@ -9,10 +9,12 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import grid, planted, star
-from cpu_fallback.numba_kernels.team import Team
-from cpu_fallback.structures import AWAKE, Level, Moves, Sweep
-from gpu_bipolar._backends.ledger import NUMBA_LEDGER
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
+from cpu_fallback.numba_kernels.thread_pool import ThreadPool
+from gpu_bipolar._backends.compile_budget import NUMBA_BUDGET
 from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._communities.tuning import Tuning, tuned
 from tests.samples import assert_same_result
 
 LARGE = planted(60_000, mixing=0.5)[0]
@@ -30,7 +32,7 @@ def test_unweighted_graphs_get_the_same_labels_everywhere(kind, options):
         assert_same_result(gb.cluster(graph, backend="numba", threads=threads, **options), expected)
 
 
-def test_a_stampede_of_unreviewed_moves_is_undone(backend, tmp_path):
+def test_unreviewed_moves_that_lose_are_undone(backend, tmp_path):
     # Each leaf gains by joining the hub, but only about fifty of them fit.
     options = {"objective": "cpm", "resolution": 0.02, "backend": backend}
     part = gb.cluster(star(5000), **options, checkpoint=tmp_path)
@@ -51,18 +53,18 @@ def sweep_once(backend, graph, labels, status, *manner, key=0):
 
 
 @pytest.mark.parametrize("leaves", [20, 200])
-def test_a_node_sleeps_as_deeply_as_its_lead_and_its_degree_say(backend, leaves):
-    for deafness, weariness in ((0.0, 0.0), (1.0, 0.0), (0.25, 0.0), (1.0, 0.5)):
+def test_a_node_is_pruned_as_deeply_as_its_margin_and_its_degree_say(backend, leaves):
+    for prune_by_margin, prune_by_degree in ((0.0, 0.0), (1.0, 0.0), (0.25, 0.0), (1.0, 0.5)):
         labels, status = np.zeros(leaves + 1, np.int32), np.zeros(leaves + 1, np.uint8)
         labels[1:4], status[0] = 1, AWAKE
-        sweep_once(backend, 5 * star(leaves + 1), labels, status, deafness, weariness)
+        sweep_once(backend, 5 * star(leaves + 1), labels, status, prune_by_margin, prune_by_degree)
         staying = 5 * (leaves - 3)
-        depth = (staying - 15) * deafness + staying * leaves * weariness
+        depth = (staying - 15) * prune_by_margin + staying * leaves * prune_by_degree
         assert status[0] == int(depth).bit_length()
 
 
 @pytest.mark.parametrize(("weight", "share"), [(1, 1 / 8), (-3, 1 / 4), (8, 1)])
-def test_a_sleeper_hears_a_share_of_the_moves(backend, weight, share):
+def test_a_pruned_node_is_woken_by_a_share_of_the_moves(backend, weight, share):
     graph = sparse.csr_array([[0, weight, 0], [weight, 0, 50], [0, 50, 0]])
     woken = 0
     for key in range(400):
@@ -74,7 +76,7 @@ def test_a_sleeper_hears_a_share_of_the_moves(backend, weight, share):
 
 @pytest.mark.parametrize("leaves", [8, 80])
 @pytest.mark.parametrize(("nearest", "choice"), [(False, 0), (True, 4)])
-def test_ties_go_to_the_lowest_or_the_nearest_id(backend, leaves, nearest, choice):
+def test_equal_scores_go_to_the_lowest_or_the_nearest_id(backend, leaves, nearest, choice):
     order = np.r_[1:6, 0, 6 : leaves + 1]  # the hub is node 5
     labels, status = np.arange(leaves + 1, dtype=np.int32), np.zeros(leaves + 1, np.uint8)
     status[5] = AWAKE
@@ -82,29 +84,30 @@ def test_ties_go_to_the_lowest_or_the_nearest_id(backend, leaves, nearest, choic
     assert labels[5] == choice
 
 
-def test_a_large_mesh_is_left_after_one_sweep_at_little_cost(monkeypatch, caplog):
-    def run(backend):
-        caplog.clear()
-        with caplog.at_level("INFO", "gpu_bipolar"):
-            part = gb.cluster(grid(200), backend=backend)
-        return part, sum("40,000 nodes, sweep" in line for line in caplog.messages)
+SWITCHES = [field.name for field in fields(Tuning) if field.type is bool]
 
-    thorough, sweeps = run("numba")
-    monkeypatch.setattr("gpu_bipolar._communities.moving._MESH_NODES", 30_000)
-    quick, fewer = run("numba")
-    assert fewer == 1 < sweeps
-    assert quick.quality > thorough.quality - 0.002
-    assert_same_result(run("numpy")[0], quick)
+
+@pytest.mark.parametrize("switch", SWITCHES)
+def test_each_shortcut_can_be_turned_off(switch):
+    graph = grid(100) if switch == "near_ids" else LARGE
+    method = "leiden" if switch == "leiden_draft" else "louvain"
+    usual = gb.cluster(graph, method=method, backend="numba")
+    with tuned(**{switch: False}):
+        part = gb.cluster(graph, method=method, backend="numba")
+        assert_same_result(gb.cluster(graph, method=method, backend="numpy"), part)
+    assert not np.array_equal(part.labels, usual.labels)
+    assert part.quality == pytest.approx(usual.quality, abs=0.02)
+    assert_same_result(gb.cluster(graph, method=method, backend="numba"), usual)
 
 
 @pytest.mark.parametrize("failing", [0, 7, 19])
-def test_a_team_passes_on_an_error_and_works_on(failing):
-    team = Team(3)
+def test_a_thread_pool_passes_on_an_error_and_works_on(failing):
+    pool = ThreadPool(3)
     with pytest.raises(ZeroDivisionError):
-        team.each(lambda item: 1 / (item - failing), range(20))
-    assert team.each(str, range(20)) == list(map(str, range(20)))
-    team.dismiss()
-    assert team.each(str, range(3)) == ["0", "1", "2"]
+        pool.each(lambda item: 1 / (item - failing), range(20))
+    assert pool.each(str, range(20)) == list(map(str, range(20)))
+    pool.shutdown()
+    assert pool.each(str, range(3)) == ["0", "1", "2"]
 
 
 def test_converged_leiden_is_better_connected_and_stable():
@@ -132,22 +135,22 @@ def new_installation(tmp_path, monkeypatch):
 
 
 def new_process():
-    return replace(NUMBA_LEDGER, spent=0, settled=False)
+    return replace(NUMBA_BUDGET, spent=0, is_loaded=False)
 
 
 def test_a_new_installation_compiles_once_numpy_has_cost_as_much(new_installation):
-    choices = [new_process().favours(1_400_000) for _ in range(7)]
+    choices = [new_process().spend(1_400_000) for _ in range(7)]
     assert choices == [False] * 5 + [True] * 2
-    assert new_process().favours(20_000_000)
+    assert new_process().spend(20_000_000)
 
 
 def test_a_loop_over_small_graphs_soon_loads_compiled_kernels(new_installation):
     (folder := new_installation / "numba_kernels_0").mkdir()
     (folder / "moves.run_phases-1.py311.nbi").touch()
-    ledger = new_process()
-    assert [ledger.favours(1200) for _ in range(5)] == [False] * 3 + [True] * 2
+    budget = new_process()
+    assert [budget.spend(1200) for _ in range(5)] == [False] * 3 + [True] * 2
 
 
-def test_the_ledger_looks_where_numba_keeps_its_kernels():
+def test_the_budget_looks_where_numba_keeps_its_kernels():
     gb.cluster([(0, 1)], backend="numba")
     assert new_process().record is None

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
-from gpu_bipolar.cuda import backend, sweeper
+from gpu_bipolar.cuda import backend, levels, sweeper
 from tests.samples import assert_same_result, ring
 
 GRAPH = planted(42_000)[0]
@@ -50,7 +50,7 @@ def measure(pretend, cupy, monkeypatch):
     gb.cluster(ring(4), backend="cuda")
     monkeypatch.setattr(backend, "SMALL_LEVEL", SMALL_LEVEL)
     cost = SimpleNamespace(sweeps=0, rounds=0, levels=0, handed=0)
-    run, contract, fetch = sweeper.Sweeper.run, backend.contract, backend.CudaBackend.fetch
+    run, contract, fetch = sweeper.CudaSweeper.run, levels.contract, backend.CudaBackend.fetch
 
     def counted_run(self, moves, sweep):
         cost.sweeps, cost.rounds = cost.sweeps + 1, cost.rounds + (1 << sweep.round_bits)
@@ -65,8 +65,8 @@ def measure(pretend, cupy, monkeypatch):
         cost.handed += sum(array.nbytes for array in level)
         return fetch(self, level)
 
-    monkeypatch.setattr(sweeper.Sweeper, "run", counted_run)
-    monkeypatch.setattr(backend, "contract", counted_contract)
+    monkeypatch.setattr(sweeper.CudaSweeper, "run", counted_run)
+    monkeypatch.setattr(levels, "contract", counted_contract)
     monkeypatch.setattr(backend.CudaBackend, "fetch", counted_fetch)
 
     def measure(inputs, options):

@@ -12,7 +12,7 @@ import pytest
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from gpu_bipolar._backends import gpu
-from gpu_bipolar._backends.ledger import GPU_LEDGER, NUMBA_LEDGER
+from gpu_bipolar._backends.compile_budget import GPU_BUDGET, NUMBA_BUDGET
 from gpu_bipolar._backends.self_check import random_layer
 from gpu_bipolar._cli.doctor import examine
 from gpu_bipolar.cuda import launch
@@ -25,7 +25,7 @@ GRAPH = random_layer(90, 0)
 @pytest.fixture
 def large(monkeypatch):
     monkeypatch.setattr("gpu_bipolar._backends.placement._CUDA_ENTRIES", 100)
-    monkeypatch.setattr(GPU_LEDGER, "settled", True)
+    monkeypatch.setattr(GPU_BUDGET, "is_loaded", True)
 
 
 def test_auto_takes_a_running_gpu_only_for_large_input(pretend, large):
@@ -39,13 +39,13 @@ def test_auto_counts_the_cost_of_starting_and_of_compiling(tmp_path, monkeypatch
     monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path / "cache"))
 
     def new_process():
-        return replace(GPU_LEDGER, spent=0, settled=False)
+        return replace(GPU_BUDGET, spent=0, is_loaded=False)
 
-    assert [new_process().favours(30_000_000) for _ in range(3)] == [False, False, True]
-    new_process().settle()
-    assert not new_process().favours(4_000_000)
-    assert new_process().favours(12_000_000)
-    assert GPU_LEDGER.loading > NUMBA_LEDGER.loading
+    assert [new_process().spend(30_000_000) for _ in range(3)] == [False, False, True]
+    new_process().mark_loaded()
+    assert not new_process().spend(4_000_000)
+    assert new_process().spend(12_000_000)
+    assert GPU_BUDGET.loading > NUMBA_BUDGET.loading
 
 
 def spoil_kernels(_, monkeypatch):

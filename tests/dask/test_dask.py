@@ -25,9 +25,10 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted, random_pairs
 from gpu_bipolar._cli.inputs import connected
 from gpu_bipolar._communities.polish import Polisher, Steps
+from gpu_bipolar._communities.tuning import tuned
 from gpu_bipolar._dask import backend as sharded
 from gpu_bipolar._dask import ingest
-from gpu_bipolar._dask.crew import Crew
+from gpu_bipolar._dask.actors import ShardActors
 from gpu_bipolar._dask.sweeps import ShardedSweeper
 from gpu_bipolar._dask.tasks import gather
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
@@ -141,14 +142,19 @@ def test_other_graphs_in_shards(cluster, frame, options):
     assert_same_result(part, gb.cluster(frame, **options))
 
 
-def test_coarse_levels_may_stay_in_shards(cluster, folder, monkeypatch):
+@pytest.fixture
+def few_round_trips():
+    with tuned(small_bits=2):
+        yield
+
+
+def test_coarse_levels_may_stay_in_shards(cluster, folder, monkeypatch, few_round_trips):
     init = sharded.ShardedBackend.__init__
     monkeypatch.setattr(
         sharded.ShardedBackend,
         "__init__",
-        lambda self, client, site, _, workers: init(self, client, site, 1500, workers),
+        lambda self, client, config, _, workers: init(self, client, config, 1500, workers),
     )
-    monkeypatch.setattr("gpu_bipolar._communities.moving._SMALL_BITS", 2)  # fewer round trips
     monkeypatch.setattr("gpu_bipolar._dask.shuffle._SLAB_ENTRIES", 3000)
     options = {"resolution": 0.004, "objective": "cpm"}
     assert_same_result(
@@ -157,12 +163,11 @@ def test_coarse_levels_may_stay_in_shards(cluster, folder, monkeypatch):
 
 
 @pytest.fixture
-def in_small_shards(monkeypatch):
+def in_small_shards(monkeypatch, few_round_trips):
     """Spread a small graph, in several slabs, and take few round trips."""
     monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
     monkeypatch.setattr("gpu_bipolar._dask.shuffle._SLAB_ENTRIES", 300)
-    monkeypatch.setattr("gpu_bipolar._communities.moving._SMALL_BITS", 2)
-    monkeypatch.setattr("gpu_bipolar._dask.crew._PIECE_BYTES", 4000)
+    monkeypatch.setattr("gpu_bipolar._dask.actors._PIECE_BYTES", 4000)
     monkeypatch.setattr(Polisher.polish, "__defaults__", (Steps(3, 2),))
     return GRAPH[:1500].assign(source=lambda f: f.source % 900, target=lambda f: f.target % 900)
 
@@ -195,14 +200,14 @@ def test_a_worker_killed_in_each_phase(cluster, in_small_shards, monkeypatch, tm
 
 
 def test_a_cluster_that_shrinks_mid_run(cluster, in_small_shards, monkeypatch):
-    client, calls, perform = scaled(cluster, 3), itertools.count(), Crew.perform
+    client, calls, perform = scaled(cluster, 3), itertools.count(), ShardActors.perform
 
     def shrinking(*arguments):
         if next(calls) == 2:
             scaled(client, 1)
         return perform(*arguments)
 
-    monkeypatch.setattr(Crew, "perform", shrinking)
+    monkeypatch.setattr(ShardActors, "perform", shrinking)
     part = gb.cluster(dd.from_pandas(in_small_shards, 2), client=client, max_size=20)
     assert len(client.nthreads()) == 1
     assert_same_result(part, gb.cluster(in_small_shards, max_size=20))
@@ -229,7 +234,7 @@ def test_idle_nodes_in_shards(cluster, in_small_shards):
 def test_workers_keep_nothing_after_a_job(cluster, in_small_shards):
     def held(dask_worker):
         return len(dask_worker.data) + len(
-            importlib.import_module("gpu_bipolar._dask.crew")._members
+            importlib.import_module("gpu_bipolar._dask.actors")._actors
         )
 
     client = scaled(cluster, 2)

@@ -151,7 +151,7 @@ def test_the_approximate_search_finds_most_and_repeats(monkeypatch, kind):
             rng.poisson(rng.gamma(0.1, 1.5, (20, 300))[np.arange(1500) % 20])
         )
     exact = matrix(features) > 0
-    monkeypatch.setattr("gpu_bipolar._features.neighbours.EXACT_NODES", 100)
+    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES", 100)
     found = matrix(features, threads=1)
     assert (found > 0)[exact].mean() > 0.9
     assert np.array_equal(found, matrix(features, threads=2))

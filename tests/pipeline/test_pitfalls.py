@@ -11,7 +11,8 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import grid, path, planted, star, weighted
-from cpu_fallback.structures import AWAKE, Level, Moves, Sweep
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import quiet
 from tests.samples import assert_same_result, dense, python, ring, whole

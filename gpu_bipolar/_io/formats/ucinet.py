@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pyarrow.compute as pc
 
-from cpu_fallback.arrays import Ids, Integers
+from cpu_fallback.contracts.arrays import Ids, Integers
 from cpu_fallback.rows import offsets_of, row_entries
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import NO_PAIRS, Pairs, join_pairs, two_sides

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpu_fallback.arrays import ArrayModule
+from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray
+from cpu_fallback.contracts.resident import Resident
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import DeviceArray, GraphLike, library_of
+from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.network import Network, Pairs
-from gpu_bipolar._common.resident import Resident
 from gpu_bipolar._io.objects.matrices import check_matrix
 from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
 from gpu_bipolar.cuda.devices import check_cugraph, import_cupy, reading_on

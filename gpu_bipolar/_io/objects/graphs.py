@@ -4,7 +4,7 @@ from itertools import chain
 
 import numpy as np
 
-from cpu_fallback.arrays import Ids
+from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.foreign import GraphLike, GraphObject, library_of
 from gpu_bipolar._common.node_ids import object_array

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.arrays import Ids
+from cpu_fallback.contracts.arrays import Ids
 from cpu_fallback.scipy_csr import from_scipy
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike

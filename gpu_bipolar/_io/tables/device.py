@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats
+from cpu_fallback.contracts.arrays import DeviceArray, Floats
+from cpu_fallback.contracts.resident import Resident
 from gpu_bipolar._common.errors import InputError, quiet, warn
-from gpu_bipolar._common.foreign import DeviceArray, GraphLike, library_of
+from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.network import Network
-from gpu_bipolar._common.resident import Resident
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.edges import choose_columns
 from gpu_bipolar._io.tables.table import Table

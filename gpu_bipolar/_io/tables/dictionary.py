@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cpu_fallback.arrays import Int32s, Int64s, Integers, Words
+from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers, Words
+from cpu_fallback.contracts.schedule import GOLDEN
 from cpu_fallback.rows import offsets_of
-from cpu_fallback.schedule import GOLDEN
 from gpu_bipolar._io.tables.table import Cells, in_parallel, is_text
 
 _ROWS_A_BATCH = 1 << 17

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.arrays import Floats, Ids, Integers
+from cpu_fallback.contracts.arrays import Floats, Ids, Integers
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.network import Network, Pairs, two_sides
 from gpu_bipolar._io.edge_list import split_layers, two_mode_ids

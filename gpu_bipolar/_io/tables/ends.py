@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int64s
+from cpu_fallback.contracts.arrays import Floats, Int64s
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import NUMBER, Table

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import Element, Ids, Int64s, Integers
+from cpu_fallback.contracts.arrays import Element, Ids, Int64s, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.node_ids import object_array
 from gpu_bipolar._io.tables.dictionary import encode_columns

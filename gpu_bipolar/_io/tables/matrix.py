@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.arrays import Bools, Floats, Ids, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs, join_pairs, two_sides
 from gpu_bipolar._common.node_ids import examples, object_array

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.arrays import Bools, Floats, Ids, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Int32s, Int64s, Integers
 from cpu_fallback.rows import offsets_of, row_entries
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import check_line_lengths, unix_lines

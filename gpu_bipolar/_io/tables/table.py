@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from cpu_fallback.arrays import Floats, Ids, Item, Result
+from cpu_fallback.contracts.arrays import Floats, Ids, Item, Result
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import usable_cores
 from gpu_bipolar._io.vocabulary import simplify

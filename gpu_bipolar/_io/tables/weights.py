@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.arrays import Floats
+from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.edge_list import warn_of_pooling
 from gpu_bipolar._io.tables.ends import Profile, are_unix_times, could_weigh

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Integers
-from cpu_fallback.structures import each_array
+from cpu_fallback.contracts.arrays import Floats, Integers, each_array
 from gpu_bipolar._common.network import Pairs, pairs_of
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from cpu_fallback.arrays import Floats, Integers
+from cpu_fallback.contracts.arrays import Floats, Integers
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.node_ids import plain, printable

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpu_fallback.arrays import Integers, Words
+from cpu_fallback.contracts.arrays import Integers, Words
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)

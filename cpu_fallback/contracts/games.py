@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.arrays import Floats, Int32s, Int64s
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s
 
 # How a game turns a coalition into a value.
 POWER = 0

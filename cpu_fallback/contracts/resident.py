@@ -1,11 +1,9 @@
 """Input that becomes a matrix only once the backend is known, so that a GPU can build it."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
-from cpu_fallback.arrays import Int64s
-from cpu_fallback.structures import Csr
-from gpu_bipolar._common.foreign import DeviceArray
+from cpu_fallback.contracts.arrays import DeviceArray, Int64s
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +30,3 @@ class Pending(NamedTuple):
     positions: Int64s | None  # of its nodes among all
     size: int
     loop_factor: float
-
-
-class Assembling(Protocol):
-    def assemble(self, pending: Pending) -> Csr:
-        """Build a layer from the user's arrays, as the host would."""

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from cpu_fallback.arrays import Integers
+from cpu_fallback.contracts.arrays import Integers
+from cpu_fallback.contracts.backend import FeatureKernels
 from cpu_fallback.numpy_kernels.backend import HOST
-from cpu_fallback.protocol import Backend
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
@@ -35,7 +35,7 @@ class Neighbours(NamedTuple):
 
 
 def exact_neighbours(
-    vectors: Vectors, rows: Integers, count: int, seed: int, backend: Backend = HOST
+    vectors: Vectors, rows: Integers, count: int, seed: int, backend: FeatureKernels = HOST
 ) -> Neighbours:
     """Compare in whole numbers, so that every backend and machine finds the same."""
     xp, size = backend.xp, vectors.shape[0]

@@ -52,7 +52,7 @@ def _mark_cupy() -> None:
         (_cupy_folder() / _MARK).touch()
 
 
-def _deferred(record: Path, work: int) -> int:
+def _add_to_record(record: Path, work: int) -> int:
     """Add to the work of all processes, as a byte for each call's worth, and give its total."""
     try:
         record.parent.mkdir(parents=True, exist_ok=True)
@@ -64,7 +64,7 @@ def _deferred(record: Path, work: int) -> int:
 
 
 @dataclass
-class Ledger:
+class CompileBudget:
     """The work that this process has done without some kernels. Costs are in entries too."""
 
     loading: int
@@ -72,31 +72,32 @@ class Ledger:
     find_record: Callable[[], Path | None]
     mark: Callable[[], None] = lambda: None
     spent: int = 0
-    settled: bool = False  # they are loaded
+    is_loaded: bool = False
 
     @cached_property
     def record(self) -> Path | None:
         return self.find_record()
 
     def is_repaid(self, work: int) -> bool:
-        """Tell whether one job alone settles it."""
-        return self.settled or work >= (self.loading if self.record is None else self.compiling)
+        """Tell whether one job alone would repay the kernels."""
+        return self.is_loaded or work >= (self.loading if self.record is None else self.compiling)
 
-    def favours(self, work: int) -> bool:
-        """Enter a job, and tell whether the kernels should take it."""
+    def spend(self, work: int) -> bool:
+        """Add a job's work, and tell whether the kernels should take it."""
         self.spent += work + _A_CALL
-        if self.settled or self.spent < self.loading:
-            return self.settled
+        if self.is_loaded or self.spent < self.loading:
+            return self.is_loaded
         if self.record is None or self.spent >= self.compiling:
             return True
-        return _deferred(self.record, work + _A_CALL) >= self.compiling
+        return _add_to_record(self.record, work + _A_CALL) >= self.compiling
 
-    def settle(self) -> None:
-        if not self.settled:
-            self.settled = True
+    def mark_loaded(self) -> None:
+        if not self.is_loaded:
+            self.is_loaded = True
             self.mark()
 
 
-# Half a second and 20 s of NumPy's work; one second and 8 s of Numba's.
-NUMBA_LEDGER = Ledger(200_000, 8_000_000, _numba_record)
-GPU_LEDGER = Ledger(10_000_000, 80_000_000, _cupy_record, _mark_cupy)
+# Origin: for Numba, the entries that NumPy handles in the half second of loading and in the 20 s of
+# compiling. For the GPU, those that Numba handles in an estimated 1 s and 8 s.
+NUMBA_BUDGET = CompileBudget(200_000, 8_000_000, _numba_record)
+GPU_BUDGET = CompileBudget(10_000_000, 80_000_000, _cupy_record, _mark_cupy)

@@ -1,4 +1,4 @@
-"""Nodes without neighbours are left out of the late levels, and still end where they should."""
+"""Small components have no neighbour on the late levels, and still end where they should."""
 
 from itertools import pairwise
 
@@ -7,27 +7,11 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import gpu_bipolar as gb
-from gpu_bipolar._communities import driver, idle
 from tests.samples import archipelago, assert_same_result
 
 GRAPH = archipelago(500)
 ISLANDS = connected_components(GRAPH)[1]
 SIZES = np.bincount(ISLANDS)[ISLANDS]
-
-
-@pytest.fixture
-def packings(monkeypatch):
-    """Let few nodes make a large level, and list the sizes of the packed ones."""
-    sizes = []
-
-    def packed(*arguments):
-        if lean := idle.packed(*arguments):
-            sizes.append(lean.stop.level.size)
-        return lean
-
-    monkeypatch.setattr(idle, "is_small", lambda level: level.size < 8)
-    monkeypatch.setattr(driver, "packed", packed)
-    return sizes
 
 
 @pytest.mark.parametrize("method", ["louvain", "leiden"])
@@ -36,9 +20,8 @@ def packings(monkeypatch):
     [{}, {"resolution": 0.01}, {"max_size": 12}, {"initial": ISLANDS, "fixed": [0, 1, 2, 3]}],
     ids="-".join,
 )
-def test_small_islands_are_communities(packings, method, options):
+def test_small_islands_are_communities(method, options):
     part = gb.cluster(GRAPH, method=method, backend="numba", **options)
-    assert packings
     assert_same_result(part, gb.cluster(GRAPH, method=method, backend="numpy", **options))
     resolution = options.get("resolution", 1)
     assert part.quality == pytest.approx(gb.modularity(GRAPH, part, resolution=resolution))
@@ -48,19 +31,18 @@ def test_small_islands_are_communities(packings, method, options):
 
 
 @pytest.mark.parametrize("method", ["louvain", "leiden"])
-def test_a_level_may_be_packed_again_and_resumed(packings, method, tmp_path):
+def test_whole_components_are_found_and_resumed(method, tmp_path):
     options = {"method": method, "objective": "cpm", "resolution": 1e-4, "checkpoint": tmp_path}
     part = gb.cluster(GRAPH, **options)
-    assert packings[0] > packings[1]
     assert np.array_equal(np.bincount(part.labels)[part.labels], SIZES)
     assert_same_result(gb.cluster(GRAPH, **options), part)
 
 
-def test_a_checkpoint_of_unpacked_levels_resumes(packings, monkeypatch, tmp_path):
-    with monkeypatch.context() as earlier:
-        earlier.setattr(driver, "packed", lambda *_: None)
-        expected = gb.cluster(GRAPH, checkpoint=tmp_path)
-    part = gb.cluster(GRAPH, checkpoint=tmp_path)
-    assert packings
-    assert part.quality == pytest.approx(gb.modularity(GRAPH, part))
-    assert part.quality == pytest.approx(expected.quality, abs=0.002)
+def test_a_kept_level_of_another_size_is_computed_again(tmp_path):
+    # Release 09a3acc merged the nodes without neighbours, so its later levels were smaller.
+    expected = gb.cluster(GRAPH, checkpoint=tmp_path)
+    (path,) = tmp_path.glob("cluster-level1-*.npz")
+    stored = dict(np.load(path))
+    stored["arr_0"] = stored["arr_0"][:10]
+    np.savez(path, **stored)
+    assert_same_result(gb.cluster(GRAPH, checkpoint=tmp_path), expected)

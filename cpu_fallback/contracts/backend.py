@@ -1,0 +1,185 @@
+"""What a backend must supply, by role.
+
+A backend supplies kernels, not an algorithm. Every backend gives the same values, bit for bit.
+A function asks for the narrowest role that serves it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from numpy.typing import NDArray
+
+from cpu_fallback.contracts.arrays import ArrayModule, Element, Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.games import Chains, Game, Request
+from cpu_fallback.contracts.matrices import (
+    Blend,
+    Combined,
+    Csr,
+    Edges,
+    Form,
+    Formula,
+    Level,
+    MatrixStats,
+    Rows,
+)
+from cpu_fallback.contracts.moves import SteppedSweeper, Sweeper
+from cpu_fallback.contracts.polish import LabelSampler
+from cpu_fallback.contracts.resident import Pending
+
+
+class ArrayStore(Protocol):
+    """Where a backend's arrays are, and the way to and from there."""
+
+    name: str
+    xp: ArrayModule  # the array module of its per-node arrays
+
+    def close(self) -> None:
+        """Release threads and memory."""
+
+    def free_memory(self) -> int:
+        """Give the bytes that a batch of work may take."""
+
+    def upload(self, array: NDArray[Element]) -> NDArray[Element]:
+        """Bring an array to where the kernels run."""
+
+    def download(self, array: NDArray[Element]) -> NDArray[Element]:
+        """Bring one of this backend's arrays to the host."""
+
+
+class MatrixKernels(ArrayStore, Protocol):
+    """From the layers as they were given to the integer weights of the first level."""
+
+    def assemble(self, pending: Pending) -> Csr | None:
+        """Build a layer from the user's arrays as the host would; None if the host is to."""
+
+    def digest(self, matrix: Csr) -> int:
+        """Sum a hash of each entry, modulo 2**64, so that the sums of shards add up."""
+
+    def upload_matrix(self, matrix: Csr) -> Csr:
+        """Do so with a matrix. Equal values may become a view of one element."""
+
+    def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
+        """Bring the row, the column and the value of some rows' entries to the host, in order."""
+
+    def degrees(self, offsets: Int64s, indices: Int32s) -> Int64s:
+        """Count the entries of each row."""
+
+    def inspect(self, matrix: Csr) -> MatrixStats:
+        """Find the extremes, and whether the matrix is canonical and symmetric."""
+
+    def extremes(self, values: Floats) -> tuple[float, float]:
+        """Find the smallest and the largest value; zeros if there is none."""
+
+    def limb_sums(self, values: Floats, scale: float) -> Int64s:
+        """Sum whole parts and LIMBths of the scaled values: positive ones, then negative."""
+
+    def transpose(self, matrix: Csr) -> Csr:
+        """Transpose a canonical matrix."""
+
+    def mirror(self, matrix: Csr, rule: Formula) -> Csr:
+        """Evaluate a formula on a canonical matrix and its transpose."""
+
+    def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
+        """Evaluate a formula on the union of canonical matrices."""
+
+    def rewrite_rows(self, matrix: Csr, rewrite: Callable[["MatrixKernels", Csr], Csr]) -> Csr:
+        """Apply a function that treats each row on its own, wherever the rows are held."""
+
+    def measure_rows(
+        self, matrix: Csr, measure: Callable[["MatrixKernels", Csr], Floats]
+    ) -> Floats:
+        """Give on the host such a function's number for each row. An empty row must give 0."""
+
+    def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
+        """Round (graph, positive, negative) to a level with both strengths as masses.
+
+        An empty array stands for an absent side.
+        """
+
+
+class LabelKernels(ArrayStore, Protocol):
+    """Passes over the nodes, which read no edge."""
+
+    def sum_masses(self, masses: Integers, labels: Integers, count: int) -> Int64s:
+        """Total the masses of each of `count` communities."""
+
+    def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
+        """Close the gaps in labels below `bound`, and count the distinct ones."""
+
+    def compose(self, coarser: Int32s, finer: Int32s) -> Int32s:
+        """Give ``coarser[finer]``."""
+
+    def census(self, labels: Int32s, count: int) -> Int32s:
+        """Give two rows: the size of each of `count` communities, and its first node."""
+
+    def penalty(self, totals: Int64s, form: Form) -> int:
+        """Sum the communities' rounded X'BX."""
+
+
+class LevelKernels(ArrayStore, Protocol):
+    """Passes over the entries of a level."""
+
+    def fetch(self, level: Level) -> Level:
+        """Bring a whole level to the host."""
+
+    def backend_for(self, level: Level) -> "Backend":
+        """Give the backend to go on with: itself, or a host backend once a level is small."""
+
+    def first_totals(self, masses: Int64s, labels: Int32s | None, count: int) -> Int64s:
+        """Give the totals that a sweeper starts from: of these labels, or of singletons."""
+
+    def sweeper(self, level: Level) -> Sweeper:
+        """Prepare the sweeps of a level."""
+
+    def contract(self, level: Level, labels: Integers, count: int) -> Level:
+        """Merge the nodes of each label 0…count-1: sum the weights, OR the edge flags."""
+
+    def loop_weight(self, level: Level) -> int:
+        """Sum the diagonal."""
+
+    def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
+        """Sum, for each node, its weights to the nodes that have its label."""
+
+    def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
+        """Split communities by the edges of all levels and by two rows of links, from the host.
+
+        The parts are numbered by their first nodes.
+        """
+
+    def checksum(self, level: Level) -> int:
+        """Sum a hash of each entry, modulo 2**64."""
+
+    def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
+        """Prepare the steps of polish.
+
+        Row ``node`` of each layer holds a node's ties, and that of `traits` its features, unless
+        it has no rows at all.
+        """
+
+
+class ShapleyKernels(ArrayStore, Protocol):
+    """Monte Carlo estimates of Shapley values."""
+
+    def permutation_keys(self, key: int, first: int, count: int, size: int) -> Int64s:
+        """Give distinct numbers for the players of `count` units; sorting them permutes."""
+
+    def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
+        """Add the estimates of each unit to the sums, in order; a second row is for D_ji."""
+
+
+class FeatureKernels(ArrayStore, Protocol):
+    """The search for nearest neighbours."""
+
+    def multiplier(self, vectors: Rows) -> Callable[[Int32s], Floats]:
+        """Prepare the products of some rows of a host matrix with all its rows."""
+
+
+class Backend(MatrixKernels, LabelKernels, LevelKernels, ShapleyKernels, FeatureKernels, Protocol):
+    """All roles."""
+
+
+class LocalBackend(Backend, Protocol):
+    """A backend whose arrays are all in this process, as those of one Dask worker are."""
+
+    def sweeper(self, level: Level) -> SteppedSweeper:
+        """Prepare the sweeps of a level."""

@@ -1,0 +1,104 @@
+"""Matrices, levels and formulas, as kernels take them on the host or on a device."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from cpu_fallback.contracts.arrays import ArrayModule, Floats, Int32s, Int64s
+
+# A float is summed as two integers, its whole part and its fraction times this, so that the order
+# of the terms cannot matter.
+LIMB = 2.0**26
+
+
+class Csr(NamedTuple):
+    """A square sparse matrix."""
+
+    offsets: Int64s
+    indices: Int32s
+    values: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.offsets) - 1
+
+
+class MatrixStats(NamedTuple):
+    """What one pass over a matrix tells. The extremes are NaN if any value is."""
+
+    smallest: float
+    largest: float
+    canonical: bool  # every row strictly ascending and in range
+    symmetric: bool  # meaningful only if canonical
+
+
+class Formula(NamedTuple):
+    """A pointwise function of several matrices.
+
+    ``evaluate(xp, values)`` returns the outputs and a probe, or None for no probe. A probe is one
+    more output, which is not stored: the caller only learns whether it was zero everywhere.
+    """
+
+    evaluate: Callable[[ArrayModule, Sequence[Floats]], tuple[Sequence[Floats], Floats | None]]
+    missing: float = 0.0  # stands for a pair that a matrix does not store
+    needs_host: bool = False  # it calls the user's code, which expects NumPy arrays
+
+    def count_outputs(self, inputs: int) -> int:
+        return len(self.evaluate(np, [np.zeros(1)] * inputs)[0])
+
+
+class Combined(NamedTuple):
+    """A formula's outputs, on the pairs where one of them is not zero."""
+
+    offsets: Int64s
+    indices: Int32s
+    outputs: list[Floats]
+    probe_fired: bool = False  # whether the probe was not zero on some pair
+
+    def first_output(self) -> Csr:
+        return Csr(self.offsets, self.indices, self.outputs[0])
+
+
+class Blend(NamedTuple):
+    """Factors from real weights to integers.
+
+    The attracting weight of a pair is ``attract * max(a, 0) + positive * p``, and the
+    repelling one is ``repel * max(-a, 0) + negative * q``. Each is rounded on its own.
+    """
+
+    attract: float
+    positive: float
+    repel: float
+    negative: float
+
+
+# Which pairs are edges of A: those above zero in the graph, also those above zero in the positive
+# relation, or all of them, which spares a copy of the pattern.
+Edges: TypeAlias = Literal["graph", "positive", "all"]
+
+
+class Level(NamedTuple):
+    """A and M of one level, as one matrix whose rows need not be sorted or adjacent."""
+
+    starts: Int64s
+    ends: Int64s
+    targets: Int32s  # j for an edge of A, ~j for a pair of M alone
+    weights: Int64s  # a single element if all entries are edges of that one weight
+    masses: Int64s  # (nodes, 1 or 2): x in the gain w - x'BX
+
+    @property
+    def size(self) -> int:
+        return len(self.starts)
+
+
+class Form(NamedTuple):
+    """B, and a power of two by which each X'BX is multiplied before it is rounded."""
+
+    b00: float
+    b01: float
+    b11: float
+    unit: float
+
+
+Rows: TypeAlias = Any  # a NumPy array or a SciPy CSR array of whole numbers, as floats

@@ -1,0 +1,88 @@
+"""Local moving: the state that a sweep changes, its constants, and what runs it."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cpu_fallback.contracts.arrays import Bools, Bytes, Int32s, Int64s, Integers
+
+# Values of `Moves.status`. Those from 0 to DEEPEST mean that a node is pruned: it is not visited
+# until a neighbour's move wakes it. The value is its depth; see `Sweep`.
+DEEPEST = 62
+LEAVING = 64  # in refinement, a node that moves in this sub-round
+PINNED = 65  # never visited, never woken
+AWAKE = 66
+
+UNLIMITED = np.empty(0, np.int64)
+
+
+class Moves(NamedTuple):
+    """The state that a sweep changes."""
+
+    labels: Int32s
+    totals: Int64s  # the masses of each community
+    status: Bytes
+    parents: Int32s  # the communities being refined; empty for ordinary moves
+    # These two are empty unless communities have a largest size.
+    sizes: Int64s = UNLIMITED  # by node: how many of the first level's nodes it holds
+    room: Int64s = UNLIMITED  # by community: how many more it can take
+
+
+class Proposals(NamedTuple):
+    """The moves that one sub-round asks for."""
+
+    movers: Int32s
+    choices: Int32s
+
+
+class Sweep(NamedTuple):
+    """The constants of one sweep.
+
+    A visited node is pruned. Its margin is what staying scores above its best option and above
+    zero, if it does. Its depth is the number of bits in
+
+        margin * prune_by_margin + |score of staying| * degree * prune_by_degree.
+
+    A neighbour's move wakes it if their weight has as many bits. Each missing bit halves the
+    chance. With both factors at zero, every such move wakes it.
+    """
+
+    key: int  # below 2**63; decides the order of the nodes
+    round_bits: int  # there are 2**round_bits sub-rounds
+    b00: float
+    b01: float
+    b11: float
+    gain_unit: float  # gains times this are summed as integers
+    may_leave: bool  # node i may found the empty community size + i
+    reviewed: bool = True  # if not, no node is pruned, and no gain is counted
+    prune_by_margin: float = 0.0
+    prune_by_degree: float = 0.0
+    # Among equal scores, the least `community ^ node` wins. Otherwise the least community does.
+    prefers_near_ids: bool = False
+
+
+class SweepTally(NamedTuple):
+    """What a sweep, or a part of one, did."""
+
+    moved: int
+    gain: int  # exact, in the sweep's gain unit; 0 if it was not reviewed
+
+
+class Sweeper(Protocol):
+    """The local moves of one level."""
+
+    def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
+        """Visit every awake node once. No community grows beyond its room."""
+
+
+class SteppedSweeper(Sweeper, Protocol):
+    """A sweeper that can pause in a sub-round, so that its moves can be vetted or exchanged."""
+
+    def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
+        """Choose the moves of sub-round number `turn`, without applying them."""
+
+    def withdraw(self, kept: Bools) -> None:
+        """Forget the last proposals, except for those that a mask on the host marks."""
+
+    def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
+        """Wake the neighbours of those movers, once they have left `origins`; give the gain."""

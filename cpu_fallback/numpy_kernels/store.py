@@ -1,0 +1,38 @@
+"""Arrays on the host, where nothing has to be moved."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpu_fallback.contracts.arrays import (
+    ArrayModule,
+    Element,
+    Item,
+    Result,
+    to_host,
+)
+
+
+class HostArrays:
+    """See `ArrayStore` in ``cpu_fallback.contracts.backend``."""
+
+    name = "numpy"
+    xp: ArrayModule = np
+
+    def close(self) -> None:
+        """Nothing is held."""
+
+    def free_memory(self) -> int:
+        # Larger batches only leave the cache.
+        return 1 << 28
+
+    def upload(self, array: NDArray[Element]) -> NDArray[Element]:
+        return to_host(array)
+
+    def download(self, array: NDArray[Element]) -> NDArray[Element]:
+        return array
+
+    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Do independent pieces of work. A backend with threads shares them out."""
+        return [work(item) for item in items]

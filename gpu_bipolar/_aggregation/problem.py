@@ -1,0 +1,56 @@
+"""What Duo Louvain is given: A and M as integers, and an objective."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from cpu_fallback.contracts.arrays import Int32s, Int64s
+from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Level
+from gpu_bipolar._aggregation.objective import (
+    Objective,
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A and M as integers on a backend, and what Duo Louvain is to maximise on them."""
+
+    backend: Backend
+    level: Level
+    objective_name: str
+    objective_at: Callable[[float], Objective]  # a resolution
+    resolution: float = 1.0
+    usual_resolution: float = 1.0  # around which a search looks
+    shares: dict[str, float] | None = None  # each layer's say in M
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self.objective_at(self.resolution)
+
+    @property
+    def unit(self) -> float | None:
+        """The integer that stands for a weight of 1, if the communities depend on it."""
+        return self.objective.divisor if self.objective_name == "cpm" else None
+
+    def at(self, resolution: float) -> "Problem":
+        """Give the same problem at another resolution."""
+        return self if resolution == self.resolution else replace(self, resolution=resolution)
+
+
+def total_mass(level: Level, column: int) -> float:
+    """Sum one column of masses. A level without a second one has no repelling weight."""
+    width = level.masses.shape[1]
+    if column >= width:
+        return 0.0
+    # CuPy has a compiled sum only for contiguous arrays.
+    masses = level.masses if width == 1 else level.masses[:, column].copy()
+    return float(int(masses.sum()))
+
+
+def uniform_level(backend: Backend, offsets: Int64s, indices: Int32s, weight: int) -> Level:
+    """Build the level of an unweighted graph without copying its edges."""
+    starts, ends = offsets[:-1], offsets[1:]
+    masses = backend.degrees(offsets, indices).reshape(-1, 1)
+    masses *= weight
+    return Level(starts, ends, indices, backend.xp.full(1, weight, backend.xp.int64), masses)

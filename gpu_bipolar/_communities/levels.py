@@ -1,0 +1,72 @@
+"""One level of a run, and the nested partitions that a run gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import NamedTuple
+
+from cpu_fallback.contracts.arrays import Int32s, Int64s
+from cpu_fallback.contracts.backend import Backend, LabelKernels
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.moves import UNLIMITED
+from gpu_bipolar._aggregation.objective import Objective
+
+
+class LevelState(NamedTuple):
+    """A level, the backend that holds it, and the limits on its nodes."""
+
+    backend: Backend
+    level: Level
+    pinned: Int32s  # the nodes that may not move
+    sizes: Int64s  # the first level's nodes in each node; empty unless there is a largest size
+
+    def contracted(self, labels: Int32s, count: int) -> "LevelState":
+        """Give the next level, with a node for each of `count` communities."""
+        backend = self.backend
+        sizes = self.sizes
+        if len(sizes):
+            sizes = backend.sum_masses(sizes.reshape(-1, 1), labels, count).ravel()
+        level = backend.contract(self.level, labels, count)
+        return LevelState(backend, level, backend.compose(labels, self.pinned), sizes)
+
+    def on_best_backend(self) -> "LevelState":
+        """Hand a small level from a GPU to the host. Any other stays where it is."""
+        backend = self.backend
+        host = backend.backend_for(self.level)
+        if host is backend:
+            return self
+        sizes = UNLIMITED
+        if len(self.sizes):
+            sizes = backend.download(self.sizes)
+        return LevelState(host, backend.fetch(self.level), backend.download(self.pinned), sizes)
+
+
+@dataclass
+class Hierarchy:
+    """Nested partitions: each map sends the nodes of a level to those of the next."""
+
+    maps: list[Int32s] = field(default_factory=list)
+    score: float = 0.0
+
+    def labels(self, backend: LabelKernels, size: int) -> Int32s:
+        """Give the last community of each of the first level's `size` nodes."""
+        if not self.maps:
+            return backend.xp.arange(size, dtype=backend.xp.int32)
+        return reduce(backend.compose, self.maps[::-1])
+
+    def converted(self, convert: Callable[[Int32s], Int32s]) -> "Hierarchy":
+        """Bring the maps to or from a device."""
+        return Hierarchy(list(map(convert, self.maps)), self.score)
+
+    def count(self, size: int) -> int:
+        """Count the last communities."""
+        if not self.maps:
+            return size
+        return int(self.maps[-1].max()) + 1
+
+
+def score_labels(backend: Backend, level: Level, objective: Objective, labels: Int32s) -> float:
+    """Evaluate the objective's quadratic form on a partition of a level."""
+    if len(labels):
+        level = backend.contract(level, labels, int(labels.max()) + 1)
+    return objective.score(backend, level)

@@ -1,0 +1,189 @@
+"""The launches of `matrices.cu` and `combine.cu`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cpu_fallback.contracts.arrays import (
+    DeviceArray,
+    Floats,
+    Int64s,
+    Integers,
+    each_array,
+)
+from cpu_fallback.contracts.matrices import (
+    Blend,
+    Combined,
+    Csr,
+    Edges,
+    Formula,
+    Level,
+    MatrixStats,
+)
+from cpu_fallback.contracts.resident import Pending, Resident
+from cpu_fallback.rows import row_entries
+from gpu_bipolar.cuda.launch import (
+    Kernels,
+    mask_of,
+    new_marks,
+    program,
+)
+from gpu_bipolar.cuda.store import DeviceArrays
+from gpu_bipolar.cuda.tracing import trace
+
+
+def _address(array: DeviceArray) -> int:
+    return int(array.data.ptr)
+
+
+def _describe_sources(matrices: Sequence[Csr]) -> Int64s:
+    """Fill one `Source` struct of `combine.cu` for each matrix."""
+    structs = []
+    earlier_entries = 0
+    for matrix in matrices:
+        mask = mask_of(matrix.values) % 2**64
+        structs.append([*map(_address, matrix), mask, earlier_entries])
+        earlier_entries += len(matrix.values)
+    return np.array(structs, np.uint64).view(np.int64)
+
+
+class CudaMatrices(DeviceArrays):
+    """See `MatrixKernels` in ``cpu_fallback.contracts.backend``."""
+
+    def upload_matrix(self, matrix: Csr) -> Csr:
+        values = matrix.values
+        if mask_of(values) and (smallest := float(values.min())) == float(values.max()):
+            values = self._assembler.uniform(smallest, len(values))
+        return each_array(self.upload, matrix._replace(values=values))
+
+    def assemble(self, pending: Pending) -> Csr | None:
+        data = pending.data
+        ends = data.pattern
+        values = data.values
+        if data.layout == "dense":
+            dense = self._assembler.fetched(values)
+            ends = self.xp.nonzero(dense)
+            values = dense[ends]
+            if len(values):
+                smallest = float(values.min())
+                if smallest == float(values.max()):
+                    values = smallest
+        elif data.layout == "csr":
+            offsets = self._assembler.typed(data.pattern[0], "int64")
+            indices = self._assembler.typed(data.pattern[1], "int32")
+            if pending.positions is None and pending.size == data.size:
+                matrix = Csr(offsets, indices, self._values_of(data))
+                if self.inspect(matrix).canonical:
+                    return matrix
+            rows = self.xp.empty(data.count, self.xp.int32)
+            unordered = offsets, False
+            arguments = offsets, data.size, unordered, data.count, rows
+            self._core.launch("rows_of_entries", data.count, arguments)
+            ends = rows, indices
+        return self._assembler.from_edges((ends[0], ends[1]), values, pending)
+
+    def _values_of(self, data: Resident) -> Floats:
+        if isinstance(data.values, float):
+            return self._assembler.uniform(data.values, data.count)
+        return self._assembler.typed(data.values, "float64")
+
+    def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
+        starts, ends = (self.download(matrix.offsets[self.upload(at)]) for at in (nodes, nodes + 1))
+        owners, positions = row_entries(starts, ends)
+        wanted = self.upload(positions)
+        return (
+            nodes[owners],
+            self.download(matrix.indices[wanted]),
+            self.download(matrix.values[wanted]),
+        )
+
+    def inspect(self, matrix: Csr) -> MatrixStats:
+        findings = self.xp.zeros(2, self.xp.int64)
+        self._core.launch(
+            "inspect", len(matrix.values), matrix, mask_of(matrix.values), matrix.size, findings
+        )
+        disorder, checksum = findings.get()
+        return MatrixStats(*self.extremes(matrix.values), not disorder, not checksum)
+
+    def extremes(self, values: Floats) -> tuple[float, float]:
+        values = values if mask_of(values) else values[:1]
+        return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+    def limb_sums(self, values: Floats, scale: float) -> Integers:
+        sums = self.xp.zeros(4, self.xp.int64)
+        self._core.launch("limb_sums", len(values), values, len(values), scale, sums)
+        return sums.get()
+
+    def transpose(self, matrix: Csr) -> Csr:
+        xp = self.xp
+        order = xp.argsort(matrix.indices)  # stable, so the new rows come out sorted
+        rows = xp.empty(len(order), xp.int32)
+        self._core.launch(
+            "rows_of_entries",
+            len(order),
+            matrix.offsets,
+            matrix.size,
+            order,
+            True,
+            len(order),
+            rows,
+        )
+        offsets = xp.searchsorted(matrix.indices[order], xp.arange(matrix.size + 1, dtype=xp.int32))
+        return Csr(offsets, rows, matrix.values[order] if mask_of(matrix.values) else matrix.values)
+
+    def mirror(self, matrix: Csr, rule: Formula) -> Csr:
+        if len(matrix.values) and not mask_of(matrix.values):
+            # If the values stay equal, sorting the pairs is all there is to do.
+            value = float(matrix.values[0])
+            directions = [np.array([value, value]), np.array([rule.missing, value])]
+            one_way, two_way = rule.evaluate(np, directions)[0][0].tolist()
+            offsets, indices = self._assembler.both_directions(matrix)
+            if one_way and (one_way == two_way or len(indices) == 2 * len(matrix.indices)):
+                return Csr(offsets, indices, self._assembler.uniform(one_way, len(indices)))
+            del offsets, indices
+        return self.combine([matrix, self.transpose(matrix)], rule).first_output()
+
+    def _combine_on_host(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
+        host = self._host_backend(sum(len(matrix.values) for matrix in matrices))
+        pairs = host.combine([each_array(self.download, matrix) for matrix in matrices], formula)
+        outputs = list(map(self.upload, pairs.outputs))
+        offsets, indices = self.upload(pairs.offsets), self.upload(pairs.indices)
+        return Combined(offsets, indices, outputs, pairs.probe_fired)
+
+    def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
+        if formula.needs_host:
+            return self._combine_on_host(matrices, formula)
+        xp = self.xp
+        traced = trace(formula, len(matrices))
+        kernels = Kernels(xp, program("combine", before=traced.code))
+        size = matrices[0].size
+        count = sum(len(matrix.values) for matrix in matrices)
+        shared = (
+            xp.asarray(_describe_sources(matrices)),
+            (size, count, formula.missing),
+            xp.asarray(np.array(traced.constants, float)),
+        )
+        kept = new_marks(xp, count)
+        fired = xp.zeros(1, xp.uint8)
+        kernels.launch("mark_pairs", count, shared, kept, fired)
+        stored = kept.total(xp)
+        offsets = xp.empty(size + 1, xp.int64)
+        indices = xp.empty(stored, xp.int32)
+        outputs = xp.empty((traced.outputs, stored), xp.float64)
+        kernels.launch("write_pairs", max(count, size + 1), shared, kept, offsets, indices, outputs)
+        rows = [outputs[number] for number in range(traced.outputs)]
+        return Combined(offsets, indices, rows, bool(fired[0]))
+
+    def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
+        xp, (graph, positive, negative) = self.xp, pairs.outputs
+        size, entries, graph = len(pairs.offsets) - 1, len(graph), xp.ascontiguousarray(graph)
+        made = (
+            pairs.indices if edges == "all" else xp.empty(entries, xp.int32),
+            xp.empty(entries, xp.int64),
+            xp.zeros((size, 2), xp.int64),
+        )
+        relations = positive, len(positive), negative, len(negative)
+        self._core.launch(
+            "quantise", entries, pairs[:2], size, graph, relations, blend, edges == "positive", made
+        )
+        return Level(pairs.offsets[:-1], pairs.offsets[1:], *made)

@@ -1,0 +1,57 @@
+"""Arrays on a GPU, and the way to and from the host."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+
+from numpy.typing import NDArray
+
+from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Element
+from cpu_fallback.contracts.backend import Backend
+from gpu_bipolar.cuda.edges import Assembler
+from gpu_bipolar.cuda.launch import (
+    Kernels,
+    program,
+)
+
+# Bytes taken to be free in a pool that is not CuPy's, such as RMM's. Origin: a guess.
+_LEAST_ELSEWHERE = 1 << 28
+
+
+class DeviceArrays:
+    """See `ArrayStore` in ``cpu_fallback.contracts.backend``."""
+
+    name = "cuda"
+
+    def __init__(self, cupy: ArrayModule, host: Callable[[int], Backend], small_level: int) -> None:
+        """`host` opens a CPU backend for so much work; it finishes levels up to `small_level`."""
+        self.xp = cupy
+        self._host, self._small_level = host, small_level
+        self._held = ExitStack()
+        self._core, self._assembler = Kernels(cupy, program("core")), Assembler(cupy)
+
+    def close(self) -> None:
+        self._held.close()
+
+    @property
+    def owns_pool(self) -> bool:
+        """Whether memory comes from CuPy's pool. What RMM or managed memory can give is unknown."""
+        return bool(self.xp.cuda.get_allocator() == self.xp.get_default_memory_pool().malloc)
+
+    def free_memory(self) -> int:
+        free, pool = self.xp.cuda.Device().mem_info[0], self.xp.get_default_memory_pool()
+        if not self.owns_pool:
+            return int(max(free, _LEAST_ELSEWHERE))
+        free, limit = free + pool.free_bytes(), pool.get_limit()
+        return int(min(free, limit - pool.used_bytes()) if limit else free)
+
+    def upload(self, array: NDArray[Element]) -> NDArray[Element]:
+        array = self._assembler.fetched(array)
+        return array if array.strides == (0,) else self.xp.ascontiguousarray(array)
+
+    def _host_backend(self, entries: int) -> Backend:
+        """Open a CPU backend, which is closed with this one."""
+        return self._held.enter_context(closing(self._host(entries)))
+
+    def download(self, array: NDArray[Element]) -> NDArray[Element]:
+        on_device: DeviceArray = array
+        return on_device.get()
