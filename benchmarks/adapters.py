@@ -19,8 +19,8 @@ def _print_race(name: str, contenders: dict[str, peers.Contender], rate: Any, ru
     """The first contender is ours. `rate` gives the mean quality of a contender's results."""
     seconds, results = race(contenders, runs)
     ours = next(iter(seconds.values()))
-    for tool, own in seconds.items():
-        cells = f"{own:.3f}", f"{own / ours:.1f}", f"{rate(results[tool]):.4f}", len(results[tool])
+    for tool, taken in seconds.items():
+        cells = f"{taken:.3f}", f"{taken / ours:.1f}", f"{rate(results[tool]):.4f}", len(results[tool])
         row(name, tool, *cells)
 
 
@@ -39,7 +39,7 @@ def networkx() -> None:
     _begin()
     for name in ("football.gml", "email-Enron.txt.gz", "HU_edges.csv") * harness.has_data():
         graph = nx.from_scipy_sparse_array(matrix := peers.public_graph(name))
-        contenders = {own: partial(call, graph, own) for own in ("gpu_bipolar", "networkx")}
+        contenders = {backend: partial(call, graph, backend) for backend in ("gpu_bipolar", "networkx")}
         _print_race(name, dict(contenders), partial(mean_quality, matrix), 5)
 
 
@@ -93,7 +93,7 @@ def _arcs(name: str) -> Any:
 
 
 def _directed_quality(matrix: Any, runs: list[Any]) -> float:
-    return float(np.mean([gb.modularity(matrix, own, objective="directed") for own in runs]))
+    return float(np.mean([gb.modularity(matrix, labels, objective="directed") for labels in runs]))
 
 
 def directed() -> None:
@@ -136,4 +136,4 @@ def report() -> None:
 
 if __name__ == "__main__":
     sections = networkx, anndata, directed, sizes, report
-    harness.run_sections(__doc__, {own.__name__: own for own in sections})
+    harness.run_sections(__doc__, {section.__name__: section for section in sections})

@@ -43,8 +43,8 @@ def load_labelled(folder: Path) -> Labelled:
 
     def layer(file: Path) -> Matrix:
         network = gb.read(file)
-        (rows, columns, weights), own = network._pairs(), positions(network.nodes)
-        half = sparse.csr_array((weights, (own[rows], own[columns])), shape=(len(places),) * 2)
+        (rows, columns, weights), numbers = network._pairs(), positions(network.nodes)
+        half = sparse.csr_array((weights, (numbers[rows], numbers[columns])), shape=(len(places),) * 2)
         return half + half.T
 
     known, truth = gb.load(folder / "labels.tsv"), np.full(len(places), -1)

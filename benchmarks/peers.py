@@ -59,13 +59,13 @@ def networkit_plm(graph: Any) -> Contender:
 
     networkit.setNumberOfThreads(usable_cores())
     upper = sparse.triu(graph, format="coo")
-    own = networkit.Graph(graph.shape[0], weighted=_weighted(graph))
+    converted = networkit.Graph(graph.shape[0], weighted=_weighted(graph))
     ends = upper.row.astype(np.uint64), upper.col.astype(np.uint64)
-    own.addEdges((upper.data, ends) if _weighted(graph) else ends)
+    converted.addEdges((upper.data, ends) if _weighted(graph) else ends)
 
     def run(seed: int) -> Any:
         networkit.setSeed(seed, False)
-        return networkit.community.PLM(own).run().getPartition().getVector()
+        return networkit.community.PLM(converted).run().getPartition().getVector()
 
     return run
 
@@ -74,19 +74,19 @@ def _igraph(graph: Any) -> tuple[Any, str | None]:
     import igraph
 
     upper = sparse.triu(graph, format="coo")
-    own = igraph.Graph(graph.shape[0], np.column_stack([upper.row, upper.col]))
-    own.es["weight"] = upper.data.tolist()
-    return own, "weight" if _weighted(graph) else None
+    converted = igraph.Graph(graph.shape[0], np.column_stack([upper.row, upper.col]))
+    converted.es["weight"] = upper.data.tolist()
+    return converted, "weight" if _weighted(graph) else None
 
 
 def igraph_method(graph: Any, method: str) -> Contender:
-    own, weights = _igraph(graph)
+    converted, weights = _igraph(graph)
 
     def run(seed: int) -> Any:
         random.seed(seed)
         if method == "leiden":
-            return own.community_leiden("modularity", weights).membership
-        return own.community_multilevel(weights).membership
+            return converted.community_leiden("modularity", weights).membership
+        return converted.community_multilevel(weights).membership
 
     return run
 
@@ -107,7 +107,7 @@ def leidenalg_multiplex(positive: Sequence[Any], negative: Sequence[Any]) -> Con
     signs = [1] * len(positive) + [-1] * len(negative)
 
     def run(seed: int) -> Any:
-        parts = [leidenalg.ModularityVertexPartition(own, weights=name) for own, name in layers]
+        parts = [leidenalg.ModularityVertexPartition(layer, weights=name) for layer, name in layers]
         optimiser = leidenalg.Optimiser()
         optimiser.set_rng_seed(seed)
         optimiser.optimise_partition_multiplex(parts, signs)
@@ -123,7 +123,7 @@ def leidenalg_signed(graph: Any) -> Contender:
     layers = [_igraph((graph * sign).maximum(0))[0] for sign in (1, -1)]
 
     def run(seed: int) -> Any:
-        parts = [leidenalg.RBConfigurationVertexPartition(own, weights="weight") for own in layers]
+        parts = [leidenalg.RBConfigurationVertexPartition(layer, weights="weight") for layer in layers]
         optimiser = leidenalg.Optimiser()
         optimiser.set_rng_seed(seed)
         optimiser.optimise_partition_multiplex(parts, [1, -1])
@@ -140,11 +140,11 @@ def infomap(layers: Sequence[Any]) -> Contender:
     links = list(zip(upper.row.tolist(), upper.col.tolist(), upper.data.tolist(), strict=True))
 
     def run(seed: int) -> Any:
-        own = infomap.Infomap(two_level=True, silent=True, seed=seed + 1, num_trials=3)
-        own.add_nodes(range(upper.shape[0]))
-        own.add_links(links)
-        own.run()
-        return [module for _, module in sorted(own.get_modules().items())]
+        search = infomap.Infomap(two_level=True, silent=True, seed=seed + 1, num_trials=3)
+        search.add_nodes(range(upper.shape[0]))
+        search.add_links(links)
+        search.run()
+        return [module for _, module in sorted(search.get_modules().items())]
 
     return run
 

@@ -32,7 +32,7 @@ def _scores(instance: Instance, seed: int, settings: list[dict[str, Any]]) -> li
     contenders = [
         peers.igraph_method(graph, "louvain"),
         peers.leidenalg_multiplex([graph, *positive], negative),
-        *(peers.ours(graph, positive=positive, negative=negative, **own) for own in settings),
+        *(peers.ours(graph, positive=positive, negative=negative, **options) for options in settings),
         _detect(Labelled(graph, positive, negative, None, truth)),
     ]
     return [gb.nmi(run(seed), truth) for run in contenders]
@@ -78,7 +78,7 @@ def leiden() -> None:
         signed = graph.data.min() < 0
         peer = peers.leidenalg_signed(graph) if signed else peers.igraph_method(graph, "leiden")
         seconds, labels = race({"ours": peers.ours(graph, method="leiden"), "peer": peer}, _SEEDS)
-        qualities = (f"{mean_quality(graph, own):.4f}" for own in labels.values())
+        qualities = (f"{mean_quality(graph, found):.4f}" for found in labels.values())
         speed = f"{seconds['ours']:.3f}", f"{seconds['peer'] / seconds['ours']:.1f}"
         row(
             name,
@@ -174,7 +174,7 @@ def real() -> None:
             positive.append(gb.cluster(gb.similarity(data.features)).matrix()[0])
         count = int(data.truth.max()) + 1
         attracting = [data.graph.maximum(0), *positive]
-        repelling = [own for own in ((-data.graph).maximum(0), *data.negative) if own.nnz]
+        repelling = [layer for layer in ((-data.graph).maximum(0), *data.negative) if layer.nnz]
         contenders: list[peers.Contender | None] = [
             peers.ours(data.graph, method="leiden"),
             peers.ours(data.graph, positive=positive, negative=data.negative),
@@ -222,7 +222,7 @@ def noise() -> None:
         features = rng.normal(size=(size, 50))
         extra = {"positive": [*data.positive, gb.similarity(features)]}
         settings.append({"features": features} if data.features is None else extra)
-        table.append([_ami(data.truth, _detect(data, **own), 3) for own in settings])
+        table.append([_ami(data.truth, _detect(data, **options), 3) for options in settings])
         row(name, *_means(table[-1:]))
     if table:
         row("mean", *_means(table))

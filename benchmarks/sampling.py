@@ -63,9 +63,9 @@ def ours(game: Any, truth: Floats, samples: int) -> tuple[float, float]:
         {"method": "sample", "samples": samples, "seed": seed} for seed in _SEEDS
     ]
     if truth.ndim == 1:
-        estimates = [gb.shapley(box, **own).values for own in options]
+        estimates = [gb.shapley(box, **setting).values for setting in options]
     else:
-        estimates = [gb.associated_graph(box, **own).matrix.toarray() for own in options]
+        estimates = [gb.associated_graph(box, **setting).matrix.toarray() for setting in options]
     return sum(counts) / len(_SEEDS), _error(estimates, truth)
 
 

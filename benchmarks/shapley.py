@@ -110,8 +110,8 @@ def memberships() -> None:
         edges, seats, found = (f"{folder}/{name}.csv" for name in ("edges", "seats", "found"))
         upper = sparse.triu(graph, format="coo")
         csv.write_csv(pa.table({"source": upper.row, "target": upper.col}), edges)
-        for name, own in (("small", groups), ("and one of 50,000", sparse.vstack([groups, crowd]))):
-            rows = own.tocoo()
+        for name, memberships in (("small", groups), ("and one of 50,000", sparse.vstack([groups, crowd]))):
+            rows = memberships.tocoo()
             csv.write_csv(pa.table({"member": rows.col, "committee": rows.row}), seats)
             command = ["cluster", edges, f"--positive-measure=groups={seats}", "-o", found]
             seconds, peak = harness.in_fresh_process(partial(_command_line, [*command, "--quiet"]))

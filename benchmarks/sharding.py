@@ -74,14 +74,14 @@ def _run(folder: str, workers: int) -> tuple[float, float, list[int], int, int, 
             _write(small, 16, 50_000)
             gb.cluster(small, client=client, backend="numba")
         idle = client.run(_warm_up)
-        own, sent, start = _warm_up(), _loopback_bytes(), time.perf_counter()
+        at_rest, sent, start = _warm_up(), _loopback_bytes(), time.perf_counter()
         quality = gb.cluster(folder, client=client, backend="numba").quality
         seconds, sent = time.perf_counter() - start, _loopback_bytes() - sent
         peaks = [
             peak - idle[name] for name, peak in client.run(harness.memory_status, "VmHWM").items()
         ]
         between = sum(client.run(_passed_on).values())
-        return quality, seconds, peaks, harness.memory_status("VmHWM") - own, between, sent
+        return quality, seconds, peaks, harness.memory_status("VmHWM") - at_rest, between, sent
 
 
 def shares() -> None:

@@ -47,7 +47,7 @@ def _compare(
     """Print a race, and give each tool's time as a multiple of ours."""
     everyone = {"gpu-bipolar": peers.ours(graph, **options), **contenders}
     seconds, labels = race(everyone, 25 if graph.nnz < 1_500_000 else 5)
-    ratios = {tool: own / seconds["gpu-bipolar"] for tool, own in seconds.items()}
+    ratios = {tool: taken / seconds["gpu-bipolar"] for tool, taken in seconds.items()}
     for tool, ratio in ratios.items():
         quality = mean_quality(graph, labels[tool])
         cells = f"{seconds[tool]:.3f}", f"{ratio:.2f}", f"{quality:.4f}", len(labels[tool])
@@ -130,7 +130,7 @@ def threads() -> None:
         logger.setLevel(logging.NOTSET)
         total = phases.seconds.total()
         shares = ", ".join(
-            f"{name} {own / total:.0%}" for name, own in phases.seconds.most_common(3)
+            f"{name} {taken / total:.0%}" for name, taken in phases.seconds.most_common(3)
         )
         one, two = seconds.values()
         row(f"{graph.nnz // 2:,}", f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", shares)
@@ -148,10 +148,10 @@ def sources() -> None:
     seconds, _ = race({"plain": peers.ours(graph), **contenders})
     union = sum(positive + negative, graph).nnz
     header("run", "distinct pairs", "seconds", "cost a pair, times plain Louvain")
-    for name, own in seconds.items():
+    for name, taken in seconds.items():
         entries = graph.nnz if name == "plain" else union
-        ratio = own / entries / (seconds["plain"] / graph.nnz)
-        row(name, f"{entries // 2:,}", f"{own:.3f}", f"{ratio:.2f}")
+        ratio = taken / entries / (seconds["plain"] / graph.nnz)
+        row(name, f"{entries // 2:,}", f"{taken:.3f}", f"{ratio:.2f}")
 
 
 @kernel

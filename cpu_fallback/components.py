@@ -34,7 +34,7 @@ def connected(levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
     size = len(labels)
     parts = components(size, links)
     # A few edges of each node join most of its community. Only the rest need all of theirs.
-    sampled = [own._replace(ends=np.minimum(own.ends, own.starts + _SAMPLED)) for own in levels[:1]]
+    sampled = [level._replace(ends=np.minimum(level.ends, level.starts + _SAMPLED)) for level in levels[:1]]
     for level in (*sampled, *levels):
         sizes = np.bincount(parts)[parts]
         main = np.zeros(labels.max() + 1, np.int64)

@@ -36,7 +36,7 @@ def _stored(adata: _AnnData, key: str) -> GraphLike:
 def _graph(
     adata: _AnnData, adjacency: GraphLike, neighbors_key: str | None, obsp: str | None
 ) -> GraphLike:
-    if sum(own is not None for own in (adjacency, neighbors_key, obsp)) > 1:
+    if sum(given is not None for given in (adjacency, neighbors_key, obsp)) > 1:
         raise InputError("give only one of adjacency, neighbors_key and obsp")
     if adjacency is not None:
         return adjacency

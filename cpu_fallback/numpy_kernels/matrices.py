@@ -90,9 +90,9 @@ class NumpyMatrices(HostArrays):
         union = np.sort(np.concatenate(keys), kind="stable")
         union = union[run_starts(union)]
         values = np.full((len(matrices), len(union)), missing)
-        for row, matrix, own in zip(values, matrices, keys, strict=True):
+        for row, matrix, matrix_keys in zip(values, matrices, keys, strict=True):
             stored = slice(matrix.offsets[first], matrix.offsets[last])
-            row[np.searchsorted(union, own)] = matrix.values[stored]
+            row[np.searchsorted(union, matrix_keys)] = matrix.values[stored]
         offsets = np.searchsorted(union, np.arange(last - first + 1, dtype=np.int64) << 32)
         return offsets, union.astype(np.int32), values
 
@@ -112,21 +112,21 @@ class NumpyMatrices(HostArrays):
             try:
                 bounds, columns, values = self._align(matrices, first, last, formula.missing)
                 results, probe = formula.evaluate(np, list(values))
-                kept = np.flatnonzero(reduce(np.logical_or, [own != 0 for own in results]))
+                kept = np.flatnonzero(reduce(np.logical_or, [result != 0 for result in results]))
                 start = starts[number].result()
                 end = start + len(kept)
             finally:
                 starts[number + 1].set_result(end)
             offsets[first + 1 : last + 1] = start + np.searchsorted(kept, bounds[1:])
             columns.take(kept, out=indices[start:end], mode="clip")
-            for whole, own in zip(outputs, results, strict=True):
-                own.take(kept, out=whole[start:end], mode="clip")
+            for whole, result in zip(outputs, results, strict=True):
+                result.take(kept, out=whole[start:end], mode="clip")
             return probe is not None and bool(probe.any())
 
         # A user's function need not be safe to call from several threads.
         fired = list((map if formula.needs_host else self.each)(combine_rows, range(len(ranges))))
         stored = offsets[-1]
-        return Combined(offsets, indices[:stored], [own[:stored] for own in outputs], any(fired))
+        return Combined(offsets, indices[:stored], [output[:stored] for output in outputs], any(fired))
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         graph, positive, negative = pairs.outputs

@@ -93,6 +93,6 @@ def draw(
         work += (traits.ends[nodes] - traits.starts[nodes]) * np.minimum(work, len(model.prior))
     for first, last in pieces(offsets_of(work)):
         span = slice(first, last)
-        own = Draws(draws.labels[span], draws.settled[span], draws.inside[span], draws.blocks)
-        _draw_nodes(stack, traits, labels, model, key, nodes[span].astype(np.int64), own)
+        piece = Draws(draws.labels[span], draws.settled[span], draws.inside[span], draws.blocks)
+        _draw_nodes(stack, traits, labels, model, key, nodes[span].astype(np.int64), piece)
     return draws

@@ -56,7 +56,7 @@ def _called(
         rows, columns = np.divmod(np.arange(start, min(start + step, len(values))), width)
         cuts = chains.cuts[rows] if places is None else places[columns]
         coalitions = chains.ranks[rows] < cuts[:, None]
-        for players in (own[columns] for own in flipped):
+        for players in (listed[columns] for listed in flipped):
             real = np.flatnonzero(players < game.size)
             coalitions[real, players[real]] ^= True
         values[start : start + step] = game.function(coalitions)
@@ -107,6 +107,6 @@ def accumulate(game: Game, chains: Chains, request: Request, sums: Floats) -> No
             estimates = _pair_estimates(game, chains, shared, request, span)
         else:
             estimates = [np.take_along_axis(np.diff(shared), chains.ranks[:, span], 1)]
-        for row, own in zip(sums, estimates, strict=True):
+        for row, terms in zip(sums, estimates, strict=True):
             # A running sum adds in order, so the result ignores the batch size.
-            row[span] = np.cumsum(np.vstack([row[span], own * 0.5]), axis=0)[-1]
+            row[span] = np.cumsum(np.vstack([row[span], terms * 0.5]), axis=0)[-1]

@@ -12,9 +12,10 @@ from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import ObjectiveName, Options, Symmetrize
 from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._io.labels.objects import GivenLabels, read_labels
 from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.given_labels import labels_by_node, place_labels
 from gpu_bipolar._pipeline.placing import load_layers, work_on
-from gpu_bipolar._results.given_labels import GivenLabels, labels_by_node, place_labels, read_labels
 
 
 def modularity(
@@ -70,8 +71,8 @@ def modularity(
 
     def job(multiplex: Multiplex) -> float:
         problem = apply_theta(multiplex, aggregate(multiplex, call.options), call.options)
-        own = problem.backend.upload(codes.astype(np.int32))
-        score = score_labels(problem.backend, problem.level, problem.objective, own)
+        uploaded = problem.backend.upload(codes.astype(np.int32))
+        score = score_labels(problem.backend, problem.level, problem.objective, uploaded)
         return problem.objective.quality(score)
 
     return work_on(given, call.placement, job)
@@ -106,7 +107,7 @@ def nmi(first: LabelsLike, second: LabelsLike) -> float:
     if len(one.codes) != len(other.codes) and (one.ids is None or other.ids is None):
         raise _unequal(one, other)
     one, other = (
-        (_by_number(own) for own in (one, other))
+        (_by_number(given) for given in (one, other))
         if (one.ids is None) != (other.ids is None)
         else (one, other)
     )

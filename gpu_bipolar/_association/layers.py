@@ -126,9 +126,9 @@ def _restricted(
         f"members ({len(large._sizes):,} of them) have too many pairs, so they count only on those "
         "of the graph and other sources"
     )
-    own, shape = small._sparse_differences(), (measure.n,) * 2
-    united = sparse.csr_array((own.weights, own[:2]), shape)
-    del own
+    differences, shape = small._sparse_differences(), (measure.n,) * 2
+    united = sparse.csr_array((differences.weights, differences[:2]), shape)
+    del differences
     united += sparse.csr_array((large._differences(firsts, seconds), (firsts, seconds)), shape)
     return above_diagonal(united)
 

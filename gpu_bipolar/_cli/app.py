@@ -77,7 +77,7 @@ def _add(name: str, declared: list[Declared], action: Callable[[Settings], None]
 
     parameters = list(map(_parameter, declared))
     vars(command)["__signature__"] = inspect.Signature(parameters)
-    command.__annotations__ = {own.name: own.annotation for own in parameters}
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     app.command(name, help=action.__doc__)(command)
 
 

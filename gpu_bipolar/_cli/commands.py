@@ -54,63 +54,79 @@ def _about_scales(part: Partition) -> list[str]:
     return [f"evidence {part.evidence:+.2g} nats a node; communities at each scale: {counts}"]
 
 
-def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition]) -> None:
-    from gpu_bipolar._results.saving import save_table, text_columns
+def _write_files(part: Partition, outputs: Outputs, details: bool, plot_kind: PlotKind) -> None:
+    from gpu_bipolar._results.saving import save_table
 
-    started, outputs = time.perf_counter(), Outputs.take(settings, graphml=True)
-    details, plot_kind, scheduler = (
-        settings.pop(key, None) for key in ("details", "plot_kind", "scheduler")
-    )
+    if outputs.output:
+        part.save(outputs.output, details=details)
+    if outputs.summary:
+        save_table(_columns(part.summary()), outputs.summary)
+    if outputs.memberships:
+        save_table(_columns(part.memberships()), outputs.memberships)
+    if outputs.report:
+        part.report(outputs.report)
+    if outputs.plot:
+        outputs.save_figure(part.plot(plot_kind))
+
+
+def _facts(part: Partition, warned: list[str], seconds: float) -> dict[str, object]:
+    """Give what --json prints."""
+    sizes = np.bincount(part.labels)
+    return {
+        "nodes": len(part.labels),
+        "communities": len(sizes),
+        "largest": sizes[:10],
+        "quality": part.quality,
+        "objective": part.objective,
+        "backend": part.backend,
+        "seed": part.seed,
+        "resolution": part.resolution,
+        "options": part.options,
+        "shares": part.shares,
+        "strengths": part.strengths,
+        "evidence": part.evidence,
+        "notes": part.notes,
+        "warnings": warned,
+        "seconds": seconds,
+    }
+
+
+def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[str]:
+    """Give what a person is told at the end."""
+    count = part.labels.max(initial=-1) + 1
+    return [
+        *_grouped([note for note in part.notes if note not in warned]),
+        *_about_scales(part),
+        *(f"{name}: {share:.1%} of M" for name, share in (part.shares or {}).items()),
+        *(f"{name}: strength {value:+.2f}" for name, value in (part.strengths or {}).items()),
+        f"{len(part.labels):,} nodes in {count:,} communities; objective {part.objective} = "
+        f"{part.quality:.4f}; backend {part.backend}; {seconds:.1f} s",
+    ]
+
+
+def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition]) -> None:
+    """Do what `cluster` and `detect` share: check the outputs, read, `find`, write and report."""
+    from gpu_bipolar._results.saving import text_columns
+
+    started = time.perf_counter()
+    outputs = Outputs.take(settings, graphml=True)
+    details = settings.pop("details", False)
+    plot_kind = settings.pop("plot_kind", None)
+    scheduler = settings.pop("scheduler", None)
     check_choice("plot kind", plot_kind, get_args(PlotKind))
     if plot_kind != "auto" and not outputs.plot:
         raise InputError("--plot-kind needs --plot FILE")
-    if (
-        (outputs.plot or outputs.summary)
-        and scheduler
-        and any(map(is_partitioned, input_paths(settings)))
-    ):
+    needs_inputs = outputs.plot or outputs.summary
+    if needs_inputs and scheduler and any(map(is_partitioned, input_paths(settings))):
         raise InputError("--plot and --summary cannot be used on a graph in shards")
     with reporting(quiet=outputs.quiet) as warned, connected(scheduler) as client:
         resolve_inputs(settings)
         part = find(client)
         part.warnings = tuple(warned)
-        if outputs.output:
-            part.save(outputs.output, details=details)
-        if outputs.summary:
-            save_table(_columns(part.summary()), outputs.summary)
-        if outputs.memberships:
-            save_table(_columns(part.memberships()), outputs.memberships)
-        if outputs.report:
-            part.report(outputs.report)
-        if outputs.plot:
-            outputs.save_figure(part.plot(plot_kind))
-    sizes, seconds = np.bincount(part.labels), time.perf_counter() - started
-    facts = {"nodes": len(part.labels), "communities": len(sizes), "largest": sizes[:10]}
-    facts |= {
-        key: getattr(part, key)
-        for key in (
-            "quality",
-            "objective",
-            "backend",
-            "seed",
-            "resolution",
-            "options",
-            "shares",
-            "strengths",
-            "evidence",
-            "notes",
-        )
-    }
-    lines = [
-        *_grouped([note for note in part.notes if note not in warned]),
-        *_about_scales(part),
-        *(f"{name}: {share:.1%} of M" for name, share in (part.shares or {}).items()),
-        *(f"{name}: strength {value:+.2f}" for name, value in (part.strengths or {}).items()),
-        f"{len(part.labels):,} nodes in {len(sizes):,} communities; objective {part.objective} = "
-        f"{part.quality:.4f}; backend {part.backend}; {seconds:.1f} s",
-    ]
-    facts |= {"warnings": warned, "seconds": seconds}
-    outputs.finish(text_columns(part, details=details), facts, lines)
+        _write_files(part, outputs, details, plot_kind)
+    seconds = time.perf_counter() - started
+    columns = text_columns(part, details=details)
+    outputs.finish(columns, _facts(part, warned, seconds), _closing_lines(part, warned, seconds))
 
 
 def cluster_command(settings: Settings) -> None:

@@ -11,7 +11,8 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import Declared, OptionGroup, option
 from gpu_bipolar._common.options import DETECT_OPTIONS, SWEPT, Options
 from gpu_bipolar._features.similarity import SimilarityOptions
-from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.registry import COLUMN_OPTIONS
 from gpu_bipolar._results.plots import PlotKind
 
 _KINDS = (

@@ -1,7 +1,7 @@
 """From a command's settings to the arguments of the Python functions."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -35,32 +35,45 @@ def measure_from(text: str, options: ReadOptions) -> Measure:
     return read_measure(kind, path, options if kind == "pairwise" else options.for_other_tables())
 
 
+def _check_layer_names(graph: str, sources: list[str], layers: Collection[str]) -> None:
+    """Refuse a name that is neither a layer nor, for a source, a file. Warn of unused layers."""
+    unknown = [
+        name for name in sources if not (name in layers or is_url(name) or Path(name).exists())
+    ]
+    if graph not in layers:
+        unknown = [graph]
+    if unknown:
+        raise InputError(
+            f"there is no layer {shown(unknown[0])!r}; the layers are "
+            f"{', '.join(list(layers)[:20])}. "
+            "Name them with --graph-layer, --positive, --negative and --signed"
+        )
+    unused = [layer for layer in layers if layer not in (graph, *sources)]
+    if unused:
+        warn(f"the layers {', '.join(unused[:20])} have no role and were left out")
+
+
 def _unfold(settings: Settings, options: ReadOptions) -> None:
     """Put the layers of a long table in place of their names."""
-    path, name = settings["graph"], settings.pop("graph_layer") or "graph"
-    _, layers = load_layers_of(*path) if isinstance(path, Unread) else load_layers_of(path, options)
+    path = settings["graph"]
+    if isinstance(path, Unread):
+        path, options = path
+    _, layers = load_layers_of(path, options)
+    graph = settings.pop("graph_layer") or "graph"
     if not any(settings[role] for role in SOURCE_ROLES):
-        settings |= {
-            role: [n for n in layers if n.startswith(role) and n != name] for role in SOURCE_ROLES
-        }
-    named = [
-        name,
-        *(item for role in SOURCE_ROLES for item in settings[role] or [] if isinstance(item, str)),
+        for role in SOURCE_ROLES:  # A layer's name may then tell its role.
+            settings[role] = [name for name in layers if name.startswith(role) and name != graph]
+    names = [
+        item for role in SOURCE_ROLES for item in settings[role] or [] if isinstance(item, str)
     ]
-    for at, item in enumerate(named):
-        if item not in layers and not (at and (is_url(item) or Path(item).exists())):
-            raise InputError(
-                f"there is no layer {shown(item)!r}; the layers are "
-                f"{', '.join(list(layers)[:20])}. "
-                "Name them with --graph-layer, --positive, --negative and --signed"
-            )
-    if unused := [layer for layer in layers if layer not in named]:
-        warn(f"the layers {', '.join(unused[:20])} have no role and were left out")
-    settings["graph"] = layers[name]
+    _check_layer_names(graph, names, layers)
+
+    def resolved(item: object) -> object:
+        return layers.get(item, item) if isinstance(item, str) else item
+
+    settings["graph"] = layers[graph]
     for role in SOURCE_ROLES:
-        settings[role] = [
-            layers.get(i, i) if isinstance(i, str) else i for i in settings[role] or []
-        ]
+        settings[role] = list(map(resolved, settings[role] or []))
 
 
 def resolve_inputs(settings: Settings) -> None:

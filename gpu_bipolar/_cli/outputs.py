@@ -45,10 +45,10 @@ def input_paths(settings: Settings) -> Iterator[str]:
 
 def _for_terminal(columns: Mapping[str, AnyArray]) -> Mapping[str, AnyArray]:
     return {
-        name: np.array([printable(str(cell)) for cell in own], object)
-        if own.dtype == object
-        else own
-        for name, own in columns.items()
+        name: np.array([printable(str(cell)) for cell in column], object)
+        if column.dtype == object
+        else column
+        for name, column in columns.items()
     }
 
 
@@ -73,16 +73,16 @@ class Outputs:
             check_output,
         )
 
-        own = cls(*(settings.pop(key, None) for key in (field.name for field in fields(cls))))
-        own.output = None if own.output == "-" else own.output
+        outputs = cls(*(settings.pop(key, None) for key in (field.name for field in fields(cls))))
+        outputs.output = None if outputs.output == "-" else outputs.output
         taken = {os.path.realpath(shown(path)) for path in input_paths(settings)}
         endings = RESULT_ENDINGS if graphml else TABLE_ENDINGS
         wanted: list[tuple[str | None, Collection[str]]] = [
-            (own.output, endings),
-            (own.plot, _PICTURE_ENDINGS),
-            (own.report, REPORT_ENDINGS),
+            (outputs.output, endings),
+            (outputs.plot, _PICTURE_ENDINGS),
+            (outputs.report, REPORT_ENDINGS),
         ]
-        wanted += [(own.summary, TABLE_ENDINGS), (own.memberships, TABLE_ENDINGS)]
+        wanted += [(outputs.summary, TABLE_ENDINGS), (outputs.memberships, TABLE_ENDINGS)]
         for path, allowed in wanted:
             if path is not None:
                 check_output(path, allowed)
@@ -91,9 +91,9 @@ class Outputs:
                         f"{shown(path)} is an input or another output; choose another name"
                     )
                 taken.add(os.path.realpath(shown(path)))
-        if own.plot:
+        if outputs.plot:
             figure_class()
-        return own
+        return outputs
 
     def save_figure(self, figure: "Figure") -> None:
         assert self.plot is not None

@@ -76,9 +76,9 @@ class OptionGroup:
     @cache
     def declared(cls) -> dict[str, Declared]:
         return {
-            own.name: Declared(own.name, own.type, own.default, cls.topic, **own.metadata)
-            for own in fields(cls)
-            if own.metadata
+            member.name: Declared(member.name, member.type, member.default, cls.topic, **member.metadata)
+            for member in fields(cls)
+            if member.metadata
         }
 
     @classmethod

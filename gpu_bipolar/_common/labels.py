@@ -6,11 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import AnyArray, Bools, Floats, Ids, Int32s, Integers
+from cpu_fallback.contracts.arrays import AnyArray, Bools, Floats, Ids, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import LabelKernels
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.rows import offsets_of, run_starts
 from gpu_bipolar._common.errors import InputError
+
+
+class LabelledNodes:
+    """What every result has. The reader of labels knows a result by this class."""
+
+    labels: Int64s
+    nodes: Ids
 
 
 def largest_first(labels: Integers) -> Integers:
@@ -64,7 +71,7 @@ def agreement(backend: LabelKernels, first: Int32s, second: Int32s) -> Floats:
     """Give for each node the Jaccard index of its two communities."""
     cells, sizes = overlaps(first, second)
     shared = sizes[cells]
-    apart = [backend.compose(backend.census(own, len(own))[0], own) for own in (first, second)]
+    apart = [backend.compose(backend.census(labels, len(labels))[0], labels) for labels in (first, second)]
     return shared / (apart[0] + apart[1] - shared)
 
 

@@ -121,7 +121,7 @@ class Store(NamedTuple):
 
         selector = FileSelector(self.path, allow_not_found=True)
         found = retried(lambda: self.system.get_file_info(selector))
-        return [own.base_name for own in found]
+        return [entry.base_name for entry in found]
 
     def read(self) -> bytes:
         return retried(self._read_once)

@@ -59,9 +59,9 @@ def _control_groups(controller: str) -> list[Path]:
         for line in _MEMBERSHIPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
+                group = Path(path.lstrip("/"))
                 root = _CGROUPS / controller if controllers else _CGROUPS
-                folders += [root / part for part in (own, *own.parents)]
+                folders += [root / part for part in (group, *group.parents)]
     return folders
 
 
@@ -97,7 +97,7 @@ def usable_memory() -> int:
     except (AttributeError, ValueError, OSError):  # Windows does not tell
         physical = 1 << 40
     names, folders = ("memory.max", "memory.limit_in_bytes"), _control_groups("memory")
-    return min([physical, *(own for f in folders for name in names for own in _limit(f, name))])
+    return min([physical, *(limit for f in folders for name in names for limit in _limit(f, name))])
 
 
 def in_bytes(count: float) -> str:

@@ -161,8 +161,8 @@ class Network:
             self._entries = Pairs(**entries) if "rows" in entries else Csr(**entries)
 
     def __repr__(self) -> str:
-        own = self._entries
-        entries = own.count if isinstance(own, Resident) else len(own[2])
+        given = self._entries
+        entries = given.count if isinstance(given, Resident) else len(given[2])
         return f"<Network {self.name!r}: {len(self.nodes):,} nodes, {entries:,} entries>"
 
 

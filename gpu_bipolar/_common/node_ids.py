@@ -19,34 +19,45 @@ def plain(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _find_integers(ids: Ids, known: Ids) -> Integers:
+    if np.array_equal(ids, known):
+        return np.arange(len(ids))
+    is_ascending = np.greater(known[1:], known[:-1]).all()
+    order = np.arange(len(known)) if is_ascending else np.argsort(known, kind="stable")
+    positions = order[np.minimum(np.searchsorted(known, ids, sorter=order), len(known) - 1)]
+    return np.where(known[positions] == ids, positions, -1)
+
+
+def _find_as_text(ids: Ids, known: Ids) -> Integers:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    wanted = pa.array(ids).cast(pa.large_string())
+    pool = pa.array(known).cast(pa.large_string())
+    return pc.index_in(wanted, value_set=pool).fill_null(-1).to_numpy().astype(np.int64)
+
+
+def _find_objects(ids: Ids, known: Ids, by_spelling: bool) -> Integers:
+    """Arbitrary Python objects can only be compared one by one."""
+    places = {node: place for place, node in enumerate(known.tolist())}
+    if not by_spelling:
+        return np.array([places.get(node, -1) for node in ids.tolist()])
+    places = {str(node): place for place, node in enumerate(known)} | places
+    return np.array([places.get(node, places.get(str(node), -1)) for node in ids.tolist()])
+
+
 def find(ids: Ids, known: Ids, *, by_spelling: bool) -> Integers:
-    """Give the position of each id among the known ones, or -1."""
+    """Give the position of each id among the known ones, or -1. By spelling, 1 matches "1"."""
     if not len(ids) or not len(known):
         return np.full(len(ids), -1)
     if ids.dtype == known.dtype == np.int64:
-        if np.array_equal(ids, known):
-            return np.arange(len(ids))
-        ascending = np.greater(known[1:], known[:-1]).all()
-        order = np.arange(len(known)) if ascending else np.argsort(known, kind="stable")
-        positions = order[np.minimum(np.searchsorted(known, ids, sorter=order), len(known) - 1)]
-        return np.where(known[positions] == ids, positions, -1)
+        return _find_integers(ids, known)
     kinds = [set(map(type, array)) if array.dtype == object else {int} for array in (ids, known)]
-    if kinds[0] == kinds[1] == {str} or (by_spelling and all(k in ({str}, {int}) for k in kinds)):
-        import pyarrow as pa
-        import pyarrow.compute as pc
-
+    allowed = [{str}, {int}] if by_spelling else [{str}]
+    if all(kind in allowed for kind in kinds):
         with suppress(UnicodeEncodeError):  # Arrow has no lone surrogates
-            wanted, pool = (pa.array(array).cast(pa.large_string()) for array in (ids, known))
-            return pc.index_in(wanted, value_set=pool).fill_null(-1).to_numpy().astype(np.int64)
-    # Arbitrary Python objects can only be compared one by one.
-    places = {str(node): place for place, node in enumerate(known)} if by_spelling else {}
-    places |= {node: place for place, node in enumerate(known.tolist())}
-    return np.array(
-        [
-            places.get(node, places.get(str(node), -1) if by_spelling else -1)
-            for node in ids.tolist()
-        ]
-    )
+            return _find_as_text(ids, known)
+    return _find_objects(ids, known, by_spelling)
 
 
 def examples(ids: AnyArray) -> str:

@@ -142,10 +142,10 @@ def from_callable(option: str, function: ArrayFunction, top: float = 1.0) -> Ope
     return Operator(apply, needs_host=True)
 
 
-def _rising(option: str, own: Operator, count: int | None) -> Operator:
+def _rising(option: str, operator: Operator, count: int | None) -> Operator:
     """Refuse a function that falls as one input rises, at some corners and random points."""
     if not count:
-        return own
+        return operator
     rng = np.random.default_rng(0)
     points = np.where(
         rng.random((count, 256)) < 0.3, rng.integers(2, size=(count, 256)), rng.random((count, 256))
@@ -153,7 +153,7 @@ def _rising(option: str, own: Operator, count: int | None) -> Operator:
     for raised in range(count):
         higher = points.copy()
         higher[raised] += (1 - points[raised]) * rng.random(256)
-        before, after = (own.apply(np, list(inputs)) for inputs in (points, higher))
+        before, after = (operator.apply(np, list(inputs)) for inputs in (points, higher))
         if len(falls := np.flatnonzero(after < before - _SLACK)):
             low, high = (
                 ", ".join(f"{x:.3g}" for x in inputs[:, falls[0]]) for inputs in (points, higher)
@@ -162,7 +162,7 @@ def _rising(option: str, own: Operator, count: int | None) -> Operator:
                 f"{option}({low}) exceeds {option}({high}); an aggregation must never fall as an "
                 "input rises"
             )
-    return own
+    return operator
 
 
 def aggregation(option: str, choice: object, count: int | None) -> Operator:
@@ -189,16 +189,16 @@ def aggregation(option: str, choice: object, count: int | None) -> Operator:
 def negation(choice: object) -> Operator:
     """Look up N."""
     if callable(choice):
-        own = from_callable("negation", choice)
-        if abs(own.at(0.0) - 1) > _SLACK or own.at(1.0) > _SLACK:
+        operator = from_callable("negation", choice)
+        if abs(operator.at(0.0) - 1) > _SLACK or operator.at(1.0) > _SLACK:
             raise InputError("negation must send 0 to 1 and 1 to 0")
         points = np.linspace(0, 1, 257)
-        if len(rises := np.flatnonzero(np.diff(own.apply(np, [points])) > _SLACK)):
+        if len(rises := np.flatnonzero(np.diff(operator.apply(np, [points])) > _SLACK)):
             raise InputError(
                 f"negation rises from {points[rises[0]]:g} to {points[rises[0] + 1]:g}; it must "
                 "never rise"
             )
-        return own
+        return operator
     name, numbers = parse_choice("negation", choice, ["standard", "sugeno", "yager"])
     if name == "standard" and not numbers:
         return Operator(lambda xp, x: 1.0 - x[0])

@@ -44,7 +44,7 @@ class Remote:
 
     @property
     def shard_rows(self) -> list[slice]:
-        return [slice(int(own[0]), int(own[-1])) for own in self.cuts]
+        return [slice(int(bounds[0]), int(bounds[-1])) for bounds in self.cuts]
 
 
 # A `Remote` in the place of an array. Only this backend ever looks into one.
@@ -134,10 +134,10 @@ class ShardedBackend(NumpyKernels):
     ) -> None:
         """Fetch ``read(rows, the shard's rows)`` a few rows at a time, to spare the scheduler."""
         step, running = max(len(whole) // _FETCHES, _FETCHED_ROWS), []
-        for shard, own in enumerate(remote.shard_rows):
-            for first in range(own.start, own.stop, step):
-                rows = slice(first, min(first + step, own.stop))
-                running.append((rows, self._submit(shard, read(rows, own), remote.futures[shard])))
+        for shard, held in enumerate(remote.shard_rows):
+            for first in range(held.start, held.stop, step):
+                rows = slice(first, min(first + step, held.stop))
+                running.append((rows, self._submit(shard, read(rows, held), remote.futures[shard])))
         for rows, future in running:
             whole[rows] = gather(self.client, [future])[0]
 
@@ -190,7 +190,7 @@ class ShardedBackend(NumpyKernels):
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         call = RemoteListCall(shards.combine, self._config, formula)
         by_shard = zip(*(_remote(matrix.values).futures for matrix in matrices), strict=True)
-        futures = [self._submit(shard, call, *own) for shard, own in enumerate(by_shard)]
+        futures = [self._submit(shard, call, *parts) for shard, parts in enumerate(by_shard)]
         remote, fired = self._await_shards(futures, _remote(matrices[0].values).cuts)
         count = formula.count_outputs(len(matrices))
         return Combined(
@@ -221,7 +221,7 @@ class ShardedBackend(NumpyKernels):
             np.empty((len(pairs.offsets) - 1, 2), np.int64),
         )
         self._fill(
-            masses, remote, lambda rows, own: RemoteCall(shards.masses_of_rows, rows, own.start)
+            masses, remote, lambda rows, held: RemoteCall(shards.masses_of_rows, rows, held.start)
         )
         return _level(remote, masses)
 
@@ -239,8 +239,8 @@ class ShardedBackend(NumpyKernels):
         """Start ``function(shard, labels, config, uniform weight, *more)`` on each shard."""
         call = RemoteCall(function, self._config, _uniform_weight(level), *more)
         return [
-            self._submit(at, call, own, labels)
-            for at, own in enumerate(_remote(level.targets).futures)
+            self._submit(at, call, future, labels)
+            for at, future in enumerate(_remote(level.targets).futures)
         ]
 
     def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:

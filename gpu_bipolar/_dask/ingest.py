@@ -41,7 +41,7 @@ from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Role, Source, Symmet
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from gpu_bipolar._io.load import Unread, is_path, load_network
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.tables.edges import network_of
+from gpu_bipolar._io.table_networks import network_of
 
 ONE_SHARD_ROWS = 1 << 15  # fewer rows than this are not worth spreading
 _TASKS_A_WORKER, _ROWS_A_TASK = 4, 1 << 23
@@ -74,7 +74,7 @@ def _as_edges(name: str, options: ReadOptions) -> ReadOptions:
 def _check_same_columns(networks: list[Network]) -> None:
     """Refuse parts whose values led to different guesses."""
     chosen = {
-        tuple(own.details[role] for role in ("source", "target", "weight")) for own in networks
+        tuple(network.details[role] for role in ("source", "target", "weight")) for network in networks
     }
     if len(chosen) > 1:
         raise InputError(
@@ -97,7 +97,7 @@ def _merge(*given: Piece) -> Piece:
         raise InputError(
             f"{pieces[0][0].name}: its ids must be all integers or all text"
         ) from error
-    messages = dict.fromkeys(message for _, own in pieces for message in own)
+    messages = dict.fromkeys(message for _, said in pieces for message in said)
     return replace(pieces[0][0], _ids=ids[run_starts(ids)]), list(messages)
 
 
@@ -134,8 +134,8 @@ def _pieces(
     shares = [
         folder.parts[a:b] for a, b in pairwise(np.unique(shuffle.balanced_bounds(rows, tasks)))
     ]
-    calls = (RemoteCall(_read_parts, replace(folder, parts=own), options) for own in shares or [[]])
-    return [submit(client, call, worker=own) for call, own in zip(calls, cycle(workers))]
+    calls = (RemoteCall(_read_parts, replace(folder, parts=share), options) for share in shares or [[]])
+    return [submit(client, call, worker=address) for call, address in zip(calls, cycle(workers))]
 
 
 class _Opened(NamedTuple):
@@ -154,7 +154,7 @@ def _open(
         return _Opened(network, sent := send(client, (network, [])), [sent])
     pieces = _pieces(client, source, folder, workers)
     merged = reduce_tasks(
-        client, RemoteCall(_merge), [submit(client, RemoteCall(_outline), own) for own in pieces]
+        client, RemoteCall(_merge), [submit(client, RemoteCall(_outline), piece) for piece in pieces]
     )
     outline, messages = gather(client, [merged])[0]
     for message in messages:
@@ -166,9 +166,9 @@ def _placed(
     piece: Piece, whole: Piece, positions: Int32s | None, role: Role, rule: SymmetryRule
 ) -> Pairs:
     rows, columns, weights = listed_pairs(piece[0], role, rule)
-    own = find(piece[0].nodes, whole[0].nodes, by_spelling=False).astype(np.int32)
-    own = own if positions is None else positions[own]
-    return Pairs(own[rows], own[columns], weights)
+    places = find(piece[0].nodes, whole[0].nodes, by_spelling=False).astype(np.int32)
+    places = places if positions is None else positions[places]
+    return Pairs(places[rows], places[columns], weights)
 
 
 def _count_ends(pairs: Pairs, width: int) -> Integers:
@@ -180,8 +180,8 @@ def _read(
 ) -> tuple[NodeList, list[Layer], list[list[DaskFuture]]]:
     """Give the nodes, the layers without their matrices, and futures of each one's entries."""
     folders = [_open_folder(source) for source in sources]
-    _check_fit(client, sum(p.rows for own in folders if own for p in own.parts), 0, len(workers))
-    opened = [_open(client, *own, workers) for own in zip(sources, folders, strict=True)]
+    _check_fit(client, sum(p.rows for folder in folders if folder for p in folder.parts), 0, len(workers))
+    opened = [_open(client, *pair, workers) for pair in zip(sources, folders, strict=True)]
     nodes, placed = NodeList(opened[0].outline, options.candidates), []
     layers: list[Layer] = []
     marks = orientations([source.role for source in sources], options)
@@ -203,7 +203,7 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
     nodes, layers, placed = _read(sources, options, client, workers)
     size = len(nodes.ids)
     counting = RemoteCall(_count_ends, shuffle.bucket_width(size))
-    counts = [submit(client, counting, piece) for own in placed for piece in own]
+    counts = [submit(client, counting, piece) for of_layer in placed for piece in of_layer]
     (ends,) = gather(client, [reduce_tasks(client, RemoteCall(np.add), counts)])
     entries = int(ends.sum())
     count = len(workers) if entries > 2 * ONE_SHARD_ROWS else 1
@@ -222,7 +222,7 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
     placement.notes += backend.notes_of_workers()
     for at, layer in enumerate(layers):
         split = [
-            submit(client, RemoteCall(shuffle.split_by_row, cuts), own) for own in placed.pop(0)
+            submit(client, RemoteCall(shuffle.split_by_row, cuts), piece) for piece in placed.pop(0)
         ]
         layers[at] = replace(layer, matrix=backend.matrix(split, cuts))
     notes = [f"the edges were held in {count} shards"]

@@ -17,7 +17,7 @@ class ShardLabelSampler:
         config: WorkerConfig,
         uniforms: Sequence[Int64s | None],
         traits: Level,
-        own: slice,
+        rows: slice,
     ) -> None:
         self._backend = backend = config.open()
         levels = []
@@ -25,15 +25,15 @@ class ShardLabelSampler:
             level = as_level(layer, backend, uniform)
             # Only the degrees of its own nodes count.
             if isinstance(layer, Level):
-                level.masses[own] = backend.upload(layer.masses)[:, :1]
+                level.masses[rows] = backend.upload(layer.masses)[:, :1]
             elif uniform is not None:
-                level.masses[own, 0] = (level.ends[own] - level.starts[own]) * int(uniform[0])
+                level.masses[rows, 0] = (level.ends[rows] - level.starts[rows]) * int(uniform[0])
             levels.append(level)
         self._draw = backend.label_sampler(levels, each_array(backend.upload, traits))
 
     def draw(self, shared: Sequence[Any], key: int, nodes: Int32s) -> Draws:
         """`shared` holds the labels, and then the arrays of the model."""
-        arrays: list[Any] = [self._backend.upload(own.copy()) for own in (nodes, *shared)]
+        arrays: list[Any] = [self._backend.upload(array.copy()) for array in (nodes, *shared)]
         nodes, labels, *model = arrays
         return each_array(
             self._backend.download, self._draw(nodes, labels, BlockModel(*model), key)

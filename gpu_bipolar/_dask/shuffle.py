@@ -37,7 +37,7 @@ class Parcel(NamedTuple):
     bounds: Integers
 
     def slabs(self) -> list[Pairs]:
-        return [each_array(itemgetter(slice(*own)), self.pairs) for own in pairwise(self.bounds)]
+        return [each_array(itemgetter(slice(*span)), self.pairs) for span in pairwise(self.bounds)]
 
 
 def balanced_bounds(offsets: Integers, count: int) -> Integers:
@@ -68,10 +68,10 @@ def _into_parcels(
 ) -> list[Parcel]:
     """Sort entries into parcels a block at a time. `counts` tells what each slab will get."""
     parcels = []
-    for own in counts.reshape(len(cuts), -1):
-        arrays = (np.empty(own.sum(), kind) for kind in (np.int32, np.int32, values))
-        parcels.append(Parcel(Pairs(*arrays), offsets_of(own)))
-    slabs, filled = [slab for own in parcels for slab in own.slabs()], np.zeros_like(counts)
+    for of_shard in counts.reshape(len(cuts), -1):
+        arrays = (np.empty(of_shard.sum(), kind) for kind in (np.int32, np.int32, values))
+        parcels.append(Parcel(Pairs(*arrays), offsets_of(of_shard)))
+    slabs, filled = [slab for parcel in parcels for slab in parcel.slabs()], np.zeros_like(counts)
     for block in blocks:
         owners = _slab_of(block.rows, cuts)
         order, sizes = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=len(slabs))
@@ -90,21 +90,21 @@ def _blocks(length: int) -> list[slice]:
 
 def _counts(rows: Integers, cuts: Integers) -> Integers:
     slabs = cuts[:, 1:].size
-    counts = [np.bincount(_slab_of(rows[own], cuts), minlength=slabs) for own in _blocks(len(rows))]
+    counts = [np.bincount(_slab_of(rows[span], cuts), minlength=slabs) for span in _blocks(len(rows))]
     return np.sum(counts, axis=0)
 
 
 def split_by_row(pairs: Pairs, cuts: Integers) -> list[Parcel]:
-    blocks = (each_array(itemgetter(own), pairs) for own in _blocks(len(pairs.rows)))
+    blocks = (each_array(itemgetter(span), pairs) for span in _blocks(len(pairs.rows)))
     return _into_parcels(blocks, _counts(pairs.rows, cuts), cuts, pairs.weights.dtype)
 
 
 def split_transposed(shard: Csr | Combined, cuts: Integers) -> list[Parcel]:
     offsets, columns, values = each_array(to_host, as_csr(shard))
 
-    def transposed(own: slice) -> Pairs:
-        positions = np.arange(*own.indices(len(columns)))
-        return Pairs(columns[own], np.searchsorted(offsets, positions, "right") - 1, values[own])
+    def transposed(span: slice) -> Pairs:
+        positions = np.arange(*span.indices(len(columns)))
+        return Pairs(columns[span], np.searchsorted(offsets, positions, "right") - 1, values[span])
 
     blocks = map(transposed, _blocks(len(columns)))
     return _into_parcels(blocks, _counts(columns, cuts), cuts, values.dtype)

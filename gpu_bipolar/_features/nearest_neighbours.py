@@ -52,11 +52,11 @@ def exact_neighbours(
         np.empty((len(rows), count), np.int32), np.empty((len(rows), count), np.float32)
     )
     for first in range(0, len(rows), step):
-        own = backend.upload(rows[first : first + step].astype(np.int32))
-        block, places = multiply(own), xp.arange(len(own))
-        block[places, own] = -2 * _UNIT**2
+        batch = backend.upload(rows[first : first + step].astype(np.int32))
+        block, places = multiply(batch), xp.arange(len(batch))
+        block[places, batch] = -2 * _UNIT**2
         scores = block.astype(xp.int64) * spread
-        scores += xp.lib.stride_tricks.sliding_window_view(noise, size)[own]
+        scores += xp.lib.stride_tricks.sliding_window_view(noise, size)[batch]
         nearest = xp.sort(xp.argpartition(scores, size - count, axis=1)[:, -count:], axis=1)
         found.nodes[first : first + step] = backend.download(nearest.astype(xp.int32))
         cosines = block[places[:, None], nearest] / _UNIT**2

@@ -66,7 +66,7 @@ class NodeList:
     def __init__(self, graph: Network, candidates: Candidates) -> None:
         self.graph, self._candidates = graph, candidates
         self.ids = graph.nodes
-        self._own = len(self.ids)
+        self._graph_size = len(self.ids)
 
     def admit(self, role: Role, source: Network) -> Integers:
         """Give the positions of a source's nodes, adding the new ones."""
@@ -77,7 +77,7 @@ class NodeList:
                 return np.arange(len(ids))
         positions = find(ids, self.ids, by_spelling=source._from_text or self.graph._from_text)
         new = positions < 0
-        if source_only_nodes := np.count_nonzero(new | (positions >= self._own)):
+        if source_only_nodes := np.count_nonzero(new | (positions >= self._graph_size)):
             hint = ""
             if source_only_nodes == len(ids):
                 hint = f". It shares no id with the graph, which has {examples(self.ids)}"
@@ -85,7 +85,7 @@ class NodeList:
                 hint = f". {WIDEN_ADVICE}"
             warn(
                 f"{name}: {source_only_nodes:,} of its nodes are not in the graph "
-                f"({examples(ids[new | (positions >= self._own)])}) and are kept isolated "
+                f"({examples(ids[new | (positions >= self._graph_size)])}) and are kept isolated "
                 f"in it{hint}"
             )
         if new.any():

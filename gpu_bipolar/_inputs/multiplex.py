@@ -134,15 +134,15 @@ class Multiplex:
         devices = (layer.pending.data.device for layer in self.layers if layer.pending)
 
         def needed() -> int:
-            return device_bytes([own.footprint for own in self.layers], len(self.nodes), effort > 1)
+            return device_bytes([layer.footprint for layer in self.layers], len(self.nodes), effort > 1)
 
         work = effort * sum(layer.entries for layer in self.layers)
-        return Demand(work, needed, next((own for own in devices if own is not None), None))
+        return Demand(work, needed, next((device for device in devices if device is not None), None))
 
     def drop_matrices(self) -> None:
         """Free the entries, and keep what is known of them."""
         self.layers = [
-            replace(own, matrix=NO_MATRIX, pending=None, outflow=None) for own in self.layers
+            replace(layer, matrix=NO_MATRIX, pending=None, outflow=None) for layer in self.layers
         ]
 
     @property

@@ -43,23 +43,23 @@ def _coloured(name: str, rows: Integers, columns: Integers, nodes: Ids) -> Sides
     size = len(nodes)
     # Each node has two copies, and each edge joins unlike ones.
     ends = np.array([np.append(rows, rows + size), np.append(columns + size, columns)])
-    own, opposite = components(2 * size, ends).reshape(2, size)
-    if (odd := own == opposite).any():
+    colour, opposite = components(2 * size, ends).reshape(2, size)
+    if (odd := colour == opposite).any():
         raise InputError(
             f"{name} is not bipartite: there is a loop or a cycle of odd length among the nodes "
             f"{examples(nodes[odd])}. {_TWO_MODE_ADVICE}"
         )
-    firsts = np.bincount(own[rows], minlength=2 * size)
-    second = (firsts[own] < firsts[opposite]) | (
-        (firsts[own] == firsts[opposite]) & (own > opposite)
+    firsts = np.bincount(colour[rows], minlength=2 * size)
+    second = (firsts[colour] < firsts[opposite]) | (
+        (firsts[colour] == firsts[opposite]) & (colour > opposite)
     )
-    if (pieces := len(np.unique(np.minimum(own, opposite)[rows]))) > 1:
+    if (pieces := len(np.unique(np.minimum(colour, opposite)[rows]))) > 1:
         warn(
             f"{name} is in {pieces:,} pieces and does not say which side each node is on, so "
             "each piece's sides were guessed. List every edge from the first side to the second, "
             "or give the nodes of a graph object the attribute `bipartite`"
         )
-    return np.where(firsts[own] + firsts[opposite] > 0, second, -1).astype(np.int8)
+    return np.where(firsts[colour] + firsts[opposite] > 0, second, -1).astype(np.int8)
 
 
 def _sides(
@@ -88,11 +88,11 @@ def oriented(backend: Backend, layer: Layer, listed: Csr, nodes: Ids) -> Layer:
         )
     scale = math.ldexp(1.0, 60 - math.frexp(totals.positive)[1])
     leaving, entering = (
-        _row_sums(backend, own, scale) for own in (listed, backend.transpose(listed))
+        _row_sums(backend, direction, scale) for direction in (listed, backend.transpose(listed))
     )
     if layer.orientation == "directed":
         return replace(layer, outflow=(leaving - entering) / scale)
-    starts, ends = (backend.download(own > 0) for own in (leaving, entering))
+    starts, ends = (backend.download(sums > 0) for sums in (leaving, entering))
     sides = _sides(backend, layer, listed, starts, ends, nodes)
     signs: Floats = backend.upload(1.0 - 2.0 * (sides == 1))
     return replace(

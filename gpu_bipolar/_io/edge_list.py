@@ -195,12 +195,12 @@ def split_layers(
     pairs, layers, names = whole._pairs(), {}, list(names)
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=len(names))
     for name, rows in zip(names, np.split(order, np.cumsum(sizes)), strict=False):
-        own, ids, sides = each_array(itemgetter(rows), pairs), whole.nodes, whole._sides
+        entries, ids, sides = each_array(itemgetter(rows), pairs), whole.nodes, whole._sides
         if not keep_nodes:
-            used, ends = np.unique(np.concatenate(own[:2]), return_inverse=True)
-            own, ids = Pairs(ends[: len(rows)], ends[len(rows) :], own.weights), ids[used]
+            used, ends = np.unique(np.concatenate(entries[:2]), return_inverse=True)
+            entries, ids = Pairs(ends[: len(rows)], ends[len(rows) :], entries.weights), ids[used]
             sides = None if sides is None else sides[used]
         layers[str(name)] = replace(
-            whole, name=f"{whole.name}[{name}]", _entries=own, _ids=ids, _sides=sides
+            whole, name=f"{whole.name}[{name}]", _entries=entries, _ids=ids, _sides=sides
         )
     return layers

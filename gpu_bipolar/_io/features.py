@@ -20,10 +20,10 @@ from gpu_bipolar._io.content import read_content
 from gpu_bipolar._io.files import read_bytes
 from gpu_bipolar._io.formats.matrix_market import parse_matrix_market
 from gpu_bipolar._io.formats.numpy_arrays import read_array
+from gpu_bipolar._io.guessing.file_format import binary_format
 from gpu_bipolar._io.load import Unread, is_path, load_table, name_of
 from gpu_bipolar._io.objects.frames import table_of
 from gpu_bipolar._io.options import Column, ReadOptions
-from gpu_bipolar._io.sniffing import binary_format
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.table import Cells, Table, is_text
 from gpu_bipolar._io.vocabulary import MISSING_WORDS, NODE_NAMES, simplify
@@ -135,16 +135,16 @@ def _categories_of(table: Table, at: int) -> Integers:
 def _from_table(table: Table, id_column: Column | None) -> Features:
     if not table.length:
         raise InputError(f"{table.name} has no rows; give one for each node")
-    features, own = Features(table.name, np.empty((table.length, 0))), _id_column(table, id_column)
+    features, id_place = Features(table.name, np.empty((table.length, 0))), _id_column(table, id_column)
     order: Integers = np.arange(table.length)
-    if own is not None:
-        features.ids, (codes,) = number_ids(table, [own])
+    if id_place is not None:
+        features.ids, (codes,) = number_ids(table, [id_place])
         features.from_text, order = table.from_text, np.argsort(codes)
         if len(repeats := np.flatnonzero(np.bincount(codes)[codes] > 1)):
             node = plain(features.ids[codes[repeats[-1]]])
             raise table.error(repeats[-1], f"the id {node!r} is repeated; keep one row a node")
     blocks = [features.numbers]
-    for at in (at for at in range(len(table.columns)) if at != own):
+    for at in (at for at in range(len(table.columns)) if at != id_place):
         if (numbers := _numbers_of(table, at)) is not None:
             blocks.append(numbers)
         elif table.length > 2 and _is_distinct(table.columns[at]):

@@ -16,7 +16,8 @@ from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.objects.graphs import from_graph
 from gpu_bipolar._io.objects.matrices import is_two_mode, matrix_network
-from gpu_bipolar._io.options import COLUMN_OPTIONS, MEANINGS, ReadOptions
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.registry import COLUMN_OPTIONS, MEANINGS
 
 if TYPE_CHECKING:
     from gpu_bipolar._io.tables.table import Table
@@ -36,6 +37,7 @@ def is_path(value: GraphLike) -> bool:
 
 
 def name_of(value: GraphLike, fallback: str) -> str:
+    """Give the name by which messages refer to an input."""
     if isinstance(value, Network):
         return fallback if value.name == UNNAMED else value.name
     value = value.value if isinstance(value, Unread) else value
@@ -47,6 +49,7 @@ def name_of(value: GraphLike, fallback: str) -> str:
 
 
 def _as_matrix(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
+    """Give an array or a sparse matrix; None if the value is to be read in another way."""
     if options.format in ("edges", "bipartite") or options.layer is not None:
         return None
     if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
@@ -54,6 +57,23 @@ def _as_matrix(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
             raise InputError(f"{name} has rows of unequal length, and a matrix must be square")
         return np.array(value)
     return value if isinstance(value, np.ndarray) or sparse.issparse(value) else None
+
+
+def _open_table(
+    name: str, value: GraphLike, options: ReadOptions, known: Collection[str]
+) -> "Table | EdgeList | Network":
+    """Open a frame or a list of rows. Unless a table is wanted, it may hold a matrix."""
+    from gpu_bipolar._io.guessing.matrices import is_square_frame
+    from gpu_bipolar._io.objects import frames
+
+    options.allow_only(name, "a table", COLUMN_OPTIONS)
+    if known:
+        return frames.table_of(name, value)
+    is_plain_frame = "pandas" in library_of(value) and value.ndim == 2 and not value.columns.name
+    may_be_matrix = options == ReadOptions() or options.format == "matrix"
+    if is_plain_frame and may_be_matrix and is_square_frame(name, value, options):
+        return frames.from_square_frame(name, value)
+    return frames.frame_or_rows(name, value)
 
 
 def _open(
@@ -64,6 +84,7 @@ def _open(
     *,
     as_table: bool = False,
 ) -> "Table | EdgeList | Network":
+    """Read any input as far as its kind alone allows."""
     if is_path(value):
         from gpu_bipolar._io.files import read_file
 
@@ -72,37 +93,28 @@ def _open(
     libraries = library_of(value)
     if options.format not in MEANINGS:
         raise InputError(f"{name} is not a file, so format {options.format} does not apply")
-    if (matrix := _as_matrix(name, value, options)) is not None:
+    matrix = _as_matrix(name, value, options)
+    if matrix is not None:
         options.allow_only(name, "a matrix", ["format"])
         return matrix_network(name, matrix, options)
     if libraries & {"dask", "dask_expr"}:
         raise InputError(f"{name} is a Dask collection; pass it to `cluster` with a `client`")
     if libraries & {"cupy", "cupyx", "cudf", "cugraph"}:
-        from gpu_bipolar._io.objects.gpu import from_gpu
+        from gpu_bipolar._io.device.objects import from_gpu
 
-        if not libraries & {"cudf", "cugraph"} and is_two_mode(value, options):
+        is_array = not libraries & {"cudf", "cugraph"}
+        if is_array and is_two_mode(value, options):
             options = replace(options, format="two-mode")
-        if not as_table and (network := from_gpu(name, value, options)) is not None:
+        network = None if as_table else from_gpu(name, value, options)
+        if network is not None:
             return network
-        if not libraries & {"cudf", "cugraph"}:
+        if is_array:
             return _open(name, value.get(), options, known)
-    if (edges := from_graph(name, value)) is not None:
+    edges = from_graph(name, value)
+    if edges is not None:
         options.allow_only(name, "a graph object", ["weight", "layer"])
         return edges
-    options.allow_only(name, "a table", COLUMN_OPTIONS)
-    from gpu_bipolar._io.objects import frames
-
-    if known:
-        return frames.table_of(name, value)
-    if (
-        "pandas" in libraries
-        and value.ndim == 2
-        and not value.columns.name
-        and (options == ReadOptions() or options.format == "matrix")
-        and frames.is_square_frame(name, value, options)
-    ):
-        return frames.from_square_frame(name, value)
-    return frames.frame_or_rows(name, value)
+    return _open_table(name, value, options, known)
 
 
 def load_network(
@@ -112,6 +124,7 @@ def load_network(
     *,
     two_modes: bool = False,
 ) -> Network:
+    """Read one input, and keep with it the warnings that reading gave."""
     value, options = value if isinstance(value, Unread) else (value, options or ReadOptions())
     if isinstance(value, Network):
         options.allow_only(value.name, "read already", [])
@@ -123,7 +136,7 @@ def load_network(
         if isinstance(opened, EdgeList):
             opened = opened.network(options.weight)
         elif not isinstance(opened, Network):
-            from gpu_bipolar._io.tables.edges import network_of
+            from gpu_bipolar._io.table_networks import network_of
 
             opened = network_of(opened, options)
     opened._warnings = tuple(warned)
@@ -144,6 +157,6 @@ def load_layers_of(value: GraphLike, options: ReadOptions) -> tuple[Network, dic
         raise InputError(f"{opened.name} is a matrix, which has no layers")
     if isinstance(opened, EdgeList):
         return opened.layers(options)
-    from gpu_bipolar._io.tables.edges import layers_of
+    from gpu_bipolar._io.table_networks import layers_of
 
     return layers_of(opened, options)

@@ -7,12 +7,8 @@ from typing import Literal, TypeAlias
 
 from gpu_bipolar._common.declaration import OptionGroup, option
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._io.registry import Format
 
-Format: TypeAlias = Literal[
-    "auto", "edges", "matrix", "parquet", "arrow", "mtx", "npz", "npy", "xlsx",
-    "graphml", "gml", "gexf", "pajek", "two-mode", "bipartite", "adjlist", "metis", "dl", "dot",
-    "json", "sif", "multinet", "mat",
-]  # fmt: skip
 DecimalMark: TypeAlias = Literal[".", ","]
 Column: TypeAlias = str | int
 WHITESPACE = " "
@@ -20,11 +16,6 @@ _DELIMITER_NAMES = {
     "tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";",
     "space": WHITESPACE, "whitespace": WHITESPACE,
 }  # fmt: skip
-
-# These say what a table means, not how it is stored.
-MEANINGS = ("auto", "edges", "bipartite", "matrix", "two-mode")
-COLUMN_OPTIONS = ("format", "source", "target", "weight", "layer")
-TEXT_OPTIONS = (*COLUMN_OPTIONS, "delimiter", "header", "encoding", "decimal")
 
 
 def _check_delimiter(_: str, given: object) -> str:
@@ -59,6 +50,8 @@ class ReadOptions(OptionGroup):
     decimal: DecimalMark | None = option(None, "The decimal mark.")
     sheet: str | None = option(None, "The sheet of a workbook, or a variable of a .mat file.")
     expects_two_modes: bool = field(default=False, compare=False)  # as the objective does
+    # Names by which a header is known, if the file is to be a table and not a graph.
+    known_names: Collection[str] = field(default=(), compare=False)
 
     def for_other_tables(self) -> "ReadOptions":
         """Leave out what picks the columns of edge lists, which is meant for other files."""

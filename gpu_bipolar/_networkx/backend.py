@@ -36,7 +36,7 @@ def convert_to_nx(result: object, name: str | None = None) -> object:
     graph = nx.MultiDiGraph() if result.parallel else nx.DiGraph()
     graph.add_nodes_from(nodes := result.nodes.tolist())
     columns: list[Any] = [result.rows, result.columns, *result.weights.values()]
-    for first, second, *values in zip(*(own.tolist() for own in columns), strict=True):
+    for first, second, *values in zip(*(column.tolist() for column in columns), strict=True):
         attributes = dict(zip(result.weights, values, strict=True))
         graph.add_edges_from([(nodes[first], nodes[second], attributes)])
     return graph if result.directed else graph.to_undirected()

@@ -23,9 +23,9 @@ from gpu_bipolar._common.progress import report
 from gpu_bipolar._dask.tasks import batches_for, in_order
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.given_labels import labels_by_node
 from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, uses_tasks, work_on
 from gpu_bipolar._pipeline.solver import Solver
-from gpu_bipolar._results.given_labels import labels_by_node
 from gpu_bipolar._results.partition import Partition
 
 Row: TypeAlias = dict[str, object]

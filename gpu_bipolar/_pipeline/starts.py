@@ -12,14 +12,9 @@ from gpu_bipolar._common.foreign import LabelsLike, library_of
 from gpu_bipolar._common.node_ids import examples, object_array
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._io.labels.objects import is_missing, read_labels
 from gpu_bipolar._io.load import is_path
-from gpu_bipolar._results.given_labels import (
-    is_missing,
-    labels_by_node,
-    place_labels,
-    positions_of,
-    read_labels,
-)
+from gpu_bipolar._pipeline.given_labels import labels_by_node, place_labels, positions_of
 from gpu_bipolar._results.record import Record
 
 

@@ -47,21 +47,21 @@ def _is_first(values: Integers) -> Bools:
 def _matches(now: Integers, then: Integers, count: int) -> Integers:
     """Give each of `count` communities its earlier one or -1, from the labels of shared nodes."""
     cells, shared = np.unique(now.astype(np.int64) << 32 | then, return_counts=True)
-    own, old = cells >> 32, cells & 0xFFFFFFFF
-    alike = np.flatnonzero(2 * shared >= np.minimum(np.bincount(now)[own], np.bincount(then)[old]))
+    new, old = cells >> 32, cells & 0xFFFFFFFF
+    alike = np.flatnonzero(2 * shared >= np.minimum(np.bincount(now)[new], np.bincount(then)[old]))
     alike = alike[np.argsort(-shared[alike], kind="stable")]
-    own, old, shared = own[alike], old[alike], shared[alike]
+    new, old, shared = new[alike], old[alike], shared[alike]
     rounds = 0
     matches, taken = np.full(count, -1), np.zeros(then.max(initial=0) + 1, bool)
-    while len(own):  # the pairs that are best for both go first
-        best = _is_first(own) & _is_first(old)
-        matches[own[best]], taken[old[best]] = old[best], True
-        left = (matches[own] < 0) & ~taken[old]
-        own, old, shared = own[left], old[left], shared[left]
+    while len(new):  # the pairs that are best for both go first
+        best = _is_first(new) & _is_first(old)
+        matches[new[best]], taken[old[best]] = old[best], True
+        left = (matches[new] < 0) & ~taken[old]
+        new, old, shared = new[left], old[left], shared[left]
         rounds += 1
         if rounds == _ROUNDS_IN_ORDER:
-            order = np.lexsort((mix(np.arange(len(own), dtype=np.uint64)), -shared))
-            own, old, shared = own[order], old[order], shared[order]
+            order = np.lexsort((mix(np.arange(len(new), dtype=np.uint64)), -shared))
+            new, old, shared = new[order], old[order], shared[order]
     return matches
 
 

@@ -8,10 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpu_fallback.contracts.arrays import AnyArray
+from gpu_bipolar._io.spreadsheet_guard import guard
 from gpu_bipolar._io.tables.table import Cells
 
-# A name that already starts with apostrophes gets one more, so that the guard can be undone.
-_FORMULA = r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])"
 _BATCH = 1 << 18
 
 
@@ -22,14 +21,6 @@ def arrow_column(values: "AnyArray | Cells") -> Cells:
     if values.dtype == object and set(map(type, values)) - {str}:
         values = np.array(list(map(str, values)), object)
     return pa.array(values, pa.string() if values.dtype == object else None)
-
-
-def guard(cells: Cells) -> Cells:
-    return pc.replace_substring_regex(cells, f"^({_FORMULA})", r"'\1")
-
-
-def unguard(cells: Cells) -> Cells:
-    return pc.replace_substring_regex(cells, f"^'({_FORMULA})", r"\1")
 
 
 def _cells(column: Cells) -> Cells:

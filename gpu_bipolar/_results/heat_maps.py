@@ -63,8 +63,8 @@ def draw_sweep(table: "pa.Table", value: str | None) -> "Figure":
         panel = settings.index(tuple(row[name] for name in outer))
         cells[panel, ticks[down].index(row[down]), ticks[across].index(row[across])] = row[value]
     figure, axes = panels(len(settings), 4.2, 3.4, across=3)
-    for axis, setting, own in zip(axes, settings, cells, strict=True):
-        image = heat_map(axis, own, ticks[across], ticks[down], np.nanmin(cells), np.nanmax(cells))
+    for axis, setting, panel in zip(axes, settings, cells, strict=True):
+        image = heat_map(axis, panel, ticks[across], ticks[down], np.nanmin(cells), np.nanmax(cells))
         title = "\n".join(
             printable(f"{name} = {tick}") for name, tick in zip(outer, setting, strict=True)
         )

@@ -1,247 +1,87 @@
-"""Open saved results, and other tables of nodes and labels."""
+"""Make a result of a saved one, or of any table of nodes and labels."""
 
-import io
-import json
-import os
-import re
-from dataclasses import replace
 from typing import Any, TypeVar
-from xml.etree import ElementTree
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import csv
 
-from cpu_fallback.contracts.arrays import Ids, Integers
-from gpu_bipolar._common.errors import InputError, warn
+from cpu_fallback.contracts.arrays import Integers
+from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.labels import encode, largest_first
-from gpu_bipolar._common.node_ids import examples, object_array, plain
-from gpu_bipolar._io.content import as_utf8, read_content
-from gpu_bipolar._io.files import read_bytes
-from gpu_bipolar._io.formats.arrow import read_arrow
-from gpu_bipolar._io.formats.node_link import as_node
+from gpu_bipolar._common.node_ids import examples
+from gpu_bipolar._io.labels.files import (
+    Columns,
+    LabelFile,
+    read_label_file,
+    reporting_damage,
+)
 from gpu_bipolar._io.load import name_of
-from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.sniffing import binary_format
-from gpu_bipolar._io.tables.ids import number_ids, typed_ids
-from gpu_bipolar._io.tables.ragged import is_number
-from gpu_bipolar._io.tables.table import Table, is_text
-from gpu_bipolar._io.vocabulary import LABEL_NAMES, MISSING_WORDS, NODE_NAMES, simplify
-from gpu_bipolar._results.csv_output import unguard
 from gpu_bipolar._results.record import RUNNERS_UP, Record
-from gpu_bipolar._results.saving import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
 
-_OUR_CSV = rb"node([,\t])community(\1(side|moved|(level|scale)_\d+|confidence|stability))*\n"
 _RECORDED = ("objective", "backend", "options", "notes", "strengths")
-_MARKS = {"side": ("sides", np.int8), "moved": ("_moved", np.bool_)}  # columns, and their fields
-_GRAPHML = "{http://graphml.graphdrawing.org/xmlns}"
+# Columns, with the field and the type of each.
+_FIELDS = {
+    "confidence": ("confidence", np.float64),
+    "stability": ("stability", np.float64),
+    "side": ("sides", np.int8),
+    "moved": ("_moved", np.bool_),
+}
 
-Columns = dict[str, Any]
 Loaded = TypeVar("Loaded", bound=Record)
 
 
-def _nodes(cells: list[Any], kind: str) -> Ids:
-    convert: Any = {"integer": int, "text": str, "json": lambda cell: as_node(json.loads(cell))}
-    return object_array(list(map(convert.get(kind, as_node), cells)))
-
-
-def _from_graphml(content: bytes) -> tuple[Columns, dict[str, Any]]:
-    columns: Columns = {"node": [], "community": []}
-    metadata = {}
-    for _, element in ElementTree.iterparse(io.BytesIO(content)):
-        if element.get("key") == METADATA_KEY:
-            metadata = json.loads(element.text or "")
-        elif element.tag == f"{_GRAPHML}node":
-            columns["node"].append(element.attrib["id"])
-            for data in element:
-                columns.setdefault(data.attrib["key"], []).append(float(data.text or ""))
-        if element.tag in (f"{_GRAPHML}node", f"{_GRAPHML}edge"):
-            element.clear()
-    return columns, metadata
-
-
-def _from_our_csv(content: bytes, delimiter: str) -> Columns:
-    """Read strictly, since names keep their spaces here and none is a comment."""
-    table = csv.read_csv(
-        pa.BufferReader(content),
-        parse_options=csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
-        convert_options=csv.ConvertOptions(
-            column_types={"node": pa.string(), "community": pa.int64()},
-            null_values=[""],
-            strings_can_be_null=True,
-            quoted_strings_can_be_null=False,  # an empty name is written in quotes
-        ),
+def _with_metadata(saved: LabelFile, metadata: dict[str, Any], kind: type[Loaded]) -> Loaded:
+    return kind(
+        saved.labels,
+        saved.nodes,
+        np.nan if metadata["quality"] is None else metadata["quality"],
+        **{key: metadata[key] for key in _RECORDED},
+        resolution=metadata.get("resolution"),
+        shares=metadata.get("shares"),
+        evidence=metadata.get("evidence"),
+        warnings=tuple(metadata.get("warnings", ())),
+        _provenance=metadata.get("provenance"),
+        births=metadata.get("births"),
+        deaths=metadata.get("deaths"),
+        _unused_id=int(metadata.get("unused_id", 0)),
     )
-    if any(column.null_count for column in table.columns):
-        raise ValueError("a cell is empty")
-    columns = {name: table[name].to_numpy() for name in table.column_names}
-    communities = np.unique(columns["community"])
-    aligned = "moved" in columns and communities.min(initial=0) >= 0
-    if not (aligned or np.array_equal(communities, np.arange(len(communities)))):
-        raise ValueError("its communities do not count from 0")
-    if b'"' not in content and not pc.utf8_trim(table["node"], " ").equals(table["node"]):
-        raise ValueError("the spaces around a name are not quoted")
-    return columns | {"node": typed_ids(unguard(table["node"].combine_chunks()))}
 
 
-def label_columns(table: Table) -> tuple[int, int]:
-    """Find the column of nodes and the column of labels."""
-    if len(table.columns) < 2:
-        raise InputError(f"{table.name} must have a column of nodes and a column of labels")
-    names = list(map(simplify, table.header or []))
-    label = next((names.index(known) for known in LABEL_NAMES if known in names), None)
-    node = next((names.index(known) for known in NODE_NAMES if known in names), int(label == 0))
-    others = [at for at in range(len(table.columns)) if at != node and names[at : at + 1] != [""]]
-    if label is None and len(others) > 1:
-        warn(
-            f"{table.name}: column {table.title(others[0])} was taken as the labels; name another "
-            "community to use it"
-        )
-    return node, label if label is not None else (others or [int(node == 0)])[0]
+def _restore_votes(part: Record, columns: Columns) -> None:
+    """Restore what `memberships` needs, which only saved results hold."""
+    if RUNNERS_UP[0] in columns:
+        communities = [np.array(columns[name], np.int64) for name in RUNNERS_UP]
+        probabilities = [np.array(columns[f"{name}_probability"], float) for name in RUNNERS_UP]
+        part._others = np.column_stack(communities), np.column_stack(probabilities)
+    if "first_probability" in columns:
+        part._first_votes = np.array(columns["first_probability"], float)
 
 
-def _label_codes(table: Table, at: int) -> Integers:
-    """Give whole numbers as they are, -1 for a blank, and lower codes for any other labels.
+def _restore_columns(part: Record, columns: Columns) -> None:
+    """Restore the columns that a CSV may hold too."""
 
-    NA is a blank only among numbers.
-    """
-    cells = table.columns[at]
-    blank = cells.is_null(nan_is_null=True)
-    if is_text(cells):
-        marked = pc.is_in(pc.utf8_lower(cells.fill_null("")), pa.array(MISSING_WORDS))
-        if is_number(cells.filter(pc.invert(marked)).combine_chunks()).all():
-            blank = marked
-        elif len(words := cells.filter(marked).drop_null()):
-            warn(
-                f"{table.name}: {words[0].as_py()!r} was taken as a label; leave the cell empty "
-                "for none"
-            )
-    codes, present = np.full(table.length, -1), pc.invert(blank)
-    known = replace(table, columns=[cells.filter(present)], header=None)
-    names, (own,) = number_ids(known, [0])
-    as_written = names.dtype == np.int64 and names.min(initial=0) >= 0
-    codes[present.to_numpy()] = names[own] if as_written else -2 - own
-    return codes
+    def numbered(prefix: str) -> list[Integers]:
+        return [np.array(columns[key], np.int64) for key in columns if key.startswith(prefix)]
 
-
-def _from_any_table(name: str, path: str, content: bytes) -> Columns:
-    table = read_bytes(name, path, content, ReadOptions(), (*NODE_NAMES, *LABEL_NAMES))
-    if not isinstance(table, Table):
-        raise InputError(f"{name} must have a column of nodes and a column of labels")
-    node, label = label_columns(table)
-    if is_text(table.columns[node]):
-        cells = [unguard(c) if at == node else c for at, c in enumerate(table.columns)]
-        table = replace(table, columns=cells)
-    distinct, (codes,) = number_ids(table, [node])
-    columns = {"node": distinct[codes], "community": _label_codes(table, label)}
-    titles = list(map(simplify, table.header or []))
-    if {"node", "community"} <= set(titles):  # one of ours, saved by another program
-        for at, title in enumerate(titles):
-            cells = table.columns[at].to_pylist() if title in _MARKS else [None]
-            if set(map(str, cells)) <= {"-1", "0", "1"}:
-                columns[title] = np.array(cells).astype(np.int8)
-    return columns
-
-
-def _parse(name: str, path: str, content: bytes) -> tuple[Columns, dict[str, Any] | None]:
-    if binary_format(name, content) is None:
-        content = as_utf8(name, content, None)[0]
-    if re.match(rb'\s*\{\s*"', content):
-        document = json.loads(content)
-        return document.pop("columns", {}), document
-    if content.startswith(b"<?xml") and b"<!ENTITY" not in content:
-        return _from_graphml(content.partition(b"?>")[2])  # it is UTF-8 by now
-    if content.startswith(b"PAR1"):
-        table = read_arrow(name, content, "parquet")
-        if stored := (table.schema.metadata or {}).get(METADATA_KEY.encode()):
-            return {key: table[key].to_numpy() for key in table.column_names}, json.loads(stored)
-    if ours := re.match(_OUR_CSV, content):
-        try:
-            return _from_our_csv(content, ours[1].decode()), None
-        except ValueError:  # edited by hand: the general reader copes, or names the line
-            pass
-    return _from_any_table(name, path, content), None
-
-
-def _restore(
-    name: str, columns: Columns, metadata: dict[str, Any] | None, kind: type[Loaded], renumber: bool
-) -> Loaded:
-    if metadata is None:
-        codes = np.array(columns["community"], np.int64)
-        if (named := (codes < -1).any()) and not renumber:
-            raise InputError(
-                f"{name} has labels that cannot serve as ids; give whole numbers from 0"
-            )
-        if named or (renumber and "moved" not in columns):
-            columns.pop("moved", None)
-            codes[codes != -1] = largest_first(encode(name, codes[codes != -1]))
-        part = kind(codes, columns["node"])
-    elif metadata.get("format") != FORMAT_NAME:
-        raise InputError(f"{name} is not a saved result; give a table of nodes and labels")
-    elif metadata["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{name} has format version {metadata['format_version']}, and this release reads up "
-            f"to {FORMAT_VERSION}; upgrade gpu-bipolar"
-        )
-    else:
-        part = kind(
-            np.array(columns["community"], np.int64),
-            _nodes(columns["node"], metadata.get("node_type", "")),
-            np.nan if metadata["quality"] is None else metadata["quality"],
-            **{key: metadata[key] for key in _RECORDED},
-            resolution=metadata.get("resolution"),
-            shares=metadata.get("shares"),
-            evidence=metadata.get("evidence"),
-            warnings=tuple(metadata.get("warnings", ())),
-            _provenance=metadata.get("provenance"),
-            births=metadata.get("births"),
-            deaths=metadata.get("deaths"),
-            _unused_id=int(metadata.get("unused_id", 0)),
-        )
-    if len({len(column) for column in columns.values()}) > 1:
-        raise ValueError("its columns differ in length")
-    for key in ("confidence", "stability"):
-        if key in columns:
-            setattr(part, key, np.array(columns[key], float))
-    for key, (attribute, dtype) in _MARKS.items():
+    for key, (attribute, dtype) in _FIELDS.items():
         if key in columns:
             setattr(part, attribute, np.array(columns[key], dtype))
-    if metadata is not None and RUNNERS_UP[0] in columns:
-        part._others = (
-            np.column_stack([np.array(columns[name], np.int64) for name in RUNNERS_UP]),
-            np.column_stack(
-                [np.array(columns[f"{name}_probability"], float) for name in RUNNERS_UP]
-            ),
-        )
-    if metadata is not None and "first_probability" in columns:
-        part._first_votes = np.array(columns["first_probability"], float)
-    if scales := [np.array(columns[key], np.int64) for key in columns if key.startswith("scale_")]:
+    scales = numbered("scale_")
+    if scales:
         part._scales = [None if np.array_equal(scale, part.labels) else scale for scale in scales]
-    finer = [np.array(columns[key], np.int64) for key in columns if key.startswith("level_")]
-    part.levels = [*finer, part.labels]
-    repeats = np.bincount(codes := encode(name, part.nodes))[codes] > 1
-    if repeats.any():
-        raise InputError(f"{name} lists the node {plain(part.nodes[repeats][0])!r} twice; keep one")
-    return part
+    part.levels = [*numbered("level_"), part.labels]
 
 
 def _load(path: FilePath, kind: type[Loaded], *, renumber: bool = True) -> Loaded:
-    name, location = name_of(path, ""), os.fsdecode(path)
-    content = read_content(name, location)
-    try:
-        return _restore(name, *_parse(name, name, content), kind, renumber)
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, RecursionError, ElementTree.ParseError) as error:
-        raise InputError(f"{name} is damaged ({error!r}); save the result again") from error
-
-
-def load_labels(path: FilePath) -> tuple[Ids, Integers]:
-    """Give the nodes of a file and their communities, with -1 where it leaves one blank."""
-    saved = _load(path, Record)
-    return saved.nodes, saved.labels
+    saved = read_label_file(path, renumber=renumber)
+    with reporting_damage(saved.name):
+        if saved.metadata is None:
+            part = kind(saved.labels, saved.nodes)
+        else:
+            part = _with_metadata(saved, saved.metadata, kind)
+            _restore_votes(part, saved.columns)
+        _restore_columns(part, saved.columns)
+    return part
 
 
 def load_as_written(path: FilePath) -> Record:

@@ -102,7 +102,7 @@ def _fused_matrix(given: Multiplex, terms: list[LayerTerm], name: MatrixName) ->
     with _on_cpu(given) as multiplex:
         pairs = add_up(thin(multiplex).multiplex, terms)
     positive, negative = (
-        own if len(own) else np.zeros(len(pairs.indices)) for own in pairs.outputs
+        output if len(output) else np.zeros(len(pairs.indices)) for output in pairs.outputs
     )
     values = {"F+": positive, "F-": negative, "M": positive - negative}[name]
     matrix = as_scipy(Csr(pairs.offsets, pairs.indices, values)).copy()

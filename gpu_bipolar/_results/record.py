@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cpu_fallback.contracts.arrays import AnyArray, Bools, Floats, Ids, Integers
 from gpu_bipolar._aggregation.fusion import LayerTerm
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.labels import encode, largest_first
+from gpu_bipolar._common.labels import LabelledNodes, encode, largest_first
 from gpu_bipolar._common.network import Sides
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -22,7 +22,7 @@ RUNNERS_UP = ("second", "third")
 
 
 @dataclass(repr=False, eq=False)
-class Record:
+class Record(LabelledNodes):
     labels: NDArray[np.int64]
     nodes: Ids
     quality: float = float("nan")
@@ -117,7 +117,7 @@ class Record:
 
     def _main_columns(self) -> dict[str, AnyArray]:
         marks = {"side": self.sides, "moved": self._moved}
-        known = {name: own.astype(np.int64) for name, own in marks.items() if own is not None}
+        known = {name: column.astype(np.int64) for name, column in marks.items() if column is not None}
         return {"node": self.nodes, "community": self.labels, **known}
 
     def _columns(self, *, levels: bool) -> dict[str, AnyArray]:

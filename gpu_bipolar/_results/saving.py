@@ -16,15 +16,13 @@ from gpu_bipolar._common.atomic import check_writable, replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.network import pairs_of
+from gpu_bipolar._io.labels.files import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
 from gpu_bipolar._io.tables.table import Cells
 from gpu_bipolar._results.csv_output import arrow_column, batches, write_csv, write_joined
 from gpu_bipolar._results.matrices import symmetric_layers
 from gpu_bipolar._results.record import Record
 from gpu_bipolar._version import __version__
 
-FORMAT_NAME = "gpu-bipolar result"
-FORMAT_VERSION = 1
-METADATA_KEY = "gpu_bipolar"
 TABLE_ENDINGS = (".csv", ".tsv", ".json", ".parquet")
 RESULT_ENDINGS = (*TABLE_ENDINGS, ".graphml")
 REPORT_ENDINGS = (".html", ".htm")

@@ -81,7 +81,7 @@ class Assembler:
 
     def ids_of(self, columns: list[DeviceArray]) -> Int64s:
         """Give the sorted distinct values of some columns, on the host."""
-        parts = [self._distinct(self.typed(own, "int64", copy=True))[0] for own in columns]
+        parts = [self._distinct(self.typed(column, "int64", copy=True))[0] for column in columns]
         joined, end = self._cupy.empty(sum(map(len, parts)), "int64"), 0
         for part in parts:
             joined[end : (end := end + len(part))] = part
@@ -109,12 +109,12 @@ class Assembler:
         if ids is not None and ids[0] == 0 and ids[-1] == len(ids) - 1:
             ids = None
         maps = [
-            cupy.asarray(np.empty(0, np.int64) if own is None else own)
-            for own in (ids, pending.positions)
+            cupy.asarray(np.empty(0, np.int64) if table is None else table)
+            for table in (ids, pending.positions)
         ]
         keys, has_loops = cupy.zeros(count, "int64"), cupy.zeros(1, "int32")
         for end in ends:
-            lookups = [(own, len(own)) for own in maps]
+            lookups = [(table, len(table)) for table in maps]
             self._kernels.launch("add_end", count, self.typed(end, "int64"), count, *lookups, keys)
         self._kernels.launch(
             "sift_keys", count, keys, count, pending.size, pending.data.halved, has_loops

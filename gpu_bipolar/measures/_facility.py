@@ -76,7 +76,7 @@ class FacilityLocation(Grouped):
         starts = matrix.indptr[:-1][self._sizes > 0]
         present = (part[:, matrix.indices] * matrix.data for part in self._in_parts(coalitions))
         return np.concatenate(
-            [np.maximum.reduceat(own, starts, axis=1).sum(axis=1) for own in present]
+            [np.maximum.reduceat(offered, starts, axis=1).sum(axis=1) for offered in present]
         )
 
     def _shapley(self) -> Floats:

@@ -143,10 +143,10 @@ class Pairwise(TwoAdditive):
         self._from_text = network._from_text
         super(TwoAdditive, self).__init__(len(singles), network._ids if nodes is None else nodes)
         if weights is not None:
-            own, owners = by_player("weights", weights, None)
-            if owners is None and len(own) != self.n:
-                raise InputError(f"weights has {len(own):,} numbers for {self.n:,} players")
+            given, owners = by_player("weights", weights, None)
+            if owners is None and len(given) != self.n:
+                raise InputError(f"weights has {len(given):,} numbers for {self.n:,} players")
             at = slice(None) if owners is None else self._positions("weights", node_array(owners))
-            singles[at] += own
+            singles[at] += given
         # A copy, so that later changes to the caller's matrix cannot undo the checks.
         super().__init__(singles, pairs.copy(), self._ids)

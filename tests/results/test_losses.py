@@ -53,8 +53,8 @@ def test_an_array_that_claims_a_huge_shape_is_damaged(write):
 
 FORKED = """
 import multiprocessing, numpy as np, gpu_bipolar as gb
-from gpu_bipolar._features import neighbours
-neighbours.EXACT_NODES = 100
+from gpu_bipolar._features import nearest_neighbours
+nearest_neighbours.EXACT_NODES = 100
 points = np.random.default_rng(0).normal(size=(2000, 4))
 gb.similarity(points, threads=2)
 fork = multiprocessing.get_context("fork")

@@ -28,7 +28,7 @@ def _check_sheets(name: str, content: bytes) -> None:
                 continue
             letters = max(
                 re.findall(rb""" r=["']([A-Z]{2,})""", sheet),
-                key=lambda own: (len(own), own),
+                key=lambda letters: (len(letters), letters),
                 default=b"Z",
             )
             width = reduce(lambda total, letter: 26 * total + letter - 64, letters[:5], 0)

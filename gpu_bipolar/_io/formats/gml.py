@@ -49,44 +49,64 @@ def _unescaped(name: object) -> object:
     return re.sub(r"&#(\d{1,6});", lambda match: _letter(int(match[1])), name)
 
 
-def _tidied(name: str, text: bytes, weight: Column | None) -> bytes:
-    """Keep only what is needed, and quote the words that some writers leave bare."""
-    wanted = {*WEIGHT_NAMES, simplify(weight), "layer"}
-    kept: list[bytes] = []
-    key, depth, skipped_from = None, 0, None
-    numbers: dict[bytes, bytes] = {}  # for ids that are words
-    for token in _TOKEN.findall(text):
-        if token.lstrip().startswith(b"#"):
-            continue
-        if token == b"]":
-            kept += [token] * (skipped_from is None)
-            key, depth = None, depth - 1
-            skipped_from = None if skipped_from == depth else skipped_from
-        elif key is None and token != b"[":
-            key = token
-        elif token == b"[":
-            if skipped_from is None and (key, depth) not in (
-                (b"graph", 0),
-                (b"node", 1),
-                (b"edge", 1),
-            ):
-                skipped_from = depth
-            kept += [key or b"", token] * (skipped_from is None)
-            key, depth = None, depth + 1
-            if depth > DEEPEST:
-                raise too_deep(name)
-        else:
-            assert key
-            if skipped_from is None and (key in _STRUCTURE or simplify(key.decode()) in wanted):
-                value = (
-                    token if token.startswith(b'"') or _NUMBER.fullmatch(token) else b'"%s"' % token
-                )
-                if key in (b"id", b"source", b"target") and value.startswith(b'"'):
-                    kept += [b"name", value] * (key == b"id")
-                    value = numbers.setdefault(value, b"%d" % -(len(numbers) + 1))
-                kept += key, value
-            key = None
-    return b"\n".join(kept)
+class _Tidier:
+    """Keeps only what is needed, and quotes the words that some writers leave bare."""
+
+    def __init__(self, name: str, weight: Column | None) -> None:
+        self._name = name
+        self._wanted = {*WEIGHT_NAMES, simplify(weight), "layer"}
+        self._kept: list[bytes] = []
+        self._depth = 0
+        self._skipped_from: int | None = None  # the depth of the list that is being left out
+        self._numbers: dict[bytes, bytes] = {}  # for ids that are words
+
+    def _open(self, key: bytes) -> None:
+        is_needed = (key, self._depth) in ((b"graph", 0), (b"node", 1), (b"edge", 1))
+        if self._skipped_from is None and is_needed:
+            self._kept += key, b"["
+        elif self._skipped_from is None:
+            self._skipped_from = self._depth
+        self._depth += 1
+        if self._depth > DEEPEST:
+            raise too_deep(self._name)
+
+    def _close(self) -> None:
+        self._depth -= 1
+        if self._skipped_from is None:
+            self._kept.append(b"]")
+        elif self._skipped_from == self._depth:
+            self._skipped_from = None
+
+    def _add(self, key: bytes, value: bytes) -> None:
+        if self._skipped_from is not None:
+            return
+        if key not in _STRUCTURE and simplify(key.decode()) not in self._wanted:
+            return
+        if not (value.startswith(b'"') or _NUMBER.fullmatch(value)):
+            value = b'"%s"' % value
+        if key in (b"id", b"source", b"target") and value.startswith(b'"'):
+            # igraph takes only numbers as ids, so the word becomes the node's name.
+            if key == b"id":
+                self._kept += b"name", value
+            value = self._numbers.setdefault(value, b"%d" % -(len(self._numbers) + 1))
+        self._kept += key, value
+
+    def tidy(self, text: bytes) -> bytes:
+        key = b""
+        for token in _TOKEN.findall(text):
+            if token.lstrip().startswith(b"#"):
+                continue
+            if token == b"]":
+                self._close()
+            elif token == b"[":
+                self._open(key)
+            elif key:
+                self._add(key, token)
+            else:
+                key = token
+                continue
+            key = b""
+        return b"\n".join(self._kept)
 
 
 def _parse(text: bytes) -> GraphObject:
@@ -96,51 +116,55 @@ def _parse(text: bytes) -> GraphObject:
         return import_parser("igraph", "gml").Graph.Read_GML(str(file))
 
 
-def read_gml(name: str, text: bytes, options: ReadOptions) -> EdgeList:
-    faults = (
-        import_parser("igraph", "gml").InternalError,
-        NotImplementedError,
-        ValueError,
-        MemoryError,
-    )
-    if "\xa0".encode() in text:  # the parser would take it for part of a word
-        parts = text.split(b'"')
-        parts[::2] = [part.replace("\xa0".encode(), b" ") for part in parts[::2]]
-        text = b'"'.join(parts)
+def _with_plain_spaces(text: bytes) -> bytes:
+    """Outside quotes, the parser would take a no-break space for part of a word."""
+    no_break = "\xa0".encode()
+    if no_break not in text:
+        return text
+    parts = text.split(b'"')
+    parts[::2] = [part.replace(no_break, b" ") for part in parts[::2]]
+    return b'"'.join(parts)
+
+
+def _parse_or_tidy(name: str, text: bytes, weight: Column | None) -> GraphObject:
+    """Let igraph try the text as it is, and then a tidied copy."""
+    igraph = import_parser("igraph", "gml")
+    faults = igraph.InternalError, NotImplementedError, ValueError, MemoryError
     unquoted = b" ".join(text.split(b'"')[::2])
     if unquoted.count(b"graph") > 1 and len(re.findall(rb"graph\s*\[", unquoted)) > 1:
         raise InputError(f"{name} holds several graphs; save one to a file")
-    graph = None
     words = set(unquoted.translate(_WORDS_APART).split())
     if sum(word[0] > ord("9") for word in words) <= _MOST_NAMES:
         with suppress(*faults):
-            graph = _parse(text)
+            return _parse(text)
+    tidied = _Tidier(name, weight).tidy(text)
     try:
-        graph = _parse(_tidied(name, text, options.weight)) if graph is None else graph
-    except InputError:
-        raise
+        return _parse(tidied)
     except faults as error:
         raise invalid(name, "gml", re.sub(r"^Error at \S+: ", "", str(error))) from error
-    labels = [list(map(_unescaped, _attribute(graph, key))) for key in ("label", "name")]
-    edges = igraph_edges(
-        name, graph, spelled_ids(*labels, _attribute(graph, "id"), range(graph.vcount()))
-    )
-    # The parser fills a missing attribute with NaN, so a NaN in the file must be found there.
-    keys = b"|".join(
-        re.escape(key.encode())
-        for key in edges.attributes
-        if simplify(key) in (*WEIGHT_NAMES, simplify(options.weight))
-    )
-    if (
-        keys
-        and options.weight != "none"
-        and b"nan" in text.lower()
-        and (found := re.search(rb"\b(" + keys + rb")\s+[-+]?(?i:nan)\b", text))
-    ):
+
+
+def _refuse_nan_weights(name: str, text: bytes, edges: EdgeList, weight: Column | None) -> None:
+    """The parser fills a missing attribute with NaN, so a NaN in the file must be found there."""
+    keys = [key for key in edges.attributes if simplify(key) in (*WEIGHT_NAMES, simplify(weight))]
+    if not keys or weight == "none" or b"nan" not in text.lower():
+        return
+    any_key = b"|".join(re.escape(key.encode()) for key in keys)
+    found = re.search(rb"\b(" + any_key + rb")\s+[-+]?(?i:nan)\b", text)
+    if found:
         line = line_number(text, found.start())
         raise InputError(f"{name}, line {line}: a weight is NaN; give it a finite number")
+
+
+def read_gml(name: str, text: bytes, options: ReadOptions) -> EdgeList:
+    text = _with_plain_spaces(text)
+    graph = _parse_or_tidy(name, text, options.weight)
+    labels = [list(map(_unescaped, _attribute(graph, key))) for key in ("label", "name")]
+    ids = spelled_ids(*labels, _attribute(graph, "id"), range(graph.vcount()))
+    edges = igraph_edges(name, graph, ids)
+    _refuse_nan_weights(name, text, edges, options.weight)
     attributes = {
-        key: [None if v != v or v == "" else v for v in own]
-        for key, own in edges.attributes.items()
+        key: [None if value != value or value == "" else value for value in values]
+        for key, values in edges.attributes.items()
     }
     return replace(edges, kind="gml", attributes=attributes, from_text=True)

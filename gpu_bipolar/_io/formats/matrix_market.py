@@ -11,40 +11,13 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import Network
-from gpu_bipolar._io.content import count_lines, unix_lines
+from gpu_bipolar._io.content import unix_lines
 from gpu_bipolar._io.objects.matrices import matrix_network
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.tables.ragged import split_rows
 
-_SIZES = re.compile(
+SIZE_LINE = re.compile(
     rb"(?:\s*[#%][^\r\n]*+)*+\s*(\d{1,12})[ \t]+(\d{1,12})(?:[ \t]+(\d{1,12}))?[ \t]*(?:\r\n?|\n)"
 )
-
-
-def size_line(text: bytes) -> re.Match[bytes] | None:
-    """Find a first row that counts the rows below it, and whose other numbers bound their ids."""
-    if not (head := _SIZES.match(text)):
-        return None
-    size, entries = max(int(head[1]), int(head[2]) * bool(head[3])), int(head[3] or head[2])
-    if (
-        entries < 3
-        or len(text) < 4 * entries
-        or not 0 <= count_lines(text, head.end()) - entries <= 2
-    ):
-        return None
-    rows = split_rows("", text[head.end() :])
-    rows = rows.select(rows.widths > 0)
-    if len(rows.widths) != entries or not 2 <= rows.widths.min() == rows.widths.max() <= 3:
-        return None
-    try:
-        largest = max(rows.numbers(rows.column(at)).max() for at in (0, 1))
-    except InputError:
-        return None
-    # As an edge, it would have another length than the rest, be a loop, or name an unknown node.
-    unlike = rows.widths[0] != 2 + bool(head[3]) or (
-        head[1] == head[2] if head[3] else entries > size
-    )
-    return head if unlike and size - 1 <= largest + size // 10 and largest <= size else None
 
 
 def _with_banner(text: bytes) -> bytes:
@@ -52,7 +25,7 @@ def _with_banner(text: bytes) -> bytes:
         return (
             text if text.startswith(b"%%MatrixMarket") else b"%%MatrixMarket" + text[banner.end() :]
         )
-    if not (head := _SIZES.match(text)):
+    if not (head := SIZE_LINE.match(text)):
         return text
     valued = len(text[head.end() :].lstrip().partition(b"\n")[0].split()) > 2
     field = b"real" if valued else b"pattern"

@@ -4,20 +4,19 @@ import re
 
 import numpy as np
 
-from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._io.content import count_lines, invalid, line_number
+from gpu_bipolar._io.content import invalid, line_number
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ragged import split_rows
 
-_HEAD = re.compile(
+METIS_HEAD = re.compile(
     rb"(?:\s*%[^\r\n]*+)*+\s*(\d{1,12})[ \t]+(\d{1,12})"
     rb"(?:[ \t]+([01]{1,3})(?:[ \t]+(\d{1,3}))?)?[ \t]*(?:\r\n?|\n|\Z)"
 )
 
 
 def read_metis(name: str, text: bytes, _: ReadOptions) -> EdgeList:
-    if not (head := _HEAD.match(text)):
+    if not (head := METIS_HEAD.match(text)):
         raise invalid(name, "METIS", "its first line must give the numbers of nodes and of edges")
     size, edges = int(head[1]), int(head[2])
     has_sizes, has_masses, weighted = (digit == "1" for digit in (head[3] or b"").decode().zfill(3))
@@ -44,21 +43,3 @@ def read_metis(name: str, text: bytes, _: ReadOptions) -> EdgeList:
     return EdgeList(
         name, "metis", np.arange(1, size + 1), owners.astype(np.int32), targets, attributes
     )
-
-
-def looks_like_metis(text: bytes) -> bool:
-    """Tell by the counts, and by every edge being listed at both its ends."""
-    head = _HEAD.match(text)
-    if (
-        not head
-        or int(head[1]) < 3
-        or not -2 <= count_lines(text, head.end()) - int(head[1]) <= 2 + text.count(b"%")
-    ):
-        return False
-    try:
-        listed = read_metis("", text, ReadOptions())
-    except InputError:
-        return False
-    ends = listed.rows.astype(np.int64), listed.columns.astype(np.int64)
-    forth, back = (np.sort(one << 32 | other) for one, other in (ends, ends[::-1]))
-    return bool(len(forth)) and np.array_equal(forth, back)

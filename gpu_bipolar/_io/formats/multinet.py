@@ -1,7 +1,9 @@
 """The multinet library's .mpx: sections of comma-separated rows, with a layer for each edge."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +12,7 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import check_line_lengths, unix_lines
 from gpu_bipolar._io.edge_list import ByAttribute, EdgeList, number_names
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.tables.layout import split
+from gpu_bipolar._io.tables.fields import split
 from gpu_bipolar._io.tables.ragged import named_edges
 from gpu_bipolar._io.vocabulary import MISSING_WORDS, simplify
 
@@ -25,11 +27,10 @@ def _sections(name: str, text: bytes) -> dict[str, list[tuple[int, list[str]]]]:
     rows = sections["edges"]
     for number, line in enumerate(unix_lines(text).decode().split("\n"), 1):
         if (line := line.strip()).startswith("#"):
-            title, _, rest = (
-                line[1:].partition(" ")
-                if line[1:5].lower() in ("type", "vers")
-                else (line[1:], "", "")
-            )
+            title = line[1:]
+            rest = ""
+            if title[:4].lower() in ("type", "vers"):  # these have their value on the same line
+                title, _, rest = title.partition(" ")
             if simplify(title) not in sections:
                 raise InputError(f"{name}, line {number}: multinet has no section {line[:40]}")
             rows, line = sections[simplify(title)], rest.strip()
@@ -38,57 +39,71 @@ def _sections(name: str, text: bytes) -> dict[str, list[tuple[int, list[str]]]]:
     return sections
 
 
+def _directed_layers(declared: list[list[str]]) -> set[tuple[str, ...]]:
+    """Give each layer, or pair of layers, that #LAYERS calls directed."""
+    directed = set()
+    for row in declared:
+        words = [cell.lower() for cell in row]
+        if "directed" in words:
+            directed.add(tuple(row[: words.index("directed")]))
+    return directed
+
+
+class _Edge(NamedTuple):
+    ends: tuple[str, str]
+    layers: tuple[str, ...]  # one, or the two that it joins
+    attributes: dict[str, str]
+
+
+def _edge(
+    place: str, row: list[str], is_multilayer: bool, attributes_of: Callable[[str], list[str]]
+) -> _Edge:
+    """Read "actor, actor, layer", or in a multilayer file "actor, layer, actor, layer"."""
+    width = 4 if is_multilayer else 3
+    if len(row) < width or not all(row[:width]):
+        missing = "their layers" if is_multilayer else "a layer"
+        raise InputError(f"{place}: an edge needs two actors and {missing}")
+    if is_multilayer:
+        ends = row[0], row[2]
+        layers = tuple(dict.fromkeys((row[1], row[3])))
+    else:
+        ends = row[0], row[1]
+        layers = (row[2],)
+    titles = attributes_of(layers[0])
+    if len(row) > width + len(titles):
+        raise InputError(f"{place}: declare its further values under #EDGE ATTRIBUTES")
+    values = zip(titles, row[width:], strict=False)
+    return _Edge(
+        ends, layers, {key: value for key, value in values if value.lower() not in MISSING_WORDS}
+    )
+
+
 def read_multinet(name: str, text: bytes, _: ReadOptions) -> EdgeList:
     sections = _sections(name, text)
-    fields = {title: [row for _, row in rows] for title, rows in sections.items()}
-    across = any(row[0].lower() == "multilayer" for row in fields["type"])
-    directed = {
-        tuple(row[: [c.lower() for c in row].index("directed")])
-        for row in fields["layers"]
-        if "directed" in map(str.lower, row)
-    }
+
+    def rows_of(*titles: str) -> list[list[str]]:
+        return [row for title in titles for _, row in sections[title]]
 
     @cache
     def attributes_of(layer: str) -> list[str]:
-        declared = fields["edgeattributes"][:100]
+        declared = [row for _, row in sections["edgeattributes"][:100]]
         local = [row[1] for row in declared if len(row) == 3 and row[0] == layer]
         return [*local, *(row[0] for row in declared if len(row) == 2)]
 
-    ends: list[str] = []
-    layers, records, width = [], [], 4 if across else 3
-    for number, row in sections["edges"]:
-        if len(row) < width or not all(row[:width]):
-            raise InputError(
-                f"{name}, line {number}: an edge needs two actors and "
-                f"{'their layers' if across else 'a layer'}"
-            )
-        own = dict.fromkeys((row[1], row[3]) if across else (row[2],))
-        titles = attributes_of(next(iter(own)))
-        if len(row) > width + len(titles):
-            raise InputError(
-                f"{name}, line {number}: declare its further values under #EDGE ATTRIBUTES"
-            )
-        ends += row[0], row[2 if across else 1]
-        layers.append(tuple(own))
-        records.append(
-            {
-                key: value
-                for key, value in zip(titles, row[width:], strict=False)
-                if value.lower() not in MISSING_WORDS
-            }
-        )
-    actors = [
-        row[0] for title in ("actors", "vertices", "nodes") for row in fields[title] if row[0]
+    is_multilayer = any(row[0].lower() == "multilayer" for row in rows_of("type"))
+    edges = [
+        _edge(f"{name}, line {number}", row, is_multilayer, attributes_of)
+        for number, row in sections["edges"]
     ]
-    cells = pa.array(ends, pa.string())
-    edges = named_edges(name, "multinet", pa.array(actors, pa.string()), cells[::2], cells[1::2])
-    kinds, codes = number_names(layers)
-    arcs = np.array([kind in directed or kind * 2 in directed for kind in kinds], bool)
-    names = [" to ".join(kind) for kind in kinds]
+    actors = [row[0] for row in rows_of("actors", "vertices", "nodes") if row[0]]
+    ends = pa.array([end for edge in edges for end in edge.ends], pa.string())
+    kinds, codes = number_names(edge.layers for edge in edges)
+    directed = _directed_layers(rows_of("layers"))
+    is_directed = np.array([kind in directed or kind * 2 in directed for kind in kinds], bool)
     return replace(
-        edges,
-        attributes=ByAttribute(records),
-        directed=arcs[codes],
-        layer_names=names,
+        named_edges(name, "multinet", pa.array(actors, pa.string()), ends[::2], ends[1::2]),
+        attributes=ByAttribute([edge.attributes for edge in edges]),
+        directed=is_directed[codes],
+        layer_names=[" to ".join(kind) for kind in kinds],
         layer_codes=codes,
     )

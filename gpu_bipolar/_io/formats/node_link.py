@@ -1,7 +1,7 @@
 """Graphs in JSON: node-link as NetworkX and D3 write it, adjacency, Cytoscape and plain lists."""
 
 import json
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.node_ids import object_array
@@ -29,107 +29,161 @@ def as_node(value: object, depth: int = 0) -> object:
     return tuple(as_node(item, depth + 1) for item in value) if isinstance(value, list) else value
 
 
+def _edge_of_list(items: list[Any]) -> dict[str, Any]:
+    """Read [source, target], which a weight or a dict of attributes may follow."""
+    if len(items) not in (2, 3):
+        raise ValueError(f"an edge has {len(items)} items")
+    attributes: dict[str, Any] = {}
+    if len(items) == 3:
+        attributes = items[2] if isinstance(items[2], dict) else {"weight": items[2]}
+    return {**attributes, "source": items[0], "target": items[1]}
+
+
 def _record(item: Any) -> dict[str, Any]:
     """Flatten an element whose fields are wrapped, as Cytoscape and Graphology do."""
     if isinstance(item, list):
-        if len(item) not in (2, 3):
-            raise ValueError(f"an edge has {len(item)} items")
-        more = (
-            item[2]
-            if item[2:] and isinstance(item[2], dict)
-            else {"weight": item[2]}
-            if item[2:]
-            else {}
-        )
-        return {**more, "source": item[0], "target": item[1]}
-    wrapped = [
-        item[key] for key in ("data", "attributes", "metadata") if isinstance(item.get(key), dict)
-    ]
-    return (
-        {**wrapped[0], **{k: v for k, v in item.items() if v is not wrapped[0]}}
-        if wrapped
-        else item
-    )
+        return _edge_of_list(item)
+    for wrapper in ("data", "attributes", "metadata"):
+        if isinstance(item.get(wrapper), dict):
+            outer = {key: value for key, value in item.items() if key != wrapper}
+            return item[wrapper] | outer
+    return item
 
 
-def _elements(document: Any) -> tuple[list[Any], list[dict[str, Any]], bool]:
-    """Give the nodes, the edges, and whether those are directed."""
-    if isinstance(document, dict) and any(isinstance(document.get(a), list) for a, _ in _ENDS):
-        columns = {key: own for key, own in document.items() if isinstance(own, list)}
-        rows_by_column = zip(*columns.values(), strict=True)
-        document = {"edges": [dict(zip(columns, row, strict=True)) for row in rows_by_column]}
+def _as_object(document: Any) -> Any:
+    """Give a bare list, or a table of edges by column, the form of the other documents."""
     if isinstance(document, list):
-        document = (
-            {"elements": document} if document and "data" in document[0] else {"edges": document}
-        )
-    directed = (
-        document.get("directed", True) and document.get("options", {}).get("type") != "undirected"
-    )
-    if "elements" in document and isinstance(items := document["elements"], list):
-        records = list(map(_record, items))
-        return (
-            [r for r in records if "source" not in r],
-            [r for r in records if "source" in r],
-            directed,
-        )
+        is_cytoscape = bool(document) and "data" in document[0]
+        return {"elements" if is_cytoscape else "edges": document}
+    if not any(isinstance(document.get(source), list) for source, _ in _ENDS):
+        return document
+    columns = {key: cells for key, cells in document.items() if isinstance(cells, list)}
+    rows = zip(*columns.values(), strict=True)
+    return {"edges": [dict(zip(columns, row, strict=True)) for row in rows]}
+
+
+def _inner_graph(document: dict[str, Any]) -> dict[str, Any] | None:
+    """Find the object in which Cytoscape or the JSON Graph Format wraps the graph."""
+    if "nodes" in document:
+        return None
     for key in ("elements", "graph"):
-        if (
-            isinstance(inner := document.get(key), dict)
-            and inner.keys() & _LISTS
-            and "nodes" not in document
-        ):
-            return _elements({"directed": directed} | inner)
+        inner = document.get(key)
+        if isinstance(inner, dict) and inner.keys() & _LISTS:
+            return inner
+    return None
+
+
+class _Elements(NamedTuple):
+    nodes: list[Any]
+    edges: list[dict[str, Any]]
+    directed: bool
+
+
+def _of_one_list(items: list[Any], directed: bool) -> _Elements:
+    """Part Cytoscape's list, which holds both nodes and edges."""
+    records = list(map(_record, items))
+    nodes = [record for record in records if "source" not in record]
+    edges = [record for record in records if "source" in record]
+    return _Elements(nodes, edges, directed)
+
+
+def _of_adjacency(nodes: list[Any], adjacency: list[Any]) -> _Elements:
+    """An undirected edge is listed at both ends, so all count as directed."""
+    edges = []
+    for node, neighbours in zip(nodes, adjacency, strict=True):
+        edges += [{**edge, "source": node["id"], "target": edge["id"]} for edge in neighbours]
+    return _Elements(nodes, edges, directed=True)
+
+
+def _elements(document: Any) -> _Elements:
+    document = _as_object(document)
+    directed = bool(document.get("directed", True))
+    directed = directed and document.get("options", {}).get("type") != "undirected"
+    if isinstance(document.get("elements"), list):
+        return _of_one_list(document["elements"], directed)
+    inner = _inner_graph(document)
+    if inner is not None:
+        return _elements({"directed": directed} | inner)
     nodes = document.get("nodes", [])
-    nodes = [{"id": key} for key in nodes] if isinstance(nodes, dict) else nodes
-    if "adjacency" in document:  # it lists an undirected edge at both ends
-        rows = zip(nodes, document["adjacency"], strict=True)
-        edges = [{**e, "source": node["id"], "target": e["id"]} for node, own in rows for e in own]
-        return nodes, edges, True
-    if len(keys := [key for key in _LISTS if key in document]) != 1:
+    if isinstance(nodes, dict):
+        nodes = [{"id": key} for key in nodes]
+    if "adjacency" in document:
+        return _of_adjacency(nodes, document["adjacency"])
+    keys = [key for key in _LISTS if key in document]
+    if len(keys) != 1:
         raise ValueError("it needs one list of edges, named links or edges")
-    return nodes, list(map(_record, document[keys[0]])), bool(directed)
+    return _Elements(nodes, list(map(_record, document[keys[0]])), directed)
+
+
+def _ends_of(edges: list[dict[str, Any]], keys: tuple[str, str]) -> list[Any]:
+    """List the source and then the target of each edge."""
+    ends = [edge[key] for edge in edges for key in keys]
+    # After a layout, D3 has put the nodes themselves in place of their ids.
+    ends = [as_node(end["id"] if isinstance(end, dict) else end) for end in ends]
+    if None in ends:
+        raise ValueError("an edge lacks an end")
+    return ends
+
+
+def _possible_ids(nodes: list[Any]) -> list[list[Any]]:
+    """Give the values of each usual field that tells all nodes apart."""
+    records = [_record(node) if isinstance(node, dict) else {"id": node} for node in nodes]
+    possible = []
+    for key in ("id", "key", "name", "label"):
+        ids = [as_node(record.get(key)) for record in records]
+        if None not in ids and len(set(ids)) == len(ids):
+            possible.append(ids)
+    return possible
+
+
+def _ids_used_by(ends: list[Any], possible: list[list[Any]]) -> list[Any] | None:
+    """Find the field of the nodes that the edges refer to."""
+    used = set(ends)
+    # Cytoscape's ids are text, even where its edges name them by numbers.
+    spelled = {str(end): end for end in used}
+    respelled = [[spelled.get(str(node), node) for node in ids] for ids in possible[:1]]
+    return next((ids for ids in (*possible, *respelled) if used <= set(ids)), None)
+
+
+def _ends_by_place(ends: list[int], ids: list[Any]) -> list[Any]:
+    """Old D3 names the ends by their places in the list of nodes."""
+    if any(type(node) is int for node in ids) and ids != list(range(len(ids))):
+        raise ValueError("its ends could be ids or places in the list of nodes; make them ids")
+    return [ids[end] for end in ends]
+
+
+def _match_ends(nodes: list[Any], ends: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Give the ids of the listed nodes, and the ends as such ids."""
+    possible = _possible_ids(nodes)
+    ids = _ids_used_by(ends, possible)
+    if ids is not None:
+        return ids, ends
+    if nodes and all(type(end) is int and 0 <= end < len(nodes) for end in ends):
+        ids = possible[0] if possible else list(range(len(nodes)))
+        return ids, _ends_by_place(ends, ids)
+    if not possible:
+        raise ValueError("its nodes need distinct ids")
+    return possible[0], ends
 
 
 def _edge_list(name: str, document: Any) -> EdgeList:
     nodes, edges, directed = _elements(document)
-    nodes = [_record(node) if isinstance(node, dict) else {"id": node} for node in nodes]
     keys = next((pair for pair in _ENDS if edges and pair[0] in edges[0]), _ENDS[0])
-    # After a layout, D3 has put the nodes themselves in place of their ids.
-    ends = [edge[key] for edge in edges for key in keys]
-    ends = [as_node(end["id"] if isinstance(end, dict) else end) for end in ends]
-    columns = [[as_node(node.get(key)) for node in nodes] for key in ("id", "key", "name", "label")]
-    distinct = [own for own in columns if None not in own and len(set(own)) == len(own)]
-    if None in ends:
-        raise ValueError("an edge lacks an end")
-    # Cytoscape's ids are text, even where its edges name them by numbers.
-    used = set(ends)
-    spelled = {str(end): end for end in used}
-    respelled = [[spelled.get(str(node), node) for node in own] for own in distinct[:1]]
-    known = next((own for own in (*distinct, *respelled) if used <= set(own)), None)
-    if known is None and nodes and all(type(end) is int and 0 <= end < len(nodes) for end in ends):
-        # Old D3 names the ends by their places in the list of nodes.
-        known = distinct[0] if distinct else list(range(len(nodes)))
-        if any(type(node) is int for node in known) and known != list(range(len(nodes))):
-            raise ValueError("its ends could be ids or places in the list of nodes; make them ids")
-        ends = [known[cast(int, end)] for end in ends]
-    if known is None and nodes and not distinct:
-        raise ValueError("its nodes need distinct ids")
-    ids, places = number_names(ends, known or (distinct[0] if distinct else ()))
+    listed, ends = _match_ends(nodes, _ends_of(edges, keys))
+    ids, places = number_names(ends, listed)
     if nodes and len(ids) > len(nodes):
         warn(
             f"{name}: its edges name {len(ids) - len(nodes):,} nodes that it does not list, such "
             f"as {ids[len(nodes)]!r}"
         )
-    attributes = ByAttribute(
-        [{key: v for key, v in edge.items() if key not in keys} for edge in edges]
-    )
+    records = [{key: value for key, value in edge.items() if key not in keys} for edge in edges]
     return EdgeList(
         name,
         "json",
         object_array(ids),
         places[::2],
         places[1::2],
-        attributes,
+        ByAttribute(records),
         directed,
         from_text=False,
     )

@@ -4,6 +4,7 @@ import io
 import math
 import zipfile
 import zlib
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -13,6 +14,11 @@ from scipy import sparse
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
+from gpu_bipolar._common.network import Network
+from gpu_bipolar._io.objects.frames import table_of
+from gpu_bipolar._io.objects.matrices import matrix_network
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.table import Table
 
 _DAMAGE = (ValueError, KeyError, OverflowError, EOFError, OSError, zipfile.BadZipFile,
            zlib.error, NotImplementedError)  # fmt: skip
@@ -61,3 +67,23 @@ def read_array(name: str, content: bytes) -> GraphLike:
             f"{name} cannot be read ({error}). Save one matrix with numpy.save or "
             "scipy.sparse.save_npz"
         ) from error
+
+
+def _as_matrix_or_table(
+    kind: str, name: str, content: bytes, options: ReadOptions
+) -> Network | Table:
+    array = read_array(name, content)
+    if options.format in ("edges", "bipartite") and isinstance(array, np.ndarray):
+        table = table_of(name, array)
+        table.details["format"] = kind
+        return table
+    options.allow_only(name, "a matrix", ["format"])
+    return replace(matrix_network(name, array, options), details={"format": kind})
+
+
+def read_npy(name: str, content: bytes, options: ReadOptions) -> Network | Table:
+    return _as_matrix_or_table("npy", name, content, options)
+
+
+def read_npz(name: str, content: bytes, options: ReadOptions) -> Network | Table:
+    return _as_matrix_or_table("npz", name, content, options)

@@ -130,20 +130,33 @@ def _nodes(name: str, text: bytes, sections: list[_Section]) -> tuple[Ids, int]:
     ] < size else 0
 
 
+def _group_relations(
+    name: str, sections: list[_Section]
+) -> tuple[dict[tuple[str, str], list[_Section]], dict[str, str]]:
+    """Group the sections of edges by kind and relation, and give each relation's title."""
+    groups: dict[tuple[str, str], list[_Section]] = {}
+    titles = {}
+    for section in sections:
+        if section.kind == "vertices":
+            continue
+        found = _RELATION.match(section.title)
+        relation = found[1] if found else "1"
+        if found and found[2]:
+            titles[relation] = found[2]
+        if section.body.strip():
+            groups.setdefault((section.kind, relation), []).append(section)
+    if len(groups) > _MOST_KINDS:
+        raise InputError(f"{name} has {len(groups):,} relations, and the limit is {_MOST_KINDS:,}")
+    return groups, titles
+
+
 def read_pajek(name: str, text: bytes, _: ReadOptions) -> EdgeList:
     sections = _sections(name, unix_lines(text))
     ids, first_mode = _nodes(name, text, sections)
-    relations = [(s, _RELATION.match(s.title)) for s in sections if s.kind != "vertices"]
-    titles = {found[1]: found[2] for _, found in relations if found and found[2]}
-    groups: dict[tuple[str, str], list[_Section]] = {}
-    for section, found in relations:
-        if section.body.strip():
-            groups.setdefault((section.kind, found[1] if found else "1"), []).append(section)
-    if len(groups) > _MOST_KINDS:
-        raise InputError(f"{name} has {len(groups):,} relations, and the limit is {_MOST_KINDS:,}")
+    groups, titles = _group_relations(name, sections)
     try:
         parts = [
-            _part(name, own, layer, len(ids), first_mode) for (_, layer), own in groups.items()
+            _part(name, group, layer, len(ids), first_mode) for (_, layer), group in groups.items()
         ]
     except InputError as error:
         raise invalid(name, "pajek", str(error).removeprefix(f"{name}, ")) from None

@@ -106,7 +106,7 @@ class ParquetFolder:
         return retried(partial(self._read_once, parts))
 
     def read(self, parts: Sequence[Part]) -> Table:
-        by_file = [list(own) for _, own in groupby(parts, attrgetter("file"))]
+        by_file = [list(of_file) for _, of_file in groupby(parts, attrgetter("file"))]
         try:
             tables = in_parallel(self._read_file, by_file)
         except (pa.ArrowException, OSError) as error:

@@ -2,28 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
-from gpu_bipolar._io.tables.ragged import Ragged, is_number, named_edges, split_rows
-
-
-def looks_like_sif(rows: Ragged) -> bool:
-    """Tell a second column of a few words that are no nodes, between columns that share nodes."""
-    if (rows.widths == 2).any() or np.count_nonzero(long := rows.widths > 2) < 3:
-        return False
-    kinds, targets = rows.select(long).column(1).unique(), rows.tails(2)[1]
-    nodes = pa.concat_arrays([rows.column(0), targets])
-    if (
-        is_number(kinds).any()
-        or 2 * len(kinds) > long.sum()
-        or pc.any(pc.is_in(nodes, kinds)).as_py()
-    ):
-        return False
-    return bool(pc.any(pc.is_in(targets, rows.column(0))).as_py())
+from gpu_bipolar._io.tables.ragged import named_edges, split_rows
 
 
 def read_sif(name: str, text: bytes, options: ReadOptions) -> EdgeList:

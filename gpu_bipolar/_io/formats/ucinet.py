@@ -1,6 +1,7 @@
 """UCINET's DL: keywords and lists of labels, then matrices or lists of edges."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -35,6 +36,7 @@ class _Side:
         self.size, self.labels, self.embedded = size, labels, embedded
 
     def places(self, rows: Ragged, cells: Cells, owners: Integers | None = None) -> Integers:
+        """Give the places of the nodes that some cells name, by number or by label."""
         if not self.embedded:
             return rows.places(cells, self.size, owners)
         self.labels, places = number_names(cells.to_pylist(), self.labels)
@@ -53,6 +55,7 @@ class _Side:
 
 
 def _listed(rows: Ragged, layout: str, first: _Side, second: _Side) -> tuple[Pairs, Integers]:
+    """Read rows of edges or of neighbours. Give each one's layer too; a row of ! ends a layer."""
     ends_layer = pc.equal(rows.column(0), "!").to_numpy(zero_copy_only=False)
     layers, rows = np.cumsum(ends_layer)[~ends_layer], rows.select(~ends_layer)
     sources = first.places(rows, rows.column(0))
@@ -65,19 +68,16 @@ def _listed(rows: Ragged, layout: str, first: _Side, second: _Side) -> tuple[Pai
         raise rows.error(
             int(rows.widths.argmax()), "an edge has two nodes and a weight; quote names with spaces"
         )
-    layers, sources, rows = (
-        layers[rows.widths > 1],
-        sources[rows.widths > 1],
-        rows.select(rows.widths > 1),
-    )
-    return Pairs(
-        sources, second.places(rows, rows.column(1)), rows.numbers(rows.column(2, "1"))
-    ), layers
+    is_edge = rows.widths > 1
+    rows = rows.select(is_edge)
+    targets = second.places(rows, rows.column(1))
+    return Pairs(sources[is_edge], targets, rows.numbers(rows.column(2, "1"))), layers[is_edge]
 
 
 def _matrices(
     rows: Ragged, layout: str, diagonal: bool, count: int, first: _Side, second: _Side
 ) -> tuple[Pairs, Integers]:
+    """Read `count` matrices, whole or half. Give each entry's layer too."""
     height, width = first.size, second.size
     numbers = np.arange(height)
     starts = numbers + (not diagonal) if layout == "upper" else np.zeros(height, np.int64)
@@ -92,22 +92,25 @@ def _matrices(
             f"its header calls for {needed:,} values, and it has {len(rows.cells):,}",
         )
     sources, targets = row_entries(starts, np.maximum(ends, starts))
-    sources, targets = (own[sources != targets] if skips else own for own in (sources, targets))
+    if skips:
+        is_off_diagonal = sources != targets
+        sources = sources[is_off_diagonal]
+        targets = targets[is_off_diagonal]
     parts, owners = [NO_PAIRS], rows.owners()
     for places in np.arange(needed).reshape(count, -1):
         columns: Integers = np.arange(width)
-        own_rows: Integers = numbers
+        row_places: Integers = numbers
         if second.embedded:
             columns, places = second.places(rows, rows.cells.take(places[:width])), places[width:]
         if first.embedded:
             heads = offsets_of(lengths)[:-1]
-            own_rows, places = (
+            row_places, places = (
                 first.places(rows, rows.cells.take(places[heads])),
                 np.delete(places, heads),
             )
         values = rows.numbers(rows.cells.take(places), owners[places])
         stored = np.flatnonzero(values)
-        parts.append(Pairs(own_rows[sources[stored]], columns[targets[stored]], values[stored]))
+        parts.append(Pairs(row_places[sources[stored]], columns[targets[stored]], values[stored]))
     return join_pairs(parts), np.repeat(np.arange(count), [len(part.rows) for part in parts[1:]])
 
 
@@ -121,79 +124,101 @@ def _label_list(listed: str, count: int) -> list[str]:
     return lines if len(lines) == count else _labels(listed)
 
 
-def read_dl(name: str, text: bytes, _: ReadOptions) -> EdgeList:
-    if not (data := re.search(rb"(?i)\bdata\s*:", text := unix_lines(text))):
-        raise invalid(name, "UCINET DL", "it has no DATA: line")
-    head = text[: data.start()].decode()
-    embedded = {side.lower() for side in _EMBEDDED.findall(head)}
-    keywords, *lists = _LISTS.split(_EMBEDDED.sub(" ", head))
-    named = {key[:3].lower(): body for key, body in zip(lists[::2], lists[1::2], strict=True)}
-    counts = {
-        key.lower(): int(n)
-        for key, n in re.findall(r"(?i)\b(n[rcm]?)\s*[=\s]\s*([0-9]{1,12})\b", keywords)
-    }
+class _Header(NamedTuple):
+    """What stands before DATA:."""
+
+    height: int
+    width: int
+    layers: int
+    format: str  # as it is spelled
+    has_diagonal: bool
+    embedded: set[str]  # which labels stand in the data: "row", "col", or "" for both
+    lists: dict[str, str]  # of labels, by the first three letters of their keyword
+
+
+def _read_header(name: str, head: str, file_bytes: int) -> _Header:
+    embedded = {axis.lower() for axis in _EMBEDDED.findall(head)}
+    keywords, *parts = _LISTS.split(_EMBEDDED.sub(" ", head))
+    lists = {key[:3].lower(): body for key, body in zip(parts[::2], parts[1::2], strict=True)}
+    declared = re.findall(r"(?i)\b(n[rcm]?)\s*[=\s]\s*([0-9]{1,12})\b", keywords)
+    counts = {key.lower(): int(count) for key, count in declared}
     spelled = next(iter(re.findall(r"(?i)\bformat\s*[=\s]\s*(\w+)", head)), "full").lower()
-    height, width, layers = (
-        counts.get("nr", counts.get("n")),
-        counts.get("nc", counts.get("n")),
-        counts.get("nm", 1),
-    )
+    height = counts.get("nr", counts.get("n"))
+    width = counts.get("nc", counts.get("n"))
+    layers = counts.get("nm", 1)
     if spelled not in _FORMATS or not (height and width and layers):
         raise invalid(
             name, "UCINET DL", f"it needs N, or NR and NC, and a known FORMAT, not {spelled}"
         )
-    if max(height + width, layers * 1000) > max(len(text), 10**6):
+    if max(height + width, layers * 1000) > max(file_bytes, 10**6):
         raise InputError(
-            f"{name} declares {max(height, width):,} nodes and {layers:,} layers in {len(text):,} "
-            "bytes"
+            f"{name} declares {max(height, width):,} nodes and {layers:,} layers in "
+            f"{file_bytes:,} bytes"
         )
-    row_labels = _label_list(named.get("row", named.get("lab", "")), height)
-    column_labels = _label_list(named.get("col", ""), width) or (
-        row_labels if "row" not in named else []
-    )
-    if len(row_labels) > height or len(column_labels) > width:
+    has_diagonal = not re.search(r"(?i)\bdiagonal\s*=?\s*(absent|no)\b", head)
+    return _Header(height, width, layers, spelled, has_diagonal, embedded, lists)
+
+
+def _sides(name: str, header: _Header) -> tuple[_Side, _Side, bool]:
+    """Give the nodes of the rows and of the columns, and whether they are two kinds."""
+    lists = header.lists
+    row_labels = _label_list(lists.get("row", lists.get("lab", "")), header.height)
+    column_labels = _label_list(lists.get("col", ""), header.width)
+    if not column_labels and "row" not in lists:
+        column_labels = row_labels
+    if len(row_labels) > header.height or len(column_labels) > header.width:
         raise invalid(name, "UCINET DL", "it has more labels than nodes; quote names with spaces")
-    differ = row_labels and column_labels and row_labels != column_labels
-    two_mode = height != width or spelled[-1] == "2" or bool(differ)
-    first = _Side(
-        height,
-        row_labels if two_mode else row_labels or column_labels,
-        bool(embedded & {"", "row"}),
-    )
-    second = _Side(width, column_labels, bool(embedded & {"", "col"}))
-    if not two_mode and first.embedded == second.embedded:
+    labels_differ = bool(row_labels and column_labels and row_labels != column_labels)
+    is_two_mode = header.height != header.width or header.format[-1] == "2" or labels_differ
+    if not (is_two_mode or row_labels):
+        row_labels = column_labels
+    first = _Side(header.height, row_labels, bool(header.embedded & {"", "row"}))
+    second = _Side(header.width, column_labels, bool(header.embedded & {"", "col"}))
+    if not is_two_mode and first.embedded == second.embedded:
         second = first
+    return first, second, is_two_mode
+
+
+def _layer_names(header: _Header, codes: Integers) -> list[str]:
+    count = max(header.layers, int(codes.max(initial=0)) + 1)
+    titles = _label_list(header.lists.get("mat", header.lists.get("lev", "")), count)
+    if len(set(titles)) == len(titles) == count:
+        return titles
+    return [str(number) for number in range(1, count + 1)]
+
+
+def read_dl(name: str, text: bytes, _: ReadOptions) -> EdgeList:
+    text = unix_lines(text)
+    data = re.search(rb"(?i)\bdata\s*:", text)
+    if not data:
+        raise invalid(name, "UCINET DL", "it has no DATA: line")
+    header = _read_header(name, text[: data.start()].decode(), len(text))
+    first, second, is_two_mode = _sides(name, header)
     body = re.sub(rb'("[^"\n]*")|,', lambda match: match[1] or b" ", text[data.end() :])
     rows = split_rows(name, body, comment="%", first_line=line_number(text, data.end()))
-    rows, layout = rows.select(rows.widths > 0), _FORMATS[spelled]
+    rows = rows.without_blanks()
+    layout = _FORMATS[header.format]
     if layout in ("edges", "nodes"):
-        (sources, targets, weights), codes = _listed(rows, layout, first, second)
+        pairs, codes = _listed(rows, layout, first, second)
     else:
-        diagonal = not re.search(r"(?i)\bdiagonal\s*=?\s*(absent|no)\b", head)
-        (sources, targets, weights), codes = _matrices(
-            rows, layout, diagonal, layers, first, second
-        )
-    count = max(layers, int(codes.max(initial=0)) + 1)
-    titles = _label_list(named.get("mat", named.get("lev", "")), count)
-    names = (
-        titles if len(set(titles)) == len(titles) == count else [str(n + 1) for n in range(count)]
-    )
-    ids = (
-        two_mode_ids(first.ids(), second.ids())
-        if two_mode
-        else (first if first.labels else second).ids()
-    )
-    ends = sources.astype(np.int32), (targets + height * two_mode).astype(np.int32)
-    directed = not two_mode and layout not in ("upper", "lower")
-    sides = two_sides(height, len(ids)) if two_mode else None
+        pairs, codes = _matrices(rows, layout, header.has_diagonal, header.layers, first, second)
+    targets = pairs.columns
+    sides = None
+    if is_two_mode:
+        ids = two_mode_ids(first.ids(), second.ids())
+        targets = targets + header.height
+        sides = two_sides(header.height, len(ids))
+    else:
+        ids = first.ids() if first.labels else second.ids()
     return EdgeList(
         name,
         "dl",
         ids,
-        *ends,
-        {"weight": weights},
-        directed,
-        layer_names=names,
+        pairs.rows.astype(np.int32),
+        targets.astype(np.int32),
+        {"weight": pairs.weights},
+        directed=not is_two_mode and layout not in ("upper", "lower"),
+        layer_names=_layer_names(header, codes),
         layer_codes=codes,
         sides=sides,
     )

@@ -47,28 +47,35 @@ class _Document:
         elif owner == "node" and title == "name":
             self.nodes[self.node] = value
 
+    def _add_edge(self, tag: Tag) -> None:
+        self.ends += tag["source"], tag["target"]
+        direction = tag.get("directed")
+        if not direction and self.kind == "gexf":
+            direction = tag.get("type")
+        if direction:
+            self.directed.append(direction in ("true", "1", "directed"))
+        else:
+            self.directed.append(self.directed_by_default)
+        self.records.append({key: tag[key] for key in ("weight", "kind") if key in tag})
+
+    def _start_member(self, element: str, tag: Tag) -> None:
+        """Take a child of the graph, or of GEXF's lists of nodes and edges."""
+        if element == "node":
+            self.node = tag["id"]
+            self.nodes.setdefault(self.node, None)
+        elif element == "edge":
+            self._add_edge(tag)
+        elif element == "hyperedge":
+            raise InputError(f"{self.name} has hyperedges; give them as groups of a measure")
+
     def start(self, element: str, tag: Tag) -> None:
-        element, parent = element.rpartition(":")[2], self.path[-1] if self.path else ""
+        element = element.rpartition(":")[2]
+        is_member = bool(self.path) and self.path[-1] in ("graph", "nodes", "edges")
         self.path.append(element)
         if len(self.path) > DEEPEST:
             raise too_deep(self.name)
-        if parent in ("graph", "nodes", "edges"):
-            if element == "node":
-                self.nodes.setdefault(node := tag["id"], None)
-                self.node = node
-            elif element == "edge":
-                self.ends += tag["source"], tag["target"]
-                own = (
-                    tag.get("directed") or tag.get("type")
-                    if self.kind == "gexf"
-                    else tag.get("directed")
-                )
-                self.directed.append(
-                    own in ("true", "1", "directed") if own else self.directed_by_default
-                )
-                self.records.append({key: tag[key] for key in ("weight", "kind") if key in tag})
-            elif element == "hyperedge":
-                raise InputError(f"{self.name} has hyperedges; give them as groups of a measure")
+        if is_member:
+            self._start_member(element, tag)
         if element in ("data", "default"):
             self.letters.clear()
             self.key = tag.get("key", self.key)
@@ -95,7 +102,7 @@ class _Document:
             self.defaults[self.key] = "".join(self.letters)
 
 
-def read_xml_graph(kind: str, name: str, text: bytes, _: ReadOptions) -> EdgeList:
+def _read_xml_graph(kind: str, name: str, text: bytes, _: ReadOptions) -> EdgeList:
     if b"<!ENTITY" in text:
         raise InputError(f"{name} defines XML entities, which can expand without end; remove them")
     document, parser = _Document(name, kind), expat.ParserCreate("utf-8")  # whatever it declares
@@ -117,8 +124,16 @@ def read_xml_graph(kind: str, name: str, text: bytes, _: ReadOptions) -> EdgeLis
     numbered = ids == [f"n{place}" for place in range(len(ids))]
     names = list(map(document.nodes.get, ids)) if numbered else ids
     defaults = dict(islice(document.defaults.items(), 100))
-    records = [defaults | own for own in document.records] if defaults else document.records
+    records = [defaults | record for record in document.records] if defaults else document.records
     directed = np.array(document.directed, bool)
     return EdgeList(
         name, kind, spelled_ids(names, ids), ends[::2], ends[1::2], ByAttribute(records), directed
     )
+
+
+def read_graphml(name: str, text: bytes, options: ReadOptions) -> EdgeList:
+    return _read_xml_graph("graphml", name, text, options)
+
+
+def read_gexf(name: str, text: bytes, options: ReadOptions) -> EdgeList:
+    return _read_xml_graph("gexf", name, text, options)

@@ -1,6 +1,6 @@
 """Tables that are already in memory."""
 
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -14,9 +14,8 @@ from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import object_array, plain
 from gpu_bipolar._io.edge_list import ByAttribute, EdgeList
 from gpu_bipolar._io.objects.matrices import from_matrix
-from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ids import number_ids
-from gpu_bipolar._io.tables.table import Table, from_arrow, is_text
+from gpu_bipolar._io.tables.table import Cells, Table, from_arrow, is_text
 from gpu_bipolar._io.vocabulary import end_columns
 
 
@@ -33,14 +32,32 @@ def _column(cells: Any) -> Any:
         return np.fromiter(cells, object, len(cells))
 
 
+def _header_of(frame: DataFrame) -> list[str] | None:
+    """Give None for the columns 0, 1, … of a pandas frame that was given no names."""
+    if list(frame.columns) == list(range(frame.shape[1])):
+        return None
+    return list(map(str, frame.columns))
+
+
+def _of_pandas(name: str, frame: DataFrame) -> Table:
+    columns = [_column(frame.iloc[:, at]) for at in range(frame.shape[1])]
+    return Table(name, columns, _header_of(frame))
+
+
+def _of_rows(name: str, rows: Sequence[Sequence[object]]) -> Table:
+    widths = sorted(set(map(len, rows))) or [2]
+    if len(widths) > 1:
+        raise InputError(f"{name} has rows of {widths} items; give every edge the same number")
+    return Table(name, [_column([row[at] for row in rows]) for at in range(widths[0])], None)
+
+
 def table_of(name: str, value: GraphLike) -> Table:
+    """Give the columns of a frame, an array or a list of rows. A frame's index is left out."""
     libraries = library_of(value)
     if "cudf" in libraries:
         return from_arrow(name, value.to_arrow(preserve_index=False))
     if "pandas" in libraries and value.ndim == 2:
-        columns = [_column(value.iloc[:, at]) for at in range(value.shape[1])]
-        unnamed = list(value.columns) == list(range(len(columns)))
-        return Table(name, columns, None if unnamed else list(map(str, value.columns)))
+        return _of_pandas(name, value)
     if "polars" in libraries and hasattr(value, "lazy"):
         return from_arrow(name, value.lazy().collect().to_arrow())
     if isinstance(value, pa.Table | pa.RecordBatch | pa.RecordBatchReader):
@@ -48,35 +65,12 @@ def table_of(name: str, value: GraphLike) -> Table:
     if isinstance(value, np.ndarray) and value.ndim == 2:
         return Table(name, [_column(cells) for cells in np.asarray(value).T], None)
     if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
-        widths = sorted(set(map(len, value))) or [2]
-        if len(widths) > 1:
-            raise InputError(f"{name} has rows of {widths} items; give every edge the same number")
-        return Table(name, [_column([row[at] for row in value]) for at in range(widths[0])], None)
+        return _of_rows(name, value)
     raise InputError(
         f"{name} is a {type(value).__name__}, which cannot be read. Give a path, a matrix, an "
         "edge table, a list of (source, target[, weight]) tuples, or a NetworkX, igraph or "
         "NetworKit graph"
     )
-
-
-def is_square_frame(name: str, frame: DataFrame, options: ReadOptions) -> bool:
-    """Tell a pandas matrix, whose row labels are its column labels, from an edge table."""
-    size = len(frame)
-    if size != frame.shape[1] or not size:
-        return False
-    if sorted(map(str, frame.index)) != sorted(map(str, frame.columns)):
-        return False
-    if (
-        options.format == "auto"
-        and size in (2, 3)
-        and list(frame.columns) == list(range(size))
-        and not frame.equals(frame.T)
-    ):
-        raise InputError(
-            f"{name} could be a {size}×{size} matrix or a list of {size} edges. Name its columns, "
-            'or use gpu_bipolar.read(frame, format="matrix")'
-        )
-    return True
 
 
 def from_square_frame(name: str, frame: DataFrame) -> Network:
@@ -93,70 +87,82 @@ def from_square_frame(name: str, frame: DataFrame) -> Network:
     return from_matrix(name, values, object_array(frame.index.tolist()))
 
 
+def _index_columns(index: Any) -> list[Cells]:
+    return [_column(index.get_level_values(at).to_series()) for at in range(index.nlevels)]
+
+
+def _with_row_labels(table: Table, frame: DataFrame, axes: tuple[str, str] | None) -> Table:
+    """Give a frame as a matrix's table: its index comes first, under an empty corner."""
+    return replace(
+        table,
+        columns=[*_index_columns(frame.index), *table.columns],
+        header=["", *map(str, frame.columns)],
+        column_ids=object_array(frame.columns.tolist()),
+        axes=axes,
+    )
+
+
+def _index_names_rows(table: Table, index: Any) -> bool:
+    """Tell distinct labels beside named columns of numbers."""
+    if table.header is None or index.nlevels > 1 or index.dtype.kind in "iuf":
+        return False
+    return all(map(table.looks_numeric, range(len(table.columns)))) and index.is_unique
+
+
 def _with_index(name: str, frame: DataFrame) -> Table:
     """Give a pandas frame as a table, with its index first where that holds data."""
-    frame = frame.to_frame(frame.name or "weight") if frame.ndim == 1 else frame
-    index, header = frame.index, list(map(str, frame.columns))
-    columns = [_column(frame.iloc[:, at]) for at in range(frame.shape[1])]
-    unnamed = list(frame.columns) == list(range(len(columns)))
-    exact = any(
-        kind == np.dtype(object) and not is_text(c)
-        for kind, c in zip(frame.dtypes, columns, strict=True)
+    if frame.ndim == 1:
+        frame = frame.to_frame(frame.name or "weight")
+    table = _of_pandas(name, frame)
+    table.keeps_types = any(
+        kind == np.dtype(object) and not is_text(column)
+        for kind, column in zip(frame.dtypes, table.columns, strict=True)
     )
-    table = Table(name, columns, None if unnamed else header, keeps_types=exact)
+    index = frame.index
+    if frame.columns.name is not None and index.nlevels == 1:  # by crosstab or pivot
+        return _with_row_labels(table, frame, (str(index.name), str(frame.columns.name)))
+    header = list(map(str, frame.columns))
+    if end_columns(header):
+        return table
     levels = [str(level or "") for level in index.names]
-    crossed = frame.columns.name is not None and index.nlevels == 1  # by crosstab or pivot
-    if not crossed and end_columns(header):
-        return table
-    has_ends = (index.nlevels > 1 and len(columns) < 2) or end_columns([*levels, *header])
-    labelled = (
-        index.nlevels == 1
-        and index.dtype.kind not in "iuf"
-        and all(map(table.looks_numeric, range(len(columns))))
-    )
-    if not (crossed or has_ends or (labelled and not unnamed and index.is_unique)):
-        return table
-    own = [_column(index.get_level_values(at).to_series()) for at in range(index.nlevels)]
-    if has_ends and not crossed:
+    if (index.nlevels > 1 and len(header) < 2) or end_columns([*levels, *header]):
         titles = [level or f"end {at + 1}" for at, level in enumerate(levels)]
-        return replace(table, columns=[*own, *columns], header=[*titles, *header])
-    axes = (str(index.name), str(frame.columns.name)) if crossed else None
-    labels = object_array(frame.columns.tolist())
-    return replace(
-        table, columns=[*own, *columns], header=["", *header], column_ids=labels, axes=axes
-    )
+        columns = [*_index_columns(index), *table.columns]
+        return replace(table, columns=columns, header=[*titles, *header])
+    if _index_names_rows(table, index):
+        return _with_row_labels(table, frame, None)
+    return table
+
+
+def _has_attributes(row: object) -> bool:
+    """Tell an edge as NetworkX lists it, with a dict last."""
+    return isinstance(row, tuple | list) and len(row) > 2 and isinstance(row[-1], Mapping)
+
+
+def _open_rows(name: str, rows: Sequence[Any]) -> Table | EdgeList:
+    """Open dicts, named tuples, edges with attributes, or plain rows."""
+    if all(isinstance(row, Mapping) for row in rows):
+        records = ByAttribute(rows)
+        return Table(name, [_column(records[key]) for key in records], list(records))
+    if isinstance(rows[0], tuple | list) and hasattr(rows[0], "_fields"):
+        return replace(table_of(name, rows), header=list(rows[0]._fields))
+    if all(map(_has_attributes, rows)):
+        ids, (sources, targets) = number_ids(table_of(name, [row[:2] for row in rows]), [0, 1])
+        attributes = ByAttribute([row[-1] for row in rows])
+        return EdgeList(
+            name, "edge list", ids, sources, targets, attributes, from_text=False, sorted_ids=True
+        )
+    return table_of(name, rows)
 
 
 def frame_or_rows(name: str, value: GraphLike) -> Table | EdgeList:
     """Open an object that is to be a graph: its index and its attribute dicts count too."""
-    if "pandas" in library_of(value) and (
-        value.ndim == 2 or getattr(value.index, "nlevels", 1) > 1
-    ):
+    libraries = library_of(value)
+    if "pandas" in libraries and (value.ndim == 2 or getattr(value.index, "nlevels", 1) > 1):
         return _with_index(name, value)
-    if isinstance(value, Iterator | Set) or (
-        library_of(value) & {"networkx"} and isinstance(value, Iterable)
-    ):
+    is_edge_view = "networkx" in libraries and isinstance(value, Iterable)
+    if is_edge_view or isinstance(value, Iterator | Set):
         value = list(value)
-    if isinstance(value, list | tuple) and value and all(isinstance(row, Mapping) for row in value):
-        records = ByAttribute(value)
-        return Table(name, [_column(records[key]) for key in records], list(records))
-    if isinstance(value, list | tuple) and value and isinstance(value[0], tuple | list):
-        if hasattr(value[0], "_fields"):
-            return replace(table_of(name, value), header=list(value[0]._fields))
-        if all(
-            isinstance(row, tuple | list) and len(row) > 2 and isinstance(row[-1], Mapping)
-            for row in value
-        ):
-            ids, ends = number_ids(table_of(name, [row[:2] for row in value]), [0, 1])
-            attributes = ByAttribute([row[-1] for row in value])
-            return EdgeList(
-                name,
-                "edge list",
-                ids,
-                ends[0],
-                ends[1],
-                attributes,
-                from_text=False,
-                sorted_ids=True,
-            )
+    if isinstance(value, list | tuple) and value:
+        return _open_rows(name, value)
     return table_of(name, value)

@@ -1,7 +1,7 @@
 """Parse delimited text into a table, with PyArrow."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from functools import partial, reduce
 
 import numpy as np
@@ -10,11 +10,10 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._io.content import LONGEST_LINE, check_line_lengths, line_number, long_line
-from gpu_bipolar._io.options import WHITESPACE, ReadOptions
-from gpu_bipolar._io.tables.layout import Layout, find_layout, is_plain_comment, split
+from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
+from gpu_bipolar._io.options import WHITESPACE
+from gpu_bipolar._io.tables.fields import Layout, is_plain_comment, split
 from gpu_bipolar._io.tables.table import BLANKS, Cells, Table, in_parallel
-from gpu_bipolar._io.tables.totals import without_totals
 from gpu_bipolar._io.vocabulary import CELL_ERROR
 
 _BLOCK = 1 << 22
@@ -65,9 +64,11 @@ class _Parser:
         self.malformed: list[list[str]] = []
 
     def has(self, *marks: bytes) -> bool:
+        """Tell whether any of the marks occurs in the rows."""
         return any(self.text.find(mark, self.layout.start) >= 0 for mark in marks)
 
     def _on_uneven_row(self, row: csv.InvalidRow) -> str:
+        """Skip a comment, keep a row that only lacks its last cells, and refuse any other."""
         fields = split(row.text, self.layout.delimiter)
         if not any(fields) or is_plain_comment(row.text):
             return "skip"
@@ -85,6 +86,7 @@ class _Parser:
     def _read(
         self, body: "pa.Buffer | bytes", delimiter: str, *, strict: bool, block: int = _BLOCK
     ) -> pa.Table:
+        """Parse with PyArrow. If `strict`, give None for a row of another length."""
         names = [str(column) for column in range(self.layout.width)]
         self.uneven.clear()
         try:
@@ -126,33 +128,46 @@ class _Parser:
             "(--format adjlist)",
         )
 
+    def _read_between_blanks(self) -> tuple["pa.Buffer | bytes", pa.Table | None]:
+        """Try one space or one tab as the delimiter; failing that, give text with single spaces."""
+        start = self.layout.start
+        if not (self.has(b" ") and self.has(b"\t")):
+            body = pa.py_buffer(self.text).slice(start)
+            table = self._read(body, "\t" if self.has(b"\t") else " ", strict=True)
+            if table is not None and not any(column.null_count for column in table.columns):
+                return body, table
+        return _single_blanks(self.text[start:]), None
+
+    def _delimited_body(self) -> "pa.Buffer | bytes":
+        start = self.layout.start
+        if not (self.has(b'"') and self.has(b' "')):
+            return pa.py_buffer(self.text).slice(start)
+        # PyArrow honours a quote only at the very start of a field.
+        mark = re.escape(self.layout.delimiter.encode())
+        field = rb"(?<![^\r\n" + mark + rb']) *("(?:[^"]|"")*")'
+        return re.sub(field, rb"\1", self.text[start:])
+
     def parse(self) -> list[Cells]:
-        delimiter, start = self.layout.delimiter, self.layout.start
-        if not re.compile(rb"\S").search(self.text, start):
+        """Read on all threads if every row is whole, and otherwise again with a handler."""
+        delimiter = self.layout.delimiter
+        if not re.compile(rb"\S").search(self.text, self.layout.start):
             return [pa.chunked_array([], pa.string())] * self.layout.width
-        body, table = pa.py_buffer(self.text).slice(start), None
+        table = None
         if delimiter == WHITESPACE:
-            if not (self.has(b" ") and self.has(b"\t")):
-                table = self._read(body, "\t" if self.has(b"\t") else " ", strict=True)
-            if table is None or any(column.null_count for column in table.columns):
-                body, table = _single_blanks(self.text[start:]), None
-        elif self.has(b'"') and self.has(b' "'):
-            # PyArrow honours a quote only at the very start of a field.
-            mark = re.escape(delimiter.encode())
-            field = rb"(?<![^\r\n" + mark + rb']) *("(?:[^"]|"")*")'
-            body = re.sub(field, rb"\1", self.text[start:])
+            body, table = self._read_between_blanks()
+        else:
+            body = self._delimited_body()
         if table is None:
             table = self._read(body, delimiter, strict=True)
         if table is None:
             table = self._read(body, delimiter, strict=False)
-        return [
-            pa.chunked_array(
-                [*column.chunks, pa.array([row[at] or None for row in self.uneven], pa.string())]
-            )
-            if self.uneven
-            else column
-            for at, column in enumerate(table.columns)
-        ]
+        if not self.uneven:
+            return list(table.columns)
+        columns = []
+        for at, column in enumerate(table.columns):
+            added = pa.array([row[at] or None for row in self.uneven], pa.string())
+            columns.append(pa.chunked_array([*column.chunks, added]))
+        return columns
 
 
 def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -161,12 +176,13 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _rows_to_drop(parser: _Parser, columns: list[Cells]) -> Iterator[Cells]:
+    """Yield masks of blank rows, comments and repeated headers."""
     layout = parser.layout
     if all(column.null_count for column in columns):
         yield reduce(pc.and_, (column.is_null() for column in columns))
     if parser.has(b"#", b"%"):
         comment = "^[#%]" if layout.ids_are_numbers else r"^[#%]([\s#%!=*-]|$)"
-        marked = (pc.match_substring_regex(columns[0], own) for own in (comment, CELL_ERROR))
+        marked = (pc.match_substring_regex(columns[0], pattern) for pattern in (comment, CELL_ERROR))
         yield pc.and_not(*marked).fill_null(False)
     # Files joined end to end repeat their header.
     if layout.header and layout.header[0] and len(columns) > 1:
@@ -187,25 +203,24 @@ def _check_quotes(table: Table, text: bytes, start: int) -> None:
                 raise table.error(row, "a quote is opened and never closed; close or double it")
 
 
-def parse_text(name: str, text: bytes, options: ReadOptions, known: Collection[str] = ()) -> Table:
-    check_line_lengths(name, text)
-    layout = find_layout(name, text, options, known)
-    parser = _Parser(name, text, layout)
-    columns = parser.parse()
-    blanks = [mark for mark in (b" ", b"\t") if mark.decode() != layout.delimiter]
-    if (layout.delimiter != WHITESPACE and parser.has(*blanks)) or not text.isascii():
-        columns = in_parallel(_trimmed, columns)
-    if unwanted := list(_rows_to_drop(parser, columns)):
-        wanted = pc.invert(reduce(pc.or_, unwanted))
-        columns = [column.filter(wanted) for column in columns]
-    header = layout.header
-    used = [
-        at
-        for at, column in enumerate(columns)
-        if column.null_count < len(column) or not len(column) or (header and header[at])
-    ]
-    if len(used) >= 2:  # spreadsheets export empty columns beside a table
-        columns, header = [columns[at] for at in used], header and [header[at] for at in used]
+def _without_empty_columns(
+    columns: list[Cells], header: list[str] | None
+) -> tuple[list[Cells], list[str] | None]:
+    """Spreadsheets export empty columns beside a table."""
+    used = []
+    for at, column in enumerate(columns):
+        is_empty = len(column) > 0 and column.null_count == len(column)
+        if not is_empty or (header and header[at]):
+            used.append(at)
+    if len(used) < 2:
+        return columns, header
+    if header:
+        header = [header[at] for at in used]
+    return [columns[at] for at in used], header
+
+
+def _details(layout: Layout, header: list[str] | None) -> dict[str, object]:
+    """Say what was understood."""
     details: dict[str, object] = {
         "delimiter": "whitespace" if layout.delimiter == WHITESPACE else layout.delimiter,
         "header": header and header[:20],
@@ -214,9 +229,23 @@ def parse_text(name: str, text: bytes, options: ReadOptions, known: Collection[s
         details["two_mode"] = True
     if layout.titles:
         details["titles_skipped"] = layout.titles
-    table = Table(
-        name, columns, header, True, options.decimal, partial(_find_line, text, layout), details
-    )
+    return details
+
+
+def parse_delimited(name: str, text: bytes, layout: Layout, decimal: str | None) -> Table:
+    """Parse UTF-8 text whose layout is known. Every cell stays text."""
+    parser = _Parser(name, text, layout)
+    columns = parser.parse()
+    blanks = [mark for mark in (b" ", b"\t") if mark.decode() != layout.delimiter]
+    if (layout.delimiter != WHITESPACE and parser.has(*blanks)) or not text.isascii():
+        columns = in_parallel(_trimmed, columns)
+    unwanted = list(_rows_to_drop(parser, columns))
+    if unwanted:
+        wanted = pc.invert(reduce(pc.or_, unwanted))
+        columns = [column.filter(wanted) for column in columns]
+    columns, header = _without_empty_columns(columns, layout.header)
+    find_line = partial(_find_line, text, layout)
+    table = Table(name, columns, header, True, decimal, find_line, _details(layout, header))
     if parser.has(b'"'):
         _check_quotes(table, text, layout.start)
-    return without_totals(table)
+    return table

@@ -74,7 +74,7 @@ def encode_columns(columns: Sequence[Cells]) -> tuple[Cells, list[Integers]]:
 
     def restore_order(number: int) -> None:
         at, rows = spans[number]
-        parts = [own[number] + first for own, first in zip(found, firsts, strict=False)]
+        parts = [bucket[number] + first for bucket, first in zip(found, firsts, strict=False)]
         codes[at][rows][batches[number].order] = np.concatenate(parts)
 
     in_parallel(restore_order, range(len(spans)))

@@ -14,7 +14,7 @@ from cpu_fallback.contracts.arrays import Element, Ids, Int64s, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.node_ids import object_array
 from gpu_bipolar._io.tables.dictionary import encode_columns
-from gpu_bipolar._io.tables.table import Cells, Table, cast_chunks, in_parallel, is_text
+from gpu_bipolar._io.tables.table import Cells, Table, as_list, cast_chunks, in_parallel, is_text
 
 _INTEGER = r"^(0|-?[1-9]\d{0,18})$"
 _WHOLE_NUMBER = r"^((0|-?[1-9]\d{0,14})(\.0+)?|-?\d\.\d+e\+(0\d|1[0-4]))$"
@@ -147,7 +147,7 @@ def _spelled_alike(columns: list[Cells], integers: list[Integers | None]) -> lis
     That is how a reader of CSV types two columns of which only one has a word.
     """
     words = [column for column in columns if is_text(column)]
-    digits = [pa.chunked_array([own]).cast(pa.string()) for own in integers if own is not None]
+    digits = [pa.chunked_array([column]).cast(pa.string()) for column in integers if column is not None]
     if (
         len(words) != 1
         or len(digits) != 1
@@ -172,27 +172,44 @@ def spelled_ids(*candidates: Sequence[object]) -> Ids:
     return typed_ids(pa.array(spelled, pa.string()))
 
 
+def _number_text(table: Table, columns: list[Cells]) -> tuple[Ids, list[Integers]]:
+    """Number columns of text. That of a file may spell numbers, which then are the ids."""
+    names, codes = encode_columns(columns)
+    if table.from_text:
+        whole = _whole_numbers(names)
+        if whole is not None:
+            return number_integers([whole[column] for column in codes])
+        _warn_of_lookalikes(table.name, names)
+        ids = typed_ids(names)
+    else:
+        ids = names.to_numpy(zero_copy_only=False)
+    order = pc.sort_indices(names).to_numpy() if ids.dtype == object else np.argsort(ids)
+    return _in_order(ids, order, codes)
+
+
+def _number_in_arrow(table: Table, columns: list[Cells]) -> tuple[Ids, list[Integers]] | None:
+    """Number columns without making Python objects; None if their types do not allow that."""
+    integers = [_as_integers(column, table.from_text) for column in columns]
+    numeric = [column for column in integers if column is not None]
+    if len(numeric) == len(columns):
+        return number_integers(numeric)
+    if all(map(is_text, columns)):
+        return _number_text(table, columns)
+    if table.from_text or table.keeps_types:
+        return None
+    spelled = _spelled_alike(columns, integers)
+    if not spelled:
+        return None
+    return number_ids(replace(table, columns=spelled, header=None), range(len(spelled)))
+
+
 def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Ids, list[Integers]]:
     """Give the sorted distinct ids of some columns, and each column as positions in them."""
     for number in numbers:
         _check_present(table, number)
     columns = [table.columns[number] for number in numbers]
     if not any(isinstance(column, np.ndarray) for column in columns):
-        integers = [_as_integers(column, table.from_text) for column in columns]
-        if len(numeric := [column for column in integers if column is not None]) == len(columns):
-            return number_integers(numeric)
-        if all(map(is_text, columns)):
-            names, codes = encode_columns(columns)
-            if table.from_text:
-                if (whole := _whole_numbers(names)) is not None:
-                    return number_integers([whole[own] for own in codes])
-                _warn_of_lookalikes(table.name, names)
-            ids = typed_ids(names) if table.from_text else names.to_numpy(zero_copy_only=False)
-            order = pc.sort_indices(names).to_numpy() if ids.dtype == object else np.argsort(ids)
-            return _in_order(ids, order, codes)
-        if not (table.from_text or table.keeps_types) and (
-            spelled := _spelled_alike(columns, integers)
-        ):
-            return number_ids(replace(table, columns=spelled, header=None), range(len(spelled)))
-    lists = [c.tolist() if isinstance(c, np.ndarray) else c.to_pylist() for c in columns]
-    return number_objects(table.name, lists)
+        numbered = _number_in_arrow(table, columns)
+        if numbered is not None:
+            return numbered
+    return number_objects(table.name, list(map(as_list, columns)))

@@ -1,10 +1,10 @@
-"""Tell a table that is a matrix from an edge list, and read it."""
+"""Read a table that is known to be a matrix."""
 
-import operator
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +23,8 @@ _WORDS = {"true": "1", "false": "0", "t": "1", "f": "0"}
 _BLANKS = (*MISSING_WORDS, "-", ".", "—")
 
 
-def _holds_values(table: Table, column: int) -> bool:
+def holds_values(table: Table, column: int) -> bool:
+    """Tell a column that could be a matrix's: numbers, true and false, or blanks."""
     cells = table.columns[column]
     if isinstance(cells, np.ndarray):
         return False
@@ -47,7 +48,7 @@ def _as_in_r(names: list[str]) -> list[str]:
     return [re.sub(r"^x(?=\d)", "", simplify(name)) for name in names]
 
 
-def _labels(table: Table) -> tuple[list[str], list[str]]:
+def matrix_labels(table: Table) -> tuple[list[str], list[str]]:
     """Give the first column and the rest of the header, the latter respelled to match if it can."""
     first = table.columns[0]
     rows = list(map(str, first if isinstance(first, np.ndarray) else first.to_pylist()))
@@ -55,89 +56,12 @@ def _labels(table: Table) -> tuple[list[str], list[str]]:
     if len(rows) == len(columns) and sorted(rows) != sorted(columns):
         # A header may have another letter case, or be mangled into names that R allows.
         for spell in (_in_one_case, _as_in_r):
-            own, theirs = spell(rows), spell(columns)
-            if sorted(own) == sorted(theirs) and len(set(own)) == len(own):
-                return rows, list(map(dict(zip(own, rows, strict=True)).__getitem__, theirs))
+            row_keys = spell(rows)
+            column_keys = spell(columns)
+            if sorted(row_keys) == sorted(column_keys) and len(set(row_keys)) == len(row_keys):
+                by_key = dict(zip(row_keys, rows, strict=True))
+                return rows, [by_key[key] for key in column_keys]
     return rows, columns
-
-
-def _is_often_zero(table: Table, column: int) -> bool:
-    cells = [str(cell).lower() for cell in table.sample(column, 500)]
-    return 4 * sum(cell in ("0", "0.0", "false", *MISSING_WORDS) for cell in cells) >= len(cells)
-
-
-def _unclear(table: Table, reading: str, option: str) -> InputError:
-    shown = range(min(len(table.columns), 6))
-    return InputError(
-        f"{table.name} could be {reading}, with the rows {table.preview(shown)}, or a list of the "
-        f"edges {table.preview([0, 1])}. Set `format` (--format {option}, or edges)"
-    )
-
-
-def _has_row_labels(table: Table) -> bool:
-    width = len(table.columns)
-    if table.header is None or table.length < 2 or width < 3:
-        return False
-    square = table.length == width - 1
-    if not square and (
-        end_columns(table.header) or not all(_holds_values(table, at) for at in range(1, width))
-    ):
-        return False
-    if len(set(sample := table.sample(0, 500))) < len(sample) and not (
-        width > 4 and not table.header[0]
-    ):
-        return False
-    rows, columns = (
-        _labels(table) if table.length < 100_000 else (list(map(str, sample)), table.header[1:])
-    )
-    if sorted(rows) == sorted(columns) or table.axes:
-        return True
-    if end_columns(table.header) or not all(_holds_values(table, at) for at in range(1, width)):
-        return False
-    words = not table.looks_numeric(0)
-    sparse_values = _is_often_zero(table, 1) and _is_often_zero(table, 2)
-    if 2 * len(set(rows) & set(columns)) >= len(columns) and (
-        words or (width > 3 and sparse_values)
-    ):
-        return True
-    if not table.header[0] and (width > 4 or (words and table.column_ids is None) or sparse_values):
-        return words or sparse_values or table.header[1:] != list(map(str, range(width - 1)))
-    if sparse_values or (words and width > 3):
-        raise _unclear(table, "a two-mode matrix", "two-mode")
-    return False
-
-
-def _is_bare_matrix(table: Table) -> bool:
-    size = len(table.columns)
-    if size < 3 or table.length < 2 or end_columns(table.header or []):
-        return False
-    if not all(_holds_values(table, at) for at in range(size)):
-        return False
-    if table.length == size and size > 4:
-        return True
-    first, second = (list(map(str, table.sample(at, 500))) for at in (0, 1))
-    if table.length == size:
-        cells = np.array([list(map(str, column.to_pylist())) for column in table.columns])
-        even_diagonal = set(cells.diagonal()) <= {"0", "0.0"} or set(cells.ravel()) <= {"0", "1"}
-        if (cells == cells.T).all() or (even_diagonal and (table.from_text or size > 3)):
-            raise _unclear(table, f"a {size}×{size} matrix", "matrix")
-    # Edges from node 0 are common, but not many rows with 0 at either end, and at both.
-    zeros = _is_often_zero(table, 0) and _is_often_zero(table, 1)
-    binary = len({*first, *second}) <= 2 and size > 3
-    fractions = size > 3 and all(
-        any(re.search(r"\d[.,]\d*[1-9]\d*$", cell) for cell in own) for own in (first, second)
-    )
-    if binary or fractions or (zeros and any(map(operator.eq, first, second))):
-        square = table.length == size
-        raise _unclear(
-            table, "a matrix" if square else "a two-mode matrix", "matrix" if square else "two-mode"
-        )
-    return False
-
-
-def is_matrix(table: Table) -> bool:
-    """Tell a matrix from an edge list, and refuse what could be either."""
-    return _has_row_labels(table) or _is_bare_matrix(table)
 
 
 def _values(table: Table, column: int) -> tuple[Floats, Bools]:
@@ -148,20 +72,20 @@ def _values(table: Table, column: int) -> tuple[Floats, Bools]:
     if not is_text(cells):
         values = (
             cells.cast(pa.float64(), safe=False).fill_null(0).to_numpy()
-            if _holds_values(table, column)
+            if holds_values(table, column)
             else table.numbers(column)
         )
         return np.where(np.isnan(values), 0.0, values), marked
-    own = replace(
+    alone = replace(
         table, columns=[cells.fill_null("0")], header=[table.title(column)], find_line=None
     )
     with suppress(InputError):
-        return own.numbers(0), marked
-    words = pc.utf8_lower(own.columns[0])
+        return alone.numbers(0), marked
+    words = pc.utf8_lower(alone.columns[0])
     missing = pc.is_in(words, pa.array(_BLANKS))
     for word, digit in _WORDS.items():
         words = pc.if_else(pc.equal(words, word), digit, words)
-    return replace(own, columns=[pc.if_else(missing, "0", words)]).numbers(0), missing.to_numpy()
+    return replace(alone, columns=[pc.if_else(missing, "0", words)]).numbers(0), missing.to_numpy()
 
 
 def _typed(table: Table, labels: list[str], original: Sequence[object] | Ids | None) -> Ids:
@@ -170,100 +94,143 @@ def _typed(table: Table, labels: list[str], original: Sequence[object] | Ids | N
     return object_array(list(original))
 
 
-def _nodes(table: Table, meaning: str, first: int) -> tuple[Ids | None, Integers, Integers, bool]:
-    """Give the ids, the places of the rows and of the columns among them, and if sides differ."""
-    height, width = table.length, len(table.columns) - first
-    rows, columns = _labels(table) if first else ([], table.header or [])
-    if len(set(rows)) < len(rows) or len(set(columns)) < len(columns):
+class _Nodes(NamedTuple):
+    """The nodes that a matrix's rows and columns stand for."""
+
+    ids: Ids | None
+    row_places: Integers
+    column_places: Integers
+    is_two_mode: bool = False
+
+
+def _two_mode_nodes(row_ids: Ids, column_ids: Ids) -> _Nodes:
+    height = len(row_ids)
+    columns = height + np.arange(len(column_ids))
+    return _Nodes(two_mode_ids(row_ids, column_ids), np.arange(height), columns, True)
+
+
+def _column_ids(table: Table, columns: list[str], width: int) -> Ids:
+    if not columns:
+        return np.arange(width)
+    return _typed(table, columns, table.column_ids)
+
+
+def _check_distinct(table: Table, names: list[str]) -> None:
+    if len(set(names)) < len(names):
         raise InputError(
             f"{table.name}: some row names or column names are repeated; give each node its own"
         )
-    own = (
-        table.columns[0]
-        if isinstance(table.columns[0], np.ndarray)
-        else table.columns[0].to_pylist()
-    )
-    row_ids = _typed(table, rows, own) if first else np.arange(height)
-    column_ids = _typed(table, columns, table.column_ids) if columns else np.arange(width)
-    shared = set(rows) & set(columns)
-    numbered = shared and set(rows) != set(columns) and row_ids.dtype != object
-    if meaning == "auto" and numbered and not (table.axes and end_columns(table.axes)):
+
+
+def _nodes_without_row_labels(table: Table, meaning: str) -> _Nodes:
+    height = table.length
+    width = len(table.columns)
+    columns = table.header or []
+    _check_distinct(table, columns)
+    column_ids = _column_ids(table, columns, width)
+    if meaning == "two-mode":
+        return _two_mode_nodes(np.arange(height), column_ids)
+    if height != width:
+        raise InputError(
+            f"{table.name} has {height} rows and {width} columns, so it is not a square matrix. "
+            "Give it row names, or set `format` (--format two-mode, or edges)"
+        )
+    return _Nodes(column_ids if columns else None, np.arange(height), np.arange(width))
+
+
+def _check_one_kind(table: Table, row_ids: Ids, column_ids: Ids) -> None:
+    """Numbers that rows and columns partly share may be one kind of node, or two."""
+    if row_ids.dtype != object and not (table.axes and end_columns(table.axes)):
         raise InputError(
             f"{table.name}: its rows ({examples(row_ids)}) and columns ({examples(column_ids)}) "
-            "could "
-            "be the same nodes or two kinds. Set `format` (--format matrix, or two-mode)"
+            "could be the same nodes or two kinds. Set `format` (--format matrix, or two-mode)"
         )
-    if meaning == "two-mode" or (meaning == "auto" and first and not shared):
-        return two_mode_ids(row_ids, column_ids), np.arange(height), height + np.arange(width), True
-    if not first:
-        if height != width:
-            raise InputError(
-                f"{table.name} has {height} rows and {width} columns, so it is not a square "
-                "matrix. "
-                "Give it row names, or set `format` (--format two-mode, or edges)"
-            )
-        return column_ids if columns else None, np.arange(height), np.arange(width), False
+
+
+def _nodes_with_row_labels(table: Table, meaning: str) -> _Nodes:
+    height = table.length
+    rows, columns = matrix_labels(table)
+    _check_distinct(table, rows)
+    _check_distinct(table, columns)
+    as_given = table.columns[0]
+    if not isinstance(as_given, np.ndarray):
+        as_given = as_given.to_pylist()
+    row_ids = _typed(table, rows, as_given)
+    column_ids = _column_ids(table, columns, len(table.columns) - 1)
+    on_one_side = set(rows) ^ set(columns)
+    if meaning == "two-mode" or (meaning == "auto" and set(rows).isdisjoint(columns)):
+        return _two_mode_nodes(row_ids, column_ids)
     names, places = number_names(columns, rows)
-    if len(names) == height == width:
-        return row_ids, np.arange(height), places, False
-    if meaning == "auto" and not table.axes:
-        lone = object_array(sorted(set(rows) ^ set(columns)))
-        warn(
-            f"{table.name}: {len(lone):,} names ({examples(lone)}) are on one side of the matrix "
-            "only"
-        )
+    if not on_one_side:
+        return _Nodes(row_ids, np.arange(height), places)
+    if meaning == "auto":
+        _check_one_kind(table, row_ids, column_ids)
+        if not table.axes:
+            lone = object_array(sorted(on_one_side))
+            warn(
+                f"{table.name}: {len(lone):,} names ({examples(lone)}) are on one side of the "
+                "matrix only"
+            )
     extra = column_ids[places >= height].tolist()
-    return _typed(table, names, [*row_ids.tolist(), *extra]), np.arange(height), places, False
+    return _Nodes(_typed(table, names, [*row_ids.tolist(), *extra]), np.arange(height), places)
+
+
+def _has_row_labels(table: Table, meaning: str) -> bool:
+    """Tell whether the first column names the rows."""
+    if not holds_values(table, 0):
+        return True
+    if not table.header:
+        return False
+    width = len(table.columns)
+    if not table.header[0] or table.length == width - 1:
+        return True
+    return meaning == "auto" and table.length != width
+
+
+def _with_header(table: Table, meaning: str) -> Table:
+    """Name the columns under row labels: as the rows if they are as many, or else by number."""
+    width = len(table.columns)
+    table = replace(table, header=["", *map(str, range(width - 1))])
+    if meaning == "matrix" and table.length == width - 1:
+        table.header = ["", *matrix_labels(table)[0]]
+    return table
+
+
+def _entries(table: Table, nodes: _Nodes, first_column: int) -> Pairs:
+    """List the cells that are not zero, and warn of those that are marked as missing."""
+    parts = [NO_PAIRS]
+    missing = 0
+    for at, place in enumerate(nodes.column_places, first_column):
+        values, is_marked = _values(table, at)
+        missing += int(np.count_nonzero(is_marked & (nodes.row_places != place)))
+        stored = np.flatnonzero(values)
+        rows = nodes.row_places[stored].astype(np.int32)
+        parts.append(Pairs(rows, np.full(len(rows), place, np.int32), values[stored]))
+    if missing:
+        warn(f"{table.name}: {missing:,} cells are marked as missing, and were taken as no tie")
+    return join_pairs(parts)
 
 
 def matrix_of(table: Table, meaning: str) -> Network:
-    width = len(table.columns)
-    if not (width and table.length):
+    """`meaning` is "matrix", "two-mode", or "auto" to let the labels tell."""
+    if not (table.columns and table.length):
         raise InputError(f"{table.name} has no rows, so it is not a matrix")
-    cornered = table.header and (
-        not table.header[0]
-        or table.length == width - 1
-        or (meaning == "auto" and table.length != width)
-    )
-    first = int(bool(cornered) or not _holds_values(table, 0))
-    if first and table.header is None:
-        table = replace(table, header=["", *map(str, range(width - 1))])
-        if meaning == "matrix" and table.length == width - 1:
-            table.header = ["", *_labels(table)[0]]
-    ids, row_places, column_places, two_mode = _nodes(table, meaning, first)
-    parts, missing = [NO_PAIRS], 0
-    for at, place in enumerate(column_places, first):
-        values, marked = _values(table, at)
-        missing += int(np.count_nonzero(marked & (row_places != place)))
-        rows = np.flatnonzero(values)
-        parts.append(
-            Pairs(
-                row_places[rows].astype(np.int32), np.full(len(rows), place, np.int32), values[rows]
-            )
-        )
-    if missing:
-        warn(f"{table.name}: {missing:,} cells are marked as missing, and were taken as no tie")
-    pairs, details = (
-        join_pairs(parts),
-        {"format": "two-mode matrix" if two_mode else "square matrix", **table.details},
-    )
-    if two_mode:
-        sides = two_sides(table.length, table.length + len(column_places))
-        return Network(
-            table.name,
-            pairs,
-            ids,
-            _undirected=True,
-            _from_text=table.from_text,
-            details=details,
-            _sides=sides,
-        )
-    size = table.length if ids is None else len(ids)
-    if table.axes and size > min(
-        table.length, width - 1
-    ):  # a cross table of an edge list is that list
-        return Network(table.name, pairs, ids, details=details)
+    if _has_row_labels(table, meaning):
+        if table.header is None:
+            table = _with_header(table, meaning)
+        nodes = _nodes_with_row_labels(table, meaning)
+        pairs = _entries(table, nodes, first_column=1)
+    else:
+        nodes = _nodes_without_row_labels(table, meaning)
+        pairs = _entries(table, nodes, first_column=0)
+
+    kind = "two-mode matrix" if nodes.is_two_mode else "square matrix"
+    network = Network(table.name, pairs, nodes.ids, details={"format": kind, **table.details})
+    if nodes.is_two_mode:
+        sides = two_sides(table.length, table.length + len(nodes.column_places))
+        return replace(network, _undirected=True, _from_text=table.from_text, _sides=sides)
+    size = table.length if nodes.ids is None else len(nodes.ids)
+    if table.axes and size > min(table.length, len(table.columns) - 1):
+        return network  # a cross table of an edge list is that list
     from_text = table.from_text or table.column_ids is None
-    return Network(
-        table.name, pairs.to_csr(size), ids, _is_matrix=True, _from_text=from_text, details=details
-    )
+    return replace(network, _entries=pairs.to_csr(size), _is_matrix=True, _from_text=from_text)

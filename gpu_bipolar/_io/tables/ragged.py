@@ -13,8 +13,8 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import check_line_lengths, unix_lines
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.options import WHITESPACE
+from gpu_bipolar._io.tables.fields import split
 from gpu_bipolar._io.tables.ids import number_ids
-from gpu_bipolar._io.tables.layout import split
 from gpu_bipolar._io.tables.table import BLANKS, Cells, Table
 
 
@@ -38,6 +38,9 @@ class Ragged:
     def select(self, rows: Bools) -> "Ragged":
         cells = self.cells.filter(np.repeat(rows, self.widths))
         return Ragged(self.name, cells, offsets_of(self.widths[rows]), self.lines[rows])
+
+    def without_blanks(self) -> "Ragged":
+        return self.select(self.widths > 0)
 
     def column(self, at: int, missing: str | None = None) -> Cells:
         short = self.widths <= at

@@ -28,6 +28,13 @@ def is_text(column: Cells) -> bool:
     return kind is not None and (pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
+def as_list(column: Cells) -> list[Any]:
+    """Give a column's cells as Python objects."""
+    if isinstance(column, np.ndarray):
+        return column.tolist()
+    return column.to_pylist()
+
+
 def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     if len(items := list(items)) < 2:
         return list(map(work, items))
@@ -101,18 +108,14 @@ class Table:
         starts = np.cumsum([0, *map(len, column.chunks)])
         parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
         taken = (
-            c.take(own - first) for c, own, first in zip(column.chunks, parts, starts, strict=False)
+            chunk.take(part - first)
+            for chunk, part, first in zip(column.chunks, parts, starts, strict=False)
         )
         return [cell for part in taken for cell in part.to_pylist()]
 
     def preview(self, columns: Sequence[int]) -> str:
         """Show the first rows of some columns."""
-        cells = (
-            self.columns[at][:3].tolist()
-            if isinstance(self.columns[at], np.ndarray)
-            else self.columns[at][:3].to_pylist()
-            for at in columns
-        )
+        cells = [as_list(self.columns[at][:3]) for at in columns]
         return ", ".join(
             "(" + ", ".join(str(cell)[:30] for cell in row) + ")"
             for row in zip(*cells, strict=True)

@@ -46,12 +46,12 @@ def gather_evidence(given: Multiplex) -> list[Evidence]:
         signs = [sign for sign in (1, -1) if (sign * pairs.weights > 0).any()]
         for sign in signs:
             kept = (sign * pairs.weights > 0) & (pairs.rows != pairs.columns)
-            rows, columns, weights = each_array(lambda own, kept=kept: own[kept], pairs)
+            rows, columns, weights = each_array(lambda column, kept=kept: column[kept], pairs)
             suffix = f" ({'positive' if sign > 0 else 'negative'})" * (-1 in signs)
             attracts = sign > 0 and layer.role != "negative"
             ties = Pairs(rows, columns, sign * weights)
             found.append(Evidence(layer.name + suffix, layer.name, attracts, ties, sampled))
-    return [own for own in found if len(own.ties.rows)]
+    return [layer for layer in found if len(layer.ties.rows)]
 
 
 def inside_share(ties: Pairs, labels: Integers) -> tuple[float, float]:
@@ -73,12 +73,12 @@ def _heaviest(first: Integers, second: Integers, weights: Floats) -> list[Dissen
     return [Dissent(int(keys[at] >> 32), int(keys[at] & 0xFFFFFFFF), sums[at]) for at in top]
 
 
-def dissent(own: Evidence, labels: Integers) -> tuple[list[Dissent], list[Dissent]]:
+def dissent(layer: Evidence, labels: Integers) -> tuple[list[Dissent], list[Dissent]]:
     """Find where a layer disagrees most: by community, in shares of its weight, and by node."""
-    rows, columns, weights = own.ties
-    against = (labels[rows] == labels[columns]) != own.attracts
+    rows, columns, weights = layer.ties
+    against = (labels[rows] == labels[columns]) != layer.attracts
     rows, columns, weights = rows[against], columns[against], weights[against]
-    by_community = _heaviest(labels[rows], labels[columns], weights / own.ties.weights.sum())
+    by_community = _heaviest(labels[rows], labels[columns], weights / layer.ties.weights.sum())
     return by_community, _heaviest(rows, columns, weights)
 
 
@@ -92,9 +92,9 @@ def block_weights(ties: Pairs, labels: Integers, count: int) -> Floats:
 def loyalty(evidence: list[Evidence], labels: Integers) -> Floats:
     """Give the share of each node's attracting ties that stay inside its community."""
     inside, total = np.zeros((2, len(labels)))
-    for own in evidence:
-        rows, columns, weights = own.ties
-        weights = weights / weights.sum() * own.attracts
+    for layer in evidence:
+        rows, columns, weights = layer.ties
+        weights = weights / weights.sum() * layer.attracts
         for ends in (rows, columns):
             total += np.bincount(ends, weights, len(labels))
             inside += np.bincount(ends, weights * (labels[rows] == labels[columns]), len(labels))

@@ -77,12 +77,12 @@ def _overview(part: Record, labels: Integers, ids: Integers, listed: int) -> dic
     }
 
 
-def _layer(part: Record, own: Evidence, labels: Integers) -> dict[str, Any]:
-    inside, chance = inside_share(own.ties, labels)
-    communities, pairs = dissent(own, labels)
-    return own._asdict() | {
-        "share": (part.shares or {}).get(own.layer),
-        "strength": (part.strengths or {}).get(own.name),
+def _layer(part: Record, layer: Evidence, labels: Integers) -> dict[str, Any]:
+    inside, chance = inside_share(layer.ties, labels)
+    communities, pairs = dissent(layer, labels)
+    return layer._asdict() | {
+        "share": (part.shares or {}).get(layer.layer),
+        "strength": (part.strengths or {}).get(layer.name),
         "inside": inside,
         "chance": chance,
         "communities": communities,
@@ -96,19 +96,19 @@ def _drawing(evidence: list[Evidence], labels: Integers) -> dict[str, Any]:
     places = 30 + 30j + places * min(540 / (max(places.real.max(), places.imag.max()) or 1), 90)
     points = np.column_stack([places.real, places.imag]).round(1)
     lines = []
-    for own in evidence[:_MAPS]:
-        rows, columns, weights = own.ties
+    for layer in evidence[:_MAPS]:
+        rows, columns, weights = layer.ties
         heaviest = np.argsort(-weights, kind="stable")[:_DRAWN_TIES]
         ends = np.unique(np.sort(np.column_stack([rows, columns])[heaviest]), axis=0)
-        kind = "apart" if not own.attracts else "graph" if own is evidence[0] else "together"
+        kind = "apart" if not layer.attracts else "graph" if layer is evidence[0] else "together"
         lines.append((kind, points[ends].reshape(-1, 4).tolist()))
     return {"points": points.tolist(), "lines": lines, "corner": (points.max(0) + 30).tolist()}
 
 
-def _shades(own: Evidence, labels: Integers, count: int) -> Floats:
+def _shades(layer: Evidence, labels: Integers, count: int) -> Floats:
     """Shade each block by its weight for its pairs of nodes."""
     sizes = np.bincount(np.minimum(labels, count - 1))
-    density = block_weights(own.ties, labels, count) / np.outer(sizes, sizes)
+    density = block_weights(layer.ties, labels, count) / np.outer(sizes, sizes)
     return np.sqrt(np.minimum(density / np.quantile(density[density > 0], 0.97), 1)).round(2)
 
 
@@ -117,7 +117,7 @@ def _doubts(part: Record, evidence: list[Evidence], labels: Integers) -> dict[st
         measure, values = "confidence", part.confidence
     elif part.stability is not None:
         measure, values = "stability", part.stability
-    elif evidence and not any(own.sampled for own in evidence):
+    elif evidence and not any(layer.sampled for layer in evidence):
         measure, values = "ties inside", loyalty(evidence, labels)
     else:
         return None
@@ -157,10 +157,10 @@ def write_report(part: Record, path: FilePath) -> None:
             _overview(part, labels, ids, _COMMUNITIES),
             labels=labels,
             ids=ids,
-            layers=[_layer(part, own, labels) for own in evidence[:_DETAILED_LAYERS]],
+            layers=[_layer(part, layer, labels) for layer in evidence[:_DETAILED_LAYERS]],
             more_layers=max(len(evidence) - _DETAILED_LAYERS, 0),
             drawing=_drawing(evidence, labels) if drawn else None,
-            maps=[] if drawn else [(own, _shades(own, labels, blocks)) for own in evidence[:_MAPS]],
+            maps=[] if drawn else [(layer, _shades(layer, labels, blocks)) for layer in evidence[:_MAPS]],
             doubts=_doubts(part, evidence, labels) if len(labels) else None,
             scales=_scales(part),
             has_inputs=part._inputs is not None,

@@ -1,4 +1,4 @@
-"""Read a table as an edge list, or as a long table of layers."""
+"""From a table to a network: as an edge list, a matrix, or a long table of layers."""
 
 from dataclasses import replace
 
@@ -6,17 +6,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpu_fallback.contracts.arrays import Floats, Ids, Integers
+from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.network import Network, Pairs, two_sides
 from gpu_bipolar._io.edge_list import split_layers, two_mode_ids
+from gpu_bipolar._io.guessing.columns import choose_columns
+from gpu_bipolar._io.guessing.matrices import is_matrix
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.tables.ends import choose_ends
 from gpu_bipolar._io.tables.ids import number_ids
-from gpu_bipolar._io.tables.matrix import is_matrix, matrix_of
+from gpu_bipolar._io.tables.matrix import matrix_of
 from gpu_bipolar._io.tables.table import Table
-from gpu_bipolar._io.tables.weights import choose_weights, warn_of_unused
-from gpu_bipolar._io.vocabulary import simplify
 
 
 def _check_ids_are_whole(table: Table, ids: Ids, rows: Integers, columns: Integers) -> None:
@@ -25,31 +24,6 @@ def _check_ids_are_whole(table: Table, ids: Ids, rows: Integers, columns: Intege
         broken = pc.index(pc.match_substring_regex(pa.array(ids), "[\r\n]"), True).as_py()
         row = np.flatnonzero((rows == broken) | (columns == broken))[0]
         raise table.error(row, "an id runs over the end of the line; close its quote")
-
-
-def choose_columns(
-    table: Table, options: ReadOptions, layer: list[int]
-) -> tuple[list[int], Floats | None, dict[str, object]]:
-    """Give the columns of the ends, the weights if there are any, and what was understood."""
-    given = None
-    if options.weight is not None:
-        given = [] if options.weight == "none" else [table.locate("weight", options.weight)]
-    ends = choose_ends(table, options, (given or []) + layer)
-    others = [at for at in range(len(table.columns)) if at not in ends + (given or []) + layer]
-    weighing, weights = choose_weights(table, ends, others, given)
-    unused = [at for at in others if at not in weighing]
-    # A caller who names the weight has seen the other columns, but may not know of pooling.
-    asked = [at for at in unused if given is None or simplify(table.title(at)) == "layer"]
-    warn_of_unused(table, ends, asked)
-    details = {
-        "format": "two-mode edge list" if options.format == "bipartite" else "edge list",
-        **table.details,
-        "source": table.title(ends[0]),
-        "target": table.title(ends[1]),
-        "weight": " × ".join(map(table.title, weighing)) or None,
-        "unused_columns": list(map(table.title, unused[:20])),
-    }
-    return ends, weights, details
 
 
 def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:

@@ -11,7 +11,8 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._io.objects.matrices import check_matrix
-from gpu_bipolar._io.options import COLUMN_OPTIONS, ReadOptions
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.registry import COLUMN_OPTIONS
 from gpu_bipolar.cuda.devices import check_cugraph, import_cupy, reading_on
 from gpu_bipolar.cuda.edges import Assembler
 
@@ -39,11 +40,11 @@ def _sparse_entries(cupy: ArrayModule, name: str, matrix: GraphLike) -> Resident
         pattern, values = (offsets, matrix.indices[:stored]), values[:stored]
     _check_indices(name, pattern[1], size)
     two_way = assembler.seems_two_way(pattern, listed=listed)
-    own = assembler.unless_equal(values)[0]
+    weights = assembler.unless_equal(values)[0]
     return Resident(
         "edges" if listed else "csr",
         pattern,
-        own,
+        weights,
         size,
         len(values),
         values.device.id,
@@ -80,7 +81,7 @@ def _listed_on_host(name: str, edges: GraphLike, vertices: GraphLike) -> Network
 
 
 def _from_cugraph(name: str, graph: GraphLike) -> Network:
-    from gpu_bipolar._io.tables.device import edges_on_device, table_on_device
+    from gpu_bipolar._io.device.tables import edges_on_device, table_on_device
 
     check_cugraph(sys.modules.get("cugraph"))
     if not hasattr(graph, "decompress_to_edgelist") or graph.is_multi_gpu():
@@ -118,7 +119,7 @@ def from_gpu(name: str, value: GraphLike, options: ReadOptions) -> Network | Non
         return _from_matrix(name, value)
     if options.format not in ("auto", "edges") or options.layer is not None:
         return None
-    from gpu_bipolar._io.tables.device import edges_on_device, table_on_device
+    from gpu_bipolar._io.device.tables import edges_on_device, table_on_device
 
     options.allow_only(name, "a table", COLUMN_OPTIONS)
     return edges_on_device(table_on_device(name, value), options)

@@ -1,4 +1,4 @@
-"""The one reader of labels that users give: warm starts, pins, ground truth and scores."""
+"""Labels in any form that a user may give them."""
 
 from collections.abc import (
     Collection,
@@ -15,15 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids, Integers
-from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike, library_of
-from gpu_bipolar._common.labels import encode
-from gpu_bipolar._common.node_ids import examples, find, object_array, plain
-from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._common.labels import LabelledNodes, encode
+from gpu_bipolar._common.node_ids import examples, object_array, plain
 from gpu_bipolar._io.load import is_path
 from gpu_bipolar._io.objects.graphs import igraph_ids
 from gpu_bipolar._io.vocabulary import LABEL_NAMES, NODE_NAMES, simplify
-from gpu_bipolar._results.record import Record
 
 
 class GivenLabels(NamedTuple):
@@ -49,6 +47,7 @@ def _on_host(values: LabelsLike) -> LabelsLike:
 
 
 def _codes(name: str, labels: LabelsLike) -> Integers:
+    """Number one label for each node from 0, with -1 for a missing one."""
     if isinstance(labels, str) or not hasattr(labels, "__len__"):
         raise InputError(f"{name} must hold one label for each node, not {labels!r}")
     values = (
@@ -78,8 +77,11 @@ def _from_numbers(nodes: Ids, labels: Integers) -> GivenLabels:
 
 
 def _keyed(name: str, ids: Sequence[object], labels: LabelsLike) -> GivenLabels:
+    """Pair ids with their labels, and refuse an id that comes twice."""
     nodes = object_array(list(map(plain, ids)))
-    if len(repeated := nodes[np.bincount(own := encode(name, nodes))[own] > 1]):
+    codes = encode(name, nodes)
+    repeated = nodes[np.bincount(codes)[codes] > 1]
+    if len(repeated):
         raise InputError(
             f"{name} has the node {examples(repeated[:1])} twice; communities may not overlap"
         )
@@ -100,31 +102,37 @@ def _from_rows(name: str, rows: Sequence[LabelsLike], nodes: Ids | None) -> Give
         raise InputError(f"{name} must hold hashable nodes and labels, such as numbers or text")
     known = set(cells if nodes is None else nodes.tolist())
     spelled = set(map(str, known))
-    among = [cell in known or str(cell) in spelled for cell in cells]
-    as_groups = len(set(cells)) == len(cells) and all(among)
-    as_pairs = (
-        all(len(row) == 2 for row in rows) and len(set(cells[::2])) == len(rows) and any(among[::2])
-    )
-    if as_pairs and as_groups and len(cells) < len(known):
+    is_node = [cell in known or str(cell) in spelled for cell in cells]
+    could_be_groups = len(set(cells)) == len(cells) and all(is_node)
+    could_be_pairs = _could_be_pairs(rows, cells[::2]) and any(is_node[::2])
+    if could_be_pairs and could_be_groups and len(cells) < len(known):
         raise InputError(
             f"{name} could be communities of two nodes, or pairs of a node and its label, as in "
             f"{rows[0]!r}. Give sets for the first, or a dict for the second"
         )
-    if as_pairs and not as_groups:
+    if could_be_groups:
+        return _from_groups(name, rows)
+    if could_be_pairs:
         return _keyed(name, cells[::2], cells[1::2])
-    tuples = all(isinstance(row, tuple) for row in rows) and (
-        nodes is None or len(rows) == len(nodes)
-    )
-    return (
-        GivenLabels(None, _codes(name, rows))
-        if tuples and not as_groups
-        else _from_groups(name, rows)
-    )
+    if _could_be_tuple_labels(rows, nodes):
+        return GivenLabels(None, _codes(name, rows))
+    return _from_groups(name, rows)
+
+
+def _could_be_pairs(rows: Sequence[LabelsLike], firsts: list[object]) -> bool:
+    return all(len(row) == 2 for row in rows) and len(set(firsts)) == len(rows)
+
+
+def _could_be_tuple_labels(rows: Sequence[LabelsLike], nodes: Ids | None) -> bool:
+    is_one_a_node = nodes is None or len(rows) == len(nodes)
+    return is_one_a_node and all(isinstance(row, tuple) for row in rows)
 
 
 def _from_table(name: str, given: LabelsLike) -> GivenLabels:
+    """Read a frame that has a column of nodes, or has them as its index."""
+    from gpu_bipolar._io.labels.files import label_columns
     from gpu_bipolar._io.objects.frames import table_of
-    from gpu_bipolar._results.loading import label_columns
+    from gpu_bipolar._io.tables.table import as_list
 
     table = table_of(name, given)
     names = set(map(simplify, table.header or []))
@@ -134,11 +142,8 @@ def _from_table(name: str, given: LabelsLike) -> GivenLabels:
     ):
         column = next((c for c in given.columns if simplify(c) in LABEL_NAMES), given.columns[0])
         return read_labels(name, given[column])
-    ids, labels = (
-        c.tolist() if isinstance(c, np.ndarray) else c.to_pylist()
-        for c in map(table.columns.__getitem__, label_columns(table))
-    )
-    return _keyed(name, ids, labels)
+    node, label = label_columns(table)
+    return _keyed(name, as_list(table.columns[node]), as_list(table.columns[label]))
 
 
 def _from_library(name: str, given: LabelsLike) -> GivenLabels | None:
@@ -164,24 +169,20 @@ def _from_library(name: str, given: LabelsLike) -> GivenLabels | None:
     return None
 
 
-def read_labels(name: str, given: LabelsLike, nodes: Ids | None = None) -> GivenLabels:
-    """Read labels in any form. `nodes`, if known, tell some forms apart."""
-    if is_path(given):
-        from gpu_bipolar._results.loading import load_labels
+def _from_mapping(name: str, given: LabelsLike) -> GivenLabels:
+    """Read a dict or a Series: from node to label, or from label to nodes."""
+    values = [value for _, value in given.items()]
+    if values and all(isinstance(value, list | set | np.ndarray) for value in values):
+        return _from_groups(name, values)
+    return _keyed(name, list(given.keys()), values)
 
-        return _from_numbers(*load_labels(given))._replace(from_text=True)
-    if isinstance(given, Record):
-        return _from_numbers(given.nodes, given.labels)
-    if (found := _from_library(name, given := _on_host(given))) is not None:
-        return found
-    libraries = library_of(given)
-    if libraries & {"pandas", "polars", "pyarrow"} and hasattr(given, "columns"):
-        return _from_table(name, given)
-    if isinstance(given, Mapping) or ("pandas" in libraries and hasattr(given, "items")):
-        ids, labels = list(given.keys()), [label for _, label in given.items()]
-        if labels and all(isinstance(own, list | set | np.ndarray) for own in labels):
-            return _from_groups(name, labels)  # from each label to its nodes
-        return _keyed(name, ids, labels)
+
+def _is_row(item: object) -> bool:
+    return isinstance(item, list | tuple) or (isinstance(item, np.ndarray) and item.ndim == 1)
+
+
+def _from_items(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels:
+    """Read pairs, groups, or one label for each node."""
     if isinstance(given, ItemsView | zip | enumerate) or type(given).__name__ == "NodeDataView":
         pairs = list(given)
         return _keyed(name, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
@@ -190,46 +191,27 @@ def read_labels(name: str, given: LabelsLike, nodes: Ids | None = None) -> Given
     if isinstance(given, list | tuple) and given:
         if all(isinstance(group, Set | range) for group in given):
             return _from_groups(name, given)
-        if all(
-            isinstance(row, list | tuple) or (isinstance(row, np.ndarray) and row.ndim == 1)
-            for row in given
-        ):
+        if all(map(_is_row, given)):
             return _from_rows(name, given, nodes)
     return GivenLabels(None, _codes(name, given))
 
 
-def positions_of(
-    name: str, ids: Ids, from_text: bool, multiplex: Multiplex, *, strict: bool
-) -> Integers:
-    positions = find(ids, multiplex.nodes, by_spelling=from_text or multiplex.from_text)
-    if len(unknown := ids[positions < 0]):
-        problem = f"{name} names {len(unknown):,} nodes that are unknown ({examples(unknown)})"
-        if strict or len(unknown) == len(ids):
-            raise InputError(f"{problem}; use the same ids throughout")
-        warn(f"{problem}; they are left out")
-    return positions
+def read_labels(name: str, given: LabelsLike, nodes: Ids | None = None) -> GivenLabels:
+    """Read labels in any form. `nodes`, if known, tell some forms apart."""
+    if is_path(given):
+        from gpu_bipolar._io.labels.files import read_label_file
 
-
-def place_labels(
-    name: str, given: GivenLabels, multiplex: Multiplex, *, strict: bool = False
-) -> Integers:
-    """Give a code for each node, or -1 for one without a label."""
-    size = len(multiplex.nodes)
-    if given.ids is None:
-        if len(given.codes) != size:
-            raise InputError(
-                f"{name} has {len(given.codes):,} labels for {size:,} nodes; give one for each, in "
-                "the "
-                "order of the nodes, or a dict from node to label"
-            )
-        return given.codes
-    positions, codes = (
-        positions_of(name, given.ids, given.from_text, multiplex, strict=strict),
-        np.full(size, -1),
-    )
-    codes[positions[positions >= 0]] = given.codes[positions >= 0]
-    return codes
-
-
-def labels_by_node(name: str, given: LabelsLike, multiplex: Multiplex) -> Integers:
-    return place_labels(name, read_labels(name, given, multiplex.nodes), multiplex)
+        saved = read_label_file(given)
+        return _from_numbers(saved.nodes, saved.labels)._replace(from_text=True)
+    if isinstance(given, LabelledNodes):
+        return _from_numbers(given.nodes, given.labels)
+    given = _on_host(given)
+    found = _from_library(name, given)
+    if found is not None:
+        return found
+    libraries = library_of(given)
+    if libraries & {"pandas", "polars", "pyarrow"} and hasattr(given, "columns"):
+        return _from_table(name, given)
+    if isinstance(given, Mapping) or ("pandas" in libraries and hasattr(given, "items")):
+        return _from_mapping(name, given)
+    return _from_items(name, given, nodes)

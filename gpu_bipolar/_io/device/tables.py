@@ -11,8 +11,8 @@ from cpu_fallback.contracts.resident import Resident
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.network import Network
+from gpu_bipolar._io.guessing.columns import choose_columns
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.tables.edges import choose_columns
 from gpu_bipolar._io.tables.table import Table
 from gpu_bipolar._io.vocabulary import end_columns
 from gpu_bipolar.cuda.devices import import_cupy, reading_on

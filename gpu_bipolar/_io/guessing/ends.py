@@ -5,7 +5,6 @@ import shlex
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
-from typing import cast
 
 import numpy as np
 
@@ -53,18 +52,19 @@ class Profile:
 
     @property
     def rises(self) -> bool:
+        """Whether it runs like a clock."""
         steps = np.diff(self.integers) if self.integers is not None else np.empty(0)
         return len(steps) > 2 and bool((steps >= 0).all()) and len(self.values) > 2
 
     @property
     def counts_rows(self) -> bool:
-        return (
-            self.rises
-            and self.cells[0] in ("0", "1", "2")
-            and len(set(np.diff(cast(Int64s, self.integers)))) == 1
-        )
+        """Whether it looks like row numbers."""
+        if self.integers is None or not self.rises:
+            return False
+        return self.cells[0] in ("0", "1", "2") and len(set(np.diff(self.integers))) == 1
 
     def overlap(self, other: "Profile") -> float:
+        """Give the Jaccard index of two columns' values."""
         return len(self.values & other.values) / max(len(self.values | other.values), 1)
 
 
@@ -72,63 +72,83 @@ def _is_star_or_tree(first: Profile, second: Profile) -> bool:
     """Tell edges whose first column rightly looks like one layer, or like row numbers."""
     if len(first.values) == 1:
         return len(second.values) == len(second.cells)
-    if first.counts_rows and second.integers is not None and len(first.cells) == len(second.cells):
-        steps = second.integers - cast(Int64s, first.integers)
+    if first.integers is None or second.integers is None:
+        return False
+    if first.counts_rows and len(first.cells) == len(second.cells):
+        steps = second.integers - first.integers
         return bool((steps < 0).all() or (steps == 1).all())
     return False
 
 
-def _rival(table: Table, ends: list[int], spare: list[int]) -> tuple[int, int] | None:
-    """Find two columns that look more like ends than the first two do."""
-    # Weights seldom have the variety of ids, which a small sample shows at little cost.
+def _better_pair(
+    profiles: dict[int, Profile], ends: list[int], rows: int
+) -> tuple[int, int] | None:
+    """Find two columns that share clearly more ids than the ends by position do."""
+    first = profiles[ends[0]]
+    second = profiles[ends[1]]
+    to_beat = first.overlap(second)
+    if not first.counts_rows:
+        to_beat *= 2
+    least = 0.25 * min(1, 4 * _SAMPLED_ROWS / rows)  # a sample of a long table overlaps less
+
+    def overlap(pair: tuple[int, int]) -> float:
+        return profiles[pair[0]].overlap(profiles[pair[1]])
+
+    def is_plausible(pair: tuple[int, int]) -> bool:
+        variety = min(len(profiles[at].values) for at in pair)
+        if pair == tuple(ends) or variety <= 2:
+            return False
+        # What it passes over must be a poorer id: it has fewer values, or runs like a clock.
+        is_first_poorer = first.rises or first.is_dated or len(first.values) < variety
+        if ends[0] not in pair and not is_first_poorer:
+            return False
+        is_second_poorer = second.is_dated or len(second.values) < 0.7 * variety
+        if ends[1] not in pair and not is_second_poorer:
+            return False
+        return overlap(pair) > to_beat and overlap(pair) >= least
+
+    return max(filter(is_plausible, combinations(profiles, 2)), key=overlap, default=None)
+
+
+def _screen(table: Table, ends: list[int], spare: list[int]) -> tuple[list[int], list[int]]:
+    """Give the ends that seem to be no ids, and the spare columns that might be.
+
+    Weights seldom have the variety of ids, which a small sample shows at little cost.
+    """
     quick = {at: Profile(table, at, 500) for at in (*ends, *spare)}
     odd = [at for at in ends if quick[at].is_dated or quick[at].name in NOT_END_NAMES - {"id"}]
-    fewest = min(len(quick[at].values) for at in ends)
-    spare = [
-        at
-        for at in spare
-        if quick[at].could_be_ids and (odd or 2 * len(quick[at].values) >= fewest)
+    fewest = 0 if odd else min(len(quick[at].values) for at in ends)
+    return odd, [
+        at for at in spare if quick[at].could_be_ids and 2 * len(quick[at].values) >= fewest
     ]
+
+
+def _rival(table: Table, ends: list[int], spare: list[int]) -> tuple[int, int] | None:
+    """Find two columns that look more like ends than the first two do."""
+    odd, spare = _screen(table, ends, spare)
     if not spare:
         return None
     profiles = {at: Profile(table, at) for at in sorted([*ends, *spare])}
-    first, second = (profiles[at] for at in ends)
-    usual, least = first.overlap(second), 0.25 * min(1, 4 * _SAMPLED_ROWS / table.length)
-
-    few = len(first.cells) < 5 and not profiles[spare[0]].is_words
-    plain_enough = few or _is_star_or_tree(first, second)
-
-    def is_plausible(pair: tuple[int, int]) -> bool:
-        one, other = profiles[pair[0]], profiles[pair[1]]
-        variety = min(len(one.values), len(other.values))
-        # What it passes over must be a poorer id: it has fewer values, or runs like a clock.
-        first_is_poorer = first.rises or first.is_dated or len(first.values) < variety
-        poorer = (ends[0] in pair or first_is_poorer) and (
-            ends[1] in pair or second.is_dated or len(second.values) < 0.7 * variety
-        )
-        better = one.overlap(other) > (usual if first.counts_rows else 2 * usual)
-        return (
-            pair != tuple(ends)
-            and variety > 2
-            and poorer
-            and better
-            and one.overlap(other) >= least
-        )
-
-    if not plain_enough and (plausible := list(filter(is_plausible, combinations(profiles, 2)))):
-        return max(plausible, key=lambda pair: profiles[pair[0]].overlap(profiles[pair[1]]))
+    first = profiles[ends[0]]
+    second = profiles[ends[1]]
+    third = profiles[spare[0]]
+    has_too_few_rows = len(first.cells) < 5 and not third.is_words
+    if not (has_too_few_rows or _is_star_or_tree(first, second)):
+        better = _better_pair(profiles, ends, table.length)
+        if better is not None:
+            return better
     # Two kinds of node share no ids, but dates and row numbers are not one of them.
-    if (
-        (first.counts_rows or first.name == "id")
-        and second.is_words
-        and profiles[spare[0]].is_words
-    ):
+    if (first.counts_rows or first.name == "id") and second.is_words and third.is_words:
         odd.append(ends[0])
     others = [at for at in profiles if at not in odd and profiles[at].name not in NOT_END_NAMES]
-    return (others[0], others[1]) if odd and len(others) > 1 else None
+    if odd and len(others) > 1:
+        return others[0], others[1]
+    return None
 
 
 def _refuse_rival(table: Table, ends: list[int], rival: tuple[int, int]) -> InputError:
+    """Give the error that shows both readings, and the options for the likelier one."""
+
     def advice(pair: Sequence[int], weights: list[int]) -> str:
         titles = [table.title(at).lstrip("#") for at in (*pair, *weights)]
         source, target, weight, *_ = map(shlex.quote, [*titles, "none"])
@@ -159,34 +179,38 @@ def are_unix_times(values: Floats | Int64s) -> bool:
     return bool(len(values) and 3e8 < values.min() < values.max() < min(5e12, 6 * values.min()))
 
 
-def choose_ends(table: Table, options: ReadOptions, taken: list[int]) -> list[int]:
-    known = end_columns(table.header or []) or ()
-    chosen = {
-        side: table.locate(side, choice)
-        for side in ("source", "target")
-        if (choice := getattr(options, side)) is not None
-    }
+def _spare_columns(table: Table, named: Sequence[int], taken: list[int]) -> list[int]:
+    """List the columns that may hold ends, those that are `named` so first."""
     names = list(map(simplify, table.header or []))
-    # A saved data frame starts with its index, under no name.
-    index = [0] if names[:1] in ([""], ["unnamed0"]) and len(names) > 2 else []
-    spare = [at for at in (*known, *range(len(table.columns))) if at not in (*taken, *index)]
-    weighing = [at for at, name in enumerate(names) if name in ("weight", "value")]
-    spare = [at for at in dict.fromkeys(spare) if at not in (*chosen.values(), *weighing)]
+    ruled_out = {*taken, *(at for at, name in enumerate(names) if name in ("weight", "value"))}
+    if len(names) > 2 and names[0] in ("", "unnamed0"):
+        ruled_out.add(0)  # A saved data frame starts with its index, under no name.
+    return [at for at in dict.fromkeys([*named, *range(len(table.columns))]) if at not in ruled_out]
+
+
+def choose_ends(table: Table, options: ReadOptions, taken: list[int]) -> list[int]:
+    """Give the columns of the sources and of the targets: as asked, by name, or by position."""
+    named = end_columns(table.header or []) or ()
+    asked = {"source": options.source, "target": options.target}
+    chosen = {end: table.locate(end, choice) for end, choice in asked.items() if choice is not None}
+    spare = _spare_columns(table, named, [*taken, *chosen.values()])
     if len(spare) + len(chosen) < 2:
         raise InputError(
             f"{table.name}: an edge list needs two columns of node ids, and this has "
             f"{len(spare) + len(chosen)}. Set `delimiter` (--delimiter) if the rows were not split"
         )
-    ends = [chosen[side] if side in chosen else spare.pop(0) for side in ("source", "target")]
+    ends = [chosen[end] if end in chosen else spare.pop(0) for end in asked]
     if ends[0] == ends[1] or set(ends) & set(taken):
         raise InputError(f"{table.name}: source, target, weight and layer must be distinct columns")
-    # Tuples of three are a source, a target and a weight by definition.
-    defined = not (table.from_text or table.header) and len(table.columns) == 3
-    if (
-        table.length
-        and not (known or chosen or defined)
-        and spare
-        and (rival := _rival(table, ends, spare[:_MOST_COLUMNS]))
-    ):
-        raise _refuse_rival(table, ends, rival)
+    if not (named or chosen):
+        _check_ends_by_position(table, ends, spare)
     return ends
+
+
+def _check_ends_by_position(table: Table, ends: list[int], spare: list[int]) -> None:
+    # Tuples of three are a source, a target and a weight by definition.
+    are_triples = not (table.from_text or table.header) and len(table.columns) == 3
+    if table.length and spare and not are_triples:
+        rival = _rival(table, ends, spare[:_MOST_COLUMNS])
+        if rival is not None:
+            raise _refuse_rival(table, ends, rival)

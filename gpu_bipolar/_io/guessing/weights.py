@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.edge_list import warn_of_pooling
-from gpu_bipolar._io.tables.ends import Profile, are_unix_times, could_weigh
+from gpu_bipolar._io.guessing.ends import Profile, are_unix_times, could_weigh
 from gpu_bipolar._io.tables.table import Table, is_text
 from gpu_bipolar._io.vocabulary import SIGNS, named_weights, with_signs
 

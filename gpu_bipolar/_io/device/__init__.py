@@ -1,0 +1,1 @@
+"""Input that is on a GPU, and stays there."""

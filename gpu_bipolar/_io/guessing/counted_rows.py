@@ -1,0 +1,66 @@
+"""Tell a first line that counts what follows from a first edge."""
+
+import re
+
+import numpy as np
+
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._io.content import count_lines
+from gpu_bipolar._io.formats.matrix_market import SIZE_LINE
+from gpu_bipolar._io.formats.metis import METIS_HEAD, read_metis
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.ragged import split_rows
+
+
+def _width_and_largest_id(body: bytes, entries: int) -> tuple[int, float] | None:
+    """Describe so many rows of two or three numbers; None if the text is anything else."""
+    rows = split_rows("", body).without_blanks()
+    if len(rows.widths) != entries or not 2 <= rows.widths.min() == rows.widths.max() <= 3:
+        return None
+    try:
+        return rows.widths[0], max(rows.numbers(rows.column(at)).max() for at in (0, 1))
+    except InputError:
+        return None
+
+
+def size_line(text: bytes) -> re.Match[bytes] | None:
+    """Find a first row of "nodes edges" or of "rows columns entries" that the rows bear out."""
+    head = SIZE_LINE.match(text)
+    if not head:
+        return None
+    *sizes, entries = (int(number) for number in head.groups() if number)
+    size = max(sizes)
+    if entries < 3 or len(text) < 4 * entries:
+        return None
+    if not 0 <= count_lines(text, head.end()) - entries <= 2:
+        return None
+    described = _width_and_largest_id(text[head.end() :], entries)
+    if described is None:
+        return None
+    width, largest = described
+    # As an edge, it would have another length than the rest, be a loop, or name an unknown node.
+    is_odd_edge = head[1] == head[2] if len(sizes) == 2 else entries > size
+    if width == len(sizes) + 1 and not is_odd_edge:
+        return None
+    if not size - 1 - size // 10 <= largest <= size:
+        return None
+    return head
+
+
+def looks_like_metis(text: bytes) -> bool:
+    """Tell by the counts, and by every edge being listed at both its ends."""
+    head = METIS_HEAD.match(text)
+    if not head or int(head[1]) < 3:
+        return False
+    extra_lines = count_lines(text, head.end()) - int(head[1])
+    if not -2 <= extra_lines <= 2 + text.count(b"%"):
+        return False
+    try:
+        listed = read_metis("", text, ReadOptions())
+    except InputError:
+        return False
+    rows = listed.rows.astype(np.int64)
+    columns = listed.columns.astype(np.int64)
+    forth = np.sort(rows << 32 | columns)
+    back = np.sort(columns << 32 | rows)
+    return bool(len(forth)) and np.array_equal(forth, back)

@@ -1,0 +1,159 @@
+"""Find the titles and the header among the first rows of a table."""
+
+import re
+from collections.abc import Collection
+
+from gpu_bipolar._common.errors import warn
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.table import NUMBER
+from gpu_bipolar._io.vocabulary import (
+    MISSING_WORDS,
+    TWO_MODE_NAMES,
+    end_columns,
+    simplify,
+)
+
+_TITLE_LINES = 12  # at most
+_LOGICAL = {"true", "false"}
+_MATRIX_WORDS = (*MISSING_WORDS, "true", "false")
+
+
+def names_matrix(row: list[str], below: list[list[str]]) -> bool:
+    """Tell column names that come again as row names."""
+    names = [other[0] for other in below]
+    cells = ([c for c in other[1:] if c.lower() not in _MATRIX_WORDS] for other in below)
+    if len(names) < 2 or not all(map(are_numbers, cells)):
+        return False
+    if len(row) > 4 and not are_numbers(row[:1]) and are_numbers([*row[1:], *names]):
+        return len(set(row)) == len(row) == len(below[0])  # a cross table of numbered nodes
+    if len(below[0]) == len(row) + 1:
+        return names == row[: len(names)]
+    return not are_numbers(row[:1]) and names == row[1 : len(names) + 1]
+
+
+def _has_known_names(row: list[str], known: Collection[str]) -> bool:
+    """Tell a row of known names, or of words under a known first name."""
+    names = list(map(simplify, row))
+    led = names[0] in known and not _has_number(row)
+    return bool(known) and (led or set(names) <= {*known, ""})
+
+
+def are_numbers(fields: Collection[str]) -> bool:
+    return all(NUMBER.fullmatch(field) for field in fields)
+
+
+def _has_number(row: list[str]) -> bool:
+    return any(NUMBER.fullmatch(field) for field in row)
+
+
+def filled(row: list[str]) -> int:
+    """Count the cells that are not empty."""
+    return sum(map(bool, row))
+
+
+def _has_recurring_id(row: list[str], below: list[list[str]]) -> bool:
+    """Tell a short row whose first cells come again as ids, other than as a matrix's row names."""
+    if len(row) > 3 or all(are_numbers(other[1:]) for other in below):
+        return False
+    return any(name in other[:2] for other in below for name in row[:2])
+
+
+def _holds_values(rows: list[list[str]], column: int) -> bool:
+    """Tell a column of numbers, or of true and false."""
+    cells = [row[column] for row in rows if column < len(row) and row[column]]
+    return bool(cells) and (are_numbers(cells) or set(map(str.lower, cells)) <= _LOGICAL)
+
+
+def _stands_above_values(row: list[str], below: list[list[str]]) -> bool:
+    """Tell a header whose names are not in the vocabulary."""
+    if len(row) > 2 and not row[0]:  # the corner of a matrix, or a saved index
+        return True
+    if _has_number(row) or _LOGICAL & set(map(str.lower, row)) or _has_recurring_id(row, below):
+        return False  # It is a row, perhaps a wrong one.
+    return any(_holds_values(below, column) for column in range(len(row)))
+
+
+def _shape(cell: str) -> str:
+    """Drop the digits and the last letter, so that ids of one series look alike."""
+    return re.sub(r"\d+|(?<=.).$", "", cell)
+
+
+def _is_header_of_words(name: str, row: list[str], below: list[list[str]]) -> bool:
+    """Decide on a first row of words above rows of words, and warn if that is doubtful."""
+    ids = [cell for other in below for cell in other[:2]]
+    if len(row) < 2 or row[0] in ids or row[1] in ids or _has_number(row):
+        return False
+    if (simplify(row[0]), simplify(row[1])) in TWO_MODE_NAMES:
+        return True
+    names_ends = end_columns(row) is not None
+    if names_ends and len(row[0]) > 1 and _shape(row[0]) not in set(map(_shape, ids)):
+        return True
+    ids_recur_often = len(set(ids)) < len(ids) // 3
+    if names_ends or ids_recur_often:
+        warn(
+            f"{name}: the first row ({row[0]}, {row[1]}) was taken as an edge. If it holds "
+            "column names, set `header` (--header); --no-header silences this"
+        )
+    return False
+
+
+def _named_header(
+    rows: list[list[str]], width: int, options: ReadOptions, known: Collection[str]
+) -> int | None:
+    """Find a row that has the usual names of the ends, those in the options, or known ones."""
+    asked = [options.source, options.target, options.weight, options.layer]
+    wanted = {simplify(column) for column in asked if column and not str(column).isdecimal()}
+    wanted -= {"none"}
+    for number, row in enumerate(rows[:_TITLE_LINES]):
+        has_wanted = bool(wanted) and wanted <= set(map(simplify, row))
+        names_ends = has_wanted or end_columns(row, doubtful=False) is not None
+        if (names_ends or _has_known_names(row, known)) and filled(row) >= min(width, 2):
+            following = rows[number + 1] if number + 1 < len(rows) else []
+            if names_ends and end_columns(following, doubtful=False):
+                continue  # a title that happens to say "from" and "to"
+            return number
+        if filled(row) == width and are_numbers(row[-1:]):
+            break  # The data has begun.
+    return None
+
+
+def _is_title(row: list[str], below: list[list[str]], width: int, has_row_numbers: bool) -> bool:
+    """Tell a lone cell, or a line of prose, above the table."""
+    if are_numbers(row[:1]):
+        return False
+    if filled(row) == 1:
+        return True
+    lacks_corner = has_row_numbers and len(row) == width - 1
+    if len(row) == width or lacks_corner or names_matrix(row, below):
+        return False
+    if row[0].startswith(("#", "%")):
+        return True
+    return _stands_above_values(below[0], below[1:]) or are_numbers(below[0])
+
+
+def find_header(
+    name: str,
+    rows: list[list[str]],
+    width: int,
+    options: ReadOptions,
+    known: Collection[str],
+    has_row_numbers: bool,
+) -> tuple[int, bool]:
+    """Give the number of the first row after any titles, and whether it is a header."""
+    if options.header is not False:
+        named = _named_header(rows, width, options, known)
+        if named is not None:
+            return named, True
+    most_titles = min(_TITLE_LINES, len(rows) - 1) if width > 1 else 0
+    first = 0
+    while first < most_titles and _is_title(rows[first], rows[first + 1 :], width, has_row_numbers):
+        first += 1
+    row = rows[first]
+    below = rows[first + 1 :]
+    if options.header is not None:
+        return first, options.header
+    if has_row_numbers and len(row) == width - 1:
+        return first, True
+    if _stands_above_values(row, below) or names_matrix(row, below):
+        return first, True
+    return first, _is_header_of_words(name, row, below)
