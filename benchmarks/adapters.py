@@ -20,7 +20,12 @@ def _print_race(name: str, contenders: dict[str, peers.Contender], rate: Any, ru
     seconds, results = race(contenders, runs)
     ours = next(iter(seconds.values()))
     for tool, taken in seconds.items():
-        cells = f"{taken:.3f}", f"{taken / ours:.1f}", f"{rate(results[tool]):.4f}", len(results[tool])
+        cells = (
+            f"{taken:.3f}",
+            f"{taken / ours:.1f}",
+            f"{rate(results[tool]):.4f}",
+            len(results[tool]),
+        )
         row(name, tool, *cells)
 
 
@@ -38,8 +43,11 @@ def networkx() -> None:
 
     _begin()
     for name in ("football.gml", "email-Enron.txt.gz", "HU_edges.csv") * harness.has_data():
-        graph = nx.from_scipy_sparse_array(matrix := peers.public_graph(name))
-        contenders = {backend: partial(call, graph, backend) for backend in ("gpu_bipolar", "networkx")}
+        matrix = peers.public_graph(name)
+        graph = nx.from_scipy_sparse_array(matrix)
+        contenders = {
+            backend: partial(call, graph, backend) for backend in ("gpu_bipolar", "networkx")
+        }
         _print_race(name, dict(contenders), partial(mean_quality, matrix), 5)
 
 
@@ -77,7 +85,8 @@ def _leidenalg(matrix: Any, directed: bool, max_size: int = 0) -> peers.Contende
         optimiser = leidenalg.Optimiser()
         optimiser.set_rng_seed(seed)
         if max_size:  # without enforcement, it ignores the limit
-            optimiser.max_comm_size, optimiser.community_constraint_enforcement = max_size, 1000
+            optimiser.max_comm_size = max_size
+            optimiser.community_constraint_enforcement = 1000
         optimiser.optimise_partition(part)
         assert not max_size or max(part.sizes()) <= max_size
         return part.membership
@@ -100,7 +109,8 @@ def directed() -> None:
     _begin()
     names = "politics_uk/graph.tsv", "soc-sign-bitcoinalpha.csv.gz", "soc-sign-epinions.txt.gz"
     for name in names * harness.has_data():
-        ours = partial(peers.ours, matrix := _arcs(name), objective="directed")
+        matrix = _arcs(name)
+        ours = partial(peers.ours, matrix, objective="directed")
         contenders = {
             "Leiden": ours(method="leiden"),
             "Leiden, converge": ours(method="leiden", converge=True),
@@ -129,7 +139,8 @@ def report() -> None:
     part = gb.cluster(graph)
     with tempfile.TemporaryDirectory() as folder:
         middle = time.perf_counter()
-        part.report(path := Path(folder) / "result.html")
+        path = Path(folder) / "result.html"
+        part.report(path)
         cells = f"{middle - start:.1f}", f"{time.perf_counter() - middle:.1f}"
         row(f"{graph.shape[0]:,}", f"{graph.nnz // 2:,}", *cells, path.stat().st_size // 1000)
 

@@ -150,7 +150,8 @@ def similarity() -> None:
         )
         start = time.perf_counter()
         found = as_scipy(cast(Csr, gb.similarity(features)._entries))
-        seconds, probes = time.perf_counter() - start, rng.permutation(size)[:1000]
+        seconds = time.perf_counter() - start
+        probes = rng.permutation(size)[:1000]
         vectors = FeatureSpace(Features("", features)).vectors()
         start = time.perf_counter()
         exact = exact_neighbours(vectors, probes, 10, 0).nodes

@@ -16,7 +16,8 @@ from gpu_bipolar.cuda.devices import count_devices, import_cupy
 
 def _modularity(graph: Any, labels: Any) -> float:
     """Recompute Q with neither tool's kernels."""
-    listed, total = graph.tocoo(), graph.sum()
+    listed = graph.tocoo()
+    total = graph.sum()
     inside = listed.data[labels[listed.row] == labels[listed.col]].sum()
     return float(inside / total - ((np.bincount(labels, graph.sum(axis=1)) / total) ** 2).sum())
 
@@ -29,18 +30,21 @@ def _compare(name: str, graph: Any, method: Method) -> None:
     upper = sparse.triu(graph, format="coo")
     table = cudf.DataFrame({"source": upper.row, "destination": upper.col})
     used = np.flatnonzero(np.diff(graph.indptr))
-    graph, places = graph[used][:, used], np.cumsum(np.diff(graph.indptr) > 0) - 1
+    places = np.cumsum(np.diff(graph.indptr) > 0) - 1
+    graph = graph[used][:, used]
 
     def ours(seed: int) -> tuple[Any, float]:
         part = gb.cluster(table, method=method, seed=seed, backend="cuda")
         return part.labels, part.quality
 
     def theirs(seed: int) -> tuple[Any, float]:
-        leiden, rival = method == "leiden", cugraph.Graph()
+        leiden = method == "leiden"
+        rival = cugraph.Graph()
         rival.from_cudf_edgelist(table)
-        frame, quality = (
-            cugraph.leiden(rival, random_state=seed) if leiden else cugraph.louvain(rival)
-        )
+        if leiden:
+            frame, quality = cugraph.leiden(rival, random_state=seed)
+        else:
+            frame, quality = cugraph.louvain(rival)
         labels = np.empty(graph.shape[0], np.int64)
         labels[places[frame["vertex"].to_numpy()]] = frame["partition"].to_numpy()
         return labels, quality

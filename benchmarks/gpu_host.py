@@ -65,9 +65,12 @@ def _seconds_a_launch(gpu: Any) -> float:
     rows = import_module("cupy").asarray(
         np.array(sparse.triu(graphs.planted(20_000)[0]).nonzero()).T
     )
-    cuda.SMALL_LEVEL, rates = 0, []
+    cuda.SMALL_LEVEL = 0
+    rates = []
     for seed in range(6):
-        launches, busy, start = gpu.launches, gpu.busy, time.perf_counter()
+        launches = gpu.launches
+        busy = gpu.busy
+        start = time.perf_counter()
         gb.cluster(gb.read(rows, format="edges"), seed=seed)
         seconds = time.perf_counter() - start - (gpu.busy - busy) / 1e9
         rates.append(seconds / (gpu.launches - launches))

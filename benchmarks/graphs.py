@@ -15,7 +15,8 @@ Matrix: TypeAlias = sparse.csr_array
 def undirected(rows: Integers, columns: Integers, size: int) -> Matrix:
     """Build a simple unweighted graph, without loops or repeats."""
     apart = rows != columns
-    rows, columns = rows[apart].astype(np.int32), columns[apart].astype(np.int32)
+    rows = rows[apart].astype(np.int32)
+    columns = columns[apart].astype(np.int32)
     half = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
     return (half + half.T).astype(np.float64)
 

@@ -26,7 +26,10 @@ _PEERS = (
 
 def describe_machine() -> None:
     info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    if info.exists():
+        model = re.search(r"model name\s*: (.*)", info.read_text())
+    else:
+        model = None
     installed = {
         package.name.lower().replace("_", "-"): package.version
         for package in metadata.distributions()
@@ -40,7 +43,8 @@ def run_sections(description: str | None, sections: Mapping[str, Callable[[], No
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     chosen = parser.parse_args().sections or list(sections)
-    if unknown := set(chosen) - set(sections):
+    unknown = set(chosen) - set(sections)
+    if unknown:
         parser.error(f"unknown sections: {', '.join(unknown)}")
     warnings.simplefilter("ignore", gb.EvidenceWarning)
     describe_machine()

@@ -43,11 +43,15 @@ def load_labelled(folder: Path) -> Labelled:
 
     def layer(file: Path) -> Matrix:
         network = gb.read(file)
-        (rows, columns, weights), numbers = network._pairs(), positions(network.nodes)
-        half = sparse.csr_array((weights, (numbers[rows], numbers[columns])), shape=(len(places),) * 2)
+        rows, columns, weights = network._pairs()
+        numbers = positions(network.nodes)
+        half = sparse.csr_array(
+            (weights, (numbers[rows], numbers[columns])), shape=(len(places),) * 2
+        )
         return half + half.T
 
-    known, truth = gb.load(folder / "labels.tsv"), np.full(len(places), -1)
+    known = gb.load(folder / "labels.tsv")
+    truth = np.full(len(places), -1)
     truth[positions(known.nodes)] = known.labels
     graph, positive, negative = (
         list(map(layer, sorted(folder.glob(f"{role}*"))))

@@ -55,9 +55,11 @@ def draw_model(case: int, graph: int, relations: int, generator: str, run: int =
     inside: Any
     between: Any
     inside, between = RATES[relations]
-    if directed := bool(GENERATORS.index(generator) == 0):
+    directed = bool(GENERATORS.index(generator) == 0)
+    if directed:
         own_size = np.array(sizes)[truth][:, None]
-        inside, between = 64 * inside / own_size, 192 * between / (SIZE - own_size)
+        inside = 64 * inside / own_size
+        between = 192 * between / (SIZE - own_size)
     return Model(
         _draw(rng, _groups(graph_sizes), *RATES[graph], directed=False),
         _draw(rng, truth, inside, between, directed=directed),

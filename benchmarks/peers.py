@@ -123,7 +123,9 @@ def leidenalg_signed(graph: Any) -> Contender:
     layers = [_igraph((graph * sign).maximum(0))[0] for sign in (1, -1)]
 
     def run(seed: int) -> Any:
-        parts = [leidenalg.RBConfigurationVertexPartition(layer, weights="weight") for layer in layers]
+        parts = [
+            leidenalg.RBConfigurationVertexPartition(layer, weights="weight") for layer in layers
+        ]
         optimiser = leidenalg.Optimiser()
         optimiser.set_rng_seed(seed)
         optimiser.optimise_partition_multiplex(parts, [1, -1])

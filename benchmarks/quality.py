@@ -32,7 +32,10 @@ def _scores(instance: Instance, seed: int, settings: list[dict[str, Any]]) -> li
     contenders = [
         peers.igraph_method(graph, "louvain"),
         peers.leidenalg_multiplex([graph, *positive], negative),
-        *(peers.ours(graph, positive=positive, negative=negative, **options) for options in settings),
+        *(
+            peers.ours(graph, positive=positive, negative=negative, **options)
+            for options in settings
+        ),
         _detect(Labelled(graph, positive, negative, None, truth)),
     ]
     return [gb.nmi(run(seed), truth) for run in contenders]
@@ -76,7 +79,10 @@ def leiden() -> None:
     peers.ours(graphs.grid(9), method="leiden")(0)
     for name, graph in sets:
         signed = graph.data.min() < 0
-        peer = peers.leidenalg_signed(graph) if signed else peers.igraph_method(graph, "leiden")
+        if signed:
+            peer = peers.leidenalg_signed(graph)
+        else:
+            peer = peers.igraph_method(graph, "leiden")
         seconds, labels = race({"ours": peers.ours(graph, method="leiden"), "peer": peer}, _SEEDS)
         qualities = (f"{mean_quality(graph, found):.4f}" for found in labels.values())
         speed = f"{seconds['ours']:.3f}", f"{seconds['peer'] / seconds['ours']:.1f}"
@@ -99,8 +105,10 @@ def _lfr(mixing: float, seed: int) -> Instance:
     generator.generatePowerlawDegreeSequence(15, 50, -2)
     generator.generatePowerlawCommunitySizeSequence(20, 100, -1)
     generator.setMu(mixing).run()
-    truth, rng = np.array(generator.getPartition().getVector()), np.random.default_rng(seed)
-    members, sizes = np.argsort(truth), np.bincount(truth)
+    truth = np.array(generator.getPartition().getVector())
+    rng = np.random.default_rng(seed)
+    members = np.argsort(truth)
+    sizes = np.bincount(truth)
 
     def pairs(informed: float) -> Integers:
         rows, anyone = rng.integers(len(truth), size=(2, 8000))
@@ -214,7 +222,8 @@ def noise() -> None:
     header("set", "detect", "two random sources", "random features")
     table = []
     for name, data in _real_sets():
-        size, rng = len(data.truth), np.random.default_rng(0)
+        size = len(data.truth)
+        rng = np.random.default_rng(0)
         count = min(data.graph.nnz // 2, 20 * size)
         useless = [graphs.undirected(a, b, size) for a, b in rng.integers(size, size=(2, 2, count))]
         settings: list[dict[str, Any]] = [{}, {"positive": [*data.positive, *useless]}]

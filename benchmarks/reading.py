@@ -33,16 +33,18 @@ def load() -> None:
     header("ids", "PyArrow, s", "read, s", "ratio", "parsing", "ids and weights", "then to CSR")
     rng = np.random.default_rng(0)
     ends = rng.integers(1_000_000, size=(2, 10_000_000))
-    named = [pc.binary_join_element_wise("user", pa.array(numbers).cast("string"), "") for numbers in ends]
+    named = [
+        pc.binary_join_element_wise("user", pa.array(numbers).cast("string"), "")
+        for numbers in ends
+    ]
     files: dict[str, Any] = {"integers": ends, "text": named}
     with tempfile.TemporaryDirectory() as folder:
         for name, (source, target) in files.items():
             table = pa.table(
                 {"source": source, "target": target, "weight": rng.random(len(source)).round(3)}
             )
-            csv.write_csv(
-                table, path := Path(folder) / "edges.csv", csv.WriteOptions(quoting_style="none")
-            )
+            path = Path(folder) / "edges.csv"
+            csv.write_csv(table, path, csv.WriteOptions(quoting_style="none"))
             _compare(name, path)
 
 

@@ -23,7 +23,8 @@ def games(players: int) -> Iterator[tuple[str, Callable[[Bools], Floats], Floats
     shares = rng.random(players)
     shares /= shares.sum()
     # The Möbius masses of a cube lie on at most three players, which gives Sh and D outright.
-    squares, both = (shares**2).sum() - shares**2, np.add.outer(shares, shares)
+    squares = (shares**2).sum() - shares**2
+    both = np.add.outer(shares, shares)
     values = (
         shares**3
         + 1.5 * shares**2 * (1 - shares)

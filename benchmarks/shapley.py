@@ -41,7 +41,8 @@ def agreement() -> None:
         return shapiq.ExactComputer(game=value, n_players=players)("SV", 1).get_n_order_values(1)
 
     rng = np.random.default_rng(0)
-    weights, masses = rng.random(10), sparse.random_array((10, 10), density=0.3, rng=rng)
+    weights = rng.random(10)
+    masses = sparse.random_array((10, 10), density=0.3, rng=rng)
     groups = [rng.choice(10, size, replace=False) for size in (1, 2, 3, 5, 7)]
     header("measure", "method", "largest gap in Sh", "largest gap in F")
     for measure in (
@@ -51,7 +52,8 @@ def agreement() -> None:
         gb.measures.DistortedAdditive(weights, "threshold:0.6"),
         gb.measures.DistortedPairwise(masses, "power:1.5"),
     ):
-        values, graph = gb.shapley(measure), gb.associated_graph(measure).matrix
+        values = gb.shapley(measure)
+        graph = gb.associated_graph(measure).matrix
         gaps = values.values - exact(measure, 10), graph - _graph_by_removal(measure, 10, exact)
         row(type(measure).__name__, values.method, *(f"{np.abs(gap).max():.0e}" for gap in gaps))
 
@@ -59,7 +61,8 @@ def agreement() -> None:
 def closed_forms() -> None:
     header("measure", "pairs", "seconds", "ns a pair")
     for millions in (1, 3, 10):
-        graph, rng = graphs.planted(1_055_000 * millions)[0], np.random.default_rng(0)
+        graph = graphs.planted(1_055_000 * millions)[0]
+        rng = np.random.default_rng(0)
         members = rng.integers(graph.shape[0], size=500_000 * millions)  # ten pairs to a group
         groups = sparse.csr_array((np.ones(len(members)), (np.arange(len(members)) // 5, members)))
         for kind, data in ((gb.measures.Pairwise, graph), (gb.measures.Mobius, groups)):
@@ -68,7 +71,8 @@ def closed_forms() -> None:
                 return int(gb.associated_graph(kind(data)).matrix.nnz // 2)
 
             times, counts = race({"F": run}, 3)
-            seconds, pairs = times["F"], counts["F"][0]
+            seconds = times["F"]
+            pairs = counts["F"][0]
             row(kind.__name__, f"{pairs:,}", f"{seconds:.2f}", f"{seconds / pairs * 1e9:.0f}")
 
 
@@ -79,7 +83,8 @@ def _large_sample() -> tuple[int, int, float, int, float]:
     measure = gb.measures.DistortedAdditive(rng.pareto(2, 1_000_000) + 1, "power:3")
     start = time.perf_counter()
     result = gb.associated_graph(measure, pairs=pairs, backend="numba")
-    seconds, peak = time.perf_counter() - start, harness.memory_status("VmHWM")
+    seconds = time.perf_counter() - start
+    peak = harness.memory_status("VmHWM")
     return pairs.nnz // 2, result.samples, seconds, peak, result.stderr.sum() / result.matrix.sum()
 
 
@@ -110,7 +115,10 @@ def memberships() -> None:
         edges, seats, found = (f"{folder}/{name}.csv" for name in ("edges", "seats", "found"))
         upper = sparse.triu(graph, format="coo")
         csv.write_csv(pa.table({"source": upper.row, "target": upper.col}), edges)
-        for name, memberships in (("small", groups), ("and one of 50,000", sparse.vstack([groups, crowd]))):
+        for name, memberships in (
+            ("small", groups),
+            ("and one of 50,000", sparse.vstack([groups, crowd])),
+        ):
             rows = memberships.tocoo()
             csv.write_csv(pa.table({"member": rows.col, "committee": rows.row}), seats)
             command = ["cluster", edges, f"--positive-measure=groups={seats}", "-o", found]

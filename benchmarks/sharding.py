@@ -74,9 +74,12 @@ def _run(folder: str, workers: int) -> tuple[float, float, list[int], int, int, 
             _write(small, 16, 50_000)
             gb.cluster(small, client=client, backend="numba")
         idle = client.run(_warm_up)
-        at_rest, sent, start = _warm_up(), _loopback_bytes(), time.perf_counter()
+        at_rest = _warm_up()
+        sent = _loopback_bytes()
+        start = time.perf_counter()
         quality = gb.cluster(folder, client=client, backend="numba").quality
-        seconds, sent = time.perf_counter() - start, _loopback_bytes() - sent
+        seconds = time.perf_counter() - start
+        sent = _loopback_bytes() - sent
         peaks = [
             peak - idle[name] for name, peak in client.run(harness.memory_status, "VmHWM").items()
         ]

@@ -122,7 +122,8 @@ def threads() -> None:
     for millions in (2, 10):
         graph = _planted(millions)
         seconds, _ = race({str(count): peers.ours(graph, threads=count) for count in (1, 2)})
-        logger, phases = logging.getLogger("gpu_bipolar"), _Phases()
+        logger = logging.getLogger("gpu_bipolar")
+        phases = _Phases()
         logger.addHandler(phases)
         logger.setLevel(logging.DEBUG)
         peers.ours(graph)(0)
@@ -170,7 +171,8 @@ def _time_and_memory(path: Path) -> tuple[float, float, float, float]:
     before = harness.reset_peak_memory()
     quality = gb.cluster(graph, backend="numba").quality
     peak = harness.memory_status("VmHWM") - before
-    labels, pool = np.arange(graph.shape[0], dtype=np.int32), NumbaBackend(usable_cores())
+    labels = np.arange(graph.shape[0], dtype=np.int32)
+    pool = NumbaBackend(usable_cores())
     parts = np.array_split(graph.indices, usable_cores())
 
     def floor(_: int) -> Any:
@@ -194,7 +196,9 @@ def scaling() -> None:
     }
     with tempfile.TemporaryDirectory() as folder:
         for name, make in shapes.items():
-            sparse.save_npz(path := Path(folder) / "graph.npz", graph := make(), compressed=False)
+            path = Path(folder) / "graph.npz"
+            graph = make()
+            sparse.save_npz(path, graph, compressed=False)
             edges = graph.nnz // 2
             del graph
             ours, floor, peak, quality = harness.in_fresh_process(_time_and_memory, path)
@@ -206,7 +210,8 @@ def start_up() -> None:
     header("command, on 1,000 edges unless named", "seconds")
     with tempfile.TemporaryDirectory() as folder:
         edges = np.random.default_rng(0).integers(200, size=(1000, 2))
-        np.savetxt(path := Path(folder) / "edges.csv", edges, "%d", ",")
+        path = Path(folder) / "edges.csv"
+        np.savetxt(path, edges, "%d", ",")
         line = [sys.executable, "-m", "gpu_bipolar", "cluster", str(path)]
         large = harness.DATA / "soc-sign-epinions.txt.gz"
         runs = {

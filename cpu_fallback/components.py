@@ -9,6 +9,7 @@ from cpu_fallback.contracts.arrays import Int32s, Integers
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.rows import offsets_of, pieces, row_entries
 
+# Origin: a guess. It changes no result.
 _SAMPLED = 4  # edges a node
 
 
@@ -31,16 +32,20 @@ def links_inside(level: Level, labels: Integers, nodes: Integers) -> Iterator[In
 
 
 def connected(levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
+    """Split communities by the edges of all levels and by two rows of links."""
     size = len(labels)
     parts = components(size, links)
     # A few edges of each node join most of its community. Only the rest need all of theirs.
-    sampled = [level._replace(ends=np.minimum(level.ends, level.starts + _SAMPLED)) for level in levels[:1]]
+    sampled = [
+        level._replace(ends=np.minimum(level.ends, level.starts + _SAMPLED)) for level in levels[:1]
+    ]
     for level in (*sampled, *levels):
         sizes = np.bincount(parts)[parts]
         main = np.zeros(labels.max() + 1, np.int64)
         np.maximum.at(main, labels, sizes << 32 | parts)
         stray = np.flatnonzero((parts != main[labels].astype(np.int32)) | (sizes == 1))
-        if inside := list(links_inside(level, labels, stray)):
+        inside = list(links_inside(level, labels, stray))
+        if inside:
             parts = components(size, parts[np.concatenate(inside, axis=1)])[parts]
     # SciPy numbers components by their first node, so only the gaps need closing.
     return np.unique(parts, return_inverse=True)[1].astype(np.int32)

@@ -11,7 +11,8 @@ from cpu_fallback.contracts.arrays import Floats, Integers
 def power_of_parts(mantissa: Floats, scale: Integers, exponent: float) -> tuple[Floats, Floats]:
     """Raise mantissa·2**scale, which lies in (0, 1), to a power; give r and k of r·2**k."""
     ratio = (mantissa - 0.7071067811865476) / (mantissa + 0.7071067811865476)
-    square, series = ratio * ratio, ratio * 0.0
+    square = ratio * ratio
+    series = ratio * 0.0
     for odd in range(21, 0, -2):
         series = series * square + 1.0 / odd
     logarithm = exponent * ((scale - 0.5) + 2.8853900817779268 * (ratio * series))

@@ -3,13 +3,16 @@
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.contracts.arrays import Integers
 from cpu_fallback.contracts.matrices import Csr
 
 
 def as_scipy(matrix: Csr) -> sparse.csr_array:
     # SciPy would widen the indices to the type of the offsets.
     narrow = len(matrix.indices) < 2**31
-    offsets = matrix.offsets.astype(np.int32) if narrow else matrix.offsets
+    offsets: Integers = matrix.offsets
+    if narrow:
+        offsets = offsets.astype(np.int32)
     return sparse.csr_array((matrix.values, matrix.indices, offsets), shape=(matrix.size,) * 2)
 
 

@@ -17,7 +17,8 @@ def ties(of: "np.typing.NDArray[np.int64]", inside: float, across: float) -> obj
 
 
 graph = ties(groups // 2, 0.3, 0.05)
-friends, rivals = ties(groups, 0.35, 0.04), ties(groups, 0.03, 0.2)
+friends = ties(groups, 0.35, 0.04)
+rivals = ties(groups, 0.03, 0.2)
 part = gb.cluster(graph, [friends], [rivals], gamma=0.25, objective="signed")
 print(f"NMI: graph alone {gb.nmi(gb.cluster(graph), groups):.2f}, all {gb.nmi(part, groups):.2f}")
 part.plot("matrices").savefig(sys.argv[1] if len(sys.argv) > 1 else "matrices.png")

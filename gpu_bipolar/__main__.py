@@ -11,7 +11,9 @@ from gpu_bipolar._common.atomic import abandon_drafts
 from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.node_ids import printable
 
-BAD_INPUT, NO_BACKEND, NO_RESOURCES = 2, 3, 4
+BAD_INPUT = 2
+NO_BACKEND = 3
+NO_RESOURCES = 4
 
 
 def _fail(message: object, code: int) -> int:

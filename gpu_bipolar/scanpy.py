@@ -125,14 +125,18 @@ def leiden(
     """
     import pandas as pd
 
-    if unknown := [name for name in options if name not in _OPTIONS]:
+    unknown = [name for name in options if name not in _OPTIONS]
+    if unknown:
         raise InputError(
             f"leiden has no option {', '.join(unknown)}. There is one flavor, which chooses its "
             "iterations: see `converge`, `objective` and the other options of gpu_bipolar.cluster"
         )
     if directed and options.setdefault("objective", "directed") != "directed":
         raise InputError("directed=True sets the objective; give one or the other")
-    cells = None if restrict_to is None else _chosen_cells(adata, *restrict_to)
+    if restrict_to is None:
+        cells = None
+    else:
+        cells = _chosen_cells(adata, *restrict_to)
 
     def prepared(name: str, matrix: GraphLike) -> GraphLike:
         if getattr(matrix, "shape", None) != (adata.n_obs,) * 2:
@@ -154,11 +158,13 @@ def leiden(
         seed=random_state,
         **options,
     )
-    adata = adata.copy() if copy else adata
+    if copy:
+        adata = adata.copy()
     names = np.arange(part.labels.max(initial=-1) + 1).astype(str)
     column = pd.Categorical.from_codes(part.labels, names)
     if restrict_to is not None:
-        key_added += "_R" * (key_added == "leiden")
+        if key_added == "leiden":
+            key_added = "leiden_R"
         merged = adata.obs[restrict_to[0]].astype(str).to_numpy(object, copy=True)
         merged[cells] = np.char.add("-".join(restrict_to[1]) + ",", names)[part.labels]
         column = pd.Categorical(
@@ -166,10 +172,13 @@ def leiden(
         )
     adata.obs[key_added] = column
     for name in ("confidence", "stability"):
-        if (values := getattr(part, name)) is not None:
+        values = getattr(part, name)
+        if values is not None:
             adata.obs[f"{key_added}_{name}"] = np.nan
             adata.obs.loc[slice(None) if cells is None else cells, f"{key_added}_{name}"] = values
     params = {name: value for name, value in part.options.items() if value is not None}
     params |= {"resolution": part.resolution, "random_state": random_state}
     adata.uns[key_added] = {"params": params, "modularity": part.quality}
-    return adata if copy else None
+    if not copy:
+        return None
+    return adata

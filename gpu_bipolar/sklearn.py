@@ -25,6 +25,7 @@ except ImportError as error:
 __all__ = ["CommunityClustering"]
 
 _Affinity = Literal["nearest_neighbors", "cosine", "precomputed"]
+# Origin: a guess; scanpy's default is the same.
 _NEIGHBOURS = 15
 _PASSED_ON = (
     *("resolution", "method", "objective", "gamma", "min_size", "max_size"),
@@ -143,7 +144,8 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         check_choice("affinity", self.affinity, get_args(_Affinity))
         fewest = 1 if self.affinity == "precomputed" else 2
         samples = validate_data(self, X, accept_sparse="csr", ensure_min_samples=fewest)
-        threads, seed = None if self.n_jobs == -1 else self.n_jobs, self.random_state
+        threads = None if self.n_jobs == -1 else self.n_jobs
+        seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
         shared = {name: getattr(self, name) for name in _PASSED_ON}
@@ -159,6 +161,7 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         )
         if len(part.labels) != samples.shape[0]:
             raise InputError("the sources name nodes that are not row numbers of X")
-        self.partition_, self.labels_ = part, part.labels
+        self.partition_ = part
+        self.labels_ = part.labels
         self.n_clusters_ = int(part.labels.max()) + 1
         return self

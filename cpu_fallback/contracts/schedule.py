@@ -5,7 +5,8 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Integers, Words
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_FIRST_FACTOR = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_FACTOR = np.uint64(0x94D049BB133111EB)
 _WORD = 2**64 - 1
 _STEP, _FIRST, _SECOND = map(int, (GOLDEN, _FIRST_FACTOR, _SECOND_FACTOR))
 

@@ -41,7 +41,9 @@ np.empty(1 << 24, np.uint8)
 
 def _read_only(level: Level) -> Level:
     ready = not any(map(_WRITABLE, level))
-    return level if ready else each_array(read_only, level)
+    if ready:
+        return level
+    return each_array(read_only, level)
 
 
 def _streamed(values: Floats) -> list[Floats]:
@@ -62,7 +64,8 @@ class NumbaBackend(NumpyBackend):
     name = "numba"
 
     def __init__(self, threads: int) -> None:
-        self.threads, self._pool = threads, ThreadPool(threads)
+        self.threads = threads
+        self._pool = ThreadPool(threads)
         self._loops = _KnownLoops(lambda: None, 0)
 
     def close(self) -> None:
@@ -81,7 +84,8 @@ class NumbaBackend(NumpyBackend):
     def inspect(self, matrix: Csr) -> MatrixStats:
         if not len(matrix.values):
             return super().inspect(matrix)
-        indices, matrix = matrix.indices, each_array(read_only, matrix)
+        indices = matrix.indices
+        matrix = each_array(read_only, matrix)
 
         def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, bool, int]:
             room = matrix.offsets[rows[1]] - matrix.offsets[rows[0]] + LANES
@@ -106,7 +110,8 @@ class NumbaBackend(NumpyBackend):
         self, matrices: Sequence[Csr], first: int, last: int, missing: float
     ) -> tuple[Int64s, Int32s, Floats]:
         matrices = [each_array(read_only, matrix) for matrix in matrices]
-        offsets, merged = np.zeros(last - first + 1, np.int64), np.empty(0, np.int32)
+        offsets = np.zeros(last - first + 1, np.int64)
+        merged = np.empty(0, np.int32)
         for matrix in matrices:
             room = offsets[-1] + matrix.offsets[last] - matrix.offsets[first]
             united = np.zeros_like(offsets), np.empty(room + matrix_kernels.STRIDE, np.int32)
@@ -131,7 +136,8 @@ class NumbaBackend(NumpyBackend):
             lambda rows: matrix_kernels.quantise_rows(*inputs, targets, *made, *rows),
             pieces(graph.offsets, _CACHED_PIECE),
         )
-        targets = pairs.indices if edges == "all" else targets
+        if edges == "all":
+            targets = pairs.indices
         if self._loops.targets() is pairs.indices:  # `inspect` found no loop
             self._loops = _KnownLoops(weakref.ref(targets), 0)
         return Level(graph.offsets[:-1], graph.offsets[1:], targets, *made)
@@ -178,14 +184,17 @@ class NumbaBackend(NumpyBackend):
         return NumbaSweeper(self, _read_only(level), self._pool, self._threads_for(level))
 
     def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
-        stack, traits = _read_only(stacked(np, layers)), each_array(read_only, traits)
+        stack = _read_only(stacked(np, layers))
+        traits = each_array(read_only, traits)
 
         def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
-            draws, counters = new_draws(stack, len(nodes)), new_counters()
+            draws = new_draws(stack, len(nodes))
+            counters = new_counters()
 
             def work(_: int) -> Int64s:
                 of_thread = draws._replace(blocks=np.zeros_like(draws.blocks))
-                table, scratch = new_table(len(model.prior)), np.zeros((2, CLASSES), np.int64)
+                table = new_table(len(model.prior))
+                scratch = np.zeros((2, CLASSES), np.int64)
                 inputs = stack, traits, nodes, labels, model, key
                 polish.draw_nodes(*inputs, counters, of_thread, table, scratch)
                 return of_thread.blocks
@@ -198,7 +207,8 @@ class NumbaBackend(NumpyBackend):
     def contract(self, level: Level, labels: Int32s, count: int) -> Level:
         level = _read_only(level)
         threads = self._threads_for(level)
-        bounds, members = np.zeros(count + 2, np.int64), np.empty(level.size, np.int32)
+        bounds = np.zeros(count + 2, np.int64)
+        members = np.empty(level.size, np.int32)
         contract.group_members(labels, bounds, members)
         step = max(count // (_TASKS_A_THREAD * threads), 1)
         # Pages that are never written cost no memory.
@@ -226,7 +236,8 @@ class NumbaBackend(NumpyBackend):
             super().accumulate(game, chains, request, sums)
             return
         rules = shapley.Rules(game.kind, game.parameter, game.total)
-        shared, pairs = np.empty(chains.inner.shape), len(request.firsts)
+        shared = np.empty(chains.inner.shape)
+        pairs = len(request.firsts)
         self.each(partial(shapley.share_values, rules, chains, shared), range(len(shared)))
         work = partial(shapley.accumulate, rules, chains, shared, request, sums)
         step = min(pairs // (4 * self.threads) + 1, _STREAMED_PIECE)

@@ -135,8 +135,10 @@ def _propose(
         spare = nodes + len(moves.labels)
         totals = _masses_at(moves.totals, spare, has_two_masses)
         alone = is_better_alone & (spare != homes) & ((totals[0] | totals[1]) == 0)
-        choices, top = where(alone, spare, choices), where(alone, spread(0.0), top)
-    notes, is_moving = scratch.notes, top > staying
+        choices = where(alone, spare, choices)
+        top = where(alone, spread(0.0), top)
+    notes = scratch.notes
+    is_moving = top > staying
     if sweep.reviewed:
         margins = larger(staying - larger(top, 0.0), 0.0)
         thresholds = (
@@ -153,15 +155,12 @@ def _propose(
     store(scratch.gains, 0, top - staying)
     movers = lane_bits(is_moving & (lane_numbers() < count))
     while movers:
-        lane, movers = bit_length(movers & -movers) - 1, movers & (movers - 1)
-        slots.nodes[index(end)], slots.gains[index(end)] = (
-            scratch.order[index(first + lane)],
-            scratch.gains[index(lane)],
-        )
-        slots.choices[index(end)], slots.origins[index(end)] = (
-            notes[index(lane)],
-            notes[index(LANES + lane)],
-        )
+        lane = bit_length(movers & -movers) - 1
+        movers = movers & (movers - 1)
+        slots.nodes[index(end)] = scratch.order[index(first + lane)]
+        slots.gains[index(end)] = scratch.gains[index(lane)]
+        slots.choices[index(end)] = notes[index(lane)]
+        slots.origins[index(end)] = notes[index(LANES + lane)]
         end += 1
     return end
 
@@ -187,7 +186,8 @@ def _sort_by_degree(
     for position in range(first, last):
         bound = index(WINDOW + degrees[index(position)])
         place = order[bound]
-        order[index(place)], order[bound] = slots.nodes[index(position)], place + 1
+        order[index(place)] = slots.nodes[index(position)]
+        order[bound] = place + 1
     return int(order[WINDOW + SHORT_ROW])
 
 
@@ -202,7 +202,8 @@ def _fetch_ahead(
 ) -> None:
     """Prefetch what the node at a place of the sorted window will read."""
     node = np.int64(scratch.order[index(place)])
-    start, last = level.starts[index(node)], level.ends[index(node)] - 1
+    start = level.starts[index(node)]
+    last = level.ends[index(node)] - 1
     prefetch(level.targets, start)
     prefetch(level.targets, last)
     prefetch(level.masses, node << has_two_masses)
@@ -224,12 +225,15 @@ def _copy_row_to_lane(
     has_two_masses: bool,
 ) -> int:
     """Copy a row and its communities to one lane. Give its length."""
-    at, mask = lane, weight_mask(level) if has_two_masses else index(-1)
-    start, end = level.starts[index(node)], level.ends[index(node)]
+    at = lane
+    mask = weight_mask(level) if has_two_masses else index(-1)
+    start = level.starts[index(node)]
+    end = level.ends[index(node)]
     for entry in range(start, end):
         target = level.targets[index(entry)]
         community = np.int64(np.uint32(moves.labels[neighbour_of(target, is_uniform)]))
-        notes[index(at + TARGET)], notes[index(at + OPTION)] = target, community
+        notes[index(at + TARGET)] = target
+        notes[index(at + OPTION)] = community
         prefetch(moves.totals, community << has_two_masses)
         if not is_uniform:
             notes[index(at + WEIGHT)] = level.weights[index(entry) & mask]
@@ -250,7 +254,9 @@ def _score_short_rows(
     has_two_masses: bool,
 ) -> Scored:
     """Score `count` nodes from `first` on, in the sorted window of `size` nodes."""
-    notes, unit, degree = scratch.notes, spread(level.weights[0]), 0
+    notes = scratch.notes
+    unit = spread(level.weights[0])
+    degree = 0
     for lane in range(count):
         _fetch_ahead(
             level, moves, scratch, min(first + lane + _AHEAD, size - 1), is_uniform, has_two_masses
@@ -260,31 +266,32 @@ def _score_short_rows(
             level, moves, node, lane, notes, is_uniform, has_two_masses
         )
     used = lane_numbers() < count
-    nodes, degrees = (
-        where(used, load(scratch.order, first), 0),
-        where(used, load(scratch.degrees, 0), 0),
-    )
-    ends, depth = degrees * NOTES, degree * NOTES
-    homes, links = gather(moves.labels, nodes), spread(0)
+    nodes = where(used, load(scratch.order, first), 0)
+    degrees = where(used, load(scratch.degrees, 0), 0)
+    ends = degrees * NOTES
+    depth = degree * NOTES
+    homes = gather(moves.labels, nodes)
+    links = spread(0)
     # Sum the links to each node's home. Loops and padding are noted as home, so they are no option.
     for at in range(0, depth, NOTES):
-        targets, options = load(notes, at + TARGET), load(notes, at + OPTION)
+        targets = load(notes, at + TARGET)
+        options = load(notes, at + OPTION)
         weights = unit if is_uniform else load(notes, at + WEIGHT)
         is_in_row = (ends > at) & ((targets ^ (targets >> 63)) != nodes)
         links = where(is_in_row & (options == homes), links + weights, links)
         store(notes, at + OPTION, where(is_in_row, options, homes))
-    masses, totals = (
-        _masses_at(level.masses, nodes, has_two_masses),
-        _masses_at(moves.totals, homes, has_two_masses),
-    )
+    masses = _masses_at(level.masses, nodes, has_two_masses)
+    totals = _masses_at(moves.totals, homes, has_two_masses)
     pulls = floats(masses[0]) * sweep.b00, floats(masses[0]) * sweep.b01
     if has_two_masses:
         pulls = pulls[0] + floats(masses[1]) * sweep.b01, pulls[1] + floats(masses[1]) * sweep.b11
     staying = _scores(links, pulls, (totals[0] - masses[0], totals[1] - masses[1]), has_two_masses)
 
-    best, rank_masks = (spread(-np.inf), homes), nodes & -np.int64(sweep.prefers_near_ids)
+    best = (spread(-np.inf), homes)
+    rank_masks = nodes & -np.int64(sweep.prefers_near_ids)
     for at in range(0, depth, NOTES):
-        options, links = load(notes, at + OPTION), spread(0)
+        options = load(notes, at + OPTION)
+        links = spread(0)
         # With equal weights, a community's last entry speaks for it.
         for other in range(0, at + 1 if is_uniform else depth, NOTES):
             weights = unit if is_uniform else load(notes, other + WEIGHT)
@@ -315,24 +322,21 @@ def _score_long_row(
         for community in range(len(cells)):
             cells[community] = 0
         scratch.cleared[0] = True
-    home, coupling = (
-        np.int64(moves.labels[index(node)]),
-        coupling_of(level.masses, sweep, node, has_two_masses),
-    )
+    home = np.int64(moves.labels[index(node)])
+    coupling = coupling_of(level.masses, sweep, node, has_two_masses)
     if len(cells) > _CACHED_CELLS:  # in `add_row`, each miss may have to wait for the one before
         for entry in range(level.starts[index(node)], level.ends[index(node)]):
             met = np.int64(moves.labels[neighbour_of(level.targets[index(entry)], is_uniform)])
             prefetch(cells, met)
             prefetch(moves.totals, met << has_two_masses)
     count = add_row(level, moves.labels, node, scratch.table, 0, is_uniform)
-    links, cells[index(home)] = (cells[index(home)] >> 2) - loop_of(level, node), 0
+    links = (cells[index(home)] >> 2) - loop_of(level, node)
+    cells[index(home)] = 0
     staying = links - penalty_of(moves.totals, home, coupling, TRUE, has_two_masses)
     for at in range(LANES):
         found[index(count + at)] = home
-    best, pulls = (
-        (spread(-np.inf), spread(0)),
-        (spread(coupling.first_pull), spread(coupling.second_pull)),
-    )
+    best = (spread(-np.inf), spread(0))
+    pulls = (spread(coupling.first_pull), spread(coupling.second_pull))
     rank_mask = node & -np.int64(sweep.prefers_near_ids)
     for at in range(0, count, LANES):
         options = load(found, at)
@@ -346,7 +350,8 @@ def _score_long_row(
         best = _better(best, scores, options ^ rank_mask, allowed)
         for lane in range(LANES):
             cells[index(found[index(at + lane)])] = 0
-    top, degree = largest(best[0]), level.ends[index(node)] - level.starts[index(node)]
+    top = largest(best[0])
+    degree = level.ends[index(node)] - level.starts[index(node)]
     # The least rank among the best scores is the complement of the largest complement.
     choice = ~largest(where(best[0] == top, best[1] ^ -1, -(2**62))) ^ rank_mask
     return Scored(
@@ -370,7 +375,8 @@ def _choose(
     end = first
     for low in range(first, last, WINDOW):
         size = min(last - low, WINDOW)
-        short, at = _sort_by_degree(level, slots, low, low + size, scratch), 0
+        short = _sort_by_degree(level, slots, low, low + size, scratch)
+        at = 0
         if not sweep.may_leave:  # a node without entries has nowhere to go
             while at < scratch.order[WINDOW]:
                 moves.status[index(scratch.order[index(at)])] = 0

@@ -101,13 +101,17 @@ def contract_rows(
     workspace: Workspace,
 ) -> None:
     """Take `step` communities at a time, until all rows are written. Tally entries and loops."""
-    is_uniform, far = has_uniform_weights(level), is_far(level)
+    is_uniform = has_uniform_weights(level)
+    far = is_far(level)
     while True:
         first = atomic_add(counters, NEXT_TASK, step)
         last = min(first + step, len(coarse.starts))
         if first >= last:
             break
-        end, written, held, loops = bounds[last], first, 0, 0
+        end = bounds[last]
+        written = first
+        held = 0
+        loops = 0
         for community in range(first, last):
             count = 0
             for position in range(bounds[index(community)], bounds[index(community + 1)]):
@@ -119,11 +123,13 @@ def contract_rows(
                     count = add_row(level, labels, node, workspace.table, count, FALSE)
             loops += workspace.table.cells[index(community)] >> 2
             _hold_row(workspace, count, held, is_uniform)
-            coarse.starts[community], coarse.ends[community] = held, held + count
+            coarse.starts[community] = held
+            coarse.ends[community] = held + count
             held += count
             if held >= _HELD_ENTRIES or community + 1 == last:
                 _write_rows(workspace, held, written, community + 1, coarse, counters)
-                written, held = community + 1, 0
+                written = community + 1
+                held = 0
         atomic_add(counters, SECOND_TALLY, loops)
         atomic_add(counters, TASKS_DONE, last - first)
     wait_for_tasks(counters, len(coarse.starts))

@@ -41,7 +41,8 @@ def census(labels: Int32s, found: Int32s) -> None:
 
 @kernel
 def penalty(totals: Int64s, b00: float, b01: float, b11: float, unit: float) -> int:
-    total, width = 0, totals.shape[1]
+    total = 0
+    width = totals.shape[1]
     for community in range(len(totals)):
         first = float(totals.flat[index(community * width)])
         term = b00 * (first * first)

@@ -41,7 +41,9 @@ _INTEGERS, _FLOATS, _MASK = map(_Vector, _ELEMENTS)
 
 
 def _holding(number: Any) -> _Vector:
-    return _FLOATS if isinstance(number, types.Float) else _INTEGERS
+    if isinstance(number, types.Float):
+        return _FLOATS
+    return _INTEGERS
 
 
 def _spread(context: Any, builder: Any, value: Any, given: Any, kind: _Vector) -> Any:
@@ -59,7 +61,9 @@ def _define(function: Callable[..., Any], how: str) -> None:
 
     def typer(left: Any, right: Any) -> Any:
         if isinstance(left, _Vector) and (right == left or isinstance(right, types.Number)):
-            return left if how.isalpha() else _MASK
+            if how.isalpha():
+                return left
+            return _MASK
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -157,9 +161,12 @@ def lane_bits(_: Any, mask: Any) -> Any:
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
+    """Define the fold of all lanes into one number, by halves."""
+
     def typer(_: Any, vector: Any) -> Any:
         def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            partial, gap = arguments[0], LANES
+            partial = arguments[0]
+            gap = LANES
             while gap > 1:
                 gap //= 2
                 partners = ir.VectorType(_WORD, LANES)([lane ^ gap for lane in range(LANES)])
@@ -179,12 +186,15 @@ def _larger(builder: Any, first: Any, second: Any) -> Any:
     return builder.select(compare(">", first, second), first, second)
 
 
-largest, total = _reduction(_larger), _reduction(lambda builder, *pair: builder.add(*pair))
+largest = _reduction(_larger)
+total = _reduction(lambda builder, *pair: builder.add(*pair))
 
 
 def _widened(builder: Any, vector: Any) -> Any:
     narrow = vector.type.element not in _ELEMENTS.values()
-    return builder.sext(vector, ir.VectorType(ir.IntType(64), LANES)) if narrow else vector
+    if narrow:
+        return builder.sext(vector, ir.VectorType(ir.IntType(64), LANES))
+    return vector
 
 
 def _vector_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -210,7 +220,8 @@ def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
     """Write consecutive elements of 32 or 64 bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, values = _vector_address(context, builder, signature, arguments), arguments[2]
+        address = _vector_address(context, builder, signature, arguments)
+        values = arguments[2]
         if array.dtype == types.int32:
             values = builder.trunc(values, ir.VectorType(_WORD, LANES))
         builder.store(values, address, align=4)

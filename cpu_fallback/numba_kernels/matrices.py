@@ -26,18 +26,26 @@ def inspect_rows(
     The checksums of all rows cancel if X equals X'. With each entry's row noted in `rows`, which
     is padded, the loops over entries are vectorised however short the rows.
     """
-    base, count = matrix.offsets[first], len(rows) - LANES
+    base = matrix.offsets[first]
+    count = len(rows) - LANES
     for row in range(first, last):
-        at, end = matrix.offsets[index(row)] - base, matrix.offsets[index(row + 1)] - base
+        at = matrix.offsets[index(row)] - base
+        end = matrix.offsets[index(row + 1)] - base
         store(rows, at, spread(row))
         while at + LANES < end:
             at += LANES
             store(rows, at, spread(row))
-    low, high, disorder, looped, checksum = _rank(_INFINITY), ~_rank(_INFINITY), 0, 0, index(0)
+    low = _rank(_INFINITY)
+    high = ~_rank(_INFINITY)
+    disorder = 0
+    looped = 0
+    checksum = index(0)
     for entry in range(count):
         bits = np.int64(float_bits(matrix.values[index(base + entry)]))
-        low, high = min(low, _rank(bits)), max(high, _rank(bits))
-        row, column = int(np.int64(rows[entry])), int(np.int64(matrix.indices[index(base + entry)]))
+        low = min(low, _rank(bits))
+        high = max(high, _rank(bits))
+        row = int(np.int64(rows[entry]))
+        column = int(np.int64(matrix.indices[index(base + entry)]))
         disorder |= (column < 0) | (column >= len(matrix.offsets) - 1)
         looped |= row == column
         pair = index((min(row, column) << 32) | max(row, column))
@@ -63,10 +71,13 @@ def merge_rows(
     """Unite a pattern with the rows of `matrix` from `first` on."""
     count = 0
     for row in range(len(offsets) - 1):
-        left, left_end = offsets[row], offsets[row + 1]
-        right, right_end = matrix.offsets[first + row], matrix.offsets[first + row + 1]
+        left = offsets[row]
+        left_end = offsets[row + 1]
+        right = matrix.offsets[first + row]
+        right_end = matrix.offsets[first + row + 1]
         while left < left_end and right < right_end:
-            ours, theirs = indices[index(left)], matrix.indices[index(right)]
+            ours = indices[index(left)]
+            theirs = matrix.indices[index(right)]
             merged[index(count)] = min(ours, theirs)
             count += 1
             left += ours <= theirs
@@ -140,10 +151,12 @@ def quantise_rows(
                 attraction += blend.positive * positive[entry]
             if len(negative):
                 repulsion += blend.negative * negative[entry]
-            plus, minus = int(np.rint(attraction)), int(np.rint(repulsion))
+            plus = int(np.rint(attraction))
+            minus = int(np.rint(repulsion))
             weights[entry] = plus - minus
             if len(targets):
                 targets[entry] = graph.indices[entry] ^ -int(not edge)
             attracting += plus
             repelling += minus
-        masses[row, 0], masses[row, 1] = attracting, repelling
+        masses[row, 0] = attracting
+        masses[row, 1] = repelling

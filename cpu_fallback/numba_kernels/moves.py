@@ -70,7 +70,8 @@ def _list_awake_nodes(
     """Put the nodes whose turn it is in the slots from `first` on, and give their end."""
     if first == last:
         return first
-    bits, size = index(sweep.round_bits), len(level.starts)
+    bits = index(sweep.round_bits)
+    size = len(level.starts)
     for block in range(first, last):  # on its own, this loop is vectorised
         noise = mix(index(block) * GOLDEN + key)
         slots.nodes[index(block)] = (index(block) << bits) + place_in_block(
@@ -88,7 +89,8 @@ def _list_awake_nodes(
 def _relabel(moves: Moves, slots: Slots, first: int, end: int) -> None:
     """Apply one task's moves to the labels. In refinement, cancel those into a leaving node."""
     for position in range(first, end):
-        node, choice = index(slots.nodes[index(position)]), slots.choices[index(position)]
+        node = index(slots.nodes[index(position)])
+        choice = slots.choices[index(position)]
         if len(moves.parents):
             status = moves.status[index(choice)]
             if status == AWAKE:
@@ -105,11 +107,13 @@ def _update_totals(level: Level, moves: Moves, slots: Slots, low: int, high: int
     """
     if low >= min(high, len(moves.totals)):
         return
-    width, tasks = level.masses.shape[1], len(slots.ends)
+    width = level.masses.shape[1]
+    tasks = len(slots.ends)
     for column in range(width):
         for task in range(tasks):
             for position in range(slots.starts[task], slots.ends[task]):
-                origin, choice = slots.origins[index(position)], slots.choices[index(position)]
+                origin = slots.origins[index(position)]
+                choice = slots.choices[index(position)]
                 mass = level.masses.flat[index(slots.nodes[index(position)] * width + column)]
                 if len(moves.parents):
                     mass = pick(moves.status[index(choice)] == LEAVING, 0, mass)
@@ -133,13 +137,19 @@ def _wake_around(
     level: Level, moves: Moves, key: np.uint64, node: int, home: int, origin: int, is_uniform: bool
 ) -> tuple[int, int]:
     """Wake the neighbours of a mover. Give the node's links to its home and its origin."""
-    random_bits, end = 32 - bit_length(mix(index(node) + key) >> index(32)), level.ends[index(node)]
+    random_bits = 32 - bit_length(mix(index(node) + key) >> index(32))
+    end = level.ends[index(node)]
     new_links = old_links = spread(0)
     for entry in range(level.starts[index(node)], end, LANES):
-        is_in_row, neighbours = lane_numbers() < end - entry, _row_piece(level.targets, entry, end)
-        weights = spread(level.weights[0]) if is_uniform else _row_piece(level.weights, entry, end)
+        is_in_row = lane_numbers() < end - entry
+        neighbours = _row_piece(level.targets, entry, end)
+        if is_uniform:
+            weights = spread(level.weights[0])
+        else:
+            weights = _row_piece(level.weights, entry, end)
         neighbours = where(is_in_row, neighbours ^ (neighbours >> 63), node)
-        labels, depths = gather(moves.labels, neighbours), gather(moves.status, neighbours)
+        labels = gather(moves.labels, neighbours)
+        depths = gather(moves.status, neighbours)
         new_links = where((labels == home) & (neighbours != node), new_links + weights, new_links)
         old_links = where(labels == origin, old_links + weights, old_links)
         # A weight has at least k bits if it does not vanish when shifted by k - 1.
@@ -148,7 +158,8 @@ def _wake_around(
         # Writing only a change keeps threads from fighting over the cache line.
         woken = lane_bits((labels != home) & (depths <= DEEPEST) & (is_heavy | (missing_bits < 0)))
         while woken:
-            lane, woken = bit_length(woken & -woken) - 1, woken & (woken - 1)
+            lane = bit_length(woken & -woken) - 1
+            woken = woken & (woken - 1)
             moves.status[neighbour_of(level.targets[index(entry + lane)], is_uniform)] = AWAKE
     return total(new_links), total(old_links)
 
@@ -165,7 +176,9 @@ def _review(
 ) -> int:
     """Wake the neighbours of one task's movers, and give the gain of their moves."""
     has_two_masses = not is_uniform and level.masses.shape[1] == 2
-    gain, first, end = 0, slots.starts[task], slots.ends[task]
+    gain = 0
+    first = slots.starts[task]
+    end = slots.ends[task]
     for position in range(first, end):
         node = np.int64(slots.nodes[index(position)])
         if len(moves.parents):

@@ -18,6 +18,7 @@ from cpu_fallback.numba_kernels.support import (
 )
 from cpu_fallback.numba_kernels.table import EDGE, USED, Table, neighbour_of, weight_mask
 
+# Origin: a guess. It changes no result.
 NODES_A_TASK = 256
 
 
@@ -33,14 +34,18 @@ def _gather(
     scratch: Int64s,
 ) -> int:
     """Fill the table with bonuses and scratch[1] with scores by class."""
-    home, count, mask = labels[node], 1, weight_mask(stack)
-    table.found[0], table.cells[home] = home, USED | EDGE
+    home = labels[node]
+    count = 1
+    mask = weight_mask(stack)
+    table.found[0] = home
+    table.cells[home] = USED | EDGE
     for layer in range(len(model.bonus)):
         row = layer * len(labels) + node
         for entry in range(stack.starts[row], stack.ends[row]):
             ahead = min(entry + 16, len(stack.targets) - 1)
             prefetch(labels, neighbour_of(stack.targets[index(ahead)], FALSE))
-            target, weight = stack.targets[index(entry)], stack.weights[index(entry) & mask]
+            target = stack.targets[index(entry)]
+            weight = stack.weights[index(entry) & mask]
             if neighbour_of(target, FALSE) == index(node):
                 continue
             met = index(labels[neighbour_of(target, FALSE)])
@@ -93,10 +98,14 @@ def draw_nodes(
             count = _gather(stack, labels, model, node, place, draws, table, scratch)
             first_trait = last_trait = 0
             if len(traits.starts):
-                first_trait, last_trait = traits.starts[node], traits.ends[node]
+                first_trait = traits.starts[node]
+                last_trait = traits.ends[node]
             if last_trait > first_trait and len(model.prior) <= CLASSES:
                 count = _open_all(len(model.prior), table, count)
-            choice, top, staying, rival = np.int64(0), -np.inf, 0.0, -np.inf
+            choice = np.int64(0)
+            top = -np.inf
+            staying = 0.0
+            rival = -np.inf
             for position in range(count):
                 option = np.int64(table.found[position])
                 cell = table.cells[option]
@@ -121,7 +130,9 @@ def draw_nodes(
                 random_bits = mix(index((node << 32) | option) * GOLDEN + index(key))
                 score += model.noise[random_bits >> index(64 - NOISE_BITS)]
                 if score > top or (score == top and option < choice):
-                    choice, top = option, score
-            draws.labels[place], draws.settled[place] = choice, staying - SETTLED > rival
+                    choice = option
+                    top = score
+            draws.labels[place] = choice
+            draws.settled[place] = staying - SETTLED > rival
             for kind in range(CLASSES):
                 scratch[1, kind] = 0

@@ -21,11 +21,16 @@ class Rules(NamedTuple):
 
 @helper
 def _distort(rules: Rules, inner: int) -> float:
+    """Give the value of a coalition that has this inner sum."""
     share = inner / rules.total
     if rules.kind == THRESHOLD:
-        return 1.0 if share >= rules.parameter else 0.0
+        if share >= rules.parameter:
+            return 1.0
+        return 0.0
     if share <= 0 or share >= 1:
-        return 0.0 if share <= 0 else 1.0
+        if share <= 0:
+            return 0.0
+        return 1.0
     if rules.parameter <= MULTIPLIED and rules.parameter == int(rules.parameter):
         product = share
         for _ in range(1, int(rules.parameter)):
@@ -40,6 +45,7 @@ def _distort(rules: Rules, inner: int) -> float:
 
 @kernel
 def share_values(rules: Rules, chains: Chains, shared: Floats, chain: int) -> None:
+    """Fill one chain's row with the values of the coalitions that all players share."""
     for coalition in range(shared.shape[1]):
         shared[chain, coalition] = _distort(rules, chains.inner[chain, coalition])
 
@@ -54,6 +60,7 @@ def accumulate(
     start: int,
     end: int,
 ) -> None:
+    """Add every chain's estimate for the players or pairs from `start` to `end`."""
     size = chains.ranks.shape[1]
     for chain in range(len(shared)):
         if not len(chains.cuts):
@@ -61,18 +68,18 @@ def accumulate(
                 place = index(chains.ranks[chain, player])
                 sums[0, player] += (shared[chain, place + index(1)] - shared[chain, place]) * 0.5
             continue
-        cut, whole = chains.cuts[chain], shared[chain, size]
+        cut = chains.cuts[chain]
+        whole = shared[chain, size]
         for pair in range(start, end):
             # Pairs are sorted by their first player, so only the second is far away.
             far = request.seconds[min(pair + 16, end - 1)]
             prefetch(chains.ranks, chain * size + far)
             prefetch(chains.inner, chain * (size + 1) + far)
             prefetch(shared, chain * (size + 1) + far)
-            first, second = index(request.firsts[pair]), index(request.seconds[pair])
-            has_first, has_second = (
-                chains.ranks[chain, first] < cut,
-                chains.ranks[chain, second] < cut,
-            )
+            first = index(request.firsts[pair])
+            second = index(request.seconds[pair])
+            has_first = chains.ranks[chain, first] < cut
+            has_second = chains.ranks[chain, second] < cut
             sign = 1 if has_first == has_second else -1
             inner = (
                 chains.inner[chain, first] - chains.inner[chain, size] + chains.inner[chain, second]
@@ -80,7 +87,8 @@ def accumulate(
             both = _distort(
                 rules, inner + (sign * request.masses[pair] if len(request.masses) else 0)
             )
-            first_adds, second_adds = shared[chain, first] - whole, shared[chain, second] - whole
+            first_adds = shared[chain, first] - whole
+            second_adds = shared[chain, second] - whole
             weight = sign * (cut + 1 - int(has_first) - int(has_second)) / size
             difference = ((both - shared[chain, second]) - first_adds) * weight
             if not len(request.boosts):

@@ -73,7 +73,8 @@ def _atomic(operation: str) -> Callable[..., Any]:
     return intrinsic(typer)
 
 
-atomic_add, atomic_max = _atomic("add"), _atomic("max")
+atomic_add = _atomic("add")
+atomic_max = _atomic("max")
 
 
 @intrinsic

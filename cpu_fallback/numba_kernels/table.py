@@ -77,7 +77,8 @@ def add_row(
     level: Level, labels: Int32s, node: int, table: Table, count: int, is_uniform: bool
 ) -> int:
     """Add a node's row, and give the number of distinct communities met so far."""
-    mask, unit = weight_mask(level), level.weights[0] << 2
+    mask = weight_mask(level)
+    unit = level.weights[0] << 2
     for entry in range(level.starts[index(node)], level.ends[index(node)]):
         target = level.targets[index(entry)]
         community = index(np.uint32(labels[neighbour_of(target, is_uniform)]))
@@ -96,7 +97,8 @@ def add_row(
 @helper
 def loop_of(level: Level, node: int) -> int:
     """Give the weight of a node's entry for itself."""
-    start, end = level.starts[index(node)], level.ends[index(node)]
+    start = level.starts[index(node)]
+    end = level.ends[index(node)]
     while start + LANES <= len(level.targets) and start < end:
         targets = load(level.targets, start)
         if lane_bits(((targets ^ (targets >> 63)) == node) & (lane_numbers() < end - start)):

@@ -34,7 +34,9 @@ class NumpyLevels(NumpyLabels):
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         members = np.argsort(labels, kind="stable")
         bounds = offsets_of(np.bincount(labels, minlength=count))
-        lengths, targets, weights = [], [], []
+        lengths = []
+        targets = []
+        weights = []
         for first, last in pieces(offsets_of((level.ends - level.starts)[members])[bounds]):
             nodes = members[bounds[first] : bounds[last]]
             owners, neighbours, links, edges = neighbourhoods(level, nodes)

@@ -64,7 +64,9 @@ class NumpyMatrices(HostArrays):
         return MatrixStats(*self.extremes(matrix.values), canonical, symmetric)
 
     def extremes(self, values: Floats) -> tuple[float, float]:
-        return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+        if len(values):
+            return (float(values.min()), float(values.max()))
+        return (0.0, 0.0)
 
     def limb_sums(self, values: Floats, scale: float) -> Integers:
         sums = np.zeros(4, np.int64)
@@ -108,7 +110,8 @@ class NumpyMatrices(HostArrays):
         starts[0].set_result(0)
 
         def combine_rows(number: int) -> bool:
-            (first, last), end = ranges[number], 0
+            first, last = ranges[number]
+            end = 0
             try:
                 bounds, columns, values = self._align(matrices, first, last, formula.missing)
                 results, probe = formula.evaluate(np, list(values))
@@ -126,7 +129,9 @@ class NumpyMatrices(HostArrays):
         # A user's function need not be safe to call from several threads.
         fired = list((map if formula.needs_host else self.each)(combine_rows, range(len(ranges))))
         stored = offsets[-1]
-        return Combined(offsets, indices[:stored], [output[:stored] for output in outputs], any(fired))
+        return Combined(
+            offsets, indices[:stored], [output[:stored] for output in outputs], any(fired)
+        )
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         graph, positive, negative = pairs.outputs

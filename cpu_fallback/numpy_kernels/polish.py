@@ -36,10 +36,13 @@ def _draw_nodes(
     nodes: Integers,
     draws: Draws,
 ) -> None:
-    homes, communities = labels[nodes], len(model.prior)
+    """Score each node's options as `BlockModel` says, add noise, and take the best."""
+    homes = labels[nodes]
+    communities = len(model.prior)
     by_class = np.zeros((len(nodes), CLASSES), np.int64)
     # A node may always stay.
-    owners, options = np.arange(len(nodes)), homes
+    owners = np.arange(len(nodes))
+    options = homes
     if traits.size and communities <= CLASSES:
         described = np.flatnonzero(traits.ends[nodes] > traits.starts[nodes])
         owners = np.concatenate([owners, np.repeat(described, communities)])
@@ -48,7 +51,9 @@ def _draw_nodes(
     for layer in range(len(model.bonus)):
         owners, neighbours, weights, edges = neighbourhoods(stack, nodes + layer * len(labels))
         apart = neighbours != nodes[owners]
-        owners, met, weights = owners[apart], labels[neighbours[apart]], weights[apart]
+        owners = owners[apart]
+        met = labels[neighbours[apart]]
+        weights = weights[apart]
         entries.append((owners, met, weights * model.bonus[layer, met], edges[apart]))
         links = np.zeros_like(by_class)
         np.add.at(links.reshape(-1), owners * CLASSES + model.classes[met], weights)
@@ -56,7 +61,9 @@ def _draw_nodes(
         np.add.at(draws.blocks[layer], model.classes[homes], links)
         np.add.at(draws.inside[:, layer], owners, weights * (met == homes[owners]))
     owners, options, support, edges = sum_by_pair(*map(np.concatenate, zip(*entries, strict=True)))
-    owners, options, support = owners[edges], options[edges], support[edges]
+    owners = owners[edges]
+    options = options[edges]
+    support = support[edges]
     at_home = options == homes[owners]
     support += by_class[owners, model.classes[options]]
     if traits.size:

@@ -21,6 +21,7 @@ from cpu_fallback.contracts.schedule import GOLDEN, mix
 from cpu_fallback.power import power_of_parts
 from cpu_fallback.rows import PIECE
 
+# Origin: a guess, which bounds the memory.
 _COALITION_CELLS = 1 << 22  # of the boolean array that a user's function gets at once
 
 
@@ -54,7 +55,10 @@ def _called(
     step = max(_COALITION_CELLS // game.size, 1)
     for start in range(0, len(values), step):
         rows, columns = np.divmod(np.arange(start, min(start + step, len(values))), width)
-        cuts = chains.cuts[rows] if places is None else places[columns]
+        if places is None:
+            cuts = chains.cuts[rows]
+        else:
+            cuts = places[columns]
         coalitions = chains.ranks[rows] < cuts[:, None]
         for players in (listed[columns] for listed in flipped):
             real = np.flatnonzero(players < game.size)
@@ -64,6 +68,7 @@ def _called(
 
 
 def _shared_values(game: Game, chains: Chains) -> Floats:
+    """Give the values of each chain's n + 1 coalitions; see `Chains`."""
     if game.kind != CALLED_ON_SETS:
         return distort(game, chains.inner)
     if len(chains.cuts):
@@ -75,24 +80,27 @@ def _shared_values(game: Game, chains: Chains) -> Floats:
 def _pair_estimates(
     game: Game, chains: Chains, shared: Floats, request: Request, span: slice
 ) -> list[Floats]:
-    firsts, seconds = request.firsts[span], request.seconds[span]
-    cuts, whole = chains.cuts[:, None], shared[:, -1:]
-    has_first, has_second = (chains.ranks[:, players] < cuts for players in (firsts, seconds))
+    """Give each chain's estimate of D_ij for some pairs and, if renormalising, of D_ji."""
+    firsts = request.firsts[span]
+    seconds = request.seconds[span]
+    cuts = chains.cuts[:, None]
+    whole = shared[:, -1:]
+    has_first = chains.ranks[:, firsts] < cuts
+    has_second = chains.ranks[:, seconds] < cuts
     signs = np.where(has_first == has_second, 1, -1)
     if game.kind == CALLED_ON_SETS:
         both = _called(game, chains, firsts, seconds)
     else:
         inner = chains.inner[:, firsts] - chains.inner[:, -1:] + chains.inner[:, seconds]
         both = distort(game, inner + signs * request.masses[span] if len(request.masses) else inner)
-    first_adds, second_adds = shared[:, firsts] - whole, shared[:, seconds] - whole
+    first_adds = shared[:, firsts] - whole
+    second_adds = shared[:, seconds] - whole
     weights = signs * (cuts + 1 - has_first - has_second) / game.size
     differences = ((both - shared[:, seconds]) - first_adds) * weights
     if not len(request.boosts):
         return [differences]
-    of_first, of_second = (
-        np.where(has_first, -first_adds, first_adds),
-        np.where(has_second, -second_adds, second_adds),
-    )
+    of_first = np.where(has_first, -first_adds, first_adds)
+    of_second = np.where(has_second, -second_adds, second_adds)
     return [
         of_first - (of_first - differences) * request.boosts[seconds],
         of_second - (of_second - differences) * request.boosts[firsts],
@@ -100,7 +108,8 @@ def _pair_estimates(
 
 
 def accumulate(game: Game, chains: Chains, request: Request, sums: Floats) -> None:
-    shared, step = _shared_values(game, chains), max(PIECE // len(chains.ranks), 1)
+    shared = _shared_values(game, chains)
+    step = max(PIECE // len(chains.ranks), 1)
     for start in range(0, len(request.firsts), step):
         span = slice(start, start + step)
         if len(chains.cuts):

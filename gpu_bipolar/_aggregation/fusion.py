@@ -65,7 +65,8 @@ def add_up(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Combined:
 @timed("aggregate")
 def fuse(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem:
     """Pose modularity, or signed modularity, with every attracting tie as an edge of A."""
-    backend, pairs = multiplex.backend, add_up(multiplex, terms)
+    backend = multiplex.backend
+    pairs = add_up(multiplex, terms)
     scale = math.ldexp(1.0, WEIGHT_BITS - len(terms).bit_length())
     pairs = pairs._replace(outputs=[pairs.outputs[0], *pairs.outputs])
     level = backend.quantise(pairs, Blend(0.0, scale, 0.0, scale))

@@ -56,11 +56,15 @@ class Objective:
         )
 
     def quality(self, score: float) -> float:
-        return (score + self.offset) / self.divisor if self.divisor else 0.0
+        if not self.divisor:
+            return 0.0
+        return (score + self.offset) / self.divisor
 
 
 def _null_factor(resolution: float, weight: float) -> float:
-    return resolution / weight if weight > 0 else 0.0
+    if not (weight > 0):
+        return 0.0
+    return resolution / weight
 
 
 def modularity_objective(
@@ -69,7 +73,8 @@ def modularity_objective(
     """Modularity of S + cJ, where S sums to `weight`. Masses: strength, then node count."""
     total = max(weight + background * size * size, 0.0)
     factor = _null_factor(resolution, total)
-    b01, b11 = factor * background * size, -factor * background * weight
+    b01 = factor * background * size
+    b11 = -factor * background * weight
     largest = factor * magnitude**2 + 2 * b01 * magnitude * size + abs(b11) * size * size
     return Objective(factor, b01, b11, total, magnitude, largest)
 
@@ -91,8 +96,12 @@ def signed_objective(
     Q⁻ has the same resolution, unless it is given its own.
     """
     total = attraction + repulsion
-    opposite = resolution if negative_resolution is None else negative_resolution
-    b00, b11 = _null_factor(resolution, attraction), -_null_factor(opposite, repulsion)
+    if negative_resolution is None:
+        opposite = resolution
+    else:
+        opposite = negative_resolution
+    b00 = _null_factor(resolution, attraction)
+    b11 = -_null_factor(opposite, repulsion)
     return Objective(b00, 0.0, b11, total, total, max(resolution, opposite) * total)
 
 

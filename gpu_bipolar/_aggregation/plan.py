@@ -84,7 +84,8 @@ def make_plan(multiplex: Multiplex, options: Options) -> Plan:
     if negative is None:
         return Plan(False, positive, None, positive, None)
     positive = positive or Relation(multiplex.layer_sign(0, 1.0).of)
-    bipolar, negate = aggregation("bipolar_op", options.bipolar_op, 2), negation(options.negation)
+    bipolar = aggregation("bipolar_op", options.bipolar_op, 2)
+    negate = negation(options.negation)
     neutral = negate.at(negative.background(len(multiplex.layers)))
     constant = Relation(lambda xp, values: values[0] * 0.0 + neutral)
     star = compose(bipolar, compose(negate, negative), positive)

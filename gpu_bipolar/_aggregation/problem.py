@@ -31,11 +31,15 @@ class Problem:
     @property
     def unit(self) -> float | None:
         """The integer that stands for a weight of 1, if the communities depend on it."""
-        return self.objective.divisor if self.objective_name == "cpm" else None
+        if self.objective_name != "cpm":
+            return None
+        return self.objective.divisor
 
     def at(self, resolution: float) -> "Problem":
         """Give the same problem at another resolution."""
-        return self if resolution == self.resolution else replace(self, resolution=resolution)
+        if resolution == self.resolution:
+            return self
+        return replace(self, resolution=resolution)
 
 
 def total_mass(level: Level, column: int) -> float:
@@ -44,13 +48,17 @@ def total_mass(level: Level, column: int) -> float:
     if column >= width:
         return 0.0
     # CuPy has a compiled sum only for contiguous arrays.
-    masses = level.masses if width == 1 else level.masses[:, column].copy()
+    if width == 1:
+        masses = level.masses
+    else:
+        masses = level.masses[:, column].copy()
     return float(int(masses.sum()))
 
 
 def uniform_level(backend: Backend, offsets: Int64s, indices: Int32s, weight: int) -> Level:
     """Build the level of an unweighted graph without copying its edges."""
-    starts, ends = offsets[:-1], offsets[1:]
+    starts = offsets[:-1]
+    ends = offsets[1:]
     masses = backend.degrees(offsets, indices).reshape(-1, 1)
     masses *= weight
     return Level(starts, ends, indices, backend.xp.full(1, weight, backend.xp.int64), masses)

@@ -162,7 +162,10 @@ def _pose_oriented(
     Sources pull both ways alike, so they have no part in that.
     """
     xp = multiplex.backend.xp
-    factor = weighing.blend.positive if is_m else weighing.blend.attract
+    if is_m:
+        factor = weighing.blend.positive
+    else:
+        factor = weighing.blend.attract
     masses = xp.zeros((level.size, 2), xp.int64)
     masses[:, :1] = level.masses[:, :1]
     for layer in multiplex.layers:

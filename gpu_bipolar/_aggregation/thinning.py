@@ -17,10 +17,11 @@ from cpu_fallback.rows import pieces
 from gpu_bipolar._aggregation.problem import uniform_level
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 
-# Origin of these three: guesses, checked on the labelled sets that are similarity matrices.
+# Origin of these four: guesses, checked on the labelled sets that are similarity matrices.
 _THINNED_FROM = 100  # nodes
 _KEPT_TIES = 20  # for each node
-_DENSE_POSITIVE, _DENSE_NEGATIVE = 0.5, 0.25  # shares of the pairs that have a value
+_DENSE_POSITIVE = 0.5  # fraction of the pairs that have a value
+_DENSE_NEGATIVE = 0.25
 
 _BLOCK_CELLS = 1 << 20  # sorted at a time
 
@@ -49,7 +50,8 @@ def _floors(backend: MatrixKernels, matrix: Csr) -> Floats:
 
     Equal values stand or fall together, so the order of the nodes cannot matter.
     """
-    xp, size = backend.xp, matrix.size
+    xp = backend.xp
+    size = matrix.size
     rows = _rows_of_entries(backend, matrix)
     bounds = backend.download(matrix.offsets)
     floors = xp.zeros(size)
@@ -88,7 +90,9 @@ def _count_loops(backend: Backend, matrix: Csr) -> int:
 def _density(backend: MatrixKernels, matrix: Csr) -> float:
     """Give the share of pairs that have a value, among the nodes that have any; 0 for few."""
     described = len(np.flatnonzero(backend.degrees(matrix.offsets, matrix.indices)))
-    return len(matrix.values) / described**2 if described > _THINNED_FROM else 0.0
+    if not (described > _THINNED_FROM):
+        return 0.0
+    return len(matrix.values) / described**2
 
 
 class Thinned(NamedTuple):
@@ -104,7 +108,8 @@ def thin(multiplex: Multiplex) -> Thinned:
     set_aside = []
     is_graph_thinned = False
     for layer in multiplex.layers:
-        if loops := _count_loops(backend, layer.matrix):
+        loops = _count_loops(backend, layer.matrix)
+        if loops:
             # A loop lies inside a community whatever the labels, so it would count as agreement.
             layer = _rewritten(backend, layer, _without_loops)
             notes.append(f"{layer.name}: its {loops:,} loops were left out")

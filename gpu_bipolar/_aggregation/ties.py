@@ -42,7 +42,8 @@ def _count(
 
     The scale makes the variance equal the mean, as a Poisson model takes it to.
     """
-    backend, layer = multiplex.backend, multiplex.layers[number]
+    backend = multiplex.backend
+    layer = multiplex.layers[number]
     layer_sign = LayerSign(number, sign, abs(layer.largest if sign > 0 else layer.smallest) or 1.0)
     if attracts and layer.smallest == layer.largest > 0:
         level = uniform_level(backend, layer.matrix.offsets, layer.matrix.indices, unit)
@@ -71,7 +72,10 @@ def count_ties(multiplex: Multiplex, last_unit: int = TIE_WEIGHT) -> list[Ties]:
     for number, layer in enumerate(multiplex.layers):
         if layer.smallest >= 0:
             attracts = layer.role != "negative"
-            unit = last_unit if layer is multiplex.layers[-1] else TIE_WEIGHT
+            if layer is multiplex.layers[-1]:
+                unit = last_unit
+            else:
+                unit = TIE_WEIGHT
             ties.append(_count(multiplex, layer.name, number, 1.0, attracts=attracts, unit=unit))
             continue
         if layer.largest > 0:

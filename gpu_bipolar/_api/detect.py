@@ -74,7 +74,8 @@ def detect(
     >>> gb.detect(triangles).communities()
     [{1, 2, 3}, {4, 5, 6}]
     """
-    call, options = Call.of(locals()), SimilarityOptions.among(locals())
+    call = Call.of(locals())
+    options = SimilarityOptions.among(locals())
     if features is None:
         options.warn_unused(["id_column"], "there are no features")
         return detect_communities(call, None)
@@ -134,5 +135,6 @@ def similarity(
     >>> gb.cluster(gb.similarity(heights, neighbours=1)).labels.tolist()
     [0, 0, 1, 1]
     """
-    options, reading = SimilarityOptions.among(locals()), ReadOptions.among(locals())
+    options = SimilarityOptions.among(locals())
+    reading = ReadOptions.among(locals())
     return find_similar(features, options, reading, Placement(threads=threads)).network

@@ -63,7 +63,8 @@ def modularity(
     check_number("resolution", resolution, 0, 1e100)
     given = load_layers(call)
     codes = labels_by_node("labels", labels, given)
-    if len(lacking := given.nodes[codes < 0]):
+    lacking = given.nodes[codes < 0]
+    if len(lacking):
         raise InputError(
             f"labels lacks {len(lacking):,} nodes ({examples(lacking)}); label them all"
         )
@@ -106,17 +107,19 @@ def nmi(first: LabelsLike, second: LabelsLike) -> float:
     other = read_labels("second", second, one.ids)
     if len(one.codes) != len(other.codes) and (one.ids is None or other.ids is None):
         raise _unequal(one, other)
-    one, other = (
-        (_by_number(given) for given in (one, other))
-        if (one.ids is None) != (other.ids is None)
-        else (one, other)
-    )
+    if (one.ids is None) != (other.ids is None):
+        one = _by_number(one)
+        other = _by_number(other)
+    else:
+        one = one
+        other = other
     codes = other.codes
     if one.ids is not None and other.ids is not None:
         codes = place_labels("second", other, Multiplex(one.ids, [], one.from_text), strict=True)
         if len(other.ids) != len(one.ids):
             raise _unequal(one, other)
-    if (both := (one.codes >= 0) & (codes >= 0)).any() or not len(both):
+    both = (one.codes >= 0) & (codes >= 0)
+    if both.any() or not len(both):
         return normalised_mutual_information(one.codes[both], codes[both])
     raise InputError("no node has a label in both partitions")
 

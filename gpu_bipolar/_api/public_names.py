@@ -18,7 +18,8 @@ _MOVED_FUNCTIONS = ("_cluster", "_duo", "_metrics", "_plots", "_read", "_shapley
 def claim(module: ModuleType) -> None:
     """Make a module the official home of the names in its ``__all__``."""
     for name in module.__all__:
-        if callable(value := getattr(module, name)):
+        value = getattr(module, name)
+        if callable(value):
             value.__module__ = module.__name__
 
 

@@ -21,7 +21,8 @@ from gpu_bipolar.measures._base import Measure
 
 
 def _analysis(call: str, arguments: Mapping[str, Any]) -> Analysis:
-    options, placement = ShapleyOptions.among(arguments), Placement.among(arguments)
+    options = ShapleyOptions.among(arguments)
+    placement = Placement.among(arguments)
     kept = Checkpoint(arguments["checkpoint"], f"{call} {options.own_changes()} {options.seed}")
     measure = arguments["measure"]
     name = getattr(measure, "_name", None) or "the measure"
@@ -77,6 +78,7 @@ def shapley(
 
 
 def _requested(measure: Measure, pairs: GraphLike) -> tuple[Integers, Integers]:
+    """Give the positions of both players of each pair that the user asked for."""
     listed = isinstance(pairs, list) or (
         isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,) and pairs.dtype.kind not in "bf"
     )
@@ -85,10 +87,12 @@ def _requested(measure: Measure, pairs: GraphLike) -> tuple[Integers, Integers]:
         raise InputError(f"pairs has {len(network.nodes):,} rows for {measure.n:,} players")
     rows, columns, weights = network._pairs()
     if not weights.all():
-        rows, columns = rows[weights != 0], columns[weights != 0]
+        rows = rows[weights != 0]
+        columns = columns[weights != 0]
     if network._ids is not None:
         players = measure._positions("pairs", network._ids, network._from_text).astype(np.int32)
-        rows, columns = players[rows], players[columns]
+        rows = players[rows]
+        columns = players[columns]
     firsts, seconds = distinct_pairs(rows, columns)
     check_pair_count("pairs", len(firsts))
     return firsts, seconds
@@ -144,9 +148,11 @@ def associated_graph(
     [[0.0, 0.3], [0.3, 0.0]]
     """
     analysis = _analysis("associated_graph", locals())
-    firsts, seconds, known = (
-        analysis.all_pairs() if pairs is None else (*_requested(measure, pairs), None)
-    )
+    if pairs is None:
+        firsts, seconds, known = analysis.all_pairs()
+    else:
+        firsts, seconds = _requested(measure, pairs)
+        known = None
     computed = analysis.associate(firsts, seconds, known)
     matrix, stderr = (symmetric_matrix(measure.n, firsts, seconds, part) for part in computed[:2])
     return AssociatedGraph(matrix, stderr, measure.nodes, *computed[2:], measure)

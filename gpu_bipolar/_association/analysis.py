@@ -23,7 +23,11 @@ from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._general import MOST_ENUMERATED, Table
 
-CLOSED_FORM, ENUMERATION, COUNTING, SAMPLE = "closed form", "enumeration", "counting", "sample"
+CLOSED_FORM = "closed form"
+ENUMERATION = "enumeration"
+COUNTING = "counting"
+SAMPLE = "sample"
+# Origin: a guess at what takes no noticeable time, and an estimate of a pair's arrays.
 _ENUMERATED_UNASKED = 16  # players
 _BYTES_A_PAIR = 200
 
@@ -44,7 +48,8 @@ def pair_masses(game: Game, firsts: Integers, seconds: Integers) -> Integers:
 
 
 def check_pair_count(name: str, pairs: int) -> None:
-    if (needed := pairs * _BYTES_A_PAIR) > usable_memory():
+    needed = pairs * _BYTES_A_PAIR
+    if needed > usable_memory():
         raise InputError(
             f"{name} has {pairs:,} pairs, which would take about {in_bytes(needed)}. Name the "
             "pairs that matter with `pairs` (--pairs), or pass the measure to `cluster`"
@@ -71,12 +76,17 @@ class Analysis:
         self.measure = self.measure._placed(self.placement)
 
     def _choose_method(self) -> str:
-        asked, players = self.options.method, self.measure.n
+        """Take the method that was asked for, or else an exact one if it is affordable."""
+        asked = self.options.method
+        players = self.measure.n
         if asked == "sample":
             return SAMPLE
         if self.measure._closed_form:
             return CLOSED_FORM
-        limit = MOST_ENUMERATED if asked == "exact" else _ENUMERATED_UNASKED
+        if asked == "exact":
+            limit = MOST_ENUMERATED
+        else:
+            limit = _ENUMERATED_UNASKED
         if players <= limit or isinstance(self.measure, Table):
             return ENUMERATION
         # Samples that were asked for, or that a checkpoint holds, are not passed over.
@@ -111,13 +121,18 @@ class Analysis:
                 backend,
             )
         closed = self.method != ENUMERATION
-        values = self.measure._shapley() if closed else enumerate_game(self.measure._table())[0]
+        if closed:
+            values = self.measure._shapley()
+        else:
+            values = enumerate_game(self.measure._table())[0]
         return Computed(values, np.zeros(len(values)), self.method)
 
     @property
     def sparse_pairs(self) -> int | None:
         """Give a bound on the pairs of F if it is sparse."""
-        return self.measure._sparse_pairs() if self.options.removal == "restrict" else None
+        if self.options.removal != "restrict":
+            return None
+        return self.measure._sparse_pairs()
 
     def all_pairs(self) -> tuple[Integers, Integers, Floats | None]:
         """Give the pairs where F may not be zero, and the restricted D if that comes with them."""
@@ -145,11 +160,15 @@ class Analysis:
     def _exact(self, firsts: Integers, seconds: Integers, known: Floats | None) -> Floats:
         if self.method != ENUMERATION:
             shapley = self.measure._shapley()
-            differences = self.measure._differences(firsts, seconds) if known is None else known
+            if known is None:
+                differences = self.measure._differences(firsts, seconds)
+            else:
+                differences = known
         else:
             shapley, matrix = enumerate_game(self.measure._table())
             differences = matrix[firsts, seconds]
-        boosts, values = self._boosts(), np.empty(len(firsts))
+        boosts = self._boosts()
+        values = np.empty(len(firsts))
         for start in range(0, len(firsts), PIECE):
             span = slice(start, start + PIECE)
             sides = [differences[span]] * 2

@@ -17,10 +17,12 @@ MOST_UNITS_A_BLOCK = 512  # a group's place must fit above a key's 53 bits
 
 
 def _orders(backend: ShapleyKernels, size: int, key: int, block: range, units: range) -> Integers:
-    xp, groups = backend.xp, min(len(block), size)
+    xp = backend.xp
+    groups = min(len(block), size)
     rounds, turns = np.divmod(np.arange(units.start, units.stop) - block.start, groups)
     # A block that is longer than the players are many holds several squares.
-    first_square, squares = block.start + int(rounds[0]), int(rounds[-1] - rounds[0]) + 1
+    first_square = block.start + int(rounds[0])
+    squares = int(rounds[-1] - rounds[0]) + 1
     rounds -= rounds[0]
     dealt = xp.argsort(
         backend.permutation_keys(derive_key(key, 1), first_square, squares, size), axis=1
@@ -46,8 +48,11 @@ def draw_chains(
     backend: ShapleyKernels, game: Game, key: int, block: range, units: range, *, for_pairs: bool
 ) -> Chains:
     """Draw some units of a block."""
-    xp, size, count = backend.xp, game.size, 2 * len(units)
-    orders, rows = _orders(backend, size, key, block, units), xp.arange(count).reshape(-1, 1)
+    xp = backend.xp
+    size = game.size
+    count = 2 * len(units)
+    orders = _orders(backend, size, key, block, units)
+    rows = xp.arange(count).reshape(-1, 1)
     ranks = xp.empty((count, size), xp.int32)
     ranks[rows, orders] = xp.arange(size, dtype=xp.int32)
     cuts = backend.upload(_cuts(size, key, block, units) if for_pairs else np.empty(0, np.int32))
@@ -55,7 +60,8 @@ def draw_chains(
         return Chains(ranks, cuts, xp.empty(0, xp.int64))
     # What each player adds to those before it, or to those before the cut.
     linked = xp.zeros((count, size), xp.int64)
-    if links := len(game.partners):
+    links = len(game.partners)
+    if links:
         owners = xp.searchsorted(game.offsets, xp.arange(links), side="right") - 1
         bounds = cuts.reshape(-1, 1) if for_pairs else ranks[:, owners]
         running = xp.zeros((count, links + 1), xp.int64)
@@ -63,11 +69,13 @@ def draw_chains(
             xp.where(ranks[:, game.partners] < bounds, game.masses, 0), axis=1
         )
         linked = running[:, game.offsets[1:]] - running[:, game.offsets[:-1]]
-    steps, inner = linked + game.weights, xp.zeros((count, size + 1), xp.int64)
+    steps = linked + game.weights
+    inner = xp.zeros((count, size + 1), xp.int64)
     if not for_pairs:
         inner[:, 1:] = xp.cumsum(steps[rows, orders], axis=1)
         return Chains(ranks, cuts, inner)
     inside = ranks < cuts.reshape(-1, 1)
     whole = (xp.where(inside, steps + game.weights, 0).sum(axis=1) // 2).reshape(-1, 1)
-    inner[:, :size], inner[:, size:] = xp.where(inside, whole - steps, whole + steps), whole
+    inner[:, :size] = xp.where(inside, whole - steps, whole + steps)
+    inner[:, size:] = whole
     return Chains(ranks, cuts, inner)

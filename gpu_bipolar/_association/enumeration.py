@@ -18,8 +18,10 @@ def enumerate_game(table: Floats) -> tuple[Floats, Floats]:
     """Give Sh, and the restricted D as a dense matrix, in O(n 2**n)."""
     players = len(table).bit_length() - 1
     sizes = np.bitwise_count(np.arange(len(table) // 2))
-    with_all, with_one_less = _order_weights(players)[sizes], _order_weights(players - 1)[sizes]
-    shapley, differences = np.empty(players), np.zeros((players, players))
+    with_all = _order_weights(players)[sizes]
+    with_one_less = _order_weights(players - 1)[sizes]
+    shapley = np.empty(players)
+    differences = np.zeros((players, players))
     for player in range(players):
         halves = table.reshape(-1, 2, 1 << player)
         margins = (halves[:, 1] - halves[:, 0]).ravel()

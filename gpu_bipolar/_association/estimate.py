@@ -44,7 +44,8 @@ class Estimate(NamedTuple):
 
         Otherwise it is taken from the entries that did vary, for those that did not.
         """
-        errors, sizes = self.stderr(row), np.abs(self.mean(row))
+        errors = self.stderr(row)
+        sizes = np.abs(self.mean(row))
         if jump is not None:
             return np.maximum(errors, self.unseen_error(jump))
         still = errors <= 1e-7 * sizes + ROUNDING

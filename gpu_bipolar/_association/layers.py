@@ -23,25 +23,26 @@ from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._groups import Grouped
 from gpu_bipolar.measures._masses import above_diagonal
 
+# Origin of these: set by hand, and not measured one by one.
 # Groups are expanded into their pairs, smallest first: this many, and one a membership.
 _FREE_PAIRS = 1 << 22
 # F has outliers if its maximum is this many times the median of the players' strongest ties.
-_OUTLYING, _CAPPED = 10, 3
+_OUTLYING = 10
+_CAPPED = 3
 _DENSE_WORK = 1 << 21  # pairs of a measure that are all evaluated: about 2,000 players
 
 
 def _divisor(entries: Csr) -> float:
     """Give the largest value, unless it is far above a typical player's strongest tie."""
     starts = entries.offsets[:-1][np.diff(entries.offsets) > 0]
-    if not len(starts) or not (largest := float(entries.values.max())):
+    largest = float(entries.values.max()) if len(starts) else 0.0
+    if not largest:
         return 1.0
     strongest = np.maximum.reduceat(entries.values, starts)
     typical = np.quantile(strongest[strongest > 0], 0.5, method="lower")
-    return (
-        largest
-        if largest <= _OUTLYING * typical
-        else float(strongest[strongest <= _CAPPED * typical].max())
-    )
+    if largest <= _OUTLYING * typical:
+        return largest
+    return float(strongest[strongest <= _CAPPED * typical].max())
 
 
 def _scaled(network: Network) -> Network:
@@ -91,7 +92,8 @@ def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[
     ends = []
     for layer in layers:
         rows, columns, weights = pairs_of(layer.on_host())
-        rows, columns = players[rows], players[columns]
+        rows = players[rows]
+        columns = players[columns]
         kept = (rows >= 0) & (columns >= 0) & (weights != 0)
         ends.append((rows[kept], columns[kept]))
     return distinct_pairs(*map(np.concatenate, zip(*ends, strict=True)))
@@ -102,7 +104,8 @@ def _pair_budget(measure: Grouped) -> int:
 
 
 def _is_too_dense(analysis: Analysis) -> bool:
-    measure, stored = analysis.measure, analysis.sparse_pairs
+    measure = analysis.measure
+    stored = analysis.sparse_pairs
     if stored is not None:
         return isinstance(measure, Grouped) and stored > _pair_budget(measure)
     general = analysis.method == SAMPLE and not len(measure._game().weights)
@@ -126,7 +129,8 @@ def _restricted(
         f"members ({len(large._sizes):,} of them) have too many pairs, so they count only on those "
         "of the graph and other sources"
     )
-    differences, shape = small._sparse_differences(), (measure.n,) * 2
+    differences = small._sparse_differences()
+    shape = (measure.n,) * 2
     united = sparse.csr_array((differences.weights, differences[:2]), shape)
     del differences
     united += sparse.csr_array((large._differences(firsts, seconds), (firsts, seconds)), shape)
@@ -156,12 +160,17 @@ def associate_measures(
     if not analyses:
         options.warn_unused(options.own_changes(), "no source is a measure")
         return multiplex
-    size, layers, notes = len(multiplex.nodes), list(multiplex.layers), list(multiplex.notes)
+    size = len(multiplex.nodes)
+    layers = list(multiplex.layers)
+    notes = list(multiplex.notes)
     # Measures that are too dense come last, and all see the same other layers.
-    others, revised = None, multiplex.revised
+    others = None
+    revised = multiplex.revised
     too_dense = {at: _is_too_dense(analysis) for at, analysis in analyses.items()}
     for at, analysis in sorted(analyses.items(), key=lambda item: too_dense[item[0]]):
-        players, role, positions = analysis.measure.n, layers[at].role, layers[at].positions
+        players = analysis.measure.n
+        role = layers[at].role
+        positions = layers[at].positions
         if too_dense[at]:
             others = others or list(layers)
             places = np.arange(players) if positions is None else positions
@@ -173,9 +182,13 @@ def associate_measures(
         network = _scaled_network(analysis.name, matrix, sources[at].data)
         del matrix, known
         layers[at] = make_layer(network, role, positions, size, "mean")
-        drawn = f", {computed.samples:,} permutations" if computed.samples else ""
+        if computed.samples:
+            drawn = f", {computed.samples:,} permutations"
+        else:
+            drawn = ""
         notes.append(f"{analysis.name}: F on {len(firsts):,} pairs by {computed.method}{drawn}")
-        if capped := network.details["capped"]:
+        capped = network.details["capped"]
+        if capped:
             notes.append(
                 f"{analysis.name}: {capped:,} pairs lie far above the rest, and count as 1"
             )

@@ -26,6 +26,8 @@ from gpu_bipolar._common.machine import Demand
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._dask.tasks import in_order
 
+# Origin: the bytes are estimates of a batch's arrays. The rest were set by hand, and not measured
+# one by one.
 _BYTES_A_PLAYER = 128  # for each unit of a batch
 _BYTES_A_LINK = 96
 _FEWEST_BLOCKS = 8  # errors from fewer are too unsure
@@ -68,7 +70,8 @@ class Sampling:
         arrays: dict[str, Any] = {
             name: backend.upload(getattr(self.game, name)) for name in _GAME_ARRAYS
         }
-        game, request = self.game._replace(**arrays), each_array(backend.upload, self.request)
+        game = self.game._replace(**arrays)
+        request = each_array(backend.upload, self.request)
         for chunk in chunks:
             moments = self.new_moments(backend)
             batch = max(backend.free_memory() // (2 * self._unit_bytes), 1)
@@ -106,7 +109,8 @@ def _sum_on_worker(units: int, sampling: Sampling, placement: Placement, chunk: 
 
 
 def _identify(sampling: Sampling) -> str:
-    game, probe = sampling.game, None
+    game = sampling.game
+    probe = None
     if game.function is not None:  # code is known by what it returns
         shares = np.random.default_rng(0).random(
             (64, game.size if game.kind == CALLED_ON_SETS else 1)
@@ -120,7 +124,9 @@ def _identify(sampling: Sampling) -> str:
 
 def jump_of(game: Game) -> float | None:
     """Give the size of a rare event in a game whose values are only 0 and 1."""
-    return 1.0 if game.kind == THRESHOLD else None
+    if game.kind == THRESHOLD:
+        return 1.0
+    return None
 
 
 def sample(
@@ -166,7 +172,10 @@ def sample(
         kept = stage.load("blocks") or stage.load("sums")
         moments, *counts = kept or [sampling.new_moments(NumpyBackend()), np.array(0)]
         estimate = Estimate(moments, int(counts[0]), int(counts[-1]))
-        chunks = [] if precise(estimate) else _spans(range(estimate.units, budget), chunk_units)
+        if precise(estimate):
+            chunks = []
+        else:
+            chunks = _spans(range(estimate.units, budget), chunk_units)
         with closing(sums(chunks)) as results:
             for chunk, moments in zip(chunks, results, strict=True):
                 blocks = estimate.blocks + len(chunk[::block])

@@ -16,7 +16,8 @@ from gpu_bipolar._version import __version__
 
 _A_CALL = 50_000  # entries that NumPy handles in the time of its smallest job
 _INDEX = "moves.run_phases-*.nbi"
-_DEFERRED, _MARK = "gpu-bipolar-deferred", f"gpu-bipolar-{__version__}"
+_DEFERRED = "gpu-bipolar-deferred"
+_MARK = f"gpu-bipolar-{__version__}"
 
 
 def _numba_record() -> Path | None:
@@ -26,7 +27,8 @@ def _numba_record() -> Path | None:
     """
     source = Path(cpu_fallback.__file__).with_name("numba_kernels") / "moves.py"
     folder = source.with_name("__pycache__")
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if chosen:
         folder = Path(chosen)
     elif not os.access(source.parent, os.W_OK):
         folder = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"), "numba")
@@ -44,7 +46,9 @@ def _cupy_folder() -> Path:
 
 def _cupy_record() -> Path | None:
     """Do likewise for CuPy, whose cache has a mark once a job has filled it."""
-    return None if os.access(_cupy_folder() / _MARK, os.F_OK) else _cupy_folder() / _DEFERRED
+    if os.access(_cupy_folder() / _MARK, os.F_OK):
+        return None
+    return _cupy_folder() / _DEFERRED
 
 
 def _mark_cupy() -> None:

@@ -18,7 +18,9 @@ _ADVICE = "use managed_memory (--managed-memory) or backend numba, or shard it w
 def _first_use_fault(cupy: ArrayModule, device: int) -> str | None:
     try:
         with open_gpu(device, small_level=0) as backend:
-            return None if agrees(core_kernels, backend) else "its results differ from the CPU's"
+            if agrees(core_kernels, backend):
+                return None
+            return "its results differ from the CPU's"
     except MemoryError:
         raise
     except Exception as error:  # a missing NVRTC, for one, raises plain errors
@@ -39,13 +41,15 @@ def run_on_gpu(
     Unless told to `insist`, it does not start one that seems too large for CuPy's own pool.
     """
     with open_gpu(device, host, managed=managed) as backend:
-        cupy, free = backend.xp, backend.free_memory()
+        cupy = backend.xp
+        free = backend.free_memory()
         sizes = f"needs about {in_bytes(needed)} ({needed:,} bytes) of GPU memory"
         sizes += f", and {in_bytes(free)} is free"
         if needed > free and backend.owns_pool and not insist:
             raise BackendError(f"the job {sizes}; {_ADVICE}")
         try:
-            if fault := _first_use_fault(cupy, cupy.cuda.Device().id):
+            fault = _first_use_fault(cupy, cupy.cuda.Device().id)
+            if fault:
                 raise BackendError(
                     f"the GPU failed its parity check ({fault}); run `gpu-bipolar doctor`"
                 )

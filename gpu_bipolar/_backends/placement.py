@@ -17,6 +17,7 @@ from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
 
 BackendName: TypeAlias = Literal["auto", "cuda", "numba", "numpy"]
+# Origin: an estimate from counted launches; no GPU has been timed.
 _CUDA_ENTRIES = 2_000_000  # below this, the CPU is done before a running GPU would be
 
 
@@ -95,10 +96,8 @@ class Placement(OptionGroup):
         if self._tries_gpu(demand):
             from gpu_bipolar._backends.gpu import run_on_gpu
 
-            device, insist = (
-                demand.device if self.device is None else self.device,
-                self.backend == "cuda",
-            )
+            device = demand.device if self.device is None else self.device
+            insist = self.backend == "cuda"
             try:
                 return run_on_gpu(
                     job,

@@ -31,15 +31,18 @@ def random_layer(size: int, seed: int, hubs: tuple[int, ...] = ()) -> sparse.csr
 
 
 def agrees(case: Case, backend: Backend) -> bool:
-    ours, reference = case(backend), case(NumpyBackend())
+    ours = case(backend)
+    reference = case(NumpyBackend())
     return len(ours) == len(reference) and all(map(np.array_equal, ours, reference))
 
 
 def core_kernels(backend: Backend) -> list[object]:
     """Take a tiny signed graph through the kernels that every clustering needs."""
-    xp, size = backend.xp, 48
+    xp = backend.xp
+    size = 48
     signed = random_layer(size, 0, (24,)) - 0.5 * random_layer(size, 1)
-    matrix, scale = backend.upload_matrix(from_scipy(signed + signed.T)), 2.0**20
+    matrix = backend.upload_matrix(from_scipy(signed + signed.T))
+    scale = 2.0**20
     values = matrix.values
     pairs = Combined(matrix.offsets, matrix.indices, [values, values[:0], values[:0]])
     level = backend.quantise(pairs, Blend(scale, 0.0, scale, 0.0))

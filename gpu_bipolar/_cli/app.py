@@ -42,6 +42,7 @@ def _number_or_word(text: str) -> float | str:
 
 
 def _parameter(declared: Declared) -> inspect.Parameter:
+    """Turn a declared option into the parameter that Typer makes a flag of."""
     main_type, *other_types = flags.plain_types(declared)
     mixed = main_type is float and str in other_types
     kind: Any = list[str] if main_type is list else main_type

@@ -171,11 +171,14 @@ def sweep_command(settings: Settings) -> None:
 
 def shapley_command(settings: Settings) -> None:
     """Print the Shapley values of a fuzzy measure, or its associated graph."""
-    outputs, options = Outputs.take(settings), take_read_options(settings)
-    if not (associated := settings.pop("associated")):
+    outputs = Outputs.take(settings)
+    options = take_read_options(settings)
+    associated = settings.pop("associated")
+    if not associated:
         names = ("pairs", "phi", "removal", "sign")
         defaults = {flag.name: flag.default for flag in SHAPLEY if flag.name in names}
-        if stray := [name for name, default in defaults.items() if settings.pop(name) != default]:
+        stray = [name for name, default in defaults.items() if settings.pop(name) != default]
+        if stray:
             raise InputError(f"--{stray[0]} concerns the associated graph; add --associated")
     with reporting(quiet=outputs.quiet) as warned, connected(settings.pop("scheduler")) as client:
         measure = measure_from(settings.pop("measure"), options)
@@ -185,13 +188,18 @@ def shapley_command(settings: Settings) -> None:
     if associated:
         # A pair whose estimate was clipped to zero still has an error.
         rows, others = (result.matrix + result.stderr).nonzero()
-        rows, others = rows[rows < others], others[rows < others]
+        is_upper = rows < others
+        rows = rows[is_upper]
+        others = others[is_upper]
         columns = {"source": result.nodes[rows], "target": result.nodes[others]}
         columns["weight"] = entries_at(result.matrix, rows, others)
         columns["stderr"] = entries_at(result.stderr, rows, others)
     else:
         columns = {"node": result.nodes, "shapley": result.values, "stderr": result.stderr}
     facts = {key: getattr(result, key) for key in ("method", "samples", "backend")}
-    drawn = f" from {result.samples:,} permutations" if result.samples else ""
+    if result.samples:
+        drawn = f" from {result.samples:,} permutations"
+    else:
+        drawn = ""
     line = f"{measure.n:,} players, by {result.method}{drawn}"
     outputs.finish_table(columns, {"players": measure.n, **facts, "warnings": warned}, line)

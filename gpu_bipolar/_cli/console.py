@@ -29,7 +29,8 @@ class _Lines(logging.Handler):
         self._last: dict[str, float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        stage, now = getattr(record, "stage", ""), time.monotonic()
+        stage = getattr(record, "stage", "")
+        now = time.monotonic()
         due = stage not in self._last or now - self._last[stage] > _SECONDS_BETWEEN_LINES
         if due or stage == "reading":
             self._last[stage] = now
@@ -99,5 +100,8 @@ def print_facts(facts: Mapping[str, object]) -> None:
     width = max(map(len, facts))
     with standard_output() as stream:
         for name, value in facts.items():
-            shown = value if isinstance(value, str) and value.isprintable() else repr(value)
+            if isinstance(value, str) and value.isprintable():
+                shown = value
+            else:
+                shown = repr(value)
             stream.write(f"{name:{width}}  {shown}\n".encode())

@@ -39,7 +39,9 @@ def _parity(opened: Callable[[], AbstractContextManager[Backend]]) -> str:
             failed = [name for name, case in CASES.items() if not agrees(case, backend)]
     except Exception as error:  # whatever went wrong, reporting it is this command's job
         return f"FAILED: {error}"
-    return f"FAILED: {', '.join(failed)}" if failed else f"ok, {len(CASES)} checks agree"
+    if failed:
+        return f"FAILED: {', '.join(failed)}"
+    return f"ok, {len(CASES)} checks agree"
 
 
 def examine(*, as_json: bool) -> bool:
@@ -52,7 +54,8 @@ def examine(*, as_json: bool) -> bool:
         backends["numba"] = f"unavailable: {error}"
     try:
         cupy = import_cupy()
-        if not (count := count_devices(cupy)):
+        count = count_devices(cupy)
+        if not count:
             raise BackendError("no GPU is visible")
         for number in range(count):
             card = cupy.cuda.runtime.getDeviceProperties(number)

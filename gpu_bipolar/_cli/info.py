@@ -29,7 +29,8 @@ def _facts(network: Network) -> dict[str, object]:
 
 def show_info(settings: Settings) -> None:
     """Show what is understood of a file."""
-    options, path = take_read_options(settings), settings["file"]
+    options = take_read_options(settings)
+    path = settings["file"]
     with reporting(quiet=True) as warned, without_pandas():
         if options.layer is None:
             facts = _facts(load_network(path, path, options))

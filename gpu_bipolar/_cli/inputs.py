@@ -69,7 +69,9 @@ def _unfold(settings: Settings, options: ReadOptions) -> None:
     _check_layer_names(graph, names, layers)
 
     def resolved(item: object) -> object:
-        return layers.get(item, item) if isinstance(item, str) else item
+        if isinstance(item, str):
+            return layers.get(item, item)
+        return item
 
     settings["graph"] = layers[graph]
     for role in SOURCE_ROLES:
@@ -87,7 +89,9 @@ def resolve_inputs(settings: Settings) -> None:
     options = replace(options, layer=None)
 
     def attached(item: GraphLike) -> GraphLike:
-        return Unread(item, options) if isinstance(item, str) else item
+        if isinstance(item, str):
+            return Unread(item, options)
+        return item
 
     if isinstance(settings["features"], str):
         settings["features"] = Unread(settings["features"], options.for_other_tables())
@@ -102,7 +106,8 @@ def resolve_inputs(settings: Settings) -> None:
 
 def features_as_source(settings: Settings) -> None:
     """Replace --features by its neighbours, as one more positive source."""
-    features, options = settings.pop("features"), SimilarityOptions.among(settings)
+    features = settings.pop("features")
+    options = SimilarityOptions.among(settings)
     del settings["neighbours"], settings["id_column"]
     if features is None:
         options.warn_unused(["neighbours", "id_column"], "there are no features")

@@ -29,20 +29,27 @@ def _check_type(declared: Declared, value: object) -> None:
 
 class _Job:
     def __init__(self, folder: str, options: ReadOptions) -> None:
-        self._folder, self._options = folder, options
+        self._folder = folder
+        self._options = options
 
     def path(self, text: str) -> str:
         if text == "-" or is_url(text):
             return text
         local = Path(text).expanduser()
-        return str(local) if local.is_absolute() else joined(self._folder, text)
+        if local.is_absolute():
+            return str(local)
+        return joined(self._folder, text)
 
     def input(self, key: str, entry: object, *, layered: bool = False) -> Unread | str:
         """Read a path, or a table of a path and its own reading options."""
         if layered and isinstance(entry, str):
             return entry  # the name of a layer
-        entry = dict(entry) if isinstance(entry, dict) else {"path": entry}
-        path, kind = entry.pop("path", None), entry.pop("kind", None) if "measure" in key else None
+        if isinstance(entry, dict):
+            entry = dict(entry)
+        else:
+            entry = {"path": entry}
+        path = entry.pop("path", None)
+        kind = entry.pop("kind", None) if "measure" in key else None
         if not isinstance(path, str):
             raise InputError(f"each {key} must be a path, or a table with a path")
         if "measure" in key and kind is None:
@@ -52,16 +59,26 @@ class _Job:
                 f"key of {key}", name, [n for n in _READING if n != "layer" or key == "graph"]
             )
             _check_type(_READING[name], value)
-        shared = self._options if key == "graph" else replace(self._options, layer=None)
-        shared = shared.for_other_tables() if key == "features" else shared
-        location = self.path(path) if kind is None else f"{kind}={path and self.path(path)}"
+        if key == "graph":
+            shared = self._options
+        else:
+            shared = replace(self._options, layer=None)
+        if key == "features":
+            shared = shared.for_other_tables()
+        if kind is None:
+            location = self.path(path)
+        else:
+            location = f"{kind}={path and self.path(path)}"
         return Unread(location, replace(shared, **entry))
 
 
 def _settings(document: dict[str, Any], folder: str) -> tuple[str, Settings]:
-    if (version := document.pop("version", _FORMAT_VERSION)) != _FORMAT_VERSION:
+    """Turn a job file's keys into the settings that the flags would give."""
+    version = document.pop("version", _FORMAT_VERSION)
+    if version != _FORMAT_VERSION:
         raise InputError(f"version is {version!r}, and this release reads {_FORMAT_VERSION}")
-    check_choice("command", command := document.pop("command", "cluster"), _COMMANDS)
+    command = document.pop("command", "cluster")
+    check_choice("command", command, _COMMANDS)
     parameters = {declared.name: declared for declared in _COMMANDS[command]}
     lists = (*SOURCE_ROLES, "positive_measure", "negative_measure")
     document = {key.replace("-", "_"): value for key, value in document.items()}
@@ -78,7 +95,10 @@ def _settings(document: dict[str, Any], folder: str) -> tuple[str, Settings]:
     settings["graph"] = job.input("graph", settings["graph"])
     layered = settings["graph"].options.layer is not None
     for key in document.keys() & lists:
-        entries = document[key] if isinstance(document[key], list) else [document[key]]
+        if isinstance(document[key], list):
+            entries = document[key]
+        else:
+            entries = [document[key]]
         settings[key] = [
             job.input(key, entry, layered=layered and key in SOURCE_ROLES) for entry in entries
         ]

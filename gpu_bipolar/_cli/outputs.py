@@ -66,6 +66,7 @@ class Outputs:
 
     @classmethod
     def take(cls, settings: Settings, *, graphml: bool = False) -> "Outputs":
+        """Remove the outputs from the settings, and check their paths before any work."""
         from gpu_bipolar._results.saving import (
             REPORT_ENDINGS,
             RESULT_ENDINGS,
@@ -74,7 +75,8 @@ class Outputs:
         )
 
         outputs = cls(*(settings.pop(key, None) for key in (field.name for field in fields(cls))))
-        outputs.output = None if outputs.output == "-" else outputs.output
+        if outputs.output == "-":
+            outputs.output = None
         taken = {os.path.realpath(shown(path)) for path in input_paths(settings)}
         endings = RESULT_ENDINGS if graphml else TABLE_ENDINGS
         wanted: list[tuple[str | None, Collection[str]]] = [

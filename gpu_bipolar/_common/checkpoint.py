@@ -61,11 +61,12 @@ class Stage:
     trusts_unmarked: bool = True  # steps without a `job`, from releases up to 09a3acc
 
     def load(self, step: str) -> list[NDArray[Any]] | None:
+        """Give a step's arrays, or None if it has to be computed."""
         if self.folder is None:
             return None
-        if (
-            content := read_if_present(file := joined(self.folder, f"{self.name}-{step}.npz"))
-        ) is None:
+        file = joined(self.folder, f"{self.name}-{step}.npz")
+        content = read_if_present(file)
+        if content is None:
             return None
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as stored:
@@ -146,7 +147,8 @@ class StepCache:
         if start is not None:
             start = self.backend.download(start)
         step = f"{kind}-{fingerprint(self.context, start)[:_STEP_DIGITS]}"
-        if (kept := self.stage.load(step)) is not None:
+        kept = self.stage.load(step)
+        if kept is not None:
             return [self.backend.upload(array.copy()) for array in kept]
         arrays = compute()
         self.stage.save(step, [self.backend.download(array).copy() for array in arrays])
@@ -172,9 +174,11 @@ class Checkpoint:
         self._job = job
         if self._folder is None:
             return
-        name, file = shown(self._folder), joined(self._folder, _MANIFEST)
+        name = shown(self._folder)
+        file = joined(self._folder, _MANIFEST)
         try:
-            entries, manifest = _prepare(self._folder), read_if_present(file)
+            entries = _prepare(self._folder)
+            manifest = read_if_present(file)
         except OSError as error:
             raise InputError(f"cannot keep a checkpoint in {name}: {error.strerror}") from None
         if manifest is not None:
@@ -191,7 +195,8 @@ class Checkpoint:
             manifest = json.loads(content)
             if manifest["format"] != _FORMAT_NAME:
                 raise ValueError("it is of another format")
-            version, stages = int(manifest["format_version"]), dict(manifest["stages"])
+            version = int(manifest["format_version"])
+            stages = dict(manifest["stages"])
         except (ValueError, KeyError, TypeError) as error:
             raise _damaged(file, repr(error)) from error
         if version > _FORMAT_VERSION:

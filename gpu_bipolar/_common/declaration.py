@@ -42,7 +42,9 @@ class Declared:
             return self.check(self.name, value)
         if self.choices:
             check_choice(self.name, value, self.choices)
-        return check_flag(self.name, value) if self.kind in (bool, bool | None) else value
+        if self.kind in (bool, bool | None):
+            return check_flag(self.name, value)
+        return value
 
 
 Value = TypeVar("Value")
@@ -69,14 +71,17 @@ class OptionGroup:
 
     def __post_init__(self) -> None:
         for name, declared in self.declared().items():
-            if (value := getattr(self, name)) is not declared.default:
+            value = getattr(self, name)
+            if value is not declared.default:
                 setattr(self, name, declared.checked(value))
 
     @classmethod
     @cache
     def declared(cls) -> dict[str, Declared]:
         return {
-            member.name: Declared(member.name, member.type, member.default, cls.topic, **member.metadata)
+            member.name: Declared(
+                member.name, member.type, member.default, cls.topic, **member.metadata
+            )
             for member in fields(cls)
             if member.metadata
         }
@@ -101,7 +106,8 @@ class OptionGroup:
         }
 
     def warn_unused(self, names: Iterable[str], reason: str) -> None:
-        if unused := self.changed(names):
+        unused = self.changed(names)
+        if unused:
             warn(f"{', '.join(unused)} had no effect: {reason}")
 
 
@@ -114,7 +120,10 @@ def count_from(low: int, high: int) -> Check:
 
 
 def check_number(option: str, value: object, low: float, high: float) -> float:
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+    else:
+        number = math.nan
     if not low <= number <= high:
         raise InputError(f"{option} must be a number from {low:g} to {high:g}, not {value!r}")
     return number

@@ -54,14 +54,16 @@ def remember(messages: Collection[str]) -> None:
 
 def warn(message: str) -> None:
     """Warn at the caller's line, however deep in the package this is."""
-    if (messages := _collected.get()) is not None:
+    messages = _collected.get()
+    if messages is not None:
         messages.append(message)
         return
     remember([message])
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("gpu_bipolar", "contextlib")):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, EvidenceWarning, stacklevel=depth)
 
 

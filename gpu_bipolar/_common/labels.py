@@ -71,7 +71,10 @@ def agreement(backend: LabelKernels, first: Int32s, second: Int32s) -> Floats:
     """Give for each node the Jaccard index of its two communities."""
     cells, sizes = overlaps(first, second)
     shared = sizes[cells]
-    apart = [backend.compose(backend.census(labels, len(labels))[0], labels) for labels in (first, second)]
+    apart = [
+        backend.compose(backend.census(labels, len(labels))[0], labels)
+        for labels in (first, second)
+    ]
     return shared / (apart[0] + apart[1] - shared)
 
 
@@ -94,7 +97,9 @@ def adjusted_rand_index(first: Int32s, second: Int32s, backend: LabelKernels = H
     apart = pairs(sizes_of(backend, first)), pairs(sizes_of(backend, second))
     chance = apart[0] * apart[1] / max(len(first) * (len(first) - 1.0), 1.0)
     room = sum(apart) / 2 - chance
-    return (pairs(overlaps(first, second)[1]) - chance) / room if room else 1.0
+    if not room:
+        return 1.0
+    return (pairs(overlaps(first, second)[1]) - chance) / room
 
 
 def renamed(labels: Integers, old: Integers, new: Integers) -> Integers:

@@ -50,18 +50,24 @@ def shown(path: FilePath) -> str:
     if _CHAINED.match(text):
         return "::".join(map(shown, text.split("::")))
     url = _URL.fullmatch(text)
-    return f"{url['scheme']}://{url['place']}" if url else text
+    if url:
+        return f"{url['scheme']}://{url['place']}"
+    return text
 
 
 def joined(folder: FilePath, name: str) -> str:
-    if not (url := _URL.fullmatch(text := os.fsdecode(folder))):
+    text = os.fsdecode(folder)
+    url = _URL.fullmatch(text)
+    if not url:
         return str(Path(folder) / name)
     place = posixpath.normpath(posixpath.join(url["place"], name))
     return text[: url.start("place")] + place + (url["query"] or "")
 
 
 def parent(path: FilePath) -> str:
-    return joined(path, "..") if is_url(path) else str(Path(path).parent)
+    if is_url(path):
+        return joined(path, "..")
+    return str(Path(path).parent)
 
 
 def ending(path: FilePath) -> str:
@@ -86,7 +92,10 @@ def reaching(path: FilePath) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each store has errors of its own
-        cause = "No such file" if isinstance(error, FileNotFoundError) else str(error)
+        if isinstance(error, FileNotFoundError):
+            cause = "No such file"
+        else:
+            cause = str(error)
         raise OSError(
             getattr(error, "errno", None), _without_secrets(cause, path), shown(path)
         ) from None
@@ -148,18 +157,26 @@ def _through_fsspec(url: str, scheme: str) -> Store:
 
 
 def store_of(path: FilePath) -> Store:
+    """Give the file system that holds a path or a URL, and the path within it."""
     from pyarrow.fs import FileSystem, LocalFileSystem
 
-    if not (is_url(path) and (url := _URL.fullmatch(text := os.fsdecode(path)))):
+    text = os.fsdecode(path)
+    url = _URL.fullmatch(text) if is_url(path) else None
+    if url is None:
         return Store(LocalFileSystem(), str(Path(path).expanduser().absolute()))
-    scheme, query = url["scheme"].lower(), url["query"] or "?"
+    scheme = url["scheme"].lower()
+    query = url["query"] or "?"
     if scheme not in _ARROW_SCHEMES:
         return _through_fsspec(text, scheme)
     endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
     if scheme == "s3" and endpoint and "endpoint_override" not in query:
         # Otherwise PyArrow would still ask Amazon for the bucket's region.
-        query += "&" * (len(query) > 1) + f"endpoint_override={quote(endpoint, safe='')}"
-    keys = quote(unquote((url["keys"] or "@")[:-1]), safe=":") + "@" * bool(url["keys"])
+        if query != "?":
+            query += "&"
+        query += f"endpoint_override={quote(endpoint, safe='')}"
+    keys = ""
+    if url["keys"]:
+        keys = quote(unquote(url["keys"].removesuffix("@")), safe=":") + "@"
     uri = f"{scheme}://{keys}{quote(unquote(url['place']), safe='/:=')}{query.rstrip('?')}"
     system, inner = FileSystem.from_uri(uri)
     return Store(system, inner.rstrip("/"))
@@ -177,7 +194,12 @@ def is_folder(path: FilePath) -> bool:
 
 def read_if_present(path: FilePath) -> bytes | None:
     if not is_url(path):
-        return file.read_bytes() if (file := Path(path)).exists() else None
+        file = Path(path)
+        if not file.exists():
+            return None
+        return file.read_bytes()
     with reaching(path):
         store = store_of(path)
-        return store.read() if store.info().is_file else None
+        if not store.info().is_file:
+            return None
+        return store.read()

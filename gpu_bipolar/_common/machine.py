@@ -12,9 +12,11 @@ from typing import NamedTuple
 from gpu_bipolar._common.errors import InputError
 
 MOST_NODES = 2**30 - 1  # Leiden needs twice as many 32-bit labels
+# Origin: estimates of a job's arrays, rounded up.
 _BYTES_A_NODE = 128
 _MARGIN = 1.1
-_CGROUPS, _MEMBERSHIPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIPS = Path("/proc/self/cgroup")
 
 
 class Demand(NamedTuple):
@@ -39,7 +41,8 @@ def device_bytes(layers: Sequence[Footprint], nodes: int, refining: bool) -> int
     """Estimate the peak GPU memory of a run, above that of its input."""
     held = building = 0
     for entries, given, uniform, unsorted, resident in layers:
-        width, directed = 4 if uniform else 12, entries > given
+        width = 4 if uniform else 12
+        directed = entries > given
         sorting = given * (16 if uniform else 40) * unsorted
         mirroring = given * (36 if uniform else 48) * directed
         building = max(building, held + max(sorting, mirroring))
@@ -47,7 +50,10 @@ def device_bytes(layers: Sequence[Footprint], nodes: int, refining: bool) -> int
     entries = sum(layer.entries for layer in layers)
     level = entries * (40 if len(layers) > 1 else 0 if layers[0].uniform else 8)
     # The next level is guessed at; a graph without communities has a larger one.
-    coarser = min(entries, nodes * 16) * 12 if refining else min(entries, nodes) * 12
+    if refining:
+        coarser = min(entries, nodes * 16) * 12
+    else:
+        coarser = min(entries, nodes) * 12
     working = held + level + coarser + 4 * entries + nodes * (100 if refining else 60)
     return int(_MARGIN * max(building + 16 * nodes, working))
 
@@ -70,7 +76,9 @@ def _limit(folder: Path, *names: str) -> list[int]:
         numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
     except (OSError, ValueError):  # no such limit, or "max"
         return []
-    return numbers if min(numbers, default=0) > 0 else []
+    if min(numbers, default=0) > 0:
+        return numbers
+    return []
 
 
 @cache
@@ -81,7 +89,10 @@ def _core_quotas() -> list[int]:
 
 
 def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
     limits = [cores or 1, *_core_quotas()]
     for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if os.environ.get(variable, "").isdecimal():
@@ -96,12 +107,15 @@ def usable_memory() -> int:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows does not tell
         physical = 1 << 40
-    names, folders = ("memory.max", "memory.limit_in_bytes"), _control_groups("memory")
+    names = ("memory.max", "memory.limit_in_bytes")
+    folders = _control_groups("memory")
     return min([physical, *(limit for f in folders for name in names for limit in _limit(f, name))])
 
 
 def in_bytes(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
+    if count >= 1e9:
+        return f"{count / 1e9:,.1f} GB"
+    return f"{count / 1e6:,.1f} MB"
 
 
 def check_node_count(name: str, count: int, bytes_each: int = _BYTES_A_NODE) -> None:

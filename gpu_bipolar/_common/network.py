@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import (
+    Bools,
     Floats,
     Ids,
     Integers,
@@ -48,7 +49,8 @@ class Pairs(NamedTuple):
         lengths = np.diff(summed.offsets)
         doubtful = np.bincount(rows, minlength=size) - lengths > 1
         again = np.flatnonzero(doubtful[rows])
-        keys, terms = rows[again].astype(np.int64) << 32 | columns[again], weights[again]
+        keys = rows[again].astype(np.int64) << 32 | columns[again]
+        terms = weights[again]
         order = np.lexsort((terms, keys))
         with np.errstate(over="ignore", invalid="ignore"):  # reported with its pair later
             sums = np.add.reduceat(terms[order], run_starts(keys[order]))
@@ -78,8 +80,12 @@ def pairs_of(matrix: Csr) -> Pairs:
 
 def fetched(data: Resident) -> Pairs | Csr:
     """Give the entries on the host, as they would be had they been given there."""
-    pattern, values = list(map(to_host, data.pattern)), data.values
-    values = np.full(data.count, values) if isinstance(values, float) else to_host(values)
+    pattern = list(map(to_host, data.pattern))
+    values = data.values
+    if isinstance(values, float):
+        values = np.full(data.count, values)
+    else:
+        values = to_host(values)
     values = values.astype(float, copy=False)
     if data.layout == "dense":
         rows, columns = np.nonzero(values)
@@ -88,17 +94,24 @@ def fetched(data: Resident) -> Pairs | Csr:
         return Csr(pattern[0].astype(np.int64), pattern[1].astype(np.int32), values)
     if data.ids is not None:
         pattern = [np.searchsorted(data.ids, ends.astype(np.int64)) for ends in pattern]
-    kept = pattern[0] <= pattern[1] if data.halved else slice(None)
+    kept: Bools | slice
+    if data.halved:
+        kept = pattern[0] <= pattern[1]
+    else:
+        kept = slice(None)
     return Pairs(pattern[0][kept].astype(np.int32), pattern[1][kept].astype(np.int32), values[kept])
 
 
 def placed(pairs: Pairs, positions: Integers | None, loop_factor: float) -> Pairs:
     """Move entries to their nodes' positions, and scale the loops."""
     rows, columns, weights = pairs
-    if loop_factor != 1 and (loops := rows == columns).any():
-        weights = np.where(loops, weights * loop_factor, weights)
+    if loop_factor != 1:
+        is_loop = rows == columns
+        if is_loop.any():
+            weights = np.where(is_loop, weights * loop_factor, weights)
     if positions is not None:
-        rows, columns = (positions.astype(np.int32)[ends] for ends in (rows, columns))
+        rows = positions.astype(np.int32)[rows]
+        columns = positions.astype(np.int32)[columns]
     return Pairs(rows, columns, weights)
 
 
@@ -146,23 +159,34 @@ class Network:
 
     def _pairs(self) -> Pairs:
         entries = self._host_entries()
-        return entries if isinstance(entries, Pairs) else pairs_of(entries)
+        if isinstance(entries, Pairs):
+            return entries
+        return pairs_of(entries)
 
     def _host_entries(self) -> Pairs | Csr:
-        return fetched(self._entries) if isinstance(self._entries, Resident) else self._entries
+        if isinstance(self._entries, Resident):
+            return fetched(self._entries)
+        return self._entries
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_entries": self._host_entries()._asdict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if isinstance(entries := state["_entries"], dict):
+        entries = state["_entries"]
+        if isinstance(entries, dict):
             entries = {name: to_host(array) for name, array in entries.items()}
-            self._entries = Pairs(**entries) if "rows" in entries else Csr(**entries)
+            if "rows" in entries:
+                self._entries = Pairs(**entries)
+            else:
+                self._entries = Csr(**entries)
 
     def __repr__(self) -> str:
         given = self._entries
-        entries = given.count if isinstance(given, Resident) else len(given[2])
+        if isinstance(given, Resident):
+            entries = given.count
+        else:
+            entries = len(given[2])
         return f"<Network {self.name!r}: {len(self.nodes):,} nodes, {entries:,} entries>"
 
 
@@ -171,13 +195,17 @@ def check_weights(name: str, pairs: Pairs, nodes: Ids, *, unsigned: bool) -> Non
     weights = pairs.weights
     if not len(weights):
         return
-    low, high = weights.min(), weights.max()
+    low = weights.min()
+    high = weights.max()
     if np.isfinite(low) and np.isfinite(high) and (low >= 0 or not unsigned):
         return
     wrong = np.flatnonzero(~np.isfinite(weights) | ((weights < 0) & unsigned))[0]
     pair = (plain(nodes[pairs.rows[wrong]]), plain(nodes[pairs.columns[wrong]]))
     if not np.isfinite(weights[wrong]):
-        value = "NaN" if np.isnan(weights[wrong]) else f"{weights[wrong]} (infinite)"
+        if np.isnan(weights[wrong]):
+            value = "NaN"
+        else:
+            value = f"{weights[wrong]} (infinite)"
         raise InputError(
             f"{name}: the weight of {pair!r} is {value}; give it a finite number or remove it"
         )

@@ -16,14 +16,19 @@ def object_array(items: Sequence[object]) -> Ids:
 
 
 def plain(value: object) -> object:
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
 def _find_integers(ids: Ids, known: Ids) -> Integers:
     if np.array_equal(ids, known):
         return np.arange(len(ids))
     is_ascending = np.greater(known[1:], known[:-1]).all()
-    order = np.arange(len(known)) if is_ascending else np.argsort(known, kind="stable")
+    if is_ascending:
+        order = np.arange(len(known))
+    else:
+        order = np.argsort(known, kind="stable")
     positions = order[np.minimum(np.searchsorted(known, ids, sorter=order), len(known) - 1)]
     return np.where(known[positions] == ids, positions, -1)
 
@@ -66,8 +71,6 @@ def examples(ids: AnyArray) -> str:
 
 def printable(text: str) -> str:
     """Spell out control characters, which would move a cursor or break an SVG file."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    )
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

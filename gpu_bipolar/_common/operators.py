@@ -49,7 +49,8 @@ def _descending(xp: ArrayModule, values: Sequence[Floats]) -> list[Floats]:
     ranked = list(values)
     for first, second in _comparisons(len(ranked)):
         pair = ranked[first], ranked[second]
-        ranked[first], ranked[second] = xp.maximum(*pair), xp.minimum(*pair)
+        ranked[first] = xp.maximum(*pair)
+        ranked[second] = xp.minimum(*pair)
     return ranked
 
 
@@ -87,7 +88,9 @@ _WEIGHTED = {"weighted_mean": _weighted_mean, "owa": _owa}
 def exact_power(xp: ArrayModule, base: Floats, exponent: float) -> Floats:
     """Raise to a positive power by squares and roots, since `pow` differs between machines."""
     fraction, whole = math.modf(exponent)
-    factors, square, root = [], base, base
+    factors = []
+    square = base
+    root = base
     for place in range(int(whole).bit_length()):
         square = square * square if place else base
         if int(whole) >> place & 1:
@@ -102,10 +105,18 @@ def exact_power(xp: ArrayModule, base: Floats, exponent: float) -> Floats:
 
 def parse_choice(option: str, choice: object, names: Sequence[str]) -> tuple[str, list[float]]:
     """Parse ``name`` or ``name:number,number``."""
-    name, _, numbers = choice.partition(":") if isinstance(choice, str) else (repr(choice), "", "")
+    if isinstance(choice, str):
+        name, _, numbers = choice.partition(":")
+    else:
+        name = repr(choice)
+        _ = ""
+        numbers = ""
     check_choice(option, name, names)
     try:
-        parameters = [float(number) for number in numbers.split(",")] if numbers else []
+        if numbers:
+            parameters = [float(number) for number in numbers.split(",")]
+        else:
+            parameters = []
     except ValueError:
         parameters = [math.nan]
     if not all(map(math.isfinite, parameters)):
@@ -153,8 +164,10 @@ def _rising(option: str, operator: Operator, count: int | None) -> Operator:
     for raised in range(count):
         higher = points.copy()
         higher[raised] += (1 - points[raised]) * rng.random(256)
-        before, after = (operator.apply(np, list(inputs)) for inputs in (points, higher))
-        if len(falls := np.flatnonzero(after < before - _SLACK)):
+        before = operator.apply(np, list(points))
+        after = operator.apply(np, list(higher))
+        falls = np.flatnonzero(after < before - _SLACK)
+        if len(falls):
             low, high = (
                 ", ".join(f"{x:.3g}" for x in inputs[:, falls[0]]) for inputs in (points, higher)
             )
@@ -193,7 +206,8 @@ def negation(choice: object) -> Operator:
         if abs(operator.at(0.0) - 1) > _SLACK or operator.at(1.0) > _SLACK:
             raise InputError("negation must send 0 to 1 and 1 to 0")
         points = np.linspace(0, 1, 257)
-        if len(rises := np.flatnonzero(np.diff(operator.apply(np, [points])) > _SLACK)):
+        rises = np.flatnonzero(np.diff(operator.apply(np, [points])) > _SLACK)
+        if len(rises):
             raise InputError(
                 f"negation rises from {points[rises[0]]:g} to {points[rises[0] + 1]:g}; it must "
                 "never rise"

@@ -51,7 +51,9 @@ def _check_theta(_: str, theta: object) -> object:
 def _check_resolution(name: str, value: object) -> object:
     if isinstance(value, str) and value != "auto":
         raise InputError(f'{name} must be a number from 0 to 1e+100 or "auto", not {value!r}')
-    return value if isinstance(value, str) else check_number(name, value, 0, 1e100)
+    if isinstance(value, str):
+        return value
+    return check_number(name, value, 0, 1e100)
 
 
 def seed_option() -> int:
@@ -129,7 +131,10 @@ class Options(OptionGroup):
     @property
     def effort(self) -> int:
         """Estimate the work of a job, in runs of plain Louvain."""
-        run = 16 if self.converge else 2 if self.method == "leiden" else 1
+        if self.converge:
+            run = 16
+        else:
+            run = 2 if self.method == "leiden" else 1
         return run * (self.restarts + 10 * self.chooses_resolution) + 2 * self.polish
 
     @property

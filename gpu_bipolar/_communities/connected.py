@@ -14,9 +14,11 @@ def connected_parts(
     backend: Backend, levels: Sequence[Level], labels: Int32s, pinned: Int32s
 ) -> Int32s:
     """Split each community by the edges of all the levels, keeping its pinned nodes together."""
-    pins, homes = backend.download(pinned), backend.download(backend.compose(labels, pinned))
+    pins = backend.download(pinned)
+    homes = backend.download(backend.compose(labels, pinned))
     order = np.argsort(homes, kind="stable")
-    pins, chained = pins[order], np.diff(homes[order]) == 0
+    pins = pins[order]
+    chained = np.diff(homes[order]) == 0
     return backend.connected(levels, labels, np.array([pins[1:][chained], pins[:-1][chained]]))
 
 

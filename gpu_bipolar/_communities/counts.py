@@ -33,7 +33,9 @@ def with_islands(count: int, component_sizes: Integers) -> int:
     """Give the communities to aim at. Many small components come on top of the count."""
     is_island = component_sizes < least_size(count, int(component_sizes.sum()))
     islands = int(np.count_nonzero(is_island))
-    return count if islands <= _ISLAND_SHARE * count else count + islands
+    if islands <= _ISLAND_SHARE * count:
+        return count
+    return count + islands
 
 
 def warn_of_count(wanted: int | None, labels: Integers) -> None:
@@ -83,6 +85,7 @@ class _ByObjective(NamedTuple):
 
 def reduce_to(problem: Problem, labels: Int32s, count: int, pinned: Int32s) -> Int32s:
     """Merge down to a count by least loss of the objective. Pinned communities stay apart."""
-    backend, level = problem.backend, problem.level
+    backend = problem.backend
+    level = problem.level
     count = with_islands(count, sizes_of(backend, components_of(backend, level, labels)))
     return merge_down(backend, level, labels, _ByObjective(problem, pinned), count)

@@ -143,6 +143,7 @@ class Driver:
     def _move(
         self, mover: Mover, start: Int32s | None, tolerance: float, skip_review: bool
     ) -> _Grouping:
+        """Run phase 1, and number the communities without gaps."""
         backend = mover.state.backend
         size = mover.state.level.size
         if start is not None:

@@ -14,7 +14,8 @@ from gpu_bipolar._common.labels import by_size, relabelled, sizes_of
 
 # Only the most alike pairs are weighed at a time: so many, or so many for each community.
 # Origin: guesses, which keep a round's cost linear in the communities.
-_FEWEST_PAIRS, _PAIRS_A_COMMUNITY = 1 << 15, 8
+_FEWEST_PAIRS = 1 << 15
+_PAIRS_A_COMMUNITY = 8
 # A round makes this share of the merges that remain, so that their losses are nearly up to date.
 # Origin: a guess, not measured.
 _ROUND_SHARE = 1 / 3

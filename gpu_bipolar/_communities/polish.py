@@ -76,11 +76,17 @@ class Polisher:
         form: ModelForm = FREE_FORM,
     ) -> None:
         self._form = form
-        self._backend, self._traits, self._names = backend, traits, [layer.name for layer in ties]
-        levels, rows = [layer.level for layer in ties], traits.level() if traits else _NO_TRAITS
+        self._backend = backend
+        self._traits = traits
+        self._names = [layer.name for layer in ties]
+        levels = [layer.level for layer in ties]
+        rows = traits.level() if traits else _NO_TRAITS
         self._draw = backend.label_sampler(levels, each_array(backend.upload, rows))
         masses = [level.masses for level in levels]
-        self._masses = masses[0] if len(masses) == 1 else backend.xp.concatenate(masses, axis=1)
+        if len(masses) == 1:
+            self._masses = masses[0]
+        else:
+            self._masses = backend.xp.concatenate(masses, axis=1)
 
     def _by_community(self, by_node: Int64s, labels: Int32s, count: int) -> Floats:
         return (
@@ -89,7 +95,8 @@ class Polisher:
 
     def _blocks(self, blocks: Int64s, count: int) -> Floats:
         """Fetch the weights between classes, of which there are no more than communities."""
-        used, whole = min(count, CLASSES), np.zeros(blocks.shape)
+        used = min(count, CLASSES)
+        whole = np.zeros(blocks.shape)
         whole[:, :used, :used] = self._backend.download(blocks[:, :used, :used]) / TIE_WEIGHT
         return whole
 

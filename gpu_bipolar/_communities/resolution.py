@@ -59,7 +59,8 @@ class ResolutionScan:
     @cached_property
     def _finest(self) -> tuple[Int32s, Problem]:
         """The run at the highest resolution, and the problem whose nodes are its communities."""
-        problem, backend = self.problem, self.problem.backend
+        problem = self.problem
+        backend = self.problem.backend
         labels = self._labels(problem.at(_FACTORS[-1] * problem.usual_resolution))
         level = backend.contract(problem.level, labels, int(labels.max()) + 1)
         return labels, replace(problem, level=level)
@@ -81,7 +82,8 @@ class ResolutionScan:
     @cached_property
     def _core(self) -> Int32s:
         """The largest components, up to half of the tied nodes. Small ones never disagree."""
-        backend, coarsest = self.problem.backend, self.runs[0].labels
+        backend = self.problem.backend
+        coarsest = self.runs[0].labels
         parts = quotient(backend, self.problem.level, coarsest).components()
         parts = by_size(backend, relabelled(backend, parts, coarsest))
         sizes = sizes_of(backend, parts)
@@ -152,7 +154,10 @@ def describe_plateau(resolution: float, steadiness: float) -> str:
             f"resolution {resolution:.3g}, the usual one, since no choice was clear: runs at "
             f"neighbouring resolutions agree {steadiness:.0%} at best"
         )
-    verdict = "clear" if steadiness >= _VERY_CLEAR else "fairly clear"
+    if steadiness >= _VERY_CLEAR:
+        verdict = "clear"
+    else:
+        verdict = "fairly clear"
     return (
         f"resolution {resolution:.3g}, a {verdict} "
         f"choice: the communities agree {steadiness:.0%} with those at a 30% lower one"
@@ -178,7 +183,8 @@ def _search(problem: Problem, options: Options, start: Start | None) -> ChosenRe
 
 def kept_resolution(stage: Stage, search: Callable[[], ChosenResolution]) -> ChosenResolution:
     """Search, or take the outcome from the checkpoint."""
-    if kept := stage.load("resolution"):
+    kept = stage.load("resolution")
+    if kept:
         return ChosenResolution(float(kept[0]), kept[1].tolist())
     resolution, notes = search()
     stage.save("resolution", [np.array(resolution), np.array(notes, str)])

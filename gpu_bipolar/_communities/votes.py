@@ -29,7 +29,8 @@ class Likeliest(NamedTuple):
         """Give each community that lost all its nodes its first members back."""
         while True:
             sizes = backend.census(self.communities[:, 0].copy(), int(start.max()) + 1)[0]
-            if not len(back := np.flatnonzero(sizes[start] == 0)):
+            back = np.flatnonzero(sizes[start] == 0)
+            if not len(back):
                 return
             self.put_first(back, start[back])
 
@@ -38,7 +39,9 @@ class Votes:
     """Each node's draws, over the voting steps."""
 
     def __init__(self, xp: ArrayModule, labels: Int32s) -> None:
-        self._xp, self._usual, self.rounds = xp, labels.copy(), 0
+        self._xp = xp
+        self._usual = labels.copy()
+        self.rounds = 0
         self._others: list[Int64s] = []  # node << 32 | community
 
     def add(self, drawn: Int32s) -> None:
@@ -48,10 +51,13 @@ class Votes:
 
     def rank(self, preferred: Integers) -> Likeliest:
         """Rank each node's communities; equal votes favour its preferred one, then the lower."""
-        xp, shape = self._xp, (len(self._usual), RANKS)
+        xp = self._xp
+        shape = (len(self._usual), RANKS)
         likeliest = Likeliest(xp.full(shape, -1, xp.int32), xp.zeros(shape, xp.uint8))
-        likeliest.communities[:, 0], likeliest.votes[:, 0] = self._usual, self.rounds
-        if not len(other_votes := xp.concatenate(self._others)):
+        likeliest.communities[:, 0] = self._usual
+        likeliest.votes[:, 0] = self.rounds
+        other_votes = xp.concatenate(self._others)
+        if not len(other_votes):
             return likeliest
         keys, counts = xp.unique(other_votes, return_counts=True)
         undecided, other_counts = xp.unique(other_votes >> 32, return_counts=True)
@@ -61,7 +67,9 @@ class Votes:
         counts = xp.concatenate([counts, self.rounds - other_counts])
         sort_keys = (2 * (self.rounds - counts) + (options != preferred[nodes])) << 32 | options
         order = xp.lexsort(xp.stack([sort_keys, nodes]))
-        nodes, options, counts = nodes[order], options[order], counts[order]
+        nodes = nodes[order]
+        options = options[order]
+        counts = counts[order]
         ranks = xp.arange(len(nodes)) - xp.searchsorted(nodes, nodes)
         kept = xp.flatnonzero((ranks < RANKS) & (counts > 0))
         likeliest.communities[nodes[kept], ranks[kept]] = options[kept]

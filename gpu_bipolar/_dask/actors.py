@@ -35,7 +35,8 @@ class ShardAddresses:
     """The worker of each shard."""
 
     def __init__(self, client: DaskClient, addresses: list[str]) -> None:
-        self._client, self.addresses = client, addresses
+        self._client = client
+        self.addresses = addresses
 
     def replace_lost(self) -> None:
         """Give the shards of lost workers to those that have fewest."""
@@ -114,7 +115,8 @@ class ShardActors:
         recipes: Sequence[tuple[Sequence[DaskFuture], tuple[object, ...]]],
     ) -> None:
         """Each actor is ``make(results, config, *more)``, for its recipe of futures and `more`."""
-        self._client, self._shard_addresses = client, shard_addresses
+        self._client = client
+        self._shard_addresses = shard_addresses
         self._starts = [
             (RemoteListCall(_start_actor, make, config, more), futures) for futures, more in recipes
         ]

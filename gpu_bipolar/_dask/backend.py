@@ -81,7 +81,8 @@ class ShardedBackend(NumpyKernels):
     def __init__(
         self, client: DaskClient, config: WorkerConfig, capacity: int, workers: list[str]
     ) -> None:
-        self.client, self._config = client, config
+        self.client = client
+        self._config = config
         self._capacity = capacity  # the entries of a level that one worker finishes alone
         self._shard_addresses = ShardAddresses(client, workers)
 
@@ -133,7 +134,8 @@ class ShardedBackend(NumpyKernels):
         self, whole: AnyArray, remote: Remote, read: Callable[[slice, slice], RemoteCall]
     ) -> None:
         """Fetch ``read(rows, the shard's rows)`` a few rows at a time, to spare the scheduler."""
-        step, running = max(len(whole) // _FETCHES, _FETCHED_ROWS), []
+        step = max(len(whole) // _FETCHES, _FETCHED_ROWS)
+        running = []
         for shard, held in enumerate(remote.shard_rows):
             for first in range(held.start, held.stop, step):
                 rows = slice(first, min(first + step, held.stop))
@@ -211,22 +213,22 @@ class ShardedBackend(NumpyKernels):
         outputs = [
             values.output if isinstance(values, Remote) else None for values in pairs.outputs
         ]
-        given, how = _remote(pairs.indices), (self._config, outputs, blend, edges)
+        given = _remote(pairs.indices)
+        how = (self._config, outputs, blend, edges)
         futures = [
             self._submit(shard, RemoteCall(shards.quantise, rows, *how), given.futures[shard])
             for shard, rows in enumerate(given.shard_rows)
         ]
-        remote, masses = (
-            replace(given, futures=futures),
-            np.empty((len(pairs.offsets) - 1, 2), np.int64),
-        )
+        remote = replace(given, futures=futures)
+        masses = np.empty((len(pairs.offsets) - 1, 2), np.int64)
         self._fill(
             masses, remote, lambda rows, held: RemoteCall(shards.masses_of_rows, rows, held.start)
         )
         return _level(remote, masses)
 
     def fetch(self, level: Level) -> Level:
-        futures, uniform = _remote(level.targets).futures, _uniform_weight(level)
+        futures = _remote(level.targets).futures
+        uniform = _uniform_weight(level)
         parts = self._results(futures, shards.level_entries, self._config, uniform)
         rows, targets, weights = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(rows, kind="stable")
@@ -244,7 +246,8 @@ class ShardedBackend(NumpyKernels):
         ]
 
     def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
-        sent, size = send(self.client, labels), len(labels)
+        sent = send(self.client, labels)
+        size = len(labels)
         spanning = [send(self.client, links)]
         for level in levels:
             spanning += self._with_labels(level, shards.spanning_links, sent)

@@ -43,11 +43,16 @@ from gpu_bipolar._io.load import Unread, is_path, load_network
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.table_networks import network_of
 
+# Origin of the first four: guesses, tried on local clusters only. The bytes are lower bounds,
+# below the peaks of `benchmarks.sharding`.
 ONE_SHARD_ROWS = 1 << 15  # fewer rows than this are not worth spreading
-_TASKS_A_WORKER, _ROWS_A_TASK = 4, 1 << 23
+_TASKS_A_WORKER = 4
+_ROWS_A_TASK = 1 << 23
 _LEAST_CAPACITY = 1 << 19  # entries, of a coarser level that one worker takes
 # Bytes that a run takes: a worker's, at the least, for a row of its share and for any node.
-_BYTES_A_ROW, _BYTES_A_NODE, _CLIENT_BYTES_A_NODE = 32, 32, 48
+_BYTES_A_ROW = 32
+_BYTES_A_NODE = 32
+_CLIENT_BYTES_A_NODE = 48
 
 Piece = tuple[Network, list[str]]  # with the warnings that reading it gave
 
@@ -74,7 +79,8 @@ def _as_edges(name: str, options: ReadOptions) -> ReadOptions:
 def _check_same_columns(networks: list[Network]) -> None:
     """Refuse parts whose values led to different guesses."""
     chosen = {
-        tuple(network.details[role] for role in ("source", "target", "weight")) for network in networks
+        tuple(network.details[role] for role in ("source", "target", "weight"))
+        for network in networks
     }
     if len(chosen) > 1:
         raise InputError(
@@ -102,7 +108,8 @@ def _merge(*given: Piece) -> Piece:
 
 
 def _check_fit(client: DaskClient, rows: int, nodes: int, workers: int) -> None:
-    needed, limit = _BYTES_A_ROW * rows // workers + _BYTES_A_NODE * nodes, least_memory(client)
+    needed = _BYTES_A_ROW * rows // workers + _BYTES_A_NODE * nodes
+    limit = least_memory(client)
     if needed > limit:
         raise MemoryError(
             f"{rows:,} rows on {workers:,} workers need at least {in_bytes(needed)} on each, "
@@ -111,15 +118,24 @@ def _check_fit(client: DaskClient, rows: int, nodes: int, workers: int) -> None:
 
 
 def _open_folder(source: Source) -> ParquetFolder | None:
-    data = source.data.value if isinstance(source.data, Unread) else source.data
-    return ParquetFolder.open(source.name, data) if is_path(data) else None
+    if isinstance(source.data, Unread):
+        data = source.data.value
+    else:
+        data = source.data
+    if not is_path(data):
+        return None
+    return ParquetFolder.open(source.name, data)
 
 
 def _pieces(
     client: DaskClient, source: Source, folder: ParquetFolder | None, workers: list[str]
 ) -> list[DaskFuture]:
     """Start reading the parts of a partitioned source."""
-    data, options = source.data if isinstance(source.data, Unread) else (source.data, ReadOptions())
+    if isinstance(source.data, Unread):
+        data, options = source.data
+    else:
+        data = source.data
+        options = ReadOptions()
     options = _as_edges(source.name, options)
     if folder is None:
         if not hasattr(data, "columns"):
@@ -134,7 +150,9 @@ def _pieces(
     shares = [
         folder.parts[a:b] for a, b in pairwise(np.unique(shuffle.balanced_bounds(rows, tasks)))
     ]
-    calls = (RemoteCall(_read_parts, replace(folder, parts=share), options) for share in shares or [[]])
+    calls = (
+        RemoteCall(_read_parts, replace(folder, parts=share), options) for share in shares or [[]]
+    )
     return [submit(client, call, worker=address) for call, address in zip(calls, cycle(workers))]
 
 
@@ -151,10 +169,13 @@ def _open(
 ) -> _Opened:
     if not is_partitioned(source.data):
         network = replace(load_network(source.data, source.name), name=source.name)
-        return _Opened(network, sent := send(client, (network, [])), [sent])
+        sent = send(client, (network, []))
+        return _Opened(network, sent, [sent])
     pieces = _pieces(client, source, folder, workers)
     merged = reduce_tasks(
-        client, RemoteCall(_merge), [submit(client, RemoteCall(_outline), piece) for piece in pieces]
+        client,
+        RemoteCall(_merge),
+        [submit(client, RemoteCall(_outline), piece) for piece in pieces],
     )
     outline, messages = gather(client, [merged])[0]
     for message in messages:
@@ -167,7 +188,8 @@ def _placed(
 ) -> Pairs:
     rows, columns, weights = listed_pairs(piece[0], role, rule)
     places = find(piece[0].nodes, whole[0].nodes, by_spelling=False).astype(np.int32)
-    places = places if positions is None else positions[places]
+    if positions is not None:
+        places = positions[places]
     return Pairs(places[rows], places[columns], weights)
 
 
@@ -180,9 +202,12 @@ def _read(
 ) -> tuple[NodeList, list[Layer], list[list[DaskFuture]]]:
     """Give the nodes, the layers without their matrices, and futures of each one's entries."""
     folders = [_open_folder(source) for source in sources]
-    _check_fit(client, sum(p.rows for folder in folders if folder for p in folder.parts), 0, len(workers))
+    _check_fit(
+        client, sum(p.rows for folder in folders if folder for p in folder.parts), 0, len(workers)
+    )
     opened = [_open(client, *pair, workers) for pair in zip(sources, folders, strict=True)]
-    nodes, placed = NodeList(opened[0].outline, options.candidates), []
+    nodes = NodeList(opened[0].outline, options.candidates)
+    placed = []
     layers: list[Layer] = []
     marks = orientations([source.role for source in sources], options)
     for (role, name, _), (outline, whole, pieces), mark in zip(sources, opened, marks, strict=True):
@@ -198,7 +223,9 @@ def _read(
 
 
 def shard_sources(sources: list[Source], options: Options, placement: Placement) -> Multiplex:
-    client, workers = placement.client, worker_addresses(placement.client)
+    """Read the inputs on the workers, number their nodes, and send each row to its shard."""
+    client = placement.client
+    workers = worker_addresses(placement.client)
     report("sharding", f"reading on {len(workers)} workers")
     nodes, layers, placed = _read(sources, options, client, workers)
     size = len(nodes.ids)
@@ -208,7 +235,8 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
     entries = int(ends.sum())
     count = len(workers) if entries > 2 * ONE_SHARD_ROWS else 1
     _check_fit(client, entries // 2, size, count)
-    cuts, share = shuffle.cut_rows(ends, size, count), entries // count
+    cuts = shuffle.cut_rows(ends, size, count)
+    share = entries // count
     needed = device_bytes([Footprint(share // len(sources), 0, False)] * len(sources), size, True)
     config = WorkerConfig(
         placement.backend,

@@ -6,7 +6,8 @@ from gpu_bipolar._io.load import Unread, is_path
 
 
 def is_partitioned(data: GraphLike) -> bool:
-    data = data.value if isinstance(data, Unread) else data
+    if isinstance(data, Unread):
+        data = data.value
     if is_path(data):
         return is_folder(data) or (is_url(data) and ending(data) == ".parquet")
     return "dask" in library_of(data) or "dask_expr" in library_of(data)

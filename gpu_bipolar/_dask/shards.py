@@ -21,7 +21,9 @@ Shard: TypeAlias = Csr | Combined | Level
 
 
 def as_csr(shard: Csr | Combined) -> Csr:
-    return shard if isinstance(shard, Csr) else shard.first_output()
+    if isinstance(shard, Csr):
+        return shard
+    return shard.first_output()
 
 
 def degrees(shard: Shard, rows: slice) -> Int32s:
@@ -49,7 +51,9 @@ def entries_by_bucket(level: Level, width: int) -> Integers:
 
 
 def values_of(shard: Csr | Combined, output: int) -> Floats:
-    return shard.values if isinstance(shard, Csr) else shard.outputs[output]
+    if isinstance(shard, Csr):
+        return shard.values
+    return shard.outputs[output]
 
 
 def extremes(
@@ -98,7 +102,8 @@ def quantise(
     """Round a shard's `rows`. `outputs` numbers the graph and each relation; None if absent."""
     backend = config.open()
     values = [np.empty(0) if output is None else values_of(shard, output) for output in outputs]
-    offsets, indices = backend.upload(shard.offsets), backend.upload(shard.indices)
+    offsets = backend.upload(shard.offsets)
+    indices = backend.upload(shard.indices)
     pairs = Combined(
         offsets[rows.start : rows.stop + 1], indices, list(map(backend.upload, values))
     )
@@ -158,7 +163,8 @@ def level_entries(
 
 def spanning(links: Integers, size: int) -> Int32s:
     """Give at most a link a node, which connect what these do."""
-    parts, nodes = components(size, links), np.arange(size, dtype=np.int32)
+    parts = components(size, links)
+    nodes = np.arange(size, dtype=np.int32)
     roots = HOST.census(parts, size)[1][parts]
     linked = np.flatnonzero(roots != nodes)
     return np.array([linked, roots[linked]], np.int32)

@@ -26,8 +26,10 @@ from gpu_bipolar._common.network import Pairs, join_pairs
 from gpu_bipolar._dask.shards import as_csr
 from gpu_bipolar._dask.worker import WorkerConfig
 
+# Origin of these: set by hand, to bound the workers' memory in `benchmarks.sharding`.
 BUCKETS = 1 << 14  # ranges of nodes whose entries are counted, to balance the shards
-_SLABS, _SLAB_ENTRIES = 16, 1 << 17  # at most so many a shard, of at least about this size
+_SLABS = 16  # of a shard, at most
+_SLAB_ENTRIES = 1 << 17  # about the least
 
 
 class Parcel(NamedTuple):
@@ -71,10 +73,12 @@ def _into_parcels(
     for of_shard in counts.reshape(len(cuts), -1):
         arrays = (np.empty(of_shard.sum(), kind) for kind in (np.int32, np.int32, values))
         parcels.append(Parcel(Pairs(*arrays), offsets_of(of_shard)))
-    slabs, filled = [slab for parcel in parcels for slab in parcel.slabs()], np.zeros_like(counts)
+    slabs = [slab for parcel in parcels for slab in parcel.slabs()]
+    filled = np.zeros_like(counts)
     for block in blocks:
         owners = _slab_of(block.rows, cuts)
-        order, sizes = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=len(slabs))
+        order = np.argsort(owners, kind="stable")
+        sizes = np.bincount(owners, minlength=len(slabs))
         ends = offsets_of(sizes)
         for at in np.flatnonzero(sizes):
             for whole, column in zip(slabs[at], block, strict=True):
@@ -90,7 +94,9 @@ def _blocks(length: int) -> list[slice]:
 
 def _counts(rows: Integers, cuts: Integers) -> Integers:
     slabs = cuts[:, 1:].size
-    counts = [np.bincount(_slab_of(rows[span], cuts), minlength=slabs) for span in _blocks(len(rows))]
+    counts = [
+        np.bincount(_slab_of(rows[span], cuts), minlength=slabs) for span in _blocks(len(rows))
+    ]
     return np.sum(counts, axis=0)
 
 
@@ -133,16 +139,21 @@ def _joined(
     """`merge(pairs, height)` gives a slab's row lengths and entries; its rows count from 0."""
     # Pages that are never written cost no memory.
     room = sum(len(parcel.pairs.rows) for parcel in parcels)
-    columns, values = np.empty(room, np.int32), np.empty(room, parcels[0].pairs.weights.dtype)
-    offsets, used = np.zeros(size + 1, np.int64), 0
+    columns = np.empty(room, np.int32)
+    values = np.empty(room, parcels[0].pairs.weights.dtype)
+    offsets = np.zeros(size + 1, np.int64)
+    used = 0
     for (first, last), *slabs in zip(
         pairwise(cuts.tolist()), *map(Parcel.slabs, parcels), strict=True
     ):
-        if len((pairs := join_pairs(slabs)).rows):
+        pairs = join_pairs(slabs)
+        if len(pairs.rows):
             pairs.rows[:] -= first
             offsets[first + 1 : last + 1], targets, weights = merge(pairs, last - first)
             end = used + len(targets)
-            columns[used:end], values[used:end], used = targets, weights, end
+            columns[used:end] = targets
+            values[used:end] = weights
+            used = end
     return np.cumsum(offsets, out=offsets), columns[:used], values[:used]
 
 
@@ -158,13 +169,15 @@ def _merge_rows(
     config: WorkerConfig, size: int, pairs: Pairs, height: int
 ) -> tuple[Integers, Int32s, Int64s]:
     """Merge the senders' parts of the same rows, as if each were a node of that community."""
-    backend, firsts = config.open(), run_starts(pairs.rows)
+    backend = config.open()
+    firsts = run_starts(pairs.rows)
     offsets = np.concatenate([np.zeros(size, np.int64), firsts, [len(pairs.rows)]])
     labels = np.concatenate([np.arange(size, dtype=np.int32), pairs.rows[firsts]])
     arrays = offsets[:-1], offsets[1:], *pairs[1:], np.zeros((len(labels), 1), np.int64)
     stacked = Level(*map(backend.upload, arrays))
     merged = backend.fetch(backend.contract(stacked, backend.upload(labels), size))
-    starts, ends = merged.starts[:height], merged.ends[:height]
+    starts = merged.starts[:height]
+    ends = merged.ends[:height]
     positions = row_entries(starts, ends)[1]
     return ends - starts, merged.targets[positions], merged.weights[positions]
 

@@ -32,7 +32,8 @@ class RemoteCall:
     """``function(*results, *arguments)``, in a form that Dask does not search for tasks."""
 
     def __init__(self, function: Callable[..., object], *arguments: object) -> None:
-        self._function, self._arguments = function, arguments
+        self._function = function
+        self._arguments = arguments
         self.__name__ = getattr(function, "__name__", "task").strip("_")  # Dask groups tasks by it
 
     def __call__(self, *results: object) -> object:
@@ -54,7 +55,10 @@ def submit(
     strictly: bool = False,
 ) -> DaskFuture:
     """Run the call on the futures' results, preferably or `strictly` on one worker."""
-    place = {"workers": [worker], "allow_other_workers": not strictly} if worker else {}
+    if worker:
+        place = {"workers": [worker], "allow_other_workers": not strictly}
+    else:
+        place = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         return client.submit(call, *futures, pure=False, **place)
@@ -131,7 +135,8 @@ def _are_done(futures: Sequence[DaskFuture]) -> bool:
     """
     start = time.monotonic()
     while not all(future.done() for future in futures):
-        if (waited := time.monotonic() - start) > _WATCH_SECONDS:
+        waited = time.monotonic() - start
+        if waited > _WATCH_SECONDS:
             return False
         time.sleep(0.0005 + waited / 50)
     return True
@@ -202,13 +207,19 @@ def in_order(
     """Yield ``function(shared, worker's placement, item)`` for each item, a few tasks ahead."""
     from distributed import Future
 
-    client, items = placement.client, iter(items)
+    client = placement.client
+    items = iter(items)
     # Tasks that run side by side on a worker share its threads.
-    slots, workers = sum(client.nthreads().values()) or 1, worker_count(client)
+    slots = sum(client.nthreads().values()) or 1
+    workers = worker_count(client)
     first = list(islice(items, max(slots, 2 * workers)))
     threads = placement.threads or max(slots // max(len(first), workers), 1)
-    items, local = chain(first, items), replace(placement, client=None, threads=threads)
-    sent = shared if isinstance(shared, Future) else send(client, shared)
+    items = chain(first, items)
+    local = replace(placement, client=None, threads=threads)
+    if isinstance(shared, Future):
+        sent = shared
+    else:
+        sent = send(client, shared)
     waiting = (submit(client, RemoteCall(_perform, function, local, item), sent) for item in items)
     running = deque(islice(waiting, len(first)))
     done = 0

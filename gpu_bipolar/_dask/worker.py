@@ -36,6 +36,7 @@ class WorkerConfig(NamedTuple):
 
 @lru_cache(4)
 def _open_once(config: WorkerConfig) -> tuple[LocalBackend, list[str]]:
+    """Choose the backend as a local job would, and keep it open for later tasks."""
     placement = Placement(
         config.backend, config.threads, config.device, managed_memory=config.managed_memory
     )

@@ -31,7 +31,8 @@ def _graph_sees(search: Search, graph: Ties, coarse: Int32s, fine: Int32s) -> bo
 
 def divide_by_sources(search: Search, screening: Screening, parent: Candidate) -> list[Candidate]:
     """Give polished divisions of a candidate, or none."""
-    backend, layers = search.backend, search.layers
+    backend = search.backend
+    layers = search.layers
     if not (layers.graph and _sources_see_more(search, screening, parent)):
         return []
     sources = search.on([ties for ties in layers.given_ties if not ties.is_of_graph])

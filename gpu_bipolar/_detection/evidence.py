@@ -24,7 +24,8 @@ _CHANCE_NATS = 6.0
 _DOUBTFUL_SAVING = 0.5
 # Below so many ties or nodes, real groups often fail both tests.
 # Origin: the karate club (34 nodes, 78 ties) and Sampson's monks fail them on some seeds.
-_TOO_FEW_TIES, _TOO_FEW_NODES = 150, 40
+_TOO_FEW_TIES = 150
+_TOO_FEW_NODES = 40
 
 
 def compression(search: Search, labels: Int32s) -> float:

@@ -144,13 +144,17 @@ class Layers(NamedTuple):
     @property
     def given_ties(self) -> Sequence[Ties]:
         """The ties of the graph and the sources."""
-        return self.ties if self.traits is None else self.ties[:-1]
+        if self.traits is None:
+            return self.ties
+        return self.ties[:-1]
 
     @property
     def graph(self) -> Ties | None:
         """The graph's attracting ties, which come first, if there are any."""
         first = self.ties[0]
-        return first if first.is_of_graph and first.attracts and first.roots else None
+        if not (first.is_of_graph and first.attracts and first.roots):
+            return None
+        return first
 
     @property
     def positive_sources(self) -> list[int]:
@@ -177,7 +181,8 @@ class Layers(NamedTuple):
     def gains(self, labels: Int32s) -> Floats:
         """Give G for each layer. The features' traits and neighbours are one layer."""
         gains = np.array([tally.gain() for tally in self.tallies(labels)])
-        if table := self.trait_table(labels):
+        table = self.trait_table(labels)
+        if table:
             gains[-1] += table.gain()
         return gains
 

@@ -69,7 +69,10 @@ def _upward(search: Search, fewest: int) -> list[Candidate]:
     runs: list[Candidate] = []
     for number in count():
         resolution = search.pace.resolution(number)
-        labels = search.first_run if number == 0 else search.run(resolution)
+        if number == 0:
+            labels = search.first_run
+        else:
+            labels = search.run(resolution)
         if _are_mostly_alone(search, labels):
             break
         runs.append(search.candidate(resolution, labels))
@@ -140,7 +143,10 @@ def _scan_of_large(search: Search, parts: Candidate, runs: list[Candidate], fewe
 def scan_resolutions(search: Search, fewest: int = 0) -> Scan:
     """Scan the resolutions, at least until a run has `fewest` communities."""
     parts = _components(search)
-    runs = _upward(search, fewest) if len(search.tied_nodes) else []
+    if len(search.tied_nodes):
+        runs = _upward(search, fewest)
+    else:
+        runs = []
     if not runs:
         return Scan([parts], [parts], _weights(search, [parts]))
     runs = [*reversed(_downward(search, runs[0], parts)), *runs]

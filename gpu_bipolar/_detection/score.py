@@ -22,7 +22,8 @@ _PRICE = 2.0
 _AS_GOOD = 0.05
 # Patches of noise reach about this steadiness, and save this many nats a node beyond their labels.
 # Origin: on random and faint planted graphs, they reached 0.37 and 0.05.
-_NOISE_STEADINESS, _NOISE_SAVING = 0.45, 0.5
+_NOISE_STEADINESS = 0.45
+_NOISE_SAVING = 0.5
 # Scales differ by this much in entropy: by a third in the effective number of communities.
 # Origin: 0.15 to 0.5 were tried on the labelled sets, with little difference.
 _SCALE_GAP = 0.3

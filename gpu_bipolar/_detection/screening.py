@@ -48,7 +48,10 @@ def agreement_with(
     community for each group, only the ties inside those count, and chance is taken there.
     """
     is_group = sizes_of(backend, labels) > 1
-    parents = np.zeros(len(is_group), np.int64) if within is None else within
+    if within is None:
+        parents = np.zeros(len(is_group), np.int64)
+    else:
+        parents = within
 
     def by_group(by_node: Int64s) -> Floats:
         sums = backend.sum_masses(by_node.reshape(-1, 1), labels, len(is_group))

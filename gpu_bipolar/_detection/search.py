@@ -83,8 +83,12 @@ class Search:
     @property
     def pace(self) -> Pace:
         if self.is_large:
-            return QUICK if self.layers.traits is None else QUICK_WITH_FEATURES
-        return USUAL if any(layer.roots for layer in self.layers.given_ties) else FOR_FEATURES
+            if self.layers.traits is None:
+                return QUICK
+            return QUICK_WITH_FEATURES
+        if any(layer.roots for layer in self.layers.given_ties):
+            return USUAL
+        return FOR_FEATURES
 
     def run(self, resolution: float, method: Method | None = None) -> Int32s:
         """Cluster M, by default with the method of the pace."""

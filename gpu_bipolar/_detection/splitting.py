@@ -22,7 +22,8 @@ def _gains_by_community(
     gains = np.zeros(len(tallies[0].inside))
     for tally, reference, weight in zip(tallies, references, weights, strict=True):
         gains += weight * tally.gains_by_community(reference)
-    if table := layers.trait_table(labels):
+    table = layers.trait_table(labels)
+    if table:
         gains += weights[-1] * table.gains_by_community()
     return gains
 

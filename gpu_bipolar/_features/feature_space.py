@@ -15,6 +15,7 @@ from gpu_bipolar._inputs.multiplex import Traits
 if TYPE_CHECKING:
     from gpu_bipolar._io.features import Features
 
+# Origin of these: set by hand, and not measured one by one.
 _COUNTS_FROM = 20  # columns; fewer are measurements, however many zeros they have
 _CODE_LENGTH = 32  # a column with more categories gets random codes of this length
 _RANGES = 4  # of a column of numbers, with equally many nodes each
@@ -30,7 +31,8 @@ def _check_finite(name: str, values: AnyArray) -> None:
 
 def _as_counts(features: "Features") -> sparse.csr_array | None:
     """Give features that are mostly zero as one matrix of counts, and None for others."""
-    numbers, (size, width) = features.numbers, features.numbers.shape
+    numbers = features.numbers
+    size, width = features.numbers.shape
     if isinstance(numbers, np.ndarray):
         if (
             width < _COUNTS_FROM
@@ -86,11 +88,10 @@ def _standardised(column: Floats) -> Floats:
 
 def _coded(codes: Integers, number: int) -> Floats:
     count = codes.max(initial=0) + 1
-    table = (
-        np.eye(count)
-        if count <= _CODE_LENGTH
-        else np.random.default_rng(number).choice([-1.0, 1.0], (count, _CODE_LENGTH))
-    )
+    if count <= _CODE_LENGTH:
+        table = np.eye(count)
+    else:
+        table = np.random.default_rng(number).choice([-1.0, 1.0], (count, _CODE_LENGTH))
     return np.where(codes[:, None] >= 0, table[codes], np.nan)
 
 
@@ -107,7 +108,8 @@ def _ranges(column: Floats) -> Integers:
 
 class FeatureSpace:
     def __init__(self, features: "Features") -> None:
-        self._features, self._counts = features, _as_counts(features)
+        self._features = features
+        self._counts = _as_counts(features)
         self._columns: list[Floats] = []
         self._used_columns: Integers | None = None
         if self._counts is not None:
@@ -115,7 +117,10 @@ class FeatureSpace:
             self._counts = _as_roots(counts)
         else:
             numbers = features.numbers
-            dense = numbers if isinstance(numbers, np.ndarray) else numbers.toarray()
+            if isinstance(numbers, np.ndarray):
+                dense = numbers
+            else:
+                dense = numbers.toarray()
             _check_finite(features.name, dense)
             self._columns = list(dense.T)
 

@@ -16,13 +16,17 @@ from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._features.feature_space import Vectors
 
+# Origin of these: set by hand, and not measured one by one.
 EXACT_NODES = 20_000
-_BLOCK_CELLS, _BYTES_A_CELL = 1 << 20, 80
+_BLOCK_CELLS = 1 << 20
+_BYTES_A_CELL = 80
 _UNIT = 2.0**22  # products then have 44 bits, which leaves 18 to part equal ones
 _JITTER = 1e-6  # parts equal cosines at random, or the first rows would be everyone's neighbours
 _PROBES = 500  # nodes whose exact neighbours measure the recall
 _RECALL = 0.94
-_LINKS, _BUILD_EFFORT, _MOST_EFFORT = 24, 64, 1024  # of the HNSW index
+_LINKS = 24  # the HNSW index's M,
+_BUILD_EFFORT = 64  # its efConstruction,
+_MOST_EFFORT = 1024  # and its highest efSearch
 _REDUCED = 128  # dimensions in which sparse rows are indexed
 _SPARE = 4  # times as many candidates are then compared in full
 _FIRST_PROCESS = os.getpid()
@@ -38,12 +42,16 @@ def exact_neighbours(
     vectors: Vectors, rows: Integers, count: int, seed: int, backend: FeatureKernels = HOST
 ) -> Neighbours:
     """Compare in whole numbers, so that every backend and machine finds the same."""
-    xp, size = backend.xp, vectors.shape[0]
+    xp = backend.xp
+    size = vectors.shape[0]
     whole = vectors.astype(float) * _UNIT
-    np.rint(values := whole if isinstance(whole, np.ndarray) else whole.data, out=values)
-    multiply, step = backend.multiplier(whole), max(_BLOCK_CELLS // size, 1)
+    values = whole if isinstance(whole, np.ndarray) else whole.data
+    np.rint(values, out=values)
+    multiply = backend.multiplier(whole)
+    step = max(_BLOCK_CELLS // size, 1)
     # The low bits differ within a row, so no two scores are equal.
-    rng, spread = np.random.default_rng(seed), 1 << min(size.bit_length(), 17)
+    rng = np.random.default_rng(seed)
+    spread = 1 << min(size.bit_length(), 17)
     noise = (
         rng.integers(int(_JITTER * _UNIT**2), size=size) * spread + rng.permutation(size) % spread
     )
@@ -53,7 +61,8 @@ def exact_neighbours(
     )
     for first in range(0, len(rows), step):
         batch = backend.upload(rows[first : first + step].astype(np.int32))
-        block, places = multiply(batch), xp.arange(len(batch))
+        block = multiply(batch)
+        places = xp.arange(len(batch))
         block[places, batch] = -2 * _UNIT**2
         scores = block.astype(xp.int64) * spread
         scores += xp.lib.stride_tricks.sliding_window_view(noise, size)[batch]
@@ -86,11 +95,16 @@ def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neigh
     """Search harder until a sample of nodes finds its exact neighbours, or nothing is gained."""
     import faiss
 
-    size, rng = vectors.shape[0], np.random.default_rng(seed)
-    points = vectors if isinstance(vectors, np.ndarray) else _reduced(vectors, seed)
+    size = vectors.shape[0]
+    rng = np.random.default_rng(seed)
+    if isinstance(vectors, np.ndarray):
+        points = vectors
+    else:
+        points = _reduced(vectors, seed)
     asked = min(count * (1 if points is vectors else _SPARE) + 1, size)
     index = faiss.IndexHNSWFlat(points.shape[1], _LINKS, faiss.METRIC_INNER_PRODUCT)
-    index.hnsw.efConstruction, index.hnsw.efSearch = _BUILD_EFFORT, max(16, asked)
+    index.hnsw.efConstruction = _BUILD_EFFORT
+    index.hnsw.efSearch = max(16, asked)
     # Equal rows would link only to each other, and all get the same neighbours.
     order = rng.permutation(size)
     indexed = points[order]
@@ -117,7 +131,8 @@ def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neigh
         least = exact_neighbours(vectors, probes, count, seed).cosines.min(axis=1, keepdims=True)
         recall = 0.0
         while True:
-            last, recall = recall, float(np.mean(search(probes).cosines >= least - 10 * _JITTER))
+            last = recall
+            recall = float(np.mean(search(probes).cosines >= least - 10 * _JITTER))
             if recall >= _RECALL or recall < last + 0.005 or index.hnsw.efSearch >= _MOST_EFFORT:
                 break
             index.hnsw.efSearch = index.hnsw.efSearch * 3 // 2
@@ -132,7 +147,8 @@ def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neigh
 
 
 def nearest_neighbours(vectors: Vectors, count: int, seed: int, placement: Placement) -> Neighbours:
-    if (size := vectors.shape[0]) > EXACT_NODES:
+    size = vectors.shape[0]
+    if size > EXACT_NODES:
         return _approximate(vectors, count, seed, placement.threads or usable_cores())
     search = partial(exact_neighbours, vectors, np.arange(size), count, seed)
     # At this size a GPU does not repay starting it, unless it is asked for.

@@ -41,15 +41,19 @@ class Similarity(NamedTuple):
 def find_similar(
     given: GraphLike, options: SimilarityOptions, reading: ReadOptions, placement: Placement
 ) -> Similarity:
+    """Read node data, and tie each node to its nearest neighbours."""
     from gpu_bipolar._io.features import load_features
 
     features = load_features(given, reading, options.id_column)
-    name, size, space = features.name, features.numbers.shape[0], FeatureSpace(features)
+    name = features.name
+    size = features.numbers.shape[0]
+    space = FeatureSpace(features)
     vectors = space.vectors()
     described = np.flatnonzero(abs(vectors).sum(axis=1))
     if len(described) < 2:
         raise InputError(f"{name} has no column in which two nodes differ; give some that do")
-    if blank := size - len(described):
+    blank = size - len(described)
+    if blank:
         warn(f"{name}: {blank:,} of its rows are empty, so those nodes get no neighbours")
         vectors = vectors[described]
     count = min(options.neighbours, len(described) - 1)

@@ -114,7 +114,8 @@ class TraitModel:
         return Level(offsets[:-1], offsets[1:], indices, weights, np.empty((0, 1), np.int64))
 
     def _table(self, labels: Int32s, communities: int) -> Floats:
-        (holders, traits, values), size = self._entries, self._counts.shape[1] * communities
+        holders, traits, values = self._entries
+        size = self._counts.shape[1] * communities
         cells = traits * communities + self._backend.compose(labels, holders)
         sums = self._backend.download(np.bincount(cells, values, size)) if size else np.empty(0)
         return sums.reshape(-1, communities) + self._prior

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Ids, Integers
+from cpu_fallback.contracts.arrays import Floats, Ids, Integers
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.contracts.resident import Pending, Resident
 from gpu_bipolar._common.errors import InputError, warn
@@ -29,7 +29,9 @@ ADDING_RULES = ("sum", "undirected", "directed")
 
 
 def _span(ids: Ids) -> list[int]:
-    return [int(ids.min()), int(ids.max())] if len(ids) else []
+    if len(ids):
+        return [int(ids.min()), int(ids.max())]
+    return []
 
 
 def place_rows(name: str, size: int, graph: Network) -> Ids:
@@ -64,20 +66,23 @@ class NodeList:
     """The graph's nodes, followed by those that only sources know."""
 
     def __init__(self, graph: Network, candidates: Candidates) -> None:
-        self.graph, self._candidates = graph, candidates
+        self.graph = graph
+        self._candidates = candidates
         self.ids = graph.nodes
         self._graph_size = len(self.ids)
 
     def admit(self, role: Role, source: Network) -> Integers:
         """Give the positions of a source's nodes, adding the new ones."""
-        name, ids = source.name, source._ids
+        name = source.name
+        ids = source._ids
         if ids is None or (source._row_numbers and self.graph._ids is None):
             ids = place_rows(name, len(source.nodes), self.graph)
             if self.graph._ids is None:
                 return np.arange(len(ids))
         positions = find(ids, self.ids, by_spelling=source._from_text or self.graph._from_text)
         new = positions < 0
-        if source_only_nodes := np.count_nonzero(new | (positions >= self._graph_size)):
+        source_only_nodes = np.count_nonzero(new | (positions >= self._graph_size))
+        if source_only_nodes:
             hint = ""
             if source_only_nodes == len(ids):
                 hint = f". It shares no id with the graph, which has {examples(self.ids)}"
@@ -120,7 +125,9 @@ def symmetry_rule(
     if orientation == "directed":
         return "directed"
     if symmetrize == "auto":
-        return "mean" if network._is_matrix else "listed"
+        if network._is_matrix:
+            return "mean"
+        return "listed"
     return symmetrize
 
 
@@ -144,7 +151,11 @@ def listed_pairs(network: Network, role: Role, rule: SymmetryRule) -> Pairs:
 
 def _as_columns(pairs: Pairs, size: int) -> Resident:
     weights = pairs.weights
-    values = float(weights[0]) if weights.min() == weights.max() else weights
+    values: Floats | float
+    if weights.min() == weights.max():
+        values = float(weights[0])
+    else:
+        values = weights
     return Resident("edges", pairs[:2], values, size, len(weights))
 
 
@@ -157,6 +168,7 @@ def make_layer(
     *,
     for_gpu: bool = False,
 ) -> Layer:
+    """Put one input on the common nodes."""
     entries = network._entries
     if positions is not None and np.array_equal(positions, np.arange(len(positions))):
         positions = None
@@ -181,8 +193,11 @@ def with_orientation(
         warn(f"{network.name} is undirected, so its directed modularity is the ordinary one")
         return layer
     if orientation != "bipartite" or network._sides is None:
-        return layer if orientation is None else replace(layer, orientation=orientation)
-    sides, places = np.full(size, -1, np.int8), layer.positions
+        if orientation is None:
+            return layer
+        return replace(layer, orientation=orientation)
+    sides = np.full(size, -1, np.int8)
+    places = layer.positions
     sides[slice(len(network._sides)) if places is None else places] = network._sides
     return replace(layer, orientation=orientation, sides=sides)
 
@@ -200,7 +215,8 @@ def align(
     positions = [None, *(nodes.admit(role, source) for role, source in sources)]
     size = len(nodes.ids)
     check_node_count(graph.name, size)
-    layers, marks = [], orientations([role for role, _ in networks], options)
+    layers = []
+    marks = orientations([role for role, _ in networks], options)
     for (role, network), at, mark in zip(networks, positions, marks, strict=True):
         rule = symmetry_rule(network, options.symmetrize, mark)
         layer = make_layer(network, role, at, size, rule, for_gpu=for_gpu)

@@ -22,7 +22,10 @@ SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undire
 Orientation: TypeAlias = Literal["directed", "bipartite"]
 
 UNSIGNED_ROLES = ("positive", "negative")
-_PROBES, _PROBED_FROM, _SAMPLED = 8, 1 << 12, 1000
+# These size the samples that estimate a layer's memory. Origin: guesses.
+_PROBES = 8
+_PROBED_FROM = 1 << 12
+_SAMPLED = 1000
 
 
 class Source(NamedTuple):
@@ -52,7 +55,9 @@ class Layer:
     outflow: Floats | None = None  # by node: the weight of its first ends less that of its second
 
     def on_host(self) -> Csr:
-        return self.matrix if self.pending is None else built_on_host(self.pending)
+        if self.pending is None:
+            return self.matrix
+        return built_on_host(self.pending)
 
     @property
     def footprint(self) -> Footprint:
@@ -80,7 +85,8 @@ class Layer:
         if stored < _PROBED_FROM:
             return stored
         for probe in range(0, stored, stored // _PROBES + 1):
-            row, column = offsets.searchsorted(probe, "right") - 1, indices.item(probe)
+            row = offsets.searchsorted(probe, "right") - 1
+            column = indices.item(probe)
             if 0 <= column < self.matrix.size:
                 mirrors = indices[offsets[column] : offsets[column + 1]]
                 if not np.count_nonzero(mirrors == row):
@@ -101,7 +107,9 @@ class LayerSign:
         value = values[self.layer]
         if self.has_both_signs:
             value = xp.maximum(value if self.sign > 0 else -value, 0.0)
-        return value if self.divisor == 1 else value / self.divisor
+        if self.divisor == 1:
+            return value
+        return value / self.divisor
 
 
 @dataclass
@@ -123,7 +131,9 @@ class Multiplex:
     @property
     def stage_name(self) -> str:
         """Name its stage in a checkpoint, so that levels of an earlier M are passed over."""
-        return "cluster-revised" if self.revised else "cluster"
+        if self.revised:
+            return "cluster-revised"
+        return "cluster"
 
     @property
     def in_shards(self) -> bool:
@@ -134,10 +144,14 @@ class Multiplex:
         devices = (layer.pending.data.device for layer in self.layers if layer.pending)
 
         def needed() -> int:
-            return device_bytes([layer.footprint for layer in self.layers], len(self.nodes), effort > 1)
+            return device_bytes(
+                [layer.footprint for layer in self.layers], len(self.nodes), effort > 1
+            )
 
         work = effort * sum(layer.entries for layer in self.layers)
-        return Demand(work, needed, next((device for device in devices if device is not None), None))
+        return Demand(
+            work, needed, next((device for device in devices if device is not None), None)
+        )
 
     def drop_matrices(self) -> None:
         """Free the entries, and keep what is known of them."""
@@ -182,7 +196,8 @@ class Traits(NamedTuple):
 
     def as_given(self) -> tuple[Integers, Integers, Floats]:
         """Give the arrays by which a checkpoint knows the counts."""
-        offsets, indices = self.counts.indptr, self.counts.indices
+        offsets = self.counts.indptr
+        indices = self.counts.indices
         if self.columns is not None:
             indices = self.columns[indices].astype(indices.dtype)
         return offsets, indices, self.counts.data

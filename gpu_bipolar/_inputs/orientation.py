@@ -44,7 +44,8 @@ def _coloured(name: str, rows: Integers, columns: Integers, nodes: Ids) -> Sides
     # Each node has two copies, and each edge joins unlike ones.
     ends = np.array([np.append(rows, rows + size), np.append(columns + size, columns)])
     colour, opposite = components(2 * size, ends).reshape(2, size)
-    if (odd := colour == opposite).any():
+    odd = colour == opposite
+    if odd.any():
         raise InputError(
             f"{name} is not bipartite: there is a loop or a cycle of odd length among the nodes "
             f"{examples(nodes[odd])}. {_TWO_MODE_ADVICE}"
@@ -53,7 +54,8 @@ def _coloured(name: str, rows: Integers, columns: Integers, nodes: Ids) -> Sides
     second = (firsts[colour] < firsts[opposite]) | (
         (firsts[colour] == firsts[opposite]) & (colour > opposite)
     )
-    if (pieces := len(np.unique(np.minimum(colour, opposite)[rows]))) > 1:
+    pieces = len(np.unique(np.minimum(colour, opposite)[rows]))
+    if pieces > 1:
         warn(
             f"{name} is in {pieces:,} pieces and does not say which side each node is on, so "
             "each piece's sides were guessed. List every edge from the first side to the second, "
@@ -66,13 +68,15 @@ def _sides(
     backend: Backend, layer: Layer, matrix: Csr, starts: Bools, ends: Bools, nodes: Ids
 ) -> Sides:
     """Give the sides: as declared, or by the ends that nodes are at, or by colouring."""
-    if (declared := layer.sides) is None:
+    declared = layer.sides
+    if declared is None:
         if layer.rule != "undirected" and not (starts & ends).any():
             return np.where(starts | ends, ends, -1).astype(np.int8)
         return _coloured(layer.name, *_ties(backend, layer, matrix), nodes)
     if (declared[starts] != 0).any() or (declared[ends] != 1).any():
         rows, columns = _ties(backend, layer, matrix)
-        if len(wrong := np.flatnonzero(declared[rows] == declared[columns])):
+        wrong = np.flatnonzero(declared[rows] == declared[columns])
+        if len(wrong):
             pair = plain(nodes[rows[wrong[0]]]), plain(nodes[columns[wrong[0]]])
             raise InputError(f"{layer.name} is not bipartite: {pair!r} joins two nodes of one side")
     return declared
@@ -92,7 +96,8 @@ def oriented(backend: Backend, layer: Layer, listed: Csr, nodes: Ids) -> Layer:
     )
     if layer.orientation == "directed":
         return replace(layer, outflow=(leaving - entering) / scale)
-    starts, ends = (backend.download(sums > 0) for sums in (leaving, entering))
+    starts = backend.download(leaving > 0)
+    ends = backend.download(entering > 0)
     sides = _sides(backend, layer, listed, starts, ends, nodes)
     signs: Floats = backend.upload(1.0 - 2.0 * (sides == 1))
     return replace(

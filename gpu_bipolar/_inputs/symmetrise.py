@@ -17,7 +17,8 @@ from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex
 from gpu_bipolar._inputs.orientation import oriented
 
 # Beyond these, the factor that turns weights into integers could overflow.
-_SMALLEST_PEAK, _LARGEST_PEAK = 1e-200, 1e200
+_SMALLEST_PEAK = 1e-200
+_LARGEST_PEAK = 1e200
 
 _RULES = {
     "mean": Formula(lambda xp, x: ([x[0] * 0.5 + x[1] * 0.5], None)),
@@ -52,7 +53,8 @@ def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, MatrixSta
     stats = backend.inspect(matrix)
     if not stats.canonical:
         pairs = pairs_of(matrix)
-        if len(stray := pairs.columns[(pairs.columns < 0) | (pairs.columns >= matrix.size)]):
+        stray = pairs.columns[(pairs.columns < 0) | (pairs.columns >= matrix.size)]
+        if len(stray):
             raise InputError(f"{layer.name} is damaged: it has column index {examples(stray)}")
         matrix = backend.upload_matrix(pairs.to_csr(matrix.size))
         stats = backend.inspect(matrix)
@@ -72,14 +74,13 @@ def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, MatrixSta
 @timed("symmetrise")
 def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
     """Give the same layers, checked and symmetric, where the kernels run."""
-    layers, notes = [], []
+    layers = []
+    notes = []
     for layer in given.layers:
         matrix, stats = _checked(backend, layer, given.nodes)
-        listed, smallest, largest = (
-            matrix if layer.orientation else None,
-            stats.smallest,
-            stats.largest,
-        )
+        listed = matrix if layer.orientation else None
+        smallest = stats.smallest
+        largest = stats.largest
         if layer.rule in ADDING_RULES or not stats.symmetric:
             matrix = backend.mirror(matrix, _RULES[layer.rule])
             smallest, largest = backend.extremes(matrix.values)

@@ -21,6 +21,7 @@ from gpu_bipolar._common.errors import InputError, missing_extra, warn
 from gpu_bipolar._common.locations import is_url, reaching, store_of
 from gpu_bipolar._common.machine import in_bytes, usable_memory
 
+# Limits against damaged or hostile files. Origin: guesses, far above any real file tried.
 LONGEST_LINE = 1 << 24
 DEEPEST = 100  # levels of brackets or elements
 _FREE_EXPANSION = 1 << 26  # any file may expand to this much
@@ -67,11 +68,15 @@ def too_large(name: str, limit: int) -> InputError:
 
 def _drain(name: str, stream: Readable, limit: int) -> bytes:
     """Read a stream of unknown length, giving up early on one without end."""
-    content, unbroken = io.BytesIO(), 0
+    content = io.BytesIO()
+    unbroken = 0
     while block := stream.read(_BLOCK):
         if not content.tell():  # XML and JSON may rightly be one long line
             has_lines = not block.startswith((*_BINARY_STARTS, b"<", b"{", b"["))
-        unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
+        if b"\n" in block or b"\r" in block:
+            unbroken = 0
+        else:
+            unbroken = unbroken + len(block)
         if has_lines and unbroken > LONGEST_LINE:
             raise long_line(name)
         if content.tell() + len(block) > limit:
@@ -92,7 +97,8 @@ def zip_members(name: str, content: bytes) -> list[str]:
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
     except _DAMAGE as error:
         raise InputError(f"{name} is a damaged zip file ({error}); fetch it again") from error
-    if sum(member.file_size for member in members) > (limit := expansion_limit(len(content))):
+    limit = expansion_limit(len(content))
+    if sum(member.file_size for member in members) > limit:
         raise too_large(name, limit)
     names = [member.filename for member in members if not member.is_dir()]
     return [member for member in names if not member.startswith("__MACOSX/")]
@@ -128,7 +134,8 @@ def read_content(name: str, path: str) -> bytes:
         raise InputError(f"cannot read {name}: {error.strerror}; check the path") from None
     limit = expansion_limit(len(content))
     for _ in range(2):
-        if unpack := _unpacker(name, content):
+        unpack = _unpacker(name, content)
+        if unpack:
             try:
                 content = _drain(name, unpack(io.BytesIO(content)), limit)
             except _DAMAGE as error:
@@ -155,20 +162,26 @@ def line_number(content: bytes, position: int) -> int:
 
 
 def _guess_encoding(name: str, content: bytes) -> str:
+    """Go by a byte-order mark, zero bytes, an XML declaration, or what decodes."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     head = content[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) // 8 and min(even, odd) <= max(even, odd) // 8:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    if declared := re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", head):
+        if odd > even:
+            return "utf-16-le"
+        return "utf-16-be"
+    declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", head)
+    if declared:
         return declared[1].decode()
     if b"\0" in head or _is_utf8(content):
         return "utf-8"
     # Western text has its accents singly or in pairs; whole words of them are another script,
     # and a stray byte among UTF-8 sequences is damage.
-    if doubt := re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]", content):
+    doubt = re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]", content)
+    if doubt:
         raise InputError(
             f"{name}, line {line_number(content, doubt.start())}: the text is not UTF-8 and its "
             "code page cannot be told. Name it with `encoding` (--encoding cp1251, shift_jis, …)"
@@ -209,7 +222,9 @@ def check_line_lengths(name: str, text: bytes) -> None:
 
 
 def unix_lines(text: bytes) -> bytes:
-    return re.sub(rb"\r\n?", b"\n", text) if b"\r" in text else text
+    if b"\r" in text:
+        return re.sub(rb"\r\n?", b"\n", text)
+    return text
 
 
 def import_parser(module: str, kind: str, package: str | None = None) -> ModuleType:

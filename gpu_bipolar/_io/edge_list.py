@@ -79,6 +79,7 @@ class EdgeList:
     sides: Sides | None = None
 
     def _numbers(self, attribute: str) -> Floats:
+        """Give an attribute as floats, with 1 where an edge has none."""
         values = self.attributes[attribute]
         if isinstance(values, np.ndarray):
             return values
@@ -98,12 +99,14 @@ class EdgeList:
         return _is_number(next((v for v in self.attributes[attribute] if v is not None), None))
 
     def _weighing(self, choice: Column | None) -> list[str]:
+        """Name the attributes that make the weight: none, one, or a size and a sign."""
         names = list(self.attributes)
         if choice == "none":
             return []
         if choice is not None:
             for key in (str, simplify):
-                if matches := [name for name in names if key(name) == key(choice)]:
+                matches = [name for name in names if key(name) == key(choice)]
+                if matches:
                     return matches[:1]
             raise InputError(
                 f"{self.name} has no edge attribute {choice!r}; it has "
@@ -115,7 +118,8 @@ class EdgeList:
         if usual or (known and self._holds_numbers(known[0])):
             return known
         others = [name for name in names[:20] if simplify(name) not in NOT_WEIGHT_NAMES]
-        if numeric := list(filter(self._holds_numbers, others)):
+        numeric = list(filter(self._holds_numbers, others))
+        if numeric:
             warn(
                 f"{self.name}: every edge weighs 1, and the numbers in {', '.join(numeric)} are "
                 "unused; `weight` (--weight NAME, or none) settles it"
@@ -129,7 +133,8 @@ class EdgeList:
         if len(factors) > 1:  # an edge without a sign keeps that of its weight
             unsigned = np.array([value is None for value in self.attributes[weighing[1]]], bool)
             factors = [np.where(unsigned, factors[0], with_signs(*factors))]
-        pairs, origins = Pairs(self.rows, self.columns, factors[0]), np.arange(len(self.rows))
+        pairs = Pairs(self.rows, self.columns, factors[0])
+        origins = np.arange(len(self.rows))
         directed = bool(np.any(self.directed))
         if directed and not np.all(self.directed):
             back = np.flatnonzero(~np.asarray(self.directed) & (self.rows != self.columns))
@@ -157,7 +162,8 @@ class EdgeList:
 
     def layers(self, options: ReadOptions) -> tuple[Network, dict[str, Network]]:
         """Give all edges as one network, and each layer as its own."""
-        names, codes = self.layer_names, self.layer_codes
+        names = self.layer_names
+        codes = self.layer_codes
         if codes is None:
             wanted = [name for name in self.attributes if simplify(name) == simplify(options.layer)]
             if not wanted:
@@ -192,13 +198,19 @@ def split_layers(
     whole: Network, names: Iterable[object], codes: Integers, *, keep_nodes: bool
 ) -> dict[str, Network]:
     """Split the entries by layer. Without `keep_nodes`, a layer has only the nodes that it ties."""
-    pairs, layers, names = whole._pairs(), {}, list(names)
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=len(names))
+    pairs = whole._pairs()
+    layers = {}
+    names = list(names)
+    order = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes, minlength=len(names))
     for name, rows in zip(names, np.split(order, np.cumsum(sizes)), strict=False):
-        entries, ids, sides = each_array(itemgetter(rows), pairs), whole.nodes, whole._sides
+        entries = each_array(itemgetter(rows), pairs)
+        ids = whole.nodes
+        sides = whole._sides
         if not keep_nodes:
             used, ends = np.unique(np.concatenate(entries[:2]), return_inverse=True)
-            entries, ids = Pairs(ends[: len(rows)], ends[len(rows) :], entries.weights), ids[used]
+            entries = Pairs(ends[: len(rows)], ends[len(rows) :], entries.weights)
+            ids = ids[used]
             sides = None if sides is None else sides[used]
         layers[str(name)] = replace(
             whole, name=f"{whole.name}[{name}]", _entries=entries, _ids=ids, _sides=sides

@@ -49,10 +49,12 @@ def _from_matrix(name: str, matrix: GraphLike) -> Features:
             matrix = np.ma.filled(matrix.astype(float), np.nan)
         try:
             matrix = np.asarray(matrix)
-            matrix = matrix.astype(float) if matrix.dtype == object else matrix
+            if matrix.dtype == object:
+                matrix = matrix.astype(float)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be a matrix of numbers, or a table ({error})") from error
-        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+        if matrix.ndim == 1:
+            matrix = matrix[:, None]
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise InputError(
             f"{name} has shape {matrix.shape} and holds {matrix.dtype}; give real numbers with a "
@@ -72,9 +74,12 @@ def _is_distinct(column: Cells) -> bool:
 
 def _id_column(table: Table, choice: Column | None) -> int | None:
     if choice is not None:
-        return None if choice == "none" else table.locate("id_column", choice)
+        if choice == "none":
+            return None
+        return table.locate("id_column", choice)
     names = list(map(simplify, table.header or []))
-    if named := [names.index(name) for name in NODE_NAMES if name in names]:
+    named = [names.index(name) for name in NODE_NAMES if name in names]
+    if named:
         return min(named)
     if names and (names[0] in ("", "unnamed0") or re.search(r"(\b|_)id$", table.title(0), re.I)):
         return 0
@@ -83,7 +88,8 @@ def _id_column(table: Table, choice: Column | None) -> int | None:
         return None
     if not table.looks_numeric(0):
         return 0
-    if (values := table.numbers(0)).tolist() != np.rint(values).tolist():
+    values = table.numbers(0)
+    if values.tolist() != np.rint(values).tolist():
         return None
     warn(
         f"{table.name}: column {table.title(0)} was taken as the node ids; `id_column` "
@@ -97,7 +103,9 @@ def _numbers_of(table: Table, at: int) -> Floats | None:
     column = table.columns[at]
     if isinstance(column, np.ndarray):
         vectors = len(column) and isinstance(column[0], list | tuple | np.ndarray)
-        return np.asarray(_from_matrix(table.name, column.tolist()).numbers) if vectors else None
+        if not vectors:
+            return None
+        return np.asarray(_from_matrix(table.name, column.tolist()).numbers)
     if pa.types.is_nested(column.type):
         return np.asarray(_from_matrix(table.name, column.to_pylist()).numbers)
     if pa.types.is_temporal(column.type):
@@ -135,17 +143,21 @@ def _categories_of(table: Table, at: int) -> Integers:
 def _from_table(table: Table, id_column: Column | None) -> Features:
     if not table.length:
         raise InputError(f"{table.name} has no rows; give one for each node")
-    features, id_place = Features(table.name, np.empty((table.length, 0))), _id_column(table, id_column)
+    features = Features(table.name, np.empty((table.length, 0)))
+    id_place = _id_column(table, id_column)
     order: Integers = np.arange(table.length)
     if id_place is not None:
         features.ids, (codes,) = number_ids(table, [id_place])
-        features.from_text, order = table.from_text, np.argsort(codes)
-        if len(repeats := np.flatnonzero(np.bincount(codes)[codes] > 1)):
+        features.from_text = table.from_text
+        order = np.argsort(codes)
+        repeats = np.flatnonzero(np.bincount(codes)[codes] > 1)
+        if len(repeats):
             node = plain(features.ids[codes[repeats[-1]]])
             raise table.error(repeats[-1], f"the id {node!r} is repeated; keep one row a node")
     blocks = [features.numbers]
     for at in (at for at in range(len(table.columns)) if at != id_place):
-        if (numbers := _numbers_of(table, at)) is not None:
+        numbers = _numbers_of(table, at)
+        if numbers is not None:
             blocks.append(numbers)
         elif table.length > 2 and _is_distinct(table.columns[at]):
             warn(f"{table.name}: column {table.title(at)} differs for every node and was left out")
@@ -156,7 +168,10 @@ def _from_table(table: Table, id_column: Column | None) -> Features:
 
 
 def _from_pandas(name: str, frame: DataFrame, id_column: Column | None) -> Features:
-    frame = frame.to_frame() if frame.ndim == 1 else frame.copy(deep=False)
+    if frame.ndim == 1:
+        frame = frame.to_frame()
+    else:
+        frame = frame.copy(deep=False)
     for at, kind in enumerate(frame.dtypes):
         if kind.name == "category":  # even if its categories are numbers
             is_id = simplify(frame.columns[at]) in NODE_NAMES or frame.columns[at] == id_column
@@ -166,7 +181,8 @@ def _from_pandas(name: str, frame: DataFrame, id_column: Column | None) -> Featu
     counting = frame.index.name is None and frame.index.tolist() == list(range(len(frame)))
     if id_column is None and not named and not counting:
         table.columns.insert(0, table_of(name, frame.index.to_flat_index().to_frame()).columns[0])
-        table.header, id_column = ["", *map(str, frame.columns)], 1
+        table.header = ["", *map(str, frame.columns)]
+        id_column = 1
     return _from_table(table, "none" if id_column is None and not table.header else id_column)
 
 
@@ -174,7 +190,9 @@ def _open(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
     """Give a matrix, a table, or the object as it is."""
     if not is_path(value):
         options.allow_only(name, "not a file", [])
-        return value.get() if library_of(value) & {"cupy", "cupyx"} else value
+        if library_of(value) & {"cupy", "cupyx"}:
+            return value.get()
+        return value
     if is_folder(value):
         return load_table(value, options, NODE_NAMES)
     content = read_content(name, os.fsdecode(value))
@@ -189,14 +207,19 @@ def _open(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
 
 
 def load_features(given: GraphLike, options: ReadOptions, id_column: Column | None) -> Features:
-    value, options = given if isinstance(given, Unread) else (given, options)
+    if isinstance(given, Unread):
+        value, options = given
+    else:
+        value = given
+        options = options
     name = name_of(value, "features")
     if isinstance(value, Network):
         raise InputError(f"{name} is a network; pass it in `positive`, or give the data itself")
     value = _open(name, value, options)
     if isinstance(value, Table):
         return _from_table(value, id_column)
-    if "pandas" in (libraries := library_of(value)):
+    libraries = library_of(value)
+    if "pandas" in libraries:
         return _from_pandas(name, value, id_column)
     if libraries & {"polars", "pyarrow", "cudf"}:
         return _from_table(table_of(name, value), id_column)

@@ -39,12 +39,17 @@ def is_path(value: GraphLike) -> bool:
 def name_of(value: GraphLike, fallback: str) -> str:
     """Give the name by which messages refer to an input."""
     if isinstance(value, Network):
-        return fallback if value.name == UNNAMED else value.name
-    value = value.value if isinstance(value, Unread) else value
+        if value.name == UNNAMED:
+            return fallback
+        return value.name
+    if isinstance(value, Unread):
+        value = value.value
     if is_path(value):
         # A name that is not UTF-8 could not be saved.
         name = shown(value).encode(errors="surrogateescape").decode(errors="backslashreplace")
-        return "standard input" if value == "-" else name
+        if value == "-":
+            return "standard input"
+        return name
     return fallback
 
 
@@ -56,7 +61,9 @@ def _as_matrix(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
         if len(set(map(len, value))) > 1:
             raise InputError(f"{name} has rows of unequal length, and a matrix must be square")
         return np.array(value)
-    return value if isinstance(value, np.ndarray) or sparse.issparse(value) else None
+    if not (isinstance(value, np.ndarray) or sparse.issparse(value)):
+        return None
+    return value
 
 
 def _open_table(
@@ -125,12 +132,17 @@ def load_network(
     two_modes: bool = False,
 ) -> Network:
     """Read one input, and keep with it the warnings that reading gave."""
-    value, options = value if isinstance(value, Unread) else (value, options or ReadOptions())
+    if isinstance(value, Unread):
+        value, options = value
+    else:
+        value = value
+        options = options or ReadOptions()
     if isinstance(value, Network):
         options.allow_only(value.name, "read already", [])
         remember(value._warnings)
         return value
-    options = replace(options, expects_two_modes=True) if two_modes else options
+    if two_modes:
+        options = replace(options, expects_two_modes=True)
     with timed("read"), recording() as warned:
         opened = _open(name_of(value, fallback_name), value, options)
         if isinstance(opened, EdgeList):

@@ -19,7 +19,10 @@ from gpu_bipolar._io.tables.table import Table
 
 
 def _check_ids_are_whole(table: Table, ids: Ids, rows: Integers, columns: Integers) -> None:
-    spelled = "".join(ids) if table.from_text and ids.dtype == object else ""
+    if table.from_text and ids.dtype == object:
+        spelled = "".join(ids)
+    else:
+        spelled = ""
     if "\n" in spelled or "\r" in spelled:
         broken = pc.index(pc.match_substring_regex(pa.array(ids), "[\r\n]"), True).as_py()
         row = np.flatnonzero((rows == broken) | (columns == broken))[0]
@@ -33,7 +36,8 @@ def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
     sides = None
     if options.format == "bipartite":
         (first, (rows,)), (second, (columns,)) = (number_ids(table, [end]) for end in ends)
-        ids, columns = two_mode_ids(first, second), columns + len(first)
+        ids = two_mode_ids(first, second)
+        columns = columns + len(first)
         sides = two_sides(len(first), len(ids))
     else:
         ids, (rows, columns) = number_ids(table, ends)
@@ -51,6 +55,7 @@ def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
 
 
 def network_of(table: Table, options: ReadOptions) -> Network:
+    """Read a table as the options say, or as what it looks like."""
     if options.format == "auto" and table.details.get("two_mode"):
         options = replace(options, format="bipartite")
     if options.format in ("matrix", "two-mode"):

@@ -80,7 +80,9 @@ def named_weights(names: Iterable[object]) -> list[int]:
     """Find the weight among columns or attributes by name: none, one, or a size and a sign."""
     places = {simplify(name): at for at, name in reversed(list(enumerate(names)))}
     known = [places[name] for name in WEIGHT_NAMES if name in places]
-    return [known[0], known[-1]] if len(known) > 1 and "sign" in places else known[:1]
+    if len(known) > 1 and "sign" in places:
+        return [known[0], known[-1]]
+    return known[:1]
 
 
 def with_signs(sizes: Floats, signs: Floats) -> Floats:

@@ -18,6 +18,7 @@ from gpu_bipolar._common.options import Method, ObjectiveName
 from gpu_bipolar._networkx.graphs import Converted, convert
 
 Communities: TypeAlias = list[set[Any]]
+# Origin: the default of NetworkX's Louvain.
 _THRESHOLD = 1e-7
 
 
@@ -34,22 +35,24 @@ def convert_to_nx(result: object, name: str | None = None) -> object:
     if not isinstance(result, Converted):
         return result
     graph = nx.MultiDiGraph() if result.parallel else nx.DiGraph()
-    graph.add_nodes_from(nodes := result.nodes.tolist())
+    nodes = result.nodes.tolist()
+    graph.add_nodes_from(nodes)
     columns: list[Any] = [result.rows, result.columns, *result.weights.values()]
     for first, second, *values in zip(*(column.tolist() for column in columns), strict=True):
         attributes = dict(zip(result.weights, values, strict=True))
         graph.add_edges_from([(nodes[first], nodes[second], attributes)])
-    return graph if result.directed else graph.to_undirected()
+    if result.directed:
+        return graph
+    return graph.to_undirected()
 
 
 def can_run(name: str, args: Sequence[object], kwargs: Mapping[str, object]) -> bool | str:
     """Give True, or the reason to decline."""
-    theirs, ours = (
-        inspect.signature(getattr(nx.community, name)),
-        inspect.signature(globals()[name]),
-    )
+    theirs = inspect.signature(getattr(nx.community, name))
+    ours = inspect.signature(globals()[name])
     # A later NetworkX may add an argument whose default already changes the objective.
-    if unknown := {*theirs.parameters, *kwargs} - {*ours.parameters, "backend", "backend_kwargs"}:
+    unknown = {*theirs.parameters, *kwargs} - {*ours.parameters, "backend", "backend_kwargs"}
+    if unknown:
         return f"it does not know the arguments {', '.join(sorted(unknown))}"
     given: dict[str, Any] = ours.bind(*args, **kwargs).arguments
     if callable(given.get("weight")):
@@ -78,11 +81,16 @@ def _levels(
         before = quality(np.arange(len(graph.nodes)))
         for labels in part.levels:
             yield labels
-            if labels is part.labels or (after := quality(labels)) - before <= threshold:
+            if labels is part.labels:
+                return
+            after = quality(labels)
+            if after - before <= threshold:
                 return
             before = after
 
-    return iter(part.levels) if threshold is None else until_little_is_gained(threshold)
+    if threshold is None:
+        return iter(part.levels)
+    return until_little_is_gained(threshold)
 
 
 def _last(graph: Converted, levels: Iterator[Integers], max_level: int | None) -> Communities:

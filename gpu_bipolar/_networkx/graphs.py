@@ -34,8 +34,12 @@ class Converted:
         return self.parallel
 
     def network(self, weight: Hashable) -> Network:
-        weights = self.weights.get(weight) if weight is not None else None
-        weights = np.ones(len(self.rows)) if weights is None else weights
+        if weight is not None:
+            weights = self.weights.get(weight)
+        else:
+            weights = None
+        if weights is None:
+            weights = np.ones(len(self.rows))
         if not (np.isfinite(weights).all() and weights.min(initial=0) >= 0):
             raise NotImplementedError("gpu_bipolar takes finite weights that are not negative")
         if not self.directed:  # a loop counts twice in a degree
@@ -46,7 +50,11 @@ class Converted:
 
 def convert(graph: GraphObject, defaults: Mapping[Hashable, object] | None) -> Converted:
     """Keep the edge attributes that have `defaults`, or with None all of them."""
-    ids, rows = zip(*graph.adjacency(), strict=True) if len(graph) else ((), ())
+    if len(graph):
+        ids, rows = zip(*graph.adjacency(), strict=True)
+    else:
+        ids = ()
+        rows = ()
     places = {node: place for place, node in enumerate(ids)}
     lengths = np.fromiter(map(len, rows), np.int64, len(rows))
     firsts = np.repeat(np.arange(len(ids), dtype=np.int32), lengths)
@@ -56,7 +64,8 @@ def convert(graph: GraphObject, defaults: Mapping[Hashable, object] | None) -> C
         records = list(chain.from_iterable(row.values() for row in rows))
     if graph.is_multigraph():
         counts = np.fromiter(map(len, records), np.int64, len(records))
-        firsts, seconds = np.repeat(firsts, counts), np.repeat(seconds, counts)
+        firsts = np.repeat(firsts, counts)
+        seconds = np.repeat(seconds, counts)
         records = list(chain.from_iterable(keyed.values() for keyed in records))
     weights = {}
     if defaults is None:

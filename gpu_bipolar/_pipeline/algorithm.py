@@ -22,7 +22,9 @@ def _warn_if_sources_are_idle(call: Call) -> None:
 
 def multiple_bipolar_duo_louvain(call: Call) -> Partition:
     """Run `cluster` or `duo_louvain`, from the user's inputs to the result."""
-    options, placement, checkpoint = call.options, call.placement, call.open_checkpoint()
+    options = call.options
+    placement = call.placement
+    checkpoint = call.open_checkpoint()
     _warn_if_sources_are_idle(call)
     # Input: the graph A and the sources, on one list of nodes.
     given = load_layers(call)

@@ -85,7 +85,8 @@ class Call:
         }
         if given.layers[-1].role == "M":
             part._provenance["call"] = "duo_louvain"
-        part._inputs = (
-            None if given.in_shards else (given, self.options if recipe is None else recipe)
-        )
+        if given.in_shards:
+            part._inputs = None
+        else:
+            part._inputs = (given, self.options if recipe is None else recipe)
         return part

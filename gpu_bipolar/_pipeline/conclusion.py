@@ -67,7 +67,8 @@ def _polish(
     multiplex: Multiplex, options: Options, labels: Int32s, pinned: Int32s, part: Partition
 ) -> Int32s:
     """Polish the labels and record the outcome in `part`. Leiden's communities stay connected."""
-    backend, ties = multiplex.backend, count_ties(multiplex)
+    backend = multiplex.backend
+    ties = count_ties(multiplex)
     has_count = options.n_communities is not None
     polished = Polisher(backend, ties).polish(labels, pinned, options.seed, keep_all=has_count)
     labels = polished.labels
@@ -81,7 +82,8 @@ def _polish(
                 "polish left a community that is not connected, and n_communities keeps it from "
                 "being split. Leave out one of the two for connected communities"
             )
-    adopt(part, backend, polished, labels := by_size(backend, labels))
+    labels = by_size(backend, labels)
+    adopt(part, backend, polished, labels)
     return labels
 
 
@@ -107,8 +109,14 @@ def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Int32s)
 
 
 def _warn_of_small(part: Partition, options: Options) -> None:
-    if options.min_size and (small := np.bincount(part.labels) < options.min_size).any():
-        neighbour = "neighbour with room" if options.max_size else "neighbour"
+    if not options.min_size:
+        return
+    small = np.bincount(part.labels) < options.min_size
+    if small.any():
+        if options.max_size:
+            neighbour = "neighbour with room"
+        else:
+            neighbour = "neighbour"
         warn(
             f"{np.count_nonzero(small):,} communities, with the nodes "
             f"{examples(part.nodes[small[part.labels]])}, stay below min_size: they have no "

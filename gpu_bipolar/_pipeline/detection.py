@@ -62,7 +62,8 @@ def _load(
     layer = given.layers[-1]
     size = len(given.nodes)
     rows = np.arange(traits.counts.shape[0])
-    if lacking := size - len(rows):
+    lacking = size - len(rows)
+    if lacking:
         warn(f"{layer.name} has no row for {lacking:,} of the nodes; only their ties place them")
     places = rows if layer.positions is None else layer.positions
     spread = sparse.csr_array((np.ones(len(rows)), (places, rows)), shape=(size, len(rows)))
@@ -97,6 +98,7 @@ class _Job:
         return _Outcome(part, [], [])
 
     def _solve(self, multiplex: Multiplex) -> _Outcome:
+        """Thin the layers, search, and record the outcome in a result."""
         if not len(multiplex.nodes):
             return self._without_nodes(multiplex)
         backend = multiplex.backend
@@ -159,6 +161,7 @@ class _Job:
 
 
 def detect_communities(call: Call, similar: Similarity | None) -> Partition:
+    """Run `detect`, from the user's inputs to the result."""
     checkpoint = call.open_checkpoint("detect")
     given, traits = _load(call, similar, checkpoint)
     check_count_fits(call.options.n_communities, len(given.nodes))

@@ -15,7 +15,8 @@ def positions_of(
 ) -> Integers:
     """Find ids among the nodes. Unknown ones give -1 and a warning, or if `strict` an error."""
     positions = find(ids, multiplex.nodes, by_spelling=from_text or multiplex.from_text)
-    if len(unknown := ids[positions < 0]):
+    unknown = ids[positions < 0]
+    if len(unknown):
         problem = f"{name} names {len(unknown):,} nodes that are unknown ({examples(unknown)})"
         if strict or len(unknown) == len(ids):
             raise InputError(f"{problem}; use the same ids throughout")
@@ -35,10 +36,8 @@ def place_labels(
                 "the order of the nodes, or a dict from node to label"
             )
         return given.codes
-    positions, codes = (
-        positions_of(name, given.ids, given.from_text, multiplex, strict=strict),
-        np.full(size, -1),
-    )
+    positions = positions_of(name, given.ids, given.from_text, multiplex, strict=strict)
+    codes = np.full(size, -1)
     codes[positions[positions >= 0]] = given.codes[positions >= 0]
     return codes
 

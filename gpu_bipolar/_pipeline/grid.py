@@ -95,7 +95,10 @@ class _Grid:
 
 def _values(name: str, given: object) -> list[Any]:
     """List one axis of the grid."""
-    values = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
+    if isinstance(given, list | tuple | range | np.ndarray):
+        values = list(given)
+    else:
+        values = [given]
     if not values:
         raise InputError(f"{name} is empty; give it at least one value")
     return values
@@ -115,7 +118,8 @@ def _kept_rows(stage: Stage, cells: Sequence[Options]) -> tuple[list[Row], dict[
     rows: list[Row] = []
     by_key: dict[str, Row] = {}
     for number, options in enumerate(cells):
-        if not (kept := stage.load(f"row{number}")):
+        kept = stage.load(f"row{number}")
+        if not kept:
             break
         text, *key = map(str, kept)
         if len(rows) == number and not _has_function(options):
@@ -129,7 +133,8 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     """Run every combination of the arguments of `sweep`."""
     call = Call.of({name: value for name, value in arguments.items() if name not in SWEPT})
     cells = _cells(call.options, arguments)
-    placement, truth = call.placement, arguments["truth"]
+    placement = call.placement
+    truth = arguments["truth"]
     checkpoint = call.open_checkpoint("sweep", [cell.changed() for cell in cells])
     given = associate_measures(load_layers(call), call.sources, call.shapley, placement, checkpoint)
     grid = _Grid(given, None if truth is None else labels_by_node("truth", truth, given))

@@ -54,7 +54,8 @@ def _sampling(backend: Backend) -> list[object]:
 
 def _detection(backend: Backend) -> list[object]:
     """Polish with traits, where all communities are open and where they are too many for that."""
-    size, rng = 70, np.random.default_rng(0)
+    size = 70
+    rng = np.random.default_rng(0)
     call = Call.of({"graph": random_layer(size, 0, (66,)), "positive": random_layer(size, 1)})
     multiplex = symmetrise(load_layers(call), backend)
     ties = count_ties(multiplex)
@@ -79,7 +80,8 @@ def _edge_table(backend: Backend) -> list[object]:
     rng = np.random.default_rng(0)
     found: list[object] = []
     ends = np.concatenate([rng.integers(40, size=(300, 2)), np.ones((300, 2), int)])
-    weighted, ring = np.column_stack([ends, rng.random(600)]), np.arange(40)
+    weighted = np.column_stack([ends, rng.random(600)])
+    ring = np.arange(40)
     for rows in (weighted, np.column_stack([ring, (ring + 1) % 40])):
         network = load_network(rows, "graph", ReadOptions("edges"))
         given = align([("graph", network)], Options(), for_gpu=True)

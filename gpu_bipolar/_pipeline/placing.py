@@ -25,7 +25,8 @@ def _load(source: Source, options: Options) -> Network:
     if isinstance(data, Measure | AssociatedGraph):
         return network_of_measure(name, data)
     two_modes = options.objective == "bipartite"
-    if (network := load_network(data, name, two_modes=two_modes)).name != name:
+    network = load_network(data, name, two_modes=two_modes)
+    if network.name != name:
         network = replace(network, name=name)
     if role not in UNSIGNED_ROLES:
         return network
@@ -33,9 +34,11 @@ def _load(source: Source, options: Options) -> Network:
 
 
 def _load_in_shards(call: Call) -> Multiplex:
+    """Refuse what shards cannot do, and spread all inputs over the workers."""
     from gpu_bipolar._dask.ingest import shard_sources
 
-    if unfit := call.shapley.own_changes():
+    unfit = call.shapley.own_changes()
+    if unfit:
         raise InputError(
             f"{', '.join(unfit)} cannot be used on a graph in shards. Leave it out, or load the "
             "graph with gpu_bipolar.read so that each run takes one worker"

@@ -73,7 +73,8 @@ def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) ->
 
 def _within_size(labels: Integers, pinned: Integers, most: int, nodes: Ids) -> Integers:
     """Let the free nodes of communities that are too large start alone."""
-    if len(crowded := pinned[np.bincount(labels[pinned])[labels[pinned]] > most]):
+    crowded = pinned[np.bincount(labels[pinned])[labels[pinned]] > most]
+    if len(crowded):
         raise InputError(
             f"fixed pins more than max_size = {most:,} nodes together ({examples(nodes[crowded])})"
         )
@@ -100,7 +101,8 @@ def make_start(
         codes = labels_by_node("initial", initial, multiplex)
         labels = np.where(codes < 0, labels, size + codes)
     if fixed is not None:
-        fixed = list(fixed) if isinstance(fixed, Iterator) else fixed
+        if isinstance(fixed, Iterator):
+            fixed = list(fixed)
         pinned = _listed_nodes(fixed, multiplex, initial is not None)
     if pinned is None:
         codes = place_labels(

@@ -17,6 +17,7 @@ from gpu_bipolar._io.load import is_path
 from gpu_bipolar._results.record import Record
 
 Aligned = TypeVar("Aligned", bound=Record)
+# Origin: a guess.
 # A chain of equal overlaps takes a round for each link, so after these its order is hashed.
 _ROUNDS_IN_ORDER = 16
 
@@ -39,7 +40,8 @@ def _as_record(earlier: LabelsLike) -> Record:
 
 
 def _is_first(values: Integers) -> Bools:
-    order, first = np.argsort(values, kind="stable"), np.zeros(len(values), bool)
+    order = np.argsort(values, kind="stable")
+    first = np.zeros(len(values), bool)
     first[order[run_starts(values[order])]] = True
     return first
 
@@ -47,41 +49,54 @@ def _is_first(values: Integers) -> Bools:
 def _matches(now: Integers, then: Integers, count: int) -> Integers:
     """Give each of `count` communities its earlier one or -1, from the labels of shared nodes."""
     cells, shared = np.unique(now.astype(np.int64) << 32 | then, return_counts=True)
-    new, old = cells >> 32, cells & 0xFFFFFFFF
+    new = cells >> 32
+    old = cells & 0xFFFFFFFF
     alike = np.flatnonzero(2 * shared >= np.minimum(np.bincount(now)[new], np.bincount(then)[old]))
     alike = alike[np.argsort(-shared[alike], kind="stable")]
-    new, old, shared = new[alike], old[alike], shared[alike]
+    new = new[alike]
+    old = old[alike]
+    shared = shared[alike]
     rounds = 0
-    matches, taken = np.full(count, -1), np.zeros(then.max(initial=0) + 1, bool)
+    matches = np.full(count, -1)
+    taken = np.zeros(then.max(initial=0) + 1, bool)
     while len(new):  # the pairs that are best for both go first
         best = _is_first(new) & _is_first(old)
-        matches[new[best]], taken[old[best]] = old[best], True
+        matches[new[best]] = old[best]
+        taken[old[best]] = True
         left = (matches[new] < 0) & ~taken[old]
-        new, old, shared = new[left], old[left], shared[left]
+        new = new[left]
+        old = old[left]
+        shared = shared[left]
         rounds += 1
         if rounds == _ROUNDS_IN_ORDER:
             order = np.lexsort((mix(np.arange(len(new), dtype=np.uint64)), -shared))
-            new, old, shared = new[order], old[order], shared[order]
+            new = new[order]
+            old = old[order]
+            shared = shared[order]
     return matches
 
 
 def align_to(part: Aligned, given: LabelsLike) -> Aligned:
-    earlier, (ranks, former_ids) = _as_record(given), part._ranked()
+    earlier = _as_record(given)
+    ranks, former_ids = part._ranked()
     known = earlier.labels >= 0
     ids, codes = np.unique(earlier.labels[known], return_inverse=True)
     # A file may not tell the number 1 from the text "1".
     positions = find(part.nodes, earlier.nodes[known], by_spelling=True)
-    if not (shared := positions >= 0).any() and len(shared) and len(ids):
+    shared = positions >= 0
+    if not shared.any() and len(shared) and len(ids):
         raise InputError(
             f"the two results share no node: one has {examples(part.nodes)}, and the earlier "
             f"one {examples(earlier.nodes)}"
         )
     then = codes[positions[shared]]
     matches = _matches(ranks[shared], then, len(former_ids))
-    born, unused = matches < 0, max(earlier._unused_id, int(ids.max(initial=-1)) + 1)
+    born = matches < 0
+    unused = max(earlier._unused_id, int(ids.max(initial=-1)) + 1)
     names = unused + np.cumsum(born) - 1
     names[~born] = ids[matches[~born]]
-    moved, others = np.zeros(len(ranks), bool), part._others
+    moved = np.zeros(len(ranks), bool)
+    others = part._others
     moved[shared] = matches[ranks[shared]] != then
     if others is not None and len(names):
         order = np.argsort(former_ids)

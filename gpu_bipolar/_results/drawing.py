@@ -16,7 +16,9 @@ from gpu_bipolar._results.record import Record
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ATTRACTING, _REPELLING = "#2166ac", "#b2182b"
+_ATTRACTING = "#2166ac"
+_REPELLING = "#b2182b"
+# Origin: guesses at what stays legible.
 _MOST_NODES = 400
 _MOST_NAMED = 80
 
@@ -60,7 +62,8 @@ def draw_network(part: Record) -> "Figure":
     from matplotlib.lines import Line2D
 
     places, outward = places_of(part.labels)
-    points, legend = np.column_stack([places.real, places.imag]), []
+    points = np.column_stack([places.real, places.imag])
+    legend = []
     styles: list[Any] = [
         ("graph", "#c8c8c8", "solid", 3.5),
         ("positive", _ATTRACTING, "solid", 1.8),

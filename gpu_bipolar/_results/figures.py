@@ -20,7 +20,8 @@ def figure_class() -> type["Figure"]:
 
     class NotebookFigure(Figure):
         def _repr_png_(self) -> bytes:
-            self.savefig(picture := io.BytesIO(), format="png")
+            picture = io.BytesIO()
+            self.savefig(picture, format="png")
             return picture.getvalue()
 
     return NotebookFigure
@@ -29,6 +30,7 @@ def figure_class() -> type["Figure"]:
 def panels(
     count: int, width: float, height: float, across: int = 4
 ) -> tuple["Figure", list["Axes"]]:
-    columns, rows = min(count, across), -(-count // across)
+    columns = min(count, across)
+    rows = -(-count // across)
     figure = figure_class()(figsize=(width * columns, height * rows), dpi=110, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(count)]

@@ -36,7 +36,10 @@ def heat_map(
     for row, column in np.argwhere(~np.isnan(cells)) if cells.size <= 150 else []:
         value = cells[row, column]
         colour = "black" if value > (low + high) / 2 else "white"
-        text = f"{value:.0f}" if high > 1.5 and value == round(value) else f"{value:.2f}"
+        if high > 1.5 and value == round(value):
+            text = f"{value:.0f}"
+        else:
+            text = f"{value:.2f}"
         axis.text(column, row, text, ha="center", va="center", color=colour, fontsize=7)
     return image
 
@@ -63,8 +66,10 @@ def draw_sweep(table: "pa.Table", value: str | None) -> "Figure":
         panel = settings.index(tuple(row[name] for name in outer))
         cells[panel, ticks[down].index(row[down]), ticks[across].index(row[across])] = row[value]
     figure, axes = panels(len(settings), 4.2, 3.4, across=3)
-    for axis, setting, panel in zip(axes, settings, cells, strict=True):
-        image = heat_map(axis, panel, ticks[across], ticks[down], np.nanmin(cells), np.nanmax(cells))
+    for axis, setting, values in zip(axes, settings, cells, strict=True):
+        image = heat_map(
+            axis, values, ticks[across], ticks[down], np.nanmin(cells), np.nanmax(cells)
+        )
         title = "\n".join(
             printable(f"{name} = {tick}") for name, tick in zip(outer, setting, strict=True)
         )

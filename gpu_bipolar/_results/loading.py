@@ -91,7 +91,8 @@ def load_as_written(path: FilePath) -> Record:
 
 def load_partition(path: FilePath, kind: type[Loaded]) -> Loaded:
     part = _load(path, kind)
-    if (labelled := part.labels >= 0).all():
+    labelled = part.labels >= 0
+    if labelled.all():
         return part
     warn(
         f"{name_of(path, '')}: the nodes {examples(part.nodes[~labelled])} have no label, and were "

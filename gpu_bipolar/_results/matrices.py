@@ -48,11 +48,13 @@ def _evaluate(multiplex: Multiplex, relation: Relation) -> tuple[sparse.csr_arra
 def _method_matrix(
     given: Multiplex, options: Options, name: MatrixName
 ) -> tuple[sparse.csr_array, float]:
+    """Compute one of Algorithm 3's matrices again; give its sparse part and its background."""
     with _on_cpu(given) as multiplex:
         plan = make_plan(multiplex, options)
         if name != "M":
             relations = {"A": Relation(LayerSign(0, 1.0, 1.0).of), "F+": plan.positive}
-            if relation := relations.get(name, plan.negative):
+            relation = relations.get(name, plan.negative)
+            if relation:
                 return _evaluate(multiplex, relation)
             return sparse.csr_array((len(given.nodes),) * 2), 0.0
         data = aggregate(multiplex, options)
@@ -74,6 +76,7 @@ def symmetric_layers(given: Multiplex) -> list[Csr]:
 
 
 def summarise(given: Multiplex, labels: Integers, ids: Integers) -> "pa.Table":
+    """Total each layer's weight inside and across each community."""
     import pyarrow as pa
 
     sizes = np.bincount(labels)
@@ -128,7 +131,10 @@ def list_memberships(part: Record) -> "pa.Table":
     if part._others is None or part.confidence is None:
         raise InputError("this result has no probabilities; use detect, or cluster with polish")
     communities = np.column_stack([part.labels, part._others[0]])
-    first_votes = part.confidence if part._first_votes is None else part._first_votes
+    if part._first_votes is None:
+        first_votes = part.confidence
+    else:
+        first_votes = part._first_votes
     terms = np.column_stack([first_votes, part._others[1]])
     listed = communities >= 0
     nodes = arrow_column(part.nodes).take(np.nonzero(listed)[0])

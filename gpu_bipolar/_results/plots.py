@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PlotKind: TypeAlias = Literal["auto", "matrices", "network"]
+# Origin: guesses at what stays legible.
 _DRAWN_UNASKED = 60  # nodes
 _MOST_BINS = 256
 _MOST_BORDERS = 24
@@ -24,7 +25,8 @@ _MOST_BORDERS = 24
 
 def _binned(matrix: sparse.csr_array, background: float, bins: Integers) -> Floats:
     """Give the mean value of the pairs in each cell."""
-    sizes, listed = np.bincount(bins), matrix.tocoo()
+    sizes = np.bincount(bins)
+    listed = matrix.tocoo()
     cells = np.bincount(
         bins[listed.row] * len(sizes) + bins[listed.col], listed.data, len(sizes) ** 2
     )
@@ -48,9 +50,13 @@ def _draw_matrices(part: Record) -> "Figure":
     sizes = np.bincount(part.labels)
     borders = np.cumsum(sizes[:-1])[sizes[:-1] >= size / 100][:_MOST_BORDERS]
     for axis, (name, matrix) in zip(axes, matrices.items(), strict=True):
-        cells, (title, colours) = _binned(*matrix, bins), shown[name]
+        cells = _binned(*matrix, bins)
+        title, colours = shown[name]
         # A few heavy cells should not wash out the rest.
-        top = np.quantile(np.abs(cells[cells != 0]), 0.97) if cells.any() else 1.0
+        if cells.any():
+            top = np.quantile(np.abs(cells[cells != 0]), 0.97)
+        else:
+            top = 1.0
         signed = cells.min() < -1e-9 * top
         image = axis.imshow(
             cells, "RdBu" if signed else colours, vmin=-top * signed, vmax=top,
@@ -61,7 +67,10 @@ def _draw_matrices(part: Record) -> "Figure":
         axis.set_title(title)
         axis.locator_params(nbins=4, integer=True)
         figure.colorbar(image, ax=axis, shrink=0.7, extend="both" if signed else "max")
-    binned = f", as mean weights in {_MOST_BINS} bins" if size > _MOST_BINS else ""
+    if size > _MOST_BINS:
+        binned = f", as mean weights in {_MOST_BINS} bins"
+    else:
+        binned = ""
     figure.suptitle(f"{size:,} nodes ordered by their {len(sizes):,} communities{binned}")
     return figure
 

@@ -55,7 +55,9 @@ class Record(LabelledNodes):
 
     @property
     def moved(self) -> Ids | None:
-        return None if self._moved is None else self.nodes[self._moved]
+        if self._moved is None:
+            return None
+        return self.nodes[self._moved]
 
     def _ranked(self) -> tuple[Integers, Integers]:
         """Give labels from 0 with the largest first, and the id of each such community."""
@@ -72,7 +74,8 @@ class Record(LabelledNodes):
 
     @cached_property
     def levels(self) -> list[NDArray[np.int64]]:
-        levels, labels = [], np.arange(len(self.labels))
+        levels = []
+        labels = np.arange(len(self.labels))
         for step in self._maps:
             labels = step[labels]
             levels.append(largest_first(labels))
@@ -117,7 +120,9 @@ class Record(LabelledNodes):
 
     def _main_columns(self) -> dict[str, AnyArray]:
         marks = {"side": self.sides, "moved": self._moved}
-        known = {name: column.astype(np.int64) for name, column in marks.items() if column is not None}
+        known = {
+            name: column.astype(np.int64) for name, column in marks.items() if column is not None
+        }
         return {"node": self.nodes, "community": self.labels, **known}
 
     def _columns(self, *, levels: bool) -> dict[str, AnyArray]:

@@ -32,7 +32,8 @@ _NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x{fffe}\x{ffff}]"
 def check_output(path: FilePath, endings: Collection[str]) -> str:
     """Give the ending that picks the format; none, or .txt, means CSV."""
     ending = locations.ending(path)
-    ending = ".csv" if ending in ("", ".txt") else ending
+    if ending in ("", ".txt"):
+        ending = ".csv"
     if ending not in endings:
         raise InputError(
             f"cannot tell the format of {locations.shown(path)}; end its name in "
@@ -56,6 +57,7 @@ def to_json(value: object, *, ascii_only: bool = False) -> str:
 
 
 def _metadata(part: Record) -> dict[str, object]:
+    """Give what a saved result holds beside its columns."""
     return {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
@@ -80,12 +82,17 @@ def _metadata(part: Record) -> dict[str, object]:
 
 def _typed_columns(part: Record, *, for_xml: bool) -> tuple[dict[str, Cells], dict[str, object]]:
     """Give Arrow columns and metadata. Ids that fit no column type are written as JSON."""
-    columns, kind = part._all_columns(), "integer"
+    columns = part._all_columns()
+    kind = "integer"
     if part.nodes.dtype == object:
-        kind = "text" if set(map(type, part.nodes)) <= {str} else "json"
+        if set(map(type, part.nodes)) <= {str}:
+            kind = "text"
+        else:
+            kind = "json"
         if kind == "text" and for_xml:
             unfit = pc.any(pc.match_substring_regex(arrow_column(part.nodes), _NOT_IN_XML))
-            kind = "json" if unfit.as_py() else kind
+            if unfit.as_py():
+                kind = "json"
         if kind == "json":
             columns["node"] = np.array([to_json(n, ascii_only=True) for n in part.nodes], object)
     arrow = {name: arrow_column(values) for name, values in columns.items()}
@@ -124,7 +131,8 @@ def _write_graphml(stream: BinaryIO, part: Record) -> None:
         rows, others, weights = pairs_of(symmetric_layers(part._inputs[0])[0])
         kept = np.flatnonzero((rows <= others) & (weights != 0))
         for batch in batches(len(kept)):
-            one, two = rows[kept[batch]], others[kept[batch]]
+            one = rows[kept[batch]]
+            two = others[kept[batch]]
             # Readers count a loop twice.
             halved = pa.array(weights[kept[batch]] / (1 + (one == two)))
             write_joined(
@@ -180,7 +188,9 @@ def save_table(columns: Mapping[str, AnyArray], path: FilePath) -> None:
 
 
 def text_columns(part: Record, *, details: bool) -> dict[str, AnyArray]:
-    return part._columns(levels=True) if details else part._main_columns()
+    if details:
+        return part._columns(levels=True)
+    return part._main_columns()
 
 
 def save_partition(part: Record, path: FilePath, *, details: bool) -> None:

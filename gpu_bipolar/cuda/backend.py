@@ -35,11 +35,14 @@ class CudaBackend(CudaMatrices, CudaLevels, CudaShapley, DerivedKernels):
 
     def backend_for(self, level: Level) -> Backend:
         work = level.size + len(level.targets)
-        return self._host_backend(work) if work <= self._small_level else self
+        if work <= self._small_level:
+            return self._host_backend(work)
+        return self
 
     def multiplier(self, vectors: Rows) -> Callable[[Int32s], Floats]:
         size, width = vectors.shape
-        kernels, dense = Kernels(self.xp, program("products")), isinstance(vectors, np.ndarray)
+        kernels = Kernels(self.xp, program("products"))
+        dense = isinstance(vectors, np.ndarray)
         if dense:
             held: tuple[object, ...] = self.upload(np.ascontiguousarray(vectors.T)), size, width
         else:
@@ -48,7 +51,12 @@ class CudaBackend(CudaMatrices, CudaLevels, CudaShapley, DerivedKernels):
 
         def multiply(rows: Int32s) -> Floats:
             products = self.xp.zeros((len(rows), size), self.xp.float64)
-            name, threads = ("dense_products", size) if dense else ("sparse_products", BLOCK)
+            if dense:
+                name = "dense_products"
+                threads = size
+            else:
+                name = "sparse_products"
+                threads = BLOCK
             kernels.launch(name, len(rows) * threads, held, rows, len(rows), products)
             return products
 

@@ -35,7 +35,8 @@ HELPER Pair evaluate(const Source* sources, i64 size, i64 item, double missing,
 #pragma unroll
     for (int number = 0; number < INPUTS; ++number) {
         Source source = sources[number];
-        i64 end = source.offsets[row + 1], entry = owner_entry;
+        i64 end = source.offsets[row + 1];
+        i64 entry = owner_entry;
         if (number != owner) entry = lower_bound(source.indices, source.offsets[row], end, pair.column);
         bool stored = entry < end && source.indices[entry] == pair.column;
         if (stored && number < owner) return pair;

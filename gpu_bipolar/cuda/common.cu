@@ -167,5 +167,8 @@ struct Marks {
 // For whole warps. The launcher then turns the counts into running totals.
 HELPER void mark(int* bits, i64* before, i64 item, bool marked) {
     unsigned word = __ballot_sync(ALL_LANES, marked);
-    if (lane() == 0) bits[item / WARP] = word, before[item / WARP + 1] = __popc(word);
+    if (lane() == 0) {
+        bits[item / WARP] = word;
+        before[item / WARP + 1] = __popc(word);
+    }
 }

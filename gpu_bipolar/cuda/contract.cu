@@ -17,7 +17,10 @@ KERNEL size_tables(i64* counts, i64 count) {
 }
 
 KERNEL clear_tables(int* keys, i64* cells, i64 slots) {
-    FOR_EACH(slot, slots) keys[slot] = EMPTY, cells[slot] = 0;
+    FOR_EACH(slot, slots) {
+        keys[slot] = EMPTY;
+        cells[slot] = 0;
+    }
 }
 
 // The tables that begin from slot `low` to `high`.
@@ -29,7 +32,8 @@ struct Batch {
 
     HELPER bool has(i64 community) const { return low <= bounds[community] && bounds[community] < high; }
     HELPER Table table(i64 community) const {
-        i64 first = bounds[community], room = bounds[community + 1] - first;
+        i64 first = bounds[community];
+        i64 room = bounds[community + 1] - first;
         return table_for(keys + (first - low), cells + (first - low), room, count);
     }
 };
@@ -45,15 +49,24 @@ KERNEL fill_tables(LEVEL_PARAMETERS, i64 entries, const int* labels, BATCH_PARAM
         if (table.insert(to, weight, edge, table.capacity) && counting) add(lengths + from, 1);
     };
     FOR_WARPS(entry, entries) {
-        i64 row = entry < entries ? row_of(ends, size, entry) : size, inside = 0;
-        bool is_inside = false, is_edge = false;
+        i64 row = entry < entries ? row_of(ends, size, entry) : size;
+        i64 inside = 0;
+        bool is_inside = false;
+        bool is_edge = false;
         if (row < size && batch.has(labels[row])) {
-            int target = level.target(entry), from = labels[row], to = labels[neighbour_of(target)];
-            if (from == to) inside = level.weight(entry), is_inside = true, is_edge = target >= 0;
+            int target = level.target(entry);
+            int from = labels[row];
+            int to = labels[neighbour_of(target)];
+            if (from == to) {
+                inside = level.weight(entry);
+                is_inside = true;
+                is_edge = target >= 0;
+            }
             else link(from, to, level.weight(entry), target >= 0);
         }
         // Most weight lies inside communities; summing it first spares most atomic operations.
-        unsigned row_mask = row_lanes(row), insiders = __ballot_sync(ALL_LANES, is_inside);
+        unsigned row_mask = row_lanes(row);
+        unsigned insiders = __ballot_sync(ALL_LANES, is_inside);
         if (!insiders) continue;
         bool has_edge = __ballot_sync(ALL_LANES, is_edge) & row_mask;
         inside = lanes_sum(row_mask, inside);

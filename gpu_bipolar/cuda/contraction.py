@@ -4,6 +4,7 @@ from cpu_fallback.contracts.arrays import ArrayModule, Int32s, Int64s
 from cpu_fallback.contracts.matrices import Level
 from gpu_bipolar.cuda.launch import WARP, Kernels, accumulated, level_arguments
 
+# Origin: chosen for memory; no GPU has been timed.
 _ENTRIES_A_SLOT = 3  # so the tables of a batch take a third of the bytes of a weighted level
 _FEWEST_SLOTS = 1 << 12
 
@@ -15,9 +16,11 @@ def contract(
 
     If the tables would be large, communities take turns: once to count, and once to write.
     """
-    count, entries = len(masses), len(level.targets)
+    count = len(masses)
+    entries = len(level.targets)
     rows = level_arguments(level), entries, labels
-    bounds, offsets = cupy.zeros(count + 1, "int64"), cupy.zeros(count + 1, "int64")
+    bounds = cupy.zeros(count + 1, "int64")
+    offsets = cupy.zeros(count + 1, "int64")
     kernels.launch("count_outgoing", entries, rows, bounds[1:])
     kernels.launch("size_tables", count, bounds[1:], count)
     slots = int(accumulated(cupy, bounds)[-1])
@@ -25,7 +28,10 @@ def contract(
     # The last table of a batch may run over by as many slots as there are communities.
     held = min(slots, room + count)
     tables = cupy.empty(held, "int32"), cupy.empty(held, "int64")
-    batches = [(0, slots)] if slots == held else [(at, at + room) for at in range(0, slots, room)]
+    if slots == held:
+        batches = [(0, slots)]
+    else:
+        batches = [(at, at + room) for at in range(0, slots, room)]
 
     def fill(batch: tuple[int, int], *, counting: bool) -> None:
         kernels.launch("clear_tables", held, tables, held)

@@ -92,9 +92,11 @@ def open_gpu(
     managed: bool = False,
 ) -> Iterator[cuda.CudaBackend]:
     cupy = import_cupy()
-    if (device or 0) >= (count := count_devices(cupy)):
+    count = count_devices(cupy)
+    if (device or 0) >= count:
         raise BackendError(f"there is no GPU number {device or 0}: {count} are visible")
-    small_level = cuda.SMALL_LEVEL if small_level is None else small_level
+    if small_level is None:
+        small_level = cuda.SMALL_LEVEL
     with ExitStack() as stack:
         stack.enter_context(reading_on(cupy.cuda.Device(device).id))
         if managed:

@@ -18,7 +18,8 @@ KERNEL add_end(const i64* ends, i64 count, const i64* ids, i64 id_count, const i
 // With `halved`, the pairs below the diagonal go behind the last row.
 KERNEL sift_keys(i64* keys, i64 count, i64 size, i64 halved, int* has_loops) {
     FOR_EACH(item, count) {
-        int row = (int)(keys[item] >> 32), column = (int)keys[item];
+        int row = (int)(keys[item] >> 32);
+        int column = (int)keys[item];
         if (row == column) *has_loops = 1;
         if (halved && row > column) keys[item] = size << 32;
     }
@@ -26,7 +27,8 @@ KERNEL sift_keys(i64* keys, i64 count, i64 size, i64 halved, int* has_loops) {
 
 KERNEL both_directions(const i64* offsets, const int* indices, i64 size, i64 count, i64* keys) {
     FOR_EACH(entry, count) {
-        i64 row = row_of(offsets + 1, size, entry), column = indices[entry];
+        i64 row = row_of(offsets + 1, size, entry);
+        i64 column = indices[entry];
         keys[entry] = row << 32 | column;
         keys[count + entry] = column << 32 | row;
     }
@@ -86,12 +88,15 @@ struct Terms {
         for (int depth = 0;;) {
             for (; count > 128; ++depth) {
                 i64 half = count / 2 & ~7ll;
-                second_halves[depth] = count - half, count = half;
+                second_halves[depth] = count - half;
+                count = half;
             }
             double total = block_sum(first, count);
             for (first += count; depth && !second_halves[depth - 1];) total = first_halves[--depth] + total;
             if (!depth) return total;
-            first_halves[depth - 1] = total, count = second_halves[depth - 1], second_halves[depth - 1] = 0;
+            first_halves[depth - 1] = total;
+            count = second_halves[depth - 1];
+            second_halves[depth - 1] = 0;
         }
     }
 };
@@ -101,7 +106,8 @@ KERNEL sum_runs(const i64* keys, i64 count, const int* bits, const i64* before, 
     const Marks marks = {bits, before};
     FOR_EACH(item, count) {
         if (!marks.has(item)) continue;
-        i64 key = keys[item], others = 0;
+        i64 key = keys[item];
+        i64 others = 0;
         if (item + 1 < count && keys[item + 1] == key) others = lower_bound(keys, item, count, key + 1) - item - 1;
         const Terms terms = {weights, weight_mask, key >> 32 == (int)key ? loop_factor : 1.0};
         values[marks.rank(item)] = terms[item] + terms.sum(item + 1, others);

@@ -13,14 +13,16 @@ from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.contracts.resident import Pending
 from gpu_bipolar.cuda.launch import Kernels, Marks, mask_of, new_marks, program
 
-_LAST_KEY, _SAMPLED_ROWS = 2**63 - 1, 256
+_LAST_KEY = 2**63 - 1
+_SAMPLED_ROWS = 256
 # By count and checksum. Sources mostly have the graph's ids, which then come to the host once.
 _known_ids: WeakValueDictionary[tuple[int, int], Int64s] = WeakValueDictionary()
 
 
 class Assembler:
     def __init__(self, cupy: ArrayModule) -> None:
-        self._cupy, self._kernels = cupy, Kernels(cupy, program("core"))
+        self._cupy = cupy
+        self._kernels = Kernels(cupy, program("core"))
 
     def fetched(self, array: DeviceArray) -> DeviceArray:
         """Bring an array from the host or another GPU, which CuPy does only if it is contiguous."""
@@ -39,7 +41,8 @@ class Assembler:
         return self._cupy.broadcast_to(self._cupy.asarray(np.full(1, value, float)), (count,))
 
     def offsets_ascend(self, offsets: DeviceArray, entries: int) -> bool:
-        damaged, size = self._cupy.zeros(1, "int32"), len(offsets) - 1
+        damaged = self._cupy.zeros(1, "int32")
+        size = len(offsets) - 1
         self._kernels.launch(
             "check_offsets", size, self.typed(offsets, "int64"), size, entries, damaged
         )
@@ -48,7 +51,12 @@ class Assembler:
     def unless_equal(self, values: DeviceArray) -> tuple[DeviceArray | float, float, float]:
         """Give the values, or one number if they are all equal; and their extremes."""
         whole = self.typed(values, "float64")
-        low, high = (float(whole.min()), float(whole.max())) if len(values) else (0.0, 0.0)
+        if len(values):
+            low = float(whole.min())
+            high = float(whole.max())
+        else:
+            low = 0.0
+            high = 0.0
         return low if low == high else values, low, high
 
     def count_nonzero(self, matrix: DeviceArray) -> int:
@@ -82,14 +90,22 @@ class Assembler:
     def ids_of(self, columns: list[DeviceArray]) -> Int64s:
         """Give the sorted distinct values of some columns, on the host."""
         parts = [self._distinct(self.typed(column, "int64", copy=True))[0] for column in columns]
-        joined, end = self._cupy.empty(sum(map(len, parts)), "int64"), 0
+        joined = self._cupy.empty(sum(map(len, parts)), "int64")
+        end = 0
         for part in parts:
-            joined[end : (end := end + len(part))] = part
+            joined[end : end + len(part)] = part
+            end += len(part)
         ids, checksum = self._distinct(joined)
-        if (known := _known_ids.get(name := (len(ids), int(checksum[0])))) is not None:
+        name = (len(ids), int(checksum[0]))
+        known = _known_ids.get(name)
+        if known is not None:
             return known
-        low, high = int(ids[0]), int(ids[-1])
-        known = np.arange(low, high + 1) if high - low + 1 == len(ids) else self._cupy.asnumpy(ids)
+        low = int(ids[0])
+        high = int(ids[-1])
+        if high - low + 1 == len(ids):
+            known = np.arange(low, high + 1)
+        else:
+            known = self._cupy.asnumpy(ids)
         known.setflags(write=False)
         return _known_ids.setdefault(name, known)
 
@@ -105,14 +121,17 @@ class Assembler:
 
     def _keys(self, ends: tuple[DeviceArray, DeviceArray], pending: Pending) -> tuple[Int64s, bool]:
         """Give the key of each edge, and whether some edge is a loop."""
-        cupy, count, ids = self._cupy, len(ends[0]), pending.data.ids
+        cupy = self._cupy
+        count = len(ends[0])
+        ids = pending.data.ids
         if ids is not None and ids[0] == 0 and ids[-1] == len(ids) - 1:
             ids = None
         maps = [
             cupy.asarray(np.empty(0, np.int64) if table is None else table)
             for table in (ids, pending.positions)
         ]
-        keys, has_loops = cupy.zeros(count, "int64"), cupy.zeros(1, "int32")
+        keys = cupy.zeros(count, "int64")
+        has_loops = cupy.zeros(1, "int32")
         for end in ends:
             lookups = [(table, len(table)) for table in maps]
             self._kernels.launch("add_end", count, self.typed(end, "int64"), count, *lookups, keys)
@@ -125,21 +144,22 @@ class Assembler:
         self, ends: tuple[DeviceArray, DeviceArray], weights: DeviceArray | float, pending: Pending
     ) -> Csr:
         """Sum repeats, to the same bits as the host does."""
-        cupy, size = self._cupy, pending.size
+        cupy = self._cupy
+        size = pending.size
         keys, has_loops = self._keys(ends, pending)
         if isinstance(weights, float):
             keys.sort()
             terms = self.uniform(weights, len(keys))
         else:
             order = cupy.argsort(keys)
-            keys, terms = keys[order], self.typed(weights, "float64")[order]
+            keys = keys[order]
+            terms = self.typed(weights, "float64")[order]
             del order
         marks, stored = self._runs(keys, (size << 32) - 1)
-        listed = (
-            int(cupy.searchsorted(keys, cupy.asarray(np.full(1, size << 32)))[0])
-            if pending.data.halved
-            else len(keys)
-        )
+        if pending.data.halved:
+            listed = int(cupy.searchsorted(keys, cupy.asarray(np.full(1, size << 32)))[0])
+        else:
+            listed = len(keys)
         pattern = self._pattern(keys, marks, stored, size)
         if isinstance(weights, float):
             if stored == listed and not (has_loops and pending.loop_factor != 1):

@@ -30,7 +30,8 @@ KERNEL sum_penalties(const i64* totals, i64 width, i64 count, double b00, double
                      double unit, i64* sum) {
     i64 thread_sum = 0;
     FOR_EACH(item, count) {
-        double first = (double)totals[item * width], second = (double)totals[item * width + width - 1];
+        double first = (double)totals[item * width];
+        double second = (double)totals[item * width + width - 1];
         double penalty = b00 * (first * first) + 2 * b01 * first * second + b11 * (second * second);
         thread_sum += __double2ll_rn(penalty * unit);
     }
@@ -59,7 +60,8 @@ KERNEL unite_pairs(const int* ends, i64 count, int* parents) {
 
 KERNEL unite_inside(LEVEL_PARAMETERS, i64 entries, const int* labels, int* parents) {
     FOR_EACH(entry, entries) {
-        int row = (int)row_of(ends, size, entry), target = targets[entry];
+        int row = (int)row_of(ends, size, entry);
+        int target = targets[entry];
         if (target >= 0 && target < row && labels[row] == labels[target]) unite(parents, row, target);
     }
 }

@@ -34,6 +34,7 @@ class CudaLabels(DeviceArrays):
         return found
 
     def penalty(self, totals: Int64s, form: Form) -> int:
-        (count, width), total = totals.shape, self.xp.zeros(1, self.xp.int64)
+        count, width = totals.shape
+        total = self.xp.zeros(1, self.xp.int64)
         self._core.launch("sum_penalties", count, totals, width, count, form, total)
         return int(total[0])

@@ -11,6 +11,8 @@ from cpu_fallback.contracts import games, matrices, moves, polish
 from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, Integers
 from cpu_fallback.contracts.matrices import Level
 
+# Origin: a warp is the hardware's. The rest fit the tables into shared memory; no GPU has been
+# timed.
 BLOCK = 256
 WARP = 32
 THREAD_DEGREE = 16  # up to this degree a thread takes a node
@@ -77,7 +79,8 @@ class Kernels:
     """The kernels of one program. All of them loop over their work, so any grid is right."""
 
     def __init__(self, cupy: ArrayModule, code: str) -> None:
-        self._cupy, self._code = cupy, code
+        self._cupy = cupy
+        self._code = code
         processors = cupy.cuda.Device().attributes["MultiProcessorCount"]
         self.most_blocks: int = _BLOCKS_A_MULTIPROCESSOR * processors
 
@@ -94,7 +97,9 @@ def accumulated(cupy: ArrayModule, counts: Integers) -> Integers:
 
 def mask_of(values: AnyArray) -> int:
     """Give the mask that sends every position to 0 if all values are one element."""
-    return -1 if len(values) > 1 and values.strides[0] else 0
+    if not (len(values) > 1 and values.strides[0]):
+        return 0
+    return -1
 
 
 class Marks(NamedTuple):

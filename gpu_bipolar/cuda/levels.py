@@ -34,7 +34,8 @@ class CudaLevels(CudaLabels):
         return contract(self.xp, self._core, level, labels, masses)
 
     def _sum_entries(self, kernel: str, level: Level) -> int:
-        total, entries = self.xp.zeros(1, self.xp.int64), len(level.targets)
+        total = self.xp.zeros(1, self.xp.int64)
+        entries = len(level.targets)
         self._core.launch(kernel, entries, level_arguments(level), entries, total)
         return int(total[0])
 
@@ -49,8 +50,10 @@ class CudaLevels(CudaLabels):
         return inside
 
     def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
-        size, count = len(labels), links.shape[1]
-        parents, roots = self.xp.arange(size, dtype=self.xp.int32), self.xp.empty(size, "int32")
+        size = len(labels)
+        count = links.shape[1]
+        parents = self.xp.arange(size, dtype=self.xp.int32)
+        roots = self.xp.empty(size, "int32")
         self._core.launch("unite_pairs", count, self.upload(links), count, parents)
         for level in levels:
             entries = len(level.targets)
@@ -64,7 +67,8 @@ class CudaLevels(CudaLabels):
 
     def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
         stack = stacked(self.xp, layers)
-        xp, (size, width) = self.xp, stack.masses.shape
+        xp = self.xp
+        size, width = stack.masses.shape
         kernels = Kernels(xp, program("polish"))
         # A node with traits may also meet the open communities.
         met = sum((stack.ends - stack.starts).reshape(width, size)) + CLASSES * bool(traits.size)

@@ -3,10 +3,12 @@
 // findings[0] counts entries out of order or range; findings[1] is 0 if X equals X'.
 KERNEL inspect(const i64* offsets, const int* indices, const double* values, i64 value_mask,
                i64 size, i64* findings) {
-    i64 entries = offsets[size], disorder = 0;
+    i64 entries = offsets[size];
+    i64 disorder = 0;
     u64 checksum = 0;
     FOR_EACH(entry, entries) {
-        i64 row = row_of(offsets + 1, size, entry), column = indices[entry];
+        i64 row = row_of(offsets + 1, size, entry);
+        i64 column = indices[entry];
         disorder += column >= size || column <= (entry > offsets[row] ? indices[entry - 1] : -1);
         u64 pair = row < column ? (u64)row << 32 | column : (u64)column << 32 | row;
         u64 noise = mix(mix(pair) + (u64)__double_as_longlong(values[entry & value_mask]) * GOLDEN);
@@ -23,12 +25,21 @@ KERNEL rows_of_entries(const i64* offsets, i64 size, const i64* entries, i64 is_
 }
 
 KERNEL limb_sums(const double* values, i64 count, double scale, i64* sums) {
-    i64 positive_high = 0, positive_low = 0, negative_high = 0, negative_low = 0;
+    i64 positive_high = 0;
+    i64 positive_low = 0;
+    i64 negative_high = 0;
+    i64 negative_low = 0;
     FOR_EACH(entry, count) {
         double scaled = fabs(values[entry] * scale);
-        i64 high = (i64)scaled, low = (i64)((scaled - (double)high) * LIMB);
-        if (values[entry] < 0) negative_high += high, negative_low += low;
-        else positive_high += high, positive_low += low;
+        i64 high = (i64)scaled;
+        i64 low = (i64)((scaled - (double)high) * LIMB);
+        if (values[entry] < 0) {
+            negative_high += high;
+            negative_low += low;
+        } else {
+            positive_high += high;
+            positive_low += low;
+        }
     }
     add_from_warp(sums, positive_high);
     add_from_warp(sums + 1, positive_low);
@@ -43,11 +54,14 @@ KERNEL quantise(const i64* offsets, const int* indices, i64 size, const double* 
                 i64 widen, int* targets, i64* weights, i64* masses) {
     i64 entries = offsets[size];
     FOR_WARPS(entry, entries) {
-        i64 row = size, plus = 0, minus = 0;
+        i64 row = size;
+        i64 plus = 0;
+        i64 minus = 0;
         if (entry < entries) {
             row = row_of(offsets + 1, size, entry);
             double value = graph[entry];
-            double attraction = attract * fmax(value, 0.0), repulsion = repel * fmax(-value, 0.0);
+            double attraction = attract * fmax(value, 0.0);
+            double repulsion = repel * fmax(-value, 0.0);
             if (has_positive) attraction += positive_factor * positive[entry];
             if (has_negative) repulsion += negative_factor * negative[entry];
             plus = __double2ll_rn(attraction);

@@ -106,8 +106,11 @@ class CudaMatrices(DeviceArrays):
         return MatrixStats(*self.extremes(matrix.values), not disorder, not checksum)
 
     def extremes(self, values: Floats) -> tuple[float, float]:
-        values = values if mask_of(values) else values[:1]
-        return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+        if not mask_of(values):
+            values = values[:1]
+        if len(values):
+            return (float(values.min()), float(values.max()))
+        return (0.0, 0.0)
 
     def limb_sums(self, values: Floats, scale: float) -> Integers:
         sums = self.xp.zeros(4, self.xp.int64)
@@ -147,7 +150,8 @@ class CudaMatrices(DeviceArrays):
         host = self._host_backend(sum(len(matrix.values) for matrix in matrices))
         pairs = host.combine([each_array(self.download, matrix) for matrix in matrices], formula)
         outputs = list(map(self.upload, pairs.outputs))
-        offsets, indices = self.upload(pairs.offsets), self.upload(pairs.indices)
+        offsets = self.upload(pairs.offsets)
+        indices = self.upload(pairs.indices)
         return Combined(offsets, indices, outputs, pairs.probe_fired)
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
@@ -175,8 +179,11 @@ class CudaMatrices(DeviceArrays):
         return Combined(offsets, indices, rows, bool(fired[0]))
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
-        xp, (graph, positive, negative) = self.xp, pairs.outputs
-        size, entries, graph = len(pairs.offsets) - 1, len(graph), xp.ascontiguousarray(graph)
+        xp = self.xp
+        graph, positive, negative = pairs.outputs
+        size = len(pairs.offsets) - 1
+        entries = len(graph)
+        graph = xp.ascontiguousarray(graph)
         made = (
             pairs.indices if edges == "all" else xp.empty(entries, xp.int32),
             xp.empty(entries, xp.int64),

@@ -123,7 +123,9 @@ HELPER u64 place_in_block(u64 noise, u64 turn, u64 bits) {
 // The lanes of a warp that join one queue share one atomic operation.
 HELPER void enqueue_from_warp(const Round& round, int queue, i64 slot) {
     for (unsigned left = __ballot_sync(ALL_LANES, queue != NO_QUEUE); left;) {
-        int leader = __ffs(left) - 1, served = __shfl_sync(ALL_LANES, queue, leader), first = 0;
+        int leader = __ffs(left) - 1;
+        int served = __shfl_sync(ALL_LANES, queue, leader);
+        int first = 0;
         unsigned joining = __ballot_sync(ALL_LANES, queue == served);
         if (lane() == leader) first = (int)atomicAdd((u64*)round.queued + served, (u64)__popc(joining));
         first = __shfl_sync(ALL_LANES, first, leader) + __popc(joining & ((1u << lane()) - 1));
@@ -135,7 +137,9 @@ HELPER void enqueue_from_warp(const Round& round, int queue, i64 slot) {
 // `met` holds the community of each entry, or its complement if the entry is no edge.
 HELPER void choose_alone(const Level& level, const Round& round, const Node& node, i64 slot,
                          const int* met, int degree) {
-    i64 start = level.starts[node.id], home_links = 0, elsewhere = 0;
+    i64 start = level.starts[node.id];
+    i64 home_links = 0;
+    i64 elsewhere = 0;
     unsigned edges = 0;
     for (int at = 0; at < degree; ++at) {
         if (met[at] == LOOP) continue;
@@ -151,7 +155,10 @@ HELPER void choose_alone(const Level& level, const Round& round, const Node& nod
         int option = met[__ffs(edges) - 1];
         i64 links = 0;
         for (int at = 0; at < degree; ++at) {
-            if (neighbour_of(met[at]) == option) links += level.weight(start + at), edges &= ~(1u << at);
+            if (neighbour_of(met[at]) == option) {
+                links += level.weight(start + at);
+                edges &= ~(1u << at);
+            }
         }
         node.weigh(round, option, links, best);
     }
@@ -164,8 +171,12 @@ LEAN_KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 bits, i64 t
     const Level level = LEVEL;
     const Round round = ROUND;
     FOR_WARPS(slot, slots) {
-        i64 id = (slot << bits) + place_in_block(mix(slot * GOLDEN + key), turn, bits), degree = 0;
-        if (slot < slots) choices[slot] = STAYS, movers[slot] = (int)id;
+        i64 id = (slot << bits) + place_in_block(mix(slot * GOLDEN + key), turn, bits);
+        i64 degree = 0;
+        if (slot < slots) {
+            choices[slot] = STAYS;
+            movers[slot] = (int)id;
+        }
         bool awake = id < size && status[id] == AWAKE;
         if (!__ballot_sync(ALL_LANES, awake)) continue;
         if (awake) degree = level.degree(id);
@@ -177,12 +188,14 @@ LEAN_KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 bits, i64 t
         enqueue_from_warp(round, queue, slot);
         __syncwarp();
         // Neighbouring lanes load neighbouring entries, for one row after another.
-        int at = lane() % THREAD_DEGREE, base = threadIdx.x - lane();
+        int at = lane() % THREAD_DEGREE;
+        int base = threadIdx.x - lane();
 #pragma unroll 4
         for (int row = base + lane() / THREAD_DEGREE; row < base + WARP; row += WARP / THREAD_DEGREE) {
             int node = thread_nodes[row];
             if (node == EMPTY || at >= level.degree(node)) continue;
-            int target = level.target(starts[node] + at), neighbour = neighbour_of(target);
+            int target = level.target(starts[node] + at);
+            int neighbour = neighbour_of(target);
             met[row][at] = neighbour == node ? LOOP : labels[neighbour] ^ (target >> 31);
         }
         __syncwarp();
@@ -196,7 +209,8 @@ LEAN_KERNEL choose_by_thread(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64 bits, i64 t
 // cell that every thread would fight over.
 HELPER i64 fill_table(const Level& level, const Round& round, const Node& node, const Table& table,
                       int rank, int threads, i64 probes, volatile int* overflowed) {
-    i64 home_links = 0, end = level.ends[node.id];
+    i64 home_links = 0;
+    i64 end = level.ends[node.id];
     for (i64 entry = level.starts[node.id] + rank; entry < end; entry += threads) {
         int target = level.target(entry);
         if (neighbour_of(target) == node.id) continue;
@@ -223,7 +237,9 @@ HELPER Choice scan_table(const Round& round, const Node& node, const Table& tabl
 
 // A warp's look at a row, without a table. The row is in the cache if it is needed again.
 HELPER bool stays_without_table(const Level& level, const Round& round, const Node& node, i64 slot) {
-    i64 home_links = 0, elsewhere = 0, end = level.ends[node.id];
+    i64 home_links = 0;
+    i64 elsewhere = 0;
+    i64 end = level.ends[node.id];
     for (i64 entry = level.starts[node.id] + lane(); entry < end; entry += WARP) {
         int neighbour = neighbour_of(level.target(entry));
         i64 weight = level.weight(entry);
@@ -315,7 +331,8 @@ struct Giants {
     i64* links;  // by place in the queue: to its home, then the two sums of its review
 
     HELPER Table table(const Round& round, int node) const {
-        i64 at = lower_bound(nodes, 0, count, node), first = bounds[at];
+        i64 at = lower_bound(nodes, 0, count, node);
+        i64 first = bounds[at];
         return table_for(keys + first, cells + first, bounds[at + 1] - first, round.communities);
     }
 };
@@ -344,7 +361,10 @@ KERNEL scan_giants(LEVEL_PARAMETERS, ROUND_PARAMETERS, GIANT_PARAMETERS, double*
         Choice best = scan_table(round, node, table, GRID_RANK);
         table.clear(GRID_RANK);
         i64 note = (item * gridDim.x + blockIdx.x) * WARPS + threadIdx.x / WARP;
-        if (lane() == 0) scores[note] = best.score, options[note] = best.community;
+        if (lane() == 0) {
+            scores[note] = best.score;
+            options[note] = best.community;
+        }
     }
 }
 
@@ -353,7 +373,8 @@ KERNEL choose_for_giants(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64* giant_links, c
     const Level level = LEVEL;
     const Round round = ROUND;
     FOR_EACH(thread, queued[GIANT_QUEUE] * WARP) {
-        i64 item = thread / WARP, slot = queues[GIANT_QUEUE * slots + item];
+        i64 item = thread / WARP;
+        i64 slot = queues[GIANT_QUEUE * slots + item];
         Choice best = {LOWEST, STAYS};
         for (i64 note = item * notes + lane(); note < (item + 1) * notes; note += WARP) {
             best.consider(scores[note], options[note]);
@@ -368,7 +389,8 @@ KERNEL choose_for_giants(LEVEL_PARAMETERS, ROUND_PARAMETERS, i64* giant_links, c
 KERNEL relocate(LEVEL_PARAMETERS, ROUND_PARAMETERS) {
     i64 moved = 0;
     FOR_EACH(slot, slots) {
-        int choice = choices[slot], node = movers[slot];
+        int choice = choices[slot];
+        int node = movers[slot];
         if (choice == STAYS) continue;
         ++moved;
         if (refining) {
@@ -391,11 +413,14 @@ struct Links {
 };
 
 HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, int rank, int threads) {
-    int node = round.movers[slot], home = round.labels[node], origin = round.choices[slot];
+    int node = round.movers[slot];
+    int home = round.labels[node];
+    int origin = round.choices[slot];
     int random_bits = __clz((int)(mix(node + (u64)round.key) >> 32));
     Links links = {0, 0};
     for (i64 entry = level.starts[node] + rank, end = level.ends[node]; entry < end; entry += threads) {
-        int neighbour = neighbour_of(level.target(entry)), label = round.labels[neighbour];
+        int neighbour = neighbour_of(level.target(entry));
+        int label = round.labels[neighbour];
         i64 weight = level.weight(entry);
         if (label == home && neighbour != node) links.here += weight;
         if (label == origin) links.left += weight;

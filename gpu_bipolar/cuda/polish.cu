@@ -17,12 +17,16 @@ KERNEL draw_communities(LEVEL_PARAMETERS, const i64* trait_starts, const i64* tr
     __shared__ i64 cells[WARPS][2 * WARP_DEGREE];
     __shared__ i64 class_sums[WARPS][CLASSES];
     const Level stack = LEVEL;
-    const i64 layers = width, nodes = size / layers;
+    const i64 layers = width;
+    const i64 nodes = size / layers;
     const int warp = threadIdx.x / WARP;
     i64* by_class = class_sums[warp];
     FOR_EACH(item, count * WARP) {
-        i64 place = item / WARP, node = visited[place], room = bounds[node + 1] - bounds[node];
-        i64 first_trait = trait_rows ? trait_starts[node] : 0, last_trait = trait_rows ? trait_ends[node] : 0;
+        i64 place = item / WARP;
+        i64 node = visited[place];
+        i64 room = bounds[node + 1] - bounds[node];
+        i64 first_trait = trait_rows ? trait_starts[node] : 0;
+        i64 last_trait = trait_rows ? trait_ends[node] : 0;
         i64 open = last_trait > first_trait && communities <= CLASSES ? communities : 0;
         int home = labels[node];
         Table table = table_for(far_keys + bounds[node], far_cells + bounds[node], room, communities);
@@ -32,11 +36,13 @@ KERNEL draw_communities(LEVEL_PARAMETERS, const i64* trait_starts, const i64* tr
             table = table_for(keys[warp], cells[warp], room, communities);
         }
         table.clear(lane(), WARP);
-        i64 class_score = 0, home_bonus = 0;
+        i64 class_score = 0;
+        i64 home_bonus = 0;
         for (i64 layer = 0; layer < layers; ++layer) {
             by_class[lane()] = 0;
             __syncwarp();
-            i64 row = layer * nodes + node, at_home = 0;
+            i64 row = layer * nodes + node;
+            i64 at_home = 0;
             for (i64 entry = starts[row] + lane(); entry < ends[row]; entry += WARP) {
                 int target = stack.target(entry);
                 if (neighbour_of(target) == node) continue;
@@ -65,7 +71,9 @@ KERNEL draw_communities(LEVEL_PARAMETERS, const i64* trait_starts, const i64* tr
         if (lane() == 0) table.insert(home, home_bonus, true, table.capacity);
         if (lane() < open) table.insert(lane(), 0, true, table.capacity);
         __syncwarp();
-        Choice best = {LOWEST, home}, staying = best, rival = best;
+        Choice best = {LOWEST, home};
+        Choice staying = best;
+        Choice rival = best;
         for (i64 slot = lane(); slot < table.capacity; slot += WARP) {
             if (!(table.cells[slot] & EDGE)) continue;
             int option = table.keys[slot];

@@ -4,7 +4,8 @@ KERNEL dense_products(const double* vectors, i64 size, i64 width, const int* row
                       double* products) {
     // `vectors` is stored by column, so neighbouring threads read neighbouring cells.
     FOR_EACH(item, count * size) {
-        const double *vector = vectors + rows[item / size], *other = vectors + item % size;
+        const double* vector = vectors + rows[item / size];
+        const double* other = vectors + item % size;
         double sum = 0;
         for (i64 column = 0; column < width; ++column) sum += vector[column * size] * other[column * size];
         products[item] = sum;

@@ -24,7 +24,8 @@ class CudaShapley:
         return keys
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
-        pairs, kernels = len(request.firsts), self._sampler(game.source)
+        pairs = len(request.firsts)
+        kernels = self._sampler(game.source)
         rules = game.size, game.total, game.kind, game.parameter, game.data
         sizes = len(request.masses), len(request.boosts), pairs
         cells = pairs * (2 if len(request.boosts) else 1)

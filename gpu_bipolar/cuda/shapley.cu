@@ -36,19 +36,23 @@ HELPER double power(double base, double exponent) {
     int scale;
     double mantissa = frexp(base, &scale);
     double ratio = (mantissa - 0.7071067811865476) / (mantissa + 0.7071067811865476);
-    double square = ratio * ratio, series = 0.0;
+    double square = ratio * ratio;
+    double series = 0.0;
 #pragma unroll
     for (int odd = 21; odd > 0; odd -= 2) series = series * square + 1.0 / odd;
     double logarithm = exponent * (((double)scale - 0.5) + 2.8853900817779268 * (ratio * series));
     logarithm = fmax(logarithm, -1000.0);
-    double whole = rint(logarithm), rest = (logarithm - whole) * 0.6931471805599453, result = 1.0;
+    double whole = rint(logarithm);
+    double rest = (logarithm - whole) * 0.6931471805599453;
+    double result = 1.0;
 #pragma unroll
     for (int term = 14; term > 0; --term) result = 1.0 + result * rest * (1.0 / term);
     return ldexp(result, (int)whole);
 }
 
 HELPER double distort(const Game& game, i64 sum) {
-    double share = (double)sum / game.total, parameter = game.parameter;
+    double share = (double)sum / game.total;
+    double parameter = game.parameter;
     if (game.kind == THRESHOLD) return share >= parameter ? 1.0 : 0.0;
     if (share <= 0 || share >= 1) return share <= 0 ? 0.0 : 1.0;
     if (parameter <= MULTIPLIED && parameter == (int)parameter) {
@@ -89,8 +93,11 @@ KERNEL chain_terms(const int* ranks, const int* cuts, const i64* inner, i64 chai
                    i64 pairs, double* terms) {
     const Game game = GAME;
     FOR_EACH(item, chains * pairs) {
-        i64 chain = item / pairs, pair = item % pairs, row = chain * (size + 1);
-        int first = firsts[pair], second = seconds[pair];
+        i64 chain = item / pairs;
+        i64 pair = item % pairs;
+        i64 row = chain * (size + 1);
+        int first = firsts[pair];
+        int second = seconds[pair];
         const int* places = ranks + chain * size;
         const double* values = shared + row;
         double* term = terms + chain * (has_boosts ? 2 * pairs : pairs) + pair;
@@ -98,12 +105,15 @@ KERNEL chain_terms(const int* ranks, const int* cuts, const i64* inner, i64 chai
             *term = (values[places[first] + 1] - values[places[first]]) * 0.5;
             continue;
         }
-        int cut = cuts[chain], has_first = places[first] < cut, has_second = places[second] < cut;
+        int cut = cuts[chain];
+        int has_first = places[first] < cut;
+        int has_second = places[second] < cut;
         i64 sign = has_first == has_second ? 1 : -1;
         [[maybe_unused]] Coalition members = {places, cut, first, second};
         double both = VALUE(game, members, inner[row + first] - inner[row + size] + inner[row + second] +
                                                (has_masses ? sign * pair_masses[pair] : 0));
-        double first_adds = values[first] - values[size], second_adds = values[second] - values[size];
+        double first_adds = values[first] - values[size];
+        double second_adds = values[second] - values[size];
         double weight = (double)(sign * (cut + 1 - has_first - has_second)) / (double)size;
         double difference = ((both - values[second]) - first_adds) * weight;
         if (!has_boosts) {

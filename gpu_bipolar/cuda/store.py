@@ -25,9 +25,11 @@ class DeviceArrays:
     def __init__(self, cupy: ArrayModule, host: Callable[[int], Backend], small_level: int) -> None:
         """`host` opens a CPU backend for so much work; it finishes levels up to `small_level`."""
         self.xp = cupy
-        self._host, self._small_level = host, small_level
+        self._host = host
+        self._small_level = small_level
         self._held = ExitStack()
-        self._core, self._assembler = Kernels(cupy, program("core")), Assembler(cupy)
+        self._core = Kernels(cupy, program("core"))
+        self._assembler = Assembler(cupy)
 
     def close(self) -> None:
         self._held.close()
@@ -38,15 +40,19 @@ class DeviceArrays:
         return bool(self.xp.cuda.get_allocator() == self.xp.get_default_memory_pool().malloc)
 
     def free_memory(self) -> int:
-        free, pool = self.xp.cuda.Device().mem_info[0], self.xp.get_default_memory_pool()
+        free = self.xp.cuda.Device().mem_info[0]
+        pool = self.xp.get_default_memory_pool()
         if not self.owns_pool:
             return int(max(free, _LEAST_ELSEWHERE))
-        free, limit = free + pool.free_bytes(), pool.get_limit()
+        free = free + pool.free_bytes()
+        limit = pool.get_limit()
         return int(min(free, limit - pool.used_bytes()) if limit else free)
 
     def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         array = self._assembler.fetched(array)
-        return array if array.strides == (0,) else self.xp.ascontiguousarray(array)
+        if array.strides == (0,):
+            return array
+        return self.xp.ascontiguousarray(array)
 
     def _host_backend(self, entries: int) -> Backend:
         """Open a CPU backend, which is closed with this one."""

@@ -34,7 +34,8 @@ class CudaSweeper(SteppedSweeper):
         self._cupy = cupy = backend.xp
         self._kernels = kernels
         self._level = level
-        degrees, entries = level.ends - level.starts, len(level.targets)
+        degrees = level.ends - level.starts
+        entries = len(level.targets)
         self._top_degree = int(degrees.max())
         self._giant_degree = max(entries // _MOST_GIANTS, GIANT_DEGREE)
         room = 2 * min(self._top_degree, self._giant_degree)
@@ -54,12 +55,14 @@ class CudaSweeper(SteppedSweeper):
         cupy = self._cupy
         nodes = cupy.flatnonzero(degrees > self._giant_degree)
         bounds = offsets_of(cupy.asnumpy(degrees[nodes]) * 5 // 4)
-        tables = self._tables(slots := int(bounds[-1]))
+        slots = int(bounds[-1])
+        tables = self._tables(slots)
         self._kernels.launch("clear_tables", slots, tables, slots)
         self._giant_links = cupy.zeros(3 * len(nodes), "int64")
         self._giants = nodes, cupy.asarray(bounds), len(nodes), tables, self._giant_links
         blocks = min(self._top_degree // (_ENTRIES_A_THREAD * BLOCK) + 1, self._kernels.most_blocks)
-        self._giant_threads, notes = blocks * BLOCK, len(nodes) * blocks * BLOCK // WARP
+        self._giant_threads = blocks * BLOCK
+        notes = len(nodes) * blocks * BLOCK // WARP
         self._notes = cupy.empty(notes, "float64"), cupy.empty(notes, "int32")
 
     def _begin(self, moves: Moves, sweep: Sweep) -> None:
@@ -103,7 +106,8 @@ class CudaSweeper(SteppedSweeper):
         if self._hub_room:
             threads = self._hub_blocks * BLOCK
             self._launch("choose_for_hubs", threads, turn, self._hub_tables, self._hub_room)
-        if giants := len(self._giant_links) // 3:
+        giants = len(self._giant_links) // 3
+        if giants:
             self._launch("fill_giants", self._giant_threads, turn, self._giants)
             self._launch("scan_giants", self._giant_threads, turn, self._giants, self._notes)
             notes = self._notes, self._giant_threads // WARP

@@ -19,11 +19,15 @@ def _binary(
 
 class _Term:
     def __init__(self, trace: "_Trace", name: str) -> None:
-        self.trace, self.name = trace, name
+        self.trace = trace
+        self.name = name
 
-    __add__, __radd__ = _binary("+"), _binary("+", reflected=True)
-    __sub__, __rsub__ = _binary("-"), _binary("-", reflected=True)
-    __mul__, __truediv__ = _binary("*"), _binary("/")
+    __add__ = _binary("+")
+    __radd__ = _binary("+", reflected=True)
+    __sub__ = _binary("-")
+    __rsub__ = _binary("-", reflected=True)
+    __mul__ = _binary("*")
+    __truediv__ = _binary("/")
 
     def __neg__(self) -> "_Term":
         return self.trace.emit("-{}", self)
@@ -59,7 +63,8 @@ class _Trace:
     def sqrt(self, value: "_Term | float") -> _Term:
         return self.emit("sqrt({})", value)
 
-    minimum, maximum = fmin, fmax
+    minimum = fmin
+    maximum = fmax
 
 
 class Traced(NamedTuple):

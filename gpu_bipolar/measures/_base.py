@@ -17,6 +17,7 @@ from gpu_bipolar._common.network import Pairs
 from gpu_bipolar._common.node_ids import examples, find, object_array, plain
 
 SLACK = 1e-9  # rounding that a check forgives
+# Origin of these: set by hand, and not measured one by one.
 _CELLS = 1 << 22  # of a batch of coalitions
 _CHECKED_EXACTLY = 12  # players
 _CHAINS = 16
@@ -40,7 +41,8 @@ def finite_numbers(name: str, values: ValuesLike) -> Floats:
         raise InputError(f"{name} must be numbers ({error})") from error
     if numbers.ndim != 1 or not len(numbers):
         raise InputError(f"{name} has shape {numbers.shape}; give a list with at least one number")
-    if len(wrong := np.flatnonzero(~np.isfinite(numbers))):
+    wrong = np.flatnonzero(~np.isfinite(numbers))
+    if len(wrong):
         raise InputError(f"{name}[{wrong[0]}] is {numbers[wrong[0]]}; give a finite number")
     return numbers
 
@@ -50,7 +52,8 @@ def by_player(name: str, values: ValuesLike, nodes: ValuesLike) -> tuple[Floats,
     if isinstance(values, Mapping) or (hasattr(values, "index") and hasattr(values, "items")):
         if nodes is not None:
             raise InputError(f"{name} carries its own node ids; leave `nodes` out")
-        nodes, values = list(values.keys()), [value for _, value in values.items()]
+        nodes = list(values.keys())
+        values = [value for _, value in values.items()]
     return finite_numbers(name, values), nodes
 
 
@@ -84,12 +87,15 @@ class Measure(ABC):
             if len(self._ids) != n:
                 raise InputError(f"nodes has {len(self._ids):,} ids for {n:,} players")
             codes = encode("nodes", self._ids)
-            if len(repeated := self._ids[np.bincount(codes)[codes] > 1]):
+            repeated = self._ids[np.bincount(codes)[codes] > 1]
+            if len(repeated):
                 raise InputError(f"nodes repeats {examples(repeated[:1])}; list each player once")
 
     @property
     def nodes(self) -> Ids:
-        return np.arange(self.n) if self._ids is None else self._ids
+        if self._ids is None:
+            return np.arange(self.n)
+        return self._ids
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} measure of {self.n:,} players>"
@@ -101,7 +107,8 @@ class Measure(ABC):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if isinstance(rules := state.get("_rules"), dict):
+        rules = state.get("_rules")
+        if isinstance(rules, dict):
             self.__dict__["_rules"] = Game(**rules)
 
     def __call__(self, coalitions: ValuesLike) -> Floats:
@@ -160,7 +167,8 @@ class Measure(ABC):
         return spell(self.nodes[members])
 
     def _finite(self, coalitions: Bools, values: Floats) -> Floats:
-        if len(wrong := np.flatnonzero(~np.isfinite(values))):
+        wrong = np.flatnonzero(~np.isfinite(values))
+        if len(wrong):
             coalition = self._spell(coalitions[wrong[0]])
             raise InputError(f"μ({coalition}) is {values[wrong[0]]}; it must be a finite number")
         return values
@@ -183,7 +191,8 @@ class Measure(ABC):
         self._check_ends(table[0], table[-1])
         for player in range(self.n):
             halves = table.reshape(-1, 2, 1 << player)
-            if len(falls := np.argwhere(halves[:, 0] > halves[:, 1] + SLACK)):
+            falls = np.argwhere(halves[:, 0] > halves[:, 1] + SLACK)
+            if len(falls):
                 position = falls[0, 0] << (player + 1) | falls[0, 1]
                 smaller = position >> np.arange(self.n) & 1 == 1
                 raise self._not_monotone(smaller, smaller | (np.arange(self.n) == player))
@@ -201,7 +210,8 @@ class Measure(ABC):
             chain = rng.permutation(self.n) < cuts[:, None]
             values = self._values(chain)
             self._check_ends(values[0], values[-1])
-            if len(falls := np.flatnonzero(np.diff(values) < -SLACK)):
+            falls = np.flatnonzero(np.diff(values) < -SLACK)
+            if len(falls):
                 raise self._not_monotone(chain[falls[0]], chain[falls[0] + 1])
 
 

@@ -36,7 +36,9 @@ def _distortion(choice: str | Callable[[Floats], Floats]) -> dict[str, Any]:
 
 class _Distorted(Measure):
     def __init__(self, inner: TwoAdditive, distortion: str | Callable[[Floats], Floats]) -> None:
-        self.n, self._ids, self._from_text = inner.n, inner._ids, inner._from_text
+        self.n = inner.n
+        self._ids = inner._ids
+        self._from_text = inner._from_text
         self._rules = inner._game()._replace(**_distortion(distortion))
         self._pairs = inner._pairs.copy()
         self._pairs.data = self._rules.masses
@@ -44,7 +46,8 @@ class _Distorted(Measure):
             self._check()
             shares = np.linspace(0, 1, 1025)
             values = distort(self._rules, shares * self._rules.total)
-            if len(falls := np.flatnonzero(np.diff(values) < -SLACK)):
+            falls = np.flatnonzero(np.diff(values) < -SLACK)
+            if len(falls):
                 raise InputError(
                     f"distortion falls between {shares[falls[0]]:g} and {shares[falls[0] + 1]:g}, "
                     "so the measure is not monotone; it must never fall"
@@ -90,7 +93,8 @@ class DistortedAdditive(_Distorted):
         *,
         nodes: ValuesLike = None,
     ) -> None:
-        super().__init__(inner := Additive(weights, nodes=nodes), distortion)
+        inner = Additive(weights, nodes=nodes)
+        super().__init__(inner, distortion)
         self._weights = inner._singles
         self._countable = self._rules.kind == THRESHOLD and self._vote() is not None
 

@@ -56,7 +56,8 @@ class FacilityLocation(Grouped):
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         self._values_of = matrix / positive_total(matrix.max(axis=1).sum() if matrix.nnz else 0)
-        self._groups, self._sizes = matrix.sign(), np.diff(matrix.indptr).astype(np.int64)
+        self._groups = matrix.sign()
+        self._sizes = np.diff(matrix.indptr).astype(np.int64)
 
     def _tails(self, weigh: Callable[[Integers], Floats]) -> sparse.csr_array:
         """Give each entry the sum of δ_r times weigh(r), from its own rank down."""

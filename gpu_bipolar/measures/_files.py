@@ -91,11 +91,16 @@ def _listed_groups(
     cells = pc.utf8_trim(cells, "{}∅" + BLANKS)
     marks = [mark for mark in ";|,+" if pc.any(pc.match_substring(cells, mark)).as_py()]
     blank = rf"[\s{BLANKS}]"
-    separator = f"{blank}*{re.escape(marks[0])}{blank}*" if marks else f"{blank}+"
+    if marks:
+        separator = f"{blank}*{re.escape(marks[0])}{blank}*"
+    else:
+        separator = f"{blank}+"
     lists = pc.split_pattern_regex(cells, separator)
-    members, rows = pc.list_flatten(lists), pc.list_parent_indices(lists)
+    members = pc.list_flatten(lists)
+    rows = pc.list_parent_indices(lists)
     named = pc.not_equal(members, "")
-    members, rows = pa.chunked_array([members.filter(named)]), rows.filter(named).to_numpy()
+    members = pa.chunked_array([members.filter(named)])
+    rows = rows.filter(named).to_numpy()
     if not required and table.from_text and table.header is None and len(rows) <= table.length:
         raise InputError(
             f"{table.name}: its rows were read as one member and a number each. Add a header, "
@@ -109,7 +114,11 @@ def _listed_groups(
 def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] | None:
     """Find the columns of the group and of the node, if each row is one membership."""
     others = [at for at in range(len(table.columns)) if at != _column(table, _NUMBER)]
-    group = table.locate("the groups", choice) if choice else _column(table, _GROUP)
+    group: int | None
+    if choice:
+        group = table.locate("the groups", choice)
+    else:
+        group = _column(table, _GROUP)
     node = _column(table, _NODE)
     if group is not None and node is not None and node != group:
         return group, node
@@ -120,7 +129,9 @@ def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] |
     known = node if group is None else group
     rest = [at for at in others if at != known]
     if known is not None and (len(rest) == 1 or (choice and table.header is None and rest)):
-        return (known, rest[0]) if known == group else (rest[0], known)
+        if known == group:
+            return (known, rest[0])
+        return (rest[0], known)
     titles = [table.title(at).lstrip("#") for at in others[:2]]
     raise InputError(
         f"{table.name}: in rows such as {table.preview(others[:2])}, it is unclear which column "
@@ -131,7 +142,10 @@ def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] |
 
 def _has_lists(table: "tables.Table") -> bool:
     """Tell a first column whose cells list several members. Spaces do so only beside numbers."""
-    marks = r"[;|,+\s]" if table.looks_numeric(1) and _column(table, _NODE) is None else "[;|,+]"
+    if table.looks_numeric(1) and _column(table, _NODE) is None:
+        marks = r"[;|,+\s]"
+    else:
+        marks = "[;|,+]"
     return any(re.search(marks, str(cell).strip()) for cell in table.sample(0, 1000))
 
 
@@ -142,7 +156,8 @@ def _memberships(
     from gpu_bipolar._io.tables.ids import number_ids
 
     weights = _numbers(table, [group, node], required=False)
-    (groups, (rows,)), (ids, (codes,)) = number_ids(table, [group]), number_ids(table, [node])
+    groups, (rows,) = number_ids(table, [group])
+    ids, (codes,) = number_ids(table, [node])
     masses = np.empty(len(groups))
     masses[rows] = weights
     if not per_member and len(differing := np.flatnonzero(masses[rows] != weights)):
@@ -154,7 +169,8 @@ def _memberships(
 
 
 def _groups(table: "tables.Table", family: str, choice: str) -> Measure:
-    if columns := _membership_columns(table, choice):
+    columns = _membership_columns(table, choice)
+    if columns:
         members, masses, ids = _memberships(table, *columns, per_member=family == "facility")
     elif family == "facility":
         raise InputError(f"{table.name} needs the columns client, node and weight")
@@ -195,7 +211,8 @@ def read_measure(kind: str, path: GraphLike, options: ReadOptions) -> Measure:
                     measure = DistortedAdditive(weights, kind, nodes=ids)
     except InputError as error:
         raise InputError(str(error) if name in str(error) else f"{name}: {error}") from None
-    measure._from_text, measure._name = True, name
+    measure._from_text = True
+    measure._name = name
     return measure
 
 

@@ -30,7 +30,8 @@ def in_table_order(members: sparse.csr_array, values: Floats, ids: Ids) -> Float
     positions = (members.sign() @ 2.0 ** np.arange(len(ids))).astype(np.int64)
     counts = np.bincount(positions, minlength=1 << len(ids))
     counts[0] = max(counts[0], 1)
-    if len(wrong := np.flatnonzero(counts != 1)):
+    wrong = np.flatnonzero(counts != 1)
+    if len(wrong):
         coalition = spell(ids[wrong[0] >> np.arange(len(ids)) & 1 == 1])
         raise InputError(f"the table has {counts[wrong[0]]} values for {coalition}; give one")
     table = np.zeros(len(counts))
@@ -155,9 +156,15 @@ class CudaFunction(Measure):
         super().__init__(check_count("n", n, 1, MOST_NODES), nodes)
         if not isinstance(source, str) or "measure" not in source:
             raise InputError("source must be CUDA text that defines the device function `measure`")
-        numbers = np.empty(0) if data is None else finite_numbers("data", np.ravel(data))
+        if data is None:
+            numbers = np.empty(0)
+        else:
+            numbers = finite_numbers("data", np.ravel(data))
         self._rules = Game(self.n, DEVICE_FUNCTION, data=numbers, source=source)
-        self._fallback = None if fallback is None else SetFunction(fallback, n, nodes=self._ids)
+        if fallback is None:
+            self._fallback = None
+        else:
+            self._fallback = SetFunction(fallback, n, nodes=self._ids)
         self._device: int | None = None
 
     def _game(self) -> Game:

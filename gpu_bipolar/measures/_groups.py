@@ -36,7 +36,8 @@ def incidence(groups: ValuesLike, nodes: ValuesLike) -> tuple[sparse.csr_array, 
             )
         order = np.empty(len(ids), np.int32)
         order[places] = np.arange(len(places))
-        ids, columns = node_array(given), order[columns]
+        ids = node_array(given)
+        columns = order[columns]
     rows = np.repeat(np.arange(len(groups)), list(map(len, groups)))
     listed = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(groups), len(ids)))
     return listed.sign(), ids
@@ -76,7 +77,8 @@ class Grouped(Measure):
             yield slice(start, end), memberships[firsts[start:end]], memberships[seconds[start:end]]
 
     def _differences(self, firsts: Integers, seconds: Integers) -> Floats:
-        differences, shares = np.zeros(len(firsts)), self._pair_shares()
+        differences = np.zeros(len(firsts))
+        shares = self._pair_shares()
         for span, one, other in self._shared(firsts, seconds, self._groups.T.tocsr()):
             differences[span] = one.multiply(other) @ shares
         return differences

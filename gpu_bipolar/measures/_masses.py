@@ -41,14 +41,18 @@ class TwoAdditive(Measure):
 
     def __init__(self, singles: Floats, pairs: sparse.csr_array, nodes: ValuesLike) -> None:
         super().__init__(len(singles), nodes)
-        self._singles, self._pairs = singles, pairs
+        self._singles = singles
+        self._pairs = pairs
         self._total = positive_total(singles.sum() + pairs.data.sum() / 2)
         # A player adds least when it joins just those with whom its mass is negative.
         harm = pairs.minimum(0) if (pairs.data < 0).any() else None
         least = singles if harm is None else singles + harm.sum(axis=1)
         if least.min() < -SLACK * self._total or singles.min() < 0:
             player = int(least.argmin())
-            rivals = np.zeros(self.n, bool) if harm is None else harm[[player]].toarray()[0] < 0
+            if harm is None:
+                rivals = np.zeros(self.n, bool)
+            else:
+                rivals = harm[[player]].toarray()[0] < 0
             raise self._not_monotone(rivals, rivals | (np.arange(self.n) == player))
 
     def _values(self, coalitions: Bools) -> Floats:
@@ -75,14 +79,11 @@ class TwoAdditive(Measure):
     def _game(self) -> Game:
         magnitude = np.abs(self._singles).sum() + np.abs(self._pairs.data).sum()
         scale = math.ldexp(1.0, 61 - math.frexp(magnitude)[1])
-        weights, masses = (
-            np.rint(values * scale).astype(np.int64) for values in (self._singles, self._pairs.data)
-        )
+        weights = np.rint(self._singles * scale).astype(np.int64)
+        masses = np.rint(self._pairs.data * scale).astype(np.int64)
         total = float(int(weights.sum()) + int(masses.sum()) // 2)
-        offsets, partners = (
-            self._pairs.indptr.astype(np.int64),
-            self._pairs.indices.astype(np.int32),
-        )
+        offsets = self._pairs.indptr.astype(np.int64)
+        partners = self._pairs.indices.astype(np.int32)
         return Game(self.n, POWER, 1.0, total, weights, offsets, partners, masses)
 
 
@@ -139,14 +140,19 @@ class Pairwise(TwoAdditive):
         singles = pairs.diagonal()
         if singles.any():
             pairs = (pairs - sparse.diags_array(singles)).tocsr()
-            singles = singles if network._is_matrix else singles / 2
+            if not network._is_matrix:
+                singles = singles / 2
         self._from_text = network._from_text
         super(TwoAdditive, self).__init__(len(singles), network._ids if nodes is None else nodes)
         if weights is not None:
             given, owners = by_player("weights", weights, None)
             if owners is None and len(given) != self.n:
                 raise InputError(f"weights has {len(given):,} numbers for {self.n:,} players")
-            at = slice(None) if owners is None else self._positions("weights", node_array(owners))
+            at: Integers | slice
+            if owners is None:
+                at = slice(None)
+            else:
+                at = self._positions("weights", node_array(owners))
             singles[at] += given
         # A copy, so that later changes to the caller's matrix cannot undo the checks.
         super().__init__(singles, pairs.copy(), self._ids)

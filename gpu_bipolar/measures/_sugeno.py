@@ -38,7 +38,9 @@ def _solve(densities: Floats) -> float:
     if abs(total - 1) < 1e-13:
         return 0.0
     if total > 1:
-        return -1.0 if excess(-1) >= 0 else float(brentq(excess, -1, 0, xtol=1e-300, maxiter=500))
+        if excess(-1) >= 0:
+            return -1.0
+        return float(brentq(excess, -1, 0, xtol=1e-300, maxiter=500))
     high = 1.0
     while not total or excess(high) < 0:
         high *= 16
@@ -76,17 +78,23 @@ class Sugeno(Measure):
     def __init__(self, densities: ValuesLike, *, nodes: ValuesLike = None) -> None:
         self._densities, nodes = by_player("densities", densities, nodes)
         super().__init__(len(self._densities), nodes)
-        if (wrong := (self._densities < 0) | (self._densities > 1)).any():
+        wrong = (self._densities < 0) | (self._densities > 1)
+        if wrong.any():
             only = np.arange(self.n) == wrong.argmax()
             raise InputError(
                 f"the density of {self._spell(only)} is {self._densities[only][0]:g}; "
                 "a density is a value of the measure and must lie from 0 to 1"
             )
         self.lam = _solve(self._densities)
-        self._logs = _log_factors(self.lam, self._densities) if self.lam else self._densities
+        if self.lam:
+            self._logs = _log_factors(self.lam, self._densities)
+        else:
+            self._logs = self._densities
 
     def _of_logs(self, sums: Floats) -> Floats:
-        return np.expm1(sums) / self.lam if self.lam else sums
+        if self.lam:
+            return np.expm1(sums) / self.lam
+        return sums
 
     def _values(self, coalitions: Bools) -> Floats:
         return self._of_logs(coalitions @ self._logs)
@@ -103,9 +111,15 @@ class Sugeno(Measure):
 
     def _quadrature(self) -> Iterator[tuple[float, float, Floats]]:
         """Yield t, its weight times Π(1 + λ g t), and g / (1 + λ g t), to integrate over t."""
-        rate = math.log1p(self.lam) if self.lam > 0 else -self.lam * self._densities.sum()
+        if self.lam > 0:
+            rate = math.log1p(self.lam)
+        else:
+            rate = -self.lam * self._densities.sum()
         # The integrand is a polynomial that behaves like exp(±rate·t).
-        end = _NEGLIGIBLE / rate if self.lam < 0 and rate > _NEGLIGIBLE else 1.0
+        if self.lam < 0 and rate > _NEGLIGIBLE:
+            end = _NEGLIGIBLE / rate
+        else:
+            end = 1.0
         count = min(self.n // 2 + 1, 16 + 4 * math.ceil(math.sqrt(rate * end)))
         for place, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
             t = end * (place + 1) / 2

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from cpu_fallback.contracts.arrays import Floats, Int64s
 
+# Origin: guesses, which bound the time and the memory of the exact values.
 _MOST_WORK = 3e8  # quadrature nodes × distinct weights × total weight
 _MOST_CELLS = 1 << 23
 _ROUNDING = 1e-15
@@ -26,7 +27,8 @@ class Vote:
             weights, return_inverse=True, return_counts=True
         )
         # Odd, so that no root is -1, where a factor could vanish.
-        self._length, self._quota = (int(weights.sum()) + 1) | 1, quota
+        self._length = (int(weights.sum()) + 1) | 1
+        self._quota = quota
 
     @property
     def is_countable(self) -> bool:
@@ -46,10 +48,12 @@ class Vote:
         rises = np.expm1(2j * np.pi * (np.outer(self._distinct, steps) % length) / length)
         winning = np.fft.rfft(np.arange(length) >= self._quota) * np.where(steps, 2, 1) / length
         for place, weight in zip(*roots_legendre(len(self.kinds) // 2 + 1), strict=True):
-            factors = 1 + (t := (place + 1) / 2) * rises
+            t = (place + 1) / 2
+            factors = 1 + t * rises
             # Most roots add nothing once there are many players.
             logs = self._counts @ np.log(factors.real**2 + factors.imag**2) / 2
-            factors = factors[:, kept := logs > -80]
+            kept = logs > -80
+            factors = factors[:, kept]
             whole = np.exp(logs[kept] + 1j * (self._counts @ np.angle(factors)))
             adds = rises[:, kept] / factors
             yield t, adds, adds * (whole * winning[kept] * weight / 2)
@@ -71,4 +75,6 @@ def as_vote(weights: Floats, share: float) -> Vote | None:
     whole = weights.astype(np.int64)
     whole //= np.gcd.reduce(whole)
     vote = Vote(whole, math.ceil(share * int(whole.sum())))
-    return vote if vote.is_countable else None
+    if not vote.is_countable:
+        return None
+    return vote

@@ -26,18 +26,23 @@ def _check_indices(name: str, indices: DeviceArray, size: int) -> None:
 def _sparse_entries(cupy: ArrayModule, name: str, matrix: GraphLike) -> Resident:
     if matrix.format not in ("csr", "csc", "coo"):
         matrix = matrix.tocoo()
-    assembler, size, values = Assembler(cupy), matrix.shape[0], matrix.data
-    if listed := matrix.format == "coo":
+    assembler = Assembler(cupy)
+    size = matrix.shape[0]
+    values = matrix.data
+    listed = matrix.format == "coo"
+    if listed:
         pattern = matrix.row, matrix.col
         if not len(matrix.row) == len(matrix.col) == len(values):
             raise InputError(f"{name} is damaged: its arrays differ in length")
         _check_indices(name, matrix.row, size)
     else:  # every rule treats X and its transpose alike
-        offsets, stored = matrix.indptr, min(len(matrix.indices), len(values))
+        offsets = matrix.indptr
+        stored = min(len(matrix.indices), len(values))
         if len(offsets) != size + 1 or not assembler.offsets_ascend(offsets, stored):
             raise InputError(f"{name} is damaged: its row offsets do not ascend within its data")
         stored = int(offsets[-1])
-        pattern, values = (offsets, matrix.indices[:stored]), values[:stored]
+        pattern = (offsets, matrix.indices[:stored])
+        values = values[:stored]
     _check_indices(name, pattern[1], size)
     two_way = assembler.seems_two_way(pattern, listed=listed)
     weights = assembler.unless_equal(values)[0]
@@ -76,7 +81,10 @@ def _listed_on_host(name: str, edges: GraphLike, vertices: GraphLike) -> Network
     table.columns.append(pa.chunked_array([vertices.to_arrow()]))
     ids, (rows, columns, _) = number_ids(table, [0, 1, 2])
     weighted = "weight" in edges.column_names
-    weights = edges["weight"].to_numpy().astype(float) if weighted else np.ones(len(rows))
+    if weighted:
+        weights = edges["weight"].to_numpy().astype(float)
+    else:
+        weights = np.ones(len(rows))
     return Network(name, Pairs(rows, columns, weights), ids, _sorted_ids=True)
 
 
@@ -97,7 +105,8 @@ def _from_cugraph(name: str, graph: GraphLike) -> Network:
     network = network or _listed_on_host(name, edges, vertices)
     if graph.is_directed():
         return network
-    if isinstance(entries := network._entries, Resident):
+    entries = network._entries
+    if isinstance(entries, Resident):
         return replace(
             network, _entries=replace(entries, halved=True, two_way=True), _undirected=True
         )

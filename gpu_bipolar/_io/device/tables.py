@@ -30,18 +30,17 @@ def _is_array(column: object) -> bool:
 def _as_array(series: GraphLike) -> DeviceArray:
     """View a cuDF column as a CuPy array, if it holds plain numbers and no nulls."""
     plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf"
-    return (
-        import_cupy().asarray(series)
-        if plain and not getattr(series, "has_nulls", False)
-        else series
-    )
+    if plain and not getattr(series, "has_nulls", False):
+        return import_cupy().asarray(series)
+    return series
 
 
 class DeviceTable(Table):
     """Its columns are CuPy arrays, or else cuDF Series."""
 
     def sample(self, number: int, count: int) -> list[object]:
-        column, step = self.columns[number], self.length // count + 1
+        column = self.columns[number]
+        step = self.length // count + 1
         if _is_array(column):
             return column[::step].get().tolist()
         return column.take(np.arange(0, self.length, step)).to_arrow().to_pylist()
@@ -64,11 +63,16 @@ def table_on_device(name: str, value: GraphLike) -> DeviceTable | None:
         return None
     if _is_array(value):
         columns = [value[:, at] for at in range(value.shape[1])]
-        return DeviceTable(name, columns, None) if value.dtype.kind in "iuf" else None
+        if value.dtype.kind not in "iuf":
+            return None
+        return DeviceTable(name, columns, None)
     if "cudf" not in library_of(value):
         return None
     titles = list(value.columns)
-    header = None if titles == list(range(len(titles))) else list(map(str, titles))
+    if titles == list(range(len(titles))):
+        header = None
+    else:
+        header = list(map(str, titles))
     return DeviceTable(name, [_as_array(value[title]) for title in titles], header)
 
 
@@ -84,16 +88,18 @@ def _is_whole(column: Any) -> bool:
 
 def _network(table: DeviceTable, options: ReadOptions, more: list[Any], device: int) -> Network:
     ends, weights, details = choose_columns(table, options, [])
-    pattern, assembler = tuple(table.columns[at] for at in ends), Assembler(import_cupy())
-    values, smallest, largest = (
-        (1.0, 1.0, 1.0) if weights is None else assembler.unless_equal(weights)
-    )
+    pattern = tuple(table.columns[at] for at in ends)
+    assembler = Assembler(import_cupy())
+    if weights is None:
+        values = 1.0
+        smallest = 1.0
+        largest = 1.0
+    else:
+        values, smallest, largest = assembler.unless_equal(weights)
     if not (all(map(_is_whole, [*pattern, *more])) and np.isfinite([smallest, largest]).all()):
         raise _NeedsHost
-    ids, two_way = (
-        assembler.ids_of([*pattern, *more]),
-        assembler.seems_two_way(pattern, listed=True),
-    )
+    ids = assembler.ids_of([*pattern, *more])
+    two_way = assembler.seems_two_way(pattern, listed=True)
     entries = Resident(
         "edges", pattern, values, len(ids), table.length, device, ids, two_way, smallest=smallest
     )
@@ -104,7 +110,10 @@ def edges_on_device(
     table: DeviceTable | None, options: ReadOptions, vertices: GraphLike = None
 ) -> Network | None:
     """Read an edge list with whole numbers as ids; None for any other table."""
-    if table is None or not table.length or not (arrays := list(filter(_is_array, table.columns))):
+    if table is None or not table.length:
+        return None
+    arrays = list(filter(_is_array, table.columns))
+    if not arrays:
         return None
     named = options.format == "edges" or options.source or end_columns(table.header or [])
     width = len(table.columns)

@@ -10,8 +10,10 @@ from gpu_bipolar._io.tables.ragged import Ragged, named_edges, split_rows
 
 
 def adjacency_edges(rows: Ragged) -> EdgeList:
-    heads, (owners, tails) = rows.column(0), rows.tails(1)
-    heads = pc.utf8_rtrim(heads, ":") if pc.all(pc.ends_with(heads, ":")).as_py() else heads
+    heads = rows.column(0)
+    owners, tails = rows.tails(1)
+    if pc.all(pc.ends_with(heads, ":")).as_py():
+        heads = pc.utf8_rtrim(heads, ":")
     return named_edges(rows.name, "adjlist", heads, heads.take(owners), tails)
 
 

@@ -29,13 +29,19 @@ def read_edge_dicts(name: str, text: bytes, options: ReadOptions) -> EdgeList:
                 value = ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", spelled))
         except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             return None
-        return value if isinstance(value, dict) else None
+        if not isinstance(value, dict):
+            return None
+        return value
 
-    ends, records = [], []
+    ends = []
+    records = []
     for number, line in enumerate(unix_lines(text).decode().split("\n"), 1):
         if not line.strip() or line.lstrip().startswith("#"):
             continue
-        row = _ROW.fullmatch(line.strip()) if "{" in line and line.rstrip().endswith("}") else None
+        if "{" in line and line.rstrip().endswith("}"):
+            row = _ROW.fullmatch(line.strip())
+        else:
+            row = None
         mark = options.delimiter or (
             row[1].rstrip()[-1]
             if row and row[1].rstrip()[-1] in ",;|"

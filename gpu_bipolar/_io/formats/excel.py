@@ -18,7 +18,9 @@ _BYTES_A_CELL = 32  # in calamine, which holds the whole rectangle around a shee
 
 
 def _cell(value: object) -> object:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
 
 
 def _check_sheets(name: str, content: bytes) -> None:
@@ -35,9 +37,11 @@ def _check_sheets(name: str, content: bytes) -> None:
             height = max(
                 map(int, re.findall(rb""" r=["'][A-Z]*(\d{7,12})""", sheet)), default=0
             ) or _last_row(sheet)
-            if _BYTES_A_CELL * width * height > (limit := usable_memory() // 3):
+            limit = usable_memory() // 3
+            if _BYTES_A_CELL * width * height > limit:
                 raise too_large(name, limit)
-            if errors := sheet.count(b' t="e"'):
+            errors = sheet.count(b' t="e"')
+            if errors:
                 warn(f"{name}: {errors:,} cells hold an error such as #N/A, and were read as empty")
 
 

@@ -34,11 +34,16 @@ _STRUCTURE = {
 
 
 def _letter(code: int) -> str:
-    return "\ufffd" if 0xD800 <= code < 0xE000 else chr(code)
+    if 0xD800 <= code < 0xE000:
+        return "\ufffd"
+    return chr(code)
 
 
 def _attribute(graph: GraphObject, key: str) -> list[object]:
-    values = graph.vs[key] if key in graph.vertex_attributes() else [None] * graph.vcount()
+    if key in graph.vertex_attributes():
+        values = graph.vs[key]
+    else:
+        values = [None] * graph.vcount()
     return [None if value != value else value for value in values]
 
 

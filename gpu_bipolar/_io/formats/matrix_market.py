@@ -21,11 +21,13 @@ SIZE_LINE = re.compile(
 
 
 def _with_banner(text: bytes) -> bytes:
-    if banner := re.match(rb"(?i)[^\n]{0,16}?%+\s*matrixmarket", text):
-        return (
-            text if text.startswith(b"%%MatrixMarket") else b"%%MatrixMarket" + text[banner.end() :]
-        )
-    if not (head := SIZE_LINE.match(text)):
+    banner = re.match(rb"(?i)[^\n]{0,16}?%+\s*matrixmarket", text)
+    if banner:
+        if text.startswith(b"%%MatrixMarket"):
+            return text
+        return b"%%MatrixMarket" + text[banner.end() :]
+    head = SIZE_LINE.match(text)
+    if not head:
         return text
     valued = len(text[head.end() :].lstrip().partition(b"\n")[0].split()) > 2
     field = b"real" if valued else b"pattern"
@@ -33,6 +35,7 @@ def _with_banner(text: bytes) -> bytes:
 
 
 def parse_matrix_market(name: str, text: bytes) -> GraphLike:
+    """Give the matrix, after refusing what SciPy's parser would misread in silence."""
     from scipy.io import mminfo, mmread
 
     text = _with_banner(unix_lines(text.lstrip()))
@@ -51,7 +54,10 @@ def parse_matrix_market(name: str, text: bytes) -> GraphLike:
         if layout == "coordinate" and field == "pattern" and first and len(first[0].split()) > 2:
             raise ValueError("its header says pattern, but its entries have values")
         # Old releases of SciPy lack this option, and new ones warn without it.
-        as_array = {"spmatrix": False} if "spmatrix" in signature(mmread).parameters else {}
+        if "spmatrix" in signature(mmread).parameters:
+            as_array = {"spmatrix": False}
+        else:
+            as_array = {}
         return mmread(io.BytesIO(text if text.endswith(b"\n") else text + b"\n"), **as_array)
     except InputError:
         raise
@@ -70,6 +76,8 @@ def read_matrix_market(name: str, text: bytes, options: ReadOptions) -> Network:
     matrix = parse_matrix_market(name, text)
     if b"matrixmarket" not in text[:200].lower() and matrix.shape[0] == matrix.shape[1]:
         # Without a banner, one triangle stands for a symmetric matrix.
-        below, above = sparse.tril(matrix, -1), sparse.triu(matrix, 1)
-        matrix = matrix + below.T + above.T if not (below.nnz and above.nnz) else matrix
+        below = sparse.tril(matrix, -1)
+        above = sparse.triu(matrix, 1)
+        if not (below.nnz and above.nnz):
+            matrix = matrix + below.T + above.T
     return replace(matrix_network(name, matrix, options, first_id=1), details={"format": "mtx"})

@@ -16,9 +16,11 @@ METIS_HEAD = re.compile(
 
 
 def read_metis(name: str, text: bytes, _: ReadOptions) -> EdgeList:
-    if not (head := METIS_HEAD.match(text)):
+    head = METIS_HEAD.match(text)
+    if not head:
         raise invalid(name, "METIS", "its first line must give the numbers of nodes and of edges")
-    size, edges = int(head[1]), int(head[2])
+    size = int(head[1])
+    edges = int(head[2])
     has_sizes, has_masses, weighted = (digit == "1" for digit in (head[3] or b"").decode().zfill(3))
     rows = split_rows(
         name, text[head.end() :], comment="%", first_line=line_number(text, head.end())
@@ -30,10 +32,12 @@ def read_metis(name: str, text: bytes, _: ReadOptions) -> EdgeList:
     owners, cells = rows.tails(has_sizes + has_masses * int(head[4] or 1))
     attributes = {}
     if weighted:
-        if (odd := np.bincount(owners) % 2 == 1).any():
+        odd = np.bincount(owners) % 2 == 1
+        if odd.any():
             raise rows.error(int(odd.argmax()), "a neighbour has no weight")
         attributes["weight"] = rows.numbers(cells[1::2], owners[1::2])
-        owners, cells = owners[::2], cells[::2]
+        owners = owners[::2]
+        cells = cells[::2]
     targets = rows.places(cells, size, owners)
     loops = np.count_nonzero(owners == targets)
     if len(targets) not in (2 * edges, 2 * edges - loops, edges):

@@ -26,14 +26,16 @@ def _sections(name: str, text: bytes) -> dict[str, list[tuple[int, list[str]]]]:
     sections: dict[str, list[tuple[int, list[str]]]] = {title: [] for title in _KNOWN}
     rows = sections["edges"]
     for number, line in enumerate(unix_lines(text).decode().split("\n"), 1):
-        if (line := line.strip()).startswith("#"):
+        line = line.strip()
+        if line.startswith("#"):
             title = line[1:]
             rest = ""
             if title[:4].lower() in ("type", "vers"):  # these have their value on the same line
                 title, _, rest = title.partition(" ")
             if simplify(title) not in sections:
                 raise InputError(f"{name}, line {number}: multinet has no section {line[:40]}")
-            rows, line = sections[simplify(title)], rest.strip()
+            rows = sections[simplify(title)]
+            line = rest.strip()
         if line and not line.startswith("--"):
             rows.append((number, split(line, ",")))
     return sections

@@ -26,7 +26,9 @@ def as_node(value: object, depth: int = 0) -> object:
     """JSON has lists where the ids were tuples."""
     if depth > DEEPEST:
         raise ValueError("an id is nested too deeply")
-    return tuple(as_node(item, depth + 1) for item in value) if isinstance(value, list) else value
+    if isinstance(value, list):
+        return tuple(as_node(item, depth + 1) for item in value)
+    return value
 
 
 def _edge_of_list(items: list[Any]) -> dict[str, Any]:
@@ -35,7 +37,10 @@ def _edge_of_list(items: list[Any]) -> dict[str, Any]:
         raise ValueError(f"an edge has {len(items)} items")
     attributes: dict[str, Any] = {}
     if len(items) == 3:
-        attributes = items[2] if isinstance(items[2], dict) else {"weight": items[2]}
+        if isinstance(items[2], dict):
+            attributes = items[2]
+        else:
+            attributes = {"weight": items[2]}
     return {**attributes, "source": items[0], "target": items[1]}
 
 
@@ -96,6 +101,7 @@ def _of_adjacency(nodes: list[Any], adjacency: list[Any]) -> _Elements:
 
 
 def _elements(document: Any) -> _Elements:
+    """Find the nodes and the edges, in whichever dialect the document is."""
     document = _as_object(document)
     directed = bool(document.get("directed", True))
     directed = directed and document.get("options", {}).get("type") != "undirected"
@@ -194,7 +200,10 @@ def read_json(name: str, text: bytes, _: ReadOptions) -> EdgeList:
     try:
         return _edge_list(name, document)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        problem = f"an element lacks {error}" if isinstance(error, KeyError) else error
+        if isinstance(error, KeyError):
+            problem = f"an element lacks {error}"
+        else:
+            problem = str(error)
         raise InputError(
             f"{name} is JSON, but not a graph of nodes and links: {problem}"
         ) from error

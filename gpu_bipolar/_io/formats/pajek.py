@@ -50,7 +50,10 @@ class _Part(NamedTuple):
 def _sections(name: str, text: bytes) -> list[_Section]:
     """Give the sections of the file's one network."""
     before, *pieces = _SECTION.split(text)
-    line, sections, skipping, skipped = 1 + before.count(b"\n"), [], False, []
+    line = 1 + before.count(b"\n")
+    sections = []
+    skipping = False
+    skipped = []
     for kind, title, body in zip(pieces[::3], pieces[1::3], pieces[2::3], strict=True):
         section = _Section(kind.decode().lower(), title.decode(), body, line)
         line += body.count(b"\n")
@@ -67,14 +70,19 @@ def _sections(name: str, text: bytes) -> list[_Section]:
 
 def _part(name: str, sections: list[_Section], layer: str, size: int, first_mode: int) -> _Part:
     """Parse sections of one kind and one relation together."""
-    kind, bodies = sections[0].kind, [section.body for section in sections]
+    kind = sections[0].kind
+    bodies = [section.body for section in sections]
     # Labels and drawing options follow the numbers, and need no careful split.
     rows = split_rows(name, b"\n".join(bodies).replace(b'"', b"'"), first_line=0)
     lines = np.concatenate([s.line + np.arange(s.body.count(b"\n") + 1) for s in sections])
     rows = replace(rows, lines=lines[rows.lines])
-    rows, layers = rows.select(rows.widths > 0), None
+    rows = rows.select(rows.widths > 0)
+    layers = None
     if kind == "matrix":
-        shape = (first_mode, size - first_mode) if first_mode else (size, size)
+        if first_mode:
+            shape = (first_mode, size - first_mode)
+        else:
+            shape = (size, size)
         if len(rows.cells) != len(sections) * shape[0] * shape[1]:
             raise InputError(
                 f"{name}, line {sections[0].line}: the matrix needs {shape[0]} × {shape[1]} values"
@@ -92,8 +100,14 @@ def _part(name: str, sections: list[_Section], layer: str, size: int, first_mode
     elif kind in _FIELDS:
         source, target, weight, own_layer = _FIELDS[kind]
         if len(rows.lines) and pc.all(pc.ends_with(rows.column(0), ":")).as_py():  # "2: 1 5 0.5"
-            source, target, weight, own_layer = 1, 2, 3, 0
-        layers = None if own_layer is None else pc.utf8_rtrim(rows.column(own_layer), ":")
+            source = 1
+            target = 2
+            weight = 3
+            own_layer = 0
+        if own_layer is None:
+            layers = None
+        else:
+            layers = pc.utf8_rtrim(rows.column(own_layer), ":")
         weights = rows.column(weight, "1")
         drawing = pc.match_substring_regex(
             weights, r"^(\[|(?i:c|p|s|a|w|l|[a-z]{1,2}[12]|ap|l[pr]|lphi|l[ac]|fo[sn]t?)$)"
@@ -102,11 +116,8 @@ def _part(name: str, sections: list[_Section], layer: str, size: int, first_mode
         pairs = Pairs(next(ends), next(ends), rows.numbers(pc.if_else(drawing, "1", weights)))
     else:
         raise InputError(f"{name}, line {sections[0].line}: the section *{kind} is not supported")
-    layers = (
-        pa.repeat(pa.scalar(layer, pa.large_string()), len(pairs.rows))
-        if layers is None
-        else layers
-    )
+    if layers is None:
+        layers = pa.repeat(pa.scalar(layer, pa.large_string()), len(pairs.rows))
     return _Part(pairs, kind not in _UNDIRECTED, layers)
 
 
@@ -117,7 +128,8 @@ def _nodes(name: str, text: bytes, sections: list[_Section]) -> tuple[Ids, int]:
         raise InputError(f"{name} holds {len(lists)} networks; save one to a .net file")
     listed = _VERTEX.findall(lists[0].body.decode())
     counts = [int(word) for word in re.findall(r"\b[0-9]{1,30}\b", lists[0].title)] or [len(listed)]
-    check_node_count(name, size := counts[0])
+    size = counts[0]
+    check_node_count(name, size)
     if size > max(len(text), 10**6):
         raise InputError(f"{name} declares {size:,} nodes in {len(text):,} bytes")
     labels: list[str | None] = [None] * size
@@ -170,7 +182,8 @@ def read_pajek(name: str, text: bytes, _: ReadOptions) -> EdgeList:
         .dictionary_encode()
     )
     names = [titles.get(layer, layer) for layer in layers.dictionary.to_pylist()]
-    names = names if len(set(names)) == len(names) else layers.dictionary.to_pylist()
+    if len(set(names)) != len(names):
+        names = layers.dictionary.to_pylist()
     return EdgeList(
         name,
         "pajek",

@@ -42,7 +42,8 @@ def _stamp(store: Store, file: str) -> tuple[int | None, int | None]:
 
 
 def _parts_of(store: Store, file: Any) -> list[Part]:
-    stamp, groups = _stamp(store, file.path), file.row_groups
+    stamp = _stamp(store, file.path)
+    groups = file.row_groups
     firsts = offsets_of(np.array([group.num_rows for group in groups], np.int64))
     return [
         Part(file.path, stamp, file.partition_expression, group.id, int(first), group.num_rows)
@@ -89,7 +90,8 @@ class ParquetFolder:
     def _read_once(self, parts: Sequence[Part]) -> pa.Table:
         from pyarrow import dataset
 
-        first, groups = parts[0], [part.group for part in parts]
+        first = parts[0]
+        groups = [part.group for part in parts]
         try:
             file = dataset.ParquetFileFormat().make_fragment(
                 first.file, self.store.system, first.keys, row_groups=groups

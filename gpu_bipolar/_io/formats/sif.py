@@ -16,7 +16,8 @@ def read_sif(name: str, text: bytes, options: ReadOptions) -> EdgeList:
             int((rows.widths == 2).argmax()),
             "a row of SIF has a node alone, or a node, a kind and targets",
         )
-    heads, (owners, targets) = rows.column(0), rows.tails(2)
+    heads = rows.column(0)
+    owners, targets = rows.tails(2)
     kinds = rows.column(1, "").take(owners).dictionary_encode()
     edges = named_edges(name, "sif", heads, heads.take(owners), targets)
     return replace(

@@ -33,7 +33,9 @@ class _Side:
     """The nodes of the rows, or of the columns."""
 
     def __init__(self, size: int, labels: list[str], embedded: bool) -> None:
-        self.size, self.labels, self.embedded = size, labels, embedded
+        self.size = size
+        self.labels = labels
+        self.embedded = embedded
 
     def places(self, rows: Ragged, cells: Cells, owners: Integers | None = None) -> Integers:
         """Give the places of the nodes that some cells name, by number or by label."""
@@ -57,7 +59,8 @@ class _Side:
 def _listed(rows: Ragged, layout: str, first: _Side, second: _Side) -> tuple[Pairs, Integers]:
     """Read rows of edges or of neighbours. Give each one's layer too; a row of ! ends a layer."""
     ends_layer = pc.equal(rows.column(0), "!").to_numpy(zero_copy_only=False)
-    layers, rows = np.cumsum(ends_layer)[~ends_layer], rows.select(~ends_layer)
+    layers = np.cumsum(ends_layer)[~ends_layer]
+    rows = rows.select(~ends_layer)
     sources = first.places(rows, rows.column(0))
     if layout == "nodes":
         owners, cells = rows.tails(1)
@@ -78,10 +81,17 @@ def _matrices(
     rows: Ragged, layout: str, diagonal: bool, count: int, first: _Side, second: _Side
 ) -> tuple[Pairs, Integers]:
     """Read `count` matrices, whole or half. Give each entry's layer too."""
-    height, width = first.size, second.size
+    height = first.size
+    width = second.size
     numbers = np.arange(height)
-    starts = numbers + (not diagonal) if layout == "upper" else np.zeros(height, np.int64)
-    ends = numbers + diagonal if layout == "lower" else np.full(height, width)
+    if layout == "upper":
+        starts = numbers + (not diagonal)
+    else:
+        starts = np.zeros(height, np.int64)
+    if layout == "lower":
+        ends = numbers + diagonal
+    else:
+        ends = np.full(height, width)
     skips = layout == "full" and not diagonal
     lengths = np.maximum(ends - starts - skips, 0) + first.embedded
     needed = count * (int(lengths.sum()) + width * second.embedded)
@@ -96,18 +106,18 @@ def _matrices(
         is_off_diagonal = sources != targets
         sources = sources[is_off_diagonal]
         targets = targets[is_off_diagonal]
-    parts, owners = [NO_PAIRS], rows.owners()
+    parts = [NO_PAIRS]
+    owners = rows.owners()
     for places in np.arange(needed).reshape(count, -1):
         columns: Integers = np.arange(width)
         row_places: Integers = numbers
         if second.embedded:
-            columns, places = second.places(rows, rows.cells.take(places[:width])), places[width:]
+            columns = second.places(rows, rows.cells.take(places[:width]))
+            places = places[width:]
         if first.embedded:
             heads = offsets_of(lengths)[:-1]
-            row_places, places = (
-                first.places(rows, rows.cells.take(places[heads])),
-                np.delete(places, heads),
-            )
+            row_places = first.places(rows, rows.cells.take(places[heads]))
+            places = np.delete(places, heads)
         values = rows.numbers(rows.cells.take(places), owners[places])
         stored = np.flatnonzero(values)
         parts.append(Pairs(row_places[sources[stored]], columns[targets[stored]], values[stored]))
@@ -121,7 +131,9 @@ def _labels(listed: str) -> list[str]:
 def _label_list(listed: str, count: int) -> list[str]:
     """Give `count` labels, which stand one on a line if they have spaces."""
     lines = [line.strip(' \t",') for line in listed.split("\n") if line.strip()]
-    return lines if len(lines) == count else _labels(listed)
+    if len(lines) == count:
+        return lines
+    return _labels(listed)
 
 
 class _Header(NamedTuple):

@@ -20,7 +20,8 @@ class _Document:
     """What the two formats share: nodes, edges, and attributes declared by id."""
 
     def __init__(self, name: str, kind: str) -> None:
-        self.name, self.kind = name, kind
+        self.name = name
+        self.kind = kind
         self.path: list[str] = []
         self.nodes: dict[str, str | None] = {}  # to their names
         self.ends: list[str] = []
@@ -28,7 +29,8 @@ class _Document:
         self.records: list[dict[str, object]] = []
         self.titles: dict[tuple[str, str], str] = {}  # by owner and id
         self.defaults: dict[str, object] = {}
-        self.graphs, self.directed_by_default = 0, False
+        self.graphs = 0
+        self.directed_by_default = False
         self.node = self.owner = self.key = ""
         self.letters: list[str] = []
 
@@ -84,7 +86,8 @@ class _Document:
         elif element == "attributes":
             self.owner = tag.get("class", "")
         elif element in ("key", "attribute") and "data" not in self.path:
-            self.owner = tag.get("for", "all") if element == "key" else self.owner
+            if element == "key":
+                self.owner = tag.get("for", "all")
             self._declare(tag)
         elif element == "graph" and "data" not in self.path:
             self.graphs += 1
@@ -105,9 +108,11 @@ class _Document:
 def _read_xml_graph(kind: str, name: str, text: bytes, _: ReadOptions) -> EdgeList:
     if b"<!ENTITY" in text:
         raise InputError(f"{name} defines XML entities, which can expand without end; remove them")
-    document, parser = _Document(name, kind), expat.ParserCreate("utf-8")  # whatever it declares
+    document = _Document(name, kind)
+    parser = expat.ParserCreate("utf-8")  # whatever it declares
     parser.buffer_text = True
-    parser.StartElementHandler, parser.EndElementHandler = document.start, document.end
+    parser.StartElementHandler = document.start
+    parser.EndElementHandler = document.end
     parser.CharacterDataHandler = document.letters.append
     try:
         parser.Parse(re.sub(rb"\A\s*<\?xml[^>]*>", b"", text), True)
@@ -124,7 +129,10 @@ def _read_xml_graph(kind: str, name: str, text: bytes, _: ReadOptions) -> EdgeLi
     numbered = ids == [f"n{place}" for place in range(len(ids))]
     names = list(map(document.nodes.get, ids)) if numbered else ids
     defaults = dict(islice(document.defaults.items(), 100))
-    records = [defaults | record for record in document.records] if defaults else document.records
+    if defaults:
+        records = [defaults | record for record in document.records]
+    else:
+        records = document.records
     directed = np.array(document.directed, bool)
     return EdgeList(
         name, kind, spelled_ids(names, ids), ends[::2], ends[1::2], ByAttribute(records), directed

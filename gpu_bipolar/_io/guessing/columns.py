@@ -14,7 +14,10 @@ def choose_columns(
     """Give the columns of the ends, the weights if there are any, and what was understood."""
     given = None
     if options.weight is not None:
-        given = [] if options.weight == "none" else [table.locate("weight", options.weight)]
+        if options.weight == "none":
+            given = []
+        else:
+            given = [table.locate("weight", options.weight)]
     ends = choose_ends(table, options, (given or []) + layer)
     others = [at for at in range(len(table.columns)) if at not in ends + (given or []) + layer]
     weighing, weights = choose_weights(table, ends, others, given)

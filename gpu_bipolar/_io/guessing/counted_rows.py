@@ -39,7 +39,10 @@ def size_line(text: bytes) -> re.Match[bytes] | None:
         return None
     width, largest = described
     # As an edge, it would have another length than the rest, be a loop, or name an unknown node.
-    is_odd_edge = head[1] == head[2] if len(sizes) == 2 else entries > size
+    if len(sizes) == 2:
+        is_odd_edge = head[1] == head[2]
+    else:
+        is_odd_edge = entries > size
     if width == len(sizes) + 1 and not is_odd_edge:
         return None
     if not size - 1 - size // 10 <= largest <= size:

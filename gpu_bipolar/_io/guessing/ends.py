@@ -53,7 +53,10 @@ class Profile:
     @property
     def rises(self) -> bool:
         """Whether it runs like a clock."""
-        steps = np.diff(self.integers) if self.integers is not None else np.empty(0)
+        if self.integers is not None:
+            steps = np.diff(self.integers)
+        else:
+            steps = np.empty(0)
         return len(steps) > 2 and bool((steps >= 0).all()) and len(self.values) > 2
 
     @property
@@ -117,7 +120,10 @@ def _screen(table: Table, ends: list[int], spare: list[int]) -> tuple[list[int],
     """
     quick = {at: Profile(table, at, 500) for at in (*ends, *spare)}
     odd = [at for at in ends if quick[at].is_dated or quick[at].name in NOT_END_NAMES - {"id"}]
-    fewest = 0 if odd else min(len(quick[at].values) for at in ends)
+    if odd:
+        fewest = 0
+    else:
+        fewest = min(len(quick[at].values) for at in ends)
     return odd, [
         at for at in spare if quick[at].could_be_ids and 2 * len(quick[at].values) >= fewest
     ]
@@ -157,7 +163,10 @@ def _refuse_rival(table: Table, ends: list[int], rival: tuple[int, int]) -> Inpu
     after = range(max(rival) + 1, len(table.columns))
     numbers = [at for at in after if could_weigh(table, at)]
     # In "node layer node layer weight", the column after the second end is a layer again.
-    weights = numbers[1:2] if rival == (0, 2) and table.header is None else numbers[:1]
+    if rival == (0, 2) and table.header is None:
+        weights = numbers[1:2]
+    else:
+        weights = numbers[:1]
     return InputError(
         f"{table.name}: it is unclear which columns hold the ends. With {advice(rival, weights)} "
         f"the first edges are {table.preview([*rival, *weights])}; by position, columns "

@@ -42,6 +42,7 @@ def binary_format(name: str, content: bytes) -> str | None:
 
 
 def _guess_text_format(name: str, path: str, text: bytes) -> str:
+    """Go by the start of the text, then by its counts, and last by the file's ending."""
     head = text[:_HEAD_BYTES]
     for kind, entry in FORMATS.items():
         if not entry.is_binary and entry.start and re.match(entry.start, head, re.I | re.S):
@@ -53,7 +54,9 @@ def _guess_text_format(name: str, path: str, text: bytes) -> str:
         return "metis"
     sizes = size_line(text)
     if sizes is not None:
-        return "mtx" if sizes[3] else COUNTED_EDGES
+        if sizes[3]:
+            return "mtx"
+        return COUNTED_EDGES
     ending = re.sub(r"\.(gz|bz2|xz|zst|zip|txt)$", "", path.lower()).rpartition(".")[2]
     return next((kind for kind, entry in FORMATS.items() if ending in entry.endings), "edges")
 
@@ -64,7 +67,9 @@ def text_format(name: str, path: str, text: bytes, options: ReadOptions) -> str:
         return options.format
     kind = _guess_text_format(name, path, text)
     if options.format == "two-mode":
-        return "mtx" if kind == "mtx" else "two-mode"
+        if kind == "mtx":
+            return "mtx"
+        return "two-mode"
     # Who names the columns, or wants a table, has seen more than a guess can.
     wants_table = options.known_names or options.source or options.target
     resembles_table = kind == COUNTED_EDGES or (kind in FORMATS and FORMATS[kind].resembles_table)

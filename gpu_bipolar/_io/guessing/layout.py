@@ -127,7 +127,10 @@ def _settle_delimiter(
     lines: list[Line], given: str | None, known: Collection[str]
 ) -> tuple[str, list[Line]]:
     """Give the delimiter, and the lines without one that declares it, as Excel's "sep=;" does."""
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text) if lines else None
+    if lines:
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text)
+    else:
+        declared = None
     if declared:
         return given or declared[1], lines[1:]
     if given or not lines:

@@ -27,10 +27,8 @@ def check_not_neighbours(table: Table) -> None:
     if table.header or len(table.columns) < 4 or table.length <= len(table.columns):
         return
     first = table.columns[0]
-    if (
-        len(set(sample := table.sample(0, 200))) < len(sample)
-        or pc.count_distinct(first).as_py() < table.length
-    ):
+    sample = table.sample(0, 200)
+    if len(set(sample)) < len(sample) or pc.count_distinct(first).as_py() < table.length:
         return
     others = table.columns[1:]
     if all(

@@ -18,7 +18,8 @@ def _adds_up(table: Table, column: int) -> bool:
         numbers = replace(table, columns=[cells], find_line=None).numbers(0)
     except InputError:
         return False
-    parts, total = numbers[:-1], numbers[-1]
+    parts = numbers[:-1]
+    total = numbers[-1]
     return bool(np.count_nonzero(parts) > 1 and abs(parts.sum() - total) <= _ROUNDING * abs(total))
 
 

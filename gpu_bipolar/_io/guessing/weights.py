@@ -32,7 +32,8 @@ def _several(table: Table, columns: list[int]) -> InputError:
 
 
 def _by_name(table: Table, others: list[int]) -> list[int]:
-    if known := named_weights(map(table.title, others)):
+    known = named_weights(map(table.title, others))
+    if known:
         return [others[at] for at in known]
     numeric = [at for at in others if could_weigh(table, at)]
     if len(numeric) > 1:
@@ -61,7 +62,10 @@ def choose_weights(
     """Give the columns that make the weight, and the weights."""
     columns = given
     if columns is None:
-        columns = _by_name(table, others) if table.header else _by_position(table, ends, others)
+        if table.header:
+            columns = _by_name(table, others)
+        else:
+            columns = _by_position(table, ends, others)
     if not columns:
         return [], None
     weights, *signs = (_numbers(table, at) for at in columns)

@@ -129,7 +129,8 @@ def _label_codes(table: Table, at: int) -> Integers:
                 f"{table.name}: {words[0].as_py()!r} was taken as a label; leave the cell empty "
                 "for none"
             )
-    codes, present = np.full(table.length, -1), pc.invert(blank)
+    codes = np.full(table.length, -1)
+    present = pc.invert(blank)
     known = replace(table, columns=[cells.filter(present)], header=None)
     names, (places,) = number_ids(known, [0])
     as_written = names.dtype == np.int64 and names.min(initial=0) >= 0
@@ -151,7 +152,10 @@ def _from_any_table(name: str, path: str, content: bytes) -> Columns:
     titles = list(map(simplify, table.header or []))
     if {"node", "community"} <= set(titles):  # one of ours, saved by another program
         for at, title in enumerate(titles):
-            cells = table.columns[at].to_pylist() if title in _MARK_COLUMNS else [None]
+            if title in _MARK_COLUMNS:
+                cells = table.columns[at].to_pylist()
+            else:
+                cells = [None]
             if set(map(str, cells)) <= {"-1", "0", "1"}:
                 columns[title] = np.array(cells).astype(np.int8)
     return columns
@@ -168,9 +172,11 @@ def _parse(name: str, path: str, content: bytes) -> tuple[Columns, dict[str, Any
         return _from_graphml(content.partition(b"?>")[2])  # it is UTF-8 by now
     if content.startswith(b"PAR1"):
         table = read_arrow(name, content, "parquet")
-        if stored := (table.schema.metadata or {}).get(METADATA_KEY.encode()):
+        stored = (table.schema.metadata or {}).get(METADATA_KEY.encode())
+        if stored:
             return {key: table[key].to_numpy() for key in table.column_names}, json.loads(stored)
-    if ours := re.match(_OUR_CSV, content):
+    ours = re.match(_OUR_CSV, content)
+    if ours:
         try:
             return _from_our_csv(content, ours[1].decode()), None
         except ValueError:  # edited by hand: the general reader copes, or names the line

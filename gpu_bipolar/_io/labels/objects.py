@@ -43,25 +43,25 @@ def _on_host(values: LabelsLike) -> LabelsLike:
     libraries = library_of(values)
     if "cudf" in libraries:
         return values.to_pandas()
-    return values.get() if "cupy" in libraries else values
+    if "cupy" in libraries:
+        return values.get()
+    return values
 
 
 def _codes(name: str, labels: LabelsLike) -> Integers:
     """Number one label for each node from 0, with -1 for a missing one."""
     if isinstance(labels, str) or not hasattr(labels, "__len__"):
         raise InputError(f"{name} must hold one label for each node, not {labels!r}")
-    values = (
-        np.asarray(labels)
-        if hasattr(labels, "__array__")
-        else np.fromiter(labels, object, len(labels))
-    )
+    if hasattr(labels, "__array__"):
+        values = np.asarray(labels)
+    else:
+        values = np.fromiter(labels, object, len(labels))
     if values.ndim != 1:
         raise InputError(f"{name} has shape {values.shape}; give one label for each node")
-    missing = (
-        np.fromiter(map(is_missing, values), bool, len(values))
-        if values.dtype == object
-        else values != values
-    )
+    if values.dtype == object:
+        missing = np.fromiter(map(is_missing, values), bool, len(values))
+    else:
+        missing = values != values
     if np.ma.isMaskedArray(labels):
         missing |= np.ma.getmaskarray(labels)
     codes = np.full(len(values), -1)
@@ -161,7 +161,8 @@ def _from_library(name: str, given: LabelsLike) -> GivenLabels | None:
             )
     if "networkit" in libraries and hasattr(given, "getVector"):
         vector = np.array(given.getVector(), np.uint64)
-        if (present := vector != np.iinfo(np.uint64).max).all():
+        present = vector != np.iinfo(np.uint64).max
+        if present.all():
             return GivenLabels(None, _codes(name, vector))
         return GivenLabels(np.flatnonzero(present), _codes(name, vector[present]))
     if "cdlib" in libraries and hasattr(given, "communities"):

@@ -74,7 +74,8 @@ def table_of(name: str, value: GraphLike) -> Table:
 
 
 def from_square_frame(name: str, frame: DataFrame) -> Network:
-    rows, columns = (list(map(str, labels)) for labels in (frame.index, frame.columns))
+    rows = list(map(str, frame.index))
+    columns = list(map(str, frame.columns))
     if len(set(rows)) < len(rows) or sorted(rows) != sorted(columns):
         raise InputError(f"{name}: a matrix needs the same distinct labels on rows and columns")
     places = {label: place for place, label in enumerate(columns)}

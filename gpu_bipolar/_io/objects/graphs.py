@@ -12,9 +12,12 @@ from gpu_bipolar._io.edge_list import ByAttribute, EdgeList, marked_sides
 
 
 def from_networkx(name: str, graph: GraphObject) -> EdgeList:
-    places, edges = {node: place for place, node in enumerate(graph)}, list(graph.edges(data=True))
-    rows, columns = (np.array([places[edge[end]] for edge in edges], np.int32) for end in (0, 1))
-    attributes, ids = ByAttribute([edge[2] for edge in edges]), object_array(list(places))
+    places = {node: place for place, node in enumerate(graph)}
+    edges = list(graph.edges(data=True))
+    rows = np.array([places[edge[0]] for edge in edges], np.int32)
+    columns = np.array([places[edge[1]] for edge in edges], np.int32)
+    attributes = ByAttribute([edge[2] for edge in edges])
+    ids = object_array(list(places))
     sides = marked_sides(mark for _, mark in graph.nodes(data="bipartite"))
     return EdgeList(
         name,
@@ -63,7 +66,10 @@ def from_networkit(name: str, graph: GraphObject) -> EdgeList:
     ids = np.fromiter(graph.iterNodes(), np.int64)  # removed nodes leave gaps
     edges = np.fromiter(graph.iterEdgesWeights(), [("u", np.int64), ("v", np.int64), ("w", float)])
     rows, columns = (np.searchsorted(ids, edges[end]).astype(np.int32) for end in "uv")
-    attributes = {"weight": edges["w"].copy()} if graph.isWeighted() else {}
+    if graph.isWeighted():
+        attributes = {"weight": edges["w"].copy()}
+    else:
+        attributes = {}
     return EdgeList(
         name, "graph", ids, rows, columns, attributes, graph.isDirected(), from_text=False
     )

@@ -34,7 +34,8 @@ def from_matrix(name: str, matrix: GraphLike, ids: Ids | None = None) -> Network
         rows, columns = np.nonzero(dense)
         entries = Pairs(rows, columns, dense[rows, columns].astype(float)).to_csr(len(dense))
     elif matrix.format == "csr":
-        offsets, stored = matrix.indptr, min(len(matrix.indices), len(matrix.data))
+        offsets = matrix.indptr
+        stored = min(len(matrix.indices), len(matrix.data))
         if offsets[0] or offsets[-1] > stored or (offsets[1:] < offsets[:-1]).any():
             raise InputError(f"{name} is damaged: its row offsets do not ascend within its data")
         entries = from_scipy(matrix)
@@ -53,7 +54,8 @@ def from_two_mode(name: str, matrix: GraphLike, first_id: int = 0) -> Network:
         raise InputError(
             f"{name} must be a matrix of real numbers, not {matrix.dtype} {matrix.shape}"
         )
-    (rows, columns), listed = matrix.shape, sparse.coo_array(matrix)
+    rows, columns = matrix.shape
+    listed = sparse.coo_array(matrix)
     check_node_count(name, rows + columns)
     ids = two_mode_ids(first_id + np.arange(rows), first_id + np.arange(columns))
     pairs = Pairs(listed.row, listed.col + rows, listed.data.astype(float))

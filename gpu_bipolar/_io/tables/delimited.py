@@ -59,7 +59,9 @@ class UnevenRows(InputError):
 
 class _Parser:
     def __init__(self, name: str, text: bytes, layout: Layout) -> None:
-        self.name, self.text, self.layout = name, text, layout
+        self.name = name
+        self.text = text
+        self.layout = layout
         self.uneven: list[list[str]] = []
         self.malformed: list[list[str]] = []
 
@@ -181,8 +183,13 @@ def _rows_to_drop(parser: _Parser, columns: list[Cells]) -> Iterator[Cells]:
     if all(column.null_count for column in columns):
         yield reduce(pc.and_, (column.is_null() for column in columns))
     if parser.has(b"#", b"%"):
-        comment = "^[#%]" if layout.ids_are_numbers else r"^[#%]([\s#%!=*-]|$)"
-        marked = (pc.match_substring_regex(columns[0], pattern) for pattern in (comment, CELL_ERROR))
+        if layout.ids_are_numbers:
+            comment = "^[#%]"
+        else:
+            comment = r"^[#%]([\s#%!=*-]|$)"
+        marked = (
+            pc.match_substring_regex(columns[0], pattern) for pattern in (comment, CELL_ERROR)
+        )
         yield pc.and_not(*marked).fill_null(False)
     # Files joined end to end repeat their header.
     if layout.header and layout.header[0] and len(columns) > 1:

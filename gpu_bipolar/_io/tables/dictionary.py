@@ -11,6 +11,7 @@ from cpu_fallback.contracts.schedule import GOLDEN
 from cpu_fallback.rows import offsets_of
 from gpu_bipolar._io.tables.table import Cells, in_parallel, is_text
 
+# Origin: set by hand on `benchmarks.reading`, so that each hash table fits the cache.
 _ROWS_A_BATCH = 1 << 17
 _BUCKET_BITS = 6
 
@@ -27,7 +28,8 @@ def _text_keys(cells: Cells) -> Words:
     """Sum up each text by a few of its bytes. Equal texts get equal keys."""
     _, offsets, letters = cells.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
-    starts, lengths = bounds[:-1], np.diff(bounds)
+    starts = bounds[:-1]
+    lengths = np.diff(bounds)
     keys = lengths.astype(np.uint64)
     if lengths.any():
         codes = np.frombuffer(letters, np.uint8)
@@ -39,8 +41,12 @@ def _text_keys(cells: Cells) -> Words:
 def _bucketed(rows: pa.ChunkedArray, bits: int) -> _Batch:
     # Copied first: in old PyArrow, casting a slice takes time for all rows before it too.
     cells = pa.concat_arrays(rows.chunks)
-    cells = cells.cast(pa.large_string()) if is_text(cells) else cells
-    keys = _text_keys(cells) if is_text(cells) else cells.to_numpy().view(np.uint64)
+    if is_text(cells):
+        cells = cells.cast(pa.large_string())
+    if is_text(cells):
+        keys = _text_keys(cells)
+    else:
+        keys = cells.to_numpy().view(np.uint64)
     buckets = (keys * GOLDEN >> np.uint64(56)).astype(np.uint8) >> (8 - bits)
     order = np.argsort(buckets, kind="stable").astype(np.int32)
     return _Batch(cells.take(order), order, offsets_of(np.bincount(buckets, minlength=1 << bits)))

@@ -53,7 +53,9 @@ def _as_integers(column: pa.ChunkedArray, from_text: bool) -> Integers | None:
             return None
         try:
             plain = all(in_parallel(_is_plain_digits, column.chunks))
-            return cast_chunks(column, pa.int64()) if plain else None
+            if not plain:
+                return None
+            return cast_chunks(column, pa.int64())
         except pa.ArrowInvalid:
             return None
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
@@ -69,7 +71,8 @@ def number_integers(columns: Sequence[Integers]) -> tuple[Int64s, list[Integers]
     if not count:
         return np.empty(0, np.int64), [np.empty(0, np.int32) for _ in columns]
     filled = [column for column in columns if len(column)]
-    low, high = min(int(c.min()) for c in filled), max(int(c.max()) for c in filled)
+    low = min(int(c.min()) for c in filled)
+    high = max(int(c.max()) for c in filled)
     if low < 0 or high > 4 * count + 1024:
         ids, codes = encode_columns([pa.chunked_array([column], pa.int64()) for column in columns])
         return _in_order(ids.to_numpy(), np.argsort(ids.to_numpy()), codes)
@@ -108,7 +111,9 @@ def _whole_numbers(names: Cells) -> Int64s | None:
     if not _all_match(names, _WHOLE_NUMBER):
         return None
     numbers = names.cast(pa.float64()).to_numpy()
-    return numbers.astype(np.int64) if (numbers == np.rint(numbers)).all() else None
+    if not (numbers == np.rint(numbers)).all():
+        return None
+    return numbers.astype(np.int64)
 
 
 def folded(names: Cells) -> Cells:
@@ -121,7 +126,8 @@ def _warn_of_lookalikes(name: str, names: Cells) -> None:
     if plain.equals(names):
         return
     codes = plain.dictionary_encode().indices.to_numpy()
-    if len(alike := np.flatnonzero(np.bincount(codes) > 1)):
+    alike = np.flatnonzero(np.bincount(codes) > 1)
+    if len(alike):
         first, second = names.filter(codes == alike[0])[:2].to_pylist()
         warn(
             f"{name}: {first!a} and {second!a} look alike but are kept apart, as in "
@@ -137,7 +143,8 @@ def _check_present(table: Table, number: int) -> None:
         missing = column.is_null(nan_is_null=True)
     else:
         return
-    if (row := pc.index(missing, True).as_py()) >= 0:
+    row = pc.index(missing, True).as_py()
+    if row >= 0:
         raise table.error(row, f"column {table.title(number)} is empty; fill it or remove the row")
 
 
@@ -147,7 +154,9 @@ def _spelled_alike(columns: list[Cells], integers: list[Integers | None]) -> lis
     That is how a reader of CSV types two columns of which only one has a word.
     """
     words = [column for column in columns if is_text(column)]
-    digits = [pa.chunked_array([column]).cast(pa.string()) for column in integers if column is not None]
+    digits = [
+        pa.chunked_array([column]).cast(pa.string()) for column in integers if column is not None
+    ]
     if (
         len(words) != 1
         or len(digits) != 1
@@ -183,7 +192,10 @@ def _number_text(table: Table, columns: list[Cells]) -> tuple[Ids, list[Integers
         ids = typed_ids(names)
     else:
         ids = names.to_numpy(zero_copy_only=False)
-    order = pc.sort_indices(names).to_numpy() if ids.dtype == object else np.argsort(ids)
+    if ids.dtype == object:
+        order = pc.sort_indices(names).to_numpy()
+    else:
+        order = np.argsort(ids)
     return _in_order(ids, order, codes)
 
 

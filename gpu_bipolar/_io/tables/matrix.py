@@ -66,15 +66,15 @@ def matrix_labels(table: Table) -> tuple[list[str], list[str]]:
 
 def _values(table: Table, column: int) -> tuple[Floats, Bools]:
     """Give a column's numbers, and which cells were marked as missing. A blank is just 0."""
-    cells, marked = table.columns[column], np.zeros(table.length, bool)
+    cells = table.columns[column]
+    marked = np.zeros(table.length, bool)
     if isinstance(cells, np.ndarray):
         return table.numbers(column), marked
     if not is_text(cells):
-        values = (
-            cells.cast(pa.float64(), safe=False).fill_null(0).to_numpy()
-            if holds_values(table, column)
-            else table.numbers(column)
-        )
+        if holds_values(table, column):
+            values = cells.cast(pa.float64(), safe=False).fill_null(0).to_numpy()
+        else:
+            values = table.numbers(column)
         return np.where(np.isnan(values), 0.0, values), marked
     alone = replace(
         table, columns=[cells.fill_null("0")], header=[table.title(column)], find_line=None
@@ -224,7 +224,10 @@ def matrix_of(table: Table, meaning: str) -> Network:
         nodes = _nodes_without_row_labels(table, meaning)
         pairs = _entries(table, nodes, first_column=0)
 
-    kind = "two-mode matrix" if nodes.is_two_mode else "square matrix"
+    if nodes.is_two_mode:
+        kind = "two-mode matrix"
+    else:
+        kind = "square matrix"
     network = Network(table.name, pairs, nodes.ids, details={"format": kind, **table.details})
     if nodes.is_two_mode:
         sides = two_sides(table.length, table.length + len(nodes.column_places))

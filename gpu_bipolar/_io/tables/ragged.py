@@ -76,7 +76,8 @@ class Ragged:
     def places(self, cells: Cells, size: int, rows: Integers | None = None) -> Int32s:
         """Convert node numbers from 1 to places from 0."""
         numbers = self.numbers(cells, rows)
-        if (wrong := (numbers < 1) | (numbers > size) | (numbers != np.rint(numbers))).any():
+        wrong = (numbers < 1) | (numbers > size) | (numbers != np.rint(numbers))
+        if wrong.any():
             at = int(wrong.argmax())
             raise self.error(
                 at if rows is None else rows[at],
@@ -99,10 +100,8 @@ def split_rows(
         pa.array([unix_lines(text).decode()], pa.large_string()), "\n"
     ).flatten()
     kept = pc.invert(pc.match_substring_regex(lines, rf"^\s*{comment}"))
-    numbers, lines = (
-        np.flatnonzero(kept.to_numpy(zero_copy_only=False)) + first_line,
-        lines.filter(kept),
-    )
+    numbers = np.flatnonzero(kept.to_numpy(zero_copy_only=False)) + first_line
+    lines = lines.filter(kept)
     if b'"' in text:  # only a slow split knows quotes
         rows = pa.array(
             [split(line, delimiter) for line in lines.to_pylist()], pa.list_(pa.large_string())

@@ -36,7 +36,8 @@ def as_list(column: Cells) -> list[Any]:
 
 
 def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    if len(items := list(items)) < 2:
+    items = list(items)
+    if len(items) < 2:
         return list(map(work, items))
     with ThreadPoolExecutor(usable_cores()) as pool:
         return list(pool.map(work, items))
@@ -73,17 +74,22 @@ class Table:
 
     @property
     def length(self) -> int:
-        return len(self.columns[0]) if self.columns else 0
+        if not self.columns:
+            return 0
+        return len(self.columns[0])
 
     def title(self, column: int) -> str:
-        return self.header[column] if self.header and self.header[column] else f"#{column + 1}"
+        if self.header and self.header[column]:
+            return self.header[column]
+        return f"#{column + 1}"
 
     def error(self, row: int, problem: str) -> InputError:
         line = None
         if self.find_line:
             line = self.find_line([column[int(row)].as_py() or "" for column in self.columns])
         place = f"line {line}" if line else f"row {row + 1}"
-        place = self.name_row(int(row)) if self.name_row else place
+        if self.name_row:
+            place = self.name_row(int(row))
         return InputError(f"{self.name}, {place}: {problem}")
 
     def locate(self, option: str, choice: str | int) -> int:
@@ -102,7 +108,8 @@ class Table:
 
     def sample(self, number: int, count: int) -> list[object]:
         """Give up to `count` cells of a column, from the same rows for every column."""
-        column, rows = self.columns[number], np.arange(0, self.length, self.length // count + 1)
+        column = self.columns[number]
+        rows = np.arange(0, self.length, self.length // count + 1)
         if isinstance(column, np.ndarray):
             return list(map(repr, column[rows]))
         starts = np.cumsum([0, *map(len, column.chunks)])
@@ -159,6 +166,7 @@ class Table:
         return "."
 
     def _parse(self, number: int) -> Floats:
+        """Convert text to floats, allowing for decimal commas and marks between thousands."""
         column = self.columns[number]
         if self.decimal != "," and self.details.get("delimiter") != ";":
             try:
@@ -193,7 +201,10 @@ class Table:
             )
         if column.null_count:
             self._refuse(number, column.is_null(), "give it a number, not NaN, or remove the row")
-        values = self._parse(number) if is_text(column) else cast_chunks(column, pa.float64())
+        if is_text(column):
+            values = self._parse(number)
+        else:
+            values = cast_chunks(column, pa.float64())
         if not np.isfinite(values).all():
             wrong = pa.array(~np.isfinite(values))
             self._refuse(number, wrong, "give it a finite number or remove the row")
@@ -212,4 +223,6 @@ def from_arrow(name: str, table: pa.Table) -> Table:
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
-    return pa.large_string() if pa.types.is_string_view(kind) else kind
+    if pa.types.is_string_view(kind):
+        return pa.large_string()
+    return kind

@@ -8,7 +8,9 @@ from cpu_fallback.contracts.arrays import Floats, Integers, each_array
 from gpu_bipolar._common.network import Pairs, pairs_of
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 
-_SAMPLED, _FEWEST_SAMPLED = 1 << 21, 1 << 15  # entries: of all layers, and of one
+# Origin: guesses, which keep the report quick and short.
+_SAMPLED = 1 << 21  # entries of all layers
+_FEWEST_SAMPLED = 1 << 15  # entries of one
 _LISTED = 5
 
 
@@ -47,7 +49,9 @@ def gather_evidence(given: Multiplex) -> list[Evidence]:
         for sign in signs:
             kept = (sign * pairs.weights > 0) & (pairs.rows != pairs.columns)
             rows, columns, weights = each_array(lambda column, kept=kept: column[kept], pairs)
-            suffix = f" ({'positive' if sign > 0 else 'negative'})" * (-1 in signs)
+            suffix = ""
+            if -1 in signs:
+                suffix = " (positive)" if sign > 0 else " (negative)"
             attracts = sign > 0 and layer.role != "negative"
             ties = Pairs(rows, columns, sign * weights)
             found.append(Evidence(layer.name + suffix, layer.name, attracts, ties, sampled))
@@ -56,11 +60,9 @@ def gather_evidence(given: Multiplex) -> list[Evidence]:
 
 def inside_share(ties: Pairs, labels: Integers) -> tuple[float, float]:
     """Give the share of weight inside communities, and what it would be if ends met by chance."""
-    first, second, weights = (
-        labels[ties.rows],
-        labels[ties.columns],
-        ties.weights / ties.weights.sum(),
-    )
+    first = labels[ties.rows]
+    second = labels[ties.columns]
+    weights = ties.weights / ties.weights.sum()
     volumes = np.bincount(np.append(first, second), np.tile(weights / 2, 2))
     return float(weights[first == second].sum()), float(volumes @ volumes)
 
@@ -77,7 +79,9 @@ def dissent(layer: Evidence, labels: Integers) -> tuple[list[Dissent], list[Diss
     """Find where a layer disagrees most: by community, in shares of its weight, and by node."""
     rows, columns, weights = layer.ties
     against = (labels[rows] == labels[columns]) != layer.attracts
-    rows, columns, weights = rows[against], columns[against], weights[against]
+    rows = rows[against]
+    columns = columns[against]
+    weights = weights[against]
     by_community = _heaviest(labels[rows], labels[columns], weights / layer.ties.weights.sum())
     return by_community, _heaviest(rows, columns, weights)
 

@@ -22,15 +22,24 @@ from gpu_bipolar._results.report.evidence import (
 )
 from gpu_bipolar._results.saving import REPORT_ENDINGS, check_output
 
-_COMMUNITIES, _SHORT_COMMUNITIES, _MEMBERS, _DOUBTFUL = 50, 8, 6, 20
-_DETAILED_LAYERS, _MAPS, _BLOCKS = 40, 6, 20
-_DRAWN_NODES, _DRAWN_TIES = 150, 1500
+# How much the page shows of each thing. Origin: guesses, which keep it short.
+_COMMUNITIES = 50
+_SHORT_COMMUNITIES = 8
+_MEMBERS = 6
+_DOUBTFUL = 20
+_DETAILED_LAYERS = 40
+_MAPS = 6
+_BLOCKS = 20
+_DRAWN_NODES = 150
+_DRAWN_TIES = 1500
 _SEARCHED = 1 << 16  # the first nodes, among which members are looked for before all others
 
 
 def _text(value: object, most: int = 60) -> str:
     text = printable(str(plain(value))[: most + 1])
-    return text if len(text) <= most else text[: most - 1] + "…"
+    if len(text) <= most:
+        return text
+    return text[: most - 1] + "…"
 
 
 @cache
@@ -53,7 +62,8 @@ def _templates() -> Environment:
 
 def _members(part: Record, labels: Integers, rank: int, size: int) -> list[object]:
     found = np.flatnonzero(labels[:_SEARCHED] == rank)
-    found = found if len(found) >= min(size, _MEMBERS) else np.flatnonzero(labels == rank)
+    if not (len(found) >= min(size, _MEMBERS)):
+        found = np.flatnonzero(labels == rank)
     return list(part.nodes[found[:_MEMBERS]])
 
 
@@ -100,7 +110,10 @@ def _drawing(evidence: list[Evidence], labels: Integers) -> dict[str, Any]:
         rows, columns, weights = layer.ties
         heaviest = np.argsort(-weights, kind="stable")[:_DRAWN_TIES]
         ends = np.unique(np.sort(np.column_stack([rows, columns])[heaviest]), axis=0)
-        kind = "apart" if not layer.attracts else "graph" if layer is evidence[0] else "together"
+        if not layer.attracts:
+            kind = "apart"
+        else:
+            kind = "graph" if layer is evidence[0] else "together"
         lines.append((kind, points[ends].reshape(-1, 4).tolist()))
     return {"points": points.tolist(), "lines": lines, "corner": (points.max(0) + 30).tolist()}
 
@@ -114,11 +127,14 @@ def _shades(layer: Evidence, labels: Integers, count: int) -> Floats:
 
 def _doubts(part: Record, evidence: list[Evidence], labels: Integers) -> dict[str, Any] | None:
     if part.confidence is not None:
-        measure, values = "confidence", part.confidence
+        measure = "confidence"
+        values = part.confidence
     elif part.stability is not None:
-        measure, values = "stability", part.stability
+        measure = "stability"
+        values = part.stability
     elif evidence and not any(layer.sampled for layer in evidence):
-        measure, values = "ties inside", loyalty(evidence, labels)
+        measure = "ties inside"
+        values = loyalty(evidence, labels)
     else:
         return None
     lowest = np.argpartition(values, min(_DOUBTFUL, len(values)) - 1)[:_DOUBTFUL]
@@ -148,8 +164,12 @@ def short_form(part: Record) -> str:
 def write_report(part: Record, path: FilePath) -> None:
     check_output(path, REPORT_ENDINGS)
     labels, ids = part._ranked()
-    evidence = gather_evidence(part._inputs[0]) if part._inputs else []
-    drawn, blocks = evidence and len(labels) <= _DRAWN_NODES, min(len(ids), _BLOCKS)
+    if part._inputs:
+        evidence = gather_evidence(part._inputs[0])
+    else:
+        evidence = []
+    drawn = evidence and len(labels) <= _DRAWN_NODES
+    blocks = min(len(ids), _BLOCKS)
     page = (
         _templates()
         .get_template("page.html")
@@ -160,7 +180,9 @@ def write_report(part: Record, path: FilePath) -> None:
             layers=[_layer(part, layer, labels) for layer in evidence[:_DETAILED_LAYERS]],
             more_layers=max(len(evidence) - _DETAILED_LAYERS, 0),
             drawing=_drawing(evidence, labels) if drawn else None,
-            maps=[] if drawn else [(layer, _shades(layer, labels, blocks)) for layer in evidence[:_MAPS]],
+            maps=[]
+            if drawn
+            else [(layer, _shades(layer, labels, blocks)) for layer in evidence[:_MAPS]],
             doubts=_doubts(part, evidence, labels) if len(labels) else None,
             scales=_scales(part),
             has_inputs=part._inputs is not None,
