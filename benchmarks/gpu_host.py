@@ -19,6 +19,7 @@ from cpu_fallback.contracts.arrays import Int32s
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import Moves, Sweep, SweepTally
 from cpu_fallback.numba_kernels.sweeper import NumbaSweeper
+from gpu_bipolar._communities.tuning import tuned
 from gpu_bipolar.cuda import backend as cuda
 from gpu_bipolar.cuda.sweeper import CudaSweeper
 
@@ -55,7 +56,7 @@ def _launches(graph: Any, small_level: int) -> tuple[int, Int32s]:
             launchers.setdefault(sweeper, _Counting(level)).rehearse(moves, sweep)
         return run(sweeper, moves, sweep)
 
-    with mock.patch.multiple(NumbaSweeper, run=counted):
+    with mock.patch.multiple(NumbaSweeper, run=counted), tuned(batch_sweeps=False):
         labels = gb.cluster(graph, backend="numba").labels.astype(np.int32)
     return _READING + sum(_A_LEVEL + launcher.launches for launcher in launchers.values()), labels
 

@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import random
 import re
 import time
 import warnings
@@ -82,7 +83,9 @@ def race(
     seconds: dict[str, list[float]] = {name: [] for name in contenders}
     results: dict[str, list[Any]] = {name: [] for name in contenders}
     for seed in range(runs):
-        for name, run in contenders.items():
+        # In a fixed order, each would always inherit the same one's heap and cache.
+        for name in random.Random(seed).sample(list(contenders), len(contenders)):
+            run = contenders[name]
             if sum(seconds[name]) < _PATIENCE or (seed < 3 and seconds[name][0] < 2 * _PATIENCE):
                 start = time.perf_counter()
                 result = run(seed)

@@ -30,7 +30,7 @@ def _measure(graph: Any, method: str) -> dict[str, tuple[float, float]]:
     for switch in _SWITCHES:
         if method == "leiden" or not switch.startswith("leiden"):
             contenders[switch] = _quality_of(graph, method, **{switch: False})
-    seconds, qualities = race(contenders, 25 if graph.nnz < 1_500_000 else 9)
+    seconds, qualities = race(contenders, 45 if graph.nnz < 1_500_000 else 25)
     usual = np.mean(qualities.pop("all"))
     return {
         name: (seconds[name] / seconds["all"], float(np.mean(found) - usual))
@@ -48,7 +48,7 @@ def shortcuts() -> None:
             cells = [measured[name] for measured in by_graph]
             times, changes = zip(*cells, strict=True)
             cells.append((statistics.geometric_mean(times), statistics.mean(changes)))
-            row(method, name, *(f"{time:.2f}, {1000 * change:+.1f}" for time, change in cells))
+            row(method, name, *(f"{ratio:.2f}, {1000 * change:+z.1f}" for ratio, change in cells))
 
 
 if __name__ == "__main__":

@@ -93,7 +93,7 @@ class MatrixKernels(ArrayStore, Protocol):
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         """Round (graph, positive, negative) to a level with both strengths as masses.
 
-        An empty array stands for an absent side.
+        An empty array stands for an absent relation.
         """
 
 

@@ -39,12 +39,9 @@ class Sweep(NamedTuple):
     """The constants of one sweep.
 
     A visited node is pruned. Its margin is what staying scores above its best option and above
-    zero, if it does. Its depth is the number of bits in
-
-        margin * prune_by_margin + |score of staying| * degree * prune_by_degree.
-
-    A neighbour's move wakes it if their weight has as many bits. Each missing bit halves the
-    chance. With both factors at zero, every such move wakes it.
+    zero, if it does. Its depth is the number of bits in ``margin * prune_by_margin``. A neighbour's
+    move wakes it if their weight has as many bits. Each missing bit halves the chance. With a
+    factor of zero, every such move wakes it.
     """
 
     key: int  # below 2**63; decides the order of the nodes
@@ -56,7 +53,6 @@ class Sweep(NamedTuple):
     may_leave: bool  # node i may found the empty community size + i
     reviewed: bool = True  # if not, no node is pruned, and no gain is counted
     prune_by_margin: float = 0.0
-    prune_by_degree: float = 0.0
     # Among equal scores, the least `community ^ node` wins. Otherwise the least community does.
     prefers_near_ids: bool = False
 
@@ -68,11 +64,30 @@ class SweepTally(NamedTuple):
     gain: int  # exact, in the sweep's gain unit; 0 if it was not reviewed
 
 
+class SweepBatch(NamedTuple):
+    """Leave to run further reviewed sweeps without a return to Python."""
+
+    number: int  # of the first sweep. Each sweep's key has its number XORed in.
+    most: int  # sweeps in all
+    enough: int  # the gain that a sweep must exceed for another to follow
+
+
+class BatchOutcome(NamedTuple):
+    sweeps: int
+    last: SweepTally
+    labels_before_last: Int32s
+
+
 class Sweeper(Protocol):
     """The local moves of one level."""
 
     def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
         """Visit every awake node once. No community grows beyond its room."""
+
+    def run_batch(self, moves: Moves, sweep: Sweep, batch: SweepBatch) -> BatchOutcome:
+        """Run a reviewed sweep. A sweeper may run more, as far as the batch allows."""
+        before = moves.labels.copy()
+        return BatchOutcome(1, self.run(moves, sweep), before)
 
 
 class SteppedSweeper(Sweeper, Protocol):

@@ -35,8 +35,8 @@ _TASKS_A_THREAD = 128  # in contraction
 _WRITABLE = attrgetter("flags.writeable")
 
 # Once it has freed a block this large, glibc reuses smaller ones in place of mapping fresh pages
-# for each, whose faults cost up to a quarter of a run.
-np.empty(1 << 24, np.uint8)
+# for each, whose faults cost up to a quarter of a run. It does so for blocks below 32 MiB only.
+np.empty((1 << 25) - (1 << 13), np.uint8)
 
 
 def _read_only(level: Level) -> Level:

@@ -74,7 +74,6 @@ class Scored(NamedTuple):
     """Nodes whose options have been scored, one in each lane."""
 
     nodes: Lanes
-    degrees: Lanes
     homes: Lanes
     staying: Lanes
     best: Lanes
@@ -129,7 +128,7 @@ def _propose(
     has_two_masses: bool,
 ) -> int:
     """Prune scored nodes. Keep the movers from slot `end` on, and give the next."""
-    nodes, degrees, homes, staying, top, choices = found
+    nodes, homes, staying, top, choices = found
     is_better_alone = (top < 0) & (staying < 0)
     if sweep.may_leave and lane_bits(is_better_alone):
         spare = nodes + len(moves.labels)
@@ -141,10 +140,7 @@ def _propose(
     is_moving = top > staying
     if sweep.reviewed:
         margins = larger(staying - larger(top, 0.0), 0.0)
-        thresholds = (
-            margins * sweep.prune_by_margin
-            + larger(staying, staying * -1.0) * floats(degrees) * sweep.prune_by_degree
-        )
+        thresholds = margins * sweep.prune_by_margin
         bits = (patterns(thresholds) >> 52) - _EXPONENT_OF_HALF
         status = smaller(larger(bits, 0), DEEPEST)
         store(notes, 0, where(is_moving, spread(LEAVING), 0) if len(moves.parents) else status)
@@ -303,7 +299,7 @@ def _score_short_rows(
         best = _better(
             best, scores, options ^ rank_masks, _allowed_options(moves, nodes, options, allowed)
         )
-    return Scored(nodes, degrees, homes, staying, best[0], best[1] ^ rank_masks)
+    return Scored(nodes, homes, staying, best[0], best[1] ^ rank_masks)
 
 
 @helper
@@ -351,12 +347,9 @@ def _score_long_row(
         for lane in range(LANES):
             cells[index(found[index(at + lane)])] = 0
     top = largest(best[0])
-    degree = level.ends[index(node)] - level.starts[index(node)]
     # The least rank among the best scores is the complement of the largest complement.
     choice = ~largest(where(best[0] == top, best[1] ^ -1, -(2**62))) ^ rank_mask
-    return Scored(
-        spread(node), spread(degree), spread(home), spread(staying), spread(top), spread(choice)
-    )
+    return Scored(spread(node), spread(home), spread(staying), spread(top), spread(choice))
 
 
 @helper

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Int64s, Integers
+from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.moves import AWAKE, DEEPEST, LEAVING, Moves, Sweep
+from cpu_fallback.contracts.moves import AWAKE, DEEPEST, LEAVING, Moves, Sweep, SweepBatch
 from cpu_fallback.contracts.schedule import GOLDEN
 from cpu_fallback.numba_kernels.choice import choose
 from cpu_fallback.numba_kernels.lanes import (
@@ -204,6 +204,8 @@ def _run_task(
     level: Level,
     moves: Moves,
     sweep: Sweep,
+    batch: SweepBatch,
+    before: Int32s,
     slots: Slots,
     phase: int,
     task: int,
@@ -212,15 +214,20 @@ def _run_task(
     scratch: ThreadScratch,
 ) -> None:
     """Do one step of one sub-round, for the slots of one task."""
-    turn, step = divmod(phase, REVIEW + sweep.reviewed)
-    key = index(sweep.key)
+    sub_rounds, step = divmod(phase, REVIEW + sweep.reviewed)
+    sweeps_done, turn = divmod(sub_rounds, 1 << sweep.round_bits)
+    key = index(sweep.key ^ batch.number ^ (batch.number + sweeps_done))
     first = slots.starts[task]
     if step == CHOOSE:
+        if turn == 0:
+            last_node = min(slots.starts[task + 1] << sweep.round_bits, len(before))
+            for node in range(first << sweep.round_bits, last_node):
+                before[index(node)] = moves.labels[index(node)]
         last = _list_awake_nodes(
             level, moves, sweep, key, slots, turn, first, slots.starts[task + 1]
         )
         slots.ends[task] = choose(level, moves, sweep, slots, first, last, scratch)
-        atomic_add(counters, FIRST_TALLY, slots.ends[task] - first)
+        atomic_add(counters, FIRST_TALLY + 2 * sweeps_done, slots.ends[task] - first)
     elif step == RELOCATE:
         # A community is numbered as a node, so some tasks also keep the totals of their range.
         tasks = len(slots.ends)
@@ -236,7 +243,7 @@ def _run_task(
             gain = _review(level, moves, sweep, key, slots, task, TRUE)
         else:
             gain = _review(level, moves, sweep, key, slots, task, FALSE)
-        atomic_add(counters, SECOND_TALLY, gain)
+        atomic_add(counters, SECOND_TALLY + 2 * sweeps_done, gain)
 
 
 @helper
@@ -252,6 +259,8 @@ def run_phases(
     level: Level,
     moves: Moves,
     sweep: Sweep,
+    batch: SweepBatch,
+    before: Int32s,
     slots: Slots,
     end_phase: int,
     counters: Int64s,
@@ -259,22 +268,41 @@ def run_phases(
     thread_index: int,
     scratch: ThreadScratch,
 ) -> None:
-    """Take tasks until `end_phase`. Every phase has equally many.
+    """Take tasks until `end_phase`, or a sweep of the batch gains too little.
 
-    A thread begins with the same ones in each, whose nodes are in its cache. Then it goes backward
-    through what the others have left.
+    Every phase has equally many. A thread begins with the same ones in each, whose nodes are in its
+    cache. Then it goes backward through what the others have left. Unless `before` is empty, each
+    sweep first copies the labels to it.
     """
     tasks = len(slots.ends)
     tasks_a_thread = tasks // threads
+    phases_a_sweep = (REVIEW + sweep.reviewed) << sweep.round_bits
     first_task = thread_index * tasks_a_thread
     for phase in range(atomic_load(counters, TASKS_DONE) // tasks, end_phase):
+        sweeps_done, within = divmod(phase, phases_a_sweep)
+        if sweeps_done and not within:
+            last_gain = counters[SECOND_TALLY + 2 * (sweeps_done - 1)]
+            if last_gain <= batch.enough:
+                return
         done = 0
         for tried in range(tasks):
             task = first_task + tried
             if tried >= tasks_a_thread:
                 task = (first_task + tasks_a_thread - 1 - tried) % tasks
             if _claim(counters, task, phase):
-                _run_task(level, moves, sweep, slots, phase, task, threads, counters, scratch)
+                _run_task(
+                    level,
+                    moves,
+                    sweep,
+                    batch,
+                    before,
+                    slots,
+                    phase,
+                    task,
+                    threads,
+                    counters,
+                    scratch,
+                )
                 done += 1
         atomic_add(counters, TASKS_DONE, done)
         wait_for_tasks(counters, (phase + 1) * tasks)

@@ -151,7 +151,8 @@ NEXT_TASK = 0
 TASKS_DONE = 16
 FIRST_TALLY = 32
 SECOND_TALLY = 33
-CLAIMS = 48  # and on, for each task: the number of phases in which it has been taken
+LONGEST_BATCH = 16  # sweeps; each has the next two tallies
+CLAIMS = 80  # and on, for each task: the number of phases in which it has been taken
 
 _SPINS_BEFORE_YIELDING = 2000  # Origin: a guess, about a microsecond or two.
 

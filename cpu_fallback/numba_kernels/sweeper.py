@@ -2,13 +2,27 @@
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Int64s, Integers
+from cpu_fallback.contracts.arrays import Bools, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import LabelKernels
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.moves import Moves, Proposals, SteppedSweeper, Sweep, SweepTally
+from cpu_fallback.contracts.moves import (
+    BatchOutcome,
+    Moves,
+    Proposals,
+    SteppedSweeper,
+    Sweep,
+    SweepBatch,
+    SweepTally,
+)
 from cpu_fallback.numba_kernels.moves import CHOOSE, REVIEW, run_phases
 from cpu_fallback.numba_kernels.scratch import Slots, new_scratch
-from cpu_fallback.numba_kernels.support import FIRST_TALLY, SECOND_TALLY, TASKS_DONE, new_counters
+from cpu_fallback.numba_kernels.support import (
+    FIRST_TALLY,
+    LONGEST_BATCH,
+    SECOND_TALLY,
+    TASKS_DONE,
+    new_counters,
+)
 from cpu_fallback.numba_kernels.thread_pool import ThreadPool
 from cpu_fallback.rows import row_entries
 from cpu_fallback.stepping import Stepper
@@ -19,6 +33,10 @@ _FEWEST_TASKS_A_THREAD = 4
 _MOST_TASKS_A_THREAD = 16
 _SAMPLED_ROWS = 1024
 _ENTRIES_A_ROW = 3  # what a node costs beside its entries
+_ENTRIES_A_BATCH = 1 << 24  # Python must see Ctrl-C, and report progress
+
+_ONE_SWEEP = SweepBatch(0, 1, 0)
+_NO_COPY = np.empty(0, np.int32)
 
 
 def _task_starts(level: Level, round_bits: int, threads: int) -> Int64s:
@@ -44,6 +62,13 @@ def _steps_of(sweep: Sweep) -> int:
     return REVIEW + sweep.reviewed
 
 
+def _tally(counters: Int64s, number: int = 0) -> SweepTally:
+    """Read the tally of one sweep of a batch."""
+    moved = counters.item(FIRST_TALLY + 2 * number)
+    gain = counters.item(SECOND_TALLY + 2 * number)
+    return SweepTally(moved, gain)
+
+
 class NumbaSweeper(SteppedSweeper):
     """A phase is one step of one sub-round. Phases are numbered through the sweep."""
 
@@ -66,7 +91,16 @@ class NumbaSweeper(SteppedSweeper):
         ends = np.empty(len(starts) - 1, np.int64)
         self._slots = Slots(nodes, choices, origins, gains, starts, ends)
 
-    def _run_phases(self, moves: Moves, sweep: Sweep, first: int, count: int) -> SweepTally:
+    def _run_phases(
+        self,
+        moves: Moves,
+        sweep: Sweep,
+        first: int,
+        count: int,
+        batch: SweepBatch = _ONE_SWEEP,
+        before: Int32s = _NO_COPY,
+    ) -> Int64s:
+        """Run `count` phases from `first` on, and give the threads' counters."""
         self._prepare(len(moves.totals), sweep.round_bits)
         # A helper may start late, when the buffers have been replaced, so it is given these.
         slots = self._slots
@@ -74,18 +108,39 @@ class NumbaSweeper(SteppedSweeper):
         tasks = len(slots.ends)
         counters = new_counters(tasks)
         counters[TASKS_DONE] = first * tasks
-        shared = self._level, moves, sweep, slots, first + count, counters, self._threads
+        shared = (
+            self._level,
+            moves,
+            sweep,
+            batch,
+            before,
+            slots,
+            first + count,
+            counters,
+            self._threads,
+        )
 
         def work(thread_index: int) -> None:
             run_phases(*shared, thread_index, scratches[thread_index])
 
         self._pool.together(work, range(self._threads))
-        return SweepTally(counters.item(FIRST_TALLY), counters.item(SECOND_TALLY))
+        return counters
 
     def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
         if len(moves.room):
             return Stepper(self._backend, self._level, self).run(moves, sweep)
-        return self._run_phases(moves, sweep, 0, _steps_of(sweep) << sweep.round_bits)
+        return _tally(self._run_phases(moves, sweep, 0, _steps_of(sweep) << sweep.round_bits))
+
+    def run_batch(self, moves: Moves, sweep: Sweep, batch: SweepBatch) -> BatchOutcome:
+        affordable = _ENTRIES_A_BATCH // (len(self._level.targets) + 1) + 1
+        most = min(batch.most, LONGEST_BATCH, affordable)
+        if most == 1 or len(moves.room):
+            return super().run_batch(moves, sweep, batch)
+        before = np.empty_like(moves.labels)
+        phases = _steps_of(sweep) << sweep.round_bits
+        counters = self._run_phases(moves, sweep, 0, most * phases, batch, before)
+        sweeps = counters.item(TASKS_DONE) // (phases * len(self._slots.ends))
+        return BatchOutcome(sweeps, _tally(counters, sweeps - 1), before)
 
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
         self._run_phases(moves, sweep, _steps_of(sweep) * turn + CHOOSE, 1)
@@ -105,4 +160,4 @@ class NumbaSweeper(SteppedSweeper):
             column[packed] = column[used[kept]]
 
     def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
-        return self._run_phases(moves, sweep, _steps_of(sweep) * turn + REVIEW, 1).gain
+        return _tally(self._run_phases(moves, sweep, _steps_of(sweep) * turn + REVIEW, 1)).gain

@@ -65,17 +65,17 @@ class NumpyMatrices(HostArrays):
 
     def extremes(self, values: Floats) -> tuple[float, float]:
         if len(values):
-            return (float(values.min()), float(values.max()))
-        return (0.0, 0.0)
+            return float(values.min()), float(values.max())
+        return 0.0, 0.0
 
     def limb_sums(self, values: Floats, scale: float) -> Integers:
         sums = np.zeros(4, np.int64)
         for start in range(0, len(values), PIECE):
             scaled = values[start : start + PIECE] * scale
-            for side, part in enumerate((scaled[scaled > 0], -scaled[scaled < 0])):
+            for sign, part in enumerate((scaled[scaled > 0], -scaled[scaled < 0])):
                 high = part.astype(np.int64)
-                sums[2 * side] += high.sum()
-                sums[2 * side + 1] += ((part - high) * LIMB).astype(np.int64).sum()
+                sums[2 * sign] += high.sum()
+                sums[2 * sign + 1] += ((part - high) * LIMB).astype(np.int64).sum()
         return sums
 
     def transpose(self, matrix: Csr) -> Csr:
@@ -146,10 +146,10 @@ class NumpyMatrices(HostArrays):
                 attraction += blend.positive * positive[span]
             if len(negative):
                 repulsion += blend.negative * negative[span]
-            sides = np.rint([attraction, repulsion]).astype(np.int64)
-            weights[span] = sides[0] - sides[1]
-            for column, side in enumerate(sides):
-                masses[first:last, column] = segment_sums(side, offsets - offsets[0])
+            by_sign = np.rint([attraction, repulsion]).astype(np.int64)
+            weights[span] = by_sign[0] - by_sign[1]
+            for column, rounded in enumerate(by_sign):
+                masses[first:last, column] = segment_sums(rounded, offsets - offsets[0])
         targets = pairs.indices
         if edges != "all":
             widened = edges == "positive" and len(positive) > 0

@@ -97,10 +97,7 @@ def choose(
         best[is_better_alone] = 0.0
     if sweep.reviewed:
         margins = np.maximum(staying - np.maximum(best, 0), 0)
-        degrees = level.ends[nodes] - level.starts[nodes]
-        thresholds = margins * sweep.prune_by_margin
-        thresholds += abs(staying) * degrees * sweep.prune_by_degree
-        thresholds = np.minimum(thresholds, 2.0 ** (DEEPEST - 1))
+        thresholds = np.minimum(margins * sweep.prune_by_margin, 2.0 ** (DEEPEST - 1))
         moves.status[nodes] = np.frexp(np.floor(thresholds))[1]  # the number of bits
     is_moving = best > staying
     return nodes[is_moving], choices[is_moving], (best - staying)[is_moving]

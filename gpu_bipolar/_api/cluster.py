@@ -143,6 +143,14 @@ def cluster(
     BackendError
         If the backend that was named cannot run the job.
 
+    References
+    ----------
+    Blondel, Guillaume, Lambiotte and Lefebvre (2008). Fast unfolding of communities in large
+    networks. Journal of Statistical Mechanics: Theory and Experiment, P10008.
+
+    Traag, Waltman and van Eck (2019). From Louvain to Leiden: guaranteeing well-connected
+    communities. Scientific Reports 9, 5233.
+
     Examples
     --------
     >>> ring = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0)]

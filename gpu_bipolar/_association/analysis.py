@@ -153,7 +153,8 @@ class Analysis:
 
     def _phi(self, forward: Floats, backward: Floats) -> Floats:
         signed = [
-            np.abs(side) if self.options.sign == "abs" else side for side in (forward, backward)
+            np.abs(direction) if self.options.sign == "abs" else direction
+            for direction in (forward, backward)
         ]
         return aggregation("phi", self.options.phi, 2).apply(np, [s.clip(0, 1) for s in signed])
 
@@ -171,31 +172,33 @@ class Analysis:
         values = np.empty(len(firsts))
         for start in range(0, len(firsts), PIECE):
             span = slice(start, start + PIECE)
-            sides = [differences[span]] * 2
+            directions = [differences[span]] * 2
             if len(boosts):
                 ends = (firsts[span], seconds[span]), (seconds[span], firsts[span])
-                sides = [shapley[i] - (shapley[i] - differences[span]) * boosts[j] for i, j in ends]
-            values[span] = self._phi(*sides)
+                directions = [
+                    shapley[i] - (shapley[i] - differences[span]) * boosts[j] for i, j in ends
+                ]
+            values[span] = self._phi(*directions)
         return values
 
     def _with_errors(self, estimate: Estimate, errors: Sequence[Floats]) -> tuple[Floats, Floats]:
         """Apply φ, and carry the errors through its slopes."""
         other = 2 if len(estimate.moments) > 2 else 0
-        sides = estimate.mean(0), estimate.mean(other)
+        directions = estimate.mean(0), estimate.mean(other)
         # Slopes are taken at the sizes, so that an estimate clipped to zero keeps its error.
-        x, y = (np.abs(side) for side in sides)
+        x, y = (np.abs(direction) for direction in directions)
         level = self._phi(x, y)
         if not other:
-            return self._phi(*sides), np.abs(self._phi(x + errors[0], y + errors[0]) - level)
+            return self._phi(*directions), np.abs(self._phi(x + errors[0], y + errors[0]) - level)
         shifts = [
             (self._phi(x + dx, y + dy) - self._phi(np.maximum(x - dx, 0), np.maximum(y - dy, 0)))
             * error / np.maximum(error + np.minimum(size, error), 1e-300)
             for dx, dy, error, size in ((errors[0], 0, errors[0], x), (0, errors[1], errors[1], y))
         ]  # fmt: skip
         correlation = estimate.covariance(0, 2, 4) / np.maximum(errors[0] * errors[1], 1e-300)
-        correlation = correlation.clip(-1, 1) * np.sign(sides[0] * sides[1])
+        correlation = correlation.clip(-1, 1) * np.sign(directions[0] * directions[1])
         variance = shifts[0] ** 2 + shifts[1] ** 2 + 2 * correlation * shifts[0] * shifts[1]
-        return self._phi(*sides), np.sqrt(np.maximum(variance, 0))
+        return self._phi(*directions), np.sqrt(np.maximum(variance, 0))
 
     def _sampled(self, firsts: Integers, seconds: Integers) -> Computed:
         estimate, backend = self._sample(firsts, seconds, self._boosts())

@@ -87,7 +87,7 @@ class Placement(OptionGroup):
         if not self._may_choose_gpu(demand.work):
             return False
         # Without CuPy, trying costs nothing and says what to install.
-        uncompiled = not NUMBA_BUDGET.is_loaded and NUMBA_BUDGET.record is not None
+        uncompiled = not (NUMBA_BUDGET.is_loaded or NUMBA_BUDGET.is_compiled)
         slow = uncompiled and demand.work >= NUMBA_BUDGET.compiling // 2
         return slow or not find_spec("cupy") or GPU_BUDGET.spend(demand.work)
 

@@ -105,18 +105,13 @@ def exact_power(xp: ArrayModule, base: Floats, exponent: float) -> Floats:
 
 def parse_choice(option: str, choice: object, names: Sequence[str]) -> tuple[str, list[float]]:
     """Parse ``name`` or ``name:number,number``."""
+    name = repr(choice)
+    numbers = ""
     if isinstance(choice, str):
         name, _, numbers = choice.partition(":")
-    else:
-        name = repr(choice)
-        _ = ""
-        numbers = ""
     check_choice(option, name, names)
     try:
-        if numbers:
-            parameters = [float(number) for number in numbers.split(",")]
-        else:
-            parameters = []
+        parameters = list(map(float, numbers.split(","))) if numbers else []
     except ValueError:
         parameters = [math.nan]
     if not all(map(math.isfinite, parameters)):
@@ -153,10 +148,10 @@ def from_callable(option: str, function: ArrayFunction, top: float = 1.0) -> Ope
     return Operator(apply, needs_host=True)
 
 
-def _rising(option: str, operator: Operator, count: int | None) -> Operator:
+def _rising(option: str, given: Operator, count: int | None) -> Operator:
     """Refuse a function that falls as one input rises, at some corners and random points."""
     if not count:
-        return operator
+        return given
     rng = np.random.default_rng(0)
     points = np.where(
         rng.random((count, 256)) < 0.3, rng.integers(2, size=(count, 256)), rng.random((count, 256))
@@ -164,8 +159,8 @@ def _rising(option: str, operator: Operator, count: int | None) -> Operator:
     for raised in range(count):
         higher = points.copy()
         higher[raised] += (1 - points[raised]) * rng.random(256)
-        before = operator.apply(np, list(points))
-        after = operator.apply(np, list(higher))
+        before = given.apply(np, list(points))
+        after = given.apply(np, list(higher))
         falls = np.flatnonzero(after < before - _SLACK)
         if len(falls):
             low, high = (
@@ -175,7 +170,7 @@ def _rising(option: str, operator: Operator, count: int | None) -> Operator:
                 f"{option}({low}) exceeds {option}({high}); an aggregation must never fall as an "
                 "input rises"
             )
-    return operator
+    return given
 
 
 def aggregation(option: str, choice: object, count: int | None) -> Operator:
@@ -202,17 +197,17 @@ def aggregation(option: str, choice: object, count: int | None) -> Operator:
 def negation(choice: object) -> Operator:
     """Look up N."""
     if callable(choice):
-        operator = from_callable("negation", choice)
-        if abs(operator.at(0.0) - 1) > _SLACK or operator.at(1.0) > _SLACK:
+        given = from_callable("negation", choice)
+        if abs(given.at(0.0) - 1) > _SLACK or given.at(1.0) > _SLACK:
             raise InputError("negation must send 0 to 1 and 1 to 0")
         points = np.linspace(0, 1, 257)
-        rises = np.flatnonzero(np.diff(operator.apply(np, [points])) > _SLACK)
+        rises = np.flatnonzero(np.diff(given.apply(np, [points])) > _SLACK)
         if len(rises):
             raise InputError(
                 f"negation rises from {points[rises[0]]:g} to {points[rises[0] + 1]:g}; it must "
                 "never rise"
             )
-        return operator
+        return given
     name, numbers = parse_choice("negation", choice, ["standard", "sugeno", "yager"])
     if name == "standard" and not numbers:
         return Operator(lambda xp, x: 1.0 - x[0])

@@ -7,7 +7,15 @@ import math
 from dataclasses import dataclass
 
 from cpu_fallback.contracts.arrays import Bytes, Int32s
-from cpu_fallback.contracts.moves import AWAKE, PINNED, Moves, Sweep, SweepTally
+from cpu_fallback.contracts.moves import (
+    AWAKE,
+    PINNED,
+    BatchOutcome,
+    Moves,
+    Sweep,
+    SweepBatch,
+    SweepTally,
+)
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.progress import is_heard, report
 from gpu_bipolar._communities.levels import LevelState
@@ -23,7 +31,7 @@ class _Progress:
 
     moves: Moves
     round_bits: int
-    prunes: bool  # by margin and by degree; otherwise every move wakes all its neighbours
+    prunes: bool  # by margin; otherwise every move wakes all its neighbours
     sweeps: int = 0
 
 
@@ -86,7 +94,7 @@ class Mover:
     def _sweep_sequentially(self, progress: _Progress) -> None:
         """Move one node at a time until none moves. Each move gains, so none needs a review."""
         while progress.sweeps < self.tuning.most_sweeps:
-            if not self._run_sweep(progress, reviewed=False).moved:
+            if not self._run_unreviewed(progress).moved:
                 break
 
     def _sweep_unreviewed(self, progress: _Progress) -> SweepTally:
@@ -94,7 +102,7 @@ class Mover:
         size = self._level.size
         entries = len(self._level.targets)
         while True:
-            tally = self._run_sweep(progress, reviewed=False)
+            tally = self._run_unreviewed(progress)
             is_busy = tally.moved * entries > self.tuning.busy_moves * size * size
             if not is_busy or progress.sweeps == self.tuning.most_unreviewed_sweeps:
                 return tally
@@ -106,8 +114,9 @@ class Mover:
         are_all_awake = True
         retries = 0
         while progress.sweeps < self.tuning.most_sweeps:
-            before = progress.moves.labels.copy()
-            moved, gain = self._run_sweep(progress, reviewed=True)
+            sweeps, (moved, gain), before = self._run_reviewed(progress, enough)
+            if sweeps > 1:
+                are_all_awake = False
             if moved and gain <= 0:
                 # Simultaneous moves spoiled each other: undo them, and move fewer at a time.
                 is_nearly_done = -gain < enough and not are_all_awake
@@ -127,13 +136,27 @@ class Mover:
                 are_all_awake = True
         return progress.moves.labels
 
-    def _run_sweep(self, progress: _Progress, *, reviewed: bool) -> SweepTally:
-        tally = self._sweeper.run(progress.moves, self._next_sweep(progress, reviewed=reviewed))
-        progress.sweeps += 1
+    def _run_unreviewed(self, progress: _Progress) -> SweepTally:
+        tally = self._sweeper.run(progress.moves, self._next_sweep(progress, reviewed=False))
+        self._count_sweeps(progress, 1, tally)
+        return tally
+
+    def _run_reviewed(self, progress: _Progress, enough: int) -> BatchOutcome:
+        """Run one sweep, or several of which all but the last gain more than `enough`."""
+        most = self.tuning.most_sweeps - progress.sweeps
+        if not self.tuning.batch_sweeps or self._is_sequential(progress):
+            most = 1
+        sweep = self._next_sweep(progress, reviewed=True)
+        batch = SweepBatch(progress.sweeps, most, enough)
+        outcome = self._sweeper.run_batch(progress.moves, sweep, batch)
+        self._count_sweeps(progress, outcome.sweeps, outcome.last)
+        return outcome
+
+    def _count_sweeps(self, progress: _Progress, sweeps: int, last: SweepTally) -> None:
+        progress.sweeps += sweeps
         if is_heard():
             size = self._level.size
-            report("moving", f"{size:,} nodes, sweep {progress.sweeps}, {tally.moved:,} moved")
-        return tally
+            report("moving", f"{size:,} nodes, sweep {progress.sweeps}, {last.moved:,} moved")
 
     def _next_sweep(self, progress: _Progress, *, reviewed: bool) -> Sweep:
         """Give the order and the rules of the next sweep."""
@@ -145,7 +168,6 @@ class Mover:
         # parts the neighbours that would keep trading places.
         if not self._is_sequential(progress):
             key ^= progress.sweeps
-        by_margin, by_degree = self._pruning_factors(progress)
         return Sweep(
             key,
             min(progress.round_bits, (level.size - 1).bit_length()),
@@ -155,8 +177,7 @@ class Mover:
             objective.gain_unit,
             may_leave=len(progress.moves.totals) > level.size,
             reviewed=reviewed,
-            prune_by_margin=by_margin,
-            prune_by_degree=by_degree,
+            prune_by_margin=self._margin_factor(progress),
             prefers_near_ids=(
                 tuning.near_ids and tuning.is_sparse(level) and not tuning.is_small(level)
             ),
@@ -190,20 +211,14 @@ class Mover:
         # A pass that mends a partition lives on the small gains that pruning misses.
         return skip_review or not may_leave
 
-    def _pruning_factors(self, progress: _Progress) -> tuple[float, float]:
-        """Give `prune_by_margin` and `prune_by_degree`. A cheaper level is pruned less."""
+    def _margin_factor(self, progress: _Progress) -> float:
+        """Give a sweep's `prune_by_margin`. A cheaper level is pruned less."""
         if not progress.prunes:
-            return 0.0, 0.0
-        level = self._level
-        tuning = self.tuning
-        scale = math.sqrt(self.relative_cost)
-        if level.masses.shape[1] == 2:
-            # Hubs that miss the first moves end in worse communities.
-            return tuning.margin_factor_two_masses * scale, 0.0
-        by_margin = tuning.margin_factor * scale
-        if not tuning.degree_pruning:
-            return by_margin, 0.0
-        return by_margin, by_margin * tuning.degree_factor * level.size / max(len(level.targets), 1)
+            return 0.0
+        factor = self.tuning.margin_factor
+        if self._level.masses.shape[1] == 2:
+            factor = self.tuning.margin_factor_two_masses
+        return factor * math.sqrt(self.relative_cost)
 
     def _all_awake(self) -> Bytes:
         status = self._backend.xp.empty(self._level.size, "uint8")

@@ -22,19 +22,19 @@ class Tuning:
     [limit]: a guess, which only keeps rare inputs from running on.
     """
 
-    # Shortcuts. Each can be turned off alone. Only the last applies to small levels.
+    # Shortcuts. Each can be turned off alone. Only the last two apply to small levels.
 
     # The first sweeps of a level do not check their gain, while nearly all nodes move anyway.
     skip_review: bool = True
     # The further a node's community leads, the fewer of its neighbours' moves wake it.
     margin_pruning: bool = True
-    # So too, the higher its degree. This needs `margin_pruning`.
-    degree_pruning: bool = True
     # On a sparse level, equal scores go to the nearest id. The lowest id helps faint communities to
     # form, but skews those of a mesh.
     near_ids: bool = True
     # Leiden starts from a quick run without refinement.
     leiden_draft: bool = True
+    # Numba runs several sweeps without a return to Python. This one changes no label.
+    batch_sweeps: bool = True
 
     # Kinds of level.
 
@@ -58,7 +58,6 @@ class Tuning:
 
     margin_factor: float = 1.0  # [tuned] with one mass
     margin_factor_two_masses: float = 0.25  # [tuned]
-    degree_factor: float = 0.1  # [tuned] at the mean degree
 
     # When sweeps go unreviewed, and when they end.
 

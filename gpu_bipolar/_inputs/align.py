@@ -46,15 +46,15 @@ def place_rows(name: str, size: int, graph: Network) -> Ids:
             )
         return nodes
     numbered = nodes.dtype == np.int64 and all(0 <= end < size for end in _span(nodes))
-    own_order = not graph._sorted_ids and size == len(nodes)
+    has_given_order = not graph._sorted_ids and size == len(nodes)
     if numbered:
-        if own_order and (nodes != np.arange(size)).any():
+        if has_given_order and (nodes != np.arange(size)).any():
             warn(
                 f"row i of {name} is taken as node i, although {graph.name} lists its nodes in "
                 "another order. Give it node ids to say otherwise"
             )
         return np.arange(size)
-    if own_order:
+    if has_given_order:
         return nodes
     raise InputError(
         f"{name} has {size:,} rows without node ids, so it cannot be aligned with the nodes of "

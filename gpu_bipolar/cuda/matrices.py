@@ -109,8 +109,8 @@ class CudaMatrices(DeviceArrays):
         if not mask_of(values):
             values = values[:1]
         if len(values):
-            return (float(values.min()), float(values.max()))
-        return (0.0, 0.0)
+            return float(values.min()), float(values.max())
+        return 0.0, 0.0
 
     def limb_sums(self, values: Floats, scale: float) -> Integers:
         sums = self.xp.zeros(4, self.xp.int64)

@@ -22,7 +22,7 @@ struct Round {
     const int* parents;
     const i64 *sizes, *vacancies;  // Python's `room`
     i64 refining, limited, communities;
-    double b00, b01, b11, gain_unit, prune_by_margin, prune_by_degree;
+    double b00, b01, b11, gain_unit, prune_by_margin;
     i64 may_leave, reviewed, prefers_near_ids, key, slots;
     int *movers, *choices;  // by slot; once a move is applied, its choice becomes its origin
     double* gains;
@@ -33,12 +33,12 @@ struct Round {
     int *labels, i64 *totals, u8 *status, const int *parents, const i64 *sizes,                   \
         const i64 *vacancies, i64 refining, i64 limited, i64 communities,                         \
         double b00, double b01, double b11, double gain_unit,                                     \
-        double prune_by_margin, double prune_by_degree,                                           \
+        double prune_by_margin,                                                                   \
         i64 may_leave, i64 reviewed, i64 prefers_near_ids, i64 key, i64 slots,                    \
         int *movers, int *choices, double *gains, int *queues, i64 *queued, i64 *tallies
 #define ROUND                                                                                     \
     Round{labels, totals, status, parents, sizes, vacancies, refining, limited, communities,      \
-          b00, b01, b11, gain_unit, prune_by_margin, prune_by_degree,                             \
+          b00, b01, b11, gain_unit, prune_by_margin,                                              \
           may_leave, reviewed, prefers_near_ids, key, slots,                                      \
           movers, choices, gains, queues, queued, tallies}
 
@@ -101,8 +101,7 @@ HELPER void propose(const Level& level, const Round& round, const Node& node, i6
     } else if (round.reviewed) {
         double margin = staying - (best.score > 0 ? best.score : 0.0);
         double most = (double)(1ll << (DEEPEST - 1));
-        double threshold = (margin > 0 ? margin : 0.0) * round.prune_by_margin +
-                           fabs(staying) * (double)level.degree(node.id) * round.prune_by_degree;
+        double threshold = (margin > 0 ? margin : 0.0) * round.prune_by_margin;
         round.status[node.id] = 64 - __clzll((i64)(threshold < most ? threshold : most));
     }
     round.choices[slot] = moves ? best.community : STAYS;

@@ -84,7 +84,6 @@ class CudaSweeper(SteppedSweeper):
                 sweep.b11,
                 sweep.gain_unit,
                 sweep.prune_by_margin,
-                sweep.prune_by_degree,
             ),
             (sweep.may_leave, sweep.reviewed, sweep.prefers_near_ids, sweep.key, slots),
             self._proposed,

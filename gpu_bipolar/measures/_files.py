@@ -130,8 +130,8 @@ def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] |
     rest = [at for at in others if at != known]
     if known is not None and (len(rest) == 1 or (choice and table.header is None and rest)):
         if known == group:
-            return (known, rest[0])
-        return (rest[0], known)
+            return known, rest[0]
+        return rest[0], known
     titles = [table.title(at).lstrip("#") for at in others[:2]]
     raise InputError(
         f"{table.name}: in rows such as {table.preview(others[:2])}, it is unclear which column "

@@ -68,6 +68,7 @@ def test_what_it_cannot_honour_is_declined(arguments):
         nx.community.louvain_partitions(graph, **arguments, **OURS)
 
 
+@pytest.mark.slow
 def test_importing_either_library_does_not_import_the_other():
     check = "import sys, {}; assert not {{{}}} & set(sys.modules)"
     python("-c", check.format("networkx", "'gpu_bipolar'"))
@@ -75,6 +76,7 @@ def test_importing_either_library_does_not_import_the_other():
     python("-c", check.format("gpu_bipolar, gpu_bipolar.scanpy", others))
 
 
+@pytest.mark.slow
 def test_networkxs_own_tests(tmp_path):
     modules = [f"networkx.algorithms.community.tests.test_{way}" for way in ("louvain", "leiden")]
     environment = os.environ | {

@@ -11,6 +11,7 @@ from gpu_bipolar.sklearn import CommunityClustering
 from tests.samples import dense
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore:n_communities")
 def test_scikit_learns_own_checks():
     results = check_estimator(CommunityClustering())

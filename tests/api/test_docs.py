@@ -5,12 +5,14 @@ import inspect
 import re
 import shlex
 import shutil
+from typing import get_args
 
 import pytest
 
 import gpu_bipolar as gb
 import gpu_bipolar.scanpy
 import gpu_bipolar.sklearn
+from gpu_bipolar._io.registry import FORMATS, MEANINGS, Format
 from tests.conftest import ROOT
 from tests.samples import command, python
 
@@ -47,7 +49,38 @@ def test_docstrings(public):
     for documented in (public, *methods):
         assert ">>>" in documented.__doc__ or inspect.isclass(documented)
         assert not failures(documented.__doc__, documented.__name__)
-    assert public.__name__ in (ROOT / "docs" / "reference.md").read_text()
+
+
+def code_spans(text):
+    """Give whatever stands between backticks, without any arguments."""
+    return {span.partition("(")[0] for span in re.findall(r"`([^`\n]+)`", text)}
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    tables = (ROOT / "docs" / "reference.md").read_text().split("\n\n| Name |")[1:]
+    names, attributes = (table.partition("\n\n")[0].splitlines()[2:] for table in tables)
+    listed = set().union(*(code_spans(row.split("|")[1]) for row in names))
+    adapters = {
+        f"{module.__name__.removeprefix('gpu_bipolar.')}.{name}"
+        for module in (gpu_bipolar.scanpy, gpu_bipolar.sklearn)
+        for name in module.__all__
+    }
+    assert listed == (set(gb.__all__) - {"__version__"}) | adapters
+    (measures,) = (row for row in names if row.startswith("| `measures` |"))
+    assert code_spans(measures.split("|")[2]) == set(gb.measures.__all__)
+    part = gb.cluster([(0, 1)])
+    public = {name for name in dir(part) if not name.startswith("_")}
+    assert set().union(*(code_spans(row.split("|")[1]) for row in attributes)) == public
+
+
+def test_the_format_option_offers_what_the_registry_holds():
+    assert set(get_args(Format)) == {*MEANINGS, *FORMATS} - {"edge dicts"}
+    assert all(callable(entry.load_reader()) for entry in FORMATS.values())
+
+
+def anchors_of(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
 @each_page
@@ -57,8 +90,10 @@ def test_the_manual(page):
     for block in re.findall(r"```console\n(.*?)```", text, re.S):
         for line, shown in re.findall(r"\$ gpu-bipolar (.*)\n([^$]*)", block.replace("\\\n", "")):
             assert command(*shlex.split(line)).stdout.startswith(shown.partition("...")[0])
-    for link in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / link).exists()
+    for link, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / link if link else page
+        assert target.exists()
+        assert not anchor or anchor in anchors_of(target)
 
 
 def test_the_readmes_first_command_finds_the_four_pairs():
@@ -66,11 +101,13 @@ def test_the_readmes_first_command_finds_the_four_pairs():
     assert command(*line.split()).stdout.split()[1:] == [f"{n + 1},{n // 2}" for n in range(8)]
 
 
+@pytest.mark.slow
 def test_from_node_data():
     lines = python("examples/from_node_data.py").stdout.splitlines()
     assert lines[1:] == ["r01 r10 r11 r12", "r02 r03 r04 r05", "r06 r07 r08 r09"]
 
 
+@pytest.mark.slow
 def test_through_time():
     assert python("examples/through_time.py").stdout.splitlines() == [
         "February: born [3], gone [], moved ['d']",
@@ -78,6 +115,7 @@ def test_through_time():
     ]
 
 
+@pytest.mark.slow
 def test_picture(tmp_path):
     assert python("examples/picture.py").stdout.endswith("all 1.00\n")
     assert (tmp_path / "matrices.png").read_bytes().startswith(b"\x89PNG")

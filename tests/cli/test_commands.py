@@ -42,6 +42,7 @@ def cli(tmp_path, monkeypatch, capfd, write):
     return run
 
 
+@pytest.mark.slow
 def test_csv_on_standard_output_and_the_rest_on_standard_error():
     done = command("cluster", "-", input=EDGES)
     assert done.stdout == ANSWER
@@ -217,6 +218,7 @@ def test_info(cli):
     assert "pairs" in cli("info edges.csv").out
 
 
+@pytest.mark.slow
 def test_doctor(cli):
     backends = json.loads(cli("doctor --json").out)["backends"]
     assert backends["numba"].startswith("ok")
@@ -246,6 +248,7 @@ def test_errors_and_exit_codes(cli, line, code, cause):
     assert printed.out == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["cluster -", "sweep -", "info -"])
 def test_a_small_job_loads_no_large_library_that_it_can_do_without(line):
     script = """
@@ -264,6 +267,7 @@ def test_no_traceback_for_bad_input():
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signals_end_a_run_and_leave_no_output(tmp_path, number):
     sparse.save_npz(tmp_path / "graph.npz", planted(20_000)[0])
@@ -332,6 +336,7 @@ def test_a_closed_pipe_is_quiet(tmp_path):
     assert process.returncode == 141
 
 
+@pytest.mark.slow
 def test_nowhere_to_keep_compiled_kernels(tmp_path, write):
     # Root may write anywhere, so files stand where the cache folders would be made.
     shutil.copytree(
@@ -347,6 +352,7 @@ def test_nowhere_to_keep_compiled_kernels(tmp_path, write):
     assert done.stdout == ANSWER
 
 
+@pytest.mark.slow
 def test_flags_list_and_complete_their_choices(cli):
     assert "louvain | leiden" in " ".join(cli("cluster --help").out.replace("│", "").split())
     typed = {"COMP_WORDS": "gpu-bipolar cluster x --method le", "COMP_CWORD": "4"}
@@ -354,6 +360,7 @@ def test_flags_list_and_complete_their_choices(cli):
     assert done.stdout.split() == ["leiden"]
 
 
+@pytest.mark.slow
 def test_detect_from_flags_and_from_a_job_file(cli, write, tmp_path):
     write(
         "who,age\n"

@@ -36,6 +36,7 @@ job(checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("saves", "resumed"), [(1, 1), (5, 3)], ids=["sampling", "levels"])
 def test_a_killed_process_resumes_to_the_same_result(tmp_path, caplog, saves, resumed):
     assert python("-c", JOB + KILLED, tmp_path, saves, cwd=ROOT, check=False).returncode == -9

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.graphs import grid, planted, star
+from benchmarks.graphs import grid, planted, random_pairs, star
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
 from cpu_fallback.numba_kernels.thread_pool import ThreadPool
@@ -53,13 +53,13 @@ def sweep_once(backend, graph, labels, status, *manner, key=0):
 
 
 @pytest.mark.parametrize("leaves", [20, 200])
-def test_a_node_is_pruned_as_deeply_as_its_margin_and_its_degree_say(backend, leaves):
-    for prune_by_margin, prune_by_degree in ((0.0, 0.0), (1.0, 0.0), (0.25, 0.0), (1.0, 0.5)):
+def test_a_node_is_pruned_as_deeply_as_its_margin_says(backend, leaves):
+    for prune_by_margin in (0.0, 1.0, 0.25):
         labels, status = np.zeros(leaves + 1, np.int32), np.zeros(leaves + 1, np.uint8)
         labels[1:4], status[0] = 1, AWAKE
-        sweep_once(backend, 5 * star(leaves + 1), labels, status, prune_by_margin, prune_by_degree)
+        sweep_once(backend, 5 * star(leaves + 1), labels, status, prune_by_margin)
         staying = 5 * (leaves - 3)
-        depth = (staying - 15) * prune_by_margin + staying * leaves * prune_by_degree
+        depth = (staying - 15) * prune_by_margin
         assert status[0] == int(depth).bit_length()
 
 
@@ -80,7 +80,7 @@ def test_equal_scores_go_to_the_lowest_or_the_nearest_id(backend, leaves, neares
     order = np.r_[1:6, 0, 6 : leaves + 1]  # the hub is node 5
     labels, status = np.arange(leaves + 1, dtype=np.int32), np.zeros(leaves + 1, np.uint8)
     status[5] = AWAKE
-    sweep_once(backend, star(leaves + 1)[order][:, order], labels, status, 0.0, 0.0, nearest)
+    sweep_once(backend, star(leaves + 1)[order][:, order], labels, status, 0.0, nearest)
     assert labels[5] == choice
 
 
@@ -89,13 +89,13 @@ SWITCHES = [field.name for field in fields(Tuning) if field.type is bool]
 
 @pytest.mark.parametrize("switch", SWITCHES)
 def test_each_shortcut_can_be_turned_off(switch):
-    graph = grid(100) if switch == "near_ids" else LARGE
+    graph = grid(100) if switch == "near_ids" else random_pairs(6000, 30_000, hubs=True)
     method = "leiden" if switch == "leiden_draft" else "louvain"
     usual = gb.cluster(graph, method=method, backend="numba")
     with tuned(**{switch: False}):
         part = gb.cluster(graph, method=method, backend="numba")
         assert_same_result(gb.cluster(graph, method=method, backend="numpy"), part)
-    assert not np.array_equal(part.labels, usual.labels)
+    assert np.array_equal(part.labels, usual.labels) == (switch == "batch_sweeps")
     assert part.quality == pytest.approx(usual.quality, abs=0.02)
     assert_same_result(gb.cluster(graph, method=method, backend="numba"), usual)
 
@@ -139,7 +139,8 @@ def new_process():
 
 
 def test_a_new_installation_compiles_once_numpy_has_cost_as_much(new_installation):
-    choices = [new_process().spend(1_400_000) for _ in range(7)]
+    budget = new_process()
+    choices = [budget.spend(1_400_000) for _ in range(7)]
     assert choices == [False] * 5 + [True] * 2
     assert new_process().spend(20_000_000)
 
@@ -153,4 +154,4 @@ def test_a_loop_over_small_graphs_soon_loads_compiled_kernels(new_installation):
 
 def test_the_budget_looks_where_numba_keeps_its_kernels():
     gb.cluster([(0, 1)], backend="numba")
-    assert new_process().record is None
+    assert new_process().is_compiled

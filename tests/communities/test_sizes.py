@@ -12,6 +12,7 @@ from gpu_bipolar._common.errors import quiet
 from tests.samples import TRIANGLES, assert_same_result, dense
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 99),
     st.integers(1, 6),

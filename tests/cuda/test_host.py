@@ -41,7 +41,9 @@ def test_auto_counts_the_cost_of_starting_and_of_compiling(tmp_path, monkeypatch
     def new_process():
         return replace(GPU_BUDGET, spent=0, is_loaded=False)
 
-    assert [new_process().spend(30_000_000) for _ in range(3)] == [False, False, True]
+    budget = new_process()
+    assert [budget.spend(30_000_000) for _ in range(3)] == [False, False, True]
+    (tmp_path / "cache").mkdir()
     new_process().mark_loaded()
     assert not new_process().spend(4_000_000)
     assert new_process().spend(12_000_000)

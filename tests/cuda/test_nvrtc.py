@@ -18,7 +18,7 @@ from gpu_bipolar.cuda.tracing import trace
 from tests.conftest import lacking
 from tests.cuda.test_parity import SQUARE
 
-pytestmark = pytest.mark.nvrtc
+pytestmark = [pytest.mark.nvrtc, pytest.mark.slow]
 ARCHITECTURES = [75, 80, 90, 120]
 
 

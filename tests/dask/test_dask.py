@@ -35,7 +35,7 @@ from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from tests.conftest import ROOT
 from tests.samples import assert_same_result, blocks, command, dense, ring, words
 
-pytestmark = pytest.mark.xdist_group("dask")
+pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.slow]
 
 
 def table(layer, mixing):
@@ -224,7 +224,7 @@ def test_directions_and_sizes_in_shards(cluster, in_small_shards, objective):
     assert np.array_equal(part.sides, expected.sides)
 
 
-def test_idle_nodes_in_shards(cluster, in_small_shards):
+def test_many_small_components_in_shards(cluster, in_small_shards):
     loops = pd.DataFrame({"source": range(1000, 6000), "target": range(1000, 6000), "weight": 0.1})
     rows = pd.concat([in_small_shards, loops], ignore_index=True)
     part = gb.cluster(dd.from_pandas(rows, 2), client=scaled(cluster, 2))

@@ -11,6 +11,8 @@ import gpu_bipolar as gb
 from gpu_bipolar._common.locations import store_of
 from tests.samples import TRIANGLES, assert_same_result, command
 
+pytestmark = pytest.mark.slow
+
 FRAME = pd.DataFrame(TRIANGLES).iloc[:, :2].set_axis(["source", "target"], axis=1)
 EXPECTED = gb.cluster(FRAME)
 SECRET = "dummy/secret+key"

@@ -30,6 +30,7 @@ def test_random_graphs_get_the_warning(kind, seed):
     assert len(part.warnings) == 1
 
 
+@pytest.mark.slow
 def test_repeating_a_random_graph_as_a_source_is_no_evidence():
     graph = random_pairs(400, 2000)
     with quiet():
@@ -55,6 +56,7 @@ def test_a_graph_too_small_to_tell_gets_a_note():
     assert any("too few ties to tell" in note for note in part.notes)
 
 
+@pytest.mark.slow
 def test_a_sparse_real_network_passes(data):
     assert gb.detect(data / "soc-sign-bitcoinalpha.csv.gz", backend="numba").evidence > 0
 

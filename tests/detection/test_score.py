@@ -100,12 +100,14 @@ def test_memberships_given_as_a_measure_show_at_some_scale():
     assert max(gb.nmi(scale, teams) for scale in part.scales) > 0.99
 
 
+@pytest.mark.slow
 def test_the_search_has_no_upper_end():
     part = gb.detect(nx.ring_of_cliques(1500, 5), backend="numba")
     assert same_partition(part.labels, part.nodes // 5)
     assert part.resolution > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("told", [False, True])
 def test_small_and_large_groups_of_one_large_network_are_found(told):
     graph, positive, negative, truth = planted_with_sources(50_000)
@@ -145,6 +147,7 @@ def test_blobs_are_found_from_features_alone(size, count, width):
     assert same_partition(part.labels, truth)
 
 
+@pytest.mark.slow
 def test_digits_are_found_from_their_pixels():
     pixels, truth = load_digits(return_X_y=True)
     part = gb.detect(sparse.csr_array((len(truth),) * 2), features=pixels, backend="numba")

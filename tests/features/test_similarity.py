@@ -41,6 +41,7 @@ def test_the_neighbours_are_those_of_the_stated_cosine():
     assert matrix(POINTS, neighbours=7) == pytest.approx(np.maximum(cosines, cosines.T), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [POINTS, COUNTS], ids=["numbers", "counts"])
 def test_units_and_storage_do_not_matter(features):
     units = 2.0 ** np.random.default_rng(1).integers(-40, 40, features.shape[1])
@@ -54,6 +55,7 @@ def test_units_and_storage_do_not_matter(features):
         assert matrix(form) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_table_in_any_form(tmp_path):
     PEOPLE.to_csv(tmp_path / "people.csv", index=False, na_rep="NA")
     PEOPLE.to_csv(tmp_path / "semicolons.csv", index=False, sep=";", decimal=",")
@@ -76,6 +78,7 @@ def test_a_table_in_any_form(tmp_path):
         assert gb.detect(TRIANGLES, features=form).communities() == [set("abc"), set("def")]
 
 
+@pytest.mark.slow
 def test_matrix_files_and_columns_of_vectors(tmp_path):
     np.save(tmp_path / "counts.npy", COUNTS)
     sparse.save_npz(tmp_path / "counts.npz", sparse.csr_array(COUNTS))
@@ -142,6 +145,7 @@ def test_the_id_column_can_be_named():
     assert gb.similarity(table, id_column="none").nodes.tolist() == [0, 1, 2, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["numbers", "counts"])
 def test_the_approximate_search_finds_most_and_repeats(monkeypatch, kind):
     rng = np.random.default_rng(0)

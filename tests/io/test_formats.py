@@ -221,6 +221,7 @@ def test_a_public_file_with_two_layers(data):
     }
 
 
+@pytest.mark.slow
 def test_epinions(data):
     network = gb.read(data / "soc-sign-epinions.txt.gz")
     assert (

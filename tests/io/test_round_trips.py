@@ -109,6 +109,7 @@ EDGES = st.dictionaries(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=20, phases=[Phase.generate])  # shrinking would write thousands of files
 @given(EDGES, st.booleans())
 def test_every_format_and_object_gives_the_same_network(tmp_path_factory, edges, numbered):
@@ -182,6 +183,7 @@ def damaged(rng):
     return content
 
 
+@pytest.mark.slow
 def test_damaged_files_end_in_a_network_or_an_input_error(write):
     """GPU_BIPOLAR_FUZZ sets the number of files, for a longer run."""
     rng, read = np.random.default_rng(0), 0

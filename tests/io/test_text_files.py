@@ -247,6 +247,7 @@ def test_a_measure_without_rows_is_refused(write, kind):
         gb.measures.read(kind, write(""))
 
 
+@pytest.mark.slow
 def test_a_fault_far_into_a_file_has_its_line(write):
     rows = [f"{n}\t{n + 1}\t1" for n in range(400_000)]
     for fault, cause in (("7\t8\tlots", "column #3"), ("7\t8", "2 fields")):

@@ -221,6 +221,7 @@ def test_features_alone_and_measures():
     assert gb.detect(TRIANGLES, groups).communities() == [set("abc"), set("def")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [None, 4])
 def test_backends_and_threads_agree(count):
     inputs = blocks(0.1, 0.03), blocks(0.06, 0.02, 1), blocks(0.0, 0.02, 2)
@@ -273,6 +274,7 @@ def test_the_rand_index_is_scikit_learns():
     assert adjusted_rand_index(first, second) == pytest.approx(adjusted_rand_score(first, second))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dblp", "stocks2016", "football"])
 def test_real_groups_are_found_better_than_by_the_graph_alone(data, name):
     graph, positive, negative, features, truth = load_labelled(data / "labelled" / name)

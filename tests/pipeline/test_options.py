@@ -94,6 +94,7 @@ def test_polish_learns_each_sources_strength():
     assert 1 - gb.nmi(part, truth) < (1 - gb.nmi(unpolished, truth)) / 10
 
 
+@pytest.mark.slow
 def test_confidence_is_the_chance_of_being_right():
     right, confidence = [], []
     # Confidence is among the communities found, so the model's groups must be recoverable.

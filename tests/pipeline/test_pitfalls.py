@@ -106,6 +106,7 @@ def test_calls_from_several_threads_at_once():
     assert len({part.labels.tobytes() for part in parts}) == 1
 
 
+@pytest.mark.slow
 def test_row_order_and_hash_seed_do_not_matter(write):
     rng = random.Random(0)
     rows = [f"n{rng.randrange(25)},n{rng.randrange(25)},{rng.random()}" for _ in range(900)]

@@ -65,6 +65,7 @@ print(child.exitcode)
 """
 
 
+@pytest.mark.slow
 def test_the_approximate_search_works_after_a_fork():
     assert python("-c", FORKED).stdout == "0\n"
 
@@ -77,6 +78,7 @@ def wide_features(kind):
     return sparse.csr_array((np.ones(68), (rows, columns)), shape=(34, 1 << 24))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dense", "hashed"])
 def test_no_array_is_as_large_as_the_width_of_the_features_implies(kind):
     features = wide_features(kind)

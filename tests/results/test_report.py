@@ -46,6 +46,7 @@ def hostile_result():
         return gb.cluster(graph, {HOSTILE[0]: source}, {HOSTILE[1]: graph}, polish=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["page", "page without its policy", "short"])
 def test_hostile_names_stay_text(browser, tmp_path, form):
     part, path = hostile_result(), tmp_path / "result.html"
@@ -102,6 +103,7 @@ def test_degenerate_results(graph, tmp_path):
     assert f"{len(graph)} nodes in" in text_of(gb.cluster(graph), tmp_path)
 
 
+@pytest.mark.slow
 def test_the_flag(tmp_path):
     graph = ROOT / "examples" / "office" / "graph.csv"
     command("detect", graph, "--report", tmp_path / "a.html")
