@@ -27,6 +27,13 @@ def weighted(graph: Matrix, seed: int = 0) -> Matrix:
     return upper + upper.T
 
 
+def sampled(graph: Matrix, fraction: float, seed: int = 0) -> Matrix:
+    """Keep a fraction of the edges."""
+    rows, columns = sparse.triu(graph).nonzero()
+    is_kept = np.random.default_rng(seed).random(len(rows)) < fraction
+    return undirected(rows[is_kept], columns[is_kept], graph.shape[0])
+
+
 def _power_law(
     rng: np.random.Generator, exponent: float, low: float, high: float, count: int
 ) -> Floats:

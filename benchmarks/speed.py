@@ -137,24 +137,6 @@ def threads() -> None:
         row(f"{graph.nnz // 2:,}", f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", shares)
 
 
-def sources() -> None:
-    warm_up()
-    graph = _planted(2)
-    positive = [_planted(2, layer=layer) for layer in (1, 2)]
-    negative = [_planted(2, layer=layer, mixing=1) for layer in (3, 4)]
-    contenders = {
-        f"ψ = {name}": peers.ours(graph, positive=positive, negative=negative, bipolar_op=name)
-        for name in ("min", "mean")
-    }
-    seconds, _ = race({"plain": peers.ours(graph), **contenders})
-    union = sum(positive + negative, graph).nnz
-    header("run", "distinct pairs", "seconds", "cost a pair, times plain Louvain")
-    for name, taken in seconds.items():
-        entries = graph.nnz if name == "plain" else union
-        ratio = taken / entries / (seconds["plain"] / graph.nnz)
-        row(name, f"{entries // 2:,}", f"{taken:.3f}", f"{ratio:.2f}")
-
-
 @kernel
 def _gather_labels(indices: Any, labels: Any) -> int:
     total = 0
@@ -236,5 +218,5 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     sections = {"louvain": louvain, "leiden": leiden, "peers": against_peers}
-    sections |= {"signed": signed, "small": small_graphs, "threads": threads, "sources": sources}
+    sections |= {"signed": signed, "small": small_graphs, "threads": threads}
     harness.run_sections(__doc__, sections | {"scaling": scaling, "start-up": start_up})

@@ -19,17 +19,19 @@ _NUMBA_INDEX = "moves.run_phases-*.nbi"
 
 
 def _numba_is_compiled() -> bool:
-    """Look where Numba would, since importing Numba to ask takes half a second."""
-    source = Path(cpu_fallback.__file__).with_name("numba_kernels") / "moves.py"
-    folder = source.with_name("__pycache__")
+    """Look where Numba would, since importing Numba to ask takes half a second.
+
+    Kernels of an earlier release count too, so the first medium job after an upgrade compiles.
+    """
+    sources = Path(cpu_fallback.__file__).with_name("numba_kernels")
+    folder = sources / "__pycache__"
     if os.environ.get("NUMBA_CACHE_DIR"):
         folder = Path(os.environ["NUMBA_CACHE_DIR"])
-    elif not os.access(source.parent, os.W_OK):
+    elif not os.access(sources, os.W_OK):
         folder = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"), "numba")
     try:
         folder = folder.expanduser()
-        indexes = [*folder.glob(_NUMBA_INDEX), *folder.glob(f"numba_kernels*/{_NUMBA_INDEX}")]
-        return any(index.stat().st_mtime >= source.stat().st_mtime for index in indexes)
+        return any(folder.glob(_NUMBA_INDEX)) or any(folder.glob(f"numba_kernels*/{_NUMBA_INDEX}"))
     except (OSError, RuntimeError):
         return False
 
