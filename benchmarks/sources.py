@@ -87,7 +87,10 @@ def from_files() -> None:
             paths = [Path(folder, f"layer{number}.{ending}") for number in range(len(layers))]
             for layer, path in zip(layers, paths, strict=True):
                 _write(layer, ids, path)
-            contenders = {"whole": partial(_cluster_files, paths), "plain": peers.ours(summed)}
+            contenders: dict[str, peers.Contender] = {
+                "whole": partial(_cluster_files, paths),
+                "plain": peers.ours(summed),
+            }
             ours, plain = race(contenders, 3)[0].values()
             peak = harness.in_fresh_process(_peak_bytes, paths)
         rows = sum(layer.nnz for layer in layers) // 2

@@ -1,36 +1,30 @@
 """The threaded backend. Its kernels release the GIL and run on ordinary Python threads."""
 
-import math
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Item, Result, each_array
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, each_array
 from cpu_fallback.contracts.games import Chains, Game, Request
-from cpu_fallback.contracts.matrices import Blend, Combined, Csr, Edges, Form, Level, MatrixStats
+from cpu_fallback.contracts.matrices import Form, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
 from cpu_fallback.contracts.polish import CLASSES, BlockModel, Draws, LabelSampler
 from cpu_fallback.numba_kernels import contract, polish, shapley
 from cpu_fallback.numba_kernels import labels as label_kernels
-from cpu_fallback.numba_kernels import matrices as matrix_kernels
-from cpu_fallback.numba_kernels.lanes import LANES
+from cpu_fallback.numba_kernels.matrix_backend import KnownLoops, NumbaMatrices
 from cpu_fallback.numba_kernels.support import FIRST_TALLY, SECOND_TALLY, new_counters, read_only
 from cpu_fallback.numba_kernels.sweeper import NumbaSweeper
 from cpu_fallback.numba_kernels.table import new_table
-from cpu_fallback.numba_kernels.thread_pool import ThreadPool
-from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.numpy_kernels.polish import new_draws
-from cpu_fallback.rows import pieces, stacked
+from cpu_fallback.rows import stacked
 
 # These only share out the work, and change no label. Origin: set by hand on two cores.
 _ENTRIES_A_THREAD = 1 << 14  # less work than this does not repay waking a thread
-_CACHED_PIECE = 1 << 16  # entries of a task that passes over them several times
-_STREAMED_PIECE = 1 << 18  # and of one that passes once
+_PAIRS_A_TASK = 1 << 18  # at most, in the Shapley sampler
 _TASKS_A_THREAD = 128  # in contraction
 _WRITABLE = attrgetter("flags.writeable")
 
@@ -46,33 +40,10 @@ def _read_only(level: Level) -> Level:
     return each_array(read_only, level)
 
 
-def _streamed(values: Floats) -> list[Floats]:
-    starts = range(0, max(len(values), 1), _STREAMED_PIECE)
-    return [values[start : start + _STREAMED_PIECE] for start in starts]
-
-
-class _KnownLoops(NamedTuple):
-    """The loops of the last level that was checked or built, which spare `loop_weight` a pass."""
-
-    targets: Callable[[], object]  # a weak reference, by which the level is known
-    weight: int
-
-
-class NumbaBackend(NumpyBackend):
+class NumbaBackend(NumbaMatrices):
     """It inherits from NumPy the kernels that take little time."""
 
     name = "numba"
-
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-        self._pool = ThreadPool(threads)
-        self._loops = _KnownLoops(lambda: None, 0)
-
-    def close(self) -> None:
-        self._pool.shutdown()
-
-    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        return self._pool.each(work, items)
 
     def _threads_for(self, level: Level) -> int:
         return min(self.threads, len(level.targets) // _ENTRIES_A_THREAD) or 1
@@ -80,67 +51,6 @@ class NumbaBackend(NumpyBackend):
     def _rows_by_thread(self, level: Level) -> Iterable[tuple[int, int]]:
         threads = self._threads_for(level)
         return pairwise(level.size * task // threads for task in range(threads + 1))
-
-    def inspect(self, matrix: Csr) -> MatrixStats:
-        if not len(matrix.values):
-            return super().inspect(matrix)
-        indices = matrix.indices
-        matrix = each_array(read_only, matrix)
-
-        def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, bool, int]:
-            room = matrix.offsets[rows[1]] - matrix.offsets[rows[0]] + LANES
-            stats: tuple[float, float, bool, bool, int]
-            stats = matrix_kernels.inspect_rows(matrix, *rows, np.empty(room, np.int32))
-            return stats
-
-        parts = self.each(inspect_rows, pieces(matrix.offsets, _CACHED_PIECE))
-        smallest, largest, canonical, looped, checksums = zip(*parts, strict=True)
-        if not any(looped):
-            self._loops = _KnownLoops(weakref.ref(indices), 0)
-        if any(map(math.isnan, smallest + largest)):
-            smallest = largest = (math.nan,)
-        return MatrixStats(min(smallest), max(largest), all(canonical), sum(checksums) % 2**64 == 0)
-
-    def extremes(self, values: Floats) -> tuple[float, float]:
-        parts = _streamed(values)
-        lows, highs = zip(*self.each(super().extremes, parts), strict=True)
-        return min(lows), max(highs)
-
-    def _align(
-        self, matrices: Sequence[Csr], first: int, last: int, missing: float
-    ) -> tuple[Int64s, Int32s, Floats]:
-        matrices = [each_array(read_only, matrix) for matrix in matrices]
-        offsets = np.zeros(last - first + 1, np.int64)
-        merged = np.empty(0, np.int32)
-        for matrix in matrices:
-            room = offsets[-1] + matrix.offsets[last] - matrix.offsets[first]
-            united = np.zeros_like(offsets), np.empty(room + matrix_kernels.STRIDE, np.int32)
-            matrix_kernels.merge_rows(offsets, merged, matrix, first, *united)
-            offsets, merged = united
-        values = np.full((len(matrices), offsets[-1]), missing)
-        for row, matrix in zip(values, matrices, strict=True):
-            matrix_kernels.spread_rows(offsets, merged, matrix, first, row)
-        return offsets, merged[: offsets[-1]], values
-
-    def limb_sums(self, values: Floats, scale: float) -> Int64s:
-        parts = _streamed(read_only(values))
-        return np.array(self.each(lambda part: matrix_kernels.limb_sums(part, scale), parts)).sum(0)
-
-    def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
-        values, positive, negative = map(read_only, pairs.outputs)
-        graph = each_array(read_only, Csr(pairs.offsets, pairs.indices, values))
-        targets = np.empty(0 if edges == "all" else len(values), np.int32)
-        made = np.empty(len(values), np.int64), np.empty((graph.size, 2), np.int64)
-        inputs = graph, positive, negative, blend, edges == "positive"
-        self.each(
-            lambda rows: matrix_kernels.quantise_rows(*inputs, targets, *made, *rows),
-            pieces(graph.offsets, _CACHED_PIECE),
-        )
-        if edges == "all":
-            targets = pairs.indices
-        if self._loops.targets() is pairs.indices:  # `inspect` found no loop
-            self._loops = _KnownLoops(weakref.ref(targets), 0)
-        return Level(graph.offsets[:-1], graph.offsets[1:], targets, *made)
 
     def sum_masses(self, masses: Int64s, labels: Int32s, count: int) -> Int64s:
         totals = np.zeros((count, masses.shape[1]), np.int64)
@@ -228,7 +138,7 @@ class NumbaBackend(NumpyBackend):
         used = counters.item(FIRST_TALLY)
         coarse = Level(*coarse[:2], coarse.targets[:used], coarse.weights[:used], coarse.masses)
         coarse = each_array(read_only, coarse)
-        self._loops = _KnownLoops(weakref.ref(coarse.targets), counters.item(SECOND_TALLY))
+        self._loops = KnownLoops(weakref.ref(coarse.targets), counters.item(SECOND_TALLY))
         return coarse
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
@@ -240,5 +150,5 @@ class NumbaBackend(NumpyBackend):
         pairs = len(request.firsts)
         self.each(partial(shapley.share_values, rules, chains, shared), range(len(shared)))
         work = partial(shapley.accumulate, rules, chains, shared, request, sums)
-        step = min(pairs // (4 * self.threads) + 1, _STREAMED_PIECE)
+        step = min(pairs // (4 * self.threads) + 1, _PAIRS_A_TASK)
         self.each(lambda start: work(start, min(start + step, pairs)), range(0, pairs, step))

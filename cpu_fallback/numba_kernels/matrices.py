@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s
-from cpu_fallback.contracts.matrices import LIMB, Blend, Csr
+from cpu_fallback.contracts.matrices import LIMB, Blend, Csr, Level
 from cpu_fallback.numba_kernels.lanes import LANES, spread, store
 from cpu_fallback.numba_kernels.support import bits_float, float_bits, helper, index, kernel, mix
 
@@ -126,37 +126,49 @@ def limb_sums(values: Floats, scale: float) -> tuple[int, int, int, int]:
 
 @kernel
 def quantise_rows(
+    pairs: Csr,
     graph: Csr,
     positive: Floats,
     negative: Floats,
     blend: Blend,
     widen: bool,
-    targets: Int32s,
-    weights: Int64s,
-    masses: Int64s,
+    level: Level,
     first: int,
     last: int,
 ) -> None:
-    """Fill the weights, the masses and, unless they are empty, the targets."""
+    """Fill the weights, the masses and, unless they are empty, the targets.
+
+    The graph's values are those of `pairs`, or if it has none are looked up in `graph`. Each
+    entry is read before it is written, so the level may share memory with the input.
+    """
+    looks_up = len(pairs.values) == 0
     for row in range(first, last):
         attracting = repelling = 0
-        for position in range(graph.offsets[row], graph.offsets[row + 1]):
+        in_graph = graph.offsets[row]
+        graph_end = graph.offsets[row + 1] if looks_up else in_graph
+        for position in range(pairs.offsets[row], pairs.offsets[row + 1]):
             entry = index(position)
-            value = graph.values[entry]
+            column = pairs.indices[entry]
+            value = 0.0 if looks_up else pairs.values[entry]
+            while in_graph < graph_end:
+                in_graph += 1
+                if graph.indices[index(in_graph - 1)] == column:
+                    value = graph.values[index(in_graph - 1)]
+                    break
             attraction = blend.attract * max(value, 0.0)
             repulsion = blend.repel * max(-value, 0.0)
-            edge = value > 0
+            is_edge = value > 0
             if len(positive):
-                edge |= widen and positive[entry] > 0
+                is_edge |= widen & (positive[entry] > 0)
                 attraction += blend.positive * positive[entry]
             if len(negative):
                 repulsion += blend.negative * negative[entry]
             plus = int(np.rint(attraction))
             minus = int(np.rint(repulsion))
-            weights[entry] = plus - minus
-            if len(targets):
-                targets[entry] = graph.indices[entry] ^ -int(not edge)
+            level.weights[entry] = plus - minus
+            if len(level.targets):
+                level.targets[entry] = column ^ -int(not is_edge)
             attracting += plus
             repelling += minus
-        masses[row, 0] = attracting
-        masses[row, 1] = repelling
+        level.masses[row, 0] = attracting
+        level.masses[row, 1] = repelling

@@ -183,3 +183,21 @@ place_in_block = helper(schedule.place_in_block)
 # Inlining still drops the untaken branches.
 TRUE = np.True_
 FALSE = np.False_
+
+
+def _reader(element: Any) -> Callable[..., Any]:
+    """Read an array by its address. Passing a list of arrays would compile anew for each length."""
+
+    def typer(_: Any, address: Any, position: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            start = builder.inttoptr(arguments[0], context.get_data_type(element).as_pointer())
+            return builder.load(builder.gep(start, [arguments[1]]))
+
+        return element(types.int64, types.int64), generate
+
+    return intrinsic(typer)
+
+
+int32_at = _reader(types.int32)
+int64_at = _reader(types.int64)
+float_at = _reader(types.float64)

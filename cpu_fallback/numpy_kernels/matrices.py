@@ -1,6 +1,6 @@
 """Passes over matrices of real values, in NumPy and SciPy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from functools import reduce
 
@@ -38,6 +38,45 @@ def _pair_keys(matrix: Csr, first: int, last: int) -> Integers:
     offsets = matrix.offsets[first : last + 1]
     rows = np.repeat(np.arange(last - first, dtype=np.int64) << 32, np.diff(offsets))
     return rows | matrix.indices[offsets[0] : offsets[-1]]
+
+
+def join_pieces(
+    combine_rows: Callable[[int, int], Combined],
+    bounds: Integers,
+    output_count: int,
+    piece_entries: int,
+    each: Callable[[Callable[[int], bool], range], Iterable[bool]],
+) -> Combined:
+    """Combine ranges of rows, and join the results. `bounds` are offsets that no union exceeds."""
+    ranges = list(pieces(bounds, piece_entries))
+    offsets = np.zeros(len(bounds), np.int64)
+    # Pages that are never written cost no memory.
+    indices = np.empty(bounds[-1], np.int32)
+    outputs = [np.empty(bounds[-1]) for _ in range(output_count)]
+    # Each range learns from the one before it where to write.
+    starts: list[Future[int]] = [Future() for _ in range(len(ranges) + 1)]
+    starts[0].set_result(0)
+
+    def add_range(number: int) -> bool:
+        first, last = ranges[number]
+        end = 0
+        try:
+            piece = combine_rows(first, last)
+            start = starts[number].result()
+            end = start + len(piece.indices)
+        finally:
+            starts[number + 1].set_result(end)
+        offsets[first + 1 : last + 1] = start + piece.offsets[1:]
+        indices[start:end] = piece.indices
+        for whole, part in zip(outputs, piece.outputs, strict=True):
+            whole[start:end] = part
+        return piece.probe_fired
+
+    has_fired = list(each(add_range, range(len(ranges))))
+    stored = offsets[-1]
+    return Combined(
+        offsets, indices[:stored], [output[:stored] for output in outputs], any(has_fired)
+    )
 
 
 class NumpyMatrices(HostArrays):
@@ -99,38 +138,22 @@ class NumpyMatrices(HostArrays):
         return offsets, union.astype(np.int32), values
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
-        ranges = list(pieces(reduce(np.add, (matrix.offsets for matrix in matrices)), PIECE // 2))
-        # Pages that are never written cost no memory.
-        room = sum(len(matrix.values) for matrix in matrices)
-        offsets = np.zeros(matrices[0].size + 1, np.int64)
-        indices = np.empty(room, np.int32)
-        outputs = [np.empty(room) for _ in range(formula.count_outputs(len(matrices)))]
-        # Each range learns from the one before it where to write.
-        starts: list[Future[int]] = [Future() for _ in range(len(ranges) + 1)]
-        starts[0].set_result(0)
+        def combine_rows(first: int, last: int) -> Combined:
+            bounds, columns, values = self._align(matrices, first, last, formula.missing)
+            results, probe = formula.evaluate(np, list(values))
+            kept = np.flatnonzero(reduce(np.logical_or, [result != 0 for result in results]))
+            return Combined(
+                np.searchsorted(kept, bounds),
+                columns.take(kept),
+                [result.take(kept) for result in results],
+                probe is not None and bool(probe.any()),
+            )
 
-        def combine_rows(number: int) -> bool:
-            first, last = ranges[number]
-            end = 0
-            try:
-                bounds, columns, values = self._align(matrices, first, last, formula.missing)
-                results, probe = formula.evaluate(np, list(values))
-                kept = np.flatnonzero(reduce(np.logical_or, [result != 0 for result in results]))
-                start = starts[number].result()
-                end = start + len(kept)
-            finally:
-                starts[number + 1].set_result(end)
-            offsets[first + 1 : last + 1] = start + np.searchsorted(kept, bounds[1:])
-            columns.take(kept, out=indices[start:end], mode="clip")
-            for whole, result in zip(outputs, results, strict=True):
-                result.take(kept, out=whole[start:end], mode="clip")
-            return probe is not None and bool(probe.any())
-
+        bounds = reduce(np.add, (matrix.offsets for matrix in matrices))
         # A user's function need not be safe to call from several threads.
-        fired = list((map if formula.needs_host else self.each)(combine_rows, range(len(ranges))))
-        stored = offsets[-1]
-        return Combined(
-            offsets, indices[:stored], [output[:stored] for output in outputs], any(fired)
+        each = map if formula.needs_host else self.each
+        return join_pieces(
+            combine_rows, bounds, formula.count_outputs(len(matrices)), PIECE // 2, each
         )
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:

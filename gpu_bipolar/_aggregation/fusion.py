@@ -34,7 +34,9 @@ def terms_of(ties: Sequence[Ties]) -> list[LayerTerm]:
     ]
 
 
-def add_up(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Combined:
+def add_up(
+    multiplex: Multiplex, terms: Sequence[LayerTerm], *, any_order: bool = False
+) -> Combined:
     """Give M⁺ and M⁻ on one pattern; M⁻ is empty if nothing repels."""
     used = sorted({term.layer_sign.layer for term in terms}) or [0]
     has_repulsion = not all(term.attracts for term in terms)
@@ -56,7 +58,7 @@ def add_up(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Combined:
         return outputs, None
 
     matrices = [multiplex.matrices[number] for number in used]
-    pairs = multiplex.backend.combine(matrices, Formula(evaluate))
+    pairs = multiplex.backend.combine(matrices, Formula(evaluate, any_order=any_order))
     if has_repulsion:
         return pairs
     return pairs._replace(outputs=[*pairs.outputs, multiplex.backend.upload(np.empty(0))])
@@ -66,9 +68,9 @@ def add_up(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Combined:
 def fuse(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem:
     """Pose modularity, or signed modularity, with every attracting tie as an edge of A."""
     backend = multiplex.backend
-    pairs = add_up(multiplex, terms)
+    pairs = add_up(multiplex, terms, any_order=True)
     scale = math.ldexp(1.0, WEIGHT_BITS - len(terms).bit_length())
-    pairs = pairs._replace(outputs=[pairs.outputs[0], *pairs.outputs])
+    pairs = pairs._replace(outputs=[pairs.outputs[0], *pairs.outputs], may_overwrite=True)
     level = backend.quantise(pairs, Blend(0.0, scale, 0.0, scale))
     attraction = total_mass(level, 0)
     repulsion = total_mass(level, 1)

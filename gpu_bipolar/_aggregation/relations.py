@@ -86,12 +86,16 @@ def _formula(plan: Plan, present: list[Relation], background: float, has_theta: 
             outputs[0] = outputs[0] - background
         return [values[0], *outputs], probe
 
-    return Formula(evaluate, needs_host=any(relation.needs_host for relation in present))
+    needs_host = any(relation.needs_host for relation in present)
+    return Formula(evaluate, needs_host=needs_host, any_order=True)
 
 
 @timed("aggregate")
-def aggregate(multiplex: Multiplex, options: Options) -> Relations:
-    """Compute F* = ψ(N(Φ⁻(F⁻¹, …)), Φ⁺(F⁺¹, …)), or F⁺ and F⁻ for a signed objective."""
+def aggregate(multiplex: Multiplex, options: Options, *, is_reused: bool = False) -> Relations:
+    """Compute F* = ψ(N(Φ⁻(F⁻¹, …)), Φ⁺(F⁺¹, …)), or F⁺ and F⁻ for a signed objective.
+
+    Unless the result `is_reused`, `apply_theta` may build M in its memory.
+    """
     plan = make_plan(multiplex, options)
     _warn_unused(plan, multiplex, options)
     absent = multiplex.backend.upload(_NOTHING)
@@ -124,7 +128,7 @@ def aggregate(multiplex: Multiplex, options: Options) -> Relations:
     if repelling is None:
         outputs.append(absent)
     return Relations(
-        pairs._replace(outputs=outputs),
+        pairs._replace(outputs=outputs, may_overwrite=not is_reused),
         backgrounds[0],
         plan.is_signed,
         attracting,

@@ -78,10 +78,10 @@ class Weighing(NamedTuple):
 def weigh(multiplex: Multiplex, relations: Relations, options: Options) -> Weighing:
     """Total the graph and the relations, and find the factors by which θ mixes them."""
     backend = multiplex.backend
-    extremes = multiplex.layers[0].smallest, multiplex.layers[0].largest
+    layer = multiplex.layers[0]
+    graph = totals_of(backend, layer.matrix.values, (layer.smallest, layer.largest))
     if relations.has_sources:  # On the union of the layers, the graph has zeros too.
-        extremes = min(extremes[0], 0), max(extremes[1], 0)
-    graph = totals_of(backend, relations.pairs.outputs[0], extremes)
+        graph = graph._replace(smallest=min(graph.smallest, 0), largest=max(graph.largest, 0))
     attracting = totals_of(backend, relations.pairs.outputs[1])
     repelling = totals_of(backend, relations.pairs.outputs[2])
     if attracting.peak < _ROUNDING * abs(relations.background):

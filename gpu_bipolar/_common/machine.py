@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
@@ -128,6 +129,8 @@ def check_node_count(name: str, count: int, bytes_each: int = _BYTES_A_NODE) -> 
 
 
 def return_freed_memory() -> None:
-    """Ask glibc to hand back what it keeps of freed arrays. Other allocators do so unasked."""
+    """Ask Arrow and glibc to hand back what they keep of freed arrays. Others do so unasked."""
+    if "pyarrow" in sys.modules:
+        sys.modules["pyarrow"].default_memory_pool().release_unused()
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

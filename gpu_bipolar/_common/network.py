@@ -19,7 +19,7 @@ from cpu_fallback.contracts.arrays import (
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.contracts.resident import Pending, Resident
 from cpu_fallback.rows import run_starts
-from cpu_fallback.scipy_csr import from_scipy
+from cpu_fallback.scipy_csr import as_scipy, from_scipy
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.node_ids import plain
 
@@ -42,12 +42,21 @@ class Pairs(NamedTuple):
         """Sum repeats, to the same bits whatever their order. `width` is for a block of rows."""
         rows, columns, weights = self
         matrix = sparse.csr_array((weights, (rows, columns)), shape=(size, width or size))
-        summed = from_scipy(matrix)
-        if len(weights) - matrix.nnz < 2 or _adds_exactly(weights):
+        return self._with_exact_sums(from_scipy(matrix))
+
+    def summed(self, in_order: Csr) -> Csr:
+        """Do as `to_csr`, given the same entries in sorted rows. Those are overwritten."""
+        matrix = as_scipy(in_order)
+        matrix.sum_duplicates()
+        return self._with_exact_sums(from_scipy(matrix))
+
+    def _with_exact_sums(self, summed: Csr) -> Csr:
+        rows, columns, weights = self
+        if len(weights) - len(summed.values) < 2 or _adds_exactly(weights):
             return summed
         # The order matters only from three terms on, so only such rows are summed again.
         lengths = np.diff(summed.offsets)
-        doubtful = np.bincount(rows, minlength=size) - lengths > 1
+        doubtful = np.bincount(rows, minlength=summed.size) - lengths > 1
         again = np.flatnonzero(doubtful[rows])
         keys = rows[again].astype(np.int64) << 32 | columns[again]
         terms = weights[again]

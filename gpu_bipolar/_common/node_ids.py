@@ -58,6 +58,8 @@ def find(ids: Ids, known: Ids, *, by_spelling: bool) -> Integers:
     if ids.dtype == known.dtype == np.int64:
         return _find_integers(ids, known)
     kinds = [set(map(type, array)) if array.dtype == object else {int} for array in (ids, known)]
+    if kinds == [{str}, {str}] and np.array_equal(ids, known):
+        return np.arange(len(ids))  # as when several files name the same nodes
     allowed = [{str}, {int}] if by_spelling else [{str}]
     if all(kind in allowed for kind in kinds):
         with suppress(UnicodeEncodeError):  # Arrow has no lone surrogates

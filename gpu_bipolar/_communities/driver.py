@@ -92,7 +92,7 @@ class Driver:
                 visited_levels.append(state)
             state = coarser.on_best_backend()
             start = grouping.parents
-        return Hierarchy(maps, self._score(state))
+        return Hierarchy(maps, self._score(state), state)
 
     def _may_skip_review(self, level: Level, start: Int32s | None, descent: Descent) -> bool:
         """Tell whether a level's first sweeps may run without checking their gain."""

@@ -47,6 +47,7 @@ class Hierarchy:
 
     maps: list[Int32s] = field(default_factory=list)
     score: float = 0.0
+    last: LevelState | None = None  # whose nodes are the last communities, if it is at hand
 
     def labels(self, backend: LabelKernels, size: int) -> Int32s:
         """Give the last community of each of the first level's `size` nodes."""

@@ -190,7 +190,8 @@ class ShardedBackend(NumpyKernels):
         )
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
-        call = RemoteListCall(shards.combine, self._config, formula)
+        # Shards pass their arrays on one by one, so each must be whole.
+        call = RemoteListCall(shards.combine, self._config, formula._replace(any_order=False))
         by_shard = zip(*(_remote(matrix.values).futures for matrix in matrices), strict=True)
         futures = [self._submit(shard, call, *parts) for shard, parts in enumerate(by_shard)]
         remote, fired = self._await_shards(futures, _remote(matrices[0].values).cuts)

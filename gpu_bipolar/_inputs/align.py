@@ -9,6 +9,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Floats, Ids, Integers
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.contracts.resident import Pending, Resident
+from gpu_bipolar._backends.reading import compiled_kernels
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import NO_MATRIX, Network, Pairs, check_weights, placed
@@ -159,6 +160,16 @@ def _as_columns(pairs: Pairs, size: int) -> Resident:
     return Resident("edges", pairs[:2], values, size, len(weights))
 
 
+def _as_matrix(pairs: Pairs, size: int) -> Csr:
+    with compiled_kernels(len(pairs.rows)) as kernels:
+        if kernels is None:
+            return pairs.to_csr(size)
+        in_order = kernels.sort_entries(*pairs, size)
+        if kernels.inspect(in_order).canonical:
+            return in_order
+    return pairs.summed(in_order)
+
+
 def make_layer(
     network: Network,
     role: Role,
@@ -179,7 +190,7 @@ def make_layer(
     if not isinstance(entries, Resident) or (role in UNSIGNED_ROLES and entries.smallest < 0):
         pairs = _checked_pairs(network, role)
         if not (for_gpu and len(pairs.weights)):
-            matrix = placed(pairs, positions, factor).to_csr(size)
+            matrix = _as_matrix(placed(pairs, positions, factor), size)
             return Layer(network.name, role, matrix, rule, positions)
         entries = _as_columns(pairs, len(network.nodes))
     pending = Pending(entries, positions, size, factor)

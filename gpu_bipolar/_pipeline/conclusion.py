@@ -10,7 +10,7 @@ from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._common.labels import agreement, by_size, renamed, sizes_of
+from gpu_bipolar._common.labels import agreement, by_size, largest_first, renamed, sizes_of
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
@@ -19,7 +19,7 @@ from gpu_bipolar._communities.counts import reduce_to, warn_of_count
 from gpu_bipolar._communities.faint import attach_faint
 from gpu_bipolar._communities.levels import Hierarchy, score_labels
 from gpu_bipolar._communities.polish import Polished, Polisher
-from gpu_bipolar._communities.quotient import quotient
+from gpu_bipolar._communities.quotient import as_quotient, quotient
 from gpu_bipolar._communities.restarts import NO_PINS, Start
 from gpu_bipolar._communities.small import join_small
 from gpu_bipolar._communities.votes import RANKS
@@ -87,24 +87,30 @@ def _polish(
     return labels
 
 
-def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, labels: Int32s) -> None:
+def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, best: Hierarchy) -> None:
     """Warn of nodes that positive sources tie to another component of the graph."""
-    if not (multiplex.evidence("positive") and len(labels)):
+    size = len(multiplex.nodes)
+    if not (multiplex.evidence("positive") and size):
         return
-    between = quotient(problem.backend, problem.level, labels)
+    backend = problem.backend
+    if best.last is None:
+        between = quotient(backend, problem.level, best.labels(backend, size))
+    else:
+        between = as_quotient(best.last.backend, best.last.level)
     parts = between.components()
-    tied = (between.weights > 0) & (parts[between.rows] != parts[between.columns])
-    if not tied.any():
+    is_across = (between.weights > 0) & (parts[between.rows] != parts[between.columns])
+    if not is_across.any():
         return
-    labels = problem.backend.download(labels)
-    stranded = np.isin(parts[labels], parts[between.rows[tied]])
-    stranded &= parts[labels] != np.bincount(parts[labels][stranded]).argmax()
-    stranded[len(labels) - multiplex.source_only_nodes :] = False  # they were reported as they came
-    if stranded.any():
+    part_of_node = parts[backend.download(best.labels(backend, size))]
+    is_stranded = np.isin(part_of_node, parts[between.rows[is_across]])
+    # The largest of those components is not named. Equal ones go by their first nodes.
+    is_stranded[is_stranded] = largest_first(part_of_node[is_stranded]) > 0
+    is_stranded[size - multiplex.source_only_nodes :] = False  # they were reported as they came
+    if is_stranded.any():
         warn(
-            f"the sources tie {np.count_nonzero(stranded):,} nodes "
-            f"({examples(multiplex.nodes[stranded][:4])}) to others that the graph leaves apart. "
-            f"{WIDEN_ADVICE}"
+            f"the sources tie {np.count_nonzero(is_stranded):,} nodes "
+            f"({examples(multiplex.nodes[is_stranded][:4])}) to others that the graph leaves "
+            f"apart. {WIDEN_ADVICE}"
         )
 
 
@@ -149,8 +155,6 @@ def _merge_as_asked(
     attached = attach_faint(multiplex, problem, labels, pinned, options.max_size)
     if attached is not None:
         labels = attached
-    if options.candidates == "graph":
-        _warn_of_ties_across(multiplex, problem, labels)
     if options.n_communities and options.n_communities <= int(labels.max()):
         labels = reduce_to(problem, labels, options.n_communities, pinned)
     if options.min_size and (sizes_of(problem.backend, labels) < options.min_size).any():
@@ -201,6 +205,8 @@ def conclude(
     best = _best_run(runs, size, options)
     if not options.n_communities:
         _warn_if_all_alone(multiplex, problem, best)
+    if options.candidates == "graph":
+        _warn_of_ties_across(multiplex, problem, best)
     optimised = by_size(backend, best.labels(backend, size))
     labels = _merge_as_asked(multiplex, problem, options, optimised, pinned)
     if options.polish:

@@ -72,7 +72,7 @@ class _Grid:
             wanted = [getattr(options, name) for name in SWEPT_OPERATORS]
             if relations is None or operators != wanted:
                 operators = wanted
-                relations = aggregate(multiplex, options)
+                relations = aggregate(multiplex, options, is_reused=True)
             solver = Solver(multiplex, options, relations=relations)
             key = self._key(options, solver)
             row = (self.by_key or {}).get(key)

@@ -7,8 +7,10 @@ from cpu_fallback.contracts.arrays import Result
 from gpu_bipolar._association.layers import as_source, network_of_measure
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._backends.reading import reading_for
 from gpu_bipolar._common.checkpoint import fingerprint
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.machine import return_freed_memory
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._dask.inputs import is_partitioned
@@ -18,6 +20,8 @@ from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.load import Unread, is_path, load_network
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar.measures._base import Measure
+
+_MANY_ENTRIES = 1 << 22  # Origin: a guess at where a few milliseconds no longer matter.
 
 
 def _load(source: Source, options: Options) -> Network:
@@ -73,6 +77,17 @@ def load_layers(call: Call) -> Multiplex:
     """Read the graph and the sources, and align them."""
     if is_sharded(call):
         return _load_in_shards(call)
+    with reading_for(call.placement):
+        given = _load_here(call)
+    has_files = any(
+        isinstance(source.data, Unread) or is_path(source.data) for source in call.sources
+    )
+    if has_files and sum(len(matrix.values) for matrix in given.matrices) >= _MANY_ENTRIES:
+        return_freed_memory()  # The parsers' buffers would add to the peak of the whole job.
+    return given
+
+
+def _load_here(call: Call) -> Multiplex:
     networks = [(source.role, _load(source, call.options)) for source in call.sources]
     revised = any(map(_is_revised, call.sources, (network for _, network in networks)))
     entries = [network._entries for _, network in networks]

@@ -1,18 +1,19 @@
 """The matrices and sums behind a result, computed again on request."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.arrays import Integers
-from cpu_fallback.contracts.matrices import Csr, Formula
+from cpu_fallback.contracts.arrays import ArrayModule, Floats, Integers
+from cpu_fallback.contracts.matrices import Blend, Csr, Formula
 from cpu_fallback.scipy_csr import as_scipy
 from gpu_bipolar._aggregation.fusion import LayerTerm, add_up
 from gpu_bipolar._aggregation.plan import Relation, make_plan
-from gpu_bipolar._aggregation.relations import aggregate
+from gpu_bipolar._aggregation.relations import Relations, aggregate
 from gpu_bipolar._aggregation.theta import weigh
 from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._backends.placement import Placement
@@ -52,22 +53,28 @@ def _method_matrix(
     with _on_cpu(given) as multiplex:
         plan = make_plan(multiplex, options)
         if name != "M":
-            relations = {"A": Relation(LayerSign(0, 1.0, 1.0).of), "F+": plan.positive}
-            relation = relations.get(name, plan.negative)
+            named = {"A": Relation(LayerSign(0, 1.0, 1.0).of), "F+": plan.positive}
+            relation = named.get(name, plan.negative)
             if relation:
                 return _evaluate(multiplex, relation)
             return sparse.csr_array((len(given.nodes),) * 2), 0.0
-        data = aggregate(multiplex, options)
-        blend = weigh(multiplex, data, options).blend
-    graph, positive, negative = data.pairs.outputs
-    values = blend.attract * np.maximum(graph, 0) - blend.repel * np.maximum(-graph, 0)
-    if data.attracting:
-        values += blend.positive * positive
-    if data.repelling:
-        values -= blend.negative * negative
-    matrix = as_scipy(Csr(data.pairs.offsets, data.pairs.indices, values)).copy()
-    matrix.eliminate_zeros()
-    return matrix, blend.positive * data.background
+        relations = aggregate(multiplex, options)
+        blend = weigh(multiplex, relations, options).blend
+        formula = Formula(partial(_sparse_part_of_m, relations, blend), needs_host=True)
+        pairs = multiplex.backend.combine(multiplex.matrices, formula)
+    return as_scipy(pairs.first_output()).copy(), blend.positive * relations.background
+
+
+def _sparse_part_of_m(
+    relations: Relations, blend: Blend, xp: ArrayModule, values: Sequence[Floats]
+) -> tuple[list[Floats], None]:
+    graph = values[0]
+    total = blend.attract * xp.maximum(graph, 0) - blend.repel * xp.maximum(-graph, 0)
+    if relations.attracting:
+        total += blend.positive * (relations.attracting.evaluate(xp, values) - relations.background)
+    if relations.repelling:
+        total -= blend.negative * relations.repelling.evaluate(xp, values)
+    return [total], None
 
 
 def symmetric_layers(given: Multiplex) -> list[Csr]:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from cpu_fallback.contracts.arrays import Element, Ids, Int64s, Integers
+from gpu_bipolar._backends.reading import compiled_kernels
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.node_ids import object_array
 from gpu_bipolar._io.tables.dictionary import encode_columns
@@ -74,6 +75,9 @@ def number_integers(columns: Sequence[Integers]) -> tuple[Int64s, list[Integers]
     low = min(int(c.min()) for c in filled)
     high = max(int(c.max()) for c in filled)
     if low < 0 or high > 4 * count + 1024:
+        with compiled_kernels(count // len(columns)) as kernels:
+            if kernels is not None:
+                return kernels.number_integers(columns)
         ids, codes = encode_columns([pa.chunked_array([column], pa.int64()) for column in columns])
         return _in_order(ids.to_numpy(), np.argsort(ids.to_numpy()), codes)
     used = np.zeros(high + 1, bool)

@@ -1,0 +1,245 @@
+"""The threaded kernels that turn lists of edges and matrices into a level."""
+
+import math
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers, Item, Result, each_array
+from cpu_fallback.contracts.matrices import (
+    Blend,
+    Combined,
+    Csr,
+    Edges,
+    Formula,
+    Level,
+    MatrixStats,
+)
+from cpu_fallback.contracts.programs import trace
+from cpu_fallback.numba_kernels import combine, numbering, sorting
+from cpu_fallback.numba_kernels import labels as label_kernels
+from cpu_fallback.numba_kernels import matrices as matrix_kernels
+from cpu_fallback.numba_kernels.lanes import LANES
+from cpu_fallback.numba_kernels.support import read_only
+from cpu_fallback.numba_kernels.thread_pool import ThreadPool
+from cpu_fallback.numpy_kernels.backend import NumpyBackend
+from cpu_fallback.numpy_kernels.matrices import join_pieces
+from cpu_fallback.rows import pieces, run_starts
+
+# These only share out the work, and change no result. Origin: set by hand on two cores.
+_CACHED_PIECE = 1 << 16  # entries of a task that passes over them several times
+_STREAMED_PIECE = 1 << 18  # and of one that passes once
+_FIRST_TABLE_BITS = 16
+
+
+def _streamed(values: Floats) -> list[Floats]:
+    starts = range(0, max(len(values), 1), _STREAMED_PIECE)
+    return [values[start : start + _STREAMED_PIECE] for start in starts]
+
+
+class KnownLoops(NamedTuple):
+    """The loops of the last level that was checked or built, which spare `loop_weight` a pass."""
+
+    targets: Callable[[], object]  # a weak reference, by which the level is known
+    weight: int
+
+
+def _contiguous(matrix: Csr) -> Csr:
+    offsets = np.ascontiguousarray(matrix.offsets, np.int64)
+    indices = np.ascontiguousarray(matrix.indices, np.int32)
+    return each_array(read_only, Csr(offsets, indices, np.ascontiguousarray(matrix.values, float)))
+
+
+def _numbered_as_they_come(ids: Int64s, bits: int = _FIRST_TABLE_BITS) -> tuple[Int64s, Int32s]:
+    """Give the distinct ids, and the place of each id among them.
+
+    The hash table starts with 2**bits slots.
+    """
+    codes = np.empty(len(ids), np.int32)
+    known = np.empty(0, np.int64)
+    reached = 0
+    while reached < len(ids):
+        table = numbering.new_table(bits)
+        distinct = np.empty(len(table) // 2, np.int64)  # so the table is half full at most
+        known_codes = np.empty(len(known), np.int32)
+        numbering.number_in_order(read_only(known), 0, table, bits, distinct, 0, known_codes)
+        reached, count = numbering.number_in_order(
+            ids, reached, table, bits, distinct, len(known), codes
+        )
+        known = distinct[:count]
+        bits += 2 if 4 * count < len(ids) - reached else 1
+    return known, codes
+
+
+class NumbaMatrices(NumpyBackend):
+    """See `MatrixKernels` in ``cpu_fallback.contracts.backend``.
+
+    Readers also use it, to number ids and to sort lists of edges.
+    """
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._pool = ThreadPool(threads)
+        self._loops = KnownLoops(lambda: None, 0)
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        return self._pool.each(work, items)
+
+    def inspect(self, matrix: Csr) -> MatrixStats:
+        if not len(matrix.values):
+            return super().inspect(matrix)
+        indices = matrix.indices
+        matrix = each_array(read_only, matrix)
+
+        def inspect_rows(rows: tuple[int, int]) -> tuple[float, float, bool, bool, int]:
+            room = matrix.offsets[rows[1]] - matrix.offsets[rows[0]] + LANES
+            stats: tuple[float, float, bool, bool, int]
+            stats = matrix_kernels.inspect_rows(matrix, *rows, np.empty(room, np.int32))
+            return stats
+
+        parts = self.each(inspect_rows, pieces(matrix.offsets, _CACHED_PIECE))
+        smallest, largest, canonical, looped, checksums = zip(*parts, strict=True)
+        if not any(looped):
+            self._loops = KnownLoops(weakref.ref(indices), 0)
+        if any(map(math.isnan, smallest + largest)):
+            smallest = largest = (math.nan,)
+        return MatrixStats(min(smallest), max(largest), all(canonical), sum(checksums) % 2**64 == 0)
+
+    def extremes(self, values: Floats) -> tuple[float, float]:
+        parts = _streamed(values)
+        lows, highs = zip(*self.each(super().extremes, parts), strict=True)
+        return min(lows), max(highs)
+
+    def _align(
+        self, matrices: Sequence[Csr], first: int, last: int, missing: float
+    ) -> tuple[Int64s, Int32s, Floats]:
+        matrices = [each_array(read_only, matrix) for matrix in matrices]
+        offsets = np.zeros(last - first + 1, np.int64)
+        merged = np.empty(0, np.int32)
+        for matrix in matrices:
+            room = offsets[-1] + matrix.offsets[last] - matrix.offsets[first]
+            united = np.zeros_like(offsets), np.empty(room + matrix_kernels.STRIDE, np.int32)
+            matrix_kernels.merge_rows(offsets, merged, matrix, first, *united)
+            offsets, merged = united
+        values = np.full((len(matrices), offsets[-1]), missing)
+        for row, matrix in zip(values, matrices, strict=True):
+            matrix_kernels.spread_rows(offsets, merged, matrix, first, row)
+        return offsets, merged[: offsets[-1]], values
+
+    def limb_sums(self, values: Floats, scale: float) -> Int64s:
+        parts = _streamed(read_only(values))
+        return np.array(self.each(lambda part: matrix_kernels.limb_sums(part, scale), parts)).sum(0)
+
+    def number_integers(self, columns: Sequence[Int64s]) -> tuple[Int64s, list[Integers]]:
+        """Give the sorted distinct ids of some columns, and each column as places among them."""
+        contiguous = [read_only(np.ascontiguousarray(column, np.int64)) for column in columns]
+        numbered = self.each(_numbered_as_they_come, contiguous)
+        ids = np.sort(np.concatenate([known for known, _ in numbered]))
+        ids = ids[run_starts(ids)]
+
+        def renumber(column: int) -> Integers:
+            known, codes = numbered[column]
+            # Coming first, the sorted ids are numbered by their ranks.
+            both = read_only(np.concatenate([ids, known]))
+            ranks = _numbered_as_they_come(both, len(ids).bit_length() + 1)[1][len(ids) :]
+            label_kernels.compose(ranks, codes, codes)
+            return codes
+
+        return ids, self.each(renumber, range(len(columns)))
+
+    def _group(self, keys: Integers, others: Integers, values: Floats, size: int) -> Csr:
+        """Give a row for each key below `size`, whose entries keep their order."""
+        keys = read_only(np.ascontiguousarray(keys, np.int32))
+        others = read_only(np.ascontiguousarray(others, np.int32))
+        values = read_only(np.ascontiguousarray(values, float))
+        # A task has a cursor for every key, so it must have more entries than there are keys.
+        tasks = min(self.threads, len(keys) // max(size, _CACHED_PIECE) + 1)
+        spans = list(pairwise(len(keys) * task // tasks for task in range(tasks + 1)))
+        cursors = np.zeros((tasks, size), np.int64)
+        self.each(lambda task: sorting.count_keys(keys, *spans[task], cursors[task]), range(tasks))
+        result = Csr(np.empty(size + 1, np.int64), np.empty_like(others), np.empty_like(values))
+        sorting.counts_to_cursors(cursors, result.offsets)
+
+        def scatter(task: int) -> None:
+            sorting.scatter(keys, others, values, *spans[task], cursors[task], result)
+
+        self.each(scatter, range(tasks))
+        return result
+
+    def transpose(self, matrix: Csr) -> Csr:
+        offsets = _contiguous(matrix).offsets
+        rows = np.empty(len(matrix.indices), np.int32)
+        self.each(
+            lambda span: sorting.rows_of_entries(offsets, *span, rows),
+            pieces(offsets, _STREAMED_PIECE),
+        )
+        return self._group(matrix.indices, rows, matrix.values, matrix.size)
+
+    def sort_entries(self, rows: Integers, columns: Integers, values: Floats, size: int) -> Csr:
+        """Sort entries by row and column. Repeats stay apart."""
+        return self.transpose(self._group(columns, rows, values, size))
+
+    def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
+        if formula.needs_host or (len(matrices) > 2 and not formula.any_order):
+            return super().combine(matrices, formula)
+        matrices = list(map(_contiguous, matrices))
+        addresses = combine.addresses_of(matrices)
+        program = trace(formula, len(matrices))
+        sorts_two = len(matrices) == 2 and not formula.any_order
+        omits_graph = formula.any_order and program.outputs[0] == 0
+        stored_outputs = len(program.outputs) - int(omits_graph)
+        bounds = reduce(np.add, (matrix.offsets for matrix in matrices))
+        size = matrices[0].size
+        longest = min(int(np.diff(bounds).max(initial=0)), size)
+        of_thread = threading.local()
+
+        def combine_rows(first: int, last: int) -> Combined:
+            if not vars(of_thread):
+                of_thread.work = combine.new_workspace(
+                    program, len(matrices), size, longest, formula.missing
+                )
+            offsets = np.zeros(last - first + 1, np.int64)
+            room = bounds[last] - bounds[first] + 1
+            piece = combine.Piece(
+                offsets[1:], np.empty(room, np.int32), np.empty((stored_outputs, room))
+            )
+            has_fired = combine.combine_rows(
+                addresses, program, formula.missing, sorts_two, first, of_thread.work, piece
+            )
+            kept = offsets[-1]
+            return Combined(offsets, piece.columns[:kept], list(piece.outputs[:, :kept]), has_fired)
+
+        pairs = join_pieces(combine_rows, bounds, stored_outputs, _STREAMED_PIECE, self.each)
+        if not omits_graph:
+            return pairs
+        return pairs._replace(outputs=[np.empty(0), *pairs.outputs], graph=matrices[0])
+
+    def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
+        entries = len(pairs.indices)
+        values, positive, negative = map(read_only, pairs.outputs)
+        union = each_array(read_only, Csr(pairs.offsets, pairs.indices, values))
+        targets = np.empty(0, np.int32)
+        if edges != "all":
+            targets = pairs.indices if pairs.may_overwrite else np.empty(entries, np.int32)
+        spent = [output for output in pairs.outputs if pairs.may_overwrite and len(output)]
+        weights = spent[0].view(np.int64) if spent else np.empty(entries, np.int64)
+        masses = np.empty((union.size, 2), np.int64)
+        level = Level(union.offsets[:-1], union.offsets[1:], targets, weights, masses)
+        inputs = union, pairs.graph or union, positive, negative, blend, edges == "positive", level
+        self.each(
+            lambda rows: matrix_kernels.quantise_rows(*inputs, *rows),
+            pieces(union.offsets, _CACHED_PIECE),
+        )
+        if edges == "all":
+            level = level._replace(targets=pairs.indices)
+        if self._loops.targets() is pairs.indices:  # `inspect` found no loop
+            self._loops = KnownLoops(weakref.ref(level.targets), 0)
+        return level

@@ -1,0 +1,81 @@
+"""The compiled kernels between a file and the first level give NumPy's bits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+import gpu_bipolar as gb
+from cpu_fallback.contracts.matrices import Blend, Formula
+from cpu_fallback.numba_kernels.backend import NumbaBackend
+from cpu_fallback.numpy_kernels.backend import HOST
+from cpu_fallback.scipy_csr import from_scipy
+from gpu_bipolar._common.errors import quiet
+from tests.samples import assert_same_result
+
+NUMBA = NumbaBackend(3)
+
+
+def matrices(seed, size, count):
+    """Draw signed matrices with stored zeros, empty rows and one full row."""
+    rng = np.random.default_rng(seed)
+    for _ in range(count):
+        rows = np.r_[rng.integers(size, size=2 * size), np.full(size, rng.integers(size))]
+        columns = np.r_[rng.integers(size, size=2 * size), np.arange(size)]
+        values = rng.choice([0.0, 0.25, -0.5, rng.random()], len(rows))
+        yield from_scipy(sparse.csr_array((values, (rows, columns)), (size, size)))
+
+
+def every_operation(xp, x):
+    mixed = xp.sqrt(xp.maximum(-x[0], 0.0)) * 0.3 + xp.minimum(x[-1], x[0]) / 7.0
+    return [x[0], xp.maximum(1.0 - mixed - 1.0, 0.0)], x[-1] - x[0]
+
+
+@given(st.integers(0, 999), st.sampled_from([1, 5, 300, 3000]), st.integers(1, 5))
+def test_unsorted_rows_give_the_same_level(seed, size, count):
+    layers = list(matrices(seed, size, count))
+    found = []
+    for backend in (HOST, NUMBA):
+        pairs = backend.combine(layers, Formula(every_operation, any_order=True))
+        pairs = pairs._replace(outputs=[*pairs.outputs, np.empty(0)], may_overwrite=True)
+        level = backend.quantise(pairs, Blend(2.0**30, 2.0**31, 2.0**29, 0.0))
+        found.append((HOST.checksum(level), level.masses.tolist(), pairs.probe_fired))
+    assert found[0] == found[1]
+
+
+@given(st.integers(0, 999), st.sampled_from([1, 5, 300, 3000]))
+def test_mirroring_passes_over_missing_values(seed, size):
+    (matrix,) = matrices(seed, size, 1)
+    rule = Formula(lambda xp, x: ([xp.fmin(x[0], x[1]) * 0.5 + xp.fmax(x[0], x[1])], None), np.nan)
+    for ours, expected in zip(NUMBA.mirror(matrix, rule), HOST.mirror(matrix, rule), strict=True):
+        assert np.array_equal(ours, expected)
+
+
+@pytest.mark.parametrize("distinct", [1, 1000, 200_000])
+def test_ids_of_any_size_are_numbered_in_order(distinct):
+    rng = np.random.default_rng(0)
+    ids = np.r_[rng.integers(-(2**63), 2**63 - 1, distinct), 0, -(2**63), 2**63 - 1]
+    ids = np.r_[ids, np.arange(distinct) << 40]
+    columns = [rng.choice(ids, length) for length in (3 * len(ids), 0, 7)]
+    found, codes = NUMBA.number_integers(columns)
+    assert np.array_equal(found, np.unique(np.concatenate(columns)))
+    assert all(map(np.array_equal, map(found.take, codes), columns))
+
+
+@pytest.mark.parametrize("nodes", [30, 100_000], ids=["with repeats", "without"])
+def test_files_give_the_same_result_with_compiled_readers(nodes, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    ids = rng.integers(2**62, size=nodes)
+    paths = [tmp_path / "graph.parquet", tmp_path / "source.csv"]
+    for path, save in zip(paths, (pd.DataFrame.to_parquet, pd.DataFrame.to_csv), strict=True):
+        source, target = rng.choice(ids, (2, 3000))
+        frame = pd.DataFrame({"source": source, "target": target, "weight": rng.random(3000)})
+        save(frame, path, index=False)
+    monkeypatch.setattr("gpu_bipolar._backends.reading._COMPILED_FROM", 1)
+    with quiet():
+        part = gb.cluster(*paths, backend="numba")
+        expected = gb.cluster(*paths, backend="numpy")
+    assert_same_result(part, expected)
+    assert (part.matrix()[0] != expected.matrix()[0]).nnz == 0
