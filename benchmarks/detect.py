@@ -139,31 +139,48 @@ def chance() -> None:
         row("heavy-tailed" if hubs else "even", nodes, degree, f"{warned} of 10")
 
 
+def _faiss_lists(vectors: Any, probes: Integers, exact: Integers) -> tuple[float, float]:
+    """Time Faiss's inverted lists with the fewest visits that reach a recall of 0.94."""
+    import faiss
+
+    size, width = vectors.shape
+    start = time.perf_counter()
+    index = faiss.index_factory(width, f"IVF{2 * int(size**0.5)},Flat", faiss.METRIC_INNER_PRODUCT)
+    index.cp.max_points_per_centroid = 40
+    index.train(vectors)
+    index.add(vectors)
+    building = time.perf_counter() - start
+    while True:
+        found = index.search(vectors[probes], 11)[1]
+        recall = float((found[:, None] == exact[:, :, None]).any(axis=2).mean())
+        if recall >= 0.94:
+            break
+        index.nprobe += 1 + index.nprobe // 8
+    # Many visits take minutes, so their time comes from a sample of the queries.
+    queries = vectors if index.nprobe < 20 else vectors[: size // 50]
+    start = time.perf_counter()
+    index.search(queries, 11)
+    return building + (time.perf_counter() - start) * size / len(queries), recall
+
+
 def similarity() -> None:
-    """Groups of 1,000 nodes, whose centres are as far apart as the noise is wide."""
-    header("nodes", "seconds", "µs a node", "exact search, estimated", "recall")
-    for size in (100_000, 1_000_000):
+    """Rows of 50 columns, in clusters whose centres are as far apart as the noise is wide."""
+    header("rows", "clusters", "seconds", "recall", "Faiss's lists, times ours", "its recall")
+    for size, clusters in ((200_000, 200), (1_000_000, 1000), (200_000, 2000), (100_000, 1)):
         rng = np.random.default_rng(0)
-        centres = rng.standard_normal((size // 1000, 50), np.float32)
-        features = centres[rng.integers(len(centres), size=size)] + rng.standard_normal(
-            (size, 50), np.float32
-        )
+        centres = rng.standard_normal((clusters, 50), np.float32)
+        features = centres[rng.integers(clusters, size=size)]
+        features += rng.standard_normal((size, 50), np.float32)
         start = time.perf_counter()
         found = as_scipy(cast(Csr, gb.similarity(features)._entries))
         seconds = time.perf_counter() - start
         probes = rng.permutation(size)[:1000]
         vectors = FeatureSpace(Features("", features)).vectors()
-        start = time.perf_counter()
         exact = exact_neighbours(vectors, probes, 10, 0).nodes
-        slower = (time.perf_counter() - start) * size / len(probes) / seconds
         recall = np.mean(found[np.repeat(probes, 10), exact.ravel()] > 0)
-        row(
-            f"{size:,}",
-            f"{seconds:.0f}",
-            f"{1e6 * seconds / size:.0f}",
-            f"{slower:.1f}×",
-            f"{recall:.3f}",
-        )
+        theirs, their_recall = _faiss_lists(vectors, probes, exact)
+        cells = f"{seconds:.1f}", f"{recall:.3f}", f"{theirs / seconds:.1f}", f"{their_recall:.3f}"
+        row(f"{size:,}", f"{clusters:,}", *cells)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from cpu_fallback.contracts.arrays import Bools, Floats
 # By players. SVARM takes milliseconds for each evaluation of a large game.
 _PERMUTATIONS = {12: (16, 64, 256), 30: (16, 48, 128), 100: (8, 32)}
 _SEEDS = range(3)
+_POOLING = "plain pooling"
 Curves = dict[str, list[tuple[float, float]]]
 
 
@@ -70,10 +71,31 @@ def ours(game: Any, truth: Floats, samples: int) -> tuple[float, float]:
     return sum(counts) / len(_SEEDS), _error(estimates, truth)
 
 
+def _plain_pooling(game: Any, players: int, budget: int, seed: int) -> Floats:
+    """Pool coalitions with no pilot and no control variate. Sizes 1 and n − 1 are exact."""
+    rng = np.random.default_rng(seed)
+    values = np.full(players, 1 / players)
+    for members in (np.eye(players, dtype=bool), ~np.eye(players, dtype=bool)):
+        worth = game(members)
+        values += (worth - worth.mean()) @ members / (players - 1)
+    sizes = np.arange(2, players - 1)
+    weights = players / (sizes * (players - sizes))
+    counts = np.rint((budget - 2 * players) * weights**0.5 / (weights**0.5).sum()).astype(int)
+    for size, weight, count in zip(sizes, weights, np.maximum(counts, 2), strict=True):
+        members = rng.random((count, players)).argsort(axis=1) < size
+        worth = game(members)
+        values += weight * (worth - worth.mean()) @ members / (count - 1)
+    return values
+
+
 def _curves(game: Any, truth: Floats) -> Curves:
     import shapiq
 
     curves: Curves = {"ours": [ours(game, truth, samples) for samples in _PERMUTATIONS[len(truth)]]}
+    curves[_POOLING] = [
+        (budget, _error([_plain_pooling(game, len(truth), int(budget), s) for s in _SEEDS], truth))
+        for budget, _ in curves["ours"]
+    ]
     for name, kind, options in (
         ("KernelSHAP", shapiq.KernelSHAP, {"pairing_trick": True}),
         ("SVARM", shapiq.SVARM, {}),
@@ -108,15 +130,22 @@ def _plot(cells: dict[str, Curves], path: str) -> None:
 
 def compare(plot: str | None) -> None:
     warnings.simplefilter("ignore")
-    header("game", "evaluations", "our error", "shapiq's best", "its error")
+    header("game", "evaluations", "our error", _POOLING, "shapiq's best", "its error")
     cells = {}
     for players in _PERMUTATIONS:
         for name, game, values, _ in games(players):
             title = f"{name}, {players} players"
             curves = cells[title] = _curves(game, values)
-            best = min(list(curves)[1:], key=lambda peer: curves[peer][-1][1])
+            best = min(list(curves)[2:], key=lambda peer: curves[peer][-1][1])
             budget, error = curves["ours"][-1]
-            row(title, f"{budget:,.0f}", f"{error:.2g}", best, f"{curves[best][-1][1]:.2g}")
+            row(
+                title,
+                f"{budget:,.0f}",
+                f"{error:.2g}",
+                f"{curves[_POOLING][-1][1]:.2g}",
+                best,
+                f"{curves[best][-1][1]:.2g}",
+            )
     if plot:
         _plot(cells, plot)
 

@@ -9,7 +9,15 @@ from typing import Protocol
 
 from numpy.typing import NDArray
 
-from cpu_fallback.contracts.arrays import ArrayModule, Element, Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import (
+    ArrayModule,
+    Bools,
+    Element,
+    Floats,
+    Int32s,
+    Int64s,
+    Integers,
+)
 from cpu_fallback.contracts.games import Chains, Game, Request
 from cpu_fallback.contracts.matrices import (
     Blend,
@@ -165,6 +173,9 @@ class ShapleyKernels(ArrayStore, Protocol):
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
         """Add the estimates of each unit to the sums, in order; a second row is for D_ji."""
+
+    def evaluate_coalitions(self, game: Game, coalitions: Bools) -> Floats:
+        """Give the value of each row of members. The game and both arrays are on the host."""
 
 
 class FeatureKernels(ArrayStore, Protocol):

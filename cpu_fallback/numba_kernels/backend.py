@@ -8,7 +8,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, each_array
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, each_array
 from cpu_fallback.contracts.games import Chains, Game, Request
 from cpu_fallback.contracts.matrices import Form, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
@@ -152,3 +152,16 @@ class NumbaBackend(NumbaMatrices):
         work = partial(shapley.accumulate, rules, chains, shared, request, sums)
         step = min(pairs // (4 * self.threads) + 1, _PAIRS_A_TASK)
         self.each(lambda start: work(start, min(start + step, pairs)), range(0, pairs, step))
+
+    def evaluate_coalitions(self, game: Game, coalitions: Bools) -> Floats:
+        if game.function is not None:
+            return super().evaluate_coalitions(game, coalitions)
+        rules = shapley.Rules(game.kind, game.parameter, game.total)
+        pairs = game.offsets, game.partners, game.masses
+
+        def evaluate(rows: Bools) -> Floats:
+            values = np.empty(len(rows))
+            shapley.evaluate_coalitions(rules, game.weights, pairs, rows, values)
+            return values
+
+        return np.concatenate(self.each(evaluate, np.array_split(coalitions, self.threads)))

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from cpu_fallback import power
-from cpu_fallback.contracts.arrays import Floats
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s
 from cpu_fallback.contracts.games import MULTIPLIED, THRESHOLD, Chains, Request
 from cpu_fallback.numba_kernels.support import helper, index, kernel, prefetch
 
@@ -98,3 +98,23 @@ def accumulate(
             of_second = -second_adds if has_second else second_adds
             sums[0, pair] += (of_first - (of_first - difference) * request.boosts[second]) * 0.5
             sums[1, pair] += (of_second - (of_second - difference) * request.boosts[first]) * 0.5
+
+
+@kernel
+def evaluate_coalitions(
+    rules: Rules,
+    weights: Int64s,
+    pairs: tuple[Int64s, Int32s, Int64s],
+    coalitions: Bools,
+    values: Floats,
+) -> None:
+    """`pairs` holds a game's offsets, partners and masses."""
+    offsets, partners, masses = pairs
+    for row in range(len(coalitions)):
+        doubled = 0  # since each pair is stored at both its players
+        for player in range(len(weights)):
+            doubled += 2 * weights[player] * coalitions[row, player]
+            if len(partners) and coalitions[row, player]:
+                for link in range(offsets[player], offsets[player + 1]):
+                    doubled += masses[index(link)] * coalitions[row, index(partners[index(link)])]
+        values[row] = _distort(rules, doubled // 2)

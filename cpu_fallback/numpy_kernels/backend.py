@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from cpu_fallback.contracts.arrays import (
+    Bools,
     Floats,
     Int32s,
     Integers,
@@ -37,6 +38,9 @@ class NumpyKernels(NumpyMatrices, NumpyLevels, DerivedKernels):
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
         shapley.accumulate(game, chains, request, sums)
+
+    def evaluate_coalitions(self, game: Game, coalitions: Bools) -> Floats:
+        return shapley.evaluate_coalitions(game, coalitions)
 
 
 class NumpyBackend(NumpyKernels):

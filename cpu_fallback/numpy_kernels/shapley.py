@@ -7,8 +7,9 @@ weighted by the share of the players that S holds beside them, plus one.
 from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
-from cpu_fallback.contracts.arrays import Floats, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Integers
 from cpu_fallback.contracts.games import (
     CALLED_ON_SETS,
     MULTIPLIED,
@@ -43,6 +44,18 @@ def distort(game: Game, sums: Integers | Floats) -> Floats:
     mantissas, scale = np.frexp(shares)
     result, scale = power_of_parts(mantissas, scale, game.parameter)
     return np.where((shares > 0) & (shares < 1), np.ldexp(result, scale.astype(np.int32)), shares)
+
+
+def evaluate_coalitions(game: Game, coalitions: Bools) -> Floats:
+    if game.kind == CALLED_ON_SETS:
+        assert game.function is not None
+        return game.function(coalitions)
+    inner = np.einsum("cp,p->c", coalitions, game.weights)
+    if len(game.partners):
+        masses = sparse.csr_array((game.masses, game.partners, game.offsets), (game.size,) * 2)
+        # Each pair is stored at both its players.
+        inner += np.einsum("pc,cp->c", masses @ coalitions.T, coalitions) // 2
+    return distort(game, inner)
 
 
 def _called(

@@ -57,7 +57,8 @@ def shapley(
         coalitions of a vote with whole weights, and else samples. "exact" enumerates up to 25.
     samples : int, optional
         The permutations to draw if it samples, rounded up to an even number, since each comes
-        with its reverse. By default 4,096, and down to 128 for large problems.
+        with its reverse. By default 4,096, and down to 128 for large problems. Where it promises
+        smaller errors, their n − 1 evaluations each go to coalitions of every size instead.
     tolerance : float, optional
         Stop sampling once every standard error is at most this.
     seed : int

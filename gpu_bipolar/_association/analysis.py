@@ -5,21 +5,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Floats, Integers
-from cpu_fallback.contracts.games import Game, Request
+from cpu_fallback.contracts.games import Request
 from cpu_fallback.rows import PIECE
 from gpu_bipolar._association.enumeration import ROUNDING, enumerate_game
 from gpu_bipolar._association.estimate import Estimate
 from gpu_bipolar._association.options import ShapleyOptions
-from gpu_bipolar._association.sampler import jump_of, sample
+from gpu_bipolar._association.sampler import jump_of, pair_masses, sample
+from gpu_bipolar._association.values import sample_values
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import in_bytes, usable_memory
 from gpu_bipolar._common.operators import aggregation
-from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._general import MOST_ENUMERATED, Table
 
@@ -38,13 +37,6 @@ class Computed(NamedTuple):
     method: str
     samples: int = 0
     backend: str = "numpy"
-
-
-def pair_masses(game: Game, firsts: Integers, seconds: Integers) -> Integers:
-    if not len(game.partners):
-        return np.empty(0, np.int64)
-    stored = sparse.csr_array((game.masses, game.partners, game.offsets), (game.size,) * 2)
-    return entries_at(stored, firsts, seconds)
 
 
 def check_pair_count(name: str, pairs: int) -> None:
@@ -111,15 +103,9 @@ class Analysis:
 
     def shapley(self) -> Computed:
         if self.method == SAMPLE:
-            players = np.arange(self.measure.n, dtype=np.int32)
-            estimate, backend = self._sample(players, players, np.empty(0))
-            return Computed(
-                estimate.mean(0),
-                estimate.errors(0, jump_of(self.measure._game())),
-                SAMPLE,
-                2 * estimate.units,
-                backend,
-            )
+            game = self.measure._game()
+            found = sample_values(game, self.options, self.placement, self.checkpoint, self.stage)
+            return Computed(found.values, found.stderr, SAMPLE, found.samples, found.backend)
         closed = self.method != ENUMERATION
         if closed:
             values = self.measure._shapley()

@@ -8,7 +8,7 @@ from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._association.enumeration import ROUNDING
 
 _NORMAL_QUANTILE = 1.959963984540054
-_UNSEEN = 1.5  # events: two errors then reach the three that can go unseen 1 time in 20
+UNSEEN = 1.5  # events: two errors then reach the three that can go unseen 1 time in 20
 
 
 class Estimate(NamedTuple):
@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
 
     def unseen_error(self, jump: float) -> float:
         """Give the error that an event of this size leaves if no permutation met it."""
-        return _UNSEEN * jump / (2 * self.units)
+        return UNSEEN * jump / (2 * self.units)
 
     def errors(self, row: int, jump: float | None) -> Floats:
         """Give standard errors that allow for rare events. `jump` is their size, if it is known.
@@ -51,5 +51,5 @@ class Estimate(NamedTuple):
         still = errors <= 1e-7 * sizes + ROUNDING
         if not still.all():
             # One event among the samples leaves an error of about its size over their number.
-            return np.where(still, _UNSEEN * errors[~still].min(), errors)
+            return np.where(still, UNSEEN * errors[~still].min(), errors)
         return np.where(sizes <= ROUNDING, self.unseen_error(ROUNDING), errors)

@@ -11,8 +11,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from cpu_fallback.contracts.arrays import Floats, Result, each_array
+from cpu_fallback.contracts.arrays import Floats, Integers, Result, each_array
 from cpu_fallback.contracts.backend import ShapleyKernels
 from cpu_fallback.contracts.games import CALLED_ON_SETS, DEVICE_FUNCTION, THRESHOLD, Game, Request
 from cpu_fallback.contracts.schedule import derive_key
@@ -23,6 +24,7 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.machine import Demand
+from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._dask.tasks import in_order
 
@@ -36,6 +38,13 @@ _MOST_UNITS = 1 << 22  # for a tolerance without a budget
 _GAME_ARRAYS = ("weights", "offsets", "partners", "masses", "data")
 
 
+def pair_masses(game: Game, firsts: Integers, seconds: Integers) -> Integers:
+    if not len(game.partners):
+        return np.empty(0, np.int64)
+    stored = sparse.csr_array((game.masses, game.partners, game.offsets), (game.size,) * 2)
+    return entries_at(stored, firsts, seconds)
+
+
 def _spans(units: range, step: int) -> list[range]:
     return [units[start : start + step] for start in range(0, len(units), step)]
 
@@ -46,6 +55,32 @@ class Sampling:
     request: Request
     key: int
     block_units: int
+
+    @classmethod
+    def of(cls, game: Game, request: Request, seed: int) -> "Sampling":
+        return cls(game, request, derive_key(seed, 0x5A), block_units=1)
+
+    def budget(self, samples: int | None, tolerance: float | None) -> int:
+        """Give the most units to draw."""
+        if samples:
+            return -(-samples // 2)
+        if tolerance:
+            return _MOST_UNITS
+        return int(np.clip((1 << 30) // self.unit_work, 64, 2048))
+
+    def identify(self) -> str:
+        """Give the fingerprint by which a checkpoint knows this job."""
+        game = self.game
+        probe = None
+        if game.function is not None:  # code is known by what it returns
+            shares = np.random.default_rng(0).random(
+                (64, game.size if game.kind == CALLED_ON_SETS else 1)
+            )
+            probe = game.function(
+                shares < shares[:, :1] if game.kind == CALLED_ON_SETS else shares[:, 0]
+            )
+            probe = probe.round(12)
+        return fingerprint(*game._replace(function=None), *self.request, self.key, probe)
 
     @property
     def for_pairs(self) -> bool:
@@ -108,20 +143,6 @@ def _sum_on_worker(units: int, sampling: Sampling, placement: Placement, chunk: 
     return sampling.run(placement, units, lambda backend: next(sampling.sums(backend, [chunk])))
 
 
-def _identify(sampling: Sampling) -> str:
-    game = sampling.game
-    probe = None
-    if game.function is not None:  # code is known by what it returns
-        shares = np.random.default_rng(0).random(
-            (64, game.size if game.kind == CALLED_ON_SETS else 1)
-        )
-        probe = game.function(
-            shares < shares[:, :1] if game.kind == CALLED_ON_SETS else shares[:, 0]
-        )
-        probe = probe.round(12)
-    return fingerprint(*game._replace(function=None), *sampling.request, sampling.key, probe)
-
-
 def jump_of(game: Game) -> float | None:
     """Give the size of a rare event in a game whose values are only 0 and 1."""
     if game.kind == THRESHOLD:
@@ -141,10 +162,8 @@ def sample(
     seed: int,
 ) -> tuple[Estimate, str]:
     """Sample until the budget is spent or the tolerance met; also give the backend's name."""
-    sampling = Sampling(game, request, derive_key(seed, 0x5A), 1)
-    budget = int(np.clip((1 << 30) // sampling.unit_work, 64, 2048))
-    if samples or tolerance:
-        budget = -(-samples // 2) if samples else _MOST_UNITS
+    sampling = Sampling.of(game, request, seed)
+    budget = sampling.budget(samples, tolerance)
     squares = game.size * -(-_USUAL_BLOCK // game.size)
     block = max(
         min(
@@ -157,7 +176,7 @@ def sample(
     block -= block % game.size if block > game.size else 0
     sampling = replace(sampling, block_units=block)
     chunk_units = block * -(-int(np.clip((1 << 22) // sampling.unit_work, 16, 512)) // block)
-    stage = checkpoint.stage(name, partial(_identify, sampling))
+    stage = checkpoint.stage(name, sampling.identify)
 
     def precise(estimate: Estimate) -> bool:
         if tolerance is None or estimate.blocks < min(_FEWEST_BLOCKS, budget):

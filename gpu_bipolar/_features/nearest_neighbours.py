@@ -1,6 +1,8 @@
 """Each node's nearest neighbours by cosine: exactly, or for many nodes through Faiss."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -24,11 +26,13 @@ _UNIT = 2.0**22  # products then have 44 bits, which leaves 18 to part equal one
 _JITTER = 1e-6  # parts equal cosines at random, or the first rows would be everyone's neighbours
 _PROBES = 500  # nodes whose exact neighbours measure the recall
 _RECALL = 0.94
-_LINKS = 24  # the HNSW index's M,
-_BUILD_EFFORT = 64  # its efConstruction,
-_MOST_EFFORT = 1024  # and its highest efSearch
 _REDUCED = 128  # dimensions in which sparse rows are indexed
 _SPARE = 4  # times as many candidates are then compared in full
+# Inverted lists serve up to so many comparisons a node. Origin: about the time that HNSW takes for
+# one of 100,000 rows of 50 columns without clusters.
+_MOST_COMPARISONS = 200_000
+_CELLS_A_BATCH = 1 << 19  # candidates that are searched for at a time
+_COMPARED_ROWS = 1 << 10
 _FIRST_PROCESS = os.getpid()
 
 
@@ -87,69 +91,101 @@ def _reduced(vectors: sparse.csr_array, seed: int) -> NDArray[np.float32]:
 
 
 def _cosines(vectors: Vectors, rows: Integers, others: Integers) -> NDArray[np.float32]:
-    products = vectors[np.repeat(rows, others.shape[1])] * vectors[others.ravel()]
-    return products.sum(axis=1).reshape(others.shape)
+    """Compare each of some rows with its row of others."""
+    cosines = np.empty(others.shape, np.float32)
+    for first in range(0, len(rows), _COMPARED_ROWS):
+        span = slice(first, first + _COMPARED_ROWS)
+        if isinstance(vectors, np.ndarray):
+            cosines[span] = np.einsum(
+                "rc,roc->ro", vectors[rows[span]], vectors.take(others[span], 0)
+            )
+        else:
+            products = (
+                vectors[np.repeat(rows[span], others.shape[1])] * vectors[others[span].ravel()]
+            )
+            cosines[span] = products.sum(axis=1).reshape(-1, others.shape[1])
+    return cosines
+
+
+def _least_true_cosines(
+    vectors: Vectors, rows: Integers, count: int, seed: int
+) -> NDArray[np.float32]:
+    """Give, as a column, the cosine of some rows with the last of their true neighbours."""
+    import faiss
+
+    if not isinstance(vectors, np.ndarray):
+        return exact_neighbours(vectors, rows, count, seed).cosines.min(axis=1, keepdims=True)
+    # A row also finds itself.
+    return faiss.knn(vectors[rows], vectors, count + 1, faiss.METRIC_INNER_PRODUCT)[0][:, -1:]
 
 
 def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neighbours:
     """Search harder until a sample of nodes finds its exact neighbours, or nothing is gained."""
-    import faiss
+    from gpu_bipolar._features.indexes import Index, InvertedLists, NavigableGraph
 
     size = vectors.shape[0]
     rng = np.random.default_rng(seed)
-    if isinstance(vectors, np.ndarray):
-        points = vectors
-    else:
-        points = _reduced(vectors, seed)
-    asked = min(count * (1 if points is vectors else _SPARE) + 1, size)
-    index = faiss.IndexHNSWFlat(points.shape[1], _LINKS, faiss.METRIC_INNER_PRODUCT)
-    index.hnsw.efConstruction = _BUILD_EFFORT
-    index.hnsw.efSearch = max(16, asked)
+    is_dense = isinstance(vectors, np.ndarray)
+    asked = min(count * (1 if is_dense else _SPARE) + 1, size)
     # Equal rows would link only to each other, and all get the same neighbours.
-    order = rng.permutation(size)
-    indexed = points[order]
-    indexed += rng.standard_normal(indexed.shape, np.float32) * np.float32(1e-4)
+    shuffled = rng.permutation(size)
+    points = (vectors if is_dense else _reduced(vectors, seed))[shuffled].astype(np.float32)
+    points += rng.standard_normal(points.shape, np.float32) * np.float32(1e-4)
+    report("neighbours", f"indexing {size:,} nodes")
+    # The recall is measured on other nodes than those that chose the effort.
+    lists = InvertedLists(points, asked, np.arange(size)[-_PROBES:], seed, threads)
+    index: Index = lists
+    if lists.cost > _MOST_COMPARISONS:
+        del lists, index
+        index = NavigableGraph(points, asked)
 
-    def search(rows: Integers) -> Neighbours:
-        places = index.search(points[rows], asked)[1]
-        nodes = order[places]
-        cosines = np.where(
-            (places < 0) | (nodes == rows[:, None]), -2, _cosines(vectors, rows, nodes)
-        )
+    def search(places: Integers) -> Neighbours:
+        rows = shuffled[places]
+        found = index.search(places)
+        nodes = shuffled[found]
+        cosines = _cosines(vectors, rows, nodes)
+        cosines[(found < 0) | (nodes == rows[:, None])] = -2
         best = np.argsort(cosines, axis=1, kind="stable")[:, -count:]
         return Neighbours(np.take_along_axis(nodes, best, 1), np.take_along_axis(cosines, best, 1))
+
+    probes = np.arange(size)[:_PROBES]
+    least = _least_true_cosines(vectors, shuffled[probes], count, seed)
+    recall = 0.0
+    while True:
+        last = recall
+        recall = float(np.mean(search(probes).cosines >= least - 10 * _JITTER))
+        if recall >= _RECALL or recall < last + 0.005 or not index.try_harder():
+            break
+    nodes = np.empty((size, count), np.int32)
+    cosines = np.empty((size, count), np.float32)
+    step = _CELLS_A_BATCH // asked + 1
+    for first in range(0, size, step):
+        report("neighbours", "searching", first, size)
+        places = index.order[first : first + step]
+        nodes[shuffled[places]], cosines[shuffled[places]], _ = search(places)
+    return Neighbours(nodes, cosines, recall)
+
+
+@contextmanager
+def _faiss_threads(threads: int) -> Iterator[None]:
+    import faiss
 
     if os.getpid() != _FIRST_PROCESS:
         threads = 1  # After a fork, OpenMP would wait for the threads of the parent.
     before = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(threads)
     try:
-        report("neighbours", f"indexing {size:,} nodes")
-        index.add(indexed)
-        del indexed
-        probes = order[:_PROBES]
-        least = exact_neighbours(vectors, probes, count, seed).cosines.min(axis=1, keepdims=True)
-        recall = 0.0
-        while True:
-            last = recall
-            recall = float(np.mean(search(probes).cosines >= least - 10 * _JITTER))
-            if recall >= _RECALL or recall < last + 0.005 or index.hnsw.efSearch >= _MOST_EFFORT:
-                break
-            index.hnsw.efSearch = index.hnsw.efSearch * 3 // 2
-        parts = []
-        for rows in np.array_split(np.arange(size), size * asked // (1 << 17) + 1):
-            report("neighbours", "searching", int(rows[0]), size)
-            parts.append(search(rows)[:2])
+        yield
     finally:
         faiss.omp_set_num_threads(before)
-    nodes, cosines = map(np.concatenate, zip(*parts, strict=True))
-    return Neighbours(nodes, cosines, recall)
 
 
 def nearest_neighbours(vectors: Vectors, count: int, seed: int, placement: Placement) -> Neighbours:
     size = vectors.shape[0]
     if size > EXACT_NODES:
-        return _approximate(vectors, count, seed, placement.threads or usable_cores())
+        threads = placement.threads or usable_cores()
+        with _faiss_threads(threads):
+            return _approximate(vectors, count, seed, threads)
     search = partial(exact_neighbours, vectors, np.arange(size), count, seed)
     # At this size a GPU does not repay starting it, unless it is asked for.
     if not placement.asks_for_gpu:

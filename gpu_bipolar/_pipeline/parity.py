@@ -11,8 +11,7 @@ from cpu_fallback.contracts.games import Request
 from gpu_bipolar._aggregation.fusion import fuse, terms_of
 from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold, thin
 from gpu_bipolar._aggregation.ties import count_ties
-from gpu_bipolar._association.analysis import pair_masses
-from gpu_bipolar._association.sampler import Sampling
+from gpu_bipolar._association.sampler import Sampling, pair_masses
 from gpu_bipolar._backends.self_check import Case, random_layer
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.errors import quiet
@@ -49,7 +48,10 @@ def _sampling(backend: Backend) -> list[object]:
     firsts, seconds = (ends.astype(np.int32) for ends in np.triu_indices(game.size, 1))
     masses = pair_masses(game, firsts, seconds)
     request = Request(firsts, seconds, masses, np.linspace(1, 2, game.size))
-    return list(Sampling(game, request, 1, 2).sums(backend, [range(4)]))
+    values = backend.evaluate_coalitions(
+        game, np.random.default_rng(0).random((9, game.size)) < 0.5
+    )
+    return [values, *Sampling(game, request, 1, 2).sums(backend, [range(4)])]
 
 
 def _detection(backend: Backend) -> list[object]:

@@ -41,11 +41,19 @@ class CudaShapley:
             kernels.launch("add_terms", cells, terms, count, cells, sums)
 
     def evaluate_coalitions(self, game: Game, coalitions: Bools) -> Floats:
-        """Evaluate a user's device function on host coalitions."""
-        values = self.xp.empty(len(coalitions), self.xp.float64)
-        inputs = np.ascontiguousarray(~coalitions, np.int32), np.ascontiguousarray(game.data)
-        outside, data = map(self.xp.asarray, inputs)
-        self._sampler(game.source).launch(
-            "evaluate_coalitions", len(values), outside, len(values), game.size, data, values
+        upload = self.xp.asarray
+        count = len(coalitions)
+        outside = upload(np.ascontiguousarray(~coalitions, np.int32))
+        rules = (
+            game.size,
+            game.total,
+            game.kind,
+            game.parameter,
+            upload(np.ascontiguousarray(game.data)),
         )
+        singles = upload(game.weights), len(game.weights)
+        pairs = upload(game.offsets), upload(game.partners), upload(game.masses), len(game.partners)
+        values = self.xp.empty(count, self.xp.float64)
+        kernels = self._sampler(game.source)
+        kernels.launch("evaluate_coalitions", count, outside, count, rules, singles, pairs, values)
         return values.get()

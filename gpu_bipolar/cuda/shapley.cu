@@ -25,11 +25,6 @@ struct Game {
 __device__ double measure(const Coalition& members, int n, const double* data);
 
 #define VALUE(game, members, inner_sum) measure(members, (int)game.size, game.data)
-
-// Row b of `outside` is 0 for the members of coalition b, and 1 for the rest.
-KERNEL evaluate_coalitions(const int* outside, i64 count, i64 size, const double* data, double* values) {
-    FOR_EACH(row, count) values[row] = measure(Coalition{outside + row * size, 1, -1, -1}, (int)size, data);
-}
 #else
 // The series of cpu_fallback/power.py, since pow() differs between machines.
 HELPER double power(double base, double exponent) {
@@ -70,6 +65,26 @@ KERNEL permutation_keys(i64 key, i64 first, i64 count, i64 size, i64* keys) {
     FOR_EACH(item, count * size) {
         u64 stream = mix((u64)(first + item / size) * GOLDEN + key);
         keys[item] = (i64)mix((u64)(item % size) * GOLDEN + stream);
+    }
+}
+
+// Row b of `outside` is 0 for the members of coalition b, and 1 for the rest.
+KERNEL evaluate_coalitions(const int* outside, i64 count, GAME_PARAMETERS, const i64* weights,
+                           i64 weighted, const i64* offsets, const int* partners, const i64* masses,
+                           i64 links, double* values) {
+    const Game game = GAME;
+    FOR_EACH(row, count) {
+        const Coalition members = {outside + row * size, 1, -1, -1};
+        [[maybe_unused]] i64 doubled = 0;  // since each pair is stored at both its players
+        for (int player = 0; player < weighted; ++player) {
+            if (!members.has(player)) continue;
+            doubled += 2 * weights[player];
+            if (!links) continue;
+            for (i64 link = offsets[player]; link < offsets[player + 1]; ++link) {
+                if (members.has(partners[link])) doubled += masses[link];
+            }
+        }
+        values[row] = VALUE(game, members, doubled / 2);
     }
 }
 

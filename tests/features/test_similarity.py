@@ -147,7 +147,9 @@ def test_the_id_column_can_be_named():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["numbers", "counts"])
-def test_the_approximate_search_finds_most_and_repeats(monkeypatch, kind):
+@pytest.mark.parametrize("comparisons", [0, np.inf], ids=["HNSW", "inverted lists"])
+def test_the_approximate_search_finds_most_and_repeats(monkeypatch, kind, comparisons):
+    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours._MOST_COMPARISONS", comparisons)
     rng = np.random.default_rng(0)
     features = rng.normal(size=(1500, 30))
     if kind == "counts":
@@ -159,3 +161,11 @@ def test_the_approximate_search_finds_most_and_repeats(monkeypatch, kind):
     found = matrix(features, threads=1)
     assert (found > 0)[exact].mean() > 0.9
     assert np.array_equal(found, matrix(features, threads=2))
+
+
+def test_equal_rows_do_not_all_get_the_same_approximate_neighbours(monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES", 100)
+    groups = np.arange(1500) % 3
+    found = matrix(np.random.default_rng(0).normal(size=(3, 30))[groups]) > 0
+    assert not found[groups[:, None] != groups].any()
+    assert 10 <= found.sum(axis=1).min() <= found.sum(axis=1).max() < 200

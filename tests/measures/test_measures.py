@@ -126,7 +126,9 @@ def test_the_sampler_converges_on_every_backend(family, removal):
 
 @pytest.mark.parametrize("what", ["shapley", "restrict", "renormalise"])
 def test_intervals_cover_the_truth_95_times_in_100(what):
-    measure = measures.DistortedAdditive(np.arange(1, 11), "power:4")
+    # With ten players, the budget would list every coalition, and the values be exact.
+    players = 16 if what == "shapley" else 10
+    measure = measures.DistortedAdditive(np.arange(1, players + 1), "power:4")
 
     def run(method, **more):
         if what == "shapley":
@@ -173,7 +175,50 @@ def test_one_permutation_serves_all_pairs():
     assert sum(evaluated) == 100 * (1 + 20 + 190)
     evaluated.clear()
     gb.shapley(measure, samples=100)
-    assert sum(evaluated) == 100 * 19
+    assert 90 * 19 < sum(evaluated) <= 100 * 19
+
+
+@pytest.mark.parametrize("kind", ["vote", "coverage", "pairs"])
+def test_pooled_values_beat_permutations_and_have_honest_errors(kind):
+    rng = np.random.default_rng(0)
+    measure = {
+        "vote": measures.DistortedAdditive(rng.integers(1, 20, 16), "threshold:0.6"),
+        "coverage": measures.Coverage([rng.choice(16, 4, replace=False) for _ in range(40)]),
+        "pairs": measures.DistortedPairwise(dense(16, 0.4, 0), "threshold:0.3"),
+    }[kind]
+    truth = gb.shapley(measure).values
+
+    def runs(**more):
+        found = [gb.shapley(measure, "sample", samples=128, seed=s, **more) for s in range(30)]
+        return np.array([(run.values - truth, run.stderr) for run in found]).swapaxes(0, 1)
+
+    errors, stderr = runs()
+    with pytest.warns(gb.EvidenceWarning, match="missed the tolerance"):
+        of_permutations, _ = runs(tolerance=1e-12)
+    assert np.linalg.norm(errors) < 0.8 * np.linalg.norm(of_permutations)
+    assert 0.9 < np.mean(np.abs(errors) <= 1.96 * stderr) < 0.99
+    assert np.abs(errors.sum(axis=1)).max() < 1e-12
+    plain, compiled = (
+        gb.shapley(measure, "sample", samples=64, backend=b) for b in ("numpy", "numba")
+    )
+    assert np.array_equal(plain.values, compiled.values)
+
+
+def test_permutations_are_kept_where_they_are_exact():
+    weights = np.arange(1, 31) / 465
+    square = gb.shapley(measures.DistortedAdditive(weights, "power:2"), samples=200)
+    assert square.values == pytest.approx(weights, abs=1e-12)
+
+
+def test_pooled_values_resume_without_evaluating_again(tmp_path):
+    evaluated = []
+    measure = measures.SetFunction(lambda X: evaluated.append(len(X)) or X[:, :5].any(axis=1), 20)
+    first = gb.shapley(measure, samples=200, checkpoint=tmp_path)
+    evaluated.clear()
+    assert np.array_equal(
+        gb.shapley(measure, samples=200, checkpoint=tmp_path).values, first.values
+    )
+    assert sum(evaluated) == 64  # by which the function is recognised
 
 
 def test_noise_and_additivity_are_pointed_out():
