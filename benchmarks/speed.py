@@ -102,9 +102,19 @@ def against_peers() -> None:
 
 def signed() -> None:
     _begin_race()
-    if harness.has_data():
-        graph = peers.public_graph("soc-sign-epinions.txt.gz")
-        _compare("Epinions, signed", graph, {"leidenalg": peers.leidenalg_signed(graph)})
+    if not harness.has_data():
+        return
+    files = {
+        "Bitcoin Alpha": "soc-sign-bitcoinalpha.csv.gz",
+        "Epinions": "soc-sign-epinions.txt.gz",
+    }
+    for name, file in files.items():
+        graph = peers.public_graph(file)
+        rivals = {
+            "our Leiden": peers.ours(graph, method="leiden"),
+            "leidenalg": peers.leidenalg_signed(graph),
+        }
+        _compare(name, graph, rivals)
 
 
 class _Phases(logging.Handler):

@@ -79,7 +79,7 @@ def fuse(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem:
         signed = partial(
             signed_objective, attraction=attraction, repulsion=repulsion, negative_resolution=1.0
         )
-        return Problem(backend, level, "signed", signed)
+        return Problem(backend, level, "signed", signed, is_proposal=True)
     return modularity_problem(backend, level)
 
 
@@ -98,4 +98,6 @@ def modularity_problem(backend: Backend, level: Level) -> Problem:
     masses = backend.xp.ascontiguousarray(level.masses[:, :1])
     weight = total_mass(level, 0)
     objective = partial(modularity_objective, weight=weight, magnitude=weight)
-    return Problem(backend, level._replace(masses=masses), "modularity", objective)
+    return Problem(
+        backend, level._replace(masses=masses), "modularity", objective, is_proposal=True
+    )

@@ -23,6 +23,7 @@ class Problem:
     resolution: float = 1.0
     usual_resolution: float = 1.0  # around which a search looks
     shares: dict[str, float] | None = None  # each layer's say in M
+    is_proposal: bool = False  # of `detect`, which goes on to score and polish many such runs
 
     @cached_property
     def objective(self) -> Objective:

@@ -7,7 +7,7 @@ Journal of Statistical Mechanics: Theory and Experiment, P10008.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.levels import Hierarchy, LevelState
 from gpu_bipolar._communities.moving import Mover
-from gpu_bipolar._communities.tuning import Tuning, current_tuning
+from gpu_bipolar._communities.tuning import Tuning
 
 
 class Descent(NamedTuple):
@@ -51,8 +51,8 @@ class Driver:
     objective: Objective
     leiden: bool
     stage: Stage
-    max_size: int | None = None
-    tuning: Tuning = field(default_factory=current_tuning)
+    max_size: int | None
+    tuning: Tuning
 
     @property
     def backend(self) -> Backend:

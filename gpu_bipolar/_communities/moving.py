@@ -197,8 +197,9 @@ class Mover:
             return tuning.small_bits
         # Leiden, and two masses, repay a slow start with better communities.
         is_first_level = self.relative_cost == 1
-        starts_slowly = is_first_level and (may_leave or level.masses.shape[1] == 2)
-        if starts_slowly or level.size > tuning.cached_nodes:
+        if is_first_level and (may_leave or level.masses.shape[1] == 2):
+            return tuning.slow_start_bits
+        if level.size > tuning.cached_nodes:
             return tuning.large_bits
         return tuning.medium_bits
 

@@ -18,6 +18,7 @@ from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.driver import Driver, louvain
 from gpu_bipolar._communities.leiden import leiden
 from gpu_bipolar._communities.levels import Hierarchy, LevelState, score_labels
+from gpu_bipolar._communities.tuning import current_tuning
 
 NO_PINS = np.empty(0, np.int32)
 
@@ -87,9 +88,12 @@ def run_once(
     backend = problem.backend
     key = derive_key(options.seed, restart)
     is_leiden = options.method == "leiden"
+    tuning = current_tuning()
+    if problem.objective_name == "signed" and not problem.is_proposal:
+        tuning = tuning.for_signed_result()
 
     def optimise(first: LevelState, initial: Int32s | None) -> Hierarchy:
-        driver = Driver(first, problem.objective, is_leiden, stage, options.max_size)
+        driver = Driver(first, problem.objective, is_leiden, stage, options.max_size, tuning)
         if is_leiden:
             return leiden(driver, key, initial, converge=options.converge)
         return louvain(driver, key, initial)

@@ -52,7 +52,8 @@ class Tuning:
     sequential_bits: int = 6  # [tuned] Up to 64 nodes move one at a time, as in Algorithm 2.
     small_bits: int = 4  # [tuned] on a small level, and at least so many in refinement
     medium_bits: int = 3  # [tuned]
-    large_bits: int = 2  # [tuned] above `cached_nodes`, and where a slow start pays
+    large_bits: int = 2  # [tuned] above `cached_nodes`
+    slow_start_bits: int = 2  # [tuned] on the first level, for Leiden and for two masses
 
     # Pruning; `Sweep` has the formula.
 
@@ -89,6 +90,14 @@ class Tuning:
     perturbation: float = 1.5  # [tuned] times the resolution
     converged_tolerance: float = 3e-4  # [tuned] A round that gains less is the last of its kind.
     most_rounds: int = 100  # [limit]
+
+    def for_signed_result(self) -> "Tuning":
+        """Give the settings for signed modularity, whose poor optima are far below its best.
+
+        Origin: 80 seeds on signed Epinions. There, the draft cost Leiden 0.002, and the two
+        numbers gain Louvain 0.0014 in about the same time.
+        """
+        return replace(self, leiden_draft=False, slow_start_bits=1, louvain_tolerance=3e-4)
 
     def is_small(self, level: Level) -> bool:
         return level.size <= self.small_nodes and len(level.targets) <= self.small_entries
