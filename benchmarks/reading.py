@@ -17,20 +17,18 @@ from gpu_bipolar._io.options import ReadOptions
 
 
 def _compare(name: str, path: Path) -> None:
-    network = gb.read(path)
     steps = {
         "PyArrow": lambda _: len(csv.read_csv(path)),
         "read": lambda _: len(gb.read(path).nodes),
         "parse": lambda _: load_table(path, ReadOptions()).length,
-        "CSR": lambda _: network._pairs().to_csr(len(network.nodes)).size,
     }
-    bare, whole, parse, matrix = race(steps, 5)[0].values()
-    parts = (f"{seconds:.2f}" for seconds in (parse, whole - parse, matrix))
+    bare, whole, parse = race(steps, 5)[0].values()
+    parts = (f"{seconds:.2f}" for seconds in (parse, whole - parse))
     row(name, f"{bare:.2f}", f"{whole:.2f}", f"{whole / bare:.1f}", *parts)
 
 
 def load() -> None:
-    header("ids", "PyArrow, s", "read, s", "ratio", "parsing", "ids and weights", "then to CSR")
+    header("ids", "PyArrow, s", "read, s", "ratio", "parsing", "ids and weights")
     rng = np.random.default_rng(0)
     ends = rng.integers(1_000_000, size=(2, 10_000_000))
     named = [

@@ -1,6 +1,7 @@
 """The whole job with sources, beside plain Louvain on the sum of the layers that M holds."""
 
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,7 @@ def _cluster_files(paths: list[Path], seed: int = 0) -> Any:
 
 
 def _peak_bytes(paths: list[Path]) -> int:
+    warnings.simplefilter("ignore", gb.EvidenceWarning)
     warm_up()
     before = harness.reset_peak_memory()
     _cluster_files(paths)

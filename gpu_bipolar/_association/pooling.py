@@ -17,6 +17,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Bools, Floats, Integers
 from cpu_fallback.contracts.schedule import derive_key
 from cpu_fallback.numpy_kernels.shapley import permutation_keys
+from cpu_fallback.rows import PIECE
 from gpu_bipolar._association.enumeration import ROUNDING
 from gpu_bipolar._association.estimate import UNSEEN
 
@@ -25,6 +26,7 @@ PILOT = 0.25  # of the budget
 _DEFENSIVE = 0.1  # of the rest goes to the sizes as if μ varied equally at all
 _FEWEST_A_SIZE = 4  # coalitions
 _FITS = 4
+_AGREEMENT = 4  # Two estimates agree within so many times their variance: two standard errors.
 _LATER_GAIN = 8  # by which the later allocation and fits may lower the variance, beyond the count
 _LISTED_BELOW = 8  # A size is drawn without repeats if it has under so many times the usual count.
 
@@ -54,11 +56,13 @@ class _Stratum:
     def draw(self, count: int) -> Bools:
         """Add coalitions, and give the new ones."""
         drawn, players = self.members.shape
+        new = np.zeros((count, players), bool)
         if self._listed is None:
-            keys = permutation_keys(self._key, drawn, count, players)
-            new = keys <= np.sort(keys, axis=1)[:, self.size - 1, None]
+            step = PIECE // players + 1
+            for first in range(0, count, step):
+                keys = permutation_keys(self._key, drawn + first, min(step, count - first), players)
+                new[first : first + step] = keys <= np.sort(keys, axis=1)[:, self.size - 1, None]
         else:
-            new = np.zeros((count, players), bool)
             new[np.arange(count)[:, None], self._listed[drawn : drawn + count]] = True
         self.members = np.concatenate([self.members, new])
         return new
@@ -154,13 +158,28 @@ def _priorities(strata: list[_Stratum], fit: _Fit) -> Floats:
     return _DEFENSIVE * usual / usual.sum() + (1 - _DEFENSIVE) * needed / (needed.sum() or 1.0)
 
 
+class Rival(NamedTuple):
+    """A short trial of another estimator. Its variances are means over the players."""
+
+    values: Floats
+    variance: float  # of those values
+    promised_variance: float  # if it got the rest of the budget
+
+
+def _is_beaten(pilot: _Fit, variance: float, rival: Rival) -> bool:
+    # A few samples of a vote may agree by chance, so the rival must also agree with the pilot.
+    gaps = rival.values - (1 / len(rival.values) + pilot.deviations)
+    is_credible = (gaps * gaps).mean() <= _AGREEMENT * (variance + rival.variance)
+    return bool(is_credible and rival.promised_variance < variance * PILOT / _LATER_GAIN)
+
+
 def pooled_shapley(
-    evaluate: Callable[[Bools], Floats], players: int, budget: int, key: int, to_beat: float
+    evaluate: Callable[[Bools], Floats], players: int, budget: int, key: int, rival: Rival
 ) -> tuple[Floats, Floats] | None:
     """Give the values of a measure with μ(V) = 1, and their standard errors.
 
     `evaluate` is called twice, with at most `budget` coalitions in all. Give None after
-    the first call, if that promises no mean variance below `to_beat`.
+    the first call, if the rival then promises less error.
     """
     strata = [_Stratum(players, size, key, budget // players) for size in range(1, players)]
     populations = np.array([stratum.population for stratum in strata])
@@ -179,8 +198,7 @@ def pooled_shapley(
     pilot = _allot(int(PILOT * budget), usual, fewest, populations)
     extend_to(pilot)
     fit = _fit(strata, players, 1)
-    promised = _variances(strata, fit).mean() * PILOT / _LATER_GAIN
-    if promised > to_beat and populations.sum() > budget:
+    if populations.sum() > budget and _is_beaten(fit, _variances(strata, fit).mean(), rival):
         return None
     extend_to(_allot(budget, _priorities(strata, fit), pilot, populations))
     fit = _fit(strata, players, _FITS)

@@ -12,7 +12,7 @@ from cpu_fallback.contracts.games import Game, Request
 from cpu_fallback.contracts.schedule import derive_key
 from cpu_fallback.numpy_kernels.shapley import permutation_keys
 from gpu_bipolar._association.options import ShapleyOptions
-from gpu_bipolar._association.pooling import PILOT, pooled_shapley
+from gpu_bipolar._association.pooling import PILOT, Rival, pooled_shapley
 from gpu_bipolar._association.sampler import Sampling, jump_of, pair_masses, sample
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage
@@ -78,15 +78,18 @@ class _Evaluator:
         return np.concatenate([np.empty(0), *(found[name] for name in names)])
 
 
-def _variance_of_a_unit(evaluate: Callable[[Bools], Floats], players: int, key: int) -> float:
-    """Try a few permutations with their reverses; give the variance of one such pair's estimate."""
+def _try_permutations(
+    evaluate: Callable[[Bools], Floats], players: int, key: int, later_units: int
+) -> Rival:
+    """Try a few permutations with their reverses, and tell what `later_units` would achieve."""
     forward = np.argsort(permutation_keys(key, 0, _TRIAL_UNITS, players), axis=1)
     ranks = np.concatenate([forward, players - 1 - forward])
     prefixes = ranks[:, None, :] < np.arange(1, players)[:, None]
     values = evaluate(prefixes.reshape(-1, players)).reshape(len(ranks), -1)
     contributions = np.take_along_axis(np.diff(values, prepend=0.0, append=1.0), ranks, axis=1)
     estimates = contributions.reshape(2, _TRIAL_UNITS, players).mean(axis=0)
-    return float(estimates.var(axis=0, ddof=1).mean())
+    variance = float(estimates.var(axis=0, ddof=1).mean())
+    return Rival(estimates.mean(axis=0), variance / _TRIAL_UNITS, variance / later_units)
 
 
 def sample_values(
@@ -127,11 +130,9 @@ def sample_values(
     evaluator = _Evaluator(sampling, units, placement, stage)
     left = units - _TRIAL_UNITS
     left_after_pilot = int((1 - PILOT) * left)
-    to_beat = (
-        _variance_of_a_unit(evaluator, game.size, derive_key(sampling.key, 0)) / left_after_pilot
-    )
+    rival = _try_permutations(evaluator, game.size, derive_key(sampling.key, 0), left_after_pilot)
     budget = 2 * left * (game.size - 1)
-    pooled = pooled_shapley(evaluator, game.size, budget, derive_key(sampling.key, 1), to_beat)
+    pooled = pooled_shapley(evaluator, game.size, budget, derive_key(sampling.key, 1), rival)
     if pooled is None:
         return by_permutations(f"{name}-permutations", 2 * left_after_pilot)._replace(
             samples=2 * units

@@ -16,7 +16,7 @@ Points: TypeAlias = NDArray[np.float32]
 _TRAINING_POINTS = 40  # for each list
 _TRAINING_ROUNDS = 8
 _COVERED = 0.96  # the fraction of the probes' neighbours that the visited lists must hold
-_PAIRS_A_VISIT = 1000  # a point's visit to a list costs as much as so many comparisons
+_PAIRS_A_VISIT = 2000  # a point's visit to a list costs as much as so many comparisons
 _VISITS_A_TASK = 1 << 19
 _POINTS_A_TASK = 1 << 14
 # Origin of these: set by hand, and not measured one by one.
@@ -39,7 +39,7 @@ class InvertedLists:
     """Lists by k-means. Each point visits the lists whose centres are nearest.
 
     Faiss's own inverted lists compare one pair at a time. Here all the points that visit a list
-    are compared with it in one matrix product, which takes a sixth of the time for each pair.
+    are compared with it in one matrix product, which takes a quarter of the time for each pair.
     """
 
     def __init__(

@@ -28,9 +28,9 @@ _PROBES = 500  # nodes whose exact neighbours measure the recall
 _RECALL = 0.94
 _REDUCED = 128  # dimensions in which sparse rows are indexed
 _SPARE = 4  # times as many candidates are then compared in full
-# Inverted lists serve up to so many comparisons a node. Origin: about the time that HNSW takes for
-# one of 100,000 rows of 50 columns without clusters.
-_MOST_COMPARISONS = 200_000
+# Inverted lists serve up to so many comparisons a node. Origin: with 50 columns, HNSW takes the
+# time of 60,000 on clustered rows, and of 160,000 on rows without clusters.
+_MOST_COMPARISONS = 100_000
 _CELLS_A_BATCH = 1 << 19  # candidates that are searched for at a time
 _COMPARED_ROWS = 1 << 10
 _FIRST_PROCESS = os.getpid()

@@ -204,6 +204,15 @@ def test_pooled_values_beat_permutations_and_have_honest_errors(kind):
     assert np.array_equal(plain.values, compiled.values)
 
 
+def test_a_trial_that_agrees_by_chance_does_not_bring_permutations_back():
+    weights = np.random.default_rng(12).integers(1, 20, 12)
+    vote = measures.DistortedAdditive(weights, "threshold:0.5")
+    truth = gb.shapley(vote).values
+    for seed in range(60):
+        values = gb.shapley(vote, "sample", samples=256, seed=seed).values
+        assert np.linalg.norm(values - truth) < 0.07 * np.linalg.norm(truth)
+
+
 def test_permutations_are_kept_where_they_are_exact():
     weights = np.arange(1, 31) / 465
     square = gb.shapley(measures.DistortedAdditive(weights, "power:2"), samples=200)
