@@ -175,13 +175,8 @@ def test_the_doctor_reaches_every_kernel(pretend, capsys, monkeypatch):
     assert json.loads(capsys.readouterr().out)["backends"]["cuda 0"].startswith("ok")
     text = "".join(file.read_text() for file in (ROOT / "gpu_bipolar" / "cuda").glob("*.cu"))
     kernels = set(re.findall(r"^(?:LEAN_)?KERNEL (\w+)", text, re.M))
-    # These serve a user's device function, input that is on the device already, and pins.
-    assert kernels - set(launched) == {
-        "evaluate_coalitions",
-        "check_offsets",
-        "distinct_keys",
-        "unite_pairs",
-    }
+    # These serve input that is on the device already, and pins.
+    assert kernels - set(launched) == {"check_offsets", "distinct_keys", "unite_pairs"}
 
 
 def test_the_sampler_ignores_the_batch_size(cupy, monkeypatch):

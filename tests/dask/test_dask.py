@@ -192,7 +192,7 @@ def test_a_worker_killed_in_each_phase(cluster, in_small_shards, monkeypatch, tm
     for kernel in ("transpose", "quantise", "contract"):
         sabotage(sharded.ShardedBackend, kernel)
     sabotage(ShardedSweeper, "_sub_round", 6)
-    sabotage(Polisher, "_fit", 2)
+    sabotage(Polisher, "_survey", 2)
     in_small_shards.to_parquet(tmp_path / "a.parquet", index=False, row_group_size=400)
     part = gb.cluster(tmp_path, client=client, polish=True, backend="numpy")
     assert len(set(killed)) == 6
