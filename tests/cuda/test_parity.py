@@ -165,6 +165,23 @@ def test_sampler(cupy, pairwise, distortion, removal):
     assert np.array_equal(*values)
 
 
+@pytest.mark.parametrize("distortion", ["power:1.7", "threshold:0.6"])
+@pytest.mark.parametrize("pairwise", [False, True])
+def test_pooled_shapley_values(cupy, monkeypatch, pairwise, distortion):
+    monkeypatch.delattr("gpu_bipolar._association.values.sample")  # no resort to permutations
+    weights = np.arange(1.0, 22)
+    measure = gb.measures.DistortedAdditive(weights, distortion)
+    if pairwise:
+        measure = gb.measures.DistortedPairwise(dense(21, 0.3, 0), distortion, weights / 20)
+    on_gpu, on_cpu = (
+        gb.shapley(measure, "sample", samples=128, seed=3, backend=backend)
+        for backend in ("cuda", "numpy")
+    )
+    assert on_gpu.backend == "cuda"
+    assert np.array_equal(on_gpu.values, on_cpu.values)
+    assert np.array_equal(on_gpu.stderr, on_cpu.stderr)
+
+
 @pytest.mark.parametrize("method", ["exact", "sample"])
 def test_a_users_device_function(cupy, method):
     shares = np.arange(1, 8) / 28

@@ -122,6 +122,16 @@ def test_any_number_of_workers_gives_one_machines_result(cluster, folder, worker
     assert there.samples == here.samples > 1024
 
 
+def test_pooled_shapley_values_on_the_workers(cluster, monkeypatch):
+    client = scaled(cluster, 2)
+    monkeypatch.delattr("gpu_bipolar._association.values.sample")  # no resort to permutations
+    vote = gb.measures.DistortedAdditive(np.arange(1.0, 22), "threshold:0.6")
+    there, here = (gb.shapley(vote, "sample", samples=128, client=c) for c in (client, None))
+    assert there.backend == "dask"
+    assert np.array_equal(there.values, here.values)
+    assert np.array_equal(there.stderr, here.stderr)
+
+
 @pytest.mark.parametrize(
     ("frame", "options"),
     [
