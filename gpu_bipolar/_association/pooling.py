@@ -147,9 +147,11 @@ def _unseen_error(strata: list[_Stratum]) -> float:
     return error
 
 
-def _priorities(strata: list[_Stratum], fit: _Fit) -> Floats:
-    """Give Neyman's allocation, by the spread that the pilot left at and around each size."""
-    usual = np.sqrt([stratum.weight for stratum in strata])
+def _priorities(usual: Floats, fit: _Fit) -> Floats:
+    """Give Neyman's allocation, by the spread that the pilot left at and around each size.
+
+    `usual` is the allocation for equal spreads.
+    """
     variances = np.array(
         [(residual**2).sum() / max(len(residual) - 2, 1) for residual in fit.residuals]
     )
@@ -200,8 +202,7 @@ def pooled_shapley(
     fit = _fit(strata, players, 1)
     if populations.sum() > budget and _is_beaten(fit, _variances(strata, fit).mean(), rival):
         return None
-    extend_to(_allot(budget, _priorities(strata, fit), pilot, populations))
+    extend_to(_allot(budget, _priorities(usual, fit), pilot, populations))
     fit = _fit(strata, players, _FITS)
-    return 1 / players + fit.deviations, np.maximum(
-        np.sqrt(_variances(strata, fit)), _unseen_error(strata)
-    )
+    errors = np.maximum(np.sqrt(_variances(strata, fit)), _unseen_error(strata))
+    return 1 / players + fit.deviations, errors

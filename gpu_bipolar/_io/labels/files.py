@@ -122,9 +122,10 @@ def _label_codes(table: Table, at: int) -> Integers:
     blank = cells.is_null(nan_is_null=True)
     if is_text(cells):
         marked = pc.is_in(pc.utf8_lower(cells.fill_null("")), pa.array(MISSING_WORDS))
+        words = cells.filter(marked).drop_null()
         if is_number(cells.filter(pc.invert(marked)).combine_chunks()).all():
             blank = marked
-        elif len(words := cells.filter(marked).drop_null()):
+        elif len(words):
             warn(
                 f"{table.name}: {words[0].as_py()!r} was taken as a label; leave the cell empty "
                 "for none"
