@@ -5,7 +5,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from cpu_fallback.contracts.matrices import (
     MatrixStats,
 )
 from cpu_fallback.contracts.programs import trace
-from cpu_fallback.numba_kernels import combine, numbering, sorting
+from cpu_fallback.numba_kernels import combine, numbering, sorting, two_way
 from cpu_fallback.numba_kernels import labels as label_kernels
 from cpu_fallback.numba_kernels import matrices as matrix_kernels
 from cpu_fallback.numba_kernels.lanes import LANES
@@ -155,23 +155,42 @@ class NumbaMatrices(NumpyBackend):
 
         return ids, self.each(renumber, range(len(columns)))
 
-    def _group(self, keys: Integers, others: Integers, values: Floats, size: int) -> Csr:
-        """Give a row for each key below `size`, whose entries keep their order."""
-        keys = read_only(np.ascontiguousarray(keys, np.int32))
-        others = read_only(np.ascontiguousarray(others, np.int32))
+    def _group(
+        self,
+        keys: Integers,
+        others: Integers,
+        values: Floats,
+        size: int,
+        *,
+        both_ways: bool = False,
+    ) -> Csr:
+        """Give a row for each key below `size`, whose entries keep their order.
+
+        With `both_ways`, each entry also goes to the row of its other end; see `two_way`.
+        """
+        ends = [read_only(np.ascontiguousarray(end, np.int32)) for end in (keys, others)]
         values = read_only(np.ascontiguousarray(values, float))
+        directions = 2 if both_ways else 1
         # A task has a cursor for every key, so it must have more entries than there are keys.
-        tasks = min(self.threads, len(keys) // max(size, _CACHED_PIECE) + 1)
-        spans = list(pairwise(len(keys) * task // tasks for task in range(tasks + 1)))
-        cursors = np.zeros((tasks, size), np.int64)
-        self.each(lambda task: sorting.count_keys(keys, *spans[task], cursors[task]), range(tasks))
-        result = Csr(np.empty(size + 1, np.int64), np.empty_like(others), np.empty_like(values))
-        sorting.counts_to_cursors(cursors, result.offsets)
+        parts = min(-(-self.threads // directions), len(keys) // max(size, _CACHED_PIECE) + 1)
+        spans = pairwise(len(keys) * part // parts for part in range(parts + 1))
+        tasks = list(product(range(directions), spans))
+        cursors = np.zeros((len(tasks), size), np.int64)
+        entries = directions * len(keys)
+        result = Csr(np.empty(size + 1, np.int64), np.empty(entries, np.int32), np.empty(entries))
+
+        def count(task: int) -> None:
+            direction, span = tasks[task]
+            sorting.count_keys(ends[direction], *span, cursors[task])
 
         def scatter(task: int) -> None:
-            sorting.scatter(keys, others, values, *spans[task], cursors[task], result)
+            direction, span = tasks[task]
+            listed = ends[direction], ends[1 - direction], values
+            sorting.scatter(*listed, *span, cursors[task], result, directions, direction)
 
-        self.each(scatter, range(tasks))
+        self.each(count, range(len(tasks)))
+        sorting.counts_to_cursors(cursors, result.offsets)
+        self.each(scatter, range(len(tasks)))
         return result
 
     def transpose(self, matrix: Csr) -> Csr:
@@ -186,6 +205,29 @@ class NumbaMatrices(NumpyBackend):
     def sort_entries(self, rows: Integers, columns: Integers, values: Floats, size: int) -> Csr:
         """Sort entries by row and column. Repeats stay apart."""
         return self.transpose(self._group(columns, rows, values, size))
+
+    def sort_both_ways(
+        self, rows: Integers, columns: Integers, values: Floats, size: int, most_terms: int
+    ) -> tuple[Csr, two_way.Terms] | None:
+        """Give the canonical matrix that has each edge in both directions, and the terms of the
+        pairs whose values are still to be found. None if there are too many terms.
+        """
+        matrix = self._group(rows, columns, values, size, both_ways=True)
+
+        def sort_rows(span: tuple[int, int]) -> None:
+            longest = np.diff(matrix.offsets[span[0] : span[1] + 1]).max()
+            two_way.sort_rows(matrix, *span, *two_way.new_scratch(longest))
+
+        self.each(sort_rows, pieces(matrix.offsets, _STREAMED_PIECE))
+        terms = two_way.Terms(
+            np.empty(most_terms, np.int64), np.empty(most_terms, np.int32), np.empty(most_terms)
+        )
+        count = two_way.merge_repeats(matrix, terms)
+        if count < 0:
+            return None
+        kept = matrix.offsets[-1]
+        merged = Csr(matrix.offsets, matrix.indices[:kept], matrix.values[:kept])
+        return merged, each_array(lambda column: column[:count], terms)
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         if formula.needs_host or (len(matrices) > 2 and not formula.any_order):

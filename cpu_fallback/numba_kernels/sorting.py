@@ -40,8 +40,10 @@ def scatter(
     last: int,
     cursors: Int64s,
     result: Csr,
+    factor: int,
+    mark: int,
 ) -> None:
-    """Append some entries to the rows that their keys name."""
+    """Append some entries to the rows that their keys name, as ``factor * other + mark``."""
     for entry in range(first, last):
         prefetch(cursors, keys[index(min(entry + 2 * _AHEAD, last - 1))])
         coming = cursors[index(keys[index(min(entry + _AHEAD, last - 1))])]
@@ -50,7 +52,7 @@ def scatter(
         key = index(keys[index(entry)])
         place = cursors[key]
         cursors[key] = place + 1
-        result.indices[index(place)] = others[index(entry)]
+        result.indices[index(place)] = factor * others[index(entry)] + mark
         result.values[index(place)] = values[index(entry)]
 
 

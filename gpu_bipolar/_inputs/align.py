@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Ids, Integers
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.contracts.resident import Pending, Resident
-from gpu_bipolar._backends.reading import compiled_kernels
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import NO_MATRIX, Network, Pairs, check_weights, placed
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._common.options import Candidates, Options, Symmetrize
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._inputs.edge_matrices import directed_matrix, symmetric_matrix
 from gpu_bipolar._inputs.multiplex import (
     UNSIGNED_ROLES,
     Layer,
@@ -24,9 +24,13 @@ from gpu_bipolar._inputs.multiplex import (
     Role,
     SymmetryRule,
 )
+from gpu_bipolar._inputs.symmetry_rules import ADDING_RULES
+
+# What a list of edges becomes: columns for a GPU to sort, the matrix of its edges as listed, or the
+# symmetric matrix if that can be built at once.
+ListForm: TypeAlias = Literal["columns", "directed", "symmetric"]
 
 WIDEN_ADVICE = 'To let sources place them, use candidates="all" (--candidates all) or detect'
-ADDING_RULES = ("sum", "undirected", "directed")
 
 
 def _span(ids: Ids) -> list[int]:
@@ -160,14 +164,12 @@ def _as_columns(pairs: Pairs, size: int) -> Resident:
     return Resident("edges", pairs[:2], values, size, len(weights))
 
 
-def _as_matrix(pairs: Pairs, size: int) -> Csr:
-    with compiled_kernels(len(pairs.rows)) as kernels:
-        if kernels is None:
-            return pairs.to_csr(size)
-        in_order = kernels.sort_entries(*pairs, size)
-        if kernels.inspect(in_order).canonical:
-            return in_order
-    return pairs.summed(in_order)
+def _with_matrix(layer: Layer, pairs: Pairs, size: int, form: ListForm) -> Layer:
+    if form == "symmetric":
+        matrix = symmetric_matrix(pairs, size, layer.rule)
+        if matrix is not None:
+            return replace(layer, matrix=matrix, is_mirrored=True)
+    return replace(layer, matrix=directed_matrix(pairs, size))
 
 
 def make_layer(
@@ -176,8 +178,7 @@ def make_layer(
     positions: Integers | None,
     size: int,
     rule: SymmetryRule,
-    *,
-    for_gpu: bool = False,
+    form: ListForm = "directed",
 ) -> Layer:
     """Put one input on the common nodes."""
     entries = network._entries
@@ -189,9 +190,9 @@ def make_layer(
     # A weight that is to be refused is found and named on the host.
     if not isinstance(entries, Resident) or (role in UNSIGNED_ROLES and entries.smallest < 0):
         pairs = _checked_pairs(network, role)
-        if not (for_gpu and len(pairs.weights)):
-            matrix = _as_matrix(placed(pairs, positions, factor), size)
-            return Layer(network.name, role, matrix, rule, positions)
+        if form != "columns" or not len(pairs.weights):
+            layer = Layer(network.name, role, NO_MATRIX, rule, positions)
+            return _with_matrix(layer, placed(pairs, positions, factor), size, form)
         entries = _as_columns(pairs, len(network.nodes))
     pending = Pending(entries, positions, size, factor)
     return Layer(network.name, role, NO_MATRIX, rule, positions, pending=pending)
@@ -215,12 +216,9 @@ def with_orientation(
 
 @timed("align")
 def align(
-    networks: Sequence[tuple[Role, Network]], options: Options, *, for_gpu: bool = False
+    networks: Sequence[tuple[Role, Network]], options: Options, form: ListForm = "directed"
 ) -> Multiplex:
-    """Align (role, network) pairs, of which the first is the graph.
-
-    With `for_gpu`, edge lists stay columns, for the device to sort.
-    """
+    """Align (role, network) pairs, of which the first is the graph."""
     (_, graph), *sources = networks
     nodes = NodeList(graph, options.candidates)
     positions = [None, *(nodes.admit(role, source) for role, source in sources)]
@@ -230,6 +228,6 @@ def align(
     marks = orientations([role for role, _ in networks], options)
     for (role, network), at, mark in zip(networks, positions, marks, strict=True):
         rule = symmetry_rule(network, options.symmetrize, mark)
-        layer = make_layer(network, role, at, size, rule, for_gpu=for_gpu)
+        layer = make_layer(network, role, at, size, rule, form)
         layers.append(with_orientation(layer, network, mark, size))
     return Multiplex(nodes.ids, layers, graph._from_text, source_only_nodes=size - len(graph.nodes))

@@ -49,6 +49,7 @@ class Layer:
     smallest: float = 0.0
     largest: float = 0.0
     pending: Pending | None = None  # if so, `symmetrise` also builds the matrix
+    is_mirrored: bool = False  # the rule was applied as the matrix was built
     # For an objective that tells the ends of an edge apart; `symmetrise` fills in the rest.
     orientation: Orientation | None = None
     sides: Sides | None = None

@@ -3,44 +3,20 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from cpu_fallback.contracts.arrays import Ids
 from cpu_fallback.contracts.backend import Backend
-from cpu_fallback.contracts.matrices import Csr, Formula, MatrixStats
+from cpu_fallback.contracts.matrices import Csr, MatrixStats
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import check_weights, pairs_of
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._inputs.align import ADDING_RULES
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex
 from gpu_bipolar._inputs.orientation import oriented
+from gpu_bipolar._inputs.symmetry_rules import ADDING_RULES, RULE_NOTES, RULES
 
 # Beyond these, the factor that turns weights into integers could overflow.
 _SMALLEST_PEAK = 1e-200
 _LARGEST_PEAK = 1e200
-
-_RULES = {
-    "mean": Formula(lambda xp, x: ([x[0] * 0.5 + x[1] * 0.5], None)),
-    "sum": Formula(lambda xp, x: ([x[0] + x[1]], None)),
-    "undirected": Formula(lambda xp, x: ([x[0] + x[1]], None)),
-    "directed": Formula(lambda xp, x: ([x[0] + x[1]], None)),
-    "max": Formula(lambda xp, x: ([xp.maximum(x[0], x[1])], None)),
-    "min": Formula(lambda xp, x: ([xp.minimum(x[0], x[1])], None)),
-    # fmin and fmax pass over the NaN of a direction that is not listed.
-    "listed": Formula(
-        lambda xp, x: ([xp.fmin(x[0], x[1]) * 0.5 + xp.fmax(x[0], x[1]) * 0.5], None), np.nan
-    ),
-}
-_RULE_NOTES = {
-    "mean": "made symmetric as (X + Xᵀ)/2",
-    "sum": "both directions of a pair were added",
-    "undirected": "undirected, with parallel edges added",
-    "directed": "directed, with parallel edges added",
-    "max": "each pair took the larger of its two directions",
-    "min": "each pair took the smaller of its two directions",
-    "listed": "one-way pairs kept their weight, two-way pairs took the mean",
-}
 
 
 def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, MatrixStats]:
@@ -81,16 +57,18 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
         listed = matrix if layer.orientation else None
         smallest = stats.smallest
         largest = stats.largest
-        if layer.rule in ADDING_RULES or not stats.symmetric:
-            matrix = backend.mirror(matrix, _RULES[layer.rule])
+        if layer.is_mirrored:
+            notes.append(f"{layer.name}: {RULE_NOTES[layer.rule]}")
+        elif layer.rule in ADDING_RULES or not stats.symmetric:
+            matrix = backend.mirror(matrix, RULES[layer.rule])
             smallest, largest = backend.extremes(matrix.values)
             is_erased = (stats.smallest or stats.largest) and not (smallest or largest)
             if is_erased and layer.rule in ("min", "max"):
                 warn(
                     f"{layer.name} has no weight left once it is symmetric: "
-                    f"{_RULE_NOTES[layer.rule]}. Choose another rule with symmetrize"
+                    f"{RULE_NOTES[layer.rule]}. Choose another rule with symmetrize"
                 )
-            notes.append(f"{layer.name}: {_RULE_NOTES[layer.rule]}")
+            notes.append(f"{layer.name}: {RULE_NOTES[layer.rule]}")
         layer = replace(layer, matrix=matrix, smallest=smallest, largest=largest, pending=None)
         layers.append(layer if listed is None else oriented(backend, layer, listed, given.nodes))
     return replace(given, layers=layers, notes=notes + given.notes, backend=backend)

@@ -86,7 +86,7 @@ def _edge_table(backend: Backend) -> list[object]:
     ring = np.arange(40)
     for rows in (weighted, np.column_stack([ring, (ring + 1) % 40])):
         network = load_network(rows, "graph", ReadOptions("edges"))
-        given = align([("graph", network)], Options(), for_gpu=True)
+        given = align([("graph", network)], Options(), "columns")
         found += each_array(backend.download, symmetrise(given, backend).matrices[0])
     return found
 

@@ -14,7 +14,7 @@ from gpu_bipolar._common.machine import return_freed_memory
 from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._dask.inputs import is_partitioned
-from gpu_bipolar._inputs.align import align
+from gpu_bipolar._inputs.align import ListForm, align
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.load import Unread, is_path, load_network
@@ -87,13 +87,21 @@ def load_layers(call: Call) -> Multiplex:
     return given
 
 
+def _list_form(call: Call, networks: list[Network]) -> ListForm:
+    entries = [network._entries for network in networks]
+    listed = sum(len(pairs.weights) for pairs in entries if isinstance(pairs, Pairs))
+    if listed and call.placement.expects_gpu(2 * listed * call.options.effort):
+        return "columns"
+    # A checkpoint knows its inputs by the directed matrices, which are also half as much to send.
+    if call.options.is_oriented or call.folder is not None or call.placement.client is not None:
+        return "directed"
+    return "symmetric"
+
+
 def _load_here(call: Call) -> Multiplex:
     networks = [(source.role, _load(source, call.options)) for source in call.sources]
     revised = any(map(_is_revised, call.sources, (network for _, network in networks)))
-    entries = [network._entries for _, network in networks]
-    listed = sum(len(pairs.weights) for pairs in entries if isinstance(pairs, Pairs))
-    for_gpu = listed > 0 and call.placement.expects_gpu(2 * listed * call.options.effort)
-    given = align(networks, call.options, for_gpu=for_gpu)
+    given = align(networks, call.options, _list_form(call, [network for _, network in networks]))
     given.revised = revised
     return given
 

@@ -1,5 +1,7 @@
 """The compiled kernels between a file and the first level give NumPy's bits."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,12 @@ from cpu_fallback.contracts.matrices import Blend, Formula
 from cpu_fallback.numba_kernels.backend import NumbaBackend
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.scipy_csr import from_scipy
+from gpu_bipolar._backends import reading
+from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._common.network import Pairs, join_pairs
+from gpu_bipolar._inputs.edge_matrices import symmetric_matrix
+from gpu_bipolar._inputs.symmetry_rules import KEEPING_RULES, RULES
 from tests.samples import assert_same_result
 
 NUMBA = NumbaBackend(3)
@@ -79,3 +86,22 @@ def test_files_give_the_same_result_with_compiled_readers(nodes, tmp_path, monke
         expected = gb.cluster(*paths, backend="numpy")
     assert_same_result(part, expected)
     assert (part.matrix()[0] != expected.matrix()[0]).nnz == 0
+
+
+@given(st.integers(0, 999), st.sampled_from(KEEPING_RULES), st.sampled_from([0, 40, 900]))
+def test_a_symmetric_matrix_built_at_once_equals_the_mirrored_one(seed, rule, hub_degree):
+    rng = np.random.default_rng(seed)
+    size = 20_000
+    # These ends escape the sample that estimates the repeats.
+    ends = rng.integers(size, size=(2, 4000)) | 4
+    ends[0, :hub_degree] = 4
+    repeated = ends[:, rng.integers(12, size=60)]
+    ends = np.c_[ends, repeated, repeated[::-1, :30], [[5, 5, 7], [5, 5, 7]]]
+    weights = rng.random(ends.shape[1]) - 0.3
+    weights[rng.integers(len(weights), size=4)] = [0.0, 5e-324, 1.0, -1.0]
+    pairs = Pairs(*ends, weights)
+    with patch.object(reading, "_COMPILED_FROM", 1), reading.reading_for(Placement("numba")):
+        ours = symmetric_matrix(pairs, size, rule)
+        listed_both_ways = join_pairs([pairs, Pairs(*ends[::-1], weights)])
+        assert symmetric_matrix(listed_both_ways, size, rule) is None
+    assert all(map(np.array_equal, ours, HOST.mirror(pairs.to_csr(size), RULES[rule])))
