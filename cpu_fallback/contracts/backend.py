@@ -4,8 +4,8 @@ A backend supplies kernels, not an algorithm. Every backend gives the same value
 A function asks for the narrowest role that serves it.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
@@ -18,6 +18,7 @@ from cpu_fallback.contracts.arrays import (
     Int64s,
     Integers,
 )
+from cpu_fallback.contracts.features import HeldTraits, Nearest, Ranking, Rows
 from cpu_fallback.contracts.games import Chains, Game, Request
 from cpu_fallback.contracts.matrices import (
     Blend,
@@ -28,10 +29,9 @@ from cpu_fallback.contracts.matrices import (
     Formula,
     Level,
     MatrixStats,
-    Rows,
 )
 from cpu_fallback.contracts.moves import SteppedSweeper, Sweeper
-from cpu_fallback.contracts.polish import LabelSampler
+from cpu_fallback.contracts.polish import Chain, LabelSampler
 from cpu_fallback.contracts.resident import Pending
 
 
@@ -52,6 +52,9 @@ class ArrayStore(Protocol):
 
     def download(self, array: NDArray[Element]) -> NDArray[Element]:
         """Bring one of this backend's arrays to the host."""
+
+    def download_all(self, arrays: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+        """Do so with several, for the cost of one wait."""
 
 
 class MatrixKernels(ArrayStore, Protocol):
@@ -120,6 +123,18 @@ class LabelKernels(ArrayStore, Protocol):
     def census(self, labels: Int32s, count: int) -> Int32s:
         """Give two rows: the size of each of `count` communities, and its first node."""
 
+    def count_members(self, labels: Int32s) -> Int32s:
+        """Give the `census` on the host, for all communities up to the largest label."""
+
+    def contingency(self, first: Int32s, second: Int32s) -> tuple[Int64s, Int64s]:
+        """Give on the host the sorted distinct ``first << 32 | second``, and the count of each."""
+
+    def find_cells(self, first: Int32s, second: Int32s, keys: Int64s) -> Int32s:
+        """Give each node's place among the keys that `contingency` gave."""
+
+    def positions_above(self, values: Integers, bound: int) -> Int32s:
+        """List in order where a column of integers exceeds a bound."""
+
     def penalty(self, totals: Int64s, form: Form) -> int:
         """Sum the communities' rounded X'BX."""
 
@@ -164,6 +179,9 @@ class LevelKernels(ArrayStore, Protocol):
         it has no rows at all.
         """
 
+    def chain(self, draw: LabelSampler, degrees: Int64s, start: Int32s, pinned: Integers) -> Chain:
+        """Begin a run of polish. `degrees` has a column for each layer; `pinned` is on the host."""
+
 
 class ShapleyKernels(ArrayStore, Protocol):
     """Monte Carlo estimates of Shapley values."""
@@ -179,10 +197,13 @@ class ShapleyKernels(ArrayStore, Protocol):
 
 
 class FeatureKernels(ArrayStore, Protocol):
-    """The search for nearest neighbours."""
+    """Passes over the nodes' features."""
 
-    def multiplier(self, vectors: Rows) -> Callable[[Int32s], Floats]:
-        """Prepare the products of some rows of a host matrix with all its rows."""
+    def nearest(self, vectors: Rows, rows: Integers, ranking: Ranking) -> Iterator[Nearest]:
+        """Find the best others of some rows of a host matrix, a batch of rows at a time."""
+
+    def sum_traits(self, held: HeldTraits, labels: Int32s, shape: tuple[int, int]) -> Floats:
+        """Give on the host how much of each trait (a row) each community (a column) holds."""
 
 
 class Backend(MatrixKernels, LabelKernels, LevelKernels, ShapleyKernels, FeatureKernels, Protocol):

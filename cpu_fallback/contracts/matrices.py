@@ -1,7 +1,7 @@
 """Matrices, levels and formulas, as kernels take them on the host or on a device."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -105,6 +105,3 @@ class Form(NamedTuple):
     b01: float
     b11: float
     unit: float
-
-
-Rows: TypeAlias = Any  # a NumPy array or a SciPy CSR array of whole numbers, as floats

@@ -82,7 +82,10 @@ class Sweeper(Protocol):
     """The local moves of one level."""
 
     def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
-        """Visit every awake node once. No community grows beyond its room."""
+        """Visit every awake node once. No community grows beyond its room.
+
+        A refinement need not be tallied, which spares a device the wait.
+        """
 
     def run_batch(self, moves: Moves, sweep: Sweep, batch: SweepBatch) -> BatchOutcome:
         """Run a reviewed sweep. A sweeper may run more, as far as the batch allows."""

@@ -1,9 +1,9 @@
-"""Polish: the block model that nodes draw their communities from."""
+"""Polish: the block model that nodes draw their communities from, and the state of a run."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
-from cpu_fallback.contracts.arrays import Bytes, Floats, Int32s, Int64s
+from cpu_fallback.contracts.arrays import Bytes, Floats, Int32s, Int64s, Integers
 
 # The model keeps a full matrix of rates among this many classes of communities.
 # Origin: the lanes of a CUDA warp, each of which sums one class.
@@ -15,6 +15,7 @@ LOG_UNIT = 4096  # the integer that stands for a logarithm of 1
 NAT = TIE_WEIGHT * LOG_UNIT  # the score of one unit of log-likelihood
 # A node is settled if its community leads by this much: it would leave once in 400 draws.
 SETTLED = 6.0 * NAT
+RANKS = 3  # a node's likeliest communities that are reported
 
 
 class BlockModel(NamedTuple):
@@ -49,3 +50,56 @@ class Draws(NamedTuple):
 
 # From (nodes, labels, model, key) to a community for each of those nodes.
 LabelSampler: TypeAlias = Callable[[Int32s, Int32s, BlockModel, int], Draws]
+
+
+class Members(NamedTuple):
+    """What each community holds, on the host."""
+
+    sizes: Integers
+    degrees: Int64s  # (communities, layers)
+
+
+class Findings(NamedTuple):
+    """What a survey met, before any node moved; on the host."""
+
+    inside: Int64s  # (communities, layers)
+    blocks: Int64s  # as in `Draws`
+    unsettled: int  # free nodes that may still move
+
+
+class Step(NamedTuple):
+    """What to do with one step's draws. Pinned nodes draw the community that they are in."""
+
+    key: int
+    # Half of the nodes take what they drew, by a hash of node and key + 1. If all did, neighbours
+    # would keep trading places.
+    moves: bool
+    votes: bool  # A node votes for what it drew, or if it was not visited for its community.
+
+
+class Likeliest(NamedTuple):
+    """A row of RANKS for each node, most votes first, padded with -1 and 0."""
+
+    communities: Int32s
+    votes: Bytes
+
+
+class Chain(Protocol):
+    """The labels of one run of polish, from step to step, and the votes cast so far."""
+
+    labels: Int32s
+
+    def members(self) -> Members:
+        """Total the communities as they are now."""
+
+    def survey(self, model: BlockModel, step: Step) -> Findings:
+        """Draw for all nodes from a model on the host."""
+
+    def redraw(self, prior: Floats, step: Step) -> None:
+        """Draw for the nodes that the last survey left unsettled, from its model and this prior."""
+
+    def has_drifted(self, most: float) -> bool:
+        """Tell whether more nodes than that are no longer where the last survey met them."""
+
+    def likeliest(self) -> Likeliest:
+        """Rank each node's communities. Equal votes favour its first one, then the lower."""

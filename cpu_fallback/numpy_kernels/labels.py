@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Int32s, Integers
+from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import Form
 from cpu_fallback.numpy_kernels.store import HostArrays
 from cpu_fallback.rows import (
@@ -32,6 +32,18 @@ class NumpyLabels(HostArrays):
         firsts = np.full(count, len(labels), np.int32)
         np.minimum.at(firsts, labels, np.arange(len(labels), dtype=np.int32))
         return np.array([np.bincount(labels, minlength=count), firsts], np.int32)
+
+    def count_members(self, labels: Int32s) -> Int32s:
+        return self.census(labels, int(labels.max(initial=-1)) + 1)
+
+    def contingency(self, first: Int32s, second: Int32s) -> tuple[Int64s, Int64s]:
+        return np.unique(first.astype(np.int64) << 32 | second, return_counts=True)
+
+    def find_cells(self, first: Int32s, second: Int32s, keys: Int64s) -> Int32s:
+        return np.searchsorted(keys, first.astype(np.int64) << 32 | second).astype(np.int32)
+
+    def positions_above(self, values: Integers, bound: int) -> Int32s:
+        return np.flatnonzero(values > bound).astype(np.int32)
 
     def penalty(self, totals: Integers, form: Form) -> int:
         total = 0

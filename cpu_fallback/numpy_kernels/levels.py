@@ -8,12 +8,14 @@ import numpy as np
 from cpu_fallback.components import connected
 from cpu_fallback.contracts.arrays import (
     Int32s,
+    Int64s,
     Integers,
 )
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.polish import LabelSampler
+from cpu_fallback.contracts.polish import Chain, LabelSampler
 from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.numpy_kernels import polish
+from cpu_fallback.numpy_kernels.chain import HostChain
 from cpu_fallback.numpy_kernels.labels import NumpyLabels
 from cpu_fallback.rows import (
     neighbourhoods,
@@ -82,3 +84,6 @@ class NumpyLevels(NumpyLabels):
 
     def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
         return partial(polish.draw, stacked(np, layers), traits)
+
+    def chain(self, draw: LabelSampler, degrees: Int64s, start: Int32s, pinned: Integers) -> Chain:
+        return HostChain(self, draw, degrees, start, pinned)

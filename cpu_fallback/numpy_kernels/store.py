@@ -1,6 +1,7 @@
 """Arrays on the host, where nothing has to be moved."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +33,9 @@ class HostArrays:
 
     def download(self, array: NDArray[Element]) -> NDArray[Element]:
         return array
+
+    def download_all(self, arrays: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+        return list(arrays)
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Do independent pieces of work. A backend with threads shares them out."""

@@ -87,9 +87,9 @@ def _count_loops(backend: Backend, matrix: Csr) -> int:
     return backend.loop_weight(uniform_level(backend, matrix.offsets, matrix.indices, 1))
 
 
-def _density(backend: MatrixKernels, matrix: Csr) -> float:
+def _density(backend: Backend, matrix: Csr) -> float:
     """Give the share of pairs that have a value, among the nodes that have any; 0 for few."""
-    described = len(np.flatnonzero(backend.degrees(matrix.offsets, matrix.indices)))
+    described = len(backend.positions_above(backend.degrees(matrix.offsets, matrix.indices), 0))
     if not (described > _THINNED_FROM):
         return 0.0
     return len(matrix.values) / described**2

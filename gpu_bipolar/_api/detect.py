@@ -5,7 +5,8 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, SourcesLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import Options, Symmetrize
-from gpu_bipolar._features.similarity import SimilarityOptions, find_similar
+from gpu_bipolar._features.nearest_neighbours import Search
+from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions, find_similar
 from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
 from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._pipeline.detection import detect_communities
@@ -23,6 +24,7 @@ def detect(
     features: GraphLike = None,
     n_communities: int | None = Options.n_communities,
     id_column: Column | None = SimilarityOptions.id_column,
+    neighbour_search: Search = SimilarityOptions.neighbour_search,
     symmetrize: Symmetrize = Options.symmetrize,
     seed: int = Options.seed,
     backend: BackendName = Placement.backend,
@@ -53,7 +55,7 @@ def detect(
         A row of data for each node; see `similarity`. It cannot go with a graph in shards.
     n_communities : int, optional
         Find this many. A warning tells if that fails.
-    id_column
+    id_column, neighbour_search
         As for `similarity`.
     symmetrize, seed, backend, threads, device, managed_memory, client, checkpoint
         As for `cluster`.
@@ -77,14 +79,14 @@ def detect(
     call = Call.of(locals())
     options = SimilarityOptions.among(locals())
     if features is None:
-        options.warn_unused(["id_column"], "there are no features")
+        options.warn_unused(["id_column", "neighbour_search"], "there are no features")
         return detect_communities(call, None)
     if is_sharded(call):
         raise InputError(
             "features cannot be used on a graph in shards. Give gpu_bipolar.similarity(features) "
             "as a positive source, or load the graph with gpu_bipolar.read"
         )
-    return detect_communities(call, find_similar(features, options, ReadOptions(), call.placement))
+    return detect_communities(call, FeatureSource(features, options))
 
 
 def similarity(
@@ -92,8 +94,11 @@ def similarity(
     neighbours: int = SimilarityOptions.neighbours,
     *,
     id_column: Column | None = SimilarityOptions.id_column,
+    neighbour_search: Search = SimilarityOptions.neighbour_search,
     seed: int = SimilarityOptions.seed,
+    backend: BackendName = Placement.backend,
     threads: int | None = Placement.threads,
+    device: int | None = Placement.device,
     delimiter: str | None = ReadOptions.delimiter,
     header: bool | None = ReadOptions.header,
     encoding: str | None = ReadOptions.encoding,
@@ -107,8 +112,7 @@ def similarity(
         F_ij = x_i · x_j / (|x_i| |x_j|)    if either node is among the other's nearest
 
     Counts become square roots, weighted by the rarity of their column. Other numbers and
-    categories are standardised, and a missing value counts as the mean. Above 20,000 nodes
-    the search is approximate, and ``details["recall"]`` tells how much of the truth it found.
+    categories are standardised, and a missing value counts as the mean.
 
     Parameters
     ----------
@@ -119,9 +123,14 @@ def similarity(
     id_column : str or int, optional
         A table's column of node ids, by name or position from 1, or "none". By default it is
         one called id, node or name, a pandas index, or a first column of distinct names.
+    neighbour_search : {"auto", "exact", "approximate"}
+        By default the search is exact on a GPU, and on a CPU up to 20,000 nodes. Each kind finds
+        the same on every backend. ``details["search"]`` tells which ran, and ``details["recall"]``
+        how much of the truth it found.
     seed : int
         Decides between equally near nodes, and seeds the approximate search.
-    threads : int, optional
+    backend, threads, device
+        As for `cluster`.
     delimiter, header, encoding, decimal, sheet
         As for `read`.
 
@@ -137,4 +146,4 @@ def similarity(
     """
     options = SimilarityOptions.among(locals())
     reading = ReadOptions.among(locals())
-    return find_similar(features, options, reading, Placement(threads=threads)).network
+    return find_similar(features, options, reading, Placement.among(locals())).network

@@ -48,8 +48,9 @@ class Placement(OptionGroup):
                 )
 
     def say(self, note: str) -> None:
-        self.notes.append(note)
-        report("backend", note)
+        if note not in self.notes:
+            self.notes.append(note)
+            report("backend", note)
 
     def cpu_backend(self, work: int) -> NumpyBackend:
         """Choose the CPU's kernels for so many entries' worth of work."""

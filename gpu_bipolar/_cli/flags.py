@@ -110,7 +110,7 @@ _NETWORK = "The network: a file, or - for standard input."
 _INPUTS = [
     _argument("graph", _NETWORK),
     *_all(_Sources),
-    *_only(SimilarityOptions, ["id_column"]),
+    *_only(SimilarityOptions, ["id_column", "neighbour_search"]),
     *_all(ReadOptions),
 ]
 _NEIGHBOURS = _only(SimilarityOptions, ["neighbours"])

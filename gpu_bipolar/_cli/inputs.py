@@ -7,11 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.locations import is_url, shown
-from gpu_bipolar._features.similarity import SimilarityOptions, find_similar
+from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions
 from gpu_bipolar._io.load import Unread, load_layers_of
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._pipeline.call import SOURCE_ROLES
@@ -108,14 +107,13 @@ def features_as_source(settings: Settings) -> None:
     """Replace --features by its neighbours, as one more positive source."""
     features = settings.pop("features")
     options = SimilarityOptions.among(settings)
-    del settings["neighbours"], settings["id_column"]
+    names = ["neighbours", "id_column", "neighbour_search"]
+    for name in names:
+        del settings[name]
     if features is None:
-        options.warn_unused(["neighbours", "id_column"], "there are no features")
+        options.warn_unused(names, "there are no features")
     else:
-        similar = find_similar(
-            features, options, ReadOptions(), Placement.among(settings, client=None)
-        )
-        settings["positive"].append(similar.network)
+        settings["positive"].append(FeatureSource(features, options))
 
 
 class _NoPandas:

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.contracts.arrays import AnyArray
+from cpu_fallback.contracts.arrays import AnyArray, to_host
 from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
@@ -151,7 +151,7 @@ class StepCache:
         if kept is not None:
             return [self.backend.upload(array.copy()) for array in kept]
         arrays = compute()
-        self.stage.save(step, [self.backend.download(array).copy() for array in arrays])
+        self.stage.save(step, [to_host(array).copy() for array in arrays])
         return arrays
 
 

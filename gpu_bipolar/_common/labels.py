@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,15 +41,42 @@ def encode(name: str, values: AnyArray) -> Integers:
         raise InputError(f"{name} must hold one hashable label for each node ({error})") from error
 
 
-def overlaps(first: Integers, second: Integers) -> tuple[Integers, Integers]:
-    """Give each node's cell of the contingency table, and the size of each cell."""
-    keys = (first.astype(np.int64) << 32) | second
-    return np.unique(keys, return_inverse=True, return_counts=True)[1:]
+class Contingency(NamedTuple):
+    """The cells of two labellings' contingency table that are not empty, sorted; on the host."""
+
+    keys: Int64s  # first << 32 | second
+    counts: Int64s
+
+    @classmethod
+    def of(cls, first: Integers, second: Integers, backend: LabelKernels = HOST) -> "Contingency":
+        return cls(*backend.contingency(first, second))
+
+    @property
+    def rows(self) -> Int64s:
+        return self.keys >> 32
+
+    @property
+    def columns(self) -> Int64s:
+        return self.keys & 0xFFFFFFFF
+
+    @property
+    def row_sums(self) -> Int64s:
+        return np.bincount(self.rows, self.counts).astype(np.int64)
+
+    @property
+    def column_sums(self) -> Int64s:
+        return np.bincount(self.columns, self.counts).astype(np.int64)
+
+    def jaccard_indices(self) -> Floats:
+        """Give, for each cell, that of its two communities."""
+        together = self.row_sums[self.rows] + self.column_sums[self.columns]
+        return self.counts / (together - self.counts)
 
 
 def common_parts(backend: LabelKernels, first: Int32s, second: Int32s) -> Int32s:
     """Give the intersections of two labellings' communities, largest first."""
-    return by_size(backend, overlaps(first, second)[0].astype(np.int32))
+    keys, _ = backend.contingency(first, second)
+    return by_size(backend, backend.find_cells(first, second, keys))
 
 
 def parents_of(backend: LabelKernels, coarse: Int32s, fine: Int32s) -> Int32s:
@@ -60,22 +87,15 @@ def parents_of(backend: LabelKernels, coarse: Int32s, fine: Int32s) -> Int32s:
 
 def best_matches(backend: LabelKernels, first: Int32s, second: Int32s) -> Floats:
     """Give on the host each first community's highest Jaccard index with a second one."""
-    keys = (first.astype(np.int64) << 32) | second
-    keys, shared = map(backend.download, np.unique(keys, return_counts=True))
-    rows = keys >> 32
-    together = sizes_of(backend, first)[rows] + sizes_of(backend, second)[keys & 0xFFFFFFFF]
-    return np.maximum.reduceat(shared / (together - shared), run_starts(rows))
+    table = Contingency.of(first, second, backend)
+    return np.maximum.reduceat(table.jaccard_indices(), run_starts(table.rows))
 
 
 def agreement(backend: LabelKernels, first: Int32s, second: Int32s) -> Floats:
     """Give for each node the Jaccard index of its two communities."""
-    cells, sizes = overlaps(first, second)
-    shared = sizes[cells]
-    apart = [
-        backend.compose(backend.census(labels, len(labels))[0], labels)
-        for labels in (first, second)
-    ]
-    return shared / (apart[0] + apart[1] - shared)
+    table = Contingency.of(first, second, backend)
+    cells = backend.find_cells(first, second, table.keys)
+    return backend.upload(table.jaccard_indices()).take(cells)
 
 
 def entropy(sizes: Integers) -> float:
@@ -87,19 +107,20 @@ def normalised_mutual_information(first: Integers, second: Integers) -> float:
     apart = entropy(np.bincount(first)) + entropy(np.bincount(second))
     if apart == 0:
         return 1.0
-    return min(max(2 * (apart - entropy(overlaps(first, second)[1])) / apart, 0.0), 1.0)
+    return min(max(2 * (apart - entropy(Contingency.of(first, second).counts)) / apart, 0.0), 1.0)
 
 
 def adjusted_rand_index(first: Int32s, second: Int32s, backend: LabelKernels = HOST) -> float:
     def pairs(sizes: Integers) -> float:
         return float(int((sizes * (sizes - 1)).sum()))
 
-    apart = pairs(sizes_of(backend, first)), pairs(sizes_of(backend, second))
+    table = Contingency.of(first, second, backend)
+    apart = pairs(table.row_sums), pairs(table.column_sums)
     chance = apart[0] * apart[1] / max(len(first) * (len(first) - 1.0), 1.0)
     room = sum(apart) / 2 - chance
     if not room:
         return 1.0
-    return (pairs(overlaps(first, second)[1]) - chance) / room
+    return (pairs(table.counts) - chance) / room
 
 
 def renamed(labels: Integers, old: Integers, new: Integers) -> Integers:
@@ -114,8 +135,7 @@ def renamed(labels: Integers, old: Integers, new: Integers) -> Integers:
 
 def sizes_of(backend: LabelKernels, labels: Int32s) -> Integers:
     """Count each community's nodes. Only the counts come to the host."""
-    count = int(labels.max()) + 1 if len(labels) else 0
-    return backend.download(backend.census(labels, count)[0]).astype(np.int64)
+    return backend.count_members(labels)[0].astype(np.int64)
 
 
 def pinned_communities(backend: LabelKernels, labels: Int32s, pinned: Int32s, count: int) -> Bools:
@@ -132,8 +152,8 @@ def relabelled(backend: LabelKernels, names: Integers, labels: Int32s) -> Int32s
 
 def by_size(backend: LabelKernels, labels: Int32s) -> Int32s:
     """Do as `largest_first`, on a backend."""
-    count = int(labels.max()) + 1 if len(labels) else 0
-    sizes, firsts = backend.download(backend.census(labels, count))
+    sizes, firsts = backend.count_members(labels)
+    count = len(sizes)
     ranks = np.empty(count, np.int32)
     ranks[np.argsort(firsts - (sizes.astype(np.int64) << 32))] = np.arange(count)
     return relabelled(backend, ranks, labels)

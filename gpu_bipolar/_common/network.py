@@ -190,13 +190,14 @@ class Network:
             else:
                 self._entries = Csr(**entries)
 
+    @property
+    def _entry_count(self) -> int:
+        if isinstance(self._entries, Resident):
+            return self._entries.count
+        return len(self._entries[2])
+
     def __repr__(self) -> str:
-        given = self._entries
-        if isinstance(given, Resident):
-            entries = given.count
-        else:
-            entries = len(given[2])
-        return f"<Network {self.name!r}: {len(self.nodes):,} nodes, {entries:,} entries>"
+        return f"<Network {self.name!r}: {len(self.nodes):,} nodes, {self._entry_count:,} entries>"
 
 
 def check_weights(name: str, pairs: Pairs, nodes: Ids, *, unsigned: bool) -> None:

@@ -5,16 +5,22 @@ for the nodes that the last one found unsettled.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integers, each_array
+from cpu_fallback.contracts.arrays import Floats, Int32s, Integers, each_array
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.polish import CLASSES, TIE_WEIGHT, BlockModel, Draws
-from cpu_fallback.contracts.schedule import GOLDEN, derive_key, mix
+from cpu_fallback.contracts.polish import (
+    CLASSES,
+    RANKS,
+    TIE_WEIGHT,
+    Chain,
+    Likeliest,
+    Step,
+)
+from cpu_fallback.contracts.schedule import derive_key
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.block_model import (
@@ -25,7 +31,7 @@ from gpu_bipolar._communities.block_model import (
     size_prior,
     strengths,
 )
-from gpu_bipolar._communities.votes import RANKS, Likeliest, Votes
+from gpu_bipolar._communities.votes import restore_emptied
 from gpu_bipolar._features.trait_model import TraitModel
 
 
@@ -53,16 +59,18 @@ class Polished(NamedTuple):
         return self.likeliest.communities[:, 0].copy()
 
 
-@dataclass
-class _Survey:
+class _Survey(NamedTuple):
     """What the last pass over all nodes found."""
 
-    labels: Int32s  # before it
     sizes: Integers
-    model: BlockModel  # that it drew from
     tally: Tally
-    draws: Draws
-    unsettled: Int32s  # the free nodes that may still move
+    unsettled: int
+
+
+def _is_stale(survey: _Survey, chain: Chain) -> bool:
+    """Tell whether the model no longer fits the labels, or most nodes would draw anyway."""
+    nodes = len(chain.labels)
+    return 2 * survey.unsettled > nodes or chain.has_drifted(_DRIFT * nodes)
 
 
 class Polisher:
@@ -88,57 +96,25 @@ class Polisher:
         else:
             self._masses = backend.xp.concatenate(masses, axis=1)
 
-    def _by_community(self, by_node: Int64s, labels: Int32s, count: int) -> Floats:
-        return (
-            self._backend.download(self._backend.sum_masses(by_node, labels, count)).T / TIE_WEIGHT
-        )
-
-    def _blocks(self, blocks: Int64s, count: int) -> Floats:
-        """Fetch the weights between classes, of which there are no more than communities."""
-        used = min(count, CLASSES)
-        whole = np.zeros(blocks.shape)
-        whole[:, :used, :used] = self._backend.download(blocks[:, :used, :used]) / TIE_WEIGHT
-        return whole
-
-    def _survey(
-        self,
-        last: _Survey | None,
-        labels: Int32s,
-        count: int,
-        is_free: Bools,
-        weight: float,
-        key: int,
-    ) -> _Survey:
+    def _survey(self, chain: Chain, last: _Survey | None, weight: float, step: Step) -> _Survey:
         """Fit the model to the last survey's tally, then draw for all nodes and tally anew.
 
         `weight` is that of the sizes in the prior.
         """
-        backend = self._backend
-        degrees = self._by_community(self._masses, labels, count)
-        sizes = backend.download(backend.census(labels, count)[0])
-        likely = np.empty((0, count, 2), np.int64)
+        sizes, degree_sums = chain.members()
+        degrees = degree_sums.T / TIE_WEIGHT
+        likely = np.empty((0, len(sizes), 2), np.int64)
         if self._traits:
-            likely = self._traits.likely(labels, count)
+            likely = self._traits.likely(chain.labels, len(sizes))
         if last is None:
             nothing = np.zeros(degrees.shape)
             tally = Tally(nothing, nothing, np.zeros((len(degrees), CLASSES, CLASSES)))
         else:
             tally = last.tally
         model = fit(tally, sizes, degrees, likely, self._form)
-        model = each_array(backend.upload, model._replace(prior=size_prior(sizes, weight)))
-        everyone = backend.xp.arange(len(labels), dtype=np.int32)
-        draws = self._draw(everyone, labels, model, key)
-        inside = self._by_community(draws.inside, labels, count)
-        tally = Tally(degrees, inside, self._blocks(draws.blocks, count))
-        unsettled = everyone[is_free & (draws.settled == 0)]
-        return _Survey(labels.copy(), sizes, model, tally, draws, unsettled)
-
-    def _is_stale(self, survey: _Survey, labels: Int32s) -> bool:
-        """Tell whether the model no longer fits the labels, or most nodes would draw anyway."""
-        if 2 * len(survey.unsettled) > len(labels):
-            return True
-        moved = len(self._backend.xp.flatnonzero(labels != survey.labels))
-        return moved > _DRIFT * len(labels)
+        found = chain.survey(model._replace(prior=size_prior(sizes, weight)), step)
+        tally = Tally(degrees, found.inside.T / TIE_WEIGHT, found.blocks / TIE_WEIGHT)
+        return _Survey(sizes, tally, found.unsettled)
 
     def polish(
         self,
@@ -155,57 +131,34 @@ class Polisher:
         if not len(start):
             nobody = Likeliest(xp.empty((0, RANKS), xp.int32), xp.empty((0, RANKS), xp.uint8))
             return Polished(nobody, dict.fromkeys(self._names, 0.0), 1)
-        is_free = xp.ones(len(start), bool)
-        if len(pinned):
-            is_free[backend.upload(pinned)] = False
-        votes, learned = self._sample(start, is_free, seed, steps)
-        likeliest = votes.rank(start)
+        chain = backend.chain(self._draw, self._masses, start, pinned)
+        rounds, learned = self._sample(chain, seed, steps)
+        likeliest = chain.likeliest()
         if keep_all:
-            likeliest.restore(backend, start)
+            restore_emptied(backend, likeliest, start)
         means = np.mean(learned, axis=0).tolist()
-        return Polished(likeliest, dict(zip(self._names, means, strict=True)), votes.rounds)
+        return Polished(likeliest, dict(zip(self._names, means, strict=True)), rounds)
 
-    def _sample(
-        self, start: Int32s, is_free: Bools, seed: int, steps: Steps
-    ) -> tuple[Votes, list[Floats]]:
-        """Run the steps. Give the votes, and the layers' strengths at each survey among them."""
-        backend = self._backend
-        xp = backend.xp
-        count = int(start.max()) + 1
-        labels = start.copy()
-        everyone = xp.arange(len(start), dtype=xp.int32)
-        votes = None
+    def _sample(self, chain: Chain, seed: int, steps: Steps) -> tuple[int, list[Floats]]:
+        """Run the steps. Count those that voted; give the layers' strengths at their surveys."""
+        rounds = 0
         learned = []
         report("polishing", "step 1", 0, sum(steps))
-        # The first step only tallies.
-        survey = self._survey(None, labels, count, is_free, 0.0, derive_key(seed, 0))
-        for step in range(1, sum(steps)):
-            report("polishing", f"step {step + 1}", step, sum(steps))
-            key = derive_key(seed, step)
+        only_tally = Step(derive_key(seed, 0), moves=False, votes=False)
+        survey = self._survey(chain, None, 0.0, only_tally)
+        for number in range(1, sum(steps)):
+            report("polishing", f"step {number + 1}", number, sum(steps))
+            step = Step(derive_key(seed, number), moves=True, votes=number >= steps.warm_up)
             # At full weight from the start, size would empty small communities before their
             # rates are learned.
-            weight = min(step / steps.warm_up, 1.0)
-            if step in (1, steps.warm_up) or self._is_stale(survey, labels):
-                survey = self._survey(survey, labels, count, is_free, weight, key)
-                nodes = everyone
-                draws = survey.draws
-                if step >= steps.warm_up:
+            weight = min(number / steps.warm_up, 1.0)
+            if number in (1, steps.warm_up) or _is_stale(survey, chain):
+                survey = self._survey(chain, survey, weight, step)
+                if step.votes:
                     learned.append(strengths(survey.tally))
             else:
-                nodes = survey.unsettled
-                prior = backend.upload(size_prior(survey.sizes, weight))
-                draws = self._draw(nodes, labels, survey.model._replace(prior=prior), key)
-            present = backend.compose(labels, nodes)
-            drawn = xp.where(is_free[nodes], draws.labels, present)
-            if step >= steps.warm_up:
-                votes = votes or Votes(xp, labels)
-                ballot = labels.copy()
-                ballot[nodes] = drawn
-                votes.add(ballot)
-                if votes.rounds >= _FEWEST_VOTES and not len(survey.unsettled):
-                    break
-            # Half of the nodes wait, or neighbours would keep trading places.
-            is_moving = mix(nodes.astype(np.uint64) * GOLDEN + np.uint64(key + 1)) & np.uint64(1)
-            labels[nodes] = xp.where(is_moving, drawn, present)
-        assert votes
-        return votes, learned
+                chain.redraw(size_prior(survey.sizes, weight), step)
+            rounds += step.votes
+            if rounds >= _FEWEST_VOTES and not survey.unsettled:
+                break
+        return rounds, learned

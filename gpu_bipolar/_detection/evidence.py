@@ -10,7 +10,7 @@ from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.restarts import labels_of_run
-from gpu_bipolar._detection.gains import pooled_gain, tally_layer
+from gpu_bipolar._detection.gains import pooled_gain, tally_layers
 from gpu_bipolar._detection.search import Search
 
 # A tenth of the pairs is held out at a time, until so many ties have been tested.
@@ -46,7 +46,7 @@ def _test_fold(search: Search, fold: Fold) -> Floats:
     del rest
     held_out = count_ties(pairs_by_fold(search.multiplex, fold, inside=True))
     by_sign = {layer.layer_sign: layer for layer in held_out}
-    tallies = [tally_layer(search.backend, by_sign[layer.layer_sign], labels) for layer in layers]
+    tallies = tally_layers(search.backend, [by_sign[layer.layer_sign] for layer in layers], labels)
     signs = [1 if layer.attracts else -1 for layer in layers]
     return np.array(
         [

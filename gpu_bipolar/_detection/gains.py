@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import TIE_WEIGHT
@@ -123,15 +123,22 @@ class LayerTally:
         self.inside = _summed(self.inside, targets, count) + added
 
 
-def tally_layer(backend: Backend, ties: Ties, labels: Int32s) -> LayerTally:
-    count = int(labels.max()) + 1
-
-    def by_community(by_node: Int64s) -> Floats:
-        sums = backend.sum_masses(by_node.reshape(-1, 1), labels, count)
-        return backend.download(sums)[:, 0] / (2 * TIE_WEIGHT)  # a tie has two ends
-
-    inside = backend.inside_weights(ties.level, labels)
-    return LayerTally(ties.attracts, by_community(inside), by_community(ties.level.masses))
+def tally_layers(
+    backend: Backend, ties: Sequence[Ties], labels: Int32s, count: int | None = None
+) -> list[LayerTally]:
+    """Tally each layer under the labels. Giving their `count` spares finding it."""
+    count = count or int(labels.max()) + 1
+    sums = []
+    for layer in ties:
+        inside = backend.inside_weights(layer.level, labels).reshape(-1, 1)
+        sums.append(backend.sum_masses(inside, labels, count))
+        sums.append(backend.sum_masses(layer.level.masses, labels, count))
+    # A tie has two ends.
+    counted = [column[:, 0] / (2 * TIE_WEIGHT) for column in backend.download_all(sums)]
+    return [
+        LayerTally(layer.attracts, inside, volumes)
+        for layer, inside, volumes in zip(ties, counted[::2], counted[1::2], strict=True)
+    ]
 
 
 class Layers(NamedTuple):
@@ -176,11 +183,12 @@ class Layers(NamedTuple):
         return TraitTable.of(self.traits, self.backend.download(labels))
 
     def tallies(self, labels: Int32s) -> list[LayerTally]:
-        return [tally_layer(self.backend, layer, labels) for layer in self.ties]
+        return tally_layers(self.backend, self.ties, labels)
 
-    def gains(self, labels: Int32s) -> Floats:
+    def gains(self, labels: Int32s, count: int | None = None) -> Floats:
         """Give G for each layer. The features' traits and neighbours are one layer."""
-        gains = np.array([tally.gain() for tally in self.tallies(labels)])
+        tallies = tally_layers(self.backend, self.ties, labels, count)
+        gains = np.array([tally.gain() for tally in tallies])
         table = self.trait_table(labels)
         if table:
             gains[-1] += table.gain()
@@ -188,11 +196,11 @@ class Layers(NamedTuple):
 
     def tied_nodes(self) -> Int32s:
         """List the nodes with an attracting tie. The others are alone at every scale."""
-        is_tied = self.backend.xp.zeros(self.ties[0].level.size, bool)
+        degrees = self.backend.xp.zeros(self.ties[0].level.size, np.int64)
         for layer in self.ties:
             if layer.attracts:
-                is_tied |= layer.level.masses[:, 0] > 0
-        return np.flatnonzero(is_tied).astype(np.int32)
+                degrees += layer.level.masses[:, 0]
+        return self.backend.positions_above(degrees, 0)
 
     def label_entropy(self, labels: Int32s, nodes: Int32s) -> float:
         """Give H, the nats that it takes to state the label of one of these nodes."""

@@ -39,14 +39,11 @@ class Candidate(NamedTuple):
 
     resolution: float
     labels: Int32s  # on the backend, numbered by falling size
+    communities: int
     gains: Floats  # by layer
     entropy: float
     steadiness: float = 1.0
     is_nested: bool = False  # the graph sees several of its communities as one
-
-    @property
-    def communities(self) -> int:
-        return int(self.labels.max()) + 1
 
 
 def with_steadiness(

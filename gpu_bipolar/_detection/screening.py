@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.labels import relabelled, sizes_of
@@ -53,13 +53,14 @@ def agreement_with(
     else:
         parents = within
 
-    def by_group(by_node: Int64s) -> Floats:
-        sums = backend.sum_masses(by_node.reshape(-1, 1), labels, len(is_group))
-        return backend.download(sums)[:, 0] * is_group / ties.unit
+    def sum_inside(bounds: Int32s) -> Int64s:
+        by_node = backend.inside_weights(ties.level, bounds)
+        return backend.sum_masses(by_node.reshape(-1, 1), labels, len(is_group))
 
     regions = relabelled(backend, np.where(is_group, parents, -1), labels)
-    degrees = by_group(backend.inside_weights(ties.level, regions))
-    inside = by_group(backend.inside_weights(ties.level, labels)).sum() / 2
+    in_region, in_group = backend.download_all([sum_inside(regions), sum_inside(labels)])
+    degrees = in_region[:, 0] * is_group / ties.unit
+    inside = (in_group[:, 0] * is_group / ties.unit).sum() / 2
     totals = np.bincount(parents, degrees)
     chance = np.bincount(parents, degrees**2) / np.maximum(totals, 1e-9) ** 2
     expected = (chance * totals).sum() / 2

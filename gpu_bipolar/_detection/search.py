@@ -8,12 +8,13 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s
 from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.polish import Likeliest
 from cpu_fallback.contracts.schedule import derive_key
 from gpu_bipolar._aggregation.fusion import fuse, modularity_problem, terms_of
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.checkpoint import StepCache
-from gpu_bipolar._common.labels import by_size
+from gpu_bipolar._common.labels import by_size, entropy, sizes_of
 from gpu_bipolar._common.options import Method, Options
 from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._communities.block_model import ModelForm
@@ -21,7 +22,7 @@ from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.merging import merge_down
 from gpu_bipolar._communities.polish import Polished, Polisher, Steps
 from gpu_bipolar._communities.restarts import NO_PINS, labels_of_run
-from gpu_bipolar._communities.votes import Likeliest
+from gpu_bipolar._communities.votes import put_first
 from gpu_bipolar._detection.gains import Layers, NetGain
 from gpu_bipolar._detection.pace import FOR_FEATURES, QUICK, QUICK_WITH_FEATURES, USUAL, Pace
 from gpu_bipolar._detection.score import Candidate
@@ -72,8 +73,13 @@ class Search:
 
     def candidate(self, resolution: float, labels: Int32s) -> Candidate:
         with timed("score"):
-            entropy = self.layers.label_entropy(labels, self.tied_nodes)
-            return Candidate(resolution, labels, self.layers.gains(labels), entropy)
+            sizes = sizes_of(self.backend, labels)
+            gains = self.layers.gains(labels, len(sizes))
+            if len(self.tied_nodes) == len(labels):
+                label_entropy = entropy(sizes)
+            else:
+                label_entropy = self.layers.label_entropy(labels, self.tied_nodes)
+            return Candidate(resolution, labels, len(sizes), gains, label_entropy)
 
     @property
     def is_large(self) -> bool:
@@ -144,7 +150,7 @@ class Search:
             polisher = Polisher(self.backend, ties, traits, form)
             found = polisher.polish(labels, NO_PINS, self.seed, steps, keep_all=keep_all)
             numbers = np.array([found.rounds, *found.strengths.values()])
-            return [*found.likeliest, self.backend.upload(numbers)]
+            return [*found.likeliest, numbers]
 
         cache = self._steps.within(steps, nested, keep_all)
         communities, votes, numbers = cache.keep("polish", polish, labels)
@@ -152,7 +158,7 @@ class Search:
         names = dict.fromkeys(layer.name for layer in ties)
         likeliest = Likeliest(communities, votes)
         if sum(len(layer.level.targets) for layer in ties) < 2 * _FEWEST_TIES:
-            likeliest.put_first(self.backend.xp.arange(len(labels)), labels)
+            put_first(likeliest, self.backend.xp.arange(len(labels)), labels)
         return Polished(likeliest, dict(zip(names, strengths, strict=True)), int(rounds))
 
     def polished_labels(self, labels: Int32s, steps: Steps, *, keep_all: bool = False) -> Int32s:

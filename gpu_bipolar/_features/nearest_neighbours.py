@@ -1,28 +1,28 @@
-"""Each node's nearest neighbours by cosine: exactly, or for many nodes through Faiss."""
+"""Each node's nearest neighbours by cosine: exactly, or on a CPU for many nodes through Faiss."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Integers
-from cpu_fallback.contracts.backend import FeatureKernels
+from cpu_fallback.contracts.backend import Backend, FeatureKernels
+from cpu_fallback.contracts.features import UNIT, Ranking
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._features.feature_space import Vectors
 
+Search: TypeAlias = Literal["auto", "exact", "approximate"]
+
 # Origin of these: set by hand, and not measured one by one.
 EXACT_NODES = 20_000
-_BLOCK_CELLS = 1 << 20
-_BYTES_A_CELL = 80
-_UNIT = 2.0**22  # products then have 44 bits, which leaves 18 to part equal ones
 _JITTER = 1e-6  # parts equal cosines at random, or the first rows would be everyone's neighbours
 _PROBES = 500  # nodes whose exact neighbours measure the recall
 _RECALL = 0.94
@@ -33,6 +33,9 @@ _SPARE = 4  # times as many candidates are then compared in full
 _MOST_COMPARISONS = 100_000
 _CELLS_A_BATCH = 1 << 19  # candidates that are searched for at a time
 _COMPARED_ROWS = 1 << 10
+# Finding a neighbour on the CPU costs as much as so many entries do in a run of Louvain.
+# Origin: 31 s for 10 M neighbours, and 0.12 µs an entry, in docs/benchmarks.md.
+_WORK_A_NEIGHBOUR = 25
 _FIRST_PROCESS = os.getpid()
 
 
@@ -46,34 +49,24 @@ def exact_neighbours(
     vectors: Vectors, rows: Integers, count: int, seed: int, backend: FeatureKernels = HOST
 ) -> Neighbours:
     """Compare in whole numbers, so that every backend and machine finds the same."""
-    xp = backend.xp
     size = vectors.shape[0]
-    whole = vectors.astype(float) * _UNIT
+    whole = vectors.astype(float) * UNIT
     values = whole if isinstance(whole, np.ndarray) else whole.data
     np.rint(values, out=values)
-    multiply = backend.multiplier(whole)
-    step = max(_BLOCK_CELLS // size, 1)
-    # The low bits differ within a row, so no two scores are equal.
+    # Up to 2**17 rows, the low bits differ within a row, so no two scores are equal.
     rng = np.random.default_rng(seed)
     spread = 1 << min(size.bit_length(), 17)
-    noise = (
-        rng.integers(int(_JITTER * _UNIT**2), size=size) * spread + rng.permutation(size) % spread
-    )
-    noise = backend.upload(np.tile(noise, 2))
+    jitter = rng.integers(int(_JITTER * UNIT**2), size=size)
+    noise = jitter * spread + rng.permutation(size) % spread
     found = Neighbours(
         np.empty((len(rows), count), np.int32), np.empty((len(rows), count), np.float32)
     )
-    for first in range(0, len(rows), step):
-        batch = backend.upload(rows[first : first + step].astype(np.int32))
-        block = multiply(batch)
-        places = xp.arange(len(batch))
-        block[places, batch] = -2 * _UNIT**2
-        scores = block.astype(xp.int64) * spread
-        scores += xp.lib.stride_tricks.sliding_window_view(noise, size)[batch]
-        nearest = xp.sort(xp.argpartition(scores, size - count, axis=1)[:, -count:], axis=1)
-        found.nodes[first : first + step] = backend.download(nearest.astype(xp.int32))
-        cosines = block[places[:, None], nearest] / _UNIT**2
-        found.cosines[first : first + step] = backend.download(cosines.astype(xp.float32))
+    done = 0
+    for others, products in backend.nearest(whole, rows, Ranking(count, spread, noise)):
+        found.nodes[done : done + len(others)] = others
+        found.cosines[done : done + len(others)] = products / UNIT**2
+        done += len(others)
+        report("neighbours", "comparing", done, len(rows))
     return found
 
 
@@ -180,14 +173,55 @@ def _faiss_threads(threads: int) -> Iterator[None]:
         faiss.omp_set_num_threads(before)
 
 
-def nearest_neighbours(vectors: Vectors, count: int, seed: int, placement: Placement) -> Neighbours:
+def _on_cpu(
+    vectors: Vectors, count: int, seed: int, search: Search, threads: int | None
+) -> Neighbours:
     size = vectors.shape[0]
+    if search == "exact" or (search == "auto" and size <= EXACT_NODES):
+        return exact_neighbours(vectors, np.arange(size), count, seed)
+    threads = threads or usable_cores()
+    with _faiss_threads(threads):
+        return _approximate(vectors, count, seed, threads)
+
+
+def _device_bytes(vectors: Vectors) -> int:
+    """Count the rows and the noise. Batches take what is free."""
+    if isinstance(vectors, np.ndarray):
+        return 4 * vectors.size + 8 * len(vectors)
+    return 24 * vectors.nnz + 8 * (2 * vectors.shape[0] + vectors.shape[1])
+
+
+class JobSoFar(NamedTuple):
+    """What tells where the job that wants the neighbours will run."""
+
+    work: int = 0  # of its other inputs; see `Demand`
+    device: int | None = None  # a GPU that holds one of them
+    is_resumable: bool = False
+
+
+def nearest_neighbours(
+    vectors: Vectors,
+    count: int,
+    seed: int,
+    placement: Placement,
+    search: Search = "auto",
+    job: JobSoFar | None = None,
+) -> Neighbours:
+    """Search exactly on a GPU if the job is to be on one, and otherwise as the size allows."""
+    size = vectors.shape[0]
+    work, device, is_resumable = job or JobSoFar()
     if size > EXACT_NODES:
-        threads = placement.threads or usable_cores()
-        with _faiss_threads(threads):
-            return _approximate(vectors, count, seed, threads)
-    search = partial(exact_neighbours, vectors, np.arange(size), count, seed)
-    # At this size a GPU does not repay starting it, unless it is asked for.
-    if not placement.asks_for_gpu:
-        return search()
-    return placement.run(search, Demand(0, lambda: _BYTES_A_CELL * min(size * size, _BLOCK_CELLS)))
+        work += _WORK_A_NEIGHBOUR * size * count
+        if search == "auto" and is_resumable:
+            search = "approximate"  # A machine without a GPU must find the same neighbours.
+    has_data_on_gpu = device is not None and placement.backend == "auto"
+    wants_gpu = placement.asks_for_gpu or has_data_on_gpu or placement.expects_gpu(work)
+    if search == "approximate" or not wants_gpu:
+        return _on_cpu(vectors, count, seed, search, placement.threads)
+
+    def on_backend(backend: Backend) -> Neighbours:
+        if backend.name != "cuda":
+            return _on_cpu(vectors, count, seed, search, placement.threads)
+        return exact_neighbours(vectors, np.arange(size), count, seed, backend)
+
+    return placement.run(on_backend, Demand(work, partial(_device_bytes, vectors), device))

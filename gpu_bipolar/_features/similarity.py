@@ -1,11 +1,13 @@
 """Node data as a source: each node is tied to the nodes most like it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.contracts.resident import Resident
 from cpu_fallback.scipy_csr import from_scipy
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import OptionGroup, count_from, option
@@ -15,7 +17,8 @@ from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import seed_option
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._features.feature_space import FeatureSpace
-from gpu_bipolar._features.nearest_neighbours import nearest_neighbours
+from gpu_bipolar._features.nearest_neighbours import JobSoFar, Search, nearest_neighbours
+from gpu_bipolar._io.load import name_of
 from gpu_bipolar._io.options import Column, ReadOptions
 
 _PROMISED_RECALL = 0.9
@@ -28,6 +31,9 @@ class SimilarityOptions(OptionGroup):
     neighbours: int = option(
         10, "How many alike nodes the features tie each node to.", count_from(1, 10_000)
     )
+    neighbour_search: Search = option(
+        "auto", "How to find those nodes: by default exactly, but for many nodes on a CPU."
+    )
     id_column: Column | None = option(None, "The column of node ids in the features, or none.")
     seed: int = seed_option()
 
@@ -37,9 +43,44 @@ class Similarity(NamedTuple):
     space: FeatureSpace
 
 
+@dataclass
+class FeatureSource:
+    """Node data among a job's sources. It is read after the others, whose nodes it describes."""
+
+    given: GraphLike
+    options: SimilarityOptions
+    effort: int = 1  # of the job, in runs of Louvain
+    space: FeatureSpace | None = None  # once it has been read
+
+    @property
+    def name(self) -> str:
+        return name_of(self.given, "features")
+
+    def load(self, placement: Placement, others: Sequence[Network], is_resumable: bool) -> Network:
+        """Give the layer of neighbours. `others` has the graph first, unless it is in shards."""
+        entries = [network._entries for network in others]
+        devices = [held.device for held in entries if isinstance(held, Resident)]
+        work = 2 * self.effort * sum(network._entry_count for network in others)
+        job = JobSoFar(work, next(iter(devices), None), is_resumable)
+        network, self.space = find_similar(self.given, self.options, ReadOptions(), placement, job)
+        return network
+
+
+def notes_on(network: Network) -> list[str]:
+    """Say how a layer of neighbours was found; nothing of any other."""
+    search = network.details.get("search")
+    if search is None:
+        return []
+    return [f"{network.name}: its neighbours come from the {search} search"]
+
+
 @timed("similarity")
 def find_similar(
-    given: GraphLike, options: SimilarityOptions, reading: ReadOptions, placement: Placement
+    given: GraphLike,
+    options: SimilarityOptions,
+    reading: ReadOptions,
+    placement: Placement,
+    job: JobSoFar | None = None,
 ) -> Similarity:
     """Read node data, and tie each node to its nearest neighbours."""
     from gpu_bipolar._io.features import load_features
@@ -57,7 +98,9 @@ def find_similar(
         warn(f"{name}: {blank:,} of its rows are empty, so those nodes get no neighbours")
         vectors = vectors[described]
     count = min(options.neighbours, len(described) - 1)
-    found = nearest_neighbours(vectors, count, options.seed, placement)
+    found = nearest_neighbours(
+        vectors, count, options.seed, placement, options.neighbour_search, job
+    )
     if found.recall is not None and found.recall < _PROMISED_RECALL:
         warn(f"{name}: the search found only about {found.recall:.0%} of the exact neighbours")
     alike = found.cosines > 0
@@ -70,6 +113,11 @@ def find_similar(
         _is_matrix=True,
         _from_text=features.from_text,
         _sorted_ids=features.ids is not None,
-        details={"format": "similarity", "neighbours": count, "recall": found.recall or 1.0},
+        details={
+            "format": "similarity",
+            "neighbours": count,
+            "search": "exact" if found.recall is None else "approximate",
+            "recall": 1.0 if found.recall is None else found.recall,
+        },
     )
     return Similarity(network, space)

@@ -6,13 +6,13 @@ shares of all nodes.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers, each_array
 from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.features import HeldTraits
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import LOG_UNIT, TIE_WEIGHT
 from cpu_fallback.rows import offsets_of, pieces
@@ -100,8 +100,9 @@ class TraitModel:
         nodes = np.repeat(np.arange(counts.shape[0], dtype=np.int32), np.diff(counts.indptr))
         # Sums of such multiples are exact, and so the same in any order.
         step = 2.0 ** (np.frexp(counts.data.sum())[1] - 52)
-        entries = nodes, counts.indices.astype(np.int64), np.rint(counts.data / step) * step
-        self._entries: list[Any] = [backend.upload(array) for array in entries]
+        amounts = np.rint(counts.data / step) * step
+        held = HeldTraits(nodes, counts.indices.astype(np.int32), amounts)
+        self._held = each_array(backend.upload, held)
         self._weight = traits.weight
         totals = counts.sum(axis=0)
         self._prior = _prior(totals)[:, None]
@@ -113,16 +114,10 @@ class TraitModel:
         weights = np.rint(values * (self._weight * TIE_WEIGHT)).astype(np.int64)
         return Level(offsets[:-1], offsets[1:], indices, weights, np.empty((0, 1), np.int64))
 
-    def _table(self, labels: Int32s, communities: int) -> Floats:
-        holders, traits, values = self._entries
-        size = self._counts.shape[1] * communities
-        cells = traits * communities + self._backend.compose(labels, holders)
-        sums = self._backend.download(np.bincount(cells, values, size)) if size else np.empty(0)
-        return sums.reshape(-1, communities) + self._prior
-
     def likely(self, labels: Int32s, communities: int) -> Int64s:
         """Give log shares. A member is scored without itself, or it would never leave."""
-        table = self._table(labels, communities)
+        shape = (self._counts.shape[1], communities)
+        table = self._backend.sum_traits(self._held, labels, shape) + self._prior
         totals = table.sum(axis=0)
         rest = np.maximum(table - self._typical, self._prior)
         shares = table / totals, rest / np.maximum(totals - self._length, len(table))

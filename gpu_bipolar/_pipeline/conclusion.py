@@ -7,6 +7,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Int32s
 from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.polish import RANKS
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.errors import warn
@@ -22,7 +23,6 @@ from gpu_bipolar._communities.polish import Polished, Polisher
 from gpu_bipolar._communities.quotient import as_quotient, quotient
 from gpu_bipolar._communities.restarts import NO_PINS, Start
 from gpu_bipolar._communities.small import join_small
-from gpu_bipolar._communities.votes import RANKS
 from gpu_bipolar._inputs.align import WIDEN_ADVICE
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.partition import Partition
@@ -43,13 +43,14 @@ def _runners_up(backend: Backend, polished: Polished, labels: Int32s) -> tuple[I
     first_nodes = backend.census(labels, int(labels.max()) + 1 if size else 0)[1]
     old_numbers = backend.download(backend.compose(polished.labels, first_nodes))
     # Most nodes have no second community, so only the others come to the host.
-    undecided = np.flatnonzero(communities[:, 1] >= 0).astype(np.int32)
-    rows = backend.download(undecided)
+    undecided = backend.positions_above(communities[:, 1], -1)
+    rows, named, counted = backend.download_all(
+        [undecided, communities.take(undecided, axis=0), votes.take(undecided, axis=0)]
+    )
     others = np.full((size, RANKS - 1), -1, np.int32)
-    named = backend.download(communities[undecided, 1:])
-    others[rows] = renamed(named, old_numbers, np.arange(len(old_numbers)))
+    others[rows] = renamed(named[:, 1:], old_numbers, np.arange(len(old_numbers)))
     probabilities = np.zeros((size, RANKS - 1))
-    probabilities[rows] = backend.download(votes[undecided, 1:]) / polished.rounds
+    probabilities[rows] = counted[:, 1:] / polished.rounds
     probabilities[others < 0] = 0
     return others, probabilities
 
@@ -215,7 +216,7 @@ def conclude(
         part.labels = backend.download(labels).astype(np.int64)
 
     # A result's last level is its labels, so it keeps only the maps to the levels before.
-    maps = best.converted(backend.download).maps
+    maps = backend.download_all(best.maps)
     if labels is optimised:
         part._maps = maps[:-1]
         rate(part, problem, labels, best.score)

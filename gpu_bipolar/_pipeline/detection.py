@@ -24,7 +24,7 @@ from gpu_bipolar._detection.detector import detect_in
 from gpu_bipolar._detection.evidence import is_too_small_to_tell
 from gpu_bipolar._detection.gains import Layers
 from gpu_bipolar._detection.search import Search
-from gpu_bipolar._features.similarity import Similarity
+from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._features.trait_model import NEIGHBOUR_WEIGHT
 from gpu_bipolar._inputs.multiplex import Multiplex, Source, Traits
 from gpu_bipolar._pipeline.call import Call
@@ -44,21 +44,22 @@ _TOO_SMALL = "there are too few ties to tell whether the communities stand out f
 
 
 def _load(
-    call: Call, similar: Similarity | None, checkpoint: Checkpoint
+    call: Call, features: FeatureSource | None, checkpoint: Checkpoint
 ) -> tuple[Multiplex, Traits | None]:
     """Give the layers, with any neighbour layer last, and the traits by node."""
     sources = list(call.sources)
-    if similar:
-        name = similar.network.name
+    if features:
+        features.effort = _EFFORT
+        name = features.name
         if any(source.name == name for source in sources):
             name += " (features)"
-        sources.append(Source("positive", name, similar.network))
+        sources.append(Source("positive", name, features))
     options = replace(call.options, candidates="all")
     given = load_layers(replace(call, sources=sources, options=options))
     given = associate_measures(given, sources, call.shapley, call.placement, checkpoint)
-    if not similar:
+    if not (features and features.space):
         return given, None
-    traits = similar.space.traits()
+    traits = features.space.traits()
     layer = given.layers[-1]
     size = len(given.nodes)
     rows = np.arange(traits.counts.shape[0])
@@ -160,10 +161,10 @@ class _Job:
         return outcome
 
 
-def detect_communities(call: Call, similar: Similarity | None) -> Partition:
+def detect_communities(call: Call, features: FeatureSource | None) -> Partition:
     """Run `detect`, from the user's inputs to the result."""
     checkpoint = call.open_checkpoint("detect")
-    given, traits = _load(call, similar, checkpoint)
+    given, traits = _load(call, features, checkpoint)
     check_count_fits(call.options.n_communities, len(given.nodes))
     counts = traits.as_given() if traits else ()
     stage = checkpoint.stage("detect", partial(identify_inputs, given, *counts))

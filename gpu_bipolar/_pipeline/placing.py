@@ -1,6 +1,6 @@
 """Load the sources for where a job is to run, and run it there: here, or in shards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from cpu_fallback.contracts.arrays import Result
@@ -12,8 +12,8 @@ from gpu_bipolar._common.checkpoint import fingerprint
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import return_freed_memory
 from gpu_bipolar._common.network import Network, Pairs
-from gpu_bipolar._common.options import Options
 from gpu_bipolar._dask.inputs import is_partitioned
+from gpu_bipolar._features.similarity import FeatureSource, notes_on
 from gpu_bipolar._inputs.align import ListForm, align
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
 from gpu_bipolar._inputs.symmetrise import symmetrise
@@ -24,11 +24,13 @@ from gpu_bipolar.measures._base import Measure
 _MANY_ENTRIES = 1 << 22  # Origin: a guess at where a few milliseconds no longer matter.
 
 
-def _load(source: Source, options: Options) -> Network:
+def _load(source: Source, call: Call, others: Sequence[Network] = ()) -> Network:
     role, name, data = source
+    if isinstance(data, FeatureSource):
+        return replace(data.load(call.placement, others, call.folder is not None), name=name)
     if isinstance(data, Measure | AssociatedGraph):
         return network_of_measure(name, data)
-    two_modes = options.objective == "bipartite"
+    two_modes = call.options.objective == "bipartite"
     network = load_network(data, name, two_modes=two_modes)
     if network.name != name:
         network = replace(network, name=name)
@@ -54,8 +56,7 @@ def _load_in_shards(call: Call) -> Multiplex:
                 "write its associated graph to one file first"
             )
     sources = [
-        s if is_partitioned(s.data) else s._replace(data=_load(s, call.options))
-        for s in call.sources
+        s if is_partitioned(s.data) else s._replace(data=_load(s, call)) for s in call.sources
     ]
     return shard_sources(sources, call.options, call.placement)
 
@@ -98,11 +99,25 @@ def _list_form(call: Call, networks: list[Network]) -> ListForm:
     return "symmetric"
 
 
+def _load_all(call: Call) -> list[Network]:
+    """Read the sources; features last, since the others tell their ids and where to search."""
+    is_late = [isinstance(source.data, FeatureSource) for source in call.sources]
+    early = [
+        _load(source, call) for source, late in zip(call.sources, is_late, strict=True) if not late
+    ]
+    remaining = iter(early)
+    return [
+        _load(source, call, early) if late else next(remaining)
+        for source, late in zip(call.sources, is_late, strict=True)
+    ]
+
+
 def _load_here(call: Call) -> Multiplex:
-    networks = [(source.role, _load(source, call.options)) for source in call.sources]
-    revised = any(map(_is_revised, call.sources, (network for _, network in networks)))
-    given = align(networks, call.options, _list_form(call, [network for _, network in networks]))
-    given.revised = revised
+    networks = _load_all(call)
+    roles = [source.role for source in call.sources]
+    given = align(list(zip(roles, networks, strict=True)), call.options, _list_form(call, networks))
+    given.revised = any(map(_is_revised, call.sources, networks))
+    given.notes += [note for network in networks for note in notes_on(network)]
     return given
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, SourcesLike
+from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.multiplex import Role, Source
 from gpu_bipolar._io.load import name_of
 from gpu_bipolar.measures._base import BipolarMeasure, Measure
@@ -27,7 +28,11 @@ def _named(role: str, given: SourcesLike) -> Iterator[tuple[str, GraphLike]]:
         yield from ((str(name), source) for name, source in given.items())
     elif given is not None:
         for number, source in enumerate([given] if _is_one_source(given) else given):
-            given_name = source._name if isinstance(source, Measure) else None
+            given_name = None
+            if isinstance(source, Measure):
+                given_name = source._name
+            elif isinstance(source, FeatureSource):
+                given_name = source.name
             yield given_name or name_of(source, f"{role}[{number}]"), source
 
 

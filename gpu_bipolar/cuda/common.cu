@@ -11,6 +11,7 @@ typedef unsigned char u8;
 #define LEAN_KERNEL extern "C" __global__ __launch_bounds__(BLOCK, 4) void
 #define HELPER __device__ __forceinline__
 #define WARP 32
+#define WARPS (BLOCK / WARP)
 #define ALL_LANES 0xffffffffu
 #define GOLDEN 0x9E3779B97F4A7C15ull
 #define LOWEST (-1.7976931348623157e308)

@@ -23,8 +23,11 @@ def contract(
     offsets = cupy.zeros(count + 1, "int64")
     kernels.launch("count_outgoing", entries, rows, bounds[1:])
     kernels.launch("size_tables", count, bounds[1:], count)
-    slots = int(accumulated(cupy, bounds)[-1])
+    accumulated(cupy, bounds)
     room = max(entries // _ENTRIES_A_SLOT, count, _FEWEST_SLOTS)
+    slots = count * count  # at most
+    if slots > room:
+        slots = int(bounds[-1])
     # The last table of a batch may run over by as many slots as there are communities.
     held = min(slots, room + count)
     tables = cupy.empty(held, "int32"), cupy.empty(held, "int64")

@@ -11,6 +11,7 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar.cuda import backend as cuda
+from gpu_bipolar.cuda.pool import pooling
 
 # CuPy's own errors share no base class.
 _CUDA_FAULTS = ("cupy", "cupy_backends", "cuda")
@@ -78,7 +79,7 @@ def _giving_back(cupy: ArrayModule) -> Iterator[None]:
 def reading_on(device: int) -> Iterator[None]:
     """Make the GPU of some input the current one."""
     cupy = import_cupy()
-    with _explained("the GPU failed"), cupy.cuda.Device(device), _giving_back(cupy):
+    with _explained("the GPU failed"), cupy.cuda.Device(device), _giving_back(cupy), pooling(cupy):
         _check_compiler(cupy)
         yield
 

@@ -74,7 +74,8 @@ class Assembler:
             rows = (len(pattern[0]) - 1) * len(pattern[1]) - rows
         return (rows - columns) % 2**64 == 0
 
-    def _runs(self, keys: Int64s, last: int = _LAST_KEY) -> tuple[Marks, int]:
+    def runs(self, keys: Int64s, last: int = _LAST_KEY) -> tuple[Marks, int]:
+        """Mark and count the runs of equal keys, up to `last`."""
         marks = new_marks(self._cupy, len(keys))
         self._kernels.launch("mark_runs", len(keys), keys, len(keys), last, marks)
         return marks, marks.total(self._cupy)
@@ -82,7 +83,7 @@ class Assembler:
     def _distinct(self, keys: Int64s) -> tuple[Int64s, Int64s]:
         """Give the distinct keys and their checksum. The keys get sorted."""
         keys.sort()
-        marks, count = self._runs(keys)
+        marks, count = self.runs(keys)
         found = self._cupy.empty(count, "int64"), self._cupy.zeros(1, "int64")
         self._kernels.launch("distinct_keys", len(keys), keys, len(keys), marks, found)
         return found
@@ -155,7 +156,7 @@ class Assembler:
             keys = keys[order]
             terms = self.typed(weights, "float64")[order]
             del order
-        marks, stored = self._runs(keys, (size << 32) - 1)
+        marks, stored = self.runs(keys, (size << 32) - 1)
         if pending.data.halved:
             listed = int(cupy.searchsorted(keys, cupy.asarray(np.full(1, size << 32)))[0])
         else:
@@ -178,4 +179,4 @@ class Assembler:
         keys = self._cupy.empty(2 * count, "int64")
         self._kernels.launch("both_directions", count, matrix[:2], matrix.size, count, keys)
         keys.sort()
-        return self._pattern(keys, *self._runs(keys), matrix.size)
+        return self._pattern(keys, *self.runs(keys), matrix.size)

@@ -69,3 +69,49 @@ KERNEL unite_inside(LEVEL_PARAMETERS, i64 entries, const int* labels, int* paren
 KERNEL find_roots(int* parents, i64 size, int* roots) {
     FOR_EACH(node, size) roots[node] = root_of(parents, (int)node);
 }
+
+// As `census` for the labels below `room`; then the last element counts all communities.
+KERNEL census_so_far(const int* labels, i64 size, i64 room, int* found) {
+    int count = 0;
+    FOR_EACH(node, size) {
+        int label = labels[node];
+        count = max(count, label + 1);
+        if (label >= room) continue;
+        atomicAdd(found + label, 1);
+        atomicMax(found + room + label, (int)(size - node));
+    }
+    if (count) atomicMax(found + 2 * room, count);
+}
+
+HELPER i64 cell_key(int first, int second) { return (i64)first << 32 | second; }
+
+KERNEL cell_keys(const int* first, const int* second, i64 size, i64* keys) {
+    FOR_EACH(node, size) keys[node] = cell_key(first[node], second[node]);
+}
+
+// `cells` gets each distinct key, and where its run begins.
+KERNEL list_runs(const i64* keys, i64 size, const int* bits, const i64* before, i64* cells) {
+    const Marks marks = {bits, before};
+    FOR_EACH(item, size) {
+        if (!marks.has(item)) continue;
+        cells[2 * marks.rank(item)] = keys[item];
+        cells[2 * marks.rank(item) + 1] = item;
+    }
+}
+
+KERNEL find_cells(const int* first, const int* second, i64 size, const i64* keys, i64 count, int* cells) {
+    FOR_EACH(node, size) cells[node] = (int)lower_bound(keys, 0, count, cell_key(first[node], second[node]));
+}
+
+// The values have 4 or 8 bytes each, and lie `stride` bytes apart.
+KERNEL mark_above(const char* values, i64 stride, i64 bytes, i64 size, i64 bound, int* bits, i64* before) {
+    FOR_WARPS(item, size) {
+        const char* value = values + item * stride;
+        mark(bits, before, item, item < size && (bytes == 8 ? *(const i64*)value : *(const int*)value) > bound);
+    }
+}
+
+KERNEL list_marked(const int* bits, const i64* before, i64 size, int* positions) {
+    const Marks marks = {bits, before};
+    FOR_EACH(item, size) if (marks.has(item)) positions[marks.rank(item)] = (int)item;
+}

@@ -1,11 +1,17 @@
 """The launches of `labels.cu`."""
 
+import numpy as np
+
 from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import Form
 from gpu_bipolar.cuda.launch import (
     accumulated,
+    new_marks,
 )
 from gpu_bipolar.cuda.store import DeviceArrays
+
+# Counting so many first spares a wait for the largest label. Origin: a guess.
+_GUESSED_COMMUNITIES = 1024
 
 
 class CudaLabels(DeviceArrays):
@@ -32,6 +38,47 @@ class CudaLabels(DeviceArrays):
         self._core.launch("census", len(labels), labels, len(labels), count, found)
         self._core.launch("count_back", count, found[1], count, len(labels))
         return found
+
+    def count_members(self, labels: Int32s) -> Int32s:
+        size = len(labels)
+        room = min(size, _GUESSED_COMMUNITIES)
+        while True:
+            on_device = self.xp.zeros(2 * room + 1, self.xp.int32)
+            self._core.launch("census_so_far", size, labels, size, room, on_device)
+            found = self.download(on_device)
+            count = int(found[-1])
+            if count <= room:
+                sizes, from_end = found[:-1].reshape(2, room)[:, :count]
+                return np.array([sizes, size - from_end])
+            room = count
+
+    def contingency(self, first: Int32s, second: Int32s) -> tuple[Int64s, Int64s]:
+        size = len(first)
+        keys = self.xp.empty(size, self.xp.int64)
+        self._core.launch("cell_keys", size, first, second, size, keys)
+        keys.sort()
+        marks, count = self._assembler.runs(keys)
+        cells = self.xp.empty((count, 2), self.xp.int64)
+        self._core.launch("list_runs", size, keys, size, marks, cells)
+        distinct, starts = self.download(cells).T
+        return distinct, np.diff(starts, append=size)
+
+    def find_cells(self, first: Int32s, second: Int32s, keys: Int64s) -> Int32s:
+        size = len(first)
+        cells = self.xp.empty(size, self.xp.int32)
+        self._core.launch(
+            "find_cells", size, first, second, size, self.upload(keys), len(keys), cells
+        )
+        return cells
+
+    def positions_above(self, values: Integers, bound: int) -> Int32s:
+        size = len(values)
+        marks = new_marks(self.xp, size)
+        column = values, values.strides[0], values.itemsize, size
+        self._core.launch("mark_above", size, column, bound, marks)
+        positions = self.xp.empty(marks.total(self.xp), self.xp.int32)
+        self._core.launch("list_marked", size if len(positions) else 0, marks, size, positions)
+        return positions
 
     def penalty(self, totals: Int64s, form: Form) -> int:
         count, width = totals.shape

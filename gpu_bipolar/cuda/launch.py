@@ -1,5 +1,6 @@
 """Compile the `.cu` files and launch their kernels."""
 
+import struct
 from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
 from importlib import resources
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback.contracts import games, matrices, moves, polish
-from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, Integers
+from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, DeviceArray, Integers
 from cpu_fallback.contracts.matrices import Level
 
 # Origin: a warp is the hardware's. The rest fit the tables into shared memory; no GPU has been
@@ -18,16 +19,24 @@ WARP = 32
 THREAD_DEGREE = 16  # up to this degree a thread takes a node
 WARP_DEGREE = 128  # and up to this a warp; above it a block
 BLOCK_SLOTS = 2048  # of a block's table in shared memory
+TILE_ROWS = 64  # whose neighbours a block finds together
 _BLOCKS_A_MULTIPROCESSOR = 8
+_RESIDENT_BLOCKS = 2  # on a multiprocessor, as KERNEL asks
 
 # A fused multiply-add would round differently from the CPU.
 COMPILER_OPTIONS = ("--std=c++17", "--fmad=false")
-_CORE = ("edges", "matrices", "labels", "moves", "contract")  # one program, as every run needs it
+# The programs that have several files. The core is what every run needs.
+_FILES = {
+    "core": ("edges", "matrices", "labels", "sub_round", "moves", "contract"),
+    "small_levels": ("sub_round", "small_levels"),
+    "polish": ("polish", "chain"),
+}
 _CONSTANTS = {
     "BLOCK": BLOCK,
     "THREAD_DEGREE": THREAD_DEGREE,
     "WARP_DEGREE": WARP_DEGREE,
     "BLOCK_SLOTS": BLOCK_SLOTS,
+    "TILE_ROWS": TILE_ROWS,
     "MOST_PROBES": 32,
     "THRESHOLD": games.THRESHOLD,
     "MULTIPLIED": games.MULTIPLIED,
@@ -38,6 +47,7 @@ _CONSTANTS = {
     "CLASSES": polish.CLASSES,
     "NOISE_BITS": polish.NOISE_BITS,
     "SETTLED": polish.SETTLED,
+    "RANKS": polish.RANKS,
 }
 
 
@@ -48,15 +58,23 @@ def read_source(name: str) -> str:
 
 @lru_cache(256)
 def program(name: str, before: str = "", after: str = "") -> str:
-    """Assemble the text that is compiled for one file, or for all that make the core."""
-    files = _CORE if name == "core" else [name]
+    """Assemble the text that is compiled for one program."""
+    files = _FILES.get(name, [name])
     defines = "".join(f"#define {key} {value}\n" for key, value in _CONSTANTS.items())
     return "\n".join([defines, read_source("common"), before, *map(read_source, files), after])
 
 
+def _is_cooperative(code: str) -> bool:
+    """Tell a program whose blocks wait for each other, so that all must be resident at once."""
+    return "wait_for_grid" in code
+
+
 @lru_cache(256)
 def _kernel(cupy: ArrayModule, code: str, name: str) -> Callable[..., None]:
-    return cupy.RawModule(code=code, options=COMPILER_OPTIONS).get_function(name)
+    module = cupy.RawModule(
+        code=code, options=COMPILER_OPTIONS, enable_cooperative_groups=_is_cooperative(code)
+    )
+    return module.get_function(name)
 
 
 def level_arguments(level: Level) -> tuple[object, ...]:
@@ -75,6 +93,24 @@ def _flattened(arguments: tuple[object, ...]) -> Iterator[object]:
             yield float(argument) if isinstance(argument, float) else argument
 
 
+def packed(*fields: object) -> AnyArray:
+    """Give a struct of integers, doubles and pointers, which a kernel takes by value.
+
+    It does not keep the arrays alive.
+    """
+    words = []
+    for field in _flattened(fields):
+        if isinstance(field, int):
+            words.append(struct.pack("q", field))
+        elif isinstance(field, float):
+            words.append(struct.pack("d", field))
+        else:
+            array: DeviceArray = field
+            words.append(struct.pack("Q", array.data.ptr))
+    content = b"".join(words)
+    return np.frombuffer(content, f"V{len(content)}")
+
+
 class Kernels:
     """The kernels of one program. All of them loop over their work, so any grid is right."""
 
@@ -82,7 +118,8 @@ class Kernels:
         self._cupy = cupy
         self._code = code
         processors = cupy.cuda.Device().attributes["MultiProcessorCount"]
-        self.most_blocks: int = _BLOCKS_A_MULTIPROCESSOR * processors
+        blocks = _RESIDENT_BLOCKS if _is_cooperative(code) else _BLOCKS_A_MULTIPROCESSOR
+        self.most_blocks: int = blocks * processors
 
     def launch(self, name: str, threads: int, *arguments: object) -> None:
         if threads:

@@ -2,21 +2,18 @@
 
 from collections.abc import Sequence
 
-from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers, each_array
+from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import SteppedSweeper
-from cpu_fallback.contracts.polish import CLASSES, BlockModel, Draws, LabelSampler
+from cpu_fallback.contracts.polish import Chain, LabelSampler
 from cpu_fallback.rows import stacked
+from gpu_bipolar.cuda.chain import CudaChain
 from gpu_bipolar.cuda.contraction import contract
 from gpu_bipolar.cuda.labels import CudaLabels
 from gpu_bipolar.cuda.launch import (
-    WARP,
-    WARP_DEGREE,
-    Kernels,
-    accumulated,
     level_arguments,
-    program,
 )
+from gpu_bipolar.cuda.polish import CudaLabelSampler
 from gpu_bipolar.cuda.sweeper import CudaSweeper
 
 
@@ -24,10 +21,10 @@ class CudaLevels(CudaLabels):
     """See `LevelKernels` in ``cpu_fallback.contracts.backend``."""
 
     def fetch(self, level: Level) -> Level:
-        return each_array(self.download, level)
+        return Level(*self.download_all(level))
 
     def sweeper(self, level: Level) -> SteppedSweeper:
-        return CudaSweeper(self, self._core, level)
+        return CudaSweeper(self, self._core, level, self._degree_survey.of(level))
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         masses = self.sum_masses(level.masses, labels, count)
@@ -66,28 +63,7 @@ class CudaLevels(CudaLabels):
         return self._sum_entries("checksum", level) % 2**64
 
     def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
-        stack = stacked(self.xp, layers)
-        xp = self.xp
-        size, width = stack.masses.shape
-        kernels = Kernels(xp, program("polish"))
-        # A node with traits may also meet the open communities.
-        met = sum((stack.ends - stack.starts).reshape(width, size)) + CLASSES * bool(traits.size)
-        bounds = xp.zeros(size + 1, xp.int64)
-        bounds[1:] = xp.where(met < WARP_DEGREE, 0, met + met // 2)
-        slots = int(accumulated(xp, bounds)[-1])
-        tables = bounds, xp.empty(slots, xp.int32), xp.empty(slots, xp.int64)
+        return CudaLabelSampler(self.xp, stacked(self.xp, layers), traits)
 
-        def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
-            count = len(nodes)
-            draws = Draws(
-                xp.empty(count, xp.int32),
-                xp.empty(count, xp.uint8),
-                xp.empty((count, width), xp.int64),
-                xp.zeros((width, CLASSES, CLASSES), xp.int64),
-            )
-            inputs = level_arguments(stack), traits[:4], traits.size, nodes, count, labels
-            rules = len(model.prior), model, key
-            kernels.launch("draw_communities", count * WARP, inputs, rules, tables, draws)
-            return draws
-
-        return draw
+    def chain(self, draw: LabelSampler, degrees: Int64s, start: Int32s, pinned: Integers) -> Chain:
+        return CudaChain(self, draw, degrees, start, pinned)

@@ -1,103 +1,202 @@
 // One step of the block model. cpu_fallback/numpy_kernels/polish.py states the same plainly.
-// A warp takes a node, and lane k keeps the sums of class k. A node with more entries than a
-// shared table takes has a table in global memory, from bounds[node] to bounds[node + 1].
+// A warp takes a node, or a block if it is a hub. In each warp, lane k keeps the sums of class k.
+// A node with more entries than a shared table takes has a table in global memory, from
+// bounds[node] to bounds[node + 1].
 
-#define WARPS (BLOCK / WARP)
 static_assert(CLASSES == WARP, "a lane stands for a class");
 
-KERNEL draw_communities(LEVEL_PARAMETERS, const i64* trait_starts, const i64* trait_ends,
-                        const int* traits, const i64* trait_weights, i64 trait_rows,
-                        const int* visited, i64 count, const int* labels, i64 communities,
-                        const int* classes, const i64* between, const i64* bonus,
-                        const double* expected, const double* self_rate, const double* prior,
-                        const double* noise, const i64* likely, i64 key, const i64* bounds,
-                        int* far_keys, i64* far_cells, int* drawn, u8* settled, i64* inside,
-                        i64* blocks) {
-    __shared__ int keys[WARPS][2 * WARP_DEGREE];
-    __shared__ i64 cells[WARPS][2 * WARP_DEGREE];
-    __shared__ i64 class_sums[WARPS][CLASSES];
-    const Level stack = LEVEL;
-    const i64 layers = width;
-    const i64 nodes = size / layers;
-    const int warp = threadIdx.x / WARP;
-    i64* by_class = class_sums[warp];
-    FOR_EACH(item, count * WARP) {
+// CudaLabelSampler packs this.
+struct Drawing {
+    Level stack;  // the layers' rows, one layer under the other
+    const i64 *trait_starts, *trait_ends;
+    const int* traits;
+    const i64* trait_weights;
+    i64 trait_rows;
+    const int* visited;
+    i64 count;
+    const int* labels;
+    i64 communities;
+    // Python's `BlockModel`
+    const int* classes;
+    const i64 *between, *bonus;
+    const double *expected, *self_rate, *prior, *noise;
+    const i64* likely;
+    i64 key;
+    const i64* bounds;
+    int* far_keys;
+    i64* far_cells;
+    i64 hub_entries;
+    int* hub_queue;  // its length, then places among the visited
+    // Python's `Draws`
+    int* drawn;
+    u8* settled;
+    i64 *inside, *blocks;
+};
+
+HELPER i64 entries_of(const Level& stack, i64 node) {
+    i64 entries = 0;
+    for (i64 row = node; row < stack.size; row += stack.size / stack.width) entries += stack.degree(row);
+    return entries;
+}
+
+// `bounds` comes as zeros. It gets each node's slots from its second element on, and then the
+// number of hubs.
+KERNEL size_far_tables(LEVEL_PARAMETERS, i64 trait_rows, i64 hub_entries, i64* bounds) {
+    i64 nodes = size / width;
+    FOR_EACH(node, nodes) {
+        i64 entries = entries_of(LEVEL, node);
+        // A node with traits may also meet the open communities.
+        i64 met = entries + (trait_rows ? CLASSES : 0);
+        if (met >= WARP_DEGREE) bounds[node + 1] = met + met / 2;
+        if (entries > hub_entries) add(bounds + nodes + 1, 1);
+    }
+}
+
+// The shared memory of the THREADS that take one node.
+template <int THREADS>
+struct Group {
+    int keys[2 * WARP_DEGREE];
+    i64 cells[2 * WARP_DEGREE];
+    i64 by_class[CLASSES];
+    i64 at_home;
+    Choice choices[3][THREADS / WARP];
+
+    HELPER int rank() const { return threadIdx.x % THREADS; }
+    HELPER void wait() const {
+        if (THREADS == WARP) __syncwarp();
+        else __syncthreads();
+    }
+    // Gives the best of all threads' choices to the first. Each `number` has its own room.
+    HELPER Choice best_of(Choice choice, int number) {
+        choice = warp_best(choice);
+        if (THREADS == WARP) return choice;
+        if (lane() == 0) choices[number][rank() / WARP] = choice;
+        wait();
+        for (const Choice& other : choices[number]) choice.consider(other.score, other.community);
+        return choice;
+    }
+};
+
+// Sums a node's ties by community, in the table, and leaves in `by_class` its score for each class.
+template <int THREADS>
+HELPER void tally_ties(const Drawing& step, i64 place, const Table& table, Group<THREADS>& group) {
+    const Level& stack = step.stack;
+    const i64 layers = stack.width;
+    const i64 node = step.visited[place];
+    const int home = step.labels[node];
+    const int home_class = step.classes[home];
+    const bool is_first_warp = group.rank() < WARP;
+    i64 class_score = 0;
+    i64 home_bonus = 0;
+    for (i64 layer = 0; layer < layers; ++layer) {
+        if (is_first_warp) group.by_class[lane()] = 0;
+        if (group.rank() == 0) group.at_home = 0;
+        group.wait();
+        const i64* bonus = step.bonus + layer * step.communities;
+        i64 row = layer * (stack.size / layers) + node;
+        i64 at_home = 0;
+        for (i64 entry = stack.starts[row] + group.rank(); entry < stack.ends[row]; entry += THREADS) {
+            int target = stack.target(entry);
+            if (neighbour_of(target) == node) continue;
+            int met = step.labels[neighbour_of(target)];
+            i64 weight = stack.weight(entry);
+            if (met == home) {
+                at_home += weight;
+                continue;
+            }
+            table.insert(met, weight * bonus[met], target >= 0, table.capacity);
+            add(group.by_class + step.classes[met], weight);
+        }
+        add_from_warp(&group.at_home, at_home);
+        group.wait();
+        if (!is_first_warp) continue;
+        at_home = group.at_home;
+        home_bonus += at_home * bonus[home];
+        if (lane() == 0) step.inside[place * layers + layer] = at_home;
+        i64 links = group.by_class[lane()] + (lane() == home_class ? at_home : 0);
+        if (links) add(step.blocks + (layer * CLASSES + home_class) * CLASSES + lane(), links);
+        for (unsigned met = __ballot_sync(ALL_LANES, links != 0); met; met &= met - 1) {
+            int kind = __ffs(met) - 1;
+            i64 weight = __shfl_sync(ALL_LANES, links, kind);
+            class_score += weight * step.between[(layer * CLASSES + kind) * CLASSES + lane()];
+        }
+        __syncwarp();  // all have read the sums, which the next layer clears
+    }
+    if (is_first_warp) group.by_class[lane()] = class_score;
+    if (group.rank() == 0) table.insert(home, home_bonus, true, table.capacity);
+}
+
+// Adds to the `support` of a node's ties that of its traits, the prior and what chance expects.
+HELPER double score_of(const Drawing& step, i64 node, int option, i64 support) {
+    const bool is_home = option == step.labels[node];
+    if (step.trait_rows) {
+        for (i64 entry = step.trait_starts[node]; entry < step.trait_ends[node]; ++entry) {
+            i64 cell = (step.traits[entry] * step.communities + option) * 2 + is_home;
+            support += step.trait_weights[entry] * step.likely[cell];
+        }
+    }
+    double score = (double)support + step.prior[option];
+    for (i64 layer = 0; layer < step.stack.width; ++layer) {
+        double degree = (double)step.stack.masses[node * step.stack.width + layer];
+        double itself = is_home ? step.self_rate[layer * step.communities + option] : 0.0;
+        score -= degree * (step.expected[layer * step.communities + option] - degree * itself);
+    }
+    return score;
+}
+
+template <int THREADS>
+HELPER void draw_node(const Drawing& step, i64 place, Group<THREADS>& group) {
+    const i64 node = step.visited[place];
+    const int home = step.labels[node];
+    const bool has_traits = step.trait_rows && step.trait_ends[node] > step.trait_starts[node];
+    const i64 open = has_traits && step.communities <= CLASSES ? step.communities : 0;
+    const i64 first = step.bounds[node];
+    const i64 room = step.bounds[node + 1] - first;
+    Table table = table_for(step.far_keys + first, step.far_cells + first, room, step.communities);
+    if (!room) {
+        table = table_for(group.keys, group.cells, 2 * (1 + open + entries_of(step.stack, node)), step.communities);
+    }
+    table.clear(group.rank(), THREADS);
+    tally_ties(step, place, table, group);
+    if (group.rank() < open) table.insert(group.rank(), 0, true, table.capacity);
+    group.wait();
+    Choice best = {LOWEST, home};
+    Choice staying = best;
+    Choice rival = best;
+    for (i64 slot = group.rank(); slot < table.capacity; slot += THREADS) {
+        if (!(table.cells[slot] & EDGE)) continue;
+        int option = table.keys[slot];
+        double score = score_of(step, node, option, (table.cells[slot] >> 2) + group.by_class[step.classes[option]]);
+        if (option == home) staying.consider(score, option);
+        else rival.consider(score, option);
+        u64 random_bits = mix(((u64)node << 32 | option) * GOLDEN + step.key);
+        best.consider(score + step.noise[random_bits >> (64 - NOISE_BITS)], option);
+    }
+    best = group.best_of(best, 0);
+    staying = group.best_of(staying, 1);
+    rival = group.best_of(rival, 2);
+    if (group.rank() == 0) {
+        step.drawn[place] = best.community;
+        step.settled[place] = staying.score - SETTLED > rival.score;
+    }
+    group.wait();
+}
+
+KERNEL draw_communities(Drawing step) {
+    __shared__ Group<WARP> groups[WARPS];
+    FOR_EACH(item, step.count * WARP) {
         i64 place = item / WARP;
-        i64 node = visited[place];
-        i64 room = bounds[node + 1] - bounds[node];
-        i64 first_trait = trait_rows ? trait_starts[node] : 0;
-        i64 last_trait = trait_rows ? trait_ends[node] : 0;
-        i64 open = last_trait > first_trait && communities <= CLASSES ? communities : 0;
-        int home = labels[node];
-        Table table = table_for(far_keys + bounds[node], far_cells + bounds[node], room, communities);
-        if (!room) {
-            room = 2 + 2 * open;
-            for (i64 layer = 0; layer < layers; ++layer) room += 2 * stack.degree(layer * nodes + node);
-            table = table_for(keys[warp], cells[warp], room, communities);
+        if (!step.hub_queue || entries_of(step.stack, step.visited[place]) <= step.hub_entries) {
+            draw_node(step, place, groups[threadIdx.x / WARP]);
+        } else if (lane() == 0) {
+            step.hub_queue[1 + atomicAdd(step.hub_queue, 1)] = (int)place;
         }
-        table.clear(lane(), WARP);
-        i64 class_score = 0;
-        i64 home_bonus = 0;
-        for (i64 layer = 0; layer < layers; ++layer) {
-            by_class[lane()] = 0;
-            __syncwarp();
-            i64 row = layer * nodes + node;
-            i64 at_home = 0;
-            for (i64 entry = starts[row] + lane(); entry < ends[row]; entry += WARP) {
-                int target = stack.target(entry);
-                if (neighbour_of(target) == node) continue;
-                int met = labels[neighbour_of(target)];
-                i64 weight = stack.weight(entry);
-                if (met == home) {
-                    at_home += weight;
-                    continue;
-                }
-                table.insert(met, weight * bonus[layer * communities + met], target >= 0, table.capacity);
-                add(by_class + classes[met], weight);
-            }
-            __syncwarp();
-            at_home = warp_sum(at_home);
-            home_bonus += at_home * bonus[layer * communities + home];
-            if (lane() == 0) inside[place * layers + layer] = at_home;
-            i64 links = by_class[lane()] + (lane() == classes[home] ? at_home : 0);
-            if (links) add(blocks + (layer * CLASSES + classes[home]) * CLASSES + lane(), links);
-            for (unsigned met = __ballot_sync(ALL_LANES, links != 0); met; met &= met - 1) {
-                int kind = __ffs(met) - 1;
-                i64 weight = __shfl_sync(ALL_LANES, links, kind);
-                class_score += weight * between[(layer * CLASSES + kind) * CLASSES + lane()];
-            }
-        }
-        by_class[lane()] = class_score;
-        if (lane() == 0) table.insert(home, home_bonus, true, table.capacity);
-        if (lane() < open) table.insert(lane(), 0, true, table.capacity);
-        __syncwarp();
-        Choice best = {LOWEST, home};
-        Choice staying = best;
-        Choice rival = best;
-        for (i64 slot = lane(); slot < table.capacity; slot += WARP) {
-            if (!(table.cells[slot] & EDGE)) continue;
-            int option = table.keys[slot];
-            u64 random_bits = mix(((u64)node << 32 | option) * GOLDEN + key);
-            i64 support = (table.cells[slot] >> 2) + by_class[classes[option]];
-            for (i64 entry = first_trait; entry < last_trait; ++entry) {
-                support += trait_weights[entry] * likely[(traits[entry] * communities + option) * 2 + (option == home)];
-            }
-            double score = (double)support + prior[option];
-            for (i64 layer = 0; layer < layers; ++layer) {
-                double degree = (double)masses[node * layers + layer];
-                double itself = option == home ? self_rate[layer * communities + option] : 0.0;
-                score -= degree * (expected[layer * communities + option] - degree * itself);
-            }
-            (option == home ? staying : rival).consider(score, option);
-            best.consider(score + noise[random_bits >> (64 - NOISE_BITS)], option);
-        }
-        best = warp_best(best);
-        staying = warp_best(staying);
-        rival = warp_best(rival);
-        if (lane() == 0) {
-            drawn[place] = best.community;
-            settled[place] = staying.score - SETTLED > rival.score;
-        }
-        __syncwarp();
+    }
+}
+
+KERNEL draw_for_hubs(Drawing step) {
+    __shared__ Group<BLOCK> group;
+    for (i64 item = blockIdx.x; item < step.hub_queue[0]; item += gridDim.x) {
+        draw_node(step, step.hub_queue[1 + item], group);
     }
 }

@@ -1,12 +1,16 @@
 """Arrays on a GPU, and the way to and from the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Element
 from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.rows import offsets_of
+from gpu_bipolar.cuda.degrees import DegreeSurvey
 from gpu_bipolar.cuda.edges import Assembler
 from gpu_bipolar.cuda.launch import (
     Kernels,
@@ -15,6 +19,8 @@ from gpu_bipolar.cuda.launch import (
 
 # Bytes taken to be free in a pool that is not CuPy's, such as RMM's. Origin: a guess.
 _LEAST_ELSEWHERE = 1 << 28
+# Up to so many bytes, a wait costs more than copying on the device first. Origin: a guess.
+_MOST_GATHERED = 1 << 21
 
 
 class DeviceArrays:
@@ -30,6 +36,7 @@ class DeviceArrays:
         self._held = ExitStack()
         self._core = Kernels(cupy, program("core"))
         self._assembler = Assembler(cupy)
+        self._degree_survey = DegreeSurvey(cupy, self._core)
 
     def close(self) -> None:
         self._held.close()
@@ -59,5 +66,22 @@ class DeviceArrays:
         return self._held.enter_context(closing(self._host(entries)))
 
     def download(self, array: NDArray[Element]) -> NDArray[Element]:
+        if not array.size:
+            return np.empty(array.shape, array.dtype)  # without waiting for the device
         on_device: DeviceArray = array
         return on_device.get()
+
+    def download_all(self, arrays: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+        bounds = offsets_of(np.array([-(-array.nbytes // 8) * 8 for array in arrays], np.int64))
+        if len(arrays) < 2 or bounds[-1] > _MOST_GATHERED:
+            return list(map(self.download, arrays))
+        gathered = self.xp.empty(int(bounds[-1]), "uint8")
+        for array, start in zip(arrays, bounds.tolist(), strict=False):
+            if array.nbytes:
+                whole = self.xp.ascontiguousarray(array)
+                (gathered.data + start).copy_from_device_async(whole.data, whole.nbytes)
+        content = gathered.get()
+        return [
+            content[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+            for array, start in zip(arrays, bounds, strict=False)
+        ]

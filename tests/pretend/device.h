@@ -29,6 +29,7 @@ extern int running_owner;
 extern long pretend_preempt;  // a thread loses its turn at one memory access in so many
 void bad_access(u64 address, int size);
 void maybe_yield(void);
+void sleep_briefly(void);
 void block_barrier(void);
 const u64* warp_exchange(u32 mask, u64 value);
 void trap(void);

@@ -146,6 +146,9 @@ class Instruction:
 
     on_membar = on_fence
 
+    def on_nanosleep(self):
+        return "sleep_briefly();"
+
     def on_bar(self):
         whole_block = "warp" not in self.modifiers
         return "block_barrier();" if whole_block else f"warp_exchange({self.read(0)}, 0);"

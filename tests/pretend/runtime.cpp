@@ -9,14 +9,15 @@
 #include "scheduler.cpp"
 
 enum Error { OK = 0, NO_MEMORY = 2, NO_DEVICE = 100, BAD_DEVICE = 101, BAD_PTX = 218,
-             BAD_HANDLE = 400, NOT_FOUND = 500, UNSUPPORTED = 801 };
+             BAD_HANDLE = 400, NOT_FOUND = 500, TOO_LARGE = 720, UNSUPPORTED = 801 };
+const int RESIDENT_BLOCKS = 2;
 
 extern "C" {
 // Tests set these,
-long pretend_devices = 2, pretend_capacity = 2l << 30, pretend_capability = 80;
+long pretend_devices = 2, pretend_capacity = 2l << 30, pretend_capability = 80, pretend_cooperative = 1;
 // and read these. A wait is a copy to the host; `busy` counts nanoseconds of the device's work.
 long pretend_used, pretend_peak, pretend_managed, pretend_pinned, pretend_programs, pretend_launches,
-    pretend_waits, pretend_down, pretend_up, pretend_devices_used, pretend_busy;
+    pretend_allocations, pretend_waits, pretend_down, pretend_up, pretend_devices_used, pretend_busy;
 }
 
 namespace {
@@ -63,6 +64,7 @@ int allocate(void** address, size_t size, bool managed) {
     if (!managed && pretend_used + (long)size > pretend_capacity) return NO_MEMORY;
     *address = memset((void*)unused_address, 0xA5, size);
     allocations[unused_address] = {size, device, managed};
+    ++pretend_allocations;
     set_owner(unused_address, size, device + 1);
     unused_address += (size + 8191) & ~4095ul;  // with a gap, which no kernel may touch
     (managed ? pretend_managed : pretend_used) += size;
@@ -139,9 +141,9 @@ int own_cudaMemGetInfo(size_t* free, size_t* total) {
     return *free = std::max(pretend_capacity - pretend_used, 0l), *total = pretend_capacity, OK;
 }
 int own_cudaDeviceGetAttribute(int* value, int attribute) {
-    // By cudaDeviceAttr: limits of blocks, grids and shared memory; one multiprocessor.
+    // By cudaDeviceAttr: limits of blocks, grids and shared memory; one multiprocessor; cooperation.
     std::map<int, int> known{{1, 1024}, {2, 1024}, {3, 1024}, {4, 64}, {5, 0x7fffffff}, {6, 65535},
-                             {7, 65535}, {8, 49152}, {10, 32}, {16, 1},
+                             {7, 65535}, {8, 49152}, {10, 32}, {16, 1}, {95, pretend_cooperative},
                              {75, pretend_capability / 10}, {76, pretend_capability % 10}};
     return *value = known[attribute], OK;
 }
@@ -191,13 +193,24 @@ int cuModuleGetFunction(Function** function, Module* module, const char* name) {
     *function = new Function{(void (*)(Thread*))entry, waits, module->device, name};
     return OK;
 }
-int cuLaunchKernel(Function* function, u32 grid_x, u32 grid_y, u32 grid_z, u32 block_x, u32 block_y,
-                   u32 block_z, u32, void*, void** arguments) {
+int launch(Function* function, const u32 grid[3], const u32 block[3], void** arguments, bool together) {
     if (function->device != device) return BAD_HANDLE;  // it belongs to the context that loaded it
     Busy busy;
     ++pretend_launches, pretend_devices_used |= 1 << device;
-    u32 grid[] = {grid_x, grid_y, grid_z}, block[] = {block_x, block_y, block_z};
-    scheduler::launch(*function, grid, block, arguments);
+    scheduler::launch(*function, grid, block, arguments, together);
     return OK;
+}
+int cuLaunchKernel(Function* function, u32 grid_x, u32 grid_y, u32 grid_z, u32 block_x, u32 block_y,
+                   u32 block_z, u32, void*, void** arguments) {
+    u32 grid[] = {grid_x, grid_y, grid_z}, block[] = {block_x, block_y, block_z};
+    return launch(function, grid, block, arguments, false);
+}
+int cuOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks) { return *blocks = RESIDENT_BLOCKS, OK; }
+int cuLaunchCooperativeKernel(Function* function, u32 grid_x, u32 grid_y, u32 grid_z, u32 block_x,
+                              u32 block_y, u32 block_z, u32, void*, void** arguments) {
+    if (!pretend_cooperative) return UNSUPPORTED;
+    if (grid_x * grid_y * grid_z > RESIDENT_BLOCKS) return TOO_LARGE;
+    u32 grid[] = {grid_x, grid_y, grid_z}, block[] = {block_x, block_y, block_z};
+    return launch(function, grid, block, arguments, true);
 }
 }

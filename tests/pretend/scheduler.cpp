@@ -122,8 +122,10 @@ void run_blocks(u32 blocks, u32 size) {
     }
 }
 
-// Blocks run last to first, so that no kernel can rely on their order.
-void launch(const Function& function, const u32 grid[3], const u32 block[3], void** arguments) {
+// Blocks run last to first, so that no kernel can rely on their order. Those of a cooperative
+// launch run `together`.
+void launch(const Function& function, const u32 grid[3], const u32 block[3], void** arguments,
+            bool together) {
     running = &function, running_owner = function.device + 1;
     u32 size = block[0] * block[1] * block[2];
     auto thread = [&](u64 number, u32 at, u32 seat) {
@@ -137,7 +139,7 @@ void launch(const Function& function, const u32 grid[3], const u32 block[3], voi
                       arguments};
     };
     for (u64 left = (u64)grid[0] * grid[1] * grid[2]; left;) {
-        u32 blocks = pretend_preempt ? std::min<u64>(left, MOST_BLOCKS) : 1;
+        u32 blocks = pretend_preempt || together ? std::min<u64>(left, MOST_BLOCKS) : 1;
         for (u32 seat = 0; seat < blocks; ++seat) {
             Thread own = thread(--left, 0, seat);
             for (u32 at = 0; at < size; ++at) {
@@ -163,6 +165,7 @@ void trap() { scheduler::fail("trap"); }
 void maybe_yield() {
     if (!scheduler::random_below(pretend_preempt)) scheduler::pause(scheduler::READY);
 }
+void sleep_briefly() { scheduler::pause(scheduler::READY); }
 void block_barrier() { scheduler::pause(scheduler::AT_BARRIER); }
 const u64* warp_exchange(u32 mask, u64 value) {
     scheduler::current->mask = mask, scheduler::current->offered = value;

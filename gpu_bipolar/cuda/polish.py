@@ -1,0 +1,60 @@
+"""The launches of `polish.cu`."""
+
+from cpu_fallback.contracts.arrays import ArrayModule, Int32s
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.polish import CLASSES, BlockModel, Draws
+from gpu_bipolar.cuda.launch import (
+    BLOCK,
+    WARP,
+    Kernels,
+    accumulated,
+    level_arguments,
+    packed,
+    program,
+)
+
+# A node with more entries than this gets a block in place of a warp.
+# Origin: a guess from the work that each thread gets; no GPU has been timed.
+HUB_ENTRIES = 1024
+
+
+class CudaLabelSampler:
+    """A `LabelSampler` on the stacked layers."""
+
+    def __init__(self, cupy: ArrayModule, stack: Level, traits: Level) -> None:
+        self._cupy = cupy
+        self._kernels = Kernels(cupy, program("polish"))
+        self._stack = stack
+        self._traits = traits
+        size = len(stack.masses)
+        # The last element counts the hubs, so that one wait gives both numbers.
+        bounds = cupy.zeros(size + 2, "int64")
+        sizing = level_arguments(stack), traits.size, HUB_ENTRIES, bounds
+        self._kernels.launch("size_far_tables", size, sizing)
+        accumulated(cupy, bounds[:-1])
+        slots, self._hubs = bounds[-2:].get().tolist()
+        self._tables = bounds, cupy.empty(slots, "int32"), cupy.empty(slots, "int64")
+
+    def __call__(self, nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
+        cupy = self._cupy
+        count = len(nodes)
+        layers = self._stack.masses.shape[1]
+        draws = Draws(
+            cupy.empty(count, "int32"),
+            cupy.empty(count, "uint8"),
+            cupy.empty((count, layers), "int64"),
+            cupy.zeros((layers, CLASSES, CLASSES), "int64"),
+        )
+        hub_queue = cupy.zeros(1 + self._hubs, "int32") if self._hubs else 0
+        step = packed(
+            level_arguments(self._stack),
+            (*self._traits[:4], self._traits.size),
+            (nodes, count, labels),
+            (len(model.prior), model, key),
+            self._tables,
+            (HUB_ENTRIES, hub_queue),
+            draws,
+        )
+        self._kernels.launch("draw_communities", count * WARP, step)
+        self._kernels.launch("draw_for_hubs", min(count, self._hubs) * BLOCK, step)
+        return draws

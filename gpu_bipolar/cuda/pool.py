@@ -1,0 +1,50 @@
+"""A pool of the job's own over another library's allocator.
+
+Importing cuDF gives CuPy the allocator of RMM. By default that calls `cudaMalloc` for every array,
+and waits for the device as it frees one.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray
+
+_Allocator = Callable[[int], DeviceArray]
+
+
+class JobPool:
+    """Keeps freed blocks for later arrays. It is an allocator for CuPy."""
+
+    def __init__(self, cupy: ArrayModule, allocate: _Allocator) -> None:
+        self._pool = cupy.cuda.MemoryPool(allocate)
+
+    def __call__(self, size: int) -> DeviceArray:
+        try:
+            return self._pool.malloc(size)
+        except MemoryError:
+            # CuPy's pool tries again only after CUDA's own error, and RMM raises another.
+            self.release()
+            return self._pool.malloc(size)
+
+    def release(self) -> None:
+        self._pool.free_all_blocks()
+
+
+def is_pooled(cupy: ArrayModule) -> bool:
+    allocator = cupy.cuda.get_allocator()
+    owner = getattr(allocator, "__self__", allocator)
+    return isinstance(owner, cupy.cuda.MemoryPool | cupy.cuda.MemoryAsyncPool | JobPool)
+
+
+@contextmanager
+def pooling(cupy: ArrayModule) -> Iterator[None]:
+    """Pool this thread's allocations, unless they are pooled already."""
+    if is_pooled(cupy):
+        yield
+        return
+    pool = JobPool(cupy, cupy.cuda.get_allocator())
+    try:
+        with cupy.cuda.using_allocator(pool):
+            yield
+    finally:
+        pool.release()
