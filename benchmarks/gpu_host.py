@@ -1,11 +1,11 @@
 """The host's share of a GPU run on a table of 20 M edges. It needs the `nvrtc` extra, and no GPU.
 
-The pretend GPU is too slow for that table, so the time is put together from three measurements.
+The pretend GPU is too slow for that table. So the CPU makes the same sweeps, and beside each the
+real launcher runs under the real CuPy, on a pretend GPU that skips every kernel.
 """
 
 import time
 from importlib import import_module
-from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
@@ -15,74 +15,84 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks import graphs, harness
 from benchmarks.harness import header, race, row
-from cpu_fallback.contracts.arrays import Int32s
+from cpu_fallback.contracts.arrays import Int32s, each_array
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import Moves, Sweep, SweepTally
 from cpu_fallback.numba_kernels.sweeper import NumbaSweeper
 from gpu_bipolar._communities.tuning import tuned
 from gpu_bipolar.cuda import backend as cuda
-from gpu_bipolar.cuda.sweeper import CudaSweeper
-
-_READING, _A_LEVEL = 60, 30  # upper bounds on launches, apart from the sweeps'
+from gpu_bipolar.cuda.devices import open_gpu
 
 
-class _Counting(CudaSweeper):
-    """The CUDA launcher on host arrays. It counts its launches in place of making them."""
+class HostClock:
+    """Adds up the launches and the seconds of the host, without those inside the pretend GPU."""
 
-    def __init__(self, level: Level) -> None:
-        arrays: Any = SimpleNamespace(**vars(np), asnumpy=np.asarray)
-        kernels: Any = SimpleNamespace(launch=self._count, most_blocks=1)
+    def __init__(self, gpu: Any) -> None:
+        self._gpu = gpu
         self.launches = 0
-        backend: Any = SimpleNamespace(xp=arrays)
-        super().__init__(backend, kernels, level)
+        self.seconds = 0.0
 
-    def _count(self, *_: object) -> None:
-        self.launches += 1
+    def _now(self) -> float:
+        return float(time.perf_counter() - self._gpu.busy / 1e9)
 
-    def rehearse(self, moves: Moves, sweep: Sweep) -> None:
-        self._begin(moves, sweep)
-        for turn in range(1 << sweep.round_bits):
-            self._sub_round(sweep, turn)
+    def __enter__(self) -> None:
+        self.launches -= self._gpu.launches
+        self.seconds -= self._now()
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds += self._now()
+        self.launches += self._gpu.launches
 
 
-def _launches(graph: Any, small_level: int) -> tuple[int, Int32s]:
-    """Cluster on the CPU, which makes the same sweeps, and count what a GPU would launch."""
-    launchers: dict[NumbaSweeper, _Counting] = {}
+def rehearse_sweeps(gpu: Any, graph: Any) -> tuple[HostClock, int, Int32s]:
+    """Cluster on the CPU, and launch each sweep that a GPU would get; also count those levels."""
+    clock = HostClock(gpu)
+    launchers: dict[NumbaSweeper, Any] = {}
     run = NumbaSweeper.run
 
-    def counted(sweeper: NumbaSweeper, moves: Moves, sweep: Sweep) -> SweepTally:
+    def rehearsed(sweeper: NumbaSweeper, moves: Moves, sweep: Sweep) -> SweepTally:
         level = sweeper._level
-        if level.size + len(level.targets) > small_level:
-            launchers.setdefault(sweeper, _Counting(level)).rehearse(moves, sweep)
+        if level.size + len(level.targets) > cuda.SMALL_LEVEL:
+            if sweeper not in launchers:
+                # Only the rows' bounds are read, as no sweep's kernel runs.
+                unread = device.xp.empty(len(level.targets), "uint8")
+                bounds = device.upload(level.starts), device.upload(level.ends)
+                masses = device.upload(level.masses)
+                launchers[sweeper] = device.sweeper(Level(*bounds, unread, unread, masses))
+            on_device = each_array(device.upload, moves)
+            gpu.idle = 1
+            with clock:
+                launchers[sweeper].run(on_device, sweep)
+            gpu.idle = 0
         return run(sweeper, moves, sweep)
 
-    with mock.patch.multiple(NumbaSweeper, run=counted), tuned(batch_sweeps=False):
+    with (
+        open_gpu(None) as device,
+        mock.patch.multiple(NumbaSweeper, run=rehearsed),
+        tuned(batch_sweeps=False),
+    ):
         labels = gb.cluster(graph, backend="numba").labels.astype(np.int32)
-    return _READING + sum(_A_LEVEL + launcher.launches for launcher in launchers.values()), labels
+    return clock, len(launchers), labels
 
 
-def _seconds_a_launch(gpu: Any) -> float:
-    """Time whole small runs under the real CuPy, less the time inside the pretend device."""
-    rows = import_module("cupy").asarray(
-        np.array(sparse.triu(graphs.planted(20_000)[0]).nonzero()).T
-    )
-    cuda.SMALL_LEVEL = 0
-    rates = []
-    for seed in range(6):
-        launches = gpu.launches
-        busy = gpu.busy
-        start = time.perf_counter()
-        gb.cluster(gb.read(rows, format="edges"), seed=seed)
-        seconds = time.perf_counter() - start - (gpu.busy - busy) / 1e9
-        rates.append(seconds / (gpu.launches - launches))
-    return float(np.median(rates[1:]))  # the first run compiles
+def _fixed_costs(gpu: Any) -> HostClock:
+    """Time a whole small run, with every level on the device. Its few sweeps are counted twice."""
+    ends = np.array(sparse.triu(graphs.planted(20_000)[0]).nonzero())
+    rows = import_module("cupy").asarray(ends.T)
+    clocks = [HostClock(gpu) for _ in range(5)]
+    with mock.patch.object(cuda, "SMALL_LEVEL", 0):
+        for clock in clocks:
+            with clock:
+                gb.cluster(gb.read(rows, format="edges"))
+    return sorted(clocks, key=lambda clock: clock.seconds)[len(clocks) // 2]
 
 
 def host_time() -> None:
-    small_level = cuda.SMALL_LEVEL
-    rate = _seconds_a_launch(import_module("tests.pretend.driver").install())
-    launches, labels = _launches(graphs.planted(21_100_000)[0], small_level)
-    last = graphs.weighted(graphs.planted(small_level // 2)[0])
+    gpu = import_module("tests.pretend.driver").install()
+    fixed = _fixed_costs(gpu)
+    rehearse_sweeps(gpu, graphs.planted(400_000)[0])  # loads the kernels
+    sweeps, levels, labels = rehearse_sweeps(gpu, graphs.planted(21_100_000)[0])
+    last = graphs.weighted(graphs.planted(cuda.SMALL_LEVEL // 2)[0])
     passes = {
         # Ids, labels and the first map arrive in fresh arrays, and the labels are widened.
         "passes over the nodes": lambda _: [
@@ -90,8 +100,11 @@ def host_time() -> None:
         ],
         "the largest level that the CPU finishes": lambda seed: gb.cluster(last, seed=seed),
     }
-    parts = {f"{launches:,} launches, each {1e6 * rate:.0f} µs with all Python": launches * rate}
-    parts |= race(passes)[0]
+    parts = {
+        f"{sweeps.launches:,} launches of the sweeps, on {levels} levels": sweeps.seconds,
+        f"all else of a run, with {fixed.launches:,} launches": fixed.seconds,
+        **race(passes)[0],
+    }
     header("on the host", "seconds")
     for name, seconds in (parts | {"in all": sum(parts.values())}).items():
         row(name, f"{seconds:.3f}")

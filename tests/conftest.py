@@ -106,7 +106,9 @@ def pretend(request, cupy):
 def cudf(request, cupy, monkeypatch):
     if not request.config.getoption("--pretend-gpu"):
         pytest.importorskip("cugraph", reason="there is no cuGraph")
-        return pytest.importorskip("cudf")
+        yield pytest.importorskip("cudf")
+        return
     for name, module in rapids.MODULES.items():
         monkeypatch.setitem(sys.modules, name, module)
-    return rapids.MODULES["cudf"]
+    with cupy.cuda.using_allocator(rapids.unpooled_allocator):
+        yield rapids.MODULES["cudf"]

@@ -20,7 +20,7 @@ class Resident:
     ids: Int64s | None = None  # sorted, if the ends are ids and not positions
     two_way: bool = False  # most pairs seem to be listed in both directions
     halved: bool = False  # all are, and only one direction counts
-    smallest: float = 0.0  # of the values of listed edges
+    smallest: float = 0.0  # of the values, unless they are dense
 
 
 class Pending(NamedTuple):

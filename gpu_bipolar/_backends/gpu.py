@@ -8,7 +8,7 @@ from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._backends.compile_budget import GPU_BUDGET
 from gpu_bipolar._backends.self_check import agrees, core_kernels
 from gpu_bipolar._common.errors import BackendError
-from gpu_bipolar._common.machine import in_bytes
+from gpu_bipolar._common.machine import Demand, in_bytes
 from gpu_bipolar.cuda.devices import open_gpu
 
 _ADVICE = "use managed_memory (--managed-memory) or backend numba, or shard it with `client`"
@@ -30,19 +30,22 @@ def _first_use_fault(cupy: ArrayModule, device: int) -> str | None:
 def run_on_gpu(
     job: Callable[[Backend], Result],
     device: int | None,
-    needed: int,
+    demand: Demand,
     host: Callable[[int], Backend],
     *,
     managed: bool,
     insist: bool,
 ) -> Result:
-    """Run a job that needs about `needed` bytes, or raise BackendError.
+    """Run a job, or raise BackendError.
 
     Unless told to `insist`, it does not start one that seems too large for CuPy's own pool.
     """
     with open_gpu(device, host, managed=managed) as backend:
         cupy = backend.xp
         free = backend.free_memory()
+        needed = (demand.most_device_bytes or demand.device_bytes)()
+        if needed > free and backend.owns_pool and not insist:
+            needed = demand.device_bytes()
         sizes = f"needs about {in_bytes(needed)} ({needed:,} bytes) of GPU memory"
         sizes += f", and {in_bytes(free)} is free"
         if needed > free and backend.owns_pool and not insist:

@@ -103,7 +103,7 @@ class Placement(OptionGroup):
                 return run_on_gpu(
                     job,
                     device,
-                    demand.device_bytes(),
+                    demand,
                     self.cpu_backend,
                     managed=self.managed_memory,
                     insist=insist,

@@ -21,4 +21,19 @@ DaskFuture: TypeAlias = Any
 
 
 def library_of(value: object) -> set[str]:
-    return {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    """Name the packages of a value's class and its bases.
+
+    Under ``cudf.pandas``, pandas and NumPy objects have a base from cuDF but none of its methods.
+    """
+    modules = (kind.__module__ for kind in type(value).__mro__)
+    return {module.partition(".")[0] for module in modules if not module.startswith("cudf.pandas")}
+
+
+def off_device(value: Any) -> Any:
+    """Give a cuDF object as that of pandas, with its index, and a CuPy array as NumPy's."""
+    libraries = library_of(value)
+    if "cudf" in libraries:
+        return value.to_pandas()
+    if libraries & {"cupy", "cupyx"}:
+        return value.get()
+    return value

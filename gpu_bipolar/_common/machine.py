@@ -16,6 +16,7 @@ MOST_NODES = 2**30 - 1  # Leiden needs twice as many 32-bit labels
 # Origin: estimates of a job's arrays, rounded up.
 _BYTES_A_NODE = 128
 _MARGIN = 1.1
+_REFINED_ENTRIES = 13  # of the second level, for each node of the first
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 
@@ -26,6 +27,9 @@ class Demand(NamedTuple):
     work: int  # as the entries of a graph on which one run of Louvain would cost the same
     device_bytes: Callable[[], int]
     device: int | None = None  # the GPU that some of its data is on already
+    most_device_bytes: Callable[[], int] | None = (
+        None  # a bound that costs less to find, if there is one
+    )
 
 
 class Footprint(NamedTuple):
@@ -38,8 +42,18 @@ class Footprint(NamedTuple):
     resident: bool = False
 
 
-def device_bytes(layers: Sequence[Footprint], nodes: int, refining: bool) -> int:
-    """Estimate the peak GPU memory of a run, above that of its input."""
+def device_bytes(
+    layers: Sequence[Footprint],
+    nodes: int,
+    refining: bool,
+    pairs: int | None = None,
+    relations: int = 2,
+) -> int:
+    """Estimate the peak GPU memory of a run, above that of its input.
+
+    With sources, M has `pairs` entries, by default those of all layers, and is rounded from the
+    graph and so many `relations`. Without any, the graph itself is M.
+    """
     held = building = 0
     for entries, given, uniform, unsorted, resident in layers:
         width = 4 if uniform else 12
@@ -49,12 +63,17 @@ def device_bytes(layers: Sequence[Footprint], nodes: int, refining: bool) -> int
         building = max(building, held + max(sorting, mirroring))
         held += entries * width * (directed or unsorted or not resident)
     entries = sum(layer.entries for layer in layers)
-    level = entries * (40 if len(layers) > 1 else 0 if layers[0].uniform else 8)
-    # The next level is guessed at; a graph without communities has a larger one.
-    if refining:
-        coarser = min(entries, nodes * 16) * 12
+    if len(layers) > 1:
+        entries = entries if pairs is None else pairs
+        level = 12 * entries
+        # An index, and a double for the graph and each relation, while the level is written.
+        building = max(building, held + level + (12 + 8 * relations) * entries)
+    elif relations:
+        level = 12 * entries
     else:
-        coarser = min(entries, nodes) * 12
+        level = 0 if layers[0].uniform else 8 * entries
+    # The next level is guessed at; a graph without communities has a larger one.
+    coarser = 12 * min(entries, nodes * (_REFINED_ENTRIES if refining else 1))
     working = held + level + coarser + 4 * entries + nodes * (100 if refining else 60)
     return int(_MARGIN * max(building + 16 * nodes, working))
 

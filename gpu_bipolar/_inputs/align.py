@@ -30,6 +30,7 @@ from gpu_bipolar._inputs.symmetry_rules import ADDING_RULES
 # symmetric matrix if that can be built at once.
 ListForm: TypeAlias = Literal["columns", "directed", "symmetric"]
 
+_SAMPLED_WEIGHTS = 1000  # Origin: a guess.
 WIDEN_ADVICE = 'To let sources place them, use candidates="all" (--candidates all) or detect'
 
 
@@ -214,6 +215,17 @@ def with_orientation(
     return replace(layer, orientation=orientation, sides=sides)
 
 
+def _may_be_signed(graph: Network, options: Options) -> bool:
+    """Tell whether the objective may turn out to be the signed one, from a few weights."""
+    if options.objective != "auto":
+        return options.objective == "signed"
+    entries = graph._entries
+    if isinstance(entries, Resident):
+        return entries.layout == "dense" or entries.smallest < 0
+    weights = entries[2]
+    return bool((weights[:: len(weights) // _SAMPLED_WEIGHTS + 1] < 0).any())
+
+
 @timed("align")
 def align(
     networks: Sequence[tuple[Role, Network]], options: Options, form: ListForm = "directed"
@@ -230,4 +242,12 @@ def align(
         rule = symmetry_rule(network, options.symmetrize, mark)
         layer = make_layer(network, role, at, size, rule, form)
         layers.append(with_orientation(layer, network, mark, size))
-    return Multiplex(nodes.ids, layers, graph._from_text, source_only_nodes=size - len(graph.nodes))
+    given = Multiplex(
+        nodes.ids, layers, graph._from_text, source_only_nodes=size - len(graph.nodes)
+    )
+    if len(layers) == 1:
+        given.relations = 0
+    elif not _may_be_signed(graph, options):
+        given.relations = 1
+        given.keeps_negative_pairs = options.bipolar_op not in ("min", "product")
+    return given

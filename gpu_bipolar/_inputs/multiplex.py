@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import Demand, Footprint, device_bytes
 from gpu_bipolar._common.network import NO_MATRIX, Sides, built_on_host
+from gpu_bipolar._inputs.overlap import distinct_share
 
 # M is the second matrix of Algorithm 2, given outright.
 Role: TypeAlias = Literal["graph", "positive", "negative", "signed", "M"]
@@ -124,6 +126,9 @@ class Multiplex:
     backend: Backend = field(default_factory=NumpyBackend)  # what holds the matrices
     source_only_nodes: int = 0  # the last nodes, which only sources know
     revised: bool = False  # some F is not what release ab4dae9 made of the same input
+    # These two only serve the estimate of GPU memory. Their defaults are the worst case.
+    keeps_negative_pairs: bool = True  # M holds the pairs that only negative sources have
+    relations: int = 2  # F*, or F⁺ and F⁻
 
     @property
     def matrices(self) -> list[Csr]:
@@ -143,15 +148,23 @@ class Multiplex:
     def demand(self, effort: int) -> Demand:
         """Tell what a job asks that costs `effort` runs of Louvain."""
         devices = (layer.pending.data.device for layer in self.layers if layer.pending)
-
-        def needed() -> int:
-            return device_bytes(
-                [layer.footprint for layer in self.layers], len(self.nodes), effort > 1
-            )
-
+        device = next((device for device in devices if device is not None), None)
         work = effort * sum(layer.entries for layer in self.layers)
+
+        def needed(*, with_overlap: bool) -> int:
+            in_m = self.layers
+            if not self.keeps_negative_pairs:
+                in_m = [layer for layer in in_m if layer.role != "negative"]
+            pairs = sum(layer.entries for layer in in_m)
+            if with_overlap and len(in_m) > 1:
+                held = [layer.pending or layer.matrix for layer in in_m]
+                share = distinct_share(held, len(self.nodes))
+                pairs = max(int(share * pairs), *(layer.entries for layer in in_m))
+            footprints = [layer.footprint for layer in self.layers]
+            return device_bytes(footprints, len(self.nodes), effort > 1, pairs, self.relations)
+
         return Demand(
-            work, needed, next((device for device in devices if device is not None), None)
+            work, partial(needed, with_overlap=True), device, partial(needed, with_overlap=False)
         )
 
     def drop_matrices(self) -> None:

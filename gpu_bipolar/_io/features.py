@@ -12,7 +12,7 @@ from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Floats, Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of
+from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of, off_device
 from gpu_bipolar._common.locations import is_folder, shown
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import object_array, plain
@@ -190,9 +190,7 @@ def _open(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
     """Give a matrix, a table, or the object as it is."""
     if not is_path(value):
         options.allow_only(name, "not a file", [])
-        if library_of(value) & {"cupy", "cupyx"}:
-            return value.get()
-        return value
+        return off_device(value)
     if is_folder(value):
         return load_table(value, options, NODE_NAMES)
     content = read_content(name, os.fsdecode(value))
@@ -221,7 +219,7 @@ def load_features(given: GraphLike, options: ReadOptions, id_column: Column | No
     libraries = library_of(value)
     if "pandas" in libraries:
         return _from_pandas(name, value, id_column)
-    if libraries & {"polars", "pyarrow", "cudf"}:
+    if libraries & {"polars", "pyarrow"}:
         return _from_table(table_of(name, value), id_column)
     if id_column not in (None, "none"):
         raise InputError(f"{name} is not a table, so `id_column` does not apply")

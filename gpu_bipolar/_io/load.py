@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gpu_bipolar._common.errors import InputError, recording, remember
-from gpu_bipolar._common.foreign import GraphLike, library_of
+from gpu_bipolar._common.foreign import GraphLike, library_of, off_device
 from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.progress import report, timed
@@ -115,8 +115,7 @@ def _open(
         network = None if as_table else from_gpu(name, value, options)
         if network is not None:
             return network
-        if is_array:
-            return _open(name, value.get(), options, known)
+        return _open(name, off_device(value), options, known)
     edges = from_graph(name, value)
     if edges is not None:
         options.allow_only(name, "a graph object", ["weight", "layer"])

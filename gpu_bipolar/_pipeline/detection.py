@@ -36,6 +36,7 @@ from gpu_bipolar._results.record import Recipe
 # The work for each tie and trait, in runs of Louvain; it decides when compiling or a GPU pays.
 # Origin: about that of a large graph. A small one takes more, but in steps too small for a GPU.
 _EFFORT = 16
+_RELATIONS = 4  # whose memory it needs. Origin: peaks on the pretend GPU.
 _NO_EVIDENCE = (
     "these communities do not stand out from chance: a random network with the same degrees has "
     "ones as good. Do not read meaning into them"
@@ -56,6 +57,8 @@ def _load(
         sources.append(Source("positive", name, features))
     options = replace(call.options, candidates="all")
     given = load_layers(replace(call, sources=sources, options=options))
+    # Its M is signed, and it also holds each layer as counts of ties.
+    given = replace(given, keeps_negative_pairs=True, relations=_RELATIONS)
     given = associate_measures(given, sources, call.shapley, call.placement, checkpoint)
     if not (features and features.space):
         return given, None

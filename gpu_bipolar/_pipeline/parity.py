@@ -15,6 +15,7 @@ from gpu_bipolar._association.sampler import Sampling, pair_masses
 from gpu_bipolar._backends.self_check import Case, random_layer
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._common.labels import agreement, common_parts
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.polish import Polisher, Steps
 from gpu_bipolar._communities.restarts import NO_PINS
@@ -77,6 +78,32 @@ def _detection(backend: Backend) -> list[object]:
     return found
 
 
+def _polish_of_a_hub(backend: Backend) -> list[object]:
+    size = 1100
+    multiplex = symmetrise(load_layers(Call.of({"graph": random_layer(size, 0, (1090,))})), backend)
+    start = backend.upload(np.arange(size, dtype=np.int32) % 40)
+    polished = Polisher(backend, count_ties(multiplex)).polish(start, NO_PINS, 0, Steps(1, 1))
+    return list(backend.download_all(polished.likeliest))
+
+
+def _comparing(backend: Backend) -> list[object]:
+    """Compare two labellings, of which one has more communities than are counted at first."""
+    first, second = (backend.upload(np.arange(1200, dtype=np.int32) % k) for k in (7, 1100))
+    parts = common_parts(backend, first, second)
+    indices = agreement(backend, first, second)
+    return list(backend.download_all([parts, indices, backend.positions_above(first, 3)]))
+
+
+def _redrawing(backend: Backend) -> list[object]:
+    """Polish clear groups, so that some steps draw for a few nodes only."""
+    graph = sparse.block_diag([np.ones((12, 12))] * 3 + [np.zeros((1, 1))]).tolil()
+    graph[36, [0, 12]] = 1
+    multiplex = symmetrise(load_layers(Call.of({"graph": graph})), backend)
+    start = backend.upload(np.arange(37, dtype=np.int32) // 12 % 3)
+    polished = Polisher(backend, count_ties(multiplex)).polish(start, NO_PINS, 0, Steps(2, 9))
+    return list(backend.download_all(polished.likeliest))
+
+
 def _edge_table(backend: Backend) -> list[object]:
     """Cluster rows with repeats and loops, one of them often, and rows without either."""
     rng = np.random.default_rng(0)
@@ -94,12 +121,16 @@ def _edge_table(backend: Backend) -> list[object]:
 _BOTH = ("positive", "negative")
 CASES: dict[str, Case] = {
     "every degree bin": partial(_clustering, 5000, (20, 100, 200, 900, 3000, 4500), ()),
+    "hubs on a small level": partial(_clustering, 2500, (20, 200, 2400), ()),
     "background": partial(_clustering, 200, (150,), _BOTH, bipolar_op="mean", negation="yager:1.5"),
     "signed Leiden": partial(_clustering, 100, (40,), _BOTH, objective="signed", method="leiden"),
     "constant Potts": partial(
         _clustering, 100, (), ("positive",), objective="cpm", resolution=0.02
     ),
     "polish": partial(_clustering, 140, (135,), _BOTH, polish=True, method="leiden"),
+    "polish of a hub": _polish_of_a_hub,
+    "polish of few nodes": _redrawing,
+    "comparing labels": _comparing,
     "edge table": _edge_table,
     "detect": _detection,
     "Shapley sampler": _sampling,

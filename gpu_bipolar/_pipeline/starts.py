@@ -8,7 +8,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.foreign import LabelsLike, library_of
+from gpu_bipolar._common.foreign import LabelsLike, library_of, off_device
 from gpu_bipolar._common.node_ids import examples, object_array
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -101,6 +101,7 @@ def make_start(
         codes = labels_by_node("initial", initial, multiplex)
         labels = np.where(codes < 0, labels, size + codes)
     if fixed is not None:
+        fixed = off_device(fixed)
         if isinstance(fixed, Iterator):
             fixed = list(fixed)
         pinned = _listed_nodes(fixed, multiplex, initial is not None)

@@ -7,6 +7,7 @@ from gpu_bipolar.cuda.launch import WARP, Kernels, accumulated, level_arguments
 # Origin: chosen for memory; no GPU has been timed.
 _ENTRIES_A_SLOT = 3  # so the tables of a batch take a third of the bytes of a weighted level
 _FEWEST_SLOTS = 1 << 12
+_UNCOUNTED_SLOTS = 1 << 15  # so many are allocated without waiting to learn how many are needed
 
 
 def contract(
@@ -25,8 +26,10 @@ def contract(
     kernels.launch("size_tables", count, bounds[1:], count)
     accumulated(cupy, bounds)
     room = max(entries // _ENTRIES_A_SLOT, count, _FEWEST_SLOTS)
-    slots = count * count  # at most
-    if slots > room:
+    slots = min(count * count, 3 * (entries + count) // 2)  # at most
+    if slots <= _UNCOUNTED_SLOTS:
+        room = max(room, slots)
+    elif slots > room:
         slots = int(bounds[-1])
     # The last table of a batch may run over by as many slots as there are communities.
     held = min(slots, room + count)

@@ -11,7 +11,7 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Integers
 from cpu_fallback.contracts.games import CALLED_ON_SETS, Game
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import ValuesLike
+from gpu_bipolar._common.foreign import ValuesLike, off_device
 from gpu_bipolar._common.labels import encode
 from gpu_bipolar._common.network import Pairs
 from gpu_bipolar._common.node_ids import examples, find, object_array, plain
@@ -24,6 +24,7 @@ _CHAINS = 16
 
 
 def node_array(nodes: ValuesLike) -> Ids:
+    nodes = off_device(nodes)
     if isinstance(nodes, np.ndarray) and nodes.dtype.kind == "i":
         return nodes.astype(np.int64)
     return object_array(nodes.tolist() if hasattr(nodes, "tolist") else list(map(plain, nodes)))
@@ -36,7 +37,7 @@ def spell(ids: Ids) -> str:
 
 def finite_numbers(name: str, values: ValuesLike) -> Floats:
     try:
-        numbers = np.array(values, float)
+        numbers = np.array(off_device(values), float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers ({error})") from error
     if numbers.ndim != 1 or not len(numbers):
@@ -49,6 +50,7 @@ def finite_numbers(name: str, values: ValuesLike) -> Floats:
 
 def by_player(name: str, values: ValuesLike, nodes: ValuesLike) -> tuple[Floats, Any]:
     """Split a dict or a pandas Series into numbers and ids."""
+    values = off_device(values)
     if isinstance(values, Mapping) or (hasattr(values, "index") and hasattr(values, "items")):
         if nodes is not None:
             raise InputError(f"{name} carries its own node ids; leave `nodes` out")

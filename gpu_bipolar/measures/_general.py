@@ -13,7 +13,7 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import check_count
 from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.foreign import ValuesLike
-from gpu_bipolar._common.machine import MOST_NODES
+from gpu_bipolar._common.machine import MOST_NODES, Demand
 from gpu_bipolar.measures._base import Measure, finite_numbers, spell
 from gpu_bipolar.measures._groups import incidence
 
@@ -186,7 +186,7 @@ class CudaFunction(Measure):
             run_on_gpu(
                 lambda _: None,
                 placement.device,
-                0,
+                Demand(0, lambda: 0),
                 placement.cpu_backend,
                 managed=False,
                 insist=True,

@@ -9,9 +9,12 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.graphs import planted
-from gpu_bipolar.cuda import backend, levels, sweeper
-from tests.samples import assert_same_result, ring
+from benchmarks.gpu_host import rehearse_sweeps
+from benchmarks.graphs import planted, sampled, star
+from gpu_bipolar.cuda import backend, launch, levels, pool, sweeper
+from tests.conftest import ROOT
+from tests.pretend.rapids import unpooled_allocator
+from tests.samples import assert_same_result, python, ring
 
 GRAPH = planted(42_000)[0]
 NODES, EDGES = GRAPH.shape[0], GRAPH.nnz // 2
@@ -45,46 +48,53 @@ def inputs_of(kind, cupy, cudf):
     return [cudf.DataFrame(frame)] * count, [pd.DataFrame(frame)] * count
 
 
+COUNTERS = ("launches", "waits", "down", "up", "allocations")
+
+
 @pytest.fixture
 def measure(pretend, cupy, monkeypatch):
     gb.cluster(ring(4), backend="cuda")
     monkeypatch.setattr(backend, "SMALL_LEVEL", SMALL_LEVEL)
-    cost = SimpleNamespace(sweeps=0, rounds=0, levels=0, handed=0)
-    run, contract, fetch = sweeper.CudaSweeper.run, levels.contract, backend.CudaBackend.fetch
+    cost = SimpleNamespace(sweeps=0, levels=0, handed=0)
+    begin, contract, fetch = sweeper.CudaSweeper._begin, levels.contract, backend.CudaBackend.fetch
 
-    def counted_run(self, moves, sweep):
-        cost.sweeps, cost.rounds = cost.sweeps + 1, cost.rounds + (1 << sweep.round_bits)
-        return run(self, moves, sweep)
+    def counted_begin(*arguments):
+        cost.sweeps += 1
+        return begin(*arguments)
 
     def counted_contract(*arguments):
         cost.levels += 1
         return contract(*arguments)
 
     def counted_fetch(self, level):
-        assert level.size + len(level.targets) <= SMALL_LEVEL
+        assert level.size + len(level.targets) <= backend.SMALL_LEVEL
         cost.handed += sum(array.nbytes for array in level)
         return fetch(self, level)
 
-    monkeypatch.setattr(sweeper.CudaSweeper, "run", counted_run)
+    monkeypatch.setattr(sweeper.CudaSweeper, "_begin", counted_begin)
     monkeypatch.setattr(levels, "contract", counted_contract)
     monkeypatch.setattr(backend.CudaBackend, "fetch", counted_fetch)
 
-    def measure(inputs, options):
+    def measure(inputs, options, find=gb.cluster, pooled=False):
         gc.collect()
         cupy.get_default_memory_pool().free_all_blocks()
         pretend.peak = used = pretend.used
-        before = {name: getattr(pretend, name) for name in ("launches", "waits", "down", "up")}
-        # Without a pool, the peak is that of live arrays, and each has bounds of its own.
-        with cupy.cuda.using_allocator(
-            lambda size: cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
-        ):
-            part = gb.cluster(*inputs, backend="cuda", **options)
-        vars(cost).update({name: getattr(pretend, name) - own for name, own in before.items()})
+        before = {name: getattr(pretend, name) for name in COUNTERS}
+        with monkeypatch.context() as patch, cupy.cuda.using_allocator(unpooled_allocator):
+            if not pooled:  # The peak is then that of live arrays, and each has bounds of its own.
+                patch.setattr(pool, "is_pooled", lambda _: True)
+            part = find(*inputs, backend="cuda", **options)
+        vars(cost).update({name: getattr(pretend, name) - count for name, count in before.items()})
         cost.peak = pretend.peak - used
-        cost.estimate = part._inputs[0].demand(part._inputs[1].effort).device_bytes()
+        cost.left = pretend.used - used
         return part, cost
 
     return measure
+
+
+def estimate_of(part):
+    given, options = part._inputs
+    return given.demand(options.effort).device_bytes()
 
 
 @pytest.mark.parametrize(
@@ -100,14 +110,98 @@ def test_budgets(measure, cupy, cudf, kind, method):
     on_device, on_host = inputs_of(kind, cupy, cudf)
     part, cost = measure(on_device, OPTIONS[method])
     assert_same_result(part, gb.cluster(*on_host, backend="numba", **OPTIONS[method]))
-    polish = method == "polish"  # its 80 steps each wait for a few counts
-    assert cost.waits <= 45 * len(on_device) + cost.sweeps + 8 * cost.levels + 240 * polish
-    assert cost.launches <= 60 * len(on_device) + 6 * cost.rounds + 30 * cost.levels + 2600 * polish
+    polish = method == "polish"  # each of its 80 steps may wait once
+    assert cost.waits <= 45 * len(on_device) + cost.sweeps + 8 * cost.levels + 80 * polish
+    assert cost.launches <= 60 * len(on_device) + 3 * cost.sweeps + 30 * cost.levels + 200 * polish
     assert cost.down - cost.handed <= 24 * NODES
     # A host table goes up once, as 32-bit ends. Polish sends its model at each survey.
     assert cost.up <= 12 * NODES + 8 * EDGES * (kind == "host table") + 700_000 * polish
     if kind != "with a source":
         assert cost.peak <= (40 if method == "louvain" else 60) * EDGES
-    assert cost.peak <= cost.estimate
-    if method == "louvain" and kind not in ("csr", "with a source"):
-        assert cost.estimate <= 1.25 * cost.peak
+    assert cost.peak <= estimate_of(part) <= (1.25 if method == "louvain" else 1.5) * cost.peak
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"objective": "signed"}, {"bipolar_op": "mean", "method": "leiden"}],
+    ids=["min", "signed", "mean"],
+)
+def test_the_estimate_knows_which_pairs_m_holds(measure, cupy, cudf, options):
+    (graph,), _ = inputs_of("table", cupy, cudf)
+    friends = planted(42_000, layer=1)[0] + sampled(GRAPH, 0.5)
+    part, cost = measure([graph, friends, planted(42_000, layer=2, mixing=1)[0]], options)
+    assert cost.peak <= estimate_of(part) <= 1.5 * cost.peak
+
+
+@pytest.mark.parametrize("kind", ["csr", "table", "with a source"])
+def test_a_job_pools_the_allocations_of_rmm(measure, cupy, cudf, kind):
+    on_device, on_host = inputs_of(kind, cupy, cudf)
+    part, cost = measure(on_device, {}, pooled=True)
+    assert_same_result(part, gb.cluster(*on_host, backend="numba"))
+    assert cost.allocations <= 30
+    assert cost.left == 0
+
+
+def test_the_pool_gives_back_its_idle_blocks_when_rmm_runs_out(pretend, cupy):
+    pretend.capacity = pretend.used + 1_100_000
+    with cupy.cuda.using_allocator(unpooled_allocator), pool.pooling(cupy):
+        held = cupy.empty(900_000, "uint8")
+        cupy.empty(100_000, "uint8")
+        assert (len(held), len(cupy.empty(150_000, "uint8"))) == (900_000, 150_000)
+
+
+def test_launches_of_louvain_on_20_000_nodes(measure):
+    graph = planted(200_000)[0]
+    part, cost = measure([graph], {})
+    assert_same_result(part, gb.cluster(graph, backend="numba"))
+    assert cost.launches <= 100
+
+
+@pytest.mark.slow
+def test_launches_of_the_sweeps_on_20_m_edges(pretend, monkeypatch):
+    monkeypatch.setattr(backend, "SMALL_LEVEL", 1 << 16)
+    clock, _, _ = rehearse_sweeps(pretend, planted(21_100_000)[0])
+    assert 0 < clock.launches <= 200
+
+
+def test_a_level_launches_only_the_kernels_of_its_degrees(pretend, monkeypatch):
+    monkeypatch.setattr(sweeper, "ONE_LAUNCH_NODES", 0)
+    gb.cluster(ring(4), backend="cuda")
+    launched, compiled = set(), launch._kernel
+    monkeypatch.setattr(launch, "_kernel", lambda *key: launched.add(key[2]) or compiled(*key))
+    monkeypatch.setattr(backend, "SMALL_LEVEL", SMALL_LEVEL)
+    graph = star(1500)
+    assert_same_result(gb.cluster(graph, backend="cuda"), gb.cluster(graph, backend="numpy"))
+    assert {name for name in launched if "choose" in name} == {
+        "choose_by_thread",
+        "choose_by_block",
+    }
+
+
+DETECT = """
+from tests.pretend.driver import install
+gpu = install()
+import cupy, gpu_bipolar as gb
+from benchmarks.graphs import planted
+from gpu_bipolar.cuda import backend
+from tests.pretend.rapids import unpooled_allocator
+gb.cluster([(0, 1)], backend="cuda")
+backend.SMALL_LEVEL = 2000
+cupy.cuda.set_allocator(unpooled_allocator)
+graph = planted(4000, mixing=0.1)[0]
+names = ("launches", "waits", "programs", "allocations")
+before = [getattr(gpu, name) for name in names]
+labels = gb.detect(graph, backend="cuda").labels
+assert (labels == gb.detect(graph, backend="numpy").labels).all()
+print(*(getattr(gpu, name) - count for name, count in zip(names, before)))
+"""
+
+
+@pytest.mark.slow
+def test_budgets_of_detect(pretend):
+    """It runs in a process of its own, since a program is loaded only once."""
+    launches, waits, programs, allocations = map(int, python("-c", DETECT, cwd=ROOT).stdout.split())
+    assert launches <= 3000
+    assert waits <= 870
+    assert programs <= 20
+    assert allocations <= 200

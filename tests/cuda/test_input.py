@@ -10,6 +10,7 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from gpu_bipolar._common.errors import quiet
+from tests.pretend.rapids import as_proxy
 from tests.samples import assert_same_result, ring, whole
 
 RNG = np.random.default_rng(0)
@@ -121,3 +122,63 @@ def test_an_old_cugraph_is_refused(monkeypatch):
     monkeypatch.setitem(sys.modules, "cugraph", SimpleNamespace(__version__="25.06.00"))
     with pytest.raises(gb.BackendError, match=r"25\.08 or later"):
         gb.cluster(ring(4)).to_cugraph()
+
+
+def _indexed_frames():
+    edges = pd.DataFrame(table(weight=RNG.random(160)))
+    summed = edges.groupby(["src", "dst"]).sum()
+    names = [f"n{node}" for node in range(6)]
+    return {
+        "groupby": summed,
+        "groupby, as a Series": summed["weight"],
+        "groupby, with two more columns": summed.assign(count=1, year=2020),
+        "labelled matrix": pd.DataFrame(ring(6).toarray(), names, names).iloc[::-1],
+        "cross table": pd.crosstab(edges["src"], edges["dst"] + 100),
+        "filtered": edges[edges["weight"] > 0.3],
+    }
+
+
+@pytest.mark.parametrize("name", _indexed_frames())
+def test_a_frame_keeps_its_index(cudf, name):
+    frame = _indexed_frames()[name]
+    with quiet():
+        part, expected = gb.cluster(cudf.from_pandas(frame)), gb.cluster(frame)
+    assert_same_result(part, expected)
+
+
+def _node_arguments():
+    """Give data by node, in another order than the graph's."""
+    nodes = pd.Index(RNG.permutation(12), name="node")
+    groups = pd.Series(nodes // 4, nodes)
+    return groups, pd.DataFrame({"x": 10.0 * groups, "y": nodes % 2 / 10}, nodes)
+
+
+def _assert_node_data_is_read_alike(convert):
+    groups, features = _node_arguments()
+    graph = ring(12)
+    for data in (features, features["x"]):
+        ours, expected = gb.similarity(convert(data), 3), gb.similarity(data, 3)
+        assert np.array_equal(
+            whole(gb.cluster(ours).matrix()), whole(gb.cluster(expected).matrix())
+        )
+    for option in ("initial", "fixed"):
+        ours, expected = (gb.cluster(graph, **{option: g}) for g in (convert(groups), groups))
+        assert_same_result(ours, expected)
+    assert gb.nmi(convert(groups), expected) == 1
+    assert gb.modularity(graph, convert(groups.to_frame("community"))) == expected.quality
+    weights = groups + 1.0
+    ours, expected = (gb.shapley(gb.measures.Additive(w)) for w in (convert(weights), weights))
+    assert (ours.nodes.tolist(), ours.values.tolist()) == (
+        expected.nodes.tolist(),
+        expected.values.tolist(),
+    )
+
+
+def test_node_data_in_cudf(cudf):
+    _assert_node_data_is_read_alike(cudf.from_pandas)
+
+
+def test_node_data_under_cudf_pandas():
+    _assert_node_data_is_read_alike(as_proxy)
+    assert gb.nmi(as_proxy(np.arange(12) // 4), np.arange(12) // 4) == 1
+    assert_same_result(gb.cluster(as_proxy(ring(6).toarray())), gb.cluster(ring(6)))

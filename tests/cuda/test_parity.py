@@ -6,6 +6,8 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, star
+from cpu_fallback.contracts.features import Ranking
+from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._backends.self_check import agrees, random_layer
 from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar.cuda.devices import open_gpu
@@ -217,3 +219,62 @@ def test_detect_at_the_pace_of_a_large_graph(cupy, monkeypatch):
     graph = ring(30) + dense(30, 0.1, 0, loops=True)
     on_gpu, on_cpu = (gb.detect(graph, n_communities=9, backend=name) for name in ("cuda", "numpy"))
     assert_same_result(on_gpu, on_cpu)
+
+
+@pytest.mark.parametrize("method", ["louvain", "leiden"])
+def test_a_launch_for_each_step(cupy, monkeypatch, method):
+    monkeypatch.setattr("gpu_bipolar.cuda.sweeper.ONE_LAUNCH_NODES", 0)
+    assert_parity(GRAPH, method=method, positive=FRIENDS)
+    assert_parity(GRAPH, method=method, objective="signed", **BOTH)
+
+
+def _rows(kind, size):
+    rng = np.random.default_rng(size)
+    if kind == "sparse":
+        return sparse.csr_array(rng.poisson(0.08, (size, 60)) + np.eye(size, 60))
+    if kind == "repeated":
+        return rng.normal(size=(5, 3))[rng.integers(5, size=size)]
+    if kind == "nearly equal":  # floats cannot tell these apart
+        return np.vstack([-np.ones(40), 1 + 1e-3 * rng.normal(size=(size - 1, 40))])
+    return rng.normal(size=(size, 19))
+
+
+@pytest.mark.parametrize(("size", "count"), [(2, 1), (70, 69), (300, 7)])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "repeated", "nearly equal"])
+@pytest.mark.filterwarnings("ignore:.*are empty")
+def test_exact_neighbours(cupy, monkeypatch, kind, size, count):
+    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES", 0)
+    monkeypatch.setattr("gpu_bipolar.cuda.features._MOST_CELLS", 1500)  # several batches
+    on_gpu = gb.similarity(_rows(kind, size), count, backend="cuda")
+    on_cpu = gb.similarity(_rows(kind, size), count, backend="numpy", neighbour_search="exact")
+    assert on_gpu.details["search"] == "exact"
+    assert all(map(np.array_equal, on_gpu._entries, on_cpu._entries))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_equal_scores_go_to_the_lower_row(cupy, form):
+    rng = np.random.default_rng(0)
+    vectors = form(1000.0 * rng.integers(3, size=(200, 2)))
+    ranking = Ranking(9, 2, rng.integers(2, size=200))
+    rows = np.arange(0, 200, 3)
+    with open_gpu(None) as backend:
+        (ours,) = backend.nearest(vectors, rows, ranking)
+    (expected,) = HOST.nearest(vectors, rows, ranking)
+    assert all(map(np.array_equal, ours, expected))
+
+
+@pytest.mark.filterwarnings("ignore:.*set aside", "ignore:.*stand out")
+def test_the_neighbour_search_follows_the_job_unless_it_is_forced(cupy, monkeypatch, tmp_path):
+    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES", 10)
+    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
+    graph, features = ring(24).toarray(), np.arange(24.0)
+
+    def search_of(graph, **options):
+        part = gb.detect(graph, features=features, **options)
+        return next(note.split()[-2] for note in part.notes if "neighbours come from" in note)
+
+    assert search_of(graph) == "approximate"
+    assert search_of(graph, neighbour_search="exact") == "exact"
+    assert search_of(cupy.asarray(graph)) == "exact"
+    assert search_of(graph, backend="cuda", neighbour_search="approximate") == "approximate"
+    assert search_of(graph, backend="cuda", checkpoint=tmp_path) == "approximate"

@@ -14,7 +14,8 @@ const int RESIDENT_BLOCKS = 2;
 
 extern "C" {
 // Tests set these,
-long pretend_devices = 2, pretend_capacity = 2l << 30, pretend_capability = 80, pretend_cooperative = 1;
+long pretend_devices = 2, pretend_capacity = 2l << 30, pretend_capability = 80;
+long pretend_idle;  // launches are counted, and nothing runs
 // and read these. A wait is a copy to the host; `busy` counts nanoseconds of the device's work.
 long pretend_used, pretend_peak, pretend_managed, pretend_pinned, pretend_programs, pretend_launches,
     pretend_allocations, pretend_waits, pretend_down, pretend_up, pretend_devices_used, pretend_busy;
@@ -143,7 +144,7 @@ int own_cudaMemGetInfo(size_t* free, size_t* total) {
 int own_cudaDeviceGetAttribute(int* value, int attribute) {
     // By cudaDeviceAttr: limits of blocks, grids and shared memory; one multiprocessor; cooperation.
     std::map<int, int> known{{1, 1024}, {2, 1024}, {3, 1024}, {4, 64}, {5, 0x7fffffff}, {6, 65535},
-                             {7, 65535}, {8, 49152}, {10, 32}, {16, 1}, {95, pretend_cooperative},
+                             {7, 65535}, {8, 49152}, {10, 32}, {16, 1}, {95, 1},
                              {75, pretend_capability / 10}, {76, pretend_capability % 10}};
     return *value = known[attribute], OK;
 }
@@ -197,7 +198,7 @@ int launch(Function* function, const u32 grid[3], const u32 block[3], void** arg
     if (function->device != device) return BAD_HANDLE;  // it belongs to the context that loaded it
     Busy busy;
     ++pretend_launches, pretend_devices_used |= 1 << device;
-    scheduler::launch(*function, grid, block, arguments, together);
+    if (!pretend_idle) scheduler::launch(*function, grid, block, arguments, together);
     return OK;
 }
 int cuLaunchKernel(Function* function, u32 grid_x, u32 grid_y, u32 grid_z, u32 block_x, u32 block_y,
@@ -208,7 +209,6 @@ int cuLaunchKernel(Function* function, u32 grid_x, u32 grid_y, u32 grid_z, u32 b
 int cuOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks) { return *blocks = RESIDENT_BLOCKS, OK; }
 int cuLaunchCooperativeKernel(Function* function, u32 grid_x, u32 grid_y, u32 grid_z, u32 block_x,
                               u32 block_y, u32 block_z, u32, void*, void** arguments) {
-    if (!pretend_cooperative) return UNSUPPORTED;
     if (grid_x * grid_y * grid_z > RESIDENT_BLOCKS) return TOO_LARGE;
     u32 grid[] = {grid_x, grid_y, grid_z}, block[] = {block_x, block_y, block_z};
     return launch(function, grid, block, arguments, true);

@@ -45,7 +45,7 @@ def _sparse_entries(cupy: ArrayModule, name: str, matrix: GraphLike) -> Resident
         values = values[:stored]
     _check_indices(name, pattern[1], size)
     two_way = assembler.seems_two_way(pattern, listed=listed)
-    weights = assembler.unless_equal(values)[0]
+    weights, smallest, _ = assembler.unless_equal(values)
     return Resident(
         "edges" if listed else "csr",
         pattern,
@@ -54,6 +54,7 @@ def _sparse_entries(cupy: ArrayModule, name: str, matrix: GraphLike) -> Resident
         len(values),
         values.device.id,
         two_way=two_way,
+        smallest=smallest,
     )
 
 

@@ -58,6 +58,14 @@ class DeviceTable(Table):
         return self.columns[number]
 
 
+def _axes_hold_data(frame: GraphLike) -> bool:
+    """Tell an index, or a name of the columns, that is more than the numbers of the rows."""
+    index = frame.index
+    if index.nlevels > 1 or index.name is not None or frame.columns.name is not None:
+        return True
+    return getattr(index.dtype, "kind", "O") not in "iu"
+
+
 def table_on_device(name: str, value: GraphLike) -> DeviceTable | None:
     if getattr(value, "ndim", 2) != 2:
         return None
@@ -73,6 +81,8 @@ def table_on_device(name: str, value: GraphLike) -> DeviceTable | None:
         header = None
     else:
         header = list(map(str, titles))
+    if _axes_hold_data(value) and not end_columns(header or []):
+        return None  # as after groupby or pivot; the rules for pandas frames apply
     return DeviceTable(name, [_as_array(value[title]) for title in titles], header)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import LabelsLike, library_of
+from gpu_bipolar._common.foreign import LabelsLike, library_of, off_device
 from gpu_bipolar._common.labels import LabelledNodes, encode
 from gpu_bipolar._common.node_ids import examples, object_array, plain
 from gpu_bipolar._io.load import is_path
@@ -37,15 +37,6 @@ def is_missing(label: object) -> bool:
         or type(label).__name__ in ("NAType", "NaTType")
         or (isinstance(label, float | np.floating) and label != label)
     )
-
-
-def _on_host(values: LabelsLike) -> LabelsLike:
-    libraries = library_of(values)
-    if "cudf" in libraries:
-        return values.to_pandas()
-    if "cupy" in libraries:
-        return values.get()
-    return values
 
 
 def _codes(name: str, labels: LabelsLike) -> Integers:
@@ -206,7 +197,7 @@ def read_labels(name: str, given: LabelsLike, nodes: Ids | None = None) -> Given
         return _from_numbers(saved.nodes, saved.labels)._replace(from_text=True)
     if isinstance(given, LabelledNodes):
         return _from_numbers(given.nodes, given.labels)
-    given = _on_host(given)
+    given = off_device(given)
     found = _from_library(name, given)
     if found is not None:
         return found

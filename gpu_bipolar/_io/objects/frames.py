@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of
+from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of, off_device
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import object_array, plain
 from gpu_bipolar._io.edge_list import ByAttribute, EdgeList
@@ -53,9 +53,8 @@ def _of_rows(name: str, rows: Sequence[Sequence[object]]) -> Table:
 
 def table_of(name: str, value: GraphLike) -> Table:
     """Give the columns of a frame, an array or a list of rows. A frame's index is left out."""
+    value = off_device(value)
     libraries = library_of(value)
-    if "cudf" in libraries:
-        return from_arrow(name, value.to_arrow(preserve_index=False))
     if "pandas" in libraries and value.ndim == 2:
         return _of_pandas(name, value)
     if "polars" in libraries and hasattr(value, "lazy"):
