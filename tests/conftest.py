@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gpu_bipolar.cuda import launch
 from tests.pretend import rapids
 from tests.pretend.driver import install
 
@@ -98,6 +99,8 @@ def pretend(request, cupy):
     gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
     yield gpu
+    if gpu.devices != settings["devices"]:
+        launch._kernel.cache_clear()  # CuPy keeps a place in each kernel for the devices it saw
     for name, value in settings.items():
         setattr(gpu, name, value)
 

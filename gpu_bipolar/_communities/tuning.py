@@ -33,7 +33,7 @@ class Tuning:
     near_ids: bool = True
     # Leiden starts from a quick run without refinement.
     leiden_draft: bool = True
-    # Numba runs several sweeps without a return to Python. This one changes no label.
+    # Numba and CUDA run several sweeps without a return to Python. This changes no label.
     batch_sweeps: bool = True
 
     # Kinds of level.

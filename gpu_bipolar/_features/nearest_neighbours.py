@@ -77,7 +77,8 @@ def _reduced(vectors: sparse.csr_array, seed: int) -> NDArray[np.float32]:
     if vectors.shape[1] <= 2 * _REDUCED:
         return vectors.toarray()
     start = np.random.default_rng(seed).random(min(vectors.shape), np.float32)
-    dense = vectors @ svds(vectors, _REDUCED, v0=start, return_singular_vectors="vh")[2].T
+    dimensions = min(_REDUCED, vectors.shape[0] - 1)
+    dense = vectors @ svds(vectors, dimensions, v0=start, return_singular_vectors="vh")[2].T
     return np.ascontiguousarray(
         dense / np.maximum(np.linalg.norm(dense, axis=1, keepdims=True), 1e-20)
     )

@@ -35,32 +35,36 @@ def rate(part: Partition, problem: Problem, labels: Int32s, score: float | None 
     part.quality = problem.objective.quality(score)
 
 
-def _runners_up(backend: Backend, polished: Polished, labels: Int32s) -> tuple[Int32s, Floats]:
+def _runners_up(
+    backend: Backend, polished: Polished, labels: Int32s, count: int
+) -> tuple[Int32s, Floats]:
     """Give each node's other likely communities, numbered as in `labels`, and their votes."""
     communities, votes = polished.likeliest
     size = len(labels)
     # Each community of `labels` lies in one of polish: that of its first node.
-    first_nodes = backend.census(labels, int(labels.max()) + 1 if size else 0)[1]
+    first_nodes = backend.census(labels, count)[1]
     old_numbers = backend.download(backend.compose(polished.labels, first_nodes))
     # Most nodes have no second community, so only the others come to the host.
     undecided = backend.positions_above(communities[:, 1], -1)
     rows, named, counted = backend.download_all(
-        [undecided, communities.take(undecided, axis=0), votes.take(undecided, axis=0)]
+        [undecided, communities[:, 1:].take(undecided, 0), votes[:, 1:].take(undecided, 0)]
     )
     others = np.full((size, RANKS - 1), -1, np.int32)
-    others[rows] = renamed(named[:, 1:], old_numbers, np.arange(len(old_numbers)))
+    others[rows] = renamed(named, old_numbers, np.arange(len(old_numbers)))
     probabilities = np.zeros((size, RANKS - 1))
-    probabilities[rows] = counted[:, 1:] / polished.rounds
+    probabilities[rows] = counted / polished.rounds
     probabilities[others < 0] = 0
     return others, probabilities
 
 
 def adopt(part: Partition, backend: Backend, polished: Polished, labels: Int32s) -> None:
     """Give a result its labels and the outcome of polish, whose communities they may have split."""
-    part.labels = backend.download(labels).astype(np.int64)
+    count = int(labels.max()) + 1 if len(labels) else 0
+    # One or two bytes a node mostly do, on the way from a device.
+    part.labels = backend.download(labels.astype(np.min_scalar_type(count))).astype(np.int64)
     part.strengths = polished.strengths
     part.confidence = backend.download(polished.likeliest.votes[:, 0]) / polished.rounds
-    part._others = _runners_up(backend, polished, labels)
+    part._others = _runners_up(backend, polished, labels, count)
 
 
 @timed("polish")

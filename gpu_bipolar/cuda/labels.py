@@ -11,7 +11,7 @@ from gpu_bipolar.cuda.launch import (
 from gpu_bipolar.cuda.store import DeviceArrays
 
 # Counting so many first spares a wait for the largest label. Origin: a guess.
-_GUESSED_COMMUNITIES = 256
+_GUESSED_COMMUNITIES = 64
 
 
 class CudaLabels(DeviceArrays):

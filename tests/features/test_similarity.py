@@ -169,3 +169,10 @@ def test_equal_rows_do_not_all_get_the_same_approximate_neighbours(monkeypatch):
     found = matrix(np.random.default_rng(0).normal(size=(3, 30))[groups]) > 0
     assert not found[groups[:, None] != groups].any()
     assert 10 <= found.sum(axis=1).min() <= found.sum(axis=1).max() < 200
+
+
+@pytest.mark.parametrize("size", [2, 50])
+def test_the_approximate_search_can_be_forced_on_few_rows(size):
+    rows = sparse.random_array((size, 900), density=0.2, rng=0)
+    found = gb.similarity(rows, neighbour_search="approximate").details
+    assert (found["search"], found["recall"]) == ("approximate", 1.0)

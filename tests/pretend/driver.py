@@ -11,12 +11,14 @@ import os
 import re
 import subprocess
 import tempfile
+import threading
 from functools import cache
 from pathlib import Path
 
 from tests.pretend.translator import translate
 
 _HERE = Path(__file__).parent
+_LOADING = threading.Lock()
 _COMPILE = ["-w", "-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off", "-fPIC", "-shared"]
 # Entry points without a function of their own name, by pattern.
 _ALIASES = {
@@ -63,7 +65,8 @@ def _library_of(ptx):
 
 @ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p)
 def _load(ptx):
-    return ctypes.addressof(_library_of(ptx))
+    with _LOADING:  # Otherwise one thread's path could replace another's in the cache, and free it.
+        return ctypes.addressof(_library_of(ptx))
 
 
 def _replacement(library, name):
