@@ -94,13 +94,14 @@ def pretend(request, cupy):
     settings = {
         name: getattr(gpu, name) for name in ("devices", "capacity", "capability", "preempt")
     }
+    kernels = launch._kernel
     gpu.devices_used = 0
     # Blocks that earlier tests left in the pool would count as free memory, whatever the capacity.
     gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
     yield gpu
     if gpu.devices != settings["devices"]:
-        launch._kernel.cache_clear()  # CuPy keeps a place in each kernel for the devices it saw
+        kernels.cache_clear()  # CuPy keeps a place in each kernel for the devices that it saw
     for name, value in settings.items():
         setattr(gpu, name, value)
 

@@ -125,8 +125,8 @@ def similarity(
         one called id, node or name, a pandas index, or a first column of distinct names.
     neighbour_search : {"auto", "exact", "approximate"}
         By default the search is exact on a GPU, and on a CPU up to 20,000 nodes. Each kind finds
-        the same under every backend. ``details["search"]`` tells which ran, and ``details["recall"]``
-        how much of the truth it found.
+        the same under every backend. ``details["search"]`` tells which ran, and
+        ``details["recall"]`` how much of the truth it found.
     seed : int
         Decides between equally near nodes, and seeds the approximate search.
     backend, threads, device
