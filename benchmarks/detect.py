@@ -17,7 +17,7 @@ from cpu_fallback.scipy_csr import as_scipy
 from gpu_bipolar._common.labels import adjusted_rand_index, best_matches
 from gpu_bipolar._features.feature_space import FeatureSpace
 from gpu_bipolar._features.nearest_neighbours import exact_neighbours
-from gpu_bipolar._io.features import Features
+from gpu_bipolar._io.node_data.features import from_matrix
 
 
 def _layers(edges: int, sources: int) -> tuple[list[graphs.Matrix], Integers]:
@@ -175,7 +175,7 @@ def similarity() -> None:
         found = as_scipy(cast(Csr, gb.similarity(features)._entries))
         seconds = time.perf_counter() - start
         probes = rng.permutation(size)[:1000]
-        vectors = FeatureSpace(Features("", features)).vectors()
+        vectors = FeatureSpace(from_matrix("", features)).vectors()
         exact = exact_neighbours(vectors, probes, 10, 0).nodes
         recall = np.mean(found[np.repeat(probes, 10), exact.ravel()] > 0)
         theirs, their_recall = _faiss_lists(vectors, probes, exact)

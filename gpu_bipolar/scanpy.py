@@ -2,25 +2,29 @@
 
 import inspect
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools
+from cpu_fallback.contracts.arrays import Bools, Result
 from gpu_bipolar._api.cluster import cluster
-from gpu_bipolar._common.errors import InputError, check_choice
-from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.errors import InputError, check_choice, warn
+from gpu_bipolar._common.foreign import GraphLike, LabelsLike
 from gpu_bipolar._common.options import Resolution
+from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._pipeline.starts import make_start, starting_labels
 
 __all__ = ["leiden"]
 
 _AnnData: TypeAlias = Any
 _Graphs: TypeAlias = str | Sequence[str] | Mapping[str, GraphLike] | None
+_USUAL_GRAPH = "connectivities"
 _OPTIONS = [
     name
     for name in inspect.signature(cluster).parameters
-    if name not in ("graph", "method", "seed")
+    if name not in ("graph", "nodes", "method", "seed")
 ]
 
 
@@ -33,6 +37,26 @@ def _stored(adata: _AnnData, key: str) -> GraphLike:
     return adata.obsp[key]
 
 
+def _neighbours_key(adata: _AnnData, neighbors_key: str | None) -> str:
+    """Give the key in `obsp` of the graph that `scanpy.pp.neighbors` has made."""
+    if neighbors_key in (None, "neighbors"):
+        named = adata.uns.get("neighbors", {}).get("connectivities_key", _USUAL_GRAPH)
+        if _USUAL_GRAPH not in adata.obsp:
+            return named
+        if named != _USUAL_GRAPH and named in adata.obsp:
+            warn(
+                f"obsp[{_USUAL_GRAPH!r}] is the graph, although uns['neighbors'] names {named!r}. "
+                "Releases of scanpy differ here; `obsp` settles it"
+            )
+        return _USUAL_GRAPH
+    about = adata.uns.get(neighbors_key)
+    if not (isinstance(about, Mapping) and "connectivities_key" in about):
+        raise InputError(
+            f"adata.uns has no {neighbors_key!r} that names a graph; scanpy.pp.neighbors makes it"
+        )
+    return about["connectivities_key"]
+
+
 def _graph(
     adata: _AnnData, adjacency: GraphLike, neighbors_key: str | None, obsp: str | None
 ) -> GraphLike:
@@ -40,10 +64,64 @@ def _graph(
         raise InputError("give only one of adjacency, neighbors_key and obsp")
     if adjacency is not None:
         return adjacency
-    if neighbors_key is not None and neighbors_key not in adata.uns:
-        raise InputError(f"adata.uns has no {neighbors_key!r}; scanpy.pp.neighbors makes it")
-    about = adata.uns.get(neighbors_key or "neighbors", {})
-    return _stored(adata, obsp or about.get("connectivities_key", "connectivities"))
+    return _stored(adata, obsp or _neighbours_key(adata, neighbors_key))
+
+
+def _in_order_of_cells(adata: _AnnData, name: str, matrix: GraphLike) -> GraphLike:
+    """Give a matrix with a row and a column for each cell. A frame goes by its labels."""
+    if getattr(matrix, "shape", None) != (adata.n_obs,) * 2:
+        raise InputError(f"{name} must be a matrix with a row and a column for each cell")
+    if not hasattr(matrix, "iloc"):
+        return matrix.tocsr() if hasattr(matrix, "tocsr") else matrix
+    places = []
+    for axis in matrix.axes:
+        labels = axis.astype(str)
+        if labels.equals(adata.obs_names):
+            places.append(np.arange(adata.n_obs))
+        elif labels.is_unique and set(labels) == set(adata.obs_names):
+            places.append(labels.get_indexer(adata.obs_names))
+        elif axis.dtype.kind in "iu" and set(axis) == set(range(adata.n_obs)):
+            places.append(np.argsort(axis))
+        else:
+            raise InputError(f"{name} has other labels than adata.obs_names; give it those")
+    return matrix.iloc[places[0], places[1]].to_numpy(float)
+
+
+def _by_name_or_number(adata: _AnnData, read: Callable[[Multiplex], Result]) -> Result:
+    """Read labels that go by the cells' names, or else by their row numbers."""
+    try:
+        return read(Multiplex(adata.obs_names.to_numpy(object), []))
+    except InputError as by_name:
+        try:
+            return read(Multiplex(np.arange(adata.n_obs), []))
+        except InputError:
+            raise by_name from None
+
+
+def _starts(
+    adata: _AnnData, cells: Bools, initial: LabelsLike, fixed: LabelsLike
+) -> dict[str, Any]:
+    """Give `initial` and `fixed`, which speak of all cells, by row number among the chosen."""
+    if initial is not None:
+        codes = _by_name_or_number(adata, partial(starting_labels, "initial", initial))
+        initial = np.ma.masked_less(codes, 0)
+    if fixed is None:
+        return {"initial": None if initial is None else initial[cells]}
+    start = _by_name_or_number(adata, lambda nodes: make_start(initial, fixed, nodes, None))
+    assert start is not None
+    is_pinned = np.isin(np.arange(adata.n_obs), start.pinned)
+    outside = np.count_nonzero(is_pinned & ~cells)
+    if outside:
+        warn(f"fixed pins {outside:,} cells that restrict_to leaves out")
+    return {"initial": start.labels[cells], "fixed": is_pinned[cells]}
+
+
+def _seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    return random_state
 
 
 def _sources(adata: _AnnData, given: _Graphs) -> dict[str, GraphLike]:
@@ -64,10 +142,13 @@ def _chosen_cells(adata: _AnnData, key: str, categories: Sequence[str]) -> Bools
         raise InputError(f"restrict_to: adata.obs has no column {key!r}")
     if isinstance(categories, str):
         raise InputError(f"restrict_to needs a list of categories, such as [{categories!r}]")
-    present = list(adata.obs[key].astype(str).unique())
+    column = adata.obs[key].astype("category")
     for category in categories:
-        check_choice(f"category of {key}", category, present)
-    return adata.obs[key].astype(str).isin(categories).to_numpy()
+        check_choice(f"category of {key}", category, list(map(str, column.cat.categories)))
+    cells = column.astype(str).isin(categories).to_numpy()
+    if not cells.any():
+        raise InputError(f"restrict_to: no cell has {key} in {list(categories)}")
+    return cells
 
 
 def _natural_order(name: str) -> list[Any]:
@@ -82,7 +163,7 @@ def leiden(
     negative: _Graphs = None,
     signed: _Graphs = None,
     restrict_to: tuple[str, Sequence[str]] | None = None,
-    random_state: int = 0,
+    random_state: int | np.random.RandomState | np.random.Generator | None = 0,
     key_added: str = "leiden",
     adjacency: GraphLike = None,
     directed: bool | None = None,
@@ -110,6 +191,7 @@ def leiden(
         As in scanpy.
     **options
         Those of `gpu_bipolar.cluster`. ``converge=True`` stands for ``n_iterations=-1``.
+        ``initial`` and ``fixed`` go by the names or row numbers of all cells.
 
     Returns
     -------
@@ -134,16 +216,15 @@ def leiden(
     if directed and options.setdefault("objective", "directed") != "directed":
         raise InputError("directed=True sets the objective; give one or the other")
     if restrict_to is None:
-        cells = None
+        cells = np.ones(adata.n_obs, bool)
     else:
         cells = _chosen_cells(adata, *restrict_to)
+    options |= _starts(adata, cells, options.pop("initial", None), options.pop("fixed", None))
+    seed = _seed(random_state)
 
     def prepared(name: str, matrix: GraphLike) -> GraphLike:
-        if getattr(matrix, "shape", None) != (adata.n_obs,) * 2:
-            raise InputError(f"{name} must be a matrix with a row and a column for each cell")
-        if cells is None:
-            return matrix
-        return (matrix.tocsr() if hasattr(matrix, "tocsr") else matrix)[cells][:, cells]
+        matrix = _in_order_of_cells(adata, name, matrix)
+        return matrix if cells.all() else matrix[cells][:, cells]
 
     graph = prepared("adjacency", _graph(adata, adjacency, neighbors_key, obsp))
     sources = [
@@ -155,7 +236,7 @@ def leiden(
         *sources,
         method="leiden",
         resolution=resolution,
-        seed=random_state,
+        seed=seed,
         **options,
     )
     if copy:
@@ -173,11 +254,14 @@ def leiden(
     adata.obs[key_added] = column
     for name in ("confidence", "stability"):
         values = getattr(part, name)
+        key = f"{key_added}_{name}"
         if values is not None:
-            adata.obs[f"{key_added}_{name}"] = np.nan
-            adata.obs.loc[slice(None) if cells is None else cells, f"{key_added}_{name}"] = values
+            adata.obs[key] = np.nan
+            adata.obs.loc[cells, key] = values
+        elif key in adata.obs:
+            del adata.obs[key]  # It rated the communities that are now replaced.
     params = {name: value for name, value in part.options.items() if value is not None}
-    params |= {"resolution": part.resolution, "random_state": random_state}
+    params |= {"resolution": part.resolution, "random_state": seed}
     adata.uns[key_added] = {"params": params, "modularity": part.quality}
     if not copy:
         return None

@@ -3,20 +3,24 @@
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
+from scipy import sparse
 
+from cpu_fallback.contracts.arrays import Int64s
 from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._api.detect import similarity
 from gpu_bipolar._backends.placement import BackendName
 from gpu_bipolar._common.declaration import check_count
-from gpu_bipolar._common.errors import InputError, check_choice, missing_extra
+from gpu_bipolar._common.errors import InputError, check_choice, missing_extra, warn
 from gpu_bipolar._common.foreign import GraphLike, SourcesLike
+from gpu_bipolar._common.machine import usable_cores
 from gpu_bipolar._common.options import Method, ObjectiveName, Resolution
 
 try:
     from sklearn.base import BaseEstimator, ClusterMixin
-    from sklearn.neighbors import kneighbors_graph
+    from sklearn.neighbors import NearestNeighbors, kneighbors_graph
+    from sklearn.preprocessing import normalize
     from sklearn.utils import check_random_state
-    from sklearn.utils.validation import validate_data
+    from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         str(missing_extra("gpu_bipolar.sklearn", "scikit-learn", "sklearn"))
@@ -27,6 +31,7 @@ __all__ = ["CommunityClustering"]
 _Affinity = Literal["nearest_neighbors", "cosine", "precomputed"]
 # Origin: a guess; scanpy's default is the same.
 _NEIGHBOURS = 15
+_LEAST_DISTANCE = 1e-100  # stands for zero, at which a sample outvotes all others
 _PASSED_ON = (
     *("resolution", "method", "objective", "gamma", "min_size", "max_size"),
     *("polish", "restarts", "backend"),
@@ -45,14 +50,15 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     n_clusters : int, optional
         By default, `resolution` decides.
     affinity : {"nearest_neighbors", "cosine", "precomputed"}
-        Tie each sample to its Euclidean neighbours, or to those of `gpu_bipolar.similarity`;
-        or take X as a square matrix of weights, where larger means closer.
+        Tie each sample to its Euclidean neighbours, or to those of `gpu_bipolar.similarity`
+        on rows of length 1; or take X as a square matrix of weights, where larger means closer.
     n_neighbors : int
+        Among few samples, the default falls to under half of them.
     resolution, method, objective, gamma, min_size, max_size, polish, restarts, backend
         As for `gpu_bipolar.cluster`.
     random_state : int, RandomState or None
     n_jobs : int, optional
-        The most CPU threads to use; None and -1 mean all.
+        The most CPU threads to use; None and -1 mean all, and -2 all but one.
 
     Attributes
     ----------
@@ -112,10 +118,27 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             if self.n_neighbors != _NEIGHBOURS:
                 raise InputError("n_neighbors does not apply to a precomputed graph")
             return samples
-        count = min(check_count("n_neighbors", self.n_neighbors, 1), samples.shape[0] - 1)
+        count = self._neighbour_count(samples.shape[0])
+        if count == samples.shape[0] - 1 > 1 and self.affinity != "cosine":
+            warn("n_neighbors ties every sample to all others, so no cluster can show; lower it")
         if self.affinity == "cosine":
-            return similarity(samples, neighbours=count, threads=threads)
+            # The length of a row of counts is left, since `similarity` takes their roots.
+            directions = samples if sparse.issparse(samples) else normalize(samples)
+            return similarity(directions, neighbours=count, threads=threads)
         return kneighbors_graph(samples, count, n_jobs=threads or -1)
+
+    def _neighbour_count(self, size: int) -> int:
+        count = check_count("n_neighbors", self.n_neighbors, 1)
+        if count == _NEIGHBOURS:
+            # With more, each sample of two equal clusters would be tied to the other cluster.
+            count = min(count, max((size - 1) // 2, 1))
+        return min(count, size - 1)
+
+    def _threads(self) -> int | None:
+        """Count back from all cores where `n_jobs` is negative, as joblib does."""
+        if isinstance(self.n_jobs, int | np.integer) and self.n_jobs < 0:
+            return max(usable_cores() + 1 + int(self.n_jobs), 1)
+        return self.n_jobs
 
     def fit(
         self,
@@ -144,7 +167,7 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         check_choice("affinity", self.affinity, get_args(_Affinity))
         fewest = 1 if self.affinity == "precomputed" else 2
         samples = validate_data(self, X, accept_sparse="csr", ensure_min_samples=fewest)
-        threads = None if self.n_jobs == -1 else self.n_jobs
+        threads = self._threads()
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
@@ -161,7 +184,56 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         )
         if len(part.labels) != samples.shape[0]:
             raise InputError("the sources name nodes that are not row numbers of X")
+        self._samples = None if self.affinity == "precomputed" else samples
         self.partition_ = part
         self.labels_ = part.labels
         self.n_clusters_ = int(part.labels.max()) + 1
         return self
+
+    def _ties_to_samples(self, rows: GraphLike) -> sparse.csr_array:
+        """Tie new rows to their nearest samples, by the inverse of the distance."""
+        if not hasattr(self, "_samples"):
+            raise InputError("this estimator was stored without its samples; fit it again")
+        search = NearestNeighbors(
+            n_neighbors=self._neighbour_count(len(self.labels_)),
+            metric="cosine" if self.affinity == "cosine" else "euclidean",
+            n_jobs=self._threads() or -1,
+        )
+        ties = sparse.csr_array(search.fit(self._samples).kneighbors_graph(rows, mode="distance"))
+        ties.data = 1 / np.maximum(ties.data, _LEAST_DISTANCE)
+        return ties
+
+    def predict(self, X: GraphLike) -> Int64s:
+        """Give each new row the cluster of its nearest samples.
+
+        With d the distance to each of its `n_neighbors` nearest samples j, it takes the largest::
+
+            Σ_{j ∈ C} 1 / d_j
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            New rows. With "precomputed", their weights to the fitted samples, in place of 1 / d.
+
+        Returns
+        -------
+        numpy.ndarray
+            The clusters; -1 for a row that has no positive weight to any.
+
+        Examples
+        --------
+        >>> from gpu_bipolar.sklearn import CommunityClustering
+        >>> points = [[0, 0], [0, 1], [1, 0], [9, 9], [9, 8], [8, 9]]
+        >>> CommunityClustering().fit(points).predict([[8, 8], [1, 1]]).tolist()
+        [1, 0]
+        """
+        check_is_fitted(self)
+        rows = validate_data(self, X, accept_sparse="csr", reset=False)
+        if self.affinity == "precomputed":
+            ties = sparse.csr_array(rows, dtype=float)
+        else:
+            ties = self._ties_to_samples(rows)
+        size = len(self.labels_)
+        votes = ties @ sparse.csr_array((np.ones(size), (np.arange(size), self.labels_)))
+        best = np.ravel(votes.argmax(axis=1)).astype(np.int64)
+        return np.where(votes[np.arange(len(best)), best] > 0, best, -1)

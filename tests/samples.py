@@ -84,3 +84,14 @@ def blocks(inside, across, seed=0, truth=TRUTH):
 def words(seed=0):
     rates = np.where(np.arange(120) % 6 == TRUTH[:, None], 0.3, 0.03)
     return sparse.csr_array(np.random.default_rng(seed).poisson(rates))
+
+
+# Thirty nodes in three groups of ten.
+THIRDS = np.arange(30) // 10
+THIRDS_GRAPH = [(a, b) for a in range(30) for b in range(a) if a // 10 == b // 10 and (a + b) % 5]
+THIRDS_GRAPH += [(10, 9), (20, 19), (29, 0)]
+HANDLES = np.array([f"user{number}" for number in range(30)], object)
+
+
+def lines(*rows, mark=","):
+    return "".join(mark.join(map(str, row)) + "\n" for row in rows)

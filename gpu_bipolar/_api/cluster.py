@@ -24,6 +24,7 @@ def cluster(
     negative: SourcesLike = None,
     signed: SourcesLike = None,
     *,
+    nodes: GraphLike = None,
     gamma: float = Options.gamma,
     balance: bool = Options.balance,
     theta: ArrayFunction | None = Options.theta,
@@ -74,6 +75,9 @@ def cluster(
         Who belongs together, who does not, and sources that say both. A source is anything
         that `graph` may be, or a fuzzy measure. One within [0, 1] is taken as given, and
         any other is divided by its maximum.
+    nodes : list, path or table, optional
+        All nodes, so that those without an edge appear too. The result follows their order. For a
+        matrix without ids, they name its rows.
     gamma : float
         The graph's share of M, from 0 to 1.
     balance : bool

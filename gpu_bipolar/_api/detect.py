@@ -22,6 +22,7 @@ def detect(
     signed: SourcesLike = None,
     *,
     features: GraphLike = None,
+    nodes: GraphLike = None,
     n_communities: int | None = Options.n_communities,
     id_column: Column | None = SimilarityOptions.id_column,
     neighbour_search: Search = SimilarityOptions.neighbour_search,
@@ -49,10 +50,11 @@ def detect(
 
     Parameters
     ----------
-    graph, positive, negative, signed
+    graph, positive, negative, signed, nodes
         As for `cluster`.
     features : path, matrix or table, optional
-        A row of data for each node; see `similarity`. It cannot go with a graph in shards.
+        A row of data for each node; see `similarity`. The id column is the one that holds the
+        graph's ids. It cannot go with a graph in shards.
     n_communities : int, optional
         Find this many. A warning tells if that fails.
     id_column, neighbour_search
@@ -116,13 +118,14 @@ def similarity(
 
     Parameters
     ----------
-    features : path, matrix, table, or dict from node to vector
-        Sparse counts, dense embeddings, or a table of numbers and categories. The rows of a
+    features : path, matrix, table, dict, or graph with node attributes
+        Sparse counts, dense embeddings, or numbers, dates, categories and tags. The rows of a
         matrix follow the graph's order, as those of any matrix without ids do.
     neighbours : int
     id_column : str or int, optional
         A table's column of node ids, by name or position from 1, or "none". By default it is
         one called id, node or name, a pandas index, or a first column of distinct names.
+        ``details["columns"]`` tells how the table was understood.
     neighbour_search : {"auto", "exact", "approximate"}
         By default the search is exact on a GPU, and on a CPU up to 20,000 nodes. Each kind finds
         the same under every backend. ``details["search"]`` tells which ran, and

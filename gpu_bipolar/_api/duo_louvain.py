@@ -13,6 +13,7 @@ def duo_louvain(
     A: GraphLike,
     M: GraphLike,
     *,
+    nodes: GraphLike = None,
     objective: ObjectiveName = Options.objective,
     method: Method = Options.method,
     converge: bool = Options.converge,

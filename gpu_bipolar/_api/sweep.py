@@ -22,6 +22,7 @@ def sweep(
     negative: SourcesLike = None,
     signed: SourcesLike = None,
     *,
+    nodes: GraphLike = None,
     gamma: float | Sequence[float] = Options.gamma,
     resolution: float | Sequence[float] = cast(float, Options.resolution),
     positive_op: OperatorChoice | Sequence[OperatorChoice] = Options.positive_op,

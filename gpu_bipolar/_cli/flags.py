@@ -16,8 +16,8 @@ from gpu_bipolar._io.registry import COLUMN_OPTIONS
 from gpu_bipolar._results.plots import PlotKind
 
 _KINDS = (
-    "KIND is additive, sugeno, power:P, threshold:Q, pairwise, groups[:COLUMN], coverage, "
-    "facility or table"
+    "KIND is additive, sugeno, power:P, threshold:Q, pairwise, memberships, "
+    "groups[:COLUMN], coverage, facility or table"
 )
 Paths: TypeAlias = list[str] | None
 
@@ -33,6 +33,9 @@ class _Sources(OptionGroup):
     negative_measure: Paths = option(None, "Likewise, negative.", metavar="KIND=FILE")
     features: str | None = option(
         None, "A table or matrix with a row of data for each node.", metavar="FILE"
+    )
+    nodes: str | None = option(
+        None, "A list or table of all nodes, also those without an edge.", metavar="FILE"
     )
     graph_layer: str | None = option(None, "With --layer: the graph's layer, if not 'graph'.")
 
@@ -154,7 +157,13 @@ SHAPLEY = [
     *_RUNNING,
     *_only(_Output, ["output", "json", "quiet"]),
 ]
-INFO = [_argument("file", _NETWORK), *_all(ReadOptions), *_only(_Output, ["json"])]
+INFO = [
+    _argument("file", "A network or a table of node data: a file, or - for standard input."),
+    *_only(_Sources, ["features"]),
+    *_only(SimilarityOptions, ["id_column"]),
+    *_all(ReadOptions),
+    *_only(_Output, ["json"]),
+]
 DOCTOR = _only(_Output, ["json"])
 
 

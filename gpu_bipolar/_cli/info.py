@@ -1,12 +1,21 @@
 """The `info` command."""
 
+from contextlib import suppress
+from pathlib import Path
+
 import numpy as np
 
+from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._cli.console import print_facts, print_json, reporting
 from gpu_bipolar._cli.inputs import Settings, take_read_options, without_pandas
+from gpu_bipolar._common.errors import InputError, quiet
 from gpu_bipolar._common.network import Network, check_weights
 from gpu_bipolar._common.pairs import distinct_pairs
 from gpu_bipolar._io.load import load_layers_of, load_network
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.vocabulary import end_columns
+
+_LARGEST_TRIED = 1 << 25  # bytes. Origin: a guess.
 
 
 def _counts(network: Network) -> dict[str, int]:
@@ -27,17 +36,71 @@ def _facts(network: Network) -> dict[str, object]:
     }
 
 
+def _graph_facts(path: str, options: ReadOptions) -> tuple[Network, dict[str, object]]:
+    if options.layer is None:
+        graph = load_network(path, path, options)
+        return graph, _facts(graph)
+    whole, layers = load_layers_of(path, options)
+    counts = {name: _counts(layer) for name, layer in layers.items()}
+    return whole, _facts(whole) | {"layers": counts}
+
+
+def _node_facts(
+    path: str, options: ReadOptions, id_column: str | None, nodes: Ids | None = None
+) -> dict[str, object]:
+    from gpu_bipolar._io.node_data.features import load_features
+
+    features = load_features(path, options.for_other_tables(), id_column, nodes)
+    return {"rows": features.size, **features.understood()}
+
+
+def _is_node_table(path: str, options: ReadOptions) -> bool:
+    """Tell a table with a row for each id, unless names or options say that it is a graph."""
+    from gpu_bipolar._io.node_data.features import open_node_data
+    from gpu_bipolar._io.node_data.id_columns import find_id_column, is_distinct
+    from gpu_bipolar._io.tables.table import Table
+
+    # Standard input and pipes can be read only once, and a large file is hardly node data.
+    is_small_file = Path(path).is_file() and Path(path).stat().st_size <= _LARGEST_TRIED
+    if not is_small_file or options != options.for_other_tables():
+        return False
+    with quiet(), suppress(InputError):
+        table = open_node_data(path, path, options, None)[1]
+        if isinstance(table, Table) and table.header and not table.keyed:
+            at = None if end_columns(table.header) else find_id_column(table, None, None)
+            return at is not None and bool(table.header[at]) and is_distinct(table.columns[at])
+    return False
+
+
+def _facts_of_file(path: str, options: ReadOptions) -> dict[str, object]:
+    """Read a file as a graph, as node data, or as both if it could be either."""
+    if not _is_node_table(path, options):
+        return _graph_facts(path, options)[1]
+    try:
+        facts = _graph_facts(path, options)[1]
+    except InputError as error:
+        facts = {"as_a_graph": str(error)}
+    try:
+        return facts | {"features": _node_facts(path, options, None)}
+    except InputError:
+        if "as_a_graph" in facts:
+            raise
+        return facts
+
+
 def show_info(settings: Settings) -> None:
-    """Show what is understood of a file."""
+    """Show what is understood of a graph, or of a table of node data."""
     options = take_read_options(settings)
     path = settings["file"]
+    id_column = settings["id_column"]
     with reporting(quiet=True) as warned, without_pandas():
-        if options.layer is None:
-            facts = _facts(load_network(path, path, options))
+        if settings["features"] is not None:
+            graph, facts = _graph_facts(path, options)
+            facts["features"] = _node_facts(settings["features"], options, id_column, graph.nodes)
+        elif id_column is not None:
+            facts = {"features": _node_facts(path, options, id_column)}
         else:
-            whole, layers = load_layers_of(path, options)
-            counts = {name: _counts(layer) for name, layer in layers.items()}
-            facts = _facts(whole) | {"layers": counts}
+            facts = _facts_of_file(path, options)
     if settings["json"]:
         print_json(facts | {"warnings": warned})
     else:

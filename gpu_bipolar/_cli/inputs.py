@@ -18,6 +18,7 @@ from gpu_bipolar.measures import Measure
 from gpu_bipolar.measures._files import read_measure
 
 Settings = dict[str, Any]
+NODE_TABLES = ("features", "nodes")
 
 
 def take_read_options(settings: Settings) -> ReadOptions:
@@ -92,8 +93,9 @@ def resolve_inputs(settings: Settings) -> None:
             return Unread(item, options)
         return item
 
-    if isinstance(settings["features"], str):
-        settings["features"] = Unread(settings["features"], options.for_other_tables())
+    for key in NODE_TABLES:
+        if isinstance(settings[key], str):
+            settings[key] = Unread(settings[key], options.for_other_tables())
     settings["graph"] = attached(settings["graph"])
     for role in SOURCE_ROLES:
         measures = map(attached, settings.pop(f"{role}_measure", None) or [])

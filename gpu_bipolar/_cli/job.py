@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpu_bipolar._cli.flags import CLUSTER, DETECT, plain_types
-from gpu_bipolar._cli.inputs import Settings, take_read_options
+from gpu_bipolar._cli.inputs import NODE_TABLES, Settings, take_read_options
 from gpu_bipolar._common.declaration import Declared
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.locations import is_url, joined, parent, shown
@@ -63,7 +63,7 @@ class _Job:
             shared = self._options
         else:
             shared = replace(self._options, layer=None)
-        if key == "features":
+        if key in NODE_TABLES:
             shared = shared.for_other_tables()
         if kind is None:
             location = self.path(path)
@@ -84,7 +84,7 @@ def _settings(document: dict[str, Any], folder: str) -> tuple[str, Settings]:
     document = {key.replace("-", "_"): value for key, value in document.items()}
     for key, value in document.items():
         check_choice("key", key, list(parameters))
-        if key not in ("graph", "features", *lists):
+        if key not in ("graph", *NODE_TABLES, *lists):
             _check_type(parameters[key], value)
     if "graph" not in document:
         raise InputError('the key graph is missing; add graph = "edges.csv"')
@@ -102,8 +102,8 @@ def _settings(document: dict[str, Any], folder: str) -> tuple[str, Settings]:
         settings[key] = [
             job.input(key, entry, layered=layered and key in SOURCE_ROLES) for entry in entries
         ]
-    if "features" in document:
-        settings["features"] = job.input("features", document["features"])
+    for key in document.keys() & NODE_TABLES:
+        settings[key] = job.input(key, document[key])
     return command, settings | {key: job.path(document[key]) for key in document.keys() & _PATHS}
 
 

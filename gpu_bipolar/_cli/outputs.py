@@ -10,7 +10,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._cli.console import print_json, say, standard_output
-from gpu_bipolar._cli.inputs import Settings, without_pandas
+from gpu_bipolar._cli.inputs import NODE_TABLES, Settings, without_pandas
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.locations import ending, shown
@@ -29,7 +29,7 @@ def input_paths(settings: Settings) -> Iterator[str]:
     for key in (
         "graph",
         *SOURCE_ROLES,
-        "features",
+        *NODE_TABLES,
         "initial",
         "fixed",
         "truth",

@@ -146,3 +146,9 @@ def describe(value: object) -> object:
     if callable(value):
         return f"<function {getattr(value, '__name__', type(value).__name__)}>"
     return value
+
+
+def call_text(function: str, arguments: Iterable[str], options: Mapping[str, object]) -> str:
+    """Write a call in Python. The arguments are written already, and the options are values."""
+    named = (f"{name}={value!r}" for name, value in options.items())
+    return f"{function}({', '.join([*arguments, *named])})"

@@ -37,3 +37,31 @@ def off_device(value: Any) -> Any:
     if libraries & {"cupy", "cupyx"}:
         return value.get()
     return value
+
+
+def _of_dataset(dataset: Any) -> DataFrame:
+    """Give a column for each variable; one with a second dimension becomes a column of vectors."""
+    import pandas as pd
+
+    axis = next(iter(dataset.data_vars.values())).dims[0]
+    columns = {}
+    for name, variable in dataset.data_vars.items():
+        values = variable.transpose(axis, ...).values
+        columns[name] = list(values) if values.ndim > 1 else values
+    return pd.DataFrame(columns, dataset.indexes.get(axis))
+
+
+def as_local(value: Any) -> Any:
+    """Give the objects of cuDF, Dask and xarray as those of pandas, with their index."""
+    libraries = library_of(value)
+    if "xarray" in libraries:
+        if hasattr(value, "data_vars"):
+            return _of_dataset(value)
+        return value.to_pandas() if value.ndim <= 2 else value.values
+    if libraries & {"dask", "dask_expr"} and hasattr(value, "compute"):
+        value = off_device(value.compute())
+        index = getattr(value, "index", None)
+        # Each partition that was read from a file counts its rows from 0.
+        if index is not None and index.name is None and not index.is_unique:
+            return value.reset_index(drop=True)
+    return off_device(value)

@@ -158,6 +158,7 @@ class Network:
     details: dict[str, Any] = field(default_factory=dict)
     _sides: Sides | None = field(default=None, kw_only=True)  # if its file or object tells them
     _warnings: tuple[str, ...] = field(default=(), kw_only=True)  # from reading it
+    _origin: str | None = field(default=None, kw_only=True)  # a call that reads it again
 
     @property
     def nodes(self) -> Ids:

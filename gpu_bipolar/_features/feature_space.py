@@ -1,5 +1,6 @@
 """Features in two forms that no unit can change: vectors to compare, and traits to count."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, TypeAlias
@@ -13,7 +14,7 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._inputs.multiplex import Traits
 
 if TYPE_CHECKING:
-    from gpu_bipolar._io.features import Features
+    from gpu_bipolar._io.node_data.features import Features
 
 # Origin of these: set by hand, and not measured one by one.
 _COUNTS_FROM = 20  # columns; fewer are measurements, however many zeros they have
@@ -29,10 +30,11 @@ def _check_finite(name: str, values: AnyArray) -> None:
         raise InputError(f"{name} has an infinite value; give a number, or leave it missing")
 
 
-def _as_counts(features: "Features") -> sparse.csr_array | None:
-    """Give features that are mostly zero as one matrix of counts, and None for others."""
-    numbers = features.numbers
-    size, width = features.numbers.shape
+def _as_counts(
+    name: str, numbers: Floats | sparse.csr_array, others: Iterable[sparse.csr_array]
+) -> sparse.csr_array | None:
+    """Give numbers that are mostly zero, and `others`, as one matrix of counts; else None."""
+    size, width = numbers.shape
     if isinstance(numbers, np.ndarray):
         if (
             width < _COUNTS_FROM
@@ -45,9 +47,9 @@ def _as_counts(features: "Features") -> sparse.csr_array | None:
             return None
         # Too wide to make dense: each sign of a column is a count of its own.
         numbers = sparse.hstack([numbers.maximum(0), (-numbers).maximum(0)])
-    blocks = [sparse.csr_array(numbers, dtype=float), *map(_one_hot, features.categories)]
+    blocks = [sparse.csr_array(numbers, dtype=float), *others]
     counts = sparse.hstack(blocks, format="csr")
-    _check_finite(features.name, counts.data)
+    _check_finite(name, counts.data)
     counts.data[np.isnan(counts.data)] = 0
     counts.eliminate_zeros()
     return counts
@@ -86,13 +88,23 @@ def _standardised(column: Floats) -> Floats:
     return centred / (np.sqrt((centred**2).sum() / known.sum(axis=0).max()) or 1.0)
 
 
-def _coded(codes: Integers, number: int) -> Floats:
-    count = codes.max(initial=0) + 1
+def _code_table(count: int, number: int) -> Floats:
+    """Give a vector for each category or tag of a column."""
     if count <= _CODE_LENGTH:
-        table = np.eye(count)
-    else:
-        table = np.random.default_rng(number).choice([-1.0, 1.0], (count, _CODE_LENGTH))
+        return np.eye(count)
+    return np.random.default_rng(number).choice([-1.0, 1.0], (count, _CODE_LENGTH))
+
+
+def _coded(codes: Integers, number: int) -> Floats:
+    table = _code_table(codes.max(initial=0) + 1, number)
     return np.where(codes[:, None] >= 0, table[codes], np.nan)
+
+
+def _coded_tags(counts: sparse.csr_array, number: int) -> Floats:
+    """Add up the vectors of each node's tags, so that the column weighs as much as any other."""
+    lengths = np.sqrt(counts.power(2).sum(axis=1))[:, None]
+    summed = counts @ _code_table(counts.shape[1], number)
+    return np.divide(summed, lengths, out=np.full(summed.shape, np.nan), where=lengths > 0)
 
 
 def _ranges(column: Floats) -> Integers:
@@ -108,15 +120,21 @@ def _ranges(column: Floats) -> Integers:
 
 class FeatureSpace:
     def __init__(self, features: "Features") -> None:
-        self._features = features
-        self._counts = _as_counts(features)
+        self.features = features
+        self._categories = [column.values for column in features.of_kind("categories")]
+        self._tags = [column.values for column in features.of_kind("tags")]
+        numbers = features.numbers()
+        if self._tags and not numbers.shape[1]:
+            numbers = sparse.hstack(self._tags, format="csr")
+            self._tags = []
+        others = chain(map(_one_hot, self._categories), self._tags)
+        self._counts = _as_counts(features.name, numbers, others)
         self._columns: list[Floats] = []
         self._used_columns: Integers | None = None
         if self._counts is not None:
             counts, self._used_columns = _without_unused_columns(self._counts)
             self._counts = _as_roots(counts)
         else:
-            numbers = features.numbers
             if isinstance(numbers, np.ndarray):
                 dense = numbers
             else:
@@ -126,12 +144,13 @@ class FeatureSpace:
 
     @cached_property
     def _scores(self) -> NDArray[np.float32]:
-        coded = (_coded(codes, at) for at, codes in enumerate(self._features.categories))
-        columns = chain((column.astype(float) for column in self._columns), coded)
-        blocks = [_standardised(column).astype(np.float32) for column in columns]
-        return np.column_stack(
-            [np.zeros((self._features.numbers.shape[0], 0), np.float32), *blocks]
+        coded = (_coded(codes, at) for at, codes in enumerate(self._categories))
+        tagged = (
+            _coded_tags(counts, at) for at, counts in enumerate(self._tags, len(self._categories))
         )
+        columns = chain((column.astype(float) for column in self._columns), coded, tagged)
+        blocks = [_standardised(column).astype(np.float32) for column in columns]
+        return np.column_stack([np.zeros((self.features.size, 0), np.float32), *blocks])
 
     def vectors(self) -> Vectors:
         """Give rows of length 1, whose products are the cosines; zeros for a node without data."""
@@ -144,8 +163,10 @@ class FeatureSpace:
         described = np.zeros(len(self._scores), bool)
         for column in self._columns:
             described |= ~np.isnan(column)
-        for codes in self._features.categories:
+        for codes in self._categories:
             described |= codes >= 0
+        for counts in self._tags:
+            described |= np.diff(counts.indptr) > 0
         # The constant lets the cosine tell near from far in few dimensions, and fades in many.
         vectors = np.column_stack([self._scores, described & self._scores.any()])
         lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
@@ -155,8 +176,10 @@ class FeatureSpace:
     def traits(self) -> Traits:
         if self._counts is not None:
             return Traits(self._counts, 1.0, self._used_columns)
-        codes = chain(map(_ranges, self._columns), self._features.categories)
-        counts = sparse.hstack(list(map(_one_hot, codes)), format="csr")
+        codes = chain(map(_ranges, self._columns), self._categories)
+        counts = sparse.hstack(
+            [*map(_one_hot, codes), *(abs(tags).sign() for tags in self._tags)], "csr"
+        )
         # The effective number of columns, over their number: 1 if they are independent.
         sample = self._scores[:: max(len(self._scores) // _SAMPLE, 1)].astype(float)
         # Both products have the same trace and norm, so the smaller one serves.

@@ -1,16 +1,18 @@
 """Node data as a source: each node is tied to the nodes most like it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.contracts.arrays import Ids
 from cpu_fallback.contracts.resident import Resident
 from cpu_fallback.scipy_csr import from_scipy
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.declaration import OptionGroup, count_from, option
+from gpu_bipolar._common.declaration import OptionGroup, call_text, count_from, option
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.network import Network
@@ -18,8 +20,9 @@ from gpu_bipolar._common.options import seed_option
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._features.feature_space import FeatureSpace
 from gpu_bipolar._features.nearest_neighbours import JobSoFar, Search, nearest_neighbours
-from gpu_bipolar._io.load import name_of
+from gpu_bipolar._io.load import Unread, is_path, name_of
 from gpu_bipolar._io.options import Column, ReadOptions
+from gpu_bipolar._io.vocabulary import INDEX, KEYS, ROW_ORDER
 
 _PROMISED_RECALL = 0.9
 
@@ -50,7 +53,9 @@ class FeatureSource:
     given: GraphLike
     options: SimilarityOptions
     effort: int = 1  # of the job, in runs of Louvain
-    space: FeatureSpace | None = None  # once it has been read
+    # These two are known once it has been read.
+    space: FeatureSpace | None = None
+    network: Network | None = None
 
     @property
     def name(self) -> str:
@@ -62,16 +67,40 @@ class FeatureSource:
         devices = [held.device for held in entries if isinstance(held, Resident)]
         work = 2 * self.effort * sum(network._entry_count for network in others)
         job = JobSoFar(work, next(iter(devices), None), is_resumable)
-        network, self.space = find_similar(self.given, self.options, ReadOptions(), placement, job)
-        return network
+        nodes = others[0].nodes if others else None
+        self.network, self.space = find_similar(
+            self.given, self.options, ReadOptions(), placement, job, nodes
+        )
+        return self.network
 
 
 def notes_on(network: Network) -> list[str]:
-    """Say how a layer of neighbours was found; nothing of any other."""
+    """Say what a layer of neighbours was made of, and how; nothing of any other."""
     search = network.details.get("search")
     if search is None:
         return []
-    return [f"{network.name}: its neighbours come from the {search} search"]
+    notes = [f"{network.name}: its neighbours come from the {search} search"]
+    columns = dict(network.details.get("columns", {}))
+    if columns:
+        parts = [f"ids from {columns.pop('ids')}"]
+        parts += [f"{kind.replace('_', ' ')} {', '.join(names)}" for kind, names in columns.items()]
+        notes.insert(0, f"{network.name}: {'; '.join(parts)}")
+    return notes
+
+
+def _origin(
+    given: GraphLike, options: SimilarityOptions, reading: ReadOptions, details: dict[str, Any]
+) -> str:
+    """Write the call that gives the same layer on any machine, without the graph's ids."""
+    if isinstance(given, Unread):
+        given, reading = given
+    settled = reading.changed() | options.changed()
+    settled["neighbour_search"] = details["search"]
+    ids = details["columns"]["ids"]
+    if ids not in (ROW_ORDER, INDEX, KEYS):
+        settled["id_column"] = int(ids[1:]) if re.fullmatch(r"#\d+", ids) else ids
+    data = repr(name_of(given, "")) if is_path(given) else "features"
+    return call_text("gb.similarity", [data], settled)
 
 
 @timed("similarity")
@@ -81,13 +110,14 @@ def find_similar(
     reading: ReadOptions,
     placement: Placement,
     job: JobSoFar | None = None,
+    nodes: Ids | None = None,
 ) -> Similarity:
-    """Read node data, and tie each node to its nearest neighbours."""
-    from gpu_bipolar._io.features import load_features
+    """Read node data, and tie each node to its nearest neighbours. `nodes` are the graph's."""
+    from gpu_bipolar._io.node_data.features import load_features
 
-    features = load_features(given, reading, options.id_column)
+    features = load_features(given, reading, options.id_column, nodes)
     name = features.name
-    size = features.numbers.shape[0]
+    size = features.size
     space = FeatureSpace(features)
     vectors = space.vectors()
     described = np.flatnonzero(abs(vectors).sum(axis=1))
@@ -118,6 +148,8 @@ def find_similar(
             "neighbours": count,
             "search": "exact" if found.recall is None else "approximate",
             "recall": 1.0 if found.recall is None else found.recall,
+            "columns": features.understood(),
         },
     )
+    network._origin = _origin(given, options, reading, network.details)
     return Similarity(network, space)

@@ -31,6 +31,10 @@ from gpu_bipolar._inputs.symmetry_rules import ADDING_RULES
 ListForm: TypeAlias = Literal["columns", "directed", "symmetric"]
 
 _SAMPLED_WEIGHTS = 1000  # Origin: a guess.
+_MEMBERSHIPS_ADVICE = (
+    "If they are groups, give it as gpu_bipolar.measures.Memberships "
+    "(--positive-measure memberships=FILE)"
+)
 WIDEN_ADVICE = 'To let sources place them, use candidates="all" (--candidates all) or detect'
 
 
@@ -74,6 +78,7 @@ class NodeList:
     def __init__(self, graph: Network, candidates: Candidates) -> None:
         self.graph = graph
         self._candidates = candidates
+        self._is_two_mode = graph._sides is not None
         self.ids = graph.nodes
         self._graph_size = len(self.ids)
 
@@ -92,6 +97,8 @@ class NodeList:
             hint = ""
             if source_only_nodes == len(ids):
                 hint = f". It shares no id with the graph, which has {examples(self.ids)}"
+            elif source._sides is not None and not self._is_two_mode:
+                hint = f". {_MEMBERSHIPS_ADVICE}"
             elif self._candidates == "graph" and role in ("positive", "signed"):
                 hint = f". {WIDEN_ADVICE}"
             warn(

@@ -77,6 +77,7 @@ class EdgeList:
     layer_names: Sequence[str] = ()
     layer_codes: Integers | None = None  # for each edge
     sides: Sides | None = None
+    node_attributes: Mapping[str, Sequence[object]] = field(default_factory=dict)  # in a file
 
     def _numbers(self, attribute: str) -> Floats:
         """Give an attribute as floats, with 1 where an edge has none."""

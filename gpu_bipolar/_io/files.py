@@ -10,7 +10,12 @@ from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.content import as_utf8, read_content
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
-from gpu_bipolar._io.guessing.file_format import COUNTED_EDGES, binary_format, text_format
+from gpu_bipolar._io.guessing.file_format import (
+    COUNTED_EDGES,
+    COUNTED_SIDES,
+    binary_format,
+    text_format,
+)
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import COLUMN_OPTIONS, FORMATS
 from gpu_bipolar._io.tables.table import Table
@@ -30,11 +35,13 @@ def _read_text(name: str, path: str, content: bytes, options: ReadOptions) -> Op
     kind = text_format(name, path, text, options)
     if kind in FORMATS:
         return _read_as(kind, name, text, options)
-    if kind == COUNTED_EDGES:
+    if kind in (COUNTED_EDGES, COUNTED_SIDES):
         text = without_size_line(name, text)
     opened = read_delimited(name, text, options)
     if isinstance(opened, Table):
         opened.details["encoding"] = encoding
+        if kind == COUNTED_SIDES:
+            opened.details["two_mode"] = True
     return opened
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gpu_bipolar._common.declaration import call_text
 from gpu_bipolar._common.errors import InputError, recording, remember
 from gpu_bipolar._common.foreign import GraphLike, library_of, off_device
 from gpu_bipolar._common.locations import shown
@@ -100,6 +101,10 @@ def _open(
     libraries = library_of(value)
     if options.format not in MEANINGS:
         raise InputError(f"{name} is not a file, so format {options.format} does not apply")
+    if options.format in ("edges", "bipartite") and not options.changed(["source", "weight"]):
+        from gpu_bipolar._io.objects.frames import with_edges_in_rows
+
+        value = with_edges_in_rows(value)
     matrix = _as_matrix(name, value, options)
     if matrix is not None:
         options.allow_only(name, "a matrix", ["format"])
@@ -151,6 +156,8 @@ def load_network(
 
             opened = network_of(opened, options)
     opened._warnings = tuple(warned)
+    if is_path(value):
+        opened._origin = call_text("gb.read", [repr(opened.name)], options.changed())
     return opened
 
 
@@ -167,7 +174,13 @@ def load_layers_of(value: GraphLike, options: ReadOptions) -> tuple[Network, dic
     if isinstance(opened, Network):
         raise InputError(f"{opened.name} is a matrix, which has no layers")
     if isinstance(opened, EdgeList):
-        return opened.layers(options)
-    from gpu_bipolar._io.table_networks import layers_of
+        whole, layers = opened.layers(options)
+    else:
+        from gpu_bipolar._io.table_networks import layers_of
 
-    return layers_of(opened, options)
+        whole, layers = layers_of(opened, options)
+    if is_path(value):
+        reading = call_text("gb.read_layers", [repr(whole.name)], options.changed())
+        for name, layer in layers.items():
+            layer._origin = f"{reading}[{name!r}]"
+    return whole, layers

@@ -7,7 +7,7 @@ from gpu_bipolar._io.content import check_line_lengths
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.formats.excel import workbook_as_text
 from gpu_bipolar._io.formats.sif import read_sif
-from gpu_bipolar._io.guessing.counted_rows import size_line
+from gpu_bipolar._io.guessing.counted_rows import size_line, two_mode_size_line
 from gpu_bipolar._io.guessing.layout import find_layout
 from gpu_bipolar._io.guessing.ragged_rows import check_not_neighbours, is_sif_table, read_uneven
 from gpu_bipolar._io.guessing.totals import without_totals
@@ -25,13 +25,14 @@ def _parse(name: str, text: bytes, options: ReadOptions) -> Table:
 
 def without_size_line(name: str, text: bytes) -> bytes:
     """Drop the first row of an edge list, which is known to count the nodes and the edges."""
-    sizes = size_line(text)
+    sizes = two_mode_size_line(text) or size_line(text)
     assert sizes is not None
+    counts = [int(number) for number in sizes.groups() if number]
     warn(
-        f"{name}: the first row ({int(sizes[1])} {int(sizes[2])}) counts the nodes and edges, "
+        f"{name}: the first row ({' '.join(map(str, counts))}) counts the nodes and edges, "
         "and was skipped. If it is an edge, set `format` (--format edges)"
     )
-    return text[: sizes.start(1)] + text[sizes.end(2) :]
+    return text[: sizes.start(1)] + text[sizes.end(len(counts)) :]
 
 
 def _read_despite(

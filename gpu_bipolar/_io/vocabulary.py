@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -30,12 +31,22 @@ _DOUBTFUL_END_NAMES = [
     ("row", "column"),
     *((stem + one, stem + two) for stem in _STEMS for one, two in ("12", "ab")),
 ]
+_ACTORS = (
+    "user", "customer", "author", "person", "actor", "student", "member", "reviewer", "patient",
+    "buyer", "voter", "document", "doc", "gene", "drug", "plant", "order", "session",
+)  # fmt: skip
+_THINGS = (
+    "item", "movie", "film", "product", "paper", "event", "term", "word", "book", "song", "track",
+    "artist", "course", "group", "tag", "business", "article", "video", "game", "anime", "recipe",
+    "disease", "pollinator", "bill", "project", "repo", "venue",
+)  # fmt: skip
 TWO_MODE_NAMES = {
-    (first + suffix, second + suffix)
-    for first, second in [("user", "item"), ("user", "movie"), ("customer", "product"),
-                          ("author", "paper"), ("person", "event"), ("document", "term")]
-    for suffix in ("", "id")
-}  # fmt: skip
+    pair
+    for actor, thing, suffix in product(_ACTORS, _THINGS, ("", "id"))
+    for pair in [(actor + suffix, thing + suffix), (thing + suffix, actor + suffix)]
+}
+_PAIRED_ENDINGS = {"l": "r", "left": "right", "0": "1", "1": "2", "a": "b", "x": "y"}
+_FIRST_OF_PAIR = re.compile(rf"(.*(?:id|node))({'|'.join(_PAIRED_ENDINGS)})")
 WEIGHT_NAMES = (
     "weight", "weights", "value", "rating", "score", "strength", "count", "w", "combinedscore",
     "sign",
@@ -51,10 +62,23 @@ def end_columns(header: Sequence[str], *, doubtful: bool = True) -> tuple[int, i
     for start, end in _END_NAMES + (_DOUBTFUL_END_NAMES if doubtful else []):
         if start in names and end in names:
             return names.index(start), names.index(end)
+    for at, name in enumerate(names if doubtful else []):
+        first = _FIRST_OF_PAIR.fullmatch(name)  # such as unique_id_l, beside unique_id_r
+        if first and is_id_name(re.sub(rf"(?i)[\W_]*{first[2]}$", "", header[at])):
+            second = first[1] + _PAIRED_ENDINGS[first[2]]
+            if second in names:
+                return at, names.index(second)
     return None
 
 
 NODE_NAMES = ("node", "id", "name", "vertex", "nodeid")
+ROW_NUMBER_NAMES = ("", "unnamed0", "index", "level0", "row", "rowid", "rownumber")
+_ID_ENDING = re.compile(r"(?i:(\b|_)u?u?id)$|(?<=[a-z])I[dD]$")
+
+
+def is_id_name(name: str) -> bool:
+    """Tell a usual name of the nodes' column, or one such as user_id or userId."""
+    return simplify(name) in NODE_NAMES or bool(_ID_ENDING.search(name))
 
 
 NOT_END_NAMES = {
@@ -89,8 +113,21 @@ def with_signs(sizes: Floats, signs: Floats) -> Floats:
     return np.abs(sizes) * np.sign(signs)
 
 
-LABEL_NAMES = ("community", "label", "group", "cluster", "class", "partition", "modularityclass")
+LABEL_NAMES = (
+    "community", "label", "group", "cluster", "class", "partition", "modularityclass", "module",
+    "membership", "leiden", "louvain",
+)  # fmt: skip
 
 
 # What a spreadsheet leaves in a cell. Such a row starts with #, but is no comment.
 CELL_ERROR = r"^#(N/A|DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)$"
+
+# In tables of memberships.
+MEMBER_NAMES = ("node", "id", "name", "player", "member", "author", "person", "user", "actor")
+GROUP_NAMES = ("group", "paper", "team", "committee", "basket", "tag", "event", "club", "client")
+GRADE_NAMES = ("membership", "grade", "degree", "probability", "weight", "value", "share")
+
+# Where node ids come from, if not from a column.
+ROW_ORDER = "the order of the rows"
+INDEX = "the index"
+KEYS = "the keys"

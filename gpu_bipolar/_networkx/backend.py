@@ -20,6 +20,10 @@ from gpu_bipolar._networkx.graphs import Converted, convert
 Communities: TypeAlias = list[set[Any]]
 # Origin: the default of NetworkX's Louvain.
 _THRESHOLD = 1e-7
+_THETA = 0.01  # and that of its Leiden
+# Leiden has `metric` from NetworkX 3.7 on, where the default is the constant Potts model.
+_METRIC = inspect.signature(nx.community.leiden_communities).parameters.get("metric")
+_DEFAULT_METRIC = "modularity" if _METRIC is None else _METRIC.default
 
 
 def convert_from_nx(
@@ -57,7 +61,19 @@ def can_run(name: str, args: Sequence[object], kwargs: Mapping[str, object]) -> 
     given: dict[str, Any] = ours.bind(*args, **kwargs).arguments
     if callable(given.get("weight")):
         return "weight must name an attribute"
+    if given.get("metric", "cpm") not in ("cpm", "modularity"):
+        return "metric must be cpm or modularity"
+    if given.get("theta", _THETA) != _THETA:
+        return "its refinement is greedy, so theta does not apply"
     return bool(0 <= given.get("resolution", 1) <= 1e100) or "resolution must not be negative"
+
+
+def _seed_number(seed: Random | int | None) -> int:
+    """NetworkX wraps NumPy's generators, not always with all the methods of Python's."""
+    generator = nx.utils.create_py_random_state(seed)
+    if isinstance(generator, Random):
+        return generator.getrandbits(63)
+    return int(generator.random() * 2**53)
 
 
 def _levels(
@@ -67,11 +83,15 @@ def _levels(
     resolution: float,
     threshold: float | None,
     seed: Random | int | None,
+    metric: str = "modularity",
 ) -> Iterator[Integers]:
     """Cluster now, so that a refusal comes at the call; give the levels as NetworkX would."""
     network = graph.network(weight)
     objective: ObjectiveName = "directed" if graph.directed else "modularity"
-    number = nx.utils.create_py_random_state(seed).getrandbits(63)
+    if metric == "cpm":
+        # It is linear in the weights, so the mean of the two directions gives the same value.
+        objective = "cpm"
+    number = _seed_number(seed)
     part = cluster(network, objective=objective, method=method, resolution=resolution, seed=number)
 
     def quality(labels: Integers) -> float:
@@ -127,8 +147,10 @@ def leiden_partitions(
     weight: Hashable = "weight",
     resolution: float = 1,
     seed: Random | int | None = None,
+    metric: str = _DEFAULT_METRIC,
+    theta: float = _THETA,
 ) -> Iterator[Communities]:
-    levels = _levels(G, "leiden", weight, resolution, None, seed)
+    levels = _levels(G, "leiden", weight, resolution, None, seed, metric)
     return (as_sets(G.nodes, labels) for labels in levels)
 
 
@@ -138,5 +160,7 @@ def leiden_communities(
     resolution: float = 1,
     max_level: int | None = None,
     seed: Random | int | None = None,
+    metric: str = _DEFAULT_METRIC,
+    theta: float = _THETA,
 ) -> Communities:
-    return _last(G, _levels(G, "leiden", weight, resolution, None, seed), max_level)
+    return _last(G, _levels(G, "leiden", weight, resolution, None, seed, metric), max_level)

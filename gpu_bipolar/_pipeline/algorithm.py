@@ -3,6 +3,7 @@
 from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._communities.faint import may_be_faint
+from gpu_bipolar._inputs.misuse import warn_of_loops
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.dask_restarts import RestartTasks
@@ -44,4 +45,5 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         part = RestartTasks(given, options, start).solve(placement, checkpoint)
     else:
         part = work_on(given, placement, solve, options.effort)
+    warn_of_loops(given, part.labels)
     return call.sign(part, given)

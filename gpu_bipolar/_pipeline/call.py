@@ -13,9 +13,11 @@ from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
 from gpu_bipolar._common.errors import recording
-from gpu_bipolar._common.foreign import FilePath, LabelsLike
+from gpu_bipolar._common.foreign import FilePath, GraphLike, LabelsLike
 from gpu_bipolar._common.options import Options
+from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source
+from gpu_bipolar._pipeline.repeating import repeating_call
 from gpu_bipolar._pipeline.sources import list_sources
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import Recipe
@@ -53,6 +55,7 @@ class Call:
     initial: LabelsLike = None
     fixed: LabelsLike = None
     folder: FilePath | None = None  # of the checkpoint
+    nodes: GraphLike = None
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Call":
@@ -62,7 +65,7 @@ class Call:
         placement = Placement.among(arguments)
         by_role = {role: arguments.get(role) for role in (*SOURCE_ROLES, "M")}
         sources = list_sources(arguments["graph"], by_role)
-        others = (arguments.get(name) for name in ("initial", "fixed", "checkpoint"))
+        others = (arguments.get(name) for name in ("initial", "fixed", "checkpoint", "nodes"))
         return cls(sources, options, shapley, placement, *others)
 
     def open_checkpoint(self, command: str = "cluster", *more: object) -> Checkpoint:
@@ -72,19 +75,42 @@ class Call:
         changes = self.options.changed(), self.shapley.own_changes()
         return Checkpoint(self.folder, fingerprint(command, roles, *changes, *more))
 
-    def sign(self, part: Partition, given: Multiplex, recipe: Recipe | None = None) -> Partition:
-        """Record in a result what only the calling process knows."""
+    def _as_code(self, function: str, features: FeatureSource | None) -> str:
+        data = {"nodes": self.nodes, "initial": self.initial, "fixed": self.fixed}
+        options = self.options.changed() | self.shapley.own_changes()
+        if features and features.network:
+            data["features"] = features.given
+            options |= features.options.changed(["id_column"])
+            options["neighbour_search"] = features.network.details["search"]
+        return repeating_call(function, self.sources, data, options)
+
+    def sign(
+        self,
+        part: Partition,
+        given: Multiplex,
+        recipe: Recipe | None = None,
+        features: FeatureSource | None = None,
+    ) -> Partition:
+        """Record in a result what only the calling process knows. `detect` gives the last two."""
         part.nodes = given.nodes
         part.options |= self.shapley.own_changes()
         part.notes += self.placement.notes
+        function = "cluster" if recipe is None else "detect"
+        if given.layers[-1].role == "M":
+            function = "duo_louvain"
+        roles: dict[str, str] = {layer.name: layer.role for layer in given.layers}
+        for source in self.sources:
+            if isinstance(source.data, FeatureSource):
+                roles[source.name] = "features"
+        if features:
+            roles[given.layers[-1].name] = "features"
         part._provenance = {
-            "call": "cluster" if recipe is None else "detect",
-            "inputs": {layer.name: layer.role for layer in given.layers},
+            "call": function,
+            "code": self._as_code(function, features),
+            "inputs": roles,
             "starts": [name for name in ("initial", "fixed") if getattr(self, name) is not None],
             "versions": dict(_VERSIONS),
         }
-        if given.layers[-1].role == "M":
-            part._provenance["call"] = "duo_louvain"
         if given.in_shards:
             part._inputs = None
         else:

@@ -179,4 +179,4 @@ def detect_communities(call: Call, features: FeatureSource | None) -> Partition:
     for message in outcome.warnings:
         warn(message)
     warn_of_count(call.options.n_communities, outcome.part.labels)
-    return call.sign(outcome.part, given, outcome.recipe)
+    return call.sign(outcome.part, given, outcome.recipe, features)

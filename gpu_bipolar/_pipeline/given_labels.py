@@ -7,7 +7,8 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._inputs.multiplex import Multiplex
-from gpu_bipolar._io.labels.objects import GivenLabels, read_labels
+from gpu_bipolar._io.labels.given import GivenLabels
+from gpu_bipolar._io.labels.reading import read_labels
 
 
 def positions_of(

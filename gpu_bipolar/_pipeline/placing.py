@@ -15,6 +15,7 @@ from gpu_bipolar._common.network import Network, Pairs
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._features.similarity import FeatureSource, notes_on
 from gpu_bipolar._inputs.align import ListForm, align
+from gpu_bipolar._inputs.misuse import warn_of_distances
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.load import Unread, is_path, load_network
@@ -39,11 +40,22 @@ def _load(source: Source, call: Call, others: Sequence[Network] = ()) -> Network
     return as_source(network, is_file=isinstance(data, Unread) or is_path(data))
 
 
+def _load_graph(call: Call) -> Network:
+    graph = _load(call.sources[0], call)
+    if call.nodes is None:
+        return graph
+    from gpu_bipolar._io.node_data.node_list import with_nodes
+
+    return with_nodes(graph, call.nodes)
+
+
 def _load_in_shards(call: Call) -> Multiplex:
     """Refuse what shards cannot do, and spread all inputs over the workers."""
     from gpu_bipolar._dask.ingest import shard_sources
 
-    unfit = call.shapley.own_changes()
+    unfit = list(call.shapley.own_changes())
+    if call.nodes is not None:
+        unfit.append("nodes")
     if unfit:
         raise InputError(
             f"{', '.join(unfit)} cannot be used on a graph in shards. Leave it out, or load the "
@@ -101,21 +113,26 @@ def _list_form(call: Call, networks: list[Network]) -> ListForm:
 
 def _load_all(call: Call) -> list[Network]:
     """Read the sources; features last, since the others tell their ids and where to search."""
-    is_late = [isinstance(source.data, FeatureSource) for source in call.sources]
-    early = [
-        _load(source, call) for source, late in zip(call.sources, is_late, strict=True) if not late
-    ]
+    graph = _load_graph(call)
+    for at, source in enumerate(call.sources):
+        if isinstance(source.data, Measure):
+            call.sources[at] = source._replace(data=source.data._for_graph(graph.nodes))
+    sources = call.sources[1:]
+    is_late = [isinstance(source.data, FeatureSource) for source in sources]
+    early = [_load(source, call) for source, late in zip(sources, is_late, strict=True) if not late]
     remaining = iter(early)
-    return [
-        _load(source, call, early) if late else next(remaining)
-        for source, late in zip(call.sources, is_late, strict=True)
+    others = [
+        _load(source, call, [graph, *early]) if late else next(remaining)
+        for source, late in zip(sources, is_late, strict=True)
     ]
+    return [graph, *others]
 
 
 def _load_here(call: Call) -> Multiplex:
     networks = _load_all(call)
     roles = [source.role for source in call.sources]
     given = align(list(zip(roles, networks, strict=True)), call.options, _list_form(call, networks))
+    warn_of_distances(given)
     given.revised = any(map(_is_revised, call.sources, networks))
     given.notes += [note for network in networks for note in notes_on(network)]
     return given

@@ -8,13 +8,14 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.foreign import LabelsLike, library_of, off_device
-from gpu_bipolar._common.node_ids import examples, object_array
+from gpu_bipolar._common.foreign import LabelsLike, as_local, library_of
+from gpu_bipolar._common.node_ids import examples, is_missing, object_array
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._inputs.multiplex import Multiplex
-from gpu_bipolar._io.labels.objects import is_missing, read_labels
+from gpu_bipolar._io.labels.given import GivenLabels
+from gpu_bipolar._io.labels.reading import read_labels
 from gpu_bipolar._io.load import is_path
-from gpu_bipolar._pipeline.given_labels import labels_by_node, place_labels, positions_of
+from gpu_bipolar._pipeline.given_labels import place_labels, positions_of
 from gpu_bipolar._results.record import Record
 
 
@@ -42,6 +43,8 @@ def _are_nodes(items: list[Any], multiplex: Multiplex) -> bool:
     """Tell a list of nodes from labels with gaps, and from a list of groups."""
     if any(map(is_missing, items)):
         return False
+    if all(type(item) is int for item in items) and len(items) == len(multiplex.nodes):
+        return -1 not in items or -1 in multiplex.nodes.tolist()
     if not any(isinstance(item, Collection) and not isinstance(item, str) for item in items):
         return True
     # Nodes may be tuples.
@@ -51,7 +54,8 @@ def _are_nodes(items: list[Any], multiplex: Multiplex) -> bool:
 
 def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) -> Integers | None:
     """Give the positions that a mask or a list of nodes marks; None if `fixed` names groups."""
-    if _is_partition(fixed):
+    is_labelled_graph = hasattr(fixed, "is_directed") and not has_initial
+    if is_labelled_graph or _is_partition(fixed):
         return None
     if hasattr(fixed, "keys") and hasattr(fixed, "items"):
         flags = [flag for _, flag in fixed.items()]
@@ -69,6 +73,26 @@ def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) ->
     if not _are_nodes(items, multiplex):
         return None
     return positions_of("fixed", object_array(items), False, multiplex, strict=True)
+
+
+def _without_minus_one(name: str, given: GivenLabels, multiplex: Multiplex) -> GivenLabels:
+    """Take -1 for "no label", as scikit-learn does, unless the labels are signs."""
+    if given.numbers is None or given.numbers.min(initial=0) < -1:
+        return given
+    marked = (given.numbers == -1) & (given.codes >= 0)
+    if not marked.any():
+        return given
+    if (np.abs(given.numbers) == 1).all():
+        warn(f"{name} has only -1 and 1, so -1 was taken as a group; give None for no label")
+        return given
+    multiplex.notes.append(f"{name}: the {marked.sum():,} nodes with -1 count as unlabelled")
+    return given._replace(codes=np.where(marked, -1, given.codes))
+
+
+def starting_labels(name: str, given: LabelsLike, multiplex: Multiplex) -> Integers:
+    """Give a code for each node, or -1. Pins may name no unknown node."""
+    labels = _without_minus_one(name, read_labels(name, given, multiplex.nodes), multiplex)
+    return place_labels(name, labels, multiplex, strict=name == "fixed")
 
 
 def _within_size(labels: Integers, pinned: Integers, most: int, nodes: Ids) -> Integers:
@@ -98,17 +122,15 @@ def make_start(
     labels = np.arange(size)  # Those below `size` mean that a node starts alone.
     pinned: Integers | None = np.empty(0, np.int64)
     if initial is not None:
-        codes = labels_by_node("initial", initial, multiplex)
+        codes = starting_labels("initial", initial, multiplex)
         labels = np.where(codes < 0, labels, size + codes)
     if fixed is not None:
-        fixed = off_device(fixed)
+        fixed = as_local(fixed)
         if isinstance(fixed, Iterator):
             fixed = list(fixed)
         pinned = _listed_nodes(fixed, multiplex, initial is not None)
     if pinned is None:
-        codes = place_labels(
-            "fixed", read_labels("fixed", fixed, multiplex.nodes), multiplex, strict=True
-        )
+        codes = starting_labels("fixed", fixed, multiplex)
         pinned = np.flatnonzero(codes >= 0)
         labels[pinned] = labels.max(initial=size) + 1 + codes[pinned]
     elif (labels[pinned] < size).any():

@@ -1,8 +1,6 @@
 """Give communities the ids that they had in an earlier run."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import TypeVar
 
 import numpy as np
@@ -12,31 +10,14 @@ from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike
-from gpu_bipolar._common.node_ids import examples, find, object_array, plain
-from gpu_bipolar._io.load import is_path
+from gpu_bipolar._common.node_ids import examples, find
+from gpu_bipolar._results.earlier import read_earlier
 from gpu_bipolar._results.record import Record
 
 Aligned = TypeVar("Aligned", bound=Record)
 # Origin: a guess.
 # A chain of equal overlaps takes a round for each link, so after these its order is hashed.
 _ROUNDS_IN_ORDER = 16
-
-
-def _as_record(earlier: LabelsLike) -> Record:
-    if isinstance(earlier, Record):
-        return earlier
-    if is_path(earlier):
-        from gpu_bipolar._results.loading import load_as_written
-
-        return load_as_written(earlier)
-    if isinstance(earlier, Mapping) and all(
-        isinstance(label, Integral) and 0 <= int(label) < 2**62 for label in earlier.values()
-    ):
-        nodes = object_array(list(map(plain, earlier)))
-        return Record(np.array(list(earlier.values()), np.int64), nodes)
-    raise InputError(
-        "earlier must be a result, a saved one, or a dict from node to a whole number from 0"
-    )
 
 
 def _is_first(values: Integers) -> Bools:
@@ -77,7 +58,7 @@ def _matches(now: Integers, then: Integers, count: int) -> Integers:
 
 
 def align_to(part: Aligned, given: LabelsLike) -> Aligned:
-    earlier = _as_record(given)
+    earlier = read_earlier("earlier", given, part.nodes)
     ranks, former_ids = part._ranked()
     known = earlier.labels >= 0
     ids, codes = np.unique(earlier.labels[known], return_inverse=True)

@@ -4,8 +4,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Integers
-from gpu_bipolar._common.errors import warn
+from cpu_fallback.contracts.arrays import Ids, Int64s, Integers
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.labels import encode, largest_first
 from gpu_bipolar._common.node_ids import examples
@@ -15,7 +15,6 @@ from gpu_bipolar._io.labels.files import (
     read_label_file,
     reporting_damage,
 )
-from gpu_bipolar._io.load import name_of
 from gpu_bipolar._results.record import RUNNERS_UP, Record
 
 _RECORDED = ("objective", "backend", "options", "notes", "strengths")
@@ -30,10 +29,12 @@ _FIELDS = {
 Loaded = TypeVar("Loaded", bound=Record)
 
 
-def _with_metadata(saved: LabelFile, metadata: dict[str, Any], kind: type[Loaded]) -> Loaded:
+def _with_metadata(
+    labels: Int64s, nodes: Ids, metadata: dict[str, Any], kind: type[Loaded]
+) -> Loaded:
     return kind(
-        saved.labels,
-        saved.nodes,
+        labels,
+        nodes,
         np.nan if metadata["quality"] is None else metadata["quality"],
         **{key: metadata[key] for key in _RECORDED},
         resolution=metadata.get("resolution"),
@@ -72,30 +73,46 @@ def _restore_columns(part: Record, columns: Columns) -> None:
     part.levels = [*numbered("level_"), part.labels]
 
 
-def _load(path: FilePath, kind: type[Loaded], *, renumber: bool = True) -> Loaded:
-    saved = read_label_file(path, renumber=renumber)
+def _labels_of(saved: LabelFile) -> Int64s:
+    """Keep the ids of a saved or an aligned result, and number other labels by size."""
+    codes = saved.given.codes
+    numbers = saved.given.numbers
+    are_ids = numbers is not None and (numbers[codes >= 0] >= 0).all()
+    if are_ids and (saved.metadata is not None or "moved" in saved.columns):
+        assert numbers is not None
+        return numbers
+    saved.columns.pop("moved", None)
+    labels = np.full(len(codes), -1)
+    labels[codes >= 0] = largest_first(encode(saved.name, codes[codes >= 0]))
+    return labels
+
+
+def result_of(saved: LabelFile, kind: type[Loaded]) -> Loaded:
+    """Give what a file holds, with -1 for a node that it leaves without a label."""
+    labels = _labels_of(saved)
+    nodes = saved.given.ids
+    if nodes is None:
+        nodes = np.arange(len(labels))
     with reporting_damage(saved.name):
         if saved.metadata is None:
-            part = kind(saved.labels, saved.nodes)
+            part = kind(labels, nodes)
         else:
-            part = _with_metadata(saved, saved.metadata, kind)
+            part = _with_metadata(labels, nodes, saved.metadata, kind)
             _restore_votes(part, saved.columns)
         _restore_columns(part, saved.columns)
     return part
 
 
-def load_as_written(path: FilePath) -> Record:
-    """Keep a file's own numbers for its communities, with -1 where it leaves one blank."""
-    return _load(path, Record, renumber=False)
-
-
 def load_partition(path: FilePath, kind: type[Loaded]) -> Loaded:
-    part = _load(path, kind)
+    saved = read_label_file(path)
+    if saved.is_plain_json:
+        raise InputError(f"{saved.name} is not a saved result; give a table of nodes and labels")
+    part = result_of(saved, kind)
     labelled = part.labels >= 0
     if labelled.all():
         return part
     warn(
-        f"{name_of(path, '')}: the nodes {examples(part.nodes[~labelled])} have no label, and were "
+        f"{saved.name}: the nodes {examples(part.nodes[~labelled])} have no label, and were "
         "left out"
     )
     return kind(largest_first(encode("labels", part.labels[labelled])), part.nodes[labelled])

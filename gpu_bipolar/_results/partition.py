@@ -94,7 +94,8 @@ class Partition(Record):
 
         Parameters
         ----------
-        earlier : Partition, path or dict from node to id
+        earlier : Partition, path, or labels in any other form
+            Its labels must be whole numbers.
 
         Returns
         -------

@@ -10,6 +10,7 @@ from gpu_bipolar.measures._files import read
 from gpu_bipolar.measures._general import CudaFunction, SetFunction, Table
 from gpu_bipolar.measures._groups import Coverage, Mobius
 from gpu_bipolar.measures._masses import Additive, Pairwise
+from gpu_bipolar.measures._memberships import Memberships
 from gpu_bipolar.measures._sugeno import Sugeno
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "DistortedPairwise",
     "FacilityLocation",
     "Measure",
+    "Memberships",
     "Mobius",
     "Pairwise",
     "SetFunction",

@@ -81,6 +81,7 @@ class Measure(ABC):
     _countable = False  # it has exact values too, which may cost more than enumeration
     _from_text = False
     _name: str | None = None
+    _origin: str | None = None  # the call that read it from a file
 
     def __init__(self, n: int, nodes: ValuesLike) -> None:
         self.n = n
@@ -98,6 +99,10 @@ class Measure(ABC):
         if self._ids is None:
             return np.arange(self.n)
         return self._ids
+
+    def _for_graph(self, nodes: Ids) -> "Measure":
+        """Settle, by the ids of a graph, what the data left open."""
+        return self
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} measure of {self.n:,} players>"

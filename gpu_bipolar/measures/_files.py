@@ -7,16 +7,19 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Floats, Ids
+from gpu_bipolar._common.declaration import call_text
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.foreign import GraphLike
-from gpu_bipolar._io.load import load_network, load_table, name_of
+from gpu_bipolar._io.load import Unread, is_path, load_network, load_table, name_of
 from gpu_bipolar._io.options import DecimalMark, ReadOptions
+from gpu_bipolar._io.vocabulary import GROUP_NAMES, MEMBER_NAMES, simplify
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._distorted import DistortedAdditive
 from gpu_bipolar.measures._facility import FacilityLocation
 from gpu_bipolar.measures._general import Table, in_table_order
 from gpu_bipolar.measures._groups import Coverage, Mobius
 from gpu_bipolar.measures._masses import Additive, Pairwise
+from gpu_bipolar.measures._memberships import Memberships
 from gpu_bipolar.measures._sugeno import Sugeno
 
 if TYPE_CHECKING:
@@ -28,21 +31,18 @@ KINDS = (
     "power",
     "threshold",
     "pairwise",
+    "memberships",
     "groups",
     "coverage",
     "facility",
     "table",
 )
 _OF_GROUPS = ("groups", "coverage", "facility")
-_NODE = ("node", "id", "name", "player", "member", "author", "person", "user", "actor")
-_GROUP = ("group", "paper", "team", "committee", "basket", "tag", "event", "club", "client")
 _MEMBERS = ("members", "coalition", "authors", "nodes", "players")
 _NUMBER = ("weight", "value", "density", "mass")
 
 
 def _column(table: "tables.Table", names: tuple[str, ...]) -> int | None:
-    from gpu_bipolar._io.vocabulary import simplify
-
     header = list(map(simplify, table.header or []))
     return next((header.index(name) for name in names if name in header), None)
 
@@ -65,7 +65,7 @@ def _numbers(table: "tables.Table", taken: list[int], *, required: bool) -> Floa
 def _node_weights(table: "tables.Table") -> tuple[Floats, Ids]:
     from gpu_bipolar._io.tables.ids import number_ids
 
-    column = _column(table, _NODE) or 0
+    column = _column(table, MEMBER_NAMES) or 0
     weights = _numbers(table, [column], required=True)
     ids, (codes,) = number_ids(table, [column])
     if len(ids) < len(codes):
@@ -118,10 +118,12 @@ def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] |
     if choice:
         group = table.locate("the groups", choice)
     else:
-        group = _column(table, _GROUP)
-    node = _column(table, _NODE)
+        group = _column(table, GROUP_NAMES)
+    node = _column(table, MEMBER_NAMES)
     if group is not None and node is not None and node != group:
         return group, node
+    if len(others) > 2 and not choice and all(map(table.looks_numeric, others[1:])):
+        raise InputError(f"{table.name} has a column for each group; use the kind memberships")
     if not choice and (
         len(others) < 2 or _column(table, _MEMBERS) is not None or _has_lists(table)
     ):
@@ -142,7 +144,7 @@ def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] |
 
 def _has_lists(table: "tables.Table") -> bool:
     """Tell a first column whose cells list several members. Spaces do so only beside numbers."""
-    if table.looks_numeric(1) and _column(table, _NODE) is None:
+    if table.looks_numeric(1) and _column(table, MEMBER_NAMES) is None:
         marks = r"[;|,+\s]"
     else:
         marks = "[;|,+]"
@@ -162,7 +164,9 @@ def _memberships(
     masses[rows] = weights
     if not per_member and len(differing := np.flatnonzero(masses[rows] != weights)):
         raise table.error(
-            differing[0], "another row gives this group another weight; make them equal"
+            differing[0],
+            "another row gives this group another weight; make them equal, or for graded "
+            "members use the kind memberships",
         )
     entries = weights if per_member else np.ones(len(rows))
     return sparse.csr_array((entries, (rows, codes)), shape=(len(groups), len(ids))), masses, ids
@@ -195,8 +199,10 @@ def read_measure(kind: str, path: GraphLike, options: ReadOptions) -> Measure:
     try:
         if kind == "pairwise":
             measure: Measure = Pairwise(load_network(path, name, options))
+        elif kind == "memberships":
+            measure = Memberships(Unread(path, options))
         else:
-            table = load_table(path, options, (*_NODE, *_GROUP, *_MEMBERS, *_NUMBER))
+            table = load_table(path, options, (*MEMBER_NAMES, *GROUP_NAMES, *_MEMBERS, *_NUMBER))
             if not table.length:
                 raise InputError(f"{name} has no rows; a measure needs at least one player")
             if family in _OF_GROUPS:
@@ -213,6 +219,8 @@ def read_measure(kind: str, path: GraphLike, options: ReadOptions) -> Measure:
         raise InputError(str(error) if name in str(error) else f"{name}: {error}") from None
     measure._from_text = True
     measure._name = name
+    if is_path(path):
+        measure._origin = call_text("gb.measures.read", [repr(kind), repr(name)], options.changed())
     return measure
 
 
@@ -232,6 +240,7 @@ def read(
     ----------
     kind : str
         "additive", "sugeno", "power:p" or "threshold:q" for rows of (node, weight);
+        "memberships" for what `Memberships` takes;
         "pairwise" for an edge list; "groups" or "coverage" for rows of (members[, weight]) or
         of (group, node[, weight]); "facility" for rows of (client, node, weight); "table" for
         rows of (coalition, value). "groups:COLUMN" names the column of the groups.

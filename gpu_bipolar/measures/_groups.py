@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +23,8 @@ def incidence(groups: ValuesLike, nodes: ValuesLike) -> tuple[sparse.csr_array, 
         return sparse.csr_array(groups != 0).astype(float), nodes
     from gpu_bipolar._io.tables.ids import number_objects
 
+    if hasattr(groups, "columns"):
+        raise InputError("groups is a table; give it to Memberships, or to measures.read")
     groups = list(groups)
     if any(isinstance(group, str) or not hasattr(group, "__len__") for group in groups):
         raise InputError("each group must be a list, tuple or set of nodes")
@@ -95,10 +97,18 @@ class Grouped(Measure):
         return np.array_split(coalitions, len(coalitions) * self._groups.nnz // (1 << 22) + 1)
 
 
+def _lists_members(value: object) -> bool:
+    return isinstance(value, list | tuple | Set | range) or np.ndim(np.asarray(value)) == 1
+
+
 class _Weighted(Grouped):
     def __init__(
         self, groups: ValuesLike, masses: ValuesLike = None, *, nodes: ValuesLike = None
     ) -> None:
+        if isinstance(groups, Mapping) and any(hasattr(v, "items") for v in groups.values()):
+            raise InputError("groups holds grades of membership; give it to Memberships")
+        if isinstance(groups, Mapping) and all(map(_lists_members, groups.values())):
+            groups = list(groups.values())
         if isinstance(groups, Mapping):
             if masses is not None:
                 raise InputError("groups carries its own masses; leave `masses` out")
@@ -123,7 +133,8 @@ class Mobius(_Weighted):
 
     Parameters
     ----------
-    groups : list of groups, dict from group to mass, or sparse (groups, players) matrix
+    groups : list of groups, dict, or sparse (groups, players) matrix
+        A dict is from a group to its mass, or from its name to its members.
     masses : array, optional
         m; 1 for each group by default.
     nodes : sequence, optional

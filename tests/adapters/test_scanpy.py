@@ -1,6 +1,7 @@
 """The call for AnnData, beside the real scanpy on the cells that it ships."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -82,3 +83,46 @@ def test_ways_to_name_the_graph(cells):
 def test_refusals(cells, arguments, cause):
     with pytest.raises(gb.InputError, match=cause):
         leiden(cells, **arguments)
+
+
+def test_a_labelled_adjacency_goes_by_name(cells):
+    frame = pd.DataFrame(cells.obsp["connectivities"].toarray(), cells.obs_names, cells.obs_names)
+    leiden(cells)
+    leiden(cells, adjacency=frame.iloc[::-1, ::-1], key_added="turned")
+    assert cells.obs["turned"].equals(cells.obs["leiden"])
+    with pytest.raises(gb.InputError, match="other labels"):
+        leiden(cells, adjacency=frame.rename(index=str.lower))
+
+
+def test_the_graph_that_a_key_names(cells):
+    leiden(cells, key_added="usual")
+    cells.obsp["stale"] = sparse.eye(cells.n_obs, format="csr")
+    cells.uns["neighbors"]["connectivities_key"] = "stale"
+    with pytest.warns(gb.EvidenceWarning, match="names 'stale'"):
+        leiden(cells)
+    assert cells.obs["leiden"].equals(cells.obs["usual"])
+    with pytest.raises(gb.InputError, match="'pca' that names a graph"):
+        leiden(cells, neighbors_key="pca")
+
+
+@pytest.mark.parametrize("seed", [None, np.random.RandomState(0), np.random.default_rng(0)])
+def test_the_seed_that_was_drawn_is_recorded(cells, seed):
+    leiden(cells, random_state=seed, initial=cells.obs["bulk_labels"])
+    drawn = cells.uns["leiden"]["params"]["random_state"]
+    leiden(cells, random_state=drawn, initial=cells.obs["bulk_labels"], key_added="again")
+    assert cells.obs["again"].equals(cells.obs["leiden"])
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_pins_stay_on_their_cells_under_restrict_to(cells, by_name):
+    cells.obs["louvain"] = cells.obs["louvain"].cat.add_categories("unused")
+    rows = [np.flatnonzero(cells.obs["louvain"] == kind)[-1] for kind in "01"]
+    pins = dict.fromkeys(cells.obs_names[rows] if by_name else rows, "together")
+    leiden(cells, restrict_to=("louvain", ["0", "1", "unused"]), fixed=pins)
+    assert cells.obs["leiden_R"].iloc[rows].nunique() == 1
+
+
+def test_a_second_run_removes_the_first_ones_confidence(cells):
+    leiden(cells, polish=True)
+    leiden(cells)
+    assert "leiden_confidence" not in cells.obs

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.datasets import load_digits, make_blobs
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, pairwise_distances
 from sklearn.utils.estimator_checks import check_estimator
 
 import gpu_bipolar as gb
@@ -43,3 +43,35 @@ def test_a_precomputed_graph_with_sources():
         model.fit(graph[:9])
     with pytest.raises(ValueError, match="n_neighbors"):
         model.set_params(n_neighbors=3).fit(graph)
+
+
+def test_few_points_in_two_far_groups():
+    points, blobs = make_blobs(16, centers=[[0, 0], [50, 50]], random_state=0)
+    assert adjusted_rand_score(blobs, CommunityClustering(n_jobs=-2).fit_predict(points)) == 1
+    with pytest.warns(gb.EvidenceWarning, match="every sample to all others"):
+        CommunityClustering(n_neighbors=20).fit(points)
+
+
+def test_cosine_goes_by_direction_alone():
+    rng = np.random.default_rng(0)
+    points, blobs = make_blobs(60, centers=np.eye(3) + 0.1, cluster_std=0.02, random_state=0)
+    points *= rng.uniform(0.1, 10, (60, 1))
+    assert (
+        adjusted_rand_score(blobs, CommunityClustering(affinity="cosine").fit_predict(points)) == 1
+    )
+
+
+def test_new_rows_join_their_nearest_samples():
+    points, blobs = make_blobs(400, centers=[[0, 0], [0, 20], [20, 0]], random_state=0)
+    model = CommunityClustering(3).fit(points[:300])
+    assert adjusted_rand_score(blobs, model.predict(points)) == 1
+    model = CommunityClustering().fit(points)
+    assert np.array_equal(model.predict(points), model.labels_)
+    model = CommunityClustering(affinity="precomputed").fit(np.kron(np.eye(2), np.ones((2, 2))))
+    assert model.predict([[0, 1, 1, 1], [1, 0, 0, 0], [0, 0, 0, 0]]).tolist() == [1, 0, -1]
+
+
+def test_precomputed_distances_are_told():
+    points, _ = make_blobs(60, random_state=0)
+    with pytest.warns(gb.EvidenceWarning, match="looks like distances"):
+        CommunityClustering(affinity="precomputed").fit(pairwise_distances(points))

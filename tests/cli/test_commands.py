@@ -419,3 +419,17 @@ def test_a_note_is_said_once_for_all_its_files(cli):
 def test_a_deeply_nested_job_file(cli, write):
     write("graph = " + "[" * 5000, "job.toml")
     assert "nested" in cli("run job.toml", 2).err
+
+
+def test_info_tells_how_node_data_is_understood(cli, write):
+    rows = "".join(f"{n % 2},{node},{n}%,2020-01-1{n}\n" for n, node in enumerate("abcdef"))
+    write("team_id,who,share,joined\n" + rows, "people.csv")
+    write("id,team\na,red\nb,red\nc,blue\n", "teams.csv")
+    assert json.loads(cli("info edges.csv --features people.csv --json").out)["features"] == {
+        "rows": 6,
+        "ids": "who",
+        "numbers": ["share"],
+        "dates": ["joined"],
+        "categories": ["team_id"],
+    }
+    assert json.loads(cli("info teams.csv --json").out)["features"]["categories"] == ["team"]

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from gpu_bipolar._features.feature_space import FeatureSpace
-from gpu_bipolar._io.features import Features
+from gpu_bipolar._io.node_data.features import from_matrix
 from gpu_bipolar._results import aligning
 from tests.samples import command, python, ring
 
@@ -84,7 +84,7 @@ def test_no_array_is_as_large_as_the_width_of_the_features_implies(kind):
     features = wide_features(kind)
     tracemalloc.start()
     try:
-        space = FeatureSpace(Features("features", features))
+        space = FeatureSpace(from_matrix("features", features))
         width = max(space.vectors().shape[1], space.traits().counts.shape[1])
         peak = tracemalloc.get_traced_memory()[1]
     finally:

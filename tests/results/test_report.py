@@ -1,5 +1,6 @@
 """The page that explains a result, as a browser shows it."""
 
+import html
 import re
 import shutil
 import warnings
@@ -10,8 +11,18 @@ import pytest
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
+from gpu_bipolar._common.errors import quiet
 from tests.conftest import ROOT, lacking
-from tests.samples import TRIANGLES, command
+from tests.samples import (
+    HANDLES,
+    THIRDS,
+    THIRDS_GRAPH,
+    TRIANGLES,
+    assert_same_result,
+    command,
+    lines,
+)
+from tests.samples import command as run
 
 HOSTILE = [
     "<script>alert(1)</script>",
@@ -110,3 +121,26 @@ def test_the_flag(tmp_path):
     assert "8 nodes in" in (tmp_path / "a.html").read_text("utf-8")
     refused = command("cluster", graph, "--report", tmp_path / "a.pdf", check=False)
     assert (refused.returncode, refused.stdout) == (2, "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["detect", "cluster"])
+def test_the_page_tells_how_to_repeat_the_run(tmp_path, write, command, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(lines(["a", "b", "calls"], *((HANDLES[a], HANDLES[b], a + 1) for a, b in THIRDS_GRAPH)))
+    people = zip(np.arange(30) % 7, HANDLES, THIRDS * 2.5, strict=True)
+    write(lines(["floor", "handle", "pay"], *people), "people.csv")
+    write(lines(["node", "group"], *zip(HANDLES, np.arange(30) // 5, strict=True)), "clubs.csv")
+    write(lines(*zip(HANDLES[::-1])), "nodes.txt")
+    run(
+        *(command, "edges.csv", "--weight", "calls", "--features", "people.csv", "--seed", "3"),
+        *("--positive-measure", "memberships=clubs.csv", "--nodes", "nodes.txt"),
+        *("-o", "result.json", "--report", "page.html"),
+    )
+    page = (tmp_path / "page.html").read_text()
+    assert "<th>Features</th><td><bdi>people.csv" in page
+    assert "ids from handle; numbers floor, pay" in page
+    names = {}
+    with quiet():
+        exec(html.unescape(re.search("<pre>(.*?)</pre>", page, re.S)[1]), names)
+    assert_same_result(names["part"], gb.load("result.json"))

@@ -53,7 +53,7 @@ class DeviceTable(Table):
             raise _NeedsHost
         return True
 
-    def numbers(self, number: int) -> Floats:
+    def numbers(self, number: int, advice: str = "") -> Floats:
         self.looks_numeric(number)
         return self.columns[number]
 

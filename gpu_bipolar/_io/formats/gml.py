@@ -172,4 +172,7 @@ def read_gml(name: str, text: bytes, options: ReadOptions) -> EdgeList:
         key: [None if value != value or value == "" else value for value in values]
         for key, values in edges.attributes.items()
     }
+    if options.known_names:  # A table of the nodes is wanted.
+        keys = [key for key in graph.vertex_attributes() if key not in ("id", "label", "name")]
+        edges.node_attributes = {key: graph.vs[key] for key in keys}
     return replace(edges, kind="gml", attributes=attributes, from_text=True)

@@ -15,7 +15,7 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import Network
-from gpu_bipolar._io.objects.frames import table_of
+from gpu_bipolar._io.objects.frames import table_of, with_edges_in_rows
 from gpu_bipolar._io.objects.matrices import matrix_network
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import Table
@@ -74,6 +74,8 @@ def _as_matrix_or_table(
 ) -> Network | Table:
     array = read_array(name, content)
     if options.format in ("edges", "bipartite") and isinstance(array, np.ndarray):
+        if not options.changed(["source", "weight"]):
+            array = with_edges_in_rows(array)
         table = table_of(name, array)
         table.details["format"] = kind
         return table

@@ -1,4 +1,4 @@
-"""GraphML and GEXF, through Expat. Only edge attributes and node names are looked at."""
+"""GraphML and GEXF, through Expat."""
 
 import re
 from itertools import islice
@@ -14,6 +14,7 @@ from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ids import spelled_ids
 
 Tag: TypeAlias = dict[str, str]
+_MOST_DEFAULTS = 100  # Each is copied to every element, so a file could ask for any memory.
 
 
 class _Document:
@@ -24,6 +25,8 @@ class _Document:
         self.kind = kind
         self.path: list[str] = []
         self.nodes: dict[str, str | None] = {}  # to their names
+        self.node_records: dict[str, dict[str, object]] = {}
+        self.node_defaults: dict[str, object] = {}
         self.ends: list[str] = []
         self.directed: list[bool] = []
         self.records: list[dict[str, object]] = []
@@ -48,6 +51,8 @@ class _Document:
             record[title] = "several values over time" if changes else value
         elif owner == "node" and title == "name":
             self.nodes[self.node] = value
+        elif owner == "node" and value.strip():
+            self.node_records.setdefault(self.node, {})[title] = value
 
     def _add_edge(self, tag: Tag) -> None:
         self.ends += tag["source"], tag["target"]
@@ -99,13 +104,14 @@ class _Document:
         element = self.path.pop()
         if element == "data" and self.path:
             self._store(self.path[-1], self.key, "".join(self.letters))
-        elif (
-            element == "default" and self.owner in ("edge", "all") and "".join(self.letters).strip()
-        ):
-            self.defaults[self.key] = "".join(self.letters)
+        elif element == "default" and "".join(self.letters).strip():
+            if self.owner in ("edge", "all"):
+                self.defaults[self.key] = "".join(self.letters)
+            if self.owner in ("node", "all") and len(self.node_defaults) < _MOST_DEFAULTS:
+                self.node_defaults[self.key] = "".join(self.letters)
 
 
-def _read_xml_graph(kind: str, name: str, text: bytes, _: ReadOptions) -> EdgeList:
+def _read_xml_graph(kind: str, name: str, text: bytes, options: ReadOptions) -> EdgeList:
     if b"<!ENTITY" in text:
         raise InputError(f"{name} defines XML entities, which can expand without end; remove them")
     document = _Document(name, kind)
@@ -128,15 +134,19 @@ def _read_xml_graph(kind: str, name: str, text: bytes, _: ReadOptions) -> EdgeLi
     # igraph numbers nodes n0, n1, … and keeps their names in an attribute.
     numbered = ids == [f"n{place}" for place in range(len(ids))]
     names = list(map(document.nodes.get, ids)) if numbered else ids
-    defaults = dict(islice(document.defaults.items(), 100))
+    defaults = dict(islice(document.defaults.items(), _MOST_DEFAULTS))
     if defaults:
         records = [defaults | record for record in document.records]
     else:
         records = document.records
     directed = np.array(document.directed, bool)
-    return EdgeList(
+    edges = EdgeList(
         name, kind, spelled_ids(names, ids), ends[::2], ends[1::2], ByAttribute(records), directed
     )
+    if options.known_names:  # A table of the nodes is wanted.
+        described = [document.node_defaults | document.node_records.get(node, {}) for node in ids]
+        edges.node_attributes = ByAttribute(described)
+    return edges
 
 
 def read_graphml(name: str, text: bytes, options: ReadOptions) -> EdgeList:

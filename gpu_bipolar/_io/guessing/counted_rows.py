@@ -67,3 +67,25 @@ def looks_like_metis(text: bytes) -> bool:
     forth = np.sort(rows << 32 | columns)
     back = np.sort(columns << 32 | rows)
     return bool(len(forth)) and np.array_equal(forth, back)
+
+
+def two_mode_size_line(text: bytes) -> re.Match[bytes] | None:
+    """Find a first row of "rows columns entries", above entries whose ends count from 0."""
+    head = SIZE_LINE.match(text)
+    if not (head and head[3]):
+        return None
+    *sizes, entries = map(int, head.groups())
+    if entries < 3 or sizes[0] == sizes[1] or not 0 <= count_lines(text, head.end()) - entries <= 2:
+        return None
+    rows = split_rows("", text[head.end() :]).without_blanks()
+    if len(rows.widths) != entries or rows.widths.min() < 2:
+        return None
+    try:
+        ends = [rows.numbers(rows.column(at)) for at in (0, 1)]
+    except InputError:
+        return None
+    # As an edge, it would name two nodes just beyond those of each side.
+    fits = all(
+        size - 1 - size // 10 <= end.max() <= size for size, end in zip(sizes, ends, strict=True)
+    )
+    return head if fits else None

@@ -1,5 +1,6 @@
 """Which two columns of an edge list hold the ends. Unless names tell, they must look the part."""
 
+import operator
 import re
 import shlex
 from collections.abc import Sequence
@@ -9,13 +10,21 @@ from itertools import combinations
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Int64s
-from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import NUMBER, Table
-from gpu_bipolar._io.vocabulary import NOT_END_NAMES, NOT_WEIGHT_NAMES, end_columns, simplify
+from gpu_bipolar._io.vocabulary import (
+    NOT_END_NAMES,
+    NOT_WEIGHT_NAMES,
+    TWO_MODE_NAMES,
+    end_columns,
+    simplify,
+)
 
 _SAMPLED_ROWS = 10_000
 _MOST_COLUMNS = 8  # that are considered
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*")
+_MOSTLY_EQUAL = 0.8  # Origin: a guess. A few edges may join two layers.
 _DATE_OR_TIME = re.compile(
     r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?|\d\d?:\d\d(:[\d.]+)?"
 )
@@ -43,6 +52,11 @@ class Profile:
     @property
     def is_words(self) -> bool:
         return not any(map(NUMBER.fullmatch, self.cells[:50]))
+
+    @property
+    def has_fractions(self) -> bool:
+        cells = self.cells[:50]
+        return all(map(NUMBER.fullmatch, cells)) and any(map(_FRACTION.fullmatch, cells))
 
     @property
     def could_be_ids(self) -> bool:
@@ -120,6 +134,8 @@ def _screen(table: Table, ends: list[int], spare: list[int]) -> tuple[list[int],
     """
     quick = {at: Profile(table, at, 500) for at in (*ends, *spare)}
     odd = [at for at in ends if quick[at].is_dated or quick[at].name in NOT_END_NAMES - {"id"}]
+    if sum(quick[at].could_be_ids for at in spare) > 1:
+        odd += [at for at in ends if quick[at].has_fractions and at not in odd]
     if odd:
         fewest = 0
     else:
@@ -129,8 +145,28 @@ def _screen(table: Table, ends: list[int], spare: list[int]) -> tuple[list[int],
     ]
 
 
+def _has_layer_after_each_end(table: Table, ends: list[int]) -> bool:
+    """Tell rows of "node layer node layer", whose second and fourth cells are equal."""
+    if table.header or ends != [0, 1] or len(table.columns) not in (4, 5) or table.length < 5:
+        return False
+    first, second, third, fourth = (Profile(table, at, 500) for at in range(4))
+    equal = sum(map(operator.eq, second.cells, fourth.cells))
+    return equal >= _MOSTLY_EQUAL * len(second.cells) and first.overlap(third) > 0
+
+
+def _has_relation_between_ends(table: Table) -> bool:
+    """Tell rows such as "10, red, 20", whose outer numbers draw on one set of ids."""
+    if table.header or table.looks_numeric(1):
+        return False
+    first, second, third = (Profile(table, at, 500) for at in range(3))
+    are_ids = first.integers is not None and third.integers is not None
+    return are_ids and second.is_words and len(third.values) > 2 and first.overlap(third) >= 1 / 3
+
+
 def _rival(table: Table, ends: list[int], spare: list[int]) -> tuple[int, int] | None:
     """Find two columns that look more like ends than the first two do."""
+    if _has_layer_after_each_end(table, ends):
+        return 0, 2
     odd, spare = _screen(table, ends, spare)
     if not spare:
         return None
@@ -223,3 +259,24 @@ def _check_ends_by_position(table: Table, ends: list[int], spare: list[int]) -> 
         rival = _rival(table, ends, spare[:_MOST_COLUMNS])
         if rival is not None:
             raise _refuse_rival(table, ends, rival)
+    if table.length and spare[:1] == [2] and _has_relation_between_ends(table):
+        warn(
+            f"{table.name}: in rows such as {table.preview([0, 1, 2])}, the word was taken as a "
+            "node and the last number as the weight. If the word is a relation, set `source`, "
+            "`target` and `weight` (--source 1 --target 3 --weight none)"
+        )
+
+
+def warn_of_two_kinds(table: Table, ends: list[int]) -> None:
+    """Point out ends that are named as two kinds of node, and yet share ids."""
+    names = tuple(simplify(table.title(at)) for at in ends)
+    if names not in TWO_MODE_NAMES:
+        return
+    first, second = (Profile(table, at) for at in ends)
+    shared = sorted(first.values & second.values)
+    if shared:
+        titles = [table.title(at) for at in ends]
+        warn(
+            f"{table.name}: {titles[0]} {shared[0]} and {titles[1]} {shared[0]} were taken as one "
+            'node. To keep the two kinds apart, set format="bipartite" (--format bipartite)'
+        )

@@ -4,11 +4,12 @@ import re
 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import zip_members
-from gpu_bipolar._io.guessing.counted_rows import looks_like_metis, size_line
+from gpu_bipolar._io.guessing.counted_rows import looks_like_metis, size_line, two_mode_size_line
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import FORMATS, UNSUPPORTED
 
 COUNTED_EDGES = "counted edges"  # an edge list whose first row counts the nodes and the edges
+COUNTED_SIDES = "counted sides"  # and one whose first row counts two sides, then the edges
 _HEAD_BYTES = 1 << 16
 
 
@@ -57,12 +58,16 @@ def _guess_text_format(name: str, path: str, text: bytes) -> str:
         if sizes[3]:
             return "mtx"
         return COUNTED_EDGES
+    if two_mode_size_line(text):
+        return COUNTED_SIDES
     ending = re.sub(r"\.(gz|bz2|xz|zst|zip|txt)$", "", path.lower()).rpartition(".")[2]
     return next((kind for kind, entry in FORMATS.items() if ending in entry.endings), "edges")
 
 
 def text_format(name: str, path: str, text: bytes, options: ReadOptions) -> str:
-    """Give a key of FORMATS, COUNTED_EDGES, or a meaning for a delimited table."""
+    """Give a key of FORMATS, COUNTED_EDGES, COUNTED_SIDES, or a meaning for a delimited table."""
+    if options.format == "bipartite" and two_mode_size_line(text):
+        return COUNTED_SIDES
     if options.format not in ("auto", "two-mode"):
         return options.format
     kind = _guess_text_format(name, path, text)
@@ -72,7 +77,7 @@ def text_format(name: str, path: str, text: bytes, options: ReadOptions) -> str:
         return "two-mode"
     # Who names the columns, or wants a table, has seen more than a guess can.
     wants_table = options.known_names or options.source or options.target
-    resembles_table = kind == COUNTED_EDGES or (kind in FORMATS and FORMATS[kind].resembles_table)
+    resembles_table = kind not in FORMATS or FORMATS[kind].resembles_table
     if wants_table and resembles_table:
         return "edges"
     return kind

@@ -56,6 +56,20 @@ def _numbers(table: Table, column: int) -> Floats:
     return table.numbers(column)
 
 
+def _are_keys(table: Table, column: int) -> bool:
+    """Tell the keys of a multigraph's edges, which are all 0; warn if only most are."""
+    keys = Profile(table, column).integers
+    if keys is None or not len(keys) or keys.min() < 0 or 2 * np.count_nonzero(keys) > len(keys):
+        return False
+    about = f"{table.name}: column {table.title(column)}"
+    option = f"`weight` (--weight {column + 1}, or none) settles it"
+    if not table.numbers(column).any():
+        warn(f"{about} is always 0, as the keys of a multigraph are, and was left out; {option}")
+        return True
+    warn(f"{about} is mostly 0, as the keys of a multigraph are, but is the weight; {option}")
+    return False
+
+
 def choose_weights(
     table: Table, ends: list[int], others: list[int], given: list[int] | None
 ) -> tuple[list[int], Floats | None]:
@@ -74,6 +88,8 @@ def choose_weights(
             f"{table.name}: column {table.title(columns[0])} looks like Unix times and was left "
             f"out; `weight` (--weight {columns[0] + 1}, or none) settles it"
         )
+        return [], None
+    if given is None and table.header is None and _are_keys(table, columns[0]):
         return [], None
     return columns, with_signs(weights, *signs) if signs else weights
 

@@ -5,8 +5,7 @@ import json
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -15,23 +14,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from cpu_fallback.contracts.arrays import Ids, Int64s, Integers
-from gpu_bipolar._common.errors import InputError, warn
+from cpu_fallback.contracts.arrays import Ids
+from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
-from gpu_bipolar._common.labels import encode, largest_first
-from gpu_bipolar._common.node_ids import object_array, plain
+from gpu_bipolar._common.labels import encode
+from gpu_bipolar._common.node_ids import object_array
 from gpu_bipolar._io.content import as_utf8, read_content
-from gpu_bipolar._io.files import read_bytes
 from gpu_bipolar._io.formats.arrow import read_arrow
 from gpu_bipolar._io.formats.node_link import as_node
 from gpu_bipolar._io.guessing.file_format import binary_format
+from gpu_bipolar._io.labels.given import GivenLabels, check_no_overlap, of_result
+from gpu_bipolar._io.labels.lists import community_lines, pajek_partition
+from gpu_bipolar._io.labels.objects import labels_of_object
+from gpu_bipolar._io.labels.tables import labels_of_table
 from gpu_bipolar._io.load import name_of
+from gpu_bipolar._io.node_data.files import read_node_table
+from gpu_bipolar._io.node_data.id_columns import KnownIds, known_ids
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.spreadsheet_guard import unguard
-from gpu_bipolar._io.tables.ids import number_ids, typed_ids
-from gpu_bipolar._io.tables.ragged import is_number
-from gpu_bipolar._io.tables.table import Table, is_text
-from gpu_bipolar._io.vocabulary import LABEL_NAMES, MISSING_WORDS, NODE_NAMES, simplify
+from gpu_bipolar._io.tables.ids import typed_ids
+from gpu_bipolar._io.tables.table import Table, as_list
+from gpu_bipolar._io.vocabulary import LABEL_NAMES, NODE_NAMES, simplify
 
 # What marks a saved result.
 FORMAT_NAME = "gpu-bipolar result"
@@ -46,10 +49,10 @@ _MARK_COLUMNS = ("side", "moved")
 
 class LabelFile(NamedTuple):
     name: str
-    nodes: Ids
-    labels: Int64s  # -1 for a blank
-    columns: Columns  # all that it has, as parsed
-    metadata: dict[str, Any] | None  # of a saved result
+    given: GivenLabels
+    columns: Columns  # the others that a result may have, as parsed
+    metadata: dict[str, Any] | None = None  # of a saved result
+    is_plain_json: bool = False
 
 
 def _nodes(cells: list[Any], kind: str) -> Ids:
@@ -97,92 +100,84 @@ def _from_our_csv(content: bytes, delimiter: str) -> Columns:
     return columns | {"node": typed_ids(unguard(table["node"].combine_chunks()))}
 
 
-def label_columns(table: Table) -> tuple[int, int]:
-    """Find the column of nodes and the column of labels."""
-    if len(table.columns) < 2:
-        raise InputError(f"{table.name} must have a column of nodes and a column of labels")
-    names = list(map(simplify, table.header or []))
-    label = next((names.index(known) for known in LABEL_NAMES if known in names), None)
-    node = next((names.index(known) for known in NODE_NAMES if known in names), int(label == 0))
-    others = [at for at in range(len(table.columns)) if at != node and names[at : at + 1] != [""]]
-    if label is None and len(others) > 1:
-        warn(
-            f"{table.name}: column {table.title(others[0])} was taken as the labels; name another "
-            "community to use it"
-        )
-    return node, label if label is not None else (others or [int(node == 0)])[0]
-
-
-def _label_codes(table: Table, at: int) -> Integers:
-    """Give whole numbers as they are, -1 for a blank, and lower codes for any other labels.
-
-    NA is a blank only among numbers.
-    """
-    cells = table.columns[at]
-    blank = cells.is_null(nan_is_null=True)
-    if is_text(cells):
-        marked = pc.is_in(pc.utf8_lower(cells.fill_null("")), pa.array(MISSING_WORDS))
-        words = cells.filter(marked).drop_null()
-        if is_number(cells.filter(pc.invert(marked)).combine_chunks()).all():
-            blank = marked
-        elif len(words):
-            warn(
-                f"{table.name}: {words[0].as_py()!r} was taken as a label; leave the cell empty "
-                "for none"
-            )
-    codes = np.full(table.length, -1)
-    present = pc.invert(blank)
-    known = replace(table, columns=[cells.filter(present)], header=None)
-    names, (places,) = number_ids(known, [0])
-    as_written = names.dtype == np.int64 and names.min(initial=0) >= 0
-    codes[present.to_numpy()] = names[places] if as_written else -2 - places
-    return codes
-
-
-def _from_any_table(name: str, path: str, content: bytes) -> Columns:
-    """Read a table that another program wrote, with the general reader."""
-    table = read_bytes(name, path, content, ReadOptions(), (*NODE_NAMES, *LABEL_NAMES))
-    if not isinstance(table, Table):
-        raise InputError(f"{name} must have a column of nodes and a column of labels")
-    node, label = label_columns(table)
-    if is_text(table.columns[node]):
-        cells = [unguard(c) if at == node else c for at, c in enumerate(table.columns)]
-        table = replace(table, columns=cells)
-    distinct, (codes,) = number_ids(table, [node])
-    columns = {"node": distinct[codes], "community": _label_codes(table, label)}
+def _marks(table: Table) -> Columns:
+    """Find the sides and the moves in one of our tables that another program has saved."""
     titles = list(map(simplify, table.header or []))
-    if {"node", "community"} <= set(titles):  # one of ours, saved by another program
-        for at, title in enumerate(titles):
-            if title in _MARK_COLUMNS:
-                cells = table.columns[at].to_pylist()
-            else:
-                cells = [None]
-            if set(map(str, cells)) <= {"-1", "0", "1"}:
-                columns[title] = np.array(cells).astype(np.int8)
-    return columns
+    if not {"node", "community"} <= set(titles):
+        return {}
+    cells = {
+        title: as_list(table.columns[titles.index(title)])
+        for title in _MARK_COLUMNS
+        if title in titles
+    }
+    return {
+        title: np.array(marks).astype(np.int8)
+        for title, marks in cells.items()
+        if set(map(str, marks)) <= {"-1", "0", "1"}
+    }
 
 
-def _parse(name: str, path: str, content: bytes) -> tuple[Columns, dict[str, Any] | None]:
-    """Give a file's columns, and its metadata if it is a saved result."""
+def _from_any_table(name: str, content: bytes, known: KnownIds | None) -> LabelFile:
+    """Read a table that another program wrote, with the general reader."""
+    table = read_node_table(name, name, content, ReadOptions(), known, (*NODE_NAMES, *LABEL_NAMES))
+    return LabelFile(name, labels_of_table(table, known)._replace(from_text=True), _marks(table))
+
+
+def _from_columns(name: str, columns: Columns, metadata: dict[str, Any] | None) -> LabelFile:
+    """Check what one of our own files holds."""
+    nodes = columns["node"]
+    if metadata is not None:
+        nodes = _nodes(nodes, metadata.get("node_type", ""))
+    if len({len(column) for column in columns.values()}) > 1:
+        raise ValueError("its columns differ in length")
+    check_no_overlap(name, nodes, encode(name, nodes))
+    given = of_result(nodes, np.array(columns["community"], np.int64))
+    return LabelFile(name, given._replace(from_text=True), columns, metadata)
+
+
+def _from_saved(name: str, columns: Columns, metadata: dict[str, Any]) -> LabelFile:
+    _check_format(name, metadata)
+    return _from_columns(name, columns, metadata)
+
+
+def _from_json(name: str, document: Any, known: KnownIds | None) -> LabelFile:
+    if isinstance(document, dict) and document.keys() & {"format", "format_version", "columns"}:
+        return _from_saved(name, document.pop("columns", {}), document)
+    if isinstance(document, dict) and isinstance(document.get("nodes"), list):
+        document = document["nodes"]
+    given = labels_of_object(name, document, None if known is None else known.ids)
+    if given.ids is not None and all(isinstance(node, str) for node in given.ids):
+        given = given._replace(ids=typed_ids(pa.array(given.ids, pa.string())))
+    return LabelFile(name, given._replace(from_text=True), {}, is_plain_json=True)
+
+
+def _from_text(name: str, text: bytes, known: KnownIds | None) -> LabelFile:
+    if re.match(rb'\s*[\[{]\s*["\[{\d]', text):
+        return _from_json(name, json.loads(text), known)
+    if text.startswith(b"<?xml") and b"<!ENTITY" not in text and METADATA_KEY.encode() in text:
+        return _from_saved(name, *_from_graphml(text.partition(b"?>")[2]))  # it is UTF-8 by now
+    ours = re.match(_OUR_CSV, text)
+    if ours:
+        # If it was edited by hand, the general reader copes, or names the line.
+        with suppress(ValueError):
+            return _from_columns(name, _from_our_csv(text, ours[1].decode()), None)
+        return _from_any_table(name, text, known)
+    given = pajek_partition(name, text, known) or community_lines(name, text, known)
+    if given is not None:
+        return LabelFile(name, given, {})
+    return _from_any_table(name, text, known)
+
+
+def _parse(name: str, content: bytes, known: KnownIds | None) -> LabelFile:
     if binary_format(name, content) is None:
-        content = as_utf8(name, content, None)[0]
-    if re.match(rb'\s*\{\s*"', content):
-        document = json.loads(content)
-        return document.pop("columns", {}), document
-    if content.startswith(b"<?xml") and b"<!ENTITY" not in content:
-        return _from_graphml(content.partition(b"?>")[2])  # it is UTF-8 by now
+        return _from_text(name, as_utf8(name, content, None)[0], known)
     if content.startswith(b"PAR1"):
         table = read_arrow(name, content, "parquet")
         stored = (table.schema.metadata or {}).get(METADATA_KEY.encode())
         if stored:
-            return {key: table[key].to_numpy() for key in table.column_names}, json.loads(stored)
-    ours = re.match(_OUR_CSV, content)
-    if ours:
-        try:
-            return _from_our_csv(content, ours[1].decode()), None
-        except ValueError:  # edited by hand: the general reader copes, or names the line
-            pass
-    return _from_any_table(name, path, content), None
+            columns = {key: table[key].to_numpy() for key in table.column_names}
+            return _from_saved(name, columns, json.loads(stored))
+    return _from_any_table(name, content, known)
 
 
 @contextmanager
@@ -206,35 +201,9 @@ def _check_format(name: str, metadata: dict[str, Any]) -> None:
         )
 
 
-def _labels_of_table(name: str, columns: Columns, renumber: bool) -> Int64s:
-    """Number the labels by size, unless they are the ids of an aligned result or must be kept."""
-    labels = np.array(columns["community"], np.int64)
-    are_names = (labels < -1).any()
-    if are_names and not renumber:
-        raise InputError(f"{name} has labels that cannot serve as ids; give whole numbers from 0")
-    if are_names or (renumber and "moved" not in columns):
-        columns.pop("moved", None)
-        labels[labels != -1] = largest_first(encode(name, labels[labels != -1]))
-    return labels
-
-
-def read_label_file(path: FilePath, *, renumber: bool = True) -> LabelFile:
-    """Read and check a file. Without `renumber`, a table keeps its numbers for the communities."""
+def read_label_file(path: FilePath, nodes: Ids | None = None) -> LabelFile:
+    """Read and check a file. `nodes`, if known, tell which of its cells name them."""
     name = name_of(path, "")
     content = read_content(name, os.fsdecode(path))
     with reporting_damage(name):
-        columns, metadata = _parse(name, name, content)
-        if metadata is None:
-            nodes = columns["node"]
-            labels = _labels_of_table(name, columns, renumber)
-        else:
-            _check_format(name, metadata)
-            nodes = _nodes(columns["node"], metadata.get("node_type", ""))
-            labels = np.array(columns["community"], np.int64)
-        if len({len(column) for column in columns.values()}) > 1:
-            raise ValueError("its columns differ in length")
-        codes = encode(name, nodes)
-    is_repeated = np.bincount(codes)[codes] > 1
-    if is_repeated.any():
-        raise InputError(f"{name} lists the node {plain(nodes[is_repeated][0])!r} twice; keep one")
-    return LabelFile(name, nodes, labels, columns, metadata)
+        return _parse(name, content, known_ids(nodes))

@@ -1,7 +1,6 @@
-"""Labels in any form that a user may give them."""
+"""Labels in memory, in any form that a user may give them."""
 
 from collections.abc import (
-    Collection,
     Hashable,
     ItemsView,
     Iterator,
@@ -10,80 +9,16 @@ from collections.abc import (
     Set,
     ValuesView,
 )
-from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Ids, Integers
+from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import LabelsLike, library_of, off_device
-from gpu_bipolar._common.labels import LabelledNodes, encode
-from gpu_bipolar._common.node_ids import examples, object_array, plain
-from gpu_bipolar._io.load import is_path
+from gpu_bipolar._common.foreign import LabelsLike, as_local, library_of
+from gpu_bipolar._common.labels import LabelledNodes
+from gpu_bipolar._common.node_ids import plain
+from gpu_bipolar._io.labels.given import GivenLabels, in_order, keyed, of_groups, of_result
 from gpu_bipolar._io.objects.graphs import igraph_ids
-from gpu_bipolar._io.vocabulary import LABEL_NAMES, NODE_NAMES, simplify
-
-
-class GivenLabels(NamedTuple):
-    ids: Ids | None  # None if they follow the order of the nodes
-    codes: Integers  # from 0; -1 for a node without a label
-    from_text: bool = False
-    ordered: bool = True  # false for a list of communities
-
-
-def is_missing(label: object) -> bool:
-    return (
-        label is None
-        or type(label).__name__ in ("NAType", "NaTType")
-        or (isinstance(label, float | np.floating) and label != label)
-    )
-
-
-def _codes(name: str, labels: LabelsLike) -> Integers:
-    """Number one label for each node from 0, with -1 for a missing one."""
-    if isinstance(labels, str) or not hasattr(labels, "__len__"):
-        raise InputError(f"{name} must hold one label for each node, not {labels!r}")
-    if hasattr(labels, "__array__"):
-        values = np.asarray(labels)
-    else:
-        values = np.fromiter(labels, object, len(labels))
-    if values.ndim != 1:
-        raise InputError(f"{name} has shape {values.shape}; give one label for each node")
-    if values.dtype == object:
-        missing = np.fromiter(map(is_missing, values), bool, len(values))
-    else:
-        missing = values != values
-    if np.ma.isMaskedArray(labels):
-        missing |= np.ma.getmaskarray(labels)
-    codes = np.full(len(values), -1)
-    codes[~missing] = encode(name, values[~missing])
-    return codes
-
-
-def _from_numbers(nodes: Ids, labels: Integers) -> GivenLabels:
-    """Close the gaps of labels that may be far larger than their count."""
-    if labels.max(initial=0) >= len(labels):
-        labels = np.where(labels < 0, -1, encode("labels", labels))
-    return GivenLabels(nodes, labels)
-
-
-def _keyed(name: str, ids: Sequence[object], labels: LabelsLike) -> GivenLabels:
-    """Pair ids with their labels, and refuse an id that comes twice."""
-    nodes = object_array(list(map(plain, ids)))
-    codes = encode(name, nodes)
-    repeated = nodes[np.bincount(codes)[codes] > 1]
-    if len(repeated):
-        raise InputError(
-            f"{name} has the node {examples(repeated[:1])} twice; communities may not overlap"
-        )
-    return GivenLabels(nodes, _codes(name, labels))
-
-
-def _from_groups(name: str, groups: Sequence[Collection[object]]) -> GivenLabels:
-    members = [node for group in groups for node in group]
-    return _keyed(
-        name, members, np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    )._replace(ordered=False)
 
 
 def _from_rows(name: str, rows: Sequence[LabelsLike], nodes: Ids | None) -> GivenLabels:
@@ -102,12 +37,12 @@ def _from_rows(name: str, rows: Sequence[LabelsLike], nodes: Ids | None) -> Give
             f"{rows[0]!r}. Give sets for the first, or a dict for the second"
         )
     if could_be_groups:
-        return _from_groups(name, rows)
+        return of_groups(name, rows)
     if could_be_pairs:
-        return _keyed(name, cells[::2], cells[1::2])
+        return keyed(name, cells[::2], cells[1::2])
     if _could_be_tuple_labels(rows, nodes):
-        return GivenLabels(None, _codes(name, rows))
-    return _from_groups(name, rows)
+        return in_order(name, rows)
+    return of_groups(name, rows)
 
 
 def _could_be_pairs(rows: Sequence[LabelsLike], firsts: list[object]) -> bool:
@@ -119,24 +54,6 @@ def _could_be_tuple_labels(rows: Sequence[LabelsLike], nodes: Ids | None) -> boo
     return is_one_a_node and all(isinstance(row, tuple) for row in rows)
 
 
-def _from_table(name: str, given: LabelsLike) -> GivenLabels:
-    """Read a frame that has a column of nodes, or has them as its index."""
-    from gpu_bipolar._io.labels.files import label_columns
-    from gpu_bipolar._io.objects.frames import table_of
-    from gpu_bipolar._io.tables.table import as_list
-
-    table = table_of(name, given)
-    names = set(map(simplify, table.header or []))
-    if "pandas" in library_of(given) and (
-        len(table.columns) == 1
-        or (names & set(LABEL_NAMES) and not names & set(NODE_NAMES) and given.index.name)
-    ):
-        column = next((c for c in given.columns if simplify(c) in LABEL_NAMES), given.columns[0])
-        return read_labels(name, given[column])
-    node, label = label_columns(table)
-    return _keyed(name, as_list(table.columns[node]), as_list(table.columns[label]))
-
-
 def _from_library(name: str, given: LabelsLike) -> GivenLabels | None:
     """Read the results of igraph, leidenalg, NetworKit and CDlib."""
     libraries = library_of(given)
@@ -144,29 +61,47 @@ def _from_library(name: str, given: LabelsLike) -> GivenLabels | None:
         given = given.as_clustering()
     if "igraph" in libraries and hasattr(given, "membership"):
         if not hasattr(given, "graph"):
-            return GivenLabels(None, _codes(name, given.membership))
+            return in_order(name, given.membership)
         if hasattr(given, "cluster_graph"):
-            named = {"name", "_nx_name"} & set(given.graph.vertex_attributes())
-            return GivenLabels(
-                igraph_ids(name, given.graph) if named else None, _codes(name, given.membership)
-            )
+            labels = in_order(name, given.membership)
+            if {"name", "_nx_name"} & set(given.graph.vertex_attributes()):
+                return labels._replace(ids=igraph_ids(name, given.graph))
+            return labels
     if "networkit" in libraries and hasattr(given, "getVector"):
         vector = np.array(given.getVector(), np.uint64)
         present = vector != np.iinfo(np.uint64).max
         if present.all():
-            return GivenLabels(None, _codes(name, vector))
-        return GivenLabels(np.flatnonzero(present), _codes(name, vector[present]))
+            return in_order(name, vector)
+        return in_order(name, vector[present])._replace(ids=np.flatnonzero(present))
     if "cdlib" in libraries and hasattr(given, "communities"):
-        return _from_groups(name, given.communities)
+        return of_groups(name, given.communities)
     return None
 
 
-def _from_mapping(name: str, given: LabelsLike) -> GivenLabels:
+def _is_keyed_by_node(keys: list[object], lists: list[LabelsLike], nodes: Ids | None) -> bool:
+    """Tell a dict from node to a list of its communities from one from community to nodes."""
+    members = [plain(member) for items in lists for member in items]
+    if not all(isinstance(member, Hashable) for member in members):
+        return False
+    repeat = len(set(members)) < len(members)
+    if nodes is None:
+        return repeat and 2 * len(set(members)) <= len(keys)
+    known = set(map(str, nodes.tolist()))
+    known_keys = len(known.intersection(map(str, keys)))
+    return known_keys > len(known.intersection(map(str, members)))
+
+
+def _from_mapping(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels:
     """Read a dict or a Series: from node to label, or from label to nodes."""
+    keys = list(given.keys())
     values = [value for _, value in given.items()]
-    if values and all(isinstance(value, list | set | np.ndarray) for value in values):
-        return _from_groups(name, values)
-    return _keyed(name, list(given.keys()), values)
+    if not (values and all(isinstance(value, list | set | np.ndarray) for value in values)):
+        return keyed(name, keys, values)
+    if _is_keyed_by_node(keys, values, nodes):
+        lists = [list(items) or [None] for items in values]
+        keys = [key for key, items in zip(keys, lists, strict=True) for _ in items]
+        return keyed(name, keys, [label for items in lists for label in items])
+    return of_groups(name, values)
 
 
 def _is_row(item: object) -> bool:
@@ -177,33 +112,50 @@ def _from_items(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels:
     """Read pairs, groups, or one label for each node."""
     if isinstance(given, ItemsView | zip | enumerate) or type(given).__name__ == "NodeDataView":
         pairs = list(given)
-        return _keyed(name, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
+        return keyed(name, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
     if isinstance(given, Iterator | Set | ValuesView):
         given = list(given)
     if isinstance(given, list | tuple) and given:
         if all(isinstance(group, Set | range) for group in given):
-            return _from_groups(name, given)
+            return of_groups(name, given)
         if all(map(_is_row, given)):
             return _from_rows(name, given, nodes)
-    return GivenLabels(None, _codes(name, given))
+    return in_order(name, given)
 
 
-def read_labels(name: str, given: LabelsLike, nodes: Ids | None = None) -> GivenLabels:
-    """Read labels in any form. `nodes`, if known, tell some forms apart."""
-    if is_path(given):
-        from gpu_bipolar._io.labels.files import read_label_file
+def _from_frame(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels | None:
+    """Read a table of any library, records, or a graph's node attributes; else give None."""
+    from gpu_bipolar._io.labels.tables import labels_of_table
+    from gpu_bipolar._io.node_data.holders import node_table_of
+    from gpu_bipolar._io.node_data.id_columns import known_ids
 
-        saved = read_label_file(given)
-        return _from_numbers(saved.nodes, saved.labels)._replace(from_text=True)
+    known = known_ids(nodes)
+    table = node_table_of(name, given, known)
+    if table is None:
+        return None
+    if len(table.columns) == 1 and "pandas" in library_of(given):
+        return _from_mapping(name, given.iloc[:, 0], nodes)
+    return labels_of_table(table, known)
+
+
+def _holds_records(given: LabelsLike) -> bool:
+    """Tell a table, a graph, or a dict or list whose items are dicts."""
+    if hasattr(given, "columns") or hasattr(given, "is_directed"):
+        return True
+    if isinstance(given, Mapping):
+        return isinstance(next(iter(given.values()), None), Mapping)
+    return isinstance(given, list) and bool(given) and isinstance(given[0], Mapping)
+
+
+def labels_of_object(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels:
     if isinstance(given, LabelledNodes):
-        return _from_numbers(given.nodes, given.labels)
-    given = off_device(given)
+        return of_result(given.nodes, given.labels)
+    given = as_local(given)
     found = _from_library(name, given)
+    if found is None and _holds_records(given):
+        found = _from_frame(name, given, nodes)
     if found is not None:
         return found
-    libraries = library_of(given)
-    if libraries & {"pandas", "polars", "pyarrow"} and hasattr(given, "columns"):
-        return _from_table(name, given)
-    if isinstance(given, Mapping) or ("pandas" in libraries and hasattr(given, "items")):
-        return _from_mapping(name, given)
+    if isinstance(given, Mapping) or ("pandas" in library_of(given) and hasattr(given, "items")):
+        return _from_mapping(name, given, nodes)
     return _from_items(name, given, nodes)

@@ -19,7 +19,7 @@ from gpu_bipolar._io.tables.table import Cells, Table, from_arrow, is_text
 from gpu_bipolar._io.vocabulary import end_columns
 
 
-def _column(cells: Any) -> Any:
+def as_column(cells: Any) -> Any:
     """Hand a column to Arrow, unless that would change ids such as tuples."""
     if isinstance(cells, list) or cells.dtype == np.dtype(object):
         cells = list(map(plain, cells))
@@ -40,15 +40,17 @@ def _header_of(frame: DataFrame) -> list[str] | None:
 
 
 def _of_pandas(name: str, frame: DataFrame) -> Table:
-    columns = [_column(frame.iloc[:, at]) for at in range(frame.shape[1])]
-    return Table(name, columns, _header_of(frame))
+    columns = [as_column(frame.iloc[:, at]) for at in range(frame.shape[1])]
+    is_categorical = [kind.name == "category" for kind in frame.dtypes]
+    categorical = frozenset(map(str, frame.columns[is_categorical]))
+    return Table(name, columns, _header_of(frame), categorical=categorical)
 
 
 def _of_rows(name: str, rows: Sequence[Sequence[object]]) -> Table:
     widths = sorted(set(map(len, rows))) or [2]
     if len(widths) > 1:
         raise InputError(f"{name} has rows of {widths} items; give every edge the same number")
-    return Table(name, [_column([row[at] for row in rows]) for at in range(widths[0])], None)
+    return Table(name, [as_column([row[at] for row in rows]) for at in range(widths[0])], None)
 
 
 def table_of(name: str, value: GraphLike) -> Table:
@@ -62,7 +64,7 @@ def table_of(name: str, value: GraphLike) -> Table:
     if isinstance(value, pa.Table | pa.RecordBatch | pa.RecordBatchReader):
         return from_arrow(name, pa.table(value))
     if isinstance(value, np.ndarray) and value.ndim == 2:
-        return Table(name, [_column(cells) for cells in np.asarray(value).T], None)
+        return Table(name, [as_column(cells) for cells in np.asarray(value).T], None)
     if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
         return _of_rows(name, value)
     raise InputError(
@@ -88,7 +90,7 @@ def from_square_frame(name: str, frame: DataFrame) -> Network:
 
 
 def _index_columns(index: Any) -> list[Cells]:
-    return [_column(index.get_level_values(at).to_series()) for at in range(index.nlevels)]
+    return [as_column(index.get_level_values(at).to_series()) for at in range(index.nlevels)]
 
 
 def _with_row_labels(table: Table, frame: DataFrame, axes: tuple[str, str] | None) -> Table:
@@ -143,7 +145,7 @@ def _open_rows(name: str, rows: Sequence[Any]) -> Table | EdgeList:
     """Open dicts, named tuples, edges with attributes, or plain rows."""
     if all(isinstance(row, Mapping) for row in rows):
         records = ByAttribute(rows)
-        return Table(name, [_column(records[key]) for key in records], list(records))
+        return Table(name, [as_column(records[key]) for key in records], list(records))
     if isinstance(rows[0], tuple | list) and hasattr(rows[0], "_fields"):
         return replace(table_of(name, rows), header=list(rows[0]._fields))
     if all(map(_has_attributes, rows)):
@@ -161,8 +163,22 @@ def frame_or_rows(name: str, value: GraphLike) -> Table | EdgeList:
     if "pandas" in libraries and (value.ndim == 2 or getattr(value.index, "nlevels", 1) > 1):
         return _with_index(name, value)
     is_edge_view = "networkx" in libraries and isinstance(value, Iterable)
-    if is_edge_view or isinstance(value, Iterator | Set):
+    if is_edge_view and type(value).__name__.endswith("MultiEdgeView"):
+        value = [edge[:2] for edge in value]  # The third item is a key.
+    elif is_edge_view or isinstance(value, Iterator | Set):
         value = list(value)
     if isinstance(value, list | tuple) and value:
         return _open_rows(name, value)
     return table_of(name, value)
+
+
+def with_edges_in_rows(value: GraphLike) -> GraphLike:
+    """Transpose an edge index, whose two rows hold the sources and the targets."""
+    shape: tuple[int, ...] = getattr(value, "shape", ())
+    if len(shape) == 2 and not hasattr(value, "columns") and shape[0] == 2 and shape[1] > 3:
+        return value.T
+    if isinstance(value, list | tuple) and len(value) == 2:
+        lengths = {len(row) if isinstance(row, list | np.ndarray) else 0 for row in value}
+        if len(lengths) == 1 and min(lengths) > 3:
+            return list(zip(*value, strict=True))
+    return value

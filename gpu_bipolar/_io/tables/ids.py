@@ -18,10 +18,10 @@ from gpu_bipolar._io.tables.dictionary import encode_columns
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, cast_chunks, in_parallel, is_text
 
 _INTEGER = r"^(0|-?[1-9]\d{0,18})$"
-_WHOLE_NUMBER = r"^((0|-?[1-9]\d{0,14})(\.0+)?|-?\d\.\d+e\+(0\d|1[0-4]))$"
+_WHOLE_NUMBER = r"^((0|-?[1-9]\d{0,14})(\.0+)?|-?\d(\.\d+)?e\+(0\d|1[0-4]))$"
 
 
-def _all_match(names: Cells, pattern: str) -> bool:
+def all_match(names: Cells, pattern: str) -> bool:
     """Test the first few names alone, since they mostly settle it."""
     parts = names[:100], names[100:]
     return all(pc.all(pc.match_substring_regex(p, pattern), min_count=0).as_py() for p in parts)
@@ -29,7 +29,7 @@ def _all_match(names: Cells, pattern: str) -> bool:
 
 def typed_ids(names: Cells) -> Ids:
     """Give ids spelled in text as integers if all are written as integers are, else as text."""
-    if _all_match(names, _INTEGER):
+    if all_match(names, _INTEGER):
         try:
             return names.cast(pa.int64()).to_numpy()
         except pa.ArrowInvalid:  # beyond 64 bits
@@ -111,8 +111,8 @@ def number_objects(name: str, columns: Sequence[Sequence[Hashable]]) -> tuple[Id
 
 
 def _whole_numbers(names: Cells) -> Int64s | None:
-    """Undo the spelling 7.0 or 7.0e+00, if all ids are whole numbers."""
-    if not _all_match(names, _WHOLE_NUMBER):
+    """Undo the spelling 7.0, 7.0e+00 or 1e+05, if all ids are whole numbers."""
+    if not all_match(names, _WHOLE_NUMBER):
         return None
     numbers = names.cast(pa.float64()).to_numpy()
     if not (numbers == np.rint(numbers)).all():
@@ -125,7 +125,7 @@ def folded(names: Cells) -> Cells:
     return pc.utf8_lower(pc.utf8_normalize(names, "NFKD"))
 
 
-def _warn_of_lookalikes(name: str, names: Cells) -> None:
+def warn_of_lookalikes(name: str, names: Cells) -> None:
     plain = folded(names)
     if plain.equals(names):
         return
@@ -167,7 +167,7 @@ def _spelled_alike(columns: list[Cells], integers: list[Integers | None]) -> lis
         or not pc.any(pc.is_in(words[0].cast(pa.string()), digits[0].unique())).as_py()
     ):
         return None
-    if _all_match(words[0].unique(), _INTEGER):
+    if all_match(words[0].unique(), _INTEGER):
         with suppress(pa.ArrowInvalid):
             return [column.cast(pa.int64()) for column in columns]
     return [column if is_text(column) else digits[0] for column in columns]
@@ -192,7 +192,7 @@ def _number_text(table: Table, columns: list[Cells]) -> tuple[Ids, list[Integers
         whole = _whole_numbers(names)
         if whole is not None:
             return number_integers([whole[column] for column in codes])
-        _warn_of_lookalikes(table.name, names)
+        warn_of_lookalikes(table.name, names)
         ids = typed_ids(names)
     else:
         ids = names.to_numpy(zero_copy_only=False)

@@ -18,7 +18,7 @@ from gpu_bipolar._io.vocabulary import simplify
 
 BLANKS = " \t\xa0\u2009\u202f\u3000\u200b\ufeff"
 NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I)
-
+_ANOTHER_WEIGHT = "choose another column with `weight` (--weight)"
 
 Cells: TypeAlias = pa.ChunkedArray  # or one chunk
 
@@ -71,6 +71,9 @@ class Table:
     keeps_types: bool = False  # its numbers were given as Python objects, so 1 is never "1"
     column_ids: Ids | None = None  # the labels of a frame whose columns may be nodes
     axes: tuple[str, str] | None = None  # what the rows and columns of a cross table stand for
+    categorical: frozenset[str] = frozenset()  # columns whose type says that they hold categories
+    has_index: bool = False  # the first column is the index of a frame
+    keyed: bool = False  # the first column surely holds the node ids
 
     @property
     def length(self) -> int:
@@ -83,14 +86,17 @@ class Table:
             return self.header[column]
         return f"#{column + 1}"
 
-    def error(self, row: int, problem: str) -> InputError:
+    def place_of(self, row: int) -> str:
+        """Name a row as its author would look for it."""
+        if self.name_row:
+            return self.name_row(int(row))
         line = None
         if self.find_line:
             line = self.find_line([column[int(row)].as_py() or "" for column in self.columns])
-        place = f"line {line}" if line else f"row {row + 1}"
-        if self.name_row:
-            place = self.name_row(int(row))
-        return InputError(f"{self.name}, {place}: {problem}")
+        return f"line {line}" if line else f"row {row + 1}"
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.name}, {self.place_of(row)}: {problem}")
 
     def locate(self, option: str, choice: str | int) -> int:
         """Find a column by its name, or by its position counted from 1."""
@@ -165,7 +171,7 @@ class Table:
         )
         return "."
 
-    def _parse(self, number: int) -> Floats:
+    def _parse(self, number: int, advice: str) -> Floats:
         """Convert text to floats, allowing for decimal commas and marks between thousands."""
         column = self.columns[number]
         if self.decimal != "," and self.details.get("delimiter") != ";":
@@ -181,14 +187,13 @@ class Table:
         self._refuse(
             number,
             pc.invert(pc.match_substring_regex(column, pattern)),
-            f"write a finite number with {mark!r} as the decimal mark, or choose another column "
-            "with `weight` (--weight)",
+            f"write a finite number with {mark!r} as the decimal mark, or {advice}",
         )
         column = pc.replace_substring_regex(column, rf"{group}|^\+", "")
         return cast_chunks(pc.replace_substring(column, mark, "."), pa.float64())
 
-    def numbers(self, number: int) -> Floats:
-        """Give a column as finite floats."""
+    def numbers(self, number: int, advice: str = _ANOTHER_WEIGHT) -> Floats:
+        """Give a column as finite floats. `advice` says what else to do about a wrong cell."""
         column = self.columns[number]
         if isinstance(column, np.ndarray) or not (
             is_text(column) or self.looks_numeric(number) or pa.types.is_boolean(column.type)
@@ -202,7 +207,7 @@ class Table:
         if column.null_count:
             self._refuse(number, column.is_null(), "give it a number, not NaN, or remove the row")
         if is_text(column):
-            values = self._parse(number)
+            values = self._parse(number, advice)
         else:
             values = cast_chunks(column, pa.float64())
         if not np.isfinite(values).all():
@@ -219,7 +224,10 @@ def from_arrow(name: str, table: pa.Table) -> Table:
                       for chunk in column.chunks]  # fmt: skip
             column = pa.chunked_array(chunks, _plain_type(column.type.value_type))
         columns.append(column.cast(_plain_type(column.type)))
-    return Table(name, columns, list(table.column_names))
+    categorical = frozenset(
+        member.name for member in table.schema if pa.types.is_dictionary(member.type)
+    )
+    return Table(name, columns, list(table.column_names), categorical=categorical)
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:

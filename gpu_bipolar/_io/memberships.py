@@ -1,0 +1,178 @@
+"""Who is in which group, and how much: from a long table, a node × group table or a dict."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.contracts.arrays import Ids
+from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.node_ids import is_missing
+from gpu_bipolar._io.labels.objects import labels_of_object
+from gpu_bipolar._io.node_data.columns import NodeColumn
+from gpu_bipolar._io.node_data.features import Features, from_matrix, from_table, open_node_data
+from gpu_bipolar._io.node_data.id_columns import KnownIds, is_distinct
+from gpu_bipolar._io.objects.frames import table_of
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.ids import number_ids
+from gpu_bipolar._io.tables.table import Table
+from gpu_bipolar._io.vocabulary import (
+    GRADE_NAMES,
+    GROUP_NAMES,
+    LABEL_NAMES,
+    MEMBER_NAMES,
+    simplify,
+)
+
+_GROUP_NAMES = (*GROUP_NAMES, *(name for name in LABEL_NAMES if name not in GRADE_NAMES))
+
+
+class Grades(NamedTuple):
+    name: str
+    matrix: sparse.csr_array  # a row for each group, and a column for each node
+    nodes: Ids | None
+    groups: Ids | None = None  # if the data leaves open which of the two are the nodes
+    from_text: bool = False
+
+
+def _named(table: Table, names: tuple[str, ...]) -> int | None:
+    header = [simplify(title) for title in table.header or []]
+    found = (at for at, title in enumerate(header) if {title, title.removesuffix("id")} & {*names})
+    return next(found, None)
+
+
+def _of_long_table(table: Table, node: int, group: int, grade: int | None) -> Grades:
+    nodes, (columns,) = number_ids(table, [node])
+    groups, (rows,) = number_ids(table, [group])
+    shape = len(groups), len(nodes)
+    listed = sparse.csr_array((np.ones(table.length), (rows, columns)), shape)
+    if grade is None:
+        return Grades(table.name, listed.sign(), nodes, groups, table.from_text)
+    if listed.nnz < table.length:
+        row = np.flatnonzero(listed[rows, columns] > 1)[-1]
+        raise table.error(row, "this node has a grade in this group already; keep one")
+    grades = table.numbers(grade, "remove the row")
+    matrix = sparse.csr_array((grades, (rows, columns)), shape)
+    return Grades(table.name, matrix, nodes, groups, table.from_text)
+
+
+def _long_columns(table: Table) -> tuple[int, int, int | None] | None:
+    """Find the columns of the node, the group and any grade, if each row is one membership."""
+    places = list(range(len(table.columns)))
+    has_row_numbers = table.header is not None and not table.header[0] and table.looks_numeric(0)
+    if has_row_numbers and _named(table, MEMBER_NAMES) is not None:
+        places.remove(0)
+    if len(places) not in (2, 3):
+        return None
+    node = _named(table, MEMBER_NAMES)
+    group = _named(table, _GROUP_NAMES)
+    grade = _named(table, GRADE_NAMES) if len(places) == 3 else None
+    free = [at for at in places if at not in (node, group, grade)]
+    if node is None:
+        node = free.pop(0)
+    is_group_named = group is not None
+    if group is None:
+        group = free.pop(0)
+    grade = next(iter(free), grade)
+    if grade is not None and not table.looks_numeric(grade):
+        return None
+    if is_distinct(table.columns[node]):
+        # With a row for each node, only a grade beside a group needs more than any node data.
+        is_group = is_group_named or not table.looks_numeric(group)
+        if grade is None or not is_group:
+            return None
+    return node, group, grade
+
+
+def _as_groups(column: NodeColumn, *, is_alone: bool) -> sparse.csr_array:
+    """Give a column of node data a row for each of its groups."""
+    values = column.values
+    if column.kind == "dates":
+        raise InputError(f"column {column.name} holds dates, and not groups or grades")
+    if (
+        column.kind == "numbers"
+        and is_alone
+        and values.shape[1] == 1
+        and not sparse.issparse(values)
+    ):
+        is_known = ~np.isnan(values[:, 0])
+        if (values[is_known] % 1 == 0).all():  # the number of each node's group
+            codes = np.unique(values[:, 0], return_inverse=True)[1]
+            column = column._replace(kind="categories")
+            values = np.where(is_known, codes, -1)
+    if column.kind == "categories":
+        nodes = np.flatnonzero(values >= 0)
+        shape = values.max(initial=0) + 1, len(values)
+        return sparse.csr_array((np.ones(len(nodes)), (values[nodes], nodes)), shape)
+    if sparse.issparse(values):
+        return sparse.csr_array(values.T, dtype=float)
+    return sparse.csr_array(np.where(np.isnan(values), 0.0, values).T)
+
+
+def _of_features(features: Features) -> Grades:
+    if not features.columns:
+        raise InputError(f"{features.name} has no column of groups or grades")
+    is_alone = len(features.columns) == 1
+    blocks = [_as_groups(column, is_alone=is_alone) for column in features.columns]
+    matrix = sparse.csr_array(sparse.vstack(blocks, format="csr"))
+    return Grades(features.name, matrix, features.ids, from_text=features.from_text)
+
+
+def _rows_of(key: object, members: Any) -> Iterable[tuple[object, object, object]]:
+    if hasattr(members, "items"):
+        return ((member, key, grade) for member, grade in members.items())
+    return ((member, key, 1.0) for member in members)
+
+
+def _of_dict(name: str, given: Mapping[Any, Any]) -> Grades | None:
+    """Read a dict from group to members, or to their grades; None for any other."""
+    values = given.values()
+    if not all(isinstance(value, Iterable) and not isinstance(value, str) for value in values):
+        return None
+    if any(isinstance(item, float) and item % 1 for item in next(iter(values), [])):
+        return None  # a vector of grades for each node
+    rows = dict.fromkeys(row for key in given for row in _rows_of(key, given[key]))
+    graded = [row for row in rows if not is_missing(row[2])]
+    if not graded:
+        raise InputError(f"{name} has no group with a member")
+    return _of_long_table(table_of(name, graded), 0, 1, 2)
+
+
+def _of_partition(name: str, given: GraphLike) -> Grades:
+    labels = labels_of_object(name, given, None)
+    column = NodeColumn(name, "categories", labels.codes)
+    return Grades(name, _as_groups(column, is_alone=True), labels.ids)
+
+
+def _is_list_of(kind: Any, given: GraphLike) -> bool:
+    return isinstance(given, list) and bool(given) and all(isinstance(row, kind) for row in given)
+
+
+def read_grades(given: GraphLike, options: ReadOptions, nodes: Ids | None) -> Grades:
+    """Read memberships in any form. `nodes`, if known, tell which column has the ids."""
+    name = "memberships"
+    if _is_list_of(set | frozenset, given):
+        given = dict(enumerate(given))
+    if isinstance(given, Mapping) and not set(map(simplify, given)) & set(MEMBER_NAMES):
+        grades = _of_dict(name, given)
+        if grades is not None:
+            return grades
+    if hasattr(given, "labels") and hasattr(given, "nodes"):
+        return _of_partition(name, given)
+    known = None if nodes is None else KnownIds(nodes)
+    if _is_list_of(tuple, given):
+        value = table_of(name, given)
+    else:
+        names = (*MEMBER_NAMES, *_GROUP_NAMES, *GRADE_NAMES)
+        name, value = open_node_data(given, name, options, known, names)
+    if not isinstance(value, Table):
+        if not sparse.issparse(value) and np.ndim(value) == 1:
+            return _of_partition(name, value)
+        return _of_features(from_matrix(name, value))
+    columns = _long_columns(value) if value.length else None
+    if columns is not None:
+        return _of_long_table(value, *columns)
+    node = _named(value, MEMBER_NAMES)
+    return _of_features(from_table(value, None if node is None else value.title(node), known))

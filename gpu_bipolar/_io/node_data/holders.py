@@ -1,0 +1,130 @@
+"""Bring node data that is in memory to a table, whichever library holds it."""
+
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.contracts.arrays import Ids
+from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of
+from gpu_bipolar._io.edge_list import ByAttribute
+from gpu_bipolar._io.node_data.id_columns import KnownIds
+from gpu_bipolar._io.objects.frames import as_column, table_of
+from gpu_bipolar._io.objects.graphs import igraph_ids
+from gpu_bipolar._io.tables.table import Table
+from gpu_bipolar._io.vocabulary import NODE_NAMES, is_id_name, simplify
+
+
+def with_nodes_in_rows(value: GraphLike, known: KnownIds | None) -> GraphLike:
+    """Transpose a labelled array of xarray whose second dimension has the nodes."""
+    if known is None or "xarray" not in library_of(value) or getattr(value, "ndim", 0) != 2:
+        return value
+    first, second = (known.count_among(value[axis].values.tolist()) for axis in value.dims)
+    is_labelled = value.dims[1] in value.indexes
+    return value.T if is_labelled and second > first else value
+
+
+def _of_pandas(name: str, frame: DataFrame) -> Table:
+    """Give the index as a first column, unless it only counts the rows."""
+    if frame.ndim == 1:
+        frame = frame.to_frame("value" if frame.name is None else frame.name)
+    table = table_of(name, frame)
+    index = frame.index
+    is_counting = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    if index.name is None and index.nlevels == 1 and is_counting:
+        return table
+    title = "" if index.name is None else str(index.name)
+    return replace(
+        table,
+        columns=[as_column(index.to_flat_index().to_series()), *table.columns],
+        header=[title, *map(str, frame.columns)],
+        has_index=True,
+    )
+
+
+def with_saved_index(table: Table) -> Table:
+    """Move to the front the index that pandas has stored as a last column in Arrow or Parquet."""
+    if not table.header or table.header[-1] != "__index_level_0__":
+        return table
+    columns = [table.columns[-1], *table.columns[:-1]]
+    return replace(table, columns=columns, header=["", *table.header[:-1]], has_index=True)
+
+
+def keyed_table(name: str, ids: Ids | list[Any], columns: Mapping[str, Sequence[Any]]) -> Table:
+    """Give attributes, each with a value for each id."""
+    cells = [as_column(list(ids)), *(as_column(list(values)) for values in columns.values())]
+    return Table(name, cells, ["keys", *columns], keyed=True)
+
+
+def _is_sequence(value: object) -> bool:
+    return isinstance(value, Sized) and not isinstance(value, str | bytes | Mapping)
+
+
+def _holds_columns(mapping: Mapping[Any, Any], known: KnownIds | None) -> bool:
+    """Tell a dict from column name to values from one from node to vector."""
+    if not all(isinstance(key, str) and _is_sequence(mapping[key]) for key in mapping):
+        return False
+    if len(set(map(len, mapping.values()))) != 1:
+        return False
+    if known is None:
+        return any(simplify(key) in NODE_NAMES for key in mapping)
+    if known.count_among(list(mapping)):
+        return False
+    length = len(next(iter(mapping.values())))
+    holds_ids = (
+        2 * known.count_among(list(map(str, cells))) > length for cells in mapping.values()
+    )
+    return length == len(known.ids) or any(map(is_id_name, mapping)) or any(holds_ids)
+
+
+def _of_mapping(name: str, mapping: Mapping[Any, Any], known: KnownIds | None) -> Table:
+    values = list(mapping.values())
+    if values and all(isinstance(value, Mapping) for value in values):
+        records = ByAttribute(values)
+        if known is not None and known.count_among(list(records)) > known.count_among(
+            list(mapping)
+        ):
+            # pandas' to_dict gives a dict from node to value for each column.
+            nodes = list(dict.fromkeys(node for column in values for node in column))
+            columns = {str(key): list(map(mapping[key].get, nodes)) for key in mapping}
+            return keyed_table(name, nodes, columns)
+        return keyed_table(name, list(mapping), records)
+    if _holds_columns(mapping, known):
+        return Table(name, [as_column(list(cells)) for cells in values], list(mapping))
+    return keyed_table(name, list(mapping), {"values": values})
+
+
+def _of_igraph(name: str, graph: GraphLike) -> Table:
+    ids = igraph_ids(name, graph)
+    attributes = [key for key in graph.vertex_attributes() if key != "_nx_name"]
+    if "name" in attributes and graph.vs["name"] == ids.tolist():
+        attributes.remove("name")
+    return keyed_table(name, ids, {key: graph.vs[key] for key in attributes})
+
+
+def node_table_of(name: str, value: GraphLike, known: KnownIds | None) -> Table | None:
+    """Give frames, dicts, records and the node attributes of graphs as a table; else None."""
+    libraries = library_of(value)
+    if "pandas" in libraries and hasattr(value, "index"):
+        return _of_pandas(name, value)
+    if libraries & {"polars", "pyarrow"}:
+        if hasattr(value, "to_frame"):
+            value = value.to_frame()
+        if hasattr(value, "schema") or hasattr(value, "lazy"):
+            return with_saved_index(table_of(name, value))
+    if "igraph" in libraries and hasattr(value, "vs"):
+        return _of_igraph(name, value)
+    if "networkx" in libraries and hasattr(value, "is_directed"):
+        value = value.nodes
+    if type(value).__name__ == "NodeDataView":
+        value = dict(value)
+    if isinstance(value, Mapping):
+        return _of_mapping(name, value, known)
+    if isinstance(value, list | tuple) and value and all(isinstance(r, Mapping) for r in value):
+        records = ByAttribute(value)
+        return Table(name, [as_column(records[key]) for key in records], list(records))
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        fields = list(value.dtype.names)
+        return Table(name, [as_column(value[field].tolist()) for field in fields], fields)
+    return None

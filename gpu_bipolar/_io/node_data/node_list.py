@@ -1,0 +1,95 @@
+"""`nodes=`: all nodes, in the order that the result is to have."""
+
+from collections.abc import Iterable, Set
+from dataclasses import replace
+
+import numpy as np
+
+from cpu_fallback.contracts.arrays import Ids
+from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.foreign import GraphLike, as_local, library_of
+from gpu_bipolar._common.network import Network, placed
+from gpu_bipolar._common.node_ids import examples, find, plain
+from gpu_bipolar._io.load import Unread, is_path
+from gpu_bipolar._io.node_data.features import open_node_data
+from gpu_bipolar._io.node_data.id_columns import find_id_column, known_ids
+from gpu_bipolar._io.objects.frames import as_column
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.ids import number_ids
+from gpu_bipolar._io.tables.table import Table
+
+
+def _as_table(given: GraphLike, graph: Network) -> Table:
+    given = as_local(given)
+    is_table = is_path(given) or isinstance(given, Unread) or hasattr(given, "columns")
+    if is_table or "igraph" in library_of(given):
+        _, given = open_node_data(given, "nodes", ReadOptions(), known_ids(graph._ids))
+        if isinstance(given, Table):
+            return given
+    if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
+        raise InputError("nodes must be a list of ids, or a table or file with a column of them")
+    if isinstance(given, range):
+        given = np.arange(given.start, given.stop, given.step)
+    elif isinstance(given, Set) and "networkx" not in library_of(given):
+        given = sorted(given, key=lambda node: (type(node).__name__, node))
+    elif hasattr(given, "to_pylist"):
+        given = given.to_pylist()
+    if not isinstance(given, np.ndarray):
+        given = list(given)
+    return Table("nodes", [as_column(given)], None, keyed=True)
+
+
+def _listed_ids(table: Table, graph: Network) -> Ids:
+    at = 0 if len(table.columns) == 1 else find_id_column(table, None, known_ids(graph._ids))
+    if at is None:
+        if graph._ids is None or graph._ids.dtype == np.int64:
+            return np.arange(table.length)  # as for features, row i is node i
+        raise InputError(f"{table.name} has no column with the ids of {graph.name}")
+    distinct, (codes,) = number_ids(table, [at])
+    if len(distinct) < len(codes):
+        row = np.flatnonzero(np.bincount(codes)[codes] > 1)[-1]
+        raise table.error(row, f"the id {plain(distinct[codes[row]])!r} is repeated; list it once")
+    return distinct[codes]
+
+
+def _with_named_rows(graph: Network, table: Table, ids: Ids) -> Network:
+    size = len(graph.nodes)
+    if len(ids) != size:
+        raise InputError(
+            f"{table.name} has {len(ids):,} ids for the {size:,} rows of {graph.name}; give one "
+            "for each"
+        )
+    return replace(graph, _ids=ids, _from_text=table.from_text, _row_numbers=False)
+
+
+def with_nodes(graph: Network, given: GraphLike) -> Network:
+    """Give the graph on the listed nodes, followed by any of its own that the list lacks."""
+    table = _as_table(given, graph)
+    ids = _listed_ids(table, graph)
+    if graph._ids is None:
+        return _with_named_rows(graph, table, ids)
+    from_text = table.from_text or graph._from_text
+    positions = find(graph.nodes, ids, by_spelling=from_text)
+    unlisted = graph.nodes[positions < 0]
+    if graph._row_numbers and len(unlisted):
+        return _with_named_rows(graph, table, ids)
+    if len(unlisted) == len(graph.nodes) > 0 and len(ids):
+        raise InputError(
+            f"{table.name} ({examples(ids)}) shares no id with {graph.name} "
+            f"({examples(graph.nodes)}); use the same ids throughout"
+        )
+    if len(unlisted):
+        warn(
+            f"{table.name} lacks {len(unlisted):,} nodes of {graph.name} ({examples(unlisted)}), "
+            "which come last in the result"
+        )
+        positions[positions < 0] = len(ids) + np.arange(len(unlisted))
+        ids = np.concatenate([ids, unlisted])
+    sides = None
+    if graph._sides is not None:
+        sides = np.full(len(ids), -1, np.int8)
+        sides[positions] = graph._sides
+    entries = placed(graph._pairs(), positions, 1.0)
+    return replace(
+        graph, _entries=entries, _ids=ids, _sides=sides, _from_text=from_text, _sorted_ids=False
+    )

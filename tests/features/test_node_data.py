@@ -1,0 +1,360 @@
+"""Tables about nodes, as people write them and in whatever holds them."""
+
+import json
+from datetime import date, timedelta
+
+import dask.dataframe as dd
+import igraph
+import networkx as nx
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+from scipy import sparse
+
+import gpu_bipolar as gb
+from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._features.feature_space import FeatureSpace
+from gpu_bipolar._io.node_data.features import load_features
+from gpu_bipolar._io.options import ReadOptions
+from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, lines, same_partition
+
+NUMBERS = np.arange(30)
+TEAMS = np.array(["red", "green", "blue"])[THIRDS]
+VECTORS = np.eye(3)[THIRDS] * 3 + np.random.default_rng(0).normal(size=(30, 3)).round(3) / 4
+WORDS = [sorted({12 * (n // 10) + (n + step) % 12 for step in range(6)}) for n in range(30)]
+COUNTS = np.array([np.isin(np.arange(36), words) for words in WORDS], float)
+
+
+def read(given, nodes=NUMBERS, **options):
+    return load_features(given, ReadOptions(), options.get("id_column"), nodes)
+
+
+def one_column(cells, write=None):
+    frame = pd.DataFrame({"id": range(len(cells)), "x": cells})
+    (column,) = read(write(frame.to_csv(index=False)) if write else frame).columns
+    return column
+
+
+def dense(values):
+    return values.toarray() if sparse.issparse(values) else values
+
+
+@pytest.fixture(params=["file", "frame"])
+def column(request, write):
+    return lambda cells: one_column(cells, write if request.param == "file" else None)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["10%", "9.5 %", "-4%"], [10, 9.5, -4]),
+        (["$1,200", "$35", "($7.50)", "-$2"], [1200, 35, -7.5, -2]),
+        (["1.200,50 €", "3,10 €"], [1200.5, 3.1]),
+        (["12 kg", "7.5 kg"], [12, 7.5]),
+        (["20", "unknown", "\\N", "#DIV/0!", "--", "23"], [20, *[np.nan] * 4, 23]),
+        (["1 200 000", "15"], [1.2e6, 15]),
+    ],
+)
+def test_numbers_as_people_type_them(column, cells, values):
+    found = column(cells)
+    assert found.kind == "numbers"
+    np.testing.assert_array_equal(found.values[:, 0], values)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%m/%d/%y", "%d-%b-%y"),
+        *("%d %B %Y", "%b %d, %Y", "%A, %d %b %Y", "%Y-%m-%d %H:%M", "%m/%d/%Y %I:%M:%S %p"),
+        "%Y-%m-%dT%H:%M:%SZ",
+    ],
+)
+def test_dates_in_the_usual_spellings(column, spelling):
+    times = pd.to_datetime(["2015-01-21 00:30", "2016-03-02 13:05", "2014-12-30 12:00"])
+    if ":" not in spelling:
+        times = times.normalize()
+    found = column([*times.strftime(spelling), "unknown"])
+    assert found.kind == "dates"
+    np.testing.assert_array_equal(found.values, one_column([*times, pd.NaT]).values)
+
+
+def test_time_zones(column):
+    found = column(["2015-01-21T12:00:00+02:00", "2015-01-21T06:30:00-03:30", "2015-01-21T10:00Z"])
+    assert len(set(found.values[:, 0])) == 1
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["a|b", "b", "c|a", "a|b|c"],
+        ["a; b", "b", "c;a", "a; b; c"],
+        ["a, b", "b", "c, a", "a, b, c"],
+        ["['a', 'b']", "['b']", '["c","a"]', "['a' 'b' 'c']"],
+        ["#a #b", "#b", "#c #a", "#a #b #c"],
+        ["1,2", "2", "3,1", "1,2,3"],
+    ],
+)
+def test_lists_of_tags(column, cells):
+    found = column(cells)
+    assert found.kind == "tags"
+    assert found.values.toarray().tolist() == [[1, 1, 0], [0, 1, 0], [1, 0, 1], [1, 1, 1]]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["Paris, France", "Lyon, France", "Bonn, Germany"] * 2,
+        ["1.2.3", "1.10.0", "2.0.1"] * 2,
+        ["1st", "2nd", "3rd"] * 2,
+        ["May", "June", "July"] * 2,
+    ],
+)
+def test_categories_that_look_like_something_else(column, cells):
+    found = column(cells)
+    assert (found.kind, found.words) == ("categories", sorted(set(cells)))
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        (["red", "RED", "blue", "blue"], "'RED' and 'red' look alike"),
+        (["01/02/2015", "03/04/2015", "01/02/2015"], "day and month are unclear"),
+        (["$5", "€5", "$5", "$6"], "mixes"),
+        (["K", "1", "2", "K", "2"], "'K' among its numbers"),
+        (["[0.5, 1.5]", "[0.5]", "[1.5, 1]"], "vectors of 1 to 2"),
+    ],
+)
+def test_doubtful_columns_are_told(write, cells, cause):
+    frame = pd.DataFrame({"id": range(len(cells)), "x": cells})
+    for form in (frame, write(frame.to_csv(index=False))):
+        with pytest.warns(gb.EvidenceWarning, match=cause):
+            read(form)
+
+
+def test_a_typo_among_numbers_is_refused_with_its_line(write):
+    with pytest.raises(gb.InputError, match=r"line 4: column x is '2O'.*leave it empty"):
+        one_column(["20", "21", "2O", "21"], write)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps(dict(enumerate(WORDS))),
+        lines(
+            ["node_id", "feature_id", "value"], *((n, w, 1.0) for n in NUMBERS for w in WORDS[n])
+        ),
+        lines(["id", "word"], *((n, w) for n in NUMBERS[::-1] for w in WORDS[n])),
+        lines(
+            ["node_id", "feature"],
+            *((n, ",".join(f"{count:.0f}" for count in COUNTS[n])) for n in NUMBERS),
+            mark="\t",
+        ),
+    ],
+    ids=["json", "long", "long without values", "packed"],
+)
+def test_counts_of_words(write, text):
+    (found,) = read(write(text)).columns
+    assert dense(found.values).tolist() == COUNTS.tolist()
+
+
+def test_word2vec_text(write):
+    rows = [(n, *VECTORS[n]) for n in NUMBERS[::-1]]
+    found = read(write(lines((30, 3), *rows, mark=" ")), nodes=None)
+    assert found.ids.tolist() == NUMBERS.tolist()
+    assert found.numbers().tolist() == VECTORS.tolist()
+
+
+def test_the_id_column_is_the_one_that_holds_the_graphs_ids(write):
+    people = {"name": [f"Person {n}" for n in NUMBERS], "team": TEAMS, "handle": HANDLES}
+    path = write(pd.DataFrame(people | {"followers": NUMBERS}).to_csv(index=False))
+    with pytest.warns(gb.EvidenceWarning, match="name differs for every node"):
+        part = gb.detect([(HANDLES[a], HANDLES[b]) for a, b in THIRDS_GRAPH], features=path)
+    assert len(part.nodes) == 30
+    understood = "ids from handle; numbers followers; categories team; left out name"
+    assert any(note.endswith(understood) for note in part.notes)
+
+
+@pytest.mark.parametrize("settled_by", ["the graph", "id_column", "a warning"])
+def test_a_header_of_unknown_words(write, settled_by):
+    path = write(lines(["person", "team"], *zip(HANDLES, TEAMS, strict=True)))
+    nodes = HANDLES if settled_by == "the graph" else None
+    with quiet() as warned:
+        found = read(path, nodes, id_column="person" if settled_by == "id_column" else None)
+    assert sorted(found.ids) == sorted(HANDLES)
+    assert found.understood() == {"ids": "person", "categories": ["team"]}
+    assert len(warned) == (settled_by == "a warning")
+
+
+def test_a_first_row_that_only_looks_like_a_header(write):
+    path = write(lines(("user0", "unknown"), *zip(HANDLES[1:], NUMBERS[1:], strict=True)))
+    assert read(path, HANDLES).size == 30
+
+
+@pytest.mark.parametrize("nodes", [None, HANDLES])
+def test_embeddings_go_by_their_index(write, nodes):
+    frame = pd.DataFrame(VECTORS, HANDLES)
+    for form in (frame, write(frame.to_csv()), write(frame.to_csv(index_label="id"), "named.csv")):
+        found = read(form, nodes)
+        assert found.numbers().tolist() == frame.loc[found.ids].to_numpy().tolist()
+
+
+@pytest.mark.parametrize("nodes", [None, NUMBERS])
+@pytest.mark.parametrize("name", ["node_id", "userId"])
+def test_an_index_left_over_from_sorting(write, nodes, name):
+    frame = pd.DataFrame({name: NUMBERS[::-1], "team": TEAMS[::-1]}).sort_values("team")
+    assert same_partition(read(frame, nodes).columns[0].values, THIRDS)
+    for saved in (frame, frame.reset_index(drop=True)):
+        with pytest.warns(gb.EvidenceWarning, match="holds row numbers and was left out"):
+            (found,) = read(write(saved.to_csv()), nodes).columns
+        assert same_partition(found.values, THIRDS)
+
+
+def test_further_ids_are_no_measurements():
+    frame = pd.DataFrame({"id": NUMBERS, "badge_id": NUMBERS + 500, "team_id": THIRDS})
+    with pytest.warns(gb.EvidenceWarning, match="badge_id differs for every node"):
+        understood = read(frame).understood()
+    assert understood == {"ids": "id", "categories": ["team_id"], "left_out": ["badge_id"]}
+
+
+def test_two_columns_that_could_hold_the_ids_are_refused():
+    frame = pd.DataFrame({"team": TEAMS, "mentor": np.roll(HANDLES, 1), "pupil": HANDLES})
+    with pytest.raises(gb.InputError, match=r"mentor, pupil could hold.*--id-column"):
+        read(frame, HANDLES)
+
+
+def test_odd_first_cells_and_columns():
+    vectors = [None, *VECTORS[1:]]
+    for first in (None, vectors, [["a"], ["a", "b"], []] * 10):
+        table = pd.DataFrame({"first": first, "vector": vectors, "team": TEAMS})
+        for form in (table, pa.Table.from_pandas(table)):
+            found = read(form)
+            assert found.ids is None
+            np.testing.assert_array_equal(found.columns[-2].values, [[np.nan] * 3, *VECTORS[1:]])
+            assert len(gb.similarity(form).nodes) == 30
+
+
+def test_tags_beside_numbers_weigh_as_one_column():
+    tags = [[f"{team}{(n + step) % 9}" for step in range(4)] for n, team in enumerate(TEAMS)]
+    noise = np.random.default_rng(0).normal(size=30)
+    space = FeatureSpace(read(pd.DataFrame({"noise": noise, "tags": tags})))
+    assert space._scores.var(axis=0).sum() == pytest.approx(2, abs=1e-5)
+    assert space.traits().counts.shape == (30, 4 + 27)
+
+
+def random_table(seed):
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(25, 40))
+    ids = rng.choice(1000, size, replace=False).tolist()
+    if seed % 2:
+        ids = [f"u{number}" for number in ids]
+
+    def with_gaps(values):
+        return [None if rng.random() < 0.1 else value for value in values]
+
+    days = rng.integers(900, size=size).tolist()
+    columns = {
+        "height": with_gaps(rng.normal(size=size).round(3).tolist()),
+        "town": with_gaps(rng.choice(["Ely", "Rye", "Ayr"], size).tolist()),
+        "share": with_gaps(f"{share}%" for share in rng.integers(100, size=size)),
+        "joined": [str(date(2015, 1, 1) + timedelta(count)) for count in days],
+        "tags": ["|".join(rng.choice(list("abcde"), 2, replace=False)) for _ in ids],
+    }
+    return ids, {name: columns[name] for name in rng.permutation(list(columns))[: 2 + seed % 4]}
+
+
+def forms_of(ids, columns, folder):
+    """Give the table in every holder, each with its rows in another order."""
+    whole = pd.DataFrame(columns | {"who_id": ids})
+    frames = (whole.sample(frac=1, random_state=number) for number in range(99))
+
+    def by_node():
+        records = pa.Table.from_pandas(next(frames), preserve_index=False).to_pylist()
+        return {record.pop("who_id"): record for record in records}
+
+    graph = nx.Graph()
+    for node, record in by_node().items():
+        graph.add_node(node, **{key: cell for key, cell in record.items() if cell is not None})
+    next(frames).to_csv(folder / "plain.csv", index=False, na_rep="\\N")
+    next(frames).to_csv(folder / "saved.csv")
+    next(frames).to_parquet(folder / "table.parquet")
+    next(frames).to_excel(folder / "table.xlsx", index=False)
+    next(frames).to_json(folder / "records.json", orient="records")
+    next(frames).to_json(folder / "lines.jsonl", orient="records", lines=True)
+    nx.write_graphml(graph, folder / "graph.graphml")
+    nx.write_gexf(graph, folder / "graph.gexf")
+    nx.write_gml(graph, folder / "graph.gml")
+    return [
+        *sorted(folder.iterdir()),
+        next(frames),
+        next(frames).set_index("who_id"),
+        next(frames).set_index("who_id").rename_axis(None),
+        pl.from_pandas(next(frames)),
+        pl.from_pandas(next(frames)).lazy(),
+        pa.Table.from_pandas(next(frames)),
+        dd.from_pandas(next(frames), 3),
+        dd.from_pandas(next(frames).set_index("who_id"), 3),
+        xr.Dataset.from_dataframe(next(frames).set_index("who_id")),
+        next(frames).to_dict("list"),
+        next(frames).to_dict("records"),
+        next(frames).set_index("who_id").to_dict(),
+        by_node(),
+        graph,
+        graph.nodes(data=True),
+        igraph.Graph.from_networkx(graph),
+    ]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_form_gives_the_same_features(tmp_path, seed):
+    ids, columns = random_table(seed)
+    nodes = np.array(sorted(ids), object if seed % 2 else int)
+
+    def cosines(form):
+        with quiet():
+            features = read(form, nodes)
+        assert features.ids.tolist() == nodes.tolist()
+        vectors = FeatureSpace(features).vectors()
+        return vectors @ vectors.T
+
+    expected = cosines(pd.DataFrame(columns, ids))
+    for form in forms_of(ids, columns, tmp_path):
+        np.testing.assert_allclose(cosines(form), expected, atol=1e-5, err_msg=repr(form))
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_labelled_array(transposed):
+    array = xr.DataArray(VECTORS, {"cell": HANDLES}, ["cell", "gene"])
+    found = read(array.T if transposed else array, HANDLES)
+    assert found.numbers().tolist() == array.sel(cell=found.ids).values.tolist()
+
+
+def test_a_dict_of_vectors_keeps_its_order():
+    assert gb.similarity({"b": [1], "a": [2], "c": [4]}).nodes.tolist() == ["b", "a", "c"]
+
+
+@pytest.mark.parametrize("find", [gb.cluster, gb.detect])
+def test_nodes_without_an_edge_appear_in_the_order_given(write, find):
+    listed = [31, *range(29, -1, -1), 30]
+    table = pd.DataFrame({"size": 1.5, "record_id": listed})
+    one_a_line = write(lines(*zip(listed)), "nodes.txt")
+    for nodes in (listed, np.array(listed), table, table.record_id, one_a_line):
+        part = find(THIRDS_GRAPH, nodes=nodes)
+        assert part.nodes.tolist() == listed
+        assert same_partition(part.labels, [3, *THIRDS[::-1], 4])
+
+
+def test_nodes_name_the_rows_of_a_matrix_and_order_bare_features():
+    assert gb.cluster(np.ones((2, 2)), nodes=["b", "a"]).nodes.tolist() == ["b", "a"]
+    edges = [(HANDLES[a], HANDLES[b]) for a, b in THIRDS_GRAPH]
+    assert same_partition(gb.detect(edges, nodes=HANDLES, features=VECTORS).labels, THIRDS)
+
+
+def test_bad_lists_of_nodes():
+    for nodes, cause in [([1, 1], "repeated"), (["x"], "shares no id"), (3, "list of ids")]:
+        with pytest.raises(gb.InputError, match=cause):
+            gb.cluster(THIRDS_GRAPH, nodes=nodes)
+    with pytest.warns(gb.EvidenceWarning, match="lacks 1 nodes"):
+        assert gb.cluster(THIRDS_GRAPH, nodes=range(1, 30)).nodes[-1] == 0
