@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Ids
-from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.node_ids import is_missing
 from gpu_bipolar._io.labels.objects import labels_of_object
@@ -64,11 +64,15 @@ def _long_columns(table: Table) -> tuple[int, int, int | None] | None:
     has_row_numbers = table.header is not None and not table.header[0] and table.looks_numeric(0)
     if has_row_numbers and _named(table, MEMBER_NAMES) is not None:
         places.remove(0)
-    if len(places) not in (2, 3):
-        return None
     node = _named(table, MEMBER_NAMES)
     group = _named(table, _GROUP_NAMES)
-    grade = _named(table, GRADE_NAMES) if len(places) == 3 else None
+    grade = _named(table, GRADE_NAMES) if len(places) > 2 else None
+    if len(places) > 3 and node is not None and group is not None and grade is not None:
+        unused = [table.title(at) for at in places if at not in (node, group, grade)]
+        warn(f"{table.name}: the columns {', '.join(unused[:12])} were left out")
+        return node, group, grade
+    if len(places) not in (2, 3):
+        return None
     free = [at for at in places if at not in (node, group, grade)]
     if node is None:
         node = free.pop(0)

@@ -11,6 +11,8 @@ from gpu_bipolar._io.formats.metis import METIS_HEAD, read_metis
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ragged import split_rows
 
+_LONGEST_ROW = 1000  # bytes of an entry, on average. It spares most files a count of their lines.
+
 
 def _width_and_largest_id(body: bytes, entries: int) -> tuple[int, float] | None:
     """Describe so many rows of two or three numbers; None if the text is anything else."""
@@ -75,7 +77,9 @@ def two_mode_size_line(text: bytes) -> re.Match[bytes] | None:
     if not (head and head[3]):
         return None
     *sizes, entries = map(int, head.groups())
-    if entries < 3 or sizes[0] == sizes[1] or not 0 <= count_lines(text, head.end()) - entries <= 2:
+    if entries < 3 or sizes[0] == sizes[1] or len(text) > _LONGEST_ROW * entries:
+        return None
+    if not 0 <= count_lines(text, head.end()) - entries <= 2:
         return None
     rows = split_rows("", text[head.end() :]).without_blanks()
     if len(rows.widths) != entries or rows.widths.min() < 2:

@@ -58,7 +58,7 @@ def _numbers(table: Table, column: int) -> Floats:
 
 def _are_keys(table: Table, column: int) -> bool:
     """Tell the keys of a multigraph's edges, which are all 0; warn if only most are."""
-    keys = Profile(table, column).integers
+    keys = Profile(table, column, 500).integers
     if keys is None or not len(keys) or keys.min() < 0 or 2 * np.count_nonzero(keys) > len(keys):
         return False
     about = f"{table.name}: column {table.title(column)}"

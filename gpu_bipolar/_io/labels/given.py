@@ -1,6 +1,7 @@
 """Labels as every reader gives them."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import NamedTuple
 
@@ -25,8 +26,12 @@ class GivenLabels(NamedTuple):
 
 def _whole_numbers(values: AnyArray) -> Int64s | None:
     if values.dtype == object:
-        if not all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
+        kinds = set(map(type, values))
+        if bool in kinds or not all(issubclass(kind, Real) for kind in kinds):
             return None
+        if kinds == {int}:
+            with suppress(OverflowError):
+                values = values.astype(np.int64)
     elif values.dtype.kind not in "iuf":
         return None
     if not (np.abs(values) < _LARGEST_NUMBER).all():

@@ -45,6 +45,8 @@ def _node_column(table: Table, known: KnownIds | None) -> int:
     if {"node", "community"} <= set(names):
         return names.index("node")
     unlabelled = [at for at in places if names[at] not in LABEL_NAMES] or places
+    if len(unlabelled) == 1:
+        return unlabelled[0]
     if known is not None:
         holders = holders_of(table, known, unlabelled)
         if holders and is_distinct(table.columns[holders[0]]):
@@ -70,6 +72,8 @@ def _label_column(table: Table, node: int) -> int:
     names = _names(table)
     others = [at for at in range(len(names)) if at != node]
     others = [at for at in others if not _is_unnamed_index(table, at)] or others
+    if len(others) == 1:
+        return others[0]
     if "community" in names and names.index("community") in others:
         return names.index("community")
     # Gephi's Label is a node's caption: it differs for every node, or is empty.

@@ -1,8 +1,9 @@
 """What a column of node data holds: numbers, dates, categories or tags."""
 
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,7 +16,7 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.node_ids import is_missing
 from gpu_bipolar._io.node_data import typed_text
 from gpu_bipolar._io.tables.ids import all_match, warn_of_lookalikes
-from gpu_bipolar._io.tables.table import Cells, Table, cast_chunks, is_text
+from gpu_bipolar._io.tables.table import Cells, Table, is_text
 from gpu_bipolar._io.vocabulary import CELL_ERROR, MISSING_WORDS, is_id_name
 
 Kind: TypeAlias = Literal["numbers", "dates", "categories", "tags"]
@@ -64,11 +65,19 @@ def _spread(values: Floats, codes: Integers) -> Floats:
     return np.append(values, np.nan)[codes][:, None]
 
 
+def _cleaned(cells: Cells, clean: Callable[[Cells], Cells]) -> tuple[Cells, Integers]:
+    """Do as `encoded`, after a function has changed each distinct value or made it null."""
+    raw = pc.unique(cells).drop_null()
+    words, codes = encoded(clean(raw))
+    return words, np.append(codes, -1)[np.asarray(pc.index_in(cells, raw).fill_null(-1))]
+
+
 def _categories(table: Table, at: int, cells: Cells) -> NodeColumn:
     if is_text(cells):
         marks = _MISSING_IN_FILES if table.from_text else _MISSING
-        cells = _without(cells, marks)
-    words, codes = encoded(cells)
+        words, codes = _cleaned(cells, partial(_without, marks=marks))
+    else:
+        words, codes = encoded(cells)
     if len(words) == np.count_nonzero(codes >= 0) > 2:
         raise LeftOut("differs for every node")
     if is_text(words):
@@ -126,6 +135,8 @@ def _of_lists(name: str, lists: Cells) -> NodeColumn:
     if ((lengths == 0) | (lengths == width)).all():
         present = numbers.reshape(-1, width)
         if not _are_ascending_sets(present):
+            if len(present) == len(lists):
+                return NodeColumn(name, "numbers", present)
             vectors = np.full((len(lists), width), np.nan)
             vectors[lengths > 0] = present
             return NodeColumn(name, "numbers", vectors)
@@ -194,18 +205,29 @@ def _of_amounts(table: Table, at: int, words: Cells, codes: Integers) -> NodeCol
         return None  # Versions and addresses have several dots.
 
 
+def _are_plain_words(cells: Cells) -> bool:
+    """Tell, from the first rows, a column with no digit and no mark of a list."""
+    first = _present_values(cells[:_PROBED_ROWS]).drop_null()
+    return 2 * len(first) > _PROBED_ROWS and all_match(first, r"^[\pL .'_-]+$")
+
+
+def _present_values(words: Cells) -> Cells:
+    words = _without(pc.utf8_trim_whitespace(words).cast(pa.string()), _MISSING_AMONG_NUMBERS)
+    return pc.if_else(pc.match_substring_regex(words, CELL_ERROR), None, words)
+
+
 def _of_text(table: Table, at: int, cells: Cells) -> NodeColumn:
     name = table.title(at)
     may_have_marks = table.decimal == "," or table.details.get("delimiter") == ";"
-    if table.from_text and not (may_have_marks or cells.null_count):
+    if table.from_text and not may_have_marks:
         with suppress(pa.ArrowInvalid):  # Most columns of a wide file end here.
-            cells[:1].cast(pa.float64())
-            return NodeColumn(name, "numbers", cast_chunks(cells, pa.float64())[:, None])
+            cells[:_PROBED_ROWS].cast(pa.float64())
+            return NodeColumn(name, "numbers", np.asarray(cells.cast(pa.float64()))[:, None])
     if not table.from_text and all_match(cells.drop_null(), r"^\d+$"):
         return _categories(table, at, cells)  # Their owner has chosen to keep them as text.
-    values = _without(pc.utf8_trim_whitespace(cells).cast(pa.string()), _MISSING_AMONG_NUMBERS)
-    values = pc.if_else(pc.match_substring_regex(values, CELL_ERROR), None, values)
-    words, codes = encoded(values)
+    if _are_plain_words(cells):
+        return _categories(table, at, cells)
+    words, codes = _cleaned(cells, _present_values)
     if not len(words):
         return _categories(table, at, cells)
     try:

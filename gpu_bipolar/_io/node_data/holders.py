@@ -1,10 +1,12 @@
 """Bring node data that is in memory to a table, whichever library holds it."""
 
 from collections.abc import Mapping, Sequence, Sized
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of
@@ -12,7 +14,7 @@ from gpu_bipolar._io.edge_list import ByAttribute
 from gpu_bipolar._io.node_data.id_columns import KnownIds
 from gpu_bipolar._io.objects.frames import as_column, table_of
 from gpu_bipolar._io.objects.graphs import igraph_ids
-from gpu_bipolar._io.tables.table import Table
+from gpu_bipolar._io.tables.table import Cells, Table
 from gpu_bipolar._io.vocabulary import NODE_NAMES, is_id_name, simplify
 
 
@@ -51,9 +53,16 @@ def with_saved_index(table: Table) -> Table:
     return replace(table, columns=columns, header=["", *table.header[:-1]], has_index=True)
 
 
+def _as_id_cells(ids: Ids | list[Any]) -> Cells:
+    if set(map(type, ids)) == {int}:
+        with suppress(OverflowError):
+            return as_column(np.array(ids, np.int64))
+    return as_column(list(ids))
+
+
 def keyed_table(name: str, ids: Ids | list[Any], columns: Mapping[str, Sequence[Any]]) -> Table:
     """Give attributes, each with a value for each id."""
-    cells = [as_column(list(ids)), *(as_column(list(values)) for values in columns.values())]
+    cells = [_as_id_cells(ids), *(as_column(list(values)) for values in columns.values())]
     return Table(name, cells, ["keys", *columns], keyed=True)
 
 
@@ -78,6 +87,17 @@ def _holds_columns(mapping: Mapping[Any, Any], known: KnownIds | None) -> bool:
     return length == len(known.ids) or any(map(is_id_name, mapping)) or any(holds_ids)
 
 
+def _as_cells(values: list[Any]) -> Cells:
+    """Give the values of a dict as a column; arrays of one length without a pass in Python."""
+    if values and isinstance(values[0], np.ndarray) and values[0].dtype.kind == "f":
+        with suppress(ValueError, TypeError):
+            vectors = np.array(values, float)
+            if vectors.ndim == 2 and vectors.size:
+                lists = pa.FixedSizeListArray.from_arrays(vectors.ravel(), vectors.shape[1])
+                return pa.chunked_array([lists])
+    return as_column(values)
+
+
 def _of_mapping(name: str, mapping: Mapping[Any, Any], known: KnownIds | None) -> Table:
     values = list(mapping.values())
     if values and all(isinstance(value, Mapping) for value in values):
@@ -92,7 +112,8 @@ def _of_mapping(name: str, mapping: Mapping[Any, Any], known: KnownIds | None) -
         return keyed_table(name, list(mapping), records)
     if _holds_columns(mapping, known):
         return Table(name, [as_column(list(cells)) for cells in values], list(mapping))
-    return keyed_table(name, list(mapping), {"values": values})
+    table = keyed_table(name, list(mapping), {})
+    return replace(table, columns=[*table.columns, _as_cells(values)], header=["keys", "values"])
 
 
 def _of_igraph(name: str, graph: GraphLike) -> Table:

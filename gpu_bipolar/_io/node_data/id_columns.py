@@ -149,8 +149,24 @@ def _holder(table: Table, at: int, known: KnownIds) -> _Holder | None:
     return _Holder(counts_rows(table, at), repeats, not is_named, len(known.ids) - found, at)
 
 
+def _has_nearly_all(column: Cells, known: KnownIds) -> bool:
+    """Tell at little cost, from a sample of the known ids, that a column has them."""
+    sample = known.ids[:: len(known.ids) // _PROBED_ROWS + 1]
+    if isinstance(column, np.ndarray) or len(sample) == len(known.ids):
+        return False
+    try:
+        wanted = pa.array(sample).cast(column.type)
+    except (pa.ArrowException, UnicodeEncodeError, OverflowError):
+        return False
+    found = pc.unique(column.filter(pc.is_in(column, wanted)))
+    return len(found) >= _LEAST_SHARE_OF_NUMBERS * len(sample)
+
+
 def holders_of(table: Table, known: KnownIds, columns: list[int]) -> list[int]:
     """Give the column that best holds the known ids, and any that holds them just as well."""
+    named = [at for at in columns if _has_id_name(table, at)]
+    if len(named) == 1 and _has_nearly_all(table.columns[named[0]], known):
+        return named
     found = [holder for at in columns if (holder := _holder(table, at, known))]
     # Row numbers meet numbered nodes by chance, so they set no standard.
     most = max((len(known.ids) - h.lacking for h in found if not h.are_row_numbers), default=0)
@@ -176,7 +192,8 @@ def _by_name(table: Table) -> int | None:
         return None
     names = list(map(simplify, table.header))
     usual = [at for at, name in enumerate(names) if name in NODE_NAMES]
-    usual.sort(key=lambda at: not is_distinct(table.columns[at]))
+    if len(usual) > 1:
+        usual.sort(key=lambda at: not is_distinct(table.columns[at]))
     is_first_unnamed = names[0] in ("", "unnamed0")
     if table.has_index and not (is_first_unnamed and table.looks_numeric(0)):
         return next((at for at in usual if names[at] in NODE_NAMES[:2]), 0)

@@ -11,10 +11,11 @@ from gpu_bipolar._io.tables.table import Cells
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₽₩₺₪]|USD|EUR|GBP|JPY|CHF|CNY|INR|CAD|AUD|kr\.?|zł)"
 _BLANK = r"[\s\x{a0}\x{202f}]"
 _DIGITS = r"(?:\d(?:[\d.,]|[ '’\x{a0}\x{202f}]\d\d\d)*|[.,]\d+)(?:[eE][-+]?\d+)?"
-# Accountants write a negative amount in brackets.
+# Accountants write a negative amount in brackets, or with the sign last.
 _AMOUNT = (
     rf"^(?P<sign>[-+−(]?){_BLANK}*(?P<before>{_CURRENCY}?){_BLANK}*(?P<late_sign>[-−]?)"
-    rf"(?P<digits>{_DIGITS})(?P<after>{_BLANK}*(?:[%‰°]|{_CURRENCY})|{_BLANK}+[\pL/°²³]{{1,6}})?\)?$"
+    rf"(?P<digits>{_DIGITS})(?P<after>{_BLANK}*(?:[%‰°]|{_CURRENCY})|{_BLANK}+[\pL/°²³]{{1,6}})?"
+    r"(?P<last_sign>[-−]?)\)?$"
 )
 _MOMENT = (
     r"(?i)^(?P<day>.*?)(?:(?:T|,? +)(?P<hours>\d\d?):(?P<minutes>\d\d)"
@@ -33,7 +34,7 @@ _DAY_FORMATS = {
     r"\pL{3,9} \d{4}": ["%b %Y"],
 }
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_THOUSANDS = r"^[-+]?[1-9]\d{0,2}(?:[, ]\d{3})+(?:[.,]\d+)?$"
+_THOUSANDS = r"^[-+]?[1-9]\d{0,2}(?:[,. ]\d{3})+(?:[.,]\d+)?$"
 # Tags recur at any place in a list, and the parts of "Paris, France" do not. Origin: a guess.
 _LEAST_MOVING_TAGS = 0.25
 
@@ -53,9 +54,8 @@ def bare_numbers(cells: Cells) -> tuple[Cells, list[str]]:
     def part(name: str) -> Cells:
         return pc.struct_field(parts, name)
 
-    is_negative = pc.or_(
-        pc.match_substring_regex(part("sign"), "[-−(]"), pc.not_equal(part("late_sign"), "")
-    )
+    signs = pc.binary_join_element_wise(part("sign"), part("late_sign"), part("last_sign"), "")
+    is_negative = pc.match_substring_regex(signs, "[-−(]")
     digits = pc.binary_join_element_wise(pc.if_else(is_negative, "-", ""), part("digits"), "")
     units = pc.binary_join_element_wise(part("before"), pc.utf8_trim_whitespace(part("after")), "")
     return digits, [unit for unit in pc.unique(units).to_pylist() if unit]
