@@ -8,7 +8,7 @@ from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, each_array, to
 from cpu_fallback.contracts.backend import LabelKernels, MatrixKernels
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.contracts.schedule import mix
-from cpu_fallback.rows import entries_of, pieces
+from cpu_fallback.rows import entries_of, pieces, segment_sums
 
 
 class DerivedKernels:
@@ -46,3 +46,14 @@ class DerivedKernels:
             pairs = (rows << 32 | columns).view(np.uint64)
             total += int(mix(mix(pairs) + values.view(np.uint64)).sum())
         return total % 2**64
+
+    def row_checksums(self, matrix: Csr, keys: Int64s) -> Int64s:
+        matrix = each_array(to_host, matrix)
+        checksums = np.zeros(matrix.size, np.int64)
+        for first, last in pieces(matrix.offsets):
+            _, columns, values = entries_of(matrix, np.arange(first, last))
+            words = (values.view(np.int64) & ~0xFFFFFFFF | keys[columns]).view(np.uint64)
+            terms = (mix(words).view(np.int64) & ~0xFFFFFFFF | 1) * (values != 0)
+            bounds = matrix.offsets[first : last + 1] - matrix.offsets[first]
+            checksums[first:last] = segment_sums(terms, bounds)
+        return checksums

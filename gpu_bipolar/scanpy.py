@@ -24,7 +24,7 @@ _USUAL_GRAPH = "connectivities"
 _OPTIONS = [
     name
     for name in inspect.signature(cluster).parameters
-    if name not in ("graph", "nodes", "method", "seed")
+    if name not in ("graph", "nodes", "method", "seed", "must_link", "cannot_link", "update")
 ]
 
 

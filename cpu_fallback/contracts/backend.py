@@ -66,6 +66,13 @@ class MatrixKernels(ArrayStore, Protocol):
     def digest(self, matrix: Csr) -> int:
         """Sum a hash of each entry, modulo 2**64, so that the sums of shards add up."""
 
+    def row_checksums(self, matrix: Csr, keys: Int64s) -> Int64s:
+        """Give on the host a hash of each row in the high half, and its entries in the low half.
+
+        The hash is a sum, over the values that are not zero, of the column's 32-bit key with the
+        high half of the value's bits. So the order of the columns does not matter.
+        """
+
     def upload_matrix(self, matrix: Csr) -> Csr:
         """Do so with a matrix. Equal values may become a view of one element."""
 
@@ -144,6 +151,9 @@ class LevelKernels(ArrayStore, Protocol):
 
     def fetch(self, level: Level) -> Level:
         """Bring a whole level to the host."""
+
+    def fetch_rows(self, level: Level, nodes: Integers) -> Level:
+        """Bring the rows of some ascending nodes to the host, as a level without masses."""
 
     def backend_for(self, level: Level) -> "Backend":
         """Give the backend to go on with: itself, or a host backend once a level is small."""

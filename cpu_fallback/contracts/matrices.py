@@ -98,6 +98,9 @@ class Level(NamedTuple):
         return len(self.starts)
 
 
+NO_MASSES = np.empty((0, 1), np.int64)
+
+
 class Form(NamedTuple):
     """B, and a power of two by which each X'BX is multiplied before it is rounded."""
 

@@ -172,3 +172,17 @@ def quantise_rows(
             repelling += minus
         level.masses[row, 0] = attracting
         level.masses[row, 1] = repelling
+
+
+@kernel
+def row_checksums(matrix: Csr, keys: Int32s, checksums: Int64s, first: int, last: int) -> None:
+    """The keys have 32 bits, so that more of them stay in the cache."""
+    high_half = np.uint64(0xFFFFFFFF00000000)
+    for row in range(first, last):
+        total = np.uint64(0)
+        for entry in range(matrix.offsets[index(row)], matrix.offsets[index(row + 1)]):
+            value = matrix.values[index(entry)]
+            key = np.uint64(np.uint32(keys[index(matrix.indices[index(entry)])]))
+            term = mix(float_bits(value) & high_half | key) & high_half | np.uint64(1)
+            total += term * np.uint64(value != 0)
+        checksums[index(row)] = total

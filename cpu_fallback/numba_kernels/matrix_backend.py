@@ -113,6 +113,15 @@ class NumbaMatrices(NumpyBackend):
             smallest = largest = (math.nan,)
         return MatrixStats(min(smallest), max(largest), all(canonical), sum(checksums) % 2**64 == 0)
 
+    def row_checksums(self, matrix: Csr, keys: Int64s) -> Int64s:
+        checksums = np.empty(matrix.size, np.int64)
+        arrays = _contiguous(matrix), keys.astype(np.int32), checksums
+        self.each(
+            lambda rows: matrix_kernels.row_checksums(*arrays, *rows),
+            pieces(matrix.offsets, _STREAMED_PIECE),
+        )
+        return checksums
+
     def extremes(self, values: Floats) -> tuple[float, float]:
         parts = _streamed(values)
         lows, highs = zip(*self.each(super().extremes, parts), strict=True)

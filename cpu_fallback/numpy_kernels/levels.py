@@ -11,7 +11,7 @@ from cpu_fallback.contracts.arrays import (
     Int64s,
     Integers,
 )
-from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.matrices import NO_MASSES, Level
 from cpu_fallback.contracts.polish import Chain, LabelSampler
 from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.numpy_kernels import polish
@@ -32,6 +32,9 @@ class NumpyLevels(NumpyLabels):
 
     def fetch(self, level: Level) -> Level:
         return level
+
+    def fetch_rows(self, level: Level, nodes: Integers) -> Level:
+        return level._replace(starts=level.starts[nodes], ends=level.ends[nodes], masses=NO_MASSES)
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         members = np.argsort(labels, kind="stable")

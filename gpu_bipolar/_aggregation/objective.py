@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from cpu_fallback.contracts.arrays import Floats
+from cpu_fallback.contracts.arrays import Floats, Int64s
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Form, Level
 
@@ -35,9 +35,13 @@ class Objective:
 
     def score(self, backend: Backend, level: Level) -> float:
         """Evaluate the quadratic form with each node of a level as a community."""
+        return backend.loop_weight(level) - self.penalty(backend, level.masses)
+
+    def penalty(self, backend: Backend, totals: Int64s) -> float:
+        """Sum X'BX over the communities."""
         # Penalties are rounded to integers, whose sum is the same in any order.
         form = Form(self.b00, self.b01, self.b11, math.ldexp(1.0, self._spare_bits))
-        return backend.loop_weight(level) - backend.penalty(level.masses, form) / form.unit
+        return backend.penalty(totals, form) / form.unit
 
     def coupling(self, first: Floats, second: Floats) -> Floats:
         """Compute x'BX for rows of masses. With one mass, b01 and b11 are zero."""

@@ -10,6 +10,7 @@ from cpu_fallback.contracts.matrices import Level
 from gpu_bipolar._aggregation.objective import (
     Objective,
 )
+from gpu_bipolar._common.pair_rules import NO_RULES, Apart, PairRules
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Problem:
     usual_resolution: float = 1.0  # around which a search looks
     shares: dict[str, float] | None = None  # each layer's say in M
     is_proposal: bool = False  # of `detect`, which goes on to score and polish many such runs
+    rules: PairRules = NO_RULES
 
     @cached_property
     def objective(self) -> Objective:
@@ -35,6 +37,12 @@ class Problem:
         if self.objective_name != "cpm":
             return None
         return self.objective.divisor
+
+    def communities_apart(self, labels: Int32s) -> Apart:
+        """Give the pairs of communities that `cannot_link` keeps from merging."""
+        if not len(self.rules.apart):
+            return self.rules.apart
+        return self.rules.apart.renamed(self.backend.download(labels))
 
     def at(self, resolution: float) -> "Problem":
         """Give the same problem at another resolution."""

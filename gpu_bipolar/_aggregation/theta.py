@@ -210,4 +210,4 @@ def apply_theta(multiplex: Multiplex, relations: Relations, options: Options) ->
     if resolution == "auto":
         resolution = problem.usual_resolution
     shares = measure_shares(multiplex, relations, weighing.blend)
-    return replace(problem, resolution=resolution, shares=shares)
+    return replace(problem, resolution=resolution, shares=shares, rules=multiplex.rules)

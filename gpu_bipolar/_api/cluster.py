@@ -44,6 +44,9 @@ def cluster(
     restarts: int = Options.restarts,
     initial: LabelsLike = None,
     fixed: LabelsLike = None,
+    must_link: SourcesLike = None,
+    cannot_link: SourcesLike = None,
+    update: LabelsLike = None,
     symmetrize: Symmetrize = Options.symmetrize,
     phi: OperatorChoice = ShapleyOptions.phi,
     removal: Removal = ShapleyOptions.removal,
@@ -116,6 +119,13 @@ def cluster(
     fixed : dict, path, list of nodes or mask, optional
         Pinned nodes: a dict from node to group, or the nodes that keep their `initial`
         community. Nodes pinned to one group end together, and other groups apart.
+    must_link, cannot_link : source or list of sources, optional
+        Pairs that end in one community, or in two, whatever else is asked. They add no weight to
+        M. Pairs that contradict each other, `fixed` or `max_size` are refused.
+    update : Partition, path or other labels, optional
+        An earlier result, to be brought up to date with the data as it is now. A node moves only
+        where its ties have changed and the gain is clear. The ids stay, as with
+        `Partition.aligned_to`.
     symmetrize : {"auto", "listed", "mean", "sum", "max", "min"}
         How two directions become one weight. "auto" is "listed" for edge lists (the mean of
         the directions that are listed) and "mean" for matrices.

@@ -2,7 +2,7 @@
 
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, SourcesLike
+from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, LabelsLike, SourcesLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.options import Options, Symmetrize
 from gpu_bipolar._features.nearest_neighbours import Search
@@ -24,6 +24,9 @@ def detect(
     features: GraphLike = None,
     nodes: GraphLike = None,
     n_communities: int | None = Options.n_communities,
+    must_link: SourcesLike = None,
+    cannot_link: SourcesLike = None,
+    update: LabelsLike = None,
     id_column: Column | None = SimilarityOptions.id_column,
     neighbour_search: Search = SimilarityOptions.neighbour_search,
     symmetrize: Symmetrize = Options.symmetrize,
@@ -57,6 +60,9 @@ def detect(
         graph's ids. It cannot go with a graph in shards.
     n_communities : int, optional
         Find this many. A warning tells if that fails.
+    must_link, cannot_link, update
+        As for `cluster`. An update keeps the earlier scale unless another has become clearly
+        better, and warns when it changes.
     id_column, neighbour_search
         As for `similarity`.
     symmetrize, seed, backend, threads, device, managed_memory, client, checkpoint

@@ -32,6 +32,10 @@ def largest_first(labels: Integers) -> Integers:
 
 def encode(name: str, values: AnyArray) -> Integers:
     """Number values of any type from 0."""
+    if values.dtype.kind == "i" and len(values):
+        numbers = values.astype(np.int64, copy=False)
+        if 0 <= numbers.min() <= numbers.max() < len(numbers):  # This spares a sort.
+            return (np.cumsum(np.bincount(numbers) > 0) - 1)[numbers]
     if values.dtype != object:
         return np.unique(values, return_inverse=True)[1]
     codes: dict[Hashable, int] = {}
@@ -71,6 +75,11 @@ class Contingency(NamedTuple):
         """Give, for each cell, that of its two communities."""
         together = self.row_sums[self.rows] + self.column_sums[self.columns]
         return self.counts / (together - self.counts)
+
+
+def are_the_same(first: Integers, second: Integers) -> bool:
+    """Tell two labellings on the host that differ only in their numbers."""
+    return np.array_equal(largest_first(first), largest_first(second))
 
 
 def common_parts(backend: LabelKernels, first: Int32s, second: Int32s) -> Int32s:
@@ -162,3 +171,15 @@ def by_size(backend: LabelKernels, labels: Int32s) -> Int32s:
 def as_sets(nodes: Ids, labels: Integers) -> list[set[Any]]:
     ordered = nodes[np.argsort(labels, kind="stable")].tolist()
     return [set(ordered[a:b]) for a, b in pairwise(offsets_of(np.bincount(labels)).tolist())]
+
+
+def compacted(labels: Integers) -> tuple[Int32s, int]:
+    """Close the gaps in labels on the host, and count them."""
+    return HOST.renumber(labels.astype(np.int32, copy=False), int(labels.max(initial=0)) + 1)
+
+
+def label_of_each(groups: Integers, labels: Int32s) -> Int32s:
+    """Give the label of each group, whose nodes all have the same."""
+    by_group = np.zeros(groups.max() + 1, np.int32)
+    by_group[groups] = labels
+    return by_group

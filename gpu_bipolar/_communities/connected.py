@@ -8,18 +8,24 @@ from cpu_fallback.contracts.arrays import Int32s
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from gpu_bipolar._common.labels import by_size
+from gpu_bipolar._common.pair_rules import NO_RULES, PairRules
 
 
 def connected_parts(
-    backend: Backend, levels: Sequence[Level], labels: Int32s, pinned: Int32s
+    backend: Backend,
+    levels: Sequence[Level],
+    labels: Int32s,
+    pinned: Int32s,
+    rules: PairRules = NO_RULES,
 ) -> Int32s:
-    """Split each community by the edges of all the levels, keeping its pinned nodes together."""
+    """Split each community by the edges of all the levels. Pins and `must_link` count as edges."""
     pins = backend.download(pinned)
     homes = backend.download(backend.compose(labels, pinned))
     order = np.argsort(homes, kind="stable")
     pins = pins[order]
     chained = np.diff(homes[order]) == 0
-    return backend.connected(levels, labels, np.array([pins[1:][chained], pins[:-1][chained]]))
+    links = np.hstack([[pins[1:][chained], pins[:-1][chained]], rules.links()])
+    return backend.connected(levels, labels, links)
 
 
 def components_of(backend: Backend, level: Level, labels: Int32s) -> Int32s:

@@ -42,9 +42,12 @@ def warn_of_count(wanted: int | None, labels: Integers) -> None:
     found = labels.max(initial=-1) + 1
     if wanted is None or found == wanted:
         return
-    reason = "no resolution gave more"
+    reason = "no resolution gave more, or must_link holds them together"
     if found > wanted:
-        reason = "some are separate components, which no tie can merge, or are pinned apart"
+        reason = (
+            "some are separate components, which no tie can merge, or are pinned apart or parted "
+            "by cannot_link"
+        )
     warn(f"n_communities is {wanted:,}, but there are {found:,} communities: {reason}")
 
 
@@ -88,4 +91,4 @@ def reduce_to(problem: Problem, labels: Int32s, count: int, pinned: Int32s) -> I
     backend = problem.backend
     level = problem.level
     count = with_islands(count, sizes_of(backend, components_of(backend, level, labels)))
-    return merge_down(backend, level, labels, _ByObjective(problem, pinned), count)
+    return merge_down(problem, labels, _ByObjective(problem, pinned), count)

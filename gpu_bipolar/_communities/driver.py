@@ -22,6 +22,7 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.levels import Hierarchy, LevelState
 from gpu_bipolar._communities.moving import Mover
+from gpu_bipolar._communities.parting import kept_apart
 from gpu_bipolar._communities.tuning import Tuning
 
 
@@ -151,7 +152,13 @@ class Driver:
         # A node can be best off alone if it starts in a community, or the better ones are full.
         may_leave = self.leiden or start is not None or self.max_size is not None
         labels = mover.move(start, tolerance, may_leave=may_leave, skip_review=skip_review)
-        return _Grouping(*backend.renumber(labels, 2 * size if may_leave else size))
+        labels, count = backend.renumber(labels, 2 * size if may_leave else size)
+        if len(mover.state.apart):
+            on_host = backend.download(labels)
+            parted = kept_apart(mover.state, self.objective, on_host, self.max_size, mover.key)
+            if parted is not on_host:
+                labels, count = backend.renumber(backend.upload(parted), count + size)
+        return _Grouping(labels, count)
 
     def _contract(self, state: LevelState, grouping: _Grouping) -> LevelState:
         """Give the next level, or this one itself if no nodes have merged."""
@@ -183,7 +190,7 @@ class Driver:
 
 def _refine(mover: Mover, communities: Int32s) -> _Grouping:
     """Split the communities into connected parts, which become the next level's nodes."""
-    backend, level, pinned, _ = mover.state
+    backend, level, pinned, *_ = mover.state
     parts, count = backend.renumber(mover.refine(communities), level.size)
     if count == level.size:
         # No merge gains on its own, yet the level must shrink.

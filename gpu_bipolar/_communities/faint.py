@@ -59,7 +59,8 @@ def attach_faint(
     if not len(alone):
         return None
     joined = components(len(sizes), np.array([homes(alone), homes(neighbours)]))
+    is_barred = np.isin(joined, joined[problem.communities_apart(labels).broken(joined)[0]])
     if max_size is not None:
-        is_too_large = np.bincount(joined, sizes)[joined] > max_size
-        joined = np.where(is_too_large, len(sizes) + np.arange(len(sizes)), joined)
+        is_barred |= np.bincount(joined, sizes)[joined] > max_size
+    joined = np.where(is_barred, len(sizes) + np.arange(len(sizes)), joined)
     return by_size(backend, relabelled(backend, joined, labels))

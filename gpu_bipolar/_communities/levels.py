@@ -5,11 +5,16 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
+
 from cpu_fallback.contracts.arrays import Int32s, Int64s
 from cpu_fallback.contracts.backend import Backend, LabelKernels
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import UNLIMITED
 from gpu_bipolar._aggregation.objective import Objective
+from gpu_bipolar._common.pair_rules import NOTHING_APART, Apart
+
+NO_PINS = np.empty(0, np.int32)
 
 
 class LevelState(NamedTuple):
@@ -19,6 +24,7 @@ class LevelState(NamedTuple):
     level: Level
     pinned: Int32s  # the nodes that may not move
     sizes: Int64s  # the first level's nodes in each node; empty unless there is a largest size
+    apart: Apart = NOTHING_APART
 
     def contracted(self, labels: Int32s, count: int) -> "LevelState":
         """Give the next level, with a node for each of `count` communities."""
@@ -27,7 +33,10 @@ class LevelState(NamedTuple):
         if len(sizes):
             sizes = backend.sum_masses(sizes.reshape(-1, 1), labels, count).ravel()
         level = backend.contract(self.level, labels, count)
-        return LevelState(backend, level, backend.compose(labels, self.pinned), sizes)
+        apart = self.apart
+        if len(apart):
+            apart = apart.renamed(backend.download(labels))
+        return LevelState(backend, level, backend.compose(labels, self.pinned), sizes, apart)
 
     def on_best_backend(self) -> "LevelState":
         """Hand a small level from a GPU to the host. Any other stays where it is."""
@@ -38,7 +47,8 @@ class LevelState(NamedTuple):
         sizes = UNLIMITED
         if len(self.sizes):
             sizes = backend.download(self.sizes)
-        return LevelState(host, backend.fetch(self.level), backend.download(self.pinned), sizes)
+        pinned = backend.download(self.pinned)
+        return LevelState(host, backend.fetch(self.level), pinned, sizes, self.apart)
 
 
 @dataclass

@@ -10,7 +10,9 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.rows import admitted, best_of_rows, neighbourhoods, offsets_of, segment_sums
+from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.labels import by_size, relabelled, sizes_of
+from gpu_bipolar._common.pair_rules import Apart
 
 # Only the most alike pairs are weighed at a time: so many, or so many for each community.
 # Origin: guesses, which keep a round's cost linear in the communities.
@@ -79,12 +81,13 @@ def _likeness(
 
 
 def _candidate_pairs(
-    backend: Backend, level: Level, labels: Int32s, is_pinned: Bools
+    backend: Backend, level: Level, labels: Int32s, is_pinned: Bools, apart: Apart
 ) -> tuple[Integers, Integers]:
     """List in order the pairs of communities that an edge joins, or the most alike of them."""
     coarse = _coarse_level(backend, level, labels)
     rows, columns, weights, edges = neighbourhoods(coarse, np.arange(coarse.size))
     pairs = np.flatnonzero(edges & (rows < columns) & ~(is_pinned[rows] & is_pinned[columns]))
+    pairs = pairs[~apart.forbids(rows[pairs], columns[pairs])]
     most = max(_FEWEST_PAIRS, _PAIRS_A_COMMUNITY * coarse.size)
     if len(pairs) > most:
         likeness = _likeness(rows, columns, weights, coarse.size, pairs)
@@ -144,41 +147,48 @@ def _contracted(links: Links, targets: Integers) -> tuple[Links, Links]:
     return renamed.where(is_apart), renamed.where(~is_apart)
 
 
-def _merge_links(links: Links, costs: MergeCosts, sizes: Integers, merges: int) -> Integers:
+def _merge_links(
+    links: Links, costs: MergeCosts, sizes: Integers, merges: int, apart: Apart
+) -> Integers:
     """Give each community's final one, after so many merges or all that the links allow."""
     homes = np.arange(len(sizes))
     while len(links.first) and merges:
         most = max(int(merges * _ROUND_SHARE), 1)
         merging, chosen = _choose(links, costs.losses(links), sizes, costs.is_pinned, most)
+        is_compatible = apart.compatible(merging, chosen, len(sizes))
+        merging = merging[is_compatible]
+        chosen = chosen[is_compatible]
         targets = np.arange(len(sizes))
         targets[merging] = chosen
         links, inside = _contracted(links, targets)
         costs.merge(targets, inside)
         links = links.where(~(costs.is_pinned[links.first] & costs.is_pinned[links.second]))
+        apart = apart.renamed(targets)
+        links = links.where(~apart.forbids(links.first, links.second))
         sizes = np.bincount(targets, sizes, len(sizes)).astype(np.int64)
         homes = targets[homes]
         merges -= len(merging)
     return homes
 
 
-def merge_down(
-    backend: Backend, level: Level, labels: Int32s, criterion: Criterion, count: int
-) -> Int32s:
-    """Merge along the edges of `level` down to `count` communities, by least loss.
+def merge_down(problem: Problem, labels: Int32s, criterion: Criterion, count: int) -> Int32s:
+    """Merge along the edges of A down to `count` communities, by least loss.
 
     More remain if no allowed edge joins them. The labels must have no gaps.
     """
+    backend = problem.backend
     sizes = sizes_of(backend, labels)
     while len(sizes) > count:
         costs = criterion.costs(labels)
-        first, second = _candidate_pairs(backend, level, labels, costs.is_pinned)
+        apart = problem.communities_apart(labels)
+        first, second = _candidate_pairs(backend, problem.level, labels, costs.is_pinned, apart)
         if not len(first):
             break
         weights = [
             _weights_between(backend, layer, labels, first, second) for layer in criterion.levels
         ]
         links = Links(first, second, np.array(weights))
-        homes = _merge_links(links, costs, sizes, len(sizes) - count)
+        homes = _merge_links(links, costs, sizes, len(sizes) - count, apart)
         labels = by_size(backend, relabelled(backend, homes, labels))
         sizes = sizes_of(backend, labels)
     return labels

@@ -22,6 +22,7 @@ from cpu_fallback.contracts.polish import (
 )
 from cpu_fallback.contracts.schedule import derive_key
 from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._common.pair_rules import NO_RULES, PairRules
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.block_model import (
     FREE_FORM,
@@ -31,7 +32,7 @@ from gpu_bipolar._communities.block_model import (
     size_prior,
     strengths,
 )
-from gpu_bipolar._communities.votes import restore_emptied
+from gpu_bipolar._communities.votes import keep_rules, restore_emptied
 from gpu_bipolar._features.trait_model import TraitModel
 
 
@@ -74,7 +75,7 @@ def _is_stale(survey: _Survey, chain: Chain) -> bool:
 
 
 class Polisher:
-    """Polishes any number of partitions under the same layers."""
+    """Polishes any number of partitions under the same layers. Each must keep the rules."""
 
     def __init__(
         self,
@@ -82,7 +83,9 @@ class Polisher:
         ties: Sequence[Ties],
         traits: TraitModel | None = None,
         form: ModelForm = FREE_FORM,
+        rules: PairRules = NO_RULES,
     ) -> None:
+        self._rules = rules
         self._form = form
         self._backend = backend
         self._traits = traits
@@ -131,9 +134,14 @@ class Polisher:
         if not len(start):
             nobody = Likeliest(xp.empty((0, RANKS), xp.int32), xp.empty((0, RANKS), xp.uint8))
             return Polished(nobody, dict.fromkeys(self._names, 0.0), 1)
+        groups = self._rules.groups
+        if groups is not None and len(pinned):
+            pinned = np.flatnonzero(np.isin(groups, groups[pinned]))
         chain = backend.chain(self._draw, self._masses, start, pinned)
         rounds, learned = self._sample(chain, seed, steps)
         likeliest = chain.likeliest()
+        keep_rules(backend, likeliest, start, self._rules)
+        # A community that gets its members back is empty, so that breaks no rule.
         if keep_all:
             restore_emptied(backend, likeliest, start)
         means = np.mean(learned, axis=0).tolist()

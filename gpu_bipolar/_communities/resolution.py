@@ -69,6 +69,8 @@ class ResolutionScan:
         """Cluster. With `shared`, a large graph may start from its finest communities."""
         report("resolution", f"trying {resolution:.3g}")
         large = len(self.problem.level.targets) > _SHARED_FROM and self.start is None
+        if self.problem.rules.are_given:
+            shared = False  # The rules name the nodes of the first level.
         if shared and large and resolution <= _FACTORS[-1] * self.problem.usual_resolution:
             finest, coarse = self._finest
             labels = coarse.backend.compose(self._labels(coarse.at(resolution)), finest)

@@ -6,21 +6,20 @@ from functools import partial
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids, Int32s
-from cpu_fallback.contracts.moves import UNLIMITED
 from cpu_fallback.contracts.schedule import derive_key
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.checkpoint import Stage, fingerprint
 from gpu_bipolar._common.labels import by_size
 from gpu_bipolar._common.options import Options
+from gpu_bipolar._common.pair_rules import PairRules
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.driver import Driver, louvain
 from gpu_bipolar._communities.leiden import leiden
 from gpu_bipolar._communities.levels import Hierarchy, LevelState, score_labels
+from gpu_bipolar._communities.parting import first_state, within_size
 from gpu_bipolar._communities.tuning import current_tuning
-
-NO_PINS = np.empty(0, np.int32)
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ def identify(problem: Problem, start: Start | None, nodes: Ids) -> str:
     parts = [nodes, backend.checksum(problem.level), backend.download(problem.level.masses)]
     if start is not None:
         parts += [start.labels, start.pinned.astype(np.int64)]
-    return fingerprint(*parts)
+    return fingerprint(*parts, *problem.rules.as_arrays())
 
 
 def _in_connected_parts(problem: Problem, start: Start) -> Start:
@@ -57,22 +56,31 @@ def _in_connected_parts(problem: Problem, start: Start) -> Start:
     return replace(start, labels=backend.download(parts))
 
 
-def _merge_pinned(first: LevelState, start: Start) -> tuple[LevelState, Int32s, Int32s]:
-    """Make one node of each pinned group, so that no later step can part it.
+def _inseparable(size: int, start: Start | None, rules: PairRules) -> Int32s | None:
+    """Number the groups that pins and `must_link` hold together; None if there are none."""
+    if start is None or not len(start.pinned):
+        return rules.groups
+    merged = rules.groups_among(size)
+    names = np.arange(size, dtype=np.int32)
+    names[merged[start.pinned]] = size + start.labels[start.pinned]
+    return HOST.renumber(names[merged], 2 * size)[0]
 
-    Give the new first level, the map to its nodes, and their starting labels.
-    """
+
+def _merged_start(
+    first: LevelState, merged: Int32s, start: Start, max_size: int | None
+) -> tuple[LevelState, Int32s]:
+    """Give a level that has a node for each group its pins, and its starting labels."""
     backend = first.backend
-    size = first.level.size
-    merged = np.arange(size, dtype=np.int32)
-    merged[start.pinned] = size + start.labels[start.pinned]
-    merged, count = HOST.renumber(merged, 2 * size)
-    initial = np.empty(count, np.int32)
-    initial[merged] = HOST.renumber(start.labels, size)[0]
-    pinned = backend.upload(np.unique(merged[start.pinned]))
-    merged = backend.upload(merged)
-    state = first.contracted(merged, count)._replace(pinned=pinned)
-    return state, merged, backend.upload(initial)
+    initial = np.empty(first.level.size, np.int32)
+    labels = HOST.renumber(start.labels, len(merged))[0]
+    initial[merged] = labels
+    initial[merged[start.pinned]] = labels[start.pinned]
+    pinned = np.unique(merged[start.pinned])
+    if initial.max(initial=0) >= len(initial):
+        initial = HOST.renumber(initial, len(merged))[0]
+    if max_size is not None:  # A group may have brought its other nodes into a full community.
+        initial = within_size(initial, np.bincount(merged), pinned, max_size)
+    return first._replace(pinned=backend.upload(pinned)), backend.upload(initial)
 
 
 def run_once(
@@ -98,17 +106,18 @@ def run_once(
             return leiden(driver, key, initial, converge=options.converge)
         return louvain(driver, key, initial)
 
-    sizes = UNLIMITED
-    if options.max_size is not None:
-        sizes = backend.xp.ones(problem.level.size, "int64")
-    first = LevelState(backend, problem.level, backend.upload(NO_PINS), sizes)
-    if start is None:
-        return optimise(first, None)
-    if not is_leiden:
+    first = first_state(problem, options.max_size)
+    if start is not None and not is_leiden:
         start = _in_connected_parts(problem, start)
-    if not len(start.pinned):
-        return optimise(first, backend.upload(start.labels))
-    first, finest, initial = _merge_pinned(first, start)
+    merged = _inseparable(problem.level.size, start, problem.rules)
+    if merged is None:
+        return optimise(first, None if start is None else backend.upload(start.labels))
+    # Each group becomes one node, so that no later step can part it.
+    finest = backend.upload(merged)
+    first = first.contracted(finest, int(merged.max()) + 1)
+    initial = None
+    if start is not None:
+        first, initial = _merged_start(first, merged, start, options.max_size)
     found = optimise(first, initial)
     if found.maps:
         finest = backend.compose(found.maps[0], finest)

@@ -33,7 +33,7 @@ def join_small(
 ) -> Int32s:
     """Merge each community below `least` nodes along the edge of A that costs least quality.
 
-    None grows beyond `most`, and two that hold pinned nodes stay apart.
+    None grows beyond `most`, and two that hold pinned nodes or a `cannot_link` stay apart.
     """
     backend = problem.backend
     sizes = sizes_of(backend, labels)
@@ -42,10 +42,12 @@ def join_small(
     limit = most or len(labels)
     homes = np.arange(count)
     is_pinned = pinned_communities(backend, labels, pinned, count)
+    apart = problem.communities_apart(labels)
     for number in range(count):
         may_merge = (rows != columns) & (sizes[rows] < least)
         may_merge &= ~(is_pinned[rows] & is_pinned[columns])
         may_merge &= sizes[rows] + sizes[columns] <= limit
+        may_merge &= ~apart.forbids(rows, columns)
         rows, columns, weights, edges = sum_by_pair(
             rows[may_merge], columns[may_merge], weights[may_merge], edges[may_merge]
         )
@@ -57,6 +59,7 @@ def join_small(
         best = best_of_rows(merging, gains)
         best = best[_whose_target_stays(merging[best], targets[best], count, number)]
         best = best[_fitting(merging[best], targets[best], sizes, is_pinned, limit)]
+        best = best[apart.compatible(merging[best], targets[best], count)]
         merging = merging[best]
         targets = targets[best]
 
@@ -66,6 +69,7 @@ def join_small(
         new_numbers = np.arange(count)
         new_numbers[merging] = targets
         homes = new_numbers[homes]
+        apart = apart.renamed(new_numbers)
         rows = new_numbers[rows]
         columns = new_numbers[columns]
     return by_size(backend, relabelled(backend, homes, labels))

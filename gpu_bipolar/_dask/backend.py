@@ -11,7 +11,16 @@ from numpy.typing import NDArray
 
 from cpu_fallback.contracts.arrays import AnyArray, Element, Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import Backend, MatrixKernels
-from cpu_fallback.contracts.matrices import Blend, Combined, Csr, Edges, Formula, Level, MatrixStats
+from cpu_fallback.contracts.matrices import (
+    NO_MASSES,
+    Blend,
+    Combined,
+    Csr,
+    Edges,
+    Formula,
+    Level,
+    MatrixStats,
+)
 from cpu_fallback.contracts.polish import BlockModel, Draws, LabelSampler
 from cpu_fallback.numpy_kernels.backend import NumpyKernels
 from cpu_fallback.rows import offsets_of
@@ -227,14 +236,21 @@ class ShardedBackend(NumpyKernels):
         )
         return _level(remote, masses)
 
-    def fetch(self, level: Level) -> Level:
+    def _fetch(self, level: Level, nodes: Integers | None, masses: Int64s) -> Level:
         futures = _remote(level.targets).futures
         uniform = _uniform_weight(level)
-        parts = self._results(futures, shards.level_entries, self._config, uniform)
+        parts = self._results(futures, shards.level_entries, self._config, uniform, nodes)
         rows, targets, weights = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(rows, kind="stable")
-        offsets = offsets_of(np.bincount(rows, minlength=level.size))
-        return Level(offsets[:-1], offsets[1:], targets[order], weights[order], level.masses)
+        size = level.size if nodes is None else len(nodes)
+        offsets = offsets_of(np.bincount(rows, minlength=size))
+        return Level(offsets[:-1], offsets[1:], targets[order], weights[order], masses)
+
+    def fetch(self, level: Level) -> Level:
+        return self._fetch(level, None, level.masses)
+
+    def fetch_rows(self, level: Level, nodes: Integers) -> Level:
+        return self._fetch(level, nodes, NO_MASSES)
 
     def _with_labels(
         self, level: Level, function: Callable[..., object], labels: DaskFuture, *more: object
@@ -302,6 +318,17 @@ class ShardedBackend(NumpyKernels):
             )
 
         return draw
+
+    def row_checksums(self, matrix: Csr, keys: Int64s) -> Int64s:
+        remote = _remote(matrix.values)
+        sent = send(self.client, keys)
+        call = RemoteCall(shards.row_checksums, self._config)
+        futures = [self._submit(at, call, shard, sent) for at, shard in enumerate(remote.futures)]
+        checksums = np.empty(matrix.size, np.int64)
+        self._fill(
+            checksums, replace(remote, futures=futures), lambda rows, _: RemoteCall(getitem, rows)
+        )
+        return checksums
 
     def digest(self, matrix: Csr) -> int:
         return sum(self._results(_remote(matrix.values).futures, shards.digest)) % 2**64

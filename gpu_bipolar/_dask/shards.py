@@ -152,11 +152,15 @@ def inside_weights(
 
 
 def level_entries(
-    shard: Shard, config: WorkerConfig, uniform: Int64s | None
+    shard: Shard, config: WorkerConfig, uniform: Int64s | None, nodes: Integers | None = None
 ) -> tuple[Integers, ...]:
-    """Give the row, the target and the weight of each entry."""
+    """Give the row, the target and the weight of each entry. With `nodes`, rows count those."""
     backend = config.open()
-    level = backend.fetch(as_level(shard, backend, uniform))
+    level = as_level(shard, backend, uniform)
+    if nodes is None:
+        level = backend.fetch(level)
+    else:
+        level = backend.fetch_rows(level, nodes)
     rows, neighbours, weights, edges = neighbourhoods(level, np.arange(level.size))
     return rows, np.where(edges, neighbours, ~neighbours), weights
 
@@ -193,6 +197,11 @@ def rows_of(
 ) -> tuple[Integers, Integers, Floats]:
     backend = config.open()
     return backend.rows_of(each_array(backend.upload, as_csr(shard)), nodes)
+
+
+def row_checksums(shard: Csr | Combined, keys: Int64s, config: WorkerConfig) -> Int64s:
+    backend = config.open()
+    return backend.row_checksums(each_array(backend.upload, as_csr(shard)), keys)
 
 
 def digest(shard: Csr | Combined) -> int:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Int32s
+from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.labels import by_size, sizes_of
 from gpu_bipolar._communities.counts import with_islands
 from gpu_bipolar._communities.polish import BRIEF, THOROUGH, Polished, Steps
@@ -44,9 +44,10 @@ class Choice(NamedTuple):
 class Detection(NamedTuple):
     screened: Screened
     choice: Choice
-    scales: list[Int32s]
+    scales: list[Candidate]
     support: Floats  # by node, on the host
     evidence: float
+    candidates: list[Candidate]  # of the scan
 
 
 def _rated(search: Search, start: Candidate, polished: Polished) -> Candidate:
@@ -65,7 +66,7 @@ def _merge_down(search: Search, starts: list[Candidate], weights: Floats, count:
     starts = [start for start in starts if start.communities >= count]
     if not starts:
         alone = search.backend.xp.arange(search.problem.level.size, dtype=np.int32)
-        starts = [search.candidate(1.0, alone)]
+        starts = [search.candidate(1.0, search.keeping_rules(alone, 1.0))]
     ends = []
     for start in starts[: 1 if search.is_large else _STARTS]:
         # A merge keeps the score if the gain that it loses is this much for each nat of entropy.
@@ -81,7 +82,7 @@ def _merge_down(search: Search, starts: list[Candidate], weights: Floats, count:
 
 def _finished_scales(
     search: Search, result: Candidate, candidates: list[Candidate], weights: Floats
-) -> list[Int32s]:
+) -> list[Candidate]:
     """Pick the scales, and on a small graph polish them as far as the result."""
     sources = search.layers.positive_sources
     scales = pick_scales(result, candidates, weights, sources)
@@ -93,7 +94,7 @@ def _finished_scales(
                 finished.append(_rated(search, scale, polished))
         # Polish may have made two alike.
         scales = pick_scales(result, finished, weights, sources)
-    return [scale.labels for scale in scales]
+    return scales
 
 
 def _features_overrule(search: Search, screening: Screening, result: Candidate) -> bool:
@@ -156,6 +157,7 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
         _finished_scales(search, choice.candidate, candidates, weights),
         support_of_nodes(search.layers, choice.candidate, scan.candidates),
         weigh_evidence(search, parent.labels),
+        scan.candidates,
     )
 
 

@@ -47,7 +47,8 @@ def _components(search: Search) -> Candidate:
     sizes = sizes_of(search.backend, search.backend.compose(search.components, search.tied_nodes))
     outside_largest = 1 - sizes.max(initial=0) / max(sizes.sum(), 1)
     steadiness = min(2 * float(outside_largest), 1.0)
-    return search.candidate(0.0, search.components)._replace(steadiness=steadiness)
+    labels = search.keeping_rules(search.components, 0.0)
+    return search.candidate(0.0, labels)._replace(steadiness=steadiness)
 
 
 def _has_fallen(search: Search, runs: list[Candidate]) -> bool:
@@ -128,6 +129,7 @@ def _scan_of_large(search: Search, parts: Candidate, runs: list[Candidate], fewe
     mixtures = runs[:1]
     for run in runs[1:]:
         labels = split_by(search.layers, mixtures[-1].labels, run.labels, weights)
+        labels = search.keeping_rules(labels, run.resolution)
         mixtures.append(search.candidate(run.resolution, labels))
     candidates = [
         with_recurrence(search.backend, candidate, runs, search.tied_nodes)
@@ -136,6 +138,7 @@ def _scan_of_large(search: Search, parts: Candidate, runs: list[Candidate], fewe
     starts = [parts, *mixtures]
     if mixtures[-1].communities < fewest:
         labels = split_by(search.layers, mixtures[-1].labels, finest.labels, weights, fewest)
+        labels = search.keeping_rules(labels, finest.resolution)
         starts.append(search.candidate(finest.resolution, labels))
     return Scan([parts, *candidates], starts, _weights(search, [parts, *candidates]))
 

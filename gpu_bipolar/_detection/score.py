@@ -164,12 +164,12 @@ def pick_scales(
     wanted += sorted(useful, key=lambda other: -score(other, weights))
     scales = [result]
     for other in wanted:
-        if len(scales) < _MOST_SCALES and all(_are_apart(other, scale) for scale in scales):
+        if len(scales) < _MOST_SCALES and all(are_apart(other, scale) for scale in scales):
             scales.append(other)
     return sorted(scales, key=lambda scale: scale.communities)
 
 
-def _are_apart(first: Candidate, second: Candidate) -> bool:
+def are_apart(first: Candidate, second: Candidate) -> bool:
     """Tell whether one is finer than the other, both by its entropy and by its count."""
     coarse, fine = sorted([first, second], key=lambda candidate: candidate.entropy)
     return fine.entropy - coarse.entropy > _SCALE_GAP and fine.communities > coarse.communities

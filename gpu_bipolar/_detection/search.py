@@ -19,9 +19,11 @@ from gpu_bipolar._common.options import Method, Options
 from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._communities.block_model import ModelForm
 from gpu_bipolar._communities.connected import components_of
+from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.merging import merge_down
+from gpu_bipolar._communities.parting import enforced
 from gpu_bipolar._communities.polish import Polished, Polisher, Steps
-from gpu_bipolar._communities.restarts import NO_PINS, labels_of_run
+from gpu_bipolar._communities.restarts import labels_of_run
 from gpu_bipolar._communities.votes import put_first
 from gpu_bipolar._detection.gains import Layers, NetGain
 from gpu_bipolar._detection.pace import FOR_FEATURES, QUICK, QUICK_WITH_FEATURES, USUAL, Pace
@@ -65,7 +67,15 @@ class Search:
 
     @cached_property
     def problem(self) -> Problem:
-        return fuse(self.multiplex, terms_of(self.layers.ties))
+        problem = fuse(self.multiplex, terms_of(self.layers.ties))
+        return replace(problem, rules=self.multiplex.rules)
+
+    def keeping_rules(self, labels: Int32s, resolution: float) -> Int32s:
+        """Make a partition that no run has given keep `must_link` and `cannot_link`."""
+        if not self.multiplex.rules.are_given:
+            return labels
+        on_host = enforced(self.problem.at(resolution), self.backend.download(labels))
+        return by_size(self.backend, self.backend.upload(on_host))
 
     @cached_property
     def tied_nodes(self) -> Int32s:
@@ -128,7 +138,7 @@ class Search:
         criterion = NetGain(self.layers, weights, entropy_cost)
 
         def merge() -> list[Int32s]:
-            return [merge_down(self.backend, self.problem.level, labels, criterion, count)]
+            return [merge_down(self.problem, labels, criterion, count)]
 
         steps = self._steps.within(weights.tolist(), count, entropy_cost)
         return steps.keep("merge", merge, labels)[0]
@@ -147,7 +157,7 @@ class Search:
             traits = None
             if self.layers.traits is not None:
                 traits = TraitModel(self.backend, self.layers.traits, int(labels.max()) + 1)
-            polisher = Polisher(self.backend, ties, traits, form)
+            polisher = Polisher(self.backend, ties, traits, form, self.multiplex.rules)
             found = polisher.polish(labels, NO_PINS, self.seed, steps, keep_all=keep_all)
             numbers = np.array([found.rounds, *found.strengths.values()])
             return [*found.likeliest, numbers]

@@ -12,7 +12,7 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._detection.gains import Layers, LayerTally
 
 
-def _gains_by_community(
+def gains_by_community(
     layers: Layers,
     labels: Int32s,
     tallies: list[LayerTally],
@@ -41,8 +41,8 @@ def split_by(
     owners = parents[np.unique(pieces, return_index=True)[1]]
 
     whole = layers.tallies(labels)
-    before = _gains_by_community(layers, labels, whole, whole, weights)
-    after = _gains_by_community(layers, parts, layers.tallies(parts), whole, weights)
+    before = gains_by_community(layers, labels, whole, whole, weights)
+    after = gains_by_community(layers, parts, layers.tallies(parts), whole, weights)
     added = np.maximum(np.bincount(owners, minlength=len(before)) - 1, 0)
     gains = (np.bincount(parents, after) - before) / np.maximum(added, 1)
     order = np.argsort(-gains, kind="stable")

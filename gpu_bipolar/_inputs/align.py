@@ -235,11 +235,17 @@ def _may_be_signed(graph: Network, options: Options) -> bool:
 
 @timed("align")
 def align(
-    networks: Sequence[tuple[Role, Network]], options: Options, form: ListForm = "directed"
+    networks: Sequence[tuple[Role, Network]],
+    options: Options,
+    form: ListForm = "directed",
+    nodes: NodeList | None = None,
 ) -> Multiplex:
-    """Align (role, network) pairs, of which the first is the graph."""
+    """Align (role, network) pairs, of which the first is the graph.
+
+    `nodes` may have admitted other inputs already.
+    """
     (_, graph), *sources = networks
-    nodes = NodeList(graph, options.candidates)
+    nodes = nodes or NodeList(graph, options.candidates)
     positions = [None, *(nodes.admit(role, source) for role, source in sources)]
     size = len(nodes.ids)
     check_node_count(graph.name, size)

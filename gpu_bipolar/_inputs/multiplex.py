@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.arrays import ArrayModule, Floats, Ids, Int64s, Integers
+from cpu_fallback.contracts.arrays import ArrayModule, Floats, Ids, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.contracts.resident import Pending
@@ -16,10 +16,13 @@ from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import Demand, Footprint, device_bytes
 from gpu_bipolar._common.network import NO_MATRIX, Sides, built_on_host
+from gpu_bipolar._common.pair_rules import NO_RULES, NOTHING_APART, PairRules
 from gpu_bipolar._inputs.overlap import distinct_share
 
-# M is the second matrix of Algorithm 2, given outright.
-Role: TypeAlias = Literal["graph", "positive", "negative", "signed", "M"]
+# M is the second matrix of Algorithm 2, given outright. The last two make rules, and no layer.
+Role: TypeAlias = Literal[
+    "graph", "positive", "negative", "signed", "M", "must_link", "cannot_link"
+]
 SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undirected", "directed"]
 Orientation: TypeAlias = Literal["directed", "bipartite"]
 
@@ -126,6 +129,8 @@ class Multiplex:
     backend: Backend = field(default_factory=NumpyBackend)  # what holds the matrices
     source_only_nodes: int = 0  # the last nodes, which only sources know
     revised: bool = False  # some F is not what release ab4dae9 made of the same input
+    rules: PairRules = NO_RULES
+    must_link: Int32s = field(default_factory=lambda: NOTHING_APART.ends)  # as it was given
     # These two only serve the estimate of GPU memory. Their defaults are the worst case.
     keeps_negative_pairs: bool = True  # M holds the pairs that only negative sources have
     relations: int = 2  # F*, or F⁺ and F⁻

@@ -1,15 +1,24 @@
 """Algorithm 3 of the paper."""
 
+from dataclasses import replace
+
 from gpu_bipolar._association.layers import associate_measures
+from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._communities.faint import may_be_faint
+from gpu_bipolar._dask.tasks import in_order
 from gpu_bipolar._inputs.misuse import warn_of_loops
 from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._inputs.row_states import row_states
+from gpu_bipolar._pipeline.baseline import read_baseline
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.dask_restarts import RestartTasks
+from gpu_bipolar._pipeline.pairs import check_pins
 from gpu_bipolar._pipeline.placing import load_layers, uses_tasks, work_on
 from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar._pipeline.starts import make_start
+from gpu_bipolar._pipeline.update import Update, pins_for_update
+from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.partition import Partition
 
 
@@ -21,6 +30,22 @@ def _warn_if_sources_are_idle(call: Call) -> None:
         warn("gamma=1 gives the graph all of M, so the sources have no effect")
 
 
+def _update(call: Call, given: Multiplex, checkpoint: Checkpoint) -> Partition:
+    """Run the same lines from the communities of an earlier result, and keep their ids."""
+    options = call.options
+    placement = call.placement
+    earlier, baseline = read_baseline(call.update, given, "cluster", options.record())
+    pins = pins_for_update(call.initial, call.fixed, baseline, given)
+    check_pins(given, pins, options.max_size)
+    given = associate_measures(given, call.sources, call.shapley, placement, checkpoint)
+    job = Update(given, options, pins, baseline)
+    if uses_tasks(given, placement):
+        part = next(in_order(placement, Update.as_task, job, [None]))
+    else:
+        part = job.run(placement, checkpoint)
+    return align_to(call.sign(part, given), earlier)
+
+
 def multiple_bipolar_duo_louvain(call: Call) -> Partition:
     """Run `cluster` or `duo_louvain`, from the user's inputs to the result."""
     options = call.options
@@ -29,17 +54,21 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
     _warn_if_sources_are_idle(call)
     # Input: the graph A and the sources, on one list of nodes.
     given = load_layers(call)
+    if call.update is not None:
+        return _update(call, given, checkpoint)
+    start = make_start(call.initial, call.fixed, given, options.max_size)
+    check_pins(given, start, options.max_size)
     # Lines 1 to 4: each fuzzy measure becomes a matrix, through its Shapley values.
     given = associate_measures(given, call.sources, call.shapley, placement, checkpoint)
-    start = make_start(call.initial, call.fixed, given, options.max_size)
 
     def solve(multiplex: Multiplex) -> Partition:
         # Lines 5 to 10.
         solver = Solver(multiplex, options, start)
+        states = row_states(multiplex) if given.in_shards else None  # They do not outlast the job.
         if not (options.polish or may_be_faint(multiplex)):
             multiplex.drop_matrices()  # nothing reads them again, and they are as large as M
         stage = checkpoint.stage(given.stage_name, solver.identify, solver.problem.unit)
-        return solver.solve(stage)
+        return replace(solver.solve(stage), _states=states)
 
     if uses_tasks(given, placement):
         part = RestartTasks(given, options, start).solve(placement, checkpoint)

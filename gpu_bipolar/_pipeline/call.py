@@ -3,7 +3,7 @@
 import platform
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec
 
 import numpy as np
@@ -16,14 +16,17 @@ from gpu_bipolar._common.errors import recording
 from gpu_bipolar._common.foreign import FilePath, GraphLike, LabelsLike
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._features.similarity import FeatureSource
-from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source
+from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source, Traits
 from gpu_bipolar._pipeline.repeating import repeating_call
-from gpu_bipolar._pipeline.sources import list_sources
+from gpu_bipolar._pipeline.sources import list_pairs, list_sources
+from gpu_bipolar._results.matrices import states_of
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import Recipe
 from gpu_bipolar._version import __version__
 
 SOURCE_ROLES: tuple[Role, ...] = ("positive", "negative", "signed")
+PAIR_ROLES: tuple[Role, ...] = ("must_link", "cannot_link")
+_OTHER_DATA = ("nodes", "initial", "fixed", "update")
 Arguments = ParamSpec("Arguments")
 _VERSIONS = {
     "gpu-bipolar": __version__,
@@ -56,6 +59,8 @@ class Call:
     fixed: LabelsLike = None
     folder: FilePath | None = None  # of the checkpoint
     nodes: GraphLike = None
+    update: LabelsLike = None
+    pairs: list[Source] = field(default_factory=list)  # of `must_link` and `cannot_link`
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Call":
@@ -65,8 +70,10 @@ class Call:
         placement = Placement.among(arguments)
         by_role = {role: arguments.get(role) for role in (*SOURCE_ROLES, "M")}
         sources = list_sources(arguments["graph"], by_role)
-        others = (arguments.get(name) for name in ("initial", "fixed", "checkpoint", "nodes"))
-        return cls(sources, options, shapley, placement, *others)
+        pairs = list_pairs({role: arguments.get(role) for role in PAIR_ROLES})
+        data = {name: arguments.get(name) for name in _OTHER_DATA}
+        folder = arguments.get("checkpoint")
+        return cls(sources, options, shapley, placement, folder=folder, pairs=pairs, **data)
 
     def open_checkpoint(self, command: str = "cluster", *more: object) -> Checkpoint:
         if self.folder is None:
@@ -76,13 +83,13 @@ class Call:
         return Checkpoint(self.folder, fingerprint(command, roles, *changes, *more))
 
     def _as_code(self, function: str, features: FeatureSource | None) -> str:
-        data = {"nodes": self.nodes, "initial": self.initial, "fixed": self.fixed}
+        data = {name: getattr(self, name) for name in _OTHER_DATA}
         options = self.options.changed() | self.shapley.own_changes()
         if features and features.network:
             data["features"] = features.given
             options |= features.options.changed(["id_column"])
             options["neighbour_search"] = features.network.details["search"]
-        return repeating_call(function, self.sources, data, options)
+        return repeating_call(function, [*self.sources, *self.pairs], data, options)
 
     def sign(
         self,
@@ -90,8 +97,9 @@ class Call:
         given: Multiplex,
         recipe: Recipe | None = None,
         features: FeatureSource | None = None,
+        traits: Traits | None = None,
     ) -> Partition:
-        """Record in a result what only the calling process knows. `detect` gives the last two."""
+        """Record in a result what only the calling process knows. `detect` gives the last three."""
         part.nodes = given.nodes
         part.options |= self.shapley.own_changes()
         part.notes += self.placement.notes
@@ -102,6 +110,7 @@ class Call:
         for source in self.sources:
             if isinstance(source.data, FeatureSource):
                 roles[source.name] = "features"
+        roles |= {source.name: source.role for source in self.pairs}
         if features:
             roles[given.layers[-1].name] = "features"
         part._provenance = {
@@ -115,4 +124,5 @@ class Call:
             part._inputs = None
         else:
             part._inputs = (given, self.options if recipe is None else recipe)
+            part._find_states = partial(states_of, given, traits)
         return part

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Int32s
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.polish import RANKS
 from gpu_bipolar._aggregation.problem import Problem
@@ -18,11 +18,12 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.counts import reduce_to, warn_of_count
 from gpu_bipolar._communities.faint import attach_faint
-from gpu_bipolar._communities.levels import Hierarchy, score_labels
+from gpu_bipolar._communities.levels import NO_PINS, Hierarchy, score_labels
 from gpu_bipolar._communities.polish import Polished, Polisher
 from gpu_bipolar._communities.quotient import as_quotient, quotient
-from gpu_bipolar._communities.restarts import NO_PINS, Start
+from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._communities.small import join_small
+from gpu_bipolar._communities.votes import hold_back
 from gpu_bipolar._inputs.align import WIDEN_ADVICE
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.partition import Partition
@@ -69,17 +70,27 @@ def adopt(part: Partition, backend: Backend, polished: Polished, labels: Int32s)
 
 @timed("polish")
 def _polish(
-    multiplex: Multiplex, options: Options, labels: Int32s, pinned: Int32s, part: Partition
+    multiplex: Multiplex,
+    options: Options,
+    labels: Int32s,
+    pinned: Int32s,
+    is_held: Bools | None,
+    part: Partition,
 ) -> Int32s:
     """Polish the labels and record the outcome in `part`. Leiden's communities stay connected."""
     backend = multiplex.backend
     ties = count_ties(multiplex)
     has_count = options.n_communities is not None
-    polished = Polisher(backend, ties).polish(labels, pinned, options.seed, keep_all=has_count)
+    polisher = Polisher(backend, ties, rules=multiplex.rules)
+    polished = polisher.polish(labels, pinned, options.seed, keep_all=has_count)
+    if is_held is not None:
+        hold_back(backend, polished.likeliest, polished.rounds, labels, is_held, multiplex.rules)
     labels = polished.labels
     if options.method == "leiden" and len(labels):
         attracting = [layer.level for layer in ties if layer.attracts]
-        parts = connected_parts(backend, attracting, labels, backend.upload(pinned))
+        parts = connected_parts(
+            backend, attracting, labels, backend.upload(pinned), multiplex.rules
+        )
         if not has_count:
             labels = parts
         elif int(parts.max()) >= np.count_nonzero(sizes_of(backend, labels)):
@@ -200,8 +211,12 @@ def conclude(
     options: Options,
     start: Start | None,
     runs: Sequence[Hierarchy],
+    is_held: Bools | None = None,
 ) -> Partition:
-    """Take the best run, merge and polish it as the options ask, and rate the outcome."""
+    """Take the best run, merge and polish it as the options ask, and rate the outcome.
+
+    In an update, polish moves no node that `is_held` marks.
+    """
     backend = problem.backend
     size = len(multiplex.nodes)
     pinned = start.pinned if start else NO_PINS
@@ -215,7 +230,7 @@ def conclude(
     optimised = by_size(backend, best.labels(backend, size))
     labels = _merge_as_asked(multiplex, problem, options, optimised, pinned)
     if options.polish:
-        labels = _polish(multiplex, options, labels, pinned, part)
+        labels = _polish(multiplex, options, labels, pinned, is_held, part)
     else:
         part.labels = backend.download(labels).astype(np.int64)
 

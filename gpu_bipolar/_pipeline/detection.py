@@ -10,26 +10,30 @@ from scipy import sparse
 from cpu_fallback.contracts.polish import TIE_WEIGHT
 from gpu_bipolar._aggregation.fusion import terms_of, with_one_resolution
 from gpu_bipolar._aggregation.thinning import thin
-from gpu_bipolar._aggregation.ties import count_ties
+from gpu_bipolar._aggregation.ties import Ties, count_ties
 from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage, StageInMemory, StepCache
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.options import DETECT_OPTIONS, Options
 from gpu_bipolar._communities.counts import check_count_fits, warn_of_count
+from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.polish import Polisher
-from gpu_bipolar._communities.restarts import NO_PINS
 from gpu_bipolar._dask.tasks import in_order
-from gpu_bipolar._detection.detector import detect_in
+from gpu_bipolar._detection.detector import Detection, detect_in
 from gpu_bipolar._detection.evidence import is_too_small_to_tell
 from gpu_bipolar._detection.gains import Layers
 from gpu_bipolar._detection.search import Search
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._features.trait_model import NEIGHBOUR_WEIGHT
 from gpu_bipolar._inputs.multiplex import Multiplex, Source, Traits
+from gpu_bipolar._inputs.row_states import row_states
+from gpu_bipolar._pipeline.baseline import Baseline, read_baseline
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import adopt, rate
+from gpu_bipolar._pipeline.detection_update import update_detection
 from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, uses_tasks, work_on
+from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import Recipe
 
@@ -86,6 +90,7 @@ class _Job:
     traits: Traits | None
     options: Options
     stage: Stage
+    baseline: Baseline | None = None
 
     def _blank_result(self, multiplex: Multiplex) -> Partition:
         record = {name: getattr(self.options, name) for name in DETECT_OPTIONS}
@@ -106,12 +111,29 @@ class _Job:
         if not len(multiplex.nodes):
             return self._without_nodes(multiplex)
         backend = multiplex.backend
+        states = None
+        if self.baseline is not None or multiplex.in_shards:  # Shards do not outlast the job.
+            states = row_states(multiplex, self.traits)
         multiplex, emptied = thin(multiplex)
         ties = count_ties(multiplex, TIE_WEIGHT if self.traits is None else NEIGHBOUR_WEIGHT)
         layers = Layers(backend, ties, self.traits)
         offered = Search(multiplex, layers, self.options.seed, StepCache(backend, self.stage))
-        found = detect_in(offered, self.options.n_communities)
+        count = self.options.n_communities
+        if self.baseline is None or states is None:
+            outcome = self._record(multiplex, ties, detect_in(offered, count), emptied)
+            outcome.part._states = states
+            return outcome
+        update = update_detection(offered, self.baseline, states, count)
+        outcome = self._record(multiplex, ties, update.found, [*emptied, *update.warnings])
+        outcome.part._states = update.states
+        outcome.part._unchecked = update.unchecked
+        outcome.part.notes += update.notes
+        return outcome
 
+    def _record(
+        self, multiplex: Multiplex, ties: list[Ties], found: Detection, doubts: list[str]
+    ) -> _Outcome:
+        backend = multiplex.backend
         search, set_aside, notes = found.screened
         result, polished, note = found.choice
         part = self._blank_result(multiplex)
@@ -125,12 +147,12 @@ class _Job:
         part.resolution = result.resolution
         part.evidence = found.evidence
         part._scales = [
-            None if scale is result.labels else backend.download(scale) for scale in found.scales
+            None if scale is result else backend.download(scale.labels) for scale in found.scales
         ]
         # A layer that was set aside took no part in polish, so its strength is zero.
         part.strengths = {layer.name: polished.strengths.get(layer.name, 0.0) for layer in ties}
 
-        warnings = [*emptied, *set_aside]
+        warnings = [*doubts, *set_aside]
         part.notes = [*multiplex.notes, *warnings, *notes]
         if found.evidence <= 0 and is_too_small_to_tell(search):
             part.notes.append(_TOO_SMALL)
@@ -172,6 +194,10 @@ def detect_communities(call: Call, features: FeatureSource | None) -> Partition:
     counts = traits.as_given() if traits else ()
     stage = checkpoint.stage("detect", partial(identify_inputs, given, *counts))
     job = _Job(given, traits, call.options, stage)
+    earlier = None
+    if call.update is not None:
+        earlier, baseline = read_baseline(call.update, given, "detect", call.options.record())
+        job = replace(job, baseline=baseline)
     if uses_tasks(given, call.placement):
         outcome = job.run_on_worker(call.placement)
     else:
@@ -179,4 +205,5 @@ def detect_communities(call: Call, features: FeatureSource | None) -> Partition:
     for message in outcome.warnings:
         warn(message)
     warn_of_count(call.options.n_communities, outcome.part.labels)
-    return call.sign(outcome.part, given, outcome.recipe, features)
+    part = call.sign(outcome.part, given, outcome.recipe, features, traits)
+    return part if earlier is None else align_to(part, earlier)

@@ -17,8 +17,8 @@ from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.labels import agreement, common_parts
 from gpu_bipolar._common.options import Options
+from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.polish import Polisher, Steps
-from gpu_bipolar._communities.restarts import NO_PINS
 from gpu_bipolar._features.nearest_neighbours import exact_neighbours
 from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.align import align

@@ -11,15 +11,16 @@ from gpu_bipolar._backends.reading import reading_for
 from gpu_bipolar._common.checkpoint import fingerprint
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import return_freed_memory
-from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._features.similarity import FeatureSource, notes_on
-from gpu_bipolar._inputs.align import ListForm, align
+from gpu_bipolar._inputs.align import ListForm, NodeList, align
 from gpu_bipolar._inputs.misuse import warn_of_distances
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.load import Unread, is_path, load_network
 from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.pairs import known_positions, load_pairs, set_rules
 from gpu_bipolar.measures._base import Measure
 
 _MANY_ENTRIES = 1 << 22  # Origin: a guess at where a few milliseconds no longer matter.
@@ -70,7 +71,11 @@ def _load_in_shards(call: Call) -> Multiplex:
     sources = [
         s if is_partitioned(s.data) else s._replace(data=_load(s, call)) for s in call.sources
     ]
-    return shard_sources(sources, call.options, call.placement)
+    given = shard_sources(sources, call.options, call.placement)
+    graph = Network(sources[0].name, NO_PAIRS, given.nodes, _sorted_ids=True)
+    pairs = load_pairs(call, graph)
+    set_rules(given, call, pairs, [known_positions(network, given, graph) for network in pairs])
+    return given
 
 
 def is_sharded(call: Call) -> bool:
@@ -131,7 +136,14 @@ def _load_all(call: Call) -> list[Network]:
 def _load_here(call: Call) -> Multiplex:
     networks = _load_all(call)
     roles = [source.role for source in call.sources]
-    given = align(list(zip(roles, networks, strict=True)), call.options, _list_form(call, networks))
+    nodes = NodeList(networks[0], call.options.candidates)
+    pairs = load_pairs(call, networks[0])
+    positions = [
+        nodes.admit(source.role, network) for source, network in zip(call.pairs, pairs, strict=True)
+    ]
+    by_role = list(zip(roles, networks, strict=True))
+    given = align(by_role, call.options, _list_form(call, networks), nodes)
+    set_rules(given, call, pairs, positions)
     warn_of_distances(given)
     given.revised = any(map(_is_revised, call.sources, networks))
     given.notes += [note for network in networks for note in notes_on(network)]
@@ -141,7 +153,7 @@ def _load_here(call: Call) -> Multiplex:
 def identify_inputs(given: Multiplex, *more: object) -> str:
     """Fingerprint the layers as they were given, alike on one machine and in shards."""
     layers = [(layer.rule, given.backend.digest(layer.on_host())) for layer in given.layers]
-    return fingerprint(given.nodes, layers, *more)
+    return fingerprint(given.nodes, layers, *more, *given.rules.as_arrays())
 
 
 def uses_tasks(given: Multiplex, placement: Placement) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from cpu_fallback.contracts.arrays import Bools
 from gpu_bipolar._aggregation.relations import Relations, aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._common.checkpoint import Stage
@@ -54,5 +55,5 @@ class Solver:
     def run(self, restart: int, stage: Stage) -> Hierarchy:
         return run_once(self.problem, self._options, self._start, restart, stage)
 
-    def conclude(self, runs: Sequence[Hierarchy]) -> Partition:
-        return conclude(self._multiplex, self.problem, self._options, self._start, runs)
+    def conclude(self, runs: Sequence[Hierarchy], is_held: Bools | None = None) -> Partition:
+        return conclude(self._multiplex, self.problem, self._options, self._start, runs, is_held)

@@ -58,3 +58,12 @@ def list_sources(graph: GraphLike, by_role: Mapping[Role, SourcesLike]) -> list[
     if sum(source.name.startswith("standard input") for source in sources) > 1:
         raise InputError("standard input can be read only once; give the other inputs as files")
     return sources
+
+
+def list_pairs(by_role: Mapping[Role, SourcesLike]) -> list[Source]:
+    """Flatten `must_link` and `cannot_link`. Each may be a source, or several."""
+    return [
+        Source(role, name.replace(f"{role}[0]", role), data)
+        for role, given in by_role.items()
+        for name, data in _named(role, given)
+    ]

@@ -10,6 +10,7 @@ from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike
+from gpu_bipolar._common.labels import encode
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._results.earlier import read_earlier
 from gpu_bipolar._results.record import Record
@@ -27,7 +28,7 @@ def _is_first(values: Integers) -> Bools:
     return first
 
 
-def _matches(now: Integers, then: Integers, count: int) -> Integers:
+def match_communities(now: Integers, then: Integers, count: int) -> Integers:
     """Give each of `count` communities its earlier one or -1, from the labels of shared nodes."""
     cells, shared = np.unique(now.astype(np.int64) << 32 | then, return_counts=True)
     new = cells >> 32
@@ -61,7 +62,9 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
     earlier = read_earlier("earlier", given, part.nodes)
     ranks, former_ids = part._ranked()
     known = earlier.labels >= 0
-    ids, codes = np.unique(earlier.labels[known], return_inverse=True)
+    codes = encode("earlier", earlier.labels[known])
+    ids = np.empty(codes.max(initial=-1) + 1, np.int64)
+    ids[codes] = earlier.labels[known]
     # A file may not tell the number 1 from the text "1".
     positions = find(part.nodes, earlier.nodes[known], by_spelling=True)
     shared = positions >= 0
@@ -71,7 +74,7 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
             f"one {examples(earlier.nodes)}"
         )
     then = codes[positions[shared]]
-    matches = _matches(ranks[shared], then, len(former_ids))
+    matches = match_communities(ranks[shared], then, len(former_ids))
     born = matches < 0
     unused = max(earlier._unused_id, int(ids.max(initial=-1)) + 1)
     names = unused + np.cumsum(born) - 1
@@ -89,6 +92,7 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
         births=names[born].tolist(),
         deaths=np.setdiff1d(ids, names).tolist(),
         _moved=moved,
+        _moved_from=ids[then[moved[shared]]],
         _unused_id=unused + int(born.sum()),
         _others=others,
     )

@@ -9,6 +9,7 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.labels import encode, largest_first
 from gpu_bipolar._common.node_ids import examples
+from gpu_bipolar._inputs.row_states import RowStates
 from gpu_bipolar._io.labels.files import (
     Columns,
     LabelFile,
@@ -45,15 +46,18 @@ def _with_metadata(
         births=metadata.get("births"),
         deaths=metadata.get("deaths"),
         _unused_id=int(metadata.get("unused_id", 0)),
+        _unchecked=float(metadata.get("unchecked", 0.0)),
     )
 
 
-def _restore_votes(part: Record, columns: Columns) -> None:
-    """Restore what `memberships` needs, which only saved results hold."""
+def _restore_private(part: Record, columns: Columns) -> None:
+    """Restore what `memberships` and `update` need, which only saved results hold."""
     if RUNNERS_UP[0] in columns:
         communities = [np.array(columns[name], np.int64) for name in RUNNERS_UP]
         probabilities = [np.array(columns[f"{name}_probability"], float) for name in RUNNERS_UP]
         part._others = np.column_stack(communities), np.column_stack(probabilities)
+    if columns.keys() >= set(RowStates._fields):
+        part._states = RowStates(*(np.array(columns[name], np.int64) for name in RowStates._fields))
     if "first_probability" in columns:
         part._first_votes = np.array(columns["first_probability"], float)
 
@@ -98,7 +102,7 @@ def result_of(saved: LabelFile, kind: type[Loaded]) -> Loaded:
             part = kind(labels, nodes)
         else:
             part = _with_metadata(labels, nodes, saved.metadata, kind)
-            _restore_votes(part, saved.columns)
+            _restore_private(part, saved.columns)
         _restore_columns(part, saved.columns)
     return part
 

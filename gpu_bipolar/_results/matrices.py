@@ -20,7 +20,8 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet
 from gpu_bipolar._common.network import pairs_of
 from gpu_bipolar._common.options import Options
-from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex
+from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex, Traits
+from gpu_bipolar._inputs.row_states import RowStates, row_states
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._results.record import Recipe, Record
 
@@ -75,6 +76,11 @@ def _sparse_part_of_m(
     if relations.repelling:
         total -= blend.negative * relations.repelling.evaluate(xp, values)
     return [total], None
+
+
+def states_of(given: Multiplex, traits: Traits | None) -> RowStates:
+    with _on_cpu(given) as multiplex:
+        return row_states(multiplex, traits)
 
 
 def symmetric_layers(given: Multiplex) -> list[Csr]:

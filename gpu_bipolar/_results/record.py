@@ -1,5 +1,6 @@
 """What a result holds. `Partition` adds the views, which read only this."""
 
+from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,6 +16,7 @@ from gpu_bipolar._common.labels import LabelledNodes, encode, largest_first
 from gpu_bipolar._common.network import Sides
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._inputs.row_states import RowStates
 
 # How M was made of the layers: by the options of `cluster`, or in the shares of `detect`.
 Recipe: TypeAlias = Options | list[LayerTerm]
@@ -51,7 +53,17 @@ class Record(LabelledNodes):
     births: list[int] | None = field(default=None, kw_only=True)
     deaths: list[int] | None = field(default=None, kw_only=True)
     _moved: Bools | None = field(default=None, kw_only=True)
+    _moved_from: Integers | None = field(default=None, kw_only=True)  # for those; never saved
     _unused_id: int = field(default=0, kw_only=True)  # from here on, no run has used an id
+    # For `update`. Most results are never updated, so the states are found only when asked for.
+    _states: RowStates | None = field(default=None, kw_only=True)
+    _find_states: Callable[[], RowStates] | None = field(default=None, kw_only=True)
+    _unchecked: float = field(default=0.0, kw_only=True)  # changes since the last new run
+
+    def _row_states(self) -> RowStates | None:
+        if self._states is None and self._find_states is not None:
+            self._states = self._find_states()
+        return self._states
 
     @property
     def moved(self) -> Ids | None:
@@ -96,7 +108,14 @@ class Record(LabelledNodes):
         )
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_inputs": None}
+        states = self._row_states()
+        plain_states = None if states is None else tuple(states)  # keeps a class out of pickles
+        return self.__dict__ | {"_inputs": None, "_find_states": None, "_states": plain_states}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._states is not None:
+            self._states = RowStates(*self._states)
 
     def __copy__(self) -> Self:
         """Keep the inputs, which only a pickle leaves out."""
@@ -107,7 +126,7 @@ class Record(LabelledNodes):
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         """Share the inputs, which a result never changes."""
         twin = copy(self)
-        vars(twin).update(deepcopy(self.__getstate__(), memo), _inputs=self._inputs)
+        twin.__setstate__(deepcopy(self.__getstate__(), memo) | {"_inputs": self._inputs})
         return twin
 
     def _data(self) -> tuple[Multiplex, Recipe]:
@@ -141,4 +160,7 @@ class Record(LabelledNodes):
             assert self._others
             columns[name] = self._others[0][:, rank].astype(np.int64)
             columns[f"{name}_probability"] = self._others[1][:, rank]
+        states = self._row_states()
+        if states is not None:
+            columns |= states._asdict()
         return columns

@@ -77,6 +77,7 @@ def _metadata(part: Record) -> dict[str, object]:
         "births": part.births,
         "deaths": part.deaths,
         "unused_id": part._unused_id,
+        "unchecked": part._unchecked,
     }
 
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
-from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.matrices import NO_MASSES, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
 from cpu_fallback.contracts.polish import Chain, LabelSampler
-from cpu_fallback.rows import stacked
+from cpu_fallback.rows import offsets_of, row_entries, stacked
 from gpu_bipolar.cuda.chain import CudaChain
 from gpu_bipolar.cuda.contraction import contract
 from gpu_bipolar.cuda.labels import CudaLabels
@@ -22,6 +24,15 @@ class CudaLevels(CudaLabels):
 
     def fetch(self, level: Level) -> Level:
         return Level(*self.download_all(level))
+
+    def fetch_rows(self, level: Level, nodes: Integers) -> Level:
+        wanted = self.upload(nodes.astype(np.int64))
+        starts, ends = self.download_all([level.starts[wanted], level.ends[wanted]])
+        positions = self.upload(row_entries(starts, ends)[1])
+        weights = level.weights[positions] if len(level.weights) > 1 else level.weights
+        targets, weights = self.download_all([level.targets[positions], weights])
+        offsets = offsets_of(ends - starts)
+        return Level(offsets[:-1], offsets[1:], targets, weights, NO_MASSES)
 
     def sweeper(self, level: Level) -> SteppedSweeper:
         return CudaSweeper(self, self._core, level, self._degree_survey.of(level))

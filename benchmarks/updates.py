@@ -1,0 +1,137 @@
+"""Updates beside new runs, and pairs that must or must not be together."""
+
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import gpu_bipolar as gb
+from benchmarks import graphs, harness, peers
+from benchmarks.harness import DATA, header, race, row
+
+Finder = Callable[..., gb.Partition]
+FINDERS: dict[str, Finder] = {
+    "Louvain": gb.cluster,
+    "Leiden": partial(gb.cluster, method="leiden"),
+    "`detect`": gb.detect,
+}
+_SEEDS = range(2)
+_PUBLIC = {
+    "Enron": "email-Enron.txt.gz",
+    "Epinions": "soc-sign-epinions.txt.gz",
+    "Bitcoin Alpha": "soc-sign-bitcoinalpha.csv.gz",
+}
+
+
+def _moved(part: gb.Partition) -> int:
+    assert part.moved is not None
+    return len(part.moved)
+
+
+def _without_some(graph: Any, share: float, seed: int) -> Any:
+    """Give the graph as it was before a random share of its edges came."""
+    upper = sparse.triu(graph, format="csr")
+    upper.data *= np.random.default_rng(seed).random(upper.nnz) >= share
+    upper.eliminate_zeros()
+    return upper + upper.T
+
+
+def _small_change(graph: Any, find: Finder, seed: int, folder: Path) -> list[float]:
+    before = _without_some(graph, 0.001, seed)
+    earlier = find(before, seed=seed)
+    earlier.save(folder / "earlier.csv")
+    parts = [
+        find(before, update=earlier, seed=seed + 1),
+        find(graph, update=earlier, seed=seed + 1),
+        find(graph, update=folder / "earlier.csv", seed=seed + 1),
+        find(graph, seed=seed).aligned_to(earlier),
+    ]
+    return [100 * _moved(part) / len(earlier.labels) for part in parts]
+
+
+def small_changes() -> None:
+    """The most nodes, in percent, whose id changes for any of the seeds."""
+    networks = {"Planted, 60,000 nodes": graphs.planted(600_000)[0]}
+    if harness.has_data():
+        networks |= {name: peers.public_graph(file) for name, file in _PUBLIC.items()}
+    header("graph", "method", "no change", "0.1% more edges", "from a CSV", "a new run")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, graph in networks.items():
+            for method, find in FINDERS.items():
+                shares = [_small_change(graph, find, seed, Path(folder)) for seed in _SEEDS]
+                row(name, method, *(f"{share:.2f}" for share in np.max(shares, axis=0)))
+
+
+def _replay(days: list[Any], find: Finder, seed: int) -> list[float]:
+    part = fresh = find(days[0], seed=seed)
+    moves = new_moves = 0
+    for day in days[1:]:
+        part = find(day, update=part, seed=seed)
+        fresh = find(day, seed=seed).aligned_to(fresh)
+        moves += _moved(part)
+        new_moves += _moved(fresh)
+    return [part.quality, fresh.quality, moves, new_moves]
+
+
+def replay() -> None:
+    """The last fifth of Bitcoin Alpha's ratings, in 50 steps by time."""
+    if not harness.has_data():
+        return
+    ratings = np.loadtxt(DATA / "soc-sign-bitcoinalpha.csv.gz", np.int64, delimiter=",")
+    ratings = ratings[np.argsort(ratings[:, 3], kind="stable"), :3]
+    ends = np.linspace(0.8 * len(ratings), len(ratings), 51).astype(int)
+    days = [gb.read(ratings[:end], format="edges") for end in ends]
+    header("method", "quality", "of a new run", "worst gap", "moves", "of new runs")
+    for method, find in FINDERS.items():
+        seeds = _SEEDS[:1] if find is gb.detect else _SEEDS
+        runs = np.array([_replay(days, find, seed) for seed in seeds])
+        ours, theirs, moves, new_moves = runs.mean(axis=0)
+        gap = (runs[:, 1] - runs[:, 0]).max()
+        row(
+            method,
+            f"{ours:.4f}",
+            f"{theirs:.4f}",
+            f"{gap:+.4f}",
+            f"{moves:,.0f}",
+            f"{new_moves:,.0f}",
+        )
+
+
+def _race_update(find: Finder, before: Any, graph: Any) -> tuple[dict[str, float], dict[str, Any]]:
+    earlier = find(before)
+    kept = find(before, update=earlier)  # It has its checksums already, as a saved result does.
+
+    def first_update(seed: int) -> gb.Partition:
+        earlier._states = None
+        return find(graph, update=earlier, seed=seed)
+
+    contenders = {
+        "new": lambda seed: find(graph, seed=seed),
+        "update": lambda seed: find(graph, update=kept, seed=seed),
+        "first": first_update,
+    }
+    return race(contenders, 5)
+
+
+def speed() -> None:
+    """10 M edges, of which 0.1% are new, from matrices in memory."""
+    graph = graphs.planted(10_600_000)[0]
+    before = _without_some(graph, 0.001, 0)
+    header(
+        "method", "new run, s", "update", "with the earlier checksums", "moved", "quality", "new"
+    )
+    for method, find in FINDERS.items():
+        seconds, parts = _race_update(find, before, graph)
+        shares = (f"{seconds[name] / seconds['new']:.2f}" for name in ("update", "first"))
+        qualities = (f"{parts[name][0].quality:.4f}" for name in ("update", "new"))
+        row(method, f"{seconds['new']:.2f}", *shares, _moved(parts["update"][0]), *qualities)
+
+
+SECTIONS = {"small": small_changes, "replay": replay, "speed": speed}
+
+if __name__ == "__main__":
+    harness.run_sections(__doc__, SECTIONS)

@@ -1,0 +1,100 @@
+"""`detect(update=...)`: when to compare with a new run, and what to tell of it."""
+
+from typing import NamedTuple
+
+from cpu_fallback.contracts.arrays import Int32s
+from gpu_bipolar._aggregation.fusion import with_one_resolution
+from gpu_bipolar._common.labels import are_the_same
+from gpu_bipolar._communities.parting import enforced
+from gpu_bipolar._communities.updating import score_on_host
+from gpu_bipolar._detection.detector import Detection, detect_in
+from gpu_bipolar._detection.evidence import weigh_evidence
+from gpu_bipolar._detection.screening import Screened, Screening
+from gpu_bipolar._detection.search import Search
+from gpu_bipolar._detection.updating import (
+    as_detection,
+    compare_with,
+    nearest_scale,
+    update_communities,
+)
+from gpu_bipolar._inputs.row_states import RowStates
+from gpu_bipolar._pipeline.baseline import Baseline, describe_changes
+
+
+class UpdatedDetection(NamedTuple):
+    found: Detection
+    states: RowStates
+    unchecked: float
+    notes: list[str]
+    warnings: list[str]
+
+
+def update_detection(
+    offered: Search, baseline: Baseline, states: RowStates, count: int | None
+) -> UpdatedDetection:
+    backend = offered.backend
+    changes = baseline.changes(states)
+    start = baseline.start()
+    new_run = None
+    resolution = baseline.resolution
+    if baseline.is_check_due(changes) or resolution is None or not baseline.has_same_options:
+        new_run = detect_in(offered, count)
+        screened = new_run.screened
+    else:
+        screened = Screening(offered).screen()
+        screened = _without_overruled_features(screened, baseline)
+    search = screened.search
+    if new_run is not None:
+        is_repeated = are_the_same(backend.download(new_run.choice.candidate.labels), start)
+        if is_repeated or not baseline.has_same_options:
+            return UpdatedDetection(new_run, states, 0.0, [describe_changes(changes)], [])
+        if resolution is None:
+            earlier = search.candidate(1.0, backend.upload(start))
+            resolution = nearest_scale(new_run, earlier).resolution
+    assert resolution is not None
+    if not changes.are_known and baseline.is_unchanged_at(_quality_of(search, resolution, start)):
+        changes = baseline.no_changes(states)
+
+    start = enforced(search.problem.at(resolution), start)
+    choice, was_reviewed = update_communities(search, start, changes, resolution, count)
+    notes = [describe_changes(changes)]
+    pending = states._replace(pending=changes.pending * ~was_reviewed)
+    if new_run is None:
+        evidence = baseline.evidence
+        if evidence is None:
+            evidence = weigh_evidence(search, choice.candidate.labels)
+        found = as_detection(screened, choice, evidence, None)
+        return UpdatedDetection(found, pending, baseline.unchecked_after(changes), notes, [])
+
+    has_better_scale, has_drifted = compare_with(new_run, choice.candidate)
+    if has_better_scale and changes.is_touched.any():
+        counts = new_run.choice.candidate.communities, choice.candidate.communities
+        warning = (
+            f"the scale has changed: {counts[0]:,} communities now describe the data clearly "
+            f"better than {counts[1]:,} at the earlier scale"
+        )
+        return UpdatedDetection(new_run, states, 0.0, notes, [warning])
+    warnings = []
+    if has_drifted:
+        warnings.append(
+            "the updates have drifted: a new run describes the data clearly better. Run without "
+            "`update`, and keep the ids with aligned_to"
+        )
+    else:
+        notes.append("update: a new run would not pay")
+    found = as_detection(screened, choice, new_run.evidence, new_run)
+    return UpdatedDetection(found, pending, 0.0, notes, warnings)
+
+
+def _without_overruled_features(screened: Screened, baseline: Baseline) -> Screened:
+    """Set the features aside if the earlier run did. Only a whole scan can judge them."""
+    search = screened.search
+    if search.layers.traits is None or search.layers.ties[-1].name not in baseline.idle_layers:
+        return screened
+    return screened._replace(search=search.on(search.layers.given_ties))
+
+
+def _quality_of(search: Search, resolution: float, labels: Int32s) -> float:
+    """Give the quality that a result with these labels, which are on the host, would report."""
+    problem = with_one_resolution(search.problem).at(resolution)
+    return problem.objective.quality(score_on_host(problem, labels))
