@@ -31,6 +31,17 @@ def links_inside(level: Level, labels: Integers, nodes: Integers) -> Iterator[In
         yield np.array([rows[owners[kept]], targets[kept]], np.int32)
 
 
+def stray_nodes(parts: Int32s, labels: Int32s) -> Int32s:
+    """List the nodes that are alone, or outside the largest part of their community."""
+    sizes = np.bincount(parts)
+    homes = np.empty(len(sizes), np.int32)
+    homes[parts] = labels
+    main = np.zeros(labels.max() + 1, np.int64)
+    np.maximum.at(main, homes, sizes << 32 | np.arange(len(sizes)))
+    is_stray = (np.arange(len(sizes)) != main[homes].astype(np.int32)) | (sizes == 1)
+    return np.flatnonzero(is_stray.take(parts)).astype(np.int32)
+
+
 def connected(levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
     """Split communities by the edges of all levels and by two rows of links."""
     size = len(labels)
@@ -40,11 +51,7 @@ def connected(levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
         level._replace(ends=np.minimum(level.ends, level.starts + _SAMPLED)) for level in levels[:1]
     ]
     for level in (*sampled, *levels):
-        sizes = np.bincount(parts)[parts]
-        main = np.zeros(labels.max() + 1, np.int64)
-        np.maximum.at(main, labels, sizes << 32 | parts)
-        stray = np.flatnonzero((parts != main[labels].astype(np.int32)) | (sizes == 1))
-        inside = list(links_inside(level, labels, stray))
+        inside = list(links_inside(level, labels, stray_nodes(parts, labels)))
         if inside:
             parts = components(size, parts[np.concatenate(inside, axis=1)])[parts]
     # SciPy numbers components by their first node, so only the gaps need closing.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpu_fallback.components import stray_nodes
 from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers, Item, Result, each_array
 from cpu_fallback.contracts.matrices import (
     Blend,
@@ -21,7 +22,7 @@ from cpu_fallback.contracts.matrices import (
     MatrixStats,
 )
 from cpu_fallback.contracts.programs import trace
-from cpu_fallback.numba_kernels import combine, numbering, sorting, two_way
+from cpu_fallback.numba_kernels import combine, numbering, sorting, two_way, union_find
 from cpu_fallback.numba_kernels import labels as label_kernels
 from cpu_fallback.numba_kernels import matrices as matrix_kernels
 from cpu_fallback.numba_kernels.lanes import LANES
@@ -35,6 +36,7 @@ from cpu_fallback.rows import pieces, run_starts
 _CACHED_PIECE = 1 << 16  # entries of a task that passes over them several times
 _STREAMED_PIECE = 1 << 18  # and of one that passes once
 _FIRST_TABLE_BITS = 16
+_SAMPLED_EDGES = 2  # of each node, in the search for connected parts
 
 
 def _streamed(values: Floats) -> list[Floats]:
@@ -121,6 +123,23 @@ class NumbaMatrices(NumpyBackend):
             pieces(matrix.offsets, _STREAMED_PIECE),
         )
         return checksums
+
+    def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
+        parents = np.arange(len(labels), dtype=np.int32)
+        parts = np.empty_like(parents)
+        labels = read_only(labels)
+        union_find.unite_links(parents, *np.ascontiguousarray(links, np.int32))
+        # A few edges of each node join most of its community. Only the rest need all of theirs.
+        levels = [each_array(read_only, level) for level in levels if level.size]
+        for level in levels[:1]:
+            everyone = np.arange(len(labels), dtype=np.int32)
+            union_find.unite_inside(parents, level, labels, everyone, _SAMPLED_EDGES)
+        for level in levels:
+            union_find.number_parts(parents, parts)
+            stray = stray_nodes(parts, labels)
+            union_find.unite_inside(parents, level, labels, stray, len(level.targets))
+        union_find.number_parts(parents, parts)
+        return parts
 
     def extremes(self, values: Floats) -> tuple[float, float]:
         parts = _streamed(values)

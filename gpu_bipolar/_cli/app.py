@@ -83,10 +83,11 @@ def _add(name: str, declared: list[Declared], action: Callable[[Settings], None]
 
 
 def _run(given: Settings) -> None:
-    """Run cluster or detect from a job file."""
+    """Run cluster or detect from a job file. Each option replaces the path in the file."""
     from gpu_bipolar._cli.job import read_job
 
-    name, settings = read_job(given["job"])
+    overrides = {path.name: given[path.name] for path in flags.JOB_PATHS if given[path.name]}
+    name, settings = read_job(given["job"], overrides)
     settings["json"] |= given["json"]
     settings["quiet"] |= given["quiet"]
     (commands.detect_command if name == "detect" else commands.cluster_command)(settings)

@@ -27,6 +27,7 @@ from gpu_bipolar._common.foreign import DaskClient
 from gpu_bipolar._common.options import SWEPT
 from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._dask.inputs import is_partitioned
+from gpu_bipolar._results.aligning import changes_of
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.plots import PlotKind
 
@@ -50,15 +51,29 @@ def _grouped(notes: list[str]) -> list[str]:
 def _about_scales(part: Partition) -> list[str]:
     if part.scales is None:
         return []
-    counts = "; ".join(f"{scale.max(initial=-1) + 1:,}" for scale in part.scales)
+    counts = "; ".join(f"{len(np.unique(scale)):,}" for scale in part.scales)
     return [f"evidence {part.evidence:+.2g} nats a node; communities at each scale: {counts}"]
+
+
+def _change_facts(part: Partition) -> dict[str, object]:
+    if part.moved is None:
+        return {}
+    return {"moved": len(part.moved), "births": part.births, "deaths": part.deaths}
+
+
+def _about_changes(part: Partition) -> list[str]:
+    if part.moved is None:
+        return []
+    born = len(part.births or ())
+    ended = len(part.deaths or ())
+    return [f"{len(part.moved):,} nodes moved; {born:,} communities are new, and {ended:,} ended"]
 
 
 def _write_files(part: Partition, outputs: Outputs, details: bool, plot_kind: PlotKind) -> None:
     from gpu_bipolar._results.saving import save_table
 
-    if outputs.output:
-        part.save(outputs.output, details=details)
+    if outputs.changes:
+        save_table(changes_of(part), outputs.changes)
     if outputs.summary:
         save_table(_columns(part.summary()), outputs.summary)
     if outputs.memberships:
@@ -67,11 +82,13 @@ def _write_files(part: Partition, outputs: Outputs, details: bool, plot_kind: Pl
         part.report(outputs.report)
     if outputs.plot:
         outputs.save_figure(part.plot(plot_kind))
+    if outputs.output:  # It comes last, since it may replace the file of --update.
+        part.save(outputs.output, details=details)
 
 
 def _facts(part: Partition, warned: list[str], seconds: float) -> dict[str, object]:
     """Give what --json prints."""
-    sizes = np.bincount(part.labels)
+    sizes = np.bincount(part._ranked()[0])
     return {
         "nodes": len(part.labels),
         "communities": len(sizes),
@@ -85,6 +102,7 @@ def _facts(part: Partition, warned: list[str], seconds: float) -> dict[str, obje
         "shares": part.shares,
         "strengths": part.strengths,
         "evidence": part.evidence,
+        **_change_facts(part),
         "notes": part.notes,
         "warnings": warned,
         "seconds": seconds,
@@ -93,10 +111,11 @@ def _facts(part: Partition, warned: list[str], seconds: float) -> dict[str, obje
 
 def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[str]:
     """Give what a person is told at the end."""
-    count = part.labels.max(initial=-1) + 1
+    count = len(part._ranked()[1])
     return [
         *_grouped([note for note in part.notes if note not in warned]),
         *_about_scales(part),
+        *_about_changes(part),
         *(f"{name}: {share:.1%} of M" for name, share in (part.shares or {}).items()),
         *(f"{name}: strength {value:+.2f}" for name, value in (part.strengths or {}).items()),
         f"{len(part.labels):,} nodes in {count:,} communities; objective {part.objective} = "
@@ -116,6 +135,8 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
     check_choice("plot kind", plot_kind, get_args(PlotKind))
     if plot_kind != "auto" and not outputs.plot:
         raise InputError("--plot-kind needs --plot FILE")
+    if outputs.changes and not settings["update"]:
+        raise InputError("--changes needs --update FILE")
     needs_inputs = outputs.plot or outputs.summary
     if needs_inputs and scheduler and any(map(is_partitioned, input_paths(settings))):
         raise InputError("--plot and --summary cannot be used on a graph in shards")

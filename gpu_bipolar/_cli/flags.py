@@ -52,6 +52,17 @@ class _Labels(OptionGroup):
 
 
 @dataclass
+class _Rules(OptionGroup):
+    topic = Options.topic
+
+    must_link: Paths = option(None, "Pairs that end together; repeatable.", metavar="FILE")
+    cannot_link: Paths = option(None, "Pairs that end apart; repeatable.", metavar="FILE")
+    update: str | None = option(
+        None, "Bring this earlier result up to date, and keep its ids.", metavar="FILE"
+    )
+
+
+@dataclass
 class _Association(OptionGroup):
     topic = ShapleyOptions.topic
 
@@ -82,6 +93,9 @@ class _Output(OptionGroup):
     memberships: str | None = option(
         None, "Write each node's likeliest communities.", metavar="FILE"
     )
+    changes: str | None = option(
+        None, "With --update: write node, from and to for each move.", metavar="FILE"
+    )
     report: str | None = option(None, "Write a web page that explains the result.", metavar="FILE")
     plot: str | None = option(None, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")
     plot_kind: PlotKind = option("auto", "What the picture shows.")
@@ -111,7 +125,7 @@ def _several(declared: Declared) -> Declared:
 
 _NETWORK = "The network: a file, or - for standard input."
 _INPUTS = [
-    _argument("graph", _NETWORK),
+    replace(_argument("graph", f"{_NETWORK} Several files are joined."), kind=list[str]),
     *_all(_Sources),
     *_only(SimilarityOptions, ["id_column", "neighbour_search"]),
     *_all(ReadOptions),
@@ -123,6 +137,7 @@ _RUNNING = [*_all(Placement), *_all(_Batch)]
 DETECT = [
     *_INPUTS,
     *_only(Options, DETECT_OPTIONS),
+    *_all(_Rules),
     *_RUNNING,
     *_all(_Output),
 ]
@@ -131,12 +146,19 @@ CLUSTER = [
     *_NEIGHBOURS,
     *_all(Options, but=["theta"]),
     *_only(_Labels, ["initial", "fixed"]),
+    *_all(_Rules),
     *_MEASURES,
     *_RUNNING,
     *_all(_Output),
 ]
+# The paths of a job file, which `run` can replace.
+JOB_PATHS = [
+    Declared("graph", Paths, None, _Sources.topic, "The network; repeatable.", metavar="FILE"),
+    *(declared for declared in CLUSTER if declared.metavar in ("FILE", "KIND=FILE", "FOLDER")),
+]
 RUN = [
     _argument("job", "A TOML file whose keys are the options of a command."),
+    *JOB_PATHS,
     *_only(_Output, ["json", "quiet"]),
 ]
 SWEEP = [

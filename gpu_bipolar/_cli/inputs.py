@@ -13,12 +13,18 @@ from gpu_bipolar._common.locations import is_url, shown
 from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions
 from gpu_bipolar._io.load import Unread, load_layers_of
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._pipeline.call import SOURCE_ROLES
+from gpu_bipolar._pipeline.call import PAIR_ROLES, SOURCE_ROLES
 from gpu_bipolar.measures import Measure
 from gpu_bipolar.measures._files import read_measure
 
 Settings = dict[str, Any]
 NODE_TABLES = ("features", "nodes")
+
+
+def one_or_several(paths: Any) -> Any:
+    if isinstance(paths, list) and len(paths) == 1:
+        return paths[0]
+    return paths
 
 
 def take_read_options(settings: Settings) -> ReadOptions:
@@ -81,7 +87,7 @@ def _unfold(settings: Settings, options: ReadOptions) -> None:
 def resolve_inputs(settings: Settings) -> None:
     """Replace paths and reading options by inputs that carry their options."""
     options = take_read_options(settings)
-    graph = settings["graph"]
+    graph = settings["graph"] = one_or_several(settings["graph"])
     if (graph.options if isinstance(graph, Unread) else options).layer is not None:
         _unfold(settings, options)
     elif settings.pop("graph_layer") is not None:
@@ -89,7 +95,7 @@ def resolve_inputs(settings: Settings) -> None:
     options = replace(options, layer=None)
 
     def attached(item: GraphLike) -> GraphLike:
-        if isinstance(item, str):
+        if isinstance(item, str | list):
             return Unread(item, options)
         return item
 
@@ -97,6 +103,11 @@ def resolve_inputs(settings: Settings) -> None:
         if isinstance(settings[key], str):
             settings[key] = Unread(settings[key], options.for_other_tables())
     settings["graph"] = attached(settings["graph"])
+    for role in settings.keys() & PAIR_ROLES:  # The graph's columns are hardly theirs.
+        settings[role] = [
+            Unread(item, options.for_other_tables()) if isinstance(item, str) else item
+            for item in settings[role] or []
+        ]
     for role in SOURCE_ROLES:
         measures = map(attached, settings.pop(f"{role}_measure", None) or [])
         settings[role] = [

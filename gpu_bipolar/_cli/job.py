@@ -6,17 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from gpu_bipolar._cli.flags import CLUSTER, DETECT, plain_types
-from gpu_bipolar._cli.inputs import NODE_TABLES, Settings, take_read_options
+from gpu_bipolar._cli.inputs import NODE_TABLES, Settings, one_or_several, take_read_options
 from gpu_bipolar._common.declaration import Declared
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.locations import is_url, joined, parent, shown
 from gpu_bipolar._io.content import as_utf8, read_content, too_deep
 from gpu_bipolar._io.load import Unread
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._pipeline.call import SOURCE_ROLES
+from gpu_bipolar._pipeline.call import PAIR_ROLES, SOURCE_ROLES
 
 _FORMAT_VERSION = 1
-_PATHS = ("output", "summary", "memberships", "report", "plot", "initial", "fixed", "checkpoint")
+_PATHS = (
+    *("output", "summary", "memberships", "changes", "report", "plot"),
+    *("initial", "fixed", "update", "checkpoint"),
+)
+_LISTS = (*SOURCE_ROLES, *PAIR_ROLES, "positive_measure", "negative_measure")
 _COMMANDS = {"cluster": CLUSTER, "detect": DETECT}
 _READING = ReadOptions.declared()
 
@@ -48,9 +52,10 @@ class _Job:
             entry = dict(entry)
         else:
             entry = {"path": entry}
-        path = entry.pop("path", None)
+        path: Any = entry.pop("path", None)
         kind = entry.pop("kind", None) if "measure" in key else None
-        if not isinstance(path, str):
+        is_several = isinstance(path, list) and key in ("graph", *SOURCE_ROLES, *PAIR_ROLES)
+        if not (isinstance(path, str) or (is_several and set(map(type, path)) == {str})):
             raise InputError(f"each {key} must be a path, or a table with a path")
         if "measure" in key and kind is None:
             kind, _, path = path.partition("=")
@@ -63,16 +68,19 @@ class _Job:
             shared = self._options
         else:
             shared = replace(self._options, layer=None)
-        if key in NODE_TABLES:
+        if key in (*NODE_TABLES, *PAIR_ROLES):
             shared = shared.for_other_tables()
-        if kind is None:
+        location: str | list[str]
+        if is_several:
+            location = list(map(self.path, path))
+        elif kind is None:
             location = self.path(path)
         else:
             location = f"{kind}={path and self.path(path)}"
         return Unread(location, replace(shared, **entry))
 
 
-def _settings(document: dict[str, Any], folder: str) -> tuple[str, Settings]:
+def _settings(document: dict[str, Any], folder: str, overrides: Settings) -> tuple[str, Settings]:
     """Turn a job file's keys into the settings that the flags would give."""
     version = document.pop("version", _FORMAT_VERSION)
     if version != _FORMAT_VERSION:
@@ -80,21 +88,22 @@ def _settings(document: dict[str, Any], folder: str) -> tuple[str, Settings]:
     command = document.pop("command", "cluster")
     check_choice("command", command, _COMMANDS)
     parameters = {declared.name: declared for declared in _COMMANDS[command]}
-    lists = (*SOURCE_ROLES, "positive_measure", "negative_measure")
     document = {key.replace("-", "_"): value for key, value in document.items()}
     for key, value in document.items():
         check_choice("key", key, list(parameters))
-        if key not in ("graph", *NODE_TABLES, *lists):
+        if key not in ("graph", *NODE_TABLES, *_LISTS):
             _check_type(parameters[key], value)
-    if "graph" not in document:
+    for key in overrides.keys() - parameters.keys():
+        raise InputError(f"its command {command} has no --{key.replace('_', '-')}")
+    if "graph" not in document and "graph" not in overrides:
         raise InputError('the key graph is missing; add graph = "edges.csv"')
     settings: Settings = {
         name: parameter.default for name, parameter in parameters.items()
     } | document
     job = _Job(folder, take_read_options(dict(settings)))
-    settings["graph"] = job.input("graph", settings["graph"])
+    settings["graph"] = job.input("graph", document.get("graph", "-"))
     layered = settings["graph"].options.layer is not None
-    for key in document.keys() & lists:
+    for key in document.keys() & _LISTS:
         if isinstance(document[key], list):
             entries = document[key]
         else:
@@ -104,16 +113,28 @@ def _settings(document: dict[str, Any], folder: str) -> tuple[str, Settings]:
         ]
     for key in document.keys() & NODE_TABLES:
         settings[key] = job.input(key, document[key])
-    return command, settings | {key: job.path(document[key]) for key in document.keys() & _PATHS}
+    settings |= {key: job.path(document[key]) for key in document.keys() & _PATHS}
+    return command, settings | {
+        key: _replaced(settings[key], new) for key, new in overrides.items()
+    }
 
 
-def read_job(path: str) -> tuple[str, Settings]:
+def _replaced(old: Any, new: Any) -> Any:
+    """Put paths from the command line in the place of an input, under its reading options."""
+    if isinstance(old, Unread):
+        return Unread(one_or_several(new), old.options)
+    if isinstance(old, list) and len(old) == len(new):
+        return [_replaced(*pair) for pair in zip(old, new, strict=True)]
+    return new
+
+
+def read_job(path: str, overrides: Settings) -> tuple[str, Settings]:
     """Give the command and its settings. Paths in the file are relative to the file."""
     name = shown(path)
     text = as_utf8(name, read_content(name, path), None)[0].decode()
     try:
         document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        return _settings(document, parent(path))
+        return _settings(document, parent(path), overrides)
     except RecursionError:
         raise too_deep(name) from None
     except (tomllib.TOMLDecodeError, InputError) as error:

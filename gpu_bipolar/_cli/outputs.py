@@ -16,7 +16,8 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.locations import ending, shown
 from gpu_bipolar._common.node_ids import printable
 from gpu_bipolar._io.load import Unread
-from gpu_bipolar._pipeline.call import SOURCE_ROLES
+from gpu_bipolar._io.several import parts_of
+from gpu_bipolar._pipeline.call import PAIR_ROLES, SOURCE_ROLES
 from gpu_bipolar._results.figures import figure_class
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ def input_paths(settings: Settings) -> Iterator[str]:
     for key in (
         "graph",
         *SOURCE_ROLES,
+        *PAIR_ROLES,
         *NODE_TABLES,
         "initial",
         "fixed",
@@ -40,7 +42,9 @@ def input_paths(settings: Settings) -> Iterator[str]:
         given = settings.get(key) or []
         for item in given if isinstance(given, list) else [given]:
             path = item.value if isinstance(item, Unread) else item
-            yield path.partition("=")[2] if "measure" in key else path
+            if "measure" in key:
+                path = path.partition("=")[2]
+            yield from parts_of(path) or [path]
 
 
 def _for_terminal(columns: Mapping[str, AnyArray]) -> Mapping[str, AnyArray]:
@@ -60,6 +64,7 @@ class Outputs:
     plot: str | None
     summary: str | None
     memberships: str | None
+    changes: str | None
     report: str | None
     json: bool
     quiet: bool
@@ -84,8 +89,11 @@ class Outputs:
             (outputs.plot, _PICTURE_ENDINGS),
             (outputs.report, REPORT_ENDINGS),
         ]
-        wanted += [(outputs.summary, TABLE_ENDINGS), (outputs.memberships, TABLE_ENDINGS)]
-        for path, allowed in wanted:
+        tables = outputs.summary, outputs.memberships, outputs.changes
+        wanted += [(path, TABLE_ENDINGS) for path in tables]
+        for number, (path, allowed) in enumerate(wanted):
+            if number == 1 and settings.get("update"):  # Only the result may replace that file.
+                taken.add(os.path.realpath(shown(settings["update"])))
             if path is not None:
                 check_output(path, allowed)
                 if os.path.realpath(shown(path)) in taken and not Path(path).is_char_device():

@@ -35,7 +35,7 @@ def encode(name: str, values: AnyArray) -> Integers:
     if values.dtype.kind == "i" and len(values):
         numbers = values.astype(np.int64, copy=False)
         if 0 <= numbers.min() <= numbers.max() < len(numbers):  # This spares a sort.
-            return (np.cumsum(np.bincount(numbers) > 0) - 1)[numbers]
+            return (np.cumsum(np.bincount(numbers) > 0) - 1).take(numbers)
     if values.dtype != object:
         return np.unique(values, return_inverse=True)[1]
     codes: dict[Hashable, int] = {}

@@ -25,6 +25,8 @@ def _find_integers(ids: Ids, known: Ids) -> Integers:
     if np.array_equal(ids, known):
         return np.arange(len(ids))
     is_ascending = np.greater(known[1:], known[:-1]).all()
+    if is_ascending and int(known[-1]) - int(known[0]) == len(known) - 1:  # It has no gap.
+        return np.where((known[0] <= ids) & (ids <= known[-1]), ids - known[0], -1)
     if is_ascending:
         order = np.arange(len(known))
     else:

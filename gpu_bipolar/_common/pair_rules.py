@@ -36,11 +36,11 @@ class Apart:
     def broken(self, labels: Integers) -> Int32s:
         """Give the pairs that share a community."""
         first, second = labels.take(self.ends)
-        return self.ends[:, first == second]
+        return self.ends.take(np.flatnonzero(first == second), 1)
 
     def touching(self, is_chosen: Bools) -> "Apart":
         first, second = is_chosen.take(self.ends)
-        return Apart(self.ends[:, first | second])
+        return Apart(self.ends.take(np.flatnonzero(first | second), 1))
 
     @cached_property
     def _keys(self) -> Int64s:

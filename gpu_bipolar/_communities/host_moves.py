@@ -21,7 +21,7 @@ from cpu_fallback.rows import (
     sum_by_pair,
 )
 from gpu_bipolar._aggregation.objective import Objective
-from gpu_bipolar._common.pair_rules import Apart, are_among
+from gpu_bipolar._common.pair_rules import NOTHING_APART, Apart, are_among
 from gpu_bipolar._communities.levels import LevelState
 
 # Origin of these: guesses.
@@ -86,6 +86,8 @@ class HostMover:
         self._members = np.bincount(self.labels, minlength=len(self._totals))
         self.is_pinned = np.zeros(size, bool)
         self.is_pinned[pinned] = True
+        self._was_visited = np.zeros(size, bool)
+        self._apart = NOTHING_APART  # the pairs of those nodes
         self._room = None
         if max_size is not None:
             self._sizes = backend.download(state.sizes)
@@ -93,7 +95,9 @@ class HostMover:
             self._room = max_size - filled.astype(np.int64)
 
     def _penalties(self, nodes: Integers, totals: Integers) -> Floats:
-        return self._objective.coupling(self._masses[nodes].astype(float), totals.astype(float))
+        return self._objective.coupling(
+            self._masses.take(nodes, 0).astype(float), totals.astype(float)
+        )
 
     def _are_allowed(self, nodes: Integers, targets: Integers, apart: Apart) -> Bools:
         is_allowed = np.ones(len(nodes), bool)
@@ -108,20 +112,22 @@ class HostMover:
     def _choose(self, rows: Level, places: Integers, nodes: Integers, apart: Apart) -> Choices:
         """Score the options of some nodes, whose rows are at those places."""
         owners, neighbours, weights, edges = neighbourhoods(rows, places)
-        bounds = offsets_of(rows.ends[places] - rows.starts[places])
+        lengths = rows.ends[places] - rows.starts[places]
+        bounds = offsets_of(lengths)
         homes = self.labels[nodes]
-        options = self.labels[neighbours]
-        is_option = options != homes[owners]
-        is_home = ~is_option & (neighbours != nodes[owners])
+        options = self.labels.take(neighbours)
+        is_home = options == np.repeat(homes, lengths)
+        outside = np.flatnonzero(~is_home)
+        is_home &= neighbours != np.repeat(nodes.astype(np.int32), lengths)
         home_links = segment_sums(weights * is_home, bounds).astype(float)
         home_penalties = self._penalties(nodes, self._totals[homes] - self._masses[nodes])
         strengths = segment_sums(np.abs(weights), bounds).astype(float)
 
         owners, options, links, edges = sum_by_pair(
-            owners[is_option], options[is_option], weights[is_option], edges[is_option]
+            owners.take(outside), options.take(outside), weights.take(outside), edges.take(outside)
         )
         kept = np.flatnonzero(edges & self._are_allowed(nodes[owners], options, apart))
-        penalties = self._penalties(nodes[owners[kept]], self._totals[options[kept]])
+        penalties = self._penalties(nodes[owners[kept]], self._totals.take(options[kept], 0))
         winners = best_of_rows(owners[kept], links[kept] - penalties)
         choosing = owners[kept[winners]]
         targets = homes.astype(np.int64)
@@ -206,8 +212,13 @@ class HostMover:
         return np.append(nodes[wanting], self._woken(rows, places[moving], nodes[moving]))
 
     def _sweep(self, nodes: Integers, key: int, accepts: Callable[[Choices], Bools]) -> Integers:
-        apart = self._of(nodes, self._state.apart)
-        wanting = nodes[accepts(self.choices_of(nodes, apart))]
+        if not self._was_visited[
+            nodes
+        ].all():  # Most sweeps visit no new node, and spare this pass.
+            self._was_visited[nodes] = True
+            self._apart = self._state.apart.touching(self._was_visited)
+        wanting = nodes[accepts(self.choices_of(nodes, self._apart))]
+        apart = self._of(wanting, self._apart)
         again = [wanting[:0]]
         for batch in np.array_split(wanting, len(wanting) // _NODES_A_BATCH + 1):
             if not len(batch):

@@ -82,6 +82,20 @@ class Mover:
                 return progress.moves.labels
         return self._sweep_reviewed(progress, tolerance)
 
+    def restless(self, start: Int32s, nodes: Int32s, communities: int) -> Int32s:
+        """Give on the host those of some nodes that move in one sweep from a partition.
+
+        With twice as many `communities` as nodes, a node may also found one.
+        """
+        backend = self._backend
+        moves = self._new_moves(start.copy(), communities)
+        is_pinned = moves.status[nodes] == PINNED
+        moves.status.fill(PINNED)
+        moves.status[nodes[~is_pinned]] = AWAKE
+        self._run_unreviewed(_Progress(moves, self.tuning.large_bits, prunes=False))
+        before, after = backend.download_all([start[nodes], moves.labels[nodes]])
+        return backend.download(nodes)[before != after]
+
     def refine(self, communities: Int32s) -> Int32s:
         """Merge singletons into connected parts of the communities, as Leiden does."""
         moves = self._new_moves(None, self._level.size, parents=communities)

@@ -21,8 +21,10 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.host_moves import Choices, HostMover
 from gpu_bipolar._communities.levels import LevelState
+from gpu_bipolar._communities.moving import Mover
 from gpu_bipolar._communities.parting import first_state
 from gpu_bipolar._communities.restarts import labels_of_run
+from gpu_bipolar._communities.tuning import current_tuning
 
 # A gain is clear if it is this share of the mover's weight, or so many deviations of its ties.
 # Origin: shares of 0.01, 0.03 and 0.1 were tried on the replay of `benchmarks.updates`. Lower ones
@@ -37,6 +39,7 @@ _LOOSE_SHARE = (
 # so many ties, since a checksum tells only that some have changed. Origin: guesses.
 _DUE_SHARE = 0.05
 MOST_COUNTED_TIES = 10
+_SCREENED_FROM = 1 << 12  # nodes, of which a sweep first finds those that gain. Origin: a guess.
 _MOST_MERGE_ROUNDS = 8  # Origin: a limit for rare inputs.
 
 
@@ -58,6 +61,10 @@ def score_on_host(problem: Problem, labels: Int32s) -> float:
     inside = int(backend.inside_weights(problem.level, on_backend).sum())
     totals = backend.sum_masses(problem.level.masses, on_backend, int(labels.max()) + 1)
     return inside - problem.objective.penalty(backend, totals)
+
+
+def quality_on_host(problem: Problem, labels: Int32s) -> float:
+    return problem.objective.quality(score_on_host(problem, labels))
 
 
 @dataclass
@@ -87,6 +94,15 @@ class Updater:
         is_free = is_new[choices.nodes] | (choices.leaves & is_loose)
         return gains > np.where(is_free, 0, least)
 
+    def _restless(self, state: LevelState, labels: Int32s, nodes: Integers, key: int) -> Int32s:
+        """Let the backend find those of many nodes that gain at all."""
+        backend = self._backend
+        start, communities = backend.renumber(backend.upload(labels), int(labels.max()) + 1)
+        if self.problem.objective_name != "modularity":  # There, hardly any node is best alone.
+            communities = 2 * state.level.size
+        mover = Mover(state, self.problem.objective, current_tuning(), key, None, 1.0)
+        return mover.restless(start, backend.upload(nodes.astype(np.int32)), communities)
+
     def _moved(
         self,
         state: LevelState,
@@ -98,6 +114,8 @@ class Updater:
         if not len(nodes):
             return labels
         key = derive_key(self.options.seed, state.level.size)
+        if len(nodes) > _SCREENED_FROM:
+            nodes = self._restless(state, labels, nodes, key)
         mover = HostMover(state, self.problem.objective, labels, self.options.max_size, key)
         mover.move(nodes, partial(self._is_clear, is_new), may_wake)
         return mover.labels
@@ -125,10 +143,11 @@ class Updater:
 
     def due_nodes(self, labels: Int32s) -> Bools:
         """Mark the nodes whose communities are to be reviewed."""
-        pending = np.bincount(labels, self.changes.pending)
+        changed = np.flatnonzero(self.changes.pending)
         ties = np.bincount(labels, self.changes.counted_ties)
+        pending = np.bincount(labels[changed], self.changes.pending[changed], len(ties))
         is_due = (pending >= _DUE_SHARE * ties) & (ties > 0)
-        return (is_due & _any_by(labels, self.changes.is_touched))[labels]
+        return (is_due & _any_by(labels, self.changes.is_touched)).take(labels)
 
     def _proposed_parts(self, labels: Int32s, is_due: Bools) -> tuple[LevelState, Int32s]:
         """Give the level whose nodes are the parts of the due communities, and the others whole."""

@@ -99,8 +99,9 @@ def update_communities(
 
 def nearest_scale(new_run: Detection, candidate: Candidate) -> Candidate:
     """Give the new run's candidate that is about as fine as another."""
-    candidates = [new_run.choice.candidate, *new_run.candidates]
-    return min(candidates, key=lambda other: abs(other.entropy - candidate.entropy))
+    if not are_apart(new_run.choice.candidate, candidate):
+        return new_run.choice.candidate
+    return min(new_run.candidates, key=lambda other: abs(other.entropy - candidate.entropy))
 
 
 class Verdict(NamedTuple):

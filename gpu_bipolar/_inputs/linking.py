@@ -7,6 +7,8 @@ from scipy import sparse
 
 from cpu_fallback.components import components
 from cpu_fallback.contracts.arrays import Ids, Int32s, Integers
+from cpu_fallback.numpy_kernels.backend import HOST
+from gpu_bipolar._backends.reading import compiled_kernels
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import plain
@@ -124,7 +126,8 @@ def check_rules(
 def rules_of(must: Int32s, cannot: Int32s, size: int) -> PairRules:
     groups = None
     if (must[0] != must[1]).any():
-        groups = components(size, must)
+        with compiled_kernels(size + must.size) as kernels:
+            groups = (kernels or HOST).connected([], np.zeros(size, np.int32), must)
     if groups is None and not cannot.size:
         return NO_RULES
     return PairRules(groups, Apart(cannot))

@@ -19,6 +19,7 @@ class RowStates(NamedTuple):
     """By node, on the host. The names are those of a saved result's columns."""
 
     checksum: Int64s  # 32 bits, of its ties in all layers: their weights and their ends' ids
+    # It also covers the node's features, and its pairs in `must_link` and `cannot_link`.
     ties: Int64s  # their number
     pending: Int64s  # its changes since its community was last reviewed
 
@@ -60,4 +61,7 @@ def row_states(multiplex: Multiplex, traits: Traits | None = None) -> RowStates:
         if layer.outflow is not None:  # It tells of an edge that has turned round.
             outflow = multiplex.backend.download(layer.outflow).astype(np.float32) + np.float32(0)
             total += outflow.view(np.int32).astype(np.int64) << 32
+    for number, ends in enumerate((multiplex.must_link, multiplex.rules.apart.ends)):
+        partners = hashes[ends[::-1].ravel()].view(np.uint64) + np.uint64(number + 1)
+        np.add.at(total, ends.ravel(), mix(partners).view(np.int64) & ~_LOW_HALF)
     return RowStates(total >> 32 & _LOW_HALF, total & _LOW_HALF, np.zeros(len(total), np.int64))

@@ -18,6 +18,7 @@ from gpu_bipolar._io.options import Column, ReadOptions
 from gpu_bipolar._io.vocabulary import NOT_WEIGHT_NAMES, SIGNS, named_weights, simplify, with_signs
 
 Attributes: TypeAlias = Mapping[str, Sequence[object] | Floats]  # None where an edge has no value
+SIDE_PREFIXES = "row ", "column "
 
 
 def two_mode_ids(rows: Ids, columns: Ids) -> Ids:
@@ -25,8 +26,8 @@ def two_mode_ids(rows: Ids, columns: Ids) -> Ids:
     sides = rows.tolist(), columns.tolist()
     if set(map(str, sides[0])).isdisjoint(map(str, sides[1])):
         return object_array([*sides[0], *sides[1]])
-    named = zip(("row", "column"), sides, strict=True)
-    return object_array([f"{side} {node}" for side, nodes in named for node in nodes])
+    named = zip(SIDE_PREFIXES, sides, strict=True)
+    return object_array([f"{side}{node}" for side, nodes in named for node in nodes])
 
 
 def marked_sides(marks: Iterable[object]) -> Sides | None:

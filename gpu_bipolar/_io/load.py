@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from gpu_bipolar._io.objects.graphs import from_graph
 from gpu_bipolar._io.objects.matrices import is_two_mode, matrix_network
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import COLUMN_OPTIONS, MEANINGS
+from gpu_bipolar._io.several import joined_networks, parts_of
 
 if TYPE_CHECKING:
     from gpu_bipolar._io.tables.table import Table
@@ -45,6 +47,9 @@ def name_of(value: GraphLike, fallback: str) -> str:
         return value.name
     if isinstance(value, Unread):
         value = value.value
+    if isinstance(value, list | tuple) and value and all(map(is_path, value)):
+        more = f" and {len(value) - 1:,} more" if len(value) > 1 else ""
+        return name_of(value[0], fallback) + more
     if is_path(value):
         # A name that is not UTF-8 could not be saved.
         name = shown(value).encode(errors="surrogateescape").decode(errors="backslashreplace")
@@ -52,6 +57,15 @@ def name_of(value: GraphLike, fallback: str) -> str:
             return "standard input"
         return name
     return fallback
+
+
+def paths_text(value: GraphLike) -> str | None:
+    """Write a path or a list of paths in Python, without any password; None for other data."""
+    if is_path(value):
+        return repr(name_of(value, ""))
+    if isinstance(value, list | tuple) and value and all(map(is_path, value)):
+        return repr([name_of(path, "") for path in value])
+    return None
 
 
 def _as_matrix(name: str, value: GraphLike, options: ReadOptions) -> GraphLike:
@@ -147,8 +161,14 @@ def load_network(
         return value
     if two_modes:
         options = replace(options, expects_two_modes=True)
+    name = name_of(value, fallback_name)
+    parts = parts_of(value)
+    opened: Table | EdgeList | Network
     with timed("read"), recording() as warned:
-        opened = _open(name_of(value, fallback_name), value, options)
+        if parts is None:
+            opened = _open(name, value, options)
+        else:
+            opened = joined_networks(name, [load_network(part, name, options) for part in parts])
         if isinstance(opened, EdgeList):
             opened = opened.network(options.weight)
         elif not isinstance(opened, Network):
@@ -156,8 +176,9 @@ def load_network(
 
             opened = network_of(opened, options)
     opened._warnings = tuple(warned)
-    if is_path(value):
-        opened._origin = call_text("gb.read", [repr(opened.name)], options.changed())
+    paths = paths_text(value)
+    if paths is not None:
+        opened._origin = call_text("gb.read", [paths], options.changed())
     return opened
 
 
@@ -168,19 +189,32 @@ def load_table(value: GraphLike, options: ReadOptions, known: Collection[str] = 
     return opened
 
 
-def load_layers_of(value: GraphLike, options: ReadOptions) -> tuple[Network, dict[str, Network]]:
-    """Give all edges of a long table or a layered file as one network, and each layer."""
+def _layers_of_one(value: GraphLike, options: ReadOptions) -> tuple[Network, dict[str, Network]]:
     opened = _open(name_of(value, "the table"), value, options)
     if isinstance(opened, Network):
         raise InputError(f"{opened.name} is a matrix, which has no layers")
     if isinstance(opened, EdgeList):
-        whole, layers = opened.layers(options)
-    else:
-        from gpu_bipolar._io.table_networks import layers_of
+        return opened.layers(options)
+    from gpu_bipolar._io.table_networks import layers_of
 
-        whole, layers = layers_of(opened, options)
-    if is_path(value):
-        reading = call_text("gb.read_layers", [repr(whole.name)], options.changed())
+    return layers_of(opened, options)
+
+
+def load_layers_of(value: GraphLike, options: ReadOptions) -> tuple[Network, dict[str, Network]]:
+    """Give all edges of a long table or a layered file as one network, and each layer."""
+    parts = parts_of(value)
+    if parts is None:
+        whole, layers = _layers_of_one(value, options)
+    else:
+        wholes, by_part = zip(*(_layers_of_one(part, options) for part in parts), strict=True)
+        whole = joined_networks(name_of(value, "the table"), wholes)
+        layers = {}
+        for name in dict.fromkeys(chain.from_iterable(by_part)):
+            pieces = [part[name] for part in by_part if name in part]
+            layers[name] = joined_networks(f"{whole.name}[{name}]", pieces)
+    paths = paths_text(value)
+    if paths is not None:
+        reading = call_text("gb.read_layers", [paths], options.changed())
         for name, layer in layers.items():
             layer._origin = f"{reading}[{name!r}]"
     return whole, layers

@@ -1,7 +1,8 @@
 """An earlier result on the nodes of today's data, and what has changed since."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,8 @@ _FEW_SHARED = 0.1  # of either's nodes
 # That bounds the cost of comparing by a run for each such share.
 _UNCHECKED_SHARE = 0.1
 _SAME_QUALITY = 1e-12
-# These do not change which communities are best.
-_INCIDENTAL_OPTIONS = ("seed", "restarts", "converge", "symmetrize", "objective")
+# An update can follow a change in these.
+_INCIDENTAL_OPTIONS = ("seed", "restarts", "converge", "symmetrize", "min_size", "max_size")
 
 
 @dataclass(frozen=True)
@@ -50,18 +51,25 @@ class Baseline:
         labels[new] = labels.max(initial=-1) + 1 + np.arange(len(new))
         return labels
 
-    def is_unchanged_at(self, quality: float) -> bool:
-        """Tell by the quality that its labels have today, where there are no checksums."""
-        is_same = math.isclose(quality, self.quality, rel_tol=_SAME_QUALITY)
-        return is_same and self.has_same_nodes and self.has_same_options
+    def confirmed_changes(self, today: RowStates, rate: Callable[[Int32s], float]) -> Changes:
+        """Do as `changes`. Where that finds none or cannot tell, the quality of the labels does.
+
+        Checksums miss a matrix that was changed in place before they were computed.
+        """
+        changes = self.changes(today)
+        if not self.has_same_nodes or (changes.are_known and changes.is_touched.any()):
+            return changes
+        if math.isclose(rate(self.labels), self.quality, rel_tol=_SAME_QUALITY):
+            return self.no_changes(today)
+        return replace(self, states=None).changes(today)
 
     def changes(self, today: RowStates) -> Changes:
         """Compare the checksums. Without any, every node may have changed."""
         is_new = self.labels < 0
         counted = np.minimum(today.ties, MOST_COUNTED_TIES)
-        if self.states is None or not self.has_same_options:
+        if self.states is None:
             everyone = np.ones(len(is_new), bool)
-            return Changes(is_new, everyone, counted, counted, not self.has_same_options, True)
+            return Changes(is_new, everyone, counted, counted, False, True)
         is_touched = is_new | (today.checksum != self.states.checksum)
         touched = np.flatnonzero(is_touched)
         added = today.ties[touched] - self.states.ties[touched] * ~is_new[touched]
@@ -73,11 +81,12 @@ class Baseline:
     def no_changes(self, today: RowStates) -> Changes:
         nobody = np.zeros(len(self.labels), bool)
         counted = np.minimum(today.ties, MOST_COUNTED_TIES)
-        return Changes(nobody, nobody, today.pending, counted, True, False)
+        pending = today.pending if self.states is None else self.states.pending
+        return Changes(nobody, nobody, pending, counted, True, False)
 
     def unchecked_after(self, changes: Changes) -> float:
         pending = changes.pending[changes.is_touched].sum()
-        if self.states is not None and self.has_same_options:
+        if self.states is not None and changes.are_known:
             pending -= self.states.pending[changes.is_touched & ~changes.is_new].sum()
         return self.unchecked + float(pending / max(changes.counted_ties.sum(), 1))
 
@@ -105,7 +114,8 @@ def _has_same_options(name: str, earlier: Record, function: str, options: dict[s
     other = [
         f"{option}={value!r}"
         for option, value in earlier.options.items()
-        if options.get(option, value) != value and option not in _INCIDENTAL_OPTIONS
+        if options.get(option, value) != value
+        and option not in (*_INCIDENTAL_OPTIONS, "objective")  # "auto" is settled later
     ]
     if made_by != function:
         other = [made_by]
@@ -116,8 +126,8 @@ def _has_same_options(name: str, earlier: Record, function: str, options: dict[s
 
 def warn_of_other_objective(name: str, setting: str) -> None:
     warn(
-        f"{name} was made with {setting}, so its communities served another objective, and nodes "
-        "move although their ties have not changed"
+        f"{name} was made with {setting}, so its communities served another objective. This is a "
+        "new run, which keeps only the ids"
     )
 
 

@@ -1,12 +1,12 @@
 """`detect(update=...)`: when to compare with a new run, and what to tell of it."""
 
+from functools import partial
 from typing import NamedTuple
 
-from cpu_fallback.contracts.arrays import Int32s
 from gpu_bipolar._aggregation.fusion import with_one_resolution
 from gpu_bipolar._common.labels import are_the_same
 from gpu_bipolar._communities.parting import enforced
-from gpu_bipolar._communities.updating import score_on_host
+from gpu_bipolar._communities.updating import Changes, quality_on_host
 from gpu_bipolar._detection.detector import Detection, detect_in
 from gpu_bipolar._detection.evidence import weigh_evidence
 from gpu_bipolar._detection.screening import Screened, Screening
@@ -33,28 +33,23 @@ def update_detection(
     offered: Search, baseline: Baseline, states: RowStates, count: int | None
 ) -> UpdatedDetection:
     backend = offered.backend
-    changes = baseline.changes(states)
+    if not baseline.has_same_options:
+        return UpdatedDetection(detect_in(offered, count), states, 0.0, [], [])
+    screened = _without_overruled_features(Screening(offered).screen(), baseline)
+    changes = _changes(screened.search, baseline, states)
     start = baseline.start()
     new_run = None
     resolution = baseline.resolution
-    if baseline.is_check_due(changes) or resolution is None or not baseline.has_same_options:
+    if baseline.is_check_due(changes) or resolution is None:
         new_run = detect_in(offered, count)
         screened = new_run.screened
-    else:
-        screened = Screening(offered).screen()
-        screened = _without_overruled_features(screened, baseline)
-    search = screened.search
-    if new_run is not None:
-        is_repeated = are_the_same(backend.download(new_run.choice.candidate.labels), start)
-        if is_repeated or not baseline.has_same_options:
+        if are_the_same(backend.download(new_run.choice.candidate.labels), start):
             return UpdatedDetection(new_run, states, 0.0, [describe_changes(changes)], [])
         if resolution is None:
-            earlier = search.candidate(1.0, backend.upload(start))
+            earlier = screened.search.candidate(1.0, backend.upload(start))
             resolution = nearest_scale(new_run, earlier).resolution
-    assert resolution is not None
-    if not changes.are_known and baseline.is_unchanged_at(_quality_of(search, resolution, start)):
-        changes = baseline.no_changes(states)
 
+    search = screened.search
     start = enforced(search.problem.at(resolution), start)
     choice, was_reviewed = update_communities(search, start, changes, resolution, count)
     notes = [describe_changes(changes)]
@@ -94,7 +89,9 @@ def _without_overruled_features(screened: Screened, baseline: Baseline) -> Scree
     return screened._replace(search=search.on(search.layers.given_ties))
 
 
-def _quality_of(search: Search, resolution: float, labels: Int32s) -> float:
-    """Give the quality that a result with these labels, which are on the host, would report."""
-    problem = with_one_resolution(search.problem).at(resolution)
-    return problem.objective.quality(score_on_host(problem, labels))
+def _changes(search: Search, baseline: Baseline, states: RowStates) -> Changes:
+    # With features, the quality also depends on the seed.
+    if baseline.resolution is None or search.layers.traits is not None:
+        return baseline.changes(states)
+    problem = with_one_resolution(search.problem).at(baseline.resolution)
+    return baseline.confirmed_changes(states, partial(quality_on_host, problem))

@@ -8,7 +8,7 @@ from gpu_bipolar._common.declaration import call_text
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.multiplex import Source
-from gpu_bipolar._io.load import Unread, is_path, name_of
+from gpu_bipolar._io.load import Unread, paths_text
 
 
 def _variable(name: str) -> str:
@@ -21,10 +21,11 @@ def _variable(name: str) -> str:
 def _data_text(name: str, data: GraphLike, reader: str = "gb.read") -> str:
     if isinstance(data, FeatureSource):
         data = data.network
-    if isinstance(data, Unread) and data.options.changed() and reader:
-        return call_text(reader, [repr(name_of(data, ""))], data.options.changed())
-    if is_path(data.value if isinstance(data, Unread) else data):
-        return repr(name_of(data, ""))
+    paths = paths_text(data.value if isinstance(data, Unread) else data)
+    if paths is not None:
+        if isinstance(data, Unread) and data.options.changed() and reader:
+            return call_text(reader, [paths], data.options.changed())
+        return paths
     return getattr(data, "_origin", None) or _variable(name)
 
 

@@ -17,9 +17,14 @@ from gpu_bipolar._communities.levels import NO_PINS, Hierarchy
 from gpu_bipolar._communities.parting import enforced
 from gpu_bipolar._communities.resolution import ChosenResolution
 from gpu_bipolar._communities.restarts import Start
-from gpu_bipolar._communities.updating import Changes, Updater, score_on_host, updated
+from gpu_bipolar._communities.updating import (
+    Updater,
+    quality_on_host,
+    score_on_host,
+    updated,
+)
 from gpu_bipolar._inputs.multiplex import Multiplex
-from gpu_bipolar._inputs.row_states import RowStates, row_states
+from gpu_bipolar._inputs.row_states import row_states
 from gpu_bipolar._pipeline.baseline import Baseline, describe_changes, warn_of_other_objective
 from gpu_bipolar._pipeline.placing import work_on
 from gpu_bipolar._pipeline.solver import Solver
@@ -82,8 +87,7 @@ class Update:
 
     def _choose_resolution(self, solver: Solver, stage: Stage) -> None:
         baseline = self.baseline
-        is_kept = self.options.chooses_resolution and baseline.has_same_options
-        if is_kept and baseline.resolution is not None:
+        if self.options.chooses_resolution and baseline.resolution is not None:
             note = f"resolution {baseline.resolution:.3g}, as in the earlier result"
             solver.adopt(ChosenResolution(baseline.resolution, [note]))
         else:
@@ -93,22 +97,12 @@ class Update:
         runs = (solver.run(restart, stage) for restart in range(self.options.restarts))
         return max(runs, key=lambda run: run.score)
 
-    def _changes(self, problem: Problem, states: RowStates) -> Changes:
-        baseline = self.baseline
-        if baseline.has_same_options and baseline.objective not in (
-            "unknown",
-            problem.objective_name,
-        ):
-            warn_of_other_objective("the earlier result", f"the objective {baseline.objective}")
-            baseline = replace(baseline, has_same_options=False)
-        changes = baseline.changes(states)
-        if baseline.has_same_nodes and not (changes.are_known and changes.is_touched.any()):
-            quality = problem.objective.quality(score_on_host(problem, baseline.start()))
-            if baseline.is_unchanged_at(quality):
-                return baseline.no_changes(states)
-            # The earlier result's matrix may have been changed in place.
-            return replace(baseline, states=None).changes(states)
-        return changes
+    def _has_same_objective(self, problem: Problem) -> bool:
+        earlier = self.baseline.objective
+        if self.baseline.has_same_options and earlier not in ("unknown", problem.objective_name):
+            warn_of_other_objective("the earlier result", f"the objective {earlier}")
+            return False
+        return self.baseline.has_same_options
 
     def run(self, placement: Placement, checkpoint: Checkpoint) -> Partition:
         """A checkpoint keeps only the new run with which an update may be compared."""
@@ -124,12 +118,12 @@ class Update:
         states = row_states(multiplex)
         solver = Solver(multiplex, self.options, self.pins)
         stage = checkpoint.stage(self.given.stage_name, solver.identify, solver.problem.unit)
-        if not len(multiplex.nodes):
-            return solver.solve(stage)
+        if not (len(multiplex.nodes) and self._has_same_objective(solver.problem)):
+            return replace(solver.solve(stage), _states=states)
         self._choose_resolution(solver, stage)
         problem = solver.problem
         backend = problem.backend
-        changes = self._changes(problem, states)
+        changes = self.baseline.confirmed_changes(states, partial(quality_on_host, problem))
         start = self._start(problem)
 
         new_run = None

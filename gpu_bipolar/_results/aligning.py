@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Integers
+from cpu_fallback.contracts.arrays import AnyArray, Bools, Integers
 from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import InputError
@@ -99,3 +99,10 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
     if "levels" in vars(part):  # as they were loaded
         aligned.levels = [*part.levels[:-1], aligned.labels]
     return aligned
+
+
+def changes_of(part: Record) -> dict[str, AnyArray]:
+    """List the moves of a result that has just been aligned."""
+    assert part._moved is not None and part._moved_from is not None
+    moved = part._moved
+    return {"node": part.nodes[moved], "from": part._moved_from, "to": part.labels[moved]}

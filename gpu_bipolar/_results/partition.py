@@ -46,7 +46,8 @@ class Partition(Record):
         With the bipartite objective: 0 for a row or first end, 1 for a column or second end,
         and -1 for a node that nothing places.
     births, deaths, moved : list, list, numpy.ndarray, or None
-        From `aligned_to`: the ids that are new and gone, and the nodes whose id changed.
+        From `aligned_to` or ``update``: the ids that are new and gone, and the nodes whose id
+        changed.
     shares : dict or None
         With sources in `cluster`: how much M changes without the graph or each source, as
         parts of 1.

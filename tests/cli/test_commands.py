@@ -433,3 +433,43 @@ def test_info_tells_how_node_data_is_understood(cli, write):
         "categories": ["team_id"],
     }
     assert json.loads(cli("info teams.csv --json").out)["features"]["categories"] == ["team"]
+
+
+def test_a_nightly_update(cli, write, tmp_path):
+    write("source,target,weight\nc,e,9\nc,f,9\ng,a,2\n", "day-1.csv")
+    cli("cluster edges.csv -o now.json")
+    cli("cluster edges.csv --update now.json -o now.json --changes moves.csv")
+    assert (tmp_path / "moves.csv").read_text() == "node,from,to\n"
+    before = (tmp_path / "now.json").read_bytes()
+    cli("cluster edges.csv absent.csv --update now.json -o now.json", 2)
+    assert "an input" in cli("cluster edges.csv --update now.json --changes now.json", 2).err
+    assert (tmp_path / "now.json").read_bytes() == before
+    told = cli("cluster edges.csv day-*.csv --update now.json -o now.json --changes moves.csv").err
+    assert "1 nodes moved; 0 communities are new, and 0 ended" in told
+    assert (tmp_path / "moves.csv").read_text() == "node,from,to\nc,0,1\n"
+    assert gb.load("now.json").labels.tolist() == [0, 0, 1, 1, 1, 1, 0]
+    assert "--update" in cli("cluster edges.csv --changes moves.csv", 2).err
+
+
+def test_run_replaces_the_paths_of_a_job(cli, write):
+    write("x;y;calls;minutes\na;b;1;0\nb;c;1;0\n", "monday.csv")
+    write("x;y;calls;minutes\nd;e;1;0\n", "tuesday.csv")
+    write("node,community\na,5\nb,5\nc,5\n", "earlier.csv")
+    graph = 'graph = {path = ["monday.csv"], weight = "calls"}\n'
+    write(graph + 'output = "out.csv"\ncannot_link = "absent.csv"\n', "job.toml")
+    write("d,e\n", "apart.csv")
+    overrides = (
+        "--graph monday.csv --graph tuesday.csv --update earlier.csv --cannot-link apart.csv"
+    )
+    printed = cli(f"run job.toml {overrides} -o -").out
+    assert printed == "node,community,moved\na,5,0\nb,5,0\nc,5,0\nd,6,0\ne,7,0\n"
+    write('command = "detect"\n' + graph, "job.toml")
+    assert "has no --initial" in cli("run job.toml --initial earlier.csv", 2).err
+
+
+@pytest.mark.parametrize("name", ["cluster", "detect"])
+def test_pairs_that_must_or_must_not_be_together(cli, write, name):
+    write("c,d\n", "same.csv")
+    printed = cli(f"{name} edges.csv --must-link same.csv --cannot-link feuds.csv").out
+    labels = dict(line.split(",") for line in printed.split())
+    assert labels["a"] != labels["c"] == labels["d"] != labels["f"]
