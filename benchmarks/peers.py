@@ -46,6 +46,29 @@ def gve_louvain(graph: Any) -> Contender:
     return run
 
 
+def df_louvain_update(before: Any, graph: Any, labels: Any) -> Contender:
+    """Dynamic Frontier Louvain, by its own clock. It is told the new edges and the old totals."""
+    import df_louvain
+
+    def entries(matrix: Any) -> list[tuple[int, int, float]]:
+        listed = matrix.tocoo()
+        return list(
+            zip(listed.row.tolist(), listed.col.tolist(), listed.data.tolist(), strict=True)
+        )
+
+    size = graph.shape[0]
+    degrees = before.sum(axis=1)
+    state = labels.tolist(), degrees.tolist(), np.bincount(labels, degrees, size).tolist()
+    edges = entries(graph)
+    added = entries(graph - before)
+
+    def run(_: int) -> SelfTimed:
+        found = df_louvain.run_dynamic_frontier_omp_cpp(edges, [], added, *state, size)
+        return SelfTimed(np.array(found.membership)[:size], found.time / 1000)
+
+    return run
+
+
 def libreville(graph: Any, iterations: int) -> Contender:
     """The Leiden of sc-cluster-libreville; -1 iterations run it until nothing changes."""
     from cluster_libreville import leiden

@@ -1,4 +1,4 @@
-"""Updates beside new runs, and pairs that must or must not be together."""
+"""Updates beside new runs, and beside the dynamic Louvain of df-louvain."""
 
 import tempfile
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import DATA, header, race, row
+from gpu_bipolar._common.labels import compacted
 
 Finder = Callable[..., gb.Partition]
 FINDERS: dict[str, Finder] = {
@@ -19,7 +20,7 @@ FINDERS: dict[str, Finder] = {
     "Leiden": partial(gb.cluster, method="leiden"),
     "`detect`": gb.detect,
 }
-_SEEDS = range(2)
+_SEEDS = range(5)
 _PUBLIC = {
     "Enron": "email-Enron.txt.gz",
     "Epinions": "soc-sign-epinions.txt.gz",
@@ -62,7 +63,8 @@ def small_changes() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, graph in networks.items():
             for method, find in FINDERS.items():
-                shares = [_small_change(graph, find, seed, Path(folder)) for seed in _SEEDS]
+                seeds = _SEEDS[:1] if find is gb.detect else _SEEDS
+                shares = [_small_change(graph, find, seed, Path(folder)) for seed in seeds]
                 row(name, method, *(f"{share:.2f}" for share in np.max(shares, axis=0)))
 
 
@@ -131,7 +133,27 @@ def speed() -> None:
         row(method, f"{seconds['new']:.2f}", *shares, _moved(parts["update"][0]), *qualities)
 
 
-SECTIONS = {"small": small_changes, "replay": replay, "speed": speed}
+def dynamic_louvain() -> None:
+    """The same change, from the same earlier communities."""
+    graph = graphs.planted(10_600_000)[0]
+    before = _without_some(graph, 0.001, 0)
+    earlier = gb.cluster(before, update=gb.cluster(before))
+    contenders = {
+        "ours, the whole call": lambda seed: gb.cluster(graph, update=earlier, seed=seed).labels,
+        "DF-Louvain, by its own clock": peers.df_louvain_update(before, graph, earlier.labels),
+    }
+    seconds, found = race(contenders, 3)
+    header("tool", "seconds", "moved", "modularity")
+    for name, labelings in found.items():
+        moved = _moved(
+            gb.Partition(compacted(labelings[0])[0].astype(np.int64), earlier.nodes).aligned_to(
+                earlier
+            )
+        )
+        row(name, f"{seconds[name]:.3f}", moved, f"{harness.mean_quality(graph, labelings):.4f}")
+
+
+SECTIONS = {"small": small_changes, "replay": replay, "speed": speed, "peer": dynamic_louvain}
 
 if __name__ == "__main__":
     harness.run_sections(__doc__, SECTIONS)

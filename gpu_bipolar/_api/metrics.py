@@ -1,14 +1,17 @@
 """Public measures of a partition."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._common.declaration import check_number
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, LabelsLike
-from gpu_bipolar._common.labels import encode, normalised_mutual_information
-from gpu_bipolar._common.node_ids import examples
+from gpu_bipolar._common.labels import LabelledNodes, encode, normalised_mutual_information
+from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._common.options import ObjectiveName, Options, Symmetrize
 from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -17,6 +20,7 @@ from gpu_bipolar._io.labels.reading import read_labels
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.given_labels import labels_by_node, place_labels
 from gpu_bipolar._pipeline.placing import load_layers, work_on
+from gpu_bipolar._results.comparing import Comparison, Side, compare_sides
 
 
 def modularity(
@@ -104,16 +108,7 @@ def nmi(first: LabelsLike, second: LabelsLike) -> float:
     >>> gb.nmi([0, 0, 1, 1], ["b", "b", "a", "a"])
     1.0
     """
-    one = read_labels("first", first)
-    other = read_labels("second", second, one.ids)
-    if len(one.codes) != len(other.codes) and (one.ids is None or other.ids is None):
-        raise _unequal(one, other)
-    if (one.ids is None) != (other.ids is None):
-        one = _by_number(one)
-        other = _by_number(other)
-    else:
-        one = one
-        other = other
+    one, other = _read_both(first, second)
     codes = other.codes
     if one.ids is not None and other.ids is not None:
         codes = place_labels("second", other, Multiplex(one.ids, [], one.from_text), strict=True)
@@ -123,6 +118,21 @@ def nmi(first: LabelsLike, second: LabelsLike) -> float:
     if both.any() or not len(both):
         return normalised_mutual_information(one.codes[both], codes[both])
     raise InputError("no node has a label in both partitions")
+
+
+def _read_both(first: LabelsLike, second: LabelsLike) -> tuple[GivenLabels, GivenLabels]:
+    """Read two partitions. The ids of a result or a dict help to read the other."""
+    if isinstance(second, LabelledNodes | Mapping) and not isinstance(first, LabelledNodes):
+        other = read_labels("second", second)
+        one = read_labels("first", first, other.ids)
+    else:
+        one = read_labels("first", first)
+        other = read_labels("second", second, one.ids)
+    if len(one.codes) != len(other.codes) and (one.ids is None or other.ids is None):
+        raise _unequal(one, other)
+    if (one.ids is None) != (other.ids is None):
+        return _by_number(one), _by_number(other)
+    return one, other
 
 
 def _unequal(one: GivenLabels, other: GivenLabels) -> InputError:
@@ -143,4 +153,56 @@ def _by_number(given: GivenLabels) -> GivenLabels:
             "a list of communities has no order of nodes to match an array; give the other "
             "partition as a dict"
         )
-    return given._replace(codes=given.codes[np.argsort(given.ids)])
+    order = np.argsort(given.ids)
+    numbers = None if given.numbers is None else given.numbers[order]
+    return given._replace(ids=given.ids[order], codes=given.codes[order], numbers=numbers)
+
+
+def _places_in_first(one: GivenLabels, other: GivenLabels) -> tuple[Ids, Ids, Integers]:
+    """Give the ids of both, and the place of each of the second's nodes in the first, or -1."""
+    if one.ids is not None and other.ids is not None:
+        by_spelling = one.from_text or other.from_text
+        return one.ids, other.ids, find(other.ids, one.ids, by_spelling=by_spelling)
+    places = np.arange(len(one.codes))
+    ids = next((side.ids for side in (one, other) if side.ids is not None), places)
+    return ids, ids, places
+
+
+def compare(first: LabelsLike, second: LabelsLike) -> Comparison:
+    """Tell how two partitions differ.
+
+    With I the mutual information, H the entropy, E the mean over random partitions of the same
+    sizes, and P the set of pairs that share a community::
+
+        AMI = (I − E I) / ((H₁ + H₂) / 2 − E I)
+        precision = |P₁ ∩ P₂| / |P₂|        recall = |P₁ ∩ P₂| / |P₁|
+
+    Parameters
+    ----------
+    first, second : Partition, path, dict, table, list of sets or array
+        As for `nmi`, but they may label different nodes. If one is the truth, give it first.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> found = gb.compare({"a": 0, "b": 0, "c": 1, "d": 1}, [{"a", "b", "c", "d", "e"}])
+    >>> found.recall, round(found.precision, 2), found.only_second.tolist()
+    (1.0, 0.33, ['e'])
+    """
+    one, other = _read_both(first, second)
+    ids, other_ids, places = _places_in_first(one, other)
+    is_shared = (other.codes >= 0) & (np.append(one.codes, -1)[places] >= 0)
+    if not is_shared.any():
+        raise InputError(
+            f"no node has a label in both partitions: the first has {examples(ids)}, and the "
+            f"second {examples(other_ids)}"
+        )
+    is_only_first = one.codes >= 0
+    is_only_first[places[is_shared]] = False
+    return compare_sides(
+        Side(one.codes[places[is_shared]], one.names(), ids[is_only_first]),
+        Side(other.codes[is_shared], other.names(), other_ids[(other.codes >= 0) & ~is_shared]),
+    )

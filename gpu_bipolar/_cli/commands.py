@@ -9,9 +9,10 @@ import numpy as np
 from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._api.detect import detect
+from gpu_bipolar._api.metrics import compare
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
-from gpu_bipolar._cli.console import reporting
+from gpu_bipolar._cli.console import print_json, reporting, say, standard_output
 from gpu_bipolar._cli.flags import SHAPLEY
 from gpu_bipolar._cli.inputs import (
     Settings,
@@ -20,6 +21,7 @@ from gpu_bipolar._cli.inputs import (
     measure_from,
     resolve_inputs,
     take_read_options,
+    without_pandas,
 )
 from gpu_bipolar._cli.outputs import Outputs, input_paths
 from gpu_bipolar._common.errors import InputError, check_choice
@@ -69,17 +71,32 @@ def _about_changes(part: Partition) -> list[str]:
     return [f"{len(part.moved):,} nodes moved; {born:,} communities are new, and {ended:,} ended"]
 
 
-def _write_files(part: Partition, outputs: Outputs, details: bool, plot_kind: PlotKind) -> None:
+def _description_columns(part: Partition, attributes: str | None) -> dict[str, AnyArray]:
+    """Give the lists as text, which any format of table can hold."""
+    table = part.describe(attributes)
+    columns = _columns(table.drop_columns(["members", "traits"]))
+    columns["cohesion"] = np.nan_to_num(columns["cohesion"])
+    for name in ("members", "traits"):
+        cells = ["; ".join(map(str, items or ())) for items in table[name].to_pylist()]
+        columns[name] = np.array(cells, object)
+    return columns
+
+
+def _write_files(
+    part: Partition, outputs: Outputs, details: bool, plot_kind: PlotKind, attributes: str | None
+) -> None:
     from gpu_bipolar._results.saving import save_table
 
     if outputs.changes:
         save_table(changes_of(part), outputs.changes)
+    if outputs.describe:
+        save_table(_description_columns(part, attributes), outputs.describe)
     if outputs.summary:
         save_table(_columns(part.summary()), outputs.summary)
     if outputs.memberships:
         save_table(_columns(part.memberships()), outputs.memberships)
     if outputs.report:
-        part.report(outputs.report)
+        part.report(outputs.report, attributes)
     if outputs.plot:
         outputs.save_figure(part.plot(plot_kind))
     if outputs.output:  # It comes last, since it may replace the file of --update.
@@ -137,17 +154,30 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
         raise InputError("--plot-kind needs --plot FILE")
     if outputs.changes and not settings["update"]:
         raise InputError("--changes needs --update FILE")
-    needs_inputs = outputs.plot or outputs.summary
+    attributes = settings.pop("attributes")
+    explained = settings.pop("explain") or []
+    if attributes and not (outputs.describe or outputs.report):
+        raise InputError("--attributes needs --describe FILE or --report FILE")
+    needs_inputs = outputs.plot or outputs.summary or outputs.describe or explained
     if needs_inputs and scheduler and any(map(is_partitioned, input_paths(settings))):
-        raise InputError("--plot and --summary cannot be used on a graph in shards")
+        raise InputError(
+            "--plot, --summary, --describe and --explain cannot be used on a graph in shards"
+        )
     with reporting(quiet=outputs.quiet) as warned, connected(scheduler) as client:
         resolve_inputs(settings)
         part = find(client)
         part.warnings = tuple(warned)
-        _write_files(part, outputs, details, plot_kind)
+        explanations = [part.explain(node) for node in explained]
+        _write_files(part, outputs, details, plot_kind, attributes)
     seconds = time.perf_counter() - started
     columns = text_columns(part, details=details)
-    outputs.finish(columns, _facts(part, warned, seconds), _closing_lines(part, warned, seconds))
+    facts = _facts(part, warned, seconds)
+    if explanations:
+        facts["explanations"] = list(map(vars, explanations))
+    outputs.finish(columns, facts, _closing_lines(part, warned, seconds))
+    for explanation in [] if outputs.json else explanations:
+        for line in repr(explanation).splitlines():
+            say(line)
 
 
 def cluster_command(settings: Settings) -> None:
@@ -224,3 +254,14 @@ def shapley_command(settings: Settings) -> None:
         drawn = ""
     line = f"{measure.n:,} players, by {result.method}{drawn}"
     outputs.finish_table(columns, {"players": measure.n, **facts, "warnings": warned}, line)
+
+
+def compare_command(settings: Settings) -> None:
+    """Tell how two results, or any two files of labels, differ."""
+    with reporting(quiet=True) as warned, without_pandas():
+        found = compare(settings["first"], settings["second"])
+    if settings["json"]:
+        print_json(vars(found) | {"flows": found.flows.to_pylist(), "warnings": warned})
+    else:
+        with standard_output() as stream:
+            stream.write(f"{found}\n".encode())

@@ -89,6 +89,13 @@ class _Output(OptionGroup):
         short_flag="-o",
     )
     details: bool = option(False, "Add levels, scales, confidence and stability to CSV.")
+    describe: str | None = option(
+        None, "Write each community's size, central members and traits.", metavar="FILE"
+    )
+    attributes: str | None = option(
+        None, "Node data for --describe and --report, in place of the features.", metavar="FILE"
+    )
+    explain: Paths = option(None, "Tell why this node is where it is; repeatable.", metavar="NODE")
     summary: str | None = option(None, "Write each community's weights by source.", metavar="FILE")
     memberships: str | None = option(
         None, "Write each node's likeliest communities.", metavar="FILE"
@@ -184,6 +191,11 @@ INFO = [
     *_only(_Sources, ["features"]),
     *_only(SimilarityOptions, ["id_column"]),
     *_all(ReadOptions),
+    *_only(_Output, ["json"]),
+]
+COMPARE = [
+    _argument("first", "A result, or any file of labels. If one is the truth, give it first."),
+    _argument("second", "Another."),
     *_only(_Output, ["json"]),
 ]
 DOCTOR = _only(_Output, ["json"])

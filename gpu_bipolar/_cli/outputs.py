@@ -35,6 +35,7 @@ def input_paths(settings: Settings) -> Iterator[str]:
         "initial",
         "fixed",
         "truth",
+        "attributes",
         "pairs",
         "measure",
         *(f"{r}_measure" for r in SOURCE_ROLES),
@@ -65,6 +66,7 @@ class Outputs:
     summary: str | None
     memberships: str | None
     changes: str | None
+    describe: str | None
     report: str | None
     json: bool
     quiet: bool
@@ -89,7 +91,7 @@ class Outputs:
             (outputs.plot, _PICTURE_ENDINGS),
             (outputs.report, REPORT_ENDINGS),
         ]
-        tables = outputs.summary, outputs.memberships, outputs.changes
+        tables = outputs.summary, outputs.memberships, outputs.changes, outputs.describe
         wanted += [(path, TABLE_ENDINGS) for path in tables]
         for number, (path, allowed) in enumerate(wanted):
             if number == 1 and settings.get("update"):  # Only the result may replace that file.

@@ -45,6 +45,11 @@ def encode(name: str, values: AnyArray) -> Integers:
         raise InputError(f"{name} must hold one hashable label for each node ({error})") from error
 
 
+def pair_count(sizes: Integers) -> float:
+    """Count the ordered pairs within groups of these sizes."""
+    return float(int((sizes * (sizes - 1)).sum()))
+
+
 class Contingency(NamedTuple):
     """The cells of two labellings' contingency table that are not empty, sorted; on the host."""
 
@@ -70,6 +75,15 @@ class Contingency(NamedTuple):
     @property
     def column_sums(self) -> Int64s:
         return np.bincount(self.columns, self.counts).astype(np.int64)
+
+    def adjusted_rand_index(self) -> float:
+        apart = pair_count(self.row_sums), pair_count(self.column_sums)
+        size = int(self.counts.sum())
+        chance = apart[0] * apart[1] / max(size * (size - 1.0), 1.0)
+        room = sum(apart) / 2 - chance
+        if not room:
+            return 1.0
+        return (pair_count(self.counts) - chance) / room
 
     def jaccard_indices(self) -> Floats:
         """Give, for each cell, that of its two communities."""
@@ -120,16 +134,7 @@ def normalised_mutual_information(first: Integers, second: Integers) -> float:
 
 
 def adjusted_rand_index(first: Int32s, second: Int32s, backend: LabelKernels = HOST) -> float:
-    def pairs(sizes: Integers) -> float:
-        return float(int((sizes * (sizes - 1)).sum()))
-
-    table = Contingency.of(first, second, backend)
-    apart = pairs(table.row_sums), pairs(table.column_sums)
-    chance = apart[0] * apart[1] / max(len(first) * (len(first) - 1.0), 1.0)
-    room = sum(apart) / 2 - chance
-    if not room:
-        return 1.0
-    return (pairs(table.counts) - chance) / room
+    return Contingency.of(first, second, backend).adjusted_rand_index()
 
 
 def renamed(labels: Integers, old: Integers, new: Integers) -> Integers:

@@ -159,6 +159,7 @@ class Network:
     _sides: Sides | None = field(default=None, kw_only=True)  # if its file or object tells them
     _warnings: tuple[str, ...] = field(default=(), kw_only=True)  # from reading it
     _origin: str | None = field(default=None, kw_only=True)  # a call that reads it again
+    _features: Any = field(default=None, kw_only=True)  # whose neighbours it holds; never pickled
 
     @property
     def nodes(self) -> Ids:
@@ -179,7 +180,7 @@ class Network:
         return self._entries
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_entries": self._host_entries()._asdict()}
+        return self.__dict__ | {"_entries": self._host_entries()._asdict(), "_features": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

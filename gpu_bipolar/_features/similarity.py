@@ -152,4 +152,5 @@ def find_similar(
         },
     )
     network._origin = _origin(given, options, reading, network.details)
+    network._features = features
     return Similarity(network, space)

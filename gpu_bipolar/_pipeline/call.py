@@ -9,14 +9,18 @@ from typing import Any, ParamSpec
 import numpy as np
 import scipy
 
+from cpu_fallback.contracts.arrays import Integers
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
 from gpu_bipolar._common.errors import recording
 from gpu_bipolar._common.foreign import FilePath, GraphLike, LabelsLike
+from gpu_bipolar._common.network import Network
+from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source, Traits
+from gpu_bipolar._pipeline.rating import evidence_of
 from gpu_bipolar._pipeline.repeating import repeating_call
 from gpu_bipolar._pipeline.sources import list_pairs, list_sources
 from gpu_bipolar._results.matrices import states_of
@@ -91,6 +95,23 @@ class Call:
             options["neighbour_search"] = features.network.details["search"]
         return repeating_call(function, [*self.sources, *self.pairs], data, options)
 
+    def _placed_features(
+        self, given: Multiplex, features: FeatureSource | None
+    ) -> tuple[tuple[Any, Integers], ...]:
+        """Give the node data behind each layer of neighbours, with the node of each row."""
+        inputs = [source.data for source in self.sources] + [features]
+        placed = []
+        for layer, data in zip(given.layers, inputs, strict=False):
+            network = data.network if isinstance(data, FeatureSource) else data
+            if isinstance(network, Network) and network._features is not None:
+                places = layer.positions
+                if layer.role == "graph" and self.nodes is not None and network._ids is not None:
+                    places = find(network._ids, given.nodes, by_spelling=True)
+                if places is None:
+                    places = np.arange(network._features.size)
+                placed.append((network._features, places))
+        return tuple(placed)
+
     def sign(
         self,
         part: Partition,
@@ -125,4 +146,6 @@ class Call:
         else:
             part._inputs = (given, self.options if recipe is None else recipe)
             part._find_states = partial(states_of, given, traits)
+            part._find_evidence = partial(evidence_of, given)
+            part._features = self._placed_features(given, features)
         return part

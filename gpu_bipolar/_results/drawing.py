@@ -54,7 +54,7 @@ def places_of(labels: Integers) -> tuple[NDArray[np.complex128], NDArray[np.comp
 def draw_network(part: Record) -> "Figure":
     if len(part.labels) > _MOST_NODES:
         raise InputError(
-            f'a drawing takes at most {_MOST_NODES} nodes; plot the "matrices" instead'
+            f'a drawing takes at most {_MOST_NODES} nodes; plot the "communities" or the "matrices"'
         )
     figure, (axis,) = panels(1, 7.5, 7)
     from matplotlib import colormaps

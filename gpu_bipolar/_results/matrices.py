@@ -11,10 +11,11 @@ from scipy import sparse
 from cpu_fallback.contracts.arrays import ArrayModule, Floats, Integers
 from cpu_fallback.contracts.matrices import Blend, Csr, Formula
 from cpu_fallback.scipy_csr import as_scipy
-from gpu_bipolar._aggregation.fusion import LayerTerm, add_up
+from gpu_bipolar._aggregation.fusion import LayerTerm, add_up, fuse, with_one_resolution
 from gpu_bipolar._aggregation.plan import Relation, make_plan
+from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._aggregation.relations import Relations, aggregate
-from gpu_bipolar._aggregation.theta import weigh
+from gpu_bipolar._aggregation.theta import apply_theta, weigh
 from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet
@@ -32,7 +33,7 @@ MatrixName: TypeAlias = Literal["A", "F+", "F-", "M"]
 
 
 @contextmanager
-def _on_cpu(given: Multiplex) -> Iterator[Multiplex]:
+def on_cpu(given: Multiplex) -> Iterator[Multiplex]:
     with quiet(), closing(Placement().cpu_backend(given.demand(1).work)) as backend:
         yield symmetrise(given, backend)
 
@@ -51,7 +52,7 @@ def _method_matrix(
     given: Multiplex, options: Options, name: MatrixName
 ) -> tuple[sparse.csr_array, float]:
     """Compute one of Algorithm 3's matrices again; give its sparse part and its background."""
-    with _on_cpu(given) as multiplex:
+    with on_cpu(given) as multiplex:
         plan = make_plan(multiplex, options)
         if name != "M":
             named = {"A": Relation(LayerSign(0, 1.0, 1.0).of), "F+": plan.positive}
@@ -78,13 +79,22 @@ def _sparse_part_of_m(
     return [total], None
 
 
+def problem_of(multiplex: Multiplex, recipe: Recipe, resolution: float | None) -> Problem:
+    """Pose the objective of a result again, on its symmetric layers."""
+    if isinstance(recipe, Options):
+        problem = apply_theta(multiplex, aggregate(multiplex, recipe), recipe)
+    else:
+        problem = with_one_resolution(fuse(thin(multiplex).multiplex, recipe))
+    return problem if resolution is None else problem.at(resolution)
+
+
 def states_of(given: Multiplex, traits: Traits | None) -> RowStates:
-    with _on_cpu(given) as multiplex:
+    with on_cpu(given) as multiplex:
         return row_states(multiplex, traits)
 
 
 def symmetric_layers(given: Multiplex) -> list[Csr]:
-    with _on_cpu(given) as multiplex:
+    with on_cpu(given) as multiplex:
         return multiplex.matrices
 
 
@@ -115,7 +125,7 @@ def summarise(given: Multiplex, labels: Integers, ids: Integers) -> "pa.Table":
 
 
 def _fused_matrix(given: Multiplex, terms: list[LayerTerm], name: MatrixName) -> sparse.csr_array:
-    with _on_cpu(given) as multiplex:
+    with on_cpu(given) as multiplex:
         pairs = add_up(thin(multiplex).multiplex, terms)
     positive, negative = (
         output if len(output) else np.zeros(len(pairs.indices)) for output in pairs.outputs

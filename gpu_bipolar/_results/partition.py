@@ -1,14 +1,17 @@
 """The result of a run."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, Self, get_args
 
 from scipy import sparse
 
 from gpu_bipolar._common.errors import InputError, check_choice
-from gpu_bipolar._common.foreign import DataFrame, FilePath, GraphObject, LabelsLike
+from gpu_bipolar._common.foreign import DataFrame, FilePath, GraphLike, GraphObject, LabelsLike
 from gpu_bipolar._common.labels import as_sets
 from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.cugraph_export import to_cugraph
+from gpu_bipolar._results.describing import description_table
+from gpu_bipolar._results.explaining import Explanation, explain
 from gpu_bipolar._results.matrices import MatrixName, list_memberships, result_matrix, summarise
 from gpu_bipolar._results.plots import PlotKind, plot_partition
 from gpu_bipolar._results.record import Record
@@ -143,6 +146,64 @@ class Partition(Record):
         """
         return list_memberships(self)
 
+    def describe(self, attributes: GraphLike = None) -> "pa.Table":
+        """Tell what each community is.
+
+        With w the weights of the layers that attract, each layer adding up to 1::
+
+            cohesion(C) = Σ_{i∈C, j∈C} w_ij / Σ_{i∈C, j} w_ij
+
+        Parameters
+        ----------
+        attributes : path, table, matrix, dict or graph, optional
+            Any data about the nodes; by default, the features of the run.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each community, largest first: ``community``, ``size``, ``cohesion``, the
+            five ``members`` with most weight inside, and up to three ``traits`` that set it
+            apart. Random data gets a trait in at most one call of 1,000. For a result without its
+            inputs, cohesion and members are null.
+
+        Examples
+        --------
+        >>> ties = [(a, b) for a in range(40) for b in range(a) if a // 20 == b // 20]
+        >>> years = {node: {"year": 2008 + node // 20} for node in range(40)}
+        >>> gb.cluster(ties).describe(years)["traits"][0].as_py()
+        ['year = 2008: 100%, against 50% overall']
+        """
+        return description_table(self, attributes)
+
+    def explain(self, node: Hashable, other: Hashable = None) -> Explanation:
+        """Tell why a node is in its community, and not in its best rival or with another node.
+
+        With w its weights in M and p the objective's penalty, the move from C to D costs::
+
+            2 ((w_iC − p_iC) − (w_iD − p_iD)) / W
+
+        Parameters
+        ----------
+        node : id
+        other : id, optional
+            The node whose community is to be the rival.
+
+        Returns
+        -------
+        Explanation
+
+        Examples
+        --------
+        >>> gb.cluster([("a", "b", 3), ("b", "c", 1), ("c", "d", 4)]).explain("b")
+        b is in community 0.
+        To community 0:
+          graph         3  a (3)
+        To community 1:
+          graph         1  c (1)
+        Moving to community 1 would cost 0.438 in quality.
+        """
+        return explain(self, node, other)
+
     def summary(self) -> "pa.Table":
         """Tell why each community formed.
 
@@ -212,16 +273,18 @@ class Partition(Record):
 
         save_partition(self, path, details=details)
 
-    def report(self, path: FilePath) -> None:
+    def report(self, path: FilePath, attributes: GraphLike = None) -> None:
         """Write one web page that explains the result. It has no script, and needs no network.
 
-        It shows the communities, a picture, what each source contributed and where it disagrees,
-        the least certain nodes, the warnings, and how to repeat the run.
+        It tells whether the result stands out from chance, maps and describes the communities, and
+        shows what each source says, the least certain nodes, and how to repeat the run.
 
         Parameters
         ----------
         path : path
             Ending in .html or .htm.
+        attributes : optional
+            As for `describe`.
 
         Examples
         --------
@@ -229,7 +292,7 @@ class Partition(Record):
         """
         from gpu_bipolar._results.report.page import write_report
 
-        write_report(self, path)
+        write_report(self, path, attributes)
 
     def _repr_html_(self) -> str:
         from gpu_bipolar._results.report.page import short_form
@@ -241,9 +304,10 @@ class Partition(Record):
 
         Parameters
         ----------
-        kind : {"auto", "matrices", "network"}
-            A, F⁺, F⁻ and M ordered by community, or the nodes with their positive and
-            negative ties. "auto" draws the network up to 60 nodes.
+        kind : {"auto", "matrices", "network", "communities"}
+            A, F⁺, F⁻ and M ordered by community; the nodes with their positive and negative ties;
+            or a map with a disc for each of the 40 largest communities. "auto" draws the network
+            up to 60 nodes, and else the matrices.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""Pictures of a result: its matrices, or its network."""
+"""Pictures of a result: its matrices, its network, or its communities."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
@@ -8,6 +8,7 @@ from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Floats, Integers
 from gpu_bipolar._common.errors import InputError, check_choice
+from gpu_bipolar._results.community_map import draw_map
 from gpu_bipolar._results.drawing import draw_network
 from gpu_bipolar._results.figures import panels
 from gpu_bipolar._results.matrices import MatrixName, result_matrix
@@ -16,7 +17,7 @@ from gpu_bipolar._results.record import Record
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PlotKind: TypeAlias = Literal["auto", "matrices", "network"]
+PlotKind: TypeAlias = Literal["auto", "matrices", "network", "communities"]
 # Origin: guesses at what stays legible.
 _DRAWN_UNASKED = 60  # nodes
 _MOST_BINS = 256
@@ -79,6 +80,8 @@ def plot_partition(part: Record, kind: PlotKind) -> "Figure":
     check_choice("kind of plot", kind, get_args(PlotKind))
     if not len(part.labels):
         raise InputError("there are no nodes to draw")
+    if kind == "communities":
+        return draw_map(part)
     part = replace(part, labels=part._ranked()[0].astype(np.int64, copy=False))
     if kind == "matrices" or (kind == "auto" and len(part.labels) > _DRAWN_UNASKED):
         return _draw_matrices(part)

@@ -21,6 +21,8 @@ from gpu_bipolar._inputs.row_states import RowStates
 # How M was made of the layers: by the options of `cluster`, or in the shares of `detect`.
 Recipe: TypeAlias = Options | list[LayerTerm]
 RUNNERS_UP = ("second", "third")
+# What a pickle has in place of the fields that refer to the inputs.
+_LOCAL_FIELDS = {"_inputs": None, "_find_states": None, "_features": (), "_find_evidence": None}
 
 
 @dataclass(repr=False, eq=False)
@@ -59,6 +61,13 @@ class Record(LabelledNodes):
     _states: RowStates | None = field(default=None, kw_only=True)
     _find_states: Callable[[], RowStates] | None = field(default=None, kw_only=True)
     _unchecked: float = field(default=0.0, kw_only=True)  # changes since the last new run
+
+    # Like the inputs, these two stay in this process: the features with the node of each row, and
+    # a way to weigh the evidence of a result that `detect` did not make.
+    _features: tuple[tuple[Any, Integers], ...] = field(default=(), kw_only=True)
+    _find_evidence: Callable[[Integers], tuple[float, bool]] | None = field(
+        default=None, kw_only=True
+    )
 
     def _row_states(self) -> RowStates | None:
         if self._states is None and self._find_states is not None:
@@ -110,7 +119,7 @@ class Record(LabelledNodes):
     def __getstate__(self) -> dict[str, object]:
         states = self._row_states()
         plain_states = None if states is None else tuple(states)  # keeps a class out of pickles
-        return self.__dict__ | {"_inputs": None, "_find_states": None, "_states": plain_states}
+        return self.__dict__ | _LOCAL_FIELDS | {"_states": plain_states}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -126,7 +135,8 @@ class Record(LabelledNodes):
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         """Share the inputs, which a result never changes."""
         twin = copy(self)
-        twin.__setstate__(deepcopy(self.__getstate__(), memo) | {"_inputs": self._inputs})
+        local = {name: getattr(self, name) for name in _LOCAL_FIELDS}
+        twin.__setstate__(deepcopy(self.__getstate__(), memo) | local)
         return twin
 
     def _data(self) -> tuple[Multiplex, Recipe]:

@@ -19,7 +19,7 @@ from benchmarks.graphs import planted
 from gpu_bipolar import __main__ as entry
 from gpu_bipolar._cli import flags
 from tests.conftest import ROOT
-from tests.samples import TRIANGLES, assert_same_result, command, python
+from tests.samples import THIRDS_GRAPH, TRIANGLES, assert_same_result, command, lines, python
 
 EDGES = "source,target,weight\n" + "".join(f"{a},{b},{w}\n" for a, b, w in TRIANGLES)
 ANSWER = "node,community\na,0\nb,0\nc,0\nd,1\ne,1\nf,1\n"
@@ -473,3 +473,17 @@ def test_pairs_that_must_or_must_not_be_together(cli, write, name):
     printed = cli(f"{name} edges.csv --must-link same.csv --cannot-link feuds.csv").out
     labels = dict(line.split(",") for line in printed.split())
     assert labels["a"] != labels["c"] == labels["d"] != labels["f"]
+
+
+def test_describe_explain_and_compare(cli, write, tmp_path):
+    write(lines(*THIRDS_GRAPH), "thirds.csv")
+    write(lines(("id", "=team"), *((n, f"=1+{n // 10}") for n in range(30))), "teams.csv")
+    line = "cluster thirds.csv -o a.csv --describe about.csv --attributes teams.csv --explain 9"
+    assert "Moving to community 1 would cost" in cli(line).err
+    header, first, *_ = (tmp_path / "about.csv").read_text().splitlines()
+    assert header == "community,size,cohesion,members,traits"
+    assert first.endswith(',"\'=team = =1+0: 100%, against 33% overall"')
+    assert "has no node '99'" in cli("cluster thirds.csv --explain 99", 2).err
+    assert "  =1+0 → 0: 10 nodes, 100% of" in cli("compare teams.csv a.csv").out
+    facts = json.loads(cli("compare teams.csv a.csv --json").out)
+    assert (facts["ami"], facts["f1"], facts["only_first"]) == (1, 1, [])

@@ -1,5 +1,7 @@
 """The CUDA backend equals the CPU's: on a GPU, real or pretend."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -278,3 +280,23 @@ def test_the_neighbour_search_follows_the_job_unless_it_is_forced(cupy, monkeypa
     assert search_of(cupy.asarray(graph)) == "exact"
     assert search_of(graph, backend="cuda", neighbour_search="approximate") == "approximate"
     assert search_of(graph, backend="cuda", checkpoint=tmp_path) == "approximate"
+
+
+@pytest.mark.filterwarnings("ignore::gpu_bipolar.EvidenceWarning")
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "leiden", "polish": True}, {"max_size": 20}, None]
+)
+def test_pairs_and_updates(cupy, monkeypatch, options):
+    monkeypatch.setattr("gpu_bipolar._communities.updating._SCREENED_FROM", 10)
+    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
+    find = gb.detect if options is None else partial(gb.cluster, **options)
+    before = dense(90, 0.08, 0)
+    after = before * (np.arange(90) < 80) + dense(90, 0.01, 1)
+    rules = {"must_link": [(0, 50), (50, 7)], "cannot_link": np.argwhere(np.triu(before))[9:60:3]}
+    earlier = find(before, backend="cuda", **rules)
+    assert_same_result(earlier, find(before, backend="numpy", **rules))
+    ours, theirs = (
+        find(after, update=earlier, backend=name, **rules) for name in ("cuda", "numpy")
+    )
+    assert_same_result(ours, theirs)
+    assert np.array_equal(ours._states, theirs._states)

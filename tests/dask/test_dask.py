@@ -511,3 +511,24 @@ def test_detect_takes_a_scheduler_on_the_command_line(cluster):
     graph = ROOT / "examples" / "office" / "graph.csv"
     there = command("detect", graph, "--scheduler", cluster.scheduler.address)
     assert there.stdout == command("detect", graph).stdout
+
+
+@pytest.mark.filterwarnings("ignore::gpu_bipolar.EvidenceWarning")
+@pytest.mark.parametrize("find", [gb.cluster, gb.detect])
+def test_pairs_and_updates_in_shards_and_in_tasks(cluster, monkeypatch, find):
+    monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
+    monkeypatch.setattr("gpu_bipolar._communities.updating._SCREENED_FROM", 10)
+    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
+    client = scaled(cluster, 2)
+    ends = np.array(sparse.triu(blocks(0.5, 0.02, truth=np.arange(60) % 3)).nonzero()).T
+    rows = pd.DataFrame(ends, columns=["source", "target"])
+    rules = {"must_link": [(0, 1)], "cannot_link": [(2, 5), (3, 6)]}
+    earlier = find(dd.from_pandas(rows[12:], 2), client=client, **rules)
+    on_one_machine = find(rows[12:], **rules)
+    assert_same_result(earlier, on_one_machine)
+    assert np.array_equal(earlier._row_states(), on_one_machine._row_states())
+    later = find(dd.from_pandas(rows, 2), client=client, update=earlier, **rules)
+    assert "the edges were held in 2 shards" in later.notes
+    assert_same_result(later, find(rows, update=earlier, **rules))
+    if find is gb.cluster:
+        assert_same_result(later, find(rows, update=earlier, client=client, **rules))

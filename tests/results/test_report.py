@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gpu_bipolar as gb
-from benchmarks.graphs import planted
+from benchmarks.graphs import planted, random_pairs
 from gpu_bipolar._common.errors import quiet
 from tests.conftest import ROOT, lacking
 from tests.samples import (
@@ -22,7 +22,6 @@ from tests.samples import (
     command,
     lines,
 )
-from tests.samples import command as run
 
 HOSTILE = [
     "<script>alert(1)</script>",
@@ -61,7 +60,7 @@ def hostile_result():
 @pytest.mark.parametrize("form", ["page", "page without its policy", "short"])
 def test_hostile_names_stay_text(browser, tmp_path, form):
     part, path = hostile_result(), tmp_path / "result.html"
-    part.report(path)
+    part.report(path, {node: {HOSTILE[3]: HOSTILE[0]} for node in part.nodes})
     if form != "page":
         html = part._repr_html_() if form == "short" else path.read_text("utf-8")
         path.write_text(html.replace("Content-Security-Policy", "none"), "utf-8")
@@ -86,8 +85,8 @@ def test_it_tells_where_sources_disagree(tmp_path):
     sources = {"friends": [("a", "b", 0.3), ("c", "e", 0.1)]}, {"foes": [("d", "f"), ("a", "e")]}
     text = text_of(gb.cluster(TRIANGLES, *sources, objective="signed", gamma=0.9, seed=4), tmp_path)
     assert re.search(r"friends together \S+ 75.0%", text)
-    assert "friends joins 0 and 1: 25.0% c – e" in text
-    assert "foes splits 1: 50.0% d – f" in text
+    assert re.search(r"friends It ties .*: 0 and 1 \(25.0%\)\. Its heaviest .*: c – e", text)
+    assert re.search(r"foes It parts .*: 1 \(50.0%\)\. Its heaviest .*: d – f", text)
     assert "Ties inside c 0" in text
     assert "gamma=0.9" in text and "seed=4" in text and f"gpu-bipolar {gb.__version__}" in text
 
@@ -100,7 +99,7 @@ def test_warnings_of_reading_are_kept_and_saved(tmp_path, write):
 
 
 def test_its_size_has_a_bound(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpu_bipolar._results.report.evidence._SAMPLED", 0)
+    monkeypatch.setattr("gpu_bipolar._results.evidence._SAMPLED", 0)
     part = gb.cluster(planted(50_000)[0], resolution=300)
     part.nodes = np.array([f"{node}" + "<" * 5000 for node in part.nodes], object)
     assert "even sample" in text_of(part, tmp_path)
@@ -124,16 +123,16 @@ def test_the_flag(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", ["detect", "cluster"])
-def test_the_page_tells_how_to_repeat_the_run(tmp_path, write, command, monkeypatch):
+@pytest.mark.parametrize("name", ["detect", "cluster"])
+def test_the_page_tells_how_to_repeat_the_run(tmp_path, write, name, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write(lines(["a", "b", "calls"], *((HANDLES[a], HANDLES[b], a + 1) for a, b in THIRDS_GRAPH)))
     people = zip(np.arange(30) % 7, HANDLES, THIRDS * 2.5, strict=True)
     write(lines(["floor", "handle", "pay"], *people), "people.csv")
     write(lines(["node", "group"], *zip(HANDLES, np.arange(30) // 5, strict=True)), "clubs.csv")
     write(lines(*zip(HANDLES[::-1])), "nodes.txt")
-    run(
-        *(command, "edges.csv", "--weight", "calls", "--features", "people.csv", "--seed", "3"),
+    command(
+        *(name, "edges.csv", "--weight", "calls", "--features", "people.csv", "--seed", "3"),
         *("--positive-measure", "memberships=clubs.csv", "--nodes", "nodes.txt"),
         *("-o", "result.json", "--report", "page.html"),
     )
@@ -144,3 +143,20 @@ def test_the_page_tells_how_to_repeat_the_run(tmp_path, write, command, monkeypa
     with quiet():
         exec(html.unescape(re.search("<pre>(.*?)</pre>", page, re.S)[1]), names)
     assert_same_result(names["part"], gb.load("result.json"))
+
+
+@pytest.mark.parametrize("find", [gb.cluster, gb.detect])
+def test_the_page_leads_with_whether_the_result_stands_out(tmp_path, find):
+    with quiet():
+        random, real = find(random_pairs(1000, 4000)), find(planted(10_000)[0])
+    assert "Communities These communities do not stand out" in text_of(random, tmp_path)
+    assert "Communities These communities stand out" in text_of(real, tmp_path)
+    assert "By chance" not in text_of(real, tmp_path)
+
+
+def test_hostile_traits_stay_text(tmp_path):
+    attributes = {node: {HOSTILE[3]: HOSTILE[node // 10]} for node in range(30)}
+    gb.cluster(THIRDS_GRAPH).report(tmp_path / "result.html", attributes)
+    page = (tmp_path / "result.html").read_text("utf-8")
+    assert not re.search("<(script|img|image)", page)
+    assert f"{HOSTILE[3]} = {HOSTILE[0]}: 100%, against 33% overall" in html.unescape(page)

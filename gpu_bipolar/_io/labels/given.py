@@ -22,6 +22,16 @@ class GivenLabels(NamedTuple):
     from_text: bool = False
     ordered: bool = True  # false for a list of communities
     numbers: Int64s | None = None  # the labels as written, if all are whole; -1 for none
+    words: AnyArray | None = None  # if not, the label of each code
+
+    def names(self) -> AnyArray:
+        """Give the label of each code, as it was written."""
+        count = self.codes.max(initial=-1) + 1
+        if self.numbers is None:
+            return np.arange(count) if self.words is None else self.words
+        names = np.zeros(count + 1, np.int64)
+        names[self.codes] = self.numbers
+        return names[:count]
 
 
 def _whole_numbers(values: AnyArray) -> Int64s | None:
@@ -61,7 +71,9 @@ def in_order(name: str, labels: LabelsLike) -> GivenLabels:
     codes[~missing] = encode(name, present)
     whole = _whole_numbers(present)
     if whole is None:
-        return GivenLabels(None, codes)
+        words = np.empty(codes.max(initial=-1) + 1, object)
+        words[codes[~missing]] = present
+        return GivenLabels(None, codes, words=words)
     numbers = np.full(len(values), -1)
     numbers[~missing] = whole
     return GivenLabels(None, codes, numbers=numbers)

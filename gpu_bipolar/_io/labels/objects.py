@@ -101,7 +101,9 @@ def _from_mapping(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabel
         lists = [list(items) or [None] for items in values]
         keys = [key for key, items in zip(keys, lists, strict=True) for _ in items]
         return keyed(name, keys, [label for items in lists for label in items])
-    return of_groups(name, values)
+    members = [node for group in values for node in group]
+    labels = [key for key, group in zip(keys, values, strict=True) for _ in group]
+    return keyed(name, members, labels)._replace(ordered=False)
 
 
 def _is_row(item: object) -> bool:

@@ -114,7 +114,7 @@ def _of_text(table: Table, at: int) -> GivenLabels:
     codes = np.full(table.length, -1)
     codes[present.to_numpy()] = places
     if names.dtype != np.int64:
-        return GivenLabels(None, codes)
+        return GivenLabels(None, codes, words=names)
     return GivenLabels(None, codes, numbers=np.append(names, -1)[codes])
 
 

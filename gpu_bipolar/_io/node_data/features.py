@@ -93,7 +93,7 @@ def from_matrix(name: str, matrix: GraphLike) -> Features:
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
         matrix.sum_duplicates()
-    return Features(name, matrix.shape[0], [NodeColumn("columns", "numbers", matrix)])
+    return Features(name, matrix.shape[0], [NodeColumn("column", "numbers", matrix)])
 
 
 def _read_columns(table: Table, places: list[int], features: Features) -> None:

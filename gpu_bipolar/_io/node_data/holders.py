@@ -145,6 +145,9 @@ def node_table_of(name: str, value: GraphLike, known: KnownIds | None) -> Table 
     if isinstance(value, list | tuple) and value and all(isinstance(r, Mapping) for r in value):
         records = ByAttribute(value)
         return Table(name, [as_column(records[key]) for key in records], list(records))
+    is_flat = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    if is_flat and len(value) and isinstance(value[0], str):  # a word for each node
+        return Table(name, [as_column(list(value))], ["value"])
     if isinstance(value, np.ndarray) and value.dtype.names:
         fields = list(value.dtype.names)
         return Table(name, [as_column(value[field].tolist()) for field in fields], fields)

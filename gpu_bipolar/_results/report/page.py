@@ -1,6 +1,7 @@
 """Fill the templates. Every list is cut to a fixed length, so a page's size has a bound."""
 
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cpu_fallback.contracts.arrays import Floats, Integers
 from gpu_bipolar._common.atomic import replacing
-from gpu_bipolar._common.foreign import FilePath
+from gpu_bipolar._common.foreign import FilePath, GraphLike
 from gpu_bipolar._common.node_ids import plain, printable
+from gpu_bipolar._results.community_map import colour_of, lay_out_map
+from gpu_bipolar._results.describing import Description, describe
 from gpu_bipolar._results.drawing import places_of
-from gpu_bipolar._results.record import Record
-from gpu_bipolar._results.report.evidence import (
+from gpu_bipolar._results.evidence import (
     Evidence,
     block_weights,
     dissent,
@@ -20,6 +22,7 @@ from gpu_bipolar._results.report.evidence import (
     inside_share,
     loyalty,
 )
+from gpu_bipolar._results.record import Record
 from gpu_bipolar._results.saving import REPORT_ENDINGS, check_output
 
 # How much the page shows of each thing. Origin: guesses, which keep it short.
@@ -42,6 +45,12 @@ def _text(value: object, most: int = 60) -> str:
     return text[: most - 1] + "…"
 
 
+def _trait_text(trait: str) -> str:
+    """Shorten the trait, but not the shares that follow it."""
+    words, _, shares = trait.rpartition(": ")
+    return f"{_text(words)}: {shares}"
+
+
 @cache
 def _templates() -> Environment:
     templates = Environment(
@@ -53,9 +62,10 @@ def _templates() -> Environment:
     )
     templates.filters |= {
         "text": _text,
+        "trait": _trait_text,
         "count": "{:,}".format,
         "percent": "{:.1%}".format,
-        "colour": lambda rank: f"hsl({(210 + 137 * int(rank)) % 360} 55% 50%)",
+        "colour": colour_of,
     }
     return templates
 
@@ -88,13 +98,11 @@ def _overview(part: Record, labels: Integers, ids: Integers, listed: int) -> dic
 
 
 def _layer(part: Record, layer: Evidence, labels: Integers) -> dict[str, Any]:
-    inside, chance = inside_share(layer.ties, labels)
     communities, pairs = dissent(layer, labels)
     return layer._asdict() | {
         "share": (part.shares or {}).get(layer.layer),
         "strength": (part.strengths or {}).get(layer.name),
-        "inside": inside,
-        "chance": chance,
+        "inside": inside_share(layer.ties, labels),
         "communities": communities,
         "pairs": pairs,
     }
@@ -156,12 +164,37 @@ def _scales(part: Record) -> list[dict[str, Any]]:
     return rows
 
 
+def _described(found: Description) -> list[dict[str, Any]]:
+    """Give what the page has, beyond the short form, in each row of communities."""
+    return [
+        {
+            "cohesion": None if np.isnan(cohesion) else cohesion,
+            "members": list(found.members[start:end]),
+            "traits": traits,
+        }
+        for cohesion, traits, (start, end) in zip(
+            found.cohesion, found.traits, pairwise(found.bounds), strict=True
+        )
+    ]
+
+
+def _verdict(part: Record, labels: Integers) -> dict[str, Any] | None:
+    """Tell whether the communities stand out from chance; None if nothing can tell."""
+    evidence = part.evidence
+    is_too_small = any("too few ties" in note for note in part.notes)
+    if evidence is None:
+        if part._find_evidence is None or not len(labels):
+            return None
+        evidence, is_too_small = part._find_evidence(labels)
+    return {"evidence": evidence, "is_too_small": is_too_small}
+
+
 def short_form(part: Record) -> str:
     facts = _overview(part, *part._ranked(), _SHORT_COMMUNITIES)
     return _templates().get_template("short.html").render(facts)
 
 
-def write_report(part: Record, path: FilePath) -> None:
+def write_report(part: Record, path: FilePath, attributes: GraphLike = None) -> None:
     check_output(path, REPORT_ENDINGS)
     labels, ids = part._ranked()
     if part._inputs:
@@ -170,11 +203,17 @@ def write_report(part: Record, path: FilePath) -> None:
         evidence = []
     drawn = evidence and len(labels) <= _DRAWN_NODES
     blocks = min(len(ids), _BLOCKS)
+    overview = _overview(part, labels, ids, _COMMUNITIES)
+    described = _described(describe(part, attributes, _COMMUNITIES))
+    for row, more in zip(overview["communities"], described, strict=True):
+        row |= more
     page = (
         _templates()
         .get_template("page.html")
         .render(
-            _overview(part, labels, ids, _COMMUNITIES),
+            overview,
+            verdict=_verdict(part, labels),
+            chart=lay_out_map(evidence, labels) if len(ids) > 1 else None,
             labels=labels,
             ids=ids,
             layers=[_layer(part, layer, labels) for layer in evidence[:_DETAILED_LAYERS]],

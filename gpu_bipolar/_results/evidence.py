@@ -58,13 +58,9 @@ def gather_evidence(given: Multiplex) -> list[Evidence]:
     return [layer for layer in found if len(layer.ties.rows)]
 
 
-def inside_share(ties: Pairs, labels: Integers) -> tuple[float, float]:
-    """Give the share of weight inside communities, and what it would be if ends met by chance."""
-    first = labels[ties.rows]
-    second = labels[ties.columns]
-    weights = ties.weights / ties.weights.sum()
-    volumes = np.bincount(np.append(first, second), np.tile(weights / 2, 2))
-    return float(weights[first == second].sum()), float(volumes @ volumes)
+def inside_share(ties: Pairs, labels: Integers) -> float:
+    """Give the share of weight inside communities."""
+    return float(ties.weights[labels[ties.rows] == labels[ties.columns]].sum() / ties.weights.sum())
 
 
 def _heaviest(first: Integers, second: Integers, weights: Floats) -> list[Dissent]:

@@ -1,0 +1,161 @@
+"""What each community is: how well it holds together, who is central in it, and its traits."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from cpu_fallback.contracts.arrays import Floats, Ids, Integers
+from cpu_fallback.contracts.matrices import Csr
+from cpu_fallback.rows import offsets_of, pieces
+from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.node_ids import examples, find, printable
+from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._results.matrices import symmetric_layers
+from gpu_bipolar._results.record import Record
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from gpu_bipolar._io.node_data.columns import NodeColumn
+    from gpu_bipolar._io.node_data.features import Features
+
+_CENTRAL_MEMBERS = 5
+
+
+class Description(NamedTuple):
+    """Of the largest communities, in that order."""
+
+    ids: Integers
+    sizes: Integers
+    cohesion: Floats  # NaN if there are no ties, or they are unknown
+    members: Ids  # of all those communities, one after the other
+    bounds: Integers  # of each one's members
+    traits: list[list[str]]
+
+
+def _inside_and_all(matrix: Csr, labels: Integers) -> Floats:
+    """Give two rows: each node's positive weight to others of its community, and to all others."""
+    sums = np.zeros((2, matrix.size))
+    for first, last in pieces(matrix.offsets):
+        span = slice(matrix.offsets[first], matrix.offsets[last])
+        rows = np.repeat(np.arange(last - first), np.diff(matrix.offsets[first : last + 1]))
+        columns = matrix.indices[span]
+        weights = np.maximum(matrix.values[span], 0) * (columns != rows + first)
+        is_inside = labels.take(columns) == labels[first:last].take(rows)
+        sums[0, first:last] = np.bincount(rows, weights * is_inside, last - first)
+        sums[1, first:last] = np.bincount(rows, weights, last - first)
+    return sums
+
+
+def _attraction(part: Record, given: Multiplex, labels: Integers) -> Floats:
+    """Add that up over the layers that attract and were not set aside, each with a total of 1."""
+    sums = np.zeros((2, len(labels)))
+    is_detected = part.evidence is not None
+    for layer, matrix in zip(given.layers, symmetric_layers(given), strict=True):
+        is_idle = (
+            is_detected and layer.role != "graph" and (part.strengths or {}).get(layer.name) == 0
+        )
+        if layer.role != "negative" and not is_idle:
+            weights = _inside_and_all(matrix, labels.astype(np.int32))
+            sums += weights / (weights[1].sum() or 1)
+    return sums
+
+
+def _rows_among(features: "Features", nodes: Ids) -> Integers:
+    """Give the node of each row, or -1."""
+    if features.ids is None:
+        if _are_numbered(nodes, features.size):  # Row i is node i, as for features.
+            return find(np.arange(features.size), nodes, by_spelling=False)
+        if features.size != len(nodes):
+            raise InputError(
+                f"{features.name} has {features.size:,} rows without ids, for {len(nodes):,} "
+                "nodes; give a row for each in their order, or a column of ids"
+            )
+        return np.arange(features.size)
+    places = find(features.ids, nodes, by_spelling=True)
+    if not (places >= 0).any():
+        raise InputError(
+            f"{features.name} ({examples(features.ids)}) shares no id with the result "
+            f"({examples(nodes)}); use the same ids throughout"
+        )
+    unknown = features.ids[places < 0]
+    if len(unknown):
+        warn(
+            f"{features.name} names {len(unknown):,} nodes that the result lacks "
+            f"({examples(unknown)}); they are left out"
+        )
+    return places
+
+
+def _are_numbered(nodes: Ids, size: int) -> bool:
+    if nodes.dtype != np.int64:
+        return False
+    return not len(nodes) or 0 <= int(nodes.min()) <= int(nodes.max()) < size
+
+
+def _columns(
+    part: Record, attributes: GraphLike, labels: Integers
+) -> list[tuple["NodeColumn", Integers]]:
+    """Give each column of node data with the community of each of its rows."""
+    from gpu_bipolar._io.node_data.features import load_features
+
+    placed = part._features
+    if attributes is not None:
+        features = load_features(attributes, ReadOptions(), None, part.nodes, "attributes")
+        placed = ((features, _rows_among(features, part.nodes)),)
+    columns = []
+    for features, places in placed:
+        rows = np.flatnonzero(places >= 0)
+        for column in features.columns:
+            if len(rows) < len(places):
+                column = column.rows(rows)
+            columns.append((column, labels[places[rows]]))
+    return columns
+
+
+def describe(part: Record, attributes: GraphLike, most: int | None = None) -> Description:
+    """Describe all communities, or the `most` largest. Without inputs, members go by position."""
+    from gpu_bipolar._results.traits import name_traits
+
+    labels, ids = part._ranked()
+    count = len(ids)
+    wanted = count if most is None else min(most, count)
+    sizes = np.bincount(labels, minlength=count)
+    inside, total = np.zeros((2, len(labels)))
+    if part._inputs is not None:
+        inside, total = _attraction(part, part._inputs[0], labels)
+    with np.errstate(invalid="ignore"):
+        cohesion = np.bincount(labels, inside, count) / np.bincount(labels, total, count)
+    shown = np.flatnonzero(labels < wanted)
+    shown = shown[np.lexsort((-inside[shown], labels[shown]))]
+    ranks = np.arange(len(shown)) - offsets_of(sizes)[labels[shown]]
+    members = part.nodes[shown[ranks < _CENTRAL_MEMBERS]]
+    bounds = offsets_of(np.minimum(sizes[:wanted], _CENTRAL_MEMBERS))
+    traits = name_traits(_columns(part, attributes, labels), count, wanted)
+    return Description(ids[:wanted], sizes[:wanted], cohesion[:wanted], members, bounds, traits)
+
+
+def description_table(part: Record, attributes: GraphLike) -> "pa.Table":
+    import pyarrow as pa
+
+    from gpu_bipolar._results.csv_output import arrow_column
+
+    if attributes is None:
+        part._data()  # It refuses a result of which nothing could be said.
+    found = describe(part, attributes)
+    members = pa.LargeListArray.from_arrays(found.bounds, arrow_column(found.members))
+    if part._inputs is None:
+        members = pa.nulls(len(found.ids), members.type)
+    return pa.table(
+        {
+            "community": found.ids.astype(np.int64),
+            "size": found.sizes,
+            "cohesion": pa.array(found.cohesion, from_pandas=True),
+            "members": members,
+            "traits": pa.array(
+                [list(map(printable, row)) for row in found.traits], pa.list_(pa.string())
+            ),
+        }
+    )
