@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Places = NDArray[np.complex128]
 # Origin of these: set by eye, on the labelled sets and Epinions.
 _MOST_DISCS = 40
-_LINES_A_DISC = 2  # of each sign
+_FEW_DISCS = 15  # So many have room for two lines of each sign, and more for one.
 _LEAST_RADIUS = 0.02  # of the map's width, so that a number fits
 _LARGEST_RADIUS = 0.11
 _FILLED = 0.16  # of the map's area
@@ -64,8 +64,9 @@ def _weights(evidence: Sequence[Evidence], labels: Integers, count: int, attract
 
 def _strongest(weights: Floats) -> Floats:
     """Keep each community's strongest ties."""
+    lines_a_disc = 2 if len(weights) <= _FEW_DISCS else 1
     is_kept = np.zeros(weights.shape, bool)
-    strongest = np.argsort(-weights, axis=1, kind="stable")[:, :_LINES_A_DISC]
+    strongest = np.argsort(-weights, axis=1, kind="stable")[:, :lines_a_disc]
     np.put_along_axis(is_kept, strongest, True, axis=1)
     return weights * (is_kept | is_kept.T)
 
@@ -79,9 +80,8 @@ def _laid_out(radii: Floats, pulls: Floats) -> Places:
     """Let ties pull and all discs push, within the rectangle. The last steps only part discs."""
     count = len(radii)
     turns = np.arange(count)
-    places = (
-        0.3 * np.sqrt((turns + 0.5) / count) * np.exp(2.399963j * turns)
-    )  # a sunflower's spiral
+    # The start is a spiral with the golden angle, which spreads points evenly.
+    places = 0.3 * np.sqrt((turns + 0.5) / count) * np.exp(2.399963j * turns)
     room = radii[:, None] + radii + _GAP
     spacing = 0.45 * np.sqrt(_ASPECT / count)
     pulls = np.sqrt(pulls / np.maximum(pulls.max(axis=1, keepdims=True), 1e-300))

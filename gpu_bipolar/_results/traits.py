@@ -17,12 +17,14 @@ from cpu_fallback.contracts.arrays import Floats, Integers
 from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._io.node_data.columns import NodeColumn
+from gpu_bipolar._io.vocabulary import LABEL_NAMES, simplify
 
 _FALSE_ALARMS = 0.001  # the chance that random data gets any trait in any community
 # Origin of these: guesses at what is worth reading.
 _LEAST_SHARE = 0.1  # of a community's nodes
 _LEAST_ODDS_RATIO = 2.0
 _TRAITS_A_COMMUNITY = 3
+_ENOUGH_SHARE = 2 / 3  # Single values are named if they hold this much of what a range holds.
 _BINS = 8  # of a column of numbers; a trait is a run of them
 _MOST_VALUES = 1000  # whole numbers that may also be categories, as years are
 _WIDEST_VECTOR = 64  # More numbers are an embedding, whose single columns say nothing.
@@ -124,6 +126,8 @@ def _of_numbers(
             codes = np.where(is_known, np.searchsorted(distinct, values), -1)
             words = [_number(value, kind) for value in distinct.tolist()]
             yield _of_categories(name, codes, words, labels, count)
+            if simplify(name) in LABEL_NAMES:
+                return  # These numbers are codes, so a range of them says nothing.
     yield _of_ranges(name, kind, np.where(is_known, values, np.nan), labels, count)
 
 
@@ -146,7 +150,7 @@ def _title(column: NodeColumn, at: int) -> str:
 
 
 def _readings(column: NodeColumn, labels: Integers, count: int) -> Iterator[list[_Counts]]:
-    """Give, for each column of a block, the ways to read it."""
+    """Give, for each column of a block, the ways to read it: as values, then as ranges."""
     values = column.values
     if column.kind == "categories":
         yield [_of_categories(column.name, values, column.words, labels, count)]
@@ -173,9 +177,14 @@ class _Trait(NamedTuple):
     cell: int
     counts: _Counts
 
+    @property
+    def share(self) -> float:
+        """Of the community's nodes, those that have the trait."""
+        return float(self.counts.holders[self.cell] / self.counts.sizes[self.cell])
+
     def __str__(self) -> str:
         counts = self.counts
-        inside = _percent(counts.holders[self.cell] / counts.sizes[self.cell])
+        inside = _percent(self.share)
         overall = _percent(counts.shares[self.cell])
         return f"{counts.spell(int(counts.traits[self.cell]))}: {inside}, against {overall} overall"
 
@@ -207,6 +216,16 @@ def _significant(counts: _Counts, level: float) -> Iterator[_Trait]:
         yield _Trait(int(counts.communities[cells[at]]), float(surprises[at]), cells[at], counts)
 
 
+def _range_says_more(values: list[_Trait], span: _Trait) -> bool:
+    """Tell whether a range of whole numbers describes a community better than single values.
+
+    The numbers may be codes, whose order means nothing. So values are preferred.
+    """
+    if sum(value.share for value in values) >= _ENOUGH_SHARE * span.share:
+        return False
+    return span.surprise > values[0].surprise
+
+
 def name_traits(
     columns: Sequence[tuple[NodeColumn, Integers]], count: int, wanted: int
 ) -> list[list[str]]:
@@ -220,13 +239,12 @@ def name_traits(
     level = _FALSE_ALARMS / max(sum(c.tests for readings in by_column for c in readings), 1)
     found: list[list[_Trait]] = [[] for _ in range(wanted)]
     for readings in by_column:
-        # A community takes the one reading of a column that gives its most surprising trait.
         best: dict[int, list[_Trait]] = {}
         for counts in readings:
             traits = (trait for trait in _significant(counts, level) if trait.community < wanted)
             for community, group in groupby(traits, attrgetter("community")):
                 listed = list(group)
-                if community not in best or listed[0].surprise > best[community][0].surprise + 1e-9:
+                if community not in best or _range_says_more(best[community], listed[0]):
                     best[community] = listed
         for community, listed in best.items():
             found[community] += listed

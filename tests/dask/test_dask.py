@@ -523,8 +523,9 @@ def test_pairs_and_updates_in_shards_and_in_tasks(cluster, monkeypatch, find):
     ends = np.array(sparse.triu(blocks(0.5, 0.02, truth=np.arange(60) % 3)).nonzero()).T
     rows = pd.DataFrame(ends, columns=["source", "target"])
     rules = {"must_link": [(0, 1)], "cannot_link": [(2, 5), (3, 6)]}
-    earlier = find(dd.from_pandas(rows[12:], 2), client=client, **rules)
-    on_one_machine = find(rows[12:], **rules)
+    fewer_rows = rows[rows.index % 25 > 0]
+    earlier = find(dd.from_pandas(fewer_rows, 2), client=client, **rules)
+    on_one_machine = find(fewer_rows, **rules)
     assert_same_result(earlier, on_one_machine)
     assert np.array_equal(earlier._row_states(), on_one_machine._row_states())
     later = find(dd.from_pandas(rows, 2), client=client, update=earlier, **rules)

@@ -84,9 +84,10 @@ def test_amherst_has_its_class_years(data):
     part = gb.cluster(folder / "graph.tsv.gz", method="leiden")
     named = traits(part, folder / "labels.tsv")
     truth = pd.read_csv(folder / "labels.tsv", sep="\t", index_col=0).label
-    for community in range(4):
+    for community in range(5):
         commonest = truth.reindex(part.nodes[part.labels == community]).mode()[0]
-        assert named[community][0].startswith(f"label = {commonest:.0f}: ")
+        assert f"label = {commonest:.0f}" in [trait.split(":")[0] for trait in named[community]]
+    assert all(trait.startswith("label = ") for listed in named for trait in listed)
     assert not any(traits(part, truth.sample(frac=1, random_state=0).set_axis(truth.index)))
 
 
@@ -119,9 +120,8 @@ def test_the_cost_of_a_move_is_the_quality_that_it_loses(options):
 
 def test_an_explanation_names_each_sources_ties():
     sources = {"friends": [("c", "e", 0.5)]}, {"foes": [("c", "f")]}
-    part = gb.cluster(
-        TRIANGLES, *sources, gamma=0.9, cannot_link=[("c", "f")], must_link=[("b", "c")]
-    )
+    pairs = {"cannot_link": [("c", "f")], "must_link": [("b", "c")]}
+    part = gb.cluster(TRIANGLES, *sources, gamma=0.9, objective="signed", **pairs)
     found = part.explain("c", "f")
     assert [(row["source"], row["own"], row["rival"]) for row in found.sources] == [
         ("graph", 3, 0.25),
