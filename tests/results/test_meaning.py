@@ -84,9 +84,11 @@ def test_amherst_has_its_class_years(data):
     part = gb.cluster(folder / "graph.tsv.gz", method="leiden")
     named = traits(part, folder / "labels.tsv")
     truth = pd.read_csv(folder / "labels.tsv", sep="\t", index_col=0).label
-    for community in range(5):
-        commonest = truth.reindex(part.nodes[part.labels == community]).mode()[0]
-        assert f"label = {commonest:.0f}" in [trait.split(":")[0] for trait in named[community]]
+    shares = pd.crosstab(part.labels, truth.reindex(part.nodes).to_numpy(), normalize="index")
+    of_one_year = shares[shares.max(axis=1) > 0.5].idxmax(axis=1)
+    assert len(of_one_year) >= 3
+    for community, year in of_one_year.items():
+        assert named[community][0].startswith(f"label = {year:.0f}: ")
     assert all(trait.startswith("label = ") for listed in named for trait in listed)
     assert not any(traits(part, truth.sample(frac=1, random_state=0).set_axis(truth.index)))
 
