@@ -11,17 +11,10 @@ MONTHS = {
     "March": ["abcij", "defgh", "xyz"],
 }
 
-earlier = None
+part = None
 for month, teams in MONTHS.items():
     edges = [pair for team in teams for pair in combinations(team, 2)]
-    present = set("".join(teams))
-    if earlier is None:
-        part = gb.cluster(edges, method="leiden")
-    else:
-        # Starting from the last result keeps what has not changed.
-        known = dict(zip(earlier.nodes.tolist(), earlier.labels.tolist(), strict=True))
-        start = {node: label for node, label in known.items() if node in present}
-        part = gb.cluster(edges, method="leiden", initial=start).aligned_to(earlier)
-        assert part.moved is not None
+    # The first month has no earlier result, so it is a new run.
+    part = gb.cluster(edges, method="leiden", update=part)
+    if part.moved is not None:
         print(f"{month}: born {part.births}, gone {part.deaths}, moved {part.moved.tolist()}")
-    earlier = part

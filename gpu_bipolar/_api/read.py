@@ -28,7 +28,8 @@ def read(
     data : path or object
         A file, compressed or not, or "-" for standard input; a NumPy, SciPy or CuPy matrix;
         a pandas, Polars, Arrow or cuDF table; a NetworkX, igraph, NetworKit or cuGraph
-        graph; or a list of (source, target[, weight]) tuples.
+        graph; or a list of (source, target[, weight]) tuples. A list of files or tables, or a
+        pattern such as "day-*.csv", is read as one table.
     format : str
         By default the content tells. What a table means: "edges", "bipartite" (edges between
         two kinds of node), "matrix" or "two-mode" (a matrix of two kinds). How a file is stored:

@@ -26,9 +26,11 @@ from gpu_bipolar._cli.inputs import (
 from gpu_bipolar._cli.outputs import Outputs, input_paths
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.foreign import DaskClient
+from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.options import SWEPT
 from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._dask.inputs import is_partitioned
+from gpu_bipolar._io.content import read_content
 from gpu_bipolar._results.aligning import changes_of
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.plots import PlotKind
@@ -99,7 +101,7 @@ def _write_files(
         part.report(outputs.report, attributes)
     if outputs.plot:
         outputs.save_figure(part.plot(plot_kind))
-    if outputs.output:  # It comes last, since it may replace the file of --update.
+    if outputs.output:  # It comes last, since it may replace the earlier result.
         part.save(outputs.output, details=details)
 
 
@@ -140,6 +142,15 @@ def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[s
     ]
 
 
+def _check_earlier(update: str | None, aligned_to: str | None, changes: str | None) -> None:
+    if update and aligned_to:
+        raise InputError("--update keeps the ids already; give it or --aligned-to, not both")
+    if changes and not (update or aligned_to):
+        raise InputError("--changes needs --update FILE or --aligned-to FILE")
+    if aligned_to:  # It is used after the run, which a wrong path should not cost.
+        read_content(shown(aligned_to), aligned_to)
+
+
 def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition]) -> None:
     """Do what `cluster` and `detect` share: check the outputs, read, `find`, write and report."""
     from gpu_bipolar._results.saving import text_columns
@@ -152,8 +163,8 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
     check_choice("plot kind", plot_kind, get_args(PlotKind))
     if plot_kind != "auto" and not outputs.plot:
         raise InputError("--plot-kind needs --plot FILE")
-    if outputs.changes and not settings["update"]:
-        raise InputError("--changes needs --update FILE")
+    aligned_to = settings.pop("aligned_to")
+    _check_earlier(settings["update"], aligned_to, outputs.changes)
     attributes = settings.pop("attributes")
     explained = settings.pop("explain") or []
     if attributes and not (outputs.describe or outputs.report):
@@ -166,6 +177,8 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
     with reporting(quiet=outputs.quiet) as warned, connected(scheduler) as client:
         resolve_inputs(settings)
         part = find(client)
+        if aligned_to:
+            part = part.aligned_to(aligned_to)
         part.warnings = tuple(warned)
         explanations = [part.explain(node) for node in explained]
         _write_files(part, outputs, details, plot_kind, attributes)

@@ -57,8 +57,17 @@ class _Rules(OptionGroup):
 
     must_link: Paths = option(None, "Pairs that end together; repeatable.", metavar="FILE")
     cannot_link: Paths = option(None, "Pairs that end apart; repeatable.", metavar="FILE")
+
+
+@dataclass
+class _Earlier(OptionGroup):
+    topic = Options.topic
+
     update: str | None = option(
         None, "Bring this earlier result up to date, and keep its ids.", metavar="FILE"
+    )
+    aligned_to: str | None = option(
+        None, "Run anew, and keep the ids of this earlier result.", metavar="FILE"
     )
 
 
@@ -101,7 +110,7 @@ class _Output(OptionGroup):
         None, "Write each node's likeliest communities.", metavar="FILE"
     )
     changes: str | None = option(
-        None, "With --update: write node, from and to for each move.", metavar="FILE"
+        None, "With an earlier result: write node, from and to for each move.", metavar="FILE"
     )
     report: str | None = option(None, "Write a web page that explains the result.", metavar="FILE")
     plot: str | None = option(None, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")
@@ -145,6 +154,7 @@ DETECT = [
     *_INPUTS,
     *_only(Options, DETECT_OPTIONS),
     *_all(_Rules),
+    *_all(_Earlier),
     *_RUNNING,
     *_all(_Output),
 ]
@@ -154,6 +164,7 @@ CLUSTER = [
     *_all(Options, but=["theta"]),
     *_only(_Labels, ["initial", "fixed"]),
     *_all(_Rules),
+    *_all(_Earlier),
     *_MEASURES,
     *_RUNNING,
     *_all(_Output),

@@ -18,7 +18,7 @@ from gpu_bipolar._pipeline.call import PAIR_ROLES, SOURCE_ROLES
 _FORMAT_VERSION = 1
 _PATHS = (
     *("output", "summary", "memberships", "changes", "describe", "report", "plot"),
-    *("initial", "fixed", "update", "attributes", "checkpoint"),
+    *("initial", "fixed", "update", "aligned_to", "attributes", "checkpoint"),
 )
 _LISTS = (*SOURCE_ROLES, *PAIR_ROLES, "positive_measure", "negative_measure")
 _COMMANDS = {"cluster": CLUSTER, "detect": DETECT}

@@ -93,9 +93,10 @@ class Outputs:
         ]
         tables = outputs.summary, outputs.memberships, outputs.changes, outputs.describe
         wanted += [(path, TABLE_ENDINGS) for path in tables]
+        earlier = settings.get("update") or settings.get("aligned_to")
         for number, (path, allowed) in enumerate(wanted):
-            if number == 1 and settings.get("update"):  # Only the result may replace that file.
-                taken.add(os.path.realpath(shown(settings["update"])))
+            if number == 1 and earlier:  # Only the result may replace the earlier one.
+                taken.add(os.path.realpath(shown(earlier)))
             if path is not None:
                 check_output(path, allowed)
                 if os.path.realpath(shown(path)) in taken and not Path(path).is_char_device():

@@ -1,7 +1,7 @@
 """Bring communities up to date, with work and moves that follow the change in the data.
 
 1. The nodes whose ties have changed move, if that gains clearly. New nodes move for any gain.
-2. A community in which enough changes have added up is reviewed. A new run on its nodes proposes
+2. A community in which enough changes have added up is reclustered. A new run on its nodes proposes
    parts, which move like nodes. Then such communities may merge.
 """
 
@@ -35,7 +35,7 @@ _SURE_SHARE = 0.1  # Without checksums, it takes both this share and the deviati
 _LOOSE_SHARE = (
     0.5  # A part may also leave if it has under this share of the ties that chance gives.
 )
-# A community is reviewed once its changes are this share of its ties. A node counts with at most
+# A community is reclustered once its changes are this share of its ties. A node counts with at most
 # so many ties, since a checksum tells only that some have changed. Origin: guesses.
 _DUE_SHARE = 0.05
 MOST_COUNTED_TIES = 10
@@ -48,7 +48,7 @@ class Changes(NamedTuple):
 
     is_new: Bools
     is_touched: Bools  # its ties have changed, or may have
-    pending: Int64s  # changes since its community was last reviewed, with the present ones
+    pending: Int64s  # changes since its community was last reclustered, with the present ones
     counted_ties: Int64s
     are_known: bool  # If not, every node counts as touched, and only a surer gain moves it.
     has_losses: bool  # some tie is gone, so a community may be in pieces
@@ -142,7 +142,7 @@ class Updater:
         return self.move_nodes(labels, self.changes.is_touched) != labels
 
     def due_nodes(self, labels: Int32s) -> Bools:
-        """Mark the nodes whose communities are to be reviewed."""
+        """Mark the nodes whose communities are to be reclustered."""
         changed = np.flatnonzero(self.changes.pending)
         ties = np.bincount(labels, self.changes.counted_ties)
         pending = np.bincount(labels[changed], self.changes.pending[changed], len(ties))
@@ -167,8 +167,8 @@ class Updater:
         parts = np.unique(cells, return_inverse=True)[1].astype(np.int32)
         return state.contracted(backend.upload(parts), int(parts.max()) + 1), parts[units]
 
-    @timed("review")
-    def review(self, labels: Int32s, is_due: Bools) -> Int32s:
+    @timed("recluster")
+    def recluster(self, labels: Int32s, is_due: Bools) -> Int32s:
         """Let the parts of the due communities move or leave, and then those communities merge."""
         if not is_due.any():
             return labels
@@ -207,7 +207,7 @@ def _any_by(groups: Integers, flags: Bools) -> Bools:
 
 
 def updated(updater: Updater, start: Int32s) -> tuple[Int32s, Bools]:
-    """Update the communities of `cluster`; also mark the nodes whose community was reviewed."""
+    """Update the communities of `cluster`; also mark the nodes whose community was reclustered."""
     changes = updater.changes
     if not changes.is_touched.any():
         return start, changes.is_touched
@@ -215,7 +215,7 @@ def updated(updater: Updater, start: Int32s) -> tuple[Int32s, Bools]:
     is_due = updater.due_nodes(labels)
     has_losses = changes.has_losses or bool(((labels != start) & ~changes.is_new).any())
     if is_due.any():
-        labels = updater.move_nodes(updater.review(labels, is_due), is_due)
+        labels = updater.move_nodes(updater.recluster(labels, is_due), is_due)
     options = updater.options
     # Leiden's communities are connected, unless polish has placed their nodes.
     if options.method == "leiden" and not options.polish:

@@ -62,13 +62,13 @@ def _approved(search: Search, before: Int32s, after: Int32s, is_new: Bools) -> I
 
 class Updated(NamedTuple):
     choice: Choice
-    was_reviewed: Bools
+    was_reclustered: Bools
 
 
 def update_communities(
     search: Search, start: Int32s, changes: Changes, resolution: float, count: int | None
 ) -> Updated:
-    """`start` is on the host. With a `count`, the earlier communities are not reviewed."""
+    """`start` is on the host. With a `count`, the earlier communities are not reclustered."""
     keeps_count = count is not None
     backend = search.backend
     options = Options(method=search.pace.method, seed=search.seed)
@@ -78,7 +78,7 @@ def update_communities(
     if keeps_count:
         is_due &= np.bincount(labels, ~changes.is_new)[labels] == 0
     if is_due.any() and len(search.tied_nodes):
-        labels = _approved(search, labels, updater.review(labels, is_due), changes.is_new)
+        labels = _approved(search, labels, updater.recluster(labels, is_due), changes.is_new)
     if changes.has_losses and changes.are_known and not keeps_count and len(search.tied_nodes):
         parts = updater.connected(labels, changes.is_touched)
         labels = _approved(search, labels, parts, changes.is_new)

@@ -21,7 +21,7 @@ class RowStates(NamedTuple):
     checksum: Int64s  # 32 bits, of its ties in all layers: their weights and their ends' ids
     # It also covers the node's features, and its pairs in `must_link` and `cannot_link`.
     ties: Int64s  # their number
-    pending: Int64s  # its changes since its community was last reviewed
+    pending: Int64s  # its changes since its community was last reclustered
 
 
 def _hashes_of_ids(nodes: Ids) -> NDArray[np.uint64]:

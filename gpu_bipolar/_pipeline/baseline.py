@@ -27,6 +27,7 @@ _UNCHECKED_SHARE = 0.1
 _SAME_QUALITY = 1e-12
 # An update can follow a change in these.
 _INCIDENTAL_OPTIONS = ("seed", "restarts", "converge", "symmetrize", "min_size", "max_size")
+DRIFT_ADVICE = "Run without `update`, and keep the ids with aligned_to (--aligned-to FILE)"
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from gpu_bipolar._detection.updating import (
     update_communities,
 )
 from gpu_bipolar._inputs.row_states import RowStates
-from gpu_bipolar._pipeline.baseline import Baseline, describe_changes
+from gpu_bipolar._pipeline.baseline import DRIFT_ADVICE, Baseline, describe_changes
 
 
 class UpdatedDetection(NamedTuple):
@@ -51,9 +51,9 @@ def update_detection(
 
     search = screened.search
     start = enforced(search.problem.at(resolution), start)
-    choice, was_reviewed = update_communities(search, start, changes, resolution, count)
+    choice, was_reclustered = update_communities(search, start, changes, resolution, count)
     notes = [describe_changes(changes)]
-    pending = states._replace(pending=changes.pending * ~was_reviewed)
+    pending = states._replace(pending=changes.pending * ~was_reclustered)
     if new_run is None:
         evidence = baseline.evidence
         if evidence is None:
@@ -72,8 +72,7 @@ def update_detection(
     warnings = []
     if has_drifted:
         warnings.append(
-            "the updates have drifted: a new run describes the data clearly better. Run without "
-            "`update`, and keep the ids with aligned_to"
+            f"the updates have drifted: a new run describes the data clearly better. {DRIFT_ADVICE}"
         )
     else:
         notes.append("update: a new run would not pay")

@@ -25,7 +25,12 @@ from gpu_bipolar._communities.updating import (
 )
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._inputs.row_states import row_states
-from gpu_bipolar._pipeline.baseline import Baseline, describe_changes, warn_of_other_objective
+from gpu_bipolar._pipeline.baseline import (
+    DRIFT_ADVICE,
+    Baseline,
+    describe_changes,
+    warn_of_other_objective,
+)
 from gpu_bipolar._pipeline.placing import work_on
 from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar._pipeline.starts import make_start
@@ -133,12 +138,14 @@ class Update:
                 changes = self.baseline.no_changes(states)
         is_forced = ~_kept_community(self.baseline.start(), start)
         changes = changes._replace(is_touched=changes.is_touched | is_forced)
-        labels, was_reviewed = updated(Updater(problem, self.options, self._pinned, changes), start)
+        labels, was_reclustered = updated(
+            Updater(problem, self.options, self._pinned, changes), start
+        )
         found = Hierarchy([backend.upload(labels)], score_on_host(problem, labels))
-        is_held = ~(changes.is_touched | was_reviewed)
+        is_held = ~(changes.is_touched | was_reclustered)
         part = solver.conclude([found], is_held if changes.are_known else ~changes.is_new)
 
-        part._states = states._replace(pending=changes.pending * ~was_reviewed)
+        part._states = states._replace(pending=changes.pending * ~was_reclustered)
         part._unchecked = self.baseline.unchecked_after(changes)
         part.notes.append(describe_changes(changes))
         if new_run is not None:
@@ -164,7 +171,7 @@ def _tell_of_drift(part: Partition, problem: Problem, score: float, new_score: f
     if new_score - score > _WORTH_A_NEW_RUN * problem.objective.magnitude:
         warn(
             f"the updates have drifted: a new run reaches {theirs:.4f}, and this result has "
-            f"{ours:.4f}. Run without `update`, and keep the ids with aligned_to"
+            f"{ours:.4f}. {DRIFT_ADVICE}"
         )
     else:
         part.notes.append(f"update: a new run would not pay; it reaches {theirs:.4f}")

@@ -116,6 +116,17 @@ def test_through_time():
 
 
 @pytest.mark.slow
+def test_matching_records():
+    assert python("examples/matching_records.py").stdout.splitlines() == [
+        "Corner Bakery, 12 Mill Rd | Corner Bakery, 12 Mill Road",
+        "Harbour Books, 3 Quay Street | The Old Bookshop, 3 Quay St",
+        "Zinia Florists, 77 Park Ave | Zinnia Florist, 77 Park Avenue",
+        "Corner Bakery, 48 Hill Road",
+        "Tilda's Hardware, 5 Station Square",
+    ]
+
+
+@pytest.mark.slow
 def test_picture(tmp_path):
     assert python("examples/picture.py").stdout.endswith("all 1.00\n")
     assert (tmp_path / "matrices.png").read_bytes().startswith(b"\x89PNG")

@@ -451,6 +451,15 @@ def test_a_nightly_update(cli, write, tmp_path):
     assert "--update" in cli("cluster edges.csv --changes moves.csv", 2).err
 
 
+def test_a_new_run_keeps_the_ids(cli, write, tmp_path):
+    write("node,community\na,7\nb,7\nc,4\nd,4\ne,4\nf,4\n", "now.csv")
+    cli("cluster edges.csv --aligned-to now.csv -o now.csv --changes moves.csv")
+    assert (tmp_path / "moves.csv").read_text() == "node,from,to\nc,4,7\n"
+    assert gb.load("now.csv").labels.tolist() == [7, 7, 7, 4, 4, 4]
+    assert "not both" in cli("detect edges.csv --aligned-to now.csv --update now.csv", 2).err
+    assert "absent.csv" in cli("detect edges.csv --aligned-to absent.csv", 2).err
+
+
 def test_run_replaces_the_paths_of_a_job(cli, write):
     write("x;y;calls;minutes\na;b;1;0\nb;c;1;0\n", "monday.csv")
     write("x;y;calls;minutes\nd;e;1;0\n", "tuesday.csv")

@@ -44,7 +44,7 @@ def assert_kept(labels, must, cannot):
     assert (labels[cannot[:, 0]] != labels[cannot[:, 1]]).all()
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("SEEDS", 120))))
+@pytest.mark.parametrize("seed", range(120))
 def test_no_pair_is_ever_broken(seed):
     graph, hidden, must, cannot = random_job(seed)
     rng = np.random.default_rng(seed)
@@ -66,7 +66,7 @@ def test_no_pair_is_ever_broken(seed):
     assert same_partition(part.labels[pinned], hidden[pinned])
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("SEEDS", 120)) // 8))
+@pytest.mark.parametrize("seed", range(15))
 def test_detect_breaks_no_pair(seed, monkeypatch):
     graph, hidden, must, cannot = random_job(seed)
     if seed % 2:

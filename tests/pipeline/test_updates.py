@@ -167,7 +167,9 @@ def test_drift_is_told():
     size = graph.shape[0]
     earlier = gb.cluster(graph, fixed=dict(enumerate(np.arange(size) % 9)))
     pairs = np.random.default_rng(0).integers(size, size=(2, size))
-    earlier._states = earlier._row_states()._replace(pending=np.full(size, -1000))  # no review
+    earlier._states = earlier._row_states()._replace(
+        pending=np.full(size, -1000)
+    )  # no reclustering
     earlier._unchecked = 1.0
     with pytest.warns(gb.EvidenceWarning, match="have drifted: a new run reaches"):
         gb.cluster(graph.maximum(undirected(*pairs[:, :5], size)), update=earlier)
@@ -178,7 +180,7 @@ def test_detect_says_when_the_scale_changes():
     fine = np.arange(600) // 30
     earlier = gb.detect(blocks(0.08, 0.002, truth=fine // 10))
     assert earlier.labels.max() == 1
-    earlier.resolution = 0.01  # so low that no review splits a community
+    earlier.resolution = 0.01  # so low that no reclustering splits a community
     with pytest.warns(gb.EvidenceWarning, match="the scale has changed: 20 communities"):
         later = gb.detect(blocks(0.6, 0.004, truth=fine), update=earlier)
     assert same_partition(later.labels, fine)
