@@ -183,6 +183,11 @@ def compacted(labels: Integers) -> tuple[Int32s, int]:
     return HOST.renumber(labels.astype(np.int32, copy=False), int(labels.max(initial=0)) + 1)
 
 
+def selection(is_chosen: Bools) -> Bools | slice:
+    """Give an index for the marked items, which makes no copy where all are marked."""
+    return slice(None) if is_chosen.all() else is_chosen
+
+
 def label_of_each(groups: Integers, labels: Int32s) -> Int32s:
     """Give the label of each group, whose nodes all have the same."""
     by_group = np.zeros(groups.max() + 1, np.int32)

@@ -212,9 +212,8 @@ class HostMover:
         return np.append(nodes[wanting], self._woken(rows, places[moving], nodes[moving]))
 
     def _sweep(self, nodes: Integers, key: int, accepts: Callable[[Choices], Bools]) -> Integers:
-        if not self._was_visited[
-            nodes
-        ].all():  # Most sweeps visit no new node, and spare this pass.
+        # Most sweeps visit no new node, and spare this pass over the pairs.
+        if not self._was_visited[nodes].all():
             self._was_visited[nodes] = True
             self._apart = self._state.apart.touching(self._was_visited)
         wanting = nodes[accepts(self.choices_of(nodes, self._apart))]

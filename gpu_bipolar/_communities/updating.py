@@ -32,9 +32,8 @@ from gpu_bipolar._communities.tuning import current_tuning
 _CLEAR_SHARE = 0.02
 _CLEAR_DEVIATIONS = 3.0
 _SURE_SHARE = 0.1  # Without checksums, it takes both this share and the deviations.
-_LOOSE_SHARE = (
-    0.5  # A part may also leave if it has under this share of the ties that chance gives.
-)
+# A part may also leave if it has under this share of the ties that chance gives.
+_LOOSE_SHARE = 0.5
 # A community is reclustered once its changes are this share of its ties. A node counts with at most
 # so many ties, since a checksum tells only that some have changed. Origin: guesses.
 _DUE_SHARE = 0.05
@@ -143,10 +142,12 @@ class Updater:
 
     def due_nodes(self, labels: Int32s) -> Bools:
         """Mark the nodes whose communities are to be reclustered."""
-        changed = np.flatnonzero(self.changes.pending)
+        changed = np.flatnonzero(self.changes.pending != 0)
         ties = np.bincount(labels, self.changes.counted_ties)
         pending = np.bincount(labels[changed], self.changes.pending[changed], len(ties))
         is_due = (pending >= _DUE_SHARE * ties) & (ties > 0)
+        if not is_due.any():
+            return np.zeros(len(labels), bool)
         return (is_due & _any_by(labels, self.changes.is_touched)).take(labels)
 
     def _proposed_parts(self, labels: Int32s, is_due: Bools) -> tuple[LevelState, Int32s]:

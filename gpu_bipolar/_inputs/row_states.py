@@ -64,4 +64,6 @@ def row_states(multiplex: Multiplex, traits: Traits | None = None) -> RowStates:
     for number, ends in enumerate((multiplex.must_link, multiplex.rules.apart.ends)):
         partners = hashes[ends[::-1].ravel()].view(np.uint64) + np.uint64(number + 1)
         np.add.at(total, ends.ravel(), mix(partners).view(np.int64) & ~_LOW_HALF)
-    return RowStates(total >> 32 & _LOW_HALF, total & _LOW_HALF, np.zeros(len(total), np.int64))
+    checksums = (total.view(np.uint64) >> np.uint64(32)).view(np.int64)
+    total &= _LOW_HALF
+    return RowStates(checksums, total, np.zeros(len(total), np.int64))

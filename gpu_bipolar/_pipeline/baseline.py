@@ -10,7 +10,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Int32s
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import LabelsLike
-from gpu_bipolar._common.labels import encode
+from gpu_bipolar._common.labels import encode, selection
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._communities.updating import MOST_COUNTED_TIES, Changes
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -86,9 +86,10 @@ class Baseline:
         return Changes(nobody, nobody, pending, counted, True, False)
 
     def unchecked_after(self, changes: Changes) -> float:
-        pending = changes.pending[changes.is_touched].sum()
+        touched = np.flatnonzero(changes.is_touched)
+        pending = changes.pending[touched].sum()
         if self.states is not None and changes.are_known:
-            pending -= self.states.pending[changes.is_touched & ~changes.is_new].sum()
+            pending -= self.states.pending[touched[~changes.is_new[touched]]].sum()
         return self.unchecked + float(pending / max(changes.counted_ties.sum(), 1))
 
     def is_check_due(self, changes: Changes) -> bool:
@@ -138,11 +139,12 @@ def read_baseline(
     name = name_of(update, "update")
     earlier = read_earlier(name, update, given.nodes)
     places = find(given.nodes, earlier.nodes, by_spelling=True)
-    labels = np.append(earlier.labels, -1)[places]
+    labels = np.append(earlier.labels, -1).take(places)
     is_known = labels >= 0
     shared = int(np.count_nonzero(is_known))
     _check_overlap(name, earlier, given, shared)
-    labels[is_known] = encode(name, labels[is_known])
+    known = selection(is_known)
+    labels[known] = encode(name, labels[known])
     has_same_nodes = shared == len(earlier.nodes) == len(given.nodes)
     states = earlier._row_states() if shared else None
     if states is not None and not np.array_equal(places, np.arange(len(earlier.nodes))):

@@ -10,7 +10,7 @@ from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike
-from gpu_bipolar._common.labels import encode
+from gpu_bipolar._common.labels import encode, selection
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._results.earlier import read_earlier
 from gpu_bipolar._results.record import Record
@@ -28,12 +28,21 @@ def _is_first(values: Integers) -> Bools:
     return first
 
 
+def _overlaps(now: Integers, then: Integers) -> tuple[Integers, Integers, Integers]:
+    """Give the pairs of a present and an earlier community that share nodes, and how many."""
+    keys = now.astype(np.int64)
+    keys <<= 32
+    keys |= then
+    keys.sort()
+    starts = run_starts(keys)
+    return keys[starts] >> 32, keys[starts] & 0xFFFFFFFF, np.diff(starts, append=len(keys))
+
+
 def match_communities(now: Integers, then: Integers, count: int) -> Integers:
     """Give each of `count` communities its earlier one or -1, from the labels of shared nodes."""
-    cells, shared = np.unique(now.astype(np.int64) << 32 | then, return_counts=True)
-    new = cells >> 32
-    old = cells & 0xFFFFFFFF
-    alike = np.flatnonzero(2 * shared >= np.minimum(np.bincount(now)[new], np.bincount(then)[old]))
+    new, old, shared = _overlaps(now, then)
+    smaller_sizes = np.minimum(np.bincount(new, shared)[new], np.bincount(old, shared)[old])
+    alike = np.flatnonzero(2 * shared >= smaller_sizes)
     alike = alike[np.argsort(-shared[alike], kind="stable")]
     new = new[alike]
     old = old[alike]
@@ -61,19 +70,20 @@ def match_communities(now: Integers, then: Integers, count: int) -> Integers:
 def align_to(part: Aligned, given: LabelsLike) -> Aligned:
     earlier = read_earlier("earlier", given, part.nodes)
     ranks, former_ids = part._ranked()
-    known = earlier.labels >= 0
+    known = selection(earlier.labels >= 0)
     codes = encode("earlier", earlier.labels[known])
     ids = np.empty(codes.max(initial=-1) + 1, np.int64)
     ids[codes] = earlier.labels[known]
     # A file may not tell the number 1 from the text "1".
     positions = find(part.nodes, earlier.nodes[known], by_spelling=True)
-    shared = positions >= 0
-    if not shared.any() and len(shared) and len(ids):
+    is_shared = positions >= 0
+    if not is_shared.any() and len(is_shared) and len(ids):
         raise InputError(
             f"the two results share no node: one has {examples(part.nodes)}, and the earlier "
             f"one {examples(earlier.nodes)}"
         )
-    then = codes[positions[shared]]
+    shared = selection(is_shared)
+    then = codes.take(positions[shared])
     matches = match_communities(ranks[shared], then, len(former_ids))
     born = matches < 0
     unused = max(earlier._unused_id, int(ids.max(initial=-1)) + 1)
@@ -81,14 +91,14 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
     names[~born] = ids[matches[~born]]
     moved = np.zeros(len(ranks), bool)
     others = part._others
-    moved[shared] = matches[ranks[shared]] != then
+    moved[shared] = matches.take(ranks[shared]) != then
     if others is not None and len(names):
         order = np.argsort(former_ids)
         renamed = names[order[np.searchsorted(former_ids, others[0], sorter=order)]]
         others = np.where(others[0] < 0, -1, renamed), others[1]
     aligned = replace(
         part,
-        labels=names[ranks],
+        labels=names.take(ranks),
         births=names[born].tolist(),
         deaths=np.setdiff1d(ids, names).tolist(),
         _moved=moved,
