@@ -59,11 +59,12 @@ def df_louvain_update(before: Any, graph: Any, labels: Any) -> Contender:
     size = graph.shape[0]
     degrees = before.sum(axis=1)
     state = labels.tolist(), degrees.tolist(), np.bincount(labels, degrees, size).tolist()
-    edges = entries(graph)
+    edges = entries(before)  # It adds the batch itself, and skips the edges that it has.
     added = entries(graph - before)
 
     def run(_: int) -> SelfTimed:
         found = df_louvain.run_dynamic_frontier_omp_cpp(edges, [], added, *state, size)
+        assert found.affectedVertices
         return SelfTimed(np.array(found.membership)[:size], found.time / 1000)
 
     return run

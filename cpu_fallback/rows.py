@@ -73,17 +73,31 @@ def neighbourhoods(level: Level, nodes: Integers) -> tuple[Integers, Integers, I
     return owners, targets ^ (targets >> 31), weights, targets >= 0
 
 
+def _sorted_with_order(keys: Integers, *, is_stable: bool) -> tuple[Integers, Integers]:
+    """Sort keys that are not negative, and give the places that they came from."""
+    place_bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + place_bits > 63:
+        order = np.argsort(keys, kind="stable" if is_stable else None)
+        return keys.take(order), order
+    # Sorting values is several times as fast as argsort, so each key carries its place.
+    packed = keys << place_bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    return packed >> place_bits, packed & ((1 << place_bits) - 1)
+
+
 def sum_by_pair(
     rows: Integers, columns: Integers, weights: NDArray[Element], edges: Bools
 ) -> tuple[Integers, Integers, NDArray[Element], Bools]:
     """Sum the weights and OR the flags of equal pairs; the result is sorted."""
-    keys = (rows.astype(np.int64, copy=False) << 32) | columns
-    order = np.argsort(keys, kind="stable" if weights.dtype.kind == "f" else None)
-    keys = keys[order]
+    bits = int(columns.max(initial=0)).bit_length()
+    keys = (rows.astype(np.int64, copy=False) << bits) | columns
+    keys, order = _sorted_with_order(keys, is_stable=weights.dtype.kind == "f")
     first = run_starts(keys)
-    keys = keys[first]
-    sums = np.add.reduceat(weights[order], first)
-    return keys >> 32, keys & 0xFFFFFFFF, sums, np.logical_or.reduceat(edges[order], first)
+    keys = keys.take(first)
+    sums = np.add.reduceat(weights.take(order), first)
+    flags = np.logical_or.reduceat(edges.take(order), first)
+    return keys >> bits, keys & ((1 << bits) - 1), sums, flags
 
 
 def best_of_rows(rows: Integers, scores: Floats) -> Integers:

@@ -9,6 +9,8 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Bools, Int32s, Int64s, Integers
 from cpu_fallback.rows import best_of_rows, run_starts
 
+_CELLS_A_PAIR = 16  # The table then takes no more bytes than the pairs.
+
 
 def pair_keys(first: Integers, second: Integers) -> Int64s:
     return np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
@@ -24,16 +26,23 @@ def are_among(keys: Int64s, ordered: Int64s) -> Bools:
 class Apart:
     """Pairs of nodes, or of communities, that may not be joined."""
 
-    ends: Int32s  # two rows
+    ends: Int64s  # two rows; NumPy would copy narrower ones for each use as an index
 
     def __len__(self) -> int:
         return self.ends.shape[1]
 
     def renamed(self, labels: Integers) -> "Apart":
         """Give the pairs of communities that these pairs of nodes keep apart."""
-        return Apart(labels.astype(np.int32, copy=False).take(self.ends))
+        ends = labels.astype(np.int64, copy=False).take(self.ends)
+        count = int(labels.max(initial=0)) + 1
+        if count * count > _CELLS_A_PAIR * len(self):
+            return Apart(ends)
+        # Among few communities most pairs repeat, and a small table finds the distinct ones.
+        is_listed = np.zeros(count * count, bool)
+        is_listed[np.minimum(*ends) * count + np.maximum(*ends)] = True
+        return Apart(np.array(np.divmod(np.flatnonzero(is_listed), count)))
 
-    def broken(self, labels: Integers) -> Int32s:
+    def broken(self, labels: Integers) -> Int64s:
         """Give the pairs that share a community."""
         first, second = labels.take(self.ends)
         return self.ends.take(np.flatnonzero(first == second), 1)
@@ -63,7 +72,8 @@ class Apart:
         return is_kept
 
 
-NOTHING_APART = Apart(np.empty((2, 0), np.int32))
+NO_PAIRS = np.empty((2, 0), np.int32)
+NOTHING_APART = Apart(NO_PAIRS.astype(np.int64))
 
 
 class PairRules(NamedTuple):
@@ -80,7 +90,7 @@ class PairRules(NamedTuple):
         """Give `groups`, or each node alone."""
         return np.arange(size, dtype=np.int32) if self.groups is None else self.groups
 
-    def as_arrays(self) -> list[Int32s]:
+    def as_arrays(self) -> list[Integers]:
         """Give what a checkpoint knows the rules by; nothing if there are none."""
         if not self.are_given:
             return []
@@ -89,7 +99,7 @@ class PairRules(NamedTuple):
     def links(self) -> Int32s:
         """Give two rows of ends that connect each group."""
         if self.groups is None:
-            return NOTHING_APART.ends
+            return NO_PAIRS
         nodes = np.arange(len(self.groups), dtype=np.int32)
         firsts = np.empty(self.groups.max() + 1, np.int32)
         firsts[self.groups[::-1]] = nodes[::-1]

@@ -104,8 +104,8 @@ class HostMover:
         if self._room is not None:
             is_allowed &= self._room[targets] >= self._sizes[nodes]
         if len(apart):
-            ends = apart.ends.astype(np.int64)
-            forbidden = np.sort((ends << 32 | self.labels[ends[::-1]]).ravel())
+            ends = apart.ends
+            forbidden = np.sort((ends << 32 | self.labels.take(ends[::-1])).ravel())
             is_allowed &= ~are_among(nodes << 32 | targets, forbidden)
         return is_allowed
 
@@ -126,14 +126,16 @@ class HostMover:
         owners, options, links, edges = sum_by_pair(
             owners.take(outside), options.take(outside), weights.take(outside), edges.take(outside)
         )
-        kept = np.flatnonzero(edges & self._are_allowed(nodes[owners], options, apart))
-        penalties = self._penalties(nodes[owners[kept]], self._totals.take(options[kept], 0))
-        winners = best_of_rows(owners[kept], links[kept] - penalties)
-        choosing = owners[kept[winners]]
+        penalties = self._penalties(nodes.take(owners), self._totals.take(options, 0))
+        # Being alone scores 0, so a community that scores less is no option.
+        kept = np.flatnonzero(edges & (links >= penalties))
+        kept = kept[self._are_allowed(nodes[owners[kept]], options[kept], apart)]
+        winners = kept[best_of_rows(owners[kept], links[kept] - penalties[kept])]
+        choosing = owners[winners]
         targets = homes.astype(np.int64)
-        targets[choosing] = options[kept[winners]]
+        targets[choosing] = options[winners]
         best_links = np.full(len(nodes), -np.inf)
-        best_links[choosing] = links[kept[winners]]
+        best_links[choosing] = links[winners]
         best_penalties = np.zeros(len(nodes))
         best_penalties[choosing] = penalties[winners]
 

@@ -12,7 +12,7 @@ from gpu_bipolar._backends.reading import compiled_kernels
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import plain
-from gpu_bipolar._common.pair_rules import NO_RULES, NOTHING_APART, Apart, PairRules
+from gpu_bipolar._common.pair_rules import NO_PAIRS, NO_RULES, Apart, PairRules
 
 # Origin of both: guesses.
 _SEARCHED_PAIRS = 32  # contradictions among which the shortest chain is looked for
@@ -130,8 +130,8 @@ def rules_of(must: Int32s, cannot: Int32s, size: int) -> PairRules:
             groups = (kernels or HOST).connected([], np.zeros(size, np.int32), must)
     if groups is None and not cannot.size:
         return NO_RULES
-    return PairRules(groups, Apart(cannot))
+    return PairRules(groups, Apart(cannot.astype(np.int64)))
 
 
 def joined(parts: Sequence[Int32s]) -> Int32s:
-    return np.hstack([NOTHING_APART.ends, *parts])
+    return np.hstack([NO_PAIRS, *parts])

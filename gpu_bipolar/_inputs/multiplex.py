@@ -16,7 +16,7 @@ from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import Demand, Footprint, device_bytes
 from gpu_bipolar._common.network import NO_MATRIX, Sides, built_on_host
-from gpu_bipolar._common.pair_rules import NO_RULES, NOTHING_APART, PairRules
+from gpu_bipolar._common.pair_rules import NO_PAIRS, NO_RULES, PairRules
 from gpu_bipolar._inputs.overlap import distinct_share
 
 # M is the second matrix of Algorithm 2, given outright. The last two make rules, and no layer.
@@ -130,7 +130,7 @@ class Multiplex:
     source_only_nodes: int = 0  # the last nodes, which only sources know
     revised: bool = False  # some F is not what release ab4dae9 made of the same input
     rules: PairRules = NO_RULES
-    must_link: Int32s = field(default_factory=lambda: NOTHING_APART.ends)  # as it was given
+    must_link: Int32s = field(default_factory=lambda: NO_PAIRS)  # as it was given
     # These two only serve the estimate of GPU memory. Their defaults are the worst case.
     keeps_negative_pairs: bool = True  # M holds the pairs that only negative sources have
     relations: int = 2  # F*, or F⁺ and F⁻

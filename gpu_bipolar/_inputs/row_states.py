@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.contracts.arrays import Ids, Int64s
+from cpu_fallback.contracts.arrays import Ids, Int64s, Integers
 from cpu_fallback.contracts.schedule import derive_key, mix
 from cpu_fallback.rows import segment_sums
 from gpu_bipolar._inputs.multiplex import Multiplex, Traits
@@ -61,7 +61,8 @@ def row_states(multiplex: Multiplex, traits: Traits | None = None) -> RowStates:
         if layer.outflow is not None:  # It tells of an edge that has turned round.
             outflow = multiplex.backend.download(layer.outflow).astype(np.float32) + np.float32(0)
             total += outflow.view(np.int32).astype(np.int64) << 32
-    for number, ends in enumerate((multiplex.must_link, multiplex.rules.apart.ends)):
+    pairs: list[Integers] = [multiplex.must_link, multiplex.rules.apart.ends]
+    for number, ends in enumerate(pairs):
         partners = hashes[ends[::-1].ravel()].view(np.uint64) + np.uint64(number + 1)
         np.add.at(total, ends.ravel(), mix(partners).view(np.int64) & ~_LOW_HALF)
     checksums = (total.view(np.uint64) >> np.uint64(32)).view(np.int64)
