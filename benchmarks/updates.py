@@ -69,8 +69,10 @@ def small_changes() -> None:
 
 
 def _replay(days: list[Any], find: Finder, seed: int) -> list[float]:
-    part = fresh = find(days[0], seed=seed)
-    moves = new_moves = 0
+    part = find(days[0], seed=seed)
+    fresh = part
+    moves = 0
+    new_moves = 0
     for day in days[1:]:
         part = find(day, update=part, seed=seed)
         fresh = find(day, seed=seed).aligned_to(fresh)
@@ -93,14 +95,10 @@ def replay() -> None:
         runs = np.array([_replay(days, find, seed) for seed in seeds])
         ours, theirs, moves, new_moves = runs.mean(axis=0)
         gap = (runs[:, 1] - runs[:, 0]).max()
-        row(
-            method,
-            f"{ours:.4f}",
-            f"{theirs:.4f}",
-            f"{gap:+.4f}",
-            f"{moves:,.0f}",
-            f"{new_moves:,.0f}",
-        )
+        qualities = [f"{ours:.4f}", f"{theirs:.4f}", f"{gap:+.4f}"]
+        if find is gb.detect:  # Its runs choose other resolutions, whose qualities do not compare.
+            qualities = [""] * len(qualities)
+        row(method, *qualities, f"{moves:,.0f}", f"{new_moves:,.0f}")
 
 
 def _race_update(find: Finder, before: Any, graph: Any) -> tuple[dict[str, float], dict[str, Any]]:
@@ -123,9 +121,7 @@ def speed() -> None:
     """10 M edges, of which 0.1% are new, from matrices in memory."""
     graph = graphs.planted(10_600_000)[0]
     before = _without_some(graph, 0.001, 0)
-    header(
-        "method", "new run, s", "update", "with the earlier checksums", "moved", "quality", "new"
-    )
+    header("method", "new run, s", "update", "first update", "moved", "quality", "of a new run")
     for method, find in FINDERS.items():
         seconds, parts = _race_update(find, before, graph)
         shares = (f"{seconds[name] / seconds['new']:.2f}" for name in ("update", "first"))
@@ -145,11 +141,8 @@ def dynamic_louvain() -> None:
     seconds, found = race(contenders, 3)
     header("tool", "seconds", "moved", "modularity")
     for name, labelings in found.items():
-        moved = _moved(
-            gb.Partition(compacted(labelings[0])[0].astype(np.int64), earlier.nodes).aligned_to(
-                earlier
-            )
-        )
+        part = gb.Partition(compacted(labelings[0])[0].astype(np.int64), earlier.nodes)
+        moved = _moved(part.aligned_to(earlier))
         row(name, f"{seconds[name]:.3f}", moved, f"{harness.mean_quality(graph, labelings):.4f}")
 
 

@@ -36,6 +36,19 @@ def quiet() -> Iterator[list[str]]:
 
 
 @contextmanager
+def refusing_broken_text() -> Iterator[None]:
+    """Name text with a lone surrogate, as from a file name in another encoding."""
+    try:
+        yield
+    except UnicodeEncodeError as error:
+        around = error.object[max(error.start - 20, 0) : error.end + 20]
+        raise InputError(
+            f"the text {around!a} is not valid Unicode, so no table or file can hold it; "
+            "decode it with its true encoding"
+        ) from None
+
+
+@contextmanager
 def recording() -> Iterator[list[str]]:
     """Keep a list of the warnings that this thread issues."""
     messages: list[str] = []

@@ -85,13 +85,15 @@ class Updater:
         gains = choices.gains
         terms = choices.links, choices.penalties, choices.home_links, choices.home_penalties
         by_chance = _CLEAR_DEVIATIONS * np.sqrt(self._tie * sum(map(np.abs, terms)))
+        is_loose = choices.leaves & (choices.home_links < _LOOSE_SHARE * choices.home_penalties)
         if self.changes.are_known:
             least = np.minimum(by_chance, _CLEAR_SHARE * choices.strengths)
+            least[is_loose] = 0
         else:
             least = np.maximum(by_chance, _SURE_SHARE * choices.strengths)
-        is_loose = choices.home_links < _LOOSE_SHARE * choices.home_penalties
-        is_free = is_new[choices.nodes] | (choices.leaves & is_loose)
-        return gains > np.where(is_free, 0, least)
+            least[is_loose] = by_chance[is_loose]
+        least[is_new[choices.nodes]] = 0
+        return gains > least
 
     def _restless(self, state: LevelState, labels: Int32s, nodes: Integers, key: int) -> Int32s:
         """Let the backend find those of many nodes that gain at all."""

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpu_fallback.contracts.arrays import AnyArray
+from gpu_bipolar._common.errors import refusing_broken_text
 from gpu_bipolar._io.spreadsheet_guard import guard
 from gpu_bipolar._io.tables.table import Cells
 
@@ -20,7 +21,8 @@ def arrow_column(values: "AnyArray | Cells") -> Cells:
         return values
     if values.dtype == object and set(map(type, values)) - {str}:
         values = np.array(list(map(str, values)), object)
-    return pa.array(values, pa.string() if values.dtype == object else None)
+    with refusing_broken_text():
+        return pa.array(values, pa.string() if values.dtype == object else None)
 
 
 def _cells(column: Cells) -> Cells:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._common import locations
 from gpu_bipolar._common.atomic import check_writable, replacing
-from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.errors import InputError, refusing_broken_text
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.network import pairs_of
 from gpu_bipolar._io.labels.files import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
@@ -196,7 +196,7 @@ def text_columns(part: Record, *, details: bool) -> dict[str, AnyArray]:
 
 def save_partition(part: Record, path: FilePath, *, details: bool) -> None:
     ending = check_output(path, RESULT_ENDINGS)
-    with replacing(path) as stream:
+    with refusing_broken_text(), replacing(path) as stream:
         if ending == ".graphml":
             _write_graphml(stream, part)
         elif ending == ".parquet":

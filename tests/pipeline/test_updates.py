@@ -90,6 +90,14 @@ def test_unchanged_data_moves_no_node_under_any_option(options):
         assert_nothing_changed(gb.cluster(graph, update=earlier, seed=5, **options), earlier)
 
 
+def test_bare_labels_keep_the_nodes_that_louvain_left_among_enemies(data):
+    ratings = gb.read(data / "soc-sign-bitcoinalpha.csv.gz")
+    with quiet():
+        earlier = gb.cluster(ratings)
+        later = gb.cluster(ratings, update=earlier.labels, seed=1)
+    assert len(later.moved) <= 0.001 * len(earlier.nodes)
+
+
 def test_features_do_not_move_nodes_with_the_seed():
     features = pd.DataFrame({"kind": GROUPS.astype(str), "size": np.arange(400) % 3 * 0.5})
     earlier = gb.detect(GRAPH, features=features)

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,22 @@ def test_amherst_has_its_class_years(data):
         assert named[community][0].startswith(f"label = {year:.0f}: ")
     assert all(trait.startswith("label = ") for listed in named for trait in listed)
     assert not any(traits(part, truth.sample(frac=1, random_state=0).set_axis(truth.index)))
+
+
+def test_broken_text_is_refused_by_name(tmp_path):
+    broken = "caf\udce9"
+    part = gb.cluster([(broken, "a"), ("b", "c")])
+    plain = gb.cluster([(0, 1), (2, 3)])
+    calls = [
+        part.describe,
+        lambda: plain.describe({node: {"town": broken} for node in range(4)}),
+        lambda: gb.compare(plain, [broken] * 4),
+        *(partial(part.save, tmp_path / f"a.{ending}") for ending in ("csv", "json", "parquet")),
+    ]
+    for call in calls:
+        with pytest.raises(gb.InputError, match=r"caf\\udce9.* is not valid Unicode"):
+            call()
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_result_without_its_inputs():

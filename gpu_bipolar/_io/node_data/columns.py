@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Floats, Integers
-from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.errors import InputError, refusing_broken_text, warn
 from gpu_bipolar._common.node_ids import is_missing
 from gpu_bipolar._io.node_data import typed_text
 from gpu_bipolar._io.tables.ids import all_match, warn_of_lookalikes
@@ -288,7 +288,8 @@ def _typed(table: Table, at: int) -> NodeColumn:
     name = table.title(at)
     cells = table.columns[at]
     if isinstance(cells, np.ndarray):
-        cells = _in_arrow(cells)
+        with refusing_broken_text():
+            cells = _in_arrow(cells)
     if cells.null_count == len(cells):
         raise LeftOut
     if pa.types.is_struct(cells.type) or pa.types.is_map(cells.type):

@@ -28,7 +28,7 @@ def as_column(cells: Any) -> Any:
             return np.fromiter(cells, object, len(cells))
     try:
         return from_arrow("", pa.table({"": pa.array(cells)})).columns[0]
-    except (pa.ArrowException, OverflowError):
+    except (pa.ArrowException, OverflowError, UnicodeEncodeError):  # Arrow has no lone surrogates.
         return np.fromiter(cells, object, len(cells))
 
 
