@@ -87,7 +87,7 @@ def test_the_report_shows_the_scales_and_the_evidence(tmp_path):
     part = gb.detect(NESTED)
     part.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
-    assert "the communities stand out from chance" in page
+    assert "These communities stand out from chance" in page
     for number, scale in enumerate(part.scales, 1):
         assert f"<tr><td>{number}</td><td>{scale.max() + 1}</td>" in page.partition("Scales")[2]
 
