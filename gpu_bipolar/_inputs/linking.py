@@ -29,6 +29,11 @@ def linked_ends(network: Network, positions: Integers) -> Int32s:
             f"{network.name}: the weight of {pair!r} is {weights[wrong]:g}. Every pair with a "
             "weight above zero is a rule; remove the others"
         )
+    if network.details.get("weight") == "#3" and weights.max(initial=0) > 1:
+        warn(
+            f"{network.name}: the third column was taken as weights, which a rule does not use. "
+            "If the rows are groups of three nodes, list their pairs instead"
+        )
     ends = positions.astype(np.int32).take([rows, columns])
     if weights.all():
         return ends

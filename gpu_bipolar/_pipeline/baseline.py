@@ -98,6 +98,8 @@ class Baseline:
 
 def _check_overlap(name: str, earlier: Record, given: Multiplex, shared: int) -> None:
     sizes = len(earlier.nodes), len(given.nodes)
+    if len(earlier.nodes) and not len(given.nodes):  # as after a failed export
+        raise InputError(f"the data has no node, so nothing of {name} would be left")
     if not shared and all(sizes):
         raise InputError(
             f"{name} shares no node with the data: it has {examples(earlier.nodes)}, and the data "
@@ -113,11 +115,13 @@ def _check_overlap(name: str, earlier: Record, given: Multiplex, shared: int) ->
 def _has_same_options(name: str, earlier: Record, function: str, options: dict[str, Any]) -> bool:
     """Warn of a result that was made for another end."""
     made_by = (earlier._provenance or {}).get("call", function)
+    ignored = {*_INCIDENTAL_OPTIONS, "objective"}  # "auto" is settled later
+    if earlier.options.get("method") == "leiden":  # Its communities will do for Louvain too.
+        ignored.add("method")
     other = [
         f"{option}={value!r}"
         for option, value in earlier.options.items()
-        if options.get(option, value) != value
-        and option not in (*_INCIDENTAL_OPTIONS, "objective")  # "auto" is settled later
+        if options.get(option, value) != value and option not in ignored
     ]
     if made_by != function:
         other = [made_by]

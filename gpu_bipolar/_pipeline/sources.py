@@ -60,10 +60,17 @@ def list_sources(graph: GraphLike, by_role: Mapping[Role, SourcesLike]) -> list[
     return sources
 
 
+def _as_sources(given: SourcesLike) -> SourcesLike:
+    """Take a list of tuples as pairs, also where their ids are tuples, as those of a grid are."""
+    if isinstance(given, list) and given and isinstance(given[0], tuple):
+        return [given]
+    return given
+
+
 def list_pairs(by_role: Mapping[Role, SourcesLike]) -> list[Source]:
     """Flatten `must_link` and `cannot_link`. Each may be a source, or several."""
     return [
         Source(role, name.replace(f"{role}[0]", role), data)
         for role, given in by_role.items()
-        for name, data in _named(role, given)
+        for name, data in _named(role, _as_sources(given))
     ]

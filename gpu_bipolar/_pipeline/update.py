@@ -148,6 +148,8 @@ class Update:
         part._states = states._replace(pending=changes.pending * ~was_reclustered)
         part._unchecked = self.baseline.unchecked_after(changes)
         part.notes.append(describe_changes(changes))
+        if self.options.restarts > 1 or self.options.converge:
+            part.notes.append("update: restarts and converge apply only to the check for drift")
         if new_run is not None:
             part._unchecked = 0.0
             _tell_of_drift(part, problem, found.score, new_run.score)

@@ -3,6 +3,7 @@
 from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike
+from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._io.labels.given import GivenLabels
 from gpu_bipolar._io.labels.reading import read_labels
 from gpu_bipolar._io.load import is_path
@@ -11,7 +12,10 @@ from gpu_bipolar._results.record import Record
 
 def _as_written(name: str, given: GivenLabels, nodes: Ids) -> Record:
     if given.numbers is None or given.numbers.min(initial=0) < -1:
-        raise InputError(f"{name} has labels that cannot serve as ids; give whole numbers from 0")
+        raise InputError(
+            f"{name} has labels that cannot serve as ids ({examples(given.names())}); give whole "
+            "numbers from 0"
+        )
     if given.ids is not None:
         return Record(given.numbers, given.ids)
     if len(given.numbers) != len(nodes):

@@ -39,6 +39,7 @@ class _Counts(NamedTuple):
     holders: Floats  # in the cell
     sizes: Floats  # of its community, among the nodes that have a value
     shares: Floats  # of its trait, among all those nodes
+    population: int  # the number of those nodes
     tests: int  # cells, also the empty ones
     spell: Callable[[int], str]
     most: int  # of its traits that a community may list
@@ -58,9 +59,12 @@ def _cells(
     """`table` has a row for each community, and a column for each trait."""
     cells = table.tocoo()
     totals = np.bincount(cells.col, cells.data, table.shape[1])
-    shares = totals[cells.col] / max(sizes.sum(), 1)
+    population = int(sizes.sum())
+    shares = totals[cells.col] / max(population, 1)
     tests = int(np.count_nonzero(sizes > 1)) * int(np.count_nonzero(totals))
-    return _Counts(cells.row, cells.col, cells.data, sizes[cells.row], shares, tests, spell, most)
+    return _Counts(
+        cells.row, cells.col, cells.data, sizes[cells.row], shares, population, tests, spell, most
+    )
 
 
 def _table(labels: Integers, codes: Integers, count: int) -> tuple[sparse.csr_array, Integers]:
@@ -195,16 +199,33 @@ def _percent(share: float) -> str:
     return f"{share:.0%}"
 
 
+def _chance_of_so_many(counts: _Counts, cells: Integers) -> Floats:
+    """Bound the chance that random nodes have as many holders, in cells with more than usual.
+
+    This is the hypergeometric tail. Its terms fall ever faster, so a geometric series bounds it.
+    """
+    from scipy.special import gammaln
+
+    holders = counts.holders[cells]
+    all_holders = np.rint(counts.shares[cells] * counts.population)
+    sizes = counts.sizes[cells]
+    outsiders = counts.population - sizes
+    table = holders, sizes - holders, all_holders - holders, outsiders - all_holders + holders
+    margins = sizes, outsiders, all_holders, counts.population - all_holders
+    logs = sum(gammaln(margin + 1) for margin in margins) - gammaln(counts.population + 1)
+    logs -= sum(gammaln(cell + 1) for cell in table)
+    ratio = table[1] * table[2] / ((table[0] + 1) * (table[3] + 1))  # of the next term to this
+    return np.exp(logs) / (1 - ratio)
+
+
 def _significant(counts: _Counts, level: float) -> Iterator[_Trait]:
     """Give each community's most surprising traits, among those rarer by chance than `level`."""
-    from scipy.special import bdtrc, rel_entr
+    from scipy.special import rel_entr
 
     inside = counts.holders / counts.sizes
     is_notable = inside * (1 - counts.shares) > _LEAST_ODDS_RATIO * counts.shares * (1 - inside)
     cells = np.flatnonzero(is_notable & (inside >= _LEAST_SHARE) & (counts.holders > 1))
-    # Drawing with replacement has the heavier tail, so this errs on the safe side.
-    holders, sizes = (column[cells].astype(np.int64) for column in (counts.holders, counts.sizes))
-    cells = cells[bdtrc(holders - 1, sizes, counts.shares[cells]) < level]
+    cells = cells[_chance_of_so_many(counts, cells) < level]
     inside = inside[cells]
     shares = counts.shares[cells]
     surprises = counts.sizes[cells] * (rel_entr(inside, shares) + rel_entr(1 - inside, 1 - shares))

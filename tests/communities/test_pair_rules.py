@@ -1,5 +1,6 @@
 """Pairs that must, or must not, share a community."""
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,6 +114,17 @@ def test_pairs_in_any_form(write):
     assert len(set(expected.labels[[0, 15, 25]])) == 1
     for form in forms:
         assert_same_result(gb.cluster(THIRDS_GRAPH, must_link=form), expected)
+
+
+def test_pairs_of_tuple_ids():
+    corners = (0, 0), (5, 5)
+    part = gb.cluster(nx.grid_2d_graph(6, 6), must_link=[corners])
+    assert any(community >= set(corners) for community in part.communities())
+
+
+def test_three_nodes_are_not_taken_for_a_pair_in_silence():
+    with pytest.warns(gb.EvidenceWarning, match="groups of three"):
+        gb.cluster(THIRDS_GRAPH, must_link=[(0, 1, 5)])
 
 
 def test_a_linked_node_without_edges_joins_its_partner():

@@ -98,6 +98,13 @@ def test_bare_labels_keep_the_nodes_that_louvain_left_among_enemies(data):
     assert len(later.moved) <= 0.001 * len(earlier.nodes)
 
 
+def test_louvain_may_update_a_result_of_leiden():
+    earlier = gb.cluster(FAINT, method="leiden")
+    later = gb.cluster(FAINT, update=earlier, restarts=2)
+    assert_nothing_changed(later, earlier)
+    assert "update: restarts and converge apply only to the check for drift" in later.notes
+
+
 def test_features_do_not_move_nodes_with_the_seed():
     features = pd.DataFrame({"kind": GROUPS.astype(str), "size": np.arange(400) % 3 * 0.5})
     earlier = gb.detect(GRAPH, features=features)
@@ -198,6 +205,8 @@ def test_an_earlier_result_that_does_not_fit():
     earlier = gb.cluster(THIRDS_GRAPH)
     with pytest.raises(gb.InputError, match="shares no node"):
         gb.cluster(TRIANGLES, update=earlier)
+    with pytest.raises(gb.InputError, match="the data has no node"):
+        gb.cluster([], update=earlier)
     with pytest.raises(gb.InputError, match="one or the other"):
         gb.cluster(THIRDS_GRAPH, update=earlier, initial=earlier)
     with pytest.warns(gb.EvidenceWarning, match="shares only 1 of its 30 nodes"):

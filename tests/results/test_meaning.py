@@ -4,10 +4,11 @@ import pickle
 import tracemalloc
 from functools import partial
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 from sklearn import metrics
 
 import gpu_bipolar as gb
@@ -15,6 +16,7 @@ from benchmarks.graphs import planted
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._results.community_map import lay_out_map
 from gpu_bipolar._results.evidence import gather_evidence
+from gpu_bipolar._results.traits import _chance_of_so_many, _Counts
 from tests.samples import THIRDS, THIRDS_GRAPH, TRIANGLES, TRUTH, blocks, dense, words
 
 GRAPH = blocks(0.4, 0.02)
@@ -78,6 +80,21 @@ def test_the_features_of_the_run_are_the_default():
     for part in (gb.detect(GRAPH, features=frame), gb.cluster(GRAPH, gb.similarity(frame))):
         assert traits(part)[0] == ["team = a: 100%, against 17% overall"]
     assert traits(gb.detect(GRAPH, features=words()))[0][0].startswith("column[")
+
+
+def test_small_data_has_traits_too():
+    club = nx.karate_club_graph()
+    named = traits(gb.cluster(club, resolution=0.5), club)
+    assert {listed[0].split(":")[0] for listed in named} == {"club = Mr. Hi", "club = Officer"}
+
+
+@pytest.mark.parametrize("cell", [(13, 14, 17, 34), (5, 5, 5, 900), (300, 1000, 10**5, 10**6)])
+def test_the_bound_on_chance_is_close_to_the_exact_tail(cell):
+    holders, size, all_holders, population = cell
+    columns = np.array([[0], [0], [holders], [size], [all_holders / population]])
+    (bound,) = _chance_of_so_many(_Counts(*columns, population, 1, str, 1), [0])
+    exact = stats.hypergeom.sf(holders - 1, population, all_holders, size)
+    assert 1 - 1e-6 < bound / exact < 1.05
 
 
 def test_amherst_has_its_class_years(data):
