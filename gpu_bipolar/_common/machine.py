@@ -27,9 +27,8 @@ class Demand(NamedTuple):
     work: int  # as the entries of a graph on which one run of Louvain would cost the same
     device_bytes: Callable[[], int]
     device: int | None = None  # the GPU that some of its data is on already
-    most_device_bytes: Callable[[], int] | None = (
-        None  # a bound that costs less to find, if there is one
-    )
+    # A bound that costs less to find, if there is one.
+    most_device_bytes: Callable[[], int] | None = None
 
 
 class Footprint(NamedTuple):
