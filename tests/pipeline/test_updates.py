@@ -105,6 +105,20 @@ def test_louvain_may_update_a_result_of_leiden():
     assert "update: restarts and converge apply only to the check for drift" in later.notes
 
 
+@pytest.mark.parametrize(
+    ("ids", "saved"),
+    [
+        ((1, 2, 3), [1897701210, 3333895834, 3887921024]),
+        (("a", "é", "c"), [2339540556, 346554327, 2039132750]),
+    ],
+)
+def test_checksums_stay_as_saved_results_have_them(ids, saved):
+    edges = [(*ids[:2], 0.5), (*ids[1:], 2)]
+    with quiet():
+        part = gb.cluster(edges, negative=[edges[:1]], objective="signed", must_link=[ids[1:]])
+    assert part._row_states().checksum.tolist() == saved
+
+
 def test_features_do_not_move_nodes_with_the_seed():
     features = pd.DataFrame({"kind": GROUPS.astype(str), "size": np.arange(400) % 3 * 0.5})
     earlier = gb.detect(GRAPH, features=features)
