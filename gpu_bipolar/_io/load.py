@@ -153,7 +153,6 @@ def load_network(
     if isinstance(value, Unread):
         value, options = value
     else:
-        value = value
         options = options or ReadOptions()
     if isinstance(value, Network):
         options.allow_only(value.name, "read already", [])

@@ -62,7 +62,7 @@ def list_sources(graph: GraphLike, by_role: Mapping[Role, SourcesLike]) -> list[
 
 def _as_sources(given: SourcesLike) -> SourcesLike:
     """Take a list of tuples as pairs, also where their ids are tuples, as those of a grid are."""
-    if isinstance(given, list) and given and isinstance(given[0], tuple):
+    if isinstance(given, list) and given and type(given[0]) is tuple:  # `Unread` is a tuple too.
         return [given]
     return given
 
