@@ -29,6 +29,11 @@ def library_of(value: object) -> set[str]:
     return {module.partition(".")[0] for module in modules if not module.startswith("cudf.pandas")}
 
 
+def is_frame(value: object) -> bool:
+    """Tell a table of any library. Polars warns if a lazy one is asked for its columns."""
+    return hasattr(type(value), "columns") or hasattr(value, "columns")
+
+
 def off_device(value: Any) -> Any:
     """Give a cuDF object as that of pandas, with its index, and a CuPy array as NumPy's."""
     libraries = library_of(value)

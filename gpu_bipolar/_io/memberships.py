@@ -1,5 +1,6 @@
 """Who is in which group, and how much: from a long table, a node × group table or a dict."""
 
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,15 +10,22 @@ from scipy import sparse
 from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.locations import is_folder
 from gpu_bipolar._common.node_ids import is_missing
+from gpu_bipolar._io.content import as_utf8, read_content
+from gpu_bipolar._io.guessing.file_format import binary_format
+from gpu_bipolar._io.labels.lists import groups_by_line
 from gpu_bipolar._io.labels.objects import labels_of_object
-from gpu_bipolar._io.node_data.columns import NodeColumn
+from gpu_bipolar._io.load import Unread, is_path, name_of
+from gpu_bipolar._io.node_data.columns import read_numbers
 from gpu_bipolar._io.node_data.features import Features, from_matrix, from_table, open_node_data
 from gpu_bipolar._io.node_data.id_columns import KnownIds, is_distinct
-from gpu_bipolar._io.objects.frames import table_of
+from gpu_bipolar._io.node_data.node_column import NodeColumn
+from gpu_bipolar._io.objects.frames import as_column, table_of
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.tables.ids import number_ids
-from gpu_bipolar._io.tables.table import Table
+from gpu_bipolar._io.several import parts_of
+from gpu_bipolar._io.tables.ids import all_match, number_ids, spelled_ids
+from gpu_bipolar._io.tables.table import Table, is_text
 from gpu_bipolar._io.vocabulary import (
     GRADE_NAMES,
     GROUP_NAMES,
@@ -27,6 +35,8 @@ from gpu_bipolar._io.vocabulary import (
 )
 
 _GROUP_NAMES = (*GROUP_NAMES, *(name for name in LABEL_NAMES if name not in GRADE_NAMES))
+# The marks for a member, and for any other node, in a column that stands for one group.
+_ANSWERS = ("true", "false"), ("yes", "no"), ("y", "n"), ("t", "f"), ("x", "-")
 
 
 class Grades(NamedTuple):
@@ -53,9 +63,16 @@ def _of_long_table(table: Table, node: int, group: int, grade: int | None) -> Gr
     if listed.nnz < table.length:
         row = np.flatnonzero(listed[rows, columns] > 1)[-1]
         raise table.error(row, "this node has a grade in this group already; keep one")
-    grades = table.numbers(grade, "remove the row")
+    grades = read_numbers(table, grade)
+    if np.isnan(grades).any():
+        raise table.error(int(np.isnan(grades).argmax()), "give it a grade, or remove the row")
     matrix = sparse.csr_array((grades, (rows, columns)), shape)
     return Grades(table.name, matrix, nodes, groups, table.from_text)
+
+
+def _holds_grades(table: Table, at: int) -> bool:
+    first = table.columns[at][:1]
+    return table.looks_numeric(at) or (is_text(first) and all_match(first, r"\d\s*%$"))
 
 
 def _long_columns(table: Table) -> tuple[int, int, int | None] | None:
@@ -80,7 +97,7 @@ def _long_columns(table: Table) -> tuple[int, int, int | None] | None:
     if group is None:
         group = free.pop(0)
     grade = next(iter(free), grade)
-    if grade is not None and not table.looks_numeric(grade):
+    if grade is not None and not _holds_grades(table, grade):
         return None
     if is_distinct(table.columns[node]):
         # With a row for each node, only a grade beside a group needs more than any node data.
@@ -107,6 +124,10 @@ def _as_groups(column: NodeColumn, *, is_alone: bool) -> sparse.csr_array:
             column = column._replace(kind="categories")
             values = np.where(is_known, codes, -1)
     if column.kind == "categories":
+        words = [str(word).lower() for word in column.words]
+        for yes, no in _ANSWERS:
+            if words and set(words) <= {yes, no}:
+                values = np.array([0 if word == yes else -1 for word in [*words, no]])[values]
         nodes = np.flatnonzero(values >= 0)
         shape = values.max(initial=0) + 1, len(values)
         return sparse.csr_array((np.ones(len(nodes)), (values[nodes], nodes)), shape)
@@ -121,7 +142,10 @@ def _of_features(features: Features) -> Grades:
     is_alone = len(features.columns) == 1
     blocks = [_as_groups(column, is_alone=is_alone) for column in features.columns]
     matrix = sparse.csr_array(sparse.vstack(blocks, format="csr"))
-    return Grades(features.name, matrix, features.ids, from_text=features.from_text)
+    groups = None
+    if features.ids is not None and len(features.columns) == matrix.shape[0]:
+        groups = spelled_ids([column.name for column in features.columns])
+    return Grades(features.name, matrix, features.ids, groups, features.from_text)
 
 
 def _rows_of(key: object, members: Any) -> Iterable[tuple[object, object, object]]:
@@ -154,10 +178,35 @@ def _is_list_of(kind: Any, given: GraphLike) -> bool:
     return isinstance(given, list) and bool(given) and all(isinstance(row, kind) for row in given)
 
 
+def _are_lists_of_members(given: GraphLike) -> bool:
+    """Tell lists that can be no rows of a matrix, nor of a table."""
+    if not _is_list_of(list, given):
+        return False
+    if len(set(map(len, given))) > 1:
+        return True
+    return len(given[0]) > 3 and all(isinstance(cell, str) for cell in given[0])
+
+
+def _of_lines(given: GraphLike, known: KnownIds | None) -> Grades | None:
+    """Read a file with the members of a group on each line; None for any other input."""
+    path, options = given if isinstance(given, Unread) else (given, ReadOptions())
+    if not is_path(path) or path == "-" or is_folder(path) or parts_of(path) or options.header:
+        return None
+    name = name_of(path, "")
+    content = read_content(name, os.fsdecode(path))
+    if binary_format(name, content) or content.lstrip().startswith((b"{", b"[", b"<", b"%%")):
+        return None
+    found = groups_by_line(name, as_utf8(name, content, options.encoding)[0], known)
+    if found is None:
+        return None
+    table = Table(name, [as_column(column) for column in found], None, from_text=True)
+    return _of_long_table(table, 0, 1, None)._replace(groups=None)
+
+
 def read_grades(given: GraphLike, options: ReadOptions, nodes: Ids | None) -> Grades:
     """Read memberships in any form. `nodes`, if known, tell which column has the ids."""
     name = "memberships"
-    if _is_list_of(set | frozenset, given):
+    if _is_list_of(set | frozenset, given) or _are_lists_of_members(given):
         given = dict(enumerate(given))
     if isinstance(given, Mapping) and not set(map(simplify, given)) & set(MEMBER_NAMES):
         grades = _of_dict(name, given)
@@ -166,6 +215,9 @@ def read_grades(given: GraphLike, options: ReadOptions, nodes: Ids | None) -> Gr
     if hasattr(given, "labels") and hasattr(given, "nodes"):
         return _of_partition(name, given)
     known = None if nodes is None else KnownIds(nodes)
+    by_line = _of_lines(given, known)
+    if by_line is not None:
+        return by_line
     if _is_list_of(tuple, given):
         value = table_of(name, given)
     else:

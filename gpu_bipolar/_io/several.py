@@ -9,7 +9,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.foreign import GraphLike, is_frame
 from gpu_bipolar._common.locations import is_url
 from gpu_bipolar._common.network import Network, join_pairs, placed
 from gpu_bipolar._common.node_ids import object_array
@@ -31,7 +31,7 @@ def parts_of(value: GraphLike) -> list[GraphLike] | None:
         return None if found == [os.fsdecode(value)] else [*found]
     if not (isinstance(value, list | tuple) and value):
         return None
-    if not all(isinstance(v, str | os.PathLike | Network) or hasattr(v, "columns") for v in value):
+    if not all(isinstance(v, str | os.PathLike | Network) or is_frame(v) for v in value):
         return None
     return [part for item in value for part in parts_of(item) or [item]]
 

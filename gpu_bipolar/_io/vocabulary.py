@@ -115,7 +115,7 @@ def with_signs(sizes: Floats, signs: Floats) -> Floats:
 
 LABEL_NAMES = (
     "community", "label", "group", "cluster", "class", "partition", "modularityclass", "module",
-    "membership", "leiden", "louvain",
+    "membership", "leiden", "louvain", "component",
 )  # fmt: skip
 
 
@@ -131,3 +131,4 @@ GRADE_NAMES = ("membership", "grade", "degree", "probability", "weight", "value"
 ROW_ORDER = "the order of the rows"
 INDEX = "the index"
 KEYS = "the keys"
+HEADER = "the header"

@@ -18,8 +18,8 @@ from gpu_bipolar._results.record import Record
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from gpu_bipolar._io.node_data.columns import NodeColumn
     from gpu_bipolar._io.node_data.features import Features
+    from gpu_bipolar._io.node_data.node_column import NodeColumn
 
 _CENTRAL_MEMBERS = 5
 

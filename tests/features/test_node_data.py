@@ -1,6 +1,7 @@
 """Tables about nodes, as people write them and in whatever holds them."""
 
 import json
+from collections import Counter
 from datetime import date, timedelta
 
 import dask.dataframe as dd
@@ -57,6 +58,11 @@ def column(request, write):
         (["12 kg", "7.5 kg"], [12, 7.5]),
         (["20", "unknown", "\\N", "#DIV/0!", "--", "23"], [20, *[np.nan] * 4, 23]),
         (["1 200 000", "15"], [1.2e6, 15]),
+        (["950 €", "1.200 €", "12.000 €"], [950, 1200, 12000]),
+        (["950", "1.5K", "3M"], [950, 1500, 3e6]),
+        (["$2bn", "$1.25M"], [2e9, 1.25e6]),
+        (["150cm", "182.5cm", "(null)", "undefined"], [150, 182.5, np.nan, np.nan]),
+        (["9:30", "12:00:05 am", "1:00 pm"], [34200, 5, 46800]),
     ],
 )
 def test_numbers_as_people_type_them(column, cells, values):
@@ -70,7 +76,8 @@ def test_numbers_as_people_type_them(column, cells, values):
     [
         *("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%m/%d/%y", "%d-%b-%y"),
         *("%d %B %Y", "%b %d, %Y", "%A, %d %b %Y", "%Y-%m-%d %H:%M", "%m/%d/%Y %I:%M:%S %p"),
-        "%Y-%m-%dT%H:%M:%SZ",
+        *("%Y-%m-%dT%H:%M:%SZ", "%a %b %d %H:%M:%S +0000 %Y", "%c", "%Y-%m-%d %H:%M:%S,000"),
+        *("%Y年%m月%d日", "%Y-%b-%d", "%B %d, %Y at %H:%M"),
     ],
 )
 def test_dates_in_the_usual_spellings(column, spelling):
@@ -80,6 +87,16 @@ def test_dates_in_the_usual_spellings(column, spelling):
     found = column([*times.strftime(spelling), "unknown"])
     assert found.kind == "dates"
     np.testing.assert_array_equal(found.values, one_column([*times, pd.NaT]).values)
+
+
+def test_one_column_may_mix_spellings_of_dates(column):
+    found = column(["2018-09-01", "Sept 1, 2018", "1st of September 2018", "09/2018", "0000-00-00"])
+    np.testing.assert_array_equal(found.values[:, 0], [*[1535760000] * 4, np.nan])
+
+
+def test_a_typo_among_dates_is_refused_with_its_line(write):
+    with pytest.raises(gb.InputError, match=r"line 3: column x is 'soon'; write a date"):
+        one_column(["2020-01-01", "soon", "2020-01-02", "2020-01-03"], write)
 
 
 def test_time_zones(column):
@@ -96,6 +113,9 @@ def test_time_zones(column):
         ["['a', 'b']", "['b']", '["c","a"]', "['a' 'b' 'c']"],
         ["#a #b", "#b", "#c #a", "#a #b #c"],
         ["1,2", "2", "3,1", "1,2,3"],
+        ["{a,b}", "{b}", '{"c, d",a}', '{a,b,"c, d"}'],
+        ["('a', 'b')", "('b',)", "('c', 'a')", "('a', 'b', 'c')"],
+        ['c("a", "b")', "b", 'c("c", "a")', 'c("a", "b", "c")'],
     ],
 )
 def test_lists_of_tags(column, cells):
@@ -107,10 +127,85 @@ def test_lists_of_tags(column, cells):
 @pytest.mark.parametrize(
     "cells",
     [
+        ["{'a': 1, 'b': 2.5}", "{}", '{"c": 3}', "{'a': 4}"],
+        ["a:1 b:2.5", None, "c:3", "a:4"],
+        ["b=2.5; a=1", None, "c=3", "a=4"],
+    ],
+)
+def test_tags_with_counts(column, cells):
+    found = column(cells)
+    assert found.words == ["a", "b", "c"]
+    assert found.values.toarray().tolist() == [[1, 2.5, 0], [0, 0, 0], [0, 0, 3], [4, 0, 0]]
+
+
+def test_counts_of_words_in_dicts():
+    bags = [dict.fromkeys((f"w{word:02}" for word in words), 2) for words in WORDS]
+    maps = pa.array([list(bag.items()) for bag in bags], pa.map_(pa.string(), pa.int8()))
+    for form in (dict(enumerate(bags)), pd.Series(map(Counter, bags)), pa.table({"bag": maps})):
+        assert read(form).columns[0].values.toarray().tolist() == (2 * COUNTS).tolist()
+
+
+def test_the_intervals_and_periods_of_pandas():
+    months = pd.period_range("1970-01", periods=30, freq="M")
+    bands, starts = read(pd.DataFrame({"band": pd.cut(THIRDS, 3), "month": months})).columns
+    assert same_partition(bands.values, THIRDS)
+    assert starts.values[:2, 0].tolist() == [0, 31 * 86400]
+
+
+@pytest.mark.parametrize("ids", [NUMBERS + 100, HANDLES], ids=["numbers", "names"])
+def test_other_layouts_of_one_table(write, tmp_path, ids):
+    frame = pd.DataFrame(VECTORS, ids, ["x", "y", "z"]).sample(frac=1, random_state=0)
+    named = frame.rename_axis("id").reset_index()
+    parts = [write(named[at::2].to_csv(index=False), f"part-{at}.csv") for at in (0, 1)]
+    forms = [
+        frame.T,
+        write(frame.T.to_csv(), "turned.csv"),
+        write(frame.to_csv(sep="\t", index_label=False), "from-r.tsv"),
+        frame.to_dict("split"),
+        write(frame.to_json(orient="split"), "split.json"),
+        write(named.to_json(orient="table", index=False), "table.json"),
+        named.to_dict(),
+        named.set_index("id").stack(),
+        parts,
+        tmp_path / "part-*.csv",
+    ]
+    for form in forms:
+        found = read(form, ids)
+        assert sorted(found.ids) == sorted(ids), form
+        assert found.numbers().tolist() == frame.loc[found.ids].to_numpy().tolist(), form
+
+
+def test_parts_must_have_the_same_columns(write):
+    parts = [write("id,age\n0,20\n", "a.csv"), write("id,height\n1,180\n", "b.csv")]
+    with pytest.raises(gb.InputError, match="same columns"):
+        read(parts)
+    with pytest.raises(gb.InputError, match=r"line 2 of .*b.csv: the id 0 is repeated"):
+        read([write("id,age\n0,40\n1,49\n2,53\n3,64\n", "a.csv"), write("id,age\n0,21\n", "b.csv")])
+
+
+def test_rows_with_words():
+    rows = list(zip(HANDLES, TEAMS.tolist(), strict=True))
+    for form in (
+        rows,
+        zip(HANDLES, TEAMS, strict=True),
+        dict(rows).items(),
+        np.array(rows, object),
+    ):
+        found = read(form, HANDLES)
+        (teams,) = found.columns
+        assert dict(zip(found.ids, np.take(teams.words, teams.values), strict=True)) == dict(rows)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
         ["Paris, France", "Lyon, France", "Bonn, Germany"] * 2,
         ["1.2.3", "1.10.0", "2.0.1"] * 2,
         ["1st", "2nd", "3rd"] * 2,
         ["May", "June", "July"] * 2,
+        ["2010-11", "2011-12", "2012-13"] * 2,
+        ["5B", "6B", "7B"] * 2,
+        ["16:9", "4:3", "1:1"] * 2,
     ],
 )
 def test_categories_that_look_like_something_else(column, cells):
@@ -123,6 +218,8 @@ def test_categories_that_look_like_something_else(column, cells):
     [
         (["red", "RED", "blue", "blue"], "'RED' and 'red' look alike"),
         (["01/02/2015", "03/04/2015", "01/02/2015"], "day and month are unclear"),
+        (["1. März 2020", "2. Mai 2020", "2. Mai 2020"], "unknown spelling"),
+        (['{"town": "Leeds"}', '{"town": "York"}', "{}"], "holds records"),
         (["$5", "€5", "$5", "$6"], "mixes"),
         (["K", "1", "2", "K", "2"], "'K' among its numbers"),
         (["[0.5, 1.5]", "[0.5]", "[1.5, 1]"], "vectors of 1 to 2"),

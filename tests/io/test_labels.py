@@ -72,6 +72,10 @@ def forms_of(ids, labels, folder):
     next(frames).to_csv(folder / "named.csv", index=False, header=["faction", "person"])
     next(frames).to_parquet(folder / "table.parquet")
     (folder / "dict.json").write_text(json.dumps(by_node))
+    next(frames).to_json(folder / "records.jsonl", orient="records", lines=True)
+    next(frames).to_json(folder / "split.json", orient="split", index=False)
+    next(frames).to_csv(folder / "from-r.tsv", sep="\t", index_label=False)
+    dd.from_pandas(next(frames), 2).to_parquet(folder / "parts", write_index=False)
     nx.write_graphml(graph, folder / "graph.graphml")
     numbered = [
         *sorted(folder.iterdir()),
@@ -83,13 +87,27 @@ def forms_of(ids, labels, folder):
         dd.from_pandas(next(frames), 2),
         xr.DataArray(labels, {"node": ids}),
         next(frames).to_dict("records"),
+        next(frames).to_dict("list"),
+        whole.to_dict(),
+        next(frames).to_records(index=False),
+        next(frames)[["unique_id", "cluster_id"]].to_numpy(),
+        whole.groupby("cluster_id").unique_id.apply(list).reset_index(),
+        whole.set_index("unique_id").groupby("cluster_id").groups,
+        pl.from_pandas(next(frames)).lazy(),
         by_node,
         {node: [label] for node, label in by_node.items()},
         graph,
     ]
     (folder / "lines.txt").write_text(lines(*groups, mark=" "))
     (folder / "lists.json").write_text(json.dumps(groups))
-    return numbered, [folder / "lines.txt", folder / "lists.json", dict(enumerate(groups, 5000))]
+    (folder / "cdlib.json").write_text(json.dumps({"communities": groups, "algorithm": "any"}))
+    grouped = [
+        *(folder / name for name in ("lines.txt", "lists.json", "cdlib.json")),
+        dict(enumerate(groups, 5000)),
+        dict(enumerate(map(tuple, groups))),
+        pd.get_dummies(pd.Series(labels, ids), prefix="in"),
+    ]
+    return numbered, grouped
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -107,6 +125,20 @@ def test_every_form_gives_the_same_labels(tmp_path, seed):
     for form in numbered:
         assert part.aligned_to(form).labels.tolist() == [truth[n] for n in part.nodes.tolist()]
     assert not len(part.aligned_to(part.to_frame()).moved)
+
+
+def test_labels_in_the_order_of_the_nodes(write, tmp_path):
+    np.save(tmp_path / "labels.npy", THIRDS)
+    for form in (write(lines(*zip(THIRDS))), tmp_path / "labels.npy", THIRDS[:, None]):
+        assert gb.nmi(TRUTH, form) == 1
+    with pytest.raises(gb.InputError, match="a column of nodes and a column of labels"):
+        gb.cluster(THIRDS_GRAPH, fixed=write(lines(*zip(range(30)))))
+
+
+def test_probabilities_give_the_likeliest_community():
+    with pytest.warns(gb.EvidenceWarning, match="highest was taken"):
+        grades = pd.DataFrame(np.eye(3)[THIRDS] * 0.7 + 0.1, HANDLES)
+        assert gb.nmi(dict(zip(HANDLES, THIRDS, strict=True)), grades) == 1
 
 
 def test_words_cannot_serve_as_ids():

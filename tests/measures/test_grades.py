@@ -8,7 +8,7 @@ import pytest
 
 import gpu_bipolar as gb
 from gpu_bipolar.measures import Memberships, Mobius, SetFunction
-from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, same_partition
+from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, lines, same_partition
 
 RNG = np.random.default_rng(0)
 GRADES = RNG.random((7, 3)).round(2) * (RNG.random((7, 3)) < 0.6) + np.eye(7, 3) / 100
@@ -66,6 +66,29 @@ def test_every_crisp_form():
     numbers = pd.Series([7, 7, 0, 0, 0], list("abcde"))
     for form in (groups, by_node, list(by_node.items()), numbers, [{"a", "b"}, {"c", "d", "e"}]):
         assert association(Memberships(form)) == pytest.approx(expected)
+
+
+def test_overlapping_groups_as_people_write_them(write):
+    groups = [["a", "b", "c", "d"], ["c", "e"], ["a", "e", "f"]]
+    expected = association(Mobius(groups))
+    marks = pd.DataFrame({f"g{at}": dict.fromkeys(group, True) for at, group in enumerate(groups)})
+    marks = marks.notna().sort_index()
+    forms = [
+        groups,
+        marks,
+        marks.T,
+        marks.map({True: "yes", False: "no"}.get),
+        write(marks.to_csv(), "flags.csv"),
+        write(marks.map({True: "x", False: ""}.get).to_csv(), "crosses.csv"),
+        write(lines(*groups, mark="\t"), "lines.txt"),
+    ]
+    for form in forms:
+        assert association(Memberships(form, nodes=list("abcdef"))) == pytest.approx(expected), form
+
+
+def test_grades_in_percent():
+    percent = LONG.assign(membership=[f"{100 * grade:.0f}%" for grade in LONG.membership])
+    assert association(Memberships(percent)) == pytest.approx(association(Memberships(GRADES)))
 
 
 @pytest.mark.parametrize("ids", [np.arange(30), HANDLES], ids=["numbers", "names"])

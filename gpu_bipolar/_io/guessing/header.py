@@ -64,7 +64,7 @@ def _holds_values(rows: list[list[str]], column: int) -> bool:
     return bool(cells) and (are_numbers(cells) or set(map(str.lower, cells)) <= _LOGICAL)
 
 
-def _stands_above_values(row: list[str], below: list[list[str]]) -> bool:
+def stands_above_values(row: list[str], below: list[list[str]]) -> bool:
     """Tell a header whose names are not in the vocabulary."""
     if len(row) > 2 and not row[0]:  # the corner of a matrix, or a saved index
         return True
@@ -117,18 +117,18 @@ def _named_header(
     return None
 
 
-def _is_title(row: list[str], below: list[list[str]], width: int, has_row_numbers: bool) -> bool:
+def _is_title(row: list[str], below: list[list[str]], width: int, has_row_names: bool) -> bool:
     """Tell a lone cell, or a line of prose, above the table."""
     if are_numbers(row[:1]):
         return False
     if filled(row) == 1:
         return True
-    lacks_corner = has_row_numbers and len(row) == width - 1
+    lacks_corner = has_row_names and len(row) == width - 1
     if len(row) == width or lacks_corner or names_matrix(row, below):
         return False
     if row[0].startswith(("#", "%")):
         return True
-    return _stands_above_values(below[0], below[1:]) or are_numbers(below[0])
+    return stands_above_values(below[0], below[1:]) or are_numbers(below[0])
 
 
 def find_header(
@@ -137,7 +137,7 @@ def find_header(
     width: int,
     options: ReadOptions,
     known: Collection[str],
-    has_row_numbers: bool,
+    has_row_names: bool,
 ) -> tuple[int, bool]:
     """Give the number of the first row after any titles, and whether it is a header."""
     if options.header is not False:
@@ -146,14 +146,14 @@ def find_header(
             return named, True
     most_titles = min(_TITLE_LINES, len(rows) - 1) if width > 1 else 0
     first = 0
-    while first < most_titles and _is_title(rows[first], rows[first + 1 :], width, has_row_numbers):
+    while first < most_titles and _is_title(rows[first], rows[first + 1 :], width, has_row_names):
         first += 1
     row = rows[first]
     below = rows[first + 1 :]
     if options.header is not None:
         return first, options.header
-    if has_row_numbers and len(row) == width - 1:
+    if has_row_names and len(row) == width - 1:
         return first, True
-    if _stands_above_values(row, below) or names_matrix(row, below):
+    if stands_above_values(row, below) or names_matrix(row, below):
         return first, True
     return first, _is_header_of_words(name, row, below)

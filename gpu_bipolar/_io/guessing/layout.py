@@ -6,7 +6,13 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._io.guessing.header import are_numbers, filled, find_header, names_matrix
+from gpu_bipolar._io.guessing.header import (
+    are_numbers,
+    filled,
+    find_header,
+    names_matrix,
+    stands_above_values,
+)
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.fields import Layout, is_plain_comment, split
 from gpu_bipolar._io.vocabulary import (
@@ -78,9 +84,18 @@ def _guess_delimiter(lines: list[str]) -> str:
     return best
 
 
-def _numbered_by_r(lines: list[Line]) -> bool:
-    """Tell the quoted row numbers of write.table, which have no name in the header."""
-    return bool(lines) and all(re.match(r'"\d+"', line.text) for line in lines)
+def _has_row_names(lines: list[Line], rows: list[list[str]], is_node_data: bool) -> bool:
+    """Tell the row names of R's write.table, which have no name in the header."""
+    if len(lines) < 2:
+        return False
+    if all(re.match(r'"\d+"', line.text) for line in lines[1:]):
+        return True
+    if not is_node_data or {len(row) for row in rows[1:]} != {len(rows[0]) + 1}:
+        return False
+    are_quoted = all(line.text.startswith('"') for line in lines)
+    # Otherwise the first line could be a title.
+    has_header_below = stands_above_values(rows[1], rows[2:])
+    return not has_header_below and (are_quoted or len(rows[0]) > 1)
 
 
 def _is_marked(row: list[str]) -> bool:
@@ -107,10 +122,10 @@ def _warn_of_titles(name: str, titles: list[str], are_doubtful: bool) -> None:
         )
 
 
-def _with_corner(rows: list[list[str]], lines: list[Line], width: int) -> list[str]:
+def _with_corner(rows: list[list[str]], width: int, has_row_names: bool) -> list[str]:
     """Give the first row as a header, adding the corner that R leaves out."""
     header = rows[0]
-    if len(header) == width - 1 and (names_matrix(header, rows[1:]) or _numbered_by_r(lines[1:])):
+    if len(header) == width - 1 and (names_matrix(header, rows[1:]) or has_row_names):
         return ["", *header]
     return header
 
@@ -135,7 +150,8 @@ def _settle_delimiter(
         return given or declared[1], lines[1:]
     if given or not lines:
         return given or ",", lines
-    if simplify(lines[0].text) in known:
+    is_from_r = len(lines) > 1 and re.match(r'"[^"]*"\s+\S', lines[1].text)
+    if simplify(lines[0].text) in known and not is_from_r:
         return _NO_DELIMITER, lines  # the header names one column, whose cells may hold lists
     return _guess_delimiter([line.text for line in lines]), lines
 
@@ -153,14 +169,17 @@ def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[
         rows.pop(0)
 
     width = _commonest_width(rows)
-    first, has_header = find_header(name, rows, width, options, known, _numbered_by_r(lines[1:]))
+    has_row_names = _has_row_names(lines, rows, bool(known))
+    first, has_header = find_header(name, rows, width, options, known, has_row_names)
     titles = [line.text for line in lines[:first]]
     could_be_rows = any(filled(row) == width for row in rows[:first])
     _warn_of_titles(name, titles, could_be_rows or not has_header)
     header = None
     start = lines[first].start
     if has_header:
-        header = _with_corner(rows[first:], lines[first:], width)
+        header = _with_corner(
+            rows[first:], width, _has_row_names(lines[first:], rows[first:], bool(known))
+        )
         width = len(header)
         start = lines[first].end
     elif comments and options.header is None:

@@ -18,19 +18,23 @@ from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.labels import encode
+from gpu_bipolar._common.locations import is_folder
 from gpu_bipolar._common.node_ids import object_array
 from gpu_bipolar._io.content import as_utf8, read_content
 from gpu_bipolar._io.formats.arrow import read_arrow
 from gpu_bipolar._io.formats.node_link import as_node
+from gpu_bipolar._io.formats.numpy_arrays import read_array
 from gpu_bipolar._io.guessing.file_format import binary_format
 from gpu_bipolar._io.labels.given import GivenLabels, check_no_overlap, of_result
 from gpu_bipolar._io.labels.lists import community_lines, pajek_partition
 from gpu_bipolar._io.labels.objects import labels_of_object
 from gpu_bipolar._io.labels.tables import labels_of_table
 from gpu_bipolar._io.load import name_of
-from gpu_bipolar._io.node_data.files import read_node_table
+from gpu_bipolar._io.node_data.files import json_lines, open_node_files, read_node_table
+from gpu_bipolar._io.node_data.holders import is_split_frame
 from gpu_bipolar._io.node_data.id_columns import KnownIds, known_ids
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.several import parts_of
 from gpu_bipolar._io.spreadsheet_guard import unguard
 from gpu_bipolar._io.tables.ids import typed_ids
 from gpu_bipolar._io.tables.table import Table, as_list
@@ -45,6 +49,7 @@ _OUR_CSV = rb"node([,\t])community(\1(side|moved|(level|scale)_\d+|confidence|st
 _GRAPHML = "{http://graphml.graphdrawing.org/xmlns}"
 Columns = dict[str, Any]
 _MARK_COLUMNS = ("side", "moved")
+_HEADER_NAMES = (*NODE_NAMES, *LABEL_NAMES)
 
 
 class LabelFile(NamedTuple):
@@ -119,8 +124,21 @@ def _marks(table: Table) -> Columns:
 
 def _from_any_table(name: str, content: bytes, known: KnownIds | None) -> LabelFile:
     """Read a table that another program wrote, with the general reader."""
-    table = read_node_table(name, name, content, ReadOptions(), known, (*NODE_NAMES, *LABEL_NAMES))
-    return LabelFile(name, labels_of_table(table, known)._replace(from_text=True), _marks(table))
+    table = read_node_table(name, name, content, ReadOptions(), known, _HEADER_NAMES)
+    return _of_table(table, known)
+
+
+def _from_parts(name: str, paths: list[FilePath], known: KnownIds | None) -> LabelFile:
+    """Read one table from several files, or from a folder."""
+    table = open_node_files(name, paths, ReadOptions(), known, _HEADER_NAMES)
+    if not isinstance(table, Table):
+        raise InputError(f"{name} holds no table of nodes and labels; name the file itself")
+    return _of_table(table, known)
+
+
+def _of_table(table: Table, known: KnownIds | None) -> LabelFile:
+    given = labels_of_table(table, known)._replace(from_text=True)
+    return LabelFile(table.name, given, _marks(table))
 
 
 def _from_columns(name: str, columns: Columns, metadata: dict[str, Any] | None) -> LabelFile:
@@ -141,10 +159,12 @@ def _from_saved(name: str, columns: Columns, metadata: dict[str, Any]) -> LabelF
 
 
 def _from_json(name: str, document: Any, known: KnownIds | None) -> LabelFile:
-    if isinstance(document, dict) and document.keys() & {"format", "format_version", "columns"}:
-        return _from_saved(name, document.pop("columns", {}), document)
-    if isinstance(document, dict) and isinstance(document.get("nodes"), list):
-        document = document["nodes"]
+    if isinstance(document, dict) and not is_split_frame(document):
+        if document.keys() & {"format", "format_version", "columns"}:
+            return _from_saved(name, document.pop("columns", {}), document)
+        # A node-link graph lists its nodes, and a clustering of CDlib its communities.
+        lists = (document.get(key) for key in ("nodes", "communities"))
+        document = next((found for found in lists if isinstance(found, list)), document)
     given = labels_of_object(name, document, None if known is None else known.ids)
     if given.ids is not None and all(isinstance(node, str) for node in given.ids):
         given = given._replace(ids=typed_ids(pa.array(given.ids, pa.string())))
@@ -153,7 +173,7 @@ def _from_json(name: str, document: Any, known: KnownIds | None) -> LabelFile:
 
 def _from_text(name: str, text: bytes, known: KnownIds | None) -> LabelFile:
     if re.match(rb'\s*[\[{]\s*["\[{\d]', text):
-        return _from_json(name, json.loads(text), known)
+        return _from_json(name, json_lines(text) or json.loads(text), known)
     if text.startswith(b"<?xml") and b"<!ENTITY" not in text and METADATA_KEY.encode() in text:
         return _from_saved(name, *_from_graphml(text.partition(b"?>")[2]))  # it is UTF-8 by now
     ours = re.match(_OUR_CSV, text)
@@ -169,8 +189,12 @@ def _from_text(name: str, text: bytes, known: KnownIds | None) -> LabelFile:
 
 
 def _parse(name: str, content: bytes, known: KnownIds | None) -> LabelFile:
-    if binary_format(name, content) is None:
+    kind = binary_format(name, content)
+    if kind is None:
         return _from_text(name, as_utf8(name, content, None)[0], known)
+    if kind in ("npy", "npz"):
+        nodes = None if known is None else known.ids
+        return LabelFile(name, labels_of_object(name, read_array(name, content), nodes), {})
     if content.startswith(b"PAR1"):
         table = read_arrow(name, content, "parquet")
         stored = (table.schema.metadata or {}).get(METADATA_KEY.encode())
@@ -204,6 +228,9 @@ def _check_format(name: str, metadata: dict[str, Any]) -> None:
 def read_label_file(path: FilePath, nodes: Ids | None = None) -> LabelFile:
     """Read and check a file. `nodes`, if known, tell which of its cells name them."""
     name = name_of(path, "")
-    content = read_content(name, os.fsdecode(path))
+    paths = parts_of(path) or [path]
+    if len(paths) > 1 or (path != "-" and is_folder(paths[0])):
+        return _from_parts(name, paths, known_ids(nodes))
+    content = read_content(name, os.fsdecode(paths[0]))
     with reporting_damage(name):
         return _parse(name, content, known_ids(nodes))

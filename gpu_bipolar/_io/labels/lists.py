@@ -5,14 +5,16 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from cpu_fallback.contracts.arrays import Ids
+from cpu_fallback.contracts.arrays import Ids, Int64s
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.labels import encode
 from gpu_bipolar._io.labels.given import GivenLabels, check_no_overlap, in_order
 from gpu_bipolar._io.node_data.id_columns import KnownIds, count_distinct
 from gpu_bipolar._io.options import WHITESPACE
 from gpu_bipolar._io.tables.ragged import Ragged, is_number, number_cells, split_rows
 
 _PAJEK = re.compile(rb"(?:\s*(?:%|\*partition)[^\r\n]*+)*+\s*\*vertices[ \t]+(\d+)[^\r\n]*", re.I)
+_EMPTY_CELL = re.compile(rb"([,;\t])\1+[^,;\s]")  # before a filled one, as only a table has
 # Origin of both: guesses.
 _PROBED_BYTES = 1 << 16
 _MOSTLY = 0.9
@@ -65,15 +67,27 @@ def _lists_nodes(rows: Ragged, known: KnownIds | None) -> bool:
     return bool(are_nodes and is_ragged and rows.widths.max() > 3)  # They overlap.
 
 
-def community_lines(name: str, text: bytes, known: KnownIds | None) -> GivenLabels | None:
-    """Read the members of one community from each line, as SNAP and MCL write them."""
+def groups_by_line(name: str, text: bytes, known: KnownIds | None) -> tuple[Ids, Int64s] | None:
+    """Read the members of one group from each line, as SNAP and MCL write them.
+
+    Give each member and its group; None if the text is a table.
+    """
     end = text.find(b"\n", _PROBED_BYTES)
-    if end > 0 and _rows(name, text[:end]).widths.max(initial=0) < 3:
+    if end > 0 and not _lists_nodes(_rows(name, text[:end]), known):
+        return None
+    if _EMPTY_CELL.search(text, 0, _PROBED_BYTES):
         return None
     rows = _rows(name, text)
     if not _lists_nodes(rows, known):
         return None
     distinct, (codes,) = number_cells(name, rows.cells)
-    check_no_overlap(name, distinct[codes], codes)
-    labels = rows.owners().astype(np.int64)
-    return GivenLabels(distinct[codes], labels, from_text=True, ordered=False, numbers=labels)
+    return distinct[codes], rows.owners().astype(np.int64)
+
+
+def community_lines(name: str, text: bytes, known: KnownIds | None) -> GivenLabels | None:
+    found = groups_by_line(name, text, known)
+    if found is None:
+        return None
+    members, labels = found
+    check_no_overlap(name, members, encode(name, members))
+    return GivenLabels(members, labels, from_text=True, ordered=False, numbers=labels)

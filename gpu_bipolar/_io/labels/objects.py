@@ -14,11 +14,14 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import LabelsLike, as_local, library_of
+from gpu_bipolar._common.foreign import LabelsLike, as_local, is_frame, library_of
 from gpu_bipolar._common.labels import LabelledNodes
 from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._io.labels.given import GivenLabels, in_order, keyed, of_groups, of_result
 from gpu_bipolar._io.objects.graphs import igraph_ids
+from gpu_bipolar._io.vocabulary import is_id_name
+
+_MOST_COLUMNS = 1000  # A dict with more keys is not a table. Origin: a guess.
 
 
 def _from_rows(name: str, rows: Sequence[LabelsLike], nodes: Ids | None) -> GivenLabels:
@@ -91,11 +94,27 @@ def _is_keyed_by_node(keys: list[object], lists: list[LabelsLike], nodes: Ids | 
     return known_keys > len(known.intersection(map(str, members)))
 
 
+def _is_list(value: object) -> bool:
+    is_index = "pandas" in library_of(value) and getattr(value, "ndim", 0) == 1
+    return isinstance(value, list | set | np.ndarray) or is_index
+
+
+def _are_hashable_groups(keys: list[object], values: list[LabelsLike], nodes: Ids | None) -> bool:
+    """Tell tuples or frozen sets of members from labels of those types."""
+    if not all(isinstance(value, tuple | frozenset | range) for value in values):
+        return False
+    members = [str(plain(member)) for items in values for member in items]
+    if nodes is None or len(set(members)) < len(members):
+        return False
+    known = len(set(map(str, nodes.tolist())).intersection(members))
+    return known > max(len(keys), len(nodes) / 2)
+
+
 def _from_mapping(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels:
     """Read a dict or a Series: from node to label, or from label to nodes."""
     keys = list(given.keys())
     values = [value for _, value in given.items()]
-    if not (values and all(isinstance(value, list | set | np.ndarray) for value in values)):
+    if not values or not (all(map(_is_list, values)) or _are_hashable_groups(keys, values, nodes)):
         return keyed(name, keys, values)
     if _is_keyed_by_node(keys, values, nodes):
         lists = [list(items) or [None] for items in values]
@@ -115,6 +134,10 @@ def _from_items(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels:
     if isinstance(given, ItemsView | zip | enumerate) or type(given).__name__ == "NodeDataView":
         pairs = list(given)
         return keyed(name, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
+    if isinstance(given, np.ndarray) and given.shape[1:] == (1,):
+        given = given[:, 0]
+    elif isinstance(given, np.ndarray) and given.shape[1:] == (2,):
+        given = given.tolist()
     if isinstance(given, Iterator | Set | ValuesView):
         given = list(given)
     if isinstance(given, list | tuple) and given:
@@ -129,7 +152,8 @@ def _from_frame(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels 
     """Read a table of any library, records, or a graph's node attributes; else give None."""
     from gpu_bipolar._io.labels.tables import labels_of_table
     from gpu_bipolar._io.node_data.holders import node_table_of
-    from gpu_bipolar._io.node_data.id_columns import known_ids
+    from gpu_bipolar._io.node_data.id_columns import is_distinct, known_ids
+    from gpu_bipolar._io.tables.table import as_list
 
     known = known_ids(nodes)
     table = node_table_of(name, given, known)
@@ -137,16 +161,33 @@ def _from_frame(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels 
         return None
     if len(table.columns) == 1 and "pandas" in library_of(given):
         return _from_mapping(name, given.iloc[:, 0], nodes)
+    if len(table.columns) == 2 and any(map(_is_list, as_list(table.columns[1][:1]))):
+        keys, lists = map(as_list, table.columns)  # as a groupby gives them
+        if is_distinct(table.columns[0]):
+            return _from_mapping(name, dict(zip(keys, lists, strict=True)), nodes)
     return labels_of_table(table, known)
 
 
 def _holds_records(given: LabelsLike) -> bool:
-    """Tell a table, a graph, or a dict or list whose items are dicts."""
-    if hasattr(given, "columns") or hasattr(given, "is_directed"):
+    """Tell a table, a graph, a dict of columns, or a dict or list whose items are dicts."""
+    if is_frame(given) or hasattr(given, "is_directed"):
         return True
+    if isinstance(given, np.ndarray):
+        return given.dtype.names is not None
     if isinstance(given, Mapping):
-        return isinstance(next(iter(given.values()), None), Mapping)
+        return isinstance(next(iter(given.values()), None), Mapping) or _names_columns(given)
     return isinstance(given, list) and bool(given) and isinstance(given[0], Mapping)
+
+
+def _names_columns(given: Mapping[object, LabelsLike]) -> bool:
+    """Tell a dict of columns from one of communities, by a column of ids."""
+    if len(given) > _MOST_COLUMNS or not all(isinstance(key, str) for key in given):
+        return False
+    if isinstance(given.get("data"), list) and given.keys() & {"index", "columns", "schema"}:
+        return True  # as pandas splits a frame
+    if len(given) < 2 or not any(is_id_name(str(key)) for key in given):
+        return False
+    return all(map(_is_list, given.values())) and len(set(map(len, given.values()))) == 1
 
 
 def labels_of_object(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels:

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.labels.given import GivenLabels, check_no_overlap, in_order
 from gpu_bipolar._io.node_data.id_columns import (
@@ -15,13 +16,15 @@ from gpu_bipolar._io.node_data.id_columns import (
     holders_of,
     is_distinct,
 )
+from gpu_bipolar._io.node_data.node_column import without_extension
 from gpu_bipolar._io.spreadsheet_guard import unguard
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.ragged import is_number
-from gpu_bipolar._io.tables.table import Table, as_list, is_text
+from gpu_bipolar._io.tables.table import Cells, Table, as_list, is_text
 from gpu_bipolar._io.vocabulary import LABEL_NAMES, MISSING_WORDS, NODE_NAMES, is_id_name, simplify
 
 _FEWEST_TELLING_ROWS = 4  # Origin: a guess. In fewer, values differ or repeat by chance.
+_ROUNDED_SUM = 0.02  # Probabilities that were printed with two digits miss 1 by about this.
 _MISSING = (*MISSING_WORDS, "\\n", "?", "unknown", "<na>")
 
 
@@ -119,7 +122,7 @@ def _of_text(table: Table, at: int) -> GivenLabels:
 
 
 def _of_column(table: Table, at: int) -> GivenLabels:
-    cells = table.columns[at]
+    cells = without_extension(table.columns[at])
     if table.from_text and is_text(cells):
         return _of_text(table, at)
     if table.looks_numeric(at) and not is_text(cells) and not cells.null_count:
@@ -127,12 +130,45 @@ def _of_column(table: Table, at: int) -> GivenLabels:
     return in_order(table.name, as_list(cells))
 
 
+def _in_row_order(table: Table) -> GivenLabels:
+    """Read a lone column, as METIS writes it. One whose values all differ is rather of nodes."""
+    if not table.columns or is_distinct(table.columns[0]) or not table.looks_numeric(0):
+        raise InputError(f"{table.name} must have a column of nodes and a column of labels")
+    return _of_column(table, 0)
+
+
+def _of_indicators(table: Table, node: int) -> GivenLabels | None:
+    """Read a column of 0 and 1 for each community; None for any other table."""
+    others = [at for at in range(len(table.columns)) if at != node]
+    if len(others) < 2 or set(_names(table)) & set(LABEL_NAMES):
+        return None
+    columns = [table.columns[at] for at in others]
+    if any(isinstance(column, np.ndarray) for column in columns):
+        return None
+    try:
+        grades = np.array([_as_grades(column) for column in columns])
+    except pa.ArrowException:
+        return None
+    if not ((grades >= 0).all() and np.allclose(grades.sum(axis=0), 1, atol=_ROUNDED_SUM)):
+        return None
+    if (grades.max(axis=0) < 1).any():
+        warn(f"{table.name} has a grade for each community; each node's highest was taken")
+    titles = np.array([table.title(at) for at in others], object)
+    return GivenLabels(None, grades.argmax(axis=0), words=titles)
+
+
+def _as_grades(column: Cells) -> Floats:
+    if is_text(column) and column[0].as_py() in ("True", "False", "TRUE", "FALSE", "true", "false"):
+        column = column.cast(pa.bool_())
+    return np.asarray(column.cast(pa.float64()))
+
+
 def labels_of_table(table: Table, known: KnownIds | None) -> GivenLabels:
     """Find the column of the nodes and that of their labels."""
     if len(table.columns) < 2:
-        raise InputError(f"{table.name} must have a column of nodes and a column of labels")
+        return _in_row_order(table)
     node = _node_column(table, known)
-    labels = _of_column(table, _label_column(table, node))
+    labels = _of_indicators(table, node) or _of_column(table, _label_column(table, node))
     if table.from_text and is_text(table.columns[node]):
         cells = [unguard(c) if at == node else c for at, c in enumerate(table.columns)]
         table = replace(table, columns=cells)

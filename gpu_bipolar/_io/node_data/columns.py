@@ -1,63 +1,50 @@
 """What a column of node data holds: numbers, dates, categories or tags."""
 
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Mapping, Set
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeAlias
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from scipy import sparse
 
-from cpu_fallback.contracts.arrays import Floats, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Integers
 from gpu_bipolar._common.errors import InputError, refusing_broken_text, warn
 from gpu_bipolar._common.node_ids import is_missing
-from gpu_bipolar._io.node_data import typed_text
+from gpu_bipolar._io.node_data.list_columns import (
+    RECORDS,
+    of_lists,
+    of_maps,
+    of_number_lists,
+    of_tags,
+)
+from gpu_bipolar._io.node_data.node_column import (
+    MISSING,
+    Kind,
+    LeftOut,
+    NodeColumn,
+    encoded,
+    without_extension,
+    without_marks,
+)
+from gpu_bipolar._io.node_data.typed_text import amounts, dates, lists
 from gpu_bipolar._io.tables.ids import all_match, warn_of_lookalikes
 from gpu_bipolar._io.tables.table import Cells, Table, is_text
 from gpu_bipolar._io.vocabulary import CELL_ERROR, MISSING_WORDS, is_id_name
 
-Kind: TypeAlias = Literal["numbers", "dates", "categories", "tags"]
-
-# These mark a missing value in any column.
-_MISSING = ("", "n/a", "#n/a", "<na>", "\\n", "?", "unknown", "missing")
-_MISSING_IN_FILES = (*_MISSING, "na", "nan", "null")
+_MISSING_IN_FILES = (*MISSING, "na", "nan", "null")
 # Among words, these could be categories.
 _MISSING_AMONG_NUMBERS = (
-    *_MISSING, *MISSING_WORDS, ".", "..", "-", "--", "–", "—", "nat", "nil", "n.a.",
-    "not available",
+    *MISSING, *MISSING_WORDS, ".", "..", "-", "--", "–", "—", "nat", "nil", "n.a.", "(null)",
+    "not available", "undefined", "tbd", "0000-00-00", "0000-00-00 00:00:00",
 )  # fmt: skip
 _TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-# Origin of these: guesses.
+# Origin of both: guesses.
 _MOST_TYPOS = 0.02  # of the cells; more words among numbers make a column of codes
-_FEWEST_ASCENDING = 4, 8  # items and rows, from which ascending numbers are no coincidence
 _PROBED_ROWS = 200
-
-
-class NodeColumn(NamedTuple):
-    """A column, or a block of them, with a row for each node."""
-
-    name: str
-    kind: Kind
-    # Numbers and dates are a matrix with NaN where a value is missing, and dates count seconds.
-    # Categories are codes, with -1 where one is missing. Tags are a sparse matrix of counts.
-    values: Any
-    words: Sequence[object] = ()  # the categories or the tags, sorted
-
-    def rows(self, order: Integers) -> "NodeColumn":
-        return self._replace(values=self.values[order])
-
-
-class LeftOut(Exception):
-    """A column cannot be used. Its argument completes the sentence "The column …"."""
-
-
-def encoded(cells: Cells) -> tuple[Cells, Integers]:
-    """Give the distinct values, sorted so that the order of rows cannot matter, and the codes."""
-    distinct = pc.unique(cells).drop_null().sort()
-    return distinct, np.asarray(pc.index_in(cells, distinct).fill_null(-1))
 
 
 def _spread(values: Floats, codes: Integers) -> Floats:
@@ -74,8 +61,8 @@ def _cleaned(cells: Cells, clean: Callable[[Cells], Cells]) -> tuple[Cells, Inte
 
 def _categories(table: Table, at: int, cells: Cells) -> NodeColumn:
     if is_text(cells):
-        marks = _MISSING_IN_FILES if table.from_text else _MISSING
-        words, codes = _cleaned(cells, partial(_without, marks=marks))
+        marks = _MISSING_IN_FILES if table.from_text else MISSING
+        words, codes = _cleaned(cells, partial(without_marks, marks=marks))
     else:
         words, codes = encoded(cells)
     if len(words) == np.count_nonzero(codes >= 0) > 2:
@@ -85,124 +72,102 @@ def _categories(table: Table, at: int, cells: Cells) -> NodeColumn:
     return NodeColumn(table.title(at), "categories", codes, words.to_pylist())
 
 
-def _without(cells: Cells, marks: Sequence[str]) -> Cells:
-    """Replace the marks for a missing value by nulls."""
-    is_marked = pc.is_in(pc.utf8_lower(cells), pa.array(marks, cells.type))
-    return pc.if_else(is_marked, None, cells)
+def _first_row_with(codes: Integers, distinct: int) -> int:
+    return int(np.argmax(codes == distinct))
 
 
-def _are_ascending_sets(matrix: Floats) -> bool:
-    """Tell equally long lists of word numbers from vectors."""
-    if matrix.shape[1] < _FEWEST_ASCENDING[0] or len(matrix) < _FEWEST_ASCENDING[1]:
-        return False
-    parts = matrix[:_PROBED_ROWS], matrix
-    return all((part == np.rint(part)).all() and (np.diff(part) > 0).all() for part in parts)
-
-
-def _tags(name: str, lists: Cells) -> NodeColumn:
-    items = pc.list_flatten(lists)
-    if is_text(items):
-        items = _without(items, _MISSING)
-    words, codes = encoded(items)
-    rows = np.asarray(pc.list_parent_indices(lists))[codes >= 0]
-    counts = sparse.csr_array(
-        (np.ones(len(rows)), (rows, codes[codes >= 0])), (len(lists), len(words))
-    )
-    if counts.nnz == len(words) > 2:
-        raise LeftOut("has no tag that two nodes share")
-    return NodeColumn(name, "tags", counts, words.to_pylist())
-
-
-def _of_lists(name: str, lists: Cells) -> NodeColumn:
-    """Read equally long lists of numbers as vectors, and other lists as tags."""
-    if isinstance(lists, pa.ChunkedArray):
-        lists = lists.combine_chunks()
-    items = pc.list_flatten(lists)
-    if pa.types.is_dictionary(items.type):
-        return _of_lists(name, lists.cast(pa.large_list(items.type.value_type)))
-    if pa.types.is_nested(items.type):
-        raise LeftOut("holds nested lists")
-    if not len(items):
-        raise LeftOut
-    if is_text(items):
-        return _tags(name, lists)
-    try:
-        numbers = np.asarray(items.cast(pa.float64(), safe=False))
-    except pa.ArrowException:
-        return _tags(name, lists)
-    lengths = np.asarray(pc.list_value_length(lists).fill_null(0))
-    width = lengths.max()
-    if ((lengths == 0) | (lengths == width)).all():
-        present = numbers.reshape(-1, width)
-        if not _are_ascending_sets(present):
-            if len(present) == len(lists):
-                return NodeColumn(name, "numbers", present)
-            vectors = np.full((len(lists), width), np.nan)
-            vectors[lengths > 0] = present
-            return NodeColumn(name, "numbers", vectors)
-    elif (numbers != np.rint(numbers)).any():
-        raise LeftOut(f"holds vectors of {lengths[lengths > 0].min()} to {width} numbers")
-    return _tags(name, lists.cast(pa.large_list(pa.int64())))
-
-
-def _of_number_lists(name: str, lists: Cells, codes: Integers) -> NodeColumn:
-    items = lists.flatten()
-    numbers = _without(items, [""]).cast(pa.float64())
-    lengths = np.diff(lists.offsets)
-    is_empty = np.asarray(numbers.is_null())[np.asarray(lists.offsets)[:-1]]
-    offsets = np.append(0, np.cumsum(np.where(is_empty, 0, lengths)))
-    parsed = pa.LargeListArray.from_arrays(offsets, numbers.drop_null())
-    return _of_lists(name, parsed.take(pa.array(codes, mask=codes < 0)))
-
-
-def _parsed(table: Table, at: int, digits: Cells, codes: Integers, units: list[str]) -> Floats:
+def _parsed(table: Table, at: int, found: amounts.Amounts, codes: Integers) -> Floats:
     """Convert the digits of the distinct cells. An error names the first row that has the cell."""
-
-    def name_row(distinct: int) -> str:
-        return table.place_of(int(np.argmax(codes == distinct)))
-
-    decimal = table.decimal
-    if decimal is None and set(units) & {"$", "£"} and all_match(digits, r"^-?[\d,]*\.?\d*$"):
-        decimal = None if pc.any(pc.match_substring_regex(digits, r",\d\d?$")).as_py() else "."
     column = replace(
         table,
-        columns=[pa.chunked_array([digits])],
+        columns=[pa.chunked_array([found.digits])],
         header=[table.title(at)],
-        decimal=decimal,
+        decimal=table.decimal or amounts.decimal_mark_of_money(found),
         find_line=None,
-        name_row=name_row,
+        name_row=lambda distinct: table.place_of(_first_row_with(codes, distinct)),
     )
-    return _spread(column.numbers(0, advice="leave it empty"), codes)
+    return _spread(column.numbers(0, advice="leave it empty") * found.factors, codes)
+
+
+def _warn_of_categories(table: Table, at: int, reason: str) -> None:
+    warn(f"{table.name}: column {table.title(at)} was read as categories, since {reason}")
+
+
+def _tell_of_strays(
+    table: Table, at: int, words: Cells, codes: Integers, is_stray: Bools, kind: Kind
+) -> None:
+    """Refuse a few words among a file's numbers or dates as typos, and warn of more."""
+    uses = np.bincount(codes[codes >= 0])
+    stray = int(is_stray.argmax())
+    cell = words[stray].as_py()
+    if table.from_text and uses[is_stray].sum() <= max(1, _MOST_TYPOS * uses.sum()):
+        wanted = "a finite number" if kind == "numbers" else "a date like the others"
+        raise table.error(
+            _first_row_with(codes, stray),
+            f"column {table.title(at)} is {cell!r}; write {wanted}, or leave it empty",
+        )
+    _warn_of_categories(table, at, f"it has {cell!r} among its {kind}. Leave a missing value empty")
 
 
 def _of_amounts(table: Table, at: int, words: Cells, codes: Integers) -> NodeColumn | None:
     """Read numbers with any unit; None if the cells are words, or codes that have digits."""
-    digits, units = typed_text.bare_numbers(words)
-    is_stray = np.asarray(digits.is_null())
+    found = amounts.as_amounts(words)
+    if found is None:
+        return None
+    units = found.units
+    is_stray = np.asarray(found.digits.is_null())
     uses = np.bincount(codes[codes >= 0])
-    strays = uses[is_stray].sum()
-    if 2 * strays > uses.sum() or any(unit.isalpha() for unit in units[1:]):
+    if 2 * uses[is_stray].sum() > uses.sum() or any(unit.isalpha() for unit in units[1:]):
         return None
-    about = f"{table.name}: column {table.title(at)} was read as categories"
     if len(units) > 1:
-        warn(f"{about}, since it mixes {units[0]} and {units[1]}. Give it one unit")
+        _warn_of_categories(table, at, f"it mixes {units[0]} and {units[1]}. Give it one unit")
         return None
-    if strays:
-        stray = int(is_stray.argmax())
-        cell = words[stray].as_py()
-        if table.from_text and strays <= max(1, _MOST_TYPOS * uses.sum()):
-            raise table.error(
-                int(np.argmax(codes == stray)),
-                f"column {table.title(at)} is {cell!r}; write a finite number, or leave it empty",
-            )
-        warn(f"{about}, since it has {cell!r} among its numbers. Leave a missing value empty")
+    if is_stray.any():
+        _tell_of_strays(table, at, words, codes, is_stray, "numbers")
         return None
     try:
-        return NodeColumn(table.title(at), "numbers", _parsed(table, at, digits, codes, units))
+        return NodeColumn(table.title(at), "numbers", _parsed(table, at, found, codes))
     except InputError:
         if table.from_text and all_match(words, r"^[^.]*\.?[^.]*$|^[\d.]+,\d+$|\.\d{3}$"):
             raise
         return None  # Versions and addresses have several dots.
+
+
+def _of_dates(table: Table, at: int, words: Cells, codes: Integers) -> NodeColumn | None:
+    """Read dates or times of day; None if the cells look like neither."""
+    name = table.title(at)
+    seconds = dates.as_clock_seconds(words)
+    if seconds is not None:
+        return NodeColumn(name, "numbers", _spread(seconds, codes))
+    example = words[0].as_py()
+    try:
+        seconds = dates.as_seconds(words)
+    except dates.UnclearDates:
+        raise LeftOut(
+            f"has dates such as {example}, whose day and month are unclear (write them as "
+            "2015-12-31),"
+        ) from None
+    if seconds is None and not dates.look_like_dates(words):
+        return None
+    if seconds is None:
+        reason = f"dates such as {example} are in an unknown spelling. Write them as 2015-12-31"
+        _warn_of_categories(table, at, reason)
+    elif np.isnan(seconds).any():
+        _tell_of_strays(table, at, words, codes, np.isnan(seconds), "dates")
+    else:
+        return NodeColumn(name, "dates", _spread(seconds, codes))
+    return _categories(table, at, words.take(pa.array(codes, mask=codes < 0)))
+
+
+def _of_tag_text(name: str, words: Cells, codes: Integers) -> NodeColumn | None:
+    rows = pa.array(codes, mask=codes < 0)
+    counted = lists.as_counted_tags(words)
+    if counted is not None:
+        return of_maps(name, counted.take(rows))
+    if lists.are_records(words):
+        raise LeftOut(RECORDS)
+    tags = lists.as_tag_lists(words)
+    return None if tags is None else of_tags(name, tags.take(rows))
 
 
 def _are_plain_words(cells: Cells) -> bool:
@@ -212,7 +177,7 @@ def _are_plain_words(cells: Cells) -> bool:
 
 
 def _present_values(words: Cells) -> Cells:
-    words = _without(pc.utf8_trim_whitespace(words).cast(pa.string()), _MISSING_AMONG_NUMBERS)
+    words = without_marks(pc.utf8_trim_whitespace(words).cast(pa.string()), _MISSING_AMONG_NUMBERS)
     return pc.if_else(pc.match_substring_regex(words, CELL_ERROR), None, words)
 
 
@@ -230,25 +195,17 @@ def _of_text(table: Table, at: int, cells: Cells) -> NodeColumn:
     words, codes = _cleaned(cells, _present_values)
     if not len(words):
         return _categories(table, at, cells)
-    try:
-        seconds = typed_text.as_seconds(words)
-    except typed_text.UnclearDates:
-        raise LeftOut(
-            f"has dates such as {words[0].as_py()}, whose day and month are unclear (write them "
-            "as 2015-12-31),"
-        ) from None
-    if seconds is not None:
-        return NodeColumn(name, "dates", _spread(seconds, codes))
-    lists = typed_text.as_number_lists(words)
-    if lists is not None:
-        return _of_number_lists(name, lists, codes)
-    amounts = _of_amounts(table, at, words, codes)
-    if amounts is not None:
-        return amounts
-    lists = typed_text.as_tag_lists(words)
-    if lists is not None:
-        return _tags(name, lists.take(pa.array(codes, mask=codes < 0)))
-    return _categories(table, at, cells)
+    moments = _of_dates(table, at, words, codes)
+    if moments is not None:
+        return moments
+    vectors = lists.as_number_lists(words)
+    if vectors is not None:
+        return of_number_lists(name, vectors, codes)
+    return (
+        _of_amounts(table, at, words, codes)
+        or _of_tag_text(name, words, codes)
+        or _categories(table, at, cells)
+    )
 
 
 def _of_times(name: str, cells: Cells) -> NodeColumn:
@@ -260,9 +217,19 @@ def _of_times(name: str, cells: Cells) -> NodeColumn:
     return NodeColumn(name, kind, seconds[:, None])
 
 
+def are_counts(cell: object) -> bool:
+    """Tell a dict from tag to number."""
+    return isinstance(cell, Mapping) and all(isinstance(count, Real) for count in cell.values())
+
+
 def _in_arrow(objects: Any) -> Cells:
     """Give a column of Python objects the nearest Arrow type, or else their spelling."""
     cells = [None if is_missing(cell) else cell for cell in objects]
+    if all(cell is None or are_counts(cell) for cell in cells):
+        pairs = [
+            [(str(tag), float(count)) for tag, count in (cell or {}).items()] for cell in cells
+        ]
+        return pa.chunked_array([pa.array(pairs, pa.map_(pa.string(), pa.float64()))])
     if any(isinstance(cell, Set) for cell in cells):
         cells = [sorted(map(str, cell)) if isinstance(cell, Set) else cell for cell in cells]
     try:
@@ -286,16 +253,18 @@ def _is_code(column: NodeColumn) -> bool:
 
 def _typed(table: Table, at: int) -> NodeColumn:
     name = table.title(at)
-    cells = table.columns[at]
+    cells = without_extension(table.columns[at])
     if isinstance(cells, np.ndarray):
         with refusing_broken_text():
             cells = _in_arrow(cells)
     if cells.null_count == len(cells):
         raise LeftOut
-    if pa.types.is_struct(cells.type) or pa.types.is_map(cells.type):
-        raise LeftOut("holds records, which need a column for each field,")
+    if pa.types.is_struct(cells.type):
+        raise LeftOut(RECORDS)
+    if pa.types.is_map(cells.type):
+        return of_maps(name, cells)
     if pa.types.is_nested(cells.type):
-        return _of_lists(name, cells)
+        return of_lists(name, cells)
     if name in table.categorical or pa.types.is_binary(cells.type):
         return _categories(table, at, cells)
     if is_text(cells):
@@ -316,3 +285,15 @@ def read_column(table: Table, at: int) -> NodeColumn:
         numbers = pa.array(column.values[:, 0], from_pandas=True)
         return _categories(table, at, numbers.cast(pa.int64(), safe=False))
     return column
+
+
+def read_numbers(table: Table, at: int) -> Floats:
+    """Give a column that has to hold one number a row, or NaN where that is missing."""
+    try:
+        column = _typed(table, at)
+        if column.kind == "numbers" and column.values.shape[1] == 1:
+            return column.values[:, 0]
+    except LeftOut as reason:
+        if not reason.args:
+            return np.full(table.length, np.nan)
+    raise InputError(f"{table.name}: column {table.title(at)} must hold one number in each row")

@@ -11,9 +11,9 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike, as_local
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import plain
-from gpu_bipolar._io.load import Unread, is_path, name_of
-from gpu_bipolar._io.node_data.columns import Kind, LeftOut, NodeColumn, read_column
-from gpu_bipolar._io.node_data.files import open_node_file
+from gpu_bipolar._io.load import Unread, name_of
+from gpu_bipolar._io.node_data.columns import read_column, read_numbers
+from gpu_bipolar._io.node_data.files import node_file_paths, open_node_files
 from gpu_bipolar._io.node_data.holders import node_table_of, with_nodes_in_rows
 from gpu_bipolar._io.node_data.id_columns import (
     KnownIds,
@@ -23,12 +23,15 @@ from gpu_bipolar._io.node_data.id_columns import (
     known_ids,
 )
 from gpu_bipolar._io.node_data.long_tables import pivoted
+from gpu_bipolar._io.node_data.node_column import Kind, LeftOut, NodeColumn
+from gpu_bipolar._io.objects.frames import as_column
 from gpu_bipolar._io.options import Column, ReadOptions
 from gpu_bipolar._io.tables.ids import number_ids
-from gpu_bipolar._io.tables.table import Table
-from gpu_bipolar._io.vocabulary import INDEX, KEYS, NODE_NAMES, ROW_ORDER, simplify
+from gpu_bipolar._io.tables.table import Table, as_list
+from gpu_bipolar._io.vocabulary import HEADER, INDEX, KEYS, NODE_NAMES, ROW_ORDER, simplify
 
 _LISTED = 12  # columns of each kind that are named
+_LEAST_NAMED_COLUMNS = 0.5  # that are nodes, in a table with a column for each. Origin: a guess.
 
 
 @dataclass
@@ -132,9 +135,38 @@ def _is_one_block_of_numbers(features: Features) -> bool:
     return [(column.name, column.kind) for column in features.columns] == [("values", "numbers")]
 
 
+def _has_nodes_in_columns(table: Table, known: KnownIds) -> bool:
+    """Tell a table such as genes × cells, whose header has the ids and whose rows cannot."""
+    if table.header is None or table.length == len(known.ids):
+        return False
+    named = known.count_among(list(table.header))
+    if named < max(_LEAST_NAMED_COLUMNS * len(table.header) - 1, len(known.ids) / 2, 2):
+        return False
+    return named > known.count_in(table.columns[0]) and table.looks_numeric(len(table.header) - 1)
+
+
+def _transposed(table: Table, known: KnownIds) -> Features:
+    """Read a column of numbers for each node. A first column that is no node names the rows."""
+    assert table.header is not None
+    has_names = not known.count_among(list(table.header[:1]))
+    places = range(int(has_names), len(table.columns))
+    titles = Table(table.name, [as_column(table.header[places.start :])], None, from_text=True)
+    ids, (codes,) = number_ids(titles, [0])
+    if len(ids) < len(codes):
+        raise InputError(f"{table.name} has several columns for one node; keep one for each")
+    numbers = np.empty((len(ids), table.length))
+    for row, at in zip(codes, places, strict=True):
+        numbers[row] = read_numbers(table, at)
+    words = as_list(table.columns[0]) if has_names else []
+    column = NodeColumn("rows", "numbers", numbers, words)
+    return Features(table.name, len(ids), [column], ids, from_text=True, id_title=HEADER)
+
+
 def from_table(table: Table, id_column: Column | None, known: KnownIds | None) -> Features:
     if not table.length:
         raise InputError(f"{table.name} has no rows; give one for each node")
+    if id_column is None and known is not None and _has_nodes_in_columns(table, known):
+        return _transposed(table, known)
     features = Features(table.name, table.length, [])
     id_place = find_id_column(table, id_column, known)
     others = [at for at in range(len(table.columns)) if at != id_place]
@@ -179,9 +211,12 @@ def open_node_data(
     name = name_of(value, fallback_name)
     if isinstance(value, Network):
         raise InputError(f"{name} is a network; pass it in `positive`, or give the data itself")
-    if is_path(value):
-        return name, open_node_file(name, value, options, known, names, wanted)
+    paths = node_file_paths(value)
+    if paths:
+        return name, open_node_files(name, paths, options, known, names, wanted)
     options.allow_only(name, "not a file", [])
+    if isinstance(value, zip | enumerate):
+        value = list(value)
     value = as_local(with_nodes_in_rows(value, known))
     table = node_table_of(name, value, known)
     return name, value if table is None else table

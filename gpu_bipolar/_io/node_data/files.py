@@ -8,9 +8,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import FilePath, GraphLike
-from gpu_bipolar._common.locations import is_folder, shown
+from gpu_bipolar._common.locations import ending, is_folder, is_url, shown
 from gpu_bipolar._io.content import as_utf8, count_lines, read_content
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.files import read_bytes
@@ -19,10 +22,11 @@ from gpu_bipolar._io.formats.node_link import parse_json
 from gpu_bipolar._io.formats.numpy_arrays import read_array
 from gpu_bipolar._io.guessing.file_format import binary_format
 from gpu_bipolar._io.guessing.header import are_numbers
-from gpu_bipolar._io.load import load_table
+from gpu_bipolar._io.load import is_path, load_table, name_of
 from gpu_bipolar._io.node_data.holders import keyed_table, node_table_of, with_saved_index
 from gpu_bipolar._io.node_data.id_columns import KnownIds, count_distinct, holders_of
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
+from gpu_bipolar._io.several import parts_of
 from gpu_bipolar._io.tables.table import NUMBER, Table, as_list, is_text
 from gpu_bipolar._io.vocabulary import NODE_NAMES, simplify
 
@@ -127,14 +131,12 @@ def _word2vec(name: str, text: bytes, options: ReadOptions) -> Table | None:
     return replace(table, keyed=True)
 
 
-def json_document(name: str, text: bytes) -> Any:
-    """Parse JSON, or a record on each line; None for other text."""
-    if not _JSON.match(text):
-        return None
+def json_lines(text: bytes) -> list[Any] | None:
+    """Parse a record on each line; None for other text."""
     if count_lines(text, 0) > 1 and re.match(rb"\s*\{[^\r\n]*\}\s*[\r\n]\s*\{", text):
         with suppress(ValueError, RecursionError):
             return [json.loads(line) for line in text.splitlines() if line.strip()]
-    return parse_json(name, text)
+    return None
 
 
 def of_json(name: str, document: Any, known: KnownIds | None) -> GraphLike:
@@ -148,18 +150,16 @@ def of_json(name: str, document: Any, known: KnownIds | None) -> GraphLike:
     return replace(table, from_text=True)  # Keys are text, whatever the ids were.
 
 
-def open_node_file(
+def parse_node_file(
     name: str,
     path: FilePath,
+    content: bytes,
     options: ReadOptions,
     known: KnownIds | None,
     names: Collection[str] = NODE_NAMES,
     wanted: Collection[str] = (),
 ) -> GraphLike:
     """Give a table or a matrix."""
-    if path != "-" and is_folder(path):
-        return with_saved_index(load_table(path, options, names))
-    content = read_content(name, os.fsdecode(path))
     kind = binary_format(name, content)
     if kind in ("npy", "npz"):
         return read_array(name, content)
@@ -167,12 +167,74 @@ def open_node_file(
         return parse_matrix_market(name, content)
     if kind is None:
         content = as_utf8(name, content, options.encoding)[0]
-        document = json_document(name, content)
-        if document is not None:
+        if _JSON.match(content):
             options.allow_only(name, "JSON", ["encoding"])
-            return of_json(name, document, known)
+            return of_json(name, json_lines(content) or parse_json(name, content), known)
         vectors = _word2vec(name, content, options)
         if vectors is not None:
             return vectors
         options = replace(options, encoding=None)
     return read_node_table(name, shown(path), content, options, known, names, wanted)
+
+
+def node_file_paths(value: GraphLike) -> list[FilePath]:
+    """Give the files that a path, a pattern or a list names. A list of words names none."""
+    if is_path(value):
+        return parts_of(value) or [value]
+    if not (isinstance(value, list | tuple) and value and is_path(value[0])):
+        return []
+    first = os.fsdecode((parts_of(value[0]) or value)[0])
+    is_file = is_url(first) or (os.path.isfile(first) and bool(ending(first)))  # noqa: PTH113
+    if isinstance(value[0], str) and not is_file:
+        return []
+    return parts_of(value) or []
+
+
+def _stacked(name: str, parts: list[GraphLike]) -> Table:
+    """Give the rows of several tables that have the same columns."""
+    first = parts[0]
+    for part in parts:
+        is_alike = isinstance(part, Table) and part.header == first.header
+        if not (is_alike and len(part.columns) == len(first.columns)):
+            raise InputError(
+                f"{name}: the parts of one table of nodes must be tables with the same columns; "
+                "join them into one file"
+            )
+    if any(isinstance(column, np.ndarray) for part in parts for column in part.columns):
+        raise InputError(f"{name}: parts with nested values cannot be joined; give one file")
+    numbered = list(map(str, range(len(first.columns))))
+    try:
+        whole = pa.concat_tables(
+            [pa.table(part.columns, numbered) for part in parts], promote_options="permissive"
+        )
+    except pa.ArrowException as error:
+        raise InputError(f"{name}: a column differs in type between the parts ({error})") from None
+    starts = np.cumsum([0, *(part.length for part in parts)])
+
+    def name_row(row: int) -> str:
+        at = np.searchsorted(starts, row, "right") - 1
+        return f"{parts[at].place_of(row - starts[at])} of {parts[at].name}"
+
+    return replace(first, name=name, columns=whole.columns, name_row=name_row)
+
+
+def open_node_files(
+    name: str,
+    paths: list[FilePath],
+    options: ReadOptions,
+    known: KnownIds | None,
+    names: Collection[str] = NODE_NAMES,
+    wanted: Collection[str] = (),
+) -> GraphLike:
+    """Give the matrix of a file, or the table of one or more files or folders."""
+
+    def opened(path: FilePath) -> GraphLike:
+        if path != "-" and is_folder(path):
+            return with_saved_index(load_table(path, options, names))
+        part_name = name_of(path, name)
+        content = read_content(part_name, os.fsdecode(path))
+        return parse_node_file(part_name, path, content, options, known, names, wanted)
+
+    if len(paths) == 1:
+        return opened(paths[0])
+    return _stacked(name, list(map(opened, paths)))

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Integers
-from gpu_bipolar._io.node_data.columns import LeftOut, NodeColumn, read_column
+from gpu_bipolar._io.node_data.columns import read_column
+from gpu_bipolar._io.node_data.list_columns import of_cells
+from gpu_bipolar._io.node_data.node_column import LeftOut, NodeColumn
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.table import Table
 
-# Origin of both: guesses.
-_FEWEST_ROWS_A_NODE = 1.25  # Fewer repeats are rather a mistake.
-_MOSTLY_FILLED = 2 / 3  # From this share of cells, one that is absent is missing and not zero.
+_FEWEST_ROWS_A_NODE = 1.25  # Fewer repeats are rather a mistake. Origin: a guess.
 
 
 def pivoted(table: Table, others: list[int], rows: Integers, size: int) -> NodeColumn | None:
@@ -35,10 +35,4 @@ def pivoted(table: Table, others: list[int], rows: Integers, size: int) -> NodeC
         return None
     if counts.nnz < table.length or values.kind != "numbers" or values.values.shape[1] > 1:
         return None
-    numbers = values.values[:, 0]
-    if counts.nnz < _MOSTLY_FILLED * size * len(words) or (numbers == 1).all():
-        counts = sparse.csr_array((np.nan_to_num(numbers), (rows, columns)), counts.shape)
-        return NodeColumn(name, "tags", counts, words.tolist())
-    wide = np.full(counts.shape, np.nan)
-    wide[rows, columns] = numbers
-    return NodeColumn(name, "numbers", wide, words.tolist())
+    return of_cells(name, values.values[:, 0], (rows, columns), size, words.tolist())

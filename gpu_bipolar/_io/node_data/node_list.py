@@ -7,7 +7,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.foreign import GraphLike, as_local, library_of
+from gpu_bipolar._common.foreign import GraphLike, as_local, is_frame, library_of
 from gpu_bipolar._common.network import Network, placed
 from gpu_bipolar._common.node_ids import examples, find, plain
 from gpu_bipolar._io.load import Unread, is_path
@@ -21,7 +21,7 @@ from gpu_bipolar._io.tables.table import Table
 
 def _as_table(given: GraphLike, graph: Network) -> Table:
     given = as_local(given)
-    is_table = is_path(given) or isinstance(given, Unread) or hasattr(given, "columns")
+    is_table = is_path(given) or isinstance(given, Unread) or is_frame(given)
     if is_table or "igraph" in library_of(given):
         _, given = open_node_data(given, "nodes", ReadOptions(), known_ids(graph._ids))
         if isinstance(given, Table):

@@ -27,6 +27,10 @@ def all_match(names: Cells, pattern: str) -> bool:
     return all(pc.all(pc.match_substring_regex(p, pattern), min_count=0).as_py() for p in parts)
 
 
+def any_match(names: Cells, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(names, pattern)).as_py())
+
+
 def typed_ids(names: Cells) -> Ids:
     """Give ids spelled in text as integers if all are written as integers are, else as text."""
     if all_match(names, _INTEGER):
