@@ -180,7 +180,12 @@ def test_parts_must_have_the_same_columns(write):
     with pytest.raises(gb.InputError, match="same columns"):
         read(parts)
     with pytest.raises(gb.InputError, match=r"line 2 of .*b.csv: the id 0 is repeated"):
-        read([write("id,age\n0,40\n1,49\n2,53\n3,64\n", "a.csv"), write("id,age\n0,21\n", "b.csv")])
+        read(
+            [
+                write("id,age\n0,40\n1,49\n2,53\n3,64\n4,70\n", "a.csv"),
+                write("id,age\n0,21\n", "b.csv"),
+            ]
+        )
 
 
 def test_rows_with_words():
