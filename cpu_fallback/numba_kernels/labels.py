@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Int32s, Int64s
+from cpu_fallback.contracts.arrays import Bools, Int32s, Int64s
 from cpu_fallback.numba_kernels.support import index, kernel
 
 
@@ -51,3 +51,11 @@ def penalty(totals: Int64s, b00: float, b01: float, b11: float, unit: float) -> 
             term = term + 2 * b01 * first * second + b11 * (second * second)
         total += int(np.rint(term * unit))
     return total
+
+
+@kernel
+def mark(labels: Int32s, is_used: Bools) -> None:
+    """Several threads may do so at once. Writing only a change spares their cache lines."""
+    for label in labels:
+        if not is_used[index(label)]:
+            is_used[index(label)] = True

@@ -30,12 +30,12 @@ from cpu_fallback.numba_kernels.support import read_only
 from cpu_fallback.numba_kernels.thread_pool import ThreadPool
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.numpy_kernels.matrices import join_pieces
-from cpu_fallback.rows import pieces, run_starts
+from cpu_fallback.rows import pieces
 
 # These only share out the work, and change no result. Origin: set by hand on two cores.
 _CACHED_PIECE = 1 << 16  # entries of a task that passes over them several times
 _STREAMED_PIECE = 1 << 18  # and of one that passes once
-_FIRST_TABLE_BITS = 16
+_IDS_A_ROUND = 1 << 19  # are looked up on all threads, before one adds the new ones
 _SAMPLED_EDGES = 2  # of each node, in the search for connected parts
 
 
@@ -55,27 +55,6 @@ def _contiguous(matrix: Csr) -> Csr:
     offsets = np.ascontiguousarray(matrix.offsets, np.int64)
     indices = np.ascontiguousarray(matrix.indices, np.int32)
     return each_array(read_only, Csr(offsets, indices, np.ascontiguousarray(matrix.values, float)))
-
-
-def _numbered_as_they_come(ids: Int64s, bits: int = _FIRST_TABLE_BITS) -> tuple[Int64s, Int32s]:
-    """Give the distinct ids, and the place of each id among them.
-
-    The hash table starts with 2**bits slots.
-    """
-    codes = np.empty(len(ids), np.int32)
-    known = np.empty(0, np.int64)
-    reached = 0
-    while reached < len(ids):
-        table = numbering.new_table(bits)
-        distinct = np.empty(len(table) // 2, np.int64)  # so the table is half full at most
-        known_codes = np.empty(len(known), np.int32)
-        numbering.number_in_order(read_only(known), 0, table, bits, distinct, 0, known_codes)
-        reached, count = numbering.number_in_order(
-            ids, reached, table, bits, distinct, len(known), codes
-        )
-        known = distinct[:count]
-        bits += 2 if 4 * count < len(ids) - reached else 1
-    return known, codes
 
 
 class NumbaMatrices(NumpyBackend):
@@ -166,60 +145,78 @@ class NumbaMatrices(NumpyBackend):
         parts = _streamed(read_only(values))
         return np.array(self.each(lambda part: matrix_kernels.limb_sums(part, scale), parts)).sum(0)
 
-    def number_integers(self, columns: Sequence[Int64s]) -> tuple[Int64s, list[Integers]]:
+    def _codes_of(self, ids: Int64s, table: numbering.IdTable) -> Int32s:
+        ids = read_only(np.ascontiguousarray(ids, np.int64))
+        codes = np.empty(len(ids), np.int32)
+
+        def look_up(start: int) -> Integers:
+            span = slice(start, start + _CACHED_PIECE)
+            numbering.look_up(table.slots, ids[span], codes[span])
+            return start + np.flatnonzero(codes[span] == numbering.UNKNOWN)
+
+        for first in range(0, len(ids), _IDS_A_ROUND):
+            starts = range(first, min(first + _IDS_A_ROUND, len(ids)), _CACHED_PIECE)
+            unknown = np.concatenate(self.each(look_up, starts))
+            codes[unknown] = table.add(ids[unknown])
+        return codes
+
+    def number_integers(
+        self, columns: Sequence[Int64s], table: numbering.IdTable
+    ) -> tuple[Int64s, list[Integers]]:
         """Give the sorted distinct ids of some columns, and each column as places among them."""
-        contiguous = [read_only(np.ascontiguousarray(column, np.int64)) for column in columns]
-        numbered = self.each(_numbered_as_they_come, contiguous)
-        ids = np.sort(np.concatenate([known for known, _ in numbered]))
-        ids = ids[run_starts(ids)]
+        codes = [self._codes_of(column, table) for column in columns]
+        ids, numbers = table.in_order()
+        is_used = np.zeros(len(ids), bool)
+        self.each(lambda column: label_kernels.mark(column, is_used), codes)
+        kept = np.flatnonzero(is_used[numbers])
+        ranks = np.empty(len(ids), np.int32)
+        ranks[numbers[kept]] = np.arange(len(kept))
+        self.each(lambda column: label_kernels.compose(ranks, column, column), codes)
+        return ids[kept], [*codes]
 
-        def renumber(column: int) -> Integers:
-            known, codes = numbered[column]
-            # Coming first, the sorted ids are numbered by their ranks.
-            both = read_only(np.concatenate([ids, known]))
-            ranks = _numbered_as_they_come(both, len(ids).bit_length() + 1)[1][len(ids) :]
-            label_kernels.compose(ranks, codes, codes)
-            return codes
-
-        return ids, self.each(renumber, range(len(columns)))
-
-    def _group(
+    def _sort(
         self,
-        keys: Integers,
-        others: Integers,
+        rows: Integers,
+        columns: Integers,
         values: Floats,
         size: int,
         *,
+        by_column: bool = True,
         both_ways: bool = False,
     ) -> Csr:
-        """Give a row for each key below `size`, whose entries keep their order.
+        """Sort entries by row and, unless told otherwise, by column. Others keep their order.
 
         With `both_ways`, each entry also goes to the row of its other end; see `two_way`.
         """
-        ends = [read_only(np.ascontiguousarray(end, np.int32)) for end in (keys, others)]
+        ends = [read_only(np.ascontiguousarray(end, np.int32)) for end in (rows, columns)]
         values = read_only(np.ascontiguousarray(values, float))
         directions = 2 if both_ways else 1
-        # A task has a cursor for every key, so it must have more entries than there are keys.
-        parts = min(-(-self.threads // directions), len(keys) // max(size, _CACHED_PIECE) + 1)
-        spans = pairwise(len(keys) * part // parts for part in range(parts + 1))
+        parts = min(-(-self.threads // directions), len(rows) // _CACHED_PIECE + 1)
+        spans = pairwise(len(rows) * part // parts for part in range(parts + 1))
         tasks = list(product(range(directions), spans))
-        cursors = np.zeros((len(tasks), size), np.int64)
-        entries = directions * len(keys)
-        result = Csr(np.empty(size + 1, np.int64), np.empty(entries, np.int32), np.empty(entries))
+        buckets = sorting.new_buckets(size, directions * len(rows))
+        cursors = np.zeros((len(tasks), len(buckets.bounds) - 1), np.int64)
+        index_bits = (directions * size).bit_length() if by_column else 0
 
         def count(task: int) -> None:
             direction, span = tasks[task]
-            sorting.count_keys(ends[direction], *span, cursors[task])
+            sorting.count_buckets(ends[direction], *span, buckets.row_bits, cursors[task])
 
-        def scatter(task: int) -> None:
+        def deal(task: int) -> None:
             direction, span = tasks[task]
             listed = ends[direction], ends[1 - direction], values
-            sorting.scatter(*listed, *span, cursors[task], result, directions, direction)
+            sorting.deal(*listed, *span, cursors[task], buckets, directions, direction)
+
+        def sort(span: tuple[int, int]) -> None:
+            largest = np.diff(buckets.bounds[span[0] : span[1] + 1]).max()
+            scratch = sorting.new_scratch(largest, buckets.row_bits)
+            sorting.sort_buckets(buckets, *span, index_bits, scratch)
 
         self.each(count, range(len(tasks)))
-        sorting.counts_to_cursors(cursors, result.offsets)
-        self.each(scatter, range(len(tasks)))
-        return result
+        sorting.counts_to_cursors(cursors, buckets.bounds)
+        self.each(deal, range(len(tasks)))
+        self.each(sort, pieces(buckets.bounds, _STREAMED_PIECE))
+        return buckets.matrix
 
     def transpose(self, matrix: Csr) -> Csr:
         offsets = _contiguous(matrix).offsets
@@ -228,11 +225,11 @@ class NumbaMatrices(NumpyBackend):
             lambda span: sorting.rows_of_entries(offsets, *span, rows),
             pieces(offsets, _STREAMED_PIECE),
         )
-        return self._group(matrix.indices, rows, matrix.values, matrix.size)
+        return self._sort(matrix.indices, rows, matrix.values, matrix.size, by_column=False)
 
     def sort_entries(self, rows: Integers, columns: Integers, values: Floats, size: int) -> Csr:
         """Sort entries by row and column. Repeats stay apart."""
-        return self.transpose(self._group(columns, rows, values, size))
+        return self._sort(rows, columns, values, size)
 
     def sort_both_ways(
         self, rows: Integers, columns: Integers, values: Floats, size: int, most_terms: int
@@ -240,13 +237,7 @@ class NumbaMatrices(NumpyBackend):
         """Give the canonical matrix that has each edge in both directions, and the terms of the
         pairs whose values are still to be found. None if there are too many terms.
         """
-        matrix = self._group(rows, columns, values, size, both_ways=True)
-
-        def sort_rows(span: tuple[int, int]) -> None:
-            longest = np.diff(matrix.offsets[span[0] : span[1] + 1]).max()
-            two_way.sort_rows(matrix, *span, *two_way.new_scratch(longest))
-
-        self.each(sort_rows, pieces(matrix.offsets, _STREAMED_PIECE))
+        matrix = self._sort(rows, columns, values, size, both_ways=True)
         terms = two_way.Terms(
             np.empty(most_terms, np.int64), np.empty(most_terms, np.int32), np.empty(most_terms)
         )

@@ -28,10 +28,10 @@ def _find_integers(ids: Ids, known: Ids) -> Integers:
     if is_ascending and int(known[-1]) - int(known[0]) == len(known) - 1:  # It has no gap.
         return np.where((known[0] <= ids) & (ids <= known[-1]), ids - known[0], -1)
     if is_ascending:
-        order = np.arange(len(known))
+        positions = np.minimum(np.searchsorted(known, ids), len(known) - 1)
     else:
         order = np.argsort(known, kind="stable")
-    positions = order[np.minimum(np.searchsorted(known, ids, sorter=order), len(known) - 1)]
+        positions = order[np.minimum(np.searchsorted(known, ids, sorter=order), len(known) - 1)]
     return np.where(known[positions] == ids, positions, -1)
 
 

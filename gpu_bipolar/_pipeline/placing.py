@@ -96,18 +96,27 @@ def load_layers(call: Call) -> Multiplex:
     if is_sharded(call):
         return _load_in_shards(call)
     with reading_for(call.placement):
-        given = _load_here(call)
-    has_files = any(
-        isinstance(source.data, Unread) or is_path(source.data) for source in call.sources
-    )
-    if has_files and sum(len(matrix.values) for matrix in given.matrices) >= _MANY_ENTRIES:
-        return_freed_memory()  # The parsers' buffers would add to the peak of the whole job.
+        networks = _load_all(call)
+    has_files = any(isinstance(s.data, Unread) or is_path(s.data) for s in call.sources)
+    # What the parsers and then the lists of edges leave behind would add to the job's peak.
+    frees_memory = has_files and _listed_entries(networks) >= _MANY_ENTRIES
+    if frees_memory:
+        return_freed_memory()
+    with reading_for(call.placement):
+        given = _aligned(call, networks)
+    del networks
+    if frees_memory:
+        return_freed_memory()
     return given
 
 
-def _list_form(call: Call, networks: list[Network]) -> ListForm:
+def _listed_entries(networks: list[Network]) -> int:
     entries = [network._entries for network in networks]
-    listed = sum(len(pairs.weights) for pairs in entries if isinstance(pairs, Pairs))
+    return sum(len(pairs.weights) for pairs in entries if isinstance(pairs, Pairs))
+
+
+def _list_form(call: Call, networks: list[Network]) -> ListForm:
+    listed = _listed_entries(networks)
     if listed and call.placement.expects_gpu(2 * listed * call.options.effort):
         return "columns"
     # A checkpoint knows its inputs by the directed matrices, which are also half as much to send.
@@ -133,8 +142,7 @@ def _load_all(call: Call) -> list[Network]:
     return [graph, *others]
 
 
-def _load_here(call: Call) -> Multiplex:
-    networks = _load_all(call)
+def _aligned(call: Call, networks: list[Network]) -> Multiplex:
     roles = [source.role for source in call.sources]
     nodes = NodeList(networks[0], call.options.candidates)
     pairs = load_pairs(call, networks[0])

@@ -4,6 +4,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from cpu_fallback.contracts.matrices import Blend, Formula
 from cpu_fallback.numba_kernels.backend import NumbaBackend
+from cpu_fallback.numba_kernels.numbering import IdTable
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.scipy_csr import from_scipy
 from gpu_bipolar._backends import reading
@@ -20,6 +22,7 @@ from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.network import Pairs, join_pairs
 from gpu_bipolar._inputs.edge_matrices import symmetric_matrix
 from gpu_bipolar._inputs.symmetry_rules import KEEPING_RULES, RULES
+from gpu_bipolar._io.tables.dictionary import text_order
 from tests.samples import assert_same_result
 
 NUMBA = NumbaBackend(3)
@@ -65,10 +68,35 @@ def test_ids_of_any_size_are_numbered_in_order(distinct):
     rng = np.random.default_rng(0)
     ids = np.r_[rng.integers(-(2**63), 2**63 - 1, distinct), 0, -(2**63), 2**63 - 1]
     ids = np.r_[ids, np.arange(distinct) << 40]
-    columns = [rng.choice(ids, length) for length in (3 * len(ids), 0, 7)]
-    found, codes = NUMBA.number_integers(columns)
-    assert np.array_equal(found, np.unique(np.concatenate(columns)))
-    assert all(map(np.array_equal, map(found.take, codes), columns))
+    table = IdTable()
+    for lengths in ([len(ids) // 2], [3 * len(ids), 0, 7], [5, 5]):  # as a job's inputs share it
+        columns = [rng.choice(ids, length) for length in lengths]
+        found, codes = NUMBA.number_integers(columns, table)
+        assert np.array_equal(found, np.unique(np.concatenate(columns)))
+        assert all(map(np.array_equal, map(found.take, codes), columns))
+
+
+@pytest.mark.parametrize("start", ["", "https://example.org/"])
+def test_many_texts_are_sorted_as_python_does(start):
+    rng = np.random.default_rng(0)
+    letters = np.array(["", "\0", "a", "b", "é", "語"], object)
+    names = list({start + "".join(row) for row in rng.choice(letters, (200_000, 12))})
+    order = text_order(pa.array(["", *names], pa.large_string())[1:])
+    assert [names[at] for at in order] == sorted(names)
+
+
+@pytest.mark.parametrize(
+    ("size", "entries"), [(0, 0), (1, 9), (50, 0), (3000, 100_000), (5_000_000, 70_000)]
+)
+def test_entries_are_sorted_through_buckets(size, entries):
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(max(size, 1), size=(2, entries))
+    rows[::3] = size - 1
+    values = rng.random(entries)
+    order = np.lexsort((columns, rows))
+    offsets = np.searchsorted(rows[order], np.arange(size + 1))
+    expected = offsets, columns[order], values[order]
+    assert all(map(np.array_equal, NUMBA.sort_entries(rows, columns, values, size), expected))
 
 
 @pytest.mark.parametrize("nodes", [30, 100_000], ids=["with repeats", "without"])

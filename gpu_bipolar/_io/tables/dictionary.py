@@ -1,10 +1,12 @@
-"""Find the distinct values of Arrow columns, on all cores."""
+"""Find the distinct values of Arrow columns, on all cores, and their order."""
 
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers, Words
 from cpu_fallback.contracts.schedule import GOLDEN
@@ -85,3 +87,29 @@ def encode_columns(columns: Sequence[Cells]) -> tuple[Cells, list[Integers]]:
 
     in_parallel(restore_order, range(len(spans)))
     return pa.concat_arrays(distinct), codes
+
+
+def text_order(names: Cells) -> Integers:
+    """Give what Arrow's `sort_indices` does for distinct texts, mostly by sorting whole numbers.
+
+    A number holds the eight bytes after those that all texts share.
+    """
+    if len(names) < _ROWS_A_BATCH:
+        return pc.sort_indices(names).to_numpy()
+    cells = names.cast(pa.large_binary())
+    extremes = list(pc.min_max(cells).as_py().values())
+    shared = len(os.path.commonprefix(extremes))  # noqa: RUF071
+    _, offsets, letters = cells.buffers()
+    bounds = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+    codes = np.frombuffer(letters, np.uint8)
+    keys = np.zeros(len(cells), np.uint64)
+    for place in range(shared, shared + keys.itemsize):
+        positions = bounds[:-1] + place
+        keys <<= np.uint64(8)
+        keys |= codes.take(positions, mode="clip") * (positions < bounds[1:])
+    order = np.argsort(keys)
+    is_repeat = np.diff(keys[order]) == 0
+    is_undecided = np.append(is_repeat, False) | np.append(False, is_repeat)
+    undecided = order[is_undecided]
+    order[is_undecided] = undecided[pc.sort_indices(cells.take(undecided)).to_numpy()]
+    return order

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from cpu_fallback.contracts.arrays import Element, Ids, Int64s, Integers
-from gpu_bipolar._backends.reading import compiled_kernels
+from cpu_fallback.contracts.arrays import Ids, Int64s, Integers
+from gpu_bipolar._backends.reading import compiled_kernels, shared_id_table
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.node_ids import object_array
-from gpu_bipolar._io.tables.dictionary import encode_columns
+from gpu_bipolar._io.tables.dictionary import encode_columns, text_order
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, cast_chunks, in_parallel, is_text
 
 _INTEGER = r"^(0|-?[1-9]\d{0,18})$"
@@ -31,14 +30,17 @@ def any_match(names: Cells, pattern: str) -> bool:
     return bool(pc.any(pc.match_substring_regex(names, pattern)).as_py())
 
 
+def _spelled_integers(names: Cells) -> Int64s | None:
+    if all_match(names, _INTEGER):
+        with suppress(pa.ArrowInvalid):  # beyond 64 bits
+            return names.cast(pa.int64()).to_numpy()
+    return None
+
+
 def typed_ids(names: Cells) -> Ids:
     """Give ids spelled in text as integers if all are written as integers are, else as text."""
-    if all_match(names, _INTEGER):
-        try:
-            return names.cast(pa.int64()).to_numpy()
-        except pa.ArrowInvalid:  # beyond 64 bits
-            pass
-    return names.to_numpy(zero_copy_only=False)
+    integers = _spelled_integers(names)
+    return names.to_numpy(zero_copy_only=False) if integers is None else integers
 
 
 def _is_plain_digits(chunk: Cells) -> bool:
@@ -81,7 +83,7 @@ def number_integers(columns: Sequence[Integers]) -> tuple[Int64s, list[Integers]
     if low < 0 or high > 4 * count + 1024:
         with compiled_kernels(count // len(columns)) as kernels:
             if kernels is not None:
-                return kernels.number_integers(columns)
+                return kernels.number_integers(columns, shared_id_table())
         ids, codes = encode_columns([pa.chunked_array([column], pa.int64()) for column in columns])
         return _in_order(ids.to_numpy(), np.argsort(ids.to_numpy()), codes)
     used = np.zeros(high + 1, bool)
@@ -92,12 +94,11 @@ def number_integers(columns: Sequence[Integers]) -> tuple[Int64s, list[Integers]
     return ids, in_parallel((np.cumsum(used, dtype=np.int32) - 1).take, columns)
 
 
-def _in_order(
-    ids: NDArray[Element], order: Integers, codes: Sequence[Integers]
-) -> tuple[NDArray[Element], list[Integers]]:
+def _in_order(ids: Any, order: Integers, codes: Sequence[Integers]) -> tuple[Any, list[Integers]]:
+    """Sort the ids, an array of NumPy or Arrow, and renumber the codes."""
     ranks = np.empty(len(ids), np.int32)
     ranks[order] = np.arange(len(ids))
-    return ids[order], in_parallel(ranks.take, codes)
+    return ids.take(order), in_parallel(ranks.take, codes)
 
 
 def number_objects(name: str, columns: Sequence[Sequence[Hashable]]) -> tuple[Ids, list[Integers]]:
@@ -197,14 +198,12 @@ def _number_text(table: Table, columns: list[Cells]) -> tuple[Ids, list[Integers
         if whole is not None:
             return number_integers([whole[column] for column in codes])
         warn_of_lookalikes(table.name, names)
-        ids = typed_ids(names)
-    else:
-        ids = names.to_numpy(zero_copy_only=False)
-    if ids.dtype == object:
-        order = pc.sort_indices(names).to_numpy()
-    else:
-        order = np.argsort(ids)
-    return _in_order(ids, order, codes)
+        ids = _spelled_integers(names)
+        if ids is not None:
+            return _in_order(ids, np.argsort(ids), codes)
+    # Python's strings are made last, so that they lie in memory in their order.
+    ordered, codes = _in_order(names, text_order(names), codes)
+    return ordered.to_numpy(zero_copy_only=False), codes
 
 
 def _number_in_arrow(table: Table, columns: list[Cells]) -> tuple[Ids, list[Integers]] | None:
