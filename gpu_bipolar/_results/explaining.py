@@ -71,7 +71,11 @@ class Explanation:
 
 def _name(value: object) -> str:
     text = printable(str(value))
-    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+    if len(text) <= _LONGEST_NAME:
+        return text
+    # Paths and addresses mostly differ at their ends.
+    head = _LONGEST_NAME // 4
+    return f"{text[:head]}…{text[head + 1 - _LONGEST_NAME :]}"
 
 
 def position_of(part: Record, node: object) -> int:

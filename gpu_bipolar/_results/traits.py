@@ -223,7 +223,11 @@ def _significant(counts: _Counts, level: float) -> Iterator[_Trait]:
     from scipy.special import rel_entr
 
     inside = counts.holders / counts.sizes
-    is_notable = inside * (1 - counts.shares) > _LEAST_ODDS_RATIO * counts.shares * (1 - inside)
+    # A large community shapes the overall share, so it is compared with the other nodes.
+    others = np.maximum(counts.population - counts.sizes, 1)
+    outside = (np.rint(counts.shares * counts.population) - counts.holders) / others
+    is_notable = inside * (1 - outside) > _LEAST_ODDS_RATIO * outside * (1 - inside)
+    is_notable &= counts.sizes < counts.population
     cells = np.flatnonzero(is_notable & (inside >= _LEAST_SHARE) & (counts.holders > 1))
     cells = cells[_chance_of_so_many(counts, cells) < level]
     inside = inside[cells]

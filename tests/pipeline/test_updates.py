@@ -69,6 +69,13 @@ def test_unchanged_data_moves_no_node(find, tmp_path):
     assert_nothing_changed(find(edges, update=tmp_path / "earlier.csv"), earlier)
 
 
+def test_another_unit_or_type_of_id_moves_no_node():
+    earlier = gb.cluster(FAINT)
+    assert_nothing_changed(gb.cluster(0.9 * FAINT, update=earlier), earlier)
+    spelled = gb.cluster(FAINT, nodes=list(map(str, earlier.nodes)), update=earlier)
+    assert spelled.labels.tolist() == earlier.labels.tolist()
+
+
 @pytest.mark.parametrize(
     "options",
     [

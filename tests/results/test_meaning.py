@@ -244,3 +244,16 @@ def test_no_discs_of_the_map_overlap(resolution, tmp_path):
     assert gaps[np.triu_indices(len(gaps), 1)].min() > 0
     assert {line.attracts for line in found.lines} == {True, False}
     part.plot("communities").savefig(tmp_path / "map.svg")
+
+
+def test_a_community_of_most_nodes_has_traits_too():
+    part = gb.Partition(np.repeat([0, 1], [800, 200]), np.arange(1000))
+    towns = ["Leeds"] * 240 + ["York"] * 240 + [f"village {n % 50}" for n in range(520)]
+    traits = part.describe({"id": range(1000), "town": towns})["traits"].to_pylist()
+    assert traits[0] == [f"town = {town}: 30%, against 24% overall" for town in ("Leeds", "York")]
+
+
+def test_long_names_of_sources_stay_apart():
+    names = [f"/a/long/way/down/to/the/folder/of/all/the/{name}.csv" for name in ("calls", "mail")]
+    text = repr(gb.cluster(THIRDS_GRAPH, dict.fromkeys(names, THIRDS_GRAPH)).explain(0))
+    assert "/calls.csv" in text and "/mail.csv" in text
