@@ -44,6 +44,10 @@ class Problem:
             return self.rules.apart
         return self.rules.apart.renamed(self.backend.download(labels))
 
+    def without_apart(self) -> "Problem":
+        """Give the same problem without `cannot_link`."""
+        return replace(self, rules=PairRules(self.rules.groups))
+
     def at(self, resolution: float) -> "Problem":
         """Give the same problem at another resolution."""
         if resolution == self.resolution:

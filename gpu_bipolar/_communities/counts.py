@@ -1,6 +1,7 @@
 """`n_communities`: what it asks for, and how the objective merges down to it."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.labels import pinned_communities, sizes_of
 from gpu_bipolar._communities.connected import components_of
+from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._communities.merging import Links, merge_down
+from gpu_bipolar._communities.parted_merging import merge_keeping_pairs
 
 # Small components count toward the number only if they leave most of it to the rest.
 # Origin: a guess.
@@ -86,9 +89,18 @@ class _ByObjective(NamedTuple):
         return _ObjectiveCosts(self.problem.objective, masses.astype(float), is_pinned)
 
 
-def reduce_to(problem: Problem, labels: Int32s, count: int, pinned: Int32s) -> Int32s:
-    """Merge down to a count by least loss of the objective. Pinned communities stay apart."""
+def reduce_to(
+    problem: Problem, labels: Int32s, count: int, pinned: Int32s, *, only_merges: bool = False
+) -> Int32s:
+    """Merge down to a count by least loss of the objective. Pinned communities stay apart.
+
+    Unless it `only_merges`, single nodes may move out of the way of a `cannot_link`.
+    """
     backend = problem.backend
     level = problem.level
     count = with_islands(count, sizes_of(backend, components_of(backend, level, labels)))
-    return merge_down(problem, labels, _ByObjective(problem, pinned), count)
+    criterion = _ByObjective(problem, pinned)
+    if only_merges:
+        return merge_down(problem, labels, criterion, count)
+    rate = partial(score_labels, backend, level, problem.objective)
+    return merge_keeping_pairs(problem, labels, criterion, count, pinned, rate)

@@ -171,6 +171,18 @@ class ChosenResolution(NamedTuple):
     notes: list[str]  # on the choice
 
 
+def _run_with_count(scan: ResolutionScan, count: int) -> Run:
+    """Search without `cannot_link` first, whose pairs part communities at any low resolution."""
+    problem = scan.problem
+    smallest = least_size(count, problem.level.size)
+    if len(problem.rules.apart):
+        free = ResolutionScan(problem.without_apart(), scan.options, scan.start)
+        run = scan.run(free.with_count(count, smallest).resolution, shared=False)
+        if int(run.labels.max()) + 1 >= count:
+            return run
+    return scan.with_count(count, smallest)
+
+
 def _search(problem: Problem, options: Options, start: Start | None) -> ChosenResolution:
     scan = ResolutionScan(problem, options, start)
     count = options.n_communities
@@ -178,7 +190,7 @@ def _search(problem: Problem, options: Options, start: Start | None) -> ChosenRe
         run, steadiness = scan.plateau()
         note = describe_plateau(run.resolution, steadiness)
     else:
-        run = scan.with_count(count, least_size(count, problem.level.size))
+        run = _run_with_count(scan, count)
         note = f"resolution {run.resolution:.3g}, the lowest found to give {count:,} communities"
     return ChosenResolution(run.resolution, [note])
 

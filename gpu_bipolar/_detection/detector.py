@@ -61,9 +61,20 @@ def _finish(search: Search, start: Candidate, note: str, *, keep_all: bool = Fal
     return Choice(_rated(search, start, polished), polished, note)
 
 
+def _parted_singletons(search: Search, start: Candidate) -> int:
+    """Count the nodes of `cannot_link` that are alone. Even the coarsest run has some."""
+    ends = search.multiplex.rules.apart.ends
+    if not ends.size:
+        return 0
+    labels = search.backend.download(start.labels)
+    return int(np.count_nonzero(np.bincount(labels)[np.unique(labels[ends])] == 1))
+
+
 def _merge_down(search: Search, starts: list[Candidate], weights: Floats, count: int) -> Choice:
     """Merge the first starts that have enough communities down to the count; polish the best."""
     starts = [start for start in starts if start.communities >= count]
+    fine = [s for s in starts if s.communities - _parted_singletons(search, s) >= count]
+    starts = fine or starts
     if not starts:
         alone = search.backend.xp.arange(search.problem.level.size, dtype=np.int32)
         starts = [search.candidate(1.0, search.keeping_rules(alone, 1.0))]

@@ -20,14 +20,14 @@ from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._communities.block_model import ModelForm
 from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.levels import NO_PINS
-from gpu_bipolar._communities.merging import merge_down
+from gpu_bipolar._communities.parted_merging import merge_keeping_pairs
 from gpu_bipolar._communities.parting import enforced
 from gpu_bipolar._communities.polish import Polished, Polisher, Steps
 from gpu_bipolar._communities.restarts import labels_of_run
 from gpu_bipolar._communities.votes import put_first
 from gpu_bipolar._detection.gains import Layers, NetGain
 from gpu_bipolar._detection.pace import FOR_FEATURES, QUICK, QUICK_WITH_FEATURES, USUAL, Pace
-from gpu_bipolar._detection.score import Candidate
+from gpu_bipolar._detection.score import Candidate, score
 from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.multiplex import Multiplex
 
@@ -137,8 +137,11 @@ class Search:
         """Merge down to a count, by least loss of net gain."""
         criterion = NetGain(self.layers, weights, entropy_cost)
 
+        def rate(merged: Int32s) -> float:
+            return score(self.candidate(1.0, merged)._replace(steadiness=1.0), weights)
+
         def merge() -> list[Int32s]:
-            return [merge_down(self.problem, labels, criterion, count)]
+            return [merge_keeping_pairs(self.problem, labels, criterion, count, NO_PINS, rate)]
 
         steps = self._steps.within(weights.tolist(), count, entropy_cost)
         return steps.keep("merge", merge, labels)[0]

@@ -165,14 +165,20 @@ def _best_run(runs: Sequence[Hierarchy], size: int, options: Options) -> Hierarc
 
 
 def _merge_as_asked(
-    multiplex: Multiplex, problem: Problem, options: Options, labels: Int32s, pinned: Int32s
+    multiplex: Multiplex,
+    problem: Problem,
+    options: Options,
+    labels: Int32s,
+    pinned: Int32s,
+    *,
+    is_update: bool,
 ) -> Int32s:
     """Merge what the optimiser left apart. Give the same array if nothing is to be merged."""
     attached = attach_faint(multiplex, problem, labels, pinned, options.max_size)
     if attached is not None:
         labels = attached
     if options.n_communities and options.n_communities <= int(labels.max()):
-        labels = reduce_to(problem, labels, options.n_communities, pinned)
+        labels = reduce_to(problem, labels, options.n_communities, pinned, only_merges=is_update)
     if options.min_size and (sizes_of(problem.backend, labels) < options.min_size).any():
         labels = join_small(problem, labels, pinned, options.min_size, options.max_size)
     return labels
@@ -228,7 +234,8 @@ def conclude(
     if options.candidates == "graph":
         _warn_of_ties_across(multiplex, problem, best)
     optimised = by_size(backend, best.labels(backend, size))
-    labels = _merge_as_asked(multiplex, problem, options, optimised, pinned)
+    is_update = is_held is not None
+    labels = _merge_as_asked(multiplex, problem, options, optimised, pinned, is_update=is_update)
     if options.polish:
         labels = _polish(multiplex, options, labels, pinned, is_held, part)
     else:

@@ -8,7 +8,7 @@ import pytest
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from gpu_bipolar._common.errors import quiet
-from tests.samples import THIRDS, THIRDS_GRAPH, assert_same_result, dense, same_partition
+from tests.samples import THIRDS, THIRDS_GRAPH, assert_same_result, blocks, dense, same_partition
 
 OPTIONS = [
     {},
@@ -164,6 +164,22 @@ def test_what_the_pairs_make_impossible_is_told(options, cause):
     with pytest.warns(gb.EvidenceWarning, match=cause):
         part = gb.cluster(THIRDS_GRAPH, cannot_link=[(5, 15), (15, 25), (5, 25)], **options)
     assert len(set(part.labels[[5, 15, 25]])) == 3
+
+
+@pytest.mark.parametrize("find", [gb.cluster, gb.detect])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_count_that_the_pairs_allow_is_reached(find, seed):
+    groups = np.arange(400) // 100
+    pairs = np.random.default_rng(seed).integers(400, size=(150, 2))
+    cannot = pairs[groups[pairs[:, 0]] != groups[pairs[:, 1]]]
+    # Each group has two parts, and a few nodes are tied to the wrong one.
+    parts = np.arange(400) // 50
+    parts[cannot[:5, 0]] = parts[cannot[:5, 1]]
+    graph = blocks(0.3, 0.005, seed, parts) + blocks(0.1, 0, seed, parts // 2)
+    part = find(graph, cannot_link=cannot, n_communities=4, seed=seed)
+    assert_kept(part.labels, cannot[:0], cannot)
+    assert part.labels.max() == 3
+    assert gb.nmi(part, groups) > 0.9
 
 
 def test_a_checkpoint_knows_its_pairs(tmp_path):
