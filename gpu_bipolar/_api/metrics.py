@@ -195,6 +195,9 @@ def compare(first: LabelsLike, second: LabelsLike) -> Comparison:
     one, other = _read_both(first, second)
     ids, other_ids, places = _places_in_first(one, other)
     is_shared = (other.codes >= 0) & (np.append(one.codes, -1)[places] >= 0)
+    for which, side in (("first", one), ("second", other)):
+        if not (side.codes >= 0).any():
+            raise InputError(f"the {which} partition gives no node a label")
     if not is_shared.any():
         raise InputError(
             f"no node has a label in both partitions: the first has {examples(ids)}, and the "

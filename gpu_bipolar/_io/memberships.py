@@ -1,6 +1,7 @@
 """Who is in which group, and how much: from a long table, a node × group table or a dict."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -35,6 +36,8 @@ from gpu_bipolar._io.vocabulary import (
 )
 
 _GROUP_NAMES = (*GROUP_NAMES, *(name for name in LABEL_NAMES if name not in GRADE_NAMES))
+_HEADER_NAMES = (*MEMBER_NAMES, *_GROUP_NAMES, *GRADE_NAMES)
+_FRACTION = re.compile(r"\d*[.,]\d+|.*%")
 # The marks for a member, and for any other node, in a column that stands for one group.
 _ANSWERS = ("true", "false"), ("yes", "no"), ("y", "n"), ("t", "f"), ("x", "-")
 
@@ -199,7 +202,12 @@ def _of_lines(given: GraphLike, known: KnownIds | None) -> Grades | None:
     found = groups_by_line(name, as_utf8(name, content, options.encoding)[0], known)
     if found is None:
         return None
-    table = Table(name, [as_column(column) for column in found], None, from_text=True)
+    members, groups = found
+    # The names of columns, or grades, show that a few rows are a table after all.
+    first_line = list(map(str, members[groups == 0]))
+    if any(simplify(cell) in _HEADER_NAMES or _FRACTION.fullmatch(cell) for cell in first_line):
+        return None
+    table = Table(name, [as_column(members), as_column(groups)], None, from_text=True)
     return _of_long_table(table, 0, 1, None)._replace(groups=None)
 
 
@@ -221,8 +229,7 @@ def read_grades(given: GraphLike, options: ReadOptions, nodes: Ids | None) -> Gr
     if _is_list_of(tuple, given):
         value = table_of(name, given)
     else:
-        names = (*MEMBER_NAMES, *_GROUP_NAMES, *GRADE_NAMES)
-        name, value = open_node_data(given, name, options, known, names)
+        name, value = open_node_data(given, name, options, known, _HEADER_NAMES)
     if not isinstance(value, Table):
         if not sparse.issparse(value) and np.ndim(value) == 1:
             return _of_partition(name, value)

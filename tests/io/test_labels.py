@@ -135,6 +135,12 @@ def test_labels_in_the_order_of_the_nodes(write, tmp_path):
         gb.cluster(THIRDS_GRAPH, fixed=write(lines(*zip(range(30)))))
 
 
+def test_a_spreadsheets_error_is_no_label(write):
+    assert gb.compare(TRUTH, write(lines(*(TRUTH | {3: "#DIV/0!"}).items()))).shared == 29
+    with pytest.raises(gb.InputError, match="second partition gives no node a label"):
+        gb.compare(TRUTH, dict.fromkeys(TRUTH))
+
+
 def test_probabilities_give_the_likeliest_community():
     with pytest.warns(gb.EvidenceWarning, match="highest was taken"):
         grades = pd.DataFrame(np.eye(3)[THIRDS] * 0.7 + 0.1, HANDLES)

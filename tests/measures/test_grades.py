@@ -86,6 +86,13 @@ def test_overlapping_groups_as_people_write_them(write):
         assert association(Memberships(form, nodes=list("abcdef"))) == pytest.approx(expected), form
 
 
+def test_a_short_table_is_no_list_of_groups(write):
+    for text in ("node,group,grade\na,x,1\n", "a,x,0.5\n"):
+        assert Memberships(write(text)).nodes.tolist() == ["a"]
+    with pytest.raises(gb.InputError, match="no rows"):
+        Memberships(write("node,group,grade\n"))
+
+
 def test_grades_in_percent():
     percent = LONG.assign(membership=[f"{100 * grade:.0f}%" for grade in LONG.membership])
     assert association(Memberships(percent)) == pytest.approx(association(Memberships(GRADES)))

@@ -21,7 +21,14 @@ from gpu_bipolar._io.spreadsheet_guard import unguard
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.ragged import is_number
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, is_text
-from gpu_bipolar._io.vocabulary import LABEL_NAMES, MISSING_WORDS, NODE_NAMES, is_id_name, simplify
+from gpu_bipolar._io.vocabulary import (
+    CELL_ERROR,
+    LABEL_NAMES,
+    MISSING_WORDS,
+    NODE_NAMES,
+    is_id_name,
+    simplify,
+)
 
 _FEWEST_TELLING_ROWS = 4  # Origin: a guess. In fewer, values differ or repeat by chance.
 _ROUNDED_SUM = 0.02  # Probabilities that were printed with two digits miss 1 by about this.
@@ -104,6 +111,7 @@ def _of_text(table: Table, at: int) -> GivenLabels:
     cells = table.columns[at]
     blank = cells.is_null()
     marked = pc.is_in(pc.utf8_lower(cells.fill_null("")), pa.array(_MISSING))
+    marked = pc.or_(marked, pc.match_substring_regex(cells.fill_null(""), CELL_ERROR))
     words = cells.filter(marked).drop_null()
     if is_number(cells.filter(pc.invert(marked)).combine_chunks()).all():
         blank = marked
