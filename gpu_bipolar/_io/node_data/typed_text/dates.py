@@ -36,6 +36,7 @@ _REWRITES = (
 )
 # These are rather numbers, such as 2015.05, or versions, such as 1.2.10.
 _NO_DAY = r"^\d{4}[., ]\d\d$|^\d\d?[., ]\d{4}$|^(\d\.\d\d?|\d\d?\.\d)\.\d\d$"
+_MAY_BE_A_DATE = r"(?i)^(\pL+,? )?\d+[-/., 年]\d|\b(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
 _YEAR = r"(19|20)\d\d"
 _LIKE_A_DATE = (
     rf"^{_YEAR}\D{{1,3}}\d\d?\D{{1,3}}\d|^{_YEAR}\d{{4}}T|^\d\d?\D{{1,14}}(\d\d?\D)?{_YEAR}\b"
@@ -102,7 +103,7 @@ def _are_seasons(cells: Cells) -> bool:
 
 def as_seconds(cells: Cells) -> Floats | None:
     """Read dates, with any time of day and time zone; NaN for other cells, None if most are."""
-    if not _are_mostly(cells, r"\d[-/., 年]\w|\w[-/., ]\d\d") or _are_seasons(cells):
+    if not _are_mostly(cells, _MAY_BE_A_DATE) or _are_seasons(cells):
         return None
     # C's ctime and Twitter put the year after the time.
     cells = pc.replace_substring_regex(cells, r"^(.*?)( \d\d?:\d\d.*)( \d{4})$", r"\1\3\2")
