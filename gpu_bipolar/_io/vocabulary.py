@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from itertools import product
 
 import numpy as np
 
@@ -34,17 +33,26 @@ _DOUBTFUL_END_NAMES = [
 _ACTORS = (
     "user", "customer", "author", "person", "actor", "student", "member", "reviewer", "patient",
     "buyer", "voter", "document", "doc", "gene", "drug", "plant", "order", "session",
+    "reader", "viewer", "listener", "employee", "director", "donor", "playlist", "basket",
+    "invoice", "transaction",
 )  # fmt: skip
 _THINGS = (
     "item", "movie", "film", "product", "paper", "event", "term", "word", "book", "song", "track",
     "artist", "course", "group", "tag", "business", "article", "video", "game", "anime", "recipe",
-    "disease", "pollinator", "bill", "project", "repo", "venue",
+    "disease", "pollinator", "bill", "project", "repo", "venue", "isbn", "asin", "sku",
+    "stockcode", "department", "company", "board", "candidate", "diagnosis", "genre", "hashtag",
+    "club", "committee", "subreddit", "restaurant",
 )  # fmt: skip
-TWO_MODE_NAMES = {
-    pair
-    for actor, thing, suffix in product(_ACTORS, _THINGS, ("", "id"))
-    for pair in [(actor + suffix, thing + suffix), (thing + suffix, actor + suffix)]
-}
+
+
+def are_two_kinds(first: str, second: str) -> bool:
+    """Tell the names of two columns such as user_id and movie."""
+    one, other = (simplify(name).removesuffix("id") for name in (first, second))
+    if (one, other) == ("u", "i"):  # uid and iid; plain u and i are any two nodes
+        return len(first) > 1
+    return (one in _ACTORS and other in _THINGS) or (one in _THINGS and other in _ACTORS)
+
+
 _PAIRED_ENDINGS = {"l": "r", "left": "right", "0": "1", "1": "2", "a": "b", "x": "y"}
 _FIRST_OF_PAIR = re.compile(rf"(.*(?:id|node))({'|'.join(_PAIRED_ENDINGS)})")
 WEIGHT_NAMES = (

@@ -284,7 +284,8 @@ def test_the_neighbour_search_follows_the_job_unless_it_is_forced(cupy, monkeypa
 
 @pytest.mark.filterwarnings("ignore::gpu_bipolar.EvidenceWarning")
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "leiden", "polish": True}, {"max_size": 20}, None]
+    "options",
+    [{}, {"method": "leiden", "polish": True}, {"max_size": 20}, {"n_communities": 3}, None],
 )
 def test_pairs_and_updates(cupy, monkeypatch, options):
     monkeypatch.setattr("gpu_bipolar._communities.updating._SCREENED_FROM", 10)

@@ -531,5 +531,9 @@ def test_pairs_and_updates_in_shards_and_in_tasks(cluster, monkeypatch, find):
     later = find(dd.from_pandas(rows, 2), client=client, update=earlier, **rules)
     assert "the edges were held in 2 shards" in later.notes
     assert_same_result(later, find(rows, update=earlier, **rules))
+    counted = rules | {"n_communities": 2}
+    assert_same_result(
+        find(dd.from_pandas(rows, 2), client=client, **counted), find(rows, **counted)
+    )
     if find is gb.cluster:
         assert_same_result(later, find(rows, update=earlier, client=client, **rules))

@@ -10,14 +10,22 @@ import gpu_bipolar as gb
 from gpu_bipolar._cli.info import _counts
 from tests.features.test_node_data import VECTORS
 from tests.io.test_cases import follow
-from tests.samples import THIRDS, lines, same_partition
+from tests.samples import THIRDS, THIRDS_GRAPH, lines, same_partition
 
 RATINGS = [
     (user, film, 4) for user in range(1, 7) for film in (1 + 2 * (user > 3), 2 + 2 * (user > 3))
 ]
 
 
-@pytest.mark.parametrize("names", [("userId", "movieId"), ("product_id", "customer_id")])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("userId", "movieId"),
+        ("product_id", "customer_id"),
+        ("uid", "iid"),
+        ("donor", "candidate_id"),
+    ],
+)
 def test_two_kinds_of_node_with_the_same_numbers(write, names):
     path = write(lines([*names, "rating"], *RATINGS))
     for form in (path, pd.read_csv(path)):
@@ -32,6 +40,21 @@ def test_a_first_line_with_the_sizes_of_two_sides(write, format):
     with pytest.warns(gb.EvidenceWarning, match=r"first row \(6 4 24\)"):
         network = gb.read(write(lines((6, 4, 24), *rows, mark="\t")), format=format)
     assert _counts(network) == {"nodes": 10, "pairs": 24}
+
+
+@pytest.mark.parametrize("header", [[], [("similarity", "one", "other")]])
+@pytest.mark.parametrize("name", [str, "gene{}".format])
+def test_one_score_before_the_ends(write, header, name):
+    rows = [(0.001 + at / 100, name(a), name(b)) for at, (a, b) in enumerate(THIRDS_GRAPH)]
+    with pytest.raises(gb.InputError, match="unclear which columns hold the ends"):
+        gb.read(write(lines(*header, *rows)))
+
+
+@pytest.mark.parametrize(("first", "second"), [("{:03}", "{}"), ("user{}", "@user{}")])
+def test_ends_in_two_spellings(write, first, second):
+    rows = [(first.format(a), second.format(b)) for a, b in THIRDS_GRAPH]
+    with pytest.warns(gb.EvidenceWarning, match="spelled in two ways"):
+        gb.read(write(lines(*rows)))
 
 
 @pytest.mark.parametrize("ends", [("unique_id_l", "unique_id_r"), ("one", "other")])

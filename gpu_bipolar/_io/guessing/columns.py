@@ -1,7 +1,7 @@
 """Which columns of an edge list are the ends and the weight, and which are left out."""
 
 from cpu_fallback.contracts.arrays import Floats
-from gpu_bipolar._io.guessing.ends import choose_ends, warn_of_two_kinds
+from gpu_bipolar._io.guessing.ends import choose_ends, warn_of_two_kinds, warn_of_two_spellings
 from gpu_bipolar._io.guessing.weights import choose_weights, warn_of_unused
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import Table
@@ -21,6 +21,7 @@ def choose_columns(
     ends = choose_ends(table, options, (given or []) + layer)
     if options.format == "auto":
         warn_of_two_kinds(table, ends)
+        warn_of_two_spellings(table, ends)
     others = [at for at in range(len(table.columns)) if at not in ends + (given or []) + layer]
     weighing, weights = choose_weights(table, ends, others, given)
     unused = [at for at in others if at not in weighing]

@@ -12,11 +12,11 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Floats, Int64s
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.tables.table import NUMBER, Table
+from gpu_bipolar._io.tables.table import NUMBER, Table, is_text
 from gpu_bipolar._io.vocabulary import (
     NOT_END_NAMES,
     NOT_WEIGHT_NAMES,
-    TWO_MODE_NAMES,
+    are_two_kinds,
     end_columns,
     simplify,
 )
@@ -24,6 +24,8 @@ from gpu_bipolar._io.vocabulary import (
 _SAMPLED_ROWS = 10_000
 _MOST_COLUMNS = 8  # that are considered
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*")
+_DECORATION = re.compile(r"^(@|0+(?=\d+$))")  # that one column may have, and the other lack
+_LEAST_RESPELLED = 0.25  # of a column's ids. Origin: a guess.
 _MOSTLY_EQUAL = 0.8  # Origin: a guess. A few edges may join two layers.
 _DATE_OR_TIME = re.compile(
     r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?|\d\d?:\d\d(:[\d.]+)?"
@@ -57,6 +59,10 @@ class Profile:
     def has_fractions(self) -> bool:
         cells = self.cells[:50]
         return all(map(NUMBER.fullmatch, cells)) and any(map(_FRACTION.fullmatch, cells))
+
+    @property
+    def is_measured(self) -> bool:
+        return self.is_dated or self.has_fractions
 
     @property
     def could_be_ids(self) -> bool:
@@ -115,11 +121,11 @@ def _better_pair(
         variety = min(len(profiles[at].values) for at in pair)
         if pair == tuple(ends) or variety <= 2:
             return False
-        # What it passes over must be a poorer id: it has fewer values, or runs like a clock.
-        is_first_poorer = first.rises or first.is_dated or len(first.values) < variety
+        # What it passes over must be a poorer id: it has fewer values, times or fractions.
+        is_first_poorer = first.rises or first.is_measured or len(first.values) < variety
         if ends[0] not in pair and not is_first_poorer:
             return False
-        is_second_poorer = second.is_dated or len(second.values) < 0.7 * variety
+        is_second_poorer = second.is_measured or len(second.values) < 0.7 * variety
         if ends[1] not in pair and not is_second_poorer:
             return False
         return overlap(pair) > to_beat and overlap(pair) >= least
@@ -269,14 +275,32 @@ def _check_ends_by_position(table: Table, ends: list[int], spare: list[int]) -> 
 
 def warn_of_two_kinds(table: Table, ends: list[int]) -> None:
     """Point out ends that are named as two kinds of node, and yet share ids."""
-    names = tuple(simplify(table.title(at)) for at in ends)
-    if names not in TWO_MODE_NAMES:
+    titles = [table.title(at) for at in ends]
+    if not are_two_kinds(*titles):
         return
     first, second = (Profile(table, at) for at in ends)
     shared = sorted(first.values & second.values)
     if shared:
-        titles = [table.title(at) for at in ends]
         warn(
             f"{table.name}: {titles[0]} {shared[0]} and {titles[1]} {shared[0]} were taken as one "
             'node. To keep the two kinds apart, set format="bipartite" (--format bipartite)'
+        )
+
+
+def warn_of_two_spellings(table: Table, ends: list[int]) -> None:
+    """Point out ends that mostly meet only without their leading zeros or @."""
+    if not all(is_text(table.columns[at]) for at in ends):
+        return
+    first, second = (Profile(table, at, 500).values for at in ends)
+    by_bare_id = {_DECORATION.sub("", cell): cell for cell in first - second}
+    pairs = [
+        (by_bare_id[bare], cell)
+        for cell in second - first
+        if (bare := _DECORATION.sub("", cell)) in by_bare_id
+    ]
+    if len(pairs) > max(2, _LEAST_RESPELLED * min(len(first), len(second))):
+        one, other = min(pairs)
+        warn(
+            f"{table.name}: its ends are spelled in two ways, such as {one!r} and {other!r}, which "
+            "are kept as two nodes. Spell them the same if they are one"
         )

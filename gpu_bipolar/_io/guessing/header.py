@@ -8,7 +8,7 @@ from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import NUMBER
 from gpu_bipolar._io.vocabulary import (
     MISSING_WORDS,
-    TWO_MODE_NAMES,
+    are_two_kinds,
     end_columns,
     simplify,
 )
@@ -83,7 +83,7 @@ def _is_header_of_words(name: str, row: list[str], below: list[list[str]]) -> bo
     ids = [cell for other in below for cell in other[:2]]
     if len(row) < 2 or row[0] in ids or row[1] in ids or _has_number(row):
         return False
-    if (simplify(row[0]), simplify(row[1])) in TWO_MODE_NAMES:
+    if are_two_kinds(row[0], row[1]):
         return True
     names_ends = end_columns(row) is not None
     if names_ends and len(row[0]) > 1 and _shape(row[0]) not in set(map(_shape, ids)):
