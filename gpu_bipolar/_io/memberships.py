@@ -20,6 +20,7 @@ from gpu_bipolar._io.labels.objects import labels_of_object
 from gpu_bipolar._io.load import Unread, is_path, name_of
 from gpu_bipolar._io.node_data.columns import read_numbers
 from gpu_bipolar._io.node_data.features import Features, from_matrix, from_table, open_node_data
+from gpu_bipolar._io.node_data.files import parse_node_file
 from gpu_bipolar._io.node_data.id_columns import KnownIds, is_distinct
 from gpu_bipolar._io.node_data.node_column import NodeColumn
 from gpu_bipolar._io.objects.frames import as_column, table_of
@@ -190,14 +191,13 @@ def _are_lists_of_members(given: GraphLike) -> bool:
     return len(given[0]) > 3 and all(isinstance(cell, str) for cell in given[0])
 
 
-def _of_lines(given: GraphLike, known: KnownIds | None) -> Grades | None:
-    """Read a file with the members of a group on each line; None for any other input."""
-    path, options = given if isinstance(given, Unread) else (given, ReadOptions())
-    if not is_path(path) or path == "-" or is_folder(path) or parts_of(path) or options.header:
+def _of_lines(
+    name: str, content: bytes, options: ReadOptions, known: KnownIds | None
+) -> Grades | None:
+    """Read the members of a group from each line; None for any other file."""
+    if options.changed(["delimiter", "header", "decimal", "sheet"]) or binary_format(name, content):
         return None
-    name = name_of(path, "")
-    content = read_content(name, os.fsdecode(path))
-    if binary_format(name, content) or content.lstrip().startswith((b"{", b"[", b"<", b"%%")):
+    if re.match(rb"\s*([{\[<]|%%)", content):  # JSON, XML or Matrix Market
         return None
     found = groups_by_line(name, as_utf8(name, content, options.encoding)[0], known)
     if found is None:
@@ -209,6 +209,21 @@ def _of_lines(given: GraphLike, known: KnownIds | None) -> Grades | None:
         return None
     table = Table(name, [as_column(members), as_column(groups)], None, from_text=True)
     return _of_long_table(table, 0, 1, None)._replace(groups=None)
+
+
+def _opened(
+    name: str, given: GraphLike, options: ReadOptions, known: KnownIds | None
+) -> tuple[str, GraphLike]:
+    """Do as `open_node_data`, but give rows as a table, and a group on each line as `Grades`."""
+    if _is_list_of(tuple, given):
+        return name, table_of(name, given)
+    path, file_options = given if isinstance(given, Unread) else (given, options)
+    if not is_path(path) or parts_of(path) or (path != "-" and is_folder(path)):
+        return open_node_data(given, name, options, known, _HEADER_NAMES)
+    name = name_of(path, name)
+    content = read_content(name, os.fsdecode(path))
+    by_line = _of_lines(name, content, file_options, known)
+    return name, by_line or parse_node_file(name, path, content, file_options, known, _HEADER_NAMES)
 
 
 def read_grades(given: GraphLike, options: ReadOptions, nodes: Ids | None) -> Grades:
@@ -223,13 +238,9 @@ def read_grades(given: GraphLike, options: ReadOptions, nodes: Ids | None) -> Gr
     if hasattr(given, "labels") and hasattr(given, "nodes"):
         return _of_partition(name, given)
     known = None if nodes is None else KnownIds(nodes)
-    by_line = _of_lines(given, known)
-    if by_line is not None:
-        return by_line
-    if _is_list_of(tuple, given):
-        value = table_of(name, given)
-    else:
-        name, value = open_node_data(given, name, options, known, _HEADER_NAMES)
+    name, value = _opened(name, given, options, known)
+    if isinstance(value, Grades):
+        return value
     if not isinstance(value, Table):
         if not sparse.issparse(value) and np.ndim(value) == 1:
             return _of_partition(name, value)

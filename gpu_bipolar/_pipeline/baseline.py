@@ -38,7 +38,6 @@ class Baseline:
     states: RowStates | None  # by today's node
     has_same_nodes: bool
     has_same_options: bool  # or they are unknown
-    had_pairs: bool  # of `must_link` or `cannot_link`, whose loss leaves the quality as it was
     quality: float
     objective: str
     resolution: float | None
@@ -54,21 +53,20 @@ class Baseline:
         return labels
 
     def confirmed_changes(self, today: RowStates, rate: Callable[[Int32s], float]) -> Changes:
-        """Do as `changes`. Where that finds none, or all, the quality of the labels decides.
+        """Do as `changes`. Where that finds none, or all, the quality of the labels is heard too.
 
         Checksums miss a matrix that was changed in place before they were computed. And all of
         them change with the unit of the weights, or the type of the ids.
         """
         changes = self.changes(today)
-        if not self.has_same_nodes:
-            return changes
-        is_any_touched = changes.is_touched.any()
+        is_any_touched = changes.are_known and changes.is_touched.any()
         is_all_touched = changes.is_touched[today.ties > 0].all()
-        if changes.are_known and is_any_touched and (self.had_pairs or not is_all_touched):
+        if not self.has_same_nodes or (is_any_touched and not is_all_touched):
             return changes
-        if math.isclose(rate(self.labels), self.quality, rel_tol=_SAME_QUALITY):
-            return self.no_changes(today)
-        return changes if is_any_touched else replace(self, states=None).changes(today)
+        has_same_quality = math.isclose(rate(self.labels), self.quality, rel_tol=_SAME_QUALITY)
+        if is_any_touched == has_same_quality:  # The two disagree, so the checksums do not count.
+            return replace(self, states=None).changes(today)
+        return self.no_changes(today) if has_same_quality else changes
 
     def changes(self, today: RowStates) -> Changes:
         """Compare the checksums. Without any, every node may have changed."""
@@ -159,13 +157,11 @@ def read_baseline(
     states = earlier._row_states() if shared else None
     if states is not None and not np.array_equal(places, np.arange(len(earlier.nodes))):
         states = RowStates(*(column[places] for column in states))
-    roles = (earlier._provenance or {}).get("inputs", {}).values()
     return earlier, Baseline(
         labels.astype(np.int32),
         states,
         has_same_nodes,
         _has_same_options(name, earlier, function, options),
-        not {"must_link", "cannot_link"}.isdisjoint(roles),
         earlier.quality,
         earlier.objective,
         earlier.resolution,
@@ -179,8 +175,8 @@ def describe_changes(changes: Changes) -> str:
     new = np.count_nonzero(changes.is_new)
     if not changes.are_known:
         return (
-            f"update: {new:,} nodes are new. The earlier result has no checksums of the ties, so "
-            "the others moved only for a very clear gain; .parquet and .json keep them"
+            f"update: {new:,} nodes are new. The earlier result has no checksums that fit the "
+            "ties, so the others moved only for a very clear gain; .parquet and .json keep them"
         )
     touched = np.count_nonzero(changes.is_touched) - new
     return f"update: {new:,} nodes are new, and {touched:,} others were looked at again"

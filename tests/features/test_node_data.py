@@ -188,6 +188,11 @@ def test_parts_must_have_the_same_columns(write):
         )
 
 
+def test_a_list_of_addresses_is_data_and_is_not_opened():
+    (found,) = read([f"file:///absent/{team}.csv" for team in TEAMS]).columns
+    assert same_partition(found.values, THIRDS)
+
+
 def test_rows_with_words():
     rows = list(zip(HANDLES, TEAMS.tolist(), strict=True))
     for form in (

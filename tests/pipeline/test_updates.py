@@ -71,9 +71,16 @@ def test_unchanged_data_moves_no_node(find, tmp_path):
 
 def test_another_unit_or_type_of_id_moves_no_node():
     earlier = gb.cluster(FAINT)
-    assert_nothing_changed(gb.cluster(0.9 * FAINT, update=earlier), earlier)
+    assert_nothing_changed(gb.cluster(4 * FAINT, update=earlier), earlier)
     spelled = gb.cluster(FAINT, nodes=list(map(str, earlier.nodes)), update=earlier)
     assert spelled.labels.tolist() == earlier.labels.tolist()
+
+
+def test_a_split_is_followed_although_it_leaves_the_quality_as_it_was():
+    halves = np.arange(40) // 20
+    earlier = gb.cluster(1 - np.eye(40))
+    later = gb.cluster((halves[:, None] == halves) + 0.01 - 1.01 * np.eye(40), update=earlier)
+    assert same_partition(later.labels, halves)
 
 
 @pytest.mark.parametrize(

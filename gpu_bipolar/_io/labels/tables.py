@@ -148,7 +148,7 @@ def _in_row_order(table: Table) -> GivenLabels:
 def _of_indicators(table: Table, node: int) -> GivenLabels | None:
     """Read a column of 0 and 1 for each community; None for any other table."""
     others = [at for at in range(len(table.columns)) if at != node]
-    if len(others) < 2 or set(_names(table)) & set(LABEL_NAMES):
+    if len(others) < 2 or not table.length or set(_names(table)) & set(LABEL_NAMES):
         return None
     columns = [table.columns[at] for at in others]
     if any(isinstance(column, np.ndarray) for column in columns):

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import FilePath, GraphLike
-from gpu_bipolar._common.locations import ending, is_folder, is_url, shown
+from gpu_bipolar._common.locations import ending, is_folder, shown
 from gpu_bipolar._io.content import as_utf8, count_lines, read_content
 from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.files import read_bytes
@@ -177,17 +177,20 @@ def parse_node_file(
     return read_node_table(name, shown(path), content, options, known, names, wanted)
 
 
+def _is_surely_a_path(item: object) -> bool:
+    """A list may also hold a word or an address for each node, and those are never opened."""
+    if isinstance(item, str):
+        return bool(ending(item)) and os.path.isfile(item)  # noqa: PTH113
+    return isinstance(item, os.PathLike)
+
+
 def node_file_paths(value: GraphLike) -> list[FilePath]:
     """Give the files that a path, a pattern or a list names. A list of words names none."""
     if is_path(value):
         return parts_of(value) or [value]
-    if not (isinstance(value, list | tuple) and value and is_path(value[0])):
-        return []
-    first = os.fsdecode((parts_of(value[0]) or value)[0])
-    is_file = is_url(first) or (os.path.isfile(first) and bool(ending(first)))  # noqa: PTH113
-    if isinstance(value[0], str) and not is_file:
-        return []
-    return parts_of(value) or []
+    if isinstance(value, list | tuple) and all(map(_is_surely_a_path, value)):
+        return parts_of(value) or []
+    return []
 
 
 def _stacked(name: str, parts: list[GraphLike]) -> Table:

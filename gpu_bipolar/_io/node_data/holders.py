@@ -82,7 +82,7 @@ def _is_sequence(value: object) -> bool:
     return isinstance(value, Sized) and not isinstance(value, str | bytes | Mapping)
 
 
-def holds_columns(mapping: Mapping[Any, Any], known: KnownIds | None) -> bool:
+def _holds_columns(mapping: Mapping[Any, Any], known: KnownIds | None) -> bool:
     """Tell a dict from column name to values from one from node to vector."""
     if not all(isinstance(key, str) and _is_sequence(mapping[key]) for key in mapping):
         return False
@@ -178,7 +178,7 @@ def _of_mapping(name: str, mapping: Mapping[Any, Any], known: KnownIds | None) -
             return keyed_table(name, index, columns)
         if not _are_bags(values, len(records)):
             return keyed_table(name, list(mapping), records)
-    if holds_columns(mapping, known):
+    if _holds_columns(mapping, known):
         return Table(name, [as_column(list(cells)) for cells in values], list(mapping))
     table = keyed_table(name, list(mapping), {})
     return replace(table, columns=[*table.columns, _as_cells(values)], header=["keys", "values"])
