@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 from cpu_fallback.contracts.arrays import Result
-from cpu_fallback.contracts.matrices import Csr
 from gpu_bipolar._association.layers import as_source, network_of_measure
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._backends.placement import Placement
@@ -101,7 +99,7 @@ def load_layers(call: Call) -> Multiplex:
         networks = _load_all(call)
     has_files = any(isinstance(s.data, Unread) or is_path(s.data) for s in call.sources)
     # What the parsers and then the lists of edges leave behind would add to the job's peak.
-    frees_memory = has_files and _count_entries(networks, Pairs | Csr) >= _MANY_ENTRIES
+    frees_memory = has_files and sum(n._entry_count for n in networks) >= _MANY_ENTRIES
     if frees_memory:
         return_freed_memory()
     with reading_for(call.placement):
@@ -112,13 +110,9 @@ def load_layers(call: Call) -> Multiplex:
     return given
 
 
-def _count_entries(networks: list[Network], kind: Any) -> int:
-    """Count the values of the networks whose entries are of that kind."""
-    return sum(len(n._entries[2]) for n in networks if isinstance(n._entries, kind))
-
-
 def _list_form(call: Call, networks: list[Network]) -> ListForm:
-    listed = _count_entries(networks, Pairs)
+    entries = [network._entries for network in networks]
+    listed = sum(len(pairs.weights) for pairs in entries if isinstance(pairs, Pairs))
     if listed and call.placement.expects_gpu(2 * listed * call.options.effort):
         return "columns"
     # A checkpoint knows its inputs by the directed matrices, which are also half as much to send.

@@ -175,6 +175,11 @@ def test_other_layouts_of_one_table(write, tmp_path, ids):
         assert found.numbers().tolist() == frame.loc[found.ids].to_numpy().tolist(), form
 
 
+def test_the_header_can_be_named_as_the_ids():
+    found = read(pd.DataFrame(VECTORS, HANDLES, ["x", "y", "z"]).T, None, id_column="the header")
+    assert found.numbers()[list(found.ids).index("user7")].tolist() == VECTORS[7].tolist()
+
+
 def test_parts_must_have_the_same_columns(write):
     parts = [write("id,age\n0,20\n", "a.csv"), write("id,height\n1,180\n", "b.csv")]
     with pytest.raises(gb.InputError, match="same columns"):

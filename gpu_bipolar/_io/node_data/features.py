@@ -28,7 +28,16 @@ from gpu_bipolar._io.objects.frames import as_column
 from gpu_bipolar._io.options import Column, ReadOptions
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.table import Table, as_list
-from gpu_bipolar._io.vocabulary import HEADER, INDEX, KEYS, NODE_NAMES, ROW_ORDER, simplify
+from gpu_bipolar._io.vocabulary import (
+    HEADER,
+    INDEX,
+    KEYS,
+    NODE_NAMES,
+    ROW_NUMBER_NAMES,
+    ROW_ORDER,
+    is_id_name,
+    simplify,
+)
 
 _LISTED = 12  # columns of each kind that are named
 _LEAST_NAMED_COLUMNS = 0.5  # that are nodes, in a table with a column for each. Origin: a guess.
@@ -135,9 +144,9 @@ def _is_one_block_of_numbers(features: Features) -> bool:
     return [(column.name, column.kind) for column in features.columns] == [("values", "numbers")]
 
 
-def _has_nodes_in_columns(table: Table, known: KnownIds) -> bool:
+def _has_nodes_in_columns(table: Table, known: KnownIds | None) -> bool:
     """Tell a table such as genes × cells, whose header has the ids and whose rows cannot."""
-    if table.header is None or table.length == len(known.ids):
+    if known is None or table.header is None or table.length == len(known.ids):
         return False
     named = known.count_among(list(table.header))
     if named < max(_LEAST_NAMED_COLUMNS * len(table.header) - 1, len(known.ids) / 2, 2):
@@ -145,10 +154,14 @@ def _has_nodes_in_columns(table: Table, known: KnownIds) -> bool:
     return named > known.count_in(table.columns[0]) and table.looks_numeric(len(table.header) - 1)
 
 
-def _transposed(table: Table, known: KnownIds) -> Features:
-    """Read a column of numbers for each node. A first column that is no node names the rows."""
-    assert table.header is not None
-    has_names = not known.count_among(list(table.header[:1]))
+def _transposed(table: Table) -> Features:
+    """Read a column of numbers for each node. A first column may name the rows."""
+    if table.header is None:
+        raise InputError(f"{table.name} has no header, which `id_column` names")
+    first = table.header[0]
+    has_names = (
+        simplify(first) in ROW_NUMBER_NAMES or is_id_name(first) or not table.looks_numeric(0)
+    )
     places = range(int(has_names), len(table.columns))
     titles = Table(table.name, [as_column(table.header[places.start :])], None, from_text=True)
     ids, (codes,) = number_ids(titles, [0])
@@ -165,8 +178,8 @@ def _transposed(table: Table, known: KnownIds) -> Features:
 def from_table(table: Table, id_column: Column | None, known: KnownIds | None) -> Features:
     if not table.length:
         raise InputError(f"{table.name} has no rows; give one for each node")
-    if id_column is None and known is not None and _has_nodes_in_columns(table, known):
-        return _transposed(table, known)
+    if id_column == HEADER or (id_column is None and _has_nodes_in_columns(table, known)):
+        return _transposed(table)
     features = Features(table.name, table.length, [])
     id_place = find_id_column(table, id_column, known)
     others = [at for at in range(len(table.columns)) if at != id_place]
