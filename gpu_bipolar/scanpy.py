@@ -171,6 +171,7 @@ def leiden(
     neighbors_key: str | None = None,
     obsp: str | None = None,
     copy: bool = False,
+    rng: int | np.random.Generator | None = None,
     **options: Any,
 ) -> _AnnData | None:
     """Cluster cells as ``scanpy.tl.leiden`` does, with further graphs as sources.
@@ -187,7 +188,7 @@ def leiden(
         Such as spatial neighbours, or the neighbours in another modality.
     restrict_to : (column of ``adata.obs``, list of its categories), optional
         Split only these cells. The default key is then "leiden_R".
-    random_state, key_added, adjacency, directed, use_weights, neighbors_key, obsp, copy
+    random_state, rng, key_added, adjacency, directed, use_weights, neighbors_key, obsp, copy
         As in scanpy.
     **options
         Those of `gpu_bipolar.cluster`. ``converge=True`` stands for ``n_iterations=-1``.
@@ -220,7 +221,9 @@ def leiden(
     else:
         cells = _chosen_cells(adata, *restrict_to)
     options |= _starts(adata, cells, options.pop("initial", None), options.pop("fixed", None))
-    seed = _seed(random_state)
+    if rng is not None and random_state != 0:
+        raise InputError("rng and random_state both give the seed; give one or the other")
+    seed = _seed(random_state if rng is None else rng)
 
     def prepared(name: str, matrix: GraphLike) -> GraphLike:
         matrix = _in_order_of_cells(adata, name, matrix)

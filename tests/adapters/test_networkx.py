@@ -52,11 +52,14 @@ def test_it_maximises_networkxs_modularity(kind, weight, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Note. conversions")
 def test_a_cached_graph_serves_other_weights():
+    # Before NetworkX 3.7, modularity is the only metric.
+    options = {"seed": 0, **OURS} | ({"metric": "modularity"} if HAS_METRIC else {})
     graph = CLUB.copy()
-    nx.community.leiden_communities(graph, seed=0, **OURS)
-    assert nx.community.leiden_communities(graph, weight=None, seed=0, **OURS) == (
-        nx.community.leiden_communities(CLUB.copy(), weight=None, seed=0, **OURS)
-    )
+    nx.set_edge_attributes(graph, {(0, 31): 100}, "weight")
+    weighted = nx.community.leiden_communities(graph, **options)
+    unweighted = nx.community.leiden_communities(graph, weight=None, **options)
+    assert unweighted == nx.community.leiden_communities(CLUB.copy(), weight=None, **options)
+    assert unweighted != weighted
 
 
 def test_a_threshold_ends_the_levels():

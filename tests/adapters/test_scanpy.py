@@ -113,6 +113,13 @@ def test_the_seed_that_was_drawn_is_recorded(cells, seed):
     assert cells.obs["again"].equals(cells.obs["leiden"])
 
 
+def test_rng_is_the_newer_name_of_the_seed(cells):
+    leiden(cells, rng=7)
+    assert cells.uns["leiden"]["params"]["random_state"] == 7
+    with pytest.raises(gb.InputError, match="both give the seed"):
+        leiden(cells, rng=7, random_state=1)
+
+
 @pytest.mark.parametrize("by_name", [False, True])
 def test_pins_stay_on_their_cells_under_restrict_to(cells, by_name):
     cells.obs["louvain"] = cells.obs["louvain"].cat.add_categories("unused")
