@@ -10,7 +10,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Int32s
 from gpu_bipolar._aggregation.problem import Problem
-from gpu_bipolar._common.labels import by_size, relabelled, sizes_of
+from gpu_bipolar._common.labels import by_size, pinned_communities, relabelled, sizes_of
 from gpu_bipolar._communities.merging import Criterion, merge_down
 from gpu_bipolar._communities.parting import enforced
 from gpu_bipolar._communities.quotient import quotient
@@ -18,7 +18,7 @@ from gpu_bipolar._communities.quotient import quotient
 _MOST_TARGETS = 64  # that a stranded community tries. Origin: a limit for rare inputs.
 
 
-def _without_stranded(problem: Problem, labels: Int32s, criterion: Criterion, count: int) -> Int32s:
+def _without_stranded(problem: Problem, labels: Int32s, pinned: Int32s, count: int) -> Int32s:
     """Put the smallest communities that may join no neighbour into others of their component."""
     backend = problem.backend
     total = len(sizes_of(backend, labels))
@@ -26,7 +26,7 @@ def _without_stranded(problem: Problem, labels: Int32s, criterion: Criterion, co
         return labels
     components = quotient(backend, problem.level, labels).components()
     largest = np.unique(components, return_index=True)[1]  # The labels are numbered by size.
-    may_leave = ~criterion.costs(labels).is_pinned
+    may_leave = ~pinned_communities(backend, labels, pinned, total)
     may_leave[largest] = False
     stranded = np.flatnonzero(may_leave)[::-1][: total - count]
     apart = problem.communities_apart(labels)
@@ -57,5 +57,5 @@ def merge_keeping_pairs(
     freely = backend.download(merge_down(problem.without_apart(), labels, criterion, count))
     parted = by_size(backend, backend.upload(enforced(problem, freely, pinned)))
     ways = merged, merge_down(problem, parted, criterion, count)
-    ends = [_without_stranded(problem, by_size(backend, way), criterion, count) for way in ways]
+    ends = [_without_stranded(problem, by_size(backend, way), pinned, count) for way in ways]
     return max(ends, key=lambda end: (-abs(int(end.max()) + 1 - count), rate(end)))
