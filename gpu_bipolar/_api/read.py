@@ -38,7 +38,7 @@ def read(
     source, target, weight : str or int, optional
         Columns, by name or by position from 1. `weight` may name an edge attribute, or be "none".
     delimiter : str, optional
-        One character, "tab" or "whitespace".
+        Such as ";" or "::", or "tab" or "whitespace".
     header : bool, optional
         Whether the first row holds column names.
     encoding : str, optional

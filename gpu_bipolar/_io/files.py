@@ -16,6 +16,7 @@ from gpu_bipolar._io.guessing.file_format import (
     binary_format,
     text_format,
 )
+from gpu_bipolar._io.guessing.long_delimiters import ONE_BYTE, guess_long_delimiter, with_one_byte
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import COLUMN_OPTIONS, FORMATS
 from gpu_bipolar._io.tables.table import Table
@@ -33,6 +34,13 @@ def _read_as(kind: str, name: str, content: bytes, options: ReadOptions) -> Open
 def _read_text(name: str, path: str, content: bytes, options: ReadOptions) -> Opened:
     text, encoding = as_utf8(name, content, options.encoding)
     kind = text_format(name, path, text, options)
+    delimiter = options.delimiter
+    if delimiter is None and kind not in FORMATS:
+        delimiter = guess_long_delimiter(text)
+    is_long = delimiter is not None and len(delimiter.encode()) > 1
+    if delimiter and is_long:
+        text = with_one_byte(name, text, delimiter)
+        options = replace(options, delimiter=ONE_BYTE)
     if kind in FORMATS:
         return _read_as(kind, name, text, options)
     if kind in (COUNTED_EDGES, COUNTED_SIDES):
@@ -40,6 +48,8 @@ def _read_text(name: str, path: str, content: bytes, options: ReadOptions) -> Op
     opened = read_delimited(name, text, options)
     if isinstance(opened, Table):
         opened.details["encoding"] = encoding
+        if is_long:
+            opened.details["delimiter"] = delimiter
         if kind == COUNTED_SIDES:
             opened.details["two_mode"] = True
     return opened

@@ -1,6 +1,7 @@
 """The options that settle what a file leaves open."""
 
 import codecs
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
@@ -20,8 +21,12 @@ _DELIMITER_NAMES = {
 
 def _check_delimiter(_: str, given: object) -> str:
     delimiter = _DELIMITER_NAMES.get(str(given), given)
-    if not isinstance(delimiter, str) or len(delimiter.encode()) != 1 or delimiter in '"\r\n':
-        raise InputError(f"delimiter {given!r}: give one ASCII character, tab or whitespace")
+    # A word is more likely the misspelled name of a delimiter.
+    if not isinstance(delimiter, str) or not re.fullmatch(r'(?![a-zA-Z]{2})[^"\r\n]+', delimiter):
+        raise InputError(
+            f"delimiter {given!r}: give the marks between the fields, such as ; or ::, or else tab "
+            "or whitespace"
+        )
     return delimiter
 
 
@@ -44,7 +49,7 @@ class ReadOptions(OptionGroup):
     layer: Column | None = option(
         None, "The file is a long table with layers in this column; sources may name them."
     )
-    delimiter: str | None = option(None, "One character, tab or whitespace.", _check_delimiter)
+    delimiter: str | None = option(None, "Such as ; or ::, tab or whitespace.", _check_delimiter)
     header: bool | None = option(None, "Whether the first row holds column names.")
     encoding: str | None = option(None, "The text encoding, such as cp1251.", _check_encoding)
     decimal: DecimalMark | None = option(None, "The decimal mark.")

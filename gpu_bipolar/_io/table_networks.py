@@ -11,6 +11,7 @@ from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.network import Network, Pairs, two_sides
 from gpu_bipolar._io.edge_list import split_layers, two_mode_ids
 from gpu_bipolar._io.guessing.columns import choose_columns
+from gpu_bipolar._io.guessing.ends import warn_of_two_numberings
 from gpu_bipolar._io.guessing.matrices import is_matrix
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ids import number_ids
@@ -42,6 +43,8 @@ def _edge_list(table: Table, options: ReadOptions, layer: list[int]) -> Network:
     else:
         ids, (rows, columns) = number_ids(table, ends)
         _check_ids_are_whole(table, ids, rows, columns)
+        if options.format == "auto":
+            warn_of_two_numberings(table, ends, ids, rows, columns)
     pairs = Pairs(rows, columns, np.ones(table.length) if weights is None else weights)
     return Network(
         table.name,

@@ -39,7 +39,13 @@ def _read_despite(
     fault: UnevenRows, name: str, text: bytes, options: ReadOptions
 ) -> Table | EdgeList:
     """Try rows of unequal length as another kind of graph file."""
-    if not options.known_names and options.format in ("auto", "edges"):
+    if options.known_names:
+        raise InputError(f"{fault}; for a list of tags, join them in one cell, as a|b") from None
+    fault = UnevenRows(
+        fault.layout,
+        f"{fault}; for rows of a node and its neighbours, set `format` (--format adjlist)",
+    )
+    if options.format in ("auto", "edges"):
         with suppress(UnevenRows):
             return read_uneven(name, text, options, fault)
     raise InputError(str(fault)) from None

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from datetime import date, timedelta
+from itertools import combinations
 
 import dask.dataframe as dd
 import igraph
@@ -14,6 +15,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 from scipy import sparse
+from sklearn.datasets import dump_svmlight_file
 
 import gpu_bipolar as gb
 from gpu_bipolar._common.errors import quiet
@@ -24,6 +26,7 @@ from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, lines, same_partition
 
 NUMBERS = np.arange(30)
 TEAMS = np.array(["red", "green", "blue"])[THIRDS]
+GENRES = "folk", "jazz", "pop", "rock", "soul"
 VECTORS = np.eye(3)[THIRDS] * 3 + np.random.default_rng(0).normal(size=(30, 3)).round(3) / 4
 WORDS = [sorted({12 * (n // 10) + (n + step) % 12 for step in range(6)}) for n in range(30)]
 COUNTS = np.array([np.isin(np.arange(36), words) for words in WORDS], float)
@@ -221,6 +224,10 @@ def test_rows_with_words():
         ["2010-11", "2011-12", "2012-13"] * 2,
         ["5B", "6B", "7B"] * 2,
         ["16:9", "4:3", "1:1"] * 2,
+        ["C", "C++", "C#", "A-", "A+"] * 2,
+        ["New York", "New Jersey", "York", "San Jose", "San Diego", "West Virginia", "Virginia"]
+        * 2,
+        ["Europe/Paris", "Europe/Rome", "Asia/Tokyo", "Asia/Seoul", "America/Lima"] * 2,
     ],
 )
 def test_categories_that_look_like_something_else(column, cells):
@@ -232,6 +239,13 @@ def test_categories_that_look_like_something_else(column, cells):
     ("cells", "cause"),
     [
         (["red", "RED", "blue", "blue"], "'RED' and 'red' look alike"),
+        (["red", "red.", "blue", "blue"], "'red' and 'red.' look alike"),
+        (["Zürich", "Zurich", "Bern", "Bern"], "'Zurich' and .* look alike"),
+        (["New York", "new-york", "Bern", "Bern"], "'New York' and 'new-york' look alike"),
+        *(
+            ([mark.join(pair) for pair in combinations(GENRES, 2)] * 2, r"join them as a\|b")
+            for mark in (" ", "/", " / ", " & ", "+")
+        ),
         (["01/02/2015", "03/04/2015", "01/02/2015"], "day and month are unclear"),
         (["1. März 2020", "2. Mai 2020", "2. Mai 2020"], "unknown spelling"),
         (['{"town": "Leeds"}', '{"town": "York"}', "{}"], "holds records"),
@@ -271,6 +285,40 @@ def test_a_typo_among_numbers_is_refused_with_its_line(write):
 def test_counts_of_words(write, text):
     (found,) = read(write(text)).columns
     assert dense(found.values).tolist() == COUNTS.tolist()
+
+
+@pytest.mark.parametrize("matrix", [COUNTS * (NUMBERS[:, None] % 3 + 1), np.maximum(VECTORS, -0.0)])
+def test_svmlight_rows(tmp_path, matrix):
+    path = str(tmp_path / "rows.svm")
+    dump_svmlight_file(matrix[::-1], NUMBERS[::-1], path, comment="by id")
+    for nodes in (NUMBERS, None):
+        found = read(path, nodes)
+        assert found.ids.tolist() == NUMBERS.tolist()
+        assert dense(found.columns[0].values) == pytest.approx(matrix)
+    dump_svmlight_file(matrix, THIRDS, path, query_id=THIRDS)
+    with pytest.warns(gb.EvidenceWarning, match="qid|taken as a class") as told:
+        found = read(path)
+    assert (found.ids, len(told)) == (None, 2)
+    assert dense(found.columns[0].values) == pytest.approx(matrix)
+
+
+def test_times_of_day_are_no_svmlight_rows(write):
+    found = read(write("a 9:30 17:00\nb 8:00 12:15\n"), np.array(["a", "b"], object))
+    assert (found.numbers() / 3600).tolist() == [[9.5, 17], [8, 12.25]]
+
+
+def test_rows_of_tags_and_anndata_are_refused_with_the_way_out(write):
+    with pytest.raises(gb.InputError, match=r"in one cell, as a\|b$"):
+        read(write("0 pop rock\n1 pop folk\n2 jazz\n3 pop soul\n"))
+    with pytest.raises(gb.InputError, match=r"adata\.obs, adata\.to_df"):
+        read(pytest.importorskip("anndata").AnnData(VECTORS))
+
+
+def test_fields_between_double_colons(write):
+    found = read(
+        write("".join(f"{n}::{TEAMS[n]}|old, new::{n % 7}\n" for n in NUMBERS)), None, id_column=1
+    )
+    assert [column.kind for column in found.columns] == ["tags", "numbers"]
 
 
 def test_word2vec_text(write):

@@ -34,6 +34,19 @@ def test_two_kinds_of_node_with_the_same_numbers(write, names):
         assert _counts(gb.read(form, format="bipartite")) == {"nodes": 10, "pairs": 12}
 
 
+def test_two_kinds_of_node_that_only_their_numbers_tell(write):
+    rows = np.random.default_rng(0).integers(1, [51, 201, 6], (1000, 3))
+    for form in (write(lines(*rows, mark="::")), pd.DataFrame(rows)):
+        with pytest.warns(gb.EvidenceWarning, match='up to 50 .* up to 200.*format="bipartite"'):
+            gb.read(form)
+    assert len(gb.read(write(lines(*rows)), format="edges").nodes) <= 200
+    # A crawl has only reached the first nodes too, but it has no loops, or one for each.
+    crawl = rows[rows[:, 0] != rows[:, 1]]
+    loops = [(node, node, 1) for node in range(1, 51)]
+    for one_kind in (crawl, [*crawl, *loops]):
+        assert len(gb.read(write(lines(*one_kind))).nodes) <= 200
+
+
 @pytest.mark.parametrize("format", ["auto", "bipartite"])
 def test_a_first_line_with_the_sizes_of_two_sides(write, format):
     rows = [(a, b, 1 if (a < 3) == (b < 2) else -1) for a in range(6) for b in range(4)]

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Int64s
+from cpu_fallback.contracts.arrays import Floats, Ids, Int64s, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import NUMBER, Table, is_text
@@ -27,6 +27,11 @@ _FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*")
 _DECORATION = re.compile(r"^(@|0+(?=\d+$))")  # that one column may have, and the other lack
 _LEAST_RESPELLED = 0.25  # of a column's ids. Origin: a guess.
 _MOSTLY_EQUAL = 0.8  # Origin: a guess. A few edges may join two layers.
+# The signs of two kinds of node that are numbered apart. Origin of all four: guesses.
+_MOST_ALIKE_COUNTS = 0.8  # One kind has at most this share of the other's nodes,
+_LEAST_USED_NUMBERS = 0.8  # both ends use this share of the lower numbers,
+_FEWEST_LOOPS = 3  # and so many rows have equal numbers,
+_CHANCE_FACTOR = 4  # which is within this factor of chance.
 _DATE_OR_TIME = re.compile(
     r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?|\d\d?:\d\d(:[\d.]+)?"
 )
@@ -284,6 +289,38 @@ def warn_of_two_kinds(table: Table, ends: list[int]) -> None:
         warn(
             f"{table.name}: {titles[0]} {shared[0]} and {titles[1]} {shared[0]} were taken as one "
             'node. To keep the two kinds apart, set format="bipartite" (--format bipartite)'
+        )
+
+
+def _are_numbered_apart(first: Integers, second: Integers) -> bool:
+    """Tell ends that each count their own nodes from the start, and meet only by chance.
+
+    Within one set of nodes, loops are absent or far commoner than by chance.
+    """
+    fewer, more = sorted([int(first.max()) + 1, int(second.max()) + 1])
+    if fewer > _MOST_ALIKE_COUNTS * more:
+        return False
+    loops = np.count_nonzero(first == second)
+    if loops < _FEWEST_LOOPS:
+        return False
+    degrees = [np.bincount(end, minlength=fewer)[:fewer] for end in (first, second)]
+    by_chance = degrees[0] @ degrees[1] / len(first)
+    is_gapless = min(map(np.count_nonzero, degrees)) >= _LEAST_USED_NUMBERS * fewer
+    return bool(is_gapless and by_chance / _CHANCE_FACTOR < loops < by_chance * _CHANCE_FACTOR)
+
+
+def warn_of_two_numberings(
+    table: Table, ends: list[int], ids: Ids, rows: Integers, columns: Integers
+) -> None:
+    """Point out two kinds of node whose names do not tell. `rows` and `columns` index the ids."""
+    titles = [table.title(at) for at in ends]
+    if ids.dtype == object or not len(ids) or end_columns(titles) or are_two_kinds(*titles):
+        return
+    if _are_numbered_apart(rows, columns):
+        warn(
+            f"{table.name}: column {titles[0]} counts up to {ids[rows.max()]} and column "
+            f"{titles[1]} up to {ids[columns.max()]}, as two kinds of node would, but equal "
+            'numbers were taken as one node. format="bipartite" or "edges" (--format) settles it'
         )
 
 

@@ -31,7 +31,7 @@ from gpu_bipolar._io.node_data.node_column import (
     without_marks,
 )
 from gpu_bipolar._io.node_data.typed_text import amounts, dates, lists
-from gpu_bipolar._io.tables.ids import all_match, warn_of_lookalikes
+from gpu_bipolar._io.tables.ids import all_match, folded, warn_of_lookalikes
 from gpu_bipolar._io.tables.table import Cells, Table, is_text
 from gpu_bipolar._io.vocabulary import CELL_ERROR, MISSING_WORDS, is_id_name
 
@@ -59,6 +59,12 @@ def _cleaned(cells: Cells, clean: Callable[[Cells], Cells]) -> tuple[Cells, Inte
     return words, np.append(codes, -1)[np.asarray(pc.index_in(cells, raw).fill_null(-1))]
 
 
+def _without_spelling_marks(words: Cells) -> Cells:
+    """Do as `folded`, and remove accents, a last full stop, and the marks that join words."""
+    words = pc.replace_substring_regex(folded(words), r"[\x{300}-\x{36f}]|[\s.,]+$|^\s+", "")
+    return pc.replace_substring_regex(words, r"(\pL)[\s_-]+(\pL)", r"\1 \2")
+
+
 def _categories(table: Table, at: int, cells: Cells) -> NodeColumn:
     if is_text(cells):
         marks = _MISSING_IN_FILES if table.from_text else MISSING
@@ -68,7 +74,8 @@ def _categories(table: Table, at: int, cells: Cells) -> NodeColumn:
     if len(words) == np.count_nonzero(codes >= 0) > 2:
         raise LeftOut("differs for every node")
     if is_text(words):
-        warn_of_lookalikes(f"{table.name}, column {table.title(at)}", words)
+        place = f"{table.name}, column {table.title(at)}"
+        warn_of_lookalikes(place, words, _without_spelling_marks)
     return NodeColumn(table.title(at), "categories", codes, words.to_pylist())
 
 
@@ -170,6 +177,16 @@ def _of_tag_text(name: str, words: Cells, codes: Integers) -> NodeColumn | None:
     return None if tags is None else of_tags(name, tags.take(rows))
 
 
+def _of_words(table: Table, at: int, cells: Cells) -> NodeColumn:
+    """Read categories, and tell if they may be lists with a mark that names also have."""
+    column = _categories(table, at, cells)
+    example = lists.doubtful_list(column.words)
+    if example is not None:
+        reason = f"a cell such as {example!r} may be one name. If it lists tags, join them as a|b"
+        _warn_of_categories(table, at, reason)
+    return column
+
+
 def _are_plain_words(cells: Cells) -> bool:
     """Tell, from the first rows, a column with no digit and no mark of a list."""
     first = _present_values(cells[:_PROBED_ROWS]).drop_null()
@@ -191,7 +208,7 @@ def _of_text(table: Table, at: int, cells: Cells) -> NodeColumn:
     if not table.from_text and all_match(cells.drop_null(), r"^\d+$"):
         return _categories(table, at, cells)  # Their owner has chosen to keep them as text.
     if _are_plain_words(cells):
-        return _categories(table, at, cells)
+        return _of_words(table, at, cells)
     words, codes = _cleaned(cells, _present_values)
     if not len(words):
         return _categories(table, at, cells)
@@ -204,7 +221,7 @@ def _of_text(table: Table, at: int, cells: Cells) -> NodeColumn:
     return (
         _of_amounts(table, at, words, codes)
         or _of_tag_text(name, words, codes)
-        or _categories(table, at, cells)
+        or _of_words(table, at, cells)
     )
 
 

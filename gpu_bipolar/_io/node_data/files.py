@@ -25,6 +25,7 @@ from gpu_bipolar._io.guessing.header import are_numbers
 from gpu_bipolar._io.load import is_path, load_table, name_of
 from gpu_bipolar._io.node_data.holders import keyed_table, node_table_of, with_saved_index
 from gpu_bipolar._io.node_data.id_columns import KnownIds, count_distinct, holders_of
+from gpu_bipolar._io.node_data.svmlight import read_svmlight
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.several import parts_of
 from gpu_bipolar._io.tables.table import NUMBER, Table, as_list, is_text
@@ -170,7 +171,7 @@ def parse_node_file(
         if _JSON.match(content):
             options.allow_only(name, "JSON", ["encoding"])
             return of_json(name, json_lines(content) or parse_json(name, content), known)
-        vectors = _word2vec(name, content, options)
+        vectors = read_svmlight(name, content, options, known) or _word2vec(name, content, options)
         if vectors is not None:
             return vectors
         options = replace(options, encoding=None)

@@ -213,6 +213,11 @@ def node_table_of(name: str, value: GraphLike, known: KnownIds | None) -> Table 
             value = value.to_frame()
         if hasattr(value, "lazy") or hasattr(value, "schema"):
             return with_saved_index(table_of(name, value))
+    if "anndata" in libraries:
+        raise InputError(
+            f"{name} is an AnnData object, which holds several tables. Give one: adata.obs, "
+            "adata.to_df(), or a matrix such as adata.obsm['X_pca']"
+        )
     if "igraph" in libraries and hasattr(value, "vs"):
         return _of_igraph(name, value)
     if "networkx" in libraries and hasattr(value, "is_directed"):

@@ -126,8 +126,7 @@ class _Parser:
             self.layout,
             f"{self.name}, line {line or '?'}: {len(fields)} fields ({', '.join(fields)[:80]}) "
             f"where the other rows have {self.layout.width}. Mend the row, close its quotes, or "
-            "set `delimiter` (--delimiter); for rows of a node and its neighbours, set `format` "
-            "(--format adjlist)",
+            "set `delimiter` (--delimiter)",
         )
 
     def _read_between_blanks(self) -> tuple["pa.Buffer | bytes", pa.Table | None]:

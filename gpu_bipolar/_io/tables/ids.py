@@ -1,6 +1,6 @@
 """Number the node ids in columns. Ids are sorted, so the order of rows cannot matter."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -130,8 +130,8 @@ def folded(names: Cells) -> Cells:
     return pc.utf8_lower(pc.utf8_normalize(names, "NFKD"))
 
 
-def warn_of_lookalikes(name: str, names: Cells) -> None:
-    plain = folded(names)
+def warn_of_lookalikes(name: str, names: Cells, fold: Callable[[Cells], Cells] = folded) -> None:
+    plain = fold(names)
     if plain.equals(names):
         return
     codes = plain.dictionary_encode().indices.to_numpy()

@@ -1,5 +1,7 @@
 """Lists of numbers and of tags."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,6 +13,11 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}(?:[,. ]\d{3})+(?:[.,]\d+)?$"
 # Tags recur at any place in a list, and the parts of "Paris, France" do not. Origin: a guess.
 _LEAST_MOVING_TAGS = 0.25
+# Names have these marks too, so they never split a cell. Origin of the numbers: guesses.
+_DOUBTFUL_MARKS = "/", "&", r"\+", ":", r"\s+"
+_FEWEST_DOUBTFUL_LISTS = 5
+_LEAST_MOVING_WORDS = 0.5
+_SAMPLED_CATEGORIES = 2000
 _SEPARATOR = "\x1f"
 _QUOTED = r""""((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'"""
 # As Python, JSON, PostgreSQL and R print a list.
@@ -23,16 +30,17 @@ def _split(cells: Cells, separator: str) -> Cells:
     return pc.split_pattern_regex(cells, rf"\s*(?:{separator})\s*")
 
 
+def _moving_share(lists: Cells) -> float:
+    """Give the share of the distinct parts that occur at several places in a list."""
+    codes = np.asarray(pc.list_flatten(lists).dictionary_encode().indices, np.int64)
+    places = np.arange(len(codes)) - np.asarray(lists.offsets)[pc.list_parent_indices(lists)]
+    return float(np.mean(np.bincount(np.unique(codes << 32 | places) >> 32) > 1))
+
+
 def _are_tags(lists: Cells) -> bool:
     """Tell parts that are fewer than their combinations, or that recur at several places."""
-    parts = pc.list_flatten(lists).dictionary_encode()
-    count = len(parts.dictionary)
-    if count < len(lists):
-        return True
-    places = np.arange(len(parts)) - np.asarray(lists.offsets)[pc.list_parent_indices(lists)]
-    codes = np.asarray(parts.indices, np.int64)
-    moving = np.bincount(np.unique(codes << 32 | places) >> 32) > 1
-    return bool(moving.mean() >= _LEAST_MOVING_TAGS)
+    count = pc.count_distinct(pc.list_flatten(lists)).as_py()
+    return count < len(lists) or _moving_share(lists) >= _LEAST_MOVING_TAGS
 
 
 def as_number_lists(cells: Cells) -> Cells | None:
@@ -88,4 +96,22 @@ def as_tag_lists(cells: Cells) -> Cells | None:
             recur = pc.count_distinct(lists.flatten()).as_py() < len(lists.flatten())
             if recur and (mark == r"\|" or _are_tags(lists)):
                 return lists
+    return None
+
+
+def doubtful_list(categories: Sequence[object]) -> str | None:
+    """Give a category such as rock/pop, if most of its parts recur at several places."""
+    sample = categories[:: len(categories) // _SAMPLED_CATEGORIES + 1]
+    cells = pa.array(sample, pa.string())
+    if len(cells) < _FEWEST_DOUBTFUL_LISTS or not any_match(cells, "|".join(_DOUBTFUL_MARKS)):
+        return None
+    for mark in _DOUBTFUL_MARKS:
+        lists = _split(cells, mark)
+        lengths = np.diff(lists.offsets)
+        if np.count_nonzero(lengths > 1) < _FEWEST_DOUBTFUL_LISTS:
+            continue
+        parts = lists.filter(lengths > 1).flatten()
+        are_words = pc.all(pc.match_substring_regex(parts, r"\pL")).as_py()
+        if are_words and _moving_share(lists) >= _LEAST_MOVING_WORDS:
+            return str(cells[int(np.argmax(lengths > 1))].as_py())
     return None
