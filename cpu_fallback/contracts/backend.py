@@ -31,7 +31,7 @@ from cpu_fallback.contracts.matrices import (
     MatrixStats,
 )
 from cpu_fallback.contracts.moves import SteppedSweeper, Sweeper
-from cpu_fallback.contracts.polish import Chain, LabelSampler
+from cpu_fallback.contracts.polish import Chain, ChainInputs, LabelSampler
 from cpu_fallback.contracts.resident import Pending
 
 
@@ -189,8 +189,8 @@ class LevelKernels(ArrayStore, Protocol):
         it has no rows at all.
         """
 
-    def chain(self, draw: LabelSampler, degrees: Int64s, start: Int32s, pinned: Integers) -> Chain:
-        """Begin a run of polish. `degrees` has a column for each layer; `pinned` is on the host."""
+    def chain(self, inputs: ChainInputs, start: Int32s, pinned: Integers) -> Chain:
+        """Begin a run of polish. `pinned` is on the host."""
 
 
 class ShapleyKernels(ArrayStore, Protocol):

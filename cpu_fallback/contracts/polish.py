@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
-from cpu_fallback.contracts.arrays import Bytes, Floats, Int32s, Int64s, Integers
+import numpy as np
+
+from cpu_fallback.contracts.arrays import Bytes, Floats, Int32s, Int64s
+from cpu_fallback.contracts.portable_maths import natural_log
 
 # The model keeps a full matrix of rates among this many classes of communities.
 # Origin: the lanes of a CUDA warp, each of which sums one class.
@@ -16,6 +19,19 @@ NAT = TIE_WEIGHT * LOG_UNIT  # the score of one unit of log-likelihood
 # A node is settled if its community leads by this much: it would leave once in 400 draws.
 SETTLED = 6.0 * NAT
 RANKS = 3  # a node's likeliest communities that are reported
+MOST_DRIFT = 0.01  # of the nodes, which may move before the next survey. Origin: a guess.
+TINY_TOTAL = 1e-9  # stands for a total of zero, in a divisor
+MOST_PRIOR_TIES = 1e12  # stands for infinitely many
+PENALISED_RATE = 0.36787944117144233  # 1/e, at which each tie costs a nat
+
+# Adding Gumbel noise to scores and taking the best is a draw in proportion to their exponentials.
+_QUANTILES = (np.arange(1 << NOISE_BITS) + 0.5) / (1 << NOISE_BITS)
+GUMBEL = np.rint(-NAT * natural_log(-natural_log(_QUANTILES)))
+
+
+def classes_of(communities: int) -> Int32s:
+    """Class communities that are numbered by falling size."""
+    return np.minimum(np.arange(communities), CLASSES - 1).astype(np.int32)
 
 
 class BlockModel(NamedTuple):
@@ -52,29 +68,35 @@ class Draws(NamedTuple):
 LabelSampler: TypeAlias = Callable[[Int32s, Int32s, BlockModel, int], Draws]
 
 
-class Members(NamedTuple):
-    """What each community holds, on the host."""
+class ModelForm(NamedTuple):
+    """Limits on the rates that the model may learn."""
 
-    sizes: Integers
-    degrees: Int64s  # (communities, layers)
+    # Without rates between classes, ties between two halves of a group pull them together again.
+    one_rate_across: bool = False
+    repelling: tuple[int, ...] = ()  # layers whose ties may never count for a community
 
 
-class Findings(NamedTuple):
-    """What a survey met, before any node moved; on the host."""
+class ChainInputs(NamedTuple):
+    """What every run of polish on the same layers has in common."""
 
-    inside: Int64s  # (communities, layers)
-    blocks: Int64s  # as in `Draws`
-    unsettled: int  # free nodes that may still move
+    draw: LabelSampler
+    degrees: Int64s  # (nodes, layers)
+    form: ModelForm
+    # From the labels and their count to `BlockModel.likely`, on the host; None without traits.
+    likely: Callable[[Int32s, int], Int64s] | None
 
 
 class Step(NamedTuple):
-    """What to do with one step's draws. Pinned nodes draw the community that they are in."""
+    """One step of a `Chain`. Pinned nodes draw the community that they are in."""
 
     key: int
     # Half of the nodes take what they drew, by a hash of node and key + 1. If all did, neighbours
     # would keep trading places.
     moves: bool
     votes: bool  # A node votes for what it drew, or if it was not visited for its community.
+    surveys: bool  # even if the last survey still holds
+    is_optional: bool  # It is left out if every node is settled, and then so are all later ones.
+    size_weight: float  # of the communities' sizes in the prior, from 0 to 1
 
 
 class Likeliest(NamedTuple):
@@ -84,22 +106,23 @@ class Likeliest(NamedTuple):
     votes: Bytes
 
 
+class Outcome(NamedTuple):
+    likeliest: Likeliest  # Equal votes favour a node's first community, and then the lower.
+    rounds: int  # of votes
+    # On the host, (surveys that voted, layers): the pooled rate inside, over that across.
+    contrasts: Floats
+
+
 class Chain(Protocol):
-    """The labels of one run of polish, from step to step, and the votes cast so far."""
+    """The labels of one run of polish, from step to step, and the votes cast so far.
 
-    labels: Int32s
+    A survey fits the model to the last survey's tally, draws for every node, and tallies anew. It
+    holds until `MOST_DRIFT` of the nodes have moved, unless most nodes are unsettled. While it
+    holds, a step draws only for the nodes that it left unsettled, and from its model.
+    """
 
-    def members(self) -> Members:
-        """Total the communities as they are now."""
+    def advance(self, step: Step) -> None:
+        """Take a step. The first one is a survey."""
 
-    def survey(self, model: BlockModel, step: Step) -> Findings:
-        """Draw for all nodes from a model on the host."""
-
-    def redraw(self, prior: Floats, step: Step) -> None:
-        """Draw for the nodes that the last survey left unsettled, from its model and this prior."""
-
-    def has_drifted(self, most: float) -> bool:
-        """Tell whether more nodes than that are no longer where the last survey met them."""
-
-    def likeliest(self) -> Likeliest:
-        """Rank each node's communities. Equal votes favour its first one, then the lower."""
+    def outcome(self) -> Outcome:
+        """End the run, which has voted at least once."""

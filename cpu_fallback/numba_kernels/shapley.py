@@ -3,12 +3,13 @@
 import math
 from typing import NamedTuple
 
-from cpu_fallback import power
+from cpu_fallback.contracts import portable_maths
 from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s
 from cpu_fallback.contracts.games import MULTIPLIED, THRESHOLD, Chains, Request
 from cpu_fallback.numba_kernels.support import helper, index, kernel, prefetch
 
-_power_of_parts = helper(power.power_of_parts)
+_log2_of_parts = helper(portable_maths.log2_of_parts)
+_exp2_in_parts = helper(portable_maths.exp2_in_parts)
 
 
 class Rules(NamedTuple):
@@ -39,7 +40,7 @@ def _distort(rules: Rules, inner: int) -> float:
     if rules.parameter == 0.5:
         return math.sqrt(share)
     mantissa, scale = math.frexp(share)
-    result, whole = _power_of_parts(mantissa, scale, rules.parameter)
+    result, whole = _exp2_in_parts(rules.parameter * _log2_of_parts(mantissa, scale))
     return math.ldexp(result, int(whole))
 
 

@@ -5,15 +5,17 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import LabelKernels
 from cpu_fallback.contracts.polish import (
+    CLASSES,
+    MOST_DRIFT,
     RANKS,
-    BlockModel,
-    Findings,
-    LabelSampler,
+    TIE_WEIGHT,
+    ChainInputs,
     Likeliest,
-    Members,
+    Outcome,
     Step,
 )
 from cpu_fallback.contracts.schedule import GOLDEN, mix
+from cpu_fallback.numpy_kernels.block_model import Tally, fit, log_sizes, pooled_rates, size_prior
 
 
 class _Votes:
@@ -21,20 +23,20 @@ class _Votes:
 
     def __init__(self, labels: Int32s) -> None:
         self._usual = labels.copy()
-        self._rounds = 0
+        self.rounds = 0
         self._others: list[Int64s] = []  # node << 32 | community
 
     def add(self, drawn: Int32s) -> None:
         nodes = np.flatnonzero(drawn != self._usual)
         self._others.append(nodes << 32 | drawn[nodes])
-        self._rounds += 1
+        self.rounds += 1
 
     def rank(self, preferred: Integers) -> Likeliest:
         """Rank each node's communities; equal votes favour its preferred one, then the lower."""
         shape = (len(self._usual), RANKS)
         likeliest = Likeliest(np.full(shape, -1, np.int32), np.zeros(shape, np.uint8))
         likeliest.communities[:, 0] = self._usual
-        likeliest.votes[:, 0] = self._rounds
+        likeliest.votes[:, 0] = self.rounds
         other_votes = np.concatenate(self._others)
         if not len(other_votes):
             return likeliest
@@ -43,8 +45,8 @@ class _Votes:
         # List each such node's other communities, and then its usual one.
         nodes = np.concatenate([keys >> 32, undecided])
         options = np.concatenate([keys & 0xFFFFFFFF, self._usual[undecided].astype(np.int64)])
-        counts = np.concatenate([counts, self._rounds - other_counts])
-        sort_keys = (2 * (self._rounds - counts) + (options != preferred[nodes])) << 32 | options
+        counts = np.concatenate([counts, self.rounds - other_counts])
+        sort_keys = (2 * (self.rounds - counts) + (options != preferred[nodes])) << 32 | options
         order = np.lexsort(np.stack([sort_keys, nodes]))
         nodes = nodes[order]
         options = options[order]
@@ -60,58 +62,79 @@ class HostChain:
     """See `Chain` in ``cpu_fallback.contracts.polish``."""
 
     def __init__(
-        self,
-        backend: LabelKernels,
-        draw: LabelSampler,
-        degrees: Int64s,
-        start: Int32s,
-        pinned: Integers,
+        self, backend: LabelKernels, inputs: ChainInputs, start: Int32s, pinned: Integers
     ) -> None:
-        self.labels = start.copy()
+        self._labels = start.copy()
         self._backend = backend
-        self._draw = draw
-        self._degrees = degrees
+        self._inputs = inputs
         self._start = start
         self._count = int(start.max()) + 1
         self._is_free = np.ones(len(start), bool)
         self._is_free[pinned] = False
         self._votes: _Votes | None = None
+        self._contrasts: list[list[float]] = []
+        # What the last survey found.
+        no_ties = Tally(np.zeros(self._count), np.zeros(self._count), np.zeros((CLASSES, CLASSES)))
+        self._tallies = [no_ties] * inputs.degrees.shape[1]
+        self._surveyed = start
+        self._unsettled = np.arange(len(start), dtype=np.int32)
 
-    def members(self) -> Members:
-        sizes = self._backend.census(self.labels, self._count)[0]
-        return Members(sizes, self._backend.sum_masses(self._degrees, self.labels, self._count))
+    def advance(self, step: Step) -> None:
+        if step.is_optional and not len(self._unsettled):
+            return
+        if step.surveys or self._is_stale():
+            self._survey(step)
+        else:
+            self._redraw(step)
 
-    def survey(self, model: BlockModel, step: Step) -> Findings:
-        everyone = np.arange(len(self.labels), dtype=np.int32)
-        draws = self._draw(everyone, self.labels, model, step.key)
-        inside = self._backend.sum_masses(draws.inside, self.labels, self._count)
-        self._model = model
-        self._surveyed = self.labels.copy()
+    def _is_stale(self) -> bool:
+        size = len(self._labels)
+        if 2 * len(self._unsettled) > size:
+            return True
+        return bool(np.count_nonzero(self._labels != self._surveyed) > MOST_DRIFT * size)
+
+    def _ties_by_community(self, weights: Int64s) -> Floats:
+        """Total a column for each layer, and give a row for each."""
+        return self._backend.sum_masses(weights, self._labels, self._count).T / TIE_WEIGHT
+
+    def _survey(self, step: Step) -> None:
+        inputs = self._inputs
+        likely = np.empty((0, self._count, 2), np.int64)
+        if inputs.likely:
+            likely = inputs.likely(self._labels, self._count)
+        self._log_sizes = log_sizes(np.bincount(self._labels, minlength=self._count))
+        prior = size_prior(self._log_sizes, step.size_weight)
+        degrees = self._ties_by_community(inputs.degrees)
+        self._model = fit(self._tallies, degrees, inputs.form, prior, likely)
+
+        everyone = np.arange(len(self._labels), dtype=np.int32)
+        draws = inputs.draw(everyone, self._labels, self._model, step.key)
+        inside = self._ties_by_community(draws.inside)
+        self._tallies = list(map(Tally, degrees, inside, draws.blocks / TIE_WEIGHT))
+        if step.votes:
+            pooled = map(pooled_rates, self._tallies)
+            self._contrasts.append([rates.within / rates.across for rates in pooled])
+        self._surveyed = self._labels.copy()
         self._unsettled = everyone[self._is_free & (draws.settled == 0)]
         self._apply(everyone, draws.labels, step)
-        return Findings(inside, draws.blocks, len(self._unsettled))
 
-    def redraw(self, prior: Floats, step: Step) -> None:
-        draws = self._draw(
-            self._unsettled, self.labels, self._model._replace(prior=prior), step.key
-        )
+    def _redraw(self, step: Step) -> None:
+        model = self._model._replace(prior=size_prior(self._log_sizes, step.size_weight))
+        draws = self._inputs.draw(self._unsettled, self._labels, model, step.key)
         self._apply(self._unsettled, draws.labels, step)
 
     def _apply(self, nodes: Int32s, drawn: Int32s, step: Step) -> None:
-        present = self._backend.compose(self.labels, nodes)
+        present = self._backend.compose(self._labels, nodes)
         drawn = np.where(self._is_free[nodes], drawn, present)
         if step.votes:
-            self._votes = self._votes or _Votes(self.labels)
-            ballot = self.labels.copy()
+            self._votes = self._votes or _Votes(self._labels)
+            ballot = self._labels.copy()
             ballot[nodes] = drawn
             self._votes.add(ballot)
         if step.moves:
             random_bits = mix(nodes.astype(np.uint64) * GOLDEN + np.uint64(step.key + 1))
-            self.labels[nodes] = np.where(random_bits & np.uint64(1), drawn, present)
+            self._labels[nodes] = np.where(random_bits & np.uint64(1), drawn, present)
 
-    def has_drifted(self, most: float) -> bool:
-        return bool(np.count_nonzero(self.labels != self._surveyed) > most)
-
-    def likeliest(self) -> Likeliest:
+    def outcome(self) -> Outcome:
         assert self._votes
-        return self._votes.rank(self._start)
+        return Outcome(self._votes.rank(self._start), self._votes.rounds, np.array(self._contrasts))

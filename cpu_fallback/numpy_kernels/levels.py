@@ -8,11 +8,10 @@ import numpy as np
 from cpu_fallback.components import connected
 from cpu_fallback.contracts.arrays import (
     Int32s,
-    Int64s,
     Integers,
 )
 from cpu_fallback.contracts.matrices import NO_MASSES, Level
-from cpu_fallback.contracts.polish import Chain, LabelSampler
+from cpu_fallback.contracts.polish import Chain, ChainInputs, LabelSampler
 from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.numpy_kernels import polish
 from cpu_fallback.numpy_kernels.chain import HostChain
@@ -88,5 +87,5 @@ class NumpyLevels(NumpyLabels):
     def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
         return partial(polish.draw, stacked(np, layers), traits)
 
-    def chain(self, draw: LabelSampler, degrees: Int64s, start: Int32s, pinned: Integers) -> Chain:
-        return HostChain(self, draw, degrees, start, pinned)
+    def chain(self, inputs: ChainInputs, start: Int32s, pinned: Integers) -> Chain:
+        return HostChain(self, inputs, start, pinned)

@@ -18,8 +18,8 @@ from cpu_fallback.contracts.games import (
     Game,
     Request,
 )
+from cpu_fallback.contracts.portable_maths import exp2_in_parts, log2_of_parts
 from cpu_fallback.contracts.schedule import GOLDEN, mix
-from cpu_fallback.power import power_of_parts
 from cpu_fallback.rows import PIECE
 
 # Origin: a guess, which bounds the memory.
@@ -42,7 +42,7 @@ def distort(game: Game, sums: Integers | Floats) -> Floats:
     if game.parameter == 0.5:
         return np.sqrt(shares)
     mantissas, scale = np.frexp(shares)
-    result, scale = power_of_parts(mantissas, scale, game.parameter)
+    result, scale = exp2_in_parts(game.parameter * log2_of_parts(mantissas, scale))
     return np.where((shares > 0) & (shares < 1), np.ldexp(result, scale.astype(np.int32)), shares)
 
 

@@ -37,11 +37,6 @@ def _weights(search: Search, candidates: list[Candidate]) -> Floats:
     return layer_weights([candidate.gains for candidate in candidates], len(search.tied_nodes))
 
 
-def _are_mostly_alone(search: Search, labels: Int32s) -> bool:
-    sizes = sizes_of(search.backend, search.backend.compose(labels, search.tied_nodes))
-    return 2 * int(np.count_nonzero(sizes == 1)) > len(search.tied_nodes)
-
-
 def _components(search: Search) -> Candidate:
     """Give the candidate of resolution 0. It is steady, unless it leaves most nodes together."""
     sizes = sizes_of(search.backend, search.backend.compose(search.components, search.tied_nodes))
@@ -74,9 +69,10 @@ def _upward(search: Search, fewest: int) -> list[Candidate]:
             labels = search.first_run
         else:
             labels = search.run(resolution)
-        if _are_mostly_alone(search, labels):
+        run = search.candidate(resolution, labels)
+        if 2 * run.singletons > len(search.tied_nodes):
             break
-        runs.append(search.candidate(resolution, labels))
+        runs.append(run)
         if (
             resolution >= _LEAST_TOP
             and _has_fallen(search, runs)

@@ -42,6 +42,7 @@ class Candidate(NamedTuple):
     communities: int
     gains: Floats  # by layer
     entropy: float
+    singletons: int  # the nodes with an attracting tie that are alone
     steadiness: float = 1.0
     is_nested: bool = False  # the graph sees several of its communities as one
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s
 from cpu_fallback.contracts.backend import Backend
-from cpu_fallback.contracts.polish import Likeliest
+from cpu_fallback.contracts.polish import Likeliest, ModelForm
 from cpu_fallback.contracts.schedule import derive_key
 from gpu_bipolar._aggregation.fusion import fuse, modularity_problem, terms_of
 from gpu_bipolar._aggregation.problem import Problem
@@ -17,7 +17,6 @@ from gpu_bipolar._common.checkpoint import StepCache
 from gpu_bipolar._common.labels import by_size, entropy, sizes_of
 from gpu_bipolar._common.options import Method, Options
 from gpu_bipolar._common.progress import report, timed
-from gpu_bipolar._communities.block_model import ModelForm
 from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.parted_merging import merge_keeping_pairs
@@ -84,12 +83,12 @@ class Search:
     def candidate(self, resolution: float, labels: Int32s) -> Candidate:
         with timed("score"):
             sizes = sizes_of(self.backend, labels)
-            gains = self.layers.gains(labels, len(sizes))
-            if len(self.tied_nodes) == len(labels):
-                label_entropy = entropy(sizes)
-            else:
-                label_entropy = self.layers.label_entropy(labels, self.tied_nodes)
-            return Candidate(resolution, labels, len(sizes), gains, label_entropy)
+            count = len(sizes)
+            gains = self.layers.gains(labels, count)
+            if len(self.tied_nodes) < len(labels):
+                sizes = sizes_of(self.backend, self.backend.compose(labels, self.tied_nodes))
+            singletons = int(np.count_nonzero(sizes == 1))
+            return Candidate(resolution, labels, count, gains, entropy(sizes), singletons)
 
     @property
     def is_large(self) -> bool:
@@ -146,21 +145,39 @@ class Search:
         steps = self._steps.within(weights.tolist(), count, entropy_cost)
         return steps.keep("merge", merge, labels)[0]
 
+    @property
+    def _polished_ties(self) -> list[Ties]:
+        return [*self.polish_only, *self.layers.ties]
+
+    def _new_polisher(self, nested: bool, traits: TraitModel | None = None) -> Polisher:
+        ties = self._polished_ties
+        repelling = tuple(at for at, layer in enumerate(ties) if not layer.attracts)
+        form = ModelForm(one_rate_across=not nested, repelling=repelling)
+        return Polisher(self.backend, ties, traits, form, self.multiplex.rules)
+
+    @cached_property
+    def _usual_polisher(self) -> Polisher:
+        return self._new_polisher(nested=False)
+
+    def _polisher_for(self, labels: Int32s, nested: bool) -> Polisher:
+        if self.layers.traits is not None:
+            traits = TraitModel(self.backend, self.layers.traits, int(labels.max()) + 1)
+            return self._new_polisher(nested, traits)
+        # A polisher holds a copy of the layers, and a large graph is polished only once.
+        if nested or self.is_large:
+            return self._new_polisher(nested)
+        return self._usual_polisher
+
     @timed("polish")
     def polish(
         self, labels: Int32s, steps: Steps, *, nested: bool = False, keep_all: bool = False
     ) -> Polished:
         """Polish; with `nested`, some layer may see several communities as one."""
-        ties = [*self.polish_only, *self.layers.ties]
+        ties = self._polished_ties
         nested |= self.is_nested
-        repelling = tuple(at for at, layer in enumerate(ties) if not layer.attracts)
-        form = ModelForm(one_rate_across=not nested, repelling=repelling)
 
         def polish() -> list[AnyArray]:
-            traits = None
-            if self.layers.traits is not None:
-                traits = TraitModel(self.backend, self.layers.traits, int(labels.max()) + 1)
-            polisher = Polisher(self.backend, ties, traits, form, self.multiplex.rules)
+            polisher = self._polisher_for(labels, nested)
             found = polisher.polish(labels, NO_PINS, self.seed, steps, keep_all=keep_all)
             numbers = np.array([found.rounds, *found.strengths.values()])
             return [*found.likeliest, numbers]

@@ -101,7 +101,7 @@ def _redrawing(backend: Backend) -> list[object]:
     multiplex = symmetrise(load_layers(Call.of({"graph": graph})), backend)
     start = backend.upload(np.arange(37, dtype=np.int32) // 12 % 3)
     polished = Polisher(backend, count_ties(multiplex)).polish(start, NO_PINS, 0, Steps(2, 9))
-    return list(backend.download_all(polished.likeliest))
+    return [*backend.download_all(polished.likeliest), *polished.strengths.values()]
 
 
 def _edge_table(backend: Backend) -> list[object]:

@@ -1,4 +1,18 @@
-// What becomes of the draws of polish. cpu_fallback/numpy_kernels/chain.py states the same plainly.
+// The steps of polish. cpu_fallback/numpy_kernels/chain.py states the same plainly.
+// The device decides what each step does, so the host need not wait for any.
+
+// Python's `Step`.
+struct Step {
+    i64 key, moves, votes, surveys, is_optional;
+    double size_weight;
+};
+
+// Python's `_Counters`. They start as zeros.
+struct Counters {
+    i64 is_surveying, is_voting, visits;  // of the step under way
+    i64 unsettled, moved;                 // since the last survey
+    i64 votes, rounds, contrasts;
+};
 
 // CudaChain packs this.
 struct Chain {
@@ -6,16 +20,27 @@ struct Chain {
     i64 size, communities, layers;
     const i64* degrees;  // by node and layer
     const u8* is_pinned;
-    int* surveyed;  // the labels that the last survey met
+    const u8* repels;  // by layer
+    i64 one_rate_across;
+    Counters* counters;
+    i64 *sizes, *volumes;  // of the communities as they are; the second also by layer
+    // What the last survey met.
+    int* surveyed;
     u8* is_unsettled;
     int* unsettled;  // in any order
-    // The host fetches these together.
-    i64 *sizes, *volumes, *vote_count, *moved, *unsettled_count, *inside, *blocks;
+    double* log_sizes;
+    i64 *surveyed_volumes, *inside, *blocks;
+    double* contrasts;
     const int* usual;
     i64* votes;  // node << 32 | community, where that is not the usual one
 
+    HELPER Tally tally(i64 layer) const {
+        return {communities, {surveyed_volumes + layer, layers}, {inside + layer, layers},
+                {blocks + layer * CLASSES * CLASSES, 1}};
+    }
+
     HELPER void vote(i64 node, int community) const {
-        if (community != usual[node]) votes[atomicAdd((u64*)vote_count, 1ull)] = node << 32 | community;
+        if (community != usual[node]) votes[atomicAdd((u64*)&counters->votes, 1ull)] = node << 32 | community;
     }
 
     HELPER void count_in(i64 node, int community, i64 sign) const {
@@ -26,11 +51,11 @@ struct Chain {
     }
 
     // Gives the change in the number of nodes that are not where the survey met them.
-    HELPER int apply(i64 node, int drawn, i64 key, bool moves, bool is_voting) const {
+    HELPER int apply(i64 node, int drawn, const Step& step) const {
         int present = labels[node];
         if (is_pinned[node]) drawn = present;
-        if (is_voting) vote(node, drawn);
-        if (!moves || drawn == present || !(mix((u64)node * GOLDEN + (u64)key + 1) & 1)) return 0;
+        if (counters->is_voting) vote(node, drawn);
+        if (!step.moves || drawn == present || !(mix((u64)node * GOLDEN + (u64)step.key + 1) & 1)) return 0;
         labels[node] = drawn;
         count_in(node, present, -1);
         count_in(node, drawn, 1);
@@ -40,31 +65,82 @@ struct Chain {
 
 KERNEL count_members(Chain chain) { FOR_EACH(node, chain.size) chain.count_in(node, chain.labels[node], 1); }
 
-// `classes` of the CLASSES are in use, and only their blocks are kept.
-KERNEL apply_survey(Chain chain, const int* drawn, const u8* settled, const i64* inside, const i64* blocks,
-                    i64 classes, i64 key, i64 moves, i64 is_voting) {
-    FOR_EACH(cell, chain.layers * classes * classes) {
-        i64 row = cell / classes;
-        chain.blocks[cell] = blocks[(row / classes * CLASSES + row % classes) * CLASSES + cell % classes];
+// If the step under way is a survey, completes its tally. For one block.
+HELPER void complete_survey(const Chain& chain, const Drawing& drawing, Fitting& room) {
+    const Counters last = *chain.counters;
+    if (!last.is_surveying) return;
+    FOR_ALL(cell, chain.layers * CLASSES * CLASSES) chain.blocks[cell] = drawing.blocks[cell];
+    __syncthreads();
+    if (!last.is_voting) return;
+    for (i64 layer = 0; layer < chain.layers; ++layer) {
+        PooledRates rates = pooled_rates(chain.tally(layer), room);
+        if (threadIdx.x == 0) chain.contrasts[last.contrasts * chain.layers + layer] = rates.within / rates.across;
     }
-    i64 moved = 0;
-    FOR_EACH(node, chain.size) {
-        int label = chain.surveyed[node] = chain.labels[node];
-        for (i64 layer = 0; layer < chain.layers; ++layer) {
-            if (i64 weight = inside[node * chain.layers + layer]) add(chain.inside + label * chain.layers + layer, weight);
-        }
-        bool is_unsettled = chain.is_unsettled[node] = !settled[node] && !chain.is_pinned[node];
-        if (is_unsettled) chain.unsettled[atomicAdd((u64*)chain.unsettled_count, 1ull)] = (int)node;
-        moved += chain.apply(node, drawn[node], key, moves, is_voting);
-    }
-    add_from_warp(chain.moved, moved);
+    if (threadIdx.x == 0) ++chain.counters->contrasts;
 }
 
-KERNEL apply_redraw(Chain chain, const int* drawn, i64 count, i64 key, i64 moves, i64 is_voting) {
+// Fits the model to the last tally, and clears that for the next. For one block.
+HELPER void begin_survey(const Chain& chain, const Drawing& drawing, Fitting& room) {
+    for (i64 layer = 0; layer < chain.layers; ++layer) {
+        Column present = {chain.volumes + layer, chain.layers};
+        fit_layer(chain.tally(layer), present, chain.repels[layer], chain.one_rate_across, drawing.model, layer, room);
+    }
+    FOR_ALL(community, chain.communities) {
+        chain.log_sizes[community] = natural_log(fmax((double)chain.sizes[community], 1.0));
+    }
+    FOR_ALL(cell, chain.communities * chain.layers) {
+        chain.surveyed_volumes[cell] = chain.volumes[cell];
+        chain.inside[cell] = 0;
+    }
+    FOR_ALL(cell, chain.layers * CLASSES * CLASSES) drawing.blocks[cell] = 0;
+}
+
+// Decides between a survey, a redraw and nothing, and makes the model ready. One block runs it.
+KERNEL begin_step(Chain chain, Drawing drawing, Step step) {
+    __shared__ Fitting room;
+    Counters& counters = *chain.counters;
+    const bool is_skipped = step.is_optional && !counters.unsettled;
+    const bool is_stale = 2 * counters.unsettled > chain.size || counters.moved > MOST_DRIFT * chain.size;
+    const bool surveys = !is_skipped && (step.surveys || is_stale);
+    complete_survey(chain, drawing, room);
+    if (surveys) begin_survey(chain, drawing, room);
+    FOR_ALL(community, chain.communities) {
+        drawing.model.prior[community] = rint(step.size_weight * NAT * chain.log_sizes[community]);
+    }
+    __syncthreads();  // all have read the counters
+    if (threadIdx.x) return;
+    if (drawing.hub_queue) drawing.hub_queue[0] = 0;
+    counters.is_surveying = surveys;
+    counters.is_voting = step.votes && !is_skipped;
+    counters.rounds += counters.is_voting;
+    counters.visits = surveys ? chain.size : counters.unsettled;
+    if (surveys) counters.unsettled = counters.moved = 0;
+}
+
+KERNEL end_chain(Chain chain, Drawing drawing) {
+    __shared__ Fitting room;
+    complete_survey(chain, drawing, room);
+}
+
+HELPER void note_surveyed(const Chain& chain, const Drawing& drawing, i64 node) {
+    int label = chain.surveyed[node] = chain.labels[node];
+    for (i64 layer = 0; layer < chain.layers; ++layer) {
+        if (i64 weight = drawing.inside[node * chain.layers + layer]) add(chain.inside + label * chain.layers + layer, weight);
+    }
+    bool is_unsettled = chain.is_unsettled[node] = !drawing.settled[node] && !chain.is_pinned[node];
+    if (is_unsettled) chain.unsettled[atomicAdd((u64*)&chain.counters->unsettled, 1ull)] = (int)node;
+}
+
+KERNEL apply_draws(Chain chain, Drawing drawing, Step step) {
+    const bool is_surveying = chain.counters->is_surveying;
     i64 moved = 0;
-    FOR_EACH(place, count) moved += chain.apply(chain.unsettled[place], drawn[place], key, moves, is_voting);
-    add_from_warp(chain.moved, moved);
-    if (!is_voting) return;
+    FOR_EACH(place, drawing.visits()) {
+        i64 node = drawing.node_at(place);
+        if (is_surveying) note_surveyed(chain, drawing, node);
+        moved += chain.apply(node, drawing.drawn[place], step);
+    }
+    add_from_warp(&chain.counters->moved, moved);
+    if (is_surveying || !chain.counters->is_voting) return;
     FOR_EACH(node, chain.size) if (!chain.is_unsettled[node]) chain.vote(node, chain.labels[node]);
 }
 

@@ -74,10 +74,15 @@ class Assembler:
             rows = (len(pattern[0]) - 1) * len(pattern[1]) - rows
         return (rows - columns) % 2**64 == 0
 
-    def runs(self, keys: Int64s, last: int = _LAST_KEY) -> tuple[Marks, int]:
-        """Mark and count the runs of equal keys, up to `last`."""
+    def marked_runs(self, keys: Int64s, last: int = _LAST_KEY) -> Marks:
+        """Mark the runs of equal keys, up to `last`. The marks are not yet finished."""
         marks = new_marks(self._cupy, len(keys))
         self._kernels.launch("mark_runs", len(keys), keys, len(keys), last, marks)
+        return marks
+
+    def runs(self, keys: Int64s, last: int = _LAST_KEY) -> tuple[Marks, int]:
+        """Mark and count those runs."""
+        marks = self.marked_runs(keys, last)
         return marks, marks.total(self._cupy)
 
     def _distinct(self, keys: Int64s) -> tuple[Int64s, Int64s]:

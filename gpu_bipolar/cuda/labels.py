@@ -10,8 +10,9 @@ from gpu_bipolar.cuda.launch import (
 )
 from gpu_bipolar.cuda.store import DeviceArrays
 
-# Counting so many first spares a wait for the largest label. Origin: a guess.
+# Fetching so many at once mostly spares a wait for their number. Origin of both: guesses.
 _GUESSED_COMMUNITIES = 64
+_GUESSED_CELLS = 1024  # of a contingency table
 
 
 class CudaLabels(DeviceArrays):
@@ -57,10 +58,14 @@ class CudaLabels(DeviceArrays):
         keys = self.xp.empty(size, self.xp.int64)
         self._core.launch("cell_keys", size, first, second, size, keys)
         keys.sort()
-        marks, count = self._assembler.runs(keys)
-        cells = self.xp.empty((count, 2), self.xp.int64)
+        marks = self._assembler.marked_runs(keys)
+        total = accumulated(self.xp, marks.before)[-1:]
+        cells = self.xp.empty((size, 2), self.xp.int64)
         self._core.launch("list_runs", size, keys, size, marks, cells)
-        distinct, starts = self.download(cells).T
+        (count,), found = self.download_all([total, cells[:_GUESSED_CELLS]])
+        if count > len(found):
+            found = self.download(cells[:count])
+        distinct, starts = found[:count].T
         return distinct, np.diff(starts, append=size)
 
     def find_cells(self, first: Int32s, second: Int32s, keys: Int64s) -> Int32s:

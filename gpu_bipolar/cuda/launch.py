@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts import games, matrices, moves, polish
+from cpu_fallback.contracts import games, matrices, moves, polish, portable_maths
 from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, DeviceArray, Integers
 from cpu_fallback.contracts.matrices import Level
 
@@ -29,7 +29,8 @@ COMPILER_OPTIONS = ("--std=c++17", "--fmad=false")
 _FILES = {
     "core": ("edges", "matrices", "labels", "sub_round", "moves", "contract"),
     "small_levels": ("sub_round", "small_levels"),
-    "polish": ("polish", "chain"),
+    "polish": ("maths", "block_model", "polish", "chain"),
+    "shapley": ("maths", "shapley"),
 }
 _CONSTANTS = {
     "BLOCK": BLOCK,
@@ -48,6 +49,16 @@ _CONSTANTS = {
     "NOISE_BITS": polish.NOISE_BITS,
     "SETTLED": polish.SETTLED,
     "RANKS": polish.RANKS,
+    "TIE_WEIGHT": polish.TIE_WEIGHT,
+    "LOG_UNIT": polish.LOG_UNIT,
+    "NAT": polish.NAT,
+    "MOST_DRIFT": polish.MOST_DRIFT,
+    "TINY_TOTAL": polish.TINY_TOTAL,
+    "MOST_PRIOR_TIES": polish.MOST_PRIOR_TIES,
+    "PENALISED_RATE": polish.PENALISED_RATE,
+    "SUM_LANES": portable_maths.SUM_LANES,
+    "EXACT_TERMS": portable_maths.EXACT_TERMS,
+    "QUICK_TERMS": portable_maths.QUICK_TERMS,
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import NO_MASSES, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
-from cpu_fallback.contracts.polish import Chain, LabelSampler
+from cpu_fallback.contracts.polish import Chain, ChainInputs, LabelSampler
 from cpu_fallback.rows import offsets_of, row_entries, stacked
 from gpu_bipolar.cuda.chain import CudaChain
 from gpu_bipolar.cuda.contraction import contract
@@ -76,5 +76,5 @@ class CudaLevels(CudaLabels):
     def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
         return CudaLabelSampler(self.xp, stacked(self.xp, layers), traits)
 
-    def chain(self, draw: LabelSampler, degrees: Int64s, start: Int32s, pinned: Integers) -> Chain:
-        return CudaChain(self, draw, degrees, start, pinned)
+    def chain(self, inputs: ChainInputs, start: Int32s, pinned: Integers) -> Chain:
+        return CudaChain(self, inputs, start, pinned)

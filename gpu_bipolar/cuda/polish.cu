@@ -13,15 +13,12 @@ struct Drawing {
     const i64* trait_weights;
     i64 trait_rows;
     const int* visited;
-    i64 count;
+    i64 most_visits;
+    // Unless it is null, the device decides on the visits. Their most then means all nodes, in order.
+    const i64* decided_visits;
     const int* labels;
     i64 communities;
-    // Python's `BlockModel`
-    const int* classes;
-    const i64 *between, *bonus;
-    const double *expected, *self_rate, *prior, *noise;
-    const i64* likely;
-    i64 key;
+    BlockModel model;
     const i64* bounds;
     int* far_keys;
     i64* far_cells;
@@ -31,6 +28,9 @@ struct Drawing {
     int* drawn;
     u8* settled;
     i64 *inside, *blocks;
+
+    HELPER i64 visits() const { return decided_visits ? *decided_visits : most_visits; }
+    HELPER i64 node_at(i64 place) const { return decided_visits && visits() == most_visits ? place : visited[place]; }
 };
 
 HELPER i64 entries_of(const Level& stack, i64 node) {
@@ -82,9 +82,9 @@ template <int THREADS>
 HELPER void tally_ties(const Drawing& step, i64 place, const Table& table, Group<THREADS>& group) {
     const Level& stack = step.stack;
     const i64 layers = stack.width;
-    const i64 node = step.visited[place];
+    const i64 node = step.node_at(place);
     const int home = step.labels[node];
-    const int home_class = step.classes[home];
+    const int home_class = step.model.classes[home];
     const bool is_first_warp = group.rank() < WARP;
     i64 class_score = 0;
     i64 home_bonus = 0;
@@ -92,7 +92,7 @@ HELPER void tally_ties(const Drawing& step, i64 place, const Table& table, Group
         if (is_first_warp) group.by_class[lane()] = 0;
         if (group.rank() == 0) group.at_home = 0;
         group.wait();
-        const i64* bonus = step.bonus + layer * step.communities;
+        const i64* bonus = step.model.bonus + layer * step.communities;
         i64 row = layer * (stack.size / layers) + node;
         i64 at_home = 0;
         for (i64 entry = stack.starts[row] + group.rank(); entry < stack.ends[row]; entry += THREADS) {
@@ -105,7 +105,7 @@ HELPER void tally_ties(const Drawing& step, i64 place, const Table& table, Group
                 continue;
             }
             table.insert(met, weight * bonus[met], target >= 0, table.capacity);
-            add(group.by_class + step.classes[met], weight);
+            add(group.by_class + step.model.classes[met], weight);
         }
         add_from_warp(&group.at_home, at_home);
         group.wait();
@@ -118,7 +118,7 @@ HELPER void tally_ties(const Drawing& step, i64 place, const Table& table, Group
         for (unsigned met = __ballot_sync(ALL_LANES, links != 0); met; met &= met - 1) {
             int kind = __ffs(met) - 1;
             i64 weight = __shfl_sync(ALL_LANES, links, kind);
-            class_score += weight * step.between[(layer * CLASSES + kind) * CLASSES + lane()];
+            class_score += weight * step.model.between[(layer * CLASSES + kind) * CLASSES + lane()];
         }
         __syncwarp();  // all have read the sums, which the next layer clears
     }
@@ -132,21 +132,21 @@ HELPER double score_of(const Drawing& step, i64 node, int option, i64 support) {
     if (step.trait_rows) {
         for (i64 entry = step.trait_starts[node]; entry < step.trait_ends[node]; ++entry) {
             i64 cell = (step.traits[entry] * step.communities + option) * 2 + is_home;
-            support += step.trait_weights[entry] * step.likely[cell];
+            support += step.trait_weights[entry] * step.model.likely[cell];
         }
     }
-    double score = (double)support + step.prior[option];
+    double score = (double)support + step.model.prior[option];
     for (i64 layer = 0; layer < step.stack.width; ++layer) {
         double degree = (double)step.stack.masses[node * step.stack.width + layer];
-        double itself = is_home ? step.self_rate[layer * step.communities + option] : 0.0;
-        score -= degree * (step.expected[layer * step.communities + option] - degree * itself);
+        double itself = is_home ? step.model.self_rate[layer * step.communities + option] : 0.0;
+        score -= degree * (step.model.expected[layer * step.communities + option] - degree * itself);
     }
     return score;
 }
 
 template <int THREADS>
-HELPER void draw_node(const Drawing& step, i64 place, Group<THREADS>& group) {
-    const i64 node = step.visited[place];
+HELPER void draw_node(const Drawing& step, i64 key, i64 place, Group<THREADS>& group) {
+    const i64 node = step.node_at(place);
     const int home = step.labels[node];
     const bool has_traits = step.trait_rows && step.trait_ends[node] > step.trait_starts[node];
     const i64 open = has_traits && step.communities <= CLASSES ? step.communities : 0;
@@ -166,11 +166,11 @@ HELPER void draw_node(const Drawing& step, i64 place, Group<THREADS>& group) {
     for (i64 slot = group.rank(); slot < table.capacity; slot += THREADS) {
         if (!(table.cells[slot] & EDGE)) continue;
         int option = table.keys[slot];
-        double score = score_of(step, node, option, (table.cells[slot] >> 2) + group.by_class[step.classes[option]]);
+        double score = score_of(step, node, option, (table.cells[slot] >> 2) + group.by_class[step.model.classes[option]]);
         if (option == home) staying.consider(score, option);
         else rival.consider(score, option);
-        u64 random_bits = mix(((u64)node << 32 | option) * GOLDEN + step.key);
-        best.consider(score + step.noise[random_bits >> (64 - NOISE_BITS)], option);
+        u64 random_bits = mix(((u64)node << 32 | option) * GOLDEN + key);
+        best.consider(score + step.model.noise[random_bits >> (64 - NOISE_BITS)], option);
     }
     best = group.best_of(best, 0);
     staying = group.best_of(staying, 1);
@@ -182,21 +182,21 @@ HELPER void draw_node(const Drawing& step, i64 place, Group<THREADS>& group) {
     group.wait();
 }
 
-KERNEL draw_communities(Drawing step) {
+KERNEL draw_communities(Drawing step, i64 key) {
     __shared__ Group<WARP> groups[WARPS];
-    FOR_EACH(item, step.count * WARP) {
+    FOR_EACH(item, step.visits() * WARP) {
         i64 place = item / WARP;
-        if (!step.hub_queue || entries_of(step.stack, step.visited[place]) <= step.hub_entries) {
-            draw_node(step, place, groups[threadIdx.x / WARP]);
+        if (!step.hub_queue || entries_of(step.stack, step.node_at(place)) <= step.hub_entries) {
+            draw_node(step, key, place, groups[threadIdx.x / WARP]);
         } else if (lane() == 0) {
             step.hub_queue[1 + atomicAdd(step.hub_queue, 1)] = (int)place;
         }
     }
 }
 
-KERNEL draw_for_hubs(Drawing step) {
+KERNEL draw_for_hubs(Drawing step, i64 key) {
     __shared__ Group<BLOCK> group;
     for (i64 item = blockIdx.x; item < step.hub_queue[0]; item += gridDim.x) {
-        draw_node(step, step.hub_queue[1 + item], group);
+        draw_node(step, key, step.hub_queue[1 + item], group);
     }
 }

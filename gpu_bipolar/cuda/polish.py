@@ -1,6 +1,8 @@
 """The launches of `polish.cu`."""
 
-from cpu_fallback.contracts.arrays import ArrayModule, Int32s
+from typing import NamedTuple
+
+from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, Int32s, Int64s
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import CLASSES, BlockModel, Draws
 from gpu_bipolar.cuda.launch import (
@@ -16,6 +18,12 @@ from gpu_bipolar.cuda.launch import (
 # A node with more entries than this gets a block in place of a warp.
 # Origin: a guess from the work that each thread gets; no GPU has been timed.
 HUB_ENTRIES = 1024
+
+
+class Drawing(NamedTuple):
+    struct: AnyArray
+    fields: tuple[object, ...]  # keep the struct's arrays alive
+    draws: Draws
 
 
 class CudaLabelSampler:
@@ -35,7 +43,10 @@ class CudaLabelSampler:
         slots, self._hubs = bounds[-2:].get().tolist()
         self._tables = bounds, cupy.empty(slots, "int32"), cupy.empty(slots, "int64")
 
-    def __call__(self, nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
+    def drawing(
+        self, nodes: Int32s, labels: Int32s, model: BlockModel, decided_visits: Int64s | int = 0
+    ) -> Drawing:
+        """Allocate what draws for these nodes need. The struct `Drawing` has the details."""
         cupy = self._cupy
         count = len(nodes)
         layers = self._stack.masses.shape[1]
@@ -46,15 +57,23 @@ class CudaLabelSampler:
             cupy.zeros((layers, CLASSES, CLASSES), "int64"),
         )
         hub_queue = cupy.zeros(1 + self._hubs, "int32") if self._hubs else 0
-        step = packed(
+        fields = (
             level_arguments(self._stack),
             (*self._traits[:4], self._traits.size),
-            (nodes, count, labels),
-            (len(model.prior), model, key),
+            (nodes, count, decided_visits, labels),
+            (len(model.prior), model),
             self._tables,
             (HUB_ENTRIES, hub_queue),
             draws,
         )
-        self._kernels.launch("draw_communities", count * WARP, step)
-        self._kernels.launch("draw_for_hubs", min(count, self._hubs) * BLOCK, step)
-        return draws
+        return Drawing(packed(fields), fields, draws)
+
+    def launch(self, drawing: Drawing, key: int) -> None:
+        count = len(drawing.draws.labels)
+        self._kernels.launch("draw_communities", count * WARP, drawing.struct, key)
+        self._kernels.launch("draw_for_hubs", min(count, self._hubs) * BLOCK, drawing.struct, key)
+
+    def __call__(self, nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
+        drawing = self.drawing(nodes, labels, model)
+        self.launch(drawing, key)
+        return drawing.draws

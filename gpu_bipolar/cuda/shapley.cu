@@ -26,17 +26,9 @@ __device__ double measure(const Coalition& members, int n, const double* data);
 
 #define VALUE(game, members, inner_sum) measure(members, (int)game.size, game.data)
 #else
-// The series of cpu_fallback/power.py, since pow() differs between machines.
+// The series of cpu_fallback/contracts/portable_maths.py, since pow() differs between machines.
 HELPER double power(double base, double exponent) {
-    int scale;
-    double mantissa = frexp(base, &scale);
-    double ratio = (mantissa - 0.7071067811865476) / (mantissa + 0.7071067811865476);
-    double square = ratio * ratio;
-    double series = 0.0;
-#pragma unroll
-    for (int odd = 21; odd > 0; odd -= 2) series = series * square + 1.0 / odd;
-    double logarithm = exponent * (((double)scale - 0.5) + 2.8853900817779268 * (ratio * series));
-    logarithm = fmax(logarithm, -1000.0);
+    double logarithm = fmax(exponent * portable_log2<EXACT_TERMS>(base), -1000.0);
     double whole = rint(logarithm);
     double rest = (logarithm - whole) * 0.6931471805599453;
     double result = 1.0;

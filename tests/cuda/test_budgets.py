@@ -110,12 +110,12 @@ def test_budgets(measure, cupy, cudf, kind, method):
     on_device, on_host = inputs_of(kind, cupy, cudf)
     part, cost = measure(on_device, OPTIONS[method])
     assert_same_result(part, gb.cluster(*on_host, backend="numba", **OPTIONS[method]))
-    polish = method == "polish"  # each of its 80 steps may wait once
-    assert cost.waits <= 45 * len(on_device) + cost.sweeps + 8 * cost.levels + 80 * polish
+    polish = method == "polish"  # It waits only to make room for its votes.
+    assert cost.waits <= 45 * len(on_device) + cost.sweeps + 8 * cost.levels + 12 * polish
     assert cost.launches <= 60 * len(on_device) + 3 * cost.sweeps + 30 * cost.levels + 200 * polish
     assert cost.down - cost.handed <= 24 * NODES
-    # A host table goes up once, as 32-bit ends. Polish sends its model at each survey.
-    assert cost.up <= 12 * NODES + 8 * EDGES * (kind == "host table") + 700_000 * polish
+    # A host table goes up once, as 32-bit ends. Polish sends its table of noise.
+    assert cost.up <= 12 * NODES + 8 * EDGES * (kind == "host table") + 40_000 * polish
     if kind != "with a source":
         assert cost.peak <= (40 if method == "louvain" else 60) * EDGES
     assert cost.peak <= estimate_of(part) <= (1.25 if method == "louvain" else 1.5) * cost.peak
@@ -202,6 +202,6 @@ def test_budgets_of_detect(pretend):
     """It runs in a process of its own, since a program is loaded only once."""
     launches, waits, programs, allocations = map(int, python("-c", DETECT, cwd=ROOT).stdout.split())
     assert launches <= 3000
-    assert waits <= 870
+    assert waits <= 400
     assert programs <= 20
     assert allocations <= 200

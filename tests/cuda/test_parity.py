@@ -9,9 +9,16 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, star
 from cpu_fallback.contracts.features import Ranking
+from cpu_fallback.contracts.polish import ModelForm, Step
 from cpu_fallback.numpy_kernels.backend import HOST
+from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._backends.self_check import agrees, random_layer
+from gpu_bipolar._communities.levels import NO_PINS
+from gpu_bipolar._communities.polish import Polisher
+from gpu_bipolar._inputs.symmetrise import symmetrise
+from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.parity import CASES
+from gpu_bipolar._pipeline.placing import load_layers
 from gpu_bipolar.cuda.devices import open_gpu
 from tests.samples import archipelago, assert_same_result, dense, ring
 
@@ -36,6 +43,30 @@ def assert_parity(graph, **options):
 def test_the_doctors_cases(cupy, case):
     with open_gpu(None) as backend:
         assert agrees(CASES[case], backend)
+
+
+@pytest.mark.parametrize("communities", [1, 5, 32, 33, 300])
+@pytest.mark.parametrize("form", [ModelForm(), ModelForm(one_rate_across=True, repelling=(1, 2))])
+def test_the_block_model_has_the_same_bits(cupy, communities, form):
+    """Labels would hide a slip in the fit, which only shifts the odds of a draw."""
+    graph, truth = planted(3200)
+    sources = {
+        "positive": planted(3200, layer=1)[0],
+        "negative": planted(3200, layer=2, mixing=1)[0],
+    }
+    call = Call.of({"graph": graph, **sources})
+    order = np.argsort(np.argsort(truth, kind="stable"))
+    start = (order * communities // len(order)).astype(np.int32)
+
+    def model_on(backend):
+        polisher = Polisher(backend, count_ties(symmetrise(load_layers(call), backend)), form=form)
+        chain = backend.chain(polisher._inputs, backend.upload(start), NO_PINS)
+        for key in range(3):
+            chain.advance(Step(key, True, False, surveys=True, is_optional=False, size_weight=0.7))
+        return [backend.download(array).tolist() for array in chain._model[:-1]]
+
+    with open_gpu(None) as backend:
+        assert model_on(backend) == model_on(HOST)
 
 
 @pytest.mark.parametrize(

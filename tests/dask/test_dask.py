@@ -23,6 +23,7 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, random_pairs
+from cpu_fallback.numpy_kernels.chain import HostChain
 from gpu_bipolar._cli.inputs import connected
 from gpu_bipolar._communities.polish import Polisher, Steps
 from gpu_bipolar._communities.tuning import tuned
@@ -202,7 +203,7 @@ def test_a_worker_killed_in_each_phase(cluster, in_small_shards, monkeypatch, tm
     for kernel in ("transpose", "quantise", "contract"):
         sabotage(sharded.ShardedBackend, kernel)
     sabotage(ShardedSweeper, "_sub_round", 6)
-    sabotage(Polisher, "_survey", 2)
+    sabotage(HostChain, "_survey", 2)
     in_small_shards.to_parquet(tmp_path / "a.parquet", index=False, row_group_size=400)
     part = gb.cluster(tmp_path, client=client, polish=True, backend="numpy")
     assert len(set(killed)) == 6

@@ -8,8 +8,13 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
+from cpu_fallback.contracts.portable_maths import (
+    exp2_in_parts,
+    log2_of_parts,
+    natural_log,
+    ordered_sum,
+)
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from cpu_fallback.power import power_of_parts
 from gpu_bipolar import measures
 from gpu_bipolar._common.errors import quiet
 from tests import reference
@@ -247,10 +252,17 @@ def test_sugeno_with_many_players(total):
     assert gb.shapley(measure).values.sum() == pytest.approx(1, abs=1e-10)
 
 
+def test_the_portable_logarithm_and_sum():
+    values = np.exp(np.random.default_rng(0).normal(0, 9, 999))
+    assert natural_log(values) == pytest.approx(np.log(values), abs=1e-9, rel=0)
+    for count in (1, 256, 257, 999):
+        assert ordered_sum(values[:count]) == pytest.approx(values[:count].sum(), rel=1e-13)
+
+
 def test_the_portable_power():
     bases = np.concatenate([np.random.default_rng(0).random(999), [1e-18, 1 - 1e-16]])
     for exponent in (0.1, 1.7, 9.0):
-        result, scale = power_of_parts(*np.frexp(bases), exponent)
+        result, scale = exp2_in_parts(exponent * log2_of_parts(*np.frexp(bases)))
         assert np.ldexp(result, scale.astype(int)) == pytest.approx(
             bases**exponent, rel=1e-13, abs=0
         )
