@@ -62,6 +62,7 @@ class IdTable:
     """The ids that have been met, numbered from 0. The inputs of one job can share it."""
 
     def __init__(self) -> None:
+        self._ascending = np.empty(0, np.int64)
         self._order = np.empty(0, np.int64)
         self._rebuild(np.empty(0, np.int64))
 
@@ -87,8 +88,14 @@ class IdTable:
 
     def in_order(self) -> tuple[Int64s, Int64s]:
         """Give the ids in ascending order, and their numbers."""
-        known = self._known[: self._count]
-        added = len(self._order) + np.argsort(known[len(self._order) :])
-        earlier = known[self._order]
-        self._order = np.insert(self._order, np.searchsorted(earlier, known[added]), added)
-        return known[self._order], self._order
+        sorted_count = len(self._order)
+        added = self._known[sorted_count : self._count]
+        order = np.argsort(added)
+        if not sorted_count:
+            self._ascending = added[order]
+            self._order = order
+        elif len(added):
+            places = np.searchsorted(self._ascending, added[order])
+            self._ascending = np.insert(self._ascending, places, added[order])
+            self._order = np.insert(self._order, places, sorted_count + order)
+        return self._ascending, self._order

@@ -9,6 +9,7 @@ from gpu_bipolar._common.locations import is_folder, shown
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.content import as_utf8, read_content
 from gpu_bipolar._io.edge_list import EdgeList
+from gpu_bipolar._io.formats.arrow import open_local_parquet, read_parquet
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from gpu_bipolar._io.guessing.file_format import (
     COUNTED_EDGES,
@@ -82,4 +83,10 @@ def read_file(name: str, path: str, options: ReadOptions, known: Collection[str]
         options.allow_only(name, "parquet", COLUMN_OPTIONS)
         folder = ParquetFolder.open(name, path)
         return folder.read(folder.parts)
+    file = open_local_parquet(path)
+    if file is not None:
+        with file:
+            _check_format(name, "parquet", options.format)
+            options.allow_only(name, "parquet", COLUMN_OPTIONS)
+            return read_parquet(name, file, options)
     return read_bytes(name, shown(path), read_content(name, path), options, known)

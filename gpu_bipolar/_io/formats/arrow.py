@@ -1,24 +1,48 @@
 """Parquet and Arrow files."""
 
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeAlias
+
 import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.locations import is_url
 from gpu_bipolar._common.machine import usable_memory
 from gpu_bipolar._io.content import too_large
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import Table, from_arrow
 
 _BYTES_A_CELL = 8
+_PARQUET_START = b"PAR1"
 
 
-def read_arrow(name: str, content: bytes, kind: str) -> pa.Table:
-    """Read the bytes of a Parquet or Arrow file."""
+Content: TypeAlias = "bytes | pa.NativeFile"
+
+
+def open_local_parquet(path: str) -> "pa.NativeFile | None":
+    """Open a plain Parquet file, whose parts Arrow then reads on all cores. None for any other."""
+    local = Path(path).expanduser()
+    with suppress(OSError):  # The general reader reports it.
+        if path != "-" and not is_url(path) and local.is_file():
+            file = pa.OSFile(os.fsencode(local))
+            if file.read(len(_PARQUET_START)) == _PARQUET_START:
+                return file
+            file.close()
+    return None
+
+
+def read_arrow(name: str, content: Content, kind: str) -> pa.Table:
+    """Read the bytes of a Parquet or Arrow file, or an open one."""
     from pyarrow import parquet
 
+    if isinstance(content, bytes):
+        content = pa.BufferReader(content)
     try:
         if kind == "arrow":
-            return pa.ipc.open_file(pa.BufferReader(content)).read_all()
-        file = parquet.ParquetFile(pa.BufferReader(content))
+            return pa.ipc.open_file(content).read_all()
+        file = parquet.ParquetFile(content)
         if file.metadata.num_rows * file.metadata.num_columns * _BYTES_A_CELL > usable_memory():
             raise too_large(name, usable_memory())
         return file.read()
@@ -26,13 +50,13 @@ def read_arrow(name: str, content: bytes, kind: str) -> pa.Table:
         raise InputError(f"{name} is not a valid {kind} file: {error}") from error
 
 
-def _as_table(name: str, content: bytes, kind: str) -> Table:
+def _as_table(name: str, content: Content, kind: str) -> Table:
     table = from_arrow(name, read_arrow(name, content, kind))
     table.details["format"] = kind
     return table
 
 
-def read_parquet(name: str, content: bytes, _: ReadOptions) -> Table:
+def read_parquet(name: str, content: Content, _: ReadOptions) -> Table:
     return _as_table(name, content, "parquet")
 
 
