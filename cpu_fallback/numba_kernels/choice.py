@@ -54,15 +54,22 @@ from cpu_fallback.numba_kernels.support import (
 )
 from cpu_fallback.numba_kernels.table import (
     EDGE,
+    FETCHED_ENTRIES,
     add_row,
     has_uniform_weights,
+    is_far,
     loop_of,
     neighbour_of,
+    prefetch_labels,
     weight_mask,
 )
 
-# Origin of both: set by hand on the benchmark graphs. They change no label.
-_AHEAD = 12  # short rows are fetched so many nodes before their turn
+# Origin of these: set by hand on the benchmark graphs. They change no label.
+# Rows, and then the labels that they meet, are fetched so many nodes before their turn.
+_SHORT_ROWS_AHEAD = 12
+_SHORT_LABELS_AHEAD = 3
+_LONG_ROWS_AHEAD = 3
+_LONG_LABELS_AHEAD = 1
 _CACHED_CELLS = 1 << 16  # a larger table does not stay in the cache
 
 # A double's exponent field, less this, is the number of bits in its whole part.
@@ -204,10 +211,21 @@ def _fetch_ahead(
     prefetch(level.targets, last)
     prefetch(level.masses, node << has_two_masses)
     prefetch(moves.labels, node)
+    if last - start > SHORT_ROW:
+        for entry in range(start + LANES, min(last, start + FETCHED_ENTRIES), LANES):
+            prefetch(level.targets, entry)
+            if not is_uniform:
+                prefetch(level.weights, entry)
     if not is_uniform:
         prefetch(level.weights, start)
         prefetch(level.weights, (start + last) >> 1)
         prefetch(level.weights, last)
+
+
+@helper
+def _fetch_labels(level: Level, moves: Moves, scratch: ThreadScratch, place: int) -> None:
+    if is_far(level):
+        prefetch_labels(level, moves.labels, scratch.order[index(place)])
 
 
 @helper
@@ -254,9 +272,9 @@ def _score_short_rows(
     unit = spread(level.weights[0])
     degree = 0
     for lane in range(count):
-        _fetch_ahead(
-            level, moves, scratch, min(first + lane + _AHEAD, size - 1), is_uniform, has_two_masses
-        )
+        coming = min(first + lane + _SHORT_ROWS_AHEAD, size - 1)
+        _fetch_ahead(level, moves, scratch, coming, is_uniform, has_two_masses)
+        _fetch_labels(level, moves, scratch, min(first + lane + _SHORT_LABELS_AHEAD, size - 1))
         node = np.int64(scratch.order[index(first + lane)])
         scratch.degrees[lane] = degree = _copy_row_to_lane(
             level, moves, node, lane, notes, is_uniform, has_two_masses
@@ -381,9 +399,9 @@ def _choose(
                     level, moves, sweep, at, count, size, scratch, is_uniform, has_two_masses
                 )
             else:
-                _fetch_ahead(
-                    level, moves, scratch, min(at + 1, size - 1), is_uniform, has_two_masses
-                )
+                coming = min(at + _LONG_ROWS_AHEAD, size - 1)
+                _fetch_ahead(level, moves, scratch, coming, is_uniform, has_two_masses)
+                _fetch_labels(level, moves, scratch, min(at + _LONG_LABELS_AHEAD, size - 1))
                 node = np.int64(scratch.order[index(at)])
                 found = _score_long_row(
                     level, moves, sweep, node, scratch, is_uniform, has_two_masses

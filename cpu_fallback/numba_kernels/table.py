@@ -17,6 +17,7 @@ EDGE = 2
 # Origin: set by hand on planted graphs. They change no label.
 _CACHED_LABELS = 1 << 18
 _SHORT_ROW = 8
+FETCHED_ENTRIES = 128  # of a row, at most. Origin: a guess.
 
 
 class Table(NamedTuple):
@@ -46,6 +47,14 @@ def weight_mask(level: Level) -> np.uint64:
 
 
 @helper
+def prefetch_labels(level: Level, labels: Int32s, node: int) -> None:
+    """Fetch the labels that a coming node meets first."""
+    start = level.starts[index(node)]
+    for entry in range(start, min(level.ends[index(node)], start + FETCHED_ENTRIES)):
+        prefetch(labels, neighbour_of(level.targets[index(entry)], FALSE))
+
+
+@helper
 def prefetch_rows(
     level: Level, labels: Int32s, nodes: Integers, position: int, end: int, far: bool
 ) -> None:
@@ -60,9 +69,7 @@ def prefetch_rows(
         for ahead in (0, 8, 16):
             prefetch(level.weights, start + index(ahead))
     if far:
-        node = index(nodes[index(min(position + 1, end - 1))])
-        for entry in range(level.starts[node], min(level.ends[node], level.starts[node] + 32)):
-            prefetch(labels, neighbour_of(level.targets[index(entry)], FALSE))
+        prefetch_labels(level, labels, nodes[index(min(position + 1, end - 1))])
 
 
 @helper
