@@ -77,7 +77,9 @@ class Hierarchy:
 
 
 def score_labels(backend: Backend, level: Level, objective: Objective, labels: Int32s) -> float:
-    """Evaluate the objective's quadratic form on a partition of a level."""
-    if len(labels):
-        level = backend.contract(level, labels, int(labels.max()) + 1)
-    return objective.score(backend, level)
+    """Evaluate the objective's quadratic form on a partition, in one pass over the entries."""
+    if not len(labels):
+        return objective.score(backend, level)
+    inside = int(backend.inside_weights(level, labels).sum())
+    totals = backend.sum_masses(level.masses, labels, int(labels.max()) + 1)
+    return inside - objective.penalty(backend, totals)

@@ -20,7 +20,7 @@ from gpu_bipolar._common.pair_rules import PairRules
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.host_moves import Choices, HostMover
-from gpu_bipolar._communities.levels import LevelState
+from gpu_bipolar._communities.levels import LevelState, score_labels
 from gpu_bipolar._communities.moving import Mover
 from gpu_bipolar._communities.parting import first_state
 from gpu_bipolar._communities.restarts import labels_of_run
@@ -54,12 +54,8 @@ class Changes(NamedTuple):
 
 
 def score_on_host(problem: Problem, labels: Int32s) -> float:
-    """Score labels that are on the host, in one pass over the entries and without a next level."""
     backend = problem.backend
-    on_backend = backend.upload(labels)
-    inside = int(backend.inside_weights(problem.level, on_backend).sum())
-    totals = backend.sum_masses(problem.level.masses, on_backend, int(labels.max()) + 1)
-    return inside - problem.objective.penalty(backend, totals)
+    return score_labels(backend, problem.level, problem.objective, backend.upload(labels))
 
 
 def quality_on_host(problem: Problem, labels: Int32s) -> float:

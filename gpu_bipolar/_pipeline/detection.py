@@ -35,7 +35,7 @@ from gpu_bipolar._pipeline.detection_update import update_detection
 from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, uses_tasks, work_on
 from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.partition import Partition
-from gpu_bipolar._results.record import Recipe
+from gpu_bipolar._results.record import TOO_FEW_TIES_NOTE, Recipe
 
 # The work for each tie and trait, in runs of Louvain; it decides when compiling or a GPU pays.
 # Origin: about that of a large graph. A small one takes more, but in steps too small for a GPU.
@@ -45,7 +45,6 @@ _NO_EVIDENCE = (
     "these communities do not stand out from chance: a random network with the same degrees has "
     "ones as good. Do not read meaning into them"
 )
-_TOO_SMALL = "there are too few ties to tell whether the communities stand out from chance"
 
 
 def _load(
@@ -155,7 +154,7 @@ class _Job:
         warnings = [*doubts, *set_aside]
         part.notes = [*multiplex.notes, *warnings, *notes]
         if found.evidence <= 0 and is_too_small_to_tell(search):
-            part.notes.append(_TOO_SMALL)
+            part.notes.append(TOO_FEW_TIES_NOTE)
         elif found.evidence <= 0:
             warnings.append(_NO_EVIDENCE)
         part.notes.append(note)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import gpu_bipolar as gb
-from benchmarks.graphs import planted
+from benchmarks.graphs import grid, planted
 from gpu_bipolar._common.errors import quiet
 from tests.samples import THIRDS, THIRDS_GRAPH, assert_same_result, blocks, dense, same_partition
 
@@ -180,6 +180,19 @@ def test_a_count_that_the_pairs_allow_is_reached(find, seed):
     assert_kept(part.labels, cannot[:0], cannot)
     assert part.labels.max() == 3
     assert gb.nmi(part, groups) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:.*stand out from chance")
+@pytest.mark.parametrize("find", [gb.cluster, gb.detect])
+@pytest.mark.parametrize("share", [0.3, 1])
+def test_a_count_above_any_nodes_partners_is_reached(find, share):
+    """Every node of a grid has at most four partners, so one of five communities is open to it."""
+    graph = grid(30)
+    edges = np.argwhere(np.triu(graph.toarray()))
+    cannot = edges[np.random.default_rng(0).random(len(edges)) < share]
+    part = find(graph, cannot_link=cannot, n_communities=5)
+    assert_kept(part.labels, cannot[:0], cannot)
+    assert part.labels.max() == 4
 
 
 def test_a_checkpoint_knows_its_pairs(tmp_path):
