@@ -38,8 +38,7 @@ def _read_text(name: str, path: str, content: bytes, options: ReadOptions) -> Op
     delimiter = options.delimiter
     if delimiter is None and kind not in FORMATS:
         delimiter = guess_long_delimiter(text)
-    is_long = delimiter is not None and len(delimiter.encode()) > 1
-    if delimiter and is_long:
+    if delimiter and len(delimiter.encode()) > 1:
         text = with_one_byte(name, text, delimiter)
         options = replace(options, delimiter=ONE_BYTE)
     if kind in FORMATS:
@@ -49,7 +48,7 @@ def _read_text(name: str, path: str, content: bytes, options: ReadOptions) -> Op
     opened = read_delimited(name, text, options)
     if isinstance(opened, Table):
         opened.details["encoding"] = encoding
-        if is_long:
+        if options.delimiter == ONE_BYTE:
             opened.details["delimiter"] = delimiter
         if kind == COUNTED_SIDES:
             opened.details["two_mode"] = True

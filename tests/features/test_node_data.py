@@ -295,6 +295,7 @@ def test_svmlight_rows(tmp_path, matrix):
         found = read(path, nodes)
         assert found.ids.tolist() == NUMBERS.tolist()
         assert dense(found.columns[0].values) == pytest.approx(matrix)
+    assert read(path, NUMBERS + 25, id_column="id").ids.tolist() == NUMBERS.tolist()
     dump_svmlight_file(matrix, THIRDS, path, query_id=THIRDS)
     with pytest.warns(gb.EvidenceWarning, match="qid|taken as a class") as told:
         found = read(path)

@@ -171,7 +171,8 @@ def parse_node_file(
         if _JSON.match(content):
             options.allow_only(name, "JSON", ["encoding"])
             return of_json(name, json_lines(content) or parse_json(name, content), known)
-        vectors = read_svmlight(name, content, options, known) or _word2vec(name, content, options)
+        vectors = read_svmlight(name, content, options, known, wanted)
+        vectors = vectors or _word2vec(name, content, options)
         if vectors is not None:
             return vectors
         options = replace(options, encoding=None)

@@ -1,6 +1,7 @@
 """The sparse rows of SVMlight and LIBSVM: a class or an id, then pairs of feature:value."""
 
 import re
+from collections.abc import Collection
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -60,9 +61,9 @@ def _are_ids(first_fields: Cells, known: KnownIds | None) -> bool:
 
 
 def read_svmlight(
-    name: str, text: bytes, options: ReadOptions, known: KnownIds | None
+    name: str, text: bytes, options: ReadOptions, known: KnownIds | None, wanted: Collection[str]
 ) -> Table | None:
-    """Give the values as one column, after any ids; None for other text."""
+    """Give the values as one column, after any ids; None for other text. `wanted` names columns."""
     if options.changed(["delimiter", "header"]) or not _is_svmlight(text):
         return None
     options.allow_only(name, "SVMlight text", ["encoding"])
@@ -72,10 +73,10 @@ def read_svmlight(
     rows = split_rows(name, text).without_blanks()
     first_fields = pa.chunked_array([rows.column(0).cast(pa.string())])
     values = pa.chunked_array([_values(rows)])
-    if _are_ids(first_fields, known):
+    if "id" in wanted or _are_ids(first_fields, known):
         return Table(name, [first_fields, values], ["id", "values"], from_text=True, keyed=True)
     warn(
         f"{name}: the first field of each row does not name a node, so it was taken as a class and "
-        "left out. The rows follow the order of the nodes"
+        "left out. The rows follow the order of the nodes; if it holds ids, set `id_column` to id"
     )
     return Table(name, [values], ["values"], from_text=True)
