@@ -1,5 +1,8 @@
 // The steps of cpu_fallback/contracts/portable_maths.py, since log() and pow() differ between machines.
 
+// A user's measure needs none of this, and may have functions of the same names.
+#ifndef USER_MEASURE
+
 static_assert(SUM_LANES == BLOCK, "a thread keeps one total of an ordered sum");
 
 template <int TERMS>
@@ -16,6 +19,16 @@ HELPER double portable_log2(double value) {
 
 HELPER double natural_log(double value) { return portable_log2<QUICK_TERMS>(value) * 0.6931471805599453; }
 
+HELPER double power(double base, double exponent) {
+    double logarithm = fmax(exponent * portable_log2<EXACT_TERMS>(base), -1000.0);
+    double whole = rint(logarithm);
+    double rest = (logarithm - whole) * 0.6931471805599453;
+    double result = 1.0;
+#pragma unroll
+    for (int term = 14; term > 0; --term) result = 1.0 + result * rest * (1.0 / term);
+    return ldexp(result, (int)whole);
+}
+
 // For a whole block. Gives every thread the sum of term(0) to term(count - 1).
 template <typename Term>
 HELPER double ordered_sum(double (&lanes)[SUM_LANES], i64 count, Term term) {
@@ -28,3 +41,5 @@ HELPER double ordered_sum(double (&lanes)[SUM_LANES], i64 count, Term term) {
     __syncthreads();
     return sum;
 }
+
+#endif

@@ -26,17 +26,6 @@ __device__ double measure(const Coalition& members, int n, const double* data);
 
 #define VALUE(game, members, inner_sum) measure(members, (int)game.size, game.data)
 #else
-// The series of cpu_fallback/contracts/portable_maths.py, since pow() differs between machines.
-HELPER double power(double base, double exponent) {
-    double logarithm = fmax(exponent * portable_log2<EXACT_TERMS>(base), -1000.0);
-    double whole = rint(logarithm);
-    double rest = (logarithm - whole) * 0.6931471805599453;
-    double result = 1.0;
-#pragma unroll
-    for (int term = 14; term > 0; --term) result = 1.0 + result * rest * (1.0 / term);
-    return ldexp(result, (int)whole);
-}
-
 HELPER double distort(const Game& game, i64 sum) {
     double share = (double)sum / game.total;
     double parameter = game.parameter;

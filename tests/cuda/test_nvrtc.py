@@ -57,6 +57,14 @@ def test_fixed_kernels(nvrtc, name, architecture):
     assert_compiles(nvrtc, code, architecture)
 
 
+def test_a_users_measure_may_name_its_functions_as_our_maths_does(nvrtc):
+    helpers = """
+    __device__ double power(double base, double exponent) { return base; }
+    __device__ double natural_log(double value) { return value; }"""
+    code = program("shapley", "#define USER_MEASURE", helpers + SQUARE)
+    assert_compiles(nvrtc, code, ARCHITECTURES[0])
+
+
 @pytest.fixture(scope="module")
 def generated():
     """Record the formulas of runs that use every operator, negation and symmetry rule."""
