@@ -82,8 +82,9 @@ class _Rehoming:
             self._join_any(target, components)
         # The count is out of reach, but those that are left can still join each other.
         for _ in range(_MOST_TARGETS):
-            if self._is_stranded.any():
-                self._join_any(int(self._is_stranded.argmax()), components)
+            if not self._is_stranded.any():
+                break
+            self._join_any(int(self._is_stranded.argmax()), components)
         return self._homes
 
 
@@ -111,8 +112,7 @@ def _dissolved(problem: Problem, labels: Int32s, is_surplus: Bools) -> Int32s:
     groups = problem.rules.groups_among(len(before))
     units, _ = compacted(np.where(is_surplus[before], total + groups, before))
     is_stranded = is_surplus[label_of_each(units, before)]
-    homes = _Rehoming(problem, backend.upload(units), is_stranded).run()
-    return by_size(backend, backend.upload(homes[units].astype(np.int32)))
+    return _moved_whole(problem, backend.upload(units), is_stranded)
 
 
 def _nearer_the_count(problem: Problem, labels: Int32s, pinned: Int32s, count: int) -> Int32s:

@@ -7,6 +7,7 @@ from cpu_fallback.contracts.schedule import derive_key
 from gpu_bipolar._aggregation.fusion import fuse, terms_of
 from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold
 from gpu_bipolar._aggregation.ties import count_ties
+from gpu_bipolar._common.labels import entropy
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.restarts import labels_of_run
@@ -35,7 +36,7 @@ def compression(search: Search, labels: Int32s) -> float:
     """
     nodes = search.tied_nodes
     gain = search.layers.gains(labels).max()
-    return float(gain / len(nodes) - search.layers.label_entropy(labels, nodes))
+    return float(gain / len(nodes) - entropy(search.tied_sizes(labels)))
 
 
 def _test_fold(search: Search, fold: Fold) -> Floats:

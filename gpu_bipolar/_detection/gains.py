@@ -17,7 +17,7 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import TIE_WEIGHT
 from gpu_bipolar._aggregation.ties import Ties
-from gpu_bipolar._common.labels import entropy, sizes_of
+from gpu_bipolar._common.labels import sizes_of
 from gpu_bipolar._communities.merging import Links
 from gpu_bipolar._features.trait_model import TraitTable
 from gpu_bipolar._inputs.multiplex import Traits
@@ -201,10 +201,6 @@ class Layers(NamedTuple):
             if layer.attracts:
                 degrees += layer.level.masses[:, 0]
         return self.backend.positions_above(degrees, 0)
-
-    def label_entropy(self, labels: Int32s, nodes: Int32s) -> float:
-        """Give H, the nats that it takes to state the label of one of these nodes."""
-        return entropy(sizes_of(self.backend, self.backend.compose(labels, nodes)))
 
 
 @dataclass

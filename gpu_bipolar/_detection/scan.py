@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Int32s
-from gpu_bipolar._common.labels import sizes_of
 from gpu_bipolar._communities.polish import BRIEF
 from gpu_bipolar._detection.score import (
     Candidate,
@@ -39,7 +38,7 @@ def _weights(search: Search, candidates: list[Candidate]) -> Floats:
 
 def _components(search: Search) -> Candidate:
     """Give the candidate of resolution 0. It is steady, unless it leaves most nodes together."""
-    sizes = sizes_of(search.backend, search.backend.compose(search.components, search.tied_nodes))
+    sizes = search.tied_sizes(search.components)
     outside_largest = 1 - sizes.max(initial=0) / max(sizes.sum(), 1)
     steadiness = min(2 * float(outside_largest), 1.0)
     labels = search.keeping_rules(search.components, 0.0)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s
+from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.polish import Likeliest, ModelForm
 from cpu_fallback.contracts.schedule import derive_key
@@ -80,13 +80,17 @@ class Search:
     def tied_nodes(self) -> Int32s:
         return self.layers.tied_nodes()
 
+    def tied_sizes(self, labels: Int32s) -> Integers:
+        """Count the nodes of each community that have an attracting tie."""
+        return sizes_of(self.backend, self.backend.compose(labels, self.tied_nodes))
+
     def candidate(self, resolution: float, labels: Int32s) -> Candidate:
         with timed("score"):
             sizes = sizes_of(self.backend, labels)
             count = len(sizes)
             gains = self.layers.gains(labels, count)
             if len(self.tied_nodes) < len(labels):
-                sizes = sizes_of(self.backend, self.backend.compose(labels, self.tied_nodes))
+                sizes = self.tied_sizes(labels)
             singletons = int(np.count_nonzero(sizes == 1))
             return Candidate(resolution, labels, count, gains, entropy(sizes), singletons)
 

@@ -9,7 +9,7 @@ from gpu_bipolar._common.locations import is_folder, shown
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.content import as_utf8, read_content
 from gpu_bipolar._io.edge_list import EdgeList
-from gpu_bipolar._io.formats.arrow import open_local_parquet, read_parquet
+from gpu_bipolar._io.formats.arrow import Content, open_local_parquet
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from gpu_bipolar._io.guessing.file_format import (
     COUNTED_EDGES,
@@ -26,7 +26,7 @@ from gpu_bipolar._io.text_tables import read_delimited, without_size_line
 Opened: TypeAlias = Table | EdgeList | Network
 
 
-def _read_as(kind: str, name: str, content: bytes, options: ReadOptions) -> Opened:
+def _read_as(kind: str, name: str, content: Content, options: ReadOptions) -> Opened:
     entry = FORMATS[kind]
     options.allow_only(name, kind, entry.options)
     return entry.load_reader()(name, content, options)
@@ -86,6 +86,5 @@ def read_file(name: str, path: str, options: ReadOptions, known: Collection[str]
     if file is not None:
         with file:
             _check_format(name, "parquet", options.format)
-            options.allow_only(name, "parquet", COLUMN_OPTIONS)
-            return read_parquet(name, file, options)
+            return _read_as("parquet", name, file, options)
     return read_bytes(name, shown(path), read_content(name, path), options, known)

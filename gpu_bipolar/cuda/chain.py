@@ -125,12 +125,13 @@ class CudaChain:
     def advance(self, step: Step) -> None:
         if step.votes:
             self._make_room_for_votes()
-        self._launch("begin_step", BLOCK, packed(step))
+        step_struct = packed(step)
+        self._launch("begin_step", BLOCK, step_struct)
         if self._likely and self._fetch_counters().is_surveying:
             likely = self._store.upload(self._likely(self._labels, self._count))
             self._draw_from(self._model._replace(likely=likely))
         self._sampler.launch(self._drawing, step.key)
-        self._launch("apply_draws", len(self._labels), packed(step))
+        self._launch("apply_draws", len(self._labels), step_struct)
 
     def outcome(self) -> Outcome:
         cupy = self._store.xp

@@ -12,22 +12,22 @@ from gpu_bipolar._common.locations import is_url
 from gpu_bipolar._common.machine import usable_memory
 from gpu_bipolar._io.content import too_large
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.registry import FORMATS
 from gpu_bipolar._io.tables.table import Table, from_arrow
 
 _BYTES_A_CELL = 8
-_PARQUET_START = b"PAR1"
-
 
 Content: TypeAlias = "bytes | pa.NativeFile"
 
 
 def open_local_parquet(path: str) -> "pa.NativeFile | None":
     """Open a plain Parquet file, whose parts Arrow then reads on all cores. None for any other."""
+    start = FORMATS["parquet"].start
     local = Path(path).expanduser()
     with suppress(OSError):  # The general reader reports it.
         if path != "-" and not is_url(path) and local.is_file():
             file = pa.OSFile(os.fsencode(local))
-            if file.read(len(_PARQUET_START)) == _PARQUET_START:
+            if start and file.read(len(start)) == start:
                 return file
             file.close()
     return None

@@ -26,12 +26,18 @@ _QUERY = re.compile(rb"[ \t]qid:\d+")
 def _is_svmlight(text: bytes) -> bool:
     """Tell rows of pairs, of which some have several, and not all are times of day."""
     head = text[:_SAMPLE_BYTES]
+    if b":" not in head:
+        return False
     if len(text) > len(head):
         head = head[: max(head.rfind(b" "), head.rfind(b"\n"))]  # The last pair may be cut off.
-    rows = [_ROW.fullmatch(line) for line in _COMMENT.sub(b"", head).splitlines() if line.strip()]
-    pairs = [row[1] for row in rows if row]
+    pairs = []
+    for line in filter(bytes.strip, _COMMENT.sub(b"", head).splitlines()):
+        row = _ROW.fullmatch(line)
+        if row is None:
+            return False
+        pairs.append(row[1])
     has_several = any(row.count(b":") > 1 for row in pairs)
-    return len(pairs) == len(rows) and has_several and not all(map(_CLOCK_TIMES.fullmatch, pairs))
+    return has_several and not all(map(_CLOCK_TIMES.fullmatch, pairs))
 
 
 def _values(rows: Ragged) -> Cells:

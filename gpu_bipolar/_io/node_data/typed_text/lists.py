@@ -37,10 +37,9 @@ def _moving_share(lists: Cells) -> float:
     return float(np.mean(np.bincount(np.unique(codes << 32 | places) >> 32) > 1))
 
 
-def _are_tags(lists: Cells) -> bool:
+def _are_tags(lists: Cells, distinct_parts: int) -> bool:
     """Tell parts that are fewer than their combinations, or that recur at several places."""
-    count = pc.count_distinct(pc.list_flatten(lists)).as_py()
-    return count < len(lists) or _moving_share(lists) >= _LEAST_MOVING_TAGS
+    return distinct_parts < len(lists) or _moving_share(lists) >= _LEAST_MOVING_TAGS
 
 
 def as_number_lists(cells: Cells) -> Cells | None:
@@ -93,8 +92,9 @@ def as_tag_lists(cells: Cells) -> Cells | None:
     for mark in (r"\|", ";", ","):
         if any_match(cells, mark):
             lists = _split(cells, mark)
-            recur = pc.count_distinct(lists.flatten()).as_py() < len(lists.flatten())
-            if recur and (mark == r"\|" or _are_tags(lists)):
+            distinct_parts = pc.count_distinct(lists.flatten()).as_py()
+            recur = distinct_parts < len(lists.flatten())
+            if recur and (mark == r"\|" or _are_tags(lists, distinct_parts)):
                 return lists
     return None
 
