@@ -3,14 +3,23 @@
 import inspect
 
 import typer.main
+from sklearn.base import BaseEstimator
 
 import gpu_bipolar as gb
+from gpu_bipolar import scanpy, sklearn
 from gpu_bipolar._cli.app import app
+from gpu_bipolar._networkx import backend, info
+
+# What scikit-learn gives every estimator differs between its releases.
+_INHERITED = set(dir(BaseEstimator))
 
 
 def _arguments(name, function):
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         if parameter.name.startswith("_") or parameter.name == "self":
+            continue
+        if parameter.kind is parameter.VAR_KEYWORD:  # Its place is no promise.
+            yield f"{name}(**{parameter.name})"
             continue
         where = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else f"place {place}"
         default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
@@ -26,7 +35,7 @@ def _python_lines(module):
         elif inspect.isclass(value):
             yield from _arguments(name, value)
             for member in {*dir(value), *getattr(value, "__dataclass_fields__", ())}:
-                if not member.startswith("_"):
+                if not member.startswith("_") and member not in _INHERITED:
                     yield f"{name}.{member}"
                     if inspect.isfunction(method := getattr(value, member, None)):
                         yield from _arguments(f"{name}.{member}", method)
@@ -50,8 +59,15 @@ def _command_lines():
                 yield f"gpu-bipolar {name} {flag}{value} (default {parameter.default!r})"
 
 
+def _networkx_lines():
+    for name in info.get_info()["functions"]:
+        yield from _arguments(f"networkx {name}", getattr(backend, name))
+
+
 def describe():
-    return sorted({*_python_lines(gb), *_python_lines(gb.measures), *_command_lines()})
+    modules = gb, gb.measures, scanpy, sklearn
+    lines = {line for module in modules for line in _python_lines(module)}
+    return sorted({*lines, *_networkx_lines(), *_command_lines()})
 
 
 if __name__ == "__main__":

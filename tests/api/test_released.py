@@ -15,10 +15,10 @@ from gpu_bipolar._common.options import SWEPT, Options
 from gpu_bipolar._io.options import ReadOptions
 from tests import interface
 from tests.conftest import ROOT
-from tests.samples import TRIANGLES, assert_same_result
+from tests.samples import TRIANGLES, assert_same_result, blocks
 
 STORED = ROOT / "tests" / "stored"
-RELEASES = ["ab4dae9", "09a3acc"]
+RELEASES = ["ab4dae9", "09a3acc", "f1e8cd8"]
 PICKLES = sorted(STORED.glob("pickles-*/*.pickle"))
 SHAPLEY = {
     "Additive": [0.05, 0.1, 0.15, 0.2, 0.25, 0.25],
@@ -85,13 +85,33 @@ def test_other_pickles(stored):
     assert {gb.cluster, gb.plot_sweep, gb.measures.read} < set(stored("functions"))
 
 
-@pytest.mark.parametrize("release", ["09a3acc"])
+@pytest.mark.parametrize("release", RELEASES[1:])
 def test_pickles_that_are_new_in_09a3acc(stored):
     assert gb.shapley(stored("Coverage")).values == pytest.approx([0.25, 0.75])
     assert gb.shapley(stored("FacilityLocation")).values == pytest.approx([0.25, 0.75])
     assert gb.cluster(stored("Network-similarity")).labels.tolist() == [0, 0, 1, 1]
     aligned = stored("Partition-aligned")
     assert (aligned.births, aligned.deaths, aligned.moved.tolist()) == ([3], [0], [2])
+
+
+@pytest.mark.parametrize("release", ["f1e8cd8"])
+def test_pickles_that_are_new_in_f1e8cd8(stored):
+    assert "AMI 0.8438" in str(stored("Comparison"))
+    assert "would cost 0.00469" in str(stored("Explanation"))
+    detected = stored("Partition-scales")
+    assert (len(detected.scales), detected.evidence) == (2, 0.14116529260506216)
+
+
+@pytest.mark.parametrize("ending", ["pickle", "json", "parquet", "graphml"])
+def test_a_result_of_f1e8cd8_has_its_levels_and_can_be_updated(ending):
+    if ending == "pickle":
+        part = pickle.loads((STORED / "pickles-f1e8cd8" / "Partition-levels.pickle").read_bytes())
+    else:
+        part = gb.load(STORED / f"result-f1e8cd8.{ending}")
+    assert [level.max() + 1 for level in part.levels] == [13, 6]
+    assert (part.quality, part.backend) == (0.4376033113574536, "numba")
+    updated = gb.cluster(blocks(0.15, 0.02), update=part, backend=part.backend)
+    assert np.array_equal(updated.labels, part.labels)
 
 
 @pytest.mark.parametrize("ending", ["pickle", "json", "parquet", "graphml"])

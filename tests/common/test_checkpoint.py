@@ -12,7 +12,7 @@ import gpu_bipolar as gb
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.errors import quiet
 from tests.conftest import ROOT
-from tests.samples import TRIANGLES, assert_same_result, dense, python, ring
+from tests.samples import TRIANGLES, assert_same_result, blocks, dense, python, ring
 
 JOB = """
 import numpy as np, gpu_bipolar as gb
@@ -184,6 +184,31 @@ def test_checkpoints_of_cluster_and_sweep_from_09a3acc_resume(tmp_path, caplog):
     assert caplog.text.count("resumed cluster") == 16
     assert caplog.text.count("resumed sweep") == 3
     assert_same_result(part, cluster())
+    assert rows == sweep()
+
+
+@pytest.mark.parametrize(
+    ("method", "stored_quality"), [("louvain", 0.4376033113574536), ("leiden", 0.4507895489538805)]
+)
+def test_checkpoints_of_cluster_from_f1e8cd8_resume(tmp_path, caplog, method, stored_quality):
+    graph = blocks(0.15, 0.02)
+    folder = stored_checkpoint(f"{method}-f1e8cd8", tmp_path)
+    with caplog.at_level(logging.INFO, "gpu_bipolar"):
+        part = gb.cluster(graph, method=method, checkpoint=folder)
+    assert "resumed cluster-level0" in caplog.text
+    assert "resumed cluster-level1" in caplog.text
+    assert part.quality == gb.modularity(graph, part) >= stored_quality
+
+
+def test_checkpoints_of_detect_and_sweep_from_f1e8cd8_resume(tmp_path, caplog):
+    detect = partial(gb.detect, ring(40), features=FEATURES)
+    sweep = partial(gb.sweep, ring(40), resolution=[0.5, 1, 2])
+    with caplog.at_level(logging.INFO, "gpu_bipolar"):
+        part = detect(checkpoint=stored_checkpoint("detect-f1e8cd8", tmp_path))
+        rows = sweep(checkpoint=stored_checkpoint("sweep-f1e8cd8", tmp_path))
+    assert len(set(re.findall(r"resumed (detect\S+)", caplog.text))) == 17
+    assert caplog.text.count("resumed sweep") == 3
+    assert_same_result(part, detect())
     assert rows == sweep()
 
 
