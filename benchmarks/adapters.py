@@ -30,7 +30,7 @@ def _print_race(name: str, contenders: dict[str, peers.Contender], rate: Any, ru
 
 
 def _begin() -> None:
-    gb.cluster(graphs.weighted(graphs.grid(9)), method="leiden", backend="numba")
+    gb.cluster(graphs.weighted(graphs.grid(9)), method="leiden", backend="cpu")
     header("data", "tool", "seconds", "times the first", "mean quality", "runs")
 
 

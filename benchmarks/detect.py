@@ -26,10 +26,10 @@ def _layers(edges: int, sources: int) -> tuple[list[graphs.Matrix], Integers]:
 
 
 def _peak(edges: int) -> float:
-    gb.detect(_layers(100_000, 3)[0][0], backend="numba")
+    gb.detect(_layers(100_000, 3)[0][0], backend="cpu")
     graph, *sources = layers = _layers(edges, 3)[0]
     before = harness.reset_peak_memory()
-    gb.detect(graph, sources, backend="numba")
+    gb.detect(graph, sources, backend="cpu")
     return (harness.memory_status("VmHWM") - before) / sum(layer.nnz / 2 for layer in layers)
 
 
@@ -45,7 +45,7 @@ def planted() -> None:
         "NMI: detect",
         "detect, bytes a tie",
     )
-    gb.detect(*_layers(100_000, 1)[0], backend="numba")
+    gb.detect(*_layers(100_000, 1)[0], backend="cpu")
     for edges, count in product((1_000_000, 10_000_000), (0, 3)):
         (graph, *sources), truth = _layers(edges, count)
         run = partial(peers.ours, graph, positive=sources)
@@ -69,7 +69,7 @@ def planted() -> None:
 
 
 def _detect(graph: graphs.Matrix, sources: list[graphs.Matrix], seed: int, **more: Any) -> Integers:
-    return gb.detect(graph, sources, seed=seed, backend="numba", **more).labels
+    return gb.detect(graph, sources, seed=seed, backend="cpu", **more).labels
 
 
 def _share_found(truth: Integers, labels: Integers) -> float:
@@ -79,10 +79,10 @@ def _share_found(truth: Integers, labels: Integers) -> float:
 
 
 def _peak_with_sources(nodes: int) -> float:
-    gb.detect(*graphs.planted_with_sources(20_000)[:3], backend="numba")
+    gb.detect(*graphs.planted_with_sources(20_000)[:3], backend="cpu")
     graph, positive, negative, _ = graphs.planted_with_sources(nodes)
     before = harness.reset_peak_memory()
-    gb.detect(graph, positive, negative, backend="numba")
+    gb.detect(graph, positive, negative, backend="cpu")
     pairs = (graph.nnz + positive.nnz + negative.nnz) / 2
     return (harness.memory_status("VmHWM") - before) / pairs
 
@@ -92,7 +92,7 @@ def massive() -> None:
     titles = ["groups found", "NMI", "times Leiden"]
     told = [f"told k: {title}" for title in titles]
     header("nodes", "groups", "Leiden, s", "its groups found", *titles, *told, "bytes a pair")
-    gb.detect(*graphs.planted_with_sources(20_000)[:3], backend="numba")
+    gb.detect(*graphs.planted_with_sources(20_000)[:3], backend="cpu")
     for nodes in (100_000, 300_000, 1_000_000):
         graph, positive, negative, truth = graphs.planted_with_sources(nodes, seed=1)
         count = int(truth.max()) + 1
@@ -118,7 +118,7 @@ def seeds() -> None:
     for file in (*files, "HU_edges.csv") if harness.has_data() else ():
         network = gb.read(harness.DATA / file)
         start = time.perf_counter()
-        parts = [gb.detect(network, seed=seed, backend="numba") for seed in range(5)]
+        parts = [gb.detect(network, seed=seed, backend="cpu") for seed in range(5)]
         seconds = (time.perf_counter() - start) / len(parts)
         labels = [part.labels.astype(np.int32) for part in parts]
         row(
@@ -135,7 +135,7 @@ def chance() -> None:
     header("degrees", "nodes", "mean degree", "warned")
     for hubs, nodes, degree in product((False, True), (200, 2000), (3, 10)):
         drawn = (graphs.random_pairs(nodes, nodes * degree // 2, s, hubs=hubs) for s in range(10))
-        warned = sum(bool(gb.detect(graph, backend="numba").warnings) for graph in drawn)
+        warned = sum(bool(gb.detect(graph, backend="cpu").warnings) for graph in drawn)
         row("heavy-tailed" if hubs else "even", nodes, degree, f"{warned} of 10")
 
 

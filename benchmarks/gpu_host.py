@@ -18,7 +18,7 @@ from benchmarks.harness import header, race, row
 from cpu_fallback.contracts.arrays import Int32s, each_array
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import Moves, Sweep, SweepTally
-from cpu_fallback.numba_kernels.sweeper import NumbaSweeper
+from cpu_fallback.cpp_kernels.sweeper import CppSweeper
 from gpu_bipolar._communities.tuning import tuned
 from gpu_bipolar.cuda import backend as cuda
 from gpu_bipolar.cuda.devices import open_gpu
@@ -47,10 +47,10 @@ class HostClock:
 def rehearse_sweeps(gpu: Any, graph: Any) -> tuple[HostClock, int, Int32s]:
     """Cluster on the CPU, and launch each sweep that a GPU would get; also count those levels."""
     clock = HostClock(gpu)
-    launchers: dict[NumbaSweeper, Any] = {}
-    run = NumbaSweeper.run
+    launchers: dict[CppSweeper, Any] = {}
+    run = CppSweeper.run
 
-    def rehearsed(sweeper: NumbaSweeper, moves: Moves, sweep: Sweep) -> SweepTally:
+    def rehearsed(sweeper: CppSweeper, moves: Moves, sweep: Sweep) -> SweepTally:
         level = sweeper._level
         if level.size + len(level.targets) > cuda.SMALL_LEVEL:
             if sweeper not in launchers:
@@ -68,10 +68,10 @@ def rehearse_sweeps(gpu: Any, graph: Any) -> tuple[HostClock, int, Int32s]:
 
     with (
         open_gpu(None) as device,
-        mock.patch.multiple(NumbaSweeper, run=rehearsed),
+        mock.patch.multiple(CppSweeper, run=rehearsed),
         tuned(batch_sweeps=False),
     ):
-        labels = gb.cluster(graph, backend="numba").labels.astype(np.int32)
+        labels = gb.cluster(graph, backend="cpu").labels.astype(np.int32)
     return clock, len(launchers), labels
 
 

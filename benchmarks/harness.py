@@ -20,7 +20,7 @@ from gpu_bipolar._common.machine import in_bytes, usable_cores, usable_memory
 DATA = Path(os.environ.get("GPU_BIPOLAR_DATA", "../shared/data"))
 _PATIENCE = 30.0  # seconds after which a contender is not run again
 _PEERS = (
-    *("numba", "df-louvain", "sc-cluster-libreville", "networkit", "igraph", "leidenalg"),
+    *("df-louvain", "sc-cluster-libreville", "networkit", "igraph", "leidenalg"),
     *("scikit-network", "shapiq", "pyarrow"),
 )
 

@@ -28,7 +28,7 @@ def mean_nmi(cell: tuple[int, int, int], generator: str, gamma: float, runs: int
         options: dict[str, Any] = {
             "gamma": gamma,
             "balance": False,
-            "backend": "numba",
+            "backend": "cpu",
             "threads": 1,
         }
         scores.append(gb.nmi(gb.cluster(graph, positive, negative, seed=run, **options), truth))

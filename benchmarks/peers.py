@@ -25,7 +25,7 @@ def without_loops(matrix: Any) -> Any:
 
 
 def ours(graph: Any, **options: Any) -> Contender:
-    return lambda seed: gb.cluster(graph, seed=seed, backend="numba", **options).labels
+    return lambda seed: gb.cluster(graph, seed=seed, backend="cpu", **options).labels
 
 
 def _weighted(graph: Any) -> bool:

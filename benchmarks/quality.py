@@ -144,7 +144,7 @@ def _detected(data: Labelled, seed: int, **more: Any) -> gb.Partition:
         "negative": data.negative,
         "features": data.features,
     }
-    return gb.detect(data.graph, **given | more, seed=seed, backend="numba")
+    return gb.detect(data.graph, **given | more, seed=seed, backend="cpu")
 
 
 def _detect(data: Labelled, **more: Any) -> peers.Contender:

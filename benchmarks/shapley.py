@@ -82,7 +82,7 @@ def _large_sample() -> tuple[int, int, float, int, float]:
     pairs = graphs.undirected(rows, columns, 1_000_000)
     measure = gb.measures.DistortedAdditive(rng.pareto(2, 1_000_000) + 1, "power:3")
     start = time.perf_counter()
-    result = gb.associated_graph(measure, pairs=pairs, backend="numba")
+    result = gb.associated_graph(measure, pairs=pairs, backend="cpu")
     seconds = time.perf_counter() - start
     peak = harness.memory_status("VmHWM")
     return pairs.nnz // 2, result.samples, seconds, peak, result.stderr.sum() / result.matrix.sum()

@@ -38,7 +38,7 @@ def _write(folder: str, row_groups: int, edges: int = 21_100_000) -> tuple[int, 
 
 def _warm_up() -> int:
     small = graphs.weighted(graphs.grid(9))
-    gb.cluster(sparse.triu(small), backend="numba")
+    gb.cluster(sparse.triu(small), backend="cpu")
     gb.read([(1, 2)])
     return harness.reset_peak_memory()
 
@@ -72,12 +72,12 @@ def _run(folder: str, workers: int) -> tuple[float, float, list[int], int, int, 
         # A small job first, so that the libraries that any job loads do not count.
         with tempfile.TemporaryDirectory() as small:
             _write(small, 16, 50_000)
-            gb.cluster(small, client=client, backend="numba")
+            gb.cluster(small, client=client, backend="cpu")
         idle = client.run(_warm_up)
         at_rest = _warm_up()
         sent = _loopback_bytes()
         start = time.perf_counter()
-        quality = gb.cluster(folder, client=client, backend="numba").quality
+        quality = gb.cluster(folder, client=client, backend="cpu").quality
         seconds = time.perf_counter() - start
         sent = _loopback_bytes() - sent
         peaks = [

@@ -19,7 +19,7 @@ _CONTROL = "none (the noise)"
 def _quality_of(graph: Any, method: str, **changes: bool) -> peers.Contender:
     def run(seed: int) -> float:
         with tuned(**changes):
-            return gb.cluster(graph, method=method, seed=seed, backend="numba").quality  # type: ignore[arg-type]
+            return gb.cluster(graph, method=method, seed=seed, backend="cpu").quality  # type: ignore[arg-type]
 
     return run
 

@@ -58,7 +58,7 @@ def _write(layer: Any, ids: pa.Array, path: Path) -> None:
 
 
 def _cluster_files(paths: list[Path], seed: int = 0) -> Any:
-    return gb.cluster(paths[0], paths[1:], seed=seed, backend="numba").labels
+    return gb.cluster(paths[0], paths[1:], seed=seed, backend="cpu").labels
 
 
 def _peak_bytes(paths: list[Path]) -> int:

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cpu_fallback.numba_kernels.support import index, kernel
 from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import header, mean_quality, race, row
-from cpu_fallback.numba_kernels.support import index, kernel
 from gpu_bipolar._common.machine import usable_cores
 
 
@@ -28,7 +28,7 @@ def _planted(millions: int, **more: Any) -> Any:
 
 def warm_up() -> None:
     small = graphs.planted(5000)[0]
-    gb.cluster(small, small, small, bipolar_op="weighted_mean:1,2", backend="numba")
+    gb.cluster(small, small, small, bipolar_op="weighted_mean:1,2", backend="cpu")
 
 
 def unsigned_graphs() -> Iterator[tuple[str, Any]]:
@@ -161,7 +161,7 @@ def _time_and_memory(path: Path) -> tuple[float, float, float, float]:
     warm_up()
     graph = sparse.load_npz(path)
     before = harness.reset_peak_memory()
-    quality = gb.cluster(graph, backend="numba").quality
+    quality = gb.cluster(graph, backend="cpu").quality
     peak = harness.memory_status("VmHWM") - before
     labels = np.arange(graph.shape[0], dtype=np.int32)
     pool = NumbaBackend(usable_cores())
@@ -216,8 +216,8 @@ def start_up() -> None:
             **(
                 {"Epinions, empty kernel cache": [*line[:-1], str(large)]} if large.exists() else {}
             ),
-            "cluster --backend numba, compiling": [*line, "--backend", "numba"],
-            "cluster --backend numba, compiled": [*line, "--backend", "numba"],
+            "cluster --backend cpu, compiling": [*line, "--backend", "cpu"],
+            "cluster --backend cpu, compiled": [*line, "--backend", "cpu"],
         }
         for name, command in runs.items():
             start = time.perf_counter()

@@ -1,6 +1,6 @@
 """Sweeps that pause in each sub-round, so that Python applies the moves.
 
-NumPy always sweeps in this way. Numba and CUDA do so to keep to a largest size, and a shard does
+NumPy always sweeps in this way. C++ and CUDA do so to keep to a largest size, and a shard does
 so to hear the moves of the other shards.
 """
 

@@ -60,7 +60,7 @@ def data():
     return folder
 
 
-@pytest.fixture(params=["numpy", "numba"])
+@pytest.fixture(params=["numpy", "cpu"])
 def backend(request):
     return request.param
 

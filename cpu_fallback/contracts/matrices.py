@@ -43,8 +43,8 @@ class Formula(NamedTuple):
     evaluate: Callable[[ArrayModule, Sequence[Floats]], tuple[Sequence[Floats], Floats | None]]
     missing: float = 0.0  # stands for a pair that a matrix does not store
     needs_host: bool = False  # it calls the user's code, which expects NumPy arrays
-    # Only sums and `quantise` will read the outputs, so a backend may leave the rows unsorted.
-    any_order: bool = False
+    # Only sums and `quantise` will read the outputs, so a backend may omit one; see `Combined`.
+    may_omit_graph: bool = False
 
     def count_outputs(self, inputs: int) -> int:
         return len(self.evaluate(np, [np.zeros(1)] * inputs)[0])
@@ -57,8 +57,8 @@ class Combined(NamedTuple):
     indices: Int32s
     outputs: list[Floats]
     probe_fired: bool = False  # whether the probe was not zero on some pair
-    # With `any_order`, a first output that repeats the first matrix may be left empty. This is then
-    # that matrix, and each row begins with its kept entries, in their order.
+    # With `may_omit_graph`, a first output that repeats the first matrix may be left empty, which
+    # saves memory. This is then that matrix.
     graph: Csr | None = None
     may_overwrite: bool = False  # `quantise` is its last reader, and may reuse its arrays
 

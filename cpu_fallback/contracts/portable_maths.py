@@ -1,6 +1,6 @@
 """Logarithms, powers and sums that give the same bits on every machine and backend.
 
-They use exactly rounded operations in a fixed order. maths.cu has the same steps.
+They use exactly rounded operations in a fixed order. cpp_kernels/src/rules.h has the same steps.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ QUICK_TERMS = 5
 
 
 def log2_of_parts(mantissa: Floats, scale: Integers, terms: int = EXACT_TERMS) -> Floats:
-    """Give the binary logarithm of mantissa·2**scale. It also takes scalars, as in Numba."""
+    """Give the binary logarithm of mantissa·2**scale."""
     ratio = (mantissa - 0.7071067811865476) / (mantissa + 0.7071067811865476)
     square = ratio * ratio
     series = square * (1.0 / (2 * terms - 1))
@@ -24,7 +24,7 @@ def log2_of_parts(mantissa: Floats, scale: Integers, terms: int = EXACT_TERMS) -
 
 
 def exp2_in_parts(exponent: Floats) -> tuple[Floats, Floats]:
-    """Give 2**exponent, which is below 1, as r and k of r·2**k. It also takes scalars."""
+    """Give 2**exponent, which is below 1, as r and k of r·2**k."""
     exponent = np.maximum(exponent, -1000.0)
     whole = np.rint(exponent)
     rest = (exponent - whole) * 0.6931471805599453

@@ -1,6 +1,6 @@
 """Turn a pointwise formula into a list of steps, by running it on symbols.
 
-CUDA compiles the steps, and Numba interprets them. Each is an operation that IEEE 754 rounds
+CUDA compiles the steps, and C++ interprets them. Each is an operation that IEEE 754 rounds
 exactly, so both give the bits that NumPy does.
 """
 

@@ -1,4 +1,4 @@
-"""Counter-based randomness. The functions take uint64 scalars or arrays, and compile in Numba."""
+"""Counter-based randomness. cpp_kernels/src/rules.h has the same steps."""
 
 import numpy as np
 

@@ -82,7 +82,7 @@ class NumpyLevels(NumpyLabels):
             pairs = (owners + rows[0]) << 32 | neighbours.astype(np.int64) << 1 | edges
             return int(mix(mix(pairs.view(np.uint64)) + weights.view(np.uint64)).sum())
 
-        return sum(self.each(of_rows, pieces(offsets_of(level.ends - level.starts)))) % 2**64
+        return sum(map(of_rows, pieces(offsets_of(level.ends - level.starts)))) % 2**64
 
     def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
         return partial(polish.draw, stacked(np, layers), traits)

@@ -1,7 +1,6 @@
 """Passes over matrices of real values, in NumPy and SciPy."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
@@ -38,45 +37,6 @@ def _pair_keys(matrix: Csr, first: int, last: int) -> Integers:
     offsets = matrix.offsets[first : last + 1]
     rows = np.repeat(np.arange(last - first, dtype=np.int64) << 32, np.diff(offsets))
     return rows | matrix.indices[offsets[0] : offsets[-1]]
-
-
-def join_pieces(
-    combine_rows: Callable[[int, int], Combined],
-    bounds: Integers,
-    output_count: int,
-    piece_entries: int,
-    each: Callable[[Callable[[int], bool], range], Iterable[bool]],
-) -> Combined:
-    """Combine ranges of rows, and join the results. `bounds` are offsets that no union exceeds."""
-    ranges = list(pieces(bounds, piece_entries))
-    offsets = np.zeros(len(bounds), np.int64)
-    # Pages that are never written cost no memory.
-    indices = np.empty(bounds[-1], np.int32)
-    outputs = [np.empty(bounds[-1]) for _ in range(output_count)]
-    # Each range learns from the one before it where to write.
-    starts: list[Future[int]] = [Future() for _ in range(len(ranges) + 1)]
-    starts[0].set_result(0)
-
-    def add_range(number: int) -> bool:
-        first, last = ranges[number]
-        end = 0
-        try:
-            piece = combine_rows(first, last)
-            start = starts[number].result()
-            end = start + len(piece.indices)
-        finally:
-            starts[number + 1].set_result(end)
-        offsets[first + 1 : last + 1] = start + piece.offsets[1:]
-        indices[start:end] = piece.indices
-        for whole, part in zip(outputs, piece.outputs, strict=True):
-            whole[start:end] = part
-        return piece.probe_fired
-
-    has_fired = list(each(add_range, range(len(ranges))))
-    stored = offsets[-1]
-    return Combined(
-        offsets, indices[:stored], [output[:stored] for output in outputs], any(has_fired)
-    )
 
 
 class NumpyMatrices(HostArrays):
@@ -125,7 +85,7 @@ class NumpyMatrices(HostArrays):
 
     def _align(
         self, matrices: Sequence[Csr], first: int, last: int, missing: float
-    ) -> tuple[Integers, Integers, Floats]:
+    ) -> tuple[Integers, Integers, Sequence[Floats]]:
         """Give the union of some rows: its offsets, its indices and each matrix's values."""
         keys = [_pair_keys(matrix, first, last) for matrix in matrices]
         union = np.sort(np.concatenate(keys), kind="stable")
@@ -135,26 +95,25 @@ class NumpyMatrices(HostArrays):
             stored = slice(matrix.offsets[first], matrix.offsets[last])
             row[np.searchsorted(union, matrix_keys)] = matrix.values[stored]
         offsets = np.searchsorted(union, np.arange(last - first + 1, dtype=np.int64) << 32)
-        return offsets, union.astype(np.int32), values
+        return offsets, union.astype(np.int32), list(values)
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
-        def combine_rows(first: int, last: int) -> Combined:
-            bounds, columns, values = self._align(matrices, first, last, formula.missing)
-            results, probe = formula.evaluate(np, list(values))
-            kept = np.flatnonzero(reduce(np.logical_or, [result != 0 for result in results]))
-            return Combined(
-                np.searchsorted(kept, bounds),
-                columns.take(kept),
-                [result.take(kept) for result in results],
-                probe is not None and bool(probe.any()),
-            )
-
         bounds = reduce(np.add, (matrix.offsets for matrix in matrices))
-        # A user's function need not be safe to call from several threads.
-        each = map if formula.needs_host else self.each
-        return join_pieces(
-            combine_rows, bounds, formula.count_outputs(len(matrices)), PIECE // 2, each
-        )
+        offsets = np.zeros(len(bounds), np.int64)
+        # Pages that are never written cost no memory.
+        indices = np.empty(bounds[-1], np.int32)
+        outputs = [np.empty(bounds[-1]) for _ in range(formula.count_outputs(len(matrices)))]
+        has_fired = False
+        for first, last in pieces(bounds, PIECE // 2):
+            rows, columns, values = self._align(matrices, first, last, formula.missing)
+            results, probe = formula.evaluate(np, values)
+            has_fired |= probe is not None and bool(probe.any())
+            kept = np.flatnonzero(reduce(np.logical_or, [result != 0 for result in results]))
+            offsets[first : last + 1] = offsets[first] + np.searchsorted(kept, rows)
+            for whole, part in zip([indices, *outputs], [columns, *results], strict=True):
+                whole[offsets[first] : offsets[last]] = part.take(kept)
+        stored = slice(offsets[-1])
+        return Combined(offsets, indices[stored], [whole[stored] for whole in outputs], has_fired)
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         graph, positive, negative = pairs.outputs

@@ -133,6 +133,8 @@ def review(level: Level, moves: Moves, sweep: Sweep, movers: Integers, origins: 
 class NumpySweeper(SteppedSweeper):
     """It keeps the last proposals, with their expected gains, until their review."""
 
+    _movers: Integers
+
     def __init__(self, backend: LabelKernels, level: Level) -> None:
         self._backend = backend
         self._level = level

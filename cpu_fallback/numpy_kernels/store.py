@@ -1,18 +1,12 @@
 """Arrays on the host, where nothing has to be moved."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.contracts.arrays import (
-    ArrayModule,
-    Element,
-    Item,
-    Result,
-    to_host,
-)
+from cpu_fallback.contracts.arrays import ArrayModule, Element, to_host
 
 
 class HostArrays:
@@ -36,7 +30,3 @@ class HostArrays:
 
     def download_all(self, arrays: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
         return list(arrays)
-
-    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Do independent pieces of work. A backend with threads shares them out."""
-        return [work(item) for item in items]

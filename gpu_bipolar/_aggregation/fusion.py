@@ -35,7 +35,7 @@ def terms_of(ties: Sequence[Ties]) -> list[LayerTerm]:
 
 
 def add_up(
-    multiplex: Multiplex, terms: Sequence[LayerTerm], *, any_order: bool = False
+    multiplex: Multiplex, terms: Sequence[LayerTerm], *, may_omit_graph: bool = False
 ) -> Combined:
     """Give M⁺ and M⁻ on one pattern; M⁻ is empty if nothing repels."""
     used = sorted({term.layer_sign.layer for term in terms}) or [0]
@@ -58,7 +58,7 @@ def add_up(
         return outputs, None
 
     matrices = [multiplex.matrices[number] for number in used]
-    pairs = multiplex.backend.combine(matrices, Formula(evaluate, any_order=any_order))
+    pairs = multiplex.backend.combine(matrices, Formula(evaluate, may_omit_graph=may_omit_graph))
     if has_repulsion:
         return pairs
     return pairs._replace(outputs=[*pairs.outputs, multiplex.backend.upload(np.empty(0))])
@@ -68,7 +68,7 @@ def add_up(
 def fuse(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem:
     """Pose modularity, or signed modularity, with every attracting tie as an edge of A."""
     backend = multiplex.backend
-    pairs = add_up(multiplex, terms, any_order=True)
+    pairs = add_up(multiplex, terms, may_omit_graph=True)
     scale = math.ldexp(1.0, WEIGHT_BITS - len(terms).bit_length())
     pairs = pairs._replace(outputs=[pairs.outputs[0], *pairs.outputs], may_overwrite=True)
     level = backend.quantise(pairs, Blend(0.0, scale, 0.0, scale))

@@ -87,7 +87,7 @@ def _formula(plan: Plan, present: list[Relation], background: float, has_theta: 
         return [values[0], *outputs], probe
 
     needs_host = any(relation.needs_host for relation in present)
-    return Formula(evaluate, needs_host=needs_host, any_order=True)
+    return Formula(evaluate, needs_host=needs_host, may_omit_graph=True)
 
 
 @timed("aggregate")

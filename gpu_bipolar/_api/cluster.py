@@ -133,7 +133,8 @@ def cluster(
         How sources that are measures become matrices; see `associated_graph`.
     seed : int
         One seed gives the same labels on every backend and any number of threads.
-    backend : {"auto", "cuda", "numba", "numpy"}
+    backend : {"auto", "cuda", "cpu", "numpy"}
+        "cpu" is the C++ kernels on all cores, and "numba" is another name for it.
     threads : int, optional
         The most CPU threads to use; by default, all cores.
     device : int, optional

@@ -5,13 +5,13 @@ from functools import cache
 
 from cpu_fallback.contracts.arrays import ArrayModule, Result
 from cpu_fallback.contracts.backend import Backend
-from gpu_bipolar._backends.compile_budget import GPU_BUDGET
+from gpu_bipolar._backends.gpu_budget import GPU_BUDGET
 from gpu_bipolar._backends.self_check import agrees, core_kernels
 from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar._common.machine import Demand, in_bytes
 from gpu_bipolar.cuda.devices import open_gpu
 
-_ADVICE = "use managed_memory (--managed-memory) or backend numba, or shard it with `client`"
+_ADVICE = "use managed_memory (--managed-memory) or backend cpu, or shard it with `client`"
 
 
 @cache
@@ -31,7 +31,7 @@ def run_on_gpu(
     job: Callable[[Backend], Result],
     device: int | None,
     demand: Demand,
-    host: Callable[[int], Backend],
+    host: Callable[[], Backend],
     *,
     managed: bool,
     insist: bool,

@@ -8,15 +8,17 @@ from typing import Literal, TypeAlias
 
 from cpu_fallback.contracts.arrays import Result
 from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.cpp_kernels.backend import CppBackend
+from cpu_fallback.cpp_kernels.library import NotBuiltError
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from gpu_bipolar._backends.compile_budget import GPU_BUDGET, NUMBA_BUDGET
+from gpu_bipolar._backends.gpu_budget import GPU_BUDGET
 from gpu_bipolar._common.declaration import OptionGroup, count_from, option
 from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.foreign import DaskClient
 from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
 
-BackendName: TypeAlias = Literal["auto", "cuda", "numba", "numpy"]
+BackendName: TypeAlias = Literal["auto", "cuda", "cpu", "numpy", "numba"]
 # Origin: an estimate from counted launches; no GPU has been timed.
 _CUDA_ENTRIES = 2_000_000  # below this, the CPU is done before a running GPU would be
 
@@ -27,7 +29,7 @@ class Placement(OptionGroup):
 
     topic = "Running"
 
-    backend: BackendName = option("auto", "The kernels to use.")
+    backend: BackendName = option("auto", "The kernels to use; numba is another name for cpu.")
     threads: int | None = option(None, "The most CPU threads to use.", count_from(1, 4096))
     device: int | None = option(None, "The GPU to use.", count_from(0, 4096))
     client: DaskClient = None
@@ -41,7 +43,7 @@ class Placement(OptionGroup):
                 "client must be a dask.distributed.Client, such as Client(address) or "
                 "Client(cluster)"
             )
-        if self.backend in ("numba", "numpy"):
+        if self.asks_for_cpu:
             for name in self.changed(["device", "managed_memory"]):
                 raise InputError(
                     f"{name} is for a GPU, so it cannot go with backend {self.backend}"
@@ -52,23 +54,21 @@ class Placement(OptionGroup):
             self.notes.append(note)
             report("backend", note)
 
-    def cpu_backend(self, work: int) -> NumpyBackend:
-        """Choose the CPU's kernels for so many entries' worth of work."""
-        try:
-            if self.backend != "numba" and (
-                self.backend == "numpy" or not NUMBA_BUDGET.spend(work)
-            ):
-                return NumpyBackend()
-            from cpu_fallback.numba_kernels.backend import NumbaBackend
-        except (ImportError, OSError) as error:
-            if self.backend == "numba":
-                raise BackendError(
-                    f"Numba cannot be imported ({error}); reinstall it or use backend numpy"
-                ) from error
-            self.say(f"using NumPy, which is slower, because Numba cannot be imported ({error})")
+    def cpu_backend(self) -> NumpyBackend:
+        """Open the C++ kernels, or NumPy's if those are asked for or the others are not built."""
+        if self.backend == "numpy":
             return NumpyBackend()
-        NUMBA_BUDGET.mark_loaded()
-        return NumbaBackend(self.threads or usable_cores())
+        try:
+            return CppBackend(self.threads or usable_cores())
+        except NotBuiltError as error:
+            if self.asks_for_cpu:
+                raise BackendError(f"{error}, or use backend numpy") from error
+            self.say(f"using NumPy, which is slower, because {error}")
+            return NumpyBackend()
+
+    @property
+    def asks_for_cpu(self) -> bool:
+        return self.backend not in ("auto", "cuda")
 
     @property
     def asks_for_gpu(self) -> bool:
@@ -88,9 +88,7 @@ class Placement(OptionGroup):
         if not self._may_choose_gpu(demand.work):
             return False
         # Without CuPy, trying costs nothing and says what to install.
-        uncompiled = not (NUMBA_BUDGET.is_loaded or NUMBA_BUDGET.is_compiled)
-        slow = uncompiled and demand.work >= NUMBA_BUDGET.compiling // 2
-        return slow or not find_spec("cupy") or GPU_BUDGET.spend(demand.work)
+        return not find_spec("cupy") or GPU_BUDGET.spend(demand.work)
 
     def run(self, job: Callable[[Backend], Result], demand: Demand) -> Result:
         """Run a job on the backend asked for, or on the best that works."""
@@ -112,5 +110,5 @@ class Placement(OptionGroup):
                 if insist:
                     raise
                 self.say(f"using the CPU: {error}")
-        with closing(self.cpu_backend(demand.work)) as backend:
+        with closing(self.cpu_backend()) as backend:
             return job(backend)

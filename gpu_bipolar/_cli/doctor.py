@@ -17,7 +17,7 @@ from gpu_bipolar._version import __version__
 from gpu_bipolar.cuda.devices import count_devices, import_cupy, open_gpu
 
 _PACKAGES = (
-    "numpy", "scipy", "numba", "pyarrow", "cupy", "cupy-cuda12x", "cupy-cuda13x", "cugraph-cu12",
+    "numpy", "scipy", "pyarrow", "cupy", "cupy-cuda12x", "cupy-cuda13x", "cugraph-cu12",
     "cugraph-cu13", "distributed", "matplotlib", "igraph", "pygraphviz", "python-calamine",
     "faiss-cpu",
 )  # fmt: skip
@@ -47,11 +47,11 @@ def _parity(opened: Callable[[], AbstractContextManager[Backend]]) -> str:
 def examine(*, as_json: bool) -> bool:
     """Print the findings, and tell whether every usable backend passed."""
     devices = {"cpu": f"{usable_cores()} cores, {in_bytes(usable_memory())}"}
-    backends = {"numpy": _parity(lambda: closing(Placement("numpy").cpu_backend(0)))}
+    backends = {"numpy": _parity(lambda: closing(Placement("numpy").cpu_backend()))}
     try:
-        backends["numba"] = _parity(partial(closing, Placement("numba").cpu_backend(0)))
+        backends["cpu"] = _parity(partial(closing, Placement("cpu").cpu_backend()))
     except BackendError as error:
-        backends["numba"] = f"unavailable: {error}"
+        backends["cpu"] = f"unavailable: {error}"
     try:
         cupy = import_cupy()
         count = count_devices(cupy)
@@ -68,6 +68,7 @@ def examine(*, as_json: bool) -> bool:
         backends["cuda"] = f"unavailable: {error}"
     healthy = not any(finding.startswith("FAILED") for finding in backends.values())
     if as_json:
+        backends["numba"] = backends["cpu"]  # Programs may know it by its earlier name.
         print_json(
             {"versions": dict(_versions()), "devices": devices, "backends": backends, "ok": healthy}
         )

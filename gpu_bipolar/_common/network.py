@@ -22,6 +22,7 @@ from cpu_fallback.rows import run_starts
 from cpu_fallback.scipy_csr import as_scipy, from_scipy
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.node_ids import plain
+from gpu_bipolar._common.sparse_checks import check_indices
 
 # By node of a two-mode network: 0 for a row, 1 for a column, -1 if it is neither or unknown.
 Sides: TypeAlias = NDArray[np.int8]
@@ -172,6 +173,7 @@ class Network:
         entries = self._host_entries()
         if isinstance(entries, Pairs):
             return entries
+        check_indices(self.name, entries.indices, entries.size)
         return pairs_of(entries)
 
     def _host_entries(self) -> Pairs | Csr:

@@ -33,7 +33,7 @@ class Tuning:
     near_ids: bool = True
     # Leiden starts from a quick run without refinement.
     leiden_draft: bool = True
-    # Numba and CUDA run several sweeps without a return to Python. This changes no label.
+    # C++ and CUDA run several sweeps without a return to Python. This changes no label.
     batch_sweeps: bool = True
 
     # Kinds of level.

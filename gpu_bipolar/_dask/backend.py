@@ -200,7 +200,7 @@ class ShardedBackend(NumpyKernels):
 
     def combine(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         # Shards pass their arrays on one by one, so each must be whole.
-        call = RemoteListCall(shards.combine, self._config, formula._replace(any_order=False))
+        call = RemoteListCall(shards.combine, self._config, formula._replace(may_omit_graph=False))
         by_shard = zip(*(_remote(matrix.values).futures for matrix in matrices), strict=True)
         futures = [self._submit(shard, call, *parts) for shard, parts in enumerate(by_shard)]
         remote, fired = self._await_shards(futures, _remote(matrices[0].values).cuts)

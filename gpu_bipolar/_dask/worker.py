@@ -43,7 +43,7 @@ def _open_once(config: WorkerConfig) -> tuple[LocalBackend, list[str]]:
     demand = Demand(config.work, lambda: config.device_bytes)
     chosen = placement.run(lambda backend: backend.name, demand)
     if chosen != "cuda":
-        backend = placement.cpu_backend(config.work)
+        backend = placement.cpu_backend()
         return backend, list(dict.fromkeys(placement.notes))
     from gpu_bipolar.cuda.backend import CudaBackend
     from gpu_bipolar.cuda.devices import import_cupy

@@ -1,4 +1,4 @@
-"""Turn listed edges into a matrix on the host, with compiled kernels where they pay."""
+"""Turn listed edges into a matrix on the host, with compiled kernels if the job has them."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _SAMPLED_BELOW = 4  # in the last byte of both ends: about one edge in 4,096
 
 
 def directed_matrix(pairs: Pairs, size: int) -> Csr:
-    with compiled_kernels(len(pairs.rows)) as kernels:
+    with compiled_kernels() as kernels:
         if kernels is None:
             return pairs.to_csr(size)
         in_order = kernels.sort_entries(*pairs, size)
@@ -49,7 +49,7 @@ def _evaluate(rule: Formula, terms: Pairs, count: int) -> Floats:
 
 def symmetric_matrix(pairs: Pairs, size: int, rule: SymmetryRule) -> Csr | None:
     """Give at once what mirroring the directed matrix would; None where that is no faster."""
-    with compiled_kernels(len(pairs.rows)) as kernels:
+    with compiled_kernels() as kernels:
         if kernels is None or rule not in KEEPING_RULES or _share_of_repeats(pairs) > _MOST_REPEATS:
             return None
         # An edge gives two terms, and the estimate may be too low.

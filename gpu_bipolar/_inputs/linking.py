@@ -131,7 +131,7 @@ def check_rules(
 def rules_of(must: Int32s, cannot: Int32s, size: int) -> PairRules:
     groups = None
     if (must[0] != must[1]).any():
-        with compiled_kernels(size + must.size) as kernels:
+        with compiled_kernels() as kernels:
             groups = (kernels or HOST).connected([], np.zeros(size, np.int32), must)
     if groups is None and not cannot.size:
         return NO_RULES

@@ -8,8 +8,8 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Csr, MatrixStats
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import check_weights, pairs_of
-from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._common.sparse_checks import check_indices
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex
 from gpu_bipolar._inputs.orientation import oriented
 from gpu_bipolar._inputs.symmetry_rules import ADDING_RULES, RULE_NOTES, RULES
@@ -29,9 +29,7 @@ def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, MatrixSta
     stats = backend.inspect(matrix)
     if not stats.canonical:
         pairs = pairs_of(matrix)
-        stray = pairs.columns[(pairs.columns < 0) | (pairs.columns >= matrix.size)]
-        if len(stray):
-            raise InputError(f"{layer.name} is damaged: it has column index {examples(stray)}")
+        check_indices(layer.name, pairs.columns, matrix.size)
         matrix = backend.upload_matrix(pairs.to_csr(matrix.size))
         stats = backend.inspect(matrix)
     unsigned = layer.role in UNSIGNED_ROLES

@@ -34,7 +34,7 @@ MatrixName: TypeAlias = Literal["A", "F+", "F-", "M"]
 
 @contextmanager
 def on_cpu(given: Multiplex) -> Iterator[Multiplex]:
-    with quiet(), closing(Placement().cpu_backend(given.demand(1).work)) as backend:
+    with quiet(), closing(Placement().cpu_backend()) as backend:
         yield symmetrise(given, backend)
 
 

@@ -19,7 +19,6 @@ class CudaBackend(CudaMatrices, CudaLevels, CudaShapley, CudaFeatures, DerivedKe
     """See ``cpu_fallback.contracts.backend`` for what each kernel does."""
 
     def backend_for(self, level: Level) -> Backend:
-        work = level.size + len(level.targets)
-        if work <= self._small_level:
-            return self._host_backend(work)
+        if level.size + len(level.targets) <= self._small_level:
+            return self._host_backend()
         return self

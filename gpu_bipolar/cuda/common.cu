@@ -1,9 +1,9 @@
-// Put in front of every other file. NVRTC has no standard headers.
-// The launcher defines the constants that Python shares: BLOCK, AWAKE, CLASSES and so on.
+// Put in front of every other file, after cpu_fallback/cpp_kernels/src/rules.h.
+// The launcher defines the constants that Python shares: BLOCK, CLASSES and so on.
 
-typedef long long i64;
-typedef unsigned long long u64;
-typedef unsigned char u8;
+// Only these, since a user's measure may have functions of the same names as the other rules.
+using scalar_rules::Choice, scalar_rules::GOLDEN, scalar_rules::mix, scalar_rules::neighbour_of;
+using scalar_rules::i64, scalar_rules::u64, scalar_rules::u8;
 
 // Asking for only two resident blocks keeps the compiler from spilling to fit more.
 #define KERNEL extern "C" __global__ __launch_bounds__(BLOCK, 2) void
@@ -13,8 +13,6 @@ typedef unsigned char u8;
 #define WARP 32
 #define WARPS (BLOCK / WARP)
 #define ALL_LANES 0xffffffffu
-#define GOLDEN 0x9E3779B97F4A7C15ull
-#define LOWEST (-1.7976931348623157e308)
 
 // Whole warps run each turn of this loop, so its body may shuffle; `item` can pass `count`.
 #define FOR_WARPS(item, count)                                                            \
@@ -42,14 +40,7 @@ struct Level {
 #define LEVEL Level{starts, ends, targets, weights, weight_mask, masses, width, size}
 
 HELPER int lane() { return threadIdx.x % WARP; }
-HELPER int neighbour_of(int target) { return target ^ (target >> 31); }
 HELPER void add(i64* cell, i64 amount) { atomicAdd((u64*)cell, (u64)amount); }
-
-HELPER u64 mix(u64 word) {
-    word = (word ^ (word >> 30)) * 0xBF58476D1CE4E5B9ull;
-    word = (word ^ (word >> 27)) * 0x94D049BB133111EBull;
-    return word ^ (word >> 31);
-}
 
 // The first position in [low, high) whose value is not below `wanted`.
 template <typename T>
@@ -97,22 +88,10 @@ HELPER i64 lanes_sum(unsigned lanes, i64 value) {
     return end < WARP ? value - rest : value;
 }
 
-struct Choice {
-    double score;
-    int community;
-
-    HELPER void consider(double other_score, int other) {
-        if (other_score > score || (other_score == score && other < community)) {
-            score = other_score;
-            community = other;
-        }
-    }
-};
-
 HELPER Choice warp_best(Choice best) {
     for (int gap = WARP / 2; gap; gap /= 2) {
         double score = __shfl_xor_sync(ALL_LANES, best.score, gap);
-        best.consider(score, __shfl_xor_sync(ALL_LANES, best.community, gap));
+        best.consider(score, __shfl_xor_sync(ALL_LANES, best.rank, gap));
     }
     return best;
 }

@@ -119,9 +119,7 @@ KERNEL checksum(LEVEL_PARAMETERS, i64 entries, i64* total) {
     const Level level = LEVEL;
     u64 sum = 0;
     FOR_EACH(entry, entries) {
-        int target = level.target(entry);
-        u64 pair = (u64)row_of(ends, size, entry) << 32 | (u64)neighbour_of(target) << 1 | (target >= 0);
-        sum += mix(mix(pair) + (u64)level.weight(entry));
+        sum += scalar_rules::entry_checksum(row_of(ends, size, entry), level.target(entry), level.weight(entry));
     }
     add_from_warp(total, (i64)sum);
 }

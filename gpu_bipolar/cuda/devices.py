@@ -87,7 +87,7 @@ def reading_on(device: int) -> Iterator[None]:
 @contextmanager
 def open_gpu(
     device: int | None,
-    host: Callable[[int], Backend] = lambda _: NumpyBackend(),
+    host: Callable[[], Backend] = NumpyBackend,
     small_level: int | None = None,
     *,
     managed: bool = False,

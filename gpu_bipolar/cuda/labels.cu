@@ -30,10 +30,7 @@ KERNEL sum_penalties(const i64* totals, i64 width, i64 count, double b00, double
                      double unit, i64* sum) {
     i64 thread_sum = 0;
     FOR_EACH(item, count) {
-        double first = (double)totals[item * width];
-        double second = (double)totals[item * width + width - 1];
-        double penalty = b00 * (first * first) + 2 * b01 * first * second + b11 * (second * second);
-        thread_sum += __double2ll_rn(penalty * unit);
+        thread_sum += scalar_rules::rounded_penalty({b00, b01, b11, unit}, totals + item * width, width);
     }
     add_from_warp(sum, thread_sum);
 }

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts import games, matrices, moves, polish, portable_maths
+from cpu_fallback.contracts import matrices, polish, portable_maths
 from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, DeviceArray, Integers
 from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.cpp_kernels.build import SOURCES
 
 # Origin: a warp is the hardware's. The rest fit the tables into shared memory; no GPU has been
 # timed.
@@ -30,7 +31,6 @@ _FILES = {
     "core": ("edges", "matrices", "labels", "sub_round", "moves", "contract"),
     "small_levels": ("sub_round", "small_levels"),
     "polish": ("maths", "block_model", "polish", "chain"),
-    "shapley": ("maths", "shapley"),
 }
 _CONSTANTS = {
     "BLOCK": BLOCK,
@@ -39,11 +39,6 @@ _CONSTANTS = {
     "BLOCK_SLOTS": BLOCK_SLOTS,
     "TILE_ROWS": TILE_ROWS,
     "MOST_PROBES": 32,
-    "THRESHOLD": games.THRESHOLD,
-    "MULTIPLIED": games.MULTIPLIED,
-    "DEEPEST": moves.DEEPEST,
-    "AWAKE": moves.AWAKE,
-    "LEAVING": moves.LEAVING,
     "LIMB": matrices.LIMB,
     "CLASSES": polish.CLASSES,
     "NOISE_BITS": polish.NOISE_BITS,
@@ -57,8 +52,6 @@ _CONSTANTS = {
     "MOST_PRIOR_TIES": polish.MOST_PRIOR_TIES,
     "PENALISED_RATE": polish.PENALISED_RATE,
     "SUM_LANES": portable_maths.SUM_LANES,
-    "EXACT_TERMS": portable_maths.EXACT_TERMS,
-    "QUICK_TERMS": portable_maths.QUICK_TERMS,
 }
 
 
@@ -72,7 +65,10 @@ def program(name: str, before: str = "", after: str = "") -> str:
     """Assemble the text that is compiled for one program."""
     files = _FILES.get(name, [name])
     defines = "".join(f"#define {key} {value}\n" for key, value in _CONSTANTS.items())
-    return "\n".join([defines, read_source("common"), before, *map(read_source, files), after])
+    rules = (SOURCES / "rules.h").read_text("utf-8")
+    return "\n".join(
+        [defines, rules, read_source("common"), before, *map(read_source, files), after]
+    )
 
 
 def _is_cooperative(code: str) -> bool:

@@ -147,7 +147,7 @@ class CudaMatrices(DeviceArrays):
         return self.combine([matrix, self.transpose(matrix)], rule).first_output()
 
     def _combine_on_host(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
-        host = self._host_backend(sum(len(matrix.values) for matrix in matrices))
+        host = self._host_backend()
         pairs = host.combine([each_array(self.download, matrix) for matrix in matrices], formula)
         outputs = list(map(self.upload, pairs.outputs))
         offsets = self.upload(pairs.offsets)

@@ -66,7 +66,7 @@ HELPER i64 slot_of_giant(const Round& round, i64 item) { return round.queues[GIA
 KERNEL fill_giants(Level level, Round sweep, i64 turn, Giants giants) {
     const Round round = sweep.at(turn);
     for (i64 item = 0; item < round.queued[GIANT_QUEUE]; ++item) {
-        const Node node(level, round, round.movers[slot_of_giant(round, item)]);
+        const Node node = round.node(level, round.movers[slot_of_giant(round, item)]);
         const Table table = giants.table(round, node.id);
         int never_set;  // the table has room for the whole row
         i64 home_links = fill_table(level, round, node, table, GRID_RANK, table.capacity, &never_set);
@@ -78,14 +78,14 @@ KERNEL fill_giants(Level level, Round sweep, i64 turn, Giants giants) {
 KERNEL scan_giants(Level level, Round sweep, i64 turn, Giants giants) {
     const Round round = sweep.at(turn);
     for (i64 item = 0; item < round.queued[GIANT_QUEUE]; ++item) {
-        const Node node(level, round, round.movers[slot_of_giant(round, item)]);
+        const Node node = round.node(level, round.movers[slot_of_giant(round, item)]);
         const Table table = giants.table(round, node.id);
-        Choice best = scan_table(round, node, table, GRID_RANK);
+        Choice best = scan_table(level, round, node, table, GRID_RANK);
         table.clear(GRID_RANK);
         i64 note = item * giants.warps + blockIdx.x * WARPS + threadIdx.x / WARP;
         if (lane() == 0) {
             giants.scores[note] = best.score;
-            giants.options[note] = best.community;
+            giants.options[note] = best.rank;
         }
     }
 }
@@ -102,7 +102,7 @@ KERNEL choose_for_giants(Level level, Round sweep, i64 turn, Giants giants) {
         best = warp_best(best);
         if (lane()) continue;
         i64* links = giants.links + 3 * item;
-        propose(level, round, Node(level, round, round.movers[slot]), slot, links[0], best);
+        propose(level, round, round.node(level, round.movers[slot]), slot, links[0], best);
         links[0] = links[1] = links[2] = 0;
     }
 }

@@ -72,7 +72,7 @@ struct Group {
         if (THREADS == WARP) return choice;
         if (lane() == 0) choices[number][rank() / WARP] = choice;
         wait();
-        for (const Choice& other : choices[number]) choice.consider(other.score, other.community);
+        for (const Choice& other : choices[number]) choice.consider(other.score, other.rank);
         return choice;
     }
 };
@@ -176,7 +176,7 @@ HELPER void draw_node(const Drawing& step, i64 key, i64 place, Group<THREADS>& g
     staying = group.best_of(staying, 1);
     rival = group.best_of(rival, 2);
     if (group.rank() == 0) {
-        step.drawn[place] = best.community;
+        step.drawn[place] = best.rank;
         step.settled[place] = staying.score - SETTLED > rival.score;
     }
     group.wait();

@@ -26,20 +26,8 @@ __device__ double measure(const Coalition& members, int n, const double* data);
 
 #define VALUE(game, members, inner_sum) measure(members, (int)game.size, game.data)
 #else
-HELPER double distort(const Game& game, i64 sum) {
-    double share = (double)sum / game.total;
-    double parameter = game.parameter;
-    if (game.kind == THRESHOLD) return share >= parameter ? 1.0 : 0.0;
-    if (share <= 0 || share >= 1) return share <= 0 ? 0.0 : 1.0;
-    if (parameter <= MULTIPLIED && parameter == (int)parameter) {
-        double product = share;
-        for (int factor = 1; factor < (int)parameter; ++factor) product *= share;
-        return product;
-    }
-    return parameter == 0.5 ? sqrt(share) : power(share, parameter);
-}
-
-#define VALUE(game, members, inner_sum) ((void)members, distort(game, inner_sum))
+#define VALUE(game, members, inner_sum) \
+    ((void)members, scalar_rules::Distortion{game.kind, game.parameter, game.total}.of(inner_sum))
 #endif
 
 KERNEL permutation_keys(i64 key, i64 first, i64 count, i64 size, i64* keys) {

@@ -61,7 +61,7 @@ KERNEL run_sweeps(Level level, Round first, i64 number, i64 most, i64 enough, in
         sweep.tallies += 2 * done;
         // No label changes before the next barrier.
         if (labels_before_last) FOR_EACH(node, level.size) labels_before_last[node] = sweep.labels[node];
-        for (i64 turn = 0; turn < 1ll << sweep.bits; ++turn) {
+        for (i64 turn = 0; turn < 1ll << sweep.round_bits; ++turn) {
             run_sub_round(level, sweep.at(sub_rounds++), turn, arrivals, scratch);
         }
         FOR_EACH(once, 1) *sweeps_done = done + 1;

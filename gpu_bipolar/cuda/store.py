@@ -28,8 +28,8 @@ class DeviceArrays:
 
     name = "cuda"
 
-    def __init__(self, cupy: ArrayModule, host: Callable[[int], Backend], small_level: int) -> None:
-        """`host` opens a CPU backend for so much work; it finishes levels up to `small_level`."""
+    def __init__(self, cupy: ArrayModule, host: Callable[[], Backend], small_level: int) -> None:
+        """`host` opens a CPU backend that finishes levels up to `small_level`."""
         self.xp = cupy
         self._host = host
         self._small_level = small_level
@@ -61,9 +61,9 @@ class DeviceArrays:
             return array
         return self.xp.ascontiguousarray(array)
 
-    def _host_backend(self, entries: int) -> Backend:
+    def _host_backend(self) -> Backend:
         """Open a CPU backend, which is closed with this one."""
-        return self._held.enter_context(closing(self._host(entries)))
+        return self._held.enter_context(closing(self._host()))
 
     def download(self, array: NDArray[Element]) -> NDArray[Element]:
         if not array.size:

@@ -6,7 +6,8 @@
 // slot and queues the larger nodes; a block whose shared table fills up queues its node as a hub.
 // A giant, whose row would keep one block busy long after the others, is shared by all blocks.
 
-#define STAYS (-1)
+using namespace scalar_rules;
+
 #define LOOP 0x7fffffff  // no community
 #define WARP_QUEUE 0
 #define BLOCK_QUEUE 1
@@ -17,15 +18,13 @@
 #define WARP_SLOTS (2 * WARP_DEGREE)
 
 // CudaSweeper packs this once a sweep.
-struct Round {
+struct Round : Sweep {
     int* labels;
     i64* totals;
     u8* status;
     const int* parents;
     const i64 *sizes, *vacancies;  // Python's `room`
     i64 refining, limited, communities;
-    double b00, b01, b11, gain_unit, prune_by_margin;
-    i64 may_leave, reviewed, prefers_near_ids, key, bits;
     i64 slots, giant_degree;
     int *movers, *choices;  // by slot; once a move is applied, its choice becomes its origin
     double* gains;
@@ -45,83 +44,43 @@ struct Round {
         }
         return round;
     }
-};
 
-// A node with its masses x, and Bx.
-struct Node {
-    int id, home;
-    i64 first, second;
-    double pull_first, pull_second;
-    bool has_two_masses;
-
-    HELPER Node(const Level& level, const Round& round, int node)
-        : id(node), home(round.labels[node]), has_two_masses(level.width == 2) {
-        first = level.masses[node * level.width];
-        second = has_two_masses ? level.masses[node * level.width + 1] : 0;
-        pull_first = round.b00 * (double)first;
-        if (has_two_masses) pull_first += round.b01 * (double)second;
-        pull_second = round.b01 * (double)first + round.b11 * (double)second;
-    }
-
-    // w - x'BX, with the node's own masses left out of its home.
-    HELPER double score(const Round& round, int community, i64 links) const {
-        const i64* total = round.totals + ((i64)community << has_two_masses);
-        bool member = community == home;
-        double penalty = pull_first * (double)(total[0] - (member ? first : 0));
-        if (has_two_masses) penalty += pull_second * (double)(total[1] - (member ? second : 0));
-        return (double)links - penalty;
-    }
-
-    // With one mass no penalty is negative, so no move can score above the links elsewhere. The
-    // depth of pruning needs the best score too, unless none is positive.
-    HELPER bool is_settled(const Round& round, i64 home_links, i64 elsewhere) const {
-        if (has_two_masses || (round.prune_by_margin > 0 && elsewhere > 0)) return false;
-        return score(round, home, home_links) >= (double)elsewhere;
-    }
-
-    // Among equal scores the lowest rank wins. The rank of a rank is its community.
-    HELPER int rank(const Round& round, int community) const {
-        return round.prefers_near_ids ? community ^ id : community;
-    }
-
-    HELPER void weigh(const Round& round, int community, i64 links, Choice& best) const {
-        if (round.refining && round.parents[community] != round.parents[id]) return;
-        if (round.limited && round.vacancies[community] < round.sizes[id]) return;
-        best.consider(score(round, community, links), rank(round, community));
+    HELPER Node node(const Level& level, int id) const {
+        return Node::at(*this, id, labels[id], level.masses, level.width);
     }
 };
+
+HELPER double score_of_staying(const Level& level, const Round& round, const Node& node, i64 home_links) {
+    return (double)home_links - node.home_penalty(round.totals, level.width);
+}
+
+// With one mass no penalty is negative, so no move can score above the links elsewhere. The depth
+// of pruning needs the best score too, unless none is positive.
+HELPER bool is_settled(const Level& level, const Round& round, const Node& node, i64 home_links,
+                       i64 elsewhere) {
+    if (level.width == 2 || (round.prune_by_margin > 0 && elsewhere > 0)) return false;
+    return score_of_staying(level, round, node, home_links) >= (double)elsewhere;
+}
+
+HELPER void weigh(const Level& level, const Round& round, const Node& node, int community, i64 links,
+                  Choice& best) {
+    if (round.refining && round.parents[community] != round.parents[node.id]) return;
+    if (round.limited && round.vacancies[community] < round.sizes[node.id]) return;
+    best.consider((double)links - node.penalty(round.totals, level.width, community), node.rank(round, community));
+}
 
 HELPER void propose(const Level& level, const Round& round, const Node& node, i64 slot,
                     i64 home_links, Choice best) {
-    best.community = node.rank(round, best.community);
-    if (round.may_leave && best.score < 0) {
-        i64 spare = node.id + level.size;
-        const i64* total = round.totals + spare * level.width;
-        if (spare != node.home && !total[0] && !total[level.width - 1]) best = {0.0, (int)spare};
-    }
-    double staying = node.score(round, node.home, home_links);
-    bool moves = best.score > staying;
-    if (round.refining) {
-        round.status[node.id] = moves ? LEAVING : 0;
-    } else if (round.reviewed) {
-        double margin = staying - (best.score > 0 ? best.score : 0.0);
-        double most = (double)(1ll << (DEEPEST - 1));
-        double threshold = (margin > 0 ? margin : 0.0) * round.prune_by_margin;
-        round.status[node.id] = 64 - __clzll((i64)(threshold < most ? threshold : most));
-    }
-    round.choices[slot] = moves ? best.community : STAYS;
-    round.gains[slot] = best.score - staying;
+    double staying = score_of_staying(level, round, node, home_links);
+    Decision decision = node.decide(round, round.totals, level.width, level.size, staying, best);
+    if (round.refining) round.status[node.id] = decision.community == STAYS ? 0 : LEAVING;
+    else if (round.reviewed) round.status[node.id] = decision.depth;
+    round.choices[slot] = decision.community;
+    round.gains[slot] = decision.gain;
 }
 
 HELPER void enqueue(const Round& round, int queue, i64 slot) {
     round.queues[queue * round.slots + atomicAdd((u64*)round.queued + queue, 1ull)] = (int)slot;
-}
-
-HELPER u64 place_in_block(u64 noise, u64 turn, u64 bits) {
-    u64 mask = (1ull << bits) - 1;
-    u64 place = ((turn + noise) * (noise >> 16 | 1)) & mask;
-    place ^= place >> (bits / 2 + 1);
-    return (place * (noise >> 32 | 1) + (noise >> 48)) & mask;
 }
 
 // The lanes of a warp that join one queue share one atomic operation.
@@ -153,7 +112,7 @@ HELPER void choose_alone(const Level& level, const Round& round, const Node& nod
         else if (weight > 0) elsewhere += weight;
         if (!at_home && met[at] >= 0) edges |= 1u << at;
     }
-    if (node.is_settled(round, home_links, elsewhere)) edges = 0;
+    if (is_settled(level, round, node, home_links, elsewhere)) edges = 0;
     Choice best = {LOWEST, STAYS};
     while (edges) {
         int option = met[__ffs(edges) - 1];
@@ -164,7 +123,7 @@ HELPER void choose_alone(const Level& level, const Round& round, const Node& nod
                 edges &= ~(1u << at);
             }
         }
-        node.weigh(round, option, links, best);
+        weigh(level, round, node, option, links, best);
     }
     propose(level, round, node, slot, home_links, best);
 }
@@ -176,7 +135,7 @@ struct ThreadScratch {
 
 HELPER void choose_with_threads(const Level& level, const Round& round, i64 turn, ThreadScratch& scratch) {
     FOR_WARPS(slot, round.slots) {
-        i64 id = (slot << round.bits) + place_in_block(mix(slot * GOLDEN + round.key), turn, round.bits);
+        i64 id = node_in_turn(round.key, slot, turn, round.round_bits);
         i64 degree = 0;
         if (slot < round.slots) {
             round.choices[slot] = STAYS;
@@ -205,7 +164,7 @@ HELPER void choose_with_threads(const Level& level, const Round& round, i64 turn
         }
         __syncwarp();
         if (awake && queue == NO_QUEUE) {
-            choose_alone(level, round, Node(level, round, (int)id), slot, scratch.met[threadIdx.x], (int)degree);
+            choose_alone(level, round, round.node(level, (int)id), slot, scratch.met[threadIdx.x], (int)degree);
         }
     }
 }
@@ -230,12 +189,12 @@ HELPER i64 fill_table(const Level& level, const Round& round, const Node& node, 
     return home_links;
 }
 
-HELPER Choice scan_table(const Round& round, const Node& node, const Table& table, int rank,
-                         int threads) {
+HELPER Choice scan_table(const Level& level, const Round& round, const Node& node, const Table& table,
+                         int rank, int threads) {
     Choice best = {LOWEST, STAYS};
     for (i64 slot = rank; slot < table.capacity; slot += threads) {
         i64 cell = table.cells[slot];
-        if (cell & EDGE) node.weigh(round, table.keys[slot], cell >> 2, best);
+        if (cell & EDGE) weigh(level, round, node, table.keys[slot], cell >> 2, best);
     }
     return warp_best(best);
 }
@@ -252,7 +211,7 @@ HELPER bool stays_without_table(const Level& level, const Round& round, const No
         else if (neighbour != node.id) home_links += weight;
     }
     home_links = warp_sum(home_links);
-    if (!node.is_settled(round, home_links, warp_sum(elsewhere))) return false;
+    if (!is_settled(level, round, node, home_links, warp_sum(elsewhere))) return false;
     if (lane() == 0) propose(level, round, node, slot, home_links, {LOWEST, STAYS});
     return true;
 }
@@ -266,8 +225,8 @@ HELPER void choose_with_warps(const Level& level, const Round& round, WarpScratc
     int warp = threadIdx.x / WARP;
     FOR_EACH(item, round.queued[WARP_QUEUE] * WARP) {
         i64 slot = round.queues[WARP_QUEUE * round.slots + item / WARP];
-        const Node node(level, round, round.movers[slot]);
-        if (!node.has_two_masses && !round.refining && stays_without_table(level, round, node, slot)) continue;
+        const Node node = round.node(level, round.movers[slot]);
+        if (level.width == 1 && !round.refining && stays_without_table(level, round, node, slot)) continue;
         Table table = table_for(scratch.keys[warp], scratch.cells[warp], 2 * level.degree(node.id), round.communities);
         table.clear(lane(), WARP);
         __syncwarp();
@@ -275,7 +234,7 @@ HELPER void choose_with_warps(const Level& level, const Round& round, WarpScratc
         i64 home_links = fill_table(level, round, node, table, lane(), WARP, table.capacity, &never_set);
         __syncwarp();
         home_links = warp_sum(home_links);
-        Choice best = scan_table(round, node, table, lane(), WARP);
+        Choice best = scan_table(level, round, node, table, lane(), WARP);
         if (lane() == 0) propose(level, round, node, slot, home_links, best);
         __syncwarp();
     }
@@ -295,7 +254,7 @@ HELPER void choose_from_queue(const Level& level, const Round& round, int queue,
     if (blockIdx.x >= blocks) return;
     for (i64 item = blockIdx.x; item < round.queued[queue]; item += blocks) {
         i64 slot = round.queues[queue * round.slots + item];
-        const Node node(level, round, round.movers[slot]);
+        const Node node = round.node(level, round.movers[slot]);
         i64 wanted = 2 * level.degree(node.id);
         Table table = table_for(keys, cells, wanted < room ? wanted : room, round.communities);
         table.clear(threadIdx.x, BLOCK);
@@ -306,12 +265,12 @@ HELPER void choose_from_queue(const Level& level, const Round& round, int queue,
         add_from_warp(&scratch.home_links, links);
         __syncthreads();  // filled
         Choice best = {LOWEST, STAYS};
-        if (!scratch.overflowed) best = scan_table(round, node, table, threadIdx.x, BLOCK);
+        if (!scratch.overflowed) best = scan_table(level, round, node, table, threadIdx.x, BLOCK);
         if (lane() == 0) scratch.best[threadIdx.x / WARP] = best;
         __syncthreads();  // scanned; until the next barrier only thread 0 touches the scratch
         if (threadIdx.x) continue;
         for (int warp = 1; warp < WARPS; ++warp) {
-            best.consider(scratch.best[warp].score, scratch.best[warp].community);
+            best.consider(scratch.best[warp].score, scratch.best[warp].rank);
         }
         if (scratch.overflowed) enqueue(round, HUB_QUEUE, slot);
         else propose(level, round, node, slot, scratch.home_links, best);
@@ -360,7 +319,7 @@ HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, i
     int node = round.movers[slot];
     int home = round.labels[node];
     int origin = round.choices[slot];
-    int random_bits = __clz((int)(mix(node + (u64)round.key) >> 32));
+    int luck = random_bits(round, node);
     Links links = {0, 0};
     for (i64 entry = level.starts[node] + rank, end = level.ends[node]; entry < end; entry += threads) {
         int neighbour = neighbour_of(level.target(entry));
@@ -368,18 +327,16 @@ HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, i
         i64 weight = level.weight(entry);
         if (label == home && neighbour != node) links.here += weight;
         if (label == origin) links.left += weight;
-        int wake_level = 64 - __clzll(weight < 0 ? -weight : weight) + random_bits;
-        if (wake_level > DEEPEST) wake_level = DEEPEST;
         // Every writer stores the same byte.
-        if (label != home && round.status[neighbour] <= wake_level) round.status[neighbour] = AWAKE;
+        if (label != home && round.status[neighbour] <= wake_depth(weight, luck)) round.status[neighbour] = AWAKE;
     }
     return links;
 }
 
 HELPER i64 realised_gain(const Level& level, const Round& round, i64 slot, Links links) {
-    const Node node(level, round, round.movers[slot]);
-    double here = node.score(round, node.home, links.here);
-    double gain_after = here - node.score(round, round.choices[slot], links.left);
+    const Node node = round.node(level, round.movers[slot]);
+    double gain_after =
+        node.gain_after(round.totals, level.width, round.choices[slot], (double)links.here, (double)links.left);
     if (gain_after < 0) round.status[node.id] = AWAKE;
     return __double2ll_rn((round.gains[slot] + gain_after) * round.gain_unit);
 }

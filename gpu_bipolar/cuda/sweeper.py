@@ -29,7 +29,7 @@ from gpu_bipolar.cuda.launch import (
     program,
 )
 
-# These two repeat what `sub_round.cu` defines.
+# These two repeat what `rules.h` and `sub_round.cu` define.
 _STAYS = -1
 _QUEUES = 4
 # Origin of the rest: guesses from the work that each thread gets; no GPU has been timed.
@@ -128,13 +128,11 @@ class CudaSweeper(SteppedSweeper):
         counters = self._counters
         counters.fill(0)
         self._refining = len(moves.parents) > 0
-        reals = sweep.b00, sweep.b01, sweep.b11, sweep.gain_unit, sweep.prune_by_margin
         self._round_struct = packed(
+            sweep,
             moves[:4],
             (moves.sizes, moves.room) if len(moves.room) else (0, 0),
             (len(moves.parents), len(moves.room), len(moves.totals)),
-            tuple(map(float, reals)),
-            (sweep.may_leave, sweep.reviewed, sweep.prefers_near_ids, sweep.key, sweep.round_bits),
             (slots, self._degrees.giant),
             self._buffers,
             self._hubs(len(moves.totals)),

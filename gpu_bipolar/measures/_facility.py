@@ -6,6 +6,7 @@ from scipy import sparse
 from cpu_fallback.contracts.arrays import Bools, Floats, Integers
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike
+from gpu_bipolar._common.sparse_checks import check_sparse
 from gpu_bipolar.measures._graded import Graded
 
 
@@ -34,6 +35,7 @@ class FacilityLocation(Graded):
     def __init__(self, values: ValuesLike, *, nodes: ValuesLike = None) -> None:
         if nodes is None and hasattr(values, "columns"):
             nodes = list(values.columns)
+        check_sparse("values", values)
         try:
             matrix = sparse.csr_array(
                 values if sparse.issparse(values) else np.array(values, float),

@@ -181,7 +181,7 @@ class CudaFunction(Measure):
         from gpu_bipolar._backends.gpu import run_on_gpu
 
         try:
-            if placement.backend in ("numba", "numpy"):
+            if placement.asks_for_cpu:
                 raise BackendError(f"the backend is {placement.backend}")
             run_on_gpu(
                 lambda _: None,

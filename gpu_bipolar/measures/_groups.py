@@ -13,6 +13,7 @@ from cpu_fallback.rows import offsets_of, pieces
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.network import Pairs
+from gpu_bipolar._common.sparse_checks import check_sparse
 from gpu_bipolar.measures._base import SLACK, Measure, finite_numbers, node_array
 from gpu_bipolar.measures._masses import above_diagonal, positive_total
 
@@ -20,6 +21,7 @@ from gpu_bipolar.measures._masses import above_diagonal, positive_total
 def incidence(groups: ValuesLike, nodes: ValuesLike) -> tuple[sparse.csr_array, Any]:
     """Give a 0/1 matrix with a row for each group, and the ids of its columns."""
     if sparse.issparse(groups):
+        check_sparse("groups", groups)
         return sparse.csr_array(groups != 0).astype(float), nodes
     from gpu_bipolar._io.tables.ids import number_objects
 

@@ -135,7 +135,7 @@ class Pairwise(TwoAdditive):
         if nodes is not None and network._ids is not None:
             raise InputError("masses carries its own node ids; leave `nodes` out")
         multiplex = align([("graph", network)], Options())
-        with closing(Placement().cpu_backend(multiplex.demand(1).work)) as backend:
+        with closing(Placement().cpu_backend()) as backend:
             pairs = as_scipy(symmetrise(multiplex, backend).matrices[0])
         singles = pairs.diagonal()
         if singles.any():

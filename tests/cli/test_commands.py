@@ -4,7 +4,6 @@ import inspect
 import json
 import os
 import pty
-import shutil
 import signal
 import subprocess
 import sys
@@ -18,7 +17,6 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from gpu_bipolar import __main__ as entry
 from gpu_bipolar._cli import flags
-from tests.conftest import ROOT
 from tests.samples import THIRDS_GRAPH, TRIANGLES, assert_same_result, command, lines, python
 
 EDGES = "source,target,weight\n" + "".join(f"{a},{b},{w}\n" for a, b, w in TRIANGLES)
@@ -57,7 +55,7 @@ def test_options_reach_the_library(cli):
         """cluster edges.csv --positive likes.csv --negative feuds.csv -o r.json --json
         --positive-measure sugeno=skill.csv --gamma 0.2 --no-balance --negative-op max
         --bipolar-op owa:1,3 --negation yager:2 --method leiden --restarts 2 --polish --seed 5
-        --resolution 1.2 --backend numba --threads 1 --symmetrize max"""
+        --resolution 1.2 --backend cpu --threads 1 --symmetrize max"""
     ).out
     expected = gb.cluster(
         "edges.csv",
@@ -221,7 +219,8 @@ def test_info(cli):
 @pytest.mark.slow
 def test_doctor(cli):
     backends = json.loads(cli("doctor --json").out)["backends"]
-    assert backends["numba"].startswith("ok")
+    assert backends["cpu"].startswith("ok")
+    assert backends["numba"] == backends["cpu"]
 
 
 @pytest.mark.parametrize(
@@ -334,22 +333,6 @@ def test_a_closed_pipe_is_quiet(tmp_path):
         process.stdout.close()
         assert process.stderr.read() == b""
     assert process.returncode == 141
-
-
-@pytest.mark.slow
-def test_nowhere_to_keep_compiled_kernels(tmp_path, write):
-    # Root may write anywhere, so files stand where the cache folders would be made.
-    shutil.copytree(
-        ROOT / "cpu_fallback",
-        tmp_path / "cpu_fallback",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    (tmp_path / "cpu_fallback" / "numba_kernels" / "__pycache__").touch()
-    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(write("", "home")))
-    done = command(
-        "cluster", write(EDGES), "--backend", "numba", cwd=tmp_path, env=os.environ | blocked
-    )
-    assert done.stdout == ANSWER
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ def test_a_killed_process_resumes_to_the_same_result(tmp_path, caplog, saves, re
     assert python("-c", JOB + KILLED, tmp_path, saves, cwd=ROOT, check=False).returncode == -9
     exec(JOB, scope := {})
     with caplog.at_level(logging.INFO, "gpu_bipolar"):
-        part = scope["job"](checkpoint=tmp_path, backend="numba")
+        part = scope["job"](checkpoint=tmp_path, backend="cpu")
     assert caplog.text.count("resumed") == resumed
     assert_same_result(part, scope["job"]())
 

@@ -21,7 +21,7 @@ SIZES = np.bincount(ISLANDS)[ISLANDS]
     ids="-".join,
 )
 def test_small_islands_are_communities(method, options):
-    part = gb.cluster(GRAPH, method=method, backend="numba", **options)
+    part = gb.cluster(GRAPH, method=method, backend="cpu", **options)
     assert_same_result(part, gb.cluster(GRAPH, method=method, backend="numpy", **options))
     resolution = options.get("resolution", 1)
     assert part.quality == pytest.approx(gb.modularity(GRAPH, part, resolution=resolution))

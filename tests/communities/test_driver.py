@@ -1,6 +1,5 @@
 """The driver and its kernels, against the paper and against their own invariants."""
 
-from functools import partial
 from itertools import pairwise
 
 import networkx as nx
@@ -40,7 +39,7 @@ problems = st.fixed_dictionaries(
         "seed": st.integers(0, 10_000),
         "settings": st.sampled_from(SETTINGS),
         "resolution": st.sampled_from([0.1, 0.5, 1.0, 2.0]),
-        "backend": st.sampled_from(["numpy", "numba"]),
+        "backend": st.sampled_from(["numpy", "cpu"]),
     }
 )
 
@@ -51,7 +50,7 @@ def layers(size, seed):
 
 def posed(size, seed, settings, resolution, backend):
     graph, positive, negative = layers(size, seed)
-    kernels = Placement(backend).cpu_backend(0)
+    kernels = Placement(backend).cpu_backend()
     with quiet():
         call = Call.of({"graph": graph, "positive": positive, "negative": negative})
         multiplex = symmetrise(load_layers(call), kernels)
@@ -174,7 +173,7 @@ def test_backends_and_thread_counts_agree(options):
     expected = gb.cluster(graph, positive, negative, backend="numpy", **options)
     assert 1 < expected.labels.max() < len(expected.labels) / 2
     for threads in (1, 2, 5):
-        part = gb.cluster(graph, positive, negative, backend="numba", threads=threads, **options)
+        part = gb.cluster(graph, positive, negative, backend="cpu", threads=threads, **options)
         assert_same_result(part, expected)
 
 
@@ -223,19 +222,3 @@ def test_nmi_aligns_by_id_and_refuses_other_nodes():
         gb.nmi({"a": 0, "b": 0, "c": 1}, {"a": 0, "b": 1})
     with pytest.raises(gb.InputError, match="'z'"):
         gb.nmi({"a": 0, "b": 0}, {"a": 0, "z": 1})
-
-
-def test_helpers_that_start_late_change_nothing(monkeypatch):
-    late, graph = [], planted(40_000)[0]
-
-    def alone_then_stragglers(_, work, workspaces):
-        work(workspaces[0])
-        while late:
-            late.pop()()
-        late.extend(partial(work, workspace) for workspace in workspaces[1:])
-
-    expected = gb.cluster(graph, method="leiden", backend="numba", threads=1)
-    monkeypatch.setattr(
-        "cpu_fallback.numba_kernels.thread_pool.ThreadPool.together", alone_then_stragglers
-    )
-    assert_same_result(gb.cluster(graph, method="leiden", backend="numba", threads=3), expected)

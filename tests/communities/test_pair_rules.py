@@ -205,11 +205,11 @@ def test_a_checkpoint_knows_its_pairs(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["louvain", "leiden"])
-def test_numba_gives_numpys_labels(method):
+def test_cpp_gives_numpys_labels(method):
     graph, groups = planted(60_000)
     pairs = np.random.default_rng(0).integers(len(groups), size=(20_000, 2))
     is_inside = groups[pairs[:, 0]] == groups[pairs[:, 1]]
     rules = {"must_link": pairs[is_inside], "cannot_link": pairs[~is_inside], "method": method}
-    part = gb.cluster(graph, backend="numba", **rules)
+    part = gb.cluster(graph, backend="cpu", **rules)
     assert_same_result(part, gb.cluster(graph, backend="numpy", **rules))
     assert gb.nmi(part, groups) > 0.99

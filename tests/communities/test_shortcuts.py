@@ -1,6 +1,6 @@
 """What makes large levels fast must cost neither correctness nor the same labels everywhere."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 
 import networkx as nx
 import numpy as np
@@ -11,8 +11,6 @@ import gpu_bipolar as gb
 from benchmarks.graphs import grid, planted, random_pairs, star
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
-from cpu_fallback.numba_kernels.thread_pool import ThreadPool
-from gpu_bipolar._backends.compile_budget import NUMBA_BUDGET
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._communities.tuning import Tuning, tuned
 from tests.samples import assert_same_result
@@ -29,7 +27,7 @@ def test_unweighted_graphs_get_the_same_labels_everywhere(kind, options):
     graph = grid(70) if kind == "grid" else LARGE + loops
     expected = gb.cluster(graph, backend="numpy", **options)
     for threads in (1, 2, 11):
-        assert_same_result(gb.cluster(graph, backend="numba", threads=threads, **options), expected)
+        assert_same_result(gb.cluster(graph, backend="cpu", threads=threads, **options), expected)
 
 
 def test_unreviewed_moves_that_lose_are_undone(backend, tmp_path):
@@ -46,7 +44,7 @@ def sweep_once(backend, graph, labels, status, *manner, key=0):
     """Sweep a graph of whole weights without penalties; the arrays change in place."""
     offsets, masses = graph.indptr.astype(np.int64), np.ones((len(labels), 1), np.int64)
     level = Level(offsets[:-1], offsets[1:], graph.indices, graph.data.astype(np.int64), masses)
-    kernels = Placement(backend).cpu_backend(0)
+    kernels = Placement(backend).cpu_backend()
     totals = kernels.sum_masses(masses, labels, len(labels))
     moves = Moves(labels, totals, status, np.empty(0, np.int32))
     kernels.sweeper(level).run(moves, Sweep(key, 0, 0.0, 0.0, 0.0, 1.0, False, True, *manner))
@@ -91,31 +89,21 @@ SWITCHES = [field.name for field in fields(Tuning) if field.type is bool]
 def test_each_shortcut_can_be_turned_off(switch):
     graph = grid(100) if switch == "near_ids" else random_pairs(6000, 30_000, hubs=True)
     method = "leiden" if switch == "leiden_draft" else "louvain"
-    usual = gb.cluster(graph, method=method, backend="numba")
+    usual = gb.cluster(graph, method=method, backend="cpu")
     with tuned(**{switch: False}):
-        part = gb.cluster(graph, method=method, backend="numba")
+        part = gb.cluster(graph, method=method, backend="cpu")
         assert_same_result(gb.cluster(graph, method=method, backend="numpy"), part)
     assert np.array_equal(part.labels, usual.labels) == (switch == "batch_sweeps")
     assert part.quality == pytest.approx(usual.quality, abs=0.02)
-    assert_same_result(gb.cluster(graph, method=method, backend="numba"), usual)
-
-
-@pytest.mark.parametrize("failing", [0, 7, 19])
-def test_a_thread_pool_passes_on_an_error_and_works_on(failing):
-    pool = ThreadPool(3)
-    with pytest.raises(ZeroDivisionError):
-        pool.each(lambda item: 1 / (item - failing), range(20))
-    assert pool.each(str, range(20)) == list(map(str, range(20)))
-    pool.shutdown()
-    assert pool.each(str, range(3)) == ["0", "1", "2"]
+    assert_same_result(gb.cluster(graph, method=method, backend="cpu"), usual)
 
 
 def test_converged_leiden_is_better_connected_and_stable():
     graph, scores = planted(20_000, mixing=0.6)[0], []
     for seed in range(3):
-        quick = gb.cluster(graph, method="leiden", seed=seed, backend="numba")
-        part = gb.cluster(graph, method="leiden", converge=True, seed=seed, backend="numba")
-        again = gb.cluster(graph, method="leiden", initial=part, seed=seed, backend="numba")
+        quick = gb.cluster(graph, method="leiden", seed=seed, backend="cpu")
+        part = gb.cluster(graph, method="leiden", converge=True, seed=seed, backend="cpu")
+        again = gb.cluster(graph, method="leiden", initial=part, seed=seed, backend="cpu")
         assert again.quality < part.quality + 5e-4
         whole = nx.from_scipy_sparse_array(graph)
         assert all(nx.is_connected(whole.subgraph(nodes)) for nodes in part.communities())
@@ -126,32 +114,3 @@ def test_converged_leiden_is_better_connected_and_stable():
 def test_converge_needs_leiden():
     with pytest.raises(gb.InputError, match='method="leiden"'):
         gb.cluster([(0, 1)], converge=True)
-
-
-@pytest.fixture
-def new_installation(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    return tmp_path
-
-
-def new_process():
-    return replace(NUMBA_BUDGET, spent=0, is_loaded=False)
-
-
-def test_a_new_installation_compiles_once_numpy_has_cost_as_much(new_installation):
-    budget = new_process()
-    choices = [budget.spend(1_400_000) for _ in range(7)]
-    assert choices == [False] * 5 + [True] * 2
-    assert new_process().spend(20_000_000)
-
-
-def test_a_loop_over_small_graphs_soon_loads_compiled_kernels(new_installation):
-    (folder := new_installation / "numba_kernels_0").mkdir()
-    (folder / "moves.run_phases-1.py311.nbi").touch()
-    budget = new_process()
-    assert [budget.spend(1200) for _ in range(5)] == [False] * 3 + [True] * 2
-
-
-def test_the_budget_looks_where_numba_keeps_its_kernels():
-    gb.cluster([(0, 1)], backend="numba")
-    assert new_process().is_compiled

@@ -25,7 +25,7 @@ def test_limits_hold_unless_no_neighbour_has_room(seed, least, more, method, obj
     options = {"method": method, "objective": objective, "resolution": 0.1, "seed": seed}
     options |= {"min_size": least, "max_size": most, "positive": dense(80, 0.05, seed + 1)}
     with quiet() as messages:
-        part = gb.cluster(graph, backend="numba", **options)
+        part = gb.cluster(graph, backend="cpu", **options)
         assert_same_result(part, gb.cluster(graph, backend="numpy", **options))
     sizes = np.bincount(part.labels)
     assert sizes.max() <= most
@@ -44,7 +44,7 @@ def test_many_nodes_that_want_one_community_at_once(method, backend):
 
 def test_a_large_graph_on_any_number_of_threads():
     graph = planted(60_000)[0]
-    one, two = (gb.cluster(graph, max_size=200, backend="numba", threads=n) for n in (1, 2))
+    one, two = (gb.cluster(graph, max_size=200, backend="cpu", threads=n) for n in (1, 2))
     assert_same_result(one, two)
     assert_same_result(one, gb.cluster(graph, max_size=200, backend="numpy"))
     assert 190 <= np.bincount(one.labels).max() <= 200

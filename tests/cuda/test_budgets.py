@@ -109,7 +109,7 @@ def estimate_of(part):
 def test_budgets(measure, cupy, cudf, kind, method):
     on_device, on_host = inputs_of(kind, cupy, cudf)
     part, cost = measure(on_device, OPTIONS[method])
-    assert_same_result(part, gb.cluster(*on_host, backend="numba", **OPTIONS[method]))
+    assert_same_result(part, gb.cluster(*on_host, backend="cpu", **OPTIONS[method]))
     polish = method == "polish"  # It waits only to make room for its votes.
     assert cost.waits <= 45 * len(on_device) + cost.sweeps + 8 * cost.levels + 12 * polish
     assert cost.launches <= 60 * len(on_device) + 3 * cost.sweeps + 30 * cost.levels + 200 * polish
@@ -137,7 +137,7 @@ def test_the_estimate_knows_which_pairs_m_holds(measure, cupy, cudf, options):
 def test_a_job_pools_the_allocations_of_rmm(measure, cupy, cudf, kind):
     on_device, on_host = inputs_of(kind, cupy, cudf)
     part, cost = measure(on_device, {}, pooled=True)
-    assert_same_result(part, gb.cluster(*on_host, backend="numba"))
+    assert_same_result(part, gb.cluster(*on_host, backend="cpu"))
     assert cost.allocations <= 30
     assert cost.left == 0
 
@@ -153,7 +153,7 @@ def test_the_pool_gives_back_its_idle_blocks_when_rmm_runs_out(pretend, cupy):
 def test_launches_of_louvain_on_20_000_nodes(measure):
     graph = planted(200_000)[0]
     part, cost = measure([graph], {})
-    assert_same_result(part, gb.cluster(graph, backend="numba"))
+    assert_same_result(part, gb.cluster(graph, backend="cpu"))
     assert cost.launches <= 100
 
 

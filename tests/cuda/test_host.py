@@ -12,7 +12,7 @@ import pytest
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from gpu_bipolar._backends import gpu
-from gpu_bipolar._backends.compile_budget import GPU_BUDGET, NUMBA_BUDGET
+from gpu_bipolar._backends.gpu_budget import GPU_BUDGET
 from gpu_bipolar._backends.self_check import random_layer
 from gpu_bipolar._cli.doctor import examine
 from gpu_bipolar.cuda import launch
@@ -47,12 +47,11 @@ def test_auto_counts_the_cost_of_starting_and_of_compiling(tmp_path, monkeypatch
     new_process().mark_loaded()
     assert not new_process().spend(4_000_000)
     assert new_process().spend(12_000_000)
-    assert GPU_BUDGET.loading > NUMBA_BUDGET.loading
 
 
 def spoil_kernels(_, monkeypatch):
     compiled = launch._kernel
-    old, new = "return (double)links - penalty;", "return (double)links;"
+    old, new = "first_pull * (double)total[0];", "0;"
     monkeypatch.setattr(
         launch, "_kernel", lambda cupy, code, name: compiled(cupy, code.replace(old, new), name)
     )
@@ -107,7 +106,7 @@ def test_managed_memory_takes_a_job_larger_than_the_card(pretend):
     assert_same_result(part, gb.cluster(GRAPH, backend="numpy"))
     assert pretend.managed == 0
     with pytest.raises(gb.InputError, match="managed_memory is for a GPU"):
-        gb.cluster(GRAPH, managed_memory=True, backend="numba")
+        gb.cluster(GRAPH, managed_memory=True, backend="cpu")
 
 
 @pytest.mark.parametrize("form", ["dense", "edges"])

@@ -142,7 +142,7 @@ def test_pooled_shapley_values_on_the_workers(cluster, monkeypatch):
         ),
         (
             GRAPH.assign(weight=GRAPH.weight - 0.2),
-            {"fixed": {0: "a", 3: "a", 6: "b"}, "backend": "numba"},
+            {"fixed": {0: "a", 3: "a", 6: "b"}, "backend": "cpu"},
         ),
         (GRAPH[:300], {"restarts": 2}),
     ],

@@ -25,7 +25,7 @@ RANDOM = {
 @pytest.mark.parametrize("kind", RANDOM)
 def test_random_graphs_get_the_warning(kind, seed):
     with pytest.warns(gb.EvidenceWarning, match="do not stand out from chance"):
-        part = gb.detect(RANDOM[kind](seed), seed=seed, backend="numba")
+        part = gb.detect(RANDOM[kind](seed), seed=seed, backend="cpu")
     assert part.evidence <= 0
     assert len(part.warnings) == 1
 
@@ -34,7 +34,7 @@ def test_random_graphs_get_the_warning(kind, seed):
 def test_repeating_a_random_graph_as_a_source_is_no_evidence():
     graph = random_pairs(400, 2000)
     with quiet():
-        parts = [gb.detect(graph, [graph, graph], backend=name) for name in ("numpy", "numba")]
+        parts = [gb.detect(graph, [graph, graph], backend=name) for name in ("numpy", "cpu")]
     assert parts[0].evidence < 0
     assert_same_result(*parts)
 
@@ -42,11 +42,11 @@ def test_repeating_a_random_graph_as_a_source_is_no_evidence():
 def test_random_features_are_no_evidence():
     features = np.random.default_rng(0).normal(size=(300, 40))
     with pytest.warns(gb.EvidenceWarning, match="do not stand out from chance"):
-        gb.detect(sparse.csr_array((300, 300)), features=features, backend="numba")
+        gb.detect(sparse.csr_array((300, 300)), features=features, backend="cpu")
 
 
 def test_faint_groups_pass_by_their_hidden_ties():
-    part = gb.detect(blocks(0.1, 0.012), backend="numba")
+    part = gb.detect(blocks(0.1, 0.012), backend="cpu")
     assert 0 < part.evidence < 0.5
 
 
@@ -58,14 +58,14 @@ def test_a_graph_too_small_to_tell_gets_a_note():
 
 @pytest.mark.slow
 def test_a_sparse_real_network_passes(data):
-    assert gb.detect(data / "soc-sign-bitcoinalpha.csv.gz", backend="numba").evidence > 0
+    assert gb.detect(data / "soc-sign-bitcoinalpha.csv.gz", backend="cpu").evidence > 0
 
 
 @pytest.mark.parametrize("pairs", [0, 600])
 def test_a_clear_source_is_kept_beside_a_faint_or_empty_graph(pairs):
     sources = {"clear": blocks(0.3, 0.02), "noise": random_pairs(240, 1000, 3)}
     with pytest.warns(gb.EvidenceWarning, match="noise: set aside") as warned:
-        part = gb.detect(random_pairs(240, pairs), sources, backend="numba")
+        part = gb.detect(random_pairs(240, pairs), sources, backend="cpu")
     assert len(warned) == 1
     assert same_partition(part.labels, TRUTH)
 
@@ -74,7 +74,7 @@ def test_a_clear_source_is_kept_beside_a_faint_or_empty_graph(pairs):
 def test_clear_features_are_kept_beside_a_faint_graph(seed):
     truth = np.arange(150) % 3
     points = 7 * np.eye(3, 4)[truth] + np.random.default_rng(seed).normal(size=(150, 4))
-    part = gb.detect(random_pairs(150, 400, seed), features=points, backend="numba")
+    part = gb.detect(random_pairs(150, 400, seed), features=points, backend="cpu")
     assert same_partition(part.labels, truth)
     assert "graph: it shows no communities, so it counts only in polish" in part.notes
 
@@ -85,7 +85,7 @@ def test_loops_are_not_taken_for_agreement(loop):
     loops = loop * sparse.eye_array(240)
     noise = [random_pairs(240, 2000, seed) + loops for seed in (1, 2)]
     with pytest.warns(gb.EvidenceWarning, match="set aside") as warned:
-        part = gb.detect(graph + loops, noise, backend="numba")
+        part = gb.detect(graph + loops, noise, backend="cpu")
     assert len(warned) == 2
     assert "graph: its 240 loops were left out" in part.notes
     assert np.array_equal(part.labels, gb.detect(graph).labels)
@@ -95,7 +95,7 @@ def test_loops_are_not_taken_for_agreement(loop):
 def test_a_negative_source_inside_the_communities_divides_them(density):
     truth = np.arange(240) // 60
     rivals = blocks(density, 0, 1, truth // 2).multiply(truth[:, None] != truth)
-    part = gb.detect(blocks(0.3, 0.01, truth=truth // 2), negative=[rivals], backend="numba")
+    part = gb.detect(blocks(0.3, 0.01, truth=truth // 2), negative=[rivals], backend="cpu")
     assert same_partition(part.labels, truth)
     assert part.strengths["negative[0]"] < 0
 

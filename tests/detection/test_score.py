@@ -30,7 +30,7 @@ NESTED = blocks(0.5, 0, truth=TEAMS).maximum(blocks(0.1, 0.004, 1, DEPARTMENTS))
 
 def layers_of(graph, negative, traits=None):
     call = Call.of({"graph": graph, "negative": negative, "positive": []})
-    multiplex = symmetrise(load_layers(call), call.placement.cpu_backend(0))
+    multiplex = symmetrise(load_layers(call), call.placement.cpu_backend())
     return Layers(multiplex.backend, count_ties(multiplex), traits)
 
 
@@ -96,13 +96,13 @@ def test_memberships_given_as_a_measure_show_at_some_scale():
     teams = np.arange(900) // 10
     graph = blocks(0.05, 0.002, truth=teams % 6).maximum(blocks(0.15, 0, 1, teams))
     measure = gb.measures.Mobius([tuple(np.flatnonzero(teams == team)) for team in range(90)])
-    part = gb.detect(graph, measure, backend="numba")
+    part = gb.detect(graph, measure, backend="cpu")
     assert max(gb.nmi(scale, teams) for scale in part.scales) > 0.99
 
 
 @pytest.mark.slow
 def test_the_search_has_no_upper_end():
-    part = gb.detect(nx.ring_of_cliques(1500, 5), backend="numba")
+    part = gb.detect(nx.ring_of_cliques(1500, 5), backend="cpu")
     assert same_partition(part.labels, part.nodes // 5)
     assert part.resolution > 50
 
@@ -113,7 +113,7 @@ def test_small_and_large_groups_of_one_large_network_are_found(told):
     graph, positive, negative, truth = planted_with_sources(50_000)
     count = truth.max() + 1
     part = gb.detect(
-        graph, positive, negative, n_communities=int(count) if told else None, backend="numba"
+        graph, positive, negative, n_communities=int(count) if told else None, backend="cpu"
     )
     assert part.labels.max() + 1 == pytest.approx(count, rel=0 if told else 0.1)
     assert gb.nmi(part, truth) > 0.985
@@ -125,7 +125,7 @@ def test_backends_agree_at_the_pace_of_a_large_graph(monkeypatch):
     features = np.random.default_rng(0).normal(size=(480, 3)) + DEPARTMENTS[:, None]
     first, second = (
         gb.detect(NESTED, features=features, n_communities=20, backend=backend)
-        for backend in ("numpy", "numba")
+        for backend in ("numpy", "cpu")
     )
     assert first.labels.max() == 19
     assert_same_result(first, second)
@@ -133,7 +133,7 @@ def test_backends_agree_at_the_pace_of_a_large_graph(monkeypatch):
 
 def test_faint_groups_are_not_cut_into_patches_of_noise():
     truth = np.arange(2000) % 4
-    part = gb.detect(blocks(26 / 2000, 14 / 6000, truth=truth), backend="numba")
+    part = gb.detect(blocks(26 / 2000, 14 / 6000, truth=truth), backend="cpu")
     assert gb.nmi(part, truth) > 0.7
 
 
@@ -143,20 +143,20 @@ def test_blobs_are_found_from_features_alone(size, count, width):
     truth = np.arange(size * count) % count
     centres = 9 / np.sqrt(2) * np.eye(count, width)
     points = centres[truth] + np.random.default_rng(size).normal(size=(len(truth), width))
-    part = gb.detect(sparse.csr_array((len(truth),) * 2), features=points, backend="numba")
+    part = gb.detect(sparse.csr_array((len(truth),) * 2), features=points, backend="cpu")
     assert same_partition(part.labels, truth)
 
 
 @pytest.mark.slow
 def test_digits_are_found_from_their_pixels():
     pixels, truth = load_digits(return_X_y=True)
-    part = gb.detect(sparse.csr_array((len(truth),) * 2), features=pixels, backend="numba")
+    part = gb.detect(sparse.csr_array((len(truth),) * 2), features=pixels, backend="cpu")
     assert adjusted_mutual_info_score(truth, part.labels) > 0.8
 
 
 def test_confidence_ranks_wrongly_placed_nodes_low():
     truth = np.arange(900) % 6
-    part = gb.detect(blocks(0.055, 0.005, truth=truth), backend="numba")
+    part = gb.detect(blocks(0.055, 0.005, truth=truth), backend="cpu")
     assert roc_auc_score(is_placed_rightly(part.labels, truth), part.confidence) > 0.85
     assert 0 <= part.confidence.min() < part.confidence.max() <= 1
 
@@ -165,13 +165,13 @@ def test_confidence_ranks_wrongly_placed_nodes_low():
 def test_only_a_few_islands_count_toward_a_given_number(islands, found):
     graph = sparse.block_diag([blocks(0.3, 0.02), sparse.csr_array((islands, islands))])
     with quiet() as warned:
-        part = gb.detect(graph, n_communities=6, backend="numba")
+        part = gb.detect(graph, n_communities=6, backend="cpu")
     assert part.labels.max() + 1 == found
     assert len(warned) == (found != 6)
 
 
 def test_the_quality_on_a_signed_graph_is_signed_modularity():
-    part = gb.detect(blocks(0.3, 0.01, truth=TEAMS) - blocks(0, 0.01, 1, TEAMS), backend="numba")
+    part = gb.detect(blocks(0.3, 0.01, truth=TEAMS) - blocks(0, 0.01, 1, TEAMS), backend="cpu")
     assert part.resolution != 1
     expected = gb.modularity(part.matrix()[0], part, resolution=part.resolution)
     assert (part.objective, part.quality) == ("signed", pytest.approx(expected))

@@ -120,7 +120,7 @@ def test_the_sampler_converges_on_every_backend(family, removal):
         exact = gb.associated_graph(measure, removal=removal).matrix.toarray()
         plain, compiled = (
             gb.associated_graph(measure, "sample", removal=removal, samples=3000, backend=name)
-            for name in ("numpy", "numba")
+            for name in ("numpy", "cpu")
         )
     assert (np.abs(plain.matrix - exact) <= 4.5 * plain.stderr.toarray() + 1e-9).all()
     assert plain.stderr.max() < 0.03
@@ -204,7 +204,7 @@ def test_pooled_values_beat_permutations_and_have_honest_errors(kind):
     assert 0.9 < np.mean(np.abs(errors) <= 1.96 * stderr) < 0.99
     assert np.abs(errors.sum(axis=1)).max() < 1e-12
     plain, compiled = (
-        gb.shapley(measure, "sample", samples=64, backend=b) for b in ("numpy", "numba")
+        gb.shapley(measure, "sample", samples=64, backend=b) for b in ("numpy", "cpu")
     )
     assert np.array_equal(plain.values, compiled.values)
 

@@ -62,7 +62,7 @@ def test_features_mend_a_weak_graph(kind):
         if kind == "counts"
         else rng.normal(size=(6, 12))[TRUTH] + rng.normal(size=(240, 12))
     )
-    part = gb.detect(graph, features=features, backend="numba")
+    part = gb.detect(graph, features=features, backend="cpu")
     with quiet():  # alone, the graph is too weak to stand out from chance
         alone = gb.detect(graph)
     assert gb.nmi(part, TRUTH) > gb.nmi(alone, TRUTH) + 0.4
@@ -89,7 +89,7 @@ def test_a_source_is_kept_if_only_its_groups_show_the_agreement(seed):
         peers = 25 * truth[rows] + rng.integers(25, size=5000)
         return undirected(rows, np.where(rng.random(5000) < informed, peers, anyone), 1000)
 
-    part = gb.detect(layer(0.04), layer(0.7), backend="numba")
+    part = gb.detect(layer(0.04), layer(0.7), backend="cpu")
     assert not any("set aside" in note for note in part.notes)
     assert gb.nmi(part, truth) > 0.9
 
@@ -154,7 +154,7 @@ def test_features_of_something_else_do_not_overrule_a_clear_graph():
     ids=["detect", "cluster", "polish"],
 )
 def test_a_given_number_of_communities(find, count):
-    part = find(blocks(0.3, 0.02), n_communities=count, backend="numba")
+    part = find(blocks(0.3, 0.02), n_communities=count, backend="cpu")
     assert part.labels.max() + 1 == count
     assert count != 6 or same_partition(part.labels, TRUTH)
 
@@ -229,8 +229,8 @@ def test_backends_and_threads_agree(count):
         gb.detect(*inputs, features=words(), n_communities=count, seed=3, **where)
         for where in (
             {"backend": "numpy"},
-            {"backend": "numba", "threads": 1},
-            {"backend": "numba", "threads": 3},
+            {"backend": "cpu", "threads": 1},
+            {"backend": "cpu", "threads": 3},
         )
     )
     for other in others:

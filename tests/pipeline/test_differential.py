@@ -113,7 +113,7 @@ def is_connected(job, members):
 def check_job(seed):
     job = draw_job(seed)
     with quiet() as warned:
-        part = gb.cluster(**job, backend="numba", threads=1)
+        part = gb.cluster(**job, backend="cpu", threads=1)
     told = " ".join(warned)
     sizes = np.bincount(part.labels)
     assert sizes.min() > 0

@@ -64,7 +64,7 @@ def test_merging_along_a_long_path():
     path = sparse.eye_array(size, k=1)
     source = sparse.csr_array(([1.0, 1.0], ([0, size - 2], [1, size - 1])), (size, size))
     with quiet():
-        part = gb.cluster(path, source, gamma=0, n_communities=2, backend="numba")
+        part = gb.cluster(path, source, gamma=0, n_communities=2, backend="cpu")
     assert part.labels.max() == 1
     assert np.count_nonzero(np.diff(part.labels)) == 1
 

@@ -42,7 +42,7 @@ def test_leiden_communities_are_connected_by_the_ties_that_were_used(seed, optio
     )
     with quiet():
         part = gb.cluster(
-            graph, positive, negative, method="leiden", seed=seed, backend="numba", **options
+            graph, positive, negative, method="leiden", seed=seed, backend="cpu", **options
         )
     ties = graph + positive if options.get("polish") else graph
     assert pieces(ties, part.labels) == part.labels.max() + 1

@@ -67,7 +67,7 @@ def test_symmetric_graphs_end_promptly_and_well(graph, least, caplog):
     for seed in range(6):
         caplog.clear()
         with caplog.at_level(logging.INFO, "gpu_bipolar"):
-            assert gb.cluster(graph, seed=seed, backend="numba").quality >= least
+            assert gb.cluster(graph, seed=seed, backend="cpu").quality >= least
         assert 0 < len(caplog.records) < 100
 
 
@@ -94,7 +94,7 @@ def test_an_edge_too_light_to_round_is_still_a_candidate(backend):
 
 def test_threads_and_repeats_on_100_000_nodes():
     graph = weighted(planted(1_000_000)[0])
-    first, *others = (gb.cluster(graph, backend="numba", threads=threads) for threads in (1, 2, 2))
+    first, *others = (gb.cluster(graph, backend="cpu", threads=threads) for threads in (1, 2, 2))
     for other in others:
         assert np.array_equal(first.labels, other.labels)
 
@@ -102,7 +102,7 @@ def test_threads_and_repeats_on_100_000_nodes():
 def test_calls_from_several_threads_at_once():
     graph = planted(80_000)[0]
     with ThreadPoolExecutor(4) as pool:
-        parts = list(pool.map(lambda _: gb.cluster(graph, backend="numba", threads=2), range(4)))
+        parts = list(pool.map(lambda _: gb.cluster(graph, backend="cpu", threads=2), range(4)))
     assert len({part.labels.tobytes() for part in parts}) == 1
 
 
@@ -249,7 +249,7 @@ def test_offsets_beyond_32_bits(backend, tmp_path):
         np.full(2, AWAKE, np.uint8),
         np.empty(0, np.int32),
     )
-    kernels = Placement(backend).cpu_backend(0)
+    kernels = Placement(backend).cpu_backend()
     assert kernels.sweeper(level).run(moves, Sweep(1, 1, 1 / 16, 0.0, 0.0, 1.0, False)) == (1, 8)
     assert kernels.loop_weight(kernels.contract(level, np.zeros(2, np.int32), 1)) == 16
     (tmp_path / "targets").unlink()
@@ -281,27 +281,16 @@ def test_bad_data(backend, source, cause):
         gb.cluster(np.ones((2, 2)), [source], backend=backend)
 
 
-def test_import_is_light_and_numba_is_optional():
+def test_import_is_light():
     script = """
 import sys
-sys.modules["numba"] = None
 import gpu_bipolar as gb
 heavy = {"cupy", "cudf", "cugraph", "pandas", "networkx", "igraph", "polars", "dask", "matplotlib"}
-assert not heavy & set(sys.modules), heavy & set(sys.modules)
-from scipy import sparse
-graph = sparse.kron(sparse.eye_array(150_000), [[0, 1], [1, 0]])
-part = gb.cluster(graph)
-print(part.backend, part.notes)
-try:
-    gb.cluster(graph, backend="numba")
-except gb.BackendError as error:
-    print(error)
+print(heavy & set(sys.modules))
 """
-    first, second = python("-c", script).stdout.splitlines()
-    assert first.startswith("numpy ['using NumPy")
-    assert second.startswith("Numba cannot be imported")
+    assert python("-c", script).stdout == "set()\n"
 
 
 def test_the_cpu_kernels_stand_alone():
-    script = "import sys, cpu_fallback.numba_kernels.backend; print('gpu_bipolar' in sys.modules)"
+    script = "import sys, cpu_fallback.cpp_kernels.backend; print('gpu_bipolar' in sys.modules)"
     assert python("-c", script).stdout == "False\n"

@@ -258,10 +258,10 @@ def test_the_result_of_an_earlier_release(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*drifted")
-def test_numba_gives_numpys_labels(find):
+def test_cpp_gives_numpys_labels(find):
     edges = table(planted(60_000)[0])
     earlier = find(edges.sample(frac=0.9, random_state=0))
-    ours, theirs = (find(edges, update=earlier, backend=name) for name in ("numba", "numpy"))
+    ours, theirs = (find(edges, update=earlier, backend=name) for name in ("cpu", "numpy"))
     assert_same_result(ours, theirs)
     assert np.array_equal(ours._states, theirs._states)
 

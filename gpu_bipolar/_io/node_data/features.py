@@ -11,6 +11,7 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike, as_local
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import plain
+from gpu_bipolar._common.sparse_checks import check_sparse
 from gpu_bipolar._io.load import Unread, name_of
 from gpu_bipolar._io.node_data.columns import read_column, read_numbers
 from gpu_bipolar._io.node_data.files import node_file_paths, open_node_files
@@ -103,6 +104,7 @@ def from_matrix(name: str, matrix: GraphLike) -> Features:
             "row for each node, or a table"
         )
     if sparse.issparse(matrix):
+        check_sparse(name, matrix)
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
         matrix.sum_duplicates()
     return Features(name, matrix.shape[0], [NodeColumn("column", "numbers", matrix)])

@@ -11,6 +11,7 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import Network, Pairs, two_sides
+from gpu_bipolar._common.sparse_checks import check_offsets, check_sparse
 from gpu_bipolar._io.edge_list import two_mode_ids
 from gpu_bipolar._io.options import ReadOptions
 
@@ -29,15 +30,15 @@ def check_matrix(name: str, matrix: GraphLike) -> None:
 
 def from_matrix(name: str, matrix: GraphLike, ids: Ids | None = None) -> Network:
     check_matrix(name, matrix)
+    if getattr(matrix, "format", None) == "csr" and matrix.indices.dtype == np.int32:
+        check_offsets(name, matrix, matrix.shape[0])  # The backend's `inspect` reads the indices.
+    else:
+        check_sparse(name, matrix)
     if not sparse.issparse(matrix):
         dense = np.asarray(np.ma.filled(matrix, 0))
         rows, columns = np.nonzero(dense)
         entries = Pairs(rows, columns, dense[rows, columns].astype(float)).to_csr(len(dense))
     elif matrix.format == "csr":
-        offsets = matrix.indptr
-        stored = min(len(matrix.indices), len(matrix.data))
-        if offsets[0] or offsets[-1] > stored or (offsets[1:] < offsets[:-1]).any():
-            raise InputError(f"{name} is damaged: its row offsets do not ascend within its data")
         entries = from_scipy(matrix)
     elif matrix.format == "csc":
         # Every rule and objective treats X and its transpose alike.
@@ -54,6 +55,7 @@ def from_two_mode(name: str, matrix: GraphLike, first_id: int = 0) -> Network:
         raise InputError(
             f"{name} must be a matrix of real numbers, not {matrix.dtype} {matrix.shape}"
         )
+    check_sparse(name, matrix)
     rows, columns = matrix.shape
     listed = sparse.coo_array(matrix)
     check_node_count(name, rows + columns)

@@ -81,7 +81,7 @@ def number_integers(columns: Sequence[Integers]) -> tuple[Int64s, list[Integers]
     low = min(int(c.min()) for c in filled)
     high = max(int(c.max()) for c in filled)
     if low < 0 or high > 4 * count + 1024:
-        with compiled_kernels(count // len(columns)) as kernels:
+        with compiled_kernels() as kernels:
             if kernels is not None:
                 return kernels.number_integers(columns, shared_id_table())
         ids, codes = encode_columns([pa.chunked_array([column], pa.int64()) for column in columns])

@@ -1,7 +1,5 @@
 """The compiled kernels between a file and the first level give NumPy's bits."""
 
-from unittest.mock import patch
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -12,8 +10,8 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from cpu_fallback.contracts.matrices import Blend, Formula
-from cpu_fallback.numba_kernels.backend import NumbaBackend
-from cpu_fallback.numba_kernels.numbering import IdTable
+from cpu_fallback.cpp_kernels.backend import CppBackend
+from cpu_fallback.cpp_kernels.edge_lists import IdTable
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.scipy_csr import from_scipy
 from gpu_bipolar._backends import reading
@@ -25,7 +23,7 @@ from gpu_bipolar._inputs.symmetry_rules import KEEPING_RULES, RULES
 from gpu_bipolar._io.tables.dictionary import text_order
 from tests.samples import assert_same_result
 
-NUMBA = NumbaBackend(3)
+CPP = CppBackend(3)
 
 
 def matrices(seed, size, count):
@@ -43,12 +41,12 @@ def every_operation(xp, x):
     return [x[0], xp.maximum(1.0 - mixed - 1.0, 0.0)], x[-1] - x[0]
 
 
-@given(st.integers(0, 999), st.sampled_from([1, 5, 300, 3000]), st.integers(1, 5))
-def test_unsorted_rows_give_the_same_level(seed, size, count):
+@given(st.integers(0, 999), st.sampled_from([1, 5, 300, 3000]), st.integers(1, 8))
+def test_merged_layers_give_the_same_level(seed, size, count):
     layers = list(matrices(seed, size, count))
     found = []
-    for backend in (HOST, NUMBA):
-        pairs = backend.combine(layers, Formula(every_operation, any_order=True))
+    for backend in (HOST, CPP):
+        pairs = backend.combine(layers, Formula(every_operation, may_omit_graph=True))
         pairs = pairs._replace(outputs=[*pairs.outputs, np.empty(0)], may_overwrite=True)
         level = backend.quantise(pairs, Blend(2.0**30, 2.0**31, 2.0**29, 0.0))
         found.append((HOST.checksum(level), level.masses.tolist(), pairs.probe_fired))
@@ -59,7 +57,7 @@ def test_unsorted_rows_give_the_same_level(seed, size, count):
 def test_mirroring_passes_over_missing_values(seed, size):
     (matrix,) = matrices(seed, size, 1)
     rule = Formula(lambda xp, x: ([xp.fmin(x[0], x[1]) * 0.5 + xp.fmax(x[0], x[1])], None), np.nan)
-    for ours, expected in zip(NUMBA.mirror(matrix, rule), HOST.mirror(matrix, rule), strict=True):
+    for ours, expected in zip(CPP.mirror(matrix, rule), HOST.mirror(matrix, rule), strict=True):
         assert np.array_equal(ours, expected)
 
 
@@ -71,7 +69,7 @@ def test_ids_of_any_size_are_numbered_in_order(distinct):
     table = IdTable()
     for lengths in ([len(ids) // 2], [3 * len(ids), 0, 7], [5, 5]):  # as a job's inputs share it
         columns = [rng.choice(ids, length) for length in lengths]
-        found, codes = NUMBA.number_integers(columns, table)
+        found, codes = CPP.number_integers(columns, table)
         assert np.array_equal(found, np.unique(np.concatenate(columns)))
         assert all(map(np.array_equal, map(found.take, codes), columns))
 
@@ -96,11 +94,11 @@ def test_entries_are_sorted_through_buckets(size, entries):
     order = np.lexsort((columns, rows))
     offsets = np.searchsorted(rows[order], np.arange(size + 1))
     expected = offsets, columns[order], values[order]
-    assert all(map(np.array_equal, NUMBA.sort_entries(rows, columns, values, size), expected))
+    assert all(map(np.array_equal, CPP.sort_entries(rows, columns, values, size), expected))
 
 
 @pytest.mark.parametrize("nodes", [30, 100_000], ids=["with repeats", "without"])
-def test_files_give_the_same_result_with_compiled_readers(nodes, tmp_path, monkeypatch):
+def test_files_give_the_same_result_with_compiled_readers(nodes, tmp_path):
     rng = np.random.default_rng(0)
     ids = rng.integers(2**62, size=nodes)
     paths = [tmp_path / "graph.parquet", tmp_path / "source.csv"]
@@ -108,9 +106,8 @@ def test_files_give_the_same_result_with_compiled_readers(nodes, tmp_path, monke
         source, target = rng.choice(ids, (2, 3000))
         frame = pd.DataFrame({"source": source, "target": target, "weight": rng.random(3000)})
         save(frame, path, index=False)
-    monkeypatch.setattr("gpu_bipolar._backends.reading._COMPILED_FROM", 1)
     with quiet():
-        part = gb.cluster(*paths, backend="numba")
+        part = gb.cluster(*paths, backend="cpu")
         expected = gb.cluster(*paths, backend="numpy")
     assert_same_result(part, expected)
     assert (part.matrix()[0] != expected.matrix()[0]).nnz == 0
@@ -128,7 +125,7 @@ def test_a_symmetric_matrix_built_at_once_equals_the_mirrored_one(seed, rule, hu
     weights = rng.random(ends.shape[1]) - 0.3
     weights[rng.integers(len(weights), size=4)] = [0.0, 5e-324, 1.0, -1.0]
     pairs = Pairs(*ends, weights)
-    with patch.object(reading, "_COMPILED_FROM", 1), reading.reading_for(Placement("numba")):
+    with reading.reading_for(Placement("cpu")):
         ours = symmetric_matrix(pairs, size, rule)
         listed_both_ways = join_pairs([pairs, Pairs(*ends[::-1], weights)])
         assert symmetric_matrix(listed_both_ways, size, rule) is None

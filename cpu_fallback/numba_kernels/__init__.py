@@ -1,1 +1,0 @@
-"""The Numba backend: the same kernels, compiled and shared among threads."""
