@@ -30,7 +30,7 @@ def _measure(graph: Any, method: str) -> dict[str, tuple[float, float]]:
     for switch in _SWITCHES:
         if method == "leiden" or not switch.startswith("leiden"):
             contenders[switch] = _quality_of(graph, method, **{switch: False})
-    seconds, qualities = race(contenders, 45 if graph.nnz < 1_500_000 else 25)
+    seconds, qualities = race(contenders, 15 if graph.nnz < 1_500_000 else 5)
     usual = np.mean(qualities.pop("all"))
     return {
         name: (seconds[name] / seconds["all"], float(np.mean(found) - usual))

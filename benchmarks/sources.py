@@ -20,13 +20,19 @@ from benchmarks.speed import warm_up
 _NODES = 1_000_000
 
 
+def layers_in_memory() -> list[Any]:
+    """Draw a graph, two positive sources and two negative ones, each of 2 M edges."""
+    mixings = 0.3, 0.3, 0.3, 1.0, 1.0
+    return [
+        graphs.planted(2_110_000, layer=layer, mixing=mixing)[0]
+        for layer, mixing in enumerate(mixings)
+    ]
+
+
 def in_memory() -> None:
-    """Each of the five layers has 2 M edges."""
     warm_up()
-    draw = partial(graphs.planted, 2_110_000)
-    graph = draw()[0]
-    positive = [draw(layer=layer)[0] for layer in (1, 2)]
-    negative = [draw(layer=layer, mixing=1)[0] for layer in (3, 4)]
+    graph, *sources = layers_in_memory()
+    positive, negative = sources[:2], sources[2:]
     # With ψ = min, a pair that has only negative evidence is not in M.
     settings: dict[str, tuple[dict[str, Any], list[Any]]] = {
         "ψ = min": ({}, positive),

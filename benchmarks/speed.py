@@ -1,24 +1,26 @@
 """Speed and memory on one machine, beside the fastest peers."""
 
-import logging
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
-from cpu_fallback.numba_kernels.support import index, kernel
 from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import header, mean_quality, race, row
+from cpu_fallback.cpp_kernels.backend import CppBackend
+from cpu_fallback.cpp_kernels.library import Kernels
+from gpu_bipolar._aggregation.problem import uniform_level
 from gpu_bipolar._common.machine import usable_cores
 
 
@@ -106,6 +108,7 @@ def signed() -> None:
         return
     files = {
         "Bitcoin Alpha": "soc-sign-bitcoinalpha.csv.gz",
+        "Slashdot": "soc-sign-slashdot.txt.gz",
         "Epinions": "soc-sign-epinions.txt.gz",
     }
     for name, file in files.items():
@@ -117,61 +120,49 @@ def signed() -> None:
         _compare(name, graph, rivals)
 
 
-class _Phases(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self.seconds: Counter[str] = Counter()
+def _serial_seconds(run: Callable[[], object]) -> float:
+    """Time a run, less the steps of it that the threads shared."""
+    shared = []
+    close = Kernels.close
 
-    def emit(self, record: logging.LogRecord) -> None:
-        self.seconds[getattr(record, "phase", "")] += getattr(record, "seconds", 0)
+    def counting_close(kernels: Kernels) -> None:
+        shared.append(kernels.call("shared_nanoseconds") / 1e9)
+        close(kernels)
+
+    with mock.patch.object(Kernels, "close", counting_close):
+        start = time.perf_counter()
+        run()
+        return time.perf_counter() - start - sum(shared)
 
 
 def threads() -> None:
-    warm_up()
-    header("edges", "seconds, 1 thread", "seconds, 2 threads", "ratio", "phases")
-    for millions in (2, 10):
-        graph = _planted(millions)
-        seconds, _ = race({str(count): peers.ours(graph, threads=count) for count in (1, 2)})
-        logger = logging.getLogger("gpu_bipolar")
-        phases = _Phases()
-        logger.addHandler(phases)
-        logger.setLevel(logging.DEBUG)
-        peers.ours(graph)(0)
-        logger.removeHandler(phases)
-        logger.setLevel(logging.NOTSET)
-        total = phases.seconds.total()
-        shares = ", ".join(
-            f"{name} {taken / total:.0%}" for name, taken in phases.seconds.most_common(3)
-        )
-        one, two = seconds.values()
-        row(f"{graph.nnz // 2:,}", f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", shares)
-
-
-@kernel
-def _gather_labels(indices: Any, labels: Any) -> int:
-    total = 0
-    for entry in range(len(indices)):
-        total += labels[index(indices[entry])]
-    return total
+    header(
+        "graph", "edges", "seconds, 1 thread", "2 threads", "ratio", "serial share of 1 thread's"
+    )
+    shapes = {"planted": _planted(2), "planted, larger": _planted(10)}
+    shapes |= {"geometric": graphs.geometric(350_000), "grid": graphs.grid(1000)}
+    for name, graph in shapes.items():
+        alone, together = (peers.ours(graph, threads=count) for count in (1, 2))
+        one, two = race({"one": alone, "two": together})[0].values()
+        serial = np.median([_serial_seconds(partial(together, seed)) for seed in range(7)])
+        cells = f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", f"{serial / one:.1%}"
+        row(name, f"{graph.nnz // 2:,}", *cells)
 
 
 def _time_and_memory(path: Path) -> tuple[float, float, float, float]:
-    from cpu_fallback.numba_kernels.backend import NumbaBackend
-
     warm_up()
     graph = sparse.load_npz(path)
     before = harness.reset_peak_memory()
     quality = gb.cluster(graph, backend="cpu").quality
     peak = harness.memory_status("VmHWM") - before
-    labels = np.arange(graph.shape[0], dtype=np.int32)
-    pool = NumbaBackend(usable_cores())
-    parts = np.array_split(graph.indices, usable_cores())
-
-    def floor(_: int) -> Any:
-        return pool.each(lambda part: _gather_labels(part, labels), parts)
-
-    floor(0)
-    seconds, _ = race({"ours": peers.ours(graph), "floor": floor}, 5)
+    backend = CppBackend(usable_cores())
+    level = uniform_level(backend, graph.indptr.astype(np.int64), graph.indices, 1)
+    labels = backend.singletons(level.size)
+    contenders = {
+        "ours": peers.ours(graph),
+        "floor": lambda _: backend.inside_weights(level, labels),
+    }
+    seconds, _ = race(contenders, 5)
     return seconds["ours"], seconds["floor"], peak, quality
 
 
@@ -199,31 +190,31 @@ def scaling() -> None:
 
 
 def start_up() -> None:
-    header("command, on 1,000 edges unless named", "seconds")
+    header("command", "seconds, first run", "seconds, median of five more")
     with tempfile.TemporaryDirectory() as folder:
         edges = np.random.default_rng(0).integers(200, size=(1000, 2))
         path = Path(folder) / "edges.csv"
         np.savetxt(path, edges, "%d", ",")
-        line = [sys.executable, "-m", "gpu_bipolar", "cluster", str(path)]
-        large = harness.DATA / "soc-sign-epinions.txt.gz"
-        runs = {
-            "python -c 'import scipy.sparse, pyarrow.csv'": [
-                line[0],
-                "-c",
-                "import scipy.sparse, pyarrow.csv",
-            ],
-            "cluster, empty kernel cache": line,
-            **(
-                {"Epinions, empty kernel cache": [*line[:-1], str(large)]} if large.exists() else {}
-            ),
-            "cluster --backend cpu, compiling": [*line, "--backend", "cpu"],
-            "cluster --backend cpu, compiled": [*line, "--backend", "cpu"],
+        program = [sys.executable, "-m", "gpu_bipolar"]
+        commands = {
+            "import SciPy and PyArrow": [sys.executable, "-c", "import scipy.sparse, pyarrow.csv"],
+            "cluster, 1,000 edges": [*program, "cluster", str(path)],
+            "doctor": [*program, "doctor"],
         }
-        for name, command in runs.items():
-            start = time.perf_counter()
-            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-            subprocess.run(command, env=environment, capture_output=True, check=True)
-            row(name, f"{time.perf_counter() - start:.2f}")
+        if harness.has_data():
+            large = harness.DATA / "soc-sign-epinions.txt.gz"
+            commands["cluster, signed Epinions"] = [*program, "cluster", str(large)]
+        for number, (name, command) in enumerate(commands.items()):
+            # With an empty home, the first run finds nothing that an earlier one has kept.
+            home = Path(folder, str(number))
+            home.mkdir()
+            seconds = []
+            for _ in range(6):
+                start = time.perf_counter()
+                environment = os.environ | {"HOME": str(home)}
+                subprocess.run(command, env=environment, capture_output=True, check=True)
+                seconds.append(time.perf_counter() - start)
+            row(name, f"{seconds[0]:.2f}", f"{np.median(seconds[1:]):.2f}")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,15 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Bools, Int32s, Integers, each_array
 from cpu_fallback.contracts.backend import LabelKernels
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.moves import AWAKE, Moves, Proposals, SteppedSweeper, Sweep, SweepTally
+from cpu_fallback.contracts.moves import (
+    ACTIVE,
+    INACTIVE,
+    Moves,
+    Proposals,
+    SteppedSweeper,
+    Sweep,
+    SweepTally,
+)
 from cpu_fallback.rows import admitted
 
 _ALL = slice(None)
@@ -59,7 +67,7 @@ class Stepper:
             fits = self._fitting(moves, proposals)
             if not fits[local].all():
                 self._sweeper.withdraw(fits[local])
-                moves.status[upload(local_movers[~fits[local]])] = AWAKE
+                moves.status[upload(local_movers[~fits[local]])] = ACTIVE
             proposals = each_array(itemgetter(fits), proposals)
             local_movers = local_movers[fits[local]]
         origins = moves.labels[upload(local_movers)]
@@ -82,7 +90,7 @@ class Stepper:
         movers = self._backend.upload(proposals.movers[is_safe])
         choices = self._backend.upload(proposals.choices[is_safe])
         # A node that has been joined is no singleton, so it may not move any more.
-        moves.status[choices[moves.status[choices] == AWAKE]] = 0
+        moves.status[choices[moves.status[choices] == ACTIVE]] = INACTIVE
         self._relocate(moves, movers, choices)
 
     def _relocate(self, moves: Moves, movers: Int32s, choices: Int32s) -> None:

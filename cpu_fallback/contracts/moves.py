@@ -6,12 +6,11 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Bools, Bytes, Int32s, Int64s, Integers
 
-# Values of `Moves.status`. Those from 0 to DEEPEST mean that a node is pruned: it is not visited
-# until a neighbour's move wakes it. The value is its depth; see `Sweep`.
-DEEPEST = 62
-LEAVING = 64  # in refinement, a node that moves in this sub-round
-PINNED = 65  # never visited, never woken
-AWAKE = 66
+# Values of `Moves.status`.
+INACTIVE = 0  # not visited until a neighbour moves to another community than its own
+LEAVING = 1  # in refinement, a node that moves in this sub-round
+PINNED = 2  # never visited, never activated
+ACTIVE = 3
 
 UNLIMITED = np.empty(0, np.int64)
 
@@ -36,13 +35,7 @@ class Proposals(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """The constants of one sweep.
-
-    A visited node is pruned. Its margin is what staying scores above its best option and above
-    zero, if it does. Its depth is the number of bits in ``margin * prune_by_margin``. A neighbour's
-    move wakes it if their weight has as many bits. Each missing bit halves the chance. With a
-    factor of zero, every such move wakes it.
-    """
+    """The constants of one sweep."""
 
     key: int  # below 2**63; decides the order of the nodes
     round_bits: int  # there are 2**round_bits sub-rounds
@@ -51,9 +44,10 @@ class Sweep(NamedTuple):
     b11: float
     gain_unit: float  # gains times this are summed as integers
     may_leave: bool  # node i may found the empty community size + i
-    reviewed: bool = True  # if not, no node is pruned, and no gain is counted
-    prune_by_margin: float = 0.0
-    # Among equal scores, the least `community ^ node` wins. Otherwise the least community does.
+    reviewed: bool = True  # if not, every node stays active, and no gain is counted
+    # Joining a community costs at least this. Small communities then differ only in their links,
+    # so that a kernel need not read their totals.
+    least_penalty: float = -np.inf
     prefers_near_ids: bool = False
 
 
@@ -82,7 +76,7 @@ class Sweeper(Protocol):
     """The local moves of one level."""
 
     def run(self, moves: Moves, sweep: Sweep) -> SweepTally:
-        """Visit every awake node once. No community grows beyond its room.
+        """Visit every active node once. No community grows beyond its room.
 
         A refinement need not be tallied, which spares a device the wait.
         """
@@ -103,4 +97,4 @@ class SteppedSweeper(Sweeper, Protocol):
         """Forget the last proposals, except for those that a mask on the host marks."""
 
     def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
-        """Wake the neighbours of those movers, once they have left `origins`; give the gain."""
+        """Activate the neighbours of those movers, once they have left `origins`; give the gain."""

@@ -1,19 +1,18 @@
 """The backend named `cpu`: C++ kernels on all cores."""
 
-import weakref
 from collections.abc import Sequence
 
 import numpy as np
 
 from cpu_fallback.components import stray_nodes
-from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Bools, Bytes, Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.games import Chains, Game, Request
 from cpu_fallback.contracts.matrices import Form, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
 from cpu_fallback.contracts.polish import SETTLED, BlockModel, Draws, LabelSampler
 from cpu_fallback.cpp_kernels.arrays import floats, int32s, int64s, typed, typed_level
 from cpu_fallback.cpp_kernels.library import Kernels
-from cpu_fallback.cpp_kernels.matrices import CppMatrices, KnownLoops
+from cpu_fallback.cpp_kernels.matrices import CppMatrices
 from cpu_fallback.cpp_kernels.sweeper import CppSweeper
 from cpu_fallback.numpy_kernels.polish import new_draws
 from cpu_fallback.rows import stacked
@@ -23,7 +22,7 @@ _SAMPLED_EDGES = 2
 
 
 def _distortion(game: Game) -> tuple[int, float, float]:
-    return game.kind, float(game.parameter), float(game.total)
+    return game.kind, game.parameter, game.total
 
 
 class CppBackend(CppMatrices):
@@ -36,6 +35,7 @@ class CppBackend(CppMatrices):
 
     def __init__(self, threads: int) -> None:
         self.kernels = Kernels(threads)
+        self._facts = {}
 
     def close(self) -> None:
         self.kernels.close()
@@ -52,6 +52,11 @@ class CppBackend(CppMatrices):
         totals = np.empty((count, masses.shape[1]), np.int64)
         self.kernels.call("copy_padded", int64s(masses), totals)
         return totals
+
+    def singletons(self, size: int) -> Int32s:
+        labels = np.empty(size, np.int32)
+        self.kernels.call("count_up", labels)
+        return labels
 
     def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
         renumbered = np.empty(len(labels), np.int32)
@@ -73,24 +78,38 @@ class CppBackend(CppMatrices):
         return self.census(labels, self.kernels.call("count_communities", int32s(labels)))
 
     def penalty(self, totals: Int64s, form: Form) -> int:
-        return self.kernels.call("penalty", int64s(totals), totals.shape[1], *map(float, form))
+        return self.kernels.call("penalty", int64s(totals), totals.shape[1], form)
+
+    def _surveyed(self, level: Level) -> tuple[Level, tuple[int, ...]]:
+        facts = self.facts_of(level.targets, level.weights)
+        level = typed_level(level)
+        if facts.survey is None:
+            survey = np.empty(2, np.int64)
+            self.kernels.call("survey_level", level, survey)
+            facts.survey = tuple(survey.tolist())
+        return level, facts.survey
 
     def loop_weight(self, level: Level) -> int:
-        known = self._loops
-        if known.targets() is level.targets:
-            return known.weight
-        return self.kernels.call("loop_weight", typed_level(level))
+        if self.facts_of(level.targets).loop_weight == 0:  # There is no loop, whatever the weights.
+            return 0
+        known = self.facts_of(level.targets, level.weights).loop_weight
+        return self.kernels.call("loop_weight", typed_level(level)) if known is None else known
 
     def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
         inside = np.empty(level.size, np.int64)
-        self.kernels.call("inside_weights", typed_level(level), int32s(labels), inside)
+        self.kernels.call("inside_weights", self._surveyed(level), int32s(labels), inside)
         return inside
+
+    def contested(self, level: Level, labels: Int32s) -> Bytes:
+        status = np.empty(level.size, np.uint8)
+        self.kernels.call("contested", self._surveyed(level), int32s(labels), status)
+        return status
 
     def checksum(self, level: Level) -> int:
         return self.kernels.call("checksum", typed_level(level)) % 2**64
 
     def sweeper(self, level: Level) -> SteppedSweeper:
-        return CppSweeper(self, self.kernels, typed_level(level))
+        return CppSweeper(self, self.kernels, *self._surveyed(level))
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         room = min(len(level.targets), count * count)  # Pages that are never written cost nothing.
@@ -98,13 +117,16 @@ class CppBackend(CppMatrices):
         targets = np.empty(room, np.int32)
         weights = np.empty(room, np.int64)
         masses = np.empty((count, level.masses.shape[1]), np.int64)
-        coarse = starts, ends, targets, weights, masses
+        coarse = Level(starts, ends, targets, weights, masses)
         outcome = np.empty(2, np.int64)
-        self.kernels.call("contract", typed_level(level), int32s(labels), coarse, outcome)
+        level, survey = self._surveyed(level)
+        self.kernels.call("contract", level, survey, int32s(labels), coarse, outcome)
         entries, loop_weight = outcome.tolist()
-        targets = targets[:entries]
-        self._loops = KnownLoops(weakref.ref(targets), loop_weight)
-        return Level(starts, ends, targets, weights[:entries], masses)
+        coarse = Level(starts, ends, targets[:entries], weights[:entries], masses)
+        facts = self.facts_of(coarse.targets, coarse.weights)
+        facts.loop_weight = loop_weight
+        facts.survey = survey
+        return coarse
 
     def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
         call = self.kernels.call

@@ -1,12 +1,12 @@
 """The calls that turn matrices of real values into a level."""
 
 import weakref
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Int64s, Integers
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import (
     Blend,
     Combined,
@@ -25,17 +25,28 @@ from cpu_fallback.numpy_kernels.backend import NumpyBackend
 _UNION = Formula(lambda xp, values: ([*values, xp.fmax(xp.fmin(values[0], 1.0), 1.0)], None))
 
 
-class KnownLoops(NamedTuple):
-    """The loops of the last level that was checked or built, which spare `loop_weight` a pass."""
+@dataclass
+class LevelFacts:
+    """What is known of a level's entries, and need not be found by another pass."""
 
-    targets: Callable[[], object]  # a weak reference, by which the level is known
-    weight: int
+    loop_weight: int | None = None
+    survey: tuple[int, ...] | None = None  # see survey.h
 
 
 class CppMatrices(NumpyBackend, EdgeListKernels):
     """See `MatrixKernels` in ``cpu_fallback.contracts.backend``."""
 
-    _loops = KnownLoops(lambda: None, 0)
+    _facts: dict[tuple[int, int], tuple[list[object], LevelFacts]]
+
+    def facts_of(self, targets: Int32s, weights: Int64s | None = None) -> LevelFacts:
+        """Return the record that is kept for as long as these very arrays live."""
+        key = id(targets), id(weights)
+        facts = self._facts
+        if key not in facts:
+            arrays = [array for array in (targets, weights) if array is not None]
+            watchers = [weakref.ref(array, lambda _: facts.pop(key, None)) for array in arrays]
+            facts[key] = [*watchers], LevelFacts()
+        return facts[key][1]
 
     def inspect(self, matrix: Csr) -> MatrixStats:
         if not len(matrix.values):
@@ -44,8 +55,7 @@ class CppMatrices(NumpyBackend, EdgeListKernels):
         flags = np.empty(3, bool)
         self.kernels.call("inspect", typed_matrix(matrix), extremes, flags)
         is_canonical, is_symmetric, has_loops = flags.tolist()
-        if not has_loops:
-            self._loops = KnownLoops(weakref.ref(matrix.indices), 0)
+        self.facts_of(matrix.indices).loop_weight = None if has_loops else 0
         smallest, largest = extremes.tolist()
         return MatrixStats(smallest, largest, is_canonical, is_symmetric)
 
@@ -88,13 +98,17 @@ class CppMatrices(NumpyBackend, EdgeListKernels):
         offsets = np.zeros(matrices[0].size + 1, np.int64)
         indices = np.empty(room, np.int32)
         outputs = [np.empty(room) for _ in program.outputs[int(omits_graph) :]]
-        inputs = matrices, program, float(formula.missing)
-        has_fired = bool(self.kernels.call("combine", inputs, offsets, indices, outputs))
+        inputs = len(matrices), *matrices, program, formula.missing
+        result = offsets, indices, len(outputs), *outputs
+        has_fired = bool(self.kernels.call("combine", inputs, result))
         stored = offsets[-1]
+        indices = indices[:stored]
         outputs = [output[:stored] for output in outputs]
+        if all(self.facts_of(matrix.indices).loop_weight == 0 for matrix in matrices):
+            self.facts_of(indices).loop_weight = 0
         if not omits_graph:
-            return Combined(offsets, indices[:stored], outputs, has_fired)
-        return Combined(offsets, indices[:stored], [np.empty(0), *outputs], has_fired, matrices[0])
+            return Combined(offsets, indices, outputs, has_fired)
+        return Combined(offsets, indices, [np.empty(0), *outputs], has_fired, matrices[0])
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         entries = len(pairs.indices)
@@ -106,10 +120,10 @@ class CppMatrices(NumpyBackend, EdgeListKernels):
         spent = [output for output in pairs.outputs if pairs.may_overwrite and len(output)]
         weights = spent[0].view(np.int64) if spent else np.empty(entries, np.int64)
         masses = np.empty((union.size, 2), np.int64)
-        inputs = union, pairs.graph or union, positive, negative, tuple(map(float, blend))
+        inputs = union, pairs.graph or union, positive, negative, blend
         self.kernels.call("quantise", inputs, edges == "positive", targets, weights, masses)
         if edges == "all":
             targets = union.indices
-        if self._loops.targets() is pairs.indices:  # `inspect` found no loop
-            self._loops = KnownLoops(weakref.ref(targets), 0)
+        if self.facts_of(pairs.indices).loop_weight == 0:  # `inspect` found no loop
+            self.facts_of(targets).loop_weight = 0
         return Level(union.offsets[:-1], union.offsets[1:], targets, weights, masses)

@@ -14,7 +14,7 @@ from cpu_fallback.contracts.moves import (
     SweepTally,
 )
 from cpu_fallback.cpp_kernels.arrays import int32s
-from cpu_fallback.cpp_kernels.library import Kernels, packed
+from cpu_fallback.cpp_kernels.library import Kernels
 from cpu_fallback.numpy_kernels.moves import NumpySweeper
 
 # A call visits about so many entries at most, since Python must see Ctrl-C and report progress.
@@ -28,14 +28,13 @@ _NO_COPY = np.empty(0, np.int32)
 class CppSweeper(NumpySweeper):
     """With a largest size, Python applies the moves, as it does for NumPy."""
 
-    def __init__(self, backend: LabelKernels, kernels: Kernels, level: Level) -> None:
+    def __init__(
+        self, backend: LabelKernels, kernels: Kernels, level: Level, survey: tuple[int, ...]
+    ) -> None:
         self._backend = backend
         self._kernels = kernels
         self._level = level
-        level_arguments = packed(level)
-        survey = np.empty(2, np.int64)
-        kernels.call("survey_weights", level_arguments, survey)
-        self._surveyed_level = packed(level_arguments, *survey.tolist())
+        self._surveyed_level = level, survey
 
     def _run(self, moves: Moves, sweep: Sweep, batch: SweepBatch, before: Int32s) -> BatchOutcome:
         last = np.empty(2, np.int64)
@@ -68,6 +67,5 @@ class CppSweeper(NumpySweeper):
         return Proposals(movers[order], choices[order])
 
     def review(self, moves: Moves, sweep: Sweep, turn: int, origins: Integers) -> int:
-        sub_round = self._surveyed_level, moves, sweep, turn
         found = self._movers, int32s(origins), self._expected
-        return self._kernels.call("review_moves", sub_round, found)
+        return self._kernels.call("review_moves", self._surveyed_level, moves, sweep, found)

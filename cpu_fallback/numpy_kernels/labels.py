@@ -19,6 +19,9 @@ class NumpyLabels(HostArrays):
             np.add.at(totals[:, column], labels, masses[:, column])
         return totals
 
+    def singletons(self, size: int) -> Int32s:
+        return np.arange(size, dtype=np.int32)
+
     def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
         used = np.zeros(bound, bool)
         used[labels] = True

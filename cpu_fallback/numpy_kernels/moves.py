@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Integers
 from cpu_fallback.contracts.backend import LabelKernels
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import (
-    AWAKE,
-    DEEPEST,
+    ACTIVE,
+    INACTIVE,
     Moves,
     Proposals,
     SteppedSweeper,
     Sweep,
     SweepTally,
 )
-from cpu_fallback.contracts.schedule import mix, visiting_order
+from cpu_fallback.contracts.schedule import visiting_order
 from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, segment_sums, sum_by_pair
 from cpu_fallback.stepping import Stepper
 
@@ -32,12 +32,6 @@ def _penalty(masses: Integers, totals: Integers, sweep: Sweep) -> Floats:
     first = sweep.b00 * masses[:, 0] + sweep.b01 * masses[:, 1]
     second = sweep.b01 * masses[:, 0] + sweep.b11 * masses[:, 1]
     return first * totals[:, 0] + second * totals[:, 1]
-
-
-def _bit_lengths(numbers: Integers) -> Int32s:
-    bits = np.frexp(numbers)[1]
-    # A float may have been rounded up to the next power of two.
-    return bits - ((numbers >> (bits - 1) == 0) & (bits > 0))
 
 
 class _Scores(NamedTuple):
@@ -75,7 +69,8 @@ def _score_options(level: Level, moves: Moves, sweep: Sweep, nodes: Integers) ->
         ranks = ranks[edges]
         links = links[edges]
     options = ranks ^ rank_masks[owners]
-    scores = links - _penalty(masses.take(owners, 0), moves.totals.take(options, 0), sweep)
+    penalties = _penalty(masses.take(owners, 0), moves.totals.take(options, 0), sweep)
+    scores: Floats = links.astype(float) - np.maximum(penalties, sweep.least_penalty)
     winners = best_of_rows(owners, scores)
     choices = homes.copy()
     choices[owners[winners]] = options[winners]
@@ -87,7 +82,7 @@ def _score_options(level: Level, moves: Moves, sweep: Sweep, nodes: Integers) ->
 def choose(
     level: Level, moves: Moves, sweep: Sweep, nodes: Integers
 ) -> tuple[Integers, Integers, Floats]:
-    """Visit and prune some nodes. Give those that want to move, where to, and each one's gain."""
+    """Visit some nodes. Return those that want to move, where to, and each one's gain."""
     staying, best, choices = _score_options(level, moves, sweep, nodes)
     if sweep.may_leave:
         spare = nodes + level.size
@@ -96,27 +91,20 @@ def choose(
         choices[is_better_alone] = spare[is_better_alone]
         best[is_better_alone] = 0.0
     if sweep.reviewed:
-        margins = np.maximum(staying - np.maximum(best, 0), 0)
-        thresholds = np.minimum(margins * sweep.prune_by_margin, 2.0 ** (DEEPEST - 1))
-        moves.status[nodes] = np.frexp(np.floor(thresholds))[1]  # the number of bits
+        moves.status[nodes] = INACTIVE
     is_moving = best > staying
     return nodes[is_moving], choices[is_moving], (best - staying)[is_moving]
 
 
 def review(level: Level, moves: Moves, sweep: Sweep, movers: Integers, origins: Integers) -> Floats:
-    """Wake the nodes that the moves may have unsettled; give each gain under the new labels."""
+    """Activate the nodes that the moves may have unsettled; return each gain after the moves."""
     owners, neighbours, weights, _ = neighbourhoods(level, movers)
     homes = moves.labels[movers]
     masses = level.masses[movers]
     labels = moves.labels[neighbours]
     is_together = labels == homes[owners]
-
-    # The leading zeros of a hash: k or more of them have a chance of 2**-k.
-    hashes = mix(movers.astype(np.uint64) + np.uint64(sweep.key)) >> np.uint64(32)
-    random_bits = 32 - np.frexp(hashes)[1]
-    wake_level = np.minimum(_bit_lengths(abs(weights)) + random_bits[owners], DEEPEST)
-    is_woken = ~is_together & (moves.status[neighbours] <= wake_level)
-    moves.status[neighbours[is_woken]] = AWAKE
+    is_unsettled = ~is_together & (moves.status[neighbours] == INACTIVE)
+    moves.status[neighbours[is_unsettled]] = ACTIVE
 
     is_together &= neighbours != movers[owners]
     is_left_behind = labels == origins[owners]
@@ -126,7 +114,7 @@ def review(level: Level, moves: Moves, sweep: Sweep, movers: Integers, origins: 
     new_score = new_links - _penalty(masses, moves.totals[homes] - masses, sweep)
     old_score = old_links - _penalty(masses, moves.totals[origins], sweep)
     gain_after = new_score - old_score
-    moves.status[movers[gain_after < 0]] = AWAKE
+    moves.status[movers[gain_after < 0]] = ACTIVE
     return gain_after
 
 
@@ -146,7 +134,7 @@ class NumpySweeper(SteppedSweeper):
     def propose(self, moves: Moves, sweep: Sweep, turn: int) -> Proposals:
         nodes = self._visiting_order(sweep.key, sweep.round_bits, self._level.size)[turn]
         nodes = nodes[nodes < self._level.size]
-        nodes = nodes[moves.status[nodes] == AWAKE]
+        nodes = nodes[moves.status[nodes] == ACTIVE]
         self._movers = choices = nodes
         if len(nodes):
             self._movers, choices, self._expected = choose(self._level, moves, sweep, nodes)

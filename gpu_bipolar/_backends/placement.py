@@ -15,7 +15,7 @@ from gpu_bipolar._backends.gpu_budget import GPU_BUDGET
 from gpu_bipolar._common.declaration import OptionGroup, count_from, option
 from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.foreign import DaskClient
-from gpu_bipolar._common.machine import Demand, usable_cores
+from gpu_bipolar._common.machine import Demand, reuse_freed_memory, usable_cores
 from gpu_bipolar._common.progress import report
 
 BackendName: TypeAlias = Literal["auto", "cuda", "cpu", "numpy", "numba"]
@@ -58,6 +58,7 @@ class Placement(OptionGroup):
         """Open the C++ kernels, or NumPy's if those are asked for or the others are not built."""
         if self.backend == "numpy":
             return NumpyBackend()
+        reuse_freed_memory()
         try:
             return CppBackend(self.threads or usable_cores())
         except NotBuiltError as error:

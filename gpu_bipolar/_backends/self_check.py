@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Blend, Combined
-from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
+from cpu_fallback.contracts.moves import ACTIVE, Moves, Sweep
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from cpu_fallback.scipy_csr import from_scipy
 
@@ -49,7 +49,7 @@ def core_kernels(backend: Backend) -> list[object]:
     attraction, repulsion = backend.download(level.masses).sum(axis=0).tolist()
     labels = xp.arange(size, dtype=xp.int32)
     totals = backend.sum_masses(level.masses, labels, size)
-    moves = Moves(labels, totals, xp.full(size, AWAKE, xp.uint8), xp.empty(0, xp.int32))
+    moves = Moves(labels, totals, xp.full(size, ACTIVE, xp.uint8), xp.empty(0, xp.int32))
     sweeper = backend.sweeper(level)
     sweep = Sweep(1, 3, 1 / attraction, 0.0, -1 / repulsion, 1.0, False)
     tallies = [sweeper.run(moves, sweep) for _ in range(2)]

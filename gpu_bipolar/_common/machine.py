@@ -10,6 +10,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from gpu_bipolar._common.errors import InputError
 
 MOST_NODES = 2**30 - 1  # Leiden needs twice as many 32-bit labels
@@ -144,6 +146,16 @@ def check_node_count(name: str, count: int, bytes_each: int = _BYTES_A_NODE) -> 
             f"{name} declares {count:,} nodes, and the limit here is {limit:,}. "
             "If most are unused, give an edge list, where only listed ids count"
         )
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Let glibc reuse freed arrays of up to 32 MiB, by freeing one of that size.
+
+    Otherwise it maps fresh pages for each, whose faults cost up to a quarter of a run. This and the
+    next function act on the whole process.
+    """
+    np.empty((1 << 25) - (1 << 13), np.uint8)
 
 
 def return_freed_memory() -> None:

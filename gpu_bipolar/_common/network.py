@@ -164,10 +164,15 @@ class Network:
 
     @property
     def nodes(self) -> Ids:
+        return np.arange(self._size) if self._ids is None else self._ids
+
+    @property
+    def _size(self) -> int:
+        """Count the nodes, without listing those of a matrix."""
         if self._ids is None:
             assert not isinstance(self._entries, Pairs)
-            return np.arange(self._entries.size)
-        return self._ids
+            return self._entries.size
+        return len(self._ids)
 
     def _pairs(self) -> Pairs:
         entries = self._host_entries()

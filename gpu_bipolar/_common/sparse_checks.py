@@ -9,7 +9,7 @@ from gpu_bipolar._common.errors import InputError
 
 
 def check_indices(name: str, indices: Integers, bound: int) -> None:
-    for extreme in (indices.min(), indices.max()) if len(indices) else ():
+    for extreme in (int(indices.min()), int(indices.max())) if len(indices) else ():
         if not 0 <= extreme < bound:
             raise InputError(f"{name} is damaged: it has row or column index {extreme}")
 

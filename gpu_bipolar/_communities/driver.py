@@ -6,8 +6,9 @@ Blondel, Guillaume, Lambiotte and Lefebvre (2008). Fast unfolding of communities
 Journal of Statistical Mechanics: Theory and Experiment, P10008.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
-from gpu_bipolar._communities.levels import Hierarchy, LevelState
+from gpu_bipolar._communities.levels import Hierarchy, LevelState, score_labels
 from gpu_bipolar._communities.moving import Mover
 from gpu_bipolar._communities.parting import kept_apart
 from gpu_bipolar._communities.tuning import Tuning
@@ -32,6 +33,7 @@ class Descent(NamedTuple):
     key: int  # decides the order of the nodes
     tolerance: float  # see `Mover.move`
     refining: bool = False
+    is_draft: bool = False  # Later passes mend it, so its quick sweeps may lose.
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,6 @@ class Driver:
 
     first: LevelState
     objective: Objective
-    leiden: bool
     stage: Stage
     max_size: int | None
     tuning: Tuning
@@ -70,49 +71,73 @@ class Driver:
         self,
         descent: Descent,
         start: Int32s | None,
-        visited_levels: list[LevelState] | None = None,
+        kept_levels: dict[int, LevelState] | None = None,
     ) -> Hierarchy:
         """Move, refine and contract, until a level has nothing to merge.
 
-        Each level that is contracted is also added to `visited_levels`.
+        The levels that `ascend` is to move again are added to `kept_levels`, by their depth.
         """
         maps: list[Int32s] = []
         state = self.first
+        if start is not None:
+            start = start.copy()  # The sweeps change it.
+        affordable = math.inf
         while state.level.size:
-            skip_review = self._may_skip_review(state.level, start, descent)
-            to_beat = self._score_to_beat(state, skip_review)
-            grouping = self._move_and_refine(state, len(maps), descent, start, skip_review)
-            coarser = self._contract(state, grouping)
-            if coarser is not state and to_beat is not None and self._score(coarser) <= to_beat:
-                grouping = self._move_and_refine(state, len(maps), descent, start, is_redo=True)
-                coarser = self._contract(state, grouping)
+            grouping, coarser = self._coarsen(state, len(maps), descent, start)
             if coarser is state:
                 break
+            cost = self.tuning.sweep_cost(state.level)
+            if kept_levels is not None and cost <= affordable:
+                kept_levels[len(maps)] = state
+                if not self.tuning.is_small(self.first.level):
+                    affordable = self.tuning.kept_level_share * cost
             maps.append(self.backend.upload(grouping.labels))
-            if visited_levels is not None:
-                visited_levels.append(state)
             state = coarser.on_best_backend()
             start = grouping.parents
         return Hierarchy(maps, self._score(state), state)
 
-    def _may_skip_review(self, level: Level, start: Int32s | None, descent: Descent) -> bool:
-        """Tell whether a level's first sweeps may run without checking their gain."""
-        if not self.tuning.skip_review:
+    def ascend(self, descent: Descent, found: Hierarchy, levels: dict[int, LevelState]) -> Int32s:
+        """Carry the last communities back to the first level, and move the nodes again on the way.
+
+        Only the given levels are moved. `levels` is emptied, which frees each in turn. The labels
+        may have gaps.
+        """
+        assert found.last is not None
+        last_depth = len(found.maps) - 1
+        if last_depth in levels and self.tuning.is_small(levels[last_depth].level):
+            del levels[last_depth]  # Its own sweeps have only just settled it.
+        labels = found.maps[-1].copy() if last_depth in levels else found.maps[-1]
+        grouping = _Grouping(labels, found.last.level.size)
+        for depth in range(last_depth, -1, -1):
+            if depth in levels:
+                grouping = self._move_again(levels.pop(depth), depth, descent, grouping)
+            labels = self.backend.upload(grouping.labels)
+            if depth:
+                finer = self.backend.compose(labels, found.maps[depth - 1])
+                grouping = _Grouping(finer, grouping.count)
+        return labels
+
+    def _coarsen(
+        self, state: LevelState, depth: int, descent: Descent, start: Int32s | None
+    ) -> tuple[_Grouping, LevelState]:
+        """Group a level's nodes and contract them. Quick sweeps that gain nothing are replaced."""
+        is_quick = start is None and self._may_be_quick(state.level, descent)
+        is_checked = is_quick and not descent.is_draft
+        to_beat = self._score(state) if is_checked else -math.inf
+        grouping = self._move_and_refine(state, depth, descent, start, is_quick=is_quick)
+        coarser = self._contract(state, grouping)
+        if is_checked and self._score(coarser) <= to_beat:
+            grouping = self._move_and_refine(state, depth, descent, start, is_redo=True)
+            coarser = self._contract(state, grouping)
+        return grouping, coarser
+
+    def _may_be_quick(self, level: Level, descent: Descent) -> bool:
+        """Return whether a level's singletons may be grouped without checking the gain."""
+        if not self.tuning.quick_coarsening or descent.refining:
             return False
-        if start is not None or descent.refining:
-            return False  # There is already a partition, which must not get worse.
         if self.tuning.is_small(level) or len(level.targets) <= level.size:
             return False  # Few nodes will move, so checking is cheap.
-        # On a dense level, too many nodes join one community at once. Leiden refines later.
-        return self.leiden or not self.tuning.is_dense(level)
-
-    def _score_to_beat(self, state: LevelState, skip_review: bool) -> float | None:
-        """Give the score that the next level must exceed, or this one is redone with reviews."""
-        if not skip_review:
-            return None  # Reviewed sweeps cannot lose.
-        if self.leiden:
-            return None  # Its later passes mend the draft.
-        return self._score(state)
+        return not self.tuning.is_dense(level)  # Too many nodes would join one community at once.
 
     def _move_and_refine(
         self,
@@ -120,17 +145,26 @@ class Driver:
         depth: int,
         descent: Descent,
         start: Int32s | None,
-        skip_review: bool = False,
         *,
+        is_quick: bool = False,
         is_redo: bool = False,
     ) -> _Grouping:
         """Group the nodes of the level at that depth, or take the outcome from the checkpoint."""
         key = derive_key(descent.key, depth)
+        # A node can be best off alone if it starts in a community, or the better ones are full.
+        may_leave = descent.refining or start is not None or self.max_size is not None
+        bound = 2 * state.level.size if may_leave else state.level.size
 
         def compute() -> _Grouping:
             with timed("move"):
                 mover = self.mover(state, key)
-                communities = self._move(mover, start, descent.tolerance, skip_review)
+                if is_quick:
+                    labels = mover.coarsen(bound)
+                else:
+                    # The level may have gone to the host.
+                    first = None if start is None else state.backend.upload(start)
+                    labels = mover.move(first, bound, descent.tolerance)
+                communities = self._numbered(mover, labels, bound)
             if not descent.refining or communities.count == state.level.size:
                 return communities
             with timed("refine"):
@@ -141,27 +175,38 @@ class Driver:
             name += "-careful"  # as stored checkpoints spell it
         return self._kept(name, state, compute)
 
-    def _move(
-        self, mover: Mover, start: Int32s | None, tolerance: float, skip_review: bool
+    def _move_again(
+        self, state: LevelState, depth: int, descent: Descent, start: _Grouping
     ) -> _Grouping:
-        """Run phase 1, and number the communities without gaps."""
+        """Improve the communities that a level has inherited from the coarser ones."""
+        key = derive_key(descent.key, depth, 1)
+        bound = start.count if self.max_size is None else 2 * state.level.size
+
+        @timed("move")
+        def compute() -> _Grouping:
+            mover = self.mover(state, key)
+            labels = state.backend.upload(start.labels)  # The level may have gone to the host.
+            labels = mover.move(labels, bound, descent.tolerance, is_nearly_settled=True)
+            if bound == start.count and not len(state.apart):
+                return _Grouping(labels, bound)
+            return self._numbered(mover, labels, bound)
+
+        return self._kept(f"again{depth}-{key:016x}", state, compute)
+
+    def _numbered(self, mover: Mover, labels: Int32s, bound: int) -> _Grouping:
+        """Separate the pairs of `cannot_link`, and number the communities without gaps."""
         backend = mover.state.backend
         size = mover.state.level.size
-        if start is not None:
-            start = backend.upload(start)  # the level may have gone to the host
-        # A node can be best off alone if it starts in a community, or the better ones are full.
-        may_leave = self.leiden or start is not None or self.max_size is not None
-        labels = mover.move(start, tolerance, may_leave=may_leave, skip_review=skip_review)
-        labels, count = backend.renumber(labels, 2 * size if may_leave else size)
+        labels, count = backend.renumber(labels, bound)
         if len(mover.state.apart):
             on_host = backend.download(labels)
-            parted = kept_apart(mover.state, self.objective, on_host, self.max_size, mover.key)
-            if parted is not on_host:
-                labels, count = backend.renumber(backend.upload(parted), count + size)
+            separated = kept_apart(mover.state, self.objective, on_host, self.max_size, mover.key)
+            if separated is not on_host:
+                labels, count = backend.renumber(backend.upload(separated), count + size)
         return _Grouping(labels, count)
 
     def _contract(self, state: LevelState, grouping: _Grouping) -> LevelState:
-        """Give the next level, or this one itself if no nodes have merged."""
+        """Return the next level, or this one itself if no nodes have merged."""
         if grouping.count == state.level.size:
             return state
         with timed("contract"):
@@ -196,13 +241,25 @@ def _refine(mover: Mover, communities: Int32s) -> _Grouping:
         # No merge gains on its own, yet the level must shrink.
         parts = connected_parts(backend, [level], communities, pinned)
         return _Grouping(parts, int(parts.max()) + 1)
-    first_nodes = backend.census(parts, count)[1]
-    return _Grouping(parts, count, backend.compose(communities, first_nodes))
+    parents = backend.xp.empty(count, "int32")
+    parents[parts] = communities  # All nodes of a part are in the same one.
+    return _Grouping(parts, count, parents)
 
 
 def louvain(driver: Driver, key: int, start: Int32s | None) -> Hierarchy:
-    """Run Algorithm 2. On a small graph, a level ends only when no node can gain."""
-    tolerance = driver.tuning.louvain_tolerance
-    if driver.tuning.is_small(driver.first.level):
-        tolerance = 0.0
-    return driver.descend(Descent(derive_key(key, 0), tolerance), start)
+    """Run Algorithm 2. Above 64 nodes, then go back through the levels, as a V-cycle does.
+
+    On a small graph, a level ends only when no node can gain.
+    """
+    is_small = driver.tuning.is_small(driver.first.level)
+    descent = Descent(derive_key(key, 0), 0.0 if is_small else driver.tuning.louvain_tolerance)
+    levels: dict[int, LevelState] = {}
+    found = driver.descend(descent, start, levels)
+    if not found.maps or driver.tuning.is_sequential(driver.first.level):
+        return found
+    refined = driver.ascend(descent, found, levels)
+    with timed("quality"):
+        score = score_labels(driver.backend, driver.first.level, driver.objective, refined)
+    if score <= found.score:  # Separating the pairs of `cannot_link` can lose.
+        return found
+    return replace(found, score=score, refined=refined)

@@ -12,7 +12,6 @@ from operator import attrgetter
 
 from cpu_fallback.contracts.arrays import Int32s
 from cpu_fallback.contracts.schedule import derive_key
-from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.driver import Descent, Driver
 from gpu_bipolar._communities.levels import Hierarchy, LevelState
 
@@ -29,29 +28,21 @@ def _has_gained(driver: Driver, before: float, after: float, tolerance: float) -
 
 
 def _draft(driver: Driver, key: int) -> tuple[Int32s, float]:
-    """Contract quickly and unrefined, then move each level's nodes again on the way back.
+    """Run Louvain, but leave the last moves of the first level to the pass that follows.
 
     The score is that of the last level. A community may be in pieces, so a draft is never the
     result.
     """
     tuning = driver.tuning
-    tolerance = tuning.draft_tolerance
+    up = down = Descent(key, tuning.louvain_tolerance, is_draft=True)
     if tuning.is_small(driver.first.level):
-        tolerance = tuning.small_draft_tolerance
-    visited_levels: list[LevelState] = []
-    draft = driver.descend(Descent(key, tolerance), None, visited_levels)
+        down = up._replace(tolerance=tuning.small_draft_tolerance)
+    levels: dict[int, LevelState] = {}
+    draft = driver.descend(down, None, levels)
     if not draft.maps:
         return driver.labels_of(draft), draft.score
-    labels = draft.maps[-1]
-    last_depth = len(draft.maps) - 1
-    for depth in range(last_depth, 0, -1):
-        state = visited_levels.pop()
-        if depth < last_depth:  # the last level has only just been moved
-            with timed("move"):
-                mover = driver.mover(state, derive_key(key, depth, 1))
-                labels = mover.move(state.backend.upload(labels), tuning.uncoarsening_tolerance)
-        labels = driver.backend.compose(driver.backend.upload(labels), draft.maps[depth - 1])
-    return labels, draft.score
+    del levels[0]
+    return driver.ascend(up, draft, levels), draft.score
 
 
 def _refined_pass(driver: Driver, key: int, start: Int32s | None, score: float) -> Hierarchy:
@@ -63,8 +54,7 @@ def _refined_pass(driver: Driver, key: int, start: Int32s | None, score: float) 
 def _perturb(driver: Driver, key: int, start: Int32s) -> Int32s:
     """Split off the weakly held parts of the communities, by a pass at a higher resolution."""
     finer = replace(driver, objective=driver.objective.scaled(driver.tuning.perturbation))
-    # One sweep a level perturbs as well as many.
-    descent = Descent(key, driver.tuning.draft_tolerance, refining=True)
+    descent = Descent(key, driver.tuning.perturbed_tolerance, refining=True)
     return driver.labels_of(finer.descend(descent, start))
 
 
@@ -97,6 +87,10 @@ def leiden(driver: Driver, key: int, start: Int32s | None, *, converge: bool) ->
     best = _refined_pass(driver, derive_key(key, 1), start, before)
     if converge:
         return _converge(driver, key, best)
+    for number in range(tuning.perturbed_rounds):
+        start = _perturb(driver, derive_key(key, number, 0), driver.labels_of(best))
+        found = _refined_pass(driver, derive_key(key, number, 1), start, best.score)
+        best = max(best, found, key=attrgetter("score"))
     tolerance = tuning.first_pass_tolerance
     if tuning.is_small(driver.first.level):
         tolerance = tuning.later_pass_tolerance

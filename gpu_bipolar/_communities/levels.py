@@ -53,24 +53,33 @@ class LevelState(NamedTuple):
 
 @dataclass
 class Hierarchy:
-    """Nested partitions: each map sends the nodes of a level to those of the next."""
+    """Nested partitions: each map sends the nodes of a level to those of the next.
+
+    After the last of them, nodes may have moved again. The result is then `refined`.
+    """
 
     maps: list[Int32s] = field(default_factory=list)
-    score: float = 0.0
+    score: float = 0.0  # of the result
     last: LevelState | None = None  # whose nodes are the last communities, if it is at hand
+    refined: Int32s | None = None
 
     def labels(self, backend: LabelKernels, size: int) -> Int32s:
-        """Give the last community of each of the first level's `size` nodes."""
+        """Return the resulting community of each of the first level's `size` nodes."""
+        if self.refined is not None:
+            return self.refined
         if not self.maps:
-            return backend.xp.arange(size, dtype=backend.xp.int32)
+            return backend.singletons(size)
         return reduce(backend.compose, self.maps[::-1])
 
     def converted(self, convert: Callable[[Int32s], Int32s]) -> "Hierarchy":
-        """Bring the maps to or from a device."""
-        return Hierarchy(list(map(convert, self.maps)), self.score)
+        """Bring the arrays to or from a device."""
+        refined = None if self.refined is None else convert(self.refined)
+        return Hierarchy(list(map(convert, self.maps)), self.score, refined=refined)
 
     def count(self, size: int) -> int:
-        """Count the last communities."""
+        """Count the resulting communities."""
+        if self.refined is not None:
+            return len(np.unique(self.refined))
         if not self.maps:
             return size
         return int(self.maps[-1].max()) + 1

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from cpu_fallback.contracts.arrays import Bytes, Int32s
 from cpu_fallback.contracts.moves import (
-    AWAKE,
+    ACTIVE,
     PINNED,
     BatchOutcome,
     Moves,
@@ -31,7 +31,6 @@ class _Progress:
 
     moves: Moves
     round_bits: int
-    prunes: bool  # by margin; otherwise every move wakes all its neighbours
     sweeps: int = 0
 
 
@@ -51,35 +50,47 @@ class Mover:
         self._level = self.state.level
         self._sweeper = self._backend.sweeper(self._level)
 
+    def coarsen(self, communities: int) -> Int32s:
+        """Group the singletons by a few sweeps that do not check their gain, and so may lose."""
+        tuning = self.tuning
+        size = self._level.size
+        entries = len(self._level.targets)
+        moves = self._new_moves(None, communities)
+        progress = _Progress(moves, self._round_bits())
+        least_penalty = -math.inf
+        # With two masses, a floor would hide the negative penalties that keep enemies apart.
+        if tuning.penalty_floor and self.relative_cost == 1 and self._level.masses.shape[1] == 1:
+            least_penalty = tuning.floor_share * self.objective.magnitude / entries
+        while progress.sweeps < tuning.most_quick_sweeps:
+            share = self._run_unreviewed(progress, least_penalty).moved / size
+            if share < tuning.busy_share or share * entries < tuning.busy_neighbours * size:
+                break
+            least_penalty = -math.inf
+        return moves.labels
+
     def move(
         self,
         start: Int32s | None,
+        communities: int,
         tolerance: float,
         *,
-        may_leave: bool = False,
-        skip_review: bool = False,
+        is_nearly_settled: bool = False,
     ) -> Int32s:
         """Improve a partition, or the singletons, until a sweep gains too little.
 
-        That is `tolerance` of the total weight, times the level's relative cost. With `may_leave`,
-        a node may also found a community. Quality never falls, unless `skip_review` is set.
+        That is `tolerance` of the total weight, times the level's relative cost. With twice as many
+        `communities` as nodes, a node may also found one. Quality never falls.
+        `start` is overwritten.
         """
-        size = self._level.size
-        communities = 2 * size if may_leave else size
-        if start is not None:
-            start = start.copy()
-        progress = _Progress(
-            self._new_moves(start, communities),
-            self._round_bits(may_leave),
-            self._may_prune(tolerance, may_leave, skip_review),
-        )
+        status = None
+        may_skip = tolerance and is_nearly_settled and not self.tuning.is_small(self._level)
+        if start is not None and may_skip and self.tuning.contested_first:
+            status = self._backend.contested(self._level, start)
+        moves = self._new_moves(start, communities, status=status)
+        progress = _Progress(moves, self._round_bits())
         if self._is_sequential(progress):
             self._sweep_sequentially(progress)
-            return progress.moves.labels
-        if skip_review:
-            last = self._sweep_unreviewed(progress)
-            if not last.moved:
-                return progress.moves.labels
+            return moves.labels
         return self._sweep_reviewed(progress, tolerance)
 
     def restless(self, start: Int32s, nodes: Int32s, communities: int) -> Int32s:
@@ -91,8 +102,8 @@ class Mover:
         moves = self._new_moves(start.copy(), communities)
         is_pinned = moves.status[nodes] == PINNED
         moves.status.fill(PINNED)
-        moves.status[nodes[~is_pinned]] = AWAKE
-        self._run_unreviewed(_Progress(moves, self.tuning.large_bits, prunes=False))
+        moves.status[nodes[~is_pinned]] = ACTIVE
+        self._run_unreviewed(_Progress(moves, self.tuning.large_bits))
         before, after = backend.download_all([start[nodes], moves.labels[nodes]])
         return backend.download(nodes)[before != after]
 
@@ -100,8 +111,8 @@ class Mover:
         """Merge singletons into connected parts of the communities, as Leiden does."""
         moves = self._new_moves(None, self._level.size, parents=communities)
         # With fewer sub-rounds, too many merges are cancelled and the levels shrink slowly.
-        bits = max(self._round_bits(may_leave=False), self.tuning.small_bits)
-        progress = _Progress(moves, bits, prunes=False, sweeps=_REFINEMENT_NUMBER)
+        bits = max(self._round_bits(), self.tuning.small_bits)
+        progress = _Progress(moves, bits, sweeps=_REFINEMENT_NUMBER)
         self._sweeper.run(moves, self._next_sweep(progress, reviewed=True))
         return moves.labels
 
@@ -111,47 +122,38 @@ class Mover:
             if not self._run_unreviewed(progress).moved:
                 break
 
-    def _sweep_unreviewed(self, progress: _Progress) -> SweepTally:
-        """Sweep while so many nodes move that a review would wake all; give the last tally."""
-        size = self._level.size
-        entries = len(self._level.targets)
-        while True:
-            tally = self._run_unreviewed(progress)
-            is_busy = tally.moved * entries > self.tuning.busy_moves * size * size
-            if not is_busy or progress.sweeps == self.tuning.most_unreviewed_sweeps:
-                return tally
-
     def _sweep_reviewed(self, progress: _Progress, tolerance: float) -> Int32s:
-        """Sweep the awake nodes while that gains enough, and undo any sweep that loses."""
+        """Sweep the active nodes while that gains enough, and undo any sweep that loses."""
         objective = self.objective
         enough = int(tolerance * self.relative_cost * objective.magnitude * objective.gain_unit)
-        are_all_awake = True
+        are_all_active = True
         retries = 0
         while progress.sweeps < self.tuning.most_sweeps:
             sweeps, (moved, gain), before = self._run_reviewed(progress, enough)
             if sweeps > 1:
-                are_all_awake = False
+                are_all_active = False
             if moved and gain <= 0:
                 # Simultaneous moves spoiled each other: undo them, and move fewer at a time.
-                is_nearly_done = -gain < enough and not are_all_awake
+                is_nearly_done = -gain < enough and not are_all_active
                 if is_nearly_done or retries == self.tuning.most_retries:
                     return before
                 progress.moves = self._new_moves(before, len(progress.moves.totals))
                 progress.round_bits += 1
                 retries += 1
-                are_all_awake = True
+                are_all_active = True
             elif gain > enough:
-                are_all_awake = False
-            elif are_all_awake or tolerance:
+                are_all_active = False
+            elif are_all_active or tolerance:
                 break
             else:
-                # A community's total may have changed the best move of a pruned node.
-                progress.moves = progress.moves._replace(status=self._all_awake())
-                are_all_awake = True
+                # A community's total may have changed the best move of an inactive node.
+                progress.moves = progress.moves._replace(status=self._with_pins())
+                are_all_active = True
         return progress.moves.labels
 
-    def _run_unreviewed(self, progress: _Progress) -> SweepTally:
-        tally = self._sweeper.run(progress.moves, self._next_sweep(progress, reviewed=False))
+    def _run_unreviewed(self, progress: _Progress, least_penalty: float = -math.inf) -> SweepTally:
+        sweep = self._next_sweep(progress, reviewed=False)._replace(least_penalty=least_penalty)
+        tally = self._sweeper.run(progress.moves, sweep)
         self._count_sweeps(progress, 1, tally)
         return tally
 
@@ -191,69 +193,49 @@ class Mover:
             objective.gain_unit,
             may_leave=len(progress.moves.totals) > level.size,
             reviewed=reviewed,
-            prune_by_margin=self._margin_factor(progress),
-            prefers_near_ids=(
-                tuning.near_ids and tuning.is_sparse(level) and not tuning.is_small(level)
-            ),
+            prefers_near_ids=tuning.near_ids and not tuning.is_small(level),
         )
 
     def _is_sequential(self, progress: _Progress) -> bool:
         """Tell whether every sub-round has one node."""
         return self._level.size <= 1 << progress.round_bits
 
-    def _round_bits(self, may_leave: bool) -> int:
-        """Give the binary logarithm of the sub-rounds that a level starts with."""
+    def _round_bits(self) -> int:
+        """Return the binary logarithm of the sub-rounds that a level starts with."""
         level = self._level
         tuning = self.tuning
-        if level.size <= 1 << tuning.sequential_bits:
+        if tuning.is_sequential(level):
             return tuning.sequential_bits
-        if tuning.is_small(level):
+        if tuning.is_small(level) or tuning.is_dense(level):
             return tuning.small_bits
-        # Leiden, and two masses, repay a slow start with better communities.
-        is_first_level = self.relative_cost == 1
-        if is_first_level and (may_leave or level.masses.shape[1] == 2):
-            return tuning.slow_start_bits
-        if level.size > tuning.cached_nodes:
-            return tuning.large_bits
-        return tuning.medium_bits
+        return tuning.large_bits
 
-    def _may_prune(self, tolerance: float, may_leave: bool, skip_review: bool) -> bool:
-        """Tell whether a node may stay pruned although a neighbour has moved."""
-        if not self.tuning.margin_pruning or self.tuning.is_small(self._level):
-            return False
-        if not tolerance:
-            return False  # The caller wants every last gain.
-        # A pass that mends a partition lives on the small gains that pruning misses.
-        return skip_review or not may_leave
-
-    def _margin_factor(self, progress: _Progress) -> float:
-        """Give a sweep's `prune_by_margin`. A cheaper level is pruned less."""
-        if not progress.prunes:
-            return 0.0
-        factor = self.tuning.margin_factor
-        if self._level.masses.shape[1] == 2:
-            factor = self.tuning.margin_factor_two_masses
-        return factor * math.sqrt(self.relative_cost)
-
-    def _all_awake(self) -> Bytes:
-        status = self._backend.xp.empty(self._level.size, "uint8")
-        status.fill(AWAKE)
+    def _with_pins(self, status: Bytes | None = None) -> Bytes:
+        """Mark the pinned nodes in a status. By default, all others are active."""
+        if status is None:
+            status = self._backend.xp.empty(self._level.size, "uint8")
+            status.fill(ACTIVE)
         if len(self.state.pinned):
             status[self.state.pinned] = PINNED
         return status
 
     def _new_moves(
-        self, labels: Int32s | None, communities: int, parents: Int32s | None = None
+        self,
+        labels: Int32s | None,
+        communities: int,
+        parents: Int32s | None = None,
+        status: Bytes | None = None,
     ) -> Moves:
-        """Wake all nodes, in these communities or else alone."""
+        """Put the nodes in these communities, or else each in its own."""
         backend = self._backend
         xp = backend.xp
         totals = backend.first_totals(self._level.masses, labels, communities)
+        status = self._with_pins(status)
         if labels is None:
-            labels = xp.arange(self._level.size, dtype=xp.int32)
+            labels = backend.singletons(self._level.size)
         if parents is not None:  # their parts cannot be too large
-            return Moves(labels, totals, self._all_awake(), parents)
-        moves = Moves(labels, totals, self._all_awake(), xp.empty(0, xp.int32))
+            return Moves(labels, totals, status, parents)
+        moves = Moves(labels, totals, status, xp.empty(0, xp.int32))
         if self.max_size is None:
             return moves
         filled = backend.sum_masses(self.state.sizes.reshape(-1, 1), labels, communities)

@@ -101,7 +101,7 @@ def run_once(
         tuning = tuning.for_signed_result()
 
     def optimise(first: LevelState, initial: Int32s | None) -> Hierarchy:
-        driver = Driver(first, problem.objective, is_leiden, stage, options.max_size, tuning)
+        driver = Driver(first, problem.objective, stage, options.max_size, tuning)
         if is_leiden:
             return leiden(driver, key, initial, converge=options.converge)
         return louvain(driver, key, initial)
@@ -119,6 +119,8 @@ def run_once(
     if start is not None:
         first, initial = _merged_start(first, merged, start, options.max_size)
     found = optimise(first, initial)
+    if found.refined is not None:
+        found.refined = backend.compose(found.refined, finest)
     if found.maps:
         finest = backend.compose(found.maps[0], finest)
     return replace(found, maps=[finest, *found.maps[1:]])

@@ -24,14 +24,15 @@ class Tuning:
 
     # Shortcuts. Each can be turned off alone. Only the last two apply to small levels.
 
-    # The first sweeps of a level do not check their gain, while nearly all nodes move anyway.
-    skip_review: bool = True
-    # The further a node's community leads, the fewer of its neighbours' moves wake it.
-    margin_pruning: bool = True
-    # On a sparse level, equal scores go to the nearest id. The lowest id helps faint communities to
-    # form, but skews those of a mesh.
+    # A level of singletons is contracted after a few sweeps, whose gain is not checked.
+    quick_coarsening: bool = True
+    # In the very first sweep, small communities differ only in their links; see `Sweep`.
+    penalty_floor: bool = True
+    # Equal scores go to the nearest id. With the lowest, early nodes would attract all others.
     near_ids: bool = True
-    # Leiden starts from a quick run without refinement.
+    # On the way back, a level first visits only its contested nodes.
+    contested_first: bool = True
+    # Leiden starts from a run of Louvain.
     leiden_draft: bool = True
     # C++ and CUDA run several sweeps without a return to Python. This changes no label.
     batch_sweeps: bool = True
@@ -40,41 +41,37 @@ class Tuning:
 
     small_nodes: int = 1 << 12  # [tuned] A small level has at most so many nodes,
     small_entries: int = 1 << 15  # [tuned] and so many entries.
-    sparse_degree: int = 6  # [tuned] A sparse level has at most so many entries a node.
-    dense_fraction: float = 0.25  # [tuned] A dense level ties more than this fraction of all pairs.
-    # [tuned] Above so many nodes, each sub-round reads the nodes' arrays from memory again.
-    cached_nodes: int = 1 << 18
+    dense_fraction: float = (
+        0.25  # [tuned] A dense level joins more than this fraction of all pairs.
+    )
     node_cost: int = 3  # [tuned] A visit costs as much as so many entries, beside the node's own.
 
     # A sweep has 2**bits sub-rounds. More follow the paper's order more closely. Fewer mean fewer
     # launches, and keep an early community from swallowing its neighbours.
 
     sequential_bits: int = 6  # [tuned] Up to 64 nodes move one at a time, as in Algorithm 2.
-    small_bits: int = 4  # [tuned] on a small level, and at least so many in refinement
-    medium_bits: int = 3  # [tuned]
-    large_bits: int = 2  # [tuned] above `cached_nodes`
-    slow_start_bits: int = 2  # [tuned] on the first level, for Leiden and for two masses
+    small_bits: int = 4  # [tuned] on a small or a dense level, and in refinement
+    large_bits: int = 2  # [tuned] on any other
 
-    # Pruning; `Sweep` has the formula.
+    # Quick coarsening goes on while both of the first two hold.
 
-    margin_factor: float = 1.0  # [tuned] with one mass
-    margin_factor_two_masses: float = 0.25  # [tuned]
+    busy_share: float = 0.125  # [tuned] This share of the nodes moved in the last sweep.
+    busy_neighbours: float = 4.0  # [tuned] So many neighbours of an average node moved.
+    most_quick_sweeps: int = 8  # [limit]
+    floor_share: float = 1 / 16  # [tuned] The penalty floor, as a share of the mean weight.
 
-    # When sweeps go unreviewed, and when they end.
+    # Other sweeps check their gain.
 
-    # [tuned] From so many moves among an average node's neighbours, a review would wake all nodes.
-    busy_moves: int = 12
-    most_unreviewed_sweeps: int = 4  # [tuned]
     most_sweeps: int = 200  # [limit] of one level
     most_retries: int = 6  # [limit] of sweeps that lose, on one level
+    # [tuned] A sweep of the first level must gain this fraction of the total weight for another to
+    # follow. A later level needs less, in proportion to its cost. A small graph needs any gain.
+    louvain_tolerance: float = 5e-3
+    # [tuned] On the way back, a level is moved again if it costs at most this share of the next
+    # finer one that is. The others are freed at once. A small graph keeps all its levels.
+    kept_level_share: float = 0.5
 
-    # Fractions of the total weight that a sweep of the first level must gain for another to
-    # follow. A later level needs less, in proportion to its cost.
-
-    louvain_tolerance: float = 1e-3  # [tuned] A small graph has none.
-    draft_tolerance: float = 0.5  # [tuned] while Leiden's draft contracts
-    small_draft_tolerance: float = 0.15  # [tuned] likewise, on a small graph
-    uncoarsening_tolerance: float = 2e-3  # [tuned] while the draft goes back to the first level
+    small_draft_tolerance: float = 0.15  # [tuned] Likewise, while Leiden drafts a small graph.
 
     # Leiden's refined passes. Their tolerances are fractions of the lesser of Q and 1 - Q, so that
     # graphs with faint or with very clear communities get more work.
@@ -85,25 +82,27 @@ class Tuning:
     later_pass_tolerance: float = 0.01  # [tuned] and the first, on a small graph
     most_passes: int = 20  # [limit]
 
-    # Leiden with `converge`.
+    # Leiden's rounds that perturb the communities and mend them. `converge` runs many.
 
+    perturbed_rounds: int = 0  # without `converge`
     perturbation: float = 1.5  # [tuned] times the resolution
+    perturbed_tolerance: float = 0.5  # [tuned] One sweep per level perturbs as well as many.
     converged_tolerance: float = 3e-4  # [tuned] A round that gains less is the last of its kind.
     most_rounds: int = 100  # [limit]
 
     def for_signed_result(self) -> "Tuning":
-        """Give the settings for signed modularity, whose poor optima are far below its best.
+        """Return the settings for signed modularity, whose poor optima are far below its best.
 
-        Origin: 80 seeds on signed Epinions. There, the draft cost Leiden 0.002, and the two
-        numbers gain Louvain 0.0014 in about the same time.
+        Repulsion acts between large groups, and single moves cannot mend a poor split into those.
+        Origin: 10 to 40 seeds on each signed network of `benchmarks.speed`.
         """
-        return replace(self, leiden_draft=False, slow_start_bits=1, louvain_tolerance=3e-4)
+        return replace(self, louvain_tolerance=3e-4, kept_level_share=1.0, perturbed_rounds=1)
+
+    def is_sequential(self, level: Level) -> bool:
+        return level.size <= 1 << self.sequential_bits
 
     def is_small(self, level: Level) -> bool:
         return level.size <= self.small_nodes and len(level.targets) <= self.small_entries
-
-    def is_sparse(self, level: Level) -> bool:
-        return len(level.targets) <= self.sparse_degree * level.size
 
     def is_dense(self, level: Level) -> bool:
         return len(level.targets) > self.dense_fraction * level.size**2

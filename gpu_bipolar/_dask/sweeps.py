@@ -7,7 +7,16 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Bytes, Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.moves import AWAKE, PINNED, Moves, Proposals, Sweep, Sweeper, SweepTally
+from cpu_fallback.contracts.moves import (
+    ACTIVE,
+    INACTIVE,
+    PINNED,
+    Moves,
+    Proposals,
+    Sweep,
+    Sweeper,
+    SweepTally,
+)
 from cpu_fallback.stepping import Stepper
 from gpu_bipolar._common.foreign import DaskFuture
 from gpu_bipolar._common.machine import return_freed_memory
@@ -28,13 +37,6 @@ class Outcome(NamedTuple):
     status: Bytes
 
 
-class ShardProposals(NamedTuple):
-    """What a shard tells the others in a sub-round."""
-
-    proposals: Proposals
-    status: Bytes | None  # of its nodes, unless every move wakes all its neighbours
-
-
 def _woken_among(woken: Int32s | Bytes, rows: slice) -> Integers:
     """List the woken nodes of one shard."""
     if woken.dtype != np.uint8:
@@ -48,7 +50,7 @@ def _woken_among(woken: Int32s | Bytes, rows: slice) -> Integers:
 class Replica:
     """The actor of one shard: its rows, and what its moves need to know of all nodes.
 
-    The status of another shard's node is as that shard last told it, until this one wakes it.
+    Another shard's node counts as inactive here, so that this shard learns which ones it activates.
     """
 
     def __init__(
@@ -81,40 +83,26 @@ class Replica:
         for woken in by_shard:
             if woken is not None:
                 nodes = self._backend.upload(_woken_among(woken, self._rows))
-                status[nodes[status[nodes] != PINNED]] = AWAKE
+                status[nodes[status[nodes] != PINNED]] = ACTIVE
 
-    def propose(self, woken: Sequence[Woken], sweep: Sweep, turn: int) -> ShardProposals:
+    def propose(self, woken: Sequence[Woken], sweep: Sweep, turn: int) -> Proposals:
         """Wake what the last sub-round woke, and choose this shard's next moves."""
         self._wake(woken)
         # The other shards' rows are not here, so their nodes must not choose.
-        self._moves.status[: self._rows.start] = 0
-        self._moves.status[self._rows.stop :] = 0
-        proposals = self._stepper.propose(self._moves, sweep, turn)
-        if not (sweep.prune_by_margin and sweep.reviewed):
-            return ShardProposals(proposals, None)
-        status = self._backend.download(self._moves.status[self._rows]).copy()
-        return ShardProposals(proposals, status)
+        self._moves.status[: self._rows.start] = INACTIVE
+        self._moves.status[self._rows.stop :] = INACTIVE
+        return self._stepper.propose(self._moves, sweep, turn)
 
-    def _learn_depths(self, by_shard: Sequence[ShardProposals]) -> None:
-        """Learn how deeply the other shards' nodes are pruned. Those awake need no waking."""
-        depths = [shard.status for shard in by_shard if shard.status is not None]
-        if depths:
-            status = self._backend.upload(np.minimum(np.concatenate(depths), PINNED))
-            status[self._rows] = self._moves.status[self._rows]
-            self._moves.status[:] = status
-
-    def apply(self, by_shard: Sequence[ShardProposals], sweep: Sweep, turn: int) -> Woken:
+    def apply(self, proposals: Sequence[Proposals], sweep: Sweep, turn: int) -> Woken:
         """Make all shards' moves. Give the others' nodes that must wake, in the smaller form."""
-        proposals = [shard.proposals for shard in by_shard]
         first = sum(len(earlier.movers) for earlier in proposals[: self._shard])
         local = slice(first, first + len(proposals[self._shard].movers))
         joined = Proposals(*map(np.concatenate, zip(*proposals, strict=True)))
-        self._learn_depths(by_shard)
         moved, gain = self._stepper.apply(self._moves, sweep, turn, joined, local)
         self._tally = SweepTally(self._tally.moved + moved, self._tally.gain + gain)
         if not (moved and sweep.reviewed) or len(self._moves.parents):
             return None
-        is_woken = self._backend.download(self._moves.status == AWAKE)
+        is_woken = self._backend.download(self._moves.status == ACTIVE)
         is_woken[self._rows] = False
         if 32 * np.count_nonzero(is_woken) < len(is_woken):
             return np.flatnonzero(is_woken).astype(np.int32)

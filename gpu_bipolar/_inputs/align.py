@@ -87,7 +87,7 @@ class NodeList:
         name = source.name
         ids = source._ids
         if ids is None or (source._row_numbers and self.graph._ids is None):
-            ids = place_rows(name, len(source.nodes), self.graph)
+            ids = place_rows(name, source._size, self.graph)
             if self.graph._ids is None:
                 return np.arange(len(ids))
         positions = find(ids, self.ids, by_spelling=source._from_text or self.graph._from_text)
@@ -201,7 +201,7 @@ def make_layer(
         if form != "columns" or not len(pairs.weights):
             layer = Layer(network.name, role, NO_MATRIX, rule, positions)
             return _with_matrix(layer, placed(pairs, positions, factor), size, form)
-        entries = _as_columns(pairs, len(network.nodes))
+        entries = _as_columns(pairs, network._size)
     pending = Pending(entries, positions, size, factor)
     return Layer(network.name, role, NO_MATRIX, rule, positions, pending=pending)
 
@@ -255,9 +255,7 @@ def align(
         rule = symmetry_rule(network, options.symmetrize, mark)
         layer = make_layer(network, role, at, size, rule, form)
         layers.append(with_orientation(layer, network, mark, size))
-    given = Multiplex(
-        nodes.ids, layers, graph._from_text, source_only_nodes=size - len(graph.nodes)
-    )
+    given = Multiplex(nodes.ids, layers, graph._from_text, source_only_nodes=size - graph._size)
     if len(layers) == 1:
         given.relations = 0
     elif not _may_be_signed(graph, options):

@@ -51,7 +51,9 @@ def warn_of_distances(given: Multiplex) -> None:
 def warn_of_loops(given: Multiplex, labels: Integers) -> None:
     """Warn if most nodes are alone, and loops hold most of the graph's weight."""
     size = len(labels)
-    if not size or not _is_on_host(given) or 2 * np.count_nonzero(np.bincount(labels) == 1) <= size:
+    if not size or not _is_on_host(given) or 2 * (labels.max() + 1) <= size:
+        return
+    if 2 * np.count_nonzero(np.bincount(labels) == 1) <= size:
         return
     matrix = as_scipy(given.layers[0].on_host())
     loops = np.abs(matrix.diagonal()).sum()

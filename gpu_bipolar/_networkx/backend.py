@@ -99,14 +99,15 @@ def _levels(
 
     def until_little_is_gained(threshold: float) -> Iterator[Integers]:
         before = quality(np.arange(len(graph.nodes)))
-        for labels in part.levels:
-            yield labels
-            if labels is part.labels:
-                return
+        for labels in part.levels[:-1]:
             after = quality(labels)
+            if after <= before:
+                continue  # Later moves have cut this level's merges apart.
+            yield labels
             if after - before <= threshold:
                 return
             before = after
+        yield part.labels
 
     if threshold is None:
         return iter(part.levels)

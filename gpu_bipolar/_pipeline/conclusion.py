@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -109,6 +110,7 @@ def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, best: Hierarchy
     if not (multiplex.evidence("positive") and size):
         return
     backend = problem.backend
+    best = replace(best, refined=None)  # Its last level is at hand, and has the same components.
     if best.last is None:
         between = quotient(backend, problem.level, best.labels(backend, size))
     else:
@@ -160,8 +162,8 @@ def _warn_if_all_alone(multiplex: Multiplex, problem: Problem, best: Hierarchy) 
 
 def _best_run(runs: Sequence[Hierarchy], size: int, options: Options) -> Hierarchy:
     """Take the highest score, among the runs that have enough communities if any has."""
-    wanted = options.n_communities or 0
-    return max(runs, key=lambda run: (run.count(size) >= wanted, run.score))
+    wanted = options.n_communities
+    return max(runs, key=lambda run: (not wanted or run.count(size) >= wanted, run.score))
 
 
 def _merge_as_asked(
@@ -242,12 +244,15 @@ def conclude(
         part.labels = backend.download(labels).astype(np.int64)
 
     # A result's last level is its labels, so it keeps only the maps to the levels before.
-    maps = backend.download_all(best.maps)
     if labels is optimised:
-        part._maps = maps[:-1]
+        part._maps = backend.download_all(best.maps[:-1])
+        part._cut_by = None if best.refined is None else part.labels
         rate(part, problem, labels, best.score)
     else:
-        part._maps = maps
+        part._maps = backend.download_all(best.maps)
+        if best.refined is not None:
+            part._cut_by = backend.download(best.refined)
+            part._maps[-1] = np.zeros_like(part._maps[-1])  # Cutting this gives `best.refined`.
         rate(part, problem, labels)
     warn_of_count(options.n_communities, part.labels)
     _warn_of_small(part, options)

@@ -92,10 +92,14 @@ class RestartTasks:
         for restart in restarts:
             kept = stage.load(f"run{restart}")
             if kept:
-                runs[restart] = Hierarchy(kept[1:], float(kept[0]))
+                stored = stage.load(f"run{restart}-refined")
+                refined = stored[0] if stored else None
+                runs[restart] = Hierarchy(kept[1:], float(kept[0]), refined=refined)
         missing = [restart for restart in restarts if restart not in runs]
         found = in_order(placement, RestartTasks._run, sent, batches_for(placement.client, missing))
         for restart, run in zip(missing, chain.from_iterable(found), strict=True):
+            if run.refined is not None:
+                stage.save(f"run{restart}-refined", [run.refined])
             stage.save(f"run{restart}", [np.array(run.score), *run.maps])
             runs[restart] = run
         return [runs[restart] for restart in restarts]

@@ -33,7 +33,7 @@ class Partition(Record):
     quality : float
         The value of the objective on M.
     levels : list of numpy.ndarray
-        Labels after each level, finest first. The last is `labels`.
+        Nested partitions, finest first. The last is `labels`.
     objective, backend : str
         What "auto" came to.
     resolution : float

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.contracts.arrays import AnyArray, Bools, Floats, Ids, Integers
+from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.fusion import LayerTerm
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.labels import LabelledNodes, encode, largest_first
+from gpu_bipolar._common.labels import LabelledNodes, common_parts, encode, largest_first
 from gpu_bipolar._common.network import Sides
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -39,6 +40,8 @@ class Record(LabelledNodes):
     strengths: dict[str, float] | None = None
     stability: NDArray[np.float64] | None = None
     _maps: list[Integers] = field(default_factory=list)  # from each finer level to the next
+    # The optimiser's labels, if nodes moved after the levels were made. They cut each level.
+    _cut_by: Integers | None = field(default=None, kw_only=True)
     _inputs: tuple[Multiplex, Recipe] | None = None
     resolution: float | None = field(default=None, kw_only=True)
     shares: dict[str, float] | None = field(default=None, kw_only=True)
@@ -100,7 +103,11 @@ class Record(LabelledNodes):
         labels = np.arange(len(self.labels))
         for step in self._maps:
             labels = step[labels]
-            levels.append(largest_first(labels))
+            if self._cut_by is None:
+                levels.append(largest_first(labels))
+            else:
+                both = labels.astype(np.int32), self._cut_by.astype(np.int32)
+                levels.append(common_parts(HOST, *both).astype(np.int64))
         return [*levels, self.labels]
 
     @property

@@ -24,6 +24,9 @@ class CudaLabels(DeviceArrays):
         self._core.launch("sum_masses", size * width, masses, width, labels, size, totals)
         return totals
 
+    def singletons(self, size: int) -> Int32s:
+        return self.xp.arange(size, dtype=self.xp.int32)
+
     def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
         ranks = self.xp.zeros(bound + 1, self.xp.int32)
         self._core.launch("mark_used", len(labels), labels, len(labels), ranks[1:])

@@ -112,7 +112,7 @@ KERNEL review_giants(Level level, Round sweep, i64 turn, Giants giants) {
     for (i64 item = 0; item < round.queued[GIANT_QUEUE]; ++item) {
         i64 slot = slot_of_giant(round, item);
         if (round.choices[slot] == STAYS) continue;
-        Links links = wake_neighbours(level, round, slot, GRID_RANK);
+        Links links = activate_neighbours(level, round, slot, GRID_RANK);
         add_from_warp(giants.links + 3 * item + 1, links.here);
         add_from_warp(giants.links + 3 * item + 2, links.left);
     }

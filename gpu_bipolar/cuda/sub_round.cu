@@ -17,6 +17,12 @@ using namespace scalar_rules;
 #define NO_QUEUE (-1)
 #define WARP_SLOTS (2 * WARP_DEGREE)
 
+// A node that is being visited.
+struct Node {
+    int id, home;
+    Pull pull;
+};
+
 // CudaSweeper packs this once a sweep.
 struct Round : Sweep {
     int* labels;
@@ -46,35 +52,34 @@ struct Round : Sweep {
     }
 
     HELPER Node node(const Level& level, int id) const {
-        return Node::at(*this, id, labels[id], level.masses, level.width);
+        return {id, labels[id], Pull::of(*this, level.width, Masses::at(level.masses, level.width, id))};
     }
 };
 
 HELPER double score_of_staying(const Level& level, const Round& round, const Node& node, i64 home_links) {
-    return (double)home_links - node.home_penalty(round.totals, level.width);
+    Masses others = Masses::of_others(round.totals, level.masses, level.width, node.home, node.id);
+    return (double)home_links - node.pull.penalty(level.width, others);
 }
 
-// With one mass no penalty is negative, so no move can score above the links elsewhere. The depth
-// of pruning needs the best score too, unless none is positive.
+// With one mass no penalty is negative, so no move can score above the links elsewhere.
 HELPER bool is_settled(const Level& level, const Round& round, const Node& node, i64 home_links,
                        i64 elsewhere) {
-    if (level.width == 2 || (round.prune_by_margin > 0 && elsewhere > 0)) return false;
-    return score_of_staying(level, round, node, home_links) >= (double)elsewhere;
+    return level.width == 1 && score_of_staying(level, round, node, home_links) >= (double)elsewhere;
 }
 
 HELPER void weigh(const Level& level, const Round& round, const Node& node, int community, i64 links,
                   Choice& best) {
     if (round.refining && round.parents[community] != round.parents[node.id]) return;
     if (round.limited && round.vacancies[community] < round.sizes[node.id]) return;
-    best.consider((double)links - node.penalty(round.totals, level.width, community), node.rank(round, community));
+    Masses totals = Masses::at(round.totals, level.width, community);
+    best.consider(node.pull.score(round, level.width, (double)links, totals), rank_of(round, node.id, community));
 }
 
 HELPER void propose(const Level& level, const Round& round, const Node& node, i64 slot,
                     i64 home_links, Choice best) {
     double staying = score_of_staying(level, round, node, home_links);
-    Decision decision = node.decide(round, round.totals, level.width, level.size, staying, best);
-    if (round.refining) round.status[node.id] = decision.community == STAYS ? 0 : LEAVING;
-    else if (round.reviewed) round.status[node.id] = decision.depth;
+    Decision decision = decide(round, round.totals, level.width, level.size, node.id, node.home, staying, best);
+    if (round.reviewed) round.status[node.id] = round.refining && decision.community != STAYS ? LEAVING : INACTIVE;
     round.choices[slot] = decision.community;
     round.gains[slot] = decision.gain;
 }
@@ -141,14 +146,14 @@ HELPER void choose_with_threads(const Level& level, const Round& round, i64 turn
             round.choices[slot] = STAYS;
             round.movers[slot] = (int)id;
         }
-        bool awake = id < level.size && round.status[id] == AWAKE;
-        if (!__ballot_sync(ALL_LANES, awake)) continue;
-        if (awake) degree = level.degree(id);
+        bool active = id < level.size && round.status[id] == ACTIVE;
+        if (!__ballot_sync(ALL_LANES, active)) continue;
+        if (active) degree = level.degree(id);
         int queue = degree > round.giant_degree ? GIANT_QUEUE
                     : degree > WARP_DEGREE   ? BLOCK_QUEUE
                     : degree > THREAD_DEGREE ? WARP_QUEUE
                                              : NO_QUEUE;
-        scratch.nodes[threadIdx.x] = awake && queue == NO_QUEUE ? (int)id : EMPTY;
+        scratch.nodes[threadIdx.x] = active && queue == NO_QUEUE ? (int)id : EMPTY;
         enqueue_from_warp(round, queue, slot);
         __syncwarp();
         // Neighbouring lanes load neighbouring entries, for one row after another.
@@ -163,7 +168,7 @@ HELPER void choose_with_threads(const Level& level, const Round& round, i64 turn
             scratch.met[row][at] = neighbour == node ? LOOP : round.labels[neighbour] ^ (target >> 31);
         }
         __syncwarp();
-        if (awake && queue == NO_QUEUE) {
+        if (active && queue == NO_QUEUE) {
             choose_alone(level, round, round.node(level, (int)id), slot, scratch.met[threadIdx.x], (int)degree);
         }
     }
@@ -298,7 +303,7 @@ HELPER void apply_choices(const Level& level, const Round& round) {
         ++moved;
         if (round.refining) {
             if (round.status[choice] == LEAVING) continue;
-            if (round.status[choice] == AWAKE) round.status[choice] = 0;
+            if (round.status[choice] == ACTIVE) round.status[choice] = INACTIVE;
         }
         int origin = round.labels[node];
         round.labels[node] = choice;
@@ -315,11 +320,10 @@ struct Links {
     i64 here, left;
 };
 
-HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, int rank, int threads) {
+HELPER Links activate_neighbours(const Level& level, const Round& round, i64 slot, int rank, int threads) {
     int node = round.movers[slot];
     int home = round.labels[node];
     int origin = round.choices[slot];
-    int luck = random_bits(round, node);
     Links links = {0, 0};
     for (i64 entry = level.starts[node] + rank, end = level.ends[node]; entry < end; entry += threads) {
         int neighbour = neighbour_of(level.target(entry));
@@ -328,17 +332,17 @@ HELPER Links wake_neighbours(const Level& level, const Round& round, i64 slot, i
         if (label == home && neighbour != node) links.here += weight;
         if (label == origin) links.left += weight;
         // Every writer stores the same byte.
-        if (label != home && round.status[neighbour] <= wake_depth(weight, luck)) round.status[neighbour] = AWAKE;
+        if (label != home && round.status[neighbour] == INACTIVE) round.status[neighbour] = ACTIVE;
     }
     return links;
 }
 
 HELPER i64 realised_gain(const Level& level, const Round& round, i64 slot, Links links) {
-    const Node node = round.node(level, round.movers[slot]);
-    double gain_after =
-        node.gain_after(round.totals, level.width, round.choices[slot], (double)links.here, (double)links.left);
-    if (gain_after < 0) round.status[node.id] = AWAKE;
-    return __double2ll_rn((round.gains[slot] + gain_after) * round.gain_unit);
+    int node = round.movers[slot];
+    double after = gain_after(round, round.totals, level.masses, level.width, node, round.choices[slot],
+                              round.labels[node], links.left, links.here);
+    if (after < 0) round.status[node] = ACTIVE;
+    return llrint((round.gains[slot] + after) * round.gain_unit);
 }
 
 // The bins need no barrier between them, since none waits for another. `sums` is shared memory.
@@ -346,9 +350,9 @@ HELPER void review_moves(const Level& level, const Round& round, const i64* gian
     i64 gain = 0;
     FOR_EACH(slot, round.slots) {
         if (round.choices[slot] == STAYS) continue;
-        if (round.refining) round.status[round.movers[slot]] = 0;
+        if (round.refining) round.status[round.movers[slot]] = INACTIVE;
         else if (level.degree(round.movers[slot]) <= THREAD_DEGREE) {
-            gain += realised_gain(level, round, slot, wake_neighbours(level, round, slot, 0, 1));
+            gain += realised_gain(level, round, slot, activate_neighbours(level, round, slot, 0, 1));
         }
     }
     if (round.refining) return;
@@ -360,7 +364,7 @@ HELPER void review_moves(const Level& level, const Round& round, const i64* gian
     FOR_EACH(item, round.queued[WARP_QUEUE] * WARP) {
         i64 slot = round.queues[WARP_QUEUE * round.slots + item / WARP];
         if (round.choices[slot] == STAYS) continue;
-        Links links = wake_neighbours(level, round, slot, lane(), WARP);
+        Links links = activate_neighbours(level, round, slot, lane(), WARP);
         links = {warp_sum(links.here), warp_sum(links.left)};
         if (lane() == 0) gain += realised_gain(level, round, slot, links);
     }
@@ -369,7 +373,7 @@ HELPER void review_moves(const Level& level, const Round& round, const i64* gian
         if (round.choices[slot] == STAYS) continue;
         if (threadIdx.x == 0) sums = {0, 0};
         __syncthreads();
-        Links links = wake_neighbours(level, round, slot, threadIdx.x, BLOCK);
+        Links links = activate_neighbours(level, round, slot, threadIdx.x, BLOCK);
         add_from_warp(&sums.here, links.here);
         add_from_warp(&sums.left, links.left);
         __syncthreads();

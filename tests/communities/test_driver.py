@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, weighted
 from benchmarks.paper_models import draw_model
-from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
+from cpu_fallback.contracts.moves import ACTIVE, Moves, Sweep
 from cpu_fallback.contracts.schedule import derive_key, visiting_order
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.relations import aggregate
@@ -113,7 +113,7 @@ def test_a_sweeps_gain_is_the_recomputed_change(problem, round_bits, may_leave):
 
     before = score()
     totals = kernels.sum_masses(level.masses, labels, 2 * size)
-    moves = Moves(labels, totals, np.full(size, AWAKE, np.uint8), np.empty(0, np.int32))
+    moves = Moves(labels, totals, np.full(size, ACTIVE, np.uint8), np.empty(0, np.int32))
     form = objective.b00, objective.b01, objective.b11, objective.gain_unit
     _, gain = kernels.sweeper(level).run(moves, Sweep(7, round_bits, *form, may_leave))
     scale = objective.magnitude + objective.largest_penalty

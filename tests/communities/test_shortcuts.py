@@ -8,9 +8,9 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.graphs import grid, planted, random_pairs, star
+from benchmarks.graphs import grid, planted, random_pairs, star, weighted
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
+from cpu_fallback.contracts.moves import ACTIVE, INACTIVE, PINNED, Moves, Sweep
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._communities.tuning import Tuning, tuned
 from tests.samples import assert_same_result
@@ -40,36 +40,24 @@ def test_unreviewed_moves_that_lose_are_undone(backend, tmp_path):
     assert_same_result(gb.cluster(star(5000), **options, checkpoint=tmp_path), part)
 
 
-def sweep_once(backend, graph, labels, status, *manner, key=0):
+def sweep_once(backend, graph, labels, status, **manner):
     """Sweep a graph of whole weights without penalties; the arrays change in place."""
     offsets, masses = graph.indptr.astype(np.int64), np.ones((len(labels), 1), np.int64)
     level = Level(offsets[:-1], offsets[1:], graph.indices, graph.data.astype(np.int64), masses)
     kernels = Placement(backend).cpu_backend()
     totals = kernels.sum_masses(masses, labels, len(labels))
     moves = Moves(labels, totals, status, np.empty(0, np.int32))
-    kernels.sweeper(level).run(moves, Sweep(key, 0, 0.0, 0.0, 0.0, 1.0, False, True, *manner))
+    kernels.sweeper(level).run(moves, Sweep(0, 0, 0.0, 0.0, 0.0, 1.0, False, True, **manner))
 
 
-@pytest.mark.parametrize("leaves", [20, 200])
-def test_a_node_is_pruned_as_deeply_as_its_margin_says(backend, leaves):
-    for prune_by_margin in (0.0, 1.0, 0.25):
-        labels, status = np.zeros(leaves + 1, np.int32), np.zeros(leaves + 1, np.uint8)
-        labels[1:4], status[0] = 1, AWAKE
-        sweep_once(backend, 5 * star(leaves + 1), labels, status, prune_by_margin)
-        staying = 5 * (leaves - 3)
-        depth = (staying - 15) * prune_by_margin
-        assert status[0] == int(depth).bit_length()
-
-
-@pytest.mark.parametrize(("weight", "share"), [(1, 1 / 8), (-3, 1 / 4), (8, 1)])
-def test_a_pruned_node_is_woken_by_a_share_of_the_moves(backend, weight, share):
+@pytest.mark.parametrize("weight", [1, -3])
+@pytest.mark.parametrize(("before", "after"), [(INACTIVE, ACTIVE), (PINNED, PINNED)])
+def test_a_move_activates_the_neighbours_that_it_leaves_outside(backend, weight, before, after):
     graph = sparse.csr_array([[0, weight, 0], [weight, 0, 50], [0, 50, 0]])
-    woken = 0
-    for key in range(400):
-        status = np.array([4, AWAKE, 0], np.uint8)
-        sweep_once(backend, graph, np.arange(3, dtype=np.int32), status, key=key)
-        woken += status[0] == AWAKE
-    assert woken == pytest.approx(400 * share, abs=25 * (share < 1))
+    labels, status = np.arange(3, dtype=np.int32), np.array([before, ACTIVE, INACTIVE], np.uint8)
+    sweep_once(backend, graph, labels, status)
+    assert labels.tolist() == [0, 2, 2]
+    assert status.tolist() == [after, INACTIVE, INACTIVE]
 
 
 @pytest.mark.parametrize("leaves", [8, 80])
@@ -77,8 +65,8 @@ def test_a_pruned_node_is_woken_by_a_share_of_the_moves(backend, weight, share):
 def test_equal_scores_go_to_the_lowest_or_the_nearest_id(backend, leaves, nearest, choice):
     order = np.r_[1:6, 0, 6 : leaves + 1]  # the hub is node 5
     labels, status = np.arange(leaves + 1, dtype=np.int32), np.zeros(leaves + 1, np.uint8)
-    status[5] = AWAKE
-    sweep_once(backend, star(leaves + 1)[order][:, order], labels, status, 0.0, nearest)
+    status[5] = ACTIVE
+    sweep_once(backend, star(leaves + 1)[order][:, order], labels, status, prefers_near_ids=nearest)
     assert labels[5] == choice
 
 
@@ -87,7 +75,8 @@ SWITCHES = [field.name for field in fields(Tuning) if field.type is bool]
 
 @pytest.mark.parametrize("switch", SWITCHES)
 def test_each_shortcut_can_be_turned_off(switch):
-    graph = grid(100) if switch == "near_ids" else random_pairs(6000, 30_000, hubs=True)
+    is_clear = switch == "contested_first"  # Without communities, every node is contested.
+    graph = weighted(planted(60_000)[0]) if is_clear else random_pairs(6000, 30_000, hubs=True)
     method = "leiden" if switch == "leiden_draft" else "louvain"
     usual = gb.cluster(graph, method=method, backend="cpu")
     with tuned(**{switch: False}):

@@ -51,7 +51,7 @@ def test_auto_counts_the_cost_of_starting_and_of_compiling(tmp_path, monkeypatch
 
 def spoil_kernels(_, monkeypatch):
     compiled = launch._kernel
-    old, new = "first_pull * (double)total[0];", "0;"
+    old, new = "width == 1 ? first * total.first :", "true ? 0 :"
     monkeypatch.setattr(
         launch, "_kernel", lambda cupy, code, name: compiled(cupy, code.replace(old, new), name)
     )

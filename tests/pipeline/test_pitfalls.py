@@ -12,7 +12,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.graphs import grid, path, planted, star, weighted
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.moves import AWAKE, Moves, Sweep
+from cpu_fallback.contracts.moves import ACTIVE, Moves, Sweep
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import quiet
 from tests.samples import assert_same_result, dense, python, ring, whole
@@ -246,7 +246,7 @@ def test_offsets_beyond_32_bits(backend, tmp_path):
     moves = Moves(
         np.arange(2, dtype=np.int32),
         level.masses.copy(),
-        np.full(2, AWAKE, np.uint8),
+        np.full(2, ACTIVE, np.uint8),
         np.empty(0, np.int32),
     )
     kernels = Placement(backend).cpu_backend()

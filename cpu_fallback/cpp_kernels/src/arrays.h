@@ -8,7 +8,6 @@
 #include "rules.h"
 
 using namespace scalar_rules;
-using u32 = unsigned;
 
 #define INLINE inline __attribute__((always_inline))
 

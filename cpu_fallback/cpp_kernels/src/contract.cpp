@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "binding.h"
+#include "survey.h"
 
 namespace {
 
@@ -16,9 +17,9 @@ constexpr int MOST_BUCKETS = 2048;
 constexpr int STAGED_ENTRIES = 1024;
 constexpr int HELD_ENTRIES = 2048;
 constexpr int ROWS_AHEAD = 8;
-constexpr int STRIDE = 16;  // entries that are copied at once
+constexpr int STRIDE = 8;  // entries that are copied at once
 
-// A cell of the table holds its weight above these two bits.
+// On a general level, a cell of the table holds its weight above these two bits.
 constexpr i64 USED = 1;
 constexpr i64 EDGE = 2;
 constexpr i64 UNIT = 4;
@@ -61,7 +62,7 @@ struct Tallies {
 };
 
 // One thread's work on the communities of its buckets.
-template <bool UNIFORM>
+template <Kind KIND>
 class RowMerger {
 public:
     RowMerger(Level level, Int32s labels, NewLevel coarse, i64* cells, Tallies& tallies)
@@ -76,65 +77,47 @@ public:
     // Writes the rows and masses of the communities from `first` to `last`, given their nodes.
     void merge_bucket(int first, int last, Int32s nodes) {
         group_members(first, last, nodes);
-        i64 loop_weight = 0;
-        int unwritten = first;
-        for (int community = first, member = 0; community < last; ++community) {
-            int end = ends_[community - first];
-            sum_masses(community, member, end);
-            coarse_.starts[community] = held_;
-            loop_weight += merge_rows(community, member, end);
-            coarse_.ends[community] = held_;
-            member = end;
-            if (held_ < HELD_ENTRIES && community + 1 < last) continue;
-            write_held_rows(unwritten, community + 1);
-            unwritten = community + 1;
-        }
-        shared_add(tallies_.loop_weight, loop_weight);
-    }
-
-private:
-    // A counting sort. The members are padded, since rows are fetched ahead.
-    void group_members(int first, int last, Int32s nodes) {
-        ends_.assign(last - first, 0);
-        members_.assign(nodes.size + 2 * ROWS_AHEAD, 0);
-        for (int node : nodes) ++ends_[labels_[node] - first];
-        counts_to_starts(ends_.data(), last - first);
-        for (int node : nodes) members_[ends_[labels_[node] - first]++] = node;
-    }
-
-    void sum_masses(int community, int first, int last) {
-        for (i64 column = 0; column < width_; ++column) {
-            i64 sum = 0;
-            for (int member = first; member < last; ++member) {
-                sum += level_.masses[members_[member] * width_ + column];
-            }
-            coarse_.masses[community * width_ + column] = sum;
-        }
-    }
-
-    // Holds the sum of some members' rows, and returns the weight among them.
-    i64 merge_rows(int community, int first, int last) {
+        unwritten_ = community_ = first;
+        // The end of each community's entries among the staged ones is noted at its place in
+        // `ends_`.
         int staged = 0;
-        found_count_ = held_;
-        for (int member = first; member < last; ++member) {
+        for (int member = 0; member < nodes.size; ++member) {
             fetch_ahead(member);
             int node = members_[member];
+            int community = labels_[node];
             for (i64 entry = level_.starts[node], end = level_.ends[node]; entry < end;
                  entry += STRIDE) {
                 staged += stage(entry, end, staged);
-                if (staged >= STAGED_ENTRIES) add_staged(community, std::exchange(staged, 0));
+                ends_[community - first] = staged;
+                if (staged >= STAGED_ENTRIES)
+                    add_staged(first, community, std::exchange(staged, 0));
             }
         }
-        add_staged(community, staged);
-        i64 loop_weight = cells_[community] >> 2;
-        found_[found_count_] = community;
-        found_count_ += cells_[community] != 0;
-        for (i64 at = held_; at < found_count_; ++at) {
-            sums_[at] = std::exchange(cells_[found_[at]], 0);
-        }
-        held_ = found_count_;
-        return loop_weight;
+        add_staged(first, last, staged);
+        write_held_rows();
+        shared_add(tallies_.loop_weight, std::exchange(loop_weight_, 0));
     }
+
+private:
+    // A counting sort, which also sums the masses. The members are padded, since rows are fetched
+    // ahead.
+    void group_members(int first, int last, Int32s nodes) {
+        const i64 width = level_.width();
+        ends_.assign(last - first, 0);
+        members_.assign(nodes.size + 2 * ROWS_AHEAD, 0);
+        std::fill(coarse_.masses.data + first * width, coarse_.masses.data + last * width, 0);
+        for (int node : nodes) {
+            i64 community = labels_[node];
+            ++ends_[community - first];
+            coarse_.masses[community * width] += level_.masses[node * width];
+            if (width == 2) coarse_.masses[2 * community + 1] += level_.masses[2 * (i64)node + 1];
+        }
+        counts_to_starts(ends_.data(), last - first);
+        for (int node : nodes) members_[ends_[labels_[node] - first]++] = node;
+        ends_.assign(last - first, 0);
+    }
+
+    static i64 weight_in(i64 cell) { return KIND == GENERAL ? cell >> 2 : cell; }
 
     INLINE void fetch_ahead(int member) const {
         int far = members_[member + 2 * ROWS_AHEAD];
@@ -143,7 +126,7 @@ private:
         int near = members_[member + ROWS_AHEAD];
         prefetch(level_.targets.data + level_.starts[near]);
         prefetch(level_.targets.data + level_.ends[near]);
-        if (UNIFORM) return;
+        if (KIND == UNIFORM) return;
         prefetch(level_.weights.data + level_.starts[near]);
         prefetch(level_.weights.data + (level_.starts[near] + level_.ends[near]) / 2);
         prefetch(level_.weights.data + level_.ends[near]);
@@ -155,94 +138,110 @@ private:
         int count = (int)std::min<i64>(STRIDE, end - entry);
         auto copy = [&](int length) {
             std::memcpy(staged_ + staged, &level_.targets[entry], length * sizeof(int));
-            if (UNIFORM) return;
+            if (KIND == UNIFORM) return;
             std::memcpy(staged_weights_ + staged, &level_.weights[entry], length * sizeof(i64));
         };
         entry + STRIDE <= level_.targets.size ? copy(STRIDE) : copy(count);
         return count;
     }
 
-    // Adds the staged entries to the table. Those inside the community are summed apart, since
-    // each addition to its cell would have to wait for the one before.
-    void add_staged(int community, int count) {
+    // Adds the staged entries to the table, and finishes the communities below `unfinished`.
+    void add_staged(int first, int unfinished, int count) {
         const int* labels = labels_.data;
+#pragma GCC unroll 4
         for (int at = 0; at < count; ++at) {
             int target = staged_[at];
-            staged_[at] = UNIFORM ? labels[target] : labels[neighbour_of(target)] ^ (target >> 31);
+            int label = labels[neighbour_in<KIND>(target)];
+            staged_[at] = KIND == GENERAL ? label ^ (target >> 31) : label;
         }
-        int outgoing = 0;
-        i64 inside = 0;
-        bool has_edge = false;
-        for (int at = 0; at < count; ++at) {
-            int other = staged_[at];
-            bool is_inside = (UNIFORM ? other : neighbour_of(other)) == community;
-            staged_[outgoing] = other;
-            if (!UNIFORM) {
-                inside += staged_weights_[at] & -(i64)is_inside;
-                has_edge |= other == community;
-                staged_weights_[outgoing] = staged_weights_[at];
-            }
-            outgoing += !is_inside;
+        int added = 0;
+        for (; community_ < unfinished; ++community_) {
+            if (held_ >= HELD_ENTRIES) write_held_rows();
+            int end = std::max(added, ends_[community_ - first]);
+            add_entries(std::exchange(added, end), end);
+            hold_row();
         }
+        if (added == count) return;
+        if (held_ >= HELD_ENTRIES) write_held_rows();
+        add_entries(added, count);
+        ends_[unfinished - first] = 0;
+    }
+
+    INLINE void add_entries(int first, int last) {
         i64* cells = cells_;
-        const i64 uniform_weight = level_.weights.size ? level_.weights[0] : 0;
-        if (UNIFORM) inside = (count - outgoing) * uniform_weight;
-        i64 flags = (outgoing < count) * (UNIFORM || has_edge ? USED | EDGE : USED);
-        cells[community] = (cells[community] + inside * UNIT) | flags;
         int* found = &found_[found_count_];
-        for (int at = 0; at < outgoing; ++at) {
-            int other = UNIFORM ? staged_[at] : neighbour_of(staged_[at]);
+        const i64 equal_weight = KIND == UNIFORM ? level_.weights[0] : 0;
+        for (int at = first; at < last; ++at) {
+            u32 other = neighbour_in<KIND>(staged_[at]);
             i64 cell = cells[other];
             *found = other;
             found += cell == 0;
-            cell += (UNIFORM ? uniform_weight : staged_weights_[at]) * UNIT;
-            cells[other] = cell | USED | (UNIFORM ? EDGE : EDGE & ~(staged_[at] >> 31));
+            i64 weight = KIND == UNIFORM ? equal_weight : staged_weights_[at];
+            i64 marks = USED | (EDGE & ~(staged_[at] >> 31));
+            cells[other] = KIND == GENERAL ? (cell + weight * UNIT) | marks : cell + weight;
         }
         found_count_ = found - found_.get();
     }
 
+    // Empties the table behind the rows that are held.
+    INLINE void hold_row() {
+        i64* cells = cells_;
+        const int* found = found_.get();
+        i64* sums = sums_.get();
+        loop_weight_ += weight_in(cells[community_]);
+        for (i64 at = held_, end = found_count_; at < end; ++at) {
+            sums[at] = std::exchange(cells[found[at]], 0);
+        }
+        coarse_.starts[community_] = held_;
+        coarse_.ends[community_] = held_ = found_count_;
+    }
+
     // Many rows are written at once, or the threads would share cache lines.
-    void write_held_rows(int first, int last) {
-        i64 count = std::exchange(held_, 0);
-        i64 start = shared_add(tallies_.entries, count);
+    void write_held_rows() {
+        const i64 count = held_;
+        const i64 start = shared_add(tallies_.entries, count);
         for (i64 at = 0; at < count; ++at) {
-            coarse_.targets[start + at] = sums_[at] & EDGE ? found_[at] : ~found_[at];
-            coarse_.weights[start + at] = sums_[at] >> 2;
+            coarse_.targets[start + at] =
+                KIND != GENERAL || sums_[at] & EDGE ? found_[at] : ~found_[at];
+            coarse_.weights[start + at] = weight_in(sums_[at]);
         }
-        for (int community = first; community < last; ++community) {
-            coarse_.starts[community] += start;
-            coarse_.ends[community] += start;
+        for (; unwritten_ < community_; ++unwritten_) {
+            coarse_.starts[unwritten_] += start;
+            coarse_.ends[unwritten_] += start;
         }
+        held_ = found_count_ = 0;
     }
 
     const Level level_;
     const Int32s labels_;
     const NewLevel coarse_;
-    const i64 width_ = level_.width();
     i64* const cells_;  // by community
     Tallies& tallies_;
     std::vector<int> members_, ends_;
     // The communities and the cells of the rows that are held. The row in hand follows them.
     std::unique_ptr<int[]> found_;
     std::unique_ptr<i64[]> sums_;
+    int community_ = 0;  // whose row is in hand
+    int unwritten_ = 0;  // the first community whose row is held
+    i64 loop_weight_ = 0;
     i64 held_ = 0;
     i64 found_count_ = 0;
     int staged_[STAGED_ENTRIES + STRIDE];
     i64 staged_weights_[STAGED_ENTRIES + STRIDE];
 };
 
-template <bool UNIFORM>
+template <Kind KIND>
 Tallies merge_all(ThreadPool& pool, Level level, Int32s labels, NewLevel coarse) {
     i64 count = coarse.starts.size;
     int threads = pool.threads_for(level.work());
     Buckets buckets = deal_nodes(pool, threads, labels, count);
     Tallies tallies{};
-    std::vector<std::unique_ptr<RowMerger<UNIFORM>>> mergers(threads);
+    std::vector<std::unique_ptr<RowMerger<KIND>>> mergers(threads);
     pool.run(threads, buckets.starts.size() - 1, [&](i64 bucket, int thread) {
         auto& merger = mergers[thread];
         if (!merger) {
             i64* cells = pool.table<i64>(thread, count);
-            merger = std::make_unique<RowMerger<UNIFORM>>(level, labels, coarse, cells, tallies);
+            merger = std::make_unique<RowMerger<KIND>>(level, labels, coarse, cells, tallies);
         }
         int start = buckets.starts[bucket];
         Int32s nodes{&buckets.nodes[start], buckets.starts[bucket + 1] - start};
@@ -254,9 +253,10 @@ Tallies merge_all(ThreadPool& pool, Level level, Int32s labels, NewLevel coarse)
 
 // Fills the coarse level, and then `outcome` with its number of entries and the weight of its
 // loops.
-void contract(ThreadPool& pool, Level level, Int32s labels, NewLevel coarse, Array<i64> outcome) {
-    Tallies tallies = level.is_uniform() ? merge_all<true>(pool, level, labels, coarse)
-                                         : merge_all<false>(pool, level, labels, coarse);
+void contract(ThreadPool& pool, Level level, Survey survey, Int32s labels, NewLevel coarse,
+              Array<i64> outcome) {
+    Tallies tallies = with_kind(
+        level, survey, [&]<Kind KIND>() { return merge_all<KIND>(pool, level, labels, coarse); });
     outcome[0] = tallies.entries;
     outcome[1] = tallies.loop_weight;
 }

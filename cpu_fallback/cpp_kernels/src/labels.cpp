@@ -1,5 +1,8 @@
 // Passes over the nodes' labels. numpy_kernels/labels.py states the same plainly.
 
+#include <bit>
+#include <numeric>
+
 #include "binding.h"
 
 namespace {
@@ -74,39 +77,45 @@ void compose(ThreadPool& pool, Int32s coarser, Int32s finer, Array<int> composed
     });
 }
 
+void count_up(ThreadPool& pool, Array<int> labels) {
+    pool.for_ranges(labels.size, labels.size, [&](i64 first, i64 last) {
+        std::iota(labels.data + first, labels.data + last, (int)first);
+    });
+}
+
+// Returns a bit for each label below `bound`, which is set if the label occurs.
+std::vector<u64> used_labels(ThreadPool& pool, Int32s labels, i64 bound) {
+    std::vector<u64> used(bound / 64 + 1);
+    auto mark = [&](i64 first, i64 last, u64* bits) {
+        for (i64 node = first; node < last; ++node)
+            bits[(u32)labels[node] / 64] |= 1ull << (u32)labels[node] % 64;
+    };
+    tally_in_parts<u64>(pool, labels.size, (i64)used.size(), mark, [&](const u64* bits) {
+        for (size_t word = 0; word < used.size(); ++word) used[word] |= bits[word];
+    });
+    return used;
+}
+
 // Sets the flag of each label that occurs.
 void mark_used(ThreadPool& pool, Int32s labels, Array<u8> is_used) {
-    pool.for_ranges(labels.size, labels.size, [&](i64 first, i64 last) {
-        // Writing only a change keeps the threads from fighting over a cache line.
-        u8 ignored;
-        for (i64 node = first; node < last; ++node) {
-            u8* flags[] = {&is_used[labels[node]], &ignored};
-            shared_store(*flags[shared_load(*flags[0])], u8{1});
-        }
-    });
+    std::vector<u64> used = used_labels(pool, labels, is_used.size);
+    for (i64 label = 0; label < is_used.size; ++label)
+        is_used[label] |= used[label / 64] >> label % 64 & 1;
 }
 
 // Closes the gaps in labels below `bound`, and returns the number of distinct ones.
 i64 renumber(ThreadPool& pool, Int32s labels, i64 bound, Array<int> renumbered) {
-    std::vector<u8> is_used(bound);
-    mark_used(pool, labels, {is_used.data(), bound});
-    int parts = pool.threads_for(bound);
-    std::vector<int> starts(parts);
-    auto flags_from = [&](i64 part) { return is_used.data() + bound * part / parts; };
-    pool.run(parts, parts, [&](i64 part, int) {
-        starts[part] = (int)std::count(flags_from(part), flags_from(part + 1), 1);
-    });
-    int count = counts_to_starts(starts.data(), parts);
-    auto ranks = uninitialised<int>(bound);
-    pool.run(parts, parts, [&](i64 part, int) {
-        int next = starts[part];
-        for (i64 label = bound * part / parts, end = bound * (part + 1) / parts; label < end;
-             ++label) {
-            ranks[label] = next;
-            next += is_used[label];
+    std::vector<u64> used = used_labels(pool, labels, bound);
+    std::vector<int> used_before(used.size());
+    for (size_t word = 0; word < used.size(); ++word) used_before[word] = std::popcount(used[word]);
+    int count = counts_to_starts(used_before.data(), (i64)used.size());
+    pool.for_ranges(labels.size, labels.size, [&](i64 first, i64 last) {
+        for (i64 node = first; node < last; ++node) {
+            u32 label = labels[node];
+            u64 lower = used[label / 64] & ((1ull << label % 64) - 1);
+            renumbered[node] = used_before[label / 64] + std::popcount(lower);
         }
     });
-    compose(pool, {ranks.get(), bound}, labels, renumbered);
     return count;
 }
 
@@ -135,6 +144,7 @@ EXPORT(count_communities)
 EXPORT(sum_masses)
 EXPORT(census)
 EXPORT(compose)
+EXPORT(count_up)
 EXPORT(mark_used)
 EXPORT(renumber)
 EXPORT(penalty)

@@ -1,6 +1,7 @@
 // Sums over the entries of a level. numpy_kernels/levels.py states the same plainly.
 
 #include "binding.h"
+#include "survey.h"
 
 namespace {
 
@@ -30,21 +31,74 @@ i64 checksum(ThreadPool& pool, Level level) {
     });
 }
 
-void inside_weights(ThreadPool& pool, Level level, Int32s labels, Array<i64> inside) {
-    pool.for_ranges(level.size(), level.work(), [&](i64 first, i64 last) {
-        for (i64 node = first; node < last; ++node) {
-            i64 sum = 0;
-            for (i64 entry = level.starts[node]; entry < level.ends[node]; ++entry) {
-                bool is_inside = labels[neighbour_of(level.targets[entry])] == labels[node];
-                sum += level.weight(entry) & -(i64)is_inside;
-            }
-            inside[node] = sum;
+// Fills the two fields of a `Survey`.
+void survey_level(ThreadPool& pool, Level level, Array<i64> survey) {
+    std::mutex mutex;
+    u64 bits = 0;   // of all weights together
+    i64 signs = 0;  // This turns negative if an entry is not plain.
+    i64 entries = level.is_uniform() ? 1 : level.targets.size;
+    u64 total = pool.sum_ranges(entries, entries, [&](i64 first, i64 last) {
+        u64 sum = 0;
+        u64 bits_here = 0;
+        i64 signs_here = 0;
+        for (i64 entry = first; entry < last; ++entry) {
+            sum += std::abs(level.weights[entry]);
+            bits_here |= level.weights[entry];
+            signs_here |= (level.weights[entry] - 1) | level.targets[entry];
         }
+        std::lock_guard lock(mutex);
+        bits |= bits_here;
+        signs |= signs_here;
+        return sum;
     });
+    if (level.is_uniform()) total *= level.targets.size;
+    int spare_bits = bits ? __builtin_ctzll(bits) : 0;
+    survey[0] = total >> spare_bits < 1 << 30 ? spare_bits : -1;
+    survey[1] = signs >= 0;
+}
+
+// Calls finish(node, sum) with the sum of term(weight, is_inside, is_loop) over each node's
+// entries.
+template <class Term, class Finish>
+void sum_rows(ThreadPool& pool, Level level, Survey survey, Int32s labels, Term term,
+              Finish finish) {
+    with_kind(level, survey, [&]<Kind KIND>() {
+        pool.for_ranges(level.size(), level.work(), [&](i64 first, i64 last) {
+            const Level rows = level;  // The compiler knows that no store changes a copy.
+            const int* label_of = labels.data;
+            for (i64 node = first; node < last; ++node) {
+                const int home = label_of[node];
+                i64 sum = 0;
+                for (i64 entry = rows.starts[node], end = rows.ends[node]; entry < end; ++entry) {
+                    u32 neighbour = scalar(neighbour_in<KIND>(rows.targets[entry]));
+                    i64 weight = KIND == UNIFORM ? 1 : rows.weights[entry];
+                    if (KIND == PLAIN && weight <= 0) __builtin_unreachable();
+                    sum += term(weight, label_of[neighbour] == home, neighbour == node);
+                }
+                finish(node, KIND == UNIFORM ? sum * rows.weights[0] : sum);
+            }
+        });
+    });
+}
+
+void inside_weights(ThreadPool& pool, Level level, Survey survey, Int32s labels,
+                    Array<i64> inside) {
+    auto term = [](i64 weight, bool is_inside, bool) { return weight & -(i64)is_inside; };
+    sum_rows(pool, level, survey, labels, term, [=](i64 node, i64 sum) { inside[node] = sum; });
+}
+
+void contested(ThreadPool& pool, Level level, Survey survey, Int32s labels, Array<u8> status) {
+    auto term = [](i64 weight, bool is_inside, bool is_loop) {
+        return doubt(weight, is_inside) & -(i64)!is_loop;
+    };
+    sum_rows(pool, level, survey, labels, term,
+             [=](i64 node, i64 sum) { status[node] = sum > 0 ? ACTIVE : INACTIVE; });
 }
 
 }  // namespace
 
 EXPORT(loop_weight)
 EXPORT(checksum)
+EXPORT(survey_level)
 EXPORT(inside_weights)
+EXPORT(contested)

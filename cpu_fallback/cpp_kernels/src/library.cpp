@@ -6,6 +6,10 @@
 
 #include "binding.h"
 
+PythonApi python;
+
+VISIBLE void use_python(const PythonApi* api) { python = *api; }
+
 VISIBLE ThreadPool* open_pool(int threads) { return ThreadPool::open(threads); }
 
 VISIBLE void close_pool(ThreadPool* pool) { delete pool; }

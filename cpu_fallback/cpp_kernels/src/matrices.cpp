@@ -1,5 +1,6 @@
 // Passes over matrices of real values. numpy_kernels/matrices.py states the same plainly.
 
+#include <bit>
 #include <limits>
 
 #include "binding.h"
@@ -9,8 +10,8 @@ namespace {
 constexpr double LIMB = 1 << 26;  // as in contracts/matrices.py
 
 // Origin of both: set by hand on the benchmark graphs. They change no result.
-constexpr int STRIP = 2048;  // entries that are checked together
-constexpr int STRIDE = 16;   // entries whose row is noted at once
+constexpr int STRIP = 512;  // entries that are checked together
+constexpr int STRIDE = 16;  // entries whose row is noted at once
 
 // The smallest and the largest value, as integers in the same order. NaNs are outermost.
 struct Extremes {
@@ -173,7 +174,8 @@ struct Blend {
 // the input.
 void quantise(ThreadPool& pool, Csr pairs, Csr graph, Floats positive, Floats negative, Blend blend,
               i64 widen, Array<int> targets, Array<i64> weights, Array<i64> masses) {
-    pool.for_ranges(pairs.size(), pairs.indices.size, [=](i64 first, i64 last) {
+    // A graph without sources gets a loop of its own, in which the compiler drops their terms.
+    auto round_rows = [=]<bool HAS_SOURCES>(i64 first, i64 last) {
         for (i64 row = first; row < last; ++row) {
             i64 attracting = 0;
             i64 repelling = 0;
@@ -182,8 +184,8 @@ void quantise(ThreadPool& pool, Csr pairs, Csr graph, Floats positive, Floats ne
             for (i64 entry = pairs.offsets[row], end = pairs.offsets[row + 1]; entry < end;
                  ++entry) {
                 int column = pairs.indices[entry];
-                double value = pairs.values.size ? pairs.values[entry] : 0;
-                if (!pairs.values.size && in_graph < graph_end) {
+                double value = !HAS_SOURCES || pairs.values.size ? pairs.values[entry] : 0;
+                if (HAS_SOURCES && !pairs.values.size && in_graph < graph_end) {
                     // The pairs lack only those of the graph's entries that are zero.
                     while (in_graph + 1 < graph_end && graph.indices[in_graph] < column) ++in_graph;
                     bool is_stored = graph.indices[in_graph] == column;
@@ -193,11 +195,11 @@ void quantise(ThreadPool& pool, Csr pairs, Csr graph, Floats positive, Floats ne
                 double attraction = blend.attract * larger(value, 0);
                 double repulsion = blend.repel * larger(-value, 0);
                 bool is_edge = value > 0;
-                if (positive.size) {
+                if (HAS_SOURCES && positive.size) {
                     is_edge |= widen & (positive[entry] > 0);
                     attraction += blend.positive * positive[entry];
                 }
-                if (negative.size) repulsion += blend.negative * negative[entry];
+                if (HAS_SOURCES && negative.size) repulsion += blend.negative * negative[entry];
                 i64 plus = llrint(attraction);
                 i64 minus = llrint(repulsion);
                 weights[entry] = plus - minus;
@@ -208,6 +210,11 @@ void quantise(ThreadPool& pool, Csr pairs, Csr graph, Floats positive, Floats ne
             masses[2 * row] = attracting;
             masses[2 * row + 1] = repelling;
         }
+    };
+    pool.for_ranges(pairs.size(), pairs.indices.size, [&](i64 first, i64 last) {
+        bool is_alone = pairs.values.size && !positive.size && !negative.size;
+        is_alone ? round_rows.operator()<false>(first, last)
+                 : round_rows.operator()<true>(first, last);
     });
 }
 

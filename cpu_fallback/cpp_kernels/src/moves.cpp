@@ -12,93 +12,91 @@ namespace {
 constexpr int TASKS_PER_THREAD = 8;
 constexpr int MOVES_AHEAD = 6;
 
-void survey_weights(ThreadPool& pool, Level level, Array<i64> survey) {
-    std::mutex mutex;
-    u64 bits = level.is_uniform() ? level.weights[0] : 0;  // of all weights together
-    int marks = 0;                                         // likewise, of all targets
-    i64 entries = level.is_uniform() ? 0 : level.targets.size;
-    u64 total = pool.sum_ranges(entries, entries, [&](i64 first, i64 last) {
-        u64 sum = 0;
-        u64 bits_here = 0;
-        int marks_here = 0;
-        for (i64 entry = first; entry < last; ++entry) {
-            sum += std::abs(level.weights[entry]);
-            bits_here |= level.weights[entry];
-            marks_here |= level.targets[entry];
-        }
-        std::lock_guard lock(mutex);
-        bits |= bits_here;
-        marks |= marks_here;
-        return sum;
-    });
-    if (level.is_uniform()) total = bits * level.targets.size;
-    int spare_bits = bits ? __builtin_ctzll(bits) : 0;
-    survey[0] = total >> spare_bits < 1 << 30 ? spare_bits : -1;
-    survey[1] = (i64)bits >= 0 && marks >= 0;
-}
-
 // In refinement, a move into a node that is leaving is cancelled, and a node that is joined stays.
 bool is_cancelled(Moves moves, const Move& move) {
     u8 status = shared_load(moves.status[move.choice]);
-    if (status == AWAKE) shared_store(moves.status[move.choice], u8{0});
+    if (status == ACTIVE) shared_store(moves.status[move.choice], INACTIVE);
     return status == LEAVING;
 }
 
-void relocate(const SubRound& round, Array<Move> found, bool is_shared) {
-    const Moves moves = round.moves;
-    const i64 width = round.level.width();
-    if (is_shared) {  // An atomic addition would wait for its cache line alone.
-        for (const Move& move : found) {
-            __builtin_prefetch(&moves.totals[move.origin * width], 1);
-            __builtin_prefetch(&moves.totals[move.choice * width], 1);
-        }
-    }
-    for (const Move& move : found) {
-        if (moves.is_refining() && is_cancelled(moves, move)) continue;
-        moves.labels[move.node] = move.choice;
-        for (i64 column = 0; column < width; ++column) {
-            i64 mass = round.level.masses[move.node * width + column];
-            i64& origin = moves.totals[move.origin * width + column];
-            i64& choice = moves.totals[move.choice * width + column];
-            if (is_shared) {
-                shared_add(origin, -mass);
-                shared_add(choice, mass);
-            } else {
-                origin -= mass;
-                choice += mass;
-            }
-        }
+// Widens the bounds that the threads share.
+void widen(TotalBounds& bounds, const TotalBounds& found, std::mutex& mutex) {
+    std::lock_guard lock(mutex);
+    for (int column = 0; column < 2; ++column) {
+        bounds.include(column, found.lowest[column]);
+        bounds.include(column, found.highest[column]);
     }
 }
 
-// Wakes the neighbours that a move may have unsettled. Returns its gain under the new labels.
-template <bool UNIFORM>
+TotalBounds bound_totals(ThreadPool& pool, const Level& level, Array<i64> totals) {
+    TotalBounds bounds;
+    std::mutex mutex;
+    pool.for_ranges(level.width() == 2 ? totals.size / 2 : 0, totals.size,
+                    [&](i64 first, i64 last) {
+                        TotalBounds found;
+                        for (i64 community = first; community < last; ++community) {
+                            for (int column = 0; column < 2; ++column)
+                                found.include(column, totals[2 * community + column]);
+                        }
+                        widen(bounds, found, mutex);
+                    });
+    return bounds;
+}
+
+// Applies some moves, and returns bounds on the totals that they changed.
+template <int WIDTH>
+TotalBounds relocate(const SubRound& round, Array<Move> found, bool is_shared) {
+    const Moves moves = round.moves;
+    const i64* masses = round.level.masses.data;
+    auto add = [&](i64& total, i64 mass) {
+        return is_shared ? shared_add(total, mass) + mass : total += mass;
+    };
+    if (is_shared) {  // An atomic addition would wait for its cache line alone.
+        for (const Move& move : found) {
+            __builtin_prefetch(&moves.totals[(i64)move.origin * WIDTH], 1);
+            __builtin_prefetch(&moves.totals[(i64)move.choice * WIDTH], 1);
+        }
+    }
+    TotalBounds bounds;
+    for (const Move move : found) {
+        if (moves.is_refining() && is_cancelled(moves, move)) continue;
+        moves.labels[move.node] = move.choice;
+        for (int column = 0; column < WIDTH; ++column) {
+            i64 mass = masses[(i64)move.node * WIDTH + column];
+            i64 left = add(moves.totals[(i64)move.origin * WIDTH + column], -mass);
+            i64 joined = add(moves.totals[(i64)move.choice * WIDTH + column], mass);
+            if (WIDTH == 1) continue;
+            bounds.include(column, left);
+            bounds.include(column, joined);
+        }
+    }
+    return bounds;
+}
+
+// Activates the neighbours that a move may have unsettled. Returns its gain under the new labels.
+template <Kind KIND>
 INLINE double review_move(const Level& level, const Moves& moves, const Sweep& sweep, Move move) {
-    const int luck = random_bits(sweep, move.node);
     const int* labels = moves.labels.data;
     const int* targets = level.targets.data;
     const i64* weights = level.weights.data;
-    const i64 first_weight = UNIFORM ? weights[0] : 0;
+    const i64 first_weight = KIND == UNIFORM ? weights[0] : 0;
     u8* status = moves.status.data;
     i64 home_links = 0;
     i64 origin_links = 0;
     u8 ignored;
     for (i64 entry = level.starts[move.node], end = level.ends[move.node]; entry < end; ++entry) {
-        int neighbour = UNIFORM ? targets[entry] : neighbour_of(targets[entry]);
-        i64 weight = UNIFORM ? first_weight : weights[entry];
+        int neighbour = neighbour_in<KIND>(targets[entry]);
+        i64 weight = KIND == UNIFORM ? first_weight : weights[entry];
         int label = labels[neighbour];
         home_links += weight & -(i64)((label == move.choice) & (neighbour != move.node));
         origin_links += weight & -(i64)(label == move.origin);
-        bool wakes =
-            (label != move.choice) & (shared_load(status[neighbour]) <= wake_depth(weight, luck));
+        bool activates = (label != move.choice) & (shared_load(status[neighbour]) == INACTIVE);
         u8* places[] = {&ignored, status + neighbour};  // A branch could not be predicted.
-        shared_store(*places[wakes], AWAKE);
+        shared_store(*places[activates], ACTIVE);
     }
-    i64 width = level.width();
-    Node node = Node::at(sweep, move.node, move.choice, level.masses.data, width);
-    double gain = node.gain_after(moves.totals.data, width, move.origin, (double)home_links,
-                                  (double)origin_links);
-    if (gain < 0) shared_store(status[move.node], AWAKE);
+    double gain = gain_after(sweep, moves.totals.data, level.masses.data, level.width(), move.node,
+                             move.origin, move.choice, origin_links, home_links);
+    if (gain < 0) shared_store(status[move.node], ACTIVE);
     return gain;
 }
 
@@ -106,19 +104,20 @@ INLINE double review_move(const Level& level, const Moves& moves, const Sweep& s
 i64 review(const SubRound& round, Array<Move> found) {
     const Level level = round.level;
     if (round.moves.is_refining()) {
-        for (const Move& move : found) round.moves.status[move.node] = 0;
+        for (const Move& move : found) round.moves.status[move.node] = INACTIVE;
         return 0;
     }
-    i64 gain = 0;
-    for (i64 at = 0; at < found.size; ++at) {
-        i64 coming = level.starts[found[std::min(at + MOVES_AHEAD, found.size - 1)].node];
-        prefetch(level.targets.data + coming);
-        if (!level.is_uniform()) prefetch(level.weights.data + coming);
-        auto reviewer = level.is_uniform() ? review_move<true> : review_move<false>;
-        double after = reviewer(level, round.moves, round.sweep, found[at]);
-        gain += llrint((found[at].gain + after) * round.sweep.gain_unit);
-    }
-    return gain;
+    return with_kind(level, round.survey, [&]<Kind KIND>() {
+        i64 gain = 0;
+        for (i64 at = 0; at < found.size; ++at) {
+            i64 coming = level.starts[found[std::min(at + MOVES_AHEAD, found.size - 1)].node];
+            prefetch(level.targets.data + coming);
+            if (KIND != UNIFORM) prefetch(level.weights.data + coming);
+            double after = review_move<KIND>(level, round.moves, round.sweep, found[at]);
+            gain += llrint((found[at].gain + after) * round.sweep.gain_unit);
+        }
+        return gain;
+    });
 }
 
 // The moves of a sub-round. A task is a range of blocks, and each block has a place for one move.
@@ -153,7 +152,9 @@ public:
 
     template <class Step>
     void for_moves(Step step) {
-        pool_.run(threads_, count(), [&](i64 task, int) { step(moves_of(task)); });
+        pool_.run(threads_, count(), [&](i64 task, int) {
+            if (counts_[task]) step(moves_of(task));
+        });
     }
 
 private:
@@ -175,25 +176,30 @@ Tally run_sweep(Tasks& tasks, SubRound round) {
         i64 moved = tasks.choose(round);
         if (!moved) continue;
         tally.moved += moved;
-        tasks.for_moves([&](Array<Move> found) { relocate(round, found, tasks.are_shared()); });
-        if (!round.sweep.reviewed) continue;
+        std::mutex mutex;
         tasks.for_moves([&](Array<Move> found) {
-            if (found.size) shared_add(tally.gain, review(round, found));
+            if (round.level.width() == 1) {
+                relocate<1>(round, found, tasks.are_shared());
+            } else {
+                widen(round.bounds, relocate<2>(round, found, tasks.are_shared()), mutex);
+            }
         });
+        if (!round.sweep.reviewed) continue;
+        tasks.for_moves([&](Array<Move> found) { shared_add(tally.gain, review(round, found)); });
     }
     return tally;
 }
 
 // Runs the sweeps of a batch, and returns their number. `last` gets the tally of the last one.
 // Unless `before` is empty, each sweep first copies the labels to it.
-i64 run_sweeps(ThreadPool& pool, Level level, WeightSurvey survey, Moves moves, Sweep sweep,
+i64 run_sweeps(ThreadPool& pool, Level level, Survey survey, Moves moves, Sweep sweep,
                SweepBatch batch, Array<int> before, Array<i64> last) {
     Tasks tasks(pool, level, sweep.round_bits);
     for (i64 done = 0;; ++done) {
         pool.for_ranges(before.size, before.size, [&](i64 first, i64 end) {
             std::copy(moves.labels.data + first, moves.labels.data + end, before.data + first);
         });
-        SubRound round{level, survey, moves, sweep, 0};
+        SubRound round{level, survey, moves, sweep, 0, bound_totals(pool, level, moves.totals)};
         round.sweep.key ^= batch.number ^ (batch.number + done);
         Tally tally = run_sweep(tasks, round);
         last[0] = tally.moved;
@@ -205,10 +211,10 @@ i64 run_sweeps(ThreadPool& pool, Level level, WeightSurvey survey, Moves moves, 
 // The next two let Python apply the moves; see stepping.py.
 
 // Lists the moves of a sub-round in any order, and returns their number.
-i64 propose_moves(ThreadPool& pool, SubRound round, Array<int> movers, Array<int> choices,
-                  Array<double> gains) {
-    Tasks tasks(pool, round.level, round.sweep.round_bits);
-    tasks.choose(round);
+i64 propose_moves(ThreadPool& pool, Level level, Survey survey, Moves moves, Sweep sweep, i64 turn,
+                  Array<int> movers, Array<int> choices, Array<double> gains) {
+    Tasks tasks(pool, level, sweep.round_bits);
+    tasks.choose({level, survey, moves, sweep, turn, bound_totals(pool, level, moves.totals)});
     i64 count = 0;
     for (i64 task = 0; task < tasks.count(); ++task) {
         for (const Move& move : tasks.moves_of(task)) {
@@ -220,7 +226,9 @@ i64 propose_moves(ThreadPool& pool, SubRound round, Array<int> movers, Array<int
     return count;
 }
 
-i64 review_moves(ThreadPool& pool, SubRound round, Int32s movers, Int32s origins, Floats gains) {
+i64 review_moves(ThreadPool& pool, Level level, Survey survey, Moves moves, Sweep sweep,
+                 Int32s movers, Int32s origins, Floats gains) {
+    const SubRound round{level, survey, moves, sweep, 0, {}};
     i64 work = movers.size * (round.level.work() / round.level.size());
     return pool.sum_ranges(movers.size, work, [&](i64 first, i64 last) {
         std::vector<Move> found;
@@ -233,7 +241,6 @@ i64 review_moves(ThreadPool& pool, SubRound round, Int32s movers, Int32s origins
 
 }  // namespace
 
-EXPORT(survey_weights)
 EXPORT(run_sweeps)
 EXPORT(propose_moves)
 EXPORT(review_moves)

@@ -2,7 +2,7 @@
 
 #pragma once
 
-#include "arrays.h"
+#include "survey.h"
 
 struct Moves {
     Array<int> labels;
@@ -18,26 +18,30 @@ struct SweepBatch {
     i64 number, most, enough;
 };
 
-// What one pass over a level's entries tells about its weights. This changes no label.
-struct WeightSurvey {
-    // Without so many low bits, which are all zero, any sum of weights fits in 31 bits. If there
-    // is no such number, this is -1.
-    i64 spare_bits;
-    i64 is_plain;  // Every entry is an edge of A, and no weight is negative.
-};
-
 struct Move {
     int node, origin, choice;
     double gain;  // as expected before the other moves of its sub-round
 };
 
+// Bounds on every community's totals, by column. They are kept only for two masses.
+struct TotalBounds {
+    i64 lowest[2] = {};
+    i64 highest[2] = {};
+
+    void include(int column, i64 total) {
+        lowest[column] = std::min(lowest[column], total);
+        highest[column] = std::max(highest[column], total);
+    }
+};
+
 // The inputs of one sub-round.
 struct SubRound {
     Level level;
-    WeightSurvey survey;
+    Survey survey;
     Moves moves;
     Sweep sweep;
     i64 turn;
+    TotalBounds bounds;
 };
 
 // So many blocks of nodes are handled together. Origin: set by hand. It changes no label.
@@ -45,7 +49,7 @@ constexpr int WINDOW = 512;
 
 class ThreadPool;
 
-// Visits the awake nodes whose turn it is, in at most WINDOW blocks. Writes their moves to `found`,
-// which has a place for each block, and returns their number.
+// Visits the active nodes whose turn it is, in at most WINDOW blocks. Writes their moves to
+// `found`, which has a place for each block, and returns their number.
 int choose_moves(const SubRound& round, i64 first_block, i64 last_block, ThreadPool& pool,
                  int thread, Move* found);

@@ -16,6 +16,7 @@ namespace scalar_rules {
 
 using i64 = long long;
 using u64 = unsigned long long;
+using u32 = unsigned;
 using u8 = unsigned char;
 
 SCALAR_RULE double larger(double first, double second) { return first > second ? first : second; }
@@ -40,12 +41,14 @@ SCALAR_RULE u64 mix(u64 word) {
 }
 
 // The member of a block of 2^bits consecutive nodes that moves in sub-round `turn`.
-SCALAR_RULE i64 node_in_turn(u64 key, u64 block, u64 turn, u64 bits) {
+SCALAR_RULE int node_in_turn(u64 key, u32 block, u32 turn, u32 bits) {
     u64 noise = mix(block * GOLDEN + key);
-    u64 mask = (1ull << bits) - 1;
-    u64 place = ((turn + noise) * (noise >> 16 | 1)) & mask;
+    u32 low = (u32)noise;
+    u32 high = (u32)(noise >> 32);
+    u32 mask = (1u << bits) - 1;
+    u32 place = ((turn + low) * (low >> 16 | 1)) & mask;
     place ^= place >> (bits / 2 + 1);
-    return (block << bits) + ((place * (noise >> 32 | 1) + (noise >> 48)) & mask);
+    return (int)((block << bits) + ((place * (high | 1) + (high >> 16)) & mask));
 }
 
 // A level stores j for an edge of A, and ~j for a pair of M alone.
@@ -58,9 +61,9 @@ SCALAR_RULE u64 entry_checksum(i64 row, int target, i64 weight) {
 
 // Local moves. contracts/moves.py explains the statuses and the fields of a sweep.
 
-[[maybe_unused]] constexpr u8 DEEPEST = 62;
-[[maybe_unused]] constexpr u8 LEAVING = 64;
-[[maybe_unused]] constexpr u8 AWAKE = 66;
+[[maybe_unused]] constexpr u8 INACTIVE = 0;
+[[maybe_unused]] constexpr u8 LEAVING = 1;
+[[maybe_unused]] constexpr u8 ACTIVE = 3;
 [[maybe_unused]] constexpr double LOWEST = -1.7976931348623157e308;
 [[maybe_unused]] constexpr int STAYS = -1;
 
@@ -68,7 +71,7 @@ struct Sweep {
     i64 key, round_bits;
     double b00, b01, b11, gain_unit;
     i64 may_leave, reviewed;
-    double prune_by_margin;
+    double least_penalty;
     i64 prefers_near_ids;
 };
 
@@ -84,85 +87,79 @@ struct Choice {
     }
 };
 
-// What a visited node will do.
+// The masses of a node or of a community. The second is zero if a level has only one.
+struct Masses {
+    double first, second;
+
+    SCALAR_RULE static Masses at(const i64* masses, i64 width, int row) {
+        return {(double)masses[row * width], width == 1 ? 0.0 : (double)masses[row * width + 1]};
+    }
+
+    // The totals of a node's home, without the node.
+    SCALAR_RULE static Masses of_others(const i64* totals, const i64* masses, i64 width, int home,
+                                        int node) {
+        double first = (double)(totals[home * width] - masses[node * width]);
+        if (width == 1) return {first, 0.0};
+        return {first, (double)(totals[home * width + 1] - masses[node * width + 1])};
+    }
+};
+
+// Bx, for a node with the masses x.
+struct Pull {
+    double first, second;
+
+    SCALAR_RULE static Pull of(const Sweep& sweep, i64 width, Masses x) {
+        double first = sweep.b00 * x.first;
+        if (width == 1) return {first, 0.0};
+        return {first + sweep.b01 * x.second, sweep.b01 * x.first + sweep.b11 * x.second};
+    }
+
+    // x'BX, for a community whose other members have the masses X.
+    SCALAR_RULE double penalty(i64 width, Masses total) const {
+        return width == 1 ? first * total.first : first * total.first + second * total.second;
+    }
+
+    // The score of joining a community that the node has these links to.
+    SCALAR_RULE double score(const Sweep& sweep, i64 width, double links, Masses total) const {
+        return links - larger(penalty(width, total), sweep.least_penalty);
+    }
+};
+
+// Among equal scores, the community of the lowest rank wins. The rank of a rank is its community.
+SCALAR_RULE int rank_of(const Sweep& sweep, int node, int community) {
+    return community ^ (node & -(int)sweep.prefers_near_ids);
+}
+
 struct Decision {
     int community;  // or STAYS
     double gain;
-    u8 depth;  // of its pruning
 };
 
-// A node with its masses x, and Bx. `totals` always has `width` masses for each community.
-struct Node {
-    int id, home;
-    i64 first, second;
-    double first_pull, second_pull;
-
-    SCALAR_RULE static Node at(const Sweep& sweep, int id, int home, const i64* masses, i64 width) {
-        i64 first = masses[id * width];
-        if (width == 1) return {id, home, first, 0, sweep.b00 * (double)first, 0.0};
-        i64 second = masses[id * width + 1];
-        double first_pull = sweep.b00 * (double)first + sweep.b01 * (double)second;
-        double second_pull = sweep.b01 * (double)first + sweep.b11 * (double)second;
-        return {id, home, first, second, first_pull, second_pull};
+// Compares the score of staying with the best option, and with founding a community.
+SCALAR_RULE Decision decide(const Sweep& sweep, const i64* totals, i64 width, i64 nodes, int node,
+                            int home, double staying, Choice best) {
+    int community = rank_of(sweep, node, best.rank);
+    if (sweep.may_leave && larger(best.score, staying) < 0) {
+        i64 spare = node + nodes;
+        const i64* total = totals + spare * width;
+        if (spare != home && !total[0] && !total[width - 1]) return {(int)spare, -staying};
     }
-
-    // x'BX for a community that the node is not in.
-    SCALAR_RULE double penalty(const i64* totals, i64 width, int community) const {
-        const i64* total = totals + community * width;
-        double penalty = first_pull * (double)total[0];
-        return width == 1 ? penalty : penalty + second_pull * (double)total[1];
-    }
-
-    // x'BX for its home, without its own masses.
-    SCALAR_RULE double home_penalty(const i64* totals, i64 width) const {
-        const i64* total = totals + home * width;
-        double penalty = first_pull * (double)(total[0] - first);
-        return width == 1 ? penalty : penalty + second_pull * (double)(total[1] - second);
-    }
-
-    // The rank of a community. The rank of a rank is the community again.
-    SCALAR_RULE int rank(const Sweep& sweep, int community) const {
-        return community ^ (id & -(int)sweep.prefers_near_ids);
-    }
-
-    // Compares the score of staying with the best option, and with founding a community.
-    SCALAR_RULE Decision decide(const Sweep& sweep, const i64* totals, i64 width, i64 nodes,
-                                double staying, Choice best) const {
-        int community = rank(sweep, best.rank);
-        if (sweep.may_leave && larger(best.score, staying) < 0) {
-            i64 spare = id + nodes;
-            const i64* total = totals + spare * width;
-            if (spare != home && !total[0] && !total[width - 1]) {
-                community = (int)spare;
-                best.score = 0;
-            }
-        }
-        u8 depth = 0;
-        if (sweep.prune_by_margin > 0) {
-            double margin = larger(staying - larger(best.score, 0), 0);
-            double most = (double)(1ll << (DEEPEST - 1));
-            depth = (u8)bit_length((i64)smaller(margin * sweep.prune_by_margin, most));
-        }
-        return {community | -(int)(best.score <= staying), best.score - staying, depth};
-    }
-
-    // After a move from `origin` to its home: what that move gains under the new labels.
-    SCALAR_RULE double gain_after(const i64* totals, i64 width, int origin, double home_links,
-                                  double origin_links) const {
-        double here = home_links - home_penalty(totals, width);
-        return here - (origin_links - penalty(totals, width, origin));
-    }
-};
-
-// A mover has k or more of these bits with a chance of 2^-k.
-SCALAR_RULE int random_bits(const Sweep& sweep, int mover) {
-    return 32 - bit_length(mix((u64)mover + (u64)sweep.key) >> 32);
+    return {community | -(int)(best.score <= staying), best.score - staying};
 }
 
-// The greatest depth from which a mover wakes a neighbour.
-SCALAR_RULE int wake_depth(i64 weight, int random_bits) {
-    int depth = bit_length(weight < 0 ? -weight : weight) + random_bits;
-    return depth < DEEPEST ? depth : DEEPEST;
+// What a move from `origin` to `home` gains under the new labels, which it has these links to.
+SCALAR_RULE double gain_after(const Sweep& sweep, const i64* totals, const i64* masses, i64 width,
+                              int node, int origin, int home, i64 origin_links, i64 home_links) {
+    Pull pull = Pull::of(sweep, width, Masses::at(masses, width, node));
+    Masses others = Masses::of_others(totals, masses, width, home, node);
+    double here = (double)home_links - pull.penalty(width, others);
+    return here - ((double)origin_links - pull.penalty(width, Masses::at(totals, width, origin)));
+}
+
+// A node is contested if these add up to more than zero over its entries but for its loop.
+SCALAR_RULE i64 doubt(i64 weight, bool is_inside) {
+    i64 positive = weight > 0 ? weight : 0;
+    return 4 * positive - ((3 * positive + 4 * weight) & -(i64)is_inside);
 }
 
 struct Form {

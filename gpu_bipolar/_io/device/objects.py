@@ -5,22 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray
+from cpu_fallback.contracts.arrays import ArrayModule
 from cpu_fallback.contracts.resident import Resident
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.network import Network, Pairs
+from gpu_bipolar._common.sparse_checks import check_indices
 from gpu_bipolar._io.objects.matrices import check_matrix
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import COLUMN_OPTIONS
 from gpu_bipolar.cuda.devices import check_cugraph, import_cupy, reading_on
 from gpu_bipolar.cuda.edges import Assembler
-
-
-def _check_indices(name: str, indices: DeviceArray, size: int) -> None:
-    for index in (int(indices.min()), int(indices.max())) if len(indices) else ():
-        if not 0 <= index < size:
-            raise InputError(f"{name} is damaged: it has row or column index {index}")
 
 
 def _sparse_entries(cupy: ArrayModule, name: str, matrix: GraphLike) -> Resident:
@@ -34,7 +29,7 @@ def _sparse_entries(cupy: ArrayModule, name: str, matrix: GraphLike) -> Resident
         pattern = matrix.row, matrix.col
         if not len(matrix.row) == len(matrix.col) == len(values):
             raise InputError(f"{name} is damaged: its arrays differ in length")
-        _check_indices(name, matrix.row, size)
+        check_indices(name, matrix.row, size)
     else:  # every rule treats X and its transpose alike
         offsets = matrix.indptr
         stored = min(len(matrix.indices), len(values))
@@ -43,7 +38,7 @@ def _sparse_entries(cupy: ArrayModule, name: str, matrix: GraphLike) -> Resident
         stored = int(offsets[-1])
         pattern = (offsets, matrix.indices[:stored])
         values = values[:stored]
-    _check_indices(name, pattern[1], size)
+    check_indices(name, pattern[1], size)
     two_way = assembler.seems_two_way(pattern, listed=listed)
     weights, smallest, _ = assembler.unless_equal(values)
     return Resident(
