@@ -27,7 +27,7 @@ class LevelState(NamedTuple):
     apart: Apart = NOTHING_APART
 
     def contracted(self, labels: Int32s, count: int) -> "LevelState":
-        """Give the next level, with a node for each of `count` communities."""
+        """Return the next level, with a node for each of `count` communities."""
         backend = self.backend
         sizes = self.sizes
         if len(sizes):

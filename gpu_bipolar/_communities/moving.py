@@ -94,7 +94,7 @@ class Mover:
         return self._sweep_reviewed(progress, tolerance)
 
     def restless(self, start: Int32s, nodes: Int32s, communities: int) -> Int32s:
-        """Give on the host those of some nodes that move in one sweep from a partition.
+        """Return on the host those of some nodes that move in one sweep from a partition.
 
         With twice as many `communities` as nodes, a node may also found one.
         """
@@ -175,7 +175,7 @@ class Mover:
             report("moving", f"{size:,} nodes, sweep {progress.sweeps}, {last.moved:,} moved")
 
     def _next_sweep(self, progress: _Progress, *, reviewed: bool) -> Sweep:
-        """Give the order and the rules of the next sweep."""
+        """Return the order and the rules of the next sweep."""
         level = self._level
         objective = self.objective
         tuning = self.tuning
@@ -197,7 +197,7 @@ class Mover:
         )
 
     def _is_sequential(self, progress: _Progress) -> bool:
-        """Tell whether every sub-round has one node."""
+        """Return whether every sub-round has one node."""
         return self._level.size <= 1 << progress.round_bits
 
     def _round_bits(self) -> int:

@@ -41,9 +41,7 @@ class Tuning:
 
     small_nodes: int = 1 << 12  # [tuned] A small level has at most so many nodes,
     small_entries: int = 1 << 15  # [tuned] and so many entries.
-    dense_fraction: float = (
-        0.25  # [tuned] A dense level joins more than this fraction of all pairs.
-    )
+    dense_fraction: float = 0.25  # [tuned] A dense level joins more than this share of all pairs.
     node_cost: int = 3  # [tuned] A visit costs as much as so many entries, beside the node's own.
 
     # A sweep has 2**bits sub-rounds. More follow the paper's order more closely. Fewer mean fewer

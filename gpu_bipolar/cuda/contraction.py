@@ -24,7 +24,7 @@ def contract(
     offsets = cupy.zeros(count + 1, "int64")
     kernels.launch("count_outgoing", entries, rows, bounds[1:])
     kernels.launch("size_tables", count, bounds[1:], count)
-    accumulated(cupy, bounds)
+    bounds = accumulated(cupy, bounds)
     room = max(entries // _ENTRIES_A_SLOT, count, _FEWEST_SLOTS)
     slots = min(count * count, 3 * (entries + count) // 2)  # at most
     if slots <= _UNCOUNTED_SLOTS:
@@ -47,7 +47,8 @@ def contract(
 
     for batch in batches:
         fill(batch, counting=True)
-    stored = int(accumulated(cupy, offsets)[-1])
+    offsets = accumulated(cupy, offsets)
+    stored = int(offsets[-1])
     packed = cupy.empty(stored, "int32"), cupy.empty(stored, "int64")
     for batch in batches[::-1]:
         if batch != batches[-1]:

@@ -75,15 +75,15 @@ class Assembler:
         return (rows - columns) % 2**64 == 0
 
     def marked_runs(self, keys: Int64s, last: int = _LAST_KEY) -> Marks:
-        """Mark the runs of equal keys, up to `last`. The marks are not yet finished."""
+        """Mark the runs of equal keys, up to `last`."""
         marks = new_marks(self._cupy, len(keys))
         self._kernels.launch("mark_runs", len(keys), keys, len(keys), last, marks)
-        return marks
+        return marks.finished(self._cupy)
 
     def runs(self, keys: Int64s, last: int = _LAST_KEY) -> tuple[Marks, int]:
         """Mark and count those runs."""
         marks = self.marked_runs(keys, last)
-        return marks, marks.total(self._cupy)
+        return marks, marks.total()
 
     def _distinct(self, keys: Int64s) -> tuple[Int64s, Int64s]:
         """Give the distinct keys and their checksum. The keys get sorted."""

@@ -30,7 +30,8 @@ class CudaLabels(DeviceArrays):
     def renumber(self, labels: Int32s, bound: int) -> tuple[Int32s, int]:
         ranks = self.xp.zeros(bound + 1, self.xp.int32)
         self._core.launch("mark_used", len(labels), labels, len(labels), ranks[1:])
-        return self.compose(accumulated(self.xp, ranks), labels), int(ranks[-1])
+        ranks = accumulated(self.xp, ranks)
+        return self.compose(ranks, labels), int(ranks[-1])
 
     def compose(self, coarser: Int32s, finer: Int32s) -> Int32s:
         composed = self.xp.empty(len(finer), self.xp.int32)
@@ -62,10 +63,9 @@ class CudaLabels(DeviceArrays):
         self._core.launch("cell_keys", size, first, second, size, keys)
         keys.sort()
         marks = self._assembler.marked_runs(keys)
-        total = accumulated(self.xp, marks.before)[-1:]
         cells = self.xp.empty((size, 2), self.xp.int64)
         self._core.launch("list_runs", size, keys, size, marks, cells)
-        (count,), found = self.download_all([total, cells[:_GUESSED_CELLS]])
+        (count,), found = self.download_all([marks.before[-1:], cells[:_GUESSED_CELLS]])
         if count > len(found):
             found = self.download(cells[:count])
         distinct, starts = found[:count].T
@@ -84,7 +84,8 @@ class CudaLabels(DeviceArrays):
         marks = new_marks(self.xp, size)
         column = values, values.strides[0], values.itemsize, size
         self._core.launch("mark_above", size, column, bound, marks)
-        positions = self.xp.empty(marks.total(self.xp), self.xp.int32)
+        marks = marks.finished(self.xp)
+        positions = self.xp.empty(marks.total(), self.xp.int32)
         self._core.launch("list_marked", size if len(positions) else 0, marks, size, positions)
         return positions
 

@@ -135,8 +135,8 @@ class Kernels:
 
 
 def accumulated(cupy: ArrayModule, counts: Integers) -> Integers:
-    """Turn counts into running totals, in place."""
-    return cupy.cumsum(counts, dtype=counts.dtype, out=counts)
+    """Return the running totals. In place, CuPy 14.3 would take a second launch for a copy."""
+    return cupy.cumsum(counts, dtype=counts.dtype)
 
 
 def mask_of(values: AnyArray) -> int:
@@ -152,9 +152,13 @@ class Marks(NamedTuple):
     bits: Integers
     before: Integers
 
-    def total(self, cupy: ArrayModule) -> int:
-        """Finish the marks that a kernel has set, and count them."""
-        return int(accumulated(cupy, self.before)[-1])
+    def finished(self, cupy: ArrayModule) -> "Marks":
+        """Return the marks that a kernel has set, in the form that other kernels read."""
+        return Marks(self.bits, accumulated(cupy, self.before))
+
+    def total(self) -> int:
+        """Count finished marks."""
+        return int(self.before[-1])
 
 
 def new_marks(cupy: ArrayModule, items: int) -> Marks:

@@ -39,8 +39,9 @@ class CudaLabelSampler:
         bounds = cupy.zeros(size + 2, "int64")
         sizing = level_arguments(stack), traits.size, HUB_ENTRIES, bounds
         self._kernels.launch("size_far_tables", size, sizing)
-        accumulated(cupy, bounds[:-1])
-        slots, self._hubs = bounds[-2:].get().tolist()
+        bounds = accumulated(cupy, bounds)
+        slots, slots_and_hubs = bounds[-2:].get().tolist()
+        self._hubs = slots_and_hubs - slots
         self._tables = bounds, cupy.empty(slots, "int32"), cupy.empty(slots, "int64")
 
     def drawing(

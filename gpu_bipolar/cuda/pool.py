@@ -12,6 +12,7 @@ from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray
 
 # Origin: counted on the pretend GPU. Without this rule the peak is up to 30% higher.
 _LARGE_DIVISOR = 4  # A new block is large from this fraction of what the pool holds.
+_LEAST_BLOCK = 1 << 17  # Small arrays share a block of so many bytes. Origin: a guess.
 
 
 class JobPool:
@@ -30,6 +31,8 @@ class JobPool:
 
     def __call__(self, size: int) -> DeviceArray:
         try:
+            if self._pool.free_bytes() < size < _LEAST_BLOCK:
+                self._pool.malloc(_LEAST_BLOCK)  # It is idle at once, and the pool splits it.
             return self._pool.malloc(size)
         except MemoryError:
             # CuPy's pool tries again only after CUDA's own error, and RMM raises another.

@@ -1,7 +1,8 @@
 """Build the pretend GPU, and point this process's CuPy at it.
 
-CuPy links CUDA's runtime statically, so no preloaded library can replace it. Its entry points are
-instead overwritten with jumps, in this process's memory alone.
+CUDA's runtime is linked statically, so no preloaded library can replace it. Up to 14.2, CuPy holds
+it, and its entry points are overwritten with jumps. From 14.3, CuPy takes the addresses of the
+functions from cuda-bindings, and those are replaced. Both happen in this process's memory alone.
 """
 
 import ctypes
@@ -13,6 +14,7 @@ import subprocess
 import tempfile
 import threading
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 from tests.pretend.translator import translate
@@ -92,6 +94,21 @@ def _redirect(library, module, pattern):
         ctypes.memmove(entry, jump, len(jump))
 
 
+def _rebind(library):
+    """Replace the addresses that the Cython modules of cuda-bindings export to other modules."""
+    if not find_spec("cuda.bindings"):
+        return
+    from cuda.bindings import cydriver, cyruntime
+
+    signature = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object, ctypes.c_void_p)
+    set_pointer = signature(("PyCapsule_SetPointer", ctypes.pythonapi))
+    for name, capsule in cyruntime.__pyx_capi__.items():
+        if name.startswith("cuda"):
+            set_pointer(capsule, _replacement(library, name))
+    for name, capsule in cydriver.__pyx_capi__.items():
+        set_pointer(capsule, getattr(library, name, library.own_unsupported))
+
+
 class Gpu:
     """The settings and counters that runtime.cpp names `pretend_…`, as attributes."""
 
@@ -111,6 +128,8 @@ def install():
     command = ["g++", "-std=c++17", "-O2", "-Wl,-soname,libcuda.so.1", _HERE / "runtime.cpp"]
     library = ctypes.CDLL(_built(b"", command), ctypes.RTLD_GLOBAL)
     os.environ |= {"CUPY_COMPILE_WITH_PTX": "1", "CUPY_CACHE_DIR": str(_folder() / "cupy")}
+    _rebind(library)
+    import cupy
     from cupy.cuda import cub, thrust
     from cupy_backends.cuda.api import runtime
 
@@ -119,4 +138,6 @@ def install():
     _redirect(library, thrust, r"thrust_\w+")
     gpu = Gpu(library)
     gpu.translate = ctypes.cast(_load, ctypes.c_void_p).value
+    if not cupy.is_available():
+        raise RuntimeError(f"the GPU emulator could not attach to CuPy {cupy.__version__}")
     return gpu

@@ -78,8 +78,7 @@ public:
     void merge_bucket(int first, int last, Int32s nodes) {
         group_members(first, last, nodes);
         unwritten_ = community_ = first;
-        // The end of each community's entries among the staged ones is noted at its place in
-        // `ends_`.
+        // `ends_` notes where each community's staged entries end.
         int staged = 0;
         for (int member = 0; member < nodes.size; ++member) {
             fetch_ahead(member);
@@ -251,8 +250,7 @@ Tallies merge_all(ThreadPool& pool, Level level, Int32s labels, NewLevel coarse)
     return tallies;
 }
 
-// Fills the coarse level, and then `outcome` with its number of entries and the weight of its
-// loops.
+// Fills the coarse level. `outcome` gets its number of entries and the weight of its loops.
 void contract(ThreadPool& pool, Level level, Survey survey, Int32s labels, NewLevel coarse,
               Array<i64> outcome) {
     Tallies tallies = with_kind(

@@ -57,8 +57,7 @@ void survey_level(ThreadPool& pool, Level level, Array<i64> survey) {
     survey[1] = signs >= 0;
 }
 
-// Calls finish(node, sum) with the sum of term(weight, is_inside, is_loop) over each node's
-// entries.
+// Sums term(weight, is_inside, is_loop) over each node's entries, and calls finish(node, sum).
 template <class Term, class Finish>
 void sum_rows(ThreadPool& pool, Level level, Survey survey, Int32s labels, Term term,
               Finish finish) {

@@ -4,8 +4,7 @@
 
 #include "arrays.h"
 
-// What one pass over a level's entries tells. It also holds for all levels contracted from that
-// one.
+// What one pass over a level's entries tells. It also holds for the level's contractions.
 struct Survey {
     // Without so many low bits, which are all zero, any sum of weights fits in 31 bits. If there
     // is no such number, this is -1.
