@@ -8,9 +8,10 @@ from cpu_fallback.contracts.arrays import DeviceArray, Int64s
 
 @dataclass(frozen=True, eq=False)
 class Resident:
-    """The user's own arrays, on a GPU or on the host."""
+    """The user's own arrays, on a GPU or on the host, or the edges of a file that a GPU read."""
 
-    layout: Literal["edges", "csr", "dense"]
+    # "rows" is for such a file. It has listed edges, repeats included, in the arrays of "csr".
+    layout: Literal["edges", "rows", "csr", "dense"]
     # Both ends of each edge; or offsets and indices; or nothing.
     pattern: tuple[DeviceArray, ...]
     values: DeviceArray | float  # a number if they are all equal
@@ -21,6 +22,7 @@ class Resident:
     two_way: bool = False  # most pairs seem to be listed in both directions
     halved: bool = False  # all are, and only one direction counts
     smallest: float = 0.0  # of the values, unless they are dense
+    has_loops: bool = False  # known only for "rows"
 
 
 class Pending(NamedTuple):

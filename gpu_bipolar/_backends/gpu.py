@@ -27,6 +27,14 @@ def _first_use_fault(cupy: ArrayModule, device: int) -> str | None:
         return f"{type(error).__name__}: {error}"
 
 
+def check_gpu(cupy: ArrayModule) -> None:
+    """Raise BackendError unless the current GPU has agreed with the CPU on a small case."""
+    fault = _first_use_fault(cupy, cupy.cuda.Device().id)
+    if fault:
+        raise BackendError(f"the GPU failed its parity check ({fault}); run `gpu-bipolar doctor`")
+    GPU_BUDGET.mark_loaded()
+
+
 def run_on_gpu(
     job: Callable[[Backend], Result],
     device: int | None,
@@ -41,7 +49,6 @@ def run_on_gpu(
     Unless told to `insist`, it does not start one that seems too large for CuPy's own pool.
     """
     with open_gpu(device, host, managed=managed) as backend:
-        cupy = backend.xp
         free = backend.free_memory()
         needed = (demand.most_device_bytes or demand.device_bytes)()
         if needed > free and backend.owns_pool and not insist:
@@ -51,12 +58,7 @@ def run_on_gpu(
         if needed > free and backend.owns_pool and not insist:
             raise BackendError(f"the job {sizes}; {_ADVICE}")
         try:
-            fault = _first_use_fault(cupy, cupy.cuda.Device().id)
-            if fault:
-                raise BackendError(
-                    f"the GPU failed its parity check ({fault}); run `gpu-bipolar doctor`"
-                )
-            GPU_BUDGET.mark_loaded()
+            check_gpu(backend.xp)
             return job(backend)
         except MemoryError as error:
             cause = str(error)

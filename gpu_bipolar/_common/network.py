@@ -102,6 +102,8 @@ def fetched(data: Resident) -> Pairs | Csr:
         return Pairs(rows, columns, values[rows, columns])
     if data.layout == "csr":
         return Csr(pattern[0].astype(np.int64), pattern[1].astype(np.int32), values)
+    if data.layout == "rows":
+        return pairs_of(Csr(pattern[0], pattern[1], values))
     if data.ids is not None:
         pattern = [np.searchsorted(data.ids, ends.astype(np.int64)) for ends in pattern]
     kept: Bools | slice

@@ -14,16 +14,19 @@ _COMPLETE = 0.9  # of the pairs
 _CLEAR_CORRELATION = 0.6
 
 
-def _is_on_host(given: Multiplex) -> bool:
+def _may_come_to_host(given: Multiplex) -> bool:
+    """Return False for shards, and for arrays that the user has put on a GPU."""
     pending = given.layers[0].pending
-    return not given.in_shards and (pending is None or pending.data.device is None)
+    if given.in_shards or pending is None:
+        return not given.in_shards
+    return pending.data.device is None or pending.data.layout == "rows"
 
 
 def warn_of_distances(given: Multiplex) -> None:
     """Warn of a complete graph whose heaviest edges join the nodes with the least alike rows."""
     graph = given.layers[0]
     size = len(given.nodes) - given.source_only_nodes
-    if size < _FEWEST_NODES or not _is_on_host(given):
+    if size < _FEWEST_NODES or not _may_come_to_host(given):
         return
     if 2 * graph.footprint.given < _COMPLETE * size * (size - 1):
         return
@@ -51,7 +54,7 @@ def warn_of_distances(given: Multiplex) -> None:
 def warn_of_loops(given: Multiplex, labels: Integers) -> None:
     """Warn if most nodes are alone, and loops hold most of the graph's weight."""
     size = len(labels)
-    if not size or not _is_on_host(given) or 2 * (labels.max() + 1) <= size:
+    if not size or not _may_come_to_host(given) or 2 * (labels.max() + 1) <= size:
         return
     if 2 * np.count_nonzero(np.bincount(labels) == 1) <= size:
         return

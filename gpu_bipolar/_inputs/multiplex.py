@@ -8,7 +8,15 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.arrays import ArrayModule, Floats, Ids, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import (
+    ArrayModule,
+    Floats,
+    Ids,
+    Int32s,
+    Int64s,
+    Integers,
+    to_host,
+)
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.contracts.resident import Pending
@@ -65,6 +73,14 @@ class Layer:
             return self.matrix
         return built_on_host(self.pending)
 
+    def off_gpu(self) -> "Layer":
+        if self.pending is None or self.pending.data.layout != "rows":
+            return self
+        data = self.pending.data
+        values = data.values if isinstance(data.values, float) else to_host(data.values)
+        data = replace(data, pattern=tuple(map(to_host, data.pattern)), values=values, device=None)
+        return replace(self, pending=self.pending._replace(data=data))
+
     @property
     def footprint(self) -> Footprint:
         if self.pending is None:
@@ -77,7 +93,7 @@ class Layer:
             self.entries,
             data.count,
             isinstance(data.values, float),
-            data.layout != "csr",
+            data.layout not in ("csr", "rows") or self.pending.positions is not None,
             data.device is not None,
         )
 
@@ -177,6 +193,10 @@ class Multiplex:
         self.layers = [
             replace(layer, matrix=NO_MATRIX, pending=None, outflow=None) for layer in self.layers
         ]
+
+    def leave_gpu(self) -> None:
+        """Move the edges that a GPU read from files to the host, so that a result holds none."""
+        self.layers = [layer.off_gpu() for layer in self.layers]
 
     @property
     def sides_of_nodes(self) -> Sides | None:

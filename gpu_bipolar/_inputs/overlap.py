@@ -45,7 +45,7 @@ def _of_list(data: Resident, rows: Int64s) -> Int64s:
 def _of_resident(data: Resident, rows: Int64s) -> Int64s:
     if data.layout == "edges":
         return _of_list(data, rows)
-    if data.layout == "csr":
+    if data.layout in ("csr", "rows"):
         return _of_rows(data.pattern[0], data.pattern[1], rows)
     dense: DeviceArray = data.values
     owners, columns = np.nonzero(to_host(dense[_beside(dense, rows)]))

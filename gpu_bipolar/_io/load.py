@@ -1,6 +1,7 @@
 """Turn whatever the user gave into a network. PyArrow is imported only when a table needs it."""
 
 import os
+import sys
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import chain
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import call_text
 from gpu_bipolar._common.errors import InputError, recording, remember
 from gpu_bipolar._common.foreign import GraphLike, library_of, off_device
@@ -33,6 +35,13 @@ class Unread(NamedTuple):
 
     value: GraphLike
     options: ReadOptions
+
+
+class ReadingJob(NamedTuple):
+    """What tells whether the job that reads an input will run on a GPU."""
+
+    placement: Placement
+    effort: int  # in runs of Louvain
 
 
 def is_path(value: GraphLike) -> bool:
@@ -142,14 +151,34 @@ def _open(
     return _open_table(name, value, options, known)
 
 
+def _on_gpu(
+    name: str, value: GraphLike, options: ReadOptions, job: ReadingJob | None
+) -> Network | None:
+    # PyArrow's datasets take long to import, so the cheap tests come first.
+    if job is None or not is_path(value) or not job.placement.expects_gpu(sys.maxsize):
+        return None
+    from gpu_bipolar._io.formats.arrow import is_parquet
+
+    path = os.fsdecode(value)
+    if not is_parquet(path):
+        return None
+    from gpu_bipolar._io.device.parquet import read_on_gpu
+
+    return read_on_gpu(name, path, options, *job)
+
+
 def load_network(
     value: GraphLike,
     fallback_name: str,
     options: ReadOptions | None = None,
     *,
     two_modes: bool = False,
+    job: ReadingJob | None = None,
 ) -> Network:
-    """Read one input, and keep with it the warnings that reading gave."""
+    """Read one input, and keep with it the warnings that reading gave.
+
+    If the `job` will run on a GPU, that may also hold the edges of a file.
+    """
     if isinstance(value, Unread):
         value, options = value
     else:
@@ -165,7 +194,7 @@ def load_network(
     opened: Table | EdgeList | Network
     with timed("read"), recording() as warned:
         if parts is None:
-            opened = _open(name, value, options)
+            opened = _on_gpu(name, value, options, job) or _open(name, value, options)
         else:
             opened = joined_networks(name, [load_network(part, name, options) for part in parts])
         if isinstance(opened, EdgeList):

@@ -144,6 +144,7 @@ class Call:
         if given.in_shards:
             part._inputs = None
         else:
+            given.leave_gpu()
             part._inputs = (given, self.options if recipe is None else recipe)
             part._find_states = partial(states_of, given, traits)
             part._find_evidence = partial(evidence_of, given)

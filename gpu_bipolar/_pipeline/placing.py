@@ -18,7 +18,7 @@ from gpu_bipolar._inputs.align import ListForm, NodeList, align
 from gpu_bipolar._inputs.misuse import warn_of_distances
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
 from gpu_bipolar._inputs.symmetrise import symmetrise
-from gpu_bipolar._io.load import Unread, is_path, load_network
+from gpu_bipolar._io.load import ReadingJob, Unread, is_path, load_network
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.pairs import known_positions, load_pairs, set_rules
 from gpu_bipolar.measures._base import Measure
@@ -33,7 +33,8 @@ def _load(source: Source, call: Call, others: Sequence[Network] = ()) -> Network
     if isinstance(data, Measure | AssociatedGraph):
         return network_of_measure(name, data)
     two_modes = call.options.objective == "bipartite"
-    network = load_network(data, name, two_modes=two_modes)
+    job = ReadingJob(call.placement, call.options.effort)
+    network = load_network(data, name, two_modes=two_modes, job=job)
     if network.name != name:
         network = replace(network, name=name)
     if role not in UNSIGNED_ROLES:

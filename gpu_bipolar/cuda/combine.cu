@@ -13,9 +13,14 @@ struct Source {
     i64 base;        // the entries of all earlier matrices
 };
 
+struct Outputs {
+    double* arrays[OUTPUTS];
+};
+
 struct Pair {
     bool owned;
     int column;
+    unsigned code;  // a bit for each of the first matrices that stores the pair
     i64 place;
     double probe, outputs[OUTPUTS];
 };
@@ -30,7 +35,7 @@ HELPER Pair evaluate(const Source* sources, i64 size, i64 item, double missing,
     Pair pair;
     pair.owned = false;
     pair.column = sources[owner].indices[owner_entry];
-    pair.place = 0;
+    pair.place = pair.code = 0;
     double inputs[INPUTS];
 #pragma unroll
     for (int number = 0; number < INPUTS; ++number) {
@@ -41,6 +46,7 @@ HELPER Pair evaluate(const Source* sources, i64 size, i64 item, double missing,
         bool stored = entry < end && source.indices[entry] == pair.column;
         if (stored && number < owner) return pair;
         inputs[number] = stored ? source.values[entry & source.value_mask] : missing;
+        if (stored && number < CODE_BITS) pair.code |= 1u << number;
         if (kept.bits) pair.place += kept.rank(source.base + entry) - kept.rank(source.base);
     }
     pair.owned = true;
@@ -64,8 +70,10 @@ KERNEL mark_pairs(const i64* sources, i64 size, i64 count, double missing, const
     }
 }
 
+// With `codes`, each output is a table by code.
 KERNEL write_pairs(const i64* sources, i64 size, i64 count, double missing, const double* constants,
-                   const int* bits, const i64* before, i64* offsets, int* indices, double* outputs) {
+                   const int* bits, const i64* before, i64* offsets, int* indices, u8* codes,
+                   Outputs outputs) {
     const Marks kept = {bits, before};
     FOR_EACH(row, size + 1) {
         i64 offset = 0;
@@ -75,14 +83,14 @@ KERNEL write_pairs(const i64* sources, i64 size, i64 count, double missing, cons
         }
         offsets[row] = offset;
     }
-    i64 stored = kept.rank(count);
     FOR_EACH(item, count) {
         if (!kept.has(item)) continue;
         Pair pair = evaluate((const Source*)sources, size, item, missing, constants, kept);
         indices[pair.place] = pair.column;
+        if (codes) codes[pair.place] = (u8)pair.code;
 #pragma unroll
         for (int output = 0; output < OUTPUTS; ++output) {
-            outputs[output * stored + pair.place] = pair.outputs[output];
+            store_value(outputs.arrays[output], codes, codes ? pair.code : pair.place, pair.outputs[output]);
         }
     }
 }

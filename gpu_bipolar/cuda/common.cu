@@ -27,20 +27,32 @@ struct Level {
     const int* targets;
     const i64* weights;
     i64 weight_mask;  // 0 if all weights are one element
+    const u8* codes;  // if not null, `weights` is a table by code
     const i64* masses;
     i64 width, size;
 
-    HELPER i64 weight(i64 entry) const { return __ldg(weights + (entry & weight_mask)); }
+    HELPER i64 weight(i64 entry) const {
+        return __ldg(weights + (codes ? __ldg(codes + entry) : entry & weight_mask));
+    }
     HELPER int target(i64 entry) const { return __ldg(targets + entry); }
     HELPER i64 degree(i64 row) const { return __ldg(ends + row) - __ldg(starts + row); }
 };
 #define LEVEL_PARAMETERS                                                                   \
     const i64 *starts, const i64 *ends, const int *targets, const i64 *weights,            \
-        i64 weight_mask, const i64 *masses, i64 width, i64 size
-#define LEVEL Level{starts, ends, targets, weights, weight_mask, masses, width, size}
+        i64 weight_mask, const u8 *codes, const i64 *masses, i64 width, i64 size
+#define LEVEL Level{starts, ends, targets, weights, weight_mask, codes, masses, width, size}
 
 HELPER int lane() { return threadIdx.x % WARP; }
 HELPER void add(i64* cell, i64 amount) { atomicAdd((u64*)cell, (u64)amount); }
+
+// Where an entry's value is stored; see values.py.
+HELPER i64 place_of(const u8* codes, i64 entry) { return codes ? codes[entry] : entry; }
+
+// Many threads write one value to each cell of a table by code, so they first look.
+template <typename T>
+HELPER void store_value(T* values, const u8* codes, i64 place, T value) {
+    if (!codes || values[place] != value) values[place] = value;
+}
 
 // The first position in [low, high) whose value is not below `wanted`.
 template <typename T>

@@ -58,6 +58,12 @@ KERNEL write_pattern(const i64* keys, i64 count, const int* bits, const i64* bef
     FOR_EACH(item, count) if (marks.has(item)) indices[marks.rank(item)] = (int)keys[item];
 }
 
+// As `write_pattern`, but it keeps repeats.
+KERNEL split_keys(const i64* keys, i64 count, i64 size, i64* offsets, int* indices) {
+    FOR_EACH(row, size + 1) offsets[row] = lower_bound(keys, 0, count, row << 32);
+    FOR_EACH(item, count) indices[item] = (int)keys[item];
+}
+
 struct Terms {
     const double* weights;
     i64 mask;

@@ -4,14 +4,17 @@ Reductions here take contiguous arrays and keep their type. CuPy ships those com
 seconds to compile any other.
 """
 
+from dataclasses import replace
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Floats, Int64s
 from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.contracts.resident import Pending
-from gpu_bipolar.cuda.launch import Kernels, Marks, mask_of, new_marks, program
+from cpu_fallback.contracts.resident import Pending, Resident
+from gpu_bipolar.cuda.launch import Kernels, Marks, new_marks, program
+from gpu_bipolar.cuda.staging import to_device
+from gpu_bipolar.cuda.values import mask_of
 
 _LAST_KEY = 2**63 - 1
 _SAMPLED_ROWS = 256
@@ -24,17 +27,9 @@ class Assembler:
         self._cupy = cupy
         self._kernels = Kernels(cupy, program("core"))
 
-    def fetched(self, array: DeviceArray) -> DeviceArray:
-        """Bring an array from the host or another GPU, which CuPy does only if it is contiguous."""
-        cupy = self._cupy
-        if isinstance(array, cupy.ndarray) and array.device.id != cupy.cuda.Device().id:
-            with array.device:
-                array = cupy.ascontiguousarray(array)
-        return cupy.asarray(array)
-
     def typed(self, array: DeviceArray, kind: str, *, copy: bool = False) -> DeviceArray:
         """Give a contiguous array on this device. A host array goes up in its own type."""
-        return self.fetched(array).astype(kind, order="C", copy=copy)
+        return to_device(self._cupy, array).astype(kind, order="C", copy=copy)
 
     def uniform(self, value: float, count: int) -> Floats:
         """Give equal values that take no memory."""
@@ -115,6 +110,9 @@ class Assembler:
         known.setflags(write=False)
         return _known_ids.setdefault(name, known)
 
+    def positions_in(self, ids: Int64s, column: DeviceArray) -> Int64s:
+        return self._cupy.searchsorted(self.typed(ids, "int64"), self.typed(column, "int64"))
+
     def _pattern(
         self, keys: Int64s, marks: Marks, stored: int, size: int
     ) -> tuple[Int64s, DeviceArray]:
@@ -133,7 +131,7 @@ class Assembler:
         if ids is not None and ids[0] == 0 and ids[-1] == len(ids) - 1:
             ids = None
         maps = [
-            cupy.asarray(np.empty(0, np.int64) if table is None else table)
+            to_device(cupy, np.empty(0, np.int64) if table is None else table)
             for table in (ids, pending.positions)
         ]
         keys = cupy.zeros(count, "int64")
@@ -146,6 +144,28 @@ class Assembler:
         )
         return keys, bool(has_loops.get()[0])
 
+    def _sort(self, keys: Int64s, weights: DeviceArray | float) -> Floats:
+        """Sort the keys in place, and return their weights in the same order."""
+        if isinstance(weights, float):
+            keys.sort()
+            return self.uniform(weights, len(keys))
+        order = self._cupy.argsort(keys)
+        keys[:] = keys[order]
+        return self.typed(weights, "float64")[order]
+
+    def in_rows(self, data: Resident) -> Resident:
+        """Group listed edges by their first ends, which leaves four bytes of ids for each edge."""
+        first, second = data.pattern
+        keys, has_loops = self._keys((first, second), Pending(data, None, data.size, 1.0))
+        terms = self._sort(keys, data.values)
+        pattern = self._cupy.empty(data.size + 1, "int64"), self._cupy.empty(data.count, "int32")
+        threads = max(data.count, data.size + 1)
+        self._kernels.launch("split_keys", threads, keys, data.count, data.size, pattern)
+        values = data.values if isinstance(data.values, float) else terms
+        return replace(
+            data, layout="rows", pattern=pattern, values=values, ids=None, has_loops=has_loops
+        )
+
     def from_edges(
         self, ends: tuple[DeviceArray, DeviceArray], weights: DeviceArray | float, pending: Pending
     ) -> Csr:
@@ -153,14 +173,7 @@ class Assembler:
         cupy = self._cupy
         size = pending.size
         keys, has_loops = self._keys(ends, pending)
-        if isinstance(weights, float):
-            keys.sort()
-            terms = self.uniform(weights, len(keys))
-        else:
-            order = cupy.argsort(keys)
-            keys = keys[order]
-            terms = self.typed(weights, "float64")[order]
-            del order
+        terms = self._sort(keys, weights)
         marks, stored = self.runs(keys, (size << 32) - 1)
         if pending.data.halved:
             listed = int(cupy.searchsorted(keys, cupy.asarray(np.full(1, size << 32)))[0])

@@ -12,6 +12,7 @@ from cpu_fallback.contracts import matrices, polish, portable_maths
 from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, DeviceArray, Integers
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.cpp_kernels.build import SOURCES
+from gpu_bipolar.cuda.values import CODE_BITS, mask_of, table_and_codes
 
 # Origin: a warp is the hardware's. The rest fit the tables into shared memory; no GPU has been
 # timed.
@@ -38,6 +39,7 @@ _CONSTANTS = {
     "WARP_DEGREE": WARP_DEGREE,
     "BLOCK_SLOTS": BLOCK_SLOTS,
     "TILE_ROWS": TILE_ROWS,
+    "CODE_BITS": CODE_BITS,
     "MOST_PROBES": 32,
     "LIMB": matrices.LIMB,
     "CLASSES": polish.CLASSES,
@@ -86,7 +88,8 @@ def _kernel(cupy: ArrayModule, code: str, name: str) -> Callable[..., None]:
 
 def level_arguments(level: Level) -> tuple[object, ...]:
     """Give what LEVEL_PARAMETERS declares."""
-    return (*level[:4], mask_of(level.weights), level.masses, level.masses.shape[1], level.size)
+    table, codes = table_and_codes(level.weights)
+    return (*level[:3], table, mask_of(table), codes, level.masses, *level.masses.shape[::-1])
 
 
 def _flattened(arguments: tuple[object, ...]) -> Iterator[object]:
@@ -137,13 +140,6 @@ class Kernels:
 def accumulated(cupy: ArrayModule, counts: Integers) -> Integers:
     """Return the running totals. In place, CuPy 14.3 would take a second launch for a copy."""
     return cupy.cumsum(counts, dtype=counts.dtype)
-
-
-def mask_of(values: AnyArray) -> int:
-    """Give the mask that sends every position to 0 if all values are one element."""
-    if not (len(values) > 1 and values.strides[0]):
-        return 0
-    return -1
 
 
 class Marks(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bytes, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Bytes, DeviceArray, Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import NO_MASSES, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
 from cpu_fallback.contracts.polish import Chain, ChainInputs, LabelSampler
@@ -12,24 +12,30 @@ from cpu_fallback.rows import offsets_of, row_entries, stacked
 from gpu_bipolar.cuda.chain import CudaChain
 from gpu_bipolar.cuda.contraction import contract
 from gpu_bipolar.cuda.labels import CudaLabels
-from gpu_bipolar.cuda.launch import (
-    level_arguments,
-)
+from gpu_bipolar.cuda.launch import level_arguments
 from gpu_bipolar.cuda.polish import CudaLabelSampler
 from gpu_bipolar.cuda.sweeper import CudaSweeper
+from gpu_bipolar.cuda.values import Coded, table_and_codes
 
 
 class CudaLevels(CudaLabels):
     """See `LevelKernels` in ``cpu_fallback.contracts.backend``."""
 
     def fetch(self, level: Level) -> Level:
-        return Level(*self.download_all(level))
+        weights: DeviceArray = level.weights
+        if not isinstance(weights, Coded):
+            return Level(*self.download_all(level))
+        *arrays, codes = self.download_all([*level._replace(weights=weights.table), weights.codes])
+        fetched = Level(*arrays)
+        return fetched._replace(weights=fetched.weights[codes])
 
     def fetch_rows(self, level: Level, nodes: Integers) -> Level:
         wanted = self.upload(nodes.astype(np.int64))
         starts, ends = self.download_all([level.starts[wanted], level.ends[wanted]])
         positions = self.upload(row_entries(starts, ends)[1])
-        weights = level.weights[positions] if len(level.weights) > 1 else level.weights
+        weights = level.weights
+        if len(table_and_codes(weights)[0]) > 1:
+            weights = weights[positions]
         targets, weights = self.download_all([level.targets[positions], weights])
         offsets = offsets_of(ends - starts)
         return Level(offsets[:-1], offsets[1:], targets, weights, NO_MASSES)

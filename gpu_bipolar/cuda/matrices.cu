@@ -24,16 +24,17 @@ KERNEL rows_of_entries(const i64* offsets, i64 size, const i64* entries, i64 is_
     FOR_EACH(item, count) rows[item] = (int)row_of(offsets + 1, size, is_listed ? entries[item] : item);
 }
 
-KERNEL limb_sums(const double* values, i64 count, double scale, i64* sums) {
+KERNEL limb_sums(const double* values, const u8* codes, i64 count, double scale, i64* sums) {
     i64 positive_high = 0;
     i64 positive_low = 0;
     i64 negative_high = 0;
     i64 negative_low = 0;
     FOR_EACH(entry, count) {
-        double scaled = fabs(values[entry] * scale);
+        double value = values[place_of(codes, entry)];
+        double scaled = fabs(value * scale);
         i64 high = (i64)scaled;
         i64 low = (i64)((scaled - (double)high) * LIMB);
-        if (values[entry] < 0) {
+        if (value < 0) {
             negative_high += high;
             negative_low += low;
         } else {
@@ -48,7 +49,8 @@ KERNEL limb_sums(const double* values, i64 count, double scale, i64* sums) {
 }
 
 // Applies theta, rounds, flags the edges of A and sums both strengths, in one pass.
-KERNEL quantise(const i64* offsets, const int* indices, i64 size, const double* graph,
+// `targets` is null if all pairs are edges. It and `weights` may be the memory of an input.
+KERNEL quantise(const i64* offsets, const int* indices, i64 size, const u8* codes, const double* graph,
                 const double* positive, i64 has_positive, const double* negative, i64 has_negative,
                 double attract, double positive_factor, double repel, double negative_factor,
                 i64 widen, int* targets, i64* weights, i64* masses) {
@@ -59,16 +61,17 @@ KERNEL quantise(const i64* offsets, const int* indices, i64 size, const double* 
         i64 minus = 0;
         if (entry < entries) {
             row = row_of(offsets + 1, size, entry);
-            double value = graph[entry];
+            i64 place = place_of(codes, entry);
+            double value = graph[place];
+            bool edge = value > 0 || (widen && has_positive && positive[place] > 0);
             double attraction = attract * fmax(value, 0.0);
             double repulsion = repel * fmax(-value, 0.0);
-            if (has_positive) attraction += positive_factor * positive[entry];
-            if (has_negative) repulsion += negative_factor * negative[entry];
+            if (has_positive) attraction += positive_factor * positive[place];
+            if (has_negative) repulsion += negative_factor * negative[place];
             plus = __double2ll_rn(attraction);
             minus = __double2ll_rn(repulsion);
-            weights[entry] = plus - minus;
-            bool edge = value > 0 || (widen && has_positive && positive[entry] > 0);
-            if (targets != indices) targets[entry] = edge ? indices[entry] : ~indices[entry];
+            store_value(weights, codes, place, plus - minus);
+            if (targets) targets[entry] = edge ? indices[entry] : ~indices[entry];
         }
         unsigned row_mask = row_lanes(row);
         plus = lanes_sum(row_mask, plus);

@@ -22,14 +22,11 @@ from cpu_fallback.contracts.matrices import (
 )
 from cpu_fallback.contracts.resident import Pending, Resident
 from cpu_fallback.rows import row_entries
-from gpu_bipolar.cuda.launch import (
-    Kernels,
-    mask_of,
-    new_marks,
-    program,
-)
+from gpu_bipolar.cuda.launch import Kernels, new_marks, packed, program
+from gpu_bipolar.cuda.staging import to_device
 from gpu_bipolar.cuda.store import DeviceArrays
 from gpu_bipolar.cuda.tracing import trace
+from gpu_bipolar.cuda.values import CODE_BITS, Coded, mask_of, table_and_codes
 
 
 def _address(array: DeviceArray) -> int:
@@ -47,6 +44,12 @@ def _describe_sources(matrices: Sequence[Csr]) -> Int64s:
     return np.array(structs, np.uint64).view(np.int64)
 
 
+def _has_few_values(matrices: Sequence[Csr], formula: Formula) -> bool:
+    """Return whether the outputs can be `Coded`, and only kernels that know that form read them."""
+    are_unweighted = not any(mask_of(matrix.values) for matrix in matrices)
+    return formula.may_omit_graph and are_unweighted and len(matrices) <= CODE_BITS
+
+
 class CudaMatrices(DeviceArrays):
     """See `MatrixKernels` in ``cpu_fallback.contracts.backend``."""
 
@@ -61,17 +64,18 @@ class CudaMatrices(DeviceArrays):
         ends = data.pattern
         values = data.values
         if data.layout == "dense":
-            dense = self._assembler.fetched(values)
+            dense = to_device(self.xp, values)
             ends = self.xp.nonzero(dense)
             values = dense[ends]
             if len(values):
                 smallest = float(values.min())
                 if smallest == float(values.max()):
                     values = smallest
-        elif data.layout == "csr":
+        elif data.layout in ("csr", "rows"):
             offsets = self._assembler.typed(data.pattern[0], "int64")
             indices = self._assembler.typed(data.pattern[1], "int32")
-            if pending.positions is None and pending.size == data.size:
+            is_in_place = pending.positions is None and pending.size == data.size
+            if is_in_place and not (data.has_loops and pending.loop_factor != 1):
                 matrix = Csr(offsets, indices, self._values_of(data))
                 if self.inspect(matrix).canonical:
                     return matrix
@@ -105,7 +109,10 @@ class CudaMatrices(DeviceArrays):
         disorder, checksum = findings.get()
         return MatrixStats(*self.extremes(matrix.values), not disorder, not checksum)
 
-    def extremes(self, values: Floats) -> tuple[float, float]:
+    def extremes(self, values: Floats | Coded) -> tuple[float, float]:
+        if isinstance(values, Coded):
+            table = self.download(values.table)
+            return float(np.nanmin(table)), float(np.nanmax(table))
         if not mask_of(values):
             values = values[:1]
         if len(values):
@@ -114,7 +121,8 @@ class CudaMatrices(DeviceArrays):
 
     def limb_sums(self, values: Floats, scale: float) -> Integers:
         sums = self.xp.zeros(4, self.xp.int64)
-        self._core.launch("limb_sums", len(values), values, len(values), scale, sums)
+        count = len(values)
+        self._core.launch("limb_sums", count, table_and_codes(values), count, scale, sums)
         return sums.get()
 
     def transpose(self, matrix: Csr) -> Csr:
@@ -174,24 +182,38 @@ class CudaMatrices(DeviceArrays):
         stored = kept.total()
         offsets = xp.empty(size + 1, xp.int64)
         indices = xp.empty(stored, xp.int32)
-        outputs = xp.empty((traced.outputs, stored), xp.float64)
-        kernels.launch("write_pairs", max(count, size + 1), shared, kept, offsets, indices, outputs)
-        rows = [outputs[number] for number in range(traced.outputs)]
-        return Combined(offsets, indices, rows, bool(fired[0]))
+        outputs: list[DeviceArray]
+        if stored and _has_few_values(matrices, formula):
+            codes = xp.empty(stored, xp.uint8)
+            tables = self.upload(np.full((traced.outputs, 1 << CODE_BITS), np.nan))
+            outputs = [Coded(codes, tables[number]) for number in range(traced.outputs)]
+        else:
+            outputs = [xp.empty(stored, xp.float64) for _ in range(traced.outputs)]
+        arrays, codes_of = zip(*map(table_and_codes, outputs), strict=True)
+        written = offsets, indices, codes_of[0], packed(arrays)
+        kernels.launch("write_pairs", max(count, size + 1), shared, kept, written)
+        return Combined(offsets, indices, outputs, bool(fired[0]))
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         xp = self.xp
-        graph, positive, negative = pairs.outputs
+        entries = len(pairs.indices)
         size = len(pairs.offsets) - 1
-        entries = len(graph)
+        (graph, codes), (positive, _), (negative, _) = map(table_and_codes, pairs.outputs)
         graph = xp.ascontiguousarray(graph)
-        made = (
-            pairs.indices if edges == "all" else xp.empty(entries, xp.int32),
-            xp.empty(entries, xp.int64),
-            xp.zeros((size, 2), xp.int64),
-        )
-        relations = positive, len(positive), negative, len(negative)
+        targets = pairs.indices
+        if edges != "all" and not pairs.may_overwrite:
+            targets = xp.empty(entries, xp.int32)
+        weights: DeviceArray
+        if isinstance(pairs.outputs[0], Coded):
+            weights = Coded(codes, xp.zeros(len(graph), xp.int64))
+        elif pairs.may_overwrite:
+            weights = graph.view(xp.int64)
+        else:
+            weights = xp.empty(entries, xp.int64)
+        masses = xp.zeros((size, 2), xp.int64)
+        values = codes, graph, positive, len(positive), negative, len(negative)
+        made = 0 if edges == "all" else targets, table_and_codes(weights)[0], masses
         self._core.launch(
-            "quantise", entries, pairs[:2], size, graph, relations, blend, edges == "positive", made
+            "quantise", entries, pairs[:2], size, values, blend, edges == "positive", made
         )
-        return Level(pairs.offsets[:-1], pairs.offsets[1:], *made)
+        return Level(pairs.offsets[:-1], pairs.offsets[1:], targets, weights, masses)

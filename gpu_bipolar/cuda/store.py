@@ -12,10 +12,8 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.rows import offsets_of
 from gpu_bipolar.cuda.degrees import DegreeSurvey
 from gpu_bipolar.cuda.edges import Assembler
-from gpu_bipolar.cuda.launch import (
-    Kernels,
-    program,
-)
+from gpu_bipolar.cuda.launch import Kernels, program
+from gpu_bipolar.cuda.staging import to_device
 
 # Bytes taken to be free in a pool that is not CuPy's, such as RMM's. Origin: a guess.
 _LEAST_ELSEWHERE = 1 << 28
@@ -56,7 +54,7 @@ class DeviceArrays:
         return int(min(free, limit - pool.used_bytes()) if limit else free)
 
     def upload(self, array: NDArray[Element]) -> NDArray[Element]:
-        array = self._assembler.fetched(array)
+        array = to_device(self.xp, array)
         if array.strides == (0,):
             return array
         return self.xp.ascontiguousarray(array)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.guessing.columns import choose_columns
+from gpu_bipolar._io.guessing.ends import may_be_two_numberings, warn_of_two_numberings
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import Table
 from gpu_bipolar._io.vocabulary import end_columns
@@ -27,6 +29,10 @@ def _is_array(column: object) -> bool:
     return "cupy" in library_of(column)
 
 
+def _is_arrow(column: object) -> bool:
+    return "pyarrow" in library_of(column)
+
+
 def _as_array(series: GraphLike) -> DeviceArray:
     """View a cuDF column as a CuPy array, if it holds plain numbers and no nulls."""
     plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf"
@@ -36,25 +42,33 @@ def _as_array(series: GraphLike) -> DeviceArray:
 
 
 class DeviceTable(Table):
-    """Its columns are CuPy arrays, or else cuDF Series."""
+    """Its columns are CuPy arrays, or else cuDF Series or Arrow columns."""
+
+    @property
+    def device(self) -> int | None:
+        return next((column.device.id for column in self.columns if _is_array(column)), None)
 
     def sample(self, number: int, count: int) -> list[object]:
         column = self.columns[number]
         step = self.length // count + 1
         if _is_array(column):
             return column[::step].get().tolist()
+        if _is_arrow(column):
+            return super().sample(number, count)
         return column.take(np.arange(0, self.length, step)).to_arrow().to_pylist()
 
     def preview(self, columns: Sequence[int]) -> str:
         raise _NeedsHost
 
     def looks_numeric(self, number: int) -> bool:
-        if not _is_array(self.columns[number]):
-            raise _NeedsHost
+        if _is_arrow(self.columns[number]):
+            return super().looks_numeric(number)
+        self.numbers(number)
         return True
 
     def numbers(self, number: int, advice: str = "") -> Floats:
-        self.looks_numeric(number)
+        if not _is_array(self.columns[number]):
+            raise _NeedsHost
         return self.columns[number]
 
 
@@ -96,7 +110,9 @@ def _is_whole(column: Any) -> bool:
     return column.dtype != np.uint64 or int(column.astype(np.int64).min()) >= 0
 
 
-def _network(table: DeviceTable, options: ReadOptions, more: list[Any], device: int) -> Network:
+def _network(
+    table: DeviceTable, options: ReadOptions, more: list[Any], *, is_from_file: bool
+) -> Network:
     ends, weights, details = choose_columns(table, options, [])
     pattern = tuple(table.columns[at] for at in ends)
     assembler = Assembler(import_cupy())
@@ -109,33 +125,37 @@ def _network(table: DeviceTable, options: ReadOptions, more: list[Any], device: 
     if not (all(map(_is_whole, [*pattern, *more])) and np.isfinite([smallest, largest]).all()):
         raise _NeedsHost
     ids = assembler.ids_of([*pattern, *more])
+    if options.format == "auto" and may_be_two_numberings(table, ends):
+        rows, columns = (assembler.positions_in(ids, column) for column in pattern)
+        warn_of_two_numberings(table, ends, ids, rows, columns)
+        del rows, columns
     two_way = assembler.seems_two_way(pattern, listed=True)
-    entries = Resident(
-        "edges", pattern, values, len(ids), table.length, device, ids, two_way, smallest=smallest
-    )
+    entries = Resident("edges", pattern, values, len(ids), table.length, table.device, ids, two_way)
+    entries = replace(entries, smallest=smallest)
+    if is_from_file:  # No one else holds its columns, so a more compact form frees them.
+        entries = assembler.in_rows(entries)
     return Network(table.name, entries, ids, _sorted_ids=True, details=details)
 
 
 def edges_on_device(
-    table: DeviceTable | None, options: ReadOptions, vertices: GraphLike = None
+    table: DeviceTable | None,
+    options: ReadOptions,
+    vertices: GraphLike = None,
+    *,
+    is_from_file: bool = False,
 ) -> Network | None:
     """Read an edge list with whole numbers as ids; None for any other table."""
-    if table is None or not table.length:
-        return None
-    arrays = list(filter(_is_array, table.columns))
-    if not arrays:
+    if table is None or not table.length or table.device is None:
         return None
     named = options.format == "edges" or options.source or end_columns(table.header or [])
     width = len(table.columns)
     if not named and (width > 3 or table.length <= width):  # it could be a matrix
         return None
-    device = arrays[0].device.id
+    more = [] if vertices is None else [_as_array(vertices)]
     # The host repeats an error in the words that it always has.
-    with suppress(_NeedsHost, InputError, MemoryError), reading_on(device):
+    with suppress(_NeedsHost, InputError, MemoryError), reading_on(table.device):
         with quiet() as doubts:
-            network = _network(
-                table, options, [] if vertices is None else [_as_array(vertices)], device
-            )
+            network = _network(table, options, more, is_from_file=is_from_file)
         for doubt in doubts:
             warn(doubt)
         return network

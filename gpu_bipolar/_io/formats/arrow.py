@@ -8,7 +8,7 @@ from typing import TypeAlias
 import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.locations import is_url
+from gpu_bipolar._common.locations import is_folder, is_url
 from gpu_bipolar._common.machine import usable_memory
 from gpu_bipolar._io.content import too_large
 from gpu_bipolar._io.options import ReadOptions
@@ -31,6 +31,15 @@ def open_local_parquet(path: str) -> "pa.NativeFile | None":
                 return file
             file.close()
     return None
+
+
+def is_parquet(path: str) -> bool:
+    """Return whether a path is a plain Parquet file, or a folder, which must hold such files."""
+    file = open_local_parquet(path)
+    if file is None:
+        return path != "-" and is_folder(path)
+    file.close()
+    return True
 
 
 def read_arrow(name: str, content: Content, kind: str) -> pa.Table:

@@ -84,6 +84,11 @@ class ParquetFolder:
                 f"cannot read {name} as a folder of Parquet files: {error.strerror}"
             ) from None
 
+    def as_dataset(self) -> Any:
+        from pyarrow import dataset
+
+        return dataset.dataset(self.store.path, self.schema, "parquet", self.store.system, "hive")
+
     def _file_name(self, part: Part) -> str:
         return part.file.removeprefix(self.store.path).lstrip("/")
 

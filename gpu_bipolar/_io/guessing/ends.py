@@ -300,26 +300,32 @@ def _are_numbered_apart(first: Integers, second: Integers) -> bool:
     fewer, more = sorted([int(first.max()) + 1, int(second.max()) + 1])
     if fewer > _MOST_ALIKE_COUNTS * more:
         return False
-    loops = np.count_nonzero(first == second)
+    loops = int(np.count_nonzero(first == second))
     if loops < _FEWEST_LOOPS:
         return False
     degrees = [np.bincount(end, minlength=fewer)[:fewer] for end in (first, second)]
-    by_chance = degrees[0] @ degrees[1] / len(first)
+    by_chance = int((degrees[0] * degrees[1]).sum()) / len(first)
     is_gapless = min(map(np.count_nonzero, degrees)) >= _LEAST_USED_NUMBERS * fewer
     return bool(is_gapless and by_chance / _CHANCE_FACTOR < loops < by_chance * _CHANCE_FACTOR)
+
+
+def may_be_two_numberings(table: Table, ends: list[int]) -> bool:
+    """Return whether the names of the ends leave open if they are one kind of node."""
+    titles = [table.title(at) for at in ends]
+    return not (end_columns(titles) or are_two_kinds(*titles))
 
 
 def warn_of_two_numberings(
     table: Table, ends: list[int], ids: Ids, rows: Integers, columns: Integers
 ) -> None:
     """Point out two kinds of node whose names do not tell. `rows` and `columns` index the ids."""
-    titles = [table.title(at) for at in ends]
-    if ids.dtype == object or not len(ids) or end_columns(titles) or are_two_kinds(*titles):
+    if ids.dtype == object or not len(ids) or not may_be_two_numberings(table, ends):
         return
     if _are_numbered_apart(rows, columns):
+        titles = [table.title(at) for at in ends]
         warn(
-            f"{table.name}: column {titles[0]} counts up to {ids[rows.max()]} and column "
-            f"{titles[1]} up to {ids[columns.max()]}, as two kinds of node would, but equal "
+            f"{table.name}: column {titles[0]} counts up to {ids[int(rows.max())]} and column "
+            f"{titles[1]} up to {ids[int(columns.max())]}, as two kinds of node would, but equal "
             'numbers were taken as one node. format="bipartite" or "edges" (--format) settles it'
         )
 
