@@ -20,7 +20,7 @@ from cpu_fallback.contracts.arrays import (
     Integers,
 )
 from cpu_fallback.contracts.features import HeldTraits, Nearest, Ranking, Rows
-from cpu_fallback.contracts.games import Chains, Game, Request
+from cpu_fallback.contracts.games import Chains, Game, Request, Strata
 from cpu_fallback.contracts.matrices import (
     Blend,
     Combined,
@@ -214,7 +214,16 @@ class ShapleyKernels(ArrayStore, Protocol):
         """Add the estimates of each unit to the sums, in order; a second row is for D_ji."""
 
     def evaluate_coalitions(self, game: Game, coalitions: Bools) -> Floats:
-        """Give the value of each row of members. The game and both arrays are on the host."""
+        """Return the value of each row of members. The game and the rows may be on the host."""
+
+    def draw_coalitions(self, strata: Strata, places: Int64s, members: Bools) -> None:
+        """Fill a row of members for each coalition."""
+
+    def sum_runs(self, terms: Floats, bounds: Int64s) -> Floats:
+        """Add up the terms between the bounds, in order. Those and the sums are on the host."""
+
+    def sum_by_member(self, members: Bools, terms: Floats) -> Floats:
+        """Return on the host, for each player, the sum of the terms of the rows that hold it."""
 
 
 class FeatureKernels(ArrayStore, Protocol):

@@ -15,6 +15,8 @@ CALLED_ON_SETS = 3  # function(coalitions), on the host
 DEVICE_FUNCTION = 4
 
 MULTIPLIED = 16  # whole powers up to this one are plain products
+# A sum over coalitions adds so many in order, and then those sums, so that threads can share it.
+SUMMED_ROWS = 1024
 
 
 class Game(NamedTuple):
@@ -45,6 +47,20 @@ class Chains(NamedTuple):
     ranks: Int32s  # (chains, players): each player's place
     cuts: Int32s  # by chain; empty for Shapley values
     inner: Int64s  # (chains, players + 1): the inner sum of each coalition, if the game has one
+
+
+class Strata(NamedTuple):
+    """The coalitions to draw of each size from 1 to n − 1. All arrays are on the host.
+
+    Coalition k of a size has the players whose keys are lowest in unit k of `permutation_keys`.
+    If the size has a population, the coalition is instead the one whose place in lexicographic
+    order is element k of a list of places.
+    """
+
+    bounds: Int64s  # of the rows of each size
+    keys: Int64s
+    firsts: Int64s  # k of the first row
+    populations: Int64s  # the number of all coalitions of the size, or else 0
 
 
 class Request(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpu_fallback.components import stray_nodes
-from cpu_fallback.contracts.arrays import Bools, Bytes, Floats, Int32s, Int64s, Integers
-from cpu_fallback.contracts.games import Chains, Game, Request
+from cpu_fallback.contracts.arrays import Bools, Bytes, Floats, Int32s, Int64s, Integers, each_array
+from cpu_fallback.contracts.games import SUMMED_ROWS, Chains, Game, Request, Strata
 from cpu_fallback.contracts.matrices import Form, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
 from cpu_fallback.contracts.polish import SETTLED, BlockModel, Draws, LabelSampler
@@ -176,3 +176,16 @@ class CppBackend(CppMatrices):
         values = np.empty(len(coalitions))
         self.kernels.call("evaluate_coalitions", rules, typed(coalitions, bool), values)
         return values
+
+    def draw_coalitions(self, strata: Strata, places: Int64s, members: Bools) -> None:
+        self.kernels.call("draw_coalitions", each_array(int64s, strata), int64s(places), members)
+
+    def sum_by_member(self, members: Bools, terms: Floats) -> Floats:
+        sums = np.zeros(members.shape[1])
+        self.kernels.call("sum_by_member", members, floats(terms), SUMMED_ROWS, sums)
+        return sums
+
+    def sum_runs(self, terms: Floats, bounds: Int64s) -> Floats:
+        sums = np.empty(len(bounds) - 1)
+        self.kernels.call("sum_runs", floats(terms), int64s(bounds), sums)
+        return sums

@@ -5,15 +5,17 @@ from typing import Self
 from cpu_fallback.contracts.arrays import (
     Bools,
     Floats,
+    Int64s,
     Integers,
 )
-from cpu_fallback.contracts.games import Chains, Game, Request
+from cpu_fallback.contracts.games import Chains, Game, Request, Strata
 from cpu_fallback.contracts.matrices import (
     Level,
 )
 from cpu_fallback.contracts.moves import SteppedSweeper
 from cpu_fallback.derived import DerivedKernels
 from cpu_fallback.numpy_kernels import shapley
+from cpu_fallback.numpy_kernels.coalitions import draw_coalitions, sum_by_member, sum_runs
 from cpu_fallback.numpy_kernels.features import NumpyFeatures
 from cpu_fallback.numpy_kernels.levels import NumpyLevels
 from cpu_fallback.numpy_kernels.matrices import NumpyMatrices
@@ -31,6 +33,15 @@ class NumpyKernels(NumpyMatrices, NumpyLevels, NumpyFeatures, DerivedKernels):
 
     def evaluate_coalitions(self, game: Game, coalitions: Bools) -> Floats:
         return shapley.evaluate_coalitions(game, coalitions)
+
+    def draw_coalitions(self, strata: Strata, places: Int64s, members: Bools) -> None:
+        draw_coalitions(strata, places, members)
+
+    def sum_runs(self, terms: Floats, bounds: Int64s) -> Floats:
+        return sum_runs(terms, bounds)
+
+    def sum_by_member(self, members: Bools, terms: Floats) -> Floats:
+        return sum_by_member(members, terms)
 
 
 class NumpyBackend(NumpyKernels):

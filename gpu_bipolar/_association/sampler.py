@@ -125,13 +125,17 @@ class Sampling:
             yield backend.download(moments)
 
     def run(
-        self, placement: Placement, units: int, job: Callable[[ShapleyKernels], Result]
+        self,
+        placement: Placement,
+        units: int,
+        job: Callable[[ShapleyKernels], Result],
+        held_bytes: int = 0,
     ) -> Result:
         if self.game.function is not None:
             if placement.backend == "cuda":
                 placement.say("a measure written in Python is sampled on the CPU")
             return job(NumpyBackend())
-        needed = 64 * len(self.request.firsts) + 3 * self._unit_bytes
+        needed = held_bytes + 64 * len(self.request.firsts) + 3 * self._unit_bytes
         # The compiled kernels gain less on sampling than on moving nodes.
         demand = Demand(units * self.unit_work // 16, lambda: needed)
         if self.game.kind == DEVICE_FUNCTION:

@@ -1,6 +1,7 @@
 """Sampled Shapley values: from pooled coalitions, or from permutations where those do better."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -8,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Bools, Floats
+from cpu_fallback.contracts.backend import ShapleyKernels
 from cpu_fallback.contracts.games import Game, Request
 from cpu_fallback.contracts.schedule import derive_key
 from cpu_fallback.numpy_kernels.shapley import permutation_keys
+from gpu_bipolar._association.coalitions import Coalitions
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._association.pooling import PILOT, Rival, pooled_shapley
 from gpu_bipolar._association.sampler import Sampling, jump_of, pair_masses, sample
@@ -20,11 +23,12 @@ from gpu_bipolar._common.progress import report
 from gpu_bipolar._dask.tasks import in_order
 
 # Pooling keeps a byte for each player of each coalition, and draws each in a time linear in the
-# players, where a permutation's prefix takes constant time. Origin: about two seconds of that.
+# players, where a permutation's prefix takes constant time. Origin: about two seconds in NumPy.
 _MOST_POOLED_CELLS = 1 << 27
 _FEWEST_POOLED_SAMPLES = 32  # Origin: the fewest tried; 92% of the intervals then cover the truth.
 _TRIAL_UNITS = 2  # of permutations and their reverses, which show how well those would do
 _CELLS_A_CHUNK = 1 << 22
+_BYTES_A_COALITION = 64  # beside its members. Origin: an estimate of the fit's arrays.
 
 
 class SampledValues(NamedTuple):
@@ -34,58 +38,58 @@ class SampledValues(NamedTuple):
     backend: str
 
 
-def _evaluate(
+def _evaluate_on_worker(
     units: int, sampling: Sampling, placement: Placement, members: Bools
-) -> tuple[Floats, str]:
-    """Give the coalitions' values, and the name of the backend that a job of `units` gets."""
-    return sampling.run(
-        placement,
-        units,
-        lambda backend: (backend.evaluate_coalitions(sampling.game, members), backend.name),
-    )
+) -> Floats:
+    def job(backend: ShapleyKernels) -> Floats:
+        return backend.download(backend.evaluate_coalitions(sampling.game, members))
+
+    return sampling.run(placement, units, job)
 
 
 @dataclass
 class _Evaluator:
     """Evaluates coalitions in chunks, here or on the workers, and keeps each in the checkpoint."""
 
+    backend: ShapleyKernels
     sampling: Sampling
     units: int
     placement: Placement
     stage: Stage
-    backend: str = "numpy"
     chunks_done: int = 0
 
+    def _values(self, chunks: Iterable[Bools]) -> Iterator[Floats]:
+        if self.placement.client is None:
+            return (self.backend.evaluate_coalitions(self.sampling.game, c) for c in chunks)
+        return in_order(
+            self.placement, partial(_evaluate_on_worker, self.units), self.sampling, chunks
+        )
+
     def __call__(self, members: Bools) -> Floats:
+        backend = self.backend
         step = _CELLS_A_CHUNK // members.shape[1] + 1
         chunks = [members[start : start + step] for start in range(0, len(members), step)]
         names = [f"pooled{self.chunks_done + number}" for number in range(len(chunks))]
         self.chunks_done += len(chunks)
-        found = {name: kept[0] for name in names if (kept := self.stage.load(name))}
+        found = {name: backend.upload(kept[0]) for name in names if (kept := self.stage.load(name))}
         missing = {
             name: chunk for name, chunk in zip(names, chunks, strict=True) if name not in found
         }
-        evaluate = partial(_evaluate, self.units)
-        if self.placement.client is None:
-            results = (evaluate(self.sampling, self.placement, chunk) for chunk in missing.values())
-        else:
-            results = in_order(self.placement, evaluate, self.sampling, missing.values())
-        for name, (values, backend) in zip(missing, results, strict=True):
-            self.stage.save(name, [values])
+        for name, values in zip(missing, self._values(missing.values()), strict=True):
+            if self.stage.folder is not None:
+                self.stage.save(name, [backend.download(values)])
             report("sampling", f"{len(values):,} more coalitions")
             found[name] = values
-            self.backend = backend if self.placement.client is None else "dask"
-        return np.concatenate([np.empty(0), *(found[name] for name in names)])
+        return backend.xp.concatenate([backend.xp.empty(0), *(found[name] for name in names)])
 
 
-def _try_permutations(
-    evaluate: Callable[[Bools], Floats], players: int, key: int, later_units: int
-) -> Rival:
+def _try_permutations(evaluate: _Evaluator, players: int, key: int, later_units: int) -> Rival:
     """Try a few permutations with their reverses, and tell what `later_units` would achieve."""
     forward = np.argsort(permutation_keys(key, 0, _TRIAL_UNITS, players), axis=1)
     ranks = np.concatenate([forward, players - 1 - forward])
     prefixes = ranks[:, None, :] < np.arange(1, players)[:, None]
-    values = evaluate(prefixes.reshape(-1, players)).reshape(len(ranks), -1)
+    values = evaluate.backend.download(evaluate(prefixes.reshape(-1, players)))
+    values = values.reshape(len(ranks), -1)
     contributions = np.take_along_axis(np.diff(values, prepend=0.0, append=1.0), ranks, axis=1)
     estimates = contributions.reshape(2, _TRIAL_UNITS, players).mean(axis=0)
     variance = float(estimates.var(axis=0, ddof=1).mean())
@@ -127,14 +131,26 @@ def sample_values(
     if stage.load("blocks") or stage.load("sums"):  # kept by a release that had only permutations
         return by_permutations(name, options.samples)
 
-    evaluator = _Evaluator(sampling, units, placement, stage)
     left = units - _TRIAL_UNITS
     left_after_pilot = int((1 - PILOT) * left)
-    rival = _try_permutations(evaluator, game.size, derive_key(sampling.key, 0), left_after_pilot)
     budget = 2 * left * (game.size - 1)
-    pooled = pooled_shapley(evaluator, game.size, budget, derive_key(sampling.key, 1), rival)
-    if pooled is None:
-        return by_permutations(f"{name}-permutations", 2 * left_after_pilot)._replace(
-            samples=2 * units
+
+    def by_pooling(backend: ShapleyKernels) -> SampledValues | None:
+        evaluate = _Evaluator(backend, sampling, units, placement, stage)
+        rival = _try_permutations(
+            evaluate, game.size, derive_key(sampling.key, 0), left_after_pilot
         )
-    return SampledValues(*pooled, 2 * units, evaluator.backend)
+        drawn = Coalitions(backend, game.size, derive_key(sampling.key, 1), budget)
+        pooled = pooled_shapley(drawn, evaluate, budget, rival)
+        used = backend.name if placement.client is None else "dask"
+        return None if pooled is None else SampledValues(*pooled, 2 * units, used)
+
+    if placement.client is None:
+        held_bytes = budget * (2 * game.size + _BYTES_A_COALITION)
+        sampled = sampling.run(placement, units, by_pooling, held_bytes)
+    else:
+        with closing(placement.cpu_backend()) as backend:
+            sampled = by_pooling(backend)
+    if sampled is None:
+        sampled = by_permutations(f"{name}-permutations", 2 * left_after_pilot)
+    return sampled._replace(samples=2 * units)

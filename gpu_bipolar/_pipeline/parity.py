@@ -11,6 +11,8 @@ from cpu_fallback.contracts.games import Request
 from gpu_bipolar._aggregation.fusion import fuse, terms_of
 from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold, thin
 from gpu_bipolar._aggregation.ties import count_ties
+from gpu_bipolar._association.coalitions import Coalitions
+from gpu_bipolar._association.pooling import Rival, pooled_shapley
 from gpu_bipolar._association.sampler import Sampling, pair_masses
 from gpu_bipolar._backends.self_check import Case, random_layer
 from gpu_bipolar._common.checkpoint import Stage
@@ -49,10 +51,16 @@ def _sampling(backend: Backend) -> list[object]:
     firsts, seconds = (ends.astype(np.int32) for ends in np.triu_indices(game.size, 1))
     masses = pair_masses(game, firsts, seconds)
     request = Request(firsts, seconds, masses, np.linspace(1, 2, game.size))
-    values = backend.evaluate_coalitions(
-        game, np.random.default_rng(0).random((9, game.size)) < 0.5
-    )
-    return [values, *Sampling(game, request, 1, 2).sums(backend, [range(4)])]
+    return list(Sampling(game, request, 1, 2).sums(backend, [range(4)]))
+
+
+def _pooling(backend: Backend) -> list[object]:
+    game = DistortedPairwise(random_layer(12, 0), "power:0.7")._game()
+    budget = 400
+    drawn = Coalitions(backend, game.size, 1, budget)
+    no_rival = Rival(np.zeros(game.size), np.inf, np.inf)
+    found = pooled_shapley(drawn, partial(backend.evaluate_coalitions, game), budget, no_rival)
+    return list(found or ())
 
 
 def _detection(backend: Backend) -> list[object]:
@@ -134,4 +142,5 @@ CASES: dict[str, Case] = {
     "edge table": _edge_table,
     "detect": _detection,
     "Shapley sampler": _sampling,
+    "pooled coalitions": _pooling,
 }

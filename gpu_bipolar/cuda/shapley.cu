@@ -2,11 +2,14 @@
 // With USER_MEASURE defined, a user's measure() follows this file and replaces the distortion.
 
 // The players before place `cut` of a permutation, with up to two players added or taken out.
+// Without a permutation, it has a flag for each player.
 struct Coalition {
     const int* ranks;
     int cut, flipped, also_flipped;
+    const u8* flags;
 
     __device__ bool has(int player) const {
+        if (flags) return flags[player];
         return (ranks[player] < cut) != (player == flipped || player == also_flipped);
     }
 };
@@ -31,19 +34,53 @@ __device__ double measure(const Coalition& members, int n, const double* data);
 #endif
 
 KERNEL permutation_keys(i64 key, i64 first, i64 count, i64 size, i64* keys) {
-    FOR_EACH(item, count * size) {
-        u64 stream = mix((u64)(first + item / size) * GOLDEN + key);
-        keys[item] = (i64)mix((u64)(item % size) * GOLDEN + stream);
+    FOR_EACH(item, count * size) keys[item] = scalar_rules::player_key(key, first + item / size, item % size);
+}
+
+// The first four parameters are the fields of `Strata`.
+KERNEL draw_coalitions(const i64* bounds, const i64* keys, const i64* firsts, const i64* populations,
+                       const i64* places, i64 players, u8* members) {
+    FOR_EACH(row, bounds[players - 1]) {
+        const int at = (int)row_of(bounds + 1, players - 1, row);
+        const i64 number = firsts[at] + row - bounds[at];
+        u8* flags = members + row * players;
+        if (populations[at]) {
+            scalar_rules::take_listed(places[number], populations[at], (int)players, at + 1, flags);
+            continue;
+        }
+        const u64 key = keys[at];
+        auto key_of = [=](int player) { return scalar_rules::player_key(key, number, player); };
+        i64 bound = scalar_rules::bound_of_lowest(key_of, (int)players, at + 1);
+        for (int player = 0; player < players; ++player) flags[player] = key_of(player) <= bound;
     }
 }
 
-// Row b of `outside` is 0 for the members of coalition b, and 1 for the rest.
-KERNEL evaluate_coalitions(const int* outside, i64 count, GAME_PARAMETERS, const i64* weights,
+KERNEL sum_runs_in_order(const double* terms, const i64* bounds, i64 runs, double* sums) {
+    FOR_EACH(run, runs) {
+        double sum = 0;
+        for (i64 row = bounds[run]; row < bounds[run + 1]; ++row) sum += terms[row];
+        sums[run] = sum;
+    }
+}
+
+// A thread takes one player in one block of rows, so a warp reads adjacent flags.
+KERNEL sum_by_member(const u8* members, const double* terms, i64 rows, i64 players, i64 step,
+                     double* by_block) {
+    FOR_EACH(cell, (rows + step - 1) / step * players) {
+        const i64 first = cell / players * step;
+        const u8* flags = members + cell % players;
+        double sum = 0;
+        for (i64 row = first; row < first + step && row < rows; ++row) sum += flags[row * players] * terms[row];
+        by_block[cell] = sum;
+    }
+}
+
+KERNEL evaluate_coalitions(const u8* flags, i64 count, GAME_PARAMETERS, const i64* weights,
                            i64 weighted, const i64* offsets, const int* partners, const i64* masses,
                            i64 links, double* values) {
     const Game game = GAME;
     FOR_EACH(row, count) {
-        const Coalition members = {outside + row * size, 1, -1, -1};
+        const Coalition members = {nullptr, 0, -1, -1, flags + row * size};
         [[maybe_unused]] i64 doubled = 0;  // since each pair is stored at both its players
         for (int player = 0; player < weighted; ++player) {
             if (!members.has(player)) continue;
@@ -65,7 +102,7 @@ KERNEL share_values(const int* ranks, const int* cuts, const i64* inner, i64 cha
         i64 chain = item / (size + 1);
         int number = (int)(item % (size + 1));
         [[maybe_unused]] Coalition members = {ranks + chain * size, has_cuts ? cuts[chain] : number,
-                                              has_cuts ? number : -1, -1};
+                                              has_cuts ? number : -1, -1, nullptr};
         shared[item] = VALUE(game, members, inner[item]);
     }
 }
@@ -93,7 +130,7 @@ KERNEL chain_terms(const int* ranks, const int* cuts, const i64* inner, i64 chai
         int has_first = places[first] < cut;
         int has_second = places[second] < cut;
         i64 sign = has_first == has_second ? 1 : -1;
-        [[maybe_unused]] Coalition members = {places, cut, first, second};
+        [[maybe_unused]] Coalition members = {places, cut, first, second, nullptr};
         double both = VALUE(game, members, inner[row + first] - inner[row + size] + inner[row + second] +
                                                (has_masses ? sign * pair_masses[pair] : 0));
         double first_adds = values[first] - values[size];

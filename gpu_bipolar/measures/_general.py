@@ -174,7 +174,7 @@ class CudaFunction(Measure):
         from gpu_bipolar.cuda.devices import open_gpu
 
         with open_gpu(self._device) as backend:
-            values = backend.evaluate_coalitions(self._rules, coalitions)
+            values = backend.download(backend.evaluate_coalitions(self._rules, coalitions))
         return self._finite(coalitions, values)
 
     def _placed(self, placement: Placement) -> Measure:

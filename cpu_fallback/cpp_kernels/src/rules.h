@@ -226,6 +226,38 @@ struct Distortion {
     }
 };
 
+// The coalitions of `Strata` in contracts/games.py.
+
+// The key of a player in one unit of `permutation_keys`.
+SCALAR_RULE i64 player_key(u64 key, u64 unit, u64 player) {
+    return (i64)mix(player * GOLDEN + mix(unit * GOLDEN + key));
+}
+
+// Finds by bisection a bound that exactly `size` of the distinct keys do not exceed.
+template <class KeyOf>
+SCALAR_RULE i64 bound_of_lowest(KeyOf key_of, int players, int size) {
+    i64 high = 0x7FFFFFFFFFFFFFFF;
+    for (i64 low = -high - 1;;) {
+        i64 bound = low + (i64)(((u64)high - (u64)low) / 2);
+        i64 count = 0;
+        for (int player = 0; player < players; ++player) count += key_of(player) <= bound;
+        if (count == size) return bound;
+        count < size ? low = bound + 1 : high = bound - 1;
+    }
+}
+
+// Writes the coalition that has a place in the lexicographic order of all those of its size.
+SCALAR_RULE void take_listed(i64 place, i64 population, int players, int size, u8* members) {
+    for (int player = 0; player < players; ++player) {
+        i64 with_player = population * size / (players - player);
+        bool joins = place < with_player;
+        members[player] = joins;
+        place -= joins ? 0 : with_player;
+        population = joins ? with_player : population - with_player;
+        size -= joins;
+    }
+}
+
 }  // namespace scalar_rules
 
 #endif
