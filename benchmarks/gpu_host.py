@@ -1,31 +1,37 @@
-"""The host's share of a GPU run on a table of 20 M edges. It needs the `nvrtc` extra, and no GPU.
+"""The host's share of a GPU run. This needs the `nvrtc` extra, and no GPU.
 
-The pretend GPU is too slow for that table. So the CPU makes the same sweeps, and beside each the
-real launcher runs under the real CuPy, on a pretend GPU that skips every kernel.
+The emulator is too slow for 20 M edges. So the CPU makes the same sweeps, and beside each the
+real launcher runs under the real CuPy, on a GPU emulator that skips every kernel.
 """
 
+import tempfile
 import time
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
 from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks import graphs, harness
-from benchmarks.harness import header, race, row
+from benchmarks.harness import SelfTimed, header, race, row
 from cpu_fallback.contracts.arrays import Int32s, each_array
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import Moves, Sweep, SweepTally
 from cpu_fallback.cpp_kernels.sweeper import CppSweeper
 from gpu_bipolar._communities.tuning import tuned
+from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.placing import load_layers
 from gpu_bipolar.cuda import backend as cuda
 from gpu_bipolar.cuda.devices import open_gpu
 
 
 class HostClock:
-    """Adds up the launches and the seconds of the host, without those inside the pretend GPU."""
+    """Adds up the launches and the seconds of the host, without those inside the GPU emulator."""
 
     def __init__(self, gpu: Any) -> None:
         self._gpu = gpu
@@ -110,5 +116,44 @@ def host_time() -> None:
         row(name, f"{seconds:.3f}")
 
 
+def _write_parquet(path: Path, edges: int) -> None:
+    rng = np.random.default_rng(0)
+    ids = rng.integers(2**63, size=edges // 10)
+    ends = ids[rng.integers(len(ids), size=(2, edges))]
+    parquet.write_table(pa.table({"source": ends[0], "target": ends[1]}), path)
+
+
+def from_parquet() -> None:
+    """Time the host from a path until the edges are numbered and on the device, and back again.
+
+    The emulator holds the device while it computes, and a real one works beside the host. So the
+    times are those of all the host's threads, without the emulator's.
+    """
+    gpu = import_module("tests.pretend.driver").install()
+    header("edges", "PyArrow's bare read, s", "our host's share, s", "ratio", "pinned, MB")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "edges.parquet")
+
+        def bare(_: int) -> SelfTimed:
+            start = time.process_time()
+            parquet.read_table(path)
+            return SelfTimed(None, time.process_time() - start)
+
+        def ours(_: int) -> SelfTimed:
+            start = time.process_time() - gpu.busy / 1e9
+            given = load_layers(Call.of({"graph": path, "backend": "cuda"}))
+            assert given.demand(1).device is not None
+            given.leave_gpu()
+            return SelfTimed(None, time.process_time() - gpu.busy / 1e9 - start)
+
+        for edges in (2_000_000, 20_000_000):
+            _write_parquet(path, edges)
+            gpu.pinned_peak = 0
+            seconds = race({"bare": bare, "ours": ours}, 3)[0]
+            cells = (f"{value:.3f}" for value in seconds.values())
+            ratio = seconds["ours"] / seconds["bare"]
+            row(f"{edges:,}", *cells, f"{ratio:.2f}", f"{gpu.pinned_peak / 1e6:.0f}")
+
+
 if __name__ == "__main__":
-    harness.run_sections(__doc__, {"host": host_time})
+    harness.run_sections(__doc__, {"host": host_time, "parquet": from_parquet})

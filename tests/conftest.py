@@ -23,14 +23,18 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parent.parent
 
 
-def pytest_addoption(parser):
+def pytest_addoption(parser, pluginmanager):
+    if not pluginmanager.has_plugin("xdist"):  # pyproject.toml sets this option of it.
+        parser.addoption("--dist", help="has no effect without pytest-xdist")
     parser.addoption("--pretend-gpu", action="store_true", help="run CuPy on tests/pretend")
     parser.addoption("--preempt", type=int, default=0, help="there, switch at one access in N")
+    parser.addoption("--processors", type=int, default=1, help="its number of multiprocessors")
 
 
 def pytest_configure(config):
     if config.getoption("--pretend-gpu"):
         install().preempt = config.getoption("--preempt")
+        install().processors = config.getoption("--processors")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -43,6 +47,29 @@ def pytest_collection_modifyitems(items):
 def pytest_make_parametrize_id(val, argname):
     """Keep bytes out of test ids: archives hold the time, and workers must agree on the ids."""
     return argname if isinstance(val, bytes) else None
+
+
+def is_optional(error):
+    """Return whether an error is only the lack of another project's package."""
+    is_ours = (ROOT / (getattr(error, "name", None) or "").partition(".")[0]).exists()
+    is_missing = isinstance(error, ModuleNotFoundError) and not is_ours
+    return is_missing and not os.environ.get("GPU_BIPOLAR_REQUIRE_TOOLS")
+
+
+class Module(pytest.Module):
+    """A file of tests that is skipped if a package that it imports is missing."""
+
+    def _getobj(self):
+        try:
+            return super()._getobj()
+        except self.CollectError as error:
+            if is_optional(error.__cause__):
+                pytest.skip(str(error.__cause__), allow_module_level=True)
+            raise
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return Module.from_parent(parent, path=module_path)
 
 
 def lacking(reason):
@@ -87,7 +114,7 @@ def cupy(monkeypatch):
 
 @pytest.fixture
 def pretend(request, cupy):
-    """The settings and counters of the pretend GPU."""
+    """The settings and counters of the GPU emulator."""
     if not request.config.getoption("--pretend-gpu"):
         pytest.skip("this needs --pretend-gpu")
     gpu = install()

@@ -10,6 +10,8 @@ from cpu_fallback.contracts.arrays import ArrayModule, Floats, Int32s, Int64s
 # A float is summed as two integers, its whole part and its fraction times this, so that the order
 # of the terms cannot matter.
 LIMB = 2.0**26
+# For up to so many unweighted layers, a GPU stores M as a byte for each pair; see cuda/values.py.
+CODE_BITS = 8
 
 
 class Csr(NamedTuple):

@@ -43,7 +43,7 @@ def draw_coalitions(strata: Strata, places: Int64s, members: Bools) -> None:
 
 def sum_runs(terms: Floats, bounds: Int64s) -> Floats:
     runs = len(bounds) - 1
-    return np.bincount(np.repeat(np.arange(runs), np.diff(bounds)), terms, runs)
+    return np.bincount(np.repeat(np.arange(runs), np.diff(bounds)), terms, runs).astype(float)
 
 
 def sum_by_member(members: Bools, terms: Floats) -> Floats:

@@ -37,10 +37,16 @@ def agrees(case: Case, backend: Backend) -> bool:
 
 
 def core_kernels(backend: Backend) -> list[object]:
-    """Take a tiny signed graph through the kernels that every clustering needs."""
+    """Take two signed graphs through the kernels that every clustering needs.
+
+    On a GPU, one launch sweeps the first. The second has a node for each kernel of a large level.
+    """
+    return [*_one_level(backend, 48, (24,)), *_one_level(backend, 4300, (20, 200, 1500, 4200))]
+
+
+def _one_level(backend: Backend, size: int, hubs: tuple[int, ...]) -> list[object]:
     xp = backend.xp
-    size = 48
-    signed = random_layer(size, 0, (24,)) - 0.5 * random_layer(size, 1)
+    signed = random_layer(size, 0, hubs) - 0.5 * random_layer(size, 1)
     matrix = backend.upload_matrix(from_scipy(signed + signed.T))
     scale = 2.0**20
     values = matrix.values

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpu_fallback.contracts.matrices import CODE_BITS
 from gpu_bipolar._common.errors import InputError
 
 MOST_NODES = 2**30 - 1  # Leiden needs twice as many 32-bit labels
@@ -46,29 +47,34 @@ class Footprint(NamedTuple):
 def device_bytes(
     layers: Sequence[Footprint],
     nodes: int,
-    refining: bool,
+    effort: int,
     pairs: int | None = None,
     relations: int = 2,
 ) -> int:
     """Estimate the peak GPU memory of a run, above that of its input.
 
+    `effort` is in runs of Louvain, of which one of Leiden counts as two.
     With sources, M has `pairs` entries, by default those of all layers, and is rounded from the
     graph and so many `relations`. Without any, the graph itself is M.
     """
+    refining = effort > 1
     held = building = 0
     for entries, given, uniform, unsorted, resident in layers:
         width = 4 if uniform else 12
         directed = entries > given
         sorting = given * (16 if uniform else 40) * unsorted
-        mirroring = given * (36 if uniform else 48) * directed
+        mirroring = given * (21 if uniform else 48) * directed
         building = max(building, held + max(sorting, mirroring))
         held += entries * width * (directed or unsorted or not resident)
     entries = sum(layer.entries for layer in layers)
     if len(layers) > 1:
         entries = entries if pairs is None else pairs
-        level = 12 * entries
-        # An index, and a double for the graph and each relation, while the level is written.
-        building = max(building, held + level + (12 + 8 * relations) * entries)
+        # An index, and either a code or a double for the graph and each relation.
+        is_coded = all(layer.uniform for layer in layers) and len(layers) <= CODE_BITS
+        building = max(building, held + (5 if is_coded else 12 + 8 * relations) * entries)
+        level = (5 if is_coded else 12) * entries
+        if effort <= 2:  # One run frees the layers. Polish and `detect` need them again.
+            held = 0
     elif relations:
         level = 12 * entries
     else:

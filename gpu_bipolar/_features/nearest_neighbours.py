@@ -1,9 +1,10 @@
-"""Each node's nearest neighbours by cosine: exactly, or on a CPU for many nodes through Faiss."""
+"""Each node's nearest neighbours by cosine: exactly, or for many nodes through Faiss on the CPU."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib.util import find_spec
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from cpu_fallback.contracts.backend import Backend, FeatureKernels
 from cpu_fallback.contracts.features import UNIT, Ranking
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._backends.placement import Placement
+from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._features.feature_space import Vectors
@@ -36,6 +38,9 @@ _COMPARED_ROWS = 1 << 10
 # Finding a neighbour on the CPU costs as much as so many entries do in a run of Louvain.
 # Origin: 31 s for 10 M neighbours, and 0.12 µs an entry, in docs/benchmarks.md.
 _WORK_A_NEIGHBOUR = 25
+# Up to so many nodes, the exact search on a GPU is the faster one. Origin: at this size it is
+# estimated at 3 to 15 s on an H100, and Faiss takes 60 s of one core. No GPU has been timed.
+EXACT_NODES_ON_GPU = 1_000_000
 _FIRST_PROCESS = os.getpid()
 
 
@@ -180,6 +185,11 @@ def _on_cpu(
     size = vectors.shape[0]
     if search == "exact" or (search == "auto" and size <= EXACT_NODES):
         return exact_neighbours(vectors, np.arange(size), count, seed)
+    if not find_spec("faiss"):
+        raise BackendError(
+            f"the approximate search among {size:,} nodes needs Faiss; install faiss-cpu, or set "
+            'neighbour_search="exact" (--neighbour-search exact)'
+        )
     threads = threads or usable_cores()
     with _faiss_threads(threads):
         return _approximate(vectors, count, seed, threads)
@@ -208,13 +218,15 @@ def nearest_neighbours(
     search: Search = "auto",
     job: JobSoFar | None = None,
 ) -> Neighbours:
-    """Search exactly on a GPU if the job is to be on one, and otherwise as the size allows."""
+    """Search exactly if that is fast enough where the job is to run, and otherwise with Faiss."""
     size = vectors.shape[0]
     work, device, is_resumable = job or JobSoFar()
     if size > EXACT_NODES:
         work += _WORK_A_NEIGHBOUR * size * count
         if search == "auto" and is_resumable:
             search = "approximate"  # A machine without a GPU must find the same neighbours.
+    if search == "auto" and size > EXACT_NODES_ON_GPU and find_spec("faiss"):
+        search = "approximate"
     has_data_on_gpu = device is not None and placement.backend == "auto"
     wants_gpu = placement.asks_for_gpu or has_data_on_gpu or placement.expects_gpu(work)
     if search == "approximate" or not wants_gpu:

@@ -35,7 +35,7 @@ class SimilarityOptions(OptionGroup):
         10, "How many alike nodes the features tie each node to.", count_from(1, 10_000)
     )
     neighbour_search: Search = option(
-        "auto", "How to find those nodes: by default exactly, but for many nodes on a CPU."
+        "auto", "How to find those nodes: by default exactly, unless they are too many."
     )
     id_column: Column | None = option(None, "The column of node ids in the features, or none.")
     seed: int = seed_option()

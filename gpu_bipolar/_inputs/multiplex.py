@@ -26,6 +26,7 @@ from gpu_bipolar._common.machine import Demand, Footprint, device_bytes
 from gpu_bipolar._common.network import NO_MATRIX, Sides, built_on_host
 from gpu_bipolar._common.pair_rules import NO_PAIRS, NO_RULES, PairRules
 from gpu_bipolar._inputs.overlap import distinct_share
+from gpu_bipolar.cuda.devices import reading_on
 
 # M is the second matrix of Algorithm 2, given outright. The last two make rules, and no layer.
 Role: TypeAlias = Literal[
@@ -73,8 +74,15 @@ class Layer:
             return self.matrix
         return built_on_host(self.pending)
 
-    def off_gpu(self) -> "Layer":
+    @property
+    def reading_gpu(self) -> int | None:
+        """The GPU that read this layer from a file and still holds it."""
         if self.pending is None or self.pending.data.layout != "rows":
+            return None
+        return self.pending.data.device
+
+    def off_gpu(self) -> "Layer":
+        if self.pending is None or self.reading_gpu is None:
             return self
         data = self.pending.data
         values = data.values if isinstance(data.values, float) else to_host(data.values)
@@ -182,7 +190,7 @@ class Multiplex:
                 share = distinct_share(held, len(self.nodes))
                 pairs = max(int(share * pairs), *(layer.entries for layer in in_m))
             footprints = [layer.footprint for layer in self.layers]
-            return device_bytes(footprints, len(self.nodes), effort > 1, pairs, self.relations)
+            return device_bytes(footprints, len(self.nodes), effort, pairs, self.relations)
 
         return Demand(
             work, partial(needed, with_overlap=True), device, partial(needed, with_overlap=False)
@@ -196,7 +204,10 @@ class Multiplex:
 
     def leave_gpu(self) -> None:
         """Move the edges that a GPU read from files to the host, so that a result holds none."""
-        self.layers = [layer.off_gpu() for layer in self.layers]
+        for device in {layer.reading_gpu for layer in self.layers}:
+            if device is not None:
+                with reading_on(device):  # Its end returns the freed memory to the driver.
+                    self.layers = [layer.off_gpu() for layer in self.layers]
 
     @property
     def sides_of_nodes(self) -> Sides | None:

@@ -40,7 +40,7 @@ from gpu_bipolar._results.record import TOO_FEW_TIES_NOTE, Recipe
 # The work for each tie and trait, in runs of Louvain; it decides when a GPU pays.
 # Origin: about that of a large graph. A small one takes more, but in steps too small for a GPU.
 _EFFORT = 16
-_RELATIONS = 4  # whose memory it needs. Origin: peaks on the pretend GPU.
+_RELATIONS = 4  # whose memory it needs. Origin: peaks on the GPU emulator.
 _NO_EVIDENCE = (
     "these communities do not stand out from chance: a random network with the same degrees has "
     "ones as good. Do not read meaning into them"

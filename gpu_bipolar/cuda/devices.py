@@ -22,10 +22,11 @@ _LOWEST_FOR_CUDA_13 = 75
 def import_cupy() -> Any:
     try:
         return importlib.import_module("cupy")
-    except ImportError as error:
+    except (ImportError, OSError, RuntimeError) as error:
+        cause = " ".join(str(error.__cause__ or error).split())  # CuPy wraps it in a long banner.
         raise BackendError(
-            f"CuPy cannot be imported ({str(error).strip().splitlines()[0]}); install gpu-bipolar "
-            "with the extra cuda12 or cuda13, whichever matches the driver"
+            f"CuPy cannot be imported ({cause}); install gpu-bipolar with the extra cuda12 or "
+            "cuda13, whichever matches the driver"
         ) from error
 
 

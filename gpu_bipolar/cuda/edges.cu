@@ -25,13 +25,8 @@ KERNEL sift_keys(i64* keys, i64 count, i64 size, i64 halved, int* has_loops) {
     }
 }
 
-KERNEL both_directions(const i64* offsets, const int* indices, i64 size, i64 count, i64* keys) {
-    FOR_EACH(entry, count) {
-        i64 row = row_of(offsets + 1, size, entry);
-        i64 column = indices[entry];
-        keys[entry] = row << 32 | column;
-        keys[count + entry] = column << 32 | row;
-    }
+KERNEL transposed_keys(const i64* offsets, const int* indices, i64 size, i64 count, i64* keys) {
+    FOR_EACH(entry, count) keys[entry] = (i64)indices[entry] << 32 | row_of(offsets + 1, size, entry);
 }
 
 // Marks the first of each run of equal keys, up to `last`.

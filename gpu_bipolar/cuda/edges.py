@@ -123,6 +123,13 @@ class Assembler:
         )
         return pattern
 
+    def _split(self, keys: Int64s, size: int) -> tuple[Int64s, DeviceArray]:
+        """Return the offsets and the indices of sorted keys, repeats included."""
+        count = len(keys)
+        pattern = self._cupy.empty(size + 1, "int64"), self._cupy.empty(count, "int32")
+        self._kernels.launch("split_keys", max(count, size + 1), keys, count, size, pattern)
+        return pattern
+
     def _keys(self, ends: tuple[DeviceArray, DeviceArray], pending: Pending) -> tuple[Int64s, bool]:
         """Give the key of each edge, and whether some edge is a loop."""
         cupy = self._cupy
@@ -158,9 +165,7 @@ class Assembler:
         first, second = data.pattern
         keys, has_loops = self._keys((first, second), Pending(data, None, data.size, 1.0))
         terms = self._sort(keys, data.values)
-        pattern = self._cupy.empty(data.size + 1, "int64"), self._cupy.empty(data.count, "int32")
-        threads = max(data.count, data.size + 1)
-        self._kernels.launch("split_keys", threads, keys, data.count, data.size, pattern)
+        pattern = self._split(keys, data.size)
         values = data.values if isinstance(data.values, float) else terms
         return replace(
             data, layout="rows", pattern=pattern, values=values, ids=None, has_loops=has_loops
@@ -191,10 +196,9 @@ class Assembler:
         self._kernels.launch("sum_runs", len(keys), keys, len(keys), marks, summed)
         return Csr(*pattern, values)
 
-    def both_directions(self, matrix: Csr) -> tuple[Int64s, DeviceArray]:
-        """Give the pattern of a matrix and its transpose together."""
+    def transposed_pattern(self, matrix: Csr) -> tuple[Int64s, DeviceArray]:
         count = len(matrix.indices)
-        keys = self._cupy.empty(2 * count, "int64")
-        self._kernels.launch("both_directions", count, matrix[:2], matrix.size, count, keys)
+        keys = self._cupy.empty(count, "int64")
+        self._kernels.launch("transposed_keys", count, matrix[:2], matrix.size, count, keys)
         keys.sort()
-        return self._pattern(keys, *self.runs(keys), matrix.size)
+        return self._split(keys, matrix.size)

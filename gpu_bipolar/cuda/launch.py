@@ -12,7 +12,7 @@ from cpu_fallback.contracts import matrices, polish, portable_maths
 from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, DeviceArray, Integers
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.cpp_kernels.build import SOURCES
-from gpu_bipolar.cuda.values import CODE_BITS, mask_of, table_and_codes
+from gpu_bipolar.cuda.values import mask_of, table_and_codes
 
 # Origin: a warp is the hardware's. The rest fit the tables into shared memory; no GPU has been
 # timed.
@@ -26,7 +26,8 @@ _BLOCKS_A_MULTIPROCESSOR = 8
 _RESIDENT_BLOCKS = 2  # on a multiprocessor, as KERNEL asks
 
 # A fused multiply-add would round differently from the CPU.
-COMPILER_OPTIONS = ("--std=c++17", "--fmad=false")
+# Line numbers change no machine code, and let a sanitizer or a profiler name the line.
+COMPILER_OPTIONS = ("--std=c++17", "--fmad=false", "--generate-line-info")
 # The programs that have several files. The core is what every run needs.
 _FILES = {
     "core": ("edges", "matrices", "labels", "sub_round", "moves", "contract"),
@@ -39,7 +40,7 @@ _CONSTANTS = {
     "WARP_DEGREE": WARP_DEGREE,
     "BLOCK_SLOTS": BLOCK_SLOTS,
     "TILE_ROWS": TILE_ROWS,
-    "CODE_BITS": CODE_BITS,
+    "CODE_BITS": matrices.CODE_BITS,
     "MOST_PROBES": 32,
     "LIMB": matrices.LIMB,
     "CLASSES": polish.CLASSES,
@@ -59,7 +60,8 @@ _CONSTANTS = {
 
 @cache
 def read_source(name: str) -> str:
-    return resources.files(__package__).joinpath(f"{name}.cu").read_text("utf-8")
+    text = resources.files(__package__).joinpath(f"{name}.cu").read_text("utf-8")
+    return f'#line 1 "{name}.cu"\n{text}'
 
 
 @lru_cache(256)
@@ -67,7 +69,8 @@ def program(name: str, before: str = "", after: str = "") -> str:
     """Assemble the text that is compiled for one program."""
     files = _FILES.get(name, [name])
     defines = "".join(f"#define {key} {value}\n" for key, value in _CONSTANTS.items())
-    rules = (SOURCES / "rules.h").read_text("utf-8")
+    rules = '#line 1 "rules.h"\n' + (SOURCES / "rules.h").read_text("utf-8")
+    after = f'#line 1 "source"\n{after}'  # so that the errors of a user's measure count its lines
     return "\n".join(
         [defines, rules, read_source("common"), before, *map(read_source, files), after]
     )
@@ -89,7 +92,8 @@ def _kernel(cupy: ArrayModule, code: str, name: str) -> Callable[..., None]:
 def level_arguments(level: Level) -> tuple[object, ...]:
     """Give what LEVEL_PARAMETERS declares."""
     table, codes = table_and_codes(level.weights)
-    return (*level[:3], table, mask_of(table), codes, level.masses, *level.masses.shape[::-1])
+    weights = table, mask_of(table), codes
+    return (*level[:3], *weights, level.masses, level.masses.shape[1], level.size)
 
 
 def _flattened(arguments: tuple[object, ...]) -> Iterator[object]:
@@ -137,7 +141,7 @@ class Kernels:
             _kernel(self._cupy, self._code, name)(grid, (BLOCK,), tuple(_flattened(arguments)))
 
 
-def accumulated(cupy: ArrayModule, counts: Integers) -> Integers:
+def accumulated(cupy: ArrayModule, counts: Integers) -> DeviceArray:
     """Return the running totals. In place, CuPy 14.3 would take a second launch for a copy."""
     return cupy.cumsum(counts, dtype=counts.dtype)
 

@@ -12,6 +12,7 @@ from cpu_fallback.contracts.arrays import (
     each_array,
 )
 from cpu_fallback.contracts.matrices import (
+    CODE_BITS,
     Blend,
     Combined,
     Csr,
@@ -26,7 +27,7 @@ from gpu_bipolar.cuda.launch import Kernels, new_marks, packed, program
 from gpu_bipolar.cuda.staging import to_device
 from gpu_bipolar.cuda.store import DeviceArrays
 from gpu_bipolar.cuda.tracing import trace
-from gpu_bipolar.cuda.values import CODE_BITS, Coded, mask_of, table_and_codes
+from gpu_bipolar.cuda.values import Coded, mask_of, table_and_codes
 
 
 def _address(array: DeviceArray) -> int:
@@ -126,6 +127,8 @@ class CudaMatrices(DeviceArrays):
         return sums.get()
 
     def transpose(self, matrix: Csr) -> Csr:
+        if not mask_of(matrix.values):
+            return Csr(*self._assembler.transposed_pattern(matrix), matrix.values)
         xp = self.xp
         order = xp.argsort(matrix.indices)  # stable, so the new rows come out sorted
         rows = xp.empty(len(order), xp.int32)
@@ -140,19 +143,17 @@ class CudaMatrices(DeviceArrays):
             rows,
         )
         offsets = xp.searchsorted(matrix.indices[order], xp.arange(matrix.size + 1, dtype=xp.int32))
-        return Csr(offsets, rows, matrix.values[order] if mask_of(matrix.values) else matrix.values)
+        return Csr(offsets, rows, matrix.values[order])
 
     def mirror(self, matrix: Csr, rule: Formula) -> Csr:
-        if len(matrix.values) and not mask_of(matrix.values):
-            # If the values stay equal, sorting the pairs is all there is to do.
-            value = float(matrix.values[0])
-            directions = [np.array([value, value]), np.array([rule.missing, value])]
-            one_way, two_way = rule.evaluate(np, directions)[0][0].tolist()
-            offsets, indices = self._assembler.both_directions(matrix)
-            if one_way and (one_way == two_way or len(indices) == 2 * len(matrix.indices)):
-                return Csr(offsets, indices, self._assembler.uniform(one_way, len(indices)))
-            del offsets, indices
-        return self.combine([matrix, self.transpose(matrix)], rule).first_output()
+        both = [matrix, self.transpose(matrix)]
+        offsets, indices, (values,), *_ = self.combine(both, rule._replace(may_omit_graph=True))
+        del both
+        if isinstance(values, Coded):
+            smallest, largest = self.extremes(values)
+            is_uniform = smallest == largest
+            values = self._assembler.uniform(largest, len(values)) if is_uniform else values[:]
+        return Csr(offsets, indices, values)
 
     def _combine_on_host(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
         host = self._host_backend()

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray
 
-# Origin: counted on the pretend GPU. Without this rule the peak is up to 30% higher.
+# Origin: counted on the GPU emulator. Without this rule the peak is up to 30% higher.
 _LARGE_DIVISOR = 4  # A new block is large from this fraction of what the pool holds.
 _LEAST_BLOCK = 1 << 17  # Small arrays share a block of so many bytes. Origin: a guess.
 
@@ -51,8 +51,11 @@ def is_pooled(cupy: ArrayModule) -> bool:
 
 @contextmanager
 def pooling(cupy: ArrayModule) -> Iterator[None]:
-    """Pool this thread's allocations, unless they are pooled already."""
-    if is_pooled(cupy):
+    """Pool this thread's allocations, unless they are pooled already or the user wants no pool.
+
+    `cupy.cuda.set_allocator(None)` says so. A sanitizer needs that to see the bounds of each array.
+    """
+    if is_pooled(cupy) or cupy.cuda.get_allocator() is cupy.cuda.memory._malloc:
         yield
         return
     pool = JobPool(cupy, cupy.cuda.get_allocator())

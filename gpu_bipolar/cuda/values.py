@@ -7,8 +7,6 @@ from dataclasses import dataclass
 
 from cpu_fallback.contracts.arrays import AnyArray, DeviceArray
 
-CODE_BITS = 8
-
 
 @dataclass(frozen=True)
 class Coded:

@@ -11,6 +11,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.gpu_host import rehearse_sweeps
 from benchmarks.graphs import planted, sampled, star
+from gpu_bipolar._common.errors import quiet
 from gpu_bipolar.cuda import backend, launch, levels, pool, sweeper
 from tests.conftest import ROOT
 from tests.pretend.rapids import unpooled_allocator
@@ -205,3 +206,34 @@ def test_budgets_of_detect(pretend):
     assert waits <= 400
     assert programs <= 20
     assert allocations <= 200
+
+
+@pytest.mark.parametrize("form", ["matrix", "host table", "Parquet"])
+def test_three_unweighted_layers_take_24_bytes_per_edge(measure, tmp_path, form):
+    """No pair is in two layers but by chance, which is the worst case for M."""
+    layers = [GRAPH, planted(42_000, layer=1)[0], planted(42_000, layer=2, mixing=1)[0]]
+    edges = sum(layer.nnz for layer in layers) // 2
+    if form != "matrix":
+        ends = (np.array(sparse.triu(layer).nonzero(), np.int64) << 40 for layer in layers)
+        layers = [pd.DataFrame({"source": first, "target": second}) for first, second in ends]
+    if form == "Parquet":
+        for number, frame in enumerate(list(layers)):
+            layers[number] = tmp_path / f"{number}.parquet"
+            frame.to_parquet(layers[number])
+    with quiet():
+        part, cost = measure(layers, {})
+        assert_same_result(part, gb.cluster(*layers, backend="cpu"))
+    assert cost.peak <= 24 * edges
+    assert 0.5 * cost.peak <= estimate_of(part) <= 1.5 * cost.peak
+
+
+def test_sampled_shapley_values_send_only_sums(pretend, monkeypatch):
+    monkeypatch.delattr("gpu_bipolar._association.values.sample")  # no resort to permutations
+    measure = gb.measures.DistortedAdditive(np.arange(1.0, 31), "power:1.7")
+    costs = []
+    for samples in (64, 64, 1024):  # The first also checks the GPU.
+        before = pretend.down, pretend.up, pretend.launches
+        gb.shapley(measure, "sample", samples=samples, backend="cuda")
+        costs.append(np.subtract((pretend.down, pretend.up, pretend.launches), before))
+    assert (costs[2] <= 1.1 * costs[1]).all()
+    assert costs[2][0] <= 1000 * 30

@@ -3,6 +3,7 @@
 import gc
 import json
 import re
+import sys
 from collections import Counter
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from gpu_bipolar._backends.gpu_budget import GPU_BUDGET
 from gpu_bipolar._backends.self_check import random_layer
 from gpu_bipolar._cli.doctor import examine
 from gpu_bipolar.cuda import launch
+from gpu_bipolar.cuda.devices import open_gpu
 from tests.conftest import ROOT
 from tests.samples import assert_same_result, python, ring
 
@@ -184,3 +186,49 @@ def test_the_sampler_ignores_the_batch_size(cupy, monkeypatch):
     monkeypatch.setattr("gpu_bipolar.cuda.backend.CudaBackend.free_memory", lambda _: 30_000)
     monkeypatch.setattr("gpu_bipolar.cuda.sampling._TERMS", 100)
     assert np.array_equal(whole.values, gb.shapley(measure, samples=256, backend="cuda").values)
+
+
+def test_the_check_at_first_use_reaches_the_kernels_of_large_levels(pretend, cupy, monkeypatch):
+    launched, compiled = set(), launch._kernel
+    monkeypatch.setattr(launch, "_kernel", lambda *key: launched.add(key[2]) or compiled(*key))
+    assert gpu._first_use_fault.__wrapped__(cupy, 0) is None
+    assert set(re.findall(r"KERNEL (\w+)", launch.read_source("moves"))) - launched <= {
+        "survey_degrees"
+    }
+    assert "run_sweeps" in launched
+
+
+def test_without_an_allocator_every_array_is_allocated_alone(pretend, cupy):
+    cupy.cuda.set_allocator(None)
+    try:
+        with open_gpu(None):
+            before = pretend.allocations
+            for _ in range(5):
+                cupy.empty(100)
+            assert pretend.allocations == before + 5
+    finally:
+        cupy.cuda.set_allocator(cupy.get_default_memory_pool().malloc)
+
+
+def test_a_cupy_that_fails_to_load_is_reported_with_its_cause(tmp_path, monkeypatch):
+    banner = "\n=======\nFailed to import CuPy.\n======="
+    code = f"raise ImportError({banner!r}) from ImportError('libcudart.so: cannot open')"
+    (tmp_path / "cupy.py").write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+    with pytest.raises(gb.BackendError, match=r"imported \(libcudart.so: cannot open\)"):
+        gb.cluster(GRAPH, backend="cuda")
+
+
+@pytest.mark.parametrize(("rows", "search"), [(300, "exact"), (301, "approximate")])
+def test_auto_searches_exactly_on_a_gpu_only_where_that_is_faster(cupy, monkeypatch, rows, search):
+    pytest.importorskip("faiss")
+    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES_ON_GPU", 300)
+    points = np.random.default_rng(0).normal(size=(rows, 4))
+    assert gb.similarity(points, backend="cuda").details["search"] == search
+
+
+def test_a_search_that_needs_faiss_says_so(monkeypatch):
+    monkeypatch.setitem(sys.modules, "faiss", None)
+    with pytest.raises(gb.BackendError, match="install faiss-cpu"):
+        gb.similarity(np.eye(9), neighbour_search="approximate")

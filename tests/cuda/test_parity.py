@@ -7,12 +7,13 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.graphs import planted, star
+from benchmarks.graphs import planted, random_pairs, star
 from cpu_fallback.contracts.features import Ranking
 from cpu_fallback.contracts.polish import ModelForm, Step
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._backends.self_check import agrees, random_layer
+from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.polish import Polisher
 from gpu_bipolar._inputs.symmetrise import symmetrise
@@ -20,6 +21,7 @@ from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar._pipeline.placing import load_layers
 from gpu_bipolar.cuda.devices import open_gpu
+from gpu_bipolar.cuda.sweeper import ONE_LAUNCH_NODES
 from tests.samples import archipelago, assert_same_result, dense, ring
 
 GRAPH, FRIENDS, FOES = (random_layer(90, seed, (20, 60)) for seed in range(3))
@@ -332,3 +334,34 @@ def test_pairs_and_updates(cupy, monkeypatch, options):
     )
     assert_same_result(ours, theirs)
     assert np.array_equal(ours._states, theirs._states)
+
+
+@pytest.mark.parametrize("method", ["louvain", "leiden"])
+def test_a_level_too_large_for_one_launch(request, cupy, method):
+    is_emulated = request.config.getoption("--pretend-gpu")
+    graph = (
+        random_pairs(ONE_LAUNCH_NODES + 1, 9000, hubs=True)
+        if is_emulated
+        else planted(3_000_000)[0]
+    )
+    on_gpu, on_cpu = (gb.cluster(graph, backend=name, method=method) for name in ("cuda", "cpu"))
+    assert_same_result(on_gpu, on_cpu)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"objective": "signed", "method": "leiden"},
+        {"bipolar_op": "mean", "candidates": "all", "max_size": 20},
+        {"n_communities": 3, "cannot_link": [(0, 1), (2, 3)], "must_link": [(4, 5)]},
+        {"polish": True},
+    ],
+    ids=lambda options: "-".join(options),
+)
+@pytest.mark.parametrize("sources", [1, 4], ids=["3 layers", "more layers than a code has bits"])
+def test_unweighted_layers(cupy, sources, options):
+    layers = [random_layer(90, seed) for seed in range(2 * sources + 1)]
+    graph, *others = ((layer + layer.T).sign() for layer in layers)
+    with quiet():
+        assert_parity(graph, positive=others[::2], negative=others[1::2], **options)

@@ -1,4 +1,4 @@
-"""The pretend GPU must fail a kernel that a real one could get wrong."""
+"""The GPU emulator must fail a kernel that a real one could get wrong."""
 
 import pytest
 

@@ -385,3 +385,13 @@ def test_faults_in_measure_files(write):
         measures.read("additive", write("node,weight\na,1\nb,2\na,3\n"))
     with pytest.raises(gb.InputError, match=r"edges.csv: the density of \{'b'\}"):
         measures.read("sugeno", write("a,0.1\nb,2\n"))
+
+
+@pytest.mark.parametrize("players", [2, 3, 9, 40])
+def test_pooled_values_are_the_same_on_both_cpu_backends(players):
+    measure = gb.measures.DistortedAdditive(np.arange(1.0, players + 1), "power:1.7")
+    first, second = (
+        gb.shapley(measure, "sample", samples=300, backend=name) for name in ("numpy", "cpu")
+    )
+    assert np.array_equal(first.values, second.values)
+    assert np.array_equal(first.stderr, second.stderr)

@@ -1,4 +1,4 @@
-"""A pretend GPU, on which the real CuPy and NVRTC run. It needs x86-64 Linux and g++.
+"""A GPU emulator, on which the real CuPy and NVRTC run. It needs x86-64 Linux and g++.
 
 | File | Job |
 |---|---|

@@ -1,4 +1,4 @@
-"""Build the pretend GPU, and point this process's CuPy at it.
+"""Build the GPU emulator, and point this process's CuPy at it.
 
 CUDA's runtime is linked statically, so no preloaded library can replace it. Up to 14.2, CuPy holds
 it, and its entry points are overwritten with jumps. From 14.3, CuPy takes the addresses of the

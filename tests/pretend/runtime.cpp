@@ -2,7 +2,7 @@
 #include <dlfcn.h>
 #include <unistd.h>
 
-#include <chrono>
+#include <ctime>
 #include <map>
 #include <mutex>
 
@@ -15,10 +15,12 @@ const int RESIDENT_BLOCKS = 2;
 extern "C" {
 // Tests set these,
 long pretend_devices = 2, pretend_capacity = 2l << 30, pretend_capability = 80;
+long pretend_processors = 1;
 long pretend_idle;  // launches are counted, and nothing runs
 // and read these. A wait is a copy to the host; `busy` counts nanoseconds of the device's work.
-long pretend_used, pretend_peak, pretend_managed, pretend_pinned, pretend_programs, pretend_launches,
-    pretend_allocations, pretend_waits, pretend_down, pretend_up, pretend_devices_used, pretend_busy;
+long pretend_used, pretend_peak, pretend_managed, pretend_pinned, pretend_pinned_peak,
+    pretend_programs, pretend_launches, pretend_allocations, pretend_waits, pretend_down, pretend_up,
+    pretend_devices_used, pretend_busy;
 }
 
 namespace {
@@ -39,18 +41,24 @@ std::map<void*, size_t> pinned;
 u64 unused_address = ARENA;
 long unused_handle = 0x1000;
 
+long thread_nanoseconds() {
+    timespec now;
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
+    return now.tv_sec * 1000000000 + now.tv_nsec;
+}
+
 // Holds the device, and counts the time as the device's.
 struct Busy {
     std::lock_guard<std::recursive_mutex> lock{mutex};
-    std::chrono::steady_clock::time_point start = std::chrono::steady_clock::now();
-    ~Busy() { pretend_busy += (std::chrono::steady_clock::now() - start).count(); }
+    long start = thread_nanoseconds();
+    ~Busy() { pretend_busy += thread_nanoseconds() - start; }
 };
 
 __attribute__((constructor)) void reserve_arena() {
     int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED_NOREPLACE;
     if (mmap((void*)ARENA, ARENA_SIZE, PROT_READ | PROT_WRITE, flags, -1, 0) == MAP_FAILED ||
         mmap(OWNERS, ARENA_SIZE / 8, PROT_READ | PROT_WRITE, flags, -1, 0) == MAP_FAILED) {
-        perror("the pretend GPU's memory");
+        perror("the GPU emulator's memory");
         abort();
     }
 }
@@ -93,6 +101,7 @@ int own_cudaFree(void* address) {
 int own_cudaHostAlloc(void** address, size_t size) {
     Busy busy;
     pretend_pinned += pinned[*address = malloc(size)] = size;
+    pretend_pinned_peak = std::max(pretend_pinned_peak, pretend_pinned);
     return OK;
 }
 int own_cudaFreeHost(void* address) {
@@ -129,7 +138,7 @@ GIVES(own_cudaDeviceCanAccessPeer, int, 0)
 GIVES(own_handle, long, unused_handle++)
 int own_nothing() { return OK; }
 int own_unsupported() { return UNSUPPORTED; }
-void own_missing() { fputs("the pretend GPU lacks this algorithm of CUB or Thrust\n", stderr), abort(); }
+void own_missing() { fputs("the GPU emulator lacks this algorithm of CUB or Thrust\n", stderr), abort(); }
 int cuModuleUnload() { return OK; }
 int cuFuncSetAttribute() { return OK; }
 int cuFuncGetAttribute(int* value, int attribute) { return *value = attribute ? 0 : 1024, OK; }
@@ -143,9 +152,9 @@ int own_cudaMemGetInfo(size_t* free, size_t* total) {
     return *free = std::max(pretend_capacity - pretend_used, 0l), *total = pretend_capacity, OK;
 }
 int own_cudaDeviceGetAttribute(int* value, int attribute) {
-    // By cudaDeviceAttr: limits of blocks, grids and shared memory; one multiprocessor; cooperation.
+    // By cudaDeviceAttr: limits of blocks, grids and shared memory; multiprocessors; cooperation.
     std::map<int, int> known{{1, 1024}, {2, 1024}, {3, 1024}, {4, 64}, {5, 0x7fffffff}, {6, 65535},
-                             {7, 65535}, {8, 49152}, {10, 32}, {16, 1}, {95, 1},
+                             {7, 65535}, {8, 49152}, {10, 32}, {16, pretend_processors}, {95, 1},
                              {75, pretend_capability / 10}, {76, pretend_capability % 10}};
     return *value = known[attribute], OK;
 }
@@ -177,7 +186,7 @@ const char* own_cudaGetErrorName(int error) {
            : error == BAD_DEVICE ? "cudaErrorInvalidDevice"
                                  : "cudaErrorNotSupported";
 }
-const char* own_cudaGetErrorString(int) { return "said the pretend GPU"; }
+const char* own_cudaGetErrorString(int) { return "said the GPU emulator"; }
 int cuGetErrorName(int error, const char** name) { return *name = own_cudaGetErrorName(error), OK; }
 int cuGetErrorString(int error, const char** text) { return *text = own_cudaGetErrorString(error), OK; }
 
@@ -210,7 +219,7 @@ int cuLaunchKernel(Function* function, u32 grid_x, u32 grid_y, u32 grid_z, u32 b
 int cuOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks) { return *blocks = RESIDENT_BLOCKS, OK; }
 int cuLaunchCooperativeKernel(Function* function, u32 grid_x, u32 grid_y, u32 grid_z, u32 block_x,
                               u32 block_y, u32 block_z, u32, void*, void** arguments) {
-    if (grid_x * grid_y * grid_z > RESIDENT_BLOCKS) return TOO_LARGE;
+    if (grid_x * grid_y * grid_z > RESIDENT_BLOCKS * pretend_processors) return TOO_LARGE;
     u32 grid[] = {grid_x, grid_y, grid_z}, block[] = {block_x, block_y, block_z};
     return launch(function, grid, block, arguments, true);
 }

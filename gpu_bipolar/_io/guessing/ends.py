@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Ids, Int64s, Integers
+from cpu_fallback.contracts.arrays import Floats, Ids, Int64s, Integers, to_host
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import NUMBER, Table, is_text
@@ -303,8 +303,8 @@ def _are_numbered_apart(first: Integers, second: Integers) -> bool:
     loops = int(np.count_nonzero(first == second))
     if loops < _FEWEST_LOOPS:
         return False
-    degrees = [np.bincount(end, minlength=fewer)[:fewer] for end in (first, second)]
-    by_chance = int((degrees[0] * degrees[1]).sum()) / len(first)
+    degrees = [np.bincount(to_host(end), minlength=fewer)[:fewer] for end in (first, second)]
+    by_chance = degrees[0] @ degrees[1] / len(first)
     is_gapless = min(map(np.count_nonzero, degrees)) >= _LEAST_USED_NUMBERS * fewer
     return bool(is_gapless and by_chance / _CHANCE_FACTOR < loops < by_chance * _CHANCE_FACTOR)
 
