@@ -159,7 +159,8 @@ class Driver:
             with timed("move"):
                 mover = self.mover(state, key)
                 if is_quick:
-                    labels = mover.coarsen(bound)
+                    mean_weight = self.objective.magnitude / len(self.first.level.targets)
+                    labels = mover.coarsen(bound, mean_weight)
                 else:
                     # The level may have gone to the host.
                     first = None if start is None else state.backend.upload(start)

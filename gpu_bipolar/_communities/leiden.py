@@ -34,7 +34,7 @@ def _draft(driver: Driver, key: int) -> tuple[Int32s, float]:
     result.
     """
     tuning = driver.tuning
-    up = down = Descent(key, tuning.louvain_tolerance, is_draft=True)
+    up = down = Descent(key, tuning.draft_tolerance, is_draft=True)
     if tuning.is_small(driver.first.level):
         down = up._replace(tolerance=tuning.small_draft_tolerance)
     levels: dict[int, LevelState] = {}

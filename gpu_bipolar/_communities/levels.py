@@ -89,6 +89,7 @@ def score_labels(backend: Backend, level: Level, objective: Objective, labels: I
     """Evaluate the objective's quadratic form on a partition, in one pass over the entries."""
     if not len(labels):
         return objective.score(backend, level)
-    inside = int(backend.inside_weights(level, labels).sum())
-    totals = backend.sum_masses(level.masses, labels, int(labels.max()) + 1)
+    sums = backend.inside_weights(level, labels).sum(), labels.max()
+    inside, last_label = map(int, backend.download_all(sums))
+    totals = backend.sum_masses(level.masses, labels, last_label + 1)
     return inside - objective.penalty(backend, totals)

@@ -50,17 +50,20 @@ class Mover:
         self._level = self.state.level
         self._sweeper = self._backend.sweeper(self._level)
 
-    def coarsen(self, communities: int) -> Int32s:
-        """Group the singletons by a few sweeps that do not check their gain, and so may lose."""
+    def coarsen(self, communities: int, mean_weight: float) -> Int32s:
+        """Group the singletons by a few sweeps that do not check their gain, and so may lose.
+
+        The mean weight is that of the first level's entries.
+        """
         tuning = self.tuning
         size = self._level.size
         entries = len(self._level.targets)
         moves = self._new_moves(None, communities)
-        progress = _Progress(moves, self._round_bits())
+        progress = _Progress(moves, tuning.quick_bits)
         least_penalty = -math.inf
         # With two masses, a floor would hide the negative penalties that keep enemies apart.
-        if tuning.penalty_floor and self.relative_cost == 1 and self._level.masses.shape[1] == 1:
-            least_penalty = tuning.floor_share * self.objective.magnitude / entries
+        if tuning.penalty_floor and self._level.masses.shape[1] == 1:
+            least_penalty = tuning.floor_share * mean_weight
         while progress.sweeps < tuning.most_quick_sweeps:
             share = self._run_unreviewed(progress, least_penalty).moved / size
             if share < tuning.busy_share or share * entries < tuning.busy_neighbours * size:

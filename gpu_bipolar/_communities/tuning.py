@@ -26,7 +26,7 @@ class Tuning:
 
     # A level of singletons is contracted after a few sweeps, whose gain is not checked.
     quick_coarsening: bool = True
-    # In the very first sweep, small communities differ only in their links; see `Sweep`.
+    # In the first of those, small communities differ only in their links; see `Sweep`.
     penalty_floor: bool = True
     # Equal scores go to the nearest id. With the lowest, early nodes would attract all others.
     near_ids: bool = True
@@ -49,14 +49,17 @@ class Tuning:
 
     sequential_bits: int = 6  # [tuned] Up to 64 nodes move one at a time, as in Algorithm 2.
     small_bits: int = 4  # [tuned] on a small or a dense level, and in refinement
-    large_bits: int = 2  # [tuned] on any other
+    quick_bits: int = 3  # [tuned] in quick coarsening
+    large_bits: int = 2  # [tuned] otherwise
 
     # Quick coarsening goes on while both of the first two hold.
 
     busy_share: float = 0.125  # [tuned] This share of the nodes moved in the last sweep.
-    busy_neighbours: float = 4.0  # [tuned] So many neighbours of an average node moved.
+    busy_neighbours: float = 5.0  # [tuned] So many neighbours of an average node moved.
     most_quick_sweeps: int = 8  # [limit]
-    floor_share: float = 1 / 16  # [tuned] The penalty floor, as a share of the mean weight.
+    # [tuned] The penalty floor, as a share of the first level's mean weight. At 1/4, graphs with
+    # heavy-tailed weights were a fifth slower.
+    floor_share: float = 1 / 8
 
     # Other sweeps check their gain.
 
@@ -69,7 +72,8 @@ class Tuning:
     # finer one that is. The others are freed at once. A small graph keeps all its levels.
     kept_level_share: float = 0.5
 
-    small_draft_tolerance: float = 0.15  # [tuned] Likewise, while Leiden drafts a small graph.
+    draft_tolerance: float = 2e-3  # [tuned] It replaces `louvain_tolerance` in Leiden's draft.
+    small_draft_tolerance: float = 0.15  # [tuned] So does this on a small graph's way down.
 
     # Leiden's refined passes. Their tolerances are fractions of the lesser of Q and 1 - Q, so that
     # graphs with faint or with very clear communities get more work.

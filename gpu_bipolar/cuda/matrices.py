@@ -107,18 +107,23 @@ class CudaMatrices(DeviceArrays):
         self._core.launch(
             "inspect", len(matrix.values), matrix, mask_of(matrix.values), matrix.size, findings
         )
-        disorder, checksum = findings.get()
-        return MatrixStats(*self.extremes(matrix.values), not disorder, not checksum)
+        found = self.download_all([findings, *self._extremes_on_device(matrix.values)])
+        (disorder, checksum), smallest, largest = found
+        return MatrixStats(float(smallest), float(largest), not disorder, not checksum)
 
     def extremes(self, values: Floats | Coded) -> tuple[float, float]:
         if isinstance(values, Coded):
             table = self.download(values.table)
             return float(np.nanmin(table)), float(np.nanmax(table))
+        smallest, largest = self.download_all(self._extremes_on_device(values))
+        return float(smallest), float(largest)
+
+    def _extremes_on_device(self, values: Floats) -> list[DeviceArray]:
+        if not len(values):
+            return [self.xp.zeros(())] * 2
         if not mask_of(values):
-            values = values[:1]
-        if len(values):
-            return float(values.min()), float(values.max())
-        return 0.0, 0.0
+            return [values[0]] * 2
+        return [values.min(), values.max()]
 
     def limb_sums(self, values: Floats, scale: float) -> Integers:
         sums = self.xp.zeros(4, self.xp.int64)
