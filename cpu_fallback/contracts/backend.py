@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from cpu_fallback.contracts.arrays import (
     ArrayModule,
     Bools,
-    Bytes,
     Element,
     Floats,
     Int32s,
@@ -176,13 +175,6 @@ class LevelKernels(ArrayStore, Protocol):
 
     def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
         """Sum, for each node, its weights to the nodes that have its label."""
-
-    def contested(self, level: Level, labels: Int32s) -> Bytes:
-        """Return a status for each node: ACTIVE if it may well be misplaced, or else INACTIVE.
-
-        A node is contested if its positive weight outside its community and its negative weight
-        inside add up to over 3/4 of its positive weight inside. Loops do not count.
-        """
 
     def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
         """Split communities by the edges of all levels and by two rows of links, from the host.

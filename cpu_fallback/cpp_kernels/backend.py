@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpu_fallback.components import stray_nodes
-from cpu_fallback.contracts.arrays import Bools, Bytes, Floats, Int32s, Int64s, Integers, each_array
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integers, each_array
 from cpu_fallback.contracts.games import SUMMED_ROWS, Chains, Game, Request, Strata
 from cpu_fallback.contracts.matrices import Form, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
@@ -99,11 +99,6 @@ class CppBackend(CppMatrices):
         inside = np.empty(level.size, np.int64)
         self.kernels.call("inside_weights", self._surveyed(level), int32s(labels), inside)
         return inside
-
-    def contested(self, level: Level, labels: Int32s) -> Bytes:
-        status = np.empty(level.size, np.uint8)
-        self.kernels.call("contested", self._surveyed(level), int32s(labels), status)
-        return status
 
     def checksum(self, level: Level) -> int:
         return self.kernels.call("checksum", typed_level(level)) % 2**64

@@ -1,18 +1,16 @@
 """Passes over the entries of a level, in NumPy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from cpu_fallback.components import connected
 from cpu_fallback.contracts.arrays import (
-    Bytes,
     Int32s,
     Integers,
 )
 from cpu_fallback.contracts.matrices import NO_MASSES, Level
-from cpu_fallback.contracts.moves import ACTIVE, INACTIVE
 from cpu_fallback.contracts.polish import Chain, ChainInputs, LabelSampler
 from cpu_fallback.contracts.schedule import mix
 from cpu_fallback.numpy_kernels import polish
@@ -26,17 +24,6 @@ from cpu_fallback.rows import (
     stacked,
     sum_by_pair,
 )
-
-
-def _row_sums(level: Level, terms: Callable[[Integers, Integers, Integers], Integers]) -> Integers:
-    """Sum ``terms(nodes, neighbours, weights)`` over the entries of each row."""
-    sums = np.zeros(level.size, np.int64)
-    offsets = offsets_of(level.ends - level.starts)
-    for first, last in pieces(offsets):
-        owners, neighbours, weights, _ = neighbourhoods(level, np.arange(first, last))
-        bounds = offsets[first : last + 1] - offsets[first]
-        sums[first:last] = segment_sums(terms(first + owners, neighbours, weights), bounds)
-    return sums
 
 
 class NumpyLevels(NumpyLabels):
@@ -77,18 +64,14 @@ class NumpyLevels(NumpyLabels):
         return weight
 
     def inside_weights(self, level: Level, labels: Int32s) -> Integers:
-        def weights_inside(nodes: Integers, neighbours: Integers, weights: Integers) -> Integers:
-            return weights * (labels[neighbours] == labels[nodes])
-
-        return _row_sums(level, weights_inside)
-
-    def contested(self, level: Level, labels: Int32s) -> Bytes:
-        def doubts(nodes: Integers, neighbours: Integers, weights: Integers) -> Integers:
-            is_inside = labels[neighbours] == labels[nodes]
-            against = 4 * np.maximum(np.where(is_inside, -weights, weights), 0)
-            return (against - 3 * np.maximum(weights, 0) * is_inside) * (neighbours != nodes)
-
-        return np.where(_row_sums(level, doubts) > 0, ACTIVE, INACTIVE).astype(np.uint8)
+        inside = np.zeros(level.size, np.int64)
+        offsets = offsets_of(level.ends - level.starts)
+        for first, last in pieces(offsets):
+            owners, neighbours, weights, _ = neighbourhoods(level, np.arange(first, last))
+            is_inside = labels[neighbours] == labels[first + owners]
+            bounds = offsets[first : last + 1] - offsets[first]
+            inside[first:last] = segment_sums(weights * is_inside, bounds)
+        return inside
 
     def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
         return connected(levels, labels, links)

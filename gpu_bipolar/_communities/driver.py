@@ -187,7 +187,7 @@ class Driver:
         def compute() -> _Grouping:
             mover = self.mover(state, key)
             labels = state.backend.upload(start.labels)  # The level may have gone to the host.
-            labels = mover.move(labels, bound, descent.tolerance, is_nearly_settled=True)
+            labels = mover.move(labels, bound, descent.tolerance)
             if bound == start.count and not len(state.apart):
                 return _Grouping(labels, bound)
             return self._numbered(mover, labels, bound)

@@ -71,25 +71,14 @@ class Mover:
             least_penalty = -math.inf
         return moves.labels
 
-    def move(
-        self,
-        start: Int32s | None,
-        communities: int,
-        tolerance: float,
-        *,
-        is_nearly_settled: bool = False,
-    ) -> Int32s:
+    def move(self, start: Int32s | None, communities: int, tolerance: float) -> Int32s:
         """Improve a partition, or the singletons, until a sweep gains too little.
 
         That is `tolerance` of the total weight, times the level's relative cost. With twice as many
         `communities` as nodes, a node may also found one. Quality never falls.
         `start` is overwritten.
         """
-        status = None
-        may_skip = tolerance and is_nearly_settled and not self.tuning.is_small(self._level)
-        if start is not None and may_skip and self.tuning.contested_first:
-            status = self._backend.contested(self._level, start)
-        moves = self._new_moves(start, communities, status=status)
+        moves = self._new_moves(start, communities)
         progress = _Progress(moves, self._round_bits())
         if self._is_sequential(progress):
             self._sweep_sequentially(progress)
@@ -150,7 +139,7 @@ class Mover:
                 break
             else:
                 # A community's total may have changed the best move of an inactive node.
-                progress.moves = progress.moves._replace(status=self._with_pins())
+                progress.moves = progress.moves._replace(status=self._all_active())
                 are_all_active = True
         return progress.moves.labels
 
@@ -213,27 +202,22 @@ class Mover:
             return tuning.small_bits
         return tuning.large_bits
 
-    def _with_pins(self, status: Bytes | None = None) -> Bytes:
-        """Mark the pinned nodes in a status. By default, all others are active."""
-        if status is None:
-            status = self._backend.xp.empty(self._level.size, "uint8")
-            status.fill(ACTIVE)
+    def _all_active(self) -> Bytes:
+        """Return a status in which only the pinned nodes are not active."""
+        status = self._backend.xp.empty(self._level.size, "uint8")
+        status.fill(ACTIVE)
         if len(self.state.pinned):
             status[self.state.pinned] = PINNED
         return status
 
     def _new_moves(
-        self,
-        labels: Int32s | None,
-        communities: int,
-        parents: Int32s | None = None,
-        status: Bytes | None = None,
+        self, labels: Int32s | None, communities: int, parents: Int32s | None = None
     ) -> Moves:
         """Put the nodes in these communities, or else each in its own."""
         backend = self._backend
         xp = backend.xp
         totals = backend.first_totals(self._level.masses, labels, communities)
-        status = self._with_pins(status)
+        status = self._all_active()
         if labels is None:
             labels = backend.singletons(self._level.size)
         if parents is not None:  # their parts cannot be too large

@@ -30,8 +30,6 @@ class Tuning:
     penalty_floor: bool = True
     # Equal scores go to the nearest id. With the lowest, early nodes would attract all others.
     near_ids: bool = True
-    # On the way back, a level first visits only its contested nodes.
-    contested_first: bool = True
     # Leiden starts from a run of Louvain.
     leiden_draft: bool = True
     # C++ and CUDA run several sweeps without a return to Python. This changes no label.

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.contracts.arrays import AnyArray, Bytes, Element, Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import AnyArray, Element, Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import Backend, MatrixKernels
 from cpu_fallback.contracts.matrices import (
     NO_MASSES,
@@ -357,21 +357,14 @@ class ShardedBackend(NumpyKernels):
     def loop_weight(self, level: Level) -> int:
         return self._sum_over_shards(level, shards.loop_weight)
 
-    def _by_row(self, kernel: str, level: Level, labels: Int32s, kind: type) -> NDArray[Any]:
-        """Run a kernel that gives a value for each row on every shard, and fetch the values."""
-        remote = _remote(level.targets)
-        futures = self._with_labels(level, shards.by_row, send(self.client, labels), kernel)
-        values: NDArray[Any] = np.empty(level.size, kind)
-        self._fill(
-            values, replace(remote, futures=futures), lambda rows, _: RemoteCall(getitem, rows)
-        )
-        return values
-
     def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
-        return self._by_row("inside_weights", level, labels, np.int64)
-
-    def contested(self, level: Level, labels: Int32s) -> Bytes:
-        return self._by_row("contested", level, labels, np.uint8)
+        remote = _remote(level.targets)
+        futures = self._with_labels(level, shards.inside_weights, send(self.client, labels))
+        inside = np.empty(level.size, np.int64)
+        self._fill(
+            inside, replace(remote, futures=futures), lambda rows, _: RemoteCall(getitem, rows)
+        )
+        return inside
 
     def checksum(self, level: Level) -> int:
         return self._sum_over_shards(level, shards.checksum) % 2**64

@@ -10,15 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cpu_fallback.components import components, links_inside
-from cpu_fallback.contracts.arrays import (
-    AnyArray,
-    Floats,
-    Int32s,
-    Int64s,
-    Integers,
-    each_array,
-    to_host,
-)
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers, each_array, to_host
 from cpu_fallback.contracts.backend import Backend, MatrixKernels
 from cpu_fallback.contracts.matrices import Blend, Combined, Csr, Edges, Formula, Level
 from cpu_fallback.numpy_kernels.backend import HOST
@@ -151,13 +143,12 @@ def contract(
     return backend.contract(as_level(shard, backend, uniform), backend.upload(labels.copy()), count)
 
 
-def by_row(
-    shard: Shard, labels: Int32s, config: WorkerConfig, uniform: Int64s | None, kernel: str
-) -> AnyArray:
-    """Run a kernel that takes a level and its labels, and returns a value for each row."""
+def inside_weights(
+    shard: Shard, labels: Int32s, config: WorkerConfig, uniform: Int64s | None
+) -> Int64s:
     backend = config.open()
     level = as_level(shard, backend, uniform)
-    return backend.download(getattr(backend, kernel)(level, backend.upload(labels.copy())))
+    return backend.download(backend.inside_weights(level, backend.upload(labels.copy())))
 
 
 def level_entries(

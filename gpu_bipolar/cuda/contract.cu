@@ -104,34 +104,15 @@ KERNEL loop_weight(LEVEL_PARAMETERS, i64 entries, i64* total) {
     add_from_warp(total, sum);
 }
 
-// Adds term(weight, is_inside, is_loop) of each entry to the sum of its row.
-template <typename Term>
-HELPER void sum_rows(const Level& level, i64 entries, const int* labels, i64* sums, Term term) {
+KERNEL inside_weights(LEVEL_PARAMETERS, i64 entries, const int* labels, i64* inside) {
+    const Level level = LEVEL;
     FOR_WARPS(entry, entries) {
-        i64 row = entry < entries ? row_of(level.ends, level.size, entry) : level.size;
-        i64 value = 0;
-        if (row < level.size) {
-            int neighbour = neighbour_of(level.target(entry));
-            value = term(level.weight(entry), labels[row] == labels[neighbour], neighbour == row);
-        }
+        i64 row = entry < entries ? row_of(ends, size, entry) : size;
+        bool is_inside = row < size && labels[row] == labels[neighbour_of(level.target(entry))];
         unsigned lanes = row_lanes(row);
-        i64 sum = lanes_sum(lanes, value);
-        if (lanes && row < level.size && sum) add(sums + row, sum);
+        i64 weight = lanes_sum(lanes, is_inside ? level.weight(entry) : 0);
+        if (lanes && row < size && weight) add(inside + row, weight);
     }
-}
-
-KERNEL inside_weights(LEVEL_PARAMETERS, i64 entries, const int* labels, i64* sums) {
-    sum_rows(LEVEL, entries, labels, sums, [](i64 weight, bool is_inside, bool) { return is_inside ? weight : 0; });
-}
-
-KERNEL sum_doubts(LEVEL_PARAMETERS, i64 entries, const int* labels, i64* sums) {
-    sum_rows(LEVEL, entries, labels, sums, [](i64 weight, bool is_inside, bool is_loop) {
-        return is_loop ? 0 : scalar_rules::doubt(weight, is_inside);
-    });
-}
-
-KERNEL mark_contested(const i64* doubts, i64 size, u8* status) {
-    FOR_EACH(node, size) status[node] = doubts[node] > 0 ? scalar_rules::ACTIVE : scalar_rules::INACTIVE;
 }
 
 KERNEL checksum(LEVEL_PARAMETERS, i64 entries, i64* total) {

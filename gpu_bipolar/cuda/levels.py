@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bytes, DeviceArray, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import DeviceArray, Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import NO_MASSES, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
 from cpu_fallback.contracts.polish import Chain, ChainInputs, LabelSampler
@@ -56,20 +56,12 @@ class CudaLevels(CudaLabels):
     def loop_weight(self, level: Level) -> int:
         return self._sum_entries("loop_weight", level)
 
-    def _sum_rows(self, kernel: str, level: Level, labels: Int32s) -> Int64s:
-        sums = self.xp.zeros(level.size, self.xp.int64)
-        entries = len(level.targets)
-        self._core.launch(kernel, entries, level_arguments(level), entries, labels, sums)
-        return sums
-
     def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
-        return self._sum_rows("inside_weights", level, labels)
-
-    def contested(self, level: Level, labels: Int32s) -> Bytes:
-        doubts = self._sum_rows("sum_doubts", level, labels)
-        status = self.xp.empty(level.size, "uint8")
-        self._core.launch("mark_contested", level.size, doubts, level.size, status)
-        return status
+        inside = self.xp.zeros(level.size, self.xp.int64)
+        entries = len(level.targets)
+        rows = level_arguments(level), entries, labels
+        self._core.launch("inside_weights", entries, rows, inside)
+        return inside
 
     def connected(self, levels: Sequence[Level], labels: Int32s, links: Int32s) -> Int32s:
         size = len(labels)

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.graphs import grid, planted, random_pairs, star, weighted
+from benchmarks.graphs import grid, planted, random_pairs, star
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import ACTIVE, INACTIVE, PINNED, Moves, Sweep
 from gpu_bipolar._backends.placement import Placement
@@ -75,8 +75,7 @@ SWITCHES = [field.name for field in fields(Tuning) if field.type is bool]
 
 @pytest.mark.parametrize("switch", SWITCHES)
 def test_each_shortcut_can_be_turned_off(switch):
-    is_clear = switch == "contested_first"  # Without communities, every node is contested.
-    graph = weighted(planted(60_000)[0]) if is_clear else random_pairs(6000, 30_000, hubs=True)
+    graph = random_pairs(6000, 30_000, hubs=True)
     method = "leiden" if switch == "leiden_draft" else "louvain"
     usual = gb.cluster(graph, method=method, backend="cpu")
     with tuned(**{switch: False}):

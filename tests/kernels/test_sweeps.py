@@ -75,28 +75,11 @@ def test_every_kind_of_level(seed, size, kind, width, flags, pull, limit):
         tallies = [backend.sweeper(level).run(moves, sweep) for sweep in sweeps]
         labels, count = backend.renumber(moves.labels, 2 * size)
         coarse = backend.contract(level, labels, count)
-        by_node = backend.contested(level, labels), backend.inside_weights(level, labels)
+        inside = backend.inside_weights(level, labels)
         sums = HOST.checksum(coarse), backend.loop_weight(coarse)
-        found.append([tallies, *moves, labels, coarse.masses, *by_node, *sums])
+        found.append([tallies, *moves, labels, coarse.masses, inside, *sums])
     for expected, ours in zip(*found, strict=True):
         assert np.array_equal(ours, expected)
-
-
-def test_a_node_is_contested_by_the_weight_against_its_community(backend):
-    # Node 0 has a loop, a weight of 4 inside, and the rest as listed.
-    def is_contested(*others):
-        targets = np.arange(len(others) + 2, dtype=np.int32)
-        weights = np.array([99, 4, *(weight for weight, _ in others)])
-        labels = np.array([0, 0, *(label for _, label in others)], np.int32)
-        ends = np.full(len(labels), len(targets))
-        starts = np.r_[0, ends[1:]]
-        level = Level(starts, ends, targets, weights, np.ones((len(labels), 1), np.int64))
-        return (HOST if backend == "numpy" else CPP).contested(level, labels)[0] == ACTIVE
-
-    assert not is_contested((3, 1))
-    assert is_contested((3, 1), (1, 2))
-    assert is_contested((3, 1), (-1, 0))
-    assert not is_contested((3, 1), (-9, 1))
 
 
 GRAPH = planted(40_000)[0]

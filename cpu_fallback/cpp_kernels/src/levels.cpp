@@ -57,10 +57,8 @@ void survey_level(ThreadPool& pool, Level level, Array<i64> survey) {
     survey[1] = signs >= 0;
 }
 
-// Sums term(weight, is_inside, is_loop) over each node's entries, and calls finish(node, sum).
-template <class Term, class Finish>
-void sum_rows(ThreadPool& pool, Level level, Survey survey, Int32s labels, Term term,
-              Finish finish) {
+void inside_weights(ThreadPool& pool, Level level, Survey survey, Int32s labels,
+                    Array<i64> inside) {
     with_kind(level, survey, [&]<Kind KIND>() {
         pool.for_ranges(level.size(), level.work(), [&](i64 first, i64 last) {
             const Level rows = level;  // The compiler knows that no store changes a copy.
@@ -71,27 +69,12 @@ void sum_rows(ThreadPool& pool, Level level, Survey survey, Int32s labels, Term 
                 for (i64 entry = rows.starts[node], end = rows.ends[node]; entry < end; ++entry) {
                     u32 neighbour = scalar(neighbour_in<KIND>(rows.targets[entry]));
                     i64 weight = KIND == UNIFORM ? 1 : rows.weights[entry];
-                    if (KIND == PLAIN && weight <= 0) __builtin_unreachable();
-                    sum += term(weight, label_of[neighbour] == home, neighbour == node);
+                    sum += weight & -(i64)(label_of[neighbour] == home);
                 }
-                finish(node, KIND == UNIFORM ? sum * rows.weights[0] : sum);
+                inside[node] = KIND == UNIFORM ? sum * rows.weights[0] : sum;
             }
         });
     });
-}
-
-void inside_weights(ThreadPool& pool, Level level, Survey survey, Int32s labels,
-                    Array<i64> inside) {
-    auto term = [](i64 weight, bool is_inside, bool) { return weight & -(i64)is_inside; };
-    sum_rows(pool, level, survey, labels, term, [=](i64 node, i64 sum) { inside[node] = sum; });
-}
-
-void contested(ThreadPool& pool, Level level, Survey survey, Int32s labels, Array<u8> status) {
-    auto term = [](i64 weight, bool is_inside, bool is_loop) {
-        return doubt(weight, is_inside) & -(i64)!is_loop;
-    };
-    sum_rows(pool, level, survey, labels, term,
-             [=](i64 node, i64 sum) { status[node] = sum > 0 ? ACTIVE : INACTIVE; });
 }
 
 }  // namespace
@@ -100,4 +83,3 @@ EXPORT(loop_weight)
 EXPORT(checksum)
 EXPORT(survey_level)
 EXPORT(inside_weights)
-EXPORT(contested)

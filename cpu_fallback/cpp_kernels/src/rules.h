@@ -156,12 +156,6 @@ SCALAR_RULE double gain_after(const Sweep& sweep, const i64* totals, const i64* 
     return here - ((double)origin_links - pull.penalty(width, Masses::at(totals, width, origin)));
 }
 
-// A node is contested if these add up to more than zero over its entries but for its loop.
-SCALAR_RULE i64 doubt(i64 weight, bool is_inside) {
-    i64 positive = weight > 0 ? weight : 0;
-    return 4 * positive - ((3 * positive + 4 * weight) & -(i64)is_inside);
-}
-
 struct Form {
     double b00, b01, b11, unit;
 };
