@@ -97,8 +97,8 @@ def run_once(
     key = derive_key(options.seed, restart)
     is_leiden = options.method == "leiden"
     tuning = current_tuning()
-    if problem.objective_name == "signed" and not problem.is_proposal:
-        tuning = tuning.for_signed_result()
+    if problem.objective_name == "signed":
+        tuning = tuning.for_signed_proposal() if problem.is_proposal else tuning.for_signed_result()
 
     def optimise(first: LevelState, initial: Int32s | None) -> Hierarchy:
         driver = Driver(first, problem.objective, stage, options.max_size, tuning)

@@ -28,8 +28,8 @@ from gpu_bipolar._detection.search import Search
 # Origin: 2 to 8 were tried on the labelled sets.
 _STARTS = 4
 # Features overrule a graph if the result keeps less than this share of the gain of its own groups.
-# Origin: a guess; none of the labelled sets falls below it.
-_OVERRULED = 1 / 3
+# Origin: unrelated features keep about 0.01, and the useful ones of the labelled sets 0.32 or more.
+_OVERRULED = 1 / 4
 # On a large graph, few nodes move after this many steps. Origin: the cost.
 _LARGE_STEPS = Steps(warm_up=12, votes=8)
 _CLEAR = 0.95  # the steadiness from which a note calls a choice clear

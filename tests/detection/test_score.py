@@ -154,6 +154,17 @@ def test_digits_are_found_from_their_pixels():
     assert adjusted_mutual_info_score(truth, part.labels) > 0.8
 
 
+def test_features_that_cut_across_clear_groups_are_set_aside():
+    truth, other = np.arange(600) % 6, np.arange(600) // 100
+    rng = np.random.default_rng(0)
+    features = 3 * rng.normal(size=(6, 40))[other] + rng.normal(size=(600, 40))
+    # A few edges follow the features, which therefore pass the screening.
+    graph = blocks(0.1, 0.01, truth=truth).maximum(blocks(0.01, 0, 1, other))
+    with pytest.warns(gb.EvidenceWarning, match="cut across clear ones"):
+        part = gb.detect(graph, features=features, backend="cpu")
+    assert gb.nmi(part, truth) > 0.95
+
+
 def test_confidence_ranks_wrongly_placed_nodes_low():
     truth = np.arange(900) % 6
     part = gb.detect(blocks(0.055, 0.005, truth=truth), backend="cpu")
