@@ -112,6 +112,10 @@ class InvertedLists:
         return self._visits > before
 
 
+# With an older Faiss, the links of an HNSW index depend on the timing of its threads.
+LINKS_REPEAT_ON_THREADS = tuple(map(int, faiss.__version__.split(".")[:2])) >= (1, 16)
+
+
 class NavigableGraph:
     """HNSW, whose cost grows slowly also where the points form no clusters."""
 

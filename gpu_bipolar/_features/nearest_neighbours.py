@@ -120,7 +120,12 @@ def _least_true_cosines(
 
 def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neighbours:
     """Search harder until a sample of nodes finds its exact neighbours, or nothing is gained."""
-    from gpu_bipolar._features.indexes import Index, InvertedLists, NavigableGraph
+    from gpu_bipolar._features.indexes import (
+        LINKS_REPEAT_ON_THREADS,
+        Index,
+        InvertedLists,
+        NavigableGraph,
+    )
 
     size = vectors.shape[0]
     rng = np.random.default_rng(seed)
@@ -136,7 +141,8 @@ def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neigh
     index: Index = lists
     if lists.cost > _MOST_COMPARISONS:
         del lists, index
-        index = NavigableGraph(points, asked)
+        with _faiss_threads(threads if LINKS_REPEAT_ON_THREADS else 1):
+            index = NavigableGraph(points, asked)
 
     def search(places: Integers) -> Neighbours:
         rows = shuffled[places]

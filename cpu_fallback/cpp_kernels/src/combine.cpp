@@ -41,9 +41,9 @@ void run_step(int operation, const double* left, const double* right, double* __
         case DIVIDE:
             return for_strip([](double x, double y) { return x / y; });
         case MINIMUM:
-            return for_strip([](double x, double y) { return (y < x) | (x != x) ? y : x; });
+            return for_strip([](double x, double y) { return ((y < x) | (x != x)) ? y : x; });
         case MAXIMUM:
-            return for_strip([](double x, double y) { return (y > x) | (x != x) ? y : x; });
+            return for_strip([](double x, double y) { return ((y > x) | (x != x)) ? y : x; });
         case NEGATE:
             return for_strip([](double x, double) { return -x; });
         case ROOT:

@@ -123,7 +123,7 @@ struct Scorer {
         double least_penalty = least_penalty_for(pull);
         // Beyond this, rounding could give fewer links the same score.
         bool is_exact = fabs(real(links)) + fabs(least_penalty) < 0x1p50 * unit;
-        return is_exact & (score == real(links) - least_penalty) ? links : too_few;
+        return (is_exact & (score == real(links) - least_penalty)) ? links : too_few;
     }
 
     // Writes a node's move to `next`, and returns the place for the move after it.
