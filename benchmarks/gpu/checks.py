@@ -22,7 +22,7 @@ from gpu_bipolar.cuda import sweeper
 from gpu_bipolar.cuda.devices import import_cupy, open_gpu
 
 _REPEATS = 5
-_BYTES_AN_EDGE = 56  # of a table on the device: its own, and the estimate of its run's peak
+_BYTES_PER_EDGE = 56  # of a table on the device: its own, and the estimate of its run's peak
 
 
 def is_same(first: gb.Partition, second: gb.Partition) -> bool:
@@ -94,8 +94,8 @@ def huge(sizes: Sizes) -> bool:
     """Cluster separate cliques, whose right labels and modularity are known without a CPU run."""
     cupy = import_cupy()
     edges = sizes.cliques * math.comb(CLIQUE_NODES, 2)
-    if cupy.cuda.Device().mem_info[0] < _BYTES_AN_EDGE * edges:
-        print(f"This needs {in_bytes(_BYTES_AN_EDGE * edges)} of GPU memory.")
+    if cupy.cuda.Device().mem_info[0] < _BYTES_PER_EDGE * edges:
+        print(f"This needs {in_bytes(_BYTES_PER_EDGE * edges)} of GPU memory.")
         sys.exit(NOT_RUN)
     part = gb.cluster(gb.read(clique_edges(cupy, sizes.cliques), format="edges"), backend="cuda")
     by_clique = part.labels.reshape(sizes.cliques, CLIQUE_NODES)

@@ -75,20 +75,21 @@ def _live_bytes() -> Iterator[list[int]]:
         yield totals
 
 
-def _forms(rows: DeviceArray, folder: str) -> dict[str, Callable[[], list[Any]]]:
-    """Return what makes the inputs of each job. The first three hold the same graph."""
+def _forms(rows: DeviceArray, folder: str) -> dict[str, Callable[[], Any]]:
+    """Return a function for each form of the same graph, so that each is made when needed."""
 
-    def as_file() -> list[Any]:
+    def as_file() -> Path:
         path = Path(folder, "edges.parquet")
-        first, second = (wide_ids(rows)[:, end].get() for end in (0, 1))
+        ids = wide_ids(rows)
+        first, second = (ids[:, end].get() for end in (0, 1))
         parquet.write_table(
             pa.table({"source": first, "target": second}), path, use_dictionary=False
         )
-        return [path]
+        return path
 
     return {
-        "device table": lambda: [rows],
-        "host matrix": lambda: [host_matrix(import_cupy(), rows)],
+        "device table": lambda: rows,
+        "host matrix": lambda: host_matrix(import_cupy(), rows),
         "Parquet": as_file,
     }
 
@@ -138,9 +139,9 @@ def stages(edges: int, *, is_large: bool = False) -> bool:
         for backend in ("cuda", "cpu"):  # This loads the kernels and the readers.
             _cluster(small, backend=backend)
             for make in _forms(small[0], folder).values():
-                _cluster(make(), backend=backend)
+                _cluster([make()], backend=backend)
         first, *others = (
-            compare(name, make(), len(rows), [] if name == "device table" else threads)
+            compare(name, [make()], len(rows), [] if name == "device table" else threads)
             for name, make in _forms(rows, folder).items()
         )
     verdicts.append(all(is_same(first, other) for other in others))

@@ -11,7 +11,7 @@ from cpu_fallback.rows import PIECE
 
 
 def _draw_at_random(members: Bools, size: int, key: int, first: int) -> None:
-    """Give each coalition the players with the lowest keys."""
+    """Fill each coalition with the players that have the lowest keys."""
     count, players = members.shape
     step = PIECE // players + 1
     for start in range(0, count, step):

@@ -28,7 +28,7 @@ _MOST_POOLED_CELLS = 1 << 27
 _FEWEST_POOLED_SAMPLES = 32  # Origin: the fewest tried; 92% of the intervals then cover the truth.
 _TRIAL_UNITS = 2  # of permutations and their reverses, which show how well those would do
 _CELLS_A_CHUNK = 1 << 22
-_BYTES_A_COALITION = 64  # beside its members. Origin: an estimate of the fit's arrays.
+_BYTES_PER_COALITION = 64  # beside its members. Origin: an estimate of the fit's arrays.
 
 
 class SampledValues(NamedTuple):
@@ -146,7 +146,7 @@ def sample_values(
         return None if pooled is None else SampledValues(*pooled, 2 * units, used)
 
     if placement.client is None:
-        held_bytes = budget * (2 * game.size + _BYTES_A_COALITION)
+        held_bytes = budget * (2 * game.size + _BYTES_PER_COALITION)
         sampled = sampling.run(placement, units, by_pooling, held_bytes)
     else:
         with closing(placement.cpu_backend()) as backend:

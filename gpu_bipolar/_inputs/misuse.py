@@ -16,10 +16,9 @@ _CLEAR_CORRELATION = 0.6
 
 def _may_come_to_host(given: Multiplex) -> bool:
     """Return False for shards, and for arrays that the user has put on a GPU."""
-    pending = given.layers[0].pending
-    if given.in_shards or pending is None:
-        return not given.in_shards
-    return pending.data.device is None or pending.data.layout == "rows"
+    graph = given.layers[0]
+    is_on_gpu = graph.pending is not None and graph.pending.data.device is not None
+    return not given.in_shards and (not is_on_gpu or graph.reading_gpu is not None)
 
 
 def warn_of_distances(given: Multiplex) -> None:

@@ -6,8 +6,8 @@ from gpu_bipolar.cuda.launch import WARP, Kernels, accumulated, level_arguments
 from gpu_bipolar.cuda.values import Coded
 
 # Origin: chosen for memory; no GPU has been timed.
-_ENTRIES_A_SLOT = 3  # so the tables of a batch take a third of the bytes of a weighted level
-_CODED_ENTRIES_A_SLOT = 6  # so three unweighted layers stay within 24 bytes per edge
+_ENTRIES_PER_SLOT = 3  # so the tables of a batch take a third of the bytes of a weighted level
+_CODED_ENTRIES_PER_SLOT = 6  # so three unweighted layers stay within 24 bytes per edge
 _FEWEST_SLOTS = 1 << 12
 _UNCOUNTED_SLOTS = 1 << 15  # so many are allocated without waiting to learn how many are needed
 
@@ -27,7 +27,7 @@ def contract(
     kernels.launch("count_outgoing", entries, rows, bounds[1:])
     kernels.launch("size_tables", count, bounds[1:], count)
     bounds = accumulated(cupy, bounds)
-    divisor = _CODED_ENTRIES_A_SLOT if isinstance(level.weights, Coded) else _ENTRIES_A_SLOT
+    divisor = _CODED_ENTRIES_PER_SLOT if isinstance(level.weights, Coded) else _ENTRIES_PER_SLOT
     room = max(entries // divisor, count, _FEWEST_SLOTS)
     slots = min(count * count, 3 * (entries + count) // 2)  # at most
     if slots <= _UNCOUNTED_SLOTS:

@@ -46,17 +46,13 @@ KERNEL distinct_keys(const i64* keys, i64 count, const int* bits, const i64* bef
     add_from_warp(checksum, (i64)sum);
 }
 
+// It keeps the marked keys, or all of them if `bits` is null.
 KERNEL write_pattern(const i64* keys, i64 count, const int* bits, const i64* before, i64 size,
                      i64* offsets, int* indices) {
     const Marks marks = {bits, before};
-    FOR_EACH(row, size + 1) offsets[row] = marks.rank(lower_bound(keys, 0, count, row << 32));
-    FOR_EACH(item, count) if (marks.has(item)) indices[marks.rank(item)] = (int)keys[item];
-}
-
-// As `write_pattern`, but it keeps repeats.
-KERNEL split_keys(const i64* keys, i64 count, i64 size, i64* offsets, int* indices) {
-    FOR_EACH(row, size + 1) offsets[row] = lower_bound(keys, 0, count, row << 32);
-    FOR_EACH(item, count) indices[item] = (int)keys[item];
+    auto kept_before = [&](i64 item) { return bits ? marks.rank(item) : item; };
+    FOR_EACH(row, size + 1) offsets[row] = kept_before(lower_bound(keys, 0, count, row << 32));
+    FOR_EACH(item, count) if (!bits || marks.has(item)) indices[kept_before(item)] = (int)keys[item];
 }
 
 struct Terms {

@@ -114,20 +114,14 @@ class Assembler:
         return self._cupy.searchsorted(self.typed(ids, "int64"), self.typed(column, "int64"))
 
     def _pattern(
-        self, keys: Int64s, marks: Marks, stored: int, size: int
+        self, keys: Int64s, marks: Marks | None, stored: int, size: int
     ) -> tuple[Int64s, DeviceArray]:
+        """Return the offsets and the indices of the marked keys, or of all without marks."""
+        count = len(keys)
         pattern = self._cupy.empty(size + 1, "int64"), self._cupy.empty(stored, "int32")
-        count = len(keys)
         self._kernels.launch(
-            "write_pattern", max(count, size + 1), keys, count, marks, size, pattern
+            "write_pattern", max(count, size + 1), keys, count, marks or (0, 0), size, pattern
         )
-        return pattern
-
-    def _split(self, keys: Int64s, size: int) -> tuple[Int64s, DeviceArray]:
-        """Return the offsets and the indices of sorted keys, repeats included."""
-        count = len(keys)
-        pattern = self._cupy.empty(size + 1, "int64"), self._cupy.empty(count, "int32")
-        self._kernels.launch("split_keys", max(count, size + 1), keys, count, size, pattern)
         return pattern
 
     def _keys(self, ends: tuple[DeviceArray, DeviceArray], pending: Pending) -> tuple[Int64s, bool]:
@@ -161,11 +155,11 @@ class Assembler:
         return self.typed(weights, "float64")[order]
 
     def in_rows(self, data: Resident) -> Resident:
-        """Group listed edges by their first ends, which leaves four bytes of ids for each edge."""
+        """Group listed edges by their first endpoints, which leaves four bytes of ids per edge."""
         first, second = data.pattern
         keys, has_loops = self._keys((first, second), Pending(data, None, data.size, 1.0))
         terms = self._sort(keys, data.values)
-        pattern = self._split(keys, data.size)
+        pattern = self._pattern(keys, None, len(keys), data.size)
         values = data.values if isinstance(data.values, float) else terms
         return replace(
             data, layout="rows", pattern=pattern, values=values, ids=None, has_loops=has_loops
@@ -201,4 +195,4 @@ class Assembler:
         keys = self._cupy.empty(count, "int64")
         self._kernels.launch("transposed_keys", count, matrix[:2], matrix.size, count, keys)
         keys.sort()
-        return self._split(keys, matrix.size)
+        return self._pattern(keys, None, count, matrix.size)

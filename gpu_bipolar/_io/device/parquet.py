@@ -16,7 +16,7 @@ from gpu_bipolar._common.locations import is_folder
 from gpu_bipolar._common.machine import usable_cores
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._io.device.tables import DeviceTable, edges_on_device
+from gpu_bipolar._io.device.tables import DeviceTable, edges_on_device, is_named_edge_list
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import COLUMN_OPTIONS
@@ -34,16 +34,14 @@ def _holds_numbers(field: pa.Field) -> bool:
 
 
 def _suits_the_device(schema: pa.Schema, options: ReadOptions) -> bool:
-    """Return whether a table is surely an edge list, with numbers as ends and weights."""
+    """Return whether a table is surely an edge list, with numeric endpoints and weights."""
     names = schema.names
-    ends: Sequence[int] | None = end_columns(names)
-    if len(names) < 2 or not (
-        ends or options.format == "edges" or options.source or len(names) == 2
-    ):
+    if len(names) < 2 or not (len(names) == 2 or is_named_edge_list(names, options)):
         return False
+    ends: Sequence[int] = end_columns(names) or (0, 1)
     if options.source:
         ends = [at for at, title in enumerate(names) if title == options.source]
-    needed = [*((0, 1) if ends is None else ends), *named_weights(names)]
+    needed = [*ends, *named_weights(names)]
     return all(_holds_numbers(schema.field(at)) for at in needed)
 
 

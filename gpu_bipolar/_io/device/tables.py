@@ -137,6 +137,11 @@ def _network(
     return Network(table.name, entries, ids, _sorted_ids=True, details=details)
 
 
+def is_named_edge_list(header: Sequence[str], options: ReadOptions) -> bool:
+    """Return whether an option or the column names say that a table lists edges."""
+    return bool(options.format == "edges" or options.source or end_columns(header))
+
+
 def edges_on_device(
     table: DeviceTable | None,
     options: ReadOptions,
@@ -147,7 +152,7 @@ def edges_on_device(
     """Read an edge list with whole numbers as ids; None for any other table."""
     if table is None or not table.length or table.device is None:
         return None
-    named = options.format == "edges" or options.source or end_columns(table.header or [])
+    named = is_named_edge_list(table.header or [], options)
     width = len(table.columns)
     if not named and (width > 3 or table.length <= width):  # it could be a matrix
         return None

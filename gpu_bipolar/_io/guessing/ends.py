@@ -310,7 +310,7 @@ def _are_numbered_apart(first: Integers, second: Integers) -> bool:
 
 
 def may_be_two_numberings(table: Table, ends: list[int]) -> bool:
-    """Return whether the names of the ends leave open if they are one kind of node."""
+    """Return whether the endpoint columns' names leave open if they hold one kind of node."""
     titles = [table.title(at) for at in ends]
     return not (end_columns(titles) or are_two_kinds(*titles))
 
