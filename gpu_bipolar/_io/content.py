@@ -1,21 +1,13 @@
 """From a path to bytes, and from bytes to UTF-8, within limits."""
 
-import bz2
-import codecs
-import gzip
 import importlib
 import io
-import lzma
 import re
 import sys
 import zipfile
-import zlib
-from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import BinaryIO, Protocol
-
-import pyarrow as pa
+from typing import IO
 
 from gpu_bipolar._common.errors import InputError, missing_extra, warn
 from gpu_bipolar._common.locations import is_url, reaching, store_of
@@ -28,26 +20,11 @@ _FREE_EXPANSION = 1 << 26  # any file may expand to this much
 _EXPANSION_RATIO = 200
 _BLOCK = 1 << 22
 
-
-class Readable(Protocol):
-    def read(self, size: int, /) -> bytes: ...
-
-
-_DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Readable]] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ\x00": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
-    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
-}
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
-_BINARY_STARTS = (*_DECOMPRESSORS, b"PK\x03\x04", b"PAR1", b"ARROW1", b"\x93NUMPY", b"MATLAB")
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_ZIP = b"PK\x03\x04"
+_BINARY_STARTS = (_ZIP, b"PAR1", b"ARROW1", b"\x93NUMPY", b"MATLAB")
+_ENCODINGS = (
+    "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+)  # fmt: skip
 
 
 def _largest_content() -> int:
@@ -66,13 +43,13 @@ def too_large(name: str, limit: int) -> InputError:
     )
 
 
-def _drain(name: str, stream: Readable, limit: int) -> bytes:
+def _drain(name: str, stream: IO[bytes], limit: int) -> bytes:
     """Read a stream of unknown length, giving up early on one without end."""
     content = io.BytesIO()
     unbroken = 0
     while block := stream.read(_BLOCK):
-        if not content.tell():  # XML and JSON may rightly be one long line
-            has_lines = not block.startswith((*_BINARY_STARTS, b"<", b"{", b"["))
+        if not content.tell():  # XML and JSON may rightly be one long line.
+            has_lines = not block.startswith((b"<", b"{", b"[", *_BINARY_STARTS))
         if b"\n" in block or b"\r" in block:
             unbroken = 0
         else:
@@ -95,7 +72,7 @@ def long_line(name: str) -> InputError:
 def zip_members(name: str, content: bytes) -> list[str]:
     try:
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-    except _DAMAGE as error:
+    except (zipfile.BadZipFile, OSError, RuntimeError) as error:
         raise InputError(f"{name} is a damaged zip file ({error}); fetch it again") from error
     limit = expansion_limit(len(content))
     if sum(member.file_size for member in members) > limit:
@@ -104,12 +81,25 @@ def zip_members(name: str, content: bytes) -> list[str]:
     return [member for member in names if not member.startswith("__MACOSX/")]
 
 
-def _unpacker(name: str, content: bytes) -> Callable[[BinaryIO], Readable] | None:
-    if content.startswith(b"PK\x03\x04"):
-        members = zip_members(name, content)
-        if len(members) == 1 and not members[0].endswith(".npy"):
-            return lambda stream: zipfile.ZipFile(stream).open(members[0])
-    return next((use for magic, use in _DECOMPRESSORS.items() if content.startswith(magic)), None)
+def _unpacked(name: str, content: bytes, limit: int) -> bytes:
+    """Undo gzip, bzip2, xz, zstd, or a zip of one file."""
+    packed = io.BytesIO(content)
+    try:
+        if content.startswith(_ZIP):
+            members = zip_members(name, content)
+            if len(members) != 1 or members[0].endswith(".npy"):
+                return content
+            return _drain(name, zipfile.ZipFile(packed).open(members[0]), limit)
+        if content[:_BLOCK].isascii():  # This spares most jobs the start-up of xopen.
+            return content
+        from xopen import xopen
+
+        stream = xopen(packed, "rb", threads=0)
+        return content if stream is packed else _drain(name, stream, limit)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each decompressor has errors of its own.
+        raise InputError(f"{name} is damaged or cut short ({error}); fetch it again") from error
 
 
 def read_content(name: str, path: str) -> bytes:
@@ -133,27 +123,7 @@ def read_content(name: str, path: str) -> bytes:
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}; check the path") from None
     limit = expansion_limit(len(content))
-    for _ in range(2):
-        unpack = _unpacker(name, content)
-        if unpack:
-            try:
-                content = _drain(name, unpack(io.BytesIO(content)), limit)
-            except _DAMAGE as error:
-                raise InputError(
-                    f"{name} is damaged or cut short ({error}); fetch it again"
-                ) from error
-    return content
-
-
-def _is_utf8(content: bytes) -> bool:
-    if content.isascii():
-        return True
-    offsets = pa.py_buffer(b"".join(at.to_bytes(8, sys.byteorder) for at in (0, len(content))))
-    try:
-        pa.LargeStringArray.from_buffers(1, offsets, pa.py_buffer(content)).validate(full=True)
-    except pa.ArrowInvalid:
-        return False
-    return True
+    return _unpacked(name, _unpacked(name, content, limit), limit)  # A .gz may be zipped too.
 
 
 def line_number(content: bytes, position: int) -> int:
@@ -161,55 +131,38 @@ def line_number(content: bytes, position: int) -> int:
     return 1 + ends[0] + ends[1] - ends[2]
 
 
-def _guess_encoding(name: str, content: bytes) -> str:
-    """Go by a byte-order mark, zero bytes, an XML declaration, or what decodes."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    head = content[:4096]
-    even = head[::2].count(0)
-    odd = head[1::2].count(0)
-    if max(even, odd) > len(head) // 8 and min(even, odd) <= max(even, odd) // 8:
-        if odd > even:
-            return "utf-16-le"
-        return "utf-16-be"
-    declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", head)
-    if declared:
-        return declared[1].decode()
-    if b"\0" in head or _is_utf8(content):
-        return "utf-8"
-    # Western text has its accents singly or in pairs; whole words of them are another script,
-    # and a stray byte among UTF-8 sequences is damage.
-    doubt = re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]", content)
-    if doubt:
-        raise InputError(
-            f"{name}, line {line_number(content, doubt.start())}: the text is not UTF-8 and its "
-            "code page cannot be told. Name it with `encoding` (--encoding cp1251, shift_jis, …)"
-        )
-    warn(
-        f"{name} is not UTF-8 and was read as Windows-1252. If its names look wrong, "
-        "set `encoding` (--encoding)"
-    )
-    return "cp1252"
+def _detected_encoding(content: bytes) -> str:
+    if content.isascii() and b"\0" not in content:  # This spares most jobs chardet's start-up.
+        return "ascii"
+    import chardet
+
+    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content))
+    return (found["encoding"] or "utf-8").lower()
 
 
 def as_utf8(name: str, content: bytes, encoding: str | None) -> tuple[bytes, str]:
-    """Give the text as UTF-8 without a byte-order mark, and the encoding it had."""
-    checked = encoding is None
-    encoding = encoding or _guess_encoding(name, content)
-    if not (checked and encoding == "utf-8" and not content.startswith(b"<?xml")):
-        try:
-            content = content.decode(encoding).encode()
-        except (UnicodeError, LookupError) as error:
-            raise InputError(
-                f"{name} is not {encoding} text ({error}); name another `encoding` (--encoding)"
-            ) from error
-    if b"\0" in content:
+    """Return the text as UTF-8 without a byte-order mark, and the encoding that it had."""
+    declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", content)
+    stated = encoding or (declared[1].decode() if declared else None)
+    encoding = stated or _detected_encoding(content)
+    if not stated and encoding == "ascii":
+        return content.removesuffix(b"\x1a"), "utf-8"  # Old DOS tools end a file with Ctrl-Z.
+    try:
+        text = content.decode(encoding)
+        if "\0" in text:
+            raise UnicodeError("it holds a NUL")
+        content = text.removeprefix("\ufeff").removesuffix("\x1a").encode()
+    except (UnicodeError, LookupError) as error:
         raise InputError(
-            f"{name} is neither text nor a supported binary format; export it as CSV or Parquet"
+            f"{name} is not {encoding} text ({error}). Name its `encoding` (--encoding); if it is "
+            "neither text nor a supported binary format, export it as CSV or Parquet"
+        ) from error
+    if not stated and encoding == "windows-1252":
+        warn(
+            f"{name} is not UTF-8 and was read as Windows-1252. If its names look wrong, "
+            "set `encoding` (--encoding cp1251, shift_jis, …)"
         )
-    # Old DOS tools end a file with Ctrl-Z.
-    return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a"), encoding
+    return content, encoding
 
 
 def check_line_lengths(name: str, text: bytes) -> None:

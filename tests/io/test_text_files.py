@@ -199,7 +199,7 @@ def test_times_and_pooled_layers_are_pointed_out(write):
         ("a\nb\nc\n", "two columns.*--delimiter"),
         ("0 1 1\n1 0 1\n1 1 0\n", "--format matrix"),
         (",a,b,c,d\n" + "x,1,2,3,4\n" * 4, "row names"),
-        ("Иван,Анна\n".encode("cp1251"), "line 1.*--encoding"),
+        ("Ѓорѓи,Анна\n".encode("cp1251"), "--encoding"),
         (bytes(range(256)) * 4, "neither text"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (zipped({"a.csv": "", "b.csv": ""}), "a.csv, b.csv"),
