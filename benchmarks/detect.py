@@ -17,7 +17,7 @@ from cpu_fallback.scipy_csr import as_scipy
 from gpu_bipolar._common.labels import adjusted_rand_index, best_matches
 from gpu_bipolar._features.feature_space import FeatureSpace
 from gpu_bipolar._features.nearest_neighbours import exact_neighbours
-from gpu_bipolar._io.node_data.features import from_matrix
+from gpu_bipolar._io.roles.features import from_matrix
 
 
 def _layers(edges: int, sources: int) -> tuple[list[graphs.Matrix], Integers]:

@@ -12,7 +12,7 @@ from pyarrow import csv
 import gpu_bipolar as gb
 from benchmarks import harness
 from benchmarks.harness import header, race, row
-from gpu_bipolar._io.load import load_table
+from gpu_bipolar._io.opener import open_input
 from gpu_bipolar._io.options import ReadOptions
 
 
@@ -20,7 +20,7 @@ def _compare(name: str, path: Path) -> None:
     steps = {
         "PyArrow": lambda _: len(csv.read_csv(path)),
         "read": lambda _: len(gb.read(path).nodes),
-        "parse": lambda _: load_table(path, ReadOptions()).length,
+        "parse": lambda _: len(open_input("edges", path, ReadOptions()).name),
     }
     bare, whole, parse = race(steps, 5)[0].values()
     parts = (f"{seconds:.2f}" for seconds in (parse, whole - parse))

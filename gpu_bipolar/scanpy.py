@@ -3,58 +3,38 @@
 import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy as copy_of
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
-from cpu_fallback.contracts.arrays import Bools, Result
+from cpu_fallback.contracts.arrays import Bools, Ids, Integers, Result
 from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._common.errors import InputError, check_choice, warn
 from gpu_bipolar._common.foreign import GraphLike, LabelsLike
+from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._common.options import Resolution
-from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._inputs.linking import linked_ends
+from gpu_bipolar._inputs.multiplex import Multiplex, Role
+from gpu_bipolar._io.objects.graphs import neighbours_key, stored_graph
+from gpu_bipolar._io.roles.network import read_pairs
+from gpu_bipolar._pipeline.call import PAIR_ROLES
+from gpu_bipolar._pipeline.sources import list_pairs
 from gpu_bipolar._pipeline.starts import make_start, starting_labels
+from gpu_bipolar._results.earlier import read_earlier
+from gpu_bipolar._results.record import Record
 
 __all__ = ["leiden"]
 
 _AnnData: TypeAlias = Any
 _Graphs: TypeAlias = str | Sequence[str] | Mapping[str, GraphLike] | None
-_USUAL_GRAPH = "connectivities"
 _OPTIONS = [
     name
     for name in inspect.signature(cluster).parameters
-    if name not in ("graph", "nodes", "method", "seed", "must_link", "cannot_link", "update")
+    if name not in ("graph", "nodes", "method", "seed")
 ]
-
-
-def _stored(adata: _AnnData, key: str) -> GraphLike:
-    if key not in adata.obsp:
-        raise InputError(
-            f"adata.obsp has no {key!r}, only {', '.join(adata.obsp) or 'nothing'}; "
-            "scanpy.pp.neighbors makes a graph"
-        )
-    return adata.obsp[key]
-
-
-def _neighbours_key(adata: _AnnData, neighbors_key: str | None) -> str:
-    """Give the key in `obsp` of the graph that `scanpy.pp.neighbors` has made."""
-    if neighbors_key in (None, "neighbors"):
-        named = adata.uns.get("neighbors", {}).get("connectivities_key", _USUAL_GRAPH)
-        if _USUAL_GRAPH not in adata.obsp:
-            return named
-        if named != _USUAL_GRAPH and named in adata.obsp:
-            warn(
-                f"obsp[{_USUAL_GRAPH!r}] is the graph, although uns['neighbors'] names {named!r}. "
-                "Releases of scanpy differ here; `obsp` settles it"
-            )
-        return _USUAL_GRAPH
-    about = adata.uns.get(neighbors_key)
-    if not (isinstance(about, Mapping) and "connectivities_key" in about):
-        raise InputError(
-            f"adata.uns has no {neighbors_key!r} that names a graph; scanpy.pp.neighbors makes it"
-        )
-    return about["connectivities_key"]
 
 
 def _graph(
@@ -64,7 +44,7 @@ def _graph(
         raise InputError("give only one of adjacency, neighbors_key and obsp")
     if adjacency is not None:
         return adjacency
-    return _stored(adata, obsp or _neighbours_key(adata, neighbors_key))
+    return stored_graph(adata, obsp or neighbours_key(adata, neighbors_key))
 
 
 def _in_order_of_cells(adata: _AnnData, name: str, matrix: GraphLike) -> GraphLike:
@@ -116,6 +96,41 @@ def _starts(
     return {"initial": start.labels[cells], "fixed": is_pinned[cells]}
 
 
+def _rows_of(adata: _AnnData, ids: Ids) -> Integers:
+    """Find cells by their names, or else by their row numbers; -1 for an unknown one."""
+    by_name = find(ids, adata.obs_names.to_numpy(object), by_spelling=False)
+    if (by_name >= 0).any():
+        return by_name
+    return find(ids, np.arange(adata.n_obs), by_spelling=True)
+
+
+def _pair_matrices(adata: _AnnData, role: Role, given: GraphLike) -> dict[str, GraphLike]:
+    """Return each input of `must_link` or `cannot_link` as a matrix on all cells."""
+    matrices = {}
+    for _, name, data in list_pairs({role: given}):
+        if isinstance(data, str) and data in adata.obsp:
+            data = adata.obsp[data]
+        network = read_pairs(data, name, role, adata.n_obs)
+        rows = _rows_of(adata, network.nodes)
+        if (rows < 0).any():
+            raise InputError(f"{name} names unknown cells ({examples(network.nodes[rows < 0])})")
+        ends = linked_ends(network, rows)
+        matrices[name] = sparse.csr_array((np.ones(ends.shape[1]), ends), (adata.n_obs,) * 2)
+    return matrices
+
+
+def _earlier(adata: _AnnData, cells: Bools, update: LabelsLike) -> Record:
+    """Return an earlier result by row number among the chosen cells. Others count as gone."""
+    if isinstance(update, str) and update in adata.obs:
+        update = adata.obs[update]
+    earlier = copy_of(read_earlier("update", update, adata.obs_names.to_numpy(object)))
+    places = np.append(np.where(cells, np.cumsum(cells) - 1, -1), -1)[
+        _rows_of(adata, earlier.nodes)
+    ]
+    earlier.nodes = np.where(places < 0, adata.n_obs + np.arange(len(places)), places)
+    return earlier
+
+
 def _seed(random_state: Any) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**31))
@@ -134,7 +149,7 @@ def _sources(adata: _AnnData, given: _Graphs) -> dict[str, GraphLike]:
         raise InputError(
             "a source is a key of adata.obsp; give matrices as a dict from name to matrix"
         )
-    return {key: _stored(adata, key) for key in keys}
+    return {key: stored_graph(adata, key) for key in keys}
 
 
 def _chosen_cells(adata: _AnnData, key: str, categories: Sequence[str]) -> Bools:
@@ -192,7 +207,8 @@ def leiden(
         As in scanpy.
     **options
         Those of `gpu_bipolar.cluster`. ``converge=True`` stands for ``n_iterations=-1``.
-        ``initial`` and ``fixed`` go by the names or row numbers of all cells.
+        Labels and pairs go by the names or row numbers of all cells. ``update`` may also name a
+        column of ``adata.obs``, and ``must_link`` and ``cannot_link`` a key of ``adata.obsp``.
 
     Returns
     -------
@@ -234,6 +250,11 @@ def leiden(
         {name: prepared(name, matrix) for name, matrix in _sources(adata, given).items()}
         for given in (positive, negative, signed)
     ]
+    for role in PAIR_ROLES:
+        matrices = _pair_matrices(adata, role, options.get(role))
+        options[role] = {name: prepared(name, matrix) for name, matrix in matrices.items()} or None
+    if options.get("update") is not None:
+        options["update"] = _earlier(adata, cells, options["update"])
     part = cluster(
         graph if use_weights else graph != 0,
         *sources,
@@ -244,13 +265,14 @@ def leiden(
     )
     if copy:
         adata = adata.copy()
-    names = np.arange(part.labels.max(initial=-1) + 1).astype(str)
-    column = pd.Categorical.from_codes(part.labels, names)
+    ids, codes = np.unique(part.labels, return_inverse=True)  # Those of an update may have gaps.
+    names = ids.astype(str)
+    column = pd.Categorical.from_codes(codes, names)
     if restrict_to is not None:
         if key_added == "leiden":
             key_added = "leiden_R"
         merged = adata.obs[restrict_to[0]].astype(str).to_numpy(object, copy=True)
-        merged[cells] = np.char.add("-".join(restrict_to[1]) + ",", names)[part.labels]
+        merged[cells] = np.char.add("-".join(restrict_to[1]) + ",", names)[codes]
         column = pd.Categorical(
             merged, sorted(pd.Series(merged).dropna().unique(), key=_natural_order)
         )

@@ -15,8 +15,8 @@ from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._common.options import ObjectiveName, Options, Symmetrize
 from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._inputs.multiplex import Multiplex
-from gpu_bipolar._io.labels.given import GivenLabels
-from gpu_bipolar._io.labels.reading import read_labels
+from gpu_bipolar._io.roles.given_labels import GivenLabels
+from gpu_bipolar._io.roles.labels import read_labels
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.given_labels import labels_by_node, place_labels
 from gpu_bipolar._pipeline.placing import load_layers, work_on

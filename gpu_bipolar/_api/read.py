@@ -2,9 +2,9 @@
 
 from gpu_bipolar._common.foreign import FilePath, GraphLike
 from gpu_bipolar._common.network import Network
-from gpu_bipolar._io.load import UNNAMED, load_layers_of, load_network
-from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
+from gpu_bipolar._io.options import UNNAMED, Column, DecimalMark, ReadOptions
 from gpu_bipolar._io.registry import Format
+from gpu_bipolar._io.roles.network import load_layers_of, load_network
 from gpu_bipolar._results.partition import Partition
 
 

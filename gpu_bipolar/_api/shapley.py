@@ -15,8 +15,8 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike
 from gpu_bipolar._common.operators import OperatorChoice
 from gpu_bipolar._common.pairs import distinct_pairs, symmetric_matrix
-from gpu_bipolar._io.load import load_network
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.roles.network import load_network
 from gpu_bipolar.measures._base import Measure
 
 

@@ -18,19 +18,21 @@ from gpu_bipolar._cli.inputs import (
     Settings,
     connected,
     features_as_source,
+    input_paths,
     measure_from,
-    resolve_inputs,
+    resolved_inputs,
     take_read_options,
     without_pandas,
 )
-from gpu_bipolar._cli.outputs import Outputs, input_paths
+from gpu_bipolar._cli.outputs import Outputs
 from gpu_bipolar._common.errors import InputError, check_choice
-from gpu_bipolar._common.foreign import DaskClient
+from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.options import SWEPT
 from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._io.content import read_content
+from gpu_bipolar._io.options import Unread, unwrapped
 from gpu_bipolar._results.aligning import changes_of
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.plots import PlotKind
@@ -73,7 +75,7 @@ def _about_changes(part: Partition) -> list[str]:
     return [f"{len(part.moved):,} nodes moved; {born:,} communities are new, and {ended:,} ended"]
 
 
-def _description_columns(part: Partition, attributes: str | None) -> dict[str, AnyArray]:
+def _description_columns(part: Partition, attributes: GraphLike) -> dict[str, AnyArray]:
     """Give the lists as text, which any format of table can hold."""
     table = part.describe(attributes)
     columns = _columns(table.drop_columns(["members", "traits"]))
@@ -85,7 +87,7 @@ def _description_columns(part: Partition, attributes: str | None) -> dict[str, A
 
 
 def _write_files(
-    part: Partition, outputs: Outputs, details: bool, plot_kind: PlotKind, attributes: str | None
+    part: Partition, outputs: Outputs, details: bool, plot_kind: PlotKind, attributes: GraphLike
 ) -> None:
     from gpu_bipolar._results.saving import save_table
 
@@ -142,7 +144,8 @@ def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[s
     ]
 
 
-def _check_earlier(update: str | None, aligned_to: str | None, changes: str | None) -> None:
+def _check_earlier(settings: Settings, changes: str | None) -> None:
+    update, aligned_to = settings["update"], unwrapped(settings["aligned_to"]).value
     if update and aligned_to:
         raise InputError("--update keeps the ids already; give it or --aligned-to, not both")
     if changes and not (update or aligned_to):
@@ -163,19 +166,22 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
     check_choice("plot kind", plot_kind, get_args(PlotKind))
     if plot_kind != "auto" and not outputs.plot:
         raise InputError("--plot-kind needs --plot FILE")
-    aligned_to = settings.pop("aligned_to")
-    _check_earlier(settings["update"], aligned_to, outputs.changes)
-    attributes = settings.pop("attributes")
+    _check_earlier(settings, outputs.changes)
     explained = settings.pop("explain") or []
-    if attributes and not (outputs.describe or outputs.report):
+    if settings["attributes"] and not (outputs.describe or outputs.report):
         raise InputError("--attributes needs --describe FILE or --report FILE")
     needs_inputs = outputs.plot or outputs.summary or outputs.describe or explained
     if needs_inputs and scheduler and any(map(is_partitioned, input_paths(settings))):
         raise InputError(
             "--plot, --summary, --describe and --explain cannot be used on a graph in shards"
         )
-    with reporting(quiet=outputs.quiet) as warned, connected(scheduler) as client:
-        resolve_inputs(settings)
+    with (
+        reporting(quiet=outputs.quiet) as warned,
+        connected(scheduler) as client,
+        resolved_inputs(settings),
+    ):
+        aligned_to = settings.pop("aligned_to")
+        attributes = settings.pop("attributes")
         part = find(client)
         if aligned_to:
             part = part.aligned_to(aligned_to)
@@ -223,8 +229,11 @@ def sweep_command(settings: Settings) -> None:
     """Cluster at every combination of gamma, resolution and operators, and print a table."""
     outputs = Outputs.take(settings)
     axes: Settings = {name: _axis(name, given) for name in SWEPT if (given := settings.pop(name))}
-    with reporting(quiet=outputs.quiet) as warned, connected(settings.pop("scheduler")) as client:
-        resolve_inputs(settings)
+    with (
+        reporting(quiet=outputs.quiet) as warned,
+        connected(settings.pop("scheduler")) as client,
+        resolved_inputs(settings),
+    ):
         features_as_source(settings)
         table = sweep(**settings, **axes, client=client)
         if outputs.plot:
@@ -271,8 +280,11 @@ def shapley_command(settings: Settings) -> None:
 
 def compare_command(settings: Settings) -> None:
     """Tell how two results, or any two files of labels, differ."""
+    flags = take_read_options(settings)
+    flags.shared = flags.hints = list(flags.changed())  # One file may be a result of ours.
     with reporting(quiet=True) as warned, without_pandas():
-        found = compare(settings["first"], settings["second"])
+        found = compare(Unread(settings["first"], flags), Unread(settings["second"], flags))
+        flags.warn_unused(set(flags.shared) - flags.taken, "it applies to neither file")
     if settings["json"]:
         print_json(vars(found) | {"flows": found.flows.to_pylist(), "warnings": warned})
     else:

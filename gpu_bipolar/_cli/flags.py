@@ -207,6 +207,7 @@ INFO = [
 COMPARE = [
     _argument("first", "A result, or any file of labels. If one is the truth, give it first."),
     _argument("second", "Another."),
+    *_all(ReadOptions, but=COLUMN_OPTIONS),
     *_only(_Output, ["json"]),
 ]
 DOCTOR = _only(_Output, ["json"])

@@ -11,8 +11,10 @@ from gpu_bipolar._cli.inputs import Settings, take_read_options, without_pandas
 from gpu_bipolar._common.errors import InputError, quiet
 from gpu_bipolar._common.network import Network, check_weights
 from gpu_bipolar._common.pairs import distinct_pairs
-from gpu_bipolar._io.load import load_layers_of, load_network
-from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.opener import open_node_data
+from gpu_bipolar._io.options import NodeHints, ReadOptions, Unread
+from gpu_bipolar._io.roles.labels import read_labels
+from gpu_bipolar._io.roles.network import load_layers_of, load_network
 from gpu_bipolar._io.vocabulary import end_columns
 
 _LARGEST_TRIED = 1 << 25  # bytes. Origin: a guess.
@@ -48,16 +50,24 @@ def _graph_facts(path: str, options: ReadOptions) -> tuple[Network, dict[str, ob
 def _node_facts(
     path: str, options: ReadOptions, id_column: str | None, nodes: Ids | None = None
 ) -> dict[str, object]:
-    from gpu_bipolar._io.node_data.features import load_features
+    from gpu_bipolar._io.roles.features import load_features
 
     features = load_features(path, options.for_other_tables(), id_column, nodes)
     return {"rows": features.size, **features.understood()}
 
 
+def _label_facts(path: str, options: ReadOptions) -> dict[str, object]:
+    """Say which columns a table of node data would give as labels, if it clearly has some."""
+    with quiet() as doubts, suppress(InputError):
+        columns = read_labels(path, Unread(path, options)).columns
+        if columns is not None and not doubts:
+            return {"labels": dict(zip(("ids", "labels"), columns, strict=True))}
+    return {}
+
+
 def _is_node_table(path: str, options: ReadOptions) -> bool:
     """Tell a table with a row for each id, unless names or options say that it is a graph."""
-    from gpu_bipolar._io.node_data.features import open_node_data
-    from gpu_bipolar._io.node_data.id_columns import find_id_column, is_distinct
+    from gpu_bipolar._io.columns.ids import find_id_column, is_distinct
     from gpu_bipolar._io.tables.table import Table
 
     # Standard input and pipes can be read only once, and a large file is hardly node data.
@@ -65,9 +75,9 @@ def _is_node_table(path: str, options: ReadOptions) -> bool:
     if not is_small_file or options != options.for_other_tables():
         return False
     with quiet(), suppress(InputError):
-        table = open_node_data(path, path, options, None)[1]
+        table = open_node_data(path, path, NodeHints(), options)
         if isinstance(table, Table) and table.header and not table.keyed:
-            at = None if end_columns(table.header) else find_id_column(table, None, None)
+            at = None if end_columns(table.header) else find_id_column(table, None)
             return at is not None and bool(table.header[at]) and is_distinct(table.columns[at])
     return False
 
@@ -81,7 +91,7 @@ def _facts_of_file(path: str, options: ReadOptions) -> dict[str, object]:
     except InputError as error:
         facts = {"as_a_graph": str(error)}
     try:
-        return facts | {"features": _node_facts(path, options, None)}
+        return facts | {"features": _node_facts(path, options, None)} | _label_facts(path, options)
     except InputError:
         if "as_a_graph" in facts:
             raise

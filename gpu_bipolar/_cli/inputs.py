@@ -11,14 +11,29 @@ from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, 
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.locations import is_url, shown
 from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions
-from gpu_bipolar._io.load import Unread, load_layers_of
-from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.options import ReadOptions, Unread, unwrapped
+from gpu_bipolar._io.registry import COLUMN_OPTIONS
+from gpu_bipolar._io.roles.network import load_layers_of
+from gpu_bipolar._io.several import parts_of
 from gpu_bipolar._pipeline.call import PAIR_ROLES, SOURCE_ROLES
 from gpu_bipolar.measures import Measure
 from gpu_bipolar.measures._files import read_measure
 
 Settings = dict[str, Any]
 NODE_TABLES = ("features", "nodes")
+LABEL_FILES = ("initial", "fixed", "truth", "update", "aligned_to", "attributes")
+_MEASURES = ("measure", *(f"{role}_measure" for role in SOURCE_ROLES))
+_INPUTS = ("graph", *SOURCE_ROLES, *PAIR_ROLES, *NODE_TABLES, *LABEL_FILES, *_MEASURES, "pairs")
+
+
+def input_paths(settings: Settings, keys: Collection[str] = _INPUTS) -> Iterator[str]:
+    for key in keys:
+        given = settings.get(key) or []
+        for item in given if isinstance(given, list) else [given]:
+            path = unwrapped(item).value
+            if "measure" in key:
+                path = path.partition("=")[2]
+            yield from parts_of(path) or [path]
 
 
 def one_or_several(paths: Any) -> Any:
@@ -59,12 +74,9 @@ def _check_layer_names(graph: str, sources: list[str], layers: Collection[str]) 
         warn(f"the layers {', '.join(unused[:20])} have no role and were left out")
 
 
-def _unfold(settings: Settings, options: ReadOptions) -> None:
+def _unfold(settings: Settings) -> None:
     """Put the layers of a long table in place of their names."""
-    path = settings["graph"]
-    if isinstance(path, Unread):
-        path, options = path
-    _, layers = load_layers_of(path, options)
+    _, layers = load_layers_of(*settings["graph"])
     graph = settings.pop("graph_layer") or "graph"
     if not any(settings[role] for role in SOURCE_ROLES):
         for role in SOURCE_ROLES:  # A layer's name may then tell its role.
@@ -84,36 +96,42 @@ def _unfold(settings: Settings, options: ReadOptions) -> None:
         settings[role] = list(map(resolved, settings[role] or []))
 
 
-def resolve_inputs(settings: Settings) -> None:
-    """Replace paths and reading options by inputs that carry their options."""
-    options = take_read_options(settings)
-    graph = settings["graph"] = one_or_several(settings["graph"])
-    if (graph.options if isinstance(graph, Unread) else options).layer is not None:
-        _unfold(settings, options)
+def _with_flags(item: GraphLike, flags: ReadOptions, hints: Collection[str] = ()) -> GraphLike:
+    """Give a file the flags of the command, except where a job file has given it its own."""
+    if not isinstance(item, str | list | Unread):
+        return item
+    value, own = unwrapped(item, ReadOptions(shared=ReadOptions.declared()))
+    kept = {name: getattr(own, name) for name in own.declared() if name not in own.shared}
+    shared, hints = (set(names) - kept.keys() for names in (flags.shared, hints))
+    return Unread(value, replace(flags, **kept, shared=shared, hints=hints))
+
+
+@contextmanager
+def resolved_inputs(settings: Settings) -> Iterator[None]:
+    """Replace paths by inputs that carry the reading options. Warn later of any that none took."""
+    flags = take_read_options(settings)
+    if len(list(input_paths(settings))) > 1:
+        flags.shared = flags.changed().keys() - {"layer"}
+    settings["graph"] = _with_flags(one_or_several(settings["graph"]), flags)
+    if settings["graph"].options.layer is not None:
+        _unfold(settings)
     elif settings.pop("graph_layer") is not None:
         raise InputError("--graph-layer needs --layer, the column that holds the layers")
-    options = replace(options, layer=None)
-
-    def attached(item: GraphLike) -> GraphLike:
-        if isinstance(item, str | list):
-            return Unread(item, options)
-        return item
-
-    for key in NODE_TABLES:
-        if isinstance(settings[key], str):
-            settings[key] = Unread(settings[key], options.for_other_tables())
-    settings["graph"] = attached(settings["graph"])
-    for role in settings.keys() & PAIR_ROLES:  # The graph's columns are hardly theirs.
-        settings[role] = [
-            Unread(item, options.for_other_tables()) if isinstance(item, str) else item
-            for item in settings[role] or []
-        ]
+    flags = flags.without(["layer"])
     for role in SOURCE_ROLES:
-        measures = map(attached, settings.pop(f"{role}_measure", None) or [])
-        settings[role] = [
-            *map(attached, settings[role] or []),
-            *(measure_from(*m) for m in measures),
-        ]
+        measures = (
+            _with_flags(item, flags) for item in settings.pop(f"{role}_measure", None) or []
+        )
+        sources = (_with_flags(item, flags) for item in settings[role] or [])
+        settings[role] = [*sources, *(measure_from(*measure) for measure in measures)]
+    # The graph's columns are hardly those of the pairs, and its layout hardly that of a result.
+    for key in settings.keys() & PAIR_ROLES:
+        settings[key] = [_with_flags(item, flags, COLUMN_OPTIONS) for item in settings[key] or []]
+    for key in settings.keys() & {*NODE_TABLES, *LABEL_FILES}:
+        hints = flags.changed() if key in LABEL_FILES else ()
+        settings[key] = _with_flags(settings[key], flags.for_other_tables(), hints)
+    yield
+    flags.warn_unused(sorted(set(flags.shared) - flags.taken), "it applies to none of the files")
 
 
 def features_as_source(settings: Settings) -> None:

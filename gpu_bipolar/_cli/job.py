@@ -1,25 +1,25 @@
 """Job files: the options of `cluster` or `detect`, in TOML."""
 
 import tomllib
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gpu_bipolar._cli.flags import CLUSTER, DETECT, plain_types
-from gpu_bipolar._cli.inputs import NODE_TABLES, Settings, one_or_several, take_read_options
+from gpu_bipolar._cli.inputs import (
+    LABEL_FILES,
+    NODE_TABLES,
+    Settings,
+    one_or_several,
+)
 from gpu_bipolar._common.declaration import Declared
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.locations import is_url, joined, parent, shown
 from gpu_bipolar._io.content import as_utf8, read_content, too_deep
-from gpu_bipolar._io.load import Unread
-from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.options import ReadOptions, Unread
 from gpu_bipolar._pipeline.call import PAIR_ROLES, SOURCE_ROLES
 
 _FORMAT_VERSION = 1
-_PATHS = (
-    *("output", "summary", "memberships", "changes", "describe", "report", "plot"),
-    *("initial", "fixed", "update", "aligned_to", "attributes", "checkpoint"),
-)
+_PATHS = ("output", "summary", "memberships", "changes", "describe", "report", "plot", "checkpoint")
 _LISTS = (*SOURCE_ROLES, *PAIR_ROLES, "positive_measure", "negative_measure")
 _COMMANDS = {"cluster": CLUSTER, "detect": DETECT}
 _READING = ReadOptions.declared()
@@ -32,9 +32,8 @@ def _check_type(declared: Declared, value: object) -> None:
 
 
 class _Job:
-    def __init__(self, folder: str, options: ReadOptions) -> None:
+    def __init__(self, folder: str) -> None:
         self._folder = folder
-        self._options = options
 
     def path(self, text: str) -> str:
         if text == "-" or is_url(text):
@@ -64,12 +63,6 @@ class _Job:
                 f"key of {key}", name, [n for n in _READING if n != "layer" or key == "graph"]
             )
             _check_type(_READING[name], value)
-        if key == "graph":
-            shared = self._options
-        else:
-            shared = replace(self._options, layer=None)
-        if key in (*NODE_TABLES, *PAIR_ROLES):
-            shared = shared.for_other_tables()
         location: str | list[str]
         if is_several:
             location = list(map(self.path, path))
@@ -77,7 +70,7 @@ class _Job:
             location = self.path(path)
         else:
             location = f"{kind}={path and self.path(path)}"
-        return Unread(location, replace(shared, **entry))
+        return Unread(location, ReadOptions(**entry, shared=_READING.keys() - entry.keys()))
 
 
 def _settings(document: dict[str, Any], folder: str, overrides: Settings) -> tuple[str, Settings]:
@@ -91,7 +84,7 @@ def _settings(document: dict[str, Any], folder: str, overrides: Settings) -> tup
     document = {key.replace("-", "_"): value for key, value in document.items()}
     for key, value in document.items():
         check_choice("key", key, list(parameters))
-        if key not in ("graph", *NODE_TABLES, *_LISTS):
+        if key not in ("graph", *NODE_TABLES, *LABEL_FILES, *_LISTS):
             _check_type(parameters[key], value)
     for key in overrides.keys() - parameters.keys():
         raise InputError(f"its command {command} has no --{key.replace('_', '-')}")
@@ -100,9 +93,9 @@ def _settings(document: dict[str, Any], folder: str, overrides: Settings) -> tup
     settings: Settings = {
         name: parameter.default for name, parameter in parameters.items()
     } | document
-    job = _Job(folder, take_read_options(dict(settings)))
+    job = _Job(folder)
     settings["graph"] = job.input("graph", document.get("graph", "-"))
-    layered = settings["graph"].options.layer is not None
+    layered = (settings["graph"].options.layer or settings["layer"]) is not None
     for key in document.keys() & _LISTS:
         if isinstance(document[key], list):
             entries = document[key]
@@ -111,7 +104,7 @@ def _settings(document: dict[str, Any], folder: str, overrides: Settings) -> tup
         settings[key] = [
             job.input(key, entry, layered=layered and key in SOURCE_ROLES) for entry in entries
         ]
-    for key in document.keys() & NODE_TABLES:
+    for key in document.keys() & {*NODE_TABLES, *LABEL_FILES}:
         settings[key] = job.input(key, document[key])
     settings |= {key: job.path(document[key]) for key in document.keys() & _PATHS}
     return command, settings | {

@@ -1,7 +1,7 @@
 """Where the results of a command go."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,42 +10,17 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._cli.console import print_json, say, standard_output
-from gpu_bipolar._cli.inputs import NODE_TABLES, Settings, without_pandas
+from gpu_bipolar._cli.inputs import Settings, input_paths, without_pandas
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.locations import ending, shown
 from gpu_bipolar._common.node_ids import printable
-from gpu_bipolar._io.load import Unread
-from gpu_bipolar._io.several import parts_of
-from gpu_bipolar._pipeline.call import PAIR_ROLES, SOURCE_ROLES
 from gpu_bipolar._results.figures import figure_class
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURE_ENDINGS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-
-
-def input_paths(settings: Settings) -> Iterator[str]:
-    for key in (
-        "graph",
-        *SOURCE_ROLES,
-        *PAIR_ROLES,
-        *NODE_TABLES,
-        "initial",
-        "fixed",
-        "truth",
-        "attributes",
-        "pairs",
-        "measure",
-        *(f"{r}_measure" for r in SOURCE_ROLES),
-    ):
-        given = settings.get(key) or []
-        for item in given if isinstance(given, list) else [given]:
-            path = item.value if isinstance(item, Unread) else item
-            if "measure" in key:
-                path = path.partition("=")[2]
-            yield from parts_of(path) or [path]
 
 
 def _for_terminal(columns: Mapping[str, AnyArray]) -> Mapping[str, AnyArray]:
@@ -84,7 +59,8 @@ class Outputs:
         outputs = cls(*(settings.pop(key, None) for key in (field.name for field in fields(cls))))
         if outputs.output == "-":
             outputs.output = None
-        taken = {os.path.realpath(shown(path)) for path in input_paths(settings)}
+        earlier = dict.fromkeys(["update", "aligned_to"])
+        taken = {os.path.realpath(shown(path)) for path in input_paths(settings | earlier)}
         endings = RESULT_ENDINGS if graphml else TABLE_ENDINGS
         wanted: list[tuple[str | None, Collection[str]]] = [
             (outputs.output, endings),
@@ -93,10 +69,9 @@ class Outputs:
         ]
         tables = outputs.summary, outputs.memberships, outputs.changes, outputs.describe
         wanted += [(path, TABLE_ENDINGS) for path in tables]
-        earlier = settings.get("update") or settings.get("aligned_to")
         for number, (path, allowed) in enumerate(wanted):
-            if number == 1 and earlier:  # Only the result may replace the earlier one.
-                taken.add(os.path.realpath(shown(earlier)))
+            if number == 1:  # Only the result may replace the earlier one.
+                taken |= {os.path.realpath(shown(path)) for path in input_paths(settings, earlier)}
             if path is not None:
                 check_output(path, allowed)
                 if os.path.realpath(shown(path)) in taken and not Path(path).is_char_device():

@@ -30,8 +30,27 @@ def library_of(value: object) -> set[str]:
 
 
 def is_frame(value: object) -> bool:
-    """Tell a table of any library. Polars warns if a lazy one is asked for its columns."""
-    return hasattr(type(value), "columns") or hasattr(value, "columns")
+    """Return whether a value is a table of any library, an Arrow dataset, or a stream of rows."""
+    kind = type(value)  # Polars warns if a lazy frame is asked for its columns.
+    if hasattr(kind, "columns") or hasattr(value, "columns") or hasattr(kind, "count_rows"):
+        return True
+    is_one_column = hasattr(kind, "dtype") or hasattr(kind, "type")
+    return hasattr(value, "__arrow_c_stream__") and not is_one_column
+
+
+def is_tensor(value: object) -> bool:
+    return hasattr(type(value), "detach") and hasattr(value, "shape")
+
+
+def _of_tensor(tensor: Any) -> Any:
+    tensor = tensor.detach().cpu()
+    if "sparse" not in str(getattr(tensor, "layout", "")):
+        return tensor.numpy()
+    from scipy import sparse
+
+    entries = tensor.to_sparse_coo().coalesce()
+    places = tuple(entries.indices().numpy())
+    return sparse.coo_array((entries.values().numpy(), places), tuple(tensor.shape))
 
 
 def off_device(value: Any) -> Any:
@@ -57,16 +76,14 @@ def _of_dataset(dataset: Any) -> DataFrame:
 
 
 def as_local(value: Any) -> Any:
-    """Give the objects of cuDF, Dask and xarray as those of pandas, with their index."""
+    """Return the objects of cuDF, Dask and xarray as those of pandas, and a tensor as an array."""
+    if is_tensor(value):
+        return _of_tensor(value)
     libraries = library_of(value)
     if "xarray" in libraries:
         if hasattr(value, "data_vars"):
             return _of_dataset(value)
         return value.to_pandas() if value.ndim <= 2 else value.values
     if libraries & {"dask", "dask_expr"} and hasattr(value, "compute"):
-        value = off_device(value.compute())
-        index = getattr(value, "index", None)
-        # Each partition that was read from a file counts its rows from 0.
-        if index is not None and index.name is None and not index.is_unique:
-            return value.reset_index(drop=True)
+        value = value.compute()
     return off_device(value)

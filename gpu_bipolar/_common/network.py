@@ -162,6 +162,7 @@ class Network:
     _sides: Sides | None = field(default=None, kw_only=True)  # if its file or object tells them
     _warnings: tuple[str, ...] = field(default=(), kw_only=True)  # from reading it
     _origin: str | None = field(default=None, kw_only=True)  # a call that reads it again
+    _table: str | None = field(default=None, kw_only=True)  # the same for all layers of one table
     _features: Any = field(default=None, kw_only=True)  # whose neighbours it holds; never pickled
 
     @property

@@ -39,8 +39,13 @@ def _find_as_text(ids: Ids, known: Ids) -> Integers:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    wanted = pa.array(ids).cast(pa.large_string())
-    pool = pa.array(known).cast(pa.large_string())
+    def spelled(array: Ids) -> "pa.Array":
+        text = pa.array(array).cast(pa.large_string())
+        if ids.dtype == known.dtype or not pc.all(pc.ends_with(text, ".0")).as_py():
+            return text
+        return pc.utf8_slice_codeunits(text, 0, -2)  # Some programs write 7 as 7.0.
+
+    wanted, pool = spelled(ids), spelled(known)
     return pc.index_in(wanted, value_set=pool).fill_null(-1).to_numpy().astype(np.int64)
 
 

@@ -39,9 +39,10 @@ from gpu_bipolar._inputs.align import (
 )
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Role, Source, SymmetryRule
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
-from gpu_bipolar._io.load import Unread, is_path, load_network
-from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.table_networks import network_of
+from gpu_bipolar._io.options import ReadOptions, is_path, unwrapped
+from gpu_bipolar._io.roles.edge_tables import layered_table
+from gpu_bipolar._io.roles.network import load_network
+from gpu_bipolar._io.several import warn_of_unlike_constants
 
 # Origin of the first four: guesses, tried on local clusters only. The bytes are lower bounds,
 # below the peaks of `benchmarks.sharding`.
@@ -64,7 +65,7 @@ def _read_frame(frame: Any, name: str, options: ReadOptions) -> Piece:
 
 def _read_parts(folder: ParquetFolder, options: ReadOptions) -> Piece:
     with quiet() as messages:
-        network = network_of(folder.read(folder.parts), options)
+        network = layered_table(folder.read(folder.parts), options).whole
     pa.default_memory_pool().release_unused()
     return network, messages
 
@@ -103,7 +104,9 @@ def _merge(*given: Piece) -> Piece:
         raise InputError(
             f"{pieces[0][0].name}: its ids must be all integers or all text"
         ) from error
-    messages = dict.fromkeys(message for _, said in pieces for message in said)
+    with quiet() as unlike:
+        warn_of_unlike_constants(pieces[0][0].name, [network for network, _ in pieces])
+    messages = dict.fromkeys([*(message for _, said in pieces for message in said), *unlike])
     return replace(pieces[0][0], _ids=ids[run_starts(ids)]), list(messages)
 
 
@@ -118,10 +121,7 @@ def _check_fit(client: DaskClient, rows: int, nodes: int, workers: int) -> None:
 
 
 def _open_folder(source: Source) -> ParquetFolder | None:
-    if isinstance(source.data, Unread):
-        data = source.data.value
-    else:
-        data = source.data
+    data = unwrapped(source.data).value
     if not is_path(data):
         return None
     return ParquetFolder.open(source.name, data)
@@ -131,11 +131,7 @@ def _pieces(
     client: DaskClient, source: Source, folder: ParquetFolder | None, workers: list[str]
 ) -> list[DaskFuture]:
     """Start reading the parts of a partitioned source."""
-    if isinstance(source.data, Unread):
-        data, options = source.data
-    else:
-        data = source.data
-        options = ReadOptions()
+    data, options = unwrapped(source.data)
     options = _as_edges(source.name, options)
     if folder is None:
         if not hasattr(data, "columns"):
@@ -253,7 +249,6 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
             submit(client, RemoteCall(shuffle.split_by_row, cuts), piece) for piece in placed.pop(0)
         ]
         layers[at] = replace(layer, matrix=backend.matrix(split, cuts))
-    notes = [f"the edges were held in {count} shards"]
-    return Multiplex(
-        nodes.ids, layers, nodes.graph._from_text, notes, backend, size - len(nodes.graph.nodes)
-    )
+    notes = [f"the edges were held in {count} shards", *nodes.notes]
+    given = Multiplex(nodes.ids, layers, nodes.graph._from_text, notes, backend)
+    return replace(given, source_only_nodes=size - len(nodes.graph.nodes), readings=nodes.readings)

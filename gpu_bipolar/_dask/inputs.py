@@ -2,7 +2,7 @@
 
 from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.locations import ending, is_folder, is_url
-from gpu_bipolar._io.load import Unread, is_path
+from gpu_bipolar._io.options import Unread, is_path
 
 
 def is_partitioned(data: GraphLike) -> bool:

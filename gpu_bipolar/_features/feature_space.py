@@ -14,7 +14,7 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._inputs.multiplex import Traits
 
 if TYPE_CHECKING:
-    from gpu_bipolar._io.node_data.features import Features
+    from gpu_bipolar._io.roles.features import Features
 
 # Origin of these: set by hand, and not measured one by one.
 _COUNTS_FROM = 20  # columns; fewer are measurements, however many zeros they have

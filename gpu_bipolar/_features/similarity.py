@@ -20,8 +20,7 @@ from gpu_bipolar._common.options import seed_option
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._features.feature_space import FeatureSpace
 from gpu_bipolar._features.nearest_neighbours import JobSoFar, Search, nearest_neighbours
-from gpu_bipolar._io.load import Unread, is_path, name_of
-from gpu_bipolar._io.options import Column, ReadOptions
+from gpu_bipolar._io.options import Column, ReadOptions, Unread, is_path, name_of
 from gpu_bipolar._io.vocabulary import INDEX, KEYS, ROW_ORDER
 
 _PROMISED_RECALL = 0.9
@@ -113,7 +112,7 @@ def find_similar(
     nodes: Ids | None = None,
 ) -> Similarity:
     """Read node data, and tie each node to its nearest neighbours. `nodes` are the graph's."""
-    from gpu_bipolar._io.node_data.features import load_features
+    from gpu_bipolar._io.roles.features import load_features
 
     features = load_features(given, reading, options.id_column, nodes)
     name = features.name

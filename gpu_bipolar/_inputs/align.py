@@ -81,10 +81,22 @@ class NodeList:
         self._is_two_mode = graph._sides is not None
         self.ids = graph.nodes
         self._graph_size = len(self.ids)
+        self.notes: list[str] = []
+        self.readings: dict[str, dict[str, object]] = {}
+        self._record(graph)
+
+    def _record(self, network: Network) -> None:
+        """Keep how an input was read, and make a note of any columns that it left out."""
+        reading = self.readings[network.name] = dict(network.details)
+        unused = network.details.get("unused_columns")
+        if unused and network._table is None:
+            used = (f"{role} {reading[role] or 'none'}" for role in ("source", "target", "weight"))
+            self.notes.append(f"{network.name}: {', '.join(used)}; left out {', '.join(unused)}")
 
     def admit(self, role: Role, source: Network) -> Integers:
         """Give the positions of a source's nodes, adding the new ones."""
         name = source.name
+        self._record(source)
         ids = source._ids
         if ids is None or (source._row_numbers and self.graph._ids is None):
             ids = place_rows(name, source._size, self.graph)
@@ -101,7 +113,10 @@ class NodeList:
                 hint = f". {_MEMBERSHIPS_ADVICE}"
             elif self._candidates == "graph" and role in ("positive", "signed"):
                 hint = f". {WIDEN_ADVICE}"
-            warn(
+            # The layers of one table have one set of nodes, so nothing can be amiss.
+            is_sibling = source._table is not None and source._table == self.graph._table
+            tell = self.notes.append if is_sibling else warn
+            tell(
                 f"{name}: {source_only_nodes:,} of its nodes are not in the graph "
                 f"({examples(ids[new | (positions >= self._graph_size)])}) and are kept isolated "
                 f"in it{hint}"
@@ -176,7 +191,7 @@ def _with_matrix(layer: Layer, pairs: Pairs, size: int, form: ListForm) -> Layer
     if form == "symmetric":
         matrix = symmetric_matrix(pairs, size, layer.rule)
         if matrix is not None:
-            return replace(layer, matrix=matrix, is_mirrored=True)
+            return replace(layer, matrix=matrix, is_mirrored=True, rows=len(pairs.rows))
     return replace(layer, matrix=directed_matrix(pairs, size))
 
 
@@ -255,7 +270,8 @@ def align(
         rule = symmetry_rule(network, options.symmetrize, mark)
         layer = make_layer(network, role, at, size, rule, form)
         layers.append(with_orientation(layer, network, mark, size))
-    given = Multiplex(nodes.ids, layers, graph._from_text, source_only_nodes=size - graph._size)
+    given = Multiplex(nodes.ids, layers, graph._from_text, nodes.notes, readings=nodes.readings)
+    given.source_only_nodes = size - graph._size
     if len(layers) == 1:
         given.relations = 0
     elif not _may_be_signed(graph, options):

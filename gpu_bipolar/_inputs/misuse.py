@@ -1,17 +1,22 @@
 """Graphs whose weights do not mean "more belongs together": distances, and huge diagonals."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Integers
 from cpu_fallback.scipy_csr import as_scipy
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 
 # Origin of these: guesses.
 _SAMPLED_NODES = 48
 _FEWEST_NODES = 10  # Among fewer, correlations come by chance.
 _COMPLETE = 0.9  # of the pairs
 _CLEAR_CORRELATION = 0.6
+_SAMPLED_ENTRIES = 2048
+# Origin: planted co-occurrence counts lost groups from a share of 0.26 on, and none at 0.17.
+_MOST_IN_LOOPS = 0.25
 
 
 def _may_come_to_host(given: Multiplex) -> bool:
@@ -50,18 +55,33 @@ def warn_of_distances(given: Multiplex) -> None:
         )
 
 
-def warn_of_loops(given: Multiplex, labels: Integers) -> None:
-    """Warn if most nodes are alone, and loops hold most of the graph's weight."""
-    size = len(labels)
-    if not size or not _may_come_to_host(given) or 2 * (labels.max() + 1) <= size:
+def _may_have_many_loops(graph: Layer) -> bool:
+    """Look for a loop among a few entries, which spares most graphs a pass over all."""
+    layout = "csr"
+    pattern: Sequence[Integers] = graph.matrix[:2]
+    if graph.pending is not None:
+        layout, pattern = graph.pending.data.layout, graph.pending.data.pattern
+    if not pattern or not len(pattern[1]):
+        return False
+    firsts, seconds = pattern
+    places = np.sort(np.random.default_rng(0).integers(len(seconds), size=_SAMPLED_ENTRIES))
+    rows = firsts[places] if layout == "edges" else firsts.searchsorted(places, "right") - 1
+    return bool((rows == seconds[places]).any())
+
+
+def warn_of_loops(given: Multiplex) -> None:
+    """Warn if loops hold much of the graph's weight, as in a matrix of co-occurrence counts."""
+    graph = given.layers[0]
+    is_on_gpu = graph.pending is not None and graph.pending.data.device is not None
+    if len(given.nodes) < _FEWEST_NODES or is_on_gpu or not _may_have_many_loops(graph):
         return
-    if 2 * np.count_nonzero(np.bincount(labels) == 1) <= size:
-        return
-    matrix = as_scipy(given.layers[0].on_host())
+    matrix = as_scipy(graph.on_host())
     loops = np.abs(matrix.diagonal()).sum()
     total = np.abs(matrix.data).sum()
-    if total / 3 < loops and matrix.nnz > 2 * size:
+    entries = np.count_nonzero(matrix.data)
+    are_heavy = loops * entries > total * np.count_nonzero(matrix.diagonal())
+    if are_heavy and loops > _MOST_IN_LOOPS * total and entries > 2 * len(given.nodes):
         warn(
-            f"most nodes are alone, since the diagonal of {given.layers[0].name} holds "
-            f"{loops / total:.0%} of its weight. Set the diagonal to 0, or remove the loops"
+            f"the diagonal of {graph.name} holds {loops / total:.0%} of its weight, which makes "
+            "the communities smaller. Set the diagonal to 0, or remove the loops"
         )

@@ -64,6 +64,7 @@ class Layer:
     largest: float = 0.0
     pending: Pending | None = None  # if so, `symmetrise` also builds the matrix
     is_mirrored: bool = False  # the rule was applied as the matrix was built
+    rows: int = 0  # from which it was then built
     # For an objective that tells the ends of an edge apart; `symmetrise` fills in the rest.
     orientation: Orientation | None = None
     sides: Sides | None = None
@@ -155,6 +156,7 @@ class Multiplex:
     revised: bool = False  # some F is not what release ab4dae9 made of the same input
     rules: PairRules = NO_RULES
     must_link: Int32s = field(default_factory=lambda: NO_PAIRS)  # as it was given
+    readings: dict[str, dict[str, object]] = field(default_factory=dict)  # of each input, by name
     # These two only serve the estimate of GPU memory. Their defaults are the worst case.
     keeps_negative_pairs: bool = True  # M holds the pairs that only negative sources have
     relations: int = 2  # F*, or F⁺ and F⁻

@@ -12,7 +12,7 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._common.sparse_checks import check_indices
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Layer, Multiplex
 from gpu_bipolar._inputs.orientation import oriented
-from gpu_bipolar._inputs.symmetry_rules import ADDING_RULES, RULE_NOTES, RULES
+from gpu_bipolar._inputs.symmetry_rules import ADDING_RULES, KEEPING_RULES, RULE_NOTES, RULES
 
 # Beyond these, the factor that turns weights into integers could overflow.
 _SMALLEST_PEAK = 1e-200
@@ -55,9 +55,9 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
         listed = matrix if layer.orientation else None
         smallest = stats.smallest
         largest = stats.largest
-        if layer.is_mirrored:
-            notes.append(f"{layer.name}: {RULE_NOTES[layer.rule]}")
-        elif layer.rule in ADDING_RULES or not stats.symmetric:
+        needs_rule = layer.is_mirrored or layer.rule in ADDING_RULES or not stats.symmetric
+        given_entries = layer.rows or len(matrix.values)
+        if needs_rule and not layer.is_mirrored:
             matrix = backend.mirror(matrix, RULES[layer.rule])
             smallest, largest = backend.extremes(matrix.values)
             is_erased = (stats.smallest or stats.largest) and not (smallest or largest)
@@ -66,6 +66,9 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
                     f"{layer.name} has no weight left once it is symmetric: "
                     f"{RULE_NOTES[layer.rule]}. Choose another rule with symmetrize"
                 )
+        # If each pair is listed once and keeps its weight, the rule has made no choice.
+        is_plain = layer.rule in KEEPING_RULES and len(matrix.values) == 2 * given_entries
+        if needs_rule and not is_plain:
             notes.append(f"{layer.name}: {RULE_NOTES[layer.rule]}")
         layer = replace(layer, matrix=matrix, smallest=smallest, largest=largest, pending=None)
         layers.append(layer if listed is None else oriented(backend, layer, listed, given.nodes))

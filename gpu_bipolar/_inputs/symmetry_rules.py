@@ -24,8 +24,8 @@ RULE_NOTES = {
     "mean": "made symmetric as (X + Xᵀ)/2",
     "sum": "both directions of a pair were added",
     "undirected": "undirected, with parallel edges added",
+    "listed": "repeated rows were added, and any two directions of a pair averaged",
     "directed": "directed, with parallel edges added",
     "max": "each pair took the larger of its two directions",
     "min": "each pair took the smaller of its two directions",
-    "listed": "one-way pairs kept their weight, two-way pairs took the mean",
 }

@@ -131,7 +131,7 @@ def line_number(content: bytes, position: int) -> int:
     return 1 + ends[0] + ends[1] - ends[2]
 
 
-def _detected_encoding(content: bytes) -> str:
+def detected_encoding(content: bytes) -> str:
     if content.isascii() and b"\0" not in content:  # This spares most jobs chardet's start-up.
         return "ascii"
     import chardet
@@ -144,7 +144,7 @@ def as_utf8(name: str, content: bytes, encoding: str | None) -> tuple[bytes, str
     """Return the text as UTF-8 without a byte-order mark, and the encoding that it had."""
     declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", content)
     stated = encoding or (declared[1].decode() if declared else None)
-    encoding = stated or _detected_encoding(content)
+    encoding = stated or detected_encoding(content)
     if not stated and encoding == "ascii":
         return content.removesuffix(b"\x1a"), "utf-8"  # Old DOS tools end a file with Ctrl-Z.
     try:

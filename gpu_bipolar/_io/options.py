@@ -1,18 +1,27 @@
-"""The options that settle what a file leaves open."""
+"""An input before it is read: its name, its options, and what its role expects of it."""
 
 import codecs
+import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, TypeAlias
 
+from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.declaration import OptionGroup, option
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._io.registry import Format
+from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.locations import shown
+from gpu_bipolar._common.network import Network
+from gpu_bipolar._io.known_ids import KnownIds
+from gpu_bipolar._io.registry import COLUMN_OPTIONS, Format
+from gpu_bipolar._io.vocabulary import NODE_NAMES
 
 DecimalMark: TypeAlias = Literal[".", ","]
 Column: TypeAlias = str | int
 WHITESPACE = " "
+UNNAMED = "the data"
 _DELIMITER_NAMES = {
     "tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";",
     "space": WHITESPACE, "whitespace": WHITESPACE,
@@ -39,12 +48,26 @@ def _check_encoding(_: str, encoding: object) -> str:
 
 
 @dataclass
+class NodeHints:
+    """What is known of a table about nodes before it is opened."""
+
+    ids: Ids | None = None  # of the graph, or of the other partition
+    names: Collection[str] = NODE_NAMES  # by which a header is known
+    id_name: str | None = None  # It is surely in the header.
+    holds_groups: bool = False  # labels or memberships, which may list the members of each group
+
+    @cached_property
+    def known(self) -> KnownIds | None:
+        return None if self.ids is None or not len(self.ids) else KnownIds(self.ids)
+
+
+@dataclass
 class ReadOptions(OptionGroup):
     topic = "Reading"
 
     format: Format = option("auto", "By default the content tells.")
-    source: Column | None = option(None, "The column of first ends: a name, or a number from 1.")
-    target: Column | None = option(None, "The column of second ends.")
+    source: Column | None = option(None, "The column of sources: a name, or a number from 1.")
+    target: Column | None = option(None, "The column of targets.")
     weight: Column | None = option(None, "The column or attribute of weights, or none.")
     layer: Column | None = option(
         None, "The file is a long table with layers in this column; sources may name them."
@@ -54,15 +77,78 @@ class ReadOptions(OptionGroup):
     encoding: str | None = option(None, "The text encoding, such as cp1251.", _check_encoding)
     decimal: DecimalMark | None = option(None, "The decimal mark.")
     sheet: str | None = option(None, "The sheet of a workbook, or a variable of a .mat file.")
-    expects_two_modes: bool = field(default=False, compare=False)  # as the objective does
-    # Names by which a header is known, if the file is to be a table and not a graph.
-    known_names: Collection[str] = field(default=(), compare=False)
+    # What the role of the input adds.
+    expects_two_modes: bool = field(default=False, compare=False)
+    pair_role: str | None = field(default=None, compare=False)  # must_link or cannot_link
+    about_nodes: NodeHints | None = field(default=None, compare=False)
+    # A command gives its flags to all its files, so a `shared` one need not apply to this one.
+    shared: Collection[str] = field(default=(), compare=False)
+    taken: set[str] = field(default_factory=set, compare=False)  # by any of those files
+    # These may be meant for another file alone, so what this one shows overrules them.
+    hints: Collection[str] = field(default=(), compare=False)
+
+    def without(self, names: Iterable[str]) -> "ReadOptions":
+        defaults: dict[str, Any] = {name: self.declared()[name].default for name in names}
+        return replace(self, **defaults)
 
     def for_other_tables(self) -> "ReadOptions":
         """Leave out what picks the columns of edge lists, which is meant for other files."""
-        return replace(self, format="auto", source=None, target=None, weight=None, layer=None)
+        return self.without(COLUMN_OPTIONS)
+
+    def stated(self, names: Iterable[str]) -> list[str]:
+        """Return those of some options that were set for this very input."""
+        return [name for name in self.changed(names) if name not in self.hints]
 
     def allow_only(self, name: str, kind: str, allowed: Collection[str]) -> None:
+        """Refuse an option that does not apply, unless it is shared with other files."""
         for option_name in self.changed():
-            if option_name not in allowed:
+            if option_name in allowed:
+                self.taken.add(option_name)
+            elif option_name not in self.shared:
                 raise InputError(f"{name} is {kind}, to which `{option_name}` does not apply")
+
+
+class Unread(NamedTuple):
+    """Input with its options, to be read where the job decides."""
+
+    value: GraphLike
+    options: ReadOptions
+
+
+def unwrapped(given: GraphLike, options: ReadOptions | None = None) -> Unread:
+    """Return an input with its own options, or else with these."""
+    return given if isinstance(given, Unread) else Unread(given, options or ReadOptions())
+
+
+def is_path(value: GraphLike) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def name_of(value: GraphLike, fallback: str) -> str:
+    """Return the name by which messages refer to an input."""
+    if isinstance(value, Network):
+        if value.name == UNNAMED:
+            return fallback
+        return value.name
+    if isinstance(value, Unread):
+        value = value.value
+    if isinstance(value, list | tuple) and value and all(map(is_path, value)):
+        more = f" and {len(value) - 1:,} more" if len(value) > 1 else ""
+        return name_of(value[0], fallback) + more
+    if is_path(value):
+        # A name that is not UTF-8 could not be saved.
+        name = shown(value).encode(errors="surrogateescape").decode(errors="backslashreplace")
+        if value == "-":
+            return "standard input"
+        return name
+    return fallback
+
+
+def paths_text(value: GraphLike) -> str | None:
+    """Write a path or a list of paths in Python, without any password; None for other data."""
+    value = unwrapped(value).value
+    if is_path(value):
+        return repr(name_of(value, ""))
+    if isinstance(value, list | tuple) and value and all(map(is_path, value)):
+        return repr([name_of(path, "") for path in value])
+    return None

@@ -24,7 +24,7 @@ _C_COMMENTS = rb"(?:\s*+(?:(?:#|//)[^\r\n]*+|/\*(?:[^*]|\*(?!/))*+\*/))*+\s*"
 
 class FileFormat(NamedTuple):
     # "module:function" in this package, which is imported on first use. It takes the name for
-    # messages, the bytes and the `ReadOptions`. It gives a `Table`, an `EdgeList` or a `Network`.
+    # messages, the bytes and the `ReadOptions`. It returns what the opener does.
     reader: str
     options: tuple[str, ...]  # any other is refused
     start: bytes | None = None  # a pattern that the content starts with; in text, in any case
@@ -33,8 +33,9 @@ class FileFormat(NamedTuple):
     # Its rows could be those of an edge list, so a user who names columns overrules the guess.
     resembles_table: bool = False
 
-    def load_reader(self) -> Callable[..., Any]:
-        return resolve_name(f"{__package__}.{self.reader}")
+
+def load_reader(reader: str) -> Callable[..., Any]:
+    return resolve_name(f"{__package__}.{reader}")
 
 
 # The first whose start matches is taken. Text that none matches is a delimited table.
@@ -42,15 +43,15 @@ FORMATS = {
     "parquet": FileFormat("formats.arrow:read_parquet", COLUMN_OPTIONS, rb"PAR1", is_binary=True),
     "arrow": FileFormat("formats.arrow:read_ipc", COLUMN_OPTIONS, rb"ARROW1\0", is_binary=True),
     "npy": FileFormat(
-        "formats.numpy_arrays:read_npy", COLUMN_OPTIONS, rb"\x93NUMPY", is_binary=True
+        "formats.numpy_arrays:read_array", COLUMN_OPTIONS, rb"\x93NUMPY", is_binary=True
     ),
     "mat": FileFormat(
         "formats.matlab:read_mat", ("format", "sheet"), rb"MATLAB \d\.\d MAT-file", is_binary=True
     ),
     # These two are zip archives, which are known by their members.
-    "npz": FileFormat("formats.numpy_arrays:read_npz", COLUMN_OPTIONS, is_binary=True),
+    "npz": FileFormat("formats.numpy_arrays:read_array", COLUMN_OPTIONS, is_binary=True),
     "xlsx": FileFormat(
-        "text_tables:read_workbook", (*COLUMN_OPTIONS, "header", "decimal", "sheet"), is_binary=True
+        "files:read_workbook", (*COLUMN_OPTIONS, "header", "decimal", "sheet"), is_binary=True
     ),
     "mtx": FileFormat(
         "formats.matrix_market:read_matrix_market",
@@ -73,7 +74,9 @@ FORMATS = {
         "formats.ucinet:read_dl", _GRAPH_OPTIONS, rb"\s*dl[\s,]+(n|nr|nm|format)\b\s*[=\s]"
     ),
     "json": FileFormat(
-        "formats.node_link:read_json", _GRAPH_OPTIONS, _C_COMMENTS + rb"""(\{\s*"|\[\s*[\[{"])"""
+        "formats.node_link:read_json",
+        (*COLUMN_OPTIONS, "encoding"),
+        _C_COMMENTS + rb"""(\{\s*"|\[\s*([\[{"]|-?[\d.]+\s*,[^\]]*(\]\s*)?\Z))""",
     ),
     "dot": FileFormat(
         "formats.dot:read_dot",
@@ -97,7 +100,9 @@ FORMATS = {
     "metis": FileFormat(
         "formats.metis:read_metis", _GRAPH_OPTIONS, endings=("metis",), resembles_table=True
     ),
-    "sif": FileFormat("formats.sif:read_sif", _ROW_OPTIONS, endings=("sif",), resembles_table=True),
+    "sif": FileFormat(
+        "formats.adjacency:read_sif", _ROW_OPTIONS, endings=("sif",), resembles_table=True
+    ),
     "adjlist": FileFormat(
         "formats.adjacency:read_adjacency_list",
         _ROW_OPTIONS,
@@ -105,6 +110,16 @@ FORMATS = {
         resembles_table=True,
     ),
 }
+
+# Readers of text about nodes, which are tried first. Each returns None for any other text.
+NODE_READERS = (
+    "formats.results:read_saved_text",
+    "formats.partitions:read_pajek_partition",
+    "formats.partitions:read_infomap",
+    "formats.partitions:read_member_lines",
+    "formats.vectors:read_svmlight",
+    "formats.vectors:read_word2vec",
+)
 
 # Text that is refused by name, since as a table it would be nonsense.
 UNSUPPORTED = {

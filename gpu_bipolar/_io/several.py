@@ -2,18 +2,26 @@
 
 import glob
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike, is_frame
-from gpu_bipolar._common.locations import is_url
+from gpu_bipolar._common.locations import ending, is_url
 from gpu_bipolar._common.network import Network, join_pairs, placed
 from gpu_bipolar._common.node_ids import object_array
-from gpu_bipolar._io.edge_list import SIDE_PREFIXES
+from gpu_bipolar._io.opened import SIDE_PREFIXES
+
+if TYPE_CHECKING:
+    from gpu_bipolar._io.tables.table import Table
+
+
+_DATA_FILE = re.compile(r"\.(csv|tsv|txt|json|parquet|gz|npz)$|^(s3|gs)://")
 
 
 def _matches(path: str) -> list[str]:
@@ -36,6 +44,53 @@ def parts_of(value: GraphLike) -> list[GraphLike] | None:
     return [part for item in value for part in parts_of(item) or [item]]
 
 
+def may_name_files(items: Sequence[object]) -> bool:
+    """Return whether the first item is a file or a pattern of files, or is named like one."""
+    first = items[0]
+    return isinstance(first, str) and bool(_DATA_FILE.search(first) or _is_file(_matches(first)[0]))
+
+
+def _is_file(path: str) -> bool:
+    return bool(ending(path)) and os.path.exists(os.path.expanduser(path))  # noqa: PTH110, PTH111
+
+
+def are_surely_parts(value: GraphLike) -> bool:
+    """Return False for a list that may hold a word or an address for each node."""
+    return not isinstance(value, list | tuple) or all(
+        not isinstance(item, str) or (not is_url(item) and _is_file(item)) for item in value
+    )
+
+
+def stacked(name: str, parts: list[GraphLike]) -> "Table":
+    """Return the rows of several tables that have the same columns."""
+    import pyarrow as pa
+
+    first = parts[0]
+    for part in parts:
+        is_alike = hasattr(part, "header") and part.header == first.header
+        if not (is_alike and len(part.columns) == len(first.columns)):
+            raise InputError(
+                f"{name}: the parts of one table of nodes must be tables with the same columns; "
+                "join them into one file"
+            )
+    if any(isinstance(column, np.ndarray) for part in parts for column in part.columns):
+        raise InputError(f"{name}: parts with nested values cannot be joined; give one file")
+    numbered = list(map(str, range(len(first.columns))))
+    try:
+        whole = pa.concat_tables(
+            [pa.table(part.columns, numbered) for part in parts], promote_options="permissive"
+        )
+    except pa.ArrowException as error:
+        raise InputError(f"{name}: a column differs in type between the parts ({error})") from None
+    starts = np.cumsum([0, *(part.length for part in parts)])
+
+    def name_row(row: int) -> str:
+        at = np.searchsorted(starts, row, "right") - 1
+        return f"{parts[at].place_of(row - starts[at])} of {parts[at].name}"
+
+    return replace(first, name=name, columns=whole.columns, name_row=name_row)
+
+
 def _united_ids(name: str, networks: Sequence[Network]) -> tuple[Ids, list[Integers]]:
     """Number the ids of all parts as those of one table, so that the cuts cannot matter."""
     import pyarrow as pa
@@ -50,6 +105,18 @@ def _united_ids(name: str, networks: Sequence[Network]) -> tuple[Ids, list[Integ
     if from_text and are_arrow and any(map(is_text, columns)):
         columns = [column.cast(pa.string()) for column in columns]
     return number_ids(Table(name, columns, None, from_text), range(len(columns)))
+
+
+def warn_of_unlike_constants(name: str, parts: Sequence[Network]) -> None:
+    """Point out a column of kinds that was left out, and has another value in each part."""
+    first, *others = (part.details.get("constant_columns", {}) for part in parts)
+    for title, value in first.items():
+        other = next((found[title] for found in others if found.get(title, value) != value), None)
+        if other is not None:
+            warn(
+                f"{name}: column {title} ({value!r}, {other!r}) was left out: its rows were "
+                "pooled; `read_layers` (--layer) keeps them apart"
+            )
 
 
 def _check_alike(name: str, networks: Sequence[Network]) -> None:
@@ -67,6 +134,7 @@ def _check_alike(name: str, networks: Sequence[Network]) -> None:
                 f"{first.name} is {kind(first)} and {other.name} is {kind(other)}; the parts of "
                 "one input must be of one kind"
             )
+    warn_of_unlike_constants(name, networks)
     weighted = [network.name for network in networks if network.details.get("weight")]
     if 0 < len(weighted) < len(networks):
         warn(f"{name}: {weighted[0]} has weights, and in the parts without any each edge weighs 1")

@@ -7,7 +7,6 @@ from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._communities.faint import may_be_faint
 from gpu_bipolar._dask.tasks import in_order
-from gpu_bipolar._inputs.misuse import warn_of_loops
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._inputs.row_states import row_states
 from gpu_bipolar._pipeline.baseline import read_baseline
@@ -74,5 +73,4 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         part = RestartTasks(given, options, start).solve(placement, checkpoint)
     else:
         part = work_on(given, placement, solve, options.effort)
-    warn_of_loops(given, part.labels)
     return call.sign(part, given)

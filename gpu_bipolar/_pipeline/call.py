@@ -19,6 +19,7 @@ from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._features.similarity import FeatureSource
+from gpu_bipolar._inputs.misuse import warn_of_loops
 from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source, Traits
 from gpu_bipolar._pipeline.rating import evidence_of
 from gpu_bipolar._pipeline.repeating import repeating_call
@@ -138,6 +139,7 @@ class Call:
             "call": function,
             "code": self._as_code(function, features),
             "inputs": roles,
+            "readings": given.readings,
             "starts": [name for name in ("initial", "fixed") if getattr(self, name) is not None],
             "versions": dict(_VERSIONS),
         }
@@ -145,6 +147,8 @@ class Call:
             part._inputs = None
         else:
             given.leave_gpu()
+            if recipe is None:  # `detect` leaves loops out.
+                warn_of_loops(given)
             part._inputs = (given, self.options if recipe is None else recipe)
             part._find_states = partial(states_of, given, traits)
             part._find_evidence = partial(evidence_of, given)

@@ -7,8 +7,8 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._inputs.multiplex import Multiplex
-from gpu_bipolar._io.labels.given import GivenLabels
-from gpu_bipolar._io.labels.reading import read_labels
+from gpu_bipolar._io.roles.given_labels import GivenLabels
+from gpu_bipolar._io.roles.labels import read_labels
 
 
 def positions_of(
@@ -30,6 +30,8 @@ def place_labels(
 ) -> Integers:
     """Give a code for each node, or -1 for one without a label."""
     size = len(multiplex.nodes)
+    if given.columns is not None:
+        multiplex.readings[name] = dict(zip(("ids", "labels"), given.columns, strict=True))
     if given.ids is None:
         if len(given.codes) != size:
             raise InputError(

@@ -11,16 +11,14 @@ from gpu_bipolar._association.layers import network_of_measure
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import GraphLike, as_local
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._common.pairs import symmetric_matrix
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._inputs.align import place_rows
 from gpu_bipolar._inputs.linking import check_rules, joined, linked_ends, rules_of
-from gpu_bipolar._inputs.multiplex import Multiplex
-from gpu_bipolar._io.load import load_network
-from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._inputs.multiplex import Multiplex, Source
+from gpu_bipolar._io.roles.network import read_pairs
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar.measures._base import Measure
 
@@ -34,29 +32,18 @@ def _pairs_of_measure(name: str, measure: Measure, call: Call) -> Network:
     return Network(name, matrix, measure._ids, _is_matrix=True, _from_text=measure._from_text)
 
 
-def _are_rows_of_pairs(data: GraphLike, size: int) -> bool:
-    """Tell an array or lists with two columns, which cannot be a matrix on so many nodes."""
-    if isinstance(data, list):
-        has_two_columns = all(isinstance(row, list) and len(row) == 2 for row in data)
-    else:
-        has_two_columns = isinstance(data, np.ndarray) and data.shape[1:] == (2,)
-    return has_two_columns and not len(data) == size == 2
-
-
-def _load(name: str, data: GraphLike, call: Call, graph: Network) -> Network:
+def _load(source: Source, call: Call, graph: Network) -> Network:
+    role, name, data = source
     if isinstance(data, Measure):
         return _pairs_of_measure(name, data._for_graph(graph.nodes), call)
     if isinstance(data, AssociatedGraph):
         return network_of_measure(name, data)
-    data = as_local(data)
-    if _are_rows_of_pairs(data, len(graph.nodes)):
-        return load_network(data, name, ReadOptions(format="edges"))
-    return load_network(data, name)
+    return read_pairs(data, name, role, len(graph.nodes))
 
 
 def load_pairs(call: Call, graph: Network) -> list[Network]:
     """Read the inputs of `call.pairs`, in their order."""
-    return [_load(name, data, call, graph) for _, name, data in call.pairs]
+    return [_load(source, call, graph) for source in call.pairs]
 
 
 def known_positions(network: Network, given: Multiplex, graph: Network) -> Integers:

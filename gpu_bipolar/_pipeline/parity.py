@@ -26,8 +26,8 @@ from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.multiplex import Traits
 from gpu_bipolar._inputs.symmetrise import symmetrise
-from gpu_bipolar._io.load import load_network
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.roles.network import load_network
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.placing import load_layers
 from gpu_bipolar._pipeline.solver import Solver

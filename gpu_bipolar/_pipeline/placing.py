@@ -18,7 +18,8 @@ from gpu_bipolar._inputs.align import ListForm, NodeList, align
 from gpu_bipolar._inputs.misuse import warn_of_distances
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
 from gpu_bipolar._inputs.symmetrise import symmetrise
-from gpu_bipolar._io.load import ReadingJob, Unread, is_path, load_network
+from gpu_bipolar._io.options import Unread, is_path
+from gpu_bipolar._io.roles.network import ReadingJob, load_network
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.pairs import known_positions, load_pairs, set_rules
 from gpu_bipolar.measures._base import Measure
@@ -46,7 +47,7 @@ def _load_graph(call: Call) -> Network:
     graph = _load(call.sources[0], call)
     if call.nodes is None:
         return graph
-    from gpu_bipolar._io.node_data.node_list import with_nodes
+    from gpu_bipolar._io.roles.nodes import with_nodes
 
     return with_nodes(graph, call.nodes)
 

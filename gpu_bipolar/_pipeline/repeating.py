@@ -8,7 +8,7 @@ from gpu_bipolar._common.declaration import call_text
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.multiplex import Source
-from gpu_bipolar._io.load import Unread, paths_text
+from gpu_bipolar._io.options import Unread, paths_text
 
 
 def _variable(name: str) -> str:

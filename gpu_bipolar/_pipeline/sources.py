@@ -6,10 +6,11 @@ import numpy as np
 
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import GraphLike, SourcesLike
+from gpu_bipolar._common.foreign import GraphLike, SourcesLike, is_frame
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.multiplex import Role, Source
-from gpu_bipolar._io.load import name_of
+from gpu_bipolar._io.options import name_of
+from gpu_bipolar._io.several import may_name_files
 from gpu_bipolar.measures._base import BipolarMeasure, Measure
 
 
@@ -18,13 +19,25 @@ def _is_one_source(given: SourcesLike) -> bool:
     if type(given) not in (list, tuple):
         return True
     first = given[0] if given else None
+    if isinstance(first, Mapping):  # records, or else dicts of columns
+        return all(cell is None or np.isscalar(cell) for cell in first.values())
     if not (isinstance(first, list | tuple) and first):
         return False
     return np.isscalar(first[-1]) or isinstance(first[-1], Mapping)  # an edge's attributes
 
 
+def _is_column(value: object) -> bool:
+    """Return whether a dict's value is a flat list of ids or numbers, which no source is."""
+    if isinstance(value, list | tuple | range):
+        return bool(value) and np.isscalar(value[0]) and not may_name_files(value)
+    is_flat = len(getattr(value, "shape", ())) == 1 or hasattr(value, "null_count")
+    has_pairs = getattr(getattr(value, "index", value), "nlevels", 1) > 1
+    is_table = is_frame(value) or getattr(getattr(value, "dtype", None), "names", None)
+    return is_flat and not (has_pairs or is_table)
+
+
 def _named(role: str, given: SourcesLike) -> Iterator[tuple[str, GraphLike]]:
-    if isinstance(given, Mapping):
+    if isinstance(given, Mapping) and not (len(given) > 1 and all(map(_is_column, given.values()))):
         yield from ((str(name), source) for name, source in given.items())
     elif given is not None:
         for number, source in enumerate([given] if _is_one_source(given) else given):

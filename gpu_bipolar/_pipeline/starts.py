@@ -12,9 +12,9 @@ from gpu_bipolar._common.foreign import LabelsLike, as_local, is_frame, library_
 from gpu_bipolar._common.node_ids import examples, is_missing, object_array
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._inputs.multiplex import Multiplex
-from gpu_bipolar._io.labels.given import GivenLabels
-from gpu_bipolar._io.labels.reading import read_labels
-from gpu_bipolar._io.load import is_path
+from gpu_bipolar._io.options import is_path, unwrapped
+from gpu_bipolar._io.roles.given_labels import GivenLabels
+from gpu_bipolar._io.roles.labels import read_labels
 from gpu_bipolar._pipeline.given_labels import place_labels, positions_of
 from gpu_bipolar._results.record import Record
 
@@ -34,7 +34,9 @@ def _as_list(values: LabelsLike) -> list[Any]:
 
 def _is_partition(fixed: LabelsLike) -> bool:
     """Tell the forms that can only hold labels: a file, a result or a table."""
-    if is_path(fixed) or isinstance(fixed, Record) or is_frame(fixed):
+    if is_path(unwrapped(fixed).value) or isinstance(fixed, Record) or is_frame(fixed):
+        return True
+    if getattr(getattr(fixed, "dtype", None), "names", None):  # a record array
         return True
     return bool(library_of(fixed) & {"igraph", "networkit", "cdlib"})
 
@@ -126,7 +128,7 @@ def make_start(
         labels = np.where(codes < 0, labels, size + codes)
     if fixed is not None:
         fixed = as_local(fixed)
-        if isinstance(fixed, Iterator):
+        if isinstance(fixed, Iterator) and not is_frame(fixed):
             fixed = list(fixed)
         pinned = _listed_nodes(fixed, multiplex, initial is not None)
     if pinned is None:

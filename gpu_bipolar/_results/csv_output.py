@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._common.errors import refusing_broken_text
-from gpu_bipolar._io.spreadsheet_guard import guard
+from gpu_bipolar._io.tables.ids import guard
 from gpu_bipolar._io.tables.table import Cells
 
 _BATCH = 1 << 18

@@ -18,8 +18,8 @@ from gpu_bipolar._results.record import Record
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from gpu_bipolar._io.node_data.features import Features
-    from gpu_bipolar._io.node_data.node_column import NodeColumn
+    from gpu_bipolar._io.roles.features import Features
+    from gpu_bipolar._io.values.node_column import NodeColumn
 
 _CENTRAL_MEMBERS = 5
 
@@ -99,7 +99,7 @@ def _columns(
     part: Record, attributes: GraphLike, labels: Integers
 ) -> list[tuple["NodeColumn", Integers]]:
     """Give each column of node data with the community of each of its rows."""
-    from gpu_bipolar._io.node_data.features import load_features
+    from gpu_bipolar._io.roles.features import load_features
 
     placed = part._features
     if attributes is not None:

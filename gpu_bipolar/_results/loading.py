@@ -10,12 +10,8 @@ from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.labels import encode, largest_first
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._inputs.row_states import RowStates
-from gpu_bipolar._io.labels.files import (
-    Columns,
-    LabelFile,
-    read_label_file,
-    reporting_damage,
-)
+from gpu_bipolar._io.formats.results import Columns, reporting_damage
+from gpu_bipolar._io.roles.labels import LabelInput, open_labels
 from gpu_bipolar._results.record import RUNNERS_UP, Record
 
 _RECORDED = ("objective", "backend", "options", "notes", "strengths")
@@ -77,7 +73,7 @@ def _restore_columns(part: Record, columns: Columns) -> None:
     part.levels = [*numbered("level_"), part.labels]
 
 
-def _labels_of(saved: LabelFile) -> Int64s:
+def _labels_of(saved: LabelInput) -> Int64s:
     """Keep the ids of a saved or an aligned result, and number other labels by size."""
     codes = saved.given.codes
     numbers = saved.given.numbers
@@ -91,7 +87,7 @@ def _labels_of(saved: LabelFile) -> Int64s:
     return labels
 
 
-def result_of(saved: LabelFile, kind: type[Loaded]) -> Loaded:
+def result_of(saved: LabelInput, kind: type[Loaded]) -> Loaded:
     """Give what a file holds, with -1 for a node that it leaves without a label."""
     labels = _labels_of(saved)
     nodes = saved.given.ids
@@ -108,7 +104,7 @@ def result_of(saved: LabelFile, kind: type[Loaded]) -> Loaded:
 
 
 def load_partition(path: FilePath, kind: type[Loaded]) -> Loaded:
-    saved = read_label_file(path)
+    saved = open_labels("", path)
     if saved.is_plain_json:
         raise InputError(f"{saved.name} is not a saved result; give a table of nodes and labels")
     part = result_of(saved, kind)

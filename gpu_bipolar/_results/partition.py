@@ -129,6 +129,15 @@ class Partition(Record):
             raise InputError("to_frame needs pandas: run `pip install pandas`") from error
         return pd.DataFrame(self._columns(levels=False))
 
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        """Offer the columns of `to_frame`, so that ``pa.table(part)`` and Polars take a result."""
+        import pyarrow as pa
+
+        from gpu_bipolar._results.csv_output import arrow_column
+
+        columns = {name: arrow_column(cells) for name, cells in self._columns(levels=False).items()}
+        return pa.table(columns).__arrow_c_stream__(requested_schema)
+
     def memberships(self) -> "pa.Table":
         """Give each node's likeliest communities, for those who want overlap.
 

@@ -16,7 +16,7 @@ from gpu_bipolar._common.atomic import check_writable, replacing
 from gpu_bipolar._common.errors import InputError, refusing_broken_text
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.network import pairs_of
-from gpu_bipolar._io.labels.files import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
+from gpu_bipolar._io.formats.results import FORMAT_NAME, FORMAT_VERSION, METADATA_KEY
 from gpu_bipolar._io.tables.table import Cells
 from gpu_bipolar._results.csv_output import arrow_column, batches, write_csv, write_joined
 from gpu_bipolar._results.matrices import symmetric_layers

@@ -16,7 +16,7 @@ from scipy import sparse
 from cpu_fallback.contracts.arrays import Floats, Integers
 from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._io.node_data.node_column import NodeColumn
+from gpu_bipolar._io.values.node_column import NodeColumn
 from gpu_bipolar._io.vocabulary import LABEL_NAMES, simplify
 
 _FALSE_ALARMS = 0.001  # the chance that random data gets any trait in any community

@@ -1,6 +1,7 @@
 """Measures from files."""
 
 import re
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +11,11 @@ from cpu_fallback.contracts.arrays import Floats, Ids
 from gpu_bipolar._common.declaration import call_text
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.foreign import GraphLike
-from gpu_bipolar._io.load import Unread, is_path, load_network, load_table, name_of
-from gpu_bipolar._io.options import DecimalMark, ReadOptions
-from gpu_bipolar._io.vocabulary import GROUP_NAMES, MEMBER_NAMES, simplify
+from gpu_bipolar._io.opened import Items, Matrix
+from gpu_bipolar._io.opener import open_node_data
+from gpu_bipolar._io.options import DecimalMark, NodeHints, ReadOptions, Unread, is_path, name_of
+from gpu_bipolar._io.roles.network import load_network
+from gpu_bipolar._io.vocabulary import GROUP_NAMES, MEMBER_NAMES
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._distorted import DistortedAdditive
 from gpu_bipolar.measures._facility import FacilityLocation
@@ -42,14 +45,24 @@ _MEMBERS = ("members", "coalition", "authors", "nodes", "players")
 _NUMBER = ("weight", "value", "density", "mass")
 
 
-def _column(table: "tables.Table", names: tuple[str, ...]) -> int | None:
-    header = list(map(simplify, table.header or []))
-    return next((header.index(name) for name in names if name in header), None)
+def _open(given: GraphLike, name: str, options: ReadOptions) -> "tables.Table":
+    from gpu_bipolar._io.columns.ids import data_columns
+    from gpu_bipolar._io.objects.frames import table_of_rows
+
+    hints = NodeHints(names=(*MEMBER_NAMES, *GROUP_NAMES, *_MEMBERS, *_NUMBER))
+    table = open_node_data(given, name, hints, options)
+    if isinstance(table, Items | Matrix):
+        rows = table.values
+        return table_of_rows(name, list(rows.items()) if isinstance(rows, Mapping) else rows)
+    if table.index and len(table.columns) - table.index > 1:
+        return table.without_index()
+    columns = data_columns(table)
+    return table.select(columns) if len(columns) > 1 else table
 
 
 def _numbers(table: "tables.Table", taken: list[int], *, required: bool) -> Floats:
     others = [at for at in range(len(table.columns)) if at not in taken]
-    named = _column(table, _NUMBER)
+    named = table.named(_NUMBER)
     if named in taken:
         raise InputError(f"{table.name} needs a column of ids before its numbers; add one")
     if named is None and (len(others) > 1 or (required and not others)):
@@ -65,7 +78,7 @@ def _numbers(table: "tables.Table", taken: list[int], *, required: bool) -> Floa
 def _node_weights(table: "tables.Table") -> tuple[Floats, Ids]:
     from gpu_bipolar._io.tables.ids import number_ids
 
-    column = _column(table, MEMBER_NAMES) or 0
+    column = table.named(MEMBER_NAMES) or 0
     weights = _numbers(table, [column], required=True)
     ids, (codes,) = number_ids(table, [column])
     if len(ids) < len(codes):
@@ -85,7 +98,7 @@ def _listed_groups(
     from gpu_bipolar._io.tables.table import BLANKS
     from gpu_bipolar._io.tables.table import Table as Columns
 
-    column = _column(table, _MEMBERS) or 0
+    column = table.named(_MEMBERS) or 0
     numbers = _numbers(table, [column], required=required)
     cells = table.columns[column].cast(pa.string()).fill_null("").combine_chunks()
     cells = pc.utf8_trim(cells, "{}∅" + BLANKS)
@@ -113,20 +126,18 @@ def _listed_groups(
 
 def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] | None:
     """Find the columns of the group and of the node, if each row is one membership."""
-    others = [at for at in range(len(table.columns)) if at != _column(table, _NUMBER)]
+    others = [at for at in range(len(table.columns)) if at != table.named(_NUMBER)]
     group: int | None
     if choice:
         group = table.locate("the groups", choice)
     else:
-        group = _column(table, GROUP_NAMES)
-    node = _column(table, MEMBER_NAMES)
+        group = table.named(GROUP_NAMES)
+    node = table.named(MEMBER_NAMES)
     if group is not None and node is not None and node != group:
         return group, node
     if len(others) > 2 and not choice and all(map(table.looks_numeric, others[1:])):
         raise InputError(f"{table.name} has a column for each group; use the kind memberships")
-    if not choice and (
-        len(others) < 2 or _column(table, _MEMBERS) is not None or _has_lists(table)
-    ):
+    if not choice and (len(others) < 2 or table.named(_MEMBERS) is not None or _has_lists(table)):
         return None
     known = node if group is None else group
     rest = [at for at in others if at != known]
@@ -144,7 +155,7 @@ def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] |
 
 def _has_lists(table: "tables.Table") -> bool:
     """Tell a first column whose cells list several members. Spaces do so only beside numbers."""
-    if table.looks_numeric(1) and _column(table, MEMBER_NAMES) is None:
+    if table.looks_numeric(1) and table.named(MEMBER_NAMES) is None:
         marks = r"[;|,+\s]"
     else:
         marks = "[;|,+]"
@@ -202,7 +213,7 @@ def read_measure(kind: str, path: GraphLike, options: ReadOptions) -> Measure:
         elif kind == "memberships":
             measure = Memberships(Unread(path, options))
         else:
-            table = load_table(path, options, (*MEMBER_NAMES, *GROUP_NAMES, *_MEMBERS, *_NUMBER))
+            table = _open(path, name, options)
             if not table.length:
                 raise InputError(f"{name} has no rows; a measure needs at least one player")
             if family in _OF_GROUPS:

@@ -17,7 +17,7 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._inputs.align import align
 from gpu_bipolar._inputs.symmetrise import symmetrise
-from gpu_bipolar._io.load import load_network
+from gpu_bipolar._io.roles.network import load_network
 from gpu_bipolar.measures._base import SLACK, Measure, by_player, node_array
 
 

@@ -54,7 +54,7 @@ class Memberships(Graded):
     """
 
     def __init__(self, data: GraphLike, *, nodes: ValuesLike = None) -> None:
-        from gpu_bipolar._io.memberships import read_grades
+        from gpu_bipolar._io.roles.groups import read_grades
 
         players = None if nodes is None else node_array(nodes)
         name, matrix, ids, groups, from_text = read_grades(data, ReadOptions(), players)

@@ -133,3 +133,20 @@ def test_a_second_run_removes_the_first_ones_confidence(cells):
     leiden(cells, polish=True)
     leiden(cells)
     assert "leiden_confidence" not in cells.obs
+
+
+@pytest.mark.parametrize("restrict_to", [None, ("phase", ["G1", "S"])])
+def test_pairs_and_updates_go_by_the_names_of_the_cells(cells, restrict_to):
+    options = {"restrict_to": restrict_to, "key_added": "found"}
+    leiden(cells, **options)
+    labels = cells.obs["found"][cells.obs["phase"] != "G2M"]
+    first = labels.index[0]
+    near, far = labels.index[labels == labels[first]][1], labels.index[labels != labels[first]][0]
+    leiden(cells, must_link=[(first, far)], cannot_link=[(first, near)], **options)
+    assert cells.obs["found"][first] == cells.obs["found"][far] != cells.obs["found"][near]
+
+    leiden(cells)
+    cells.obs["earlier"] = (cells.obs["leiden"].astype(int) * 2 + 5).astype(str)
+    for update in ("earlier", cells.obs["earlier"]):
+        leiden(cells, update=update)
+        assert (cells.obs["leiden"].astype(str) == cells.obs["earlier"]).mean() > 0.95

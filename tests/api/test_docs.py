@@ -12,7 +12,7 @@ import pytest
 import gpu_bipolar as gb
 import gpu_bipolar.scanpy
 import gpu_bipolar.sklearn
-from gpu_bipolar._io.registry import FORMATS, MEANINGS, Format
+from gpu_bipolar._io.registry import FORMATS, MEANINGS, NODE_READERS, Format, load_reader
 from tests.conftest import ROOT
 from tests.samples import command, python
 
@@ -75,7 +75,8 @@ def test_the_reference_lists_exactly_the_public_names():
 
 def test_the_format_option_offers_what_the_registry_holds():
     assert set(get_args(Format)) == {*MEANINGS, *FORMATS} - {"edge dicts"}
-    assert all(callable(entry.load_reader()) for entry in FORMATS.values())
+    readers = [*NODE_READERS, *(entry.reader for entry in FORMATS.values())]
+    assert all(callable(load_reader(reader)) for reader in readers)
 
 
 def anchors_of(page):

@@ -45,7 +45,10 @@ def test_csv_on_standard_output_and_the_rest_on_standard_error():
     done = command("cluster", "-", input=EDGES)
     assert done.stdout == ANSWER
     assert "6 nodes in 2 communities" in done.stderr
-    assert "one-way pairs kept their weight" in done.stderr
+    assert "averaged" not in done.stderr
+    assert (
+        "directions of a pair averaged" in command("cluster", "-", input=EDGES + "b,a,2\n").stderr
+    )
     assert "\x1b" not in done.stderr
     assert command("cluster", "-", "-q", input=EDGES).stderr == ""
 
@@ -394,9 +397,8 @@ def test_control_characters_in_names(cli, write, tmp_path):
 
 
 def test_a_note_is_said_once_for_all_its_files(cli):
-    assert (
-        "edges.csv, likes.csv: one-way pairs" in cli("cluster edges.csv --positive likes.csv").err
-    )
+    said = cli("cluster edges.csv --positive likes.csv --symmetrize max").err
+    assert "edges.csv, likes.csv: each pair took the larger" in said
 
 
 def test_a_deeply_nested_job_file(cli, write):

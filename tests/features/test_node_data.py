@@ -20,8 +20,8 @@ from sklearn.datasets import dump_svmlight_file
 import gpu_bipolar as gb
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._features.feature_space import FeatureSpace
-from gpu_bipolar._io.node_data.features import load_features
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.roles.features import load_features
 from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, lines, same_partition
 
 NUMBERS = np.arange(30)
@@ -332,8 +332,7 @@ def test_word2vec_text(write):
 def test_the_id_column_is_the_one_that_holds_the_graphs_ids(write):
     people = {"name": [f"Person {n}" for n in NUMBERS], "team": TEAMS, "handle": HANDLES}
     path = write(pd.DataFrame(people | {"followers": NUMBERS}).to_csv(index=False))
-    with pytest.warns(gb.EvidenceWarning, match="name differs for every node"):
-        part = gb.detect([(HANDLES[a], HANDLES[b]) for a, b in THIRDS_GRAPH], features=path)
+    part = gb.detect([(HANDLES[a], HANDLES[b]) for a, b in THIRDS_GRAPH], features=path)
     assert len(part.nodes) == 30
     understood = "ids from handle; numbers followers; categories team; left out name"
     assert any(note.endswith(understood) for note in part.notes)
@@ -369,15 +368,13 @@ def test_an_index_left_over_from_sorting(write, nodes, name):
     frame = pd.DataFrame({name: NUMBERS[::-1], "team": TEAMS[::-1]}).sort_values("team")
     assert same_partition(read(frame, nodes).columns[0].values, THIRDS)
     for saved in (frame, frame.reset_index(drop=True)):
-        with pytest.warns(gb.EvidenceWarning, match="holds row numbers and was left out"):
-            (found,) = read(write(saved.to_csv()), nodes).columns
+        (found,) = read(write(saved.to_csv()), nodes).columns
         assert same_partition(found.values, THIRDS)
 
 
 def test_further_ids_are_no_measurements():
     frame = pd.DataFrame({"id": NUMBERS, "badge_id": NUMBERS + 500, "team_id": THIRDS})
-    with pytest.warns(gb.EvidenceWarning, match="badge_id differs for every node"):
-        understood = read(frame).understood()
+    understood = read(frame).understood()
     assert understood == {"ids": "id", "categories": ["team_id"], "left_out": ["badge_id"]}
 
 

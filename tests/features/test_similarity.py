@@ -103,7 +103,7 @@ def test_equal_rows_make_no_hubs():
     ("features", "cause"),
     [
         (PEOPLE.assign(id=list("abcdea")), "id 'a' is repeated"),
-        (PEOPLE.assign(id=[*"abcde", None]), "row 6: column id is empty"),
+        (PEOPLE.assign(id=None), "row 1: column id is empty"),
         (PEOPLE.assign(income=np.inf), "infinite"),
         (PEOPLE[["id"]].assign(same=1), "no column in which two nodes differ"),
         (PEOPLE[:0], "no rows"),
@@ -122,7 +122,7 @@ def test_bad_features(features, cause):
     [
         (PEOPLE[1:], "no row for 1 of the nodes"),
         (pd.concat([PEOPLE, PEOPLE[:1].assign(id="z")]), r"not in the graph \('z'\)"),
-        (PEOPLE.assign(motto=list("uvwxyz")), "motto differs for every node"),
+        (pd.concat([PEOPLE, PEOPLE[:1].assign(id=None)]), "no id in column id .* row 7"),
         (
             PEOPLE.drop(columns="income").assign(town=["x", "x", None, "y", "y", "y"]),
             "1 of its rows are empty",

@@ -171,7 +171,7 @@ def test_ids_that_look_alike_are_kept_apart_and_pointed_out(write, other):
 def test_times_and_pooled_layers_are_pointed_out(write):
     with quiet() as messages:
         gb.read(write("1 2 1407470400\n2 3 1376539200\n"))
-        gb.read(write("source,target,layer\na,b,work\n"))
+        gb.read(write("source,target,layer\na,b,work\nb,c,home\n"))
     assert ["Unix times" in messages[0], "--layer" in messages[1]] == [True, True]
 
 

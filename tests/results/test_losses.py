@@ -10,7 +10,7 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from gpu_bipolar._features.feature_space import FeatureSpace
-from gpu_bipolar._io.node_data.features import from_matrix
+from gpu_bipolar._io.roles.features import from_matrix
 from gpu_bipolar._results import aligning
 from tests.samples import command, python, ring
 

@@ -69,7 +69,7 @@ def test_chance_gets_no_trait():
     size = len(part.nodes)
     for seed in range(10):
         rng = np.random.default_rng(seed)
-        columns = {f"c{count}": rng.integers(count, size=size).astype(str) for count in (2, 9, 500)}
+        columns = {f"c{n}": pd.Categorical(rng.integers(n, size=size)) for n in (2, 9, 500)}
         columns |= {"heavy": rng.pareto(0.5, size), "whole": rng.poisson(2, size)}
         assert not any(traits(part, pd.DataFrame(columns)))
     assert not any(traits(part, sparse.random_array((size, 300), density=0.02, rng=0)))

@@ -20,7 +20,7 @@ from gpu_bipolar._io.device.tables import DeviceTable, edges_on_device, is_named
 from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import COLUMN_OPTIONS
-from gpu_bipolar._io.tables.table import from_arrow
+from gpu_bipolar._io.tables.table import from_arrow, is_saved_index
 from gpu_bipolar._io.vocabulary import end_columns, named_weights
 from gpu_bipolar.cuda.devices import open_gpu
 from gpu_bipolar.cuda.staging import Staging
@@ -35,19 +35,20 @@ def _holds_numbers(field: pa.Field) -> bool:
 
 def _suits_the_device(schema: pa.Schema, options: ReadOptions) -> bool:
     """Return whether a table is surely an edge list, with numeric endpoints and weights."""
-    names = schema.names
+    names = [title for title in schema.names if not is_saved_index(title)]
     if len(names) < 2 or not (len(names) == 2 or is_named_edge_list(names, options)):
         return False
     ends: Sequence[int] = end_columns(names) or (0, 1)
     if options.source:
         ends = [at for at, title in enumerate(names) if title == options.source]
     needed = [*ends, *named_weights(names)]
-    return all(_holds_numbers(schema.field(at)) for at in needed)
+    return all(_holds_numbers(schema.field(names[at])) for at in needed)
 
 
 def _streamed(cupy: ArrayModule, name: str, found: dataset.Dataset, rows: int) -> DeviceTable:
     """Put the columns of numbers on the device. Any others stay on the host."""
-    schema = found.schema
+    names = [title for title in found.schema.names if not is_saved_index(title)]
+    schema = pa.schema(map(found.schema.field, names))
     on_device = {
         at: cupy.empty(rows, field.type.to_pandas_dtype())
         for at, field in enumerate(schema)
@@ -57,7 +58,8 @@ def _streamed(cupy: ArrayModule, name: str, found: dataset.Dataset, rows: int) -
     kept = []
     done = 0
     with Staging(cupy) as staging:
-        for batch in found.to_batches(batch_readahead=_BATCHES_AHEAD_PER_CORE * usable_cores()):
+        ahead = _BATCHES_AHEAD_PER_CORE * usable_cores()
+        for batch in found.to_batches(columns=names, batch_readahead=ahead):
             start, done = done, done + len(batch)
             if done > rows:
                 break

@@ -12,8 +12,13 @@ from cpu_fallback.contracts.resident import Resident
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.network import Network
-from gpu_bipolar._io.guessing.columns import choose_columns
-from gpu_bipolar._io.guessing.ends import may_be_two_numberings, warn_of_two_numberings
+from gpu_bipolar._io.columns.edges import read_weights
+from gpu_bipolar._io.columns.endpoints import (
+    choose_ends,
+    may_be_two_numberings,
+    warn_of_two_numberings,
+)
+from gpu_bipolar._io.columns.profile import SAMPLED_ROWS
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import Table
 from gpu_bipolar._io.vocabulary import end_columns
@@ -56,6 +61,14 @@ class DeviceTable(Table):
         if _is_arrow(column):
             return super().sample(number, count)
         return column.take(np.arange(0, self.length, step)).to_arrow().to_pylist()
+
+    def distinct(self, number: int) -> list[object]:
+        column = self.columns[number]
+        if _is_arrow(column):
+            return super().distinct(number)
+        if not _is_array(column):
+            raise _NeedsHost
+        return [column.min().item(), column.max().item(), *self.sample(number, SAMPLED_ROWS)]
 
     def preview(self, columns: Sequence[int]) -> str:
         raise _NeedsHost
@@ -113,7 +126,8 @@ def _is_whole(column: Any) -> bool:
 def _network(
     table: DeviceTable, options: ReadOptions, more: list[Any], *, is_from_file: bool
 ) -> Network:
-    ends, weights, details = choose_columns(table, options, [])
+    ends = choose_ends(table, options, [])
+    weights, details = read_weights(table, options, ends, [])
     pattern = tuple(table.columns[at] for at in ends)
     assembler = Assembler(import_cupy())
     if weights is None:

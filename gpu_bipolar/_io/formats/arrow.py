@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -11,6 +12,8 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.locations import is_folder, is_url
 from gpu_bipolar._common.machine import usable_memory
 from gpu_bipolar._io.content import too_large
+from gpu_bipolar._io.formats.results import saved_in_parquet
+from gpu_bipolar._io.opened import Items
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import FORMATS
 from gpu_bipolar._io.tables.table import Table, from_arrow
@@ -42,7 +45,7 @@ def is_parquet(path: str) -> bool:
     return True
 
 
-def read_arrow(name: str, content: Content, kind: str) -> pa.Table:
+def _read_arrow(name: str, content: Content, kind: str) -> pa.Table:
     """Read the bytes of a Parquet or Arrow file, or an open one."""
     from pyarrow import parquet
 
@@ -59,15 +62,13 @@ def read_arrow(name: str, content: Content, kind: str) -> pa.Table:
         raise InputError(f"{name} is not a valid {kind} file: {error}") from error
 
 
-def _as_table(name: str, content: Content, kind: str) -> Table:
-    table = from_arrow(name, read_arrow(name, content, kind))
-    table.details["format"] = kind
-    return table
-
-
-def read_parquet(name: str, content: Content, _: ReadOptions) -> Table:
-    return _as_table(name, content, "parquet")
+def read_parquet(name: str, content: Content, options: ReadOptions) -> Table | Items:
+    table = _read_arrow(name, content, "parquet")
+    saved = saved_in_parquet(name, table, options)
+    return saved or replace(from_arrow(name, table), details={"format": "parquet"})
 
 
 def read_ipc(name: str, content: bytes, _: ReadOptions) -> Table:
-    return _as_table(name, content, "arrow")
+    return replace(
+        from_arrow(name, _read_arrow(name, content, "arrow")), details={"format": "arrow"}
+    )

@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from gpu_bipolar._io.content import DEEPEST, import_parser, invalid, too_deep
-from gpu_bipolar._io.edge_list import EdgeList, number_names
+from gpu_bipolar._io.opened import EdgeList, number_names
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ids import spelled_ids
 from gpu_bipolar._io.vocabulary import WEIGHT_NAMES, simplify

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import check_line_lengths, unix_lines
-from gpu_bipolar._io.edge_list import ByAttribute, EdgeList
+from gpu_bipolar._io.opened import ByAttribute, EdgeList
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.fields import split
 from gpu_bipolar._io.tables.ragged import named_edges

@@ -80,9 +80,9 @@ def workbook_as_text(name: str, content: bytes, options: ReadOptions) -> tuple[b
     calamine = import_parser("python_calamine", ".xlsx", "python-calamine")
     try:
         _check_sheets(name, content)
-        rows = _rows(
-            name, calamine.CalamineWorkbook.from_filelike(io.BytesIO(content)), options.sheet
-        )
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        is_for_another = "sheet" in options.hints and options.sheet not in book.sheet_names
+        rows = _rows(name, book, None if is_for_another else options.sheet)
     except (calamine.CalamineError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
         raise InputError(f"{name} is not a valid .xlsx workbook: {error}") from error
     text = io.StringIO()

@@ -10,27 +10,17 @@ from pathlib import Path
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphObject
 from gpu_bipolar._io.content import DEEPEST, import_parser, invalid, line_number, too_deep
-from gpu_bipolar._io.edge_list import EdgeList
 from gpu_bipolar._io.objects.graphs import igraph_edges
+from gpu_bipolar._io.opened import EdgeList
 from gpu_bipolar._io.options import Column, ReadOptions
 from gpu_bipolar._io.tables.ids import spelled_ids
-from gpu_bipolar._io.vocabulary import WEIGHT_NAMES, simplify
+from gpu_bipolar._io.vocabulary import PLAIN_NUMBER, WEIGHT_NAMES, simplify
 
 _TOKEN = re.compile(rb'"[^"]*"|[\[\]]|^[ \t]*#[^\n]*|[^\s\[\]"]+', re.M)
-_NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?(?i:nan|inf)")
+_NUMBER = re.compile(rf"{PLAIN_NUMBER}|[-+]?(?i:nan|inf)".encode())
 _WORDS_APART = bytes.maketrans(b"[]", b"  ")
 _MOST_NAMES = 200  # igraph keeps a column for each attribute name, with a cell for every element
-_STRUCTURE = {
-    b"graph",
-    b"directed",
-    b"node",
-    b"edge",
-    b"id",
-    b"label",
-    b"name",
-    b"source",
-    b"target",
-}
+_STRUCTURE = b"graph directed node edge id label name source target".split()
 
 
 def _letter(code: int) -> str:
@@ -172,7 +162,7 @@ def read_gml(name: str, text: bytes, options: ReadOptions) -> EdgeList:
         key: [None if value != value or value == "" else value for value in values]
         for key, values in edges.attributes.items()
     }
-    if options.known_names:  # A table of the nodes is wanted.
+    if options.about_nodes:
         keys = [key for key in graph.vertex_attributes() if key not in ("id", "label", "name")]
         edges.node_attributes = {key: graph.vs[key] for key in keys}
     return replace(edges, kind="gml", attributes=attributes, from_text=True)

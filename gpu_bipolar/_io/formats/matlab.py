@@ -4,7 +4,6 @@ import io
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +11,8 @@ from scipy import sparse
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import usable_memory
-from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.content import invalid, too_large
-from gpu_bipolar._io.objects.matrices import matrix_network
+from gpu_bipolar._io.opened import Matrix
 from gpu_bipolar._io.options import ReadOptions
 
 _MOST_FIELDS = 100
@@ -58,9 +56,9 @@ def _load(name: str, content: bytes) -> dict[str, object]:
 def _choose(name: str, found: dict[str, GraphLike], options: ReadOptions) -> str:
     """Name the matrix that was asked for, or the only square one, or the only one."""
     chosen = list(found)
-    if options.sheet:
+    if options.sheet and (options.sheet in found or "sheet" not in options.hints):
         chosen = [key for key in found if key == options.sheet]
-    elif options.format != "two-mode":
+    elif options.format != "two-mode" and not options.about_nodes:
         chosen = [key for key in found if found[key].shape[0] == found[key].shape[1]] or chosen
     if len(chosen) != 1:
         raise InputError(
@@ -70,7 +68,7 @@ def _choose(name: str, found: dict[str, GraphLike], options: ReadOptions) -> str
     return chosen[0]
 
 
-def read_mat(name: str, content: bytes, options: ReadOptions) -> Network:
+def read_mat(name: str, content: bytes, options: ReadOptions) -> Matrix:
     found: dict[str, GraphLike] = {}
     for key, value in _load(name, content).items():
         if not key.startswith("__"):
@@ -83,4 +81,4 @@ def read_mat(name: str, content: bytes, options: ReadOptions) -> Network:
         except ValueError as error:
             raise invalid(name, "MATLAB", error) from error
     details = {"format": "mat", "variable": chosen, "unused_variables": list(found)[:20]}
-    return replace(matrix_network(name, matrix, options, first_id=1), details=details)
+    return Matrix(name, matrix, first_id=1, details=details)

@@ -2,7 +2,6 @@
 
 import io
 import re
-from dataclasses import replace
 from inspect import signature
 
 from scipy import sparse
@@ -10,9 +9,8 @@ from scipy import sparse
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
-from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.content import unix_lines
-from gpu_bipolar._io.objects.matrices import matrix_network
+from gpu_bipolar._io.opened import Matrix
 from gpu_bipolar._io.options import ReadOptions
 
 SIZE_LINE = re.compile(
@@ -34,7 +32,7 @@ def _with_banner(text: bytes) -> bytes:
     return b"%%%%MatrixMarket matrix coordinate %s general\n%s" % (field, text[head.start(1) :])
 
 
-def parse_matrix_market(name: str, text: bytes) -> GraphLike:
+def _parse(name: str, text: bytes) -> GraphLike:
     """Give the matrix, after refusing what SciPy's parser would misread in silence."""
     from scipy.io import mminfo, mmread
 
@@ -72,12 +70,12 @@ def parse_matrix_market(name: str, text: bytes) -> GraphLike:
         raise InputError(f"{name} is not valid Matrix Market: {error}") from error
 
 
-def read_matrix_market(name: str, text: bytes, options: ReadOptions) -> Network:
-    matrix = parse_matrix_market(name, text)
+def read_matrix_market(name: str, text: bytes, _: ReadOptions) -> Matrix:
+    matrix = _parse(name, text)
     if b"matrixmarket" not in text[:200].lower() and matrix.shape[0] == matrix.shape[1]:
         # Without a banner, one triangle stands for a symmetric matrix.
         below = sparse.tril(matrix, -1)
         above = sparse.triu(matrix, 1)
         if not (below.nnz and above.nnz):
             matrix = matrix + below.T + above.T
-    return replace(matrix_network(name, matrix, options, first_id=1), details={"format": "mtx"})
+    return Matrix(name, matrix, first_id=1, details={"format": "mtx"})

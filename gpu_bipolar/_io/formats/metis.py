@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from gpu_bipolar._io.content import invalid, line_number
-from gpu_bipolar._io.edge_list import EdgeList
+from gpu_bipolar._io.opened import EdgeList
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ragged import split_rows
 

@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import check_line_lengths, unix_lines
-from gpu_bipolar._io.edge_list import ByAttribute, EdgeList, number_names
+from gpu_bipolar._io.opened import ByAttribute, EdgeList, number_names
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.fields import split
 from gpu_bipolar._io.tables.ragged import named_edges
-from gpu_bipolar._io.vocabulary import MISSING_WORDS, simplify
+from gpu_bipolar._io.vocabulary import MISSING_AMONG_NUMBERS, simplify
 
 _KNOWN = ("type", "version", "layers", "actors", "vertices", "nodes", "edges", "edgeattributes",
           "actorattributes", "vertexattributes", "nodeattributes")  # fmt: skip
@@ -76,7 +76,9 @@ def _edge(
         raise InputError(f"{place}: declare its further values under #EDGE ATTRIBUTES")
     values = zip(titles, row[width:], strict=False)
     return _Edge(
-        ends, layers, {key: value for key, value in values if value.lower() not in MISSING_WORDS}
+        ends,
+        layers,
+        {key: value for key, value in values if value.lower() not in MISSING_AMONG_NUMBERS},
     )
 
 

@@ -1,34 +1,35 @@
-"""Graphs in JSON: node-link as NetworkX and D3 write it, adjacency, Cytoscape and plain lists."""
+"""JSON and JSON Lines. Graphs are those of NetworkX, D3, Cytoscape, Graphology and VOSviewer."""
 
 import json
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.node_ids import object_array
-from gpu_bipolar._io.content import DEEPEST, invalid, too_deep
-from gpu_bipolar._io.edge_list import ByAttribute, EdgeList, number_names
+from gpu_bipolar._common.node_ids import object_array, plain
+from gpu_bipolar._io.content import invalid, too_deep
+from gpu_bipolar._io.formats.results import as_node, saved_in_json
+from gpu_bipolar._io.opened import ByAttribute, EdgeList, Items, number_names
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.ids import number_objects
 
-_ENDS = (("source", "target"), ("from", "to"), ("src", "dst"))
+_ENDS = (("source", "target"), ("from", "to"), ("src", "dst"), ("source_id", "target_id"))
 _LISTS = ("links", "edges")
+_GRAPH_KEYS = {*_LISTS, "nodes", "adjacency", "elements", "graph", "network"}
+_JSON_LINES = re.compile(rb"\s*[\[{][^\r\n]*[\]}]\s*[\r\n]\s*[\[{]")
 
 
-def parse_json(name: str, text: bytes) -> Any:
+def _parse(name: str, text: bytes) -> Any:
     try:
+        if _JSON_LINES.match(text):
+            with suppress(ValueError):  # It may be one document after all.
+                return [json.loads(line) for line in text.splitlines() if line.strip()]
         return json.loads(text)
     except RecursionError:
         raise too_deep(name) from None
     except ValueError as error:
-        raise invalid(name, "JSON", error) from error
-
-
-def as_node(value: object, depth: int = 0) -> object:
-    """JSON has lists where the ids were tuples."""
-    if depth > DEEPEST:
-        raise ValueError("an id is nested too deeply")
-    if isinstance(value, list):
-        return tuple(as_node(item, depth + 1) for item in value)
-    return value
+        raise invalid(name, "JSON", f"{error}. It may be damaged or cut short") from error
 
 
 def _edge_of_list(items: list[Any]) -> dict[str, Any]:
@@ -55,23 +56,32 @@ def _record(item: Any) -> dict[str, Any]:
     return item
 
 
-def _as_object(document: Any) -> Any:
-    """Give a bare list, or a table of edges by column, the form of the other documents."""
-    if isinstance(document, list):
-        is_cytoscape = bool(document) and "data" in document[0]
-        return {"elements" if is_cytoscape else "edges": document}
-    if not any(isinstance(document.get(source), list) for source, _ in _ENDS):
+def _is_graph(document: Any, keys: Sequence[tuple[str, str]]) -> bool:
+    """Return whether a document lists nodes and edges, or edges under their usual names."""
+    if isinstance(document, dict):
+        return any(isinstance(document.get(k), list | dict) for k in _GRAPH_KEYS)
+    first = document[0] if isinstance(document, list) and document else []
+    if isinstance(first, dict):
+        return isinstance(first.get("data"), dict) or any(set(pair) <= set(first) for pair in keys)
+    return isinstance(document, list) and isinstance(first, list)
+
+
+def _as_records(document: Any, keys: Sequence[tuple[str, str]]) -> Any:
+    """Return edges by column, or the one edge of a single line, as a list of edges."""
+    source = next((key for key, _ in keys if isinstance(document, dict) and key in document), None)
+    if source is None or document.keys() & _LISTS:
         return document
+    if not isinstance(document[source], list):
+        return document if isinstance(document[source], dict) else [document]
     columns = {key: cells for key, cells in document.items() if isinstance(cells, list)}
-    rows = zip(*columns.values(), strict=True)
-    return {"edges": [dict(zip(columns, row, strict=True)) for row in rows]}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _inner_graph(document: dict[str, Any]) -> dict[str, Any] | None:
-    """Find the object in which Cytoscape or the JSON Graph Format wraps the graph."""
+    """Find the object in which Cytoscape, VOSviewer or the JSON Graph Format wraps the graph."""
     if "nodes" in document:
         return None
-    for key in ("elements", "graph"):
+    for key in ("elements", "graph", "network"):
         inner = document.get(key)
         if isinstance(inner, dict) and inner.keys() & _LISTS:
             return inner
@@ -85,7 +95,7 @@ class _Elements(NamedTuple):
 
 
 def _of_one_list(items: list[Any], directed: bool) -> _Elements:
-    """Part Cytoscape's list, which holds both nodes and edges."""
+    """Split Cytoscape's list, which holds both nodes and edges."""
     records = list(map(_record, items))
     nodes = [record for record in records if "source" not in record]
     edges = [record for record in records if "source" in record]
@@ -96,13 +106,15 @@ def _of_adjacency(nodes: list[Any], adjacency: list[Any]) -> _Elements:
     """An undirected edge is listed at both ends, so all count as directed."""
     edges = []
     for node, neighbours in zip(nodes, adjacency, strict=True):
-        edges += [{**edge, "source": node["id"], "target": edge["id"]} for edge in neighbours]
+        edges += [{"target": edge.pop("id"), **edge, "source": node["id"]} for edge in neighbours]
     return _Elements(nodes, edges, directed=True)
 
 
 def _elements(document: Any) -> _Elements:
     """Find the nodes and the edges, in whichever dialect the document is."""
-    document = _as_object(document)
+    if isinstance(document, list):
+        is_cytoscape = bool(document) and "data" in document[0]
+        document = {"elements" if is_cytoscape else "edges": document}
     directed = bool(document.get("directed", True))
     directed = directed and document.get("options", {}).get("type") != "undirected"
     if isinstance(document.get("elements"), list):
@@ -110,9 +122,9 @@ def _elements(document: Any) -> _Elements:
     inner = _inner_graph(document)
     if inner is not None:
         return _elements({"directed": directed} | inner)
-    nodes = document.get("nodes", [])
+    nodes = document.get("nodes", document.get("items", []))
     if isinstance(nodes, dict):
-        nodes = [{"id": key} for key in nodes]
+        nodes = [{**(about or {}), "id": key} for key, about in nodes.items()]
     if "adjacency" in document:
         return _of_adjacency(nodes, document["adjacency"])
     keys = [key for key in _LISTS if key in document]
@@ -172,38 +184,58 @@ def _match_ends(nodes: list[Any], ends: list[Any]) -> tuple[list[Any], list[Any]
     return possible[0], ends
 
 
-def _edge_list(name: str, document: Any) -> EdgeList:
+def _edge_list(name: str, document: Any, names: Sequence[tuple[str, str]]) -> EdgeList:
     nodes, edges, directed = _elements(document)
-    keys = next((pair for pair in _ENDS if edges and pair[0] in edges[0]), _ENDS[0])
+    keys = next((pair for pair in names if edges and pair[0] in edges[0]), names[0])
     listed, ends = _match_ends(nodes, _ends_of(edges, keys))
-    ids, places = number_names(ends, listed)
+    if nodes:
+        known, places = number_names(ends, listed)
+        ids = object_array(known)
+    else:
+        ids, (places,) = number_objects(name, [ends])
     if nodes and len(ids) > len(nodes):
         warn(
             f"{name}: its edges name {len(ids) - len(nodes):,} nodes that it does not list, such "
-            f"as {ids[len(nodes)]!r}"
+            f"as {plain(ids[len(nodes)])!r}"
         )
     records = [{key: value for key, value in edge.items() if key not in keys} for edge in edges]
-    return EdgeList(
-        name,
-        "json",
-        object_array(ids),
-        places[::2],
-        places[1::2],
-        ByAttribute(records),
-        directed,
-        from_text=False,
-    )
+    attributes = ByAttribute(records)
+    return EdgeList(name, "json", ids, places[::2], places[1::2], attributes, directed, False)
 
 
-def read_json(name: str, text: bytes, _: ReadOptions) -> EdgeList:
-    document = parse_json(name, text)
+def _node_records(document: Any) -> Any:
+    """Return the nodes of a graph, the communities of CDlib, or else the document."""
+    if isinstance(document, dict) and isinstance(document.get("communities"), list):
+        return document["communities"]
+    if not (isinstance(document, dict) and _is_graph(document, _ENDS)):
+        return document
+    nodes = document.get("nodes")
+    with suppress(ValueError):  # It may have nodes and no edges.
+        nodes = _elements(document).nodes
+    if not (isinstance(nodes, list) and nodes and all(isinstance(node, dict) for node in nodes)):
+        return document
+    records = list(map(_record, nodes))
+    if "id" in records[0] or "key" not in records[0]:
+        return records
+    return {record["key"]: {k: v for k, v in record.items() if k != "key"} for record in records}
+
+
+def read_json(name: str, text: bytes, options: ReadOptions) -> EdgeList | Items:
+    document = _parse(name, text)
+    names = [(str(options.source), str(options.target))] if options.source else _ENDS
     try:
-        return _edge_list(name, document)
+        if options.about_nodes:
+            return saved_in_json(name, document, options) or Items(
+                name, _node_records(document), True
+            )
+        document = _as_records(document, names)
+        if options.format != "bipartite" and _is_graph(document, names):
+            return _edge_list(name, document, names)
+        return Items(name, document, from_text=True)
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        if isinstance(error, KeyError):
-            problem = f"an element lacks {error}"
-        else:
-            problem = str(error)
+        problem = f"an element lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(
             f"{name} is JSON, but not a graph of nodes and links: {problem}"
         ) from error

@@ -4,7 +4,6 @@ import io
 import math
 import zipfile
 import zlib
-from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -14,9 +13,8 @@ from scipy import sparse
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
-from gpu_bipolar._common.network import Network
-from gpu_bipolar._io.objects.frames import table_of, with_edges_in_rows
-from gpu_bipolar._io.objects.matrices import matrix_network
+from gpu_bipolar._io.objects.frames import open_frame
+from gpu_bipolar._io.opened import Matrix
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.table import Table
 
@@ -44,7 +42,7 @@ def _check_lengths(content: bytes) -> None:
                 _check_length(stream, member.file_size)
 
 
-def read_array(name: str, content: bytes) -> GraphLike:
+def _load(name: str, content: bytes) -> GraphLike:
     """Give the dense or sparse array of a .npy or .npz file."""
     try:
         _check_lengths(content)
@@ -69,23 +67,9 @@ def read_array(name: str, content: bytes) -> GraphLike:
         ) from error
 
 
-def _as_matrix_or_table(
-    kind: str, name: str, content: bytes, options: ReadOptions
-) -> Network | Table:
-    array = read_array(name, content)
-    if options.format in ("edges", "bipartite") and isinstance(array, np.ndarray):
-        if not options.changed(["source", "weight"]):
-            array = with_edges_in_rows(array)
-        table = table_of(name, array)
-        table.details["format"] = kind
-        return table
-    options.allow_only(name, "a matrix", ["format"])
-    return replace(matrix_network(name, array, options), details={"format": kind})
-
-
-def read_npy(name: str, content: bytes, options: ReadOptions) -> Network | Table:
-    return _as_matrix_or_table("npy", name, content, options)
-
-
-def read_npz(name: str, content: bytes, options: ReadOptions) -> Network | Table:
-    return _as_matrix_or_table("npz", name, content, options)
+def read_array(name: str, content: bytes, options: ReadOptions) -> Matrix | Table:
+    array = _load(name, content)
+    if array.dtype.names:
+        return open_frame(name, array, options)
+    kind = "npy" if content.startswith(npy.MAGIC_PREFIX) else "npz"
+    return Matrix(name, array, details={"format": kind})

@@ -13,7 +13,7 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import NO_PAIRS, Pairs, join_pairs, two_sides
 from gpu_bipolar._io.content import invalid, unix_lines
-from gpu_bipolar._io.edge_list import EdgeList
+from gpu_bipolar._io.opened import EdgeList
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ids import spelled_ids
 from gpu_bipolar._io.tables.ragged import split_rows

@@ -11,7 +11,7 @@ from cpu_fallback.rows import offsets_of, row_entries
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.network import NO_PAIRS, Pairs, join_pairs, two_sides
 from gpu_bipolar._io.content import invalid, line_number, unix_lines
-from gpu_bipolar._io.edge_list import EdgeList, number_names, two_mode_ids
+from gpu_bipolar._io.opened import EdgeList, number_names, two_mode_ids
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ids import spelled_ids
 from gpu_bipolar._io.tables.ragged import Ragged, split_rows

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import DEEPEST, invalid, too_deep
-from gpu_bipolar._io.edge_list import ByAttribute, EdgeList, number_names
+from gpu_bipolar._io.opened import ByAttribute, EdgeList, number_names
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.tables.ids import spelled_ids
 
@@ -143,7 +143,7 @@ def _read_xml_graph(kind: str, name: str, text: bytes, options: ReadOptions) -> 
     edges = EdgeList(
         name, kind, spelled_ids(names, ids), ends[::2], ends[1::2], ByAttribute(records), directed
     )
-    if options.known_names:  # A table of the nodes is wanted.
+    if options.about_nodes:
         described = [document.node_defaults | document.node_records.get(node, {}) for node in ids]
         edges.node_attributes = ByAttribute(described)
     return edges

@@ -1,5 +1,4 @@
-"""What an input leaves open: its format, its layout, and the meaning of its columns.
+"""What a file leaves open: its format, its delimiter, its titles and its header.
 
-A guess needs evidence. Where two readings are plausible, the error names the option that settles
-it. The thresholds here were set by hand on `tests/io/cases` and on public files like those.
+The thresholds here and in `columns` were set by hand on `tests/io/cases` and on files like those.
 """

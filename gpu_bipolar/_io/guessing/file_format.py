@@ -10,6 +10,7 @@ from gpu_bipolar._io.registry import FORMATS, UNSUPPORTED
 
 COUNTED_EDGES = "counted edges"  # an edge list whose first row counts the nodes and the edges
 COUNTED_SIDES = "counted sides"  # and one whose first row counts two sides, then the edges
+_JSON_RECORDS = re.compile(rb'\s*(\[\s*)?\{\s*"')
 _HEAD_BYTES = 1 << 16
 
 
@@ -68,6 +69,8 @@ def text_format(name: str, path: str, text: bytes, options: ReadOptions) -> str:
     """Give a key of FORMATS, COUNTED_EDGES, COUNTED_SIDES, or a meaning for a delimited table."""
     if options.format == "bipartite" and two_mode_size_line(text):
         return COUNTED_SIDES
+    if options.format in ("edges", "bipartite") and _JSON_RECORDS.match(text):
+        return "json"
     if options.format not in ("auto", "two-mode"):
         return options.format
     kind = _guess_text_format(name, path, text)
@@ -76,7 +79,7 @@ def text_format(name: str, path: str, text: bytes, options: ReadOptions) -> str:
             return "mtx"
         return "two-mode"
     # Who names the columns, or wants a table, has seen more than a guess can.
-    wants_table = options.known_names or options.source or options.target
+    wants_table = options.about_nodes or options.source or options.target
     resembles_table = kind not in FORMATS or FORMATS[kind].resembles_table
     if wants_table and resembles_table:
         return "edges"

@@ -4,18 +4,26 @@ import re
 from collections.abc import Collection
 
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.tables.table import NUMBER
+from gpu_bipolar._io.columns.ids import count_distinct, holders_of
+from gpu_bipolar._io.known_ids import KnownIds
+from gpu_bipolar._io.options import NodeHints, ReadOptions
+from gpu_bipolar._io.tables.table import Table, as_list
 from gpu_bipolar._io.vocabulary import (
-    MISSING_WORDS,
+    MISSING_IN_FILES,
+    NODE_NAMES,
+    NUMBER,
     are_two_kinds,
     end_columns,
+    is_id_name,
+    paired_columns,
     simplify,
 )
 
 _TITLE_LINES = 12  # at most
+_FEWEST_IDS = 10  # rows of ids such as u17, above which two plain words are column names
+_PROBED_ROWS = 1000
 _LOGICAL = {"true", "false"}
-_MATRIX_WORDS = (*MISSING_WORDS, "true", "false")
+_MATRIX_WORDS = (*MISSING_IN_FILES, "none", "true", "false")
 
 
 def names_matrix(row: list[str], below: list[list[str]]) -> bool:
@@ -78,18 +86,25 @@ def _shape(cell: str) -> str:
     return re.sub(r"\d+|(?<=.).$", "", cell)
 
 
-def _is_header_of_words(name: str, row: list[str], below: list[list[str]]) -> bool:
+def _is_header_of_words(name: str, row: list[str], below: list[list[str]], *, warns: bool) -> bool:
     """Decide on a first row of words above rows of words, and warn if that is doubtful."""
     ids = [cell for other in below for cell in other[:2]]
     if len(row) < 2 or row[0] in ids or row[1] in ids or _has_number(row):
         return False
-    if are_two_kinds(row[0], row[1]):
+    are_numbered = [any(map(str.isdigit, cell)) for cell in (*row[:2], *ids)]
+    is_unlike_ids = (
+        len(below) >= _FEWEST_IDS and not any(are_numbered[:2]) and all(are_numbered[2:])
+    )
+    if is_unlike_ids or are_two_kinds(row[0], row[1]):
         return True
     names_ends = end_columns(row) is not None
-    if names_ends and len(row[0]) > 1 and _shape(row[0]) not in set(map(_shape, ids)):
+    are_names = names_ends or all(map(is_id_name, row[:2]))
+    if not any(are_numbered[:2]) and paired_columns(row[:2], of_ids=False):
+        are_names = True
+    if are_names and len(row[0]) > 1 and _shape(row[0]) not in set(map(_shape, ids)):
         return True
     ids_recur_often = len(set(ids)) < len(ids) // 3
-    if names_ends or ids_recur_often:
+    if warns and (names_ends or ids_recur_often):
         warn(
             f"{name}: the first row ({row[0]}, {row[1]}) was taken as an edge. If it holds "
             "column names, set `header` (--header); --no-header silences this"
@@ -156,4 +171,56 @@ def find_header(
         return first, True
     if stands_above_values(row, below) or names_matrix(row, below):
         return first, True
-    return first, _is_header_of_words(name, row, below)
+    return first, _is_header_of_words(name, row, below, warns=not known)
+
+
+def _row_is_unlike_the_rest(table: Table, row: list[str]) -> bool:
+    """Tell a first row of words that never recur, above a column whose other values all do."""
+    below = [as_list(column[1:_PROBED_ROWS]) for column in table.columns]
+    if any(map(NUMBER.fullmatch, row)) or any(map(list.__contains__, below, row)):
+        return False
+    return any(3 * len(set(cells)) <= len(cells) for cells in below)
+
+
+def _first_row_is_header(table: Table, known: KnownIds | None, id_name: str | None) -> bool:
+    """Decide on a first row that was taken as data."""
+    row = [str(column[0].as_py() or "") for column in table.columns]
+    if id_name is not None and id_name in map(simplify, row):
+        return True
+    counting = list(map(str, range(len(row))))
+    if len(row) > 2 and counting in (row, [*row[1:], counting[-1]]):
+        # pandas numbers the columns that have no names, and R those of a matrix.
+        second = [str(column[1].as_py()) for column in table.columns[1:]]
+        return simplify(row[0]) in NODE_NAMES or not all(cell.isdecimal() for cell in second)
+    if known is None:
+        if not _row_is_unlike_the_rest(table, row):
+            return False
+        warn(
+            f"{table.name}: the first row ({', '.join(row[:3])}) was taken as column names; "
+            "`header` (--header or --no-header) settles it"
+        )
+        return True
+    holders = holders_of(table, known, list(range(len(row))))
+    if not holders or known.count_among([row[holders[0]]]):
+        return False
+    lacks_numbers = not are_numbers([row[holders[0]]]) and table.looks_numeric(holders[0])
+    knows_all_others = known.count_in(table.columns[holders[0]]) == table.length - 1
+    has_name = simplify(row[holders[0]]) in NODE_NAMES
+    is_unique = all(count_distinct(c[1:]) < count_distinct(c) for c in table.columns)
+    return has_name or lacks_numbers or (knows_all_others and is_unique and not _has_number(row))
+
+
+def _header_is_a_node(table: Table, known: KnownIds | None) -> bool:
+    """Decide on a first row that was taken as a header."""
+    if known is None or not table.header or not known.count_among(list(table.header[:1])):
+        return False
+    return table.header[0] not in as_list(table.columns[0]) and bool(holders_of(table, known, [0]))
+
+
+def has_wrong_header(table: Table, hints: NodeHints) -> bool:
+    """Check the guess about the first row of a parsed table against the ids that are known."""
+    if table.length < 2:
+        return False
+    if table.header is None:
+        return _first_row_is_header(table, hints.known, hints.id_name)
+    return _header_is_a_node(table, hints.known)

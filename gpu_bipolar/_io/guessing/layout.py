@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
-from gpu_bipolar._common.errors import warn
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.guessing.header import (
     are_numbers,
     filled,
@@ -23,7 +23,10 @@ from gpu_bipolar._io.vocabulary import (
 
 _SAMPLE_LINES = 300
 _SAMPLE_BYTES = 1 << 20
-_NO_DELIMITER = "\x1f"
+_PROBED_BYTES = 1 << 14
+ONE_BYTE = "\x1f"  # ASCII's unit separator stands for a longer delimiter, which PyArrow lacks.
+# Names from C++ have :: too, but do not start with a number. An IPv6 address has it once.
+_DOUBLE_COLON_ROW = re.compile(rb"\d+::(?![\da-f:]*[\s,;|][\da-f]+::).+::")
 _LINE = re.compile(rb"[^\r\n]+")
 _DECIMAL_COMMA_ROW = re.compile(r"\s*[^\s,]+\s+[^\s,]+\s+[-+]?\d+,\d+(\s+[^\s,]+)*\s*")
 
@@ -66,6 +69,13 @@ def _score_delimiter(rows: list[str], mark: str) -> tuple[int, int] | None:
     if not wide or (2 * len(wide) < len(rows) and len(rows) > 3):
         return None
     return len(wide), Counter(wide).most_common(1)[0][1]
+
+
+def splits_all_rows(text: bytes, delimiter: str) -> bool:
+    """Return whether a delimiter that was given for another file suits this one."""
+    rows = [line.text for line in _sample(text)[0]]
+    guessed = _guess_delimiter(rows)
+    return guessed in (delimiter, WHITESPACE) and all(delimiter in row for row in rows[1:])
 
 
 def _guess_delimiter(lines: list[str]) -> str:
@@ -152,12 +162,13 @@ def _settle_delimiter(
         return given or ",", lines
     is_from_r = len(lines) > 1 and re.match(r'"[^"]*"\s+\S', lines[1].text)
     if simplify(lines[0].text) in known and not is_from_r:
-        return _NO_DELIMITER, lines  # the header names one column, whose cells may hold lists
+        return ONE_BYTE, lines  # the header names one column, whose cells may hold lists
     return _guess_delimiter([line.text for line in lines]), lines
 
 
-def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[str]) -> Layout:
-    """Guess the layout. A row made of `known` names is a header too."""
+def find_layout(name: str, text: bytes, options: ReadOptions) -> Layout:
+    hints = options.about_nodes
+    known = () if hints is None else [*hints.names, *filter(None, [hints.id_name])]
     lines, comments = _sample(text)
     delimiter, lines = _settle_delimiter(lines, options.delimiter, known)
     if not lines:
@@ -188,3 +199,35 @@ def find_layout(name: str, text: bytes, options: ReadOptions, known: Collection[
     has_hashtags = any(len(row) == width > 1 and row[1].startswith("#") for row in rows)
     two_mode = bool(comments and re.match(r"%\s*bip\b", comments[0]))
     return Layout(delimiter, header, width, start, ids_are_numbers, has_hashtags, titles, two_mode)
+
+
+def guess_long_delimiter(text: bytes) -> str | None:
+    """Tell rows of three or more fields between ::, which start with a number below any header."""
+    lines = [line for line in text[:_PROBED_BYTES].splitlines() if line.strip()]
+    if len(text) > _PROBED_BYTES:
+        lines = lines[:-1]  # It may be cut off.
+    if len(lines) < 2 or len({line.count(b"::") for line in lines}) > 1:
+        return None
+    return "::" if all(map(_DOUBLE_COLON_ROW.match, lines[1:])) else None
+
+
+def _with_stand_in(field_start: re.Match[bytes]) -> bytes:
+    delimiter, quoted_field = field_start.groups(b"")
+    if not delimiter:
+        return quoted_field
+    return ONE_BYTE.encode() + quoted_field
+
+
+def with_one_byte(name: str, text: bytes, delimiter: str) -> bytes:
+    """Replace a delimiter by `ONE_BYTE`, except inside a quoted field."""
+    stand_in = ONE_BYTE.encode()
+    if stand_in in text:
+        raise InputError(
+            f"{name} has the control character 0x1F, so it cannot be split at {delimiter!r}; "
+            "remove that character"
+        )
+    mark = delimiter.encode()
+    if b'"' not in text:
+        return text.replace(mark, stand_in)
+    field_start = rb"(?m)(?:^|(" + re.escape(mark) + rb'))( *"(?:[^"]|"")*")?'
+    return re.sub(field_start, _with_stand_in, text)

@@ -5,9 +5,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._io.edge_list import EdgeList
-from gpu_bipolar._io.formats.adjacency import adjacency_edges
-from gpu_bipolar._io.formats.sif import read_sif
+from gpu_bipolar._io.formats.adjacency import adjacency_edges, read_sif
+from gpu_bipolar._io.opened import EdgeList
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.delimited import UnevenRows
 from gpu_bipolar._io.tables.ragged import Ragged, is_number, split_rows

@@ -1,6 +1,6 @@
-"""Tables that are already in memory."""
+"""Frames, streams and rows as tables."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,14 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import DataFrame, GraphLike, library_of, off_device
-from gpu_bipolar._common.network import Network
+from gpu_bipolar._common.foreign import DataFrame, GraphLike, is_frame, library_of
 from gpu_bipolar._common.node_ids import object_array, plain
-from gpu_bipolar._io.edge_list import ByAttribute, EdgeList
-from gpu_bipolar._io.objects.matrices import from_matrix
-from gpu_bipolar._io.tables.ids import number_ids
+from gpu_bipolar._io.opened import Matrix
+from gpu_bipolar._io.options import NodeHints, ReadOptions
 from gpu_bipolar._io.tables.table import Cells, Table, from_arrow, is_text
-from gpu_bipolar._io.vocabulary import end_columns
 
 
 def as_column(cells: Any) -> Any:
@@ -32,153 +29,131 @@ def as_column(cells: Any) -> Any:
         return np.fromiter(cells, object, len(cells))
 
 
-def _header_of(frame: DataFrame) -> list[str] | None:
-    """Give None for the columns 0, 1, … of a pandas frame that was given no names."""
-    if list(frame.columns) == list(range(frame.shape[1])):
-        return None
-    return list(map(str, frame.columns))
-
-
-def _of_pandas(name: str, frame: DataFrame) -> Table:
-    columns = [as_column(frame.iloc[:, at]) for at in range(frame.shape[1])]
-    is_categorical = [kind.name == "category" for kind in frame.dtypes]
-    categorical = frozenset(map(str, frame.columns[is_categorical]))
-    return Table(name, columns, _header_of(frame), categorical=categorical)
-
-
-def _of_rows(name: str, rows: Sequence[Sequence[object]]) -> Table:
+def table_of_rows(name: str, rows: Sequence[Sequence[object]] | GraphLike) -> Table:
+    """Return the columns of a list of rows, or of an array."""
+    if isinstance(rows, np.ndarray) and rows.ndim == 2:
+        return Table(name, [as_column(cells) for cells in np.asarray(rows).T], None)
+    are_rows = isinstance(rows, list | tuple) and all(isinstance(r, list | tuple) for r in rows)
+    if not are_rows:
+        raise InputError(
+            f"{name} is a {type(rows).__name__}, which cannot be read. Give a path, a matrix, a "
+            "table, a dict of equally long columns, a list of (source, target[, weight]) tuples, "
+            "or a NetworkX, igraph or NetworKit graph"
+        )
     widths = sorted(set(map(len, rows))) or [2]
     if len(widths) > 1:
         raise InputError(f"{name} has rows of {widths} items; give every edge the same number")
     return Table(name, [as_column([row[at] for row in rows]) for at in range(widths[0])], None)
 
 
-def table_of(name: str, value: GraphLike) -> Table:
-    """Give the columns of a frame, an array or a list of rows. A frame's index is left out."""
-    value = off_device(value)
-    libraries = library_of(value)
-    if "pandas" in libraries and value.ndim == 2:
-        return _of_pandas(name, value)
-    if "polars" in libraries and hasattr(value, "lazy"):
-        return from_arrow(name, value.lazy().collect().to_arrow())
-    if isinstance(value, pa.Table | pa.RecordBatch | pa.RecordBatchReader):
-        return from_arrow(name, pa.table(value))
-    if isinstance(value, np.ndarray) and value.ndim == 2:
-        return Table(name, [as_column(cells) for cells in np.asarray(value).T], None)
-    if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
-        return _of_rows(name, value)
-    raise InputError(
-        f"{name} is a {type(value).__name__}, which cannot be read. Give a path, a matrix, an "
-        "edge table, a list of (source, target[, weight]) tuples, or a NetworkX, igraph or "
-        "NetworKit graph"
-    )
-
-
-def from_square_frame(name: str, frame: DataFrame) -> Network:
-    rows = list(map(str, frame.index))
-    columns = list(map(str, frame.columns))
-    if len(set(rows)) < len(rows) or sorted(rows) != sorted(columns):
-        raise InputError(f"{name}: a matrix needs the same distinct labels on rows and columns")
-    places = {label: place for place, label in enumerate(columns)}
-    try:
-        values = frame.iloc[:, [places[row] for row in rows]].to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name}: a matrix must hold only numbers ({error})") from error
-    # A node's tie with itself is often left undefined.
-    values = np.where(np.eye(len(values), dtype=bool) & np.isnan(values), 0.0, values)
-    return from_matrix(name, values, object_array(frame.index.tolist()))
-
-
-def _index_columns(index: Any) -> list[Cells]:
-    return [as_column(index.get_level_values(at).to_series()) for at in range(index.nlevels)]
-
-
-def _with_row_labels(table: Table, frame: DataFrame, axes: tuple[str, str] | None) -> Table:
-    """Give a frame as a matrix's table: its index comes first, under an empty corner."""
-    return replace(
-        table,
-        columns=[*_index_columns(frame.index), *table.columns],
-        header=["", *map(str, frame.columns)],
-        column_ids=object_array(frame.columns.tolist()),
-        axes=axes,
-    )
-
-
-def _index_names_rows(table: Table, index: Any) -> bool:
-    """Tell distinct labels beside named columns of numbers."""
-    if table.header is None or index.nlevels > 1 or index.dtype.kind in "iuf":
+def _only_counts_rows(index: Any) -> bool:
+    """Return whether an index counts from 0, perhaps anew for each frame that was joined."""
+    if index.name is not None or index.nlevels > 1 or index.dtype.kind not in "iu":
         return False
-    return all(map(table.looks_numeric, range(len(table.columns)))) and index.is_unique
+    numbers = index.to_numpy(np.int64, na_value=-1)
+    follows = numbers == np.append(-1, numbers[:-1]) + 1
+    is_restart = (numbers == 0) & (np.roll(numbers, 1) > 0)
+    return bool((follows | is_restart).all())
 
 
-def _with_index(name: str, frame: DataFrame) -> Table:
-    """Give a pandas frame as a table, with its index first where that holds data."""
-    if frame.ndim == 1:
-        frame = frame.to_frame(frame.name or "weight")
-    table = _of_pandas(name, frame)
-    table.keeps_types = any(
-        kind == np.dtype(object) and not is_text(column)
-        for kind, column in zip(frame.dtypes, table.columns, strict=True)
+def _index_columns(index: Any, hints: NodeHints | None) -> list[tuple[str, Cells]]:
+    """Return a column for each level of an index, or one of tuples if those are the nodes."""
+    if index.nlevels > 1 and hints is not None:
+        known = hints.known
+        if known.count_among(index.tolist()) if known else not hints.holds_groups:
+            title = ", ".join(map(str, index.names)) if all(index.names) else ""
+            return [(title, as_column(index.to_flat_index().to_series()))]
+    return [
+        ("" if title is None else str(title), as_column(index.get_level_values(at).to_series()))
+        for at, title in enumerate(index.names)
+    ]
+
+
+def _of_pandas(name: str, frame: DataFrame, hints: NodeHints | None) -> Table:
+    """Put the index first, unless it only counts the rows."""
+    columns = [as_column(frame.iloc[:, at]) for at in range(frame.shape[1])]
+    titles = list(map(str, frame.columns))
+    kinds = list(frame.dtypes)
+    table = Table(
+        name,
+        columns,
+        None if list(frame.columns) == list(range(len(titles))) else titles,
+        categorical=frozenset(
+            t for t, k in zip(titles, kinds, strict=True) if k.name == "category"
+        ),
+        keeps_types=any(k == "O" and not is_text(c) for k, c in zip(kinds, columns, strict=True)),
     )
     index = frame.index
-    if frame.columns.name is not None and index.nlevels == 1:  # by crosstab or pivot
-        return _with_row_labels(table, frame, (str(index.name), str(frame.columns.name)))
-    header = list(map(str, frame.columns))
-    if end_columns(header):
+    is_cross_table = frame.columns.name is not None and index.nlevels == 1  # by crosstab or pivot
+    if _only_counts_rows(index) and not (is_cross_table and hints is None):
         return table
-    levels = [str(level or "") for level in index.names]
-    if (index.nlevels > 1 and len(header) < 2) or end_columns([*levels, *header]):
-        titles = [level or f"end {at + 1}" for at, level in enumerate(levels)]
-        columns = [*_index_columns(index), *table.columns]
-        return replace(table, columns=columns, header=[*titles, *header])
-    if _index_names_rows(table, index):
-        return _with_row_labels(table, frame, None)
-    return table
+    names, levels = zip(*_index_columns(index, hints), strict=True)
+    return replace(
+        table,
+        columns=[*levels, *columns],
+        header=[*names, *titles],
+        index=len(levels),
+        column_ids=object_array(frame.columns.tolist()),
+        axes=(str(index.name), str(frame.columns.name)) if is_cross_table else None,
+    )
 
 
-def _has_attributes(row: object) -> bool:
-    """Tell an edge as NetworkX lists it, with a dict last."""
-    return isinstance(row, tuple | list) and len(row) > 2 and isinstance(row[-1], Mapping)
-
-
-def _open_rows(name: str, rows: Sequence[Any]) -> Table | EdgeList:
-    """Open dicts, named tuples, edges with attributes, or plain rows."""
-    if all(isinstance(row, Mapping) for row in rows):
-        records = ByAttribute(rows)
-        return Table(name, [as_column(records[key]) for key in records], list(records))
-    if isinstance(rows[0], tuple | list) and hasattr(rows[0], "_fields"):
-        return replace(table_of(name, rows), header=list(rows[0]._fields))
-    if all(map(_has_attributes, rows)):
-        ids, (sources, targets) = number_ids(table_of(name, [row[:2] for row in rows]), [0, 1])
-        attributes = ByAttribute([row[-1] for row in rows])
-        return EdgeList(
-            name, "edge list", ids, sources, targets, attributes, from_text=False, sorted_ids=True
+def _is_square(name: str, frame: DataFrame, options: ReadOptions) -> bool:
+    """Return whether a frame's row labels are its column labels, and so it is a matrix."""
+    size = len(frame)
+    may_be_matrix = options == ReadOptions() or options.format == "matrix"
+    if (
+        options.about_nodes
+        or frame.columns.name
+        or not (may_be_matrix and frame.shape[1] == size > 0)
+    ):
+        return False
+    if sorted(map(str, frame.index)) != sorted(map(str, frame.columns)):
+        return False
+    is_unnamed = list(frame.columns) == list(range(size))
+    if options.format == "auto" and size in (2, 3) and is_unnamed and not frame.equals(frame.T):
+        raise InputError(
+            f"{name} could be a {size}×{size} matrix or a list of {size} edges. Name its columns, "
+            'or use gpu_bipolar.read(frame, format="matrix")'
         )
-    return table_of(name, rows)
+    return True
 
 
-def frame_or_rows(name: str, value: GraphLike) -> Table | EdgeList:
-    """Open an object that is to be a graph: its index and its attribute dicts count too."""
-    libraries = library_of(value)
-    if "pandas" in libraries and (value.ndim == 2 or getattr(value.index, "nlevels", 1) > 1):
-        return _with_index(name, value)
-    is_edge_view = "networkx" in libraries and isinstance(value, Iterable)
-    if is_edge_view and type(value).__name__.endswith("MultiEdgeView"):
-        value = [edge[:2] for edge in value]  # The third item is a key.
-    elif is_edge_view or isinstance(value, Iterator | Set):
-        value = list(value)
-    if isinstance(value, list | tuple) and value:
-        return _open_rows(name, value)
-    return table_of(name, value)
+def _of_square_frame(name: str, frame: DataFrame) -> Matrix:
+    places = {str(label): place for place, label in enumerate(frame.columns)}
+    if len(places) < len(frame):
+        raise InputError(f"{name}: a matrix needs the same distinct labels on rows and columns")
+    order = [places[str(row)] for row in frame.index]
+    try:
+        values = frame.iloc[:, order].to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: a matrix must hold only numbers ({error})") from error
+    # A node's edge to itself is often left undefined.
+    values = np.where(np.eye(len(values), dtype=bool) & np.isnan(values), 0.0, values)
+    return Matrix(name, values, object_array(frame.index.tolist()))
 
 
-def with_edges_in_rows(value: GraphLike) -> GraphLike:
-    """Transpose an edge index, whose two rows hold the sources and the targets."""
-    shape: tuple[int, ...] = getattr(value, "shape", ())
-    if len(shape) == 2 and not hasattr(value, "columns") and shape[0] == 2 and shape[1] > 3:
-        return value.T
-    if isinstance(value, list | tuple) and len(value) == 2:
-        lengths = {len(row) if isinstance(row, list | np.ndarray) else 0 for row in value}
-        if len(lengths) == 1 and min(lengths) > 3:
-            return list(zip(*value, strict=True))
-    return value
+def _as_arrow(name: str, value: GraphLike) -> pa.Table:
+    if "polars" in library_of(value):  # A lazy frame has no stream.
+        return value.lazy().collect().to_arrow()
+    try:
+        return value.to_table() if hasattr(value, "count_rows") else pa.table(value)
+    except (pa.ArrowException, OSError, TypeError) as error:
+        raise InputError(f"{name} cannot be read as a table: {error}") from error
+
+
+def open_frame(name: str, value: GraphLike, options: ReadOptions) -> Table | Matrix:
+    """Open a record array, an object of pandas, or whatever Arrow can read as a table."""
+    if isinstance(value, np.ndarray):
+        fields = list(value.dtype.names or ())
+        cells = (value[f] if value.dtype[f].kind in "biuf" else value[f].tolist() for f in fields)
+        return Table(name, list(map(as_column, cells)), fields)
+    if "pandas" not in library_of(value):
+        return from_arrow(name, _as_arrow(name, value if is_frame(value) else value.to_frame()))
+    if not hasattr(value, "index"):  # It is an index itself.
+        value = value.to_frame(index=False)
+    elif value.ndim == 1:
+        value = value.to_frame("value" if value.name is None else value.name)
+    if _is_square(name, value, options):
+        return _of_square_frame(name, value)
+    return _of_pandas(name, value, options.about_nodes)

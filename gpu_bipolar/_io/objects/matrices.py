@@ -12,7 +12,7 @@ from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import Network, Pairs, two_sides
 from gpu_bipolar._common.sparse_checks import check_offsets, check_sparse
-from gpu_bipolar._io.edge_list import two_mode_ids
+from gpu_bipolar._io.opened import Matrix, two_mode_ids
 from gpu_bipolar._io.options import ReadOptions
 
 
@@ -49,7 +49,7 @@ def from_matrix(name: str, matrix: GraphLike, ids: Ids | None = None) -> Network
     return Network(name, entries, ids, _is_matrix=True, details={"format": "matrix"})
 
 
-def from_two_mode(name: str, matrix: GraphLike, first_id: int = 0) -> Network:
+def _from_two_mode(name: str, matrix: GraphLike, first_id: int = 0) -> Network:
     """Read a matrix whose rows and columns are different nodes."""
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise InputError(
@@ -82,14 +82,16 @@ def is_two_mode(matrix: GraphLike, options: ReadOptions) -> bool:
     return bool(shape[0] != shape[1] and (shape[1] < 2 or ends.max() <= 1 or (ends % 1).any()))
 
 
-def matrix_network(
-    name: str, matrix: GraphLike, options: ReadOptions, first_id: int = 0
-) -> Network:
-    """Read a bare matrix. Some formats count their rows from 1."""
-    if options.format == "two-mode" or is_two_mode(matrix, options):
-        return from_two_mode(name, matrix, first_id)
-    if not first_id:
-        return from_matrix(name, matrix)
-    check_matrix(name, matrix)
-    network = from_matrix(name, matrix, np.arange(1, matrix.shape[0] + 1))
-    return replace(network, _from_text=True, _row_numbers=True)
+def matrix_network(matrix: Matrix, options: ReadOptions) -> Network:
+    name, values, ids, first_id, details = matrix
+    options.allow_only(name, "a matrix", ["format", "encoding", "sheet"])
+    if ids is None and (options.format == "two-mode" or is_two_mode(values, options)):
+        network = _from_two_mode(name, values, first_id)
+    elif first_id:
+        check_matrix(name, values)
+        network = from_matrix(name, values, first_id + np.arange(values.shape[0]))
+        network = replace(network, _from_text=True, _row_numbers=True)
+    else:
+        network = from_matrix(name, values, ids)
+    network.details.update(details)
+    return network

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
@@ -9,14 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
 from gpu_bipolar._io.options import WHITESPACE
 from gpu_bipolar._io.tables.fields import Layout, is_plain_comment, split
 from gpu_bipolar._io.tables.table import BLANKS, Cells, Table, in_parallel
-from gpu_bipolar._io.vocabulary import CELL_ERROR
+from gpu_bipolar._io.vocabulary import CELL_ERROR, simplify
 
 _BLOCK = 1 << 22
+_TOTAL_NAMES = ("total", "totals", "grandtotal", "sum")
+_ROUNDING = 0.01  # Sheets export numbers as they show them.
 _LINE_END = re.compile(rb"[\r\n]|\Z")
 
 
@@ -255,3 +258,31 @@ def parse_delimited(name: str, text: bytes, layout: Layout, decimal: str | None)
     if parser.has(b'"'):
         _check_quotes(table, text, layout.start)
     return table
+
+
+def _adds_up(table: Table, column: int) -> bool:
+    cells = table.columns[column].drop_null()
+    try:
+        numbers = replace(table, columns=[cells], find_line=None).numbers(0)
+    except InputError:
+        return False
+    parts = numbers[:-1]
+    total = numbers[-1]
+    return bool(np.count_nonzero(parts) > 1 and abs(parts.sum() - total) <= _ROUNDING * abs(total))
+
+
+def without_totals(table: Table) -> Table:
+    """Drop a last row that says Total and holds nothing but the sums of its columns."""
+    if not table.length:
+        return table
+    cells = {at: cell for at, column in enumerate(table.columns) if (cell := column[-1].as_py())}
+    if len(cells) < 2:
+        return table
+    first, *others = cells
+    if simplify(cells[first]) not in _TOTAL_NAMES or not all(_adds_up(table, at) for at in others):
+        return table
+    warn(
+        f"{table.name}: the last row ({cells[first]}) adds up the others and was skipped. "
+        "Remove it to silence this; if it is data, move it up"
+    )
+    return replace(table, columns=[column[:-1] for column in table.columns])

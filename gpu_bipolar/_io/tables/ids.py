@@ -12,11 +12,15 @@ import pyarrow.compute as pc
 from cpu_fallback.contracts.arrays import Ids, Int64s, Integers
 from gpu_bipolar._backends.reading import compiled_kernels, shared_id_table
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.node_ids import object_array
+from gpu_bipolar._common.node_ids import examples, object_array
 from gpu_bipolar._io.tables.dictionary import encode_columns, text_order
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, cast_chunks, in_parallel, is_text
+from gpu_bipolar._io.vocabulary import CELL_ERROR, MISSING_AMONG_NUMBERS
 
+# A name that already starts with apostrophes gets one more, so that the guard can be undone.
+_FORMULA = r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])"
 _INTEGER = r"^(0|-?[1-9]\d{0,18})$"
+_FEWEST_NUMBERS = 20  # among which a word stands out. Origin: a guess.
 _WHOLE_NUMBER = r"^((0|-?[1-9]\d{0,14})(\.0+)?|-?\d(\.\d+)?e\+(0\d|1[0-4]))$"
 
 
@@ -145,16 +149,25 @@ def warn_of_lookalikes(name: str, names: Cells, fold: Callable[[Cells], Cells] =
 
 
 def _check_present(table: Table, number: int) -> None:
-    column = table.columns[number]
-    if isinstance(column, np.ndarray):
-        missing = pa.array([node is None or node != node for node in column], pa.bool_())
-    elif column.null_count or pa.types.is_floating(column.type):
-        missing = column.is_null(nan_is_null=True)
-    else:
+    is_blank = table.is_blank(number)
+    if is_blank.any():
+        problem = f"column {table.title(number)} is empty; fill it or remove the row"
+        raise table.error(int(is_blank.argmax()), problem)
+
+
+def _warn_of_strays(name: str, names: Cells) -> None:
+    """Point out a spreadsheet's error, or a missing value, among many whole numbers."""
+    first = pc.match_substring_regex(names[:_FEWEST_NUMBERS], _INTEGER)
+    if 2 * first.true_count <= _FEWEST_NUMBERS:
         return
-    row = pc.index(missing, True).as_py()
-    if row >= 0:
-        raise table.error(row, f"column {table.title(number)} is empty; fill it or remove the row")
+    words = names.filter(pc.invert(pc.match_substring_regex(names, r"^-?\d+(\.0+)?$")))
+    is_marked = pc.is_in(pc.utf8_lower(words), pa.array(MISSING_AMONG_NUMBERS, words.type))
+    is_mangled = pc.match_substring_regex(words, rf"{CELL_ERROR}|^[\d.]+E\+\d+$")
+    if len(words) and pc.all(pc.or_(is_marked, is_mangled)).as_py():
+        warn(
+            f"{name}: the ids are whole numbers, except for {examples(words[:4].to_pylist())}, "
+            "which was kept as a node. If it is none, mend or remove its rows"
+        )
 
 
 def _spelled_alike(columns: list[Cells], integers: list[Integers | None]) -> list[Cells] | None:
@@ -201,6 +214,7 @@ def _number_text(table: Table, columns: list[Cells]) -> tuple[Ids, list[Integers
         ids = _spelled_integers(names)
         if ids is not None:
             return _in_order(ids, np.argsort(ids), codes)
+        _warn_of_strays(table.name, names)
     # Python's strings are made last, so that they lie in memory in their order.
     ordered, codes = _in_order(names, text_order(names), codes)
     return ordered.to_numpy(zero_copy_only=False), codes
@@ -232,3 +246,12 @@ def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Ids, list[Integers
         if numbered is not None:
             return numbered
     return number_objects(table.name, list(map(as_list, columns)))
+
+
+def guard(cells: Cells) -> Cells:
+    """Keep a spreadsheet from running a name as a formula. `unguard` undoes it."""
+    return pc.replace_substring_regex(cells, f"^({_FORMULA})", r"'\1")
+
+
+def unguard(cells: Cells) -> Cells:
+    return pc.replace_substring_regex(cells, f"^'({_FORMULA})", r"\1")

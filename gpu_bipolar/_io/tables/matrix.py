@@ -14,13 +14,12 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs, join_pairs, two_sides
 from gpu_bipolar._common.node_ids import examples, object_array
-from gpu_bipolar._io.edge_list import number_names, two_mode_ids
+from gpu_bipolar._io.opened import number_names, two_mode_ids
 from gpu_bipolar._io.tables.ids import folded, typed_ids
-from gpu_bipolar._io.tables.table import NUMBER, Table, is_text
-from gpu_bipolar._io.vocabulary import MISSING_WORDS, end_columns, simplify
+from gpu_bipolar._io.tables.table import Table, is_text
+from gpu_bipolar._io.vocabulary import MISSING_AMONG_NUMBERS, NUMBER, end_columns, simplify
 
 _WORDS = {"true": "1", "false": "0", "t": "1", "f": "0"}
-_BLANKS = (*MISSING_WORDS, "-", ".", "—")
 
 
 def holds_values(table: Table, column: int) -> bool:
@@ -36,7 +35,7 @@ def holds_values(table: Table, column: int) -> bool:
         return True
     words = {str(cell).lower() for cell in cells[:200].drop_null().to_pylist()}
     return is_text(cells) and all(
-        w in _WORDS or w in MISSING_WORDS or NUMBER.fullmatch(w) for w in words
+        w in _WORDS or w in MISSING_AMONG_NUMBERS or NUMBER.fullmatch(w) for w in words
     )
 
 
@@ -82,7 +81,7 @@ def _values(table: Table, column: int) -> tuple[Floats, Bools]:
     with suppress(InputError):
         return alone.numbers(0), marked
     words = pc.utf8_lower(alone.columns[0])
-    missing = pc.is_in(words, pa.array(_BLANKS))
+    missing = pc.is_in(words, pa.array(MISSING_AMONG_NUMBERS))
     for word, digit in _WORDS.items():
         words = pc.if_else(pc.equal(words, word), digit, words)
     return replace(alone, columns=[pc.if_else(missing, "0", words)]).numbers(0), missing.to_numpy()
@@ -207,7 +206,7 @@ def _entries(table: Table, nodes: _Nodes, first_column: int) -> Pairs:
         rows = nodes.row_places[stored].astype(np.int32)
         parts.append(Pairs(rows, np.full(len(rows), place, np.int32), values[stored]))
     if missing:
-        warn(f"{table.name}: {missing:,} cells are marked as missing, and were taken as no tie")
+        warn(f"{table.name}: {missing:,} cells are marked as missing, and were taken as no edge")
     return join_pairs(parts)
 
 

@@ -1,5 +1,6 @@
 """Text as rows of any length, which several formats are made of."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,11 +12,14 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Int32s, Int64s, In
 from cpu_fallback.rows import offsets_of, row_entries
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import check_line_lengths, unix_lines
-from gpu_bipolar._io.edge_list import EdgeList
+from gpu_bipolar._io.opened import EdgeList
 from gpu_bipolar._io.options import WHITESPACE
 from gpu_bipolar._io.tables.fields import split
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.table import BLANKS, Cells, Table
+from gpu_bipolar._io.vocabulary import PLAIN_NUMBER
+
+_PROBED_BYTES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -87,8 +91,15 @@ class Ragged:
 
 
 def is_number(cells: Cells) -> Bools:
-    pattern = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
-    return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
+    return pc.match_substring_regex(cells, f"^{PLAIN_NUMBER}$").to_numpy(zero_copy_only=False)
+
+
+def row_delimiter(text: bytes) -> str:
+    """Guess the delimiter of rows that differ in length. Among numbers, a tab is just a blank."""
+    head = re.sub(rb"(?m)^\s*[#%].*", b"", text[:_PROBED_BYTES])
+    if not re.search(rb"[^\d\s]", head):
+        return WHITESPACE
+    return next((mark for mark in "\t;," if mark.encode() in head), WHITESPACE)
 
 
 def split_rows(

@@ -1,9 +1,9 @@
 """Columns of data from any origin, and the numbers in them."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,14 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from cpu_fallback.contracts.arrays import Floats, Ids, Item, Result
+from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Item, Result
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import usable_cores
-from gpu_bipolar._io.vocabulary import simplify
+from gpu_bipolar._common.node_ids import is_missing
+from gpu_bipolar._io.vocabulary import ANSWERS, NUMBER, SIGNS, simplify
 
 BLANKS = " \t\xa0\u2009\u202f\u3000\u200b\ufeff"
-NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I)
-_ANOTHER_WEIGHT = "choose another column with `weight` (--weight)"
+_ANOTHER_WEIGHT = "choose another column, or none, with `weight` (--weight)"
 
 Cells: TypeAlias = pa.ChunkedArray  # or one chunk
 
@@ -33,6 +33,16 @@ def as_list(column: Cells) -> list[Any]:
     if isinstance(column, np.ndarray):
         return column.tolist()
     return column.to_pylist()
+
+
+def without_extension(cells: Cells) -> Cells:
+    """Spell the periods and intervals of pandas, and unwrap Arrow's other extension types."""
+    if not isinstance(getattr(cells, "type", None), pa.BaseExtensionType):
+        return cells
+    if cells.type.extension_name.startswith("pandas."):
+        spelled = cells.to_pandas().astype(str).to_numpy(object)
+        return pa.chunked_array([pa.array(spelled, pa.string(), mask=np.asarray(cells.is_null()))])
+    return pa.chunked_array([chunk.storage for chunk in cells.chunks], cells.type.storage_type)
 
 
 def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -72,7 +82,7 @@ class Table:
     column_ids: Ids | None = None  # the labels of a frame whose columns may be nodes
     axes: tuple[str, str] | None = None  # what the rows and columns of a cross table stand for
     categorical: frozenset[str] = frozenset()  # columns whose type says that they hold categories
-    has_index: bool = False  # the first column is the index of a frame
+    index: int = 0  # So many of the first columns are the index of a frame.
     keyed: bool = False  # the first column surely holds the node ids
 
     @property
@@ -85,6 +95,33 @@ class Table:
         if self.header and self.header[column]:
             return self.header[column]
         return f"#{column + 1}"
+
+    def named(self, names: Collection[str]) -> int | None:
+        """Find the column with the first of these names. The name team_id counts as team."""
+        header = list(map(simplify, self.header or []))
+        spellings = (spelling for name in names for spelling in (name, f"{name}id"))
+        return next((header.index(name) for name in spellings if name in header), None)
+
+    def select(self, columns: Sequence[int]) -> "Table":
+        """Keep some columns, in their order."""
+        return replace(
+            self,
+            columns=[self.columns[at] for at in columns],
+            header=self.header and [self.header[at] for at in columns],
+            index=sum(at < self.index for at in columns),
+            name_row=self.place_of,
+        )
+
+    def rows(self, is_kept: Bools) -> "Table":
+        rows = np.flatnonzero(is_kept)
+        columns = [column.take(rows) for column in self.columns]
+        return replace(self, columns=columns, name_row=lambda row: self.place_of(rows[row]))
+
+    def without_index(self) -> "Table":
+        own = self.select(range(self.index, len(self.columns)))
+        if self.index and own.header == list(map(str, range(len(own.columns)))):
+            own.header = None
+        return replace(own, column_ids=None, axes=None)
 
     def place_of(self, row: int) -> str:
         """Name a row as its author would look for it."""
@@ -117,7 +154,7 @@ class Table:
         column = self.columns[number]
         rows = np.arange(0, self.length, self.length // count + 1)
         if isinstance(column, np.ndarray):
-            return list(map(repr, column[rows]))
+            return [None if is_missing(cell) else cell for cell in column[rows]]
         starts = np.cumsum([0, *map(len, column.chunks)])
         parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
         taken = (
@@ -125,6 +162,25 @@ class Table:
             for chunk, part, first in zip(column.chunks, parts, starts, strict=False)
         )
         return [cell for part in taken for cell in part.to_pylist()]
+
+    def distinct(self, number: int) -> list[object]:
+        """Return the values of a column that has few."""
+        column = self.columns[number]
+        if isinstance(column, np.ndarray):
+            return list({None if cell is None else str(cell) for cell in column})
+        return (
+            []
+            if pa.types.is_nested(column.type)
+            else pc.unique(without_extension(column)).to_pylist()
+        )
+
+    def is_blank(self, number: int) -> Bools:
+        column = self.columns[number]
+        if isinstance(column, np.ndarray):
+            return np.fromiter(map(is_missing, column), bool, len(column))
+        if column.null_count or pa.types.is_floating(column.type):
+            return np.asarray(column.is_null(nan_is_null=True))
+        return np.zeros(len(column), bool)
 
     def preview(self, columns: Sequence[int]) -> str:
         """Show the first rows of some columns."""
@@ -195,9 +251,11 @@ class Table:
     def numbers(self, number: int, advice: str = _ANOTHER_WEIGHT) -> Floats:
         """Give a column as finite floats. `advice` says what else to do about a wrong cell."""
         column = self.columns[number]
-        if isinstance(column, np.ndarray) or not (
-            is_text(column) or self.looks_numeric(number) or pa.types.is_boolean(column.type)
-        ):
+        if isinstance(column, np.ndarray):  # Python's objects go by their spelling.
+            spelled = pa.array(list(map(str, column)), pa.string(), self.is_blank(number))
+            alone = replace(self.select([number]), header=[self.title(number)])
+            return replace(alone, columns=[pa.chunked_array([spelled])]).numbers(0, advice)
+        if not (is_text(column) or self.looks_numeric(number) or pa.types.is_boolean(column.type)):
             if not len(column):
                 return np.empty(0)
             raise InputError(
@@ -205,7 +263,7 @@ class Table:
                 "choose another with `weight` (--weight)"
             )
         if column.null_count:
-            self._refuse(number, column.is_null(), "give it a number, not NaN, or remove the row")
+            self._refuse(number, column.is_null(), f"give it a number, not NaN, or {advice}")
         if is_text(column):
             values = self._parse(number, advice)
         else:
@@ -214,6 +272,21 @@ class Table:
             wrong = pa.array(~np.isfinite(values))
             self._refuse(number, wrong, "give it a finite number or remove the row")
         return values
+
+    def weights(self, number: int) -> Floats:
+        """Return a column of numbers, of signs such as + and -, or of yes and no."""
+        cells = self.columns[number]
+        for words in (SIGNS, ANSWERS) if is_text(cells) and self.length else ():
+            if str(cells[0]).lower() in words:
+                found = pc.index_in(pc.utf8_lower(cells), pa.array(list(words), cells.type))
+                if not found.null_count:
+                    return np.array(list(words.values()))[found.to_numpy()]
+        return self.numbers(number)
+
+
+def is_saved_index(name: str) -> bool:
+    """Return whether this is how pandas or Dask names an unnamed index in Arrow and Parquet."""
+    return bool(re.fullmatch(r"__(index_level_\d+|null_dask_index)__", name))
 
 
 def from_arrow(name: str, table: pa.Table) -> Table:
@@ -227,10 +300,21 @@ def from_arrow(name: str, table: pa.Table) -> Table:
     categorical = frozenset(
         member.name for member in table.schema if pa.types.is_dictionary(member.type)
     )
-    return Table(name, columns, list(table.column_names), categorical=categorical)
+    titles = ["" if is_saved_index(title) else title for title in table.column_names]
+    order = sorted(range(len(titles)), key=lambda at: not is_saved_index(table.field(at).name))
+    return Table(
+        name,
+        [columns[at] for at in order],
+        [titles[at] for at in order],
+        categorical=categorical,
+        index=sum(map(is_saved_index, table.column_names)),
+    )
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_string_view(kind):
         return pa.large_string()
+    is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind)
+    if is_list and pa.types.is_string_view(kind.value_type):
+        return pa.large_list(pa.large_string())
     return kind
