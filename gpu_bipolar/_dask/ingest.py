@@ -38,7 +38,7 @@ from gpu_bipolar._inputs.align import (
     with_orientation,
 )
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Role, Source, SymmetryRule
-from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
+from gpu_bipolar._io.formats.parquet import ParquetFolder
 from gpu_bipolar._io.options import ReadOptions, is_path, unwrapped
 from gpu_bipolar._io.roles.edge_tables import layered_table
 from gpu_bipolar._io.roles.network import load_network

@@ -50,10 +50,7 @@ def _drain(name: str, stream: IO[bytes], limit: int) -> bytes:
     while block := stream.read(_BLOCK):
         if not content.tell():  # XML and JSON may rightly be one long line.
             has_lines = not block.startswith((b"<", b"{", b"[", *_BINARY_STARTS))
-        if b"\n" in block or b"\r" in block:
-            unbroken = 0
-        else:
-            unbroken = unbroken + len(block)
+        unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
         if has_lines and unbroken > LONGEST_LINE:
             raise long_line(name)
         if content.tell() + len(block) > limit:

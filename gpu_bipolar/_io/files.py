@@ -8,10 +8,9 @@ from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.locations import is_folder, shown
 from gpu_bipolar._io.content import as_utf8, check_line_lengths, detected_encoding, read_content
 from gpu_bipolar._io.formats.adjacency import read_sif
-from gpu_bipolar._io.formats.arrow import Content, open_local_parquet
 from gpu_bipolar._io.formats.excel import workbook_as_text
-from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
-from gpu_bipolar._io.guessing.counted_rows import size_line, two_mode_size_line
+from gpu_bipolar._io.formats.matrix_files import SIZE_LINE
+from gpu_bipolar._io.formats.parquet import Content, ParquetFolder, open_local_parquet
 from gpu_bipolar._io.guessing.file_format import (
     COUNTED_EDGES,
     COUNTED_SIDES,
@@ -70,7 +69,7 @@ def read_workbook(name: str, content: bytes, options: ReadOptions) -> Table:
 
 def _without_size_line(name: str, text: bytes) -> bytes:
     """Drop the first row of an edge list, which is known to count the nodes and the edges."""
-    sizes = two_mode_size_line(text) or size_line(text)
+    sizes = SIZE_LINE.match(text)
     assert sizes is not None
     counts = [int(number) for number in sizes.groups() if number]
     warn(

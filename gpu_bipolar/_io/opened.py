@@ -2,23 +2,20 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from numbers import Real
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Int32s, Integers, Item
+from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Int32s, Integers, Item, each_array
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
-from gpu_bipolar._common.network import Sides
+from gpu_bipolar._common.network import Network, Pairs, Sides
 from gpu_bipolar._common.node_ids import object_array
-from gpu_bipolar._io.vocabulary import (
-    ANSWERS,
-    PLAIN_NUMBER,
-    SIGNS,
-)
+from gpu_bipolar._io.vocabulary import ANSWERS, PLAIN_NUMBER, SIGNS, simplify
 
 Attributes: TypeAlias = Mapping[str, Sequence[object] | Floats]  # None where an edge has no value
 SIDE_PREFIXES = "row ", "column "
@@ -85,6 +82,14 @@ class EdgeList:
     def title(self, column: int) -> str:
         return self.header[column]
 
+    def locate(self, _: str, choice: str | int) -> int:
+        for spell in (str, simplify):
+            for at, name in enumerate(self.header):
+                if spell(name) == spell(choice):
+                    return at
+        listed = ", ".join(self.header[:20]) or "none"
+        raise InputError(f"{self.name} has no edge attribute {choice!r}; it has {listed}")
+
     def sample(self, column: int, count: int) -> list[object]:
         values = self.attributes[self.title(column)]
         return list(values[:: len(values) // count + 1])
@@ -129,6 +134,35 @@ class Items(NamedTuple):
     name: str
     values: GraphLike
     from_text: bool = False
+
+
+class Layered(NamedTuple):
+    """All edges as one network. If layers were asked for, each entry has the code of its own."""
+
+    whole: Network
+    names: Sequence[object] = ()
+    codes: Integers | None = None
+    keeps_nodes: bool = True  # Otherwise a layer has only the nodes of its own edges.
+
+    def split(self) -> dict[str, Network]:
+        whole = self.whole
+        assert self.codes is not None
+        order = np.argsort(self.codes, kind="stable")
+        sizes = np.bincount(self.codes, minlength=len(self.names))
+        layers = {}
+        for name, rows in zip(self.names, np.split(order, np.cumsum(sizes)), strict=False):
+            entries = each_array(itemgetter(rows), whole._pairs())
+            ids = whole.nodes
+            sides = whole._sides
+            if not self.keeps_nodes:
+                used, ends = np.unique(np.concatenate(entries[:2]), return_inverse=True)
+                entries = Pairs(ends[: len(rows)], ends[len(rows) :], entries.weights)
+                ids = ids[used]
+                sides = None if sides is None else sides[used]
+            layers[str(name)] = replace(
+                whole, name=f"{whole.name}[{name}]", _entries=entries, _ids=ids, _sides=sides
+            )
+        return layers
 
 
 def number_names(names: Iterable[Item], known: Iterable[Item] = ()) -> tuple[list[Item], Int32s]:

@@ -40,21 +40,24 @@ def load_reader(reader: str) -> Callable[..., Any]:
 
 # The first whose start matches is taken. Text that none matches is a delimited table.
 FORMATS = {
-    "parquet": FileFormat("formats.arrow:read_parquet", COLUMN_OPTIONS, rb"PAR1", is_binary=True),
-    "arrow": FileFormat("formats.arrow:read_ipc", COLUMN_OPTIONS, rb"ARROW1\0", is_binary=True),
+    "parquet": FileFormat("formats.parquet:read_parquet", COLUMN_OPTIONS, rb"PAR1", is_binary=True),
+    "arrow": FileFormat("formats.parquet:read_ipc", COLUMN_OPTIONS, rb"ARROW1\0", is_binary=True),
     "npy": FileFormat(
-        "formats.numpy_arrays:read_array", COLUMN_OPTIONS, rb"\x93NUMPY", is_binary=True
+        "formats.matrix_files:read_array", COLUMN_OPTIONS, rb"\x93NUMPY", is_binary=True
     ),
     "mat": FileFormat(
-        "formats.matlab:read_mat", ("format", "sheet"), rb"MATLAB \d\.\d MAT-file", is_binary=True
+        "formats.matrix_files:read_mat",
+        ("format", "sheet"),
+        rb"MATLAB \d\.\d MAT-file",
+        is_binary=True,
     ),
     # These two are zip archives, which are known by their members.
-    "npz": FileFormat("formats.numpy_arrays:read_array", COLUMN_OPTIONS, is_binary=True),
+    "npz": FileFormat("formats.matrix_files:read_array", COLUMN_OPTIONS, is_binary=True),
     "xlsx": FileFormat(
         "files:read_workbook", (*COLUMN_OPTIONS, "header", "decimal", "sheet"), is_binary=True
     ),
     "mtx": FileFormat(
-        "formats.matrix_market:read_matrix_market",
+        "formats.matrix_files:read_matrix_market",
         ("format", "encoding"),
         rb"\s*[^\r\n]{0,16}%\s*matrixmarket",
     ),
@@ -66,7 +69,7 @@ FORMATS = {
         "formats.pajek:read_pajek", _GRAPH_OPTIONS, _COMMENTS + rb"\*(network|vertices|partition)\s"
     ),
     "gml": FileFormat(
-        "formats.gml:read_gml",
+        "formats.gml_and_dot:read_gml",
         _GRAPH_OPTIONS,
         _COMMENTS + rb"((creator|version)\s[^\r\n]*+\s*+)*+graph\s*\[",
     ),
@@ -79,12 +82,12 @@ FORMATS = {
         _C_COMMENTS + rb"""(\{\s*"|\[\s*([\[{"]|-?[\d.]+\s*,[^\]]*(\]\s*)?\Z))""",
     ),
     "dot": FileFormat(
-        "formats.dot:read_dot",
+        "formats.gml_and_dot:read_dot",
         _GRAPH_OPTIONS,
         _C_COMMENTS + rb"""(strict\s+)?(di)?graph\b\s*+("[^"]*"|[^\s,{]*+)\s*\{""",
     ),
     "multinet": FileFormat(
-        "formats.multinet:read_multinet",
+        "formats.attributed_rows:read_multinet",
         _GRAPH_OPTIONS,
         rb"(\s*--[^\r\n]*+)*+\s*#(type\s+multi|version\s+\d\.\d\s+#"
         rb"|(layers|actors|actor attributes)\s*[\r\n][^\r\n]*,"
@@ -93,12 +96,12 @@ FORMATS = {
     ),
     # NetworkX's edge lists. It is always known by its content, so `format` does not offer it.
     "edge dicts": FileFormat(
-        "formats.edge_dicts:read_edge_dicts",
+        "formats.attributed_rows:read_edge_dicts",
         _ROW_OPTIONS,
         _COMMENTS + rb"""[^\r\n{"]+\{('[^\r\n]*)?\}[ \t]*([\r\n]|\Z)""",
     ),
     "metis": FileFormat(
-        "formats.metis:read_metis", _GRAPH_OPTIONS, endings=("metis",), resembles_table=True
+        "formats.adjacency:read_metis", _GRAPH_OPTIONS, endings=("metis",), resembles_table=True
     ),
     "sif": FileFormat(
         "formats.adjacency:read_sif", _ROW_OPTIONS, endings=("sif",), resembles_table=True

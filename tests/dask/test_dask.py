@@ -32,7 +32,7 @@ from gpu_bipolar._dask import ingest
 from gpu_bipolar._dask.actors import ShardActors
 from gpu_bipolar._dask.sweeps import ShardedSweeper
 from gpu_bipolar._dask.tasks import gather
-from gpu_bipolar._io.formats.parquet_folder import ParquetFolder
+from gpu_bipolar._io.formats.parquet import ParquetFolder
 from tests.conftest import ROOT
 from tests.samples import assert_same_result, blocks, command, dense, ring, words
 

@@ -8,8 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._io.known_ids import KnownIds, as_whole_numbers
-from gpu_bipolar._io.options import Column
+from gpu_bipolar._io.options import Column, KnownIds, as_whole_numbers
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, is_text, without_extension
 from gpu_bipolar._io.vocabulary import (
     INDEX,

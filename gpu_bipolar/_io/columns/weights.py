@@ -2,6 +2,7 @@
 
 import shlex
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,12 @@ _VERDICTS = (*MATCH_WORDS, "distinct", "different", "non-match", "no match")
 _NEGATIONS = {"no", "non", "not"}
 
 
+def asked_weight(table: Columns, options: ReadOptions) -> list[int]:
+    if options.weight is None or options.weight == "none":
+        return []
+    return [table.locate("weight", options.weight)]
+
+
 def could_weigh(table: Columns, at: int) -> bool:
     """Return whether a column holds numbers that are no ids, times or row numbers."""
     profile = Profile(table, at)
@@ -43,14 +50,14 @@ def could_weigh(table: Columns, at: int) -> bool:
     return not profile.holds_times and (are_numbers or table.looks_numeric(at))
 
 
-def refuse_several(table: Columns, columns: list[int]) -> InputError:
+def _refuse_several(table: Columns, columns: list[int]) -> InputError:
     return InputError(
         f"{table.name}: any of {', '.join(map(table.title, columns[:8]))} could be the "
         "weight. Name one with `weight` (--weight), or give none"
     )
 
 
-def weights_by_name(table: Columns, others: list[int], *, is_graph: bool = False) -> list[int]:
+def _weights_by_name(table: Columns, others: list[int], *, is_graph: bool) -> list[int]:
     """Choose the weight among named columns. A graph is whole without one, so none is guessed."""
     named = [others[at] for at in named_weights(map(table.title, others))]
     if named:
@@ -66,12 +73,22 @@ def weights_by_name(table: Columns, others: list[int], *, is_graph: bool = False
         warn(f"{table.name}: every edge weighs 1, and the numbers in {titles} are unused; {advice}")
         return []
     if len(numeric) > 1:
-        raise refuse_several(table, numeric)
+        raise _refuse_several(table, numeric)
     warn(f"{table.name}: column {titles} was taken as the weight; {advice}")
     return numeric
 
 
-def match_flags(table: Columns, others: list[int], options: ReadOptions) -> list[int]:
+def _weights_by_position(table: Columns, ends: list[int], others: list[int]) -> list[int]:
+    """Take the column right after two endpoints, or else the only one that could be a weight."""
+    if sorted(ends) == [0, 1]:
+        return [at for at in others[:1] if not Profile(table, at).is_dated]
+    columns = [at for at in others if could_weigh(table, at) and not Profile(table, at).rises]
+    if len(columns) > 1:
+        raise _refuse_several(table, columns)
+    return columns
+
+
+def _match_flags(table: Columns, others: list[int], options: ReadOptions) -> list[int]:
     """Find the flag, such as is_match, that tells which pairs match. Only those are must-links."""
     if options.pair_role is None or options.weight == "none":
         return []
@@ -89,12 +106,35 @@ def match_flags(table: Columns, others: list[int], options: ReadOptions) -> list
     return []
 
 
-def weigh(factors: list[Floats], *, has_flag: bool) -> Floats:
-    """Multiply a size by any sign. A last flag of 0 or less gives its rows no weight."""
-    weights, *signs = factors[:-1] if has_flag and len(factors) > 1 else factors
-    if signs:
-        weights = np.abs(weights) * np.sign(signs[0])
-    return np.where(factors[-1] > 0, weights, 0.0) if has_flag else weights
+class Weighing(NamedTuple):
+    """The columns that make the weight: a size and any sign, and any flag of the true rows."""
+
+    columns: list[int]
+    flags: list[int]
+    unused: list[int]
+
+    def product(self, factors: list[Floats]) -> Floats:
+        weights, *signs = factors[: len(self.columns)] or factors
+        if signs:
+            weights = np.abs(weights) * np.sign(signs[0])
+        return np.where(factors[-1] > 0, weights, 0.0) if self.flags else weights
+
+
+def choose_weights(
+    table: Columns, ends: list[int], others: list[int], options: ReadOptions
+) -> Weighing:
+    """Choose among the `others` by the option, by name, or by position. A graph has no `ends`."""
+    asked = asked_weight(table, options)
+    others = [at for at in others if at not in asked]
+    flags = _match_flags(table, others, options)
+    others = [at for at in others if at not in flags]
+    columns = asked
+    if options.weight is None and table.header is not None:
+        columns = _weights_by_name(table, others, is_graph=not ends)
+    elif options.weight is None:
+        columns = _weights_by_position(table, ends, others)
+    unused = [at for at in others if at not in columns]
+    return Weighing(columns, flags if options.pair_role == "must_link" else [], unused)
 
 
 def _few_values(table: Columns, at: int, options: ReadOptions) -> set[str]:
@@ -134,11 +174,12 @@ def _advice(table: Columns, columns: list[int], values: set[str]) -> str:
     return f"its rows were pooled; `read_layers` (--layer {option}) keeps them apart"
 
 
-def account_for(table: Columns, unused: list[int], options: ReadOptions) -> dict[str, object]:
-    """Warn, in one line, of the flags and kinds that were left out. Return any constant ones."""
+def account_for(table: Columns, weighing: Weighing, options: ReadOptions) -> dict[str, object]:
+    """Warn, in one line, of the flags and kinds that were left out. Return the reading."""
+    unused = weighing.unused[:MOST_EXAMINED]
     # Each side of a pair may name one table, as source_dataset_l and source_dataset_r do.
     by_stem = defaultdict(list)
-    for at in unused[:MOST_EXAMINED]:
+    for at in unused:
         stem = tuple(word for word in words_of(table.title(at)) if word not in _SIDES)
         by_stem[stem or at].append(at)
     doubts = []
@@ -154,4 +195,5 @@ def account_for(table: Columns, unused: list[int], options: ReadOptions) -> dict
             constants[titles] = min(values)[:30]
     if doubts:
         warn(f"{table.name}: {'. Also, '.join(doubts)}")
-    return {"constant_columns": constants} if constants else {}
+    weight = " × ".join(map(table.title, weighing.columns + weighing.flags)) or None
+    return {"weight": weight} | ({"constant_columns": constants} if constants else {})

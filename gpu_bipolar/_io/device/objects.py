@@ -77,10 +77,7 @@ def _listed_on_host(name: str, edges: GraphLike, vertices: GraphLike) -> Network
     table.columns.append(pa.chunked_array([vertices.to_arrow()]))
     ids, (rows, columns, _) = number_ids(table, [0, 1, 2])
     weighted = "weight" in edges.column_names
-    if weighted:
-        weights = edges["weight"].to_numpy().astype(float)
-    else:
-        weights = np.ones(len(rows))
+    weights = edges["weight"].to_numpy().astype(float) if weighted else np.ones(len(rows))
     return Network(name, Pairs(rows, columns, weights), ids, _sorted_ids=True)
 
 

@@ -1,12 +1,20 @@
-"""Adjacency lists and SIF, in which a row has a node and then its neighbours."""
+"""Formats with a row for a node and its neighbours: adjacency lists, SIF and METIS."""
 
+import re
 from dataclasses import replace
 
+import numpy as np
 import pyarrow.compute as pc
 
+from gpu_bipolar._io.content import invalid, line_number
 from gpu_bipolar._io.opened import EdgeList
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.ragged import Ragged, named_edges, row_delimiter, split_rows
+
+METIS_HEAD = re.compile(
+    rb"(?:\s*%[^\r\n]*+)*+\s*(\d{1,12})[ \t]+(\d{1,12})"
+    rb"(?:[ \t]+([01]{1,3})(?:[ \t]+(\d{1,3}))?)?[ \t]*(?:\r\n?|\n|\Z)"
+)
 
 
 def adjacency_edges(rows: Ragged) -> EdgeList:
@@ -38,4 +46,38 @@ def read_sif(name: str, text: bytes, options: ReadOptions) -> EdgeList:
     edges = named_edges(name, "sif", heads, heads.take(owners), targets)
     return replace(
         edges, layer_names=kinds.dictionary.to_pylist(), layer_codes=kinds.indices.to_numpy()
+    )
+
+
+def read_metis(name: str, text: bytes, _: ReadOptions) -> EdgeList:
+    head = METIS_HEAD.match(text)
+    if not head:
+        raise invalid(name, "METIS", "its first line must give the numbers of nodes and of edges")
+    size = int(head[1])
+    edges = int(head[2])
+    has_sizes, has_masses, weighted = (digit == "1" for digit in (head[3] or b"").decode().zfill(3))
+    rows = split_rows(
+        name, text[head.end() :], comment="%", first_line=line_number(text, head.end())
+    )
+    if rows.widths[size:].any() or size > len(text):
+        raise invalid(
+            name, "METIS", f"it declares {size:,} nodes, and has {len(rows.widths):,} lines"
+        )
+    owners, cells = rows.tails(has_sizes + has_masses * int(head[4] or 1))
+    attributes = {}
+    if weighted:
+        odd = np.bincount(owners) % 2 == 1
+        if odd.any():
+            raise rows.error(int(odd.argmax()), "a neighbour has no weight")
+        attributes["weight"] = rows.numbers(cells[1::2], owners[1::2])
+        owners = owners[::2]
+        cells = cells[::2]
+    targets = rows.places(cells, size, owners)
+    loops = np.count_nonzero(owners == targets)
+    if len(targets) not in (2 * edges, 2 * edges - loops, edges):
+        raise invalid(
+            name, "METIS", f"it declares {edges:,} edges, and lists {len(targets):,} neighbours"
+        )
+    return EdgeList(
+        name, "metis", np.arange(1, size + 1), owners.astype(np.int32), targets, attributes
     )

@@ -28,15 +28,11 @@ def _check_sheets(name: str, content: bytes) -> None:
         for sheet in (archive.read(m) for m in archive.namelist() if m.endswith(".xml")):
             if b"sheetData" not in sheet:
                 continue
-            letters = max(
-                re.findall(rb""" r=["']([A-Z]{2,})""", sheet),
-                key=lambda letters: (len(letters), letters),
-                default=b"Z",
-            )
+            columns = re.findall(rb""" r=["']([A-Z]{2,})""", sheet)
+            letters = max(columns, key=lambda letters: (len(letters), letters), default=b"Z")
             width = reduce(lambda total, letter: 26 * total + letter - 64, letters[:5], 0)
-            height = max(
-                map(int, re.findall(rb""" r=["'][A-Z]*(\d{7,12})""", sheet)), default=0
-            ) or _last_row(sheet)
+            far_rows = re.findall(rb""" r=["'][A-Z]*(\d{7,12})""", sheet)
+            height = max(map(int, far_rows), default=0) or _last_row(sheet)
             limit = usable_memory() // 3
             if _BYTES_A_CELL * width * height > limit:
                 raise too_large(name, limit)
@@ -47,27 +43,16 @@ def _check_sheets(name: str, content: bytes) -> None:
 
 def _last_row(sheet: bytes) -> int:
     """Bound the rows by the longest row number; all of them need not be parsed for that."""
-    return next(
-        (
-            10**digits
-            for digits in (6, 5, 4)
-            if re.search(rb""" r=["'][A-Z]*\d{%d}""" % digits, sheet)
-        ),
-        1000,
-    )
+    found = (n for n in (6, 5, 4) if re.search(rb""" r=["'][A-Z]*\d{%d}""" % n, sheet))
+    return 10 ** next(found, 3)
 
 
 def _rows(name: str, book: Any, wanted: str | None) -> list[list[object]]:
-    titles = [
-        title
-        for title in book.sheet_names
-        if wanted is None or title.casefold() == wanted.casefold()
-    ]
+    titles = [t for t in book.sheet_names if wanted is None or t.casefold() == wanted.casefold()]
     sheets = [book.get_sheet_by_name(title).to_python() for title in titles]
     if wanted is None:  # a sheet of notes has no two cells side by side
-        sheets = [
-            rows for rows in sheets if any(len(row) - row.count("") > 1 for row in rows)
-        ] or sheets[:1]
+        tables = [rows for rows in sheets if any(len(row) - row.count("") > 1 for row in rows)]
+        sheets = tables or sheets[:1]
     if len(sheets) != 1:
         raise InputError(
             f"{name} has the sheets {', '.join(book.sheet_names)}; name one with `sheet` (--sheet)"

@@ -38,10 +38,7 @@ def _edge_of_list(items: list[Any]) -> dict[str, Any]:
         raise ValueError(f"an edge has {len(items)} items")
     attributes: dict[str, Any] = {}
     if len(items) == 3:
-        if isinstance(items[2], dict):
-            attributes = items[2]
-        else:
-            attributes = {"weight": items[2]}
+        attributes = items[2] if isinstance(items[2], dict) else {"weight": items[2]}
     return {**attributes, "source": items[0], "target": items[1]}
 
 

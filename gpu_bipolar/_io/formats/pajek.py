@@ -76,13 +76,10 @@ def _part(name: str, sections: list[_Section], layer: str, size: int, first_mode
     rows = split_rows(name, b"\n".join(bodies).replace(b'"', b"'"), first_line=0)
     lines = np.concatenate([s.line + np.arange(s.body.count(b"\n") + 1) for s in sections])
     rows = replace(rows, lines=lines[rows.lines])
-    rows = rows.select(rows.widths > 0)
+    rows = rows.without_blanks()
     layers = None
     if kind == "matrix":
-        if first_mode:
-            shape = (first_mode, size - first_mode)
-        else:
-            shape = (size, size)
+        shape = (first_mode, size - first_mode) if first_mode else (size, size)
         if len(rows.cells) != len(sections) * shape[0] * shape[1]:
             raise InputError(
                 f"{name}, line {sections[0].line}: the matrix needs {shape[0]} × {shape[1]} values"
@@ -100,13 +97,8 @@ def _part(name: str, sections: list[_Section], layer: str, size: int, first_mode
     elif kind in _FIELDS:
         source, target, weight, own_layer = _FIELDS[kind]
         if len(rows.lines) and pc.all(pc.ends_with(rows.column(0), ":")).as_py():  # "2: 1 5 0.5"
-            source = 1
-            target = 2
-            weight = 3
-            own_layer = 0
-        if own_layer is None:
-            layers = None
-        else:
+            source, target, weight, own_layer = _FIELDS["intra"]
+        if own_layer is not None:
             layers = pc.utf8_rtrim(rows.column(own_layer), ":")
         weights = rows.column(weight, "1")
         drawing = pc.match_substring_regex(
@@ -137,9 +129,8 @@ def _nodes(name: str, text: bytes, sections: list[_Section]) -> tuple[Ids, int]:
         if not 0 < int(number) <= size:
             raise invalid(name, "pajek", f"there is no node {number} among {size:,}")
         labels[int(number) - 1] = quoted or bare
-    return spelled_ids(labels, range(1, size + 1)), counts[1] if counts[1:] and counts[
-        1
-    ] < size else 0
+    first_mode = counts[1] if counts[1:] and counts[1] < size else 0
+    return spelled_ids(labels, range(1, size + 1)), first_mode
 
 
 def _group_relations(
@@ -176,11 +167,8 @@ def read_pajek(name: str, text: bytes, _: ReadOptions) -> EdgeList:
     directed = np.repeat(
         np.array([part.directed for part in parts], bool), [len(part.layers) for part in parts]
     )
-    layers = (
-        pa.chunked_array([part.layers for part in parts], pa.large_string())
-        .combine_chunks()
-        .dictionary_encode()
-    )
+    listed = pa.chunked_array([part.layers for part in parts], pa.large_string())
+    layers = listed.combine_chunks().dictionary_encode()
     names = [titles.get(layer, layer) for layer in layers.dictionary.to_pylist()]
     if len(set(names)) != len(names):
         names = layers.dictionary.to_pylist()

@@ -84,14 +84,8 @@ def _matrices(
     height = first.size
     width = second.size
     numbers = np.arange(height)
-    if layout == "upper":
-        starts = numbers + (not diagonal)
-    else:
-        starts = np.zeros(height, np.int64)
-    if layout == "lower":
-        ends = numbers + diagonal
-    else:
-        ends = np.full(height, width)
+    starts = numbers + (not diagonal) if layout == "upper" else np.zeros(height, np.int64)
+    ends = numbers + diagonal if layout == "lower" else np.full(height, width)
     skips = layout == "full" and not diagonal
     lengths = np.maximum(ends - starts - skips, 0) + first.embedded
     needed = count * (int(lengths.sum()) + width * second.embedded)

@@ -10,14 +10,12 @@ from scipy import sparse
 from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._io.columns.ids import is_distinct
-from gpu_bipolar._io.known_ids import KnownIds
-from gpu_bipolar._io.options import WHITESPACE, ReadOptions
-from gpu_bipolar._io.tables.delimited import parse_delimited
-from gpu_bipolar._io.tables.fields import Layout
+from gpu_bipolar._io.options import WHITESPACE, KnownIds, ReadOptions
+from gpu_bipolar._io.tables.delimited import Layout, parse_delimited
 from gpu_bipolar._io.tables.ids import any_match
 from gpu_bipolar._io.tables.ragged import Ragged, number_cells, split_rows
 from gpu_bipolar._io.tables.table import Cells, Table
-from gpu_bipolar._io.values.list_columns import MOSTLY_FILLED
+from gpu_bipolar._io.values.node_column import MOSTLY_FILLED
 
 _SAMPLE_BYTES = 1 << 16
 _COMMENT = re.compile(rb"(?m)(^|[ \t])#[^\r\n]*")

@@ -135,10 +135,7 @@ def _read_xml_graph(kind: str, name: str, text: bytes, options: ReadOptions) -> 
     numbered = ids == [f"n{place}" for place in range(len(ids))]
     names = list(map(document.nodes.get, ids)) if numbered else ids
     defaults = dict(islice(document.defaults.items(), _MOST_DEFAULTS))
-    if defaults:
-        records = [defaults | record for record in document.records]
-    else:
-        records = document.records
+    records = [defaults | record for record in document.records] if defaults else document.records
     directed = np.array(document.directed, bool)
     edges = EdgeList(
         name, kind, spelled_ids(names, ids), ends[::2], ends[1::2], ByAttribute(records), directed

@@ -14,12 +14,8 @@ from gpu_bipolar._io.guessing.header import (
     stands_above_values,
 )
 from gpu_bipolar._io.options import WHITESPACE, ReadOptions
-from gpu_bipolar._io.tables.fields import Layout, is_plain_comment, split
-from gpu_bipolar._io.vocabulary import (
-    CELL_ERROR,
-    end_columns,
-    simplify,
-)
+from gpu_bipolar._io.tables.delimited import Layout, is_plain_comment, split
+from gpu_bipolar._io.vocabulary import CELL_ERROR, end_columns, simplify
 
 _SAMPLE_LINES = 300
 _SAMPLE_BYTES = 1 << 20
@@ -152,10 +148,7 @@ def _settle_delimiter(
     lines: list[Line], given: str | None, known: Collection[str]
 ) -> tuple[str, list[Line]]:
     """Give the delimiter, and the lines without one that declares it, as Excel's "sep=;" does."""
-    if lines:
-        declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text)
-    else:
-        declared = None
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text) if lines else None
     if declared:
         return given or declared[1], lines[1:]
     if given or not lines:

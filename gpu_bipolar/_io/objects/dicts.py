@@ -18,7 +18,7 @@ from gpu_bipolar._io.opened import ByAttribute
 from gpu_bipolar._io.options import NodeHints
 from gpu_bipolar._io.tables.table import Cells, Table, from_arrow
 from gpu_bipolar._io.values.columns import are_counts
-from gpu_bipolar._io.values.list_columns import MOSTLY_FILLED
+from gpu_bipolar._io.values.node_column import MOSTLY_FILLED
 from gpu_bipolar._io.vocabulary import FRACTION, is_id_name, simplify
 
 _PROBED_ROWS = 200

@@ -58,10 +58,7 @@ def _from_networkit(name: str, graph: GraphObject) -> EdgeList:
     ids = np.fromiter(graph.iterNodes(), np.int64)  # removed nodes leave gaps
     edges = np.fromiter(graph.iterEdgesWeights(), [("u", np.int64), ("v", np.int64), ("w", float)])
     rows, columns = (np.searchsorted(ids, edges[end]).astype(np.int32) for end in "uv")
-    if graph.isWeighted():
-        attributes = {"weight": edges["w"].copy()}
-    else:
-        attributes = {}
+    attributes = {"weight": edges["w"].copy()} if graph.isWeighted() else {}
     return EdgeList(
         name, "graph", ids, rows, columns, attributes, graph.isDirected(), from_text=False
     )

@@ -10,16 +10,14 @@ import pyarrow.compute as pc
 from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.network import Network, Pairs, two_sides
-from gpu_bipolar._io.columns.edges import read_weights
-from gpu_bipolar._io.columns.endpoints import choose_ends, warn_of_two_numberings
+from gpu_bipolar._io.columns.edges import choose_ends, read_weights, warn_of_two_numberings
 from gpu_bipolar._io.columns.ids import is_distinct, is_row_numbers
 from gpu_bipolar._io.columns.matrices import is_matrix
 from gpu_bipolar._io.columns.profile import Profile
 from gpu_bipolar._io.objects.frames import as_column
-from gpu_bipolar._io.opened import two_mode_ids
+from gpu_bipolar._io.opened import Layered, two_mode_ids
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import COLUMN_OPTIONS, TEXT_OPTIONS
-from gpu_bipolar._io.roles.edge_lists import Layered
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.matrix import matrix_of
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, is_text

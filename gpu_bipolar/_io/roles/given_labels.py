@@ -1,6 +1,6 @@
-"""Labels as every reader gives them."""
+"""Labels as every reader returns them, from lists, dicts and the results of other libraries."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence, Set, ValuesView
 from contextlib import suppress
 from numbers import Real
 from typing import NamedTuple
@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import AnyArray, Ids, Int64s, Integers
-from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import LabelsLike
+from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.foreign import LabelsLike, library_of
 from gpu_bipolar._common.labels import encode
 from gpu_bipolar._common.node_ids import examples, is_missing, object_array, plain
+from gpu_bipolar._io.objects.graphs import igraph_ids
+from gpu_bipolar._io.options import KnownIds
 
 _LARGEST_NUMBER = 2**62
 
@@ -110,3 +112,132 @@ def of_groups(name: str, groups: Sequence[Collection[object]]) -> GivenLabels:
     members = [node for group in groups for node in group]
     labels = np.repeat(np.arange(len(groups)), list(map(len, groups)))
     return keyed(name, members, labels)._replace(ordered=False)
+
+
+def _from_rows(name: str, rows: Sequence[LabelsLike], nodes: Ids | None) -> GivenLabels:
+    """Tell communities from (node, label) pairs, and both from labels that are tuples."""
+    cells = [plain(cell) for row in rows for cell in row]
+    if not all(isinstance(cell, Hashable) for cell in cells):
+        raise InputError(f"{name} must hold hashable nodes and labels, such as numbers or text")
+    known = set(cells if nodes is None else nodes.tolist())
+    spelled = set(map(str, known))
+    is_node = [cell in known or str(cell) in spelled for cell in cells]
+    could_be_groups = len(set(cells)) == len(cells) and all(is_node)
+    could_be_pairs = _could_be_pairs(rows, cells[::2]) and any(is_node[::2])
+    if could_be_pairs and could_be_groups and len(cells) < len(known):
+        raise InputError(
+            f"{name} could be communities of two nodes, or pairs of a node and its label, as in "
+            f"{rows[0]!r}. Give sets for the first, or a dict for the second"
+        )
+    if could_be_groups:
+        return of_groups(name, rows)
+    if could_be_pairs:
+        return keyed(name, cells[::2], cells[1::2])
+    if _could_be_tuple_labels(rows, nodes):
+        return in_order(name, rows)
+    return of_groups(name, rows)
+
+
+def _could_be_pairs(rows: Sequence[LabelsLike], firsts: list[object]) -> bool:
+    return all(len(row) == 2 for row in rows) and len(set(firsts)) == len(rows)
+
+
+def _could_be_tuple_labels(rows: Sequence[LabelsLike], nodes: Ids | None) -> bool:
+    is_one_a_node = nodes is None or len(rows) == len(nodes)
+    return is_one_a_node and all(isinstance(row, tuple) for row in rows)
+
+
+def from_library(name: str, given: LabelsLike) -> GivenLabels | None:
+    """Read the results of igraph, leidenalg, NetworKit and CDlib."""
+    libraries = library_of(given)
+    if "igraph" in libraries and hasattr(given, "as_clustering"):
+        given = given.as_clustering()
+    if "igraph" in libraries and hasattr(given, "membership"):
+        if not hasattr(given, "graph"):
+            return in_order(name, given.membership)
+        if hasattr(given, "cluster_graph"):
+            labels = in_order(name, given.membership)
+            if {"name", "_nx_name"} & set(given.graph.vertex_attributes()):
+                return labels._replace(ids=igraph_ids(name, given.graph))
+            return labels
+    if "networkit" in libraries and hasattr(given, "getVector"):
+        vector = np.array(given.getVector(), np.uint64)
+        present = vector != np.iinfo(np.uint64).max
+        if present.all():
+            return in_order(name, vector)
+        return in_order(name, vector[present])._replace(ids=np.flatnonzero(present))
+    if "cdlib" in libraries and hasattr(given, "communities"):
+        return of_groups(name, given.communities)
+    return None
+
+
+def _is_keyed_by_node(keys: list[object], lists: list[LabelsLike], nodes: Ids | None) -> bool:
+    """Tell a dict from node to a list of its communities from one from community to nodes."""
+    members = [plain(member) for items in lists for member in items]
+    if not all(isinstance(member, Hashable) for member in members):
+        return False
+    repeat = len(set(members)) < len(members)
+    if nodes is None:
+        return repeat and 2 * len(set(members)) <= len(keys)
+    known = set(map(str, nodes.tolist()))
+    known_keys = len(known.intersection(map(str, keys)))
+    return known_keys > len(known.intersection(map(str, members)))
+
+
+def is_list(value: object) -> bool:
+    is_index = "pandas" in library_of(value) and getattr(value, "ndim", 0) == 1
+    return isinstance(value, list | set | np.ndarray) or is_index
+
+
+def _are_hashable_groups(keys: list[object], values: list[LabelsLike], nodes: Ids | None) -> bool:
+    """Tell tuples or frozen sets of members from labels of those types."""
+    if not all(isinstance(value, tuple | frozenset | range) for value in values):
+        return False
+    members = [str(plain(member)) for items in values for member in items]
+    if nodes is None or len(set(members)) < len(members):
+        return False
+    known = len(set(map(str, nodes.tolist())).intersection(members))
+    return known > max(len(keys), len(nodes) / 2)
+
+
+def from_mapping(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels:
+    """Read a dict or a Series: from node to label, or from label to nodes."""
+    keys = list(given.keys())
+    values = [value for _, value in given.items()]
+    if not values or not (all(map(is_list, values)) or _are_hashable_groups(keys, values, nodes)):
+        return keyed(name, keys, values)
+    if _is_keyed_by_node(keys, values, nodes):
+        lists = [list(items) or [None] for items in values]
+        keys = [key for key, items in zip(keys, lists, strict=True) for _ in items]
+        return keyed(name, keys, [label for items in lists for label in items])
+    members = [node for group in values for node in group]
+    are_single = len(members) == len(keys) and not isinstance(values[0], Set)
+    if are_single and nodes is not None and KnownIds(nodes).count_among(keys) == len(keys):
+        warn(
+            f"{name} was read as a dict from label to nodes, although its keys are nodes too. For "
+            f"the reverse, write {{{plain(keys[0])!r}: {plain(members[0])!r}}}; sets silence this"
+        )
+    labels = [key for key, group in zip(keys, values, strict=True) for _ in group]
+    return keyed(name, members, labels)._replace(ordered=False)
+
+
+def _is_row(item: object) -> bool:
+    return isinstance(item, list | tuple) or (isinstance(item, np.ndarray) and item.ndim == 1)
+
+
+def from_items(name: str, given: LabelsLike, nodes: Ids | None) -> GivenLabels:
+    """Read a dict, pairs, groups, or one label for each node."""
+    if isinstance(given, Mapping):
+        return from_mapping(name, given, nodes)
+    if isinstance(given, np.ndarray) and given.shape[1:] == (1,):
+        given = given[:, 0]
+    elif isinstance(given, np.ndarray) and given.shape[1:] == (2,):
+        given = given.tolist()
+    if isinstance(given, Set | ValuesView):
+        given = list(given)
+    if isinstance(given, list | tuple) and given:
+        if all(isinstance(group, Set | range) for group in given):
+            return of_groups(name, given)
+        if all(map(_is_row, given)):
+            return _from_rows(name, given, nodes)
+    return in_order(name, given)

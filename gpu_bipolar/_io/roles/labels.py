@@ -14,11 +14,14 @@ from gpu_bipolar._io.options import NodeHints, is_path, unwrapped
 from gpu_bipolar._io.roles.given_labels import (
     GivenLabels,
     check_no_overlap,
+    from_items,
+    from_library,
+    from_mapping,
     in_order,
+    is_list,
     keyed,
     of_result,
 )
-from gpu_bipolar._io.roles.label_objects import from_items, from_library, from_mapping, is_list
 from gpu_bipolar._io.vocabulary import LABEL_NAMES, NODE_NAMES
 
 if TYPE_CHECKING:

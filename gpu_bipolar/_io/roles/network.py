@@ -12,24 +12,78 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import call_text
-from gpu_bipolar._common.errors import InputError, recording, remember
+from gpu_bipolar._common.errors import InputError, recording, remember, warn
 from gpu_bipolar._common.foreign import GraphLike, as_local, is_tensor, library_of
 from gpu_bipolar._common.labels import LabelledNodes
-from gpu_bipolar._common.network import Network
+from gpu_bipolar._common.network import Network, Pairs, join_pairs
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._io.columns.weights import MOST_EXAMINED, account_for, choose_weights
 from gpu_bipolar._io.objects.matrices import is_two_mode, matrix_network
-from gpu_bipolar._io.opened import ByAttribute, EdgeList, Items, Matrix
+from gpu_bipolar._io.opened import ByAttribute, EdgeList, Items, Layered, Matrix, number_names
 from gpu_bipolar._io.opener import Opened, open_input
-from gpu_bipolar._io.options import ReadOptions, is_path, name_of, paths_text, unwrapped
+from gpu_bipolar._io.options import Column, ReadOptions, is_path, name_of, paths_text, unwrapped
 from gpu_bipolar._io.registry import MEANINGS
-from gpu_bipolar._io.roles.edge_lists import Layered, layered_edges
 from gpu_bipolar._io.several import joined_networks, parts_of
 from gpu_bipolar._io.vocabulary import simplify
 
 if TYPE_CHECKING:
     from gpu_bipolar._io.tables.table import Table
+
+
+def _weights(edges: EdgeList, options: ReadOptions) -> tuple[Floats, dict[str, object]]:
+    weighing = choose_weights(edges, [], list(range(len(edges.attributes))), options)
+    columns, flags, unused = weighing
+    factors = [edges.weights(at) for at in columns + flags] or [np.ones(len(edges.rows))]
+    if len(columns) > 1:  # An edge without a sign keeps that of its weight.
+        is_unsigned = [sign is None for sign in edges.attributes[edges.title(columns[1])]]
+        factors[1] = np.where(is_unsigned, factors[0], factors[1])
+    left_out = {"unused_attributes": list(map(edges.title, unused[:MOST_EXAMINED]))}
+    return weighing.product(factors), account_for(edges, weighing, options) | left_out
+
+
+def _with_layers(edges: EdgeList, choice: Column) -> EdgeList:
+    """Take the layers from an edge attribute."""
+    title = next((name for name in edges.header if simplify(name) == simplify(choice)), None)
+    if title is None:
+        raise InputError(f"{edges.name} has no layers, and no edge attribute {choice!r}")
+    if any(value is None for value in edges.attributes[title]):
+        raise InputError(f"{edges.name}: some edges have no {title}; give each its layer")
+    names, codes = number_names(map(str, edges.attributes[title]))
+    others = {name: edges.attributes[name] for name in edges.header if name != title}
+    return replace(edges, attributes=others, layer_names=names, layer_codes=codes)
+
+
+def layered_edges(edges: EdgeList, options: ReadOptions) -> Layered:
+    if edges.kind in ("graph", "edge index"):
+        options.allow_only(edges.name, "a graph object", ["weight", "layer"])
+    if options.layer is None and len(edges.layer_names) > 1:
+        warn(
+            f"{edges.name}: its layers were pooled; `read_layers` (--layer layer) keeps them apart"
+        )
+    if options.layer is not None and edges.layer_codes is None:
+        edges = _with_layers(edges, options.layer)
+    weights, details = _weights(edges, options)
+    pairs = Pairs(edges.rows, edges.columns, weights)
+    codes = edges.layer_codes
+    directed = bool(np.any(edges.directed))
+    if directed and not np.all(edges.directed):
+        back = np.flatnonzero(~np.asarray(edges.directed) & (edges.rows != edges.columns))
+        pairs = join_pairs([pairs, Pairs(edges.columns[back], edges.rows[back], weights[back])])
+        codes = None if codes is None else np.concatenate([codes, codes[back]])
+    network = Network(
+        edges.name,
+        pairs,
+        edges.ids,
+        _undirected=not directed,
+        _from_text=edges.from_text,
+        _sorted_ids=edges.sorted_ids,
+        details={"format": edges.kind, "directed": directed, **details},
+        _sides=edges.sides,
+    )
+    return Layered(network, edges.layer_names, codes)
 
 
 class ReadingJob(NamedTuple):
@@ -136,12 +190,12 @@ def _to_gpu(
     # PyArrow's datasets take long to import, so the cheap tests come first.
     if job is None or not is_path(value) or not job.placement.expects_gpu(sys.maxsize):
         return None
-    from gpu_bipolar._io.formats.arrow import is_parquet
+    from gpu_bipolar._io.formats.parquet import is_parquet
 
     path = os.fsdecode(value)
     if not is_parquet(path):
         return None
-    from gpu_bipolar._io.device.parquet import read_on_gpu
+    from gpu_bipolar._io.device.tables import read_on_gpu
 
     return read_on_gpu(name, path, options, *job)
 

@@ -1,8 +1,9 @@
 """Parse delimited text into a table, with PyArrow."""
 
+import csv as python_csv
 import re
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -13,14 +14,44 @@ from pyarrow import csv
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
 from gpu_bipolar._io.options import WHITESPACE
-from gpu_bipolar._io.tables.fields import Layout, is_plain_comment, split
 from gpu_bipolar._io.tables.table import BLANKS, Cells, Table, in_parallel
 from gpu_bipolar._io.vocabulary import CELL_ERROR, simplify
 
+_PLAIN_COMMENT = re.compile(r"\s*[#%]([\s#%!=*-]|$)")
+_WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
 _BLOCK = 1 << 22
 _TOTAL_NAMES = ("total", "totals", "grandtotal", "sum")
 _ROUNDING = 0.01  # Sheets export numbers as they show them.
 _LINE_END = re.compile(rb"[\r\n]|\Z")
+
+
+@dataclass
+class Layout:
+    delimiter: str
+    header: list[str] | None
+    width: int
+    start: int  # where the rows begin
+    ids_are_numbers: bool  # then a line that starts with # or % is surely a comment
+    has_hashtags: bool  # some second id starts with #, so a first one may too
+    titles: list[str]
+    two_mode: bool = False  # KONECT says so in its first comment
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """Give a line's fields, without their quotes and the blanks around them."""
+    if delimiter == WHITESPACE:
+        fields = [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]
+    elif '"' in line and len(line) < python_csv.field_size_limit():
+        fields = next(python_csv.reader([re.sub("[\r\n]", " ", line)], delimiter=delimiter,
+                                 skipinitialspace=True), [])  # fmt: skip
+    else:
+        fields = line.split(delimiter)
+    return [field.strip() for field in fields]
+
+
+def is_plain_comment(line: str) -> bool:
+    """Tell a comment from a row whose first id is a hashtag."""
+    return bool(_PLAIN_COMMENT.match(line))
 
 
 def _lines_with(text: bytes, start: int, needle: bytes) -> Iterator[tuple[int, str]]:
@@ -185,10 +216,7 @@ def _rows_to_drop(parser: _Parser, columns: list[Cells]) -> Iterator[Cells]:
     if all(column.null_count for column in columns):
         yield reduce(pc.and_, (column.is_null() for column in columns))
     if parser.has(b"#", b"%"):
-        if layout.ids_are_numbers:
-            comment = "^[#%]"
-        else:
-            comment = r"^[#%]([\s#%!=*-]|$)"
+        comment = "^[#%]" if layout.ids_are_numbers else r"^[#%]([\s#%!=*-]|$)"
         marked = (
             pc.match_substring_regex(columns[0], pattern) for pattern in (comment, CELL_ERROR)
         )

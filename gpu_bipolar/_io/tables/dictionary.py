@@ -45,10 +45,7 @@ def _bucketed(rows: pa.ChunkedArray, bits: int) -> _Batch:
     cells = pa.concat_arrays(rows.chunks)
     if is_text(cells):
         cells = cells.cast(pa.large_string())
-    if is_text(cells):
-        keys = _text_keys(cells)
-    else:
-        keys = cells.to_numpy().view(np.uint64)
+    keys = _text_keys(cells) if is_text(cells) else cells.to_numpy().view(np.uint64)
     buckets = (keys * GOLDEN >> np.uint64(56)).astype(np.uint8) >> (8 - bits)
     order = np.argsort(buckets, kind="stable").astype(np.int32)
     return _Batch(cells.take(order), order, offsets_of(np.bincount(buckets, minlength=1 << bits)))

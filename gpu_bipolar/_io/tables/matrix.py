@@ -1,4 +1,4 @@
-"""Read a table that is known to be a matrix."""
+"""Read a table that is a matrix."""
 
 import re
 from collections.abc import Sequence
@@ -223,10 +223,7 @@ def matrix_of(table: Table, meaning: str) -> Network:
         nodes = _nodes_without_row_labels(table, meaning)
         pairs = _entries(table, nodes, first_column=0)
 
-    if nodes.is_two_mode:
-        kind = "two-mode matrix"
-    else:
-        kind = "square matrix"
+    kind = "two-mode matrix" if nodes.is_two_mode else "square matrix"
     network = Network(table.name, pairs, nodes.ids, details={"format": kind, **table.details})
     if nodes.is_two_mode:
         sides = two_sides(table.length, table.length + len(nodes.column_places))

@@ -14,7 +14,7 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import check_line_lengths, unix_lines
 from gpu_bipolar._io.opened import EdgeList
 from gpu_bipolar._io.options import WHITESPACE
-from gpu_bipolar._io.tables.fields import split
+from gpu_bipolar._io.tables.delimited import split
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.table import BLANKS, Cells, Table
 from gpu_bipolar._io.vocabulary import PLAIN_NUMBER

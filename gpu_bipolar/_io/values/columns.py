@@ -16,9 +16,32 @@ from gpu_bipolar._common.errors import InputError, refusing_broken_text, warn
 from gpu_bipolar._common.node_ids import is_missing
 from gpu_bipolar._io.tables.ids import all_match, folded, warn_of_lookalikes
 from gpu_bipolar._io.tables.table import Cells, Table, is_text, without_extension
-from gpu_bipolar._io.values import amounts, dates, lists
-from gpu_bipolar._io.values.list_columns import RECORDS, of_lists, of_maps, of_number_lists, of_tags
-from gpu_bipolar._io.values.node_column import Kind, LeftOut, NodeColumn, encoded, without_marks
+from gpu_bipolar._io.values.node_column import (
+    RECORDS,
+    Kind,
+    LeftOut,
+    NodeColumn,
+    encoded,
+    of_lists,
+    of_maps,
+    of_number_lists,
+    of_tags,
+    without_marks,
+)
+from gpu_bipolar._io.values.typed_text import (
+    Amounts,
+    UnclearDates,
+    are_records,
+    as_amounts,
+    as_clock_seconds,
+    as_counted_tags,
+    as_number_lists,
+    as_seconds,
+    as_tag_lists,
+    decimal_mark_of_money,
+    doubtful_list,
+    look_like_dates,
+)
 from gpu_bipolar._io.vocabulary import (
     CELL_ERROR,
     MISSING,
@@ -69,13 +92,13 @@ def _first_row_with(codes: Integers, distinct: int) -> int:
     return int(np.argmax(codes == distinct))
 
 
-def _parsed(table: Table, at: int, found: amounts.Amounts, codes: Integers) -> Floats:
+def _parsed(table: Table, at: int, found: Amounts, codes: Integers) -> Floats:
     """Convert the digits of the distinct cells. An error names the first row that has the cell."""
     column = replace(
         table,
         columns=[pa.chunked_array([found.digits])],
         header=[table.title(at)],
-        decimal=table.decimal or amounts.decimal_mark_of_money(found),
+        decimal=table.decimal or decimal_mark_of_money(found),
         find_line=None,
         name_row=lambda distinct: table.place_of(_first_row_with(codes, distinct)),
     )
@@ -104,7 +127,7 @@ def _tell_of_strays(
 
 def _of_amounts(table: Table, at: int, words: Cells, codes: Integers) -> NodeColumn | None:
     """Read numbers with any unit; None if the cells are words, or codes that have digits."""
-    found = amounts.as_amounts(words)
+    found = as_amounts(words)
     if found is None:
         return None
     units = found.units
@@ -129,18 +152,18 @@ def _of_amounts(table: Table, at: int, words: Cells, codes: Integers) -> NodeCol
 def _of_dates(table: Table, at: int, words: Cells, codes: Integers) -> NodeColumn | None:
     """Read dates or times of day; None if the cells look like neither."""
     name = table.title(at)
-    seconds = dates.as_clock_seconds(words)
+    seconds = as_clock_seconds(words)
     if seconds is not None:
         return NodeColumn(name, "numbers", _spread(seconds, codes))
     example = words[0].as_py()
     try:
-        seconds = dates.as_seconds(words)
-    except dates.UnclearDates:
+        seconds = as_seconds(words)
+    except UnclearDates:
         raise LeftOut(
             f"has dates such as {example}, whose day and month are unclear (write them as "
             "2015-12-31),"
         ) from None
-    if seconds is None and not dates.look_like_dates(words):
+    if seconds is None and not look_like_dates(words):
         return None
     if seconds is None:
         reason = f"dates such as {example} are in an unknown spelling. Write them as 2015-12-31"
@@ -154,19 +177,19 @@ def _of_dates(table: Table, at: int, words: Cells, codes: Integers) -> NodeColum
 
 def _of_tag_text(name: str, words: Cells, codes: Integers) -> NodeColumn | None:
     rows = pa.array(codes, mask=codes < 0)
-    counted = lists.as_counted_tags(words)
+    counted = as_counted_tags(words)
     if counted is not None:
         return of_maps(name, counted.take(rows))
-    if lists.are_records(words):
+    if are_records(words):
         raise LeftOut(RECORDS)
-    tags = lists.as_tag_lists(words)
+    tags = as_tag_lists(words)
     return None if tags is None else of_tags(name, tags.take(rows))
 
 
 def _of_words(table: Table, at: int, cells: Cells) -> NodeColumn:
     """Read categories, and tell if they may be lists with a mark that names also have."""
     column = _categories(table, at, cells)
-    example = lists.doubtful_list(column.words)
+    example = doubtful_list(column.words)
     if example is not None:
         reason = f"a cell such as {example!r} may be one name. If it lists tags, join them as a|b"
         _warn_of_categories(table, at, reason)
@@ -201,7 +224,7 @@ def _of_text(table: Table, at: int, cells: Cells) -> NodeColumn:
     moments = _of_dates(table, at, words, codes)
     if moments is not None:
         return moments
-    vectors = lists.as_number_lists(words)
+    vectors = as_number_lists(words)
     if vectors is not None:
         return of_number_lists(name, vectors, codes)
     return (

@@ -1,17 +1,19 @@
-"""GML, through igraph."""
+"""GML through igraph, and DOT through Graphviz."""
 
 import re
 import tempfile
 import warnings
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphObject
 from gpu_bipolar._io.content import DEEPEST, import_parser, invalid, line_number, too_deep
 from gpu_bipolar._io.objects.graphs import igraph_edges
-from gpu_bipolar._io.opened import EdgeList
+from gpu_bipolar._io.opened import EdgeList, number_names
 from gpu_bipolar._io.options import Column, ReadOptions
 from gpu_bipolar._io.tables.ids import spelled_ids
 from gpu_bipolar._io.vocabulary import PLAIN_NUMBER, WEIGHT_NAMES, simplify
@@ -21,6 +23,9 @@ _NUMBER = re.compile(rf"{PLAIN_NUMBER}|[-+]?(?i:nan|inf)".encode())
 _WORDS_APART = bytes.maketrans(b"[]", b"  ")
 _MOST_NAMES = 200  # igraph keeps a column for each attribute name, with a cell for every element
 _STRUCTURE = b"graph directed node edge id label name source target".split()
+_NOT_SYNTAX = re.compile(rb'"(?:[^"\\]|\\.)*+"|//[^\n]*|/\*.*?(?:\*/|\Z)|^#[^\n]*', re.S | re.M)
+# These only say how to draw an edge.
+_DRAWING = {"penwidth", "len", "minlen", "arrowsize", "fontsize", "labelfontsize", "width", "pos"}
 
 
 def _letter(code: int) -> str:
@@ -30,10 +35,7 @@ def _letter(code: int) -> str:
 
 
 def _attribute(graph: GraphObject, key: str) -> list[object]:
-    if key in graph.vertex_attributes():
-        values = graph.vs[key]
-    else:
-        values = [None] * graph.vcount()
+    values = graph.vs[key] if key in graph.vertex_attributes() else [None] * graph.vcount()
     return [None if value != value else value for value in values]
 
 
@@ -104,7 +106,7 @@ class _Tidier:
         return b"\n".join(self._kept)
 
 
-def _parse(text: bytes) -> GraphObject:
+def _parse_gml(text: bytes) -> GraphObject:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         file = Path(folder) / "graph"
         file.write_bytes(text + b"\n")
@@ -131,10 +133,10 @@ def _parse_or_tidy(name: str, text: bytes, weight: Column | None) -> GraphObject
     words = set(unquoted.translate(_WORDS_APART).split())
     if sum(word[0] > ord("9") for word in words) <= _MOST_NAMES:
         with suppress(*faults):
-            return _parse(text)
+            return _parse_gml(text)
     tidied = _Tidier(name, weight).tidy(text)
     try:
-        return _parse(tidied)
+        return _parse_gml(tidied)
     except faults as error:
         raise invalid(name, "gml", re.sub(r"^Error at \S+: ", "", str(error))) from error
 
@@ -166,3 +168,41 @@ def read_gml(name: str, text: bytes, options: ReadOptions) -> EdgeList:
         keys = [key for key in graph.vertex_attributes() if key not in ("id", "label", "name")]
         edges.node_attributes = {key: graph.vs[key] for key in keys}
     return replace(edges, kind="gml", attributes=attributes, from_text=True)
+
+
+def _check_braces(name: str, text: bytes) -> None:
+    """The parser stops without an error after the first graph, and where its stack is full."""
+    codes = np.frombuffer(_NOT_SYNTAX.sub(b" ", text).strip(b" \t\r\n;"), np.uint8)
+    depths = np.cumsum((codes == ord("{")).astype(np.int32) - (codes == ord("}")))
+    if depths.max(initial=0) > DEEPEST:
+        raise too_deep(name)
+    if (codes == ord('"')).any():
+        raise invalid(name, "DOT", "a quote is never closed")
+    if np.flatnonzero((codes == ord("}")) & (depths == 0)).tolist() != [len(codes) - 1]:
+        raise invalid(name, "DOT", "it must hold one graph, and end with its closing brace")
+
+
+def read_dot(name: str, text: bytes, options: ReadOptions) -> EdgeList:
+    graphviz = import_parser("pygraphviz", "DOT")
+    _check_braces(name, text)
+    try:
+        # It is UTF-8 by now, whatever it declares.
+        graph = graphviz.AGraph(
+            string=re.sub(r"(?i)\bcharset(?=\s*=)", "former_charset", text.decode())
+        )
+    except (graphviz.DotError, UnicodeError) as error:
+        raise invalid(name, "DOT", "Graphviz cannot parse it") from error
+    with closing(graph):
+        edges = graph.edges()
+        keys = [key for key in graph.edge_attr if key not in _DRAWING or key == options.weight]
+        wanted = [key for key in keys if simplify(key) in (*WEIGHT_NAMES, simplify(options.weight))]
+        attributes = {
+            key: [edge.attr[key] or None for edge in edges]
+            for key in dict.fromkeys([*wanted, *keys[:20]])
+        }
+        names, ends = number_names(
+            (str(end) for edge in edges for end in edge), map(str, graph.nodes())
+        )
+        return EdgeList(
+            name, "dot", spelled_ids(names), ends[::2], ends[1::2], attributes, graph.is_directed()
+        )

@@ -1,5 +1,8 @@
-"""The multinet library's .mpx: sections of comma-separated rows, with a layer for each edge."""
+"""Formats with a row for an edge and its attributes: NetworkX's edge list, and multinet."""
 
+import ast
+import re
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -11,13 +14,15 @@ import pyarrow as pa
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._io.content import check_line_lengths, unix_lines
 from gpu_bipolar._io.opened import ByAttribute, EdgeList, number_names
-from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.tables.fields import split
+from gpu_bipolar._io.options import WHITESPACE, ReadOptions
+from gpu_bipolar._io.tables.delimited import split
 from gpu_bipolar._io.tables.ragged import named_edges
 from gpu_bipolar._io.vocabulary import MISSING_AMONG_NUMBERS, simplify
 
 _KNOWN = ("type", "version", "layers", "actors", "vertices", "nodes", "edges", "edgeattributes",
           "actorattributes", "vertexattributes", "nodeattributes")  # fmt: skip
+_ROW = re.compile(r"([^{]+)(\{.*\})")
+_NUMPY_SCALAR = re.compile(r"\bnp\.\w+\(([^()]*)\)")
 
 
 def _sections(name: str, text: bytes) -> dict[str, list[tuple[int, list[str]]]]:
@@ -111,3 +116,37 @@ def read_multinet(name: str, text: bytes, _: ReadOptions) -> EdgeList:
         layer_names=[" to ".join(kind) for kind in kinds],
         layer_codes=codes,
     )
+
+
+def read_edge_dicts(name: str, text: bytes, options: ReadOptions) -> EdgeList:
+    check_line_lengths(name, text)
+
+    @cache
+    def parse(spelled: str) -> dict[object, object] | None:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                value = ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", spelled))
+        except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            return None
+        return value if isinstance(value, dict) else None
+
+    ends = []
+    records = []
+    for number, line in enumerate(unix_lines(text).decode().split("\n"), 1):
+        if not line.strip() or line.lstrip().startswith("#"):
+            continue
+        row = _ROW.fullmatch(line.strip()) if line.rstrip().endswith("}") else None
+        mark = "\t" if "\t" in line else WHITESPACE
+        if row and row[1].rstrip().endswith((",", ";", "|")):
+            mark = row[1].rstrip()[-1]
+        pair = [*filter(None, split(row[1], options.delimiter or mark))] if row else []
+        if not row or len(pair) != 2 or (record := parse(row[2])) is None:
+            raise InputError(
+                f"{name}, line {number}: two nodes and a dict of plain values are needed. Write "
+                "names with spaces under another delimiter"
+            )
+        ends += pair
+        records.append(record)
+    cells = pa.array(ends, pa.string())
+    edges = named_edges(name, "edge list", cells[:0], cells[::2], cells[1::2])
+    return replace(edges, attributes=ByAttribute(records))
