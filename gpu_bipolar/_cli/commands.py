@@ -281,7 +281,7 @@ def shapley_command(settings: Settings) -> None:
 def compare_command(settings: Settings) -> None:
     """Tell how two results, or any two files of labels, differ."""
     flags = take_read_options(settings)
-    flags.shared = flags.hints = list(flags.changed())  # One file may be a result of ours.
+    flags.shared = flags.tentative = list(flags.changed())  # One file may be a result of ours.
     with reporting(quiet=True) as warned, without_pandas():
         found = compare(Unread(settings["first"], flags), Unread(settings["second"], flags))
         flags.warn_unused(set(flags.shared) - flags.taken, "it applies to neither file")

@@ -96,42 +96,55 @@ def _unfold(settings: Settings) -> None:
         settings[role] = list(map(resolved, settings[role] or []))
 
 
-def _with_flags(item: GraphLike, flags: ReadOptions, hints: Collection[str] = ()) -> GraphLike:
-    """Give a file the flags of the command, except where a job file has given it its own."""
-    if not isinstance(item, str | list | Unread):
-        return item
-    value, own = unwrapped(item, ReadOptions(shared=ReadOptions.declared()))
-    kept = {name: getattr(own, name) for name in own.declared() if name not in own.shared}
-    shared, hints = (set(names) - kept.keys() for names in (flags.shared, hints))
-    return Unread(value, replace(flags, **kept, shared=shared, hints=hints))
+class _Flags:
+    """The reading options of a command, which it hands to each of its files."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.options = take_read_options(settings)
+        has_several_files = len(list(input_paths(settings))) > 1
+        self._shared = self.options.changed().keys() - {"layer"} if has_several_files else set()
+        self._handed: list[ReadOptions] = []
+
+    def attach(self, item: GraphLike, tentative: Collection[str] = ()) -> GraphLike:
+        """Give a file the flags, except those that a job file has set for it."""
+        if not isinstance(item, str | list | Unread):
+            return item
+        value, own = unwrapped(item, ReadOptions(shared=ReadOptions.declared()))
+        kept = {name: getattr(own, name) for name in own.declared() if name not in own.shared}
+        shared, tentative = (set(names) - kept.keys() for names in (self._shared, tentative))
+        options = replace(self.options, **kept, shared=shared, taken=set(), tentative=tentative)
+        self._handed.append(options)
+        return Unread(value, options)
+
+    def warn_of_unused(self) -> None:
+        unused = self._shared.difference(*(options.taken for options in self._handed))
+        if unused:
+            warn(f"{', '.join(sorted(unused))} had no effect: it applies to none of the files")
 
 
 @contextmanager
 def resolved_inputs(settings: Settings) -> Iterator[None]:
     """Replace paths by inputs that carry the reading options. Warn later of any that none took."""
-    flags = take_read_options(settings)
-    if len(list(input_paths(settings))) > 1:
-        flags.shared = flags.changed().keys() - {"layer"}
-    settings["graph"] = _with_flags(one_or_several(settings["graph"]), flags)
+    flags = _Flags(settings)
+    settings["graph"] = flags.attach(one_or_several(settings["graph"]))
     if settings["graph"].options.layer is not None:
         _unfold(settings)
     elif settings.pop("graph_layer") is not None:
         raise InputError("--graph-layer needs --layer, the column that holds the layers")
-    flags = flags.without(["layer"])
+    flags.options = flags.options.without(["layer"])
     for role in SOURCE_ROLES:
-        measures = (
-            _with_flags(item, flags) for item in settings.pop(f"{role}_measure", None) or []
-        )
-        sources = (_with_flags(item, flags) for item in settings[role] or [])
+        measures = map(flags.attach, settings.pop(f"{role}_measure", None) or [])
+        sources = map(flags.attach, settings[role] or [])
         settings[role] = [*sources, *(measure_from(*measure) for measure in measures)]
     # The graph's columns are hardly those of the pairs, and its layout hardly that of a result.
     for key in settings.keys() & PAIR_ROLES:
-        settings[key] = [_with_flags(item, flags, COLUMN_OPTIONS) for item in settings[key] or []]
+        settings[key] = [flags.attach(item, COLUMN_OPTIONS) for item in settings[key] or []]
+    flags.options = flags.options.for_other_tables()
     for key in settings.keys() & {*NODE_TABLES, *LABEL_FILES}:
-        hints = flags.changed() if key in LABEL_FILES else ()
-        settings[key] = _with_flags(settings[key], flags.for_other_tables(), hints)
+        tentative = flags.options.changed() if key in LABEL_FILES else ()
+        settings[key] = flags.attach(settings[key], tentative)
     yield
-    flags.warn_unused(sorted(set(flags.shared) - flags.taken), "it applies to none of the files")
+    flags.warn_of_unused()
 
 
 def features_as_source(settings: Settings) -> None:

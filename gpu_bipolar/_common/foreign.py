@@ -44,6 +44,8 @@ def is_tensor(value: object) -> bool:
 
 def _of_tensor(tensor: Any) -> Any:
     tensor = tensor.detach().cpu()
+    if "bfloat" in str(getattr(tensor, "dtype", "")):  # NumPy has no such type.
+        tensor = tensor.float()
     if "sparse" not in str(getattr(tensor, "layout", "")):
         return tensor.numpy()
     from scipy import sparse

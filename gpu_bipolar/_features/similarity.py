@@ -93,7 +93,7 @@ def _origin(
     """Write the call that gives the same layer on any machine, without the graph's ids."""
     if isinstance(given, Unread):
         given, reading = given
-    settled = reading.changed() | options.changed()
+    settled = reading.in_effect() | options.changed()
     settled["neighbour_search"] = details["search"]
     ids = details["columns"]["ids"]
     if ids not in (ROW_ORDER, INDEX, KEYS):

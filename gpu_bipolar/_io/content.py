@@ -1,5 +1,6 @@
 """From a path to bytes, and from bytes to UTF-8, within limits."""
 
+import codecs
 import importlib
 import io
 import re
@@ -133,7 +134,8 @@ def detected_encoding(content: bytes) -> str:
         return "ascii"
     import chardet
 
-    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content))
+    examined = len(content) if content[:_BLOCK].isascii() else _BLOCK
+    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=examined)
     return (found["encoding"] or "utf-8").lower()
 
 
@@ -142,13 +144,12 @@ def as_utf8(name: str, content: bytes, encoding: str | None) -> tuple[bytes, str
     declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", content)
     stated = encoding or (declared[1].decode() if declared else None)
     encoding = stated or detected_encoding(content)
-    if not stated and encoding == "ascii":
-        return content.removesuffix(b"\x1a"), "utf-8"  # Old DOS tools end a file with Ctrl-Z.
     try:
-        text = content.decode(encoding)
-        if "\0" in text:
+        if stated or encoding != "ascii":
+            text = content.decode(encoding)
+            content = content if encoding == "utf-8" else text.encode()
+        if b"\0" in content:
             raise UnicodeError("it holds a NUL")
-        content = text.removeprefix("\ufeff").removesuffix("\x1a").encode()
     except (UnicodeError, LookupError) as error:
         raise InputError(
             f"{name} is not {encoding} text ({error}). Name its `encoding` (--encoding); if it is "
@@ -159,7 +160,9 @@ def as_utf8(name: str, content: bytes, encoding: str | None) -> tuple[bytes, str
             f"{name} is not UTF-8 and was read as Windows-1252. If its names look wrong, "
             "set `encoding` (--encoding cp1251, shift_jis, …)"
         )
-    return content, encoding
+    # Old DOS tools end a file with Ctrl-Z.
+    content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    return content, "utf-8" if encoding == "ascii" else encoding
 
 
 def check_line_lengths(name: str, text: bytes) -> None:

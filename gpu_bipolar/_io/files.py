@@ -52,9 +52,9 @@ def _parse(name: str, text: bytes, options: ReadOptions) -> Table:
     check_line_lengths(name, text)
     with quiet() as doubts:
         table = parse_delimited(name, text, find_layout(name, text, options), options.decimal)
-    is_open = options.header is None or "header" in options.hints
+    is_open = options.header is None or "header" in options.tentative
     if options.about_nodes and is_open and has_wrong_header(table, options.about_nodes):
-        return _parse(name, text, replace(options, header=not table.header, hints=()))
+        return _parse(name, text, replace(options, header=not table.header, tentative=()))
     for doubt in doubts:
         warn(doubt)
     return without_totals(table)
@@ -113,7 +113,7 @@ def _read_delimited(name: str, text: bytes, options: ReadOptions) -> Table | Edg
 
 
 def _read_text(name: str, path: str, content: bytes, options: ReadOptions) -> _Opened:
-    is_unicode = "encoding" in options.hints and detected_encoding(content).startswith("utf")
+    is_unicode = "encoding" in options.tentative and detected_encoding(content).startswith("utf")
     text, encoding = as_utf8(name, content, None if is_unicode else options.encoding)
     for reader in NODE_READERS if options.about_nodes else ():
         opened = load_reader(reader)(name, text, options)
@@ -122,7 +122,7 @@ def _read_text(name: str, path: str, content: bytes, options: ReadOptions) -> _O
             return opened
     kind = text_format(name, path, text, options)
     delimiter = options.delimiter
-    if delimiter and "delimiter" in options.hints and not splits_all_rows(text, delimiter):
+    if delimiter and "delimiter" in options.tentative and not splits_all_rows(text, delimiter):
         delimiter = None
     if delimiter is None and kind not in FORMATS:
         delimiter = guess_long_delimiter(text)

@@ -107,8 +107,9 @@ class EdgeList:
         values = self.attributes[self.title(column)]
         if isinstance(values, np.ndarray):
             return values.astype(float, copy=False)
-        words = SIGNS | ANSWERS
-        values = [words.get(v.strip().lower(), v) if isinstance(v, str) else v for v in values]
+        if str in set(map(type, values)):
+            words = SIGNS | ANSWERS
+            values = [words.get(v.strip().lower(), v) if isinstance(v, str) else v for v in values]
         try:
             return np.array([1.0 if v is None else v for v in values], float).reshape(len(values))
         except (TypeError, ValueError, OverflowError) as error:

@@ -8,15 +8,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
 from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.declaration import OptionGroup, option
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.network import Network
-from gpu_bipolar._common.node_ids import find
+from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.registry import COLUMN_OPTIONS, Format
 from gpu_bipolar._io.vocabulary import NODE_NAMES
 
@@ -28,58 +26,6 @@ _DELIMITER_NAMES = {
     "tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";",
     "space": WHITESPACE, "whitespace": WHITESPACE,
 }  # fmt: skip
-
-
-def as_whole_numbers(column: Any) -> Any:
-    """Return an Arrow column as integers, or None if it is not whole. Text may end in .0."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    if column.type in (pa.string(), pa.large_string()):
-        column = pc.replace_substring_regex(column, r"\.0+$", "")
-    elif not (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)):
-        return None
-    try:
-        return column.cast(pa.int64())
-    except pa.ArrowInvalid:
-        return None
-
-
-class KnownIds:
-    """The ids of the graph, or of the other partition. They match cells by their spelling."""
-
-    def __init__(self, ids: Ids) -> None:
-        self.ids = ids
-
-    @cached_property
-    def _spelled(self) -> Any:
-        import pyarrow as pa
-
-        try:
-            return pa.array(self.ids).cast(pa.large_string())
-        except (pa.ArrowException, UnicodeEncodeError, OverflowError):
-            return pa.array(list(map(ascii, self.ids)), pa.large_string())
-
-    def count_in(self, column: Any) -> int:
-        """Count the known ids that a column of NumPy or Arrow names."""
-        if isinstance(column, np.ndarray):
-            found = find(column, self.ids, by_spelling=True)
-            return len(np.unique(found[found >= 0]))
-        import pyarrow.compute as pc
-
-        numbers = as_whole_numbers(column)
-        if numbers is not None and self.ids.dtype == np.int64:
-            return int(np.count_nonzero(np.isin(self.ids, numbers.drop_null().to_numpy())))
-        if numbers is not None and column.type not in ("string", "large_string"):
-            if str(self.ids[0]).endswith(".0"):
-                return self.count_in(numbers.drop_null().to_numpy())
-            column = numbers
-        return int(
-            pc.sum(pc.is_in(self._spelled, column.cast("large_string")), min_count=0).as_py()
-        )
-
-    def count_among(self, values: list[object]) -> int:
-        return self.count_in(np.fromiter(values, object, len(values)))
 
 
 def _check_delimiter(_: str, given: object) -> str:
@@ -137,9 +83,9 @@ class ReadOptions(OptionGroup):
     about_nodes: NodeHints | None = field(default=None, compare=False)
     # A command gives its flags to all its files, so a `shared` one need not apply to this one.
     shared: Collection[str] = field(default=(), compare=False)
-    taken: set[str] = field(default_factory=set, compare=False)  # by any of those files
+    taken: set[str] = field(default_factory=set, compare=False)  # those that did
     # These may be meant for another file alone, so what this one shows overrules them.
-    hints: Collection[str] = field(default=(), compare=False)
+    tentative: Collection[str] = field(default=(), compare=False)
 
     def without(self, names: Iterable[str]) -> "ReadOptions":
         defaults: dict[str, Any] = {name: self.declared()[name].default for name in names}
@@ -151,7 +97,12 @@ class ReadOptions(OptionGroup):
 
     def stated(self, names: Iterable[str]) -> list[str]:
         """Return those of some options that were set for this very input."""
-        return [name for name in self.changed(names) if name not in self.hints]
+        return [name for name in self.changed(names) if name not in self.tentative]
+
+    def in_effect(self) -> dict[str, object]:
+        """Return the options that have applied to this input."""
+        unfit = set(self.shared) - self.taken
+        return {name: value for name, value in self.changed().items() if name not in unfit}
 
     def allow_only(self, name: str, kind: str, allowed: Collection[str]) -> None:
         """Refuse an option that does not apply, unless it is shared with other files."""

@@ -23,8 +23,8 @@ def _data_text(name: str, data: GraphLike, reader: str = "gb.read") -> str:
         data = data.network
     paths = paths_text(data.value if isinstance(data, Unread) else data)
     if paths is not None:
-        if isinstance(data, Unread) and data.options.changed() and reader:
-            return call_text(reader, [paths], data.options.changed())
+        if isinstance(data, Unread) and data.options.in_effect() and reader:
+            return call_text(reader, [paths], data.options.in_effect())
         return paths
     return getattr(data, "_origin", None) or _variable(name)
 

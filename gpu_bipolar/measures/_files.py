@@ -231,7 +231,9 @@ def read_measure(kind: str, path: GraphLike, options: ReadOptions) -> Measure:
     measure._from_text = True
     measure._name = name
     if is_path(path):
-        measure._origin = call_text("gb.measures.read", [repr(kind), repr(name)], options.changed())
+        measure._origin = call_text(
+            "gb.measures.read", [repr(kind), repr(name)], options.in_effect()
+        )
     return measure
 
 

@@ -194,3 +194,11 @@ def test_a_result_is_a_table_for_arrow_and_polars():
     expected = part.to_frame().to_dict("list")
     assert pa.table(part).to_pydict() == pl.DataFrame(part).to_dict(as_series=False) == expected
     assert list(expected) == ["node", "community", "stability"]
+
+
+def test_a_stream_gives_pins_once_and_is_told_the_second_time():
+    case = CASES["words"]
+    stream = arrow(case.tables["labels"]).to_reader()
+    assert gb.nmi(gb.cluster(case.edges, fixed=stream, resolution=0.001), case.truth) == 1
+    with pytest.warns(gb.EvidenceWarning, match="If it was read before"):
+        gb.read(stream)

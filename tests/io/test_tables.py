@@ -3,6 +3,7 @@
 import json
 import sys
 from decimal import Decimal
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -155,6 +156,14 @@ def test_weights_as_text_or_as_other_objects():
     for cells in (["2.5", "3"], [2.5, "3"], [Decimal("2.5"), Decimal(3)]):
         with told("amount was taken as the weight"):
             assert edges_of(gb.read(edges.assign(amount=cells))) == [(1, 2, 2.5), (2, 3, 3)]
+
+
+def test_a_dict_of_lists_may_be_columns_or_groups():
+    groups = {"team": ["a", "b"], "cluster": ["c", "d"]}
+    assert gb.measures.Memberships(groups).nodes.tolist() == list("abcd")
+    assert gb.nmi(groups, {"a": 0, "b": 0, "c": 1, "d": 1}) == 1
+    columns = {"account": list(HANDLES), "team": list("abc") * 10}
+    assert gb.similarity(columns).details["columns"] == {"ids": "account", "categories": ["team"]}
 
 
 def test_a_result_is_no_source():
@@ -331,6 +340,11 @@ def test_the_tree_of_infomap(write, mark):
     assert gb.nmi(TRUTH, path) == gb.nmi(dict(enumerate(THIRDS)), path) == 1
 
 
+def test_the_json_of_infomap(write):
+    nodes = [{"path": [n // 10, n], "name": f"user{n}", "flow": n / 99, "id": n} for n in range(30)]
+    assert gb.nmi(TRUTH, write(json.dumps({"codelength": 4.2, "nodes": nodes}))) == 1
+
+
 def test_the_clu_of_infomap(tmp_path, write):
     nx.write_pajek(graph := nx.Graph(NAMED_GRAPH), path := tmp_path / "graph.net")
     rows = [(at + 1, TRUTH[node] + 1, 0.03) for at, node in enumerate(graph)][::-1]
@@ -380,6 +394,14 @@ def test_the_flags_reach_files_of_pairs(write, cli):
     ]:
         found = cli(f"cluster edges.csv --must-link {pairs} {flags} --json")
         assert found["columns"]["community"][2] == found["columns"]["community"][3]
+
+
+def test_the_call_that_repeats_a_run_has_only_the_flags_that_each_file_took(write, cli):
+    pd.DataFrame(TRIANGLES, columns=["from", "to", "score"]).to_parquet("edges.parquet")
+    write("c;d\n", "pairs.csv")
+    cli("cluster edges.parquet --must-link pairs.csv --weight score --delimiter ; -o out.json")
+    code = json.loads(Path("out.json").read_text())["provenance"]["code"]
+    assert eval(code).labels.tolist() == gb.load("out.json").labels.tolist()
 
 
 def test_a_flag_that_no_file_takes_is_told(write, cli):

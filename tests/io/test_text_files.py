@@ -215,6 +215,15 @@ def test_refusals_name_the_place_and_the_cure(write, text, cause):
         gb.read(write(text))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("first", ["a", "é"])
+def test_an_accent_far_into_a_file(write, monkeypatch, encoding, first):
+    monkeypatch.setattr(content, "_BLOCK", 1000)
+    with quiet():
+        network = gb.read(write((f"{first},b\n" * 999 + "Zoë,b\n").encode(encoding)))
+    assert set(network.nodes) == {"Zoë", first, "b"}
+
+
 def test_a_row_of_totals_is_skipped_with_a_warning(write):
     with pytest.warns(gb.EvidenceWarning, match="adds up the others"):
         assert edges_of(gb.read(write(CLEAN + "Total,,3.75\n"))) == EDGES

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._io.options import Column, KnownIds, as_whole_numbers
+from gpu_bipolar._io.known_ids import KnownIds, as_whole_numbers
+from gpu_bipolar._io.options import Column
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, is_text, without_extension
 from gpu_bipolar._io.vocabulary import (
     INDEX,
@@ -28,7 +29,7 @@ _ADVICE = "`id_column` (--id-column NAME, or none) settles it"
 
 
 def could_be_ids(table: Table, at: int) -> bool:
-    """Tell words, whole numbers and other single objects from fractions, dates and lists."""
+    """Return whether a column holds words, whole numbers or other single objects."""
     cells = table.columns[at][:_PROBED_ROWS]
     if isinstance(cells, np.ndarray):
         return not any(isinstance(cell, list | set | dict | np.ndarray) for cell in cells)
@@ -63,7 +64,7 @@ def is_row_numbers(table: Table, at: int) -> bool:
         return False
     column = table.columns[at]
     if isinstance(column, np.ndarray):  # the tuples of an unnamed MultiIndex, or other objects
-        return at < table.index and isinstance(column[0], tuple)
+        return at < table.index and any(isinstance(cell, tuple) for cell in column[:1])
     if not table.looks_numeric(at) or column.null_count or as_whole_numbers(column) is None:
         return False
     return (name in ("", "unnamed0") and at < max(table.index, 1)) or is_distinct(column)
@@ -112,7 +113,7 @@ def _holder(table: Table, at: int, known: KnownIds, *, is_first: bool) -> _Holde
 
 
 def _has_nearly_all(column: Cells, known: KnownIds) -> bool:
-    """Tell at little cost, from a sample of the known ids, that a column has them."""
+    """Check at little cost, on a sample of the known ids, that a column has them."""
     sample = known.ids[:: len(known.ids) // _PROBED_ROWS + 1]
     if isinstance(column, np.ndarray) or len(sample) == len(known.ids):
         return False
@@ -125,7 +126,7 @@ def _has_nearly_all(column: Cells, known: KnownIds) -> bool:
 
 
 def holders_of(table: Table, known: KnownIds, columns: list[int]) -> list[int]:
-    """Give the column that best holds the known ids, and any that holds them just as well."""
+    """Return the column that best holds the known ids, and any that holds them just as well."""
     named = [at for at in columns if _has_id_name(table, at)]
     if len(named) == 1 and _has_nearly_all(table.columns[named[0]], known):
         return named
@@ -150,12 +151,12 @@ def holders_of(table: Table, known: KnownIds, columns: list[int]) -> list[int]:
     return [best.at, *rivals]
 
 
-def _by_name(table: Table, columns: list[int], names: Collection[str]) -> int | None:
+def _by_name(table: Table, columns: list[int]) -> int | None:
     """Find the ids by the header. An index of names yields only to a column called node or id."""
     if table.header is None or not columns:
         return None
     simple = {at: simplify(table.header[at]) for at in columns}
-    usual = [at for at in columns if simple[at] in names]
+    usual = [at for at in columns if simple[at] in NODE_NAMES]
     if len(usual) > 1:
         usual.sort(key=lambda at: not is_distinct(table.columns[at]))
     first = columns[0]
@@ -181,11 +182,11 @@ def _by_position(table: Table, columns: list[int], *, is_required: bool) -> int 
 
 
 def _by_evidence(table: Table, known: KnownIds, columns: list[int], named: int | None) -> list[int]:
+    """Find the columns that hold the known ids. Row numbers yield to a named one that has any."""
     holders = holders_of(table, known, columns)
-    is_overruled = named is not None and holders and is_row_numbers(table, holders[0])
-    if is_overruled and named is not None and known.count_in(table.columns[named]):
-        return [named]
-    return holders
+    if named is None or not holders or not is_row_numbers(table, holders[0]):
+        return holders
+    return [named] if known.count_in(table.columns[named]) else holders
 
 
 def _asked(table: Table, choice: Column) -> int:
@@ -201,7 +202,6 @@ def find_id_column(
     known: KnownIds | None,
     choice: Column | None = None,
     *,
-    names: Collection[str] = NODE_NAMES,
     labels: Collection[int] | None = None,
 ) -> int | None:
     """Return the column of the node ids, or None if the rows follow the order of the nodes.
@@ -214,11 +214,13 @@ def find_id_column(
     if table.keyed:
         return 0
     if len(table.columns) < 2:
-        return _by_name(table, data_columns(table), names)
+        return _by_name(table, data_columns(table))
     everything = [at for at in range(len(table.columns)) if at not in (labels or ())]
+    if len(everything) == 1:
+        return everything[0]
     data = data_columns(table)
     columns = [at for at in data if at in everything]
-    expected = named = _by_name(table, columns, names)
+    expected = named = _by_name(table, columns)
     if expected is None and len(data) > 1:
         expected = _by_position(table, columns, is_required=labels is not None)
     if expected is None or (len(data) == 1 and labels is not None):
@@ -246,10 +248,8 @@ def without_unnamed_rows(table: Table, at: int, known: KnownIds | None) -> Table
         marks = [mark for word in MISSING_IN_FILES for mark in (word, word.upper())]
         is_marked = np.asarray(pc.is_in(cells, pa.array([*marks, "NaN", "None"], cells.type)))
         marked = cells.filter(is_marked)
-        are_repeats = not is_distinct(marked) and is_distinct(
-            cells.filter(~is_marked & ~is_unnamed)
-        )
-        if are_repeats and not (known and known.count_in(marked)):
+        are_repeats = not is_distinct(marked) and not (known and known.count_in(marked))
+        if are_repeats and is_distinct(cells.filter(~is_marked & ~is_unnamed)):
             is_unnamed |= is_marked
     if not is_unnamed.any() or is_unnamed.all():
         return table

@@ -66,7 +66,7 @@ def workbook_as_text(name: str, content: bytes, options: ReadOptions) -> tuple[b
     try:
         _check_sheets(name, content)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        is_for_another = "sheet" in options.hints and options.sheet not in book.sheet_names
+        is_for_another = "sheet" in options.tentative and options.sheet not in book.sheet_names
         rows = _rows(name, book, None if is_for_another else options.sheet)
     except (calamine.CalamineError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
         raise InputError(f"{name} is not a valid .xlsx workbook: {error}") from error

@@ -122,7 +122,7 @@ def _load_mat(name: str, content: bytes) -> dict[str, object]:
 def _choose_matrix(name: str, found: dict[str, GraphLike], options: ReadOptions) -> str:
     """Name the matrix that was asked for, or the only square one, or the only one."""
     chosen = list(found)
-    if options.sheet and (options.sheet in found or "sheet" not in options.hints):
+    if options.sheet and (options.sheet in found or "sheet" not in options.tentative):
         chosen = [key for key in found if key == options.sheet]
     elif options.format != "two-mode" and not options.about_nodes:
         chosen = [key for key in found if found[key].shape[0] == found[key].shape[1]] or chosen

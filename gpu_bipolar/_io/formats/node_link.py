@@ -212,6 +212,8 @@ def _node_records(document: Any) -> Any:
     if not (isinstance(nodes, list) and nodes and all(isinstance(node, dict) for node in nodes)):
         return document
     records = list(map(_record, nodes))
+    if "codelength" in document:  # Infomap gives each node its path in the tree of modules.
+        return [{"id": r["id"], "name": r["name"], "module": r["path"][0]} for r in records]
     if "id" in records[0] or "key" not in records[0]:
         return records
     return {record["key"]: {k: v for k, v in record.items() if k != "key"} for record in records}

@@ -11,8 +11,9 @@ from cpu_fallback.contracts.arrays import Floats, Ids, Int64s, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.node_ids import examples, object_array
 from gpu_bipolar._io.columns.ids import count_distinct
+from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.opened import Items, Matrix
-from gpu_bipolar._io.options import KnownIds, NodeHints, ReadOptions
+from gpu_bipolar._io.options import NodeHints, ReadOptions
 from gpu_bipolar._io.tables.ragged import Ragged, is_number, number_cells, row_delimiter, split_rows
 from gpu_bipolar._io.tables.table import Table
 from gpu_bipolar._io.vocabulary import simplify

@@ -10,7 +10,8 @@ from scipy import sparse
 from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._io.columns.ids import is_distinct
-from gpu_bipolar._io.options import WHITESPACE, KnownIds, ReadOptions
+from gpu_bipolar._io.known_ids import KnownIds
+from gpu_bipolar._io.options import WHITESPACE, ReadOptions
 from gpu_bipolar._io.tables.delimited import Layout, parse_delimited
 from gpu_bipolar._io.tables.ids import any_match
 from gpu_bipolar._io.tables.ragged import Ragged, number_cells, split_rows

@@ -5,7 +5,8 @@ from collections.abc import Collection
 
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._io.columns.ids import count_distinct, holders_of
-from gpu_bipolar._io.options import KnownIds, NodeHints, ReadOptions
+from gpu_bipolar._io.known_ids import KnownIds
+from gpu_bipolar._io.options import NodeHints, ReadOptions
 from gpu_bipolar._io.tables.table import Table, as_list
 from gpu_bipolar._io.vocabulary import (
     MISSING_IN_FILES,

@@ -19,7 +19,14 @@ from gpu_bipolar._io.options import NodeHints
 from gpu_bipolar._io.tables.table import Cells, Table, from_arrow
 from gpu_bipolar._io.values.columns import are_counts
 from gpu_bipolar._io.values.node_column import MOSTLY_FILLED
-from gpu_bipolar._io.vocabulary import FRACTION, is_id_name, simplify
+from gpu_bipolar._io.vocabulary import (
+    FRACTION,
+    MEMBER_NAMES,
+    NODE_NAMES,
+    NUMBER,
+    is_id_name,
+    simplify,
+)
 
 _PROBED_ROWS = 200
 _FEWEST_TAGS = 20  # Fewer keys are attributes, which some nodes may lack. Origin: a guess.
@@ -114,13 +121,18 @@ def holds_columns(mapping: Mapping[Any, Any], hints: NodeHints | None) -> bool:
     known = hints.known
     if known is not None and known.count_among(list(mapping)):
         return False
-    if any(simplify(key) in hints.names or is_id_name(key) for key in mapping):
+    id_names = set(hints.names) & {*NODE_NAMES, *MEMBER_NAMES}
+    if any(simplify(key) in id_names or is_id_name(key) for key in mapping):
         return True
-    if hints.holds_groups and len(mapping) > 1:  # A group does not list a member twice.
-        repeats = any(len(sample) < min(length, _PROBED_ROWS) for sample in samples)
-        are_grades = any(map(FRACTION.fullmatch, samples[0])) or samples[0] <= {"0", "1"}
-        if repeats and not are_grades:
-            return True
+    # A group does not list a member twice, but a column of labels repeats its values.
+    repeats = [len(sample) < min(length, _PROBED_ROWS) for sample in samples]
+    if hints.holds_groups:
+        starts_with_ids = not (any(map(FRACTION.fullmatch, samples[0])) or samples[0] <= {"0", "1"})
+    else:
+        are_words = not any(map(NUMBER.fullmatch, samples[0]))
+        starts_with_ids = are_words and not repeats[0] and len(mapping) < length
+    if len(mapping) > 1 and starts_with_ids and any(repeats):
+        return True
     if known is None:
         return False
     holders = sum(2 * known.count_among(list(map(str, c))) > length for c in mapping.values())

@@ -1,6 +1,6 @@
 """Frames, streams and rows as tables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import DataFrame, GraphLike, is_frame, library_of
 from gpu_bipolar._common.node_ids import object_array, plain
 from gpu_bipolar._io.opened import Matrix
@@ -50,6 +50,10 @@ def _only_counts_rows(index: Any) -> bool:
     """Return whether an index counts from 0, perhaps anew for each frame that was joined."""
     if index.name is not None or index.nlevels > 1 or index.dtype.kind not in "iu":
         return False
+    if not len(index) or index.hasnans or index[0] != 0:
+        return not len(index)
+    if getattr(index, "step", None) == 1:  # a range
+        return True
     numbers = index.to_numpy(np.int64, na_value=-1)
     follows = numbers == np.append(-1, numbers[:-1]) + 1
     is_restart = (numbers == 0) & (np.roll(numbers, 1) > 0)
@@ -137,9 +141,12 @@ def _as_arrow(name: str, value: GraphLike) -> pa.Table:
     if "polars" in library_of(value):  # A lazy frame has no stream.
         return value.lazy().collect().to_arrow()
     try:
-        return value.to_table() if hasattr(value, "count_rows") else pa.table(value)
+        table = value.to_table() if hasattr(value, "count_rows") else pa.table(value)
     except (pa.ArrowException, OSError, TypeError) as error:
         raise InputError(f"{name} cannot be read as a table: {error}") from error
+    if isinstance(value, Iterator) and not table.num_rows:
+        warn(f"{name} is a stream with no rows. If it was read before, give a new one")
+    return table
 
 
 def open_frame(name: str, value: GraphLike, options: ReadOptions) -> Table | Matrix:

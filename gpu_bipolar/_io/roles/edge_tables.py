@@ -101,7 +101,7 @@ def _edge_list(table: Table, options: ReadOptions) -> Layered:
     ends = choose_ends(table, options, layer)
     table, nodes = _without_node_rows(table, ends)
     weights, details = read_weights(table, options, ends, layer)
-    if (table.from_text or table.header) and not table.length:
+    if table.from_text and not table.length:
         warn(f"{table.name} has no rows")
     sides = None
     if options.format == "bipartite":

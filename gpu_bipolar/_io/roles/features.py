@@ -13,11 +13,12 @@ from gpu_bipolar._common.foreign import GraphLike, library_of
 from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._common.sparse_checks import check_sparse
 from gpu_bipolar._io.columns.ids import find_id_column, is_row_numbers, without_unnamed_rows
+from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.objects.dicts import table_of_values
 from gpu_bipolar._io.objects.frames import as_column, table_of_rows
 from gpu_bipolar._io.opened import Items, Matrix
 from gpu_bipolar._io.opener import open_node_data
-from gpu_bipolar._io.options import Column, KnownIds, NodeHints, ReadOptions
+from gpu_bipolar._io.options import Column, NodeHints, ReadOptions
 from gpu_bipolar._io.tables.ids import all_match, number_ids
 from gpu_bipolar._io.tables.table import Table, as_list, is_text
 from gpu_bipolar._io.values.columns import read_column, read_numbers

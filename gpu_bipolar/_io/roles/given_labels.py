@@ -13,8 +13,8 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import LabelsLike, library_of
 from gpu_bipolar._common.labels import encode
 from gpu_bipolar._common.node_ids import examples, is_missing, object_array, plain
+from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.objects.graphs import igraph_ids
-from gpu_bipolar._io.options import KnownIds
 
 _LARGEST_NUMBER = 2**62
 

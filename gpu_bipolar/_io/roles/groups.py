@@ -21,10 +21,11 @@ from gpu_bipolar._io.columns.profile import Profile
 from gpu_bipolar._io.columns.weights import MOST_EXAMINED, MOST_KINDS
 from gpu_bipolar._io.formats.partitions import MemberLines
 from gpu_bipolar._io.formats.results import SavedResult
+from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.objects.frames import table_of_rows
 from gpu_bipolar._io.opened import Items
 from gpu_bipolar._io.opener import open_node_data
-from gpu_bipolar._io.options import KnownIds, NodeHints, ReadOptions, is_path, unwrapped
+from gpu_bipolar._io.options import NodeHints, ReadOptions, is_path, unwrapped
 from gpu_bipolar._io.roles.features import Features, as_table, from_matrix, from_table
 from gpu_bipolar._io.roles.given_labels import GivenLabels, in_order, of_result
 from gpu_bipolar._io.tables.ids import all_match, number_ids, spelled_ids

@@ -16,7 +16,7 @@ from gpu_bipolar._io.columns.ids import (
     without_unnamed_rows,
 )
 from gpu_bipolar._io.columns.profile import Profile
-from gpu_bipolar._io.options import KnownIds
+from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.roles.given_labels import GivenLabels, check_no_overlap, in_order
 from gpu_bipolar._io.tables.ids import number_ids, unguard
 from gpu_bipolar._io.tables.ragged import is_number

@@ -145,8 +145,9 @@ def _as_layered(opened: Opened, options: ReadOptions) -> Layered:
         return Layered(matrix_network(opened, options))
     # Names that the command gives for another file's columns count only if this one has them.
     titles = {"none", *map(simplify, opened.header or [])}
-    own = options.without(h for h in options.hints if simplify(getattr(options, h)) not in titles)
-    options.taken.update(own.changed(options.hints))
+    unfit = [name for name in options.tentative if simplify(getattr(options, name)) not in titles]
+    own = options.without(unfit)
+    options.taken.update(own.changed(options.tentative))
     read: Callable[[Any, ReadOptions], Layered] = layered_edges
     if not isinstance(opened, EdgeList):
         from gpu_bipolar._io.roles.edge_tables import layered_table as read
@@ -155,7 +156,9 @@ def _as_layered(opened: Opened, options: ReadOptions) -> Layered:
     except InputError:
         if own != options:
             with suppress(InputError):  # The flags may settle what this file leaves open.
-                return read(opened, options)
+                layered = read(opened, options)
+                options.taken.update(unfit)
+                return layered
         raise
 
 
@@ -180,7 +183,7 @@ def _read_one(name: str, value: GraphLike, options: ReadOptions, job: ReadingJob
     network = _to_gpu(name, value, options, job) or _from_gpu(name, value, options)
     if network is not None:
         return Layered(network)
-    return _as_layered(open_input(name, value, options.without(options.hints)), options)
+    return _as_layered(open_input(name, value, options.without(options.tentative)), options)
 
 
 def _to_gpu(
@@ -234,7 +237,7 @@ def load_network(
     opened._warnings = tuple(warned)
     paths = paths_text(value)
     if paths is not None:
-        opened._origin = call_text("gb.read", [paths], options.changed())
+        opened._origin = call_text("gb.read", [paths], options.in_effect())
     return opened
 
 
@@ -260,7 +263,7 @@ def load_layers_of(value: GraphLike, options: ReadOptions) -> tuple[Network, dic
         layer._table = table
     paths = paths_text(value)
     if paths is not None:
-        reading = call_text("gb.read_layers", [paths], options.changed())
+        reading = call_text("gb.read_layers", [paths], options.in_effect())
         for name, layer in layers.items():
             layer._origin = f"{reading}[{name!r}]"
     return whole, layers

@@ -16,11 +16,12 @@ from gpu_bipolar._io.columns.ids import (
     is_distinct,
     without_unnamed_rows,
 )
+from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.objects.dicts import holds_columns
 from gpu_bipolar._io.objects.frames import as_column
 from gpu_bipolar._io.objects.graphs import igraph_ids
 from gpu_bipolar._io.opener import open_node_data
-from gpu_bipolar._io.options import KnownIds, NodeHints, Unread, is_path
+from gpu_bipolar._io.options import NodeHints, Unread, is_path
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.table import Table
 
