@@ -166,6 +166,14 @@ def test_a_dict_of_lists_may_be_columns_or_groups():
     assert gb.similarity(columns).details["columns"] == {"ids": "account", "categories": ["team"]}
 
 
+def test_each_column_of_a_table_with_a_row_per_node_gives_groups():
+    table = pd.DataFrame({"id": list("abc"), "chess": [0.5, 0.5, 0], "town": ["x", "y", "y"]})
+    wide = pd.get_dummies(table, columns=["town"])
+    graphs = [gb.associated_graph(gb.measures.Memberships(form)).matrix for form in (table, wide)]
+    assert graphs[0][0, 1] > 0
+    assert graphs[0].toarray().tolist() == graphs[1].toarray().tolist()
+
+
 def test_a_result_is_no_source():
     with pytest.raises(gb.InputError, match=r"is a result.*Memberships"):
         gb.cluster(TRIANGLES, gb.cluster(TRIANGLES))

@@ -74,7 +74,7 @@ def _with_edges_in_rows(table: Table, options: ReadOptions) -> Table:
             f"{table.name}: its two rows were taken as the sources and the targets. --format edges "
             "silences this; for two edges, set `source` and `target`"
         )
-    return replace(table, columns=[as_column(list(row)) for row in rows], find_line=None)
+    return replace(table, columns=[as_column(list(row)) for row in rows], name_row=None)
 
 
 def _without_node_rows(table: Table, ends: list[int]) -> tuple[Table, list[Cells]]:
@@ -110,7 +110,7 @@ def _edge_list(table: Table, options: ReadOptions) -> Layered:
         columns = columns + len(first)
         sides = two_sides(len(first), len(ids))
     else:
-        with_nodes = replace(table, columns=[*table.columns, *nodes], name_row=table.place_of)
+        with_nodes = replace(table, columns=[*table.columns, *nodes])
         places = [*ends, *range(len(table.columns), len(with_nodes.columns))]
         ids, (rows, columns, *_) = number_ids(with_nodes, places)
         _check_ids_are_whole(table, ids, rows, columns)

@@ -12,6 +12,7 @@ from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.labels import LabelledNodes
 from gpu_bipolar._common.node_ids import is_missing
 from gpu_bipolar._io.columns.ids import (
+    could_be_ids,
     data_columns,
     find_id_column,
     is_distinct,
@@ -113,13 +114,14 @@ def _long_columns(table: Table, known: KnownIds | None) -> tuple[int, int, int |
     unused = [at for at in free if at != grade]
     nodes = Profile(table, node)
     # A table with a column for each group, or for each kind of group, need not have ids.
-    has_ids = not (nodes.is_measured or (nodes.is_flag and table.header is not None))
+    has_ids = could_be_ids(table, node) and not (nodes.is_flag and table.header is not None)
     if unused and named_node is None:
         has_ids = has_ids and len(nodes.values) > MOST_KINDS
     if not has_ids or (grade is not None and not _holds_grades(table, grade)):
         return None
     # With a row for each node, only a grade beside a group needs more than any node data.
-    has_grade = grade is not None and not (guessed and unused)
+    is_all_named = named_node is not None and named_group is not None and not guessed
+    has_grade = grade is not None and (is_all_named or not (unused or (guessed and grade < group)))
     has_group = named_group is not None or not table.looks_numeric(group)
     if is_distinct(table.columns[node]) and not (has_grade and has_group):
         return None

@@ -4,7 +4,7 @@ import csv as python_csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -281,8 +281,12 @@ def parse_delimited(name: str, text: bytes, layout: Layout, decimal: str | None)
         wanted = pc.invert(reduce(pc.or_, unwanted))
         columns = [column.filter(wanted) for column in columns]
     columns, header = _without_empty_columns(columns, layout.header)
-    find_line = partial(_find_line, text, layout)
-    table = Table(name, columns, header, True, decimal, find_line, _details(layout, header))
+
+    def name_row(row: int) -> str:
+        line = _find_line(text, layout, [column[row].as_py() or "" for column in columns])
+        return f"line {line}" if line else f"row {row + 1}"
+
+    table = Table(name, columns, header, True, decimal, name_row, _details(layout, header))
     if parser.has(b'"'):
         _check_quotes(table, text, layout.start)
     return table
@@ -291,7 +295,7 @@ def parse_delimited(name: str, text: bytes, layout: Layout, decimal: str | None)
 def _adds_up(table: Table, column: int) -> bool:
     cells = table.columns[column].drop_null()
     try:
-        numbers = replace(table, columns=[cells], find_line=None).numbers(0)
+        numbers = replace(table, columns=[cells]).numbers(0)
     except InputError:
         return False
     parts = numbers[:-1]

@@ -75,9 +75,7 @@ def _values(table: Table, column: int) -> tuple[Floats, Bools]:
         else:
             values = table.numbers(column)
         return np.where(np.isnan(values), 0.0, values), marked
-    alone = replace(
-        table, columns=[cells.fill_null("0")], header=[table.title(column)], find_line=None
-    )
+    alone = replace(table, columns=[cells.fill_null("0")], header=[table.title(column)])
     with suppress(InputError):
         return alone.numbers(0), marked
     words = pc.utf8_lower(alone.columns[0])

@@ -75,8 +75,7 @@ class Table:
     header: list[str] | None
     from_text: bool = False
     decimal: str | None = None
-    find_line: Callable[[list[str]], int | None] | None = None
-    name_row: Callable[[int], str] | None = field(default=None, kw_only=True)
+    name_row: Callable[[int], str] | None = None
     details: dict[str, object] = field(default_factory=dict)
     keeps_types: bool = False  # its numbers were given as Python objects, so 1 is never "1"
     column_ids: Ids | None = None  # the labels of a frame whose columns may be nodes
@@ -109,7 +108,6 @@ class Table:
             columns=[self.columns[at] for at in columns],
             header=self.header and [self.header[at] for at in columns],
             index=sum(at < self.index for at in columns),
-            name_row=self.place_of,
         )
 
     def rows(self, is_kept: Bools) -> "Table":
@@ -125,12 +123,7 @@ class Table:
 
     def place_of(self, row: int) -> str:
         """Name a row as its author would look for it."""
-        if self.name_row:
-            return self.name_row(int(row))
-        line = None
-        if self.find_line:
-            line = self.find_line([column[int(row)].as_py() or "" for column in self.columns])
-        return f"line {line}" if line else f"row {row + 1}"
+        return self.name_row(int(row)) if self.name_row else f"row {row + 1}"
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.name}, {self.place_of(row)}: {problem}")

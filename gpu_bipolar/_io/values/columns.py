@@ -99,7 +99,6 @@ def _parsed(table: Table, at: int, found: Amounts, codes: Integers) -> Floats:
         columns=[pa.chunked_array([found.digits])],
         header=[table.title(at)],
         decimal=table.decimal or decimal_mark_of_money(found),
-        find_line=None,
         name_row=lambda distinct: table.place_of(_first_row_with(codes, distinct)),
     )
     return _spread(column.numbers(0, advice="leave it empty") * found.factors, codes)
