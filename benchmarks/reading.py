@@ -20,7 +20,7 @@ def _compare(name: str, path: Path) -> None:
     steps = {
         "PyArrow": lambda _: len(csv.read_csv(path)),
         "read": lambda _: len(gb.read(path).nodes),
-        "parse": lambda _: open_input("edges", path, ReadOptions()),
+        "parse": lambda _: open_input("edges", path, ReadOptions()).name,
     }
     bare, whole, parse = race(steps, 5)[0].values()
     parts = (f"{seconds:.2f}" for seconds in (parse, whole - parse))

@@ -14,7 +14,7 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Int32s, Integers, 
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.network import Network, Pairs, Sides
-from gpu_bipolar._common.node_ids import object_array
+from gpu_bipolar._common.node_ids import is_missing, object_array
 from gpu_bipolar._io.vocabulary import ANSWERS, PLAIN_NUMBER, SIGNS, simplify
 
 Attributes: TypeAlias = Mapping[str, Sequence[object] | Floats]  # None where an edge has no value
@@ -92,11 +92,11 @@ class EdgeList:
 
     def sample(self, column: int, count: int) -> list[object]:
         values = self.attributes[self.title(column)]
-        return list(values[:: len(values) // count + 1])
+        return [None if is_missing(cell) else cell for cell in values[:: len(values) // count + 1]]
 
     def distinct(self, column: int) -> list[object]:
         values = self.attributes[self.title(column)]
-        return list({None if value is None else str(value) for value in values})
+        return list({None if is_missing(value) else str(value) for value in values})
 
     def looks_numeric(self, column: int) -> bool:
         first = next((v for v in self.attributes[self.title(column)] if v is not None), None)

@@ -67,6 +67,7 @@ def test_pairs_that_all_do_not_match_are_cannot_links():
         ("whatever", ["ally", "rival"]),
         ("deleted", [False, True]),
         ("deleted", [None, "x"]),
+        ("deleted", [np.nan, "x"]),
         ("edge_type", [3, 7]),
     ],
 )

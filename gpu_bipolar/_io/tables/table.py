@@ -160,7 +160,7 @@ class Table:
         """Return the values of a column that has few."""
         column = self.columns[number]
         if isinstance(column, np.ndarray):
-            return list({None if cell is None else str(cell) for cell in column})
+            return list({None if is_missing(cell) else str(cell) for cell in column})
         return (
             []
             if pa.types.is_nested(column.type)
