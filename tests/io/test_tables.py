@@ -333,12 +333,22 @@ def test_numbers_that_a_frame_keeps_as_text_are_told():
     assert gb.similarity(table.astype({"age": "category"})).details["columns"]["categories"]
 
 
-@pytest.mark.parametrize("title", ["seurat_clusters", "leiden_0.5", "louvainCommunity"])
+@pytest.mark.parametrize(
+    "title", ["seurat_clusters", "leiden_0.5", "leiden_res_1", "louvainCommunity"]
+)
 def test_the_clusters_are_the_labels(write, cli, title):
     cells = {"cell": HANDLES, "orig.ident": ["s1", "s2"] * 15, "nCount_RNA": np.arange(30) * 7}
     table = pd.DataFrame(cells | {title: THIRDS})
     assert gb.nmi(TRUTH, table) == gb.nmi(write(table.to_csv(index=False)), TRUTH) == 1
     assert cli("info edges.csv --json")["labels"] == {"ids": "cell", "labels": title}
+
+
+@pytest.mark.parametrize("title", ["cluster_size", "communityScore", "n_clusters"])
+def test_a_fact_about_the_clusters_is_not_the_labels(title):
+    table = pd.DataFrame({"id": HANDLES, "team": THIRDS, title: [10, 20] * 15})
+    assert gb.nmi(TRUTH, table.rename(columns={"team": "cluster"})) == 1
+    with told("column team was taken as the labels"):
+        assert gb.nmi(TRUTH, table) == 1
 
 
 @pytest.mark.parametrize("mark", [" ", ","])

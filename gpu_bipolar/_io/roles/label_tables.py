@@ -25,13 +25,17 @@ from gpu_bipolar._io.vocabulary import (
     CELL_ERROR,
     LABEL_NAMES,
     MISSING_AMONG_NUMBERS,
-    is_id_name,
     simplify,
     words_of,
 )
 
 _FEWEST_TELLING_ROWS = 4  # Origin: a guess. In fewer, values differ or repeat by chance.
 _ROUNDED_SUM = 0.02  # Probabilities that were printed with two digits miss 1 by about this.
+_GROUPINGS = (
+    "cluster", "clusters", "community", "communities", "module", "modules", "leiden", "louvain",
+)  # fmt: skip
+_QUALIFIERS = ("label", "labels", "res", "resolution")
+_COUNTS = ("n", "num", "number")
 
 
 def _label_rank(title: str) -> int | None:
@@ -40,9 +44,10 @@ def _label_rank(title: str) -> int | None:
     for spelling in (name, name.removesuffix("id")):
         if spelling in LABEL_NAMES:
             return LABEL_NAMES.index(spelling)
-    words = {word.removesuffix("s") for word in words_of(title)}
-    is_grouping = words & {"cluster", "community", "communitie", "module", "leiden", "louvain"}
-    return len(LABEL_NAMES) if is_grouping and not is_id_name(title) else None
+    # The last noun says what a column holds, so cluster_size and n_clusters are no labels.
+    words = [word for word in words_of(title) if word not in _QUALIFIERS and not word.isdecimal()]
+    is_grouping = bool(words) and words[-1] in _GROUPINGS and words[0] not in _COUNTS
+    return len(LABEL_NAMES) if is_grouping else None
 
 
 def _label_column(table: Table, others: list[int], ranks: dict[int, int]) -> int:
