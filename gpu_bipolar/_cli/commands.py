@@ -16,6 +16,7 @@ from gpu_bipolar._cli.console import print_json, reporting, say, standard_output
 from gpu_bipolar._cli.flags import SHAPLEY
 from gpu_bipolar._cli.inputs import (
     Settings,
+    SharedFlags,
     connected,
     features_as_source,
     input_paths,
@@ -32,7 +33,7 @@ from gpu_bipolar._common.options import SWEPT
 from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._io.content import read_content
-from gpu_bipolar._io.options import Unread, unwrapped
+from gpu_bipolar._io.options import unwrapped
 from gpu_bipolar._results.aligning import changes_of
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.plots import PlotKind
@@ -280,11 +281,11 @@ def shapley_command(settings: Settings) -> None:
 
 def compare_command(settings: Settings) -> None:
     """Tell how two results, or any two files of labels, differ."""
-    flags = take_read_options(settings)
-    flags.shared = flags.tentative = list(flags.changed())  # One file may be a result of ours.
+    flags = SharedFlags(settings)
+    tentative = flags.options.changed()  # One file may be a result of ours.
     with reporting(quiet=True) as warned, without_pandas():
-        found = compare(Unread(settings["first"], flags), Unread(settings["second"], flags))
-        flags.warn_unused(set(flags.shared) - flags.taken, "it applies to neither file")
+        found = compare(*(flags.attach(settings[key], tentative) for key in ("first", "second")))
+        flags.warn_of_unused()
     if settings["json"]:
         print_json(vars(found) | {"flows": found.flows.to_pylist(), "warnings": warned})
     else:

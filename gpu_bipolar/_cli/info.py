@@ -59,9 +59,9 @@ def _node_facts(
 def _label_facts(path: str, options: ReadOptions) -> dict[str, object]:
     """Say which columns a table of node data would give as labels, if it clearly has some."""
     with quiet() as doubts, suppress(InputError):
-        columns = read_labels(path, Unread(path, options)).columns
-        if columns is not None and not doubts:
-            return {"labels": dict(zip(("ids", "labels"), columns, strict=True))}
+        reading = read_labels(path, Unread(path, options)).reading
+        if reading is not None and not doubts:
+            return {"labels": reading}
     return {}
 
 

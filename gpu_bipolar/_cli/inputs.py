@@ -23,7 +23,8 @@ Settings = dict[str, Any]
 NODE_TABLES = ("features", "nodes")
 LABEL_FILES = ("initial", "fixed", "truth", "update", "aligned_to", "attributes")
 _MEASURES = ("measure", *(f"{role}_measure" for role in SOURCE_ROLES))
-_INPUTS = ("graph", *SOURCE_ROLES, *PAIR_ROLES, *NODE_TABLES, *LABEL_FILES, *_MEASURES, "pairs")
+_OTHERS = ("graph", "pairs", "first", "second")
+_INPUTS = (*_OTHERS, *SOURCE_ROLES, *PAIR_ROLES, *NODE_TABLES, *LABEL_FILES, *_MEASURES)
 
 
 def input_paths(settings: Settings, keys: Collection[str] = _INPUTS) -> Iterator[str]:
@@ -96,7 +97,7 @@ def _unfold(settings: Settings) -> None:
         settings[role] = list(map(resolved, settings[role] or []))
 
 
-class _Flags:
+class SharedFlags:
     """The reading options of a command, which it hands to each of its files."""
 
     def __init__(self, settings: Settings) -> None:
@@ -106,7 +107,7 @@ class _Flags:
         self._handed: list[ReadOptions] = []
 
     def attach(self, item: GraphLike, tentative: Collection[str] = ()) -> GraphLike:
-        """Give a file the flags, except those that a job file has set for it."""
+        """Return a file with the flags, except those that a job file has set for it."""
         if not isinstance(item, str | list | Unread):
             return item
         value, own = unwrapped(item, ReadOptions(shared=ReadOptions.declared()))
@@ -125,7 +126,7 @@ class _Flags:
 @contextmanager
 def resolved_inputs(settings: Settings) -> Iterator[None]:
     """Replace paths by inputs that carry the reading options. Warn later of any that none took."""
-    flags = _Flags(settings)
+    flags = SharedFlags(settings)
     settings["graph"] = flags.attach(one_or_several(settings["graph"]))
     if settings["graph"].options.layer is not None:
         _unfold(settings)

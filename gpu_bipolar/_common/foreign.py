@@ -38,6 +38,10 @@ def is_frame(value: object) -> bool:
     return hasattr(value, "__arrow_c_stream__") and not is_one_column
 
 
+def is_record_array(value: object) -> bool:
+    return bool(getattr(getattr(value, "dtype", None), "names", None))
+
+
 def is_tensor(value: object) -> bool:
     return hasattr(type(value), "detach") and hasattr(value, "shape")
 

@@ -20,7 +20,7 @@ from gpu_bipolar._common.options import seed_option
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._features.feature_space import FeatureSpace
 from gpu_bipolar._features.nearest_neighbours import JobSoFar, Search, nearest_neighbours
-from gpu_bipolar._io.options import Column, ReadOptions, Unread, is_path, name_of
+from gpu_bipolar._io.options import Column, ReadOptions, is_path, name_of, unwrapped
 from gpu_bipolar._io.vocabulary import INDEX, KEYS, ROW_ORDER
 
 _PROMISED_RECALL = 0.9
@@ -91,8 +91,7 @@ def _origin(
     given: GraphLike, options: SimilarityOptions, reading: ReadOptions, details: dict[str, Any]
 ) -> str:
     """Write the call that gives the same layer on any machine, without the graph's ids."""
-    if isinstance(given, Unread):
-        given, reading = given
+    given, reading = unwrapped(given, reading)
     settled = reading.in_effect() | options.changed()
     settled["neighbour_search"] = details["search"]
     ids = details["columns"]["ids"]

@@ -191,7 +191,7 @@ def _with_matrix(layer: Layer, pairs: Pairs, size: int, form: ListForm) -> Layer
     if form == "symmetric":
         matrix = symmetric_matrix(pairs, size, layer.rule)
         if matrix is not None:
-            return replace(layer, matrix=matrix, is_mirrored=True, rows=len(pairs.rows))
+            return replace(layer, matrix=matrix, mirrored_edges=len(pairs.rows))
     return replace(layer, matrix=directed_matrix(pairs, size))
 
 

@@ -72,8 +72,8 @@ def _may_have_many_loops(graph: Layer) -> bool:
 def warn_of_loops(given: Multiplex) -> None:
     """Warn if loops hold much of the graph's weight, as in a matrix of co-occurrence counts."""
     graph = given.layers[0]
-    is_on_gpu = graph.pending is not None and graph.pending.data.device is not None
-    if len(given.nodes) < _FEWEST_NODES or is_on_gpu or not _may_have_many_loops(graph):
+    is_checkable = len(given.nodes) >= _FEWEST_NODES and _may_come_to_host(given)
+    if not (is_checkable and _may_have_many_loops(graph)):
         return
     matrix = as_scipy(graph.on_host())
     loops = np.abs(matrix.diagonal()).sum()

@@ -63,8 +63,7 @@ class Layer:
     smallest: float = 0.0
     largest: float = 0.0
     pending: Pending | None = None  # if so, `symmetrise` also builds the matrix
-    is_mirrored: bool = False  # the rule was applied as the matrix was built
-    rows: int = 0  # from which it was then built
+    mirrored_edges: int | None = None  # their number, if the rule was applied while building
     # For an objective that tells the ends of an edge apart; `symmetrise` fills in the rest.
     orientation: Orientation | None = None
     sides: Sides | None = None

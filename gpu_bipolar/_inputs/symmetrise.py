@@ -55,9 +55,10 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
         listed = matrix if layer.orientation else None
         smallest = stats.smallest
         largest = stats.largest
-        needs_rule = layer.is_mirrored or layer.rule in ADDING_RULES or not stats.symmetric
-        given_entries = layer.rows or len(matrix.values)
-        if needs_rule and not layer.is_mirrored:
+        is_mirrored = layer.mirrored_edges is not None
+        needs_rule = is_mirrored or layer.rule in ADDING_RULES or not stats.symmetric
+        given_entries = layer.mirrored_edges or len(matrix.values)
+        if needs_rule and not is_mirrored:
             matrix = backend.mirror(matrix, RULES[layer.rule])
             smallest, largest = backend.extremes(matrix.values)
             is_erased = (stats.smallest or stats.largest) and not (smallest or largest)

@@ -75,11 +75,12 @@ def open_input(name: str, value: GraphLike, options: ReadOptions) -> Opened:
 
     report("reading", name)
     opened = read_file(name, os.fsdecode(value), options)
-    if not (isinstance(opened, Items) and isinstance(opened.values, dict | list)):
+    if not isinstance(opened, Items):
         return opened
-    inner = _open_object(name, opened.values, options)  # what JSON holds
+    is_json = isinstance(opened.values, dict | list)
+    inner = _open_object(name, opened.values, options) if is_json else opened
     if isinstance(inner, Items | Matrix | EdgeList):
-        return opened
+        return opened._replace(from_text=True)
     # JSON's keys are text, whatever the ids were.
     return replace(inner, from_text=options.about_nodes is not None, details={"format": "json"})
 

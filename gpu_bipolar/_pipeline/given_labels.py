@@ -30,8 +30,8 @@ def place_labels(
 ) -> Integers:
     """Give a code for each node, or -1 for one without a label."""
     size = len(multiplex.nodes)
-    if given.columns is not None:
-        multiplex.readings[name] = dict(zip(("ids", "labels"), given.columns, strict=True))
+    if given.reading is not None:
+        multiplex.readings[name] = given.reading
     if given.ids is None:
         if len(given.codes) != size:
             raise InputError(

@@ -8,7 +8,7 @@ from gpu_bipolar._common.declaration import call_text
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.multiplex import Source
-from gpu_bipolar._io.options import Unread, paths_text
+from gpu_bipolar._io.options import paths_text, unwrapped
 
 
 def _variable(name: str) -> str:
@@ -21,12 +21,11 @@ def _variable(name: str) -> str:
 def _data_text(name: str, data: GraphLike, reader: str = "gb.read") -> str:
     if isinstance(data, FeatureSource):
         data = data.network
-    paths = paths_text(data.value if isinstance(data, Unread) else data)
-    if paths is not None:
-        if isinstance(data, Unread) and data.options.in_effect() and reader:
-            return call_text(reader, [paths], data.options.in_effect())
-        return paths
-    return getattr(data, "_origin", None) or _variable(name)
+    paths = paths_text(data)
+    if paths is None:
+        return getattr(data, "_origin", None) or _variable(name)
+    options = unwrapped(data).options.in_effect()
+    return call_text(reader, [paths], options) if options and reader else paths
 
 
 def _sources_text(sources: Sequence[Source]) -> str:

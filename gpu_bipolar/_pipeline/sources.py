@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import GraphLike, SourcesLike, is_frame
+from gpu_bipolar._common.foreign import GraphLike, SourcesLike, is_frame, is_record_array
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.multiplex import Role, Source
 from gpu_bipolar._io.options import name_of
@@ -32,8 +32,7 @@ def _is_column(value: object) -> bool:
         return bool(value) and np.isscalar(value[0]) and not may_name_files(value)
     is_flat = len(getattr(value, "shape", ())) == 1 or hasattr(value, "null_count")
     has_pairs = getattr(getattr(value, "index", value), "nlevels", 1) > 1
-    is_table = is_frame(value) or getattr(getattr(value, "dtype", None), "names", None)
-    return is_flat and not (has_pairs or is_table)
+    return is_flat and not (has_pairs or is_frame(value) or is_record_array(value))
 
 
 def _named(role: str, given: SourcesLike) -> Iterator[tuple[str, GraphLike]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.foreign import LabelsLike, as_local, is_frame, library_of
+from gpu_bipolar._common.foreign import LabelsLike, as_local, is_frame, is_record_array, library_of
 from gpu_bipolar._common.node_ids import examples, is_missing, object_array
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -34,9 +34,8 @@ def _as_list(values: LabelsLike) -> list[Any]:
 
 def _is_partition(fixed: LabelsLike) -> bool:
     """Tell the forms that can only hold labels: a file, a result or a table."""
-    if is_path(unwrapped(fixed).value) or isinstance(fixed, Record) or is_frame(fixed):
-        return True
-    if getattr(getattr(fixed, "dtype", None), "names", None):  # a record array
+    is_table = is_frame(fixed) or is_record_array(fixed)
+    if is_table or is_path(unwrapped(fixed).value) or isinstance(fixed, Record):
         return True
     return bool(library_of(fixed) & {"igraph", "networkit", "cdlib"})
 

@@ -291,20 +291,19 @@ def _warn_of_two_spellings(table: Table, ends: list[int]) -> None:
 
 def _is_no_weight(table: Table, at: int, numbers: Floats) -> bool:
     """Return whether an unnamed column holds times, or the keys of a multigraph's edges."""
-    keys = Profile(table, at).integers
+    about = f"{table.name}: column {table.title(at)}"
+    advice = f"`weight` (--weight {at + 1}, or none) settles it"
     if are_unix_times(numbers):
-        finding = "looks like Unix times and was left out"
-    elif keys is None or not len(keys) or keys.min() < 0 or 2 * (keys > 0).sum() > len(keys):
+        warn(f"{about} looks like Unix times and was left out; {advice}")
+        return True
+    keys = Profile(table, at).integers
+    if keys is None or not len(keys) or keys.min() < 0 or 2 * (keys > 0).sum() > len(keys):
         return False
-    elif numbers.any():
-        finding = "is mostly 0, as the keys of a multigraph are, but is the weight"
-    else:
-        finding = "is always 0, as the keys of a multigraph are, and was left out"
-    warn(
-        f"{table.name}: column {table.title(at)} {finding}; `weight` (--weight {at + 1}, or none) "
-        "settles it"
-    )
-    return finding.endswith("left out")
+    if numbers.any():
+        warn(f"{about} is mostly 0, as the keys of a multigraph are, but is the weight; {advice}")
+        return False
+    warn(f"{about} is always 0, as the keys of a multigraph are, and was left out; {advice}")
+    return True
 
 
 def _without_further_nodes(table: Table, ends: list[int], unused: list[int]) -> list[int]:

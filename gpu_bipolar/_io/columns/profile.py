@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Int64s
-from gpu_bipolar._io.vocabulary import ANSWERS, FRACTION, NUMBER, simplify
+from gpu_bipolar._io.vocabulary import ANSWERS, FRACTION, NUMBER, REMARK_NAMES, TIME_NAMES, simplify
 
 SAMPLED_ROWS = 500
 _PROBED_CELLS = 50  # of the sample, which show how its cells are spelled
@@ -54,6 +54,11 @@ class Profile:
     @property
     def holds_times(self) -> bool:
         return self.is_dated or (self.integers is not None and are_unix_times(self.integers))
+
+    @property
+    def is_aside(self) -> bool:
+        """Whether it holds times or remarks, which cannot change what a row means."""
+        return self.name in (*TIME_NAMES, *REMARK_NAMES) or self.is_dated
 
     @property
     def is_words(self) -> bool:

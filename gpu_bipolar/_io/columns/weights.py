@@ -17,14 +17,13 @@ from gpu_bipolar._io.vocabulary import (
     MATCH_WORDS,
     NOT_WEIGHT_NAMES,
     NUMBER,
-    REMARK_NAMES,
     ROW_NUMBER_NAMES,
     SIDE_WORDS,
     SIGNS,
-    TIME_NAMES,
     WEIGHT_NAMES,
     is_id_name,
     named_weights,
+    simplify,
     words_of,
 )
 
@@ -61,7 +60,7 @@ def _weights_by_name(table: Columns, others: list[int], *, is_graph: bool) -> li
     """Choose the weight among named columns. A graph is whole without one, so none is guessed."""
     named = [others[at] for at in named_weights(map(table.title, others))]
     if named:
-        is_usual = Profile(table, named[0]).name in ("weight", "value", "sign")
+        is_usual = simplify(table.title(named[0])) in ("weight", "value", "sign")
         if is_usual or not is_graph or table.looks_numeric(named[0]):
             return named
     numeric = [at for at in others[:MOST_EXAMINED] if could_weigh(table, at)]
@@ -140,7 +139,7 @@ def choose_weights(
 def _few_values(table: Columns, at: int, options: ReadOptions) -> set[str]:
     """Return the values of a flag, or of a column that may sort rows into kinds; else none."""
     profile = Profile(table, at)
-    is_aside = profile.name in (*TIME_NAMES, *REMARK_NAMES, "key") or profile.is_dated
+    is_aside = profile.is_aside or profile.name == "key"
     are_row_numbers = profile.name in (*ROW_NUMBER_NAMES, "id", "edgeid") and not profile.is_words
     if is_aside or are_row_numbers or len(profile.values) > MOST_KINDS:
         return set()

@@ -224,13 +224,11 @@ def read_json(name: str, text: bytes, options: ReadOptions) -> EdgeList | Items:
     names = [(str(options.source), str(options.target))] if options.source else _ENDS
     try:
         if options.about_nodes:
-            return saved_in_json(name, document, options) or Items(
-                name, _node_records(document), True
-            )
+            return saved_in_json(name, document, options) or Items(name, _node_records(document))
         document = _as_records(document, names)
         if options.format != "bipartite" and _is_graph(document, names):
             return _edge_list(name, document, names)
-        return Items(name, document, from_text=True)
+        return Items(name, document)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

@@ -91,8 +91,10 @@ def read_infomap(name: str, text: bytes, options: ReadOptions) -> Table | Matrix
     rows = split_rows(name, text).without_blanks()
     numbers = rows.numbers(rows.column(0)).astype(np.int64)
     opened = _by_vertex(name, numbers, rows.numbers(rows.column(1)), hints)
-    names = [] if hints.ids is None else list(map(str, hints.ids))
-    if isinstance(opened, Matrix) and names == sorted(names):  # So an edge list has its nodes.
+    if isinstance(opened, Table) or hints.ids is None:
+        return opened
+    names = list(map(str, hints.ids))
+    if names == sorted(names):  # An edge list has its nodes in this order.
         warn(
             f"{name} has vertex numbers, which were taken as places among the nodes "
             f"({examples(object_array(names))}). If Infomap had another order, give its .tree file"

@@ -133,7 +133,7 @@ def saved_in_json(name: str, document: Any, options: ReadOptions) -> Items | Non
     if not (isinstance(document, dict) and document.keys() & {"format", "format_version"}):
         return None
     if not _wants_labels(options):
-        return Items(name, document.get("columns", document), from_text=True)
+        return Items(name, document.get("columns", document))
     with reporting_damage(name):
         return _saved(name, document.pop("columns", {}), document)
 

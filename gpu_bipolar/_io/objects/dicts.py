@@ -135,10 +135,10 @@ def holds_columns(mapping: Mapping[Any, Any], hints: NodeHints | None) -> bool:
         return True
     if known is None:
         return False
-    holders = sum(2 * known.count_among(list(map(str, c))) > length for c in mapping.values())
+    id_columns = sum(2 * known.count_among(list(map(str, c))) > length for c in mapping.values())
     if hints.holds_groups:
-        return 0 < holders < len(mapping) and length == len(known.ids)
-    return bool(holders) or length == len(known.ids)
+        return 0 < id_columns < len(mapping) and length == len(known.ids)
+    return bool(id_columns) or length == len(known.ids)
 
 
 def _is_by_column(

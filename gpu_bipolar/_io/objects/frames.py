@@ -106,11 +106,9 @@ def _is_square(name: str, frame: DataFrame, options: ReadOptions) -> bool:
     """Return whether a frame's row labels are its column labels, and so it is a matrix."""
     size = len(frame)
     may_be_matrix = options == ReadOptions() or options.format == "matrix"
-    if (
-        options.about_nodes
-        or frame.columns.name
-        or not (may_be_matrix and frame.shape[1] == size > 0)
-    ):
+    if options.about_nodes or frame.columns.name or not may_be_matrix:
+        return False
+    if frame.shape[1] != size or not size:
         return False
     if sorted(map(str, frame.index)) != sorted(map(str, frame.columns)):
         return False

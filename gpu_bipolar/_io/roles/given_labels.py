@@ -26,7 +26,7 @@ class GivenLabels(NamedTuple):
     ordered: bool = True  # false for a list of communities
     numbers: Int64s | None = None  # the labels as written, if all are whole; -1 for none
     words: AnyArray | None = None  # if not, the label of each code
-    columns: tuple[str, str] | None = None  # of a table: those of the nodes and of the labels
+    reading: dict[str, object] | None = None  # of a table: the columns of the ids and the labels
 
     def names(self) -> AnyArray:
         """Give the label of each code, as it was written."""

@@ -26,7 +26,7 @@ from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.objects.frames import table_of_rows
 from gpu_bipolar._io.opened import Items
 from gpu_bipolar._io.opener import open_node_data
-from gpu_bipolar._io.options import NodeHints, ReadOptions, is_path, unwrapped
+from gpu_bipolar._io.options import NodeHints, ReadOptions
 from gpu_bipolar._io.roles.features import Features, as_table, from_matrix, from_table
 from gpu_bipolar._io.roles.given_labels import GivenLabels, in_order, of_result
 from gpu_bipolar._io.tables.ids import all_match, number_ids, spelled_ids
@@ -38,8 +38,6 @@ from gpu_bipolar._io.vocabulary import (
     GROUP_NAMES,
     LABEL_NAMES,
     MEMBER_NAMES,
-    REMARK_NAMES,
-    TIME_NAMES,
     is_id_name,
     named_weights,
     simplify,
@@ -84,11 +82,9 @@ def _holds_grades(table: Table, at: int) -> bool:
 def _without_asides(table: Table) -> Table:
     """Drop the times and remarks beside at least two other columns. They are no groups."""
     columns = data_columns(table)
-    asides = []
-    for at in columns if 2 < len(columns) < MOST_EXAMINED and table.header else ():
-        profile = Profile(table, at)
-        if profile.name in (*TIME_NAMES, *REMARK_NAMES) or profile.is_dated:
-            asides.append(at)
+    if not (2 < len(columns) < MOST_EXAMINED and table.header):
+        return table
+    asides = [at for at in columns if Profile(table, at).is_aside]
     if not asides or len(columns) - len(asides) < 2:
         return table
     return table.select([at for at in range(len(table.columns)) if at not in asides])
@@ -235,7 +231,7 @@ def _of_items(name: str, values: GraphLike) -> Grades | None:
     """Read the forms that list members, and results; None for node data."""
     if isinstance(values, MemberLines):
         entries = np.ones(len(values.members)), (values.groups, values.members)
-        return Grades(name, sparse.csr_array(entries).sign(), values.ids, from_text=True)
+        return Grades(name, sparse.csr_array(entries).sign(), values.ids)
     if isinstance(values, SavedResult):
         return _of_labels(name, of_result(values.columns["node"], values.columns["community"]))
     if _is_list_of(tuple, values):
@@ -257,9 +253,8 @@ def read_grades(given: GraphLike, options: ReadOptions, nodes: Ids | None) -> Gr
         if grades is not None:
             return grades
     opened = open_node_data(given, name, hints, options)
-    grades = _of_items(opened.name, opened.values) if isinstance(opened, Items) else None
-    if grades is not None:
-        return grades._replace(from_text=grades.from_text or is_path(unwrapped(given).value))
+    if isinstance(opened, Items) and (grades := _of_items(opened.name, opened.values)):
+        return grades._replace(from_text=opened.from_text)
     table = as_table(opened)
     if table is not None:
         return _of_table(table, hints.known)

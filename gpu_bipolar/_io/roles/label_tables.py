@@ -150,9 +150,8 @@ def labels_of_table(table: Table, known: KnownIds | None) -> GivenLabels:
     labels = _of_indicators(table, others)
     if labels is None:
         chosen = _label_column(table, others, ranks)
-        labels = _of_column(table, chosen)._replace(
-            columns=(table.title(node), table.title(chosen))
-        )
+        reading: dict[str, object] = {"ids": table.title(node), "labels": table.title(chosen)}
+        labels = _of_column(table, chosen)._replace(reading=reading)
     if table.from_text and is_text(table.columns[node]):
         cells = [unguard(c) if at == node else c for at, c in enumerate(table.columns)]
         table = replace(table, columns=cells)

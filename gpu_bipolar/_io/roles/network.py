@@ -190,7 +190,7 @@ def _to_gpu(
     name: str, value: GraphLike, options: ReadOptions, job: ReadingJob | None
 ) -> Network | None:
     """Read a Parquet file straight to the GPU that the job will use, if it will use one."""
-    # PyArrow's datasets take long to import, so the cheap tests come first.
+    # The cheap tests come first, so that other jobs import neither PyArrow nor the GPU's code.
     if job is None or not is_path(value) or not job.placement.expects_gpu(sys.maxsize):
         return None
     from gpu_bipolar._io.formats.parquet import is_parquet

@@ -7,7 +7,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.foreign import GraphLike, as_local, is_frame, library_of
+from gpu_bipolar._common.foreign import GraphLike, as_local, is_frame, is_record_array, library_of
 from gpu_bipolar._common.network import Network, placed
 from gpu_bipolar._common.node_ids import examples, find, plain
 from gpu_bipolar._io.columns.ids import (
@@ -29,8 +29,8 @@ from gpu_bipolar._io.tables.table import Table
 def _as_table(given: GraphLike, hints: NodeHints) -> Table:
     given = as_local(given)
     is_table = is_path(given) or isinstance(given, Unread) or is_frame(given)
-    is_record_array = getattr(getattr(given, "dtype", None), "names", None)
-    if is_table or is_record_array or (isinstance(given, dict) and holds_columns(given, hints)):
+    is_dict_of_columns = isinstance(given, dict) and holds_columns(given, hints)
+    if is_table or is_record_array(given) or is_dict_of_columns:
         opened = open_node_data(given, "nodes", hints)
         if isinstance(opened, Table):
             return opened
