@@ -81,7 +81,7 @@ def _has_id_name(table: Table, at: int) -> bool:
     return is_id_name(name) or (at < table.index and not is_row_numbers(table, at))
 
 
-class _Holder(NamedTuple):
+class _Candidate(NamedTuple):
     """A column that names many known ids. The lowest in this order is the likeliest."""
 
     are_row_numbers: bool
@@ -91,7 +91,7 @@ class _Holder(NamedTuple):
     at: int
 
 
-def _holder(table: Table, at: int, known: KnownIds, *, is_first: bool) -> _Holder | None:
+def _candidate(table: Table, at: int, known: KnownIds, *, is_first: bool) -> _Candidate | None:
     if not could_be_ids(table, at):
         return None
     column = table.columns[at]
@@ -109,7 +109,7 @@ def _holder(table: Table, at: int, known: KnownIds, *, is_first: bool) -> _Holde
     found = known.count_in(column)
     if not found or found < least * min(table.length, len(known.ids)):
         return None
-    return _Holder(is_row_numbers(table, at), repeats, not is_named, len(known.ids) - found, at)
+    return _Candidate(is_row_numbers(table, at), repeats, not is_named, len(known.ids) - found, at)
 
 
 def _has_nearly_all(column: Cells, known: KnownIds) -> bool:
@@ -125,14 +125,14 @@ def _has_nearly_all(column: Cells, known: KnownIds) -> bool:
     return len(found) >= _LEAST_SHARE_OF_NUMBERS * len(sample)
 
 
-def holders_of(table: Table, known: KnownIds, columns: list[int]) -> list[int]:
+def id_candidates(table: Table, known: KnownIds, columns: list[int]) -> list[int]:
     """Return the column that best holds the known ids, and any that holds them just as well."""
     named = [at for at in columns if _has_id_name(table, at)]
     if len(named) == 1 and _has_nearly_all(table.columns[named[0]], known):
         return named
     first = next((at for at in columns if not is_row_numbers(table, at)), None)
-    holders = (_holder(table, at, known, is_first=at == first) for at in columns)
-    found = [holder for holder in holders if holder]
+    candidates = (_candidate(table, at, known, is_first=at == first) for at in columns)
+    found = [candidate for candidate in candidates if candidate]
     # Row numbers meet numbered nodes by chance, so they set no standard.
     most = max((len(known.ids) - h.lacking for h in found if not h.are_row_numbers), default=0)
     found = sorted(h for h in found if len(known.ids) - h.lacking >= _NEARLY_AS_MANY * most)
@@ -142,10 +142,10 @@ def holders_of(table: Table, known: KnownIds, columns: list[int]) -> list[int]:
     if best.repeats:  # In a long table, numbered features meet the ids by chance.
         return [best.at]
     rivals = [
-        holder.at
-        for holder in found[1:]
-        if holder[:-1] == best[:-1]
-        and list(map(str, as_list(table.columns[holder.at][:_PROBED_ROWS])))
+        candidate.at
+        for candidate in found[1:]
+        if candidate[:-1] == best[:-1]
+        and list(map(str, as_list(table.columns[candidate.at][:_PROBED_ROWS])))
         != list(map(str, as_list(table.columns[best.at][:_PROBED_ROWS])))
     ]
     return [best.at, *rivals]
@@ -183,10 +183,10 @@ def _by_position(table: Table, columns: list[int], *, is_required: bool) -> int 
 
 def _by_evidence(table: Table, known: KnownIds, columns: list[int], named: int | None) -> list[int]:
     """Find the columns that hold the known ids. Row numbers yield to a named one that has any."""
-    holders = holders_of(table, known, columns)
-    if named is None or not holders or not is_row_numbers(table, holders[0]):
-        return holders
-    return [named] if known.count_in(table.columns[named]) else holders
+    candidates = id_candidates(table, known, columns)
+    if named is None or not candidates or not is_row_numbers(table, candidates[0]):
+        return candidates
+    return [named] if known.count_in(table.columns[named]) else candidates
 
 
 def _asked(table: Table, choice: Column) -> int:
@@ -225,17 +225,18 @@ def find_id_column(
         expected = _by_position(table, columns, is_required=labels is not None)
     if expected is None or (len(data) == 1 and labels is not None):
         expected = next((at for at in everything if at not in data), expected)
-    holders = [] if known is None else _by_evidence(table, known, everything, named)
-    if len(holders) > 1 and expected not in holders:
+    candidates = [] if known is None else _by_evidence(table, known, everything, named)
+    if len(candidates) > 1 and expected not in candidates:
+        titles = ", ".join(map(table.title, candidates))
         raise InputError(
-            f"{table.name}: any of {', '.join(map(table.title, holders))} could hold the node ids. "
+            f"{table.name}: any of {titles} could hold the node ids. "
             + ("Name that one node" if labels is not None else f"The option {_ADVICE}")
         )
-    chosen = expected if expected in holders or not holders else holders[0]
+    chosen = expected if expected in candidates or not candidates else candidates[0]
     if chosen is None or labels is not None:
         return chosen
     could_be_measured = chosen in data and table.looks_numeric(chosen) and chosen != named
-    if len(holders) > 1 or (could_be_measured and not _has_id_name(table, chosen)):
+    if len(candidates) > 1 or (could_be_measured and not _has_id_name(table, chosen)):
         warn(f"{table.name}: column {table.title(chosen)} was taken as the node ids; {_ADVICE}")
     return chosen
 

@@ -14,7 +14,7 @@ from gpu_bipolar._common.machine import usable_memory
 from gpu_bipolar._io.content import import_parser, too_large
 from gpu_bipolar._io.options import ReadOptions
 
-_BYTES_A_CELL = 32  # in calamine, which holds the whole rectangle around a sheet's cells
+_BYTES_PER_CELL = 32  # in calamine, which holds the whole rectangle around a sheet's cells
 
 
 def _cell(value: object) -> object:
@@ -34,7 +34,7 @@ def _check_sheets(name: str, content: bytes) -> None:
             far_rows = re.findall(rb""" r=["'][A-Z]*(\d{7,12})""", sheet)
             height = max(map(int, far_rows), default=0) or _last_row(sheet)
             limit = usable_memory() // 3
-            if _BYTES_A_CELL * width * height > limit:
+            if _BYTES_PER_CELL * width * height > limit:
                 raise too_large(name, limit)
             errors = sheet.count(b' t="e"')
             if errors:

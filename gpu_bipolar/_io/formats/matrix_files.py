@@ -52,7 +52,7 @@ def _check_lengths(content: bytes) -> None:
 
 
 def _load_array(name: str, content: bytes) -> GraphLike:
-    """Give the dense or sparse array of a .npy or .npz file."""
+    """Return the dense or sparse array of a .npy or .npz file."""
     try:
         _check_lengths(content)
         loaded = np.load(io.BytesIO(content), allow_pickle=False)
@@ -165,7 +165,7 @@ def _with_banner(text: bytes) -> bytes:
 
 
 def _parse_matrix_market(name: str, text: bytes) -> GraphLike:
-    """Give the matrix, after refusing what SciPy's parser would misread in silence."""
+    """Return the matrix, after refusing what SciPy's parser would misread in silence."""
     from scipy.io import mminfo, mmread
 
     text = _with_banner(unix_lines(text.lstrip()))

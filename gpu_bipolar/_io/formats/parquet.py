@@ -32,7 +32,7 @@ _NOT_PLAIN = {
     ".hoodie": f"is a Hudi table, {_TABLE_ADVICE}",
     "_temporary": "still has _temporary, so its writer has not finished. Let it, or delete that",
 }
-_BYTES_A_CELL = 8
+_BYTES_PER_CELL = 8
 
 Content: TypeAlias = "bytes | pa.NativeFile"
 
@@ -172,7 +172,7 @@ def _read_arrow(name: str, content: Content, kind: str) -> pa.Table:
         if kind == "arrow":
             return pa.ipc.open_file(content).read_all()
         file = parquet.ParquetFile(content)
-        if file.metadata.num_rows * file.metadata.num_columns * _BYTES_A_CELL > usable_memory():
+        if file.metadata.num_rows * file.metadata.num_columns * _BYTES_PER_CELL > usable_memory():
             raise too_large(name, usable_memory())
         return file.read()
     except (pa.ArrowException, OSError) as error:

@@ -107,7 +107,7 @@ def _rows(name: str, text: bytes) -> Ragged:
 
 
 def _lists_nodes(rows: Ragged, known: KnownIds | None) -> bool:
-    """Tell rows in which every cell is a node from those of a table."""
+    """Return whether every cell of these rows is a node, unlike those of a table."""
     if rows.widths.max(initial=0) < 3:
         return False
     distinct = count_distinct(rows.cells)

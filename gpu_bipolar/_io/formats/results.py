@@ -46,7 +46,7 @@ def as_node(value: object, depth: int = 0) -> object:
 
 
 def _nodes(cells: list[Any], kind: str) -> Ids:
-    """Give the ids of a saved result, in the type that it records."""
+    """Return the ids of a saved result, in the type that it records."""
     convert: Any = {"integer": int, "text": str, "json": lambda cell: as_node(json.loads(cell))}
     return object_array(list(map(convert.get(kind, as_node), cells)))
 

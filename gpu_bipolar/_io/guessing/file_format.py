@@ -22,7 +22,7 @@ _HEAD_BYTES = 1 << 16
 
 
 def looks_like_metis(text: bytes) -> bool:
-    """Tell by the counts, and by every edge being listed at both its ends."""
+    """Return whether the counts fit, and every edge is listed at both its endpoints."""
     head = METIS_HEAD.match(text)
     if not head or int(head[1]) < 3:
         return False
@@ -83,7 +83,7 @@ def _unsupported(name: str, kind: str) -> InputError:
 
 
 def binary_format(name: str, content: bytes) -> str | None:
-    """Give None for text, and refuse archives and old workbooks."""
+    """Return None for text, and refuse archives and old workbooks."""
     for kind, entry in FORMATS.items():
         if entry.is_binary and entry.start and re.match(entry.start, content):
             return kind
@@ -123,7 +123,7 @@ def _guess_text_format(name: str, path: str, text: bytes) -> str:
 
 
 def text_format(name: str, path: str, text: bytes, options: ReadOptions) -> str:
-    """Give a key of FORMATS, COUNTED_EDGES, COUNTED_SIDES, or a meaning for a delimited table."""
+    """Return a key of FORMATS, COUNTED_EDGES, COUNTED_SIDES, or a meaning for a delimited table."""
     if options.format == "bipartite" and counted_format(text) == COUNTED_SIDES:
         return COUNTED_SIDES
     if options.format in ("edges", "bipartite") and _JSON_RECORDS.match(text):

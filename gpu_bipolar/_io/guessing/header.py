@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._io.columns.ids import count_distinct, holders_of
+from gpu_bipolar._io.columns.ids import count_distinct, id_candidates
 from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.options import NodeHints, ReadOptions
 from gpu_bipolar._io.tables.table import Table, as_list
@@ -154,7 +154,7 @@ def find_header(
     known: Collection[str],
     has_row_names: bool,
 ) -> tuple[int, bool]:
-    """Give the number of the first row after any titles, and whether it is a header."""
+    """Return the number of the first row after any titles, and whether it is a header."""
     if options.header is not False:
         named = _named_header(rows, width, options, known)
         if named is not None:
@@ -175,7 +175,7 @@ def find_header(
 
 
 def _row_is_unlike_the_rest(table: Table, row: list[str]) -> bool:
-    """Tell a first row of words that never recur, above a column whose other values all do."""
+    """Return whether the first row's words never recur, although the values below them do."""
     below = [as_list(column[1:_PROBED_ROWS]) for column in table.columns]
     if any(map(NUMBER.fullmatch, row)) or any(map(list.__contains__, below, row)):
         return False
@@ -200,12 +200,12 @@ def _first_row_is_header(table: Table, known: KnownIds | None, id_name: str | No
             "`header` (--header or --no-header) settles it"
         )
         return True
-    holders = holders_of(table, known, list(range(len(row))))
-    if not holders or known.count_among([row[holders[0]]]):
+    candidates = id_candidates(table, known, list(range(len(row))))
+    if not candidates or known.count_among([row[candidates[0]]]):
         return False
-    lacks_numbers = not are_numbers([row[holders[0]]]) and table.looks_numeric(holders[0])
-    knows_all_others = known.count_in(table.columns[holders[0]]) == table.length - 1
-    has_name = simplify(row[holders[0]]) in NODE_NAMES
+    lacks_numbers = not are_numbers([row[candidates[0]]]) and table.looks_numeric(candidates[0])
+    knows_all_others = known.count_in(table.columns[candidates[0]]) == table.length - 1
+    has_name = simplify(row[candidates[0]]) in NODE_NAMES
     is_unique = all(count_distinct(c[1:]) < count_distinct(c) for c in table.columns)
     return has_name or lacks_numbers or (knows_all_others and is_unique and not _has_number(row))
 
@@ -214,7 +214,9 @@ def _header_is_a_node(table: Table, known: KnownIds | None) -> bool:
     """Decide on a first row that was taken as a header."""
     if known is None or not table.header or not known.count_among(list(table.header[:1])):
         return False
-    return table.header[0] not in as_list(table.columns[0]) and bool(holders_of(table, known, [0]))
+    return table.header[0] not in as_list(table.columns[0]) and bool(
+        id_candidates(table, known, [0])
+    )
 
 
 def has_wrong_header(table: Table, hints: NodeHints) -> bool:

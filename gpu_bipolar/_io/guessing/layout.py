@@ -34,7 +34,7 @@ class Line(NamedTuple):
 
 
 def _sample(text: bytes) -> tuple[list[Line], list[str]]:
-    """Give the first lines that hold anything, and the comments above them."""
+    """Return the first lines that hold anything, and the comments above them."""
     lines: list[Line] = []
     comments = []
     for match in _LINE.finditer(text):
@@ -129,7 +129,7 @@ def _warn_of_titles(name: str, titles: list[str], are_doubtful: bool) -> None:
 
 
 def _with_corner(rows: list[list[str]], width: int, has_row_names: bool) -> list[str]:
-    """Give the first row as a header, adding the corner that R leaves out."""
+    """Return the first row as a header, adding the corner that R leaves out."""
     header = rows[0]
     if len(header) == width - 1 and (names_matrix(header, rows[1:]) or has_row_names):
         return ["", *header]
@@ -147,7 +147,7 @@ def _header_in_comment(comment: str, delimiter: str, width: int) -> list[str] | 
 def _settle_delimiter(
     lines: list[Line], given: str | None, known: Collection[str]
 ) -> tuple[str, list[Line]]:
-    """Give the delimiter, and the lines without one that declares it, as Excel's "sep=;" does."""
+    """Return the delimiter, and the lines without one that declares it, as Excel's "sep=;" does."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text) if lines else None
     if declared:
         return given or declared[1], lines[1:]
@@ -195,7 +195,7 @@ def find_layout(name: str, text: bytes, options: ReadOptions) -> Layout:
 
 
 def guess_long_delimiter(text: bytes) -> str | None:
-    """Tell rows of three or more fields between ::, which start with a number below any header."""
+    """Return :: if it splits the rows into three or more fields, of which the first is a number."""
     lines = [line for line in text[:_PROBED_BYTES].splitlines() if line.strip()]
     if len(text) > _PROBED_BYTES:
         lines = lines[:-1]  # It may be cut off.

@@ -43,7 +43,7 @@ def _as_id_cells(ids: Ids | list[Any]) -> Cells:
 
 
 def keyed_table(name: str, ids: Ids | list[Any], columns: Mapping[str, Sequence[Any]]) -> Table:
-    """Give attributes, each with a value for each id."""
+    """Return attributes, each with a value for each id."""
     cells = [_as_id_cells(ids), *(as_column(list(values)) for values in columns.values())]
     return Table(name, cells, ["keys", *columns], keyed=True)
 
@@ -53,7 +53,7 @@ def _is_sequence(value: object) -> bool:
 
 
 def _as_cells(values: list[Any]) -> Cells:
-    """Give the values of a dict as a column; arrays of one length without a pass in Python."""
+    """Return the values of a dict as a column; arrays of one length without a pass in Python."""
     if values and isinstance(values[0], np.ndarray) and values[0].dtype.kind == "f":
         with suppress(ValueError, TypeError):
             vectors = np.array(values, float)
@@ -72,7 +72,7 @@ def _indexed_table(name: str, index: list[Any], columns: Mapping[str, Sequence[A
 
 
 def is_split_frame(value: object) -> bool:
-    """Tell the dict in which pandas lists a frame's labels apart from its rows."""
+    """Return whether a dict lists a frame's labels apart from its rows, as pandas does."""
     if not isinstance(value, Mapping) or not isinstance(value.get("data"), list):
         return False
     return len(value) <= 3 and set(value) in (*_SPLIT_KEYS, _TABLE_KEYS)
@@ -101,7 +101,7 @@ def _of_records(name: str, rows: Sequence[Mapping[Any, Any]]) -> Table:
 
 
 def _are_bags(values: list[Any], keys: int) -> bool:
-    """Tell each node's counts of words from its attributes."""
+    """Return whether the nodes' dicts are counts of words, and not attributes."""
     if all(isinstance(value, Counter) for value in values):
         return True
     is_sparse = sum(map(len, values)) < MOSTLY_FILLED * len(values) * keys

@@ -29,7 +29,7 @@ class GivenLabels(NamedTuple):
     reading: dict[str, object] | None = None  # of a table: the columns of the ids and the labels
 
     def names(self) -> AnyArray:
-        """Give the label of each code, as it was written."""
+        """Return the label of each code, as it was written."""
         count = self.codes.max(initial=-1) + 1
         if self.numbers is None:
             return np.arange(count) if self.words is None else self.words
@@ -115,7 +115,7 @@ def of_groups(name: str, groups: Sequence[Collection[object]]) -> GivenLabels:
 
 
 def _from_rows(name: str, rows: Sequence[LabelsLike], nodes: Ids | None) -> GivenLabels:
-    """Tell communities from (node, label) pairs, and both from labels that are tuples."""
+    """Read rows as communities, as (node, label) pairs, or as labels that are tuples."""
     cells = [plain(cell) for row in rows for cell in row]
     if not all(isinstance(cell, Hashable) for cell in cells):
         raise InputError(f"{name} must hold hashable nodes and labels, such as numbers or text")
@@ -172,7 +172,7 @@ def from_library(name: str, given: LabelsLike) -> GivenLabels | None:
 
 
 def _is_keyed_by_node(keys: list[object], lists: list[LabelsLike], nodes: Ids | None) -> bool:
-    """Tell a dict from node to a list of its communities from one from community to nodes."""
+    """Return whether a dict lists each node's communities, and not each community's nodes."""
     members = [plain(member) for items in lists for member in items]
     if not all(isinstance(member, Hashable) for member in members):
         return False
@@ -190,7 +190,7 @@ def is_list(value: object) -> bool:
 
 
 def _are_hashable_groups(keys: list[object], values: list[LabelsLike], nodes: Ids | None) -> bool:
-    """Tell tuples or frozen sets of members from labels of those types."""
+    """Return whether tuples or frozen sets list members, and are not labels themselves."""
     if not all(isinstance(value, tuple | frozenset | range) for value in values):
         return False
     members = [str(plain(member)) for items in values for member in items]

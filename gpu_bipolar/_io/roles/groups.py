@@ -136,7 +136,7 @@ def _long_columns(table: Table, known: KnownIds | None) -> tuple[int, int, int |
 
 
 def _as_groups(column: NodeColumn, *, is_alone: bool) -> sparse.csr_array:
-    """Give a column of node data a row for each of its groups."""
+    """Return a column of node data as a matrix with a row for each of its groups."""
     values = column.values
     if column.kind == "dates":
         raise InputError(f"column {column.name} holds dates, and not groups or grades")
@@ -203,7 +203,7 @@ def _is_list_of(kind: Any, given: GraphLike) -> bool:
 
 
 def _are_lists_of_members(given: GraphLike) -> bool:
-    """Tell lists that can be no rows of a matrix, nor of a table."""
+    """Return whether lists can be the rows of neither a matrix nor a table."""
     if not _is_list_of(list, given):
         return False
     if len(set(map(len, given))) > 1:

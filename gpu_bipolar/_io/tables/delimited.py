@@ -38,7 +38,7 @@ class Layout:
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """Give a line's fields, without their quotes and the blanks around them."""
+    """Return a line's fields, without their quotes and the blanks around them."""
     if delimiter == WHITESPACE:
         fields = [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]
     elif '"' in line and len(line) < python_csv.field_size_limit():
@@ -50,7 +50,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_plain_comment(line: str) -> bool:
-    """Tell a comment from a row whose first id is a hashtag."""
+    """Return whether a line is a comment, and not a row whose first id is a hashtag."""
     return bool(_PLAIN_COMMENT.match(line))
 
 

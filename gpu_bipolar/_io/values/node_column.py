@@ -41,7 +41,7 @@ class LeftOut(Exception):
 
 
 def encoded(cells: Cells) -> tuple[Cells, Integers]:
-    """Give the distinct values, sorted so that the order of rows cannot matter, and the codes."""
+    """Return the distinct values, sorted so that the rows' order cannot matter, and the codes."""
     distinct = pc.unique(cells).drop_null().sort()
     return distinct, np.asarray(pc.index_in(cells, distinct).fill_null(-1))
 
@@ -127,7 +127,7 @@ def of_cells(
     size: int,
     words: Sequence[object],
 ) -> NodeColumn:
-    """Give numbers by row and word as counts of tags, or as columns if few are absent."""
+    """Return numbers by row and word as counts of tags, or as columns if few are absent."""
     shape = size, len(words)
     if len(numbers) < MOSTLY_FILLED * size * len(words) or (numbers == 1).all():
         counts = sparse.csr_array((np.nan_to_num(numbers), places), shape)

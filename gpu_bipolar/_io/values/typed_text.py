@@ -81,7 +81,7 @@ class Amounts(NamedTuple):
 
 
 def as_amounts(cells: Cells) -> Amounts | None:
-    """Part the digits from their units; None for codes such as 5B and 6B."""
+    """Separate the digits from their units; None for codes such as 5B and 6B."""
     parts = pc.extract_regex(cells, _AMOUNT)
 
     def part(name: str) -> Cells:
@@ -104,7 +104,7 @@ def as_amounts(cells: Cells) -> Amounts | None:
 
 
 def decimal_mark_of_money(amounts: Amounts) -> str | None:
-    """Tell from the currency what the mark in $1,234 or 1.234 € is; None if it cannot tell."""
+    """Return the decimal mark that the currency of $1,234 or 1.234 € implies, or else None."""
     units = set(amounts.units)
     if amounts.factors.max(initial=1) > 1:
         return None
@@ -120,7 +120,7 @@ class UnclearDates(Exception):
 
 
 def _time_of_day(parts: Cells) -> Floats:
-    """Give the seconds since midnight in UTC."""
+    """Return the seconds since midnight in UTC."""
 
     def number(name: str) -> Floats:
         digits = pc.replace_substring(pc.struct_field(parts, name), "+", "")
@@ -145,7 +145,7 @@ def _in_best_order(days: Cells, formats: list[str]) -> Floats:
 
 
 def _midnights(written: Cells) -> Floats:
-    """Give the seconds from 1970 to each day, or NaN."""
+    """Return the seconds from 1970 to each day, or NaN."""
     seconds = np.full(len(written), np.nan)
     if any_match(written, _NO_DAY):
         return seconds
@@ -166,7 +166,7 @@ def _are_mostly(cells: Cells, pattern: str) -> bool:
 
 
 def _are_seasons(cells: Cells) -> bool:
-    """Tell pairs of years, such as 2010-11 and 2011/12, from months."""
+    """Return whether the cells are pairs of years, such as 2010-11 and 2011/12, and not months."""
     if not all_match(cells, r"^\d{4}[-/]\d\d$"):
         return False
     return all(
@@ -206,14 +206,14 @@ def _split(cells: Cells, separator: str) -> Cells:
 
 
 def _moving_share(lists: Cells) -> float:
-    """Give the share of the distinct parts that occur at several places in a list."""
+    """Return the share of the distinct parts that occur at several places in a list."""
     codes = np.asarray(pc.list_flatten(lists).dictionary_encode().indices, np.int64)
     places = np.arange(len(codes)) - np.asarray(lists.offsets)[pc.list_parent_indices(lists)]
     return float(np.mean(np.bincount(np.unique(codes << 32 | places) >> 32) > 1))
 
 
 def _are_tags(lists: Cells, distinct_parts: int) -> bool:
-    """Tell parts that are fewer than their combinations, or that recur at several places."""
+    """Return whether the parts are fewer than their combinations, or recur at several places."""
     return distinct_parts < len(lists) or _moving_share(lists) >= _LEAST_MOVING_TAGS
 
 
@@ -277,7 +277,7 @@ def as_tag_lists(cells: Cells) -> Cells | None:
 
 
 def doubtful_list(categories: Sequence[object]) -> str | None:
-    """Give a category such as rock/pop, if most of its parts recur at several places."""
+    """Return a category such as rock/pop, if most of its parts recur at several places."""
     sample = categories[:: len(categories) // _SAMPLED_CATEGORIES + 1]
     cells = pa.array(sample, pa.string())
     if len(cells) < _FEWEST_DOUBTFUL_LISTS or not any_match(cells, "|".join(_DOUBTFUL_MARKS)):
