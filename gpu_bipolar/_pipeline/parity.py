@@ -104,7 +104,7 @@ def _comparing(backend: Backend) -> list[object]:
 
 def _redrawing(backend: Backend) -> list[object]:
     """Polish clear groups, so that some steps draw for a few nodes only."""
-    graph = sparse.block_diag([np.ones((12, 12))] * 3 + [np.zeros((1, 1))]).tolil()
+    graph = np.pad(np.kron(np.eye(3), np.ones((12, 12))), (0, 1))
     graph[36, [0, 12]] = 1
     multiplex = symmetrise(load_layers(Call.of({"graph": graph})), backend)
     start = backend.upload(np.arange(37, dtype=np.int32) // 12 % 3)

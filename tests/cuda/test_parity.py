@@ -300,6 +300,7 @@ def test_equal_scores_go_to_the_lower_row(cupy, form):
 
 @pytest.mark.filterwarnings("ignore:.*set aside", "ignore:.*stand out")
 def test_the_neighbour_search_follows_the_job_unless_it_is_forced(cupy, monkeypatch, tmp_path):
+    pytest.importorskip("faiss")
     monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES", 10)
     monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
     graph, features = ring(24).toarray(), np.arange(24.0)
