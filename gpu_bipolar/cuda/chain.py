@@ -76,7 +76,7 @@ class CudaChain:
         self._start = start
         self._labels = start.copy()
         self._counters = cupy.zeros(len(_Counters._fields), "int64")
-        self._contrasts = cupy.empty((_MOST_ROUNDS, layers), "float64")
+        self._contrasts = cupy.zeros((_MOST_ROUNDS, layers), "float64")
         self._unsettled = cupy.empty(size, "int32")
         repels = cupy.asarray(np.isin(np.arange(layers), inputs.form.repelling))
         self._fields = (

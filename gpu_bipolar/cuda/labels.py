@@ -63,7 +63,7 @@ class CudaLabels(DeviceArrays):
         self._core.launch("cell_keys", size, first, second, size, keys)
         keys.sort()
         marks = self._assembler.marked_runs(keys)
-        cells = self.xp.empty((size, 2), self.xp.int64)
+        cells = self.xp.zeros((size, 2), self.xp.int64)
         self._core.launch("list_runs", size, keys, size, marks, cells)
         (count,), found = self.download_all([marks.before[-1:], cells[:_GUESSED_CELLS]])
         if count > len(found):

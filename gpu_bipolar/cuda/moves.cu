@@ -44,7 +44,8 @@ KERNEL review(Level level, Round sweep, i64 turn, const i64* giant_links) {
 
 // Each giant has a table of its own, which is empty between sub-rounds.
 struct Giants {
-    const i64 *nodes, *bounds;  // sorted
+    const int* nodes;  // sorted
+    const i64* bounds;
     i64 count;
     int* keys;
     i64* cells;

@@ -73,7 +73,7 @@ class DeviceArrays:
         bounds = offsets_of(np.array([-(-array.nbytes // 8) * 8 for array in arrays], np.int64))
         if len(arrays) < 2 or bounds[-1] > _MOST_GATHERED:
             return list(map(self.download, arrays))
-        gathered = self.xp.empty(int(bounds[-1]), "uint8")
+        gathered = self.xp.zeros(int(bounds[-1]), "uint8")  # Its gaps are copied too.
         for array, start in zip(arrays, bounds.tolist(), strict=False):
             if array.nbytes:
                 whole = self.xp.ascontiguousarray(array)

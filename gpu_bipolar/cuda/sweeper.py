@@ -53,10 +53,13 @@ def _tables(cupy: ArrayModule, slots: int) -> tuple[Integers, Integers]:
 class _Giants:
     """The tables of the nodes whose rows all blocks share."""
 
-    def __init__(self, cupy: ArrayModule, kernels: Kernels, level: Level, degrees: Degrees) -> None:
+    def __init__(
+        self, backend: LabelKernels, kernels: Kernels, level: Level, degrees: Degrees
+    ) -> None:
+        cupy = backend.xp
         lengths = level.ends - level.starts
-        nodes = cupy.flatnonzero(lengths > degrees.giant)
-        bounds = offsets_of(cupy.asnumpy(lengths[nodes]) * 5 // 4)
+        nodes = backend.positions_above(lengths, degrees.giant)
+        bounds = offsets_of(backend.download(lengths[nodes]) * 5 // 4)
         slots = int(bounds[-1])
         tables = _tables(cupy, slots)
         kernels.launch("clear_tables", slots, tables, slots)
@@ -96,7 +99,7 @@ class CudaSweeper(SteppedSweeper):
         self._hub_tables: tuple[Integers, Integers] | None = None
         self._giants = None
         if degrees.top > degrees.giant:
-            self._giants = _Giants(cupy, kernels, level, degrees)
+            self._giants = _Giants(backend, kernels, level, degrees)
         self._cooperative = None
         may_cooperate = cupy.cuda.Device().attributes["CooperativeLaunch"]
         if may_cooperate and level.size <= ONE_LAUNCH_NODES and self._giants is None:
