@@ -28,10 +28,13 @@ def connected_parts(
     return backend.connected(levels, labels, links)
 
 
+def components_of_level(backend: Backend, level: Level) -> Int32s:
+    """Label the connected components, in the order of their first nodes."""
+    no_links = np.empty((2, 0), np.int32)
+    return backend.connected([level], backend.xp.zeros(level.size, np.int32), no_links)
+
+
 def components_of(backend: Backend, level: Level, labels: Int32s) -> Int32s:
     """Join the communities that edges connect, largest first."""
-    count = int(labels.max()) + 1
-    coarse = backend.contract(level, labels, count)
-    no_links = np.empty((2, 0), np.int32)
-    parts = backend.connected([coarse], backend.xp.zeros(count, np.int32), no_links)
-    return by_size(backend, backend.compose(parts, labels))
+    coarse = backend.contract(level, labels, int(labels.max()) + 1)
+    return by_size(backend, backend.compose(components_of_level(backend, coarse), labels))

@@ -31,13 +31,8 @@ class Quotient(NamedTuple):
         )
 
 
-def as_quotient(backend: Backend, level: Level) -> Quotient:
-    """Take each node of a level as a community."""
-    coarse = backend.fetch(level)
+def quotient(backend: Backend, level: Level, labels: Int32s) -> Quotient:
+    coarse = backend.fetch(backend.contract(level, labels, int(labels.max()) + 1))
     # Sorted, since sums of floats must not depend on the order that a backend left.
     rows, columns, weights, edges = sum_by_pair(*neighbourhoods(coarse, np.arange(coarse.size)))
     return Quotient(rows, columns, weights.astype(float), edges, coarse.masses.astype(float))
-
-
-def quotient(backend: Backend, level: Level, labels: Int32s) -> Quotient:
-    return as_quotient(backend, backend.contract(level, labels, int(labels.max()) + 1))

@@ -8,20 +8,21 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Bools, Floats, Int32s
 from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import RANKS
+from cpu_fallback.rows import neighbourhoods
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._common.labels import agreement, by_size, largest_first, renamed, sizes_of
+from gpu_bipolar._common.labels import agreement, by_size, relabelled, renamed, sizes_of
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._communities.connected import connected_parts
+from gpu_bipolar._communities.connected import components_of_level, connected_parts
 from gpu_bipolar._communities.counts import reduce_to, warn_of_count
 from gpu_bipolar._communities.faint import attach_faint
 from gpu_bipolar._communities.levels import NO_PINS, Hierarchy, score_labels
 from gpu_bipolar._communities.polish import Polished, Polisher
-from gpu_bipolar._communities.quotient import as_quotient, quotient
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._communities.small import join_small
 from gpu_bipolar._communities.votes import hold_back
@@ -104,6 +105,19 @@ def _polish(
     return labels
 
 
+def _attracted_components(backend: Backend, level: Level) -> tuple[Int32s, Int32s]:
+    """Return each node's component, and the components with a positive weight to another."""
+    parts = backend.download(components_of_level(backend, level))
+    # Weights are symmetric, so the rows of the largest component need not come to the host.
+    nodes = np.flatnonzero(parts != np.bincount(parts).argmax())
+    if not len(nodes):
+        return parts, parts[:0]
+    rows = backend.fetch_rows(level, nodes)
+    owners, neighbours, weights, _ = neighbourhoods(rows, np.arange(len(nodes)))
+    ends = parts[np.array([nodes[owners], neighbours])]
+    return parts, np.unique(ends[:, (weights > 0) & (ends[0] != ends[1])])
+
+
 def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, best: Hierarchy) -> None:
     """Warn of nodes that positive sources tie to another component of the graph."""
     size = len(multiplex.nodes)
@@ -111,18 +125,20 @@ def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, best: Hierarchy
         return
     backend = problem.backend
     best = replace(best, refined=None)  # Its last level is at hand, and has the same components.
+    labels = best.labels(backend, size)
     if best.last is None:
-        between = quotient(backend, problem.level, best.labels(backend, size))
+        last = backend, backend.contract(problem.level, labels, int(labels.max()) + 1)
     else:
-        between = as_quotient(best.last.backend, best.last.level)
-    parts = between.components()
-    is_across = (between.weights > 0) & (parts[between.rows] != parts[between.columns])
-    if not is_across.any():
+        last = best.last.backend, best.last.level
+    parts, attracted = _attracted_components(*last)
+    if not len(attracted):
         return
-    part_of_node = parts[backend.download(best.labels(backend, size))]
-    is_stranded = np.isin(part_of_node, parts[between.rows[is_across]])
+    part_of_node = relabelled(backend, parts, labels)
     # The largest of those components is not named. Equal ones go by their first nodes.
-    is_stranded[is_stranded] = largest_first(part_of_node[is_stranded]) > 0
+    sizes, firsts = backend.count_members(part_of_node)[:, attracted]
+    is_named = np.zeros(len(parts), bool)
+    is_named[attracted[np.lexsort((firsts, -sizes))[1:]]] = True
+    is_stranded = is_named.take(backend.download(part_of_node))
     is_stranded[size - multiplex.source_only_nodes :] = False  # they were reported as they came
     if is_stranded.any():
         warn(
