@@ -4,7 +4,8 @@ import ctypes
 import math
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpu_fallback.contracts.arrays import Item, Result
 from cpu_fallback.contracts.matrices import CODE_BITS
 from gpu_bipolar._common.errors import InputError
 
@@ -126,6 +128,15 @@ def usable_cores() -> int:
             limits.append(int(os.environ[variable]))
             break
     return max(1, min(limits))
+
+
+def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Apply a function that releases the GIL to each item, on all usable cores."""
+    items = list(items)
+    if len(items) < 2:
+        return list(map(work, items))
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(work, items))
 
 
 @cache

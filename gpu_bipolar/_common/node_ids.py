@@ -6,6 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray, Ids, Integers
+from cpu_fallback.rows import PIECE
+from gpu_bipolar._common.machine import in_parallel
 
 
 def object_array(items: Sequence[object]) -> Ids:
@@ -24,15 +26,22 @@ def plain(value: object) -> object:
 def _find_integers(ids: Ids, known: Ids) -> Integers:
     if np.array_equal(ids, known):
         return np.arange(len(ids))
-    is_ascending = np.greater(known[1:], known[:-1]).all()
-    if is_ascending and int(known[-1]) - int(known[0]) == len(known) - 1:  # It has no gap.
-        return np.where((known[0] <= ids) & (ids <= known[-1]), ids - known[0], -1)
-    if is_ascending:
-        positions = np.minimum(np.searchsorted(known, ids), len(known) - 1)
-    else:
+    order = None
+    if not np.greater(known[1:], known[:-1]).all():
         order = np.argsort(known, kind="stable")
-        positions = order[np.minimum(np.searchsorted(known, ids, sorter=order), len(known) - 1)]
-    return np.where(known[positions] == ids, positions, -1)
+    elif int(known[-1]) - int(known[0]) == len(known) - 1:  # It has no gap.
+        return np.where((known[0] <= ids) & (ids <= known[-1]), ids - known[0], -1)
+    positions = np.empty(len(ids), np.int64)
+
+    def search_from(start: int) -> None:
+        wanted = ids[start : start + PIECE]
+        nearest = np.minimum(np.searchsorted(known, wanted, sorter=order), len(known) - 1)
+        if order is not None:
+            nearest = order[nearest]
+        positions[start : start + PIECE] = np.where(known[nearest] == wanted, nearest, -1)
+
+    in_parallel(search_from, range(0, len(ids), PIECE))
+    return positions
 
 
 def _find_as_text(ids: Ids, known: Ids) -> Integers:

@@ -17,13 +17,13 @@ from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import FilePath
 from gpu_bipolar._common.locations import Store, is_folder, is_url, reaching, retried, store_of
-from gpu_bipolar._common.machine import usable_memory
+from gpu_bipolar._common.machine import in_parallel, usable_memory
 from gpu_bipolar._io.content import too_large
 from gpu_bipolar._io.formats.results import saved_in_parquet
 from gpu_bipolar._io.opened import Items
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import FORMATS
-from gpu_bipolar._io.tables.table import Table, from_arrow, in_parallel
+from gpu_bipolar._io.tables.table import Table, from_arrow
 
 _TABLE_ADVICE = "so some of its files may be removed ones. Export it as plain Parquet"
 # Entries that show a folder not to be one table of all its files.

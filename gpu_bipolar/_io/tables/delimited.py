@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.machine import in_parallel
 from gpu_bipolar._io.content import LONGEST_LINE, line_number, long_line
 from gpu_bipolar._io.options import WHITESPACE
-from gpu_bipolar._io.tables.table import BLANKS, Cells, Table, in_parallel
+from gpu_bipolar._io.tables.table import BLANKS, Cells, Table
 from gpu_bipolar._io.vocabulary import CELL_ERROR, simplify
 
 _PLAIN_COMMENT = re.compile(r"\s*[#%]([\s#%!=*-]|$)")

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers, Words
 from cpu_fallback.contracts.schedule import GOLDEN
 from cpu_fallback.rows import offsets_of
-from gpu_bipolar._io.tables.table import Cells, in_parallel, is_text
+from gpu_bipolar._common.machine import in_parallel
+from gpu_bipolar._io.tables.table import Cells, is_text
 
 # Origin: set by hand on `benchmarks.reading`, so that each hash table fits the cache.
 _ROWS_A_BATCH = 1 << 17

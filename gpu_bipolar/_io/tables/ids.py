@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 from cpu_fallback.contracts.arrays import Ids, Int64s, Integers
 from gpu_bipolar._backends.reading import compiled_kernels, shared_id_table
 from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._common.machine import in_parallel
 from gpu_bipolar._common.node_ids import examples, object_array
 from gpu_bipolar._io.tables.dictionary import encode_columns, text_order
-from gpu_bipolar._io.tables.table import Cells, Table, as_list, cast_chunks, in_parallel, is_text
+from gpu_bipolar._io.tables.table import Cells, Table, as_list, cast_chunks, is_text
 from gpu_bipolar._io.vocabulary import CELL_ERROR, MISSING_AMONG_NUMBERS
 
 # A name that already starts with apostrophes gets one more, so that the guard can be undone.

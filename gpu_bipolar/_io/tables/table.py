@@ -1,8 +1,7 @@
 """Columns of data from any origin, and the numbers in them."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -11,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from cpu_fallback.contracts.arrays import Bools, Floats, Ids, Item, Result
+from cpu_fallback.contracts.arrays import Bools, Floats, Ids
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.machine import usable_cores
+from gpu_bipolar._common.machine import in_parallel
 from gpu_bipolar._common.node_ids import is_missing
 from gpu_bipolar._io.vocabulary import ANSWERS, NUMBER, SIGNS, simplify
 
@@ -43,14 +42,6 @@ def without_extension(cells: Cells) -> Cells:
         spelled = cells.to_pandas().astype(str).to_numpy(object)
         return pa.chunked_array([pa.array(spelled, pa.string(), mask=np.asarray(cells.is_null()))])
     return pa.chunked_array([chunk.storage for chunk in cells.chunks], cells.type.storage_type)
-
-
-def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    items = list(items)
-    if len(items) < 2:
-        return list(map(work, items))
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        return list(pool.map(work, items))
 
 
 def cast_chunks(column: pa.ChunkedArray, kind: pa.DataType) -> NDArray[Any]:
