@@ -10,6 +10,7 @@ from gpu_bipolar._backends.self_check import agrees, core_kernels
 from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar._common.machine import Demand, in_bytes
 from gpu_bipolar.cuda.devices import open_gpu
+from gpu_bipolar.cuda.launch import compile_side_by_side
 
 _ADVICE = "use managed_memory (--managed-memory) or backend cpu, or shard it with `client`"
 
@@ -18,6 +19,7 @@ _ADVICE = "use managed_memory (--managed-memory) or backend cpu, or shard it wit
 def _first_use_fault(cupy: ArrayModule, device: int) -> str | None:
     try:
         with open_gpu(device, small_level=0) as backend:
+            compile_side_by_side(cupy)
             if agrees(core_kernels, backend):
                 return None
             return "its results differ from the CPU's"

@@ -20,5 +20,5 @@ class CudaBackend(CudaMatrices, CudaLevels, CudaShapley, CudaFeatures, DerivedKe
 
     def backend_for(self, level: Level) -> Backend:
         if level.size + len(level.targets) <= self._small_level:
-            return self._host_backend()
+            return self._host_backend
         return self

@@ -12,7 +12,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Floats, Int64s
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.contracts.resident import Pending, Resident
-from gpu_bipolar.cuda.launch import Kernels, Marks, new_marks, program
+from gpu_bipolar.cuda.launch import Kernels, Marks, joined, new_marks, program
 from gpu_bipolar.cuda.staging import to_device
 from gpu_bipolar.cuda.values import mask_of
 
@@ -91,12 +91,7 @@ class Assembler:
     def ids_of(self, columns: list[DeviceArray]) -> Int64s:
         """Give the sorted distinct values of some columns, on the host."""
         parts = [self._distinct(self.typed(column, "int64", copy=True))[0] for column in columns]
-        joined = self._cupy.empty(sum(map(len, parts)), "int64")
-        end = 0
-        for part in parts:
-            joined[end : end + len(part)] = part
-            end += len(part)
-        ids, checksum = self._distinct(joined)
+        ids, checksum = self._distinct(joined(self._cupy, parts))
         name = (len(ids), int(checksum[0]))
         known = _known_ids.get(name)
         if known is not None:

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
 from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cpu_fallback.contracts import matrices, polish, portable_maths
 from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, DeviceArray, Integers
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.cpp_kernels.build import SOURCES
+from gpu_bipolar._common.machine import in_parallel
 from gpu_bipolar.cuda.values import mask_of, table_and_codes
 
 # Origin: a warp is the hardware's. The rest fit the tables into shared memory; no GPU has been
@@ -28,9 +29,11 @@ _RESIDENT_BLOCKS = 2  # on a multiprocessor, as KERNEL asks
 # A fused multiply-add would round differently from the CPU.
 # Line numbers change no machine code, and let a sanitizer or a profiler name the line.
 COMPILER_OPTIONS = ("--std=c++17", "--fmad=false", "--generate-line-info")
-# The programs that have several files. The core is what every run needs.
+_ALWAYS_NEEDED = ("core", "moves", "small_levels")
+# The programs that have several files.
 _FILES = {
-    "core": ("edges", "matrices", "labels", "sub_round", "moves", "contract"),
+    "core": ("edges", "matrices", "labels", "contract"),
+    "moves": ("sub_round", "moves"),
     "small_levels": ("sub_round", "small_levels"),
     "polish": ("maths", "block_model", "polish", "chain"),
 }
@@ -81,12 +84,26 @@ def _is_cooperative(code: str) -> bool:
     return "wait_for_grid" in code
 
 
-@lru_cache(256)
-def _kernel(cupy: ArrayModule, code: str, name: str) -> Callable[..., None]:
-    module = cupy.RawModule(
+def _module(cupy: ArrayModule, code: str) -> Any:
+    return cupy.RawModule(
         code=code, options=COMPILER_OPTIONS, enable_cooperative_groups=_is_cooperative(code)
     )
-    return module.get_function(name)
+
+
+@lru_cache(256)
+def _kernel(cupy: ArrayModule, code: str, name: str) -> Callable[..., None]:
+    return _module(cupy, code).get_function(name)
+
+
+def compile_side_by_side(cupy: ArrayModule) -> None:
+    """Compile the programs that every run needs, for the current device. CuPy keeps them."""
+    device = cupy.cuda.Device()
+
+    def compile_one(name: str) -> None:
+        device.use()  # Each thread has a current device of its own.
+        _module(cupy, program(name)).compile()
+
+    in_parallel(compile_one, _ALWAYS_NEEDED)
 
 
 def level_arguments(level: Level) -> tuple[object, ...]:
@@ -144,6 +161,19 @@ class Kernels:
 def accumulated(cupy: ArrayModule, counts: Integers) -> DeviceArray:
     """Return the running totals. In place, CuPy 14.3 would take a second launch for a copy."""
     return cupy.cumsum(counts, dtype=counts.dtype)
+
+
+def joined(cupy: ArrayModule, pieces: list[DeviceArray]) -> DeviceArray:
+    """Concatenate flat arrays, and free them by emptying the list. This compiles no kernel."""
+    if len(pieces) == 1:
+        return pieces.pop()
+    whole = cupy.empty(sum(map(len, pieces)), pieces[0].dtype)
+    end = len(whole)
+    while pieces:
+        start = end - len(pieces[-1])
+        whole[start:end] = pieces.pop()
+        end = start
+    return whole
 
 
 class Marks(NamedTuple):

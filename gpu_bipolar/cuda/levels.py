@@ -41,7 +41,7 @@ class CudaLevels(CudaLabels):
         return Level(offsets[:-1], offsets[1:], targets, weights, NO_MASSES)
 
     def sweeper(self, level: Level) -> SteppedSweeper:
-        return CudaSweeper(self, self._core, level, self._degree_survey.of(level))
+        return CudaSweeper(self, self._moves, level, self._degree_survey.of(level))
 
     def contract(self, level: Level, labels: Integers, count: int) -> Level:
         masses = self.sum_masses(level.masses, labels, count)

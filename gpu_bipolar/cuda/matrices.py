@@ -56,8 +56,10 @@ class CudaMatrices(DeviceArrays):
 
     def upload_matrix(self, matrix: Csr) -> Csr:
         values = matrix.values
-        if mask_of(values) and (smallest := float(values.min())) == float(values.max()):
-            values = self._assembler.uniform(smallest, len(values))
+        if mask_of(values):
+            smallest, largest = self._host_backend.extremes(values)
+            if smallest == largest:
+                values = self._assembler.uniform(smallest, len(values))
         return each_array(self.upload, matrix._replace(values=values))
 
     def assemble(self, pending: Pending) -> Csr | None:
@@ -161,7 +163,7 @@ class CudaMatrices(DeviceArrays):
         return Csr(offsets, indices, values)
 
     def _combine_on_host(self, matrices: Sequence[Csr], formula: Formula) -> Combined:
-        host = self._host_backend()
+        host = self._host_backend
         pairs = host.combine([each_array(self.download, matrix) for matrix in matrices], formula)
         outputs = list(map(self.upload, pairs.outputs))
         offsets = self.upload(pairs.offsets)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,8 +34,9 @@ class DeviceArrays:
         self._small_level = small_level
         self._held = ExitStack()
         self._core = Kernels(cupy, program("core"))
+        self._moves = Kernels(cupy, program("moves"))
         self._assembler = Assembler(cupy)
-        self._degree_survey = DegreeSurvey(cupy, self._core)
+        self._degree_survey = DegreeSurvey(cupy, self._moves)
 
     def close(self) -> None:
         self._held.close()
@@ -59,8 +61,9 @@ class DeviceArrays:
             return array
         return self.xp.ascontiguousarray(array)
 
+    @cached_property
     def _host_backend(self) -> Backend:
-        """Open a CPU backend, which is closed with this one."""
+        """A CPU backend, which is closed with this one."""
         return self._held.enter_context(closing(self._host()))
 
     def download(self, array: NDArray[Element]) -> NDArray[Element]:

@@ -50,7 +50,7 @@ def assert_compiles(nvrtc, code, architecture):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize(
-    "name", ["core", "small_levels", "neighbours", "polish", "shapley", "user"]
+    "name", ["core", "moves", "small_levels", "neighbours", "polish", "shapley", "user"]
 )
 def test_fixed_kernels(nvrtc, name, architecture):
     code = program("shapley", "#define USER_MEASURE", SQUARE) if name == "user" else program(name)
