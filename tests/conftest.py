@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -135,8 +136,8 @@ def pretend(request, cupy):
 
 @pytest.fixture
 def cudf(request, cupy, monkeypatch):
-    if not request.config.getoption("--pretend-gpu"):
-        pytest.importorskip("cugraph", reason="there is no cuGraph")
+    """The real cuDF and cuGraph on a real GPU that has them, and otherwise the stand-ins."""
+    if find_spec("cugraph") and not request.config.getoption("--pretend-gpu"):
         yield pytest.importorskip("cudf")
         return
     for name, module in rapids.MODULES.items():

@@ -24,7 +24,8 @@ from benchmarks.gpu import NOT_RUN
 
 _ROOT = Path(__file__).parents[2]
 _SANITIZERS = ("memcheck", "initcheck", "racecheck", "synccheck")
-_PROFILED_KERNELS = "regex:choose_by|relocate|fill_tables|write_pairs"
+# The first launch of each of these.
+_PROFILED_KERNELS = "::regex:choose_by|relocate|fill_tables|write_pairs:1"
 # What NVIDIA's tools print where the machine does not let them work.
 _TOOL_REFUSAL = re.compile("Device not supported|ERR_NVGPUCTRPERM")
 _KEPT_CHARACTERS = 200_000  # of a step's output
@@ -66,23 +67,27 @@ def plan(*, on_emulator: bool) -> list[Slot]:
     ]
     sanitizer = "compute-sanitizer", "--error-exitcode=1", "--print-limit=20", "--tool"
     sanitized = [own("unpooled", *sanitizer, tool)._replace(name=tool) for tool in _SANITIZERS]
-    profiler = "ncu", "--kernel-name", _PROFILED_KERNELS, "--launch-count=12"
+    profiler = "ncu", "--kernel-id", _PROFILED_KERNELS
     profiled = own("profile", *profiler)
-    if on_emulator:  # It checks the bounds of memory itself.
+    cold_start = [own("cold-start")]
+    if on_emulator:  # It checks the bounds of memory itself, and no command line can use it.
         tests = [Step("tests", [*pytest, "-k", "test_idle_nodes"])]
-        sanitized, profiled = [own("unpooled")], own("profile")
+        sanitized, profiled, cold_start = [own("unpooled")], own("profile"), []
     return [
         Slot(40, [own("machine")]),
         Slot(40, [own("doctor")]),
-        Slot(80, tests),
-        Slot(70, [own("parity")]),
-        Slot(15, [own("small-stages")]),
-        Slot(40, [own("medium-stages")]),
-        Slot(80, [own("large-stages")]),
-        Slot(25, [own("neighbours-and-shapley")]),
-        Slot(80, sanitized),
-        Slot(30, [own("huge")]),
+        Slot(50, tests),
+        Slot(50, [own("parity")]),
+        Slot(10, [own("small-stages")]),
+        Slot(30, [own("medium-stages")]),
+        Slot(60, [own("large-stages")]),
+        Slot(30, [own("methods")]),
+        Slot(30, cold_start),
+        Slot(15, [own("neighbours-and-shapley")]),
+        Slot(90, sanitized),
+        Slot(15, [own("huge")]),
         Slot(20, [profiled]),
+        Slot(40, [own("gve-louvain")]),
         Slot(20, [own("cugraph")]),
     ]
 
@@ -144,7 +149,7 @@ def run_plan(slots: Sequence[Slot], folder: Path, *, on_emulator: bool) -> bool:
     deadline = time.monotonic()
     for slot in slots:
         deadline += slot.seconds * (_EMULATOR_SLOWNESS if on_emulator else 1)
-        with ThreadPoolExecutor(len(slot.steps)) as pool:
+        with ThreadPoolExecutor(len(slot.steps) or 1) as pool:
             for outcome in pool.map(
                 partial(run_step, seconds=deadline - time.monotonic()), slot.steps
             ):

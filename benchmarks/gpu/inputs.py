@@ -1,8 +1,11 @@
 """Graphs that are made on the device, since the host would take minutes for the largest."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray
@@ -65,9 +68,12 @@ def host_matrix(cupy: ArrayModule, rows: DeviceArray) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(indices)), indices, offsets), (len(ids), len(ids)))
 
 
-def wide_ids(rows: DeviceArray) -> DeviceArray:
-    """Spread the ids over 64 bits, in the same order."""
-    return rows * (2**62 // (int(rows.max()) + 1) - 1) + 7
+def write_parquet(rows: DeviceArray, path: Path) -> Path:
+    """Write the edges with their ids spread over 64 bits, in the same order."""
+    ids = rows * (2**62 // (int(rows.max()) + 1) - 1) + 7
+    first, second = (ids[:, end].get() for end in (0, 1))
+    parquet.write_table(pa.table({"source": first, "target": second}), path, use_dictionary=False)
+    return path
 
 
 def clique_edges(cupy: ArrayModule, cliques: int) -> DeviceArray:

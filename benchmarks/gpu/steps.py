@@ -7,7 +7,7 @@ from collections.abc import Callable
 from importlib import import_module
 
 import gpu_bipolar as gb
-from benchmarks.gpu import checks, rival, timing
+from benchmarks.gpu import checks, races, timing
 from benchmarks.gpu.inputs import EMULATOR_SIZES, GPU_SIZES, Sizes
 from gpu_bipolar.cuda import backend
 
@@ -23,7 +23,10 @@ _STEPS: dict[str, Callable[[Sizes], bool]] = {
     "unpooled": checks.unpooled,
     "huge": checks.huge,
     "profile": timing.profile,
-    "cugraph": rival.against_cugraph,
+    "methods": races.methods,
+    "cold-start": races.cold_start,
+    "gve-louvain": races.against_gve_louvain,
+    "cugraph": races.against_cugraph,
 }
 
 

@@ -12,12 +12,10 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-import pyarrow as pa
-from pyarrow import parquet
 
 import gpu_bipolar as gb
 from benchmarks.gpu.checks import is_same, mark
-from benchmarks.gpu.inputs import Sizes, host_matrix, planted_edges, wide_ids
+from benchmarks.gpu.inputs import Sizes, host_matrix, planted_edges, write_parquet
 from benchmarks.harness import header, row
 from cpu_fallback.contracts.arrays import DeviceArray, Result, to_host
 from gpu_bipolar._common.machine import usable_cores
@@ -77,20 +75,10 @@ def _live_bytes() -> Iterator[list[int]]:
 
 def _forms(rows: DeviceArray, folder: str) -> dict[str, Callable[[], Any]]:
     """Return a function for each form of the same graph, so that each is made when needed."""
-
-    def as_file() -> Path:
-        path = Path(folder, "edges.parquet")
-        ids = wide_ids(rows)
-        first, second = (ids[:, end].get() for end in (0, 1))
-        parquet.write_table(
-            pa.table({"source": first, "target": second}), path, use_dictionary=False
-        )
-        return path
-
     return {
         "device table": lambda: rows,
         "host matrix": lambda: host_matrix(import_cupy(), rows),
-        "Parquet": as_file,
+        "Parquet": lambda: write_parquet(rows, Path(folder, "edges.parquet")),
     }
 
 
@@ -183,5 +171,7 @@ def neighbours_and_shapley(sizes: Sizes) -> bool:
 
 def profile(sizes: Sizes) -> bool:
     """Run the job whose kernels the profiler measures."""
-    _cluster([planted_edges(sizes.small, layer) for layer in range(2)], backend="cuda")
+    layers = [planted_edges(sizes.medium, layer) for layer in range(2)]
+    with mock.patch("gpu_bipolar._backends.gpu.check_gpu"):  # Its tiny launches would come first.
+        _cluster(layers, backend="cuda")
     return True

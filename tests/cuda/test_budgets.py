@@ -9,10 +9,14 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.gpu_host import rehearse_sweeps
 from benchmarks.graphs import planted, sampled, star
+from cpu_fallback.contracts.arrays import each_array
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.cpp_kernels.sweeper import CppSweeper
 from gpu_bipolar._common.errors import quiet
+from gpu_bipolar._communities.tuning import tuned
 from gpu_bipolar.cuda import backend, launch, levels, pool, sweeper
+from gpu_bipolar.cuda.devices import open_gpu
 from tests.conftest import ROOT
 from tests.pretend.rapids import unpooled_allocator
 from tests.samples import assert_same_result, python, ring
@@ -160,9 +164,28 @@ def test_launches_of_louvain_on_20_000_nodes(measure):
 
 @pytest.mark.slow
 def test_launches_of_the_sweeps_on_20_m_edges(pretend, monkeypatch):
-    monkeypatch.setattr(backend, "SMALL_LEVEL", 1 << 16)
-    clock, _, _ = rehearse_sweeps(pretend, planted(21_100_000)[0])
-    assert 0 < clock.launches <= 200
+    """The CPU clusters. Beside each sweep, the real launcher runs while the emulator idles."""
+    launchers, launches, run = {}, [], CppSweeper.run
+
+    def rehearsed(on_cpu, moves, sweep):
+        level = on_cpu._level
+        if level.size + len(level.targets) > 1 << 16:
+            if on_cpu not in launchers:
+                unread = device.xp.empty(len(level.targets), "uint8")
+                bounds = device.upload(level.starts), device.upload(level.ends)
+                masses = device.upload(level.masses)
+                launchers[on_cpu] = device.sweeper(Level(*bounds, unread, unread, masses))
+            on_device = each_array(device.upload, moves)
+            pretend.idle, before = 1, pretend.launches
+            launchers[on_cpu].run(on_device, sweep)
+            pretend.idle = 0
+            launches.append(pretend.launches - before)
+        return run(on_cpu, moves, sweep)
+
+    monkeypatch.setattr(CppSweeper, "run", rehearsed)
+    with open_gpu(None) as device, tuned(batch_sweeps=False):
+        gb.cluster(planted(21_100_000)[0], backend="cpu")
+    assert 0 < sum(launches) <= 200
 
 
 def test_a_level_launches_only_the_kernels_of_its_degrees(pretend, monkeypatch):

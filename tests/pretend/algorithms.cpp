@@ -48,7 +48,7 @@ void count_scratch(long bytes) { pretend_peak = std::max(pretend_peak, pretend_u
 extern "C" {
 
 void own_thrust_sort(int type, void* data, size_t*, const std::vector<long>& shape) {
-    Busy busy;
+    std::lock_guard lock(mutex);
     with_type(type, [&](auto zero) {
         auto values = (decltype(zero)*)data;
         count_scratch(cells(shape) * sizeof zero);
@@ -59,7 +59,7 @@ void own_thrust_sort(int type, void* data, size_t*, const std::vector<long>& sha
 }
 
 void own_thrust_argsort(int type, size_t* order, void* data, void*, const std::vector<long>& shape) {
-    Busy busy;
+    std::lock_guard lock(mutex);
     with_type(type, [&](auto zero) {
         count_scratch(cells(shape) * (sizeof zero + sizeof *order));
         for (long row = 0; row < cells(shape); row += shape.back()) {
@@ -70,7 +70,7 @@ void own_thrust_argsort(int type, size_t* order, void* data, void*, const std::v
 }
 
 void own_thrust_lexsort(int type, size_t* order, void* keys, size_t rows, size_t count) {
-    Busy busy;
+    std::lock_guard lock(mutex);
     std::iota(order, order + count, 0);
     with_type(type, [&](auto zero) {
         for (size_t row = 0; row < rows; ++row) sort_by(order, count, (decltype(zero)*)keys + row * count);
@@ -82,7 +82,7 @@ size_t own_workspace_size() { return 256; }
 void own_cub_device_segmented_reduce(void* workspace, size_t& size, void* input, void* output,
                                      int segments, int length, void*, int operation, int type) {
     if (!workspace) return void(size = own_workspace_size());
-    Busy busy;
+    std::lock_guard lock(mutex);
     with_type(type, [&](auto zero) {
         using Value = decltype(zero);
         for (long segment = 0; segment < segments; ++segment) {
@@ -101,7 +101,7 @@ void own_cub_device_reduce(void* workspace, size_t& size, void* input, void* out
 void own_cub_device_scan(void* workspace, size_t& size, void* input, void* output, int length, void*,
                          int operation, int type) {
     if (!workspace) return void(size = own_workspace_size());
-    Busy busy;
+    std::lock_guard lock(mutex);
     with_type(type, [&](auto zero) {
         using Value = decltype(zero);
         Value total = operation == CUMPROD;

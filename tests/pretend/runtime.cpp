@@ -2,7 +2,6 @@
 #include <dlfcn.h>
 #include <unistd.h>
 
-#include <ctime>
 #include <map>
 #include <mutex>
 
@@ -17,10 +16,10 @@ extern "C" {
 long pretend_devices = 2, pretend_capacity = 2l << 30, pretend_capability = 80;
 long pretend_processors = 1;
 long pretend_idle;  // launches are counted, and nothing runs
-// and read these. A wait is a copy to the host; `busy` counts nanoseconds of the device's work.
+// and read these. A wait is a copy to the host.
 long pretend_used, pretend_peak, pretend_managed, pretend_pinned, pretend_pinned_peak,
     pretend_programs, pretend_launches, pretend_allocations, pretend_waits, pretend_down, pretend_up,
-    pretend_devices_used, pretend_busy;
+    pretend_devices_used;
 }
 
 namespace {
@@ -41,19 +40,6 @@ std::map<void*, size_t> pinned;
 u64 unused_address = ARENA;
 long unused_handle = 0x1000;
 
-long thread_nanoseconds() {
-    timespec now;
-    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
-    return now.tv_sec * 1000000000 + now.tv_nsec;
-}
-
-// Holds the device, and counts the time as the device's.
-struct Busy {
-    std::lock_guard<std::recursive_mutex> lock{mutex};
-    long start = thread_nanoseconds();
-    ~Busy() { pretend_busy += thread_nanoseconds() - start; }
-};
-
 __attribute__((constructor)) void reserve_arena() {
     int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED_NOREPLACE;
     if (mmap((void*)ARENA, ARENA_SIZE, PROT_READ | PROT_WRITE, flags, -1, 0) == MAP_FAILED ||
@@ -69,7 +55,7 @@ void set_owner(u64 address, size_t size, int owner) {
 }
 
 int allocate(void** address, size_t size, bool managed) {
-    Busy busy;
+    std::lock_guard lock(mutex);
     if (!managed && pretend_used + (long)size > pretend_capacity) return NO_MEMORY;
     *address = memset((void*)unused_address, 0xA5, size);
     allocations[unused_address] = {size, device, managed};
@@ -91,7 +77,7 @@ int own_cudaMalloc(void** address, size_t size) { return allocate(address, size,
 int own_cudaMallocManaged(void** address, size_t size) { return allocate(address, size, true); }
 int own_cudaFree(void* address) {
     if (!address) return OK;
-    Busy busy;
+    std::lock_guard lock(mutex);
     Allocation freed = allocations.extract((u64)address).mapped();
     (freed.managed ? pretend_managed : pretend_used) -= freed.size;
     set_owner((u64)address, freed.size, 0);
@@ -99,20 +85,20 @@ int own_cudaFree(void* address) {
     return OK;
 }
 int own_cudaHostAlloc(void** address, size_t size) {
-    Busy busy;
+    std::lock_guard lock(mutex);
     pretend_pinned += pinned[*address = malloc(size)] = size;
     pretend_pinned_peak = std::max(pretend_pinned_peak, pretend_pinned);
     return OK;
 }
 int own_cudaFreeHost(void* address) {
-    Busy busy;
+    std::lock_guard lock(mutex);
     pretend_pinned -= pinned.extract(address).mapped();
     free(address);
     return OK;
 }
 
 int own_cudaMemcpy(void* to, const void* from, size_t size) {
-    Busy busy;
+    std::lock_guard lock(mutex);
     if (on_device(from) && !on_device(to)) ++pretend_waits, pretend_down += size;
     if (on_device(to) && !on_device(from)) pretend_up += size;
     memmove(to, from, size);
@@ -122,7 +108,7 @@ int own_cudaMemcpyPeer(void* to, int, const void* from, int, size_t size) {
     return own_cudaMemcpy(to, from, size);
 }
 int own_cudaMemset(void* to, int value, size_t size) {
-    Busy busy;
+    std::lock_guard lock(mutex);
     memset(to, value, size);
     return OK;
 }
@@ -172,7 +158,7 @@ struct PointerAttributes {
     void *on_device, *on_host;
 };
 int own_cudaPointerGetAttributes(PointerAttributes* found, void* address) {
-    Busy busy;
+    std::lock_guard lock(mutex);
     *found = {0, -2, address, nullptr};
     if (on_device(address)) {
         *found = {2, std::prev(allocations.upper_bound((u64)address))->second.device, address};
@@ -206,7 +192,7 @@ int cuModuleGetFunction(Function** function, Module* module, const char* name) {
 }
 int launch(Function* function, const u32 grid[3], const u32 block[3], void** arguments, bool together) {
     if (function->device != device) return BAD_HANDLE;  // it belongs to the context that loaded it
-    Busy busy;
+    std::lock_guard lock(mutex);
     ++pretend_launches, pretend_devices_used |= 1 << device;
     if (!pretend_idle) scheduler::launch(*function, grid, block, arguments, together);
     return OK;
