@@ -44,11 +44,19 @@ def test_auto_counts_the_cost_of_starting_and_of_compiling(tmp_path, monkeypatch
         return replace(GPU_BUDGET, spent=0, is_loaded=False)
 
     budget = new_process()
-    assert [budget.spend(30_000_000) for _ in range(3)] == [False, False, True]
+    assert [budget.spend(budget.compiling // 3 + 1) for _ in range(3)] == [False, False, True]
     (tmp_path / "cache").mkdir()
     new_process().mark_loaded()
     assert not new_process().spend(4_000_000)
     assert new_process().spend(12_000_000)
+
+
+@pytest.mark.parametrize(("threads", "backend"), [(1, "cuda"), (16, "cpu")])
+def test_auto_starts_a_gpu_later_beside_more_threads(cupy, large, monkeypatch, threads, backend):
+    work = 2 * GRAPH.nnz
+    unused = replace(GPU_BUDGET, loading=work // 4, compiling=work // 4, spent=0, is_loaded=False)
+    monkeypatch.setattr("gpu_bipolar._backends.placement.GPU_BUDGET", unused)
+    assert gb.cluster(GRAPH, threads=threads).backend == backend
 
 
 def spoil_kernels(_, monkeypatch):

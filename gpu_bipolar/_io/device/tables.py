@@ -40,6 +40,9 @@ from gpu_bipolar.cuda.staging import Staging
 
 # Arrow's batches have 2**17 rows, and its row groups 2**20, so each core can have a group in hand.
 _BATCHES_AHEAD_PER_CORE = 8
+# The GPU spares the CPU the numbering and sorting too, which cost so many runs of Louvain.
+# Origin: 1.7 on one thread and 3.9 on 16, for 18 M edges with 64-bit ids.
+_READING_EFFORT = 2
 
 
 class _NeedsHost(Exception):
@@ -266,7 +269,7 @@ def read_on_gpu(
         rows = found.count_rows()
         if not (rows and _suits_the_device(found.schema, options)):
             return None
-        if not placement.expects_gpu(2 * rows * effort):
+        if not placement.expects_gpu(2 * rows * (effort + _READING_EFFORT)):
             return None
         with open_gpu(placement.device) as backend:
             check_gpu(backend.xp)
