@@ -1,12 +1,38 @@
 """Community detection with positive and negative evidence, on GPUs and CPUs.
 
-The names in ``__all__`` are the public interface. All else is internal.
+Five names cover most work:
+
+detect
+    Find communities, and choose the settings from the data.
+cluster
+    Find communities by Louvain or Leiden, with the settings that you give.
+read
+    Open a file or a table, where its format or its columns need saying.
+Partition
+    The result. It has ``nodes`` and ``labels``, and can `describe`, `explain` and `save` itself.
+compare
+    Measure how two results differ.
+
+A graph may be a path, a matrix, a data frame, a NetworkX or igraph graph, or a list of edges.
+So may the other sources, which say who belongs together (positive) or apart (negative).
+
+>>> import gpu_bipolar as gb
+>>> graph = [(1, 2), (2, 3), (1, 3), (3, 4), (4, 5), (5, 6), (4, 6)]
+>>> part = gb.detect(graph)
+>>> part.communities()
+[{1, 2, 3}, {4, 5, 6}]
+>>> other = gb.cluster(graph, positive=[[(1, 2), (3, 4), (5, 6)]])
+>>> other.communities()
+[{1, 2}, {3, 4}, {5, 6}]
+>>> round(gb.compare(part, other).nmi, 2)
+0.52
+
+``help(gb.detect)`` lists a function's options. The names in ``__all__`` are the public interface.
 """
 
 import sys as _sys
 
 from gpu_bipolar import measures
-from gpu_bipolar._api import public_names as _public_names
 from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._api.detect import detect, similarity
 from gpu_bipolar._api.duo_louvain import duo_louvain
@@ -15,6 +41,7 @@ from gpu_bipolar._api.read import load, read, read_layers
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
 from gpu_bipolar._association.results import AssociatedGraph, ShapleyValues
+from gpu_bipolar._common import public_names as _public_names
 from gpu_bipolar._common.errors import BackendError, EvidenceWarning, InputError
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._results.comparing import Comparison
@@ -53,4 +80,4 @@ __all__ = [
 
 _public_names.claim(_sys.modules[__name__])
 _public_names.claim(measures)
-_public_names.answer_to_old_names(_sys.modules[__name__])
+_public_names.answer_to_stored_names(_sys.modules[__name__])

@@ -1,5 +1,6 @@
 """Community detection as a scikit-learn estimator."""
 
+from inspect import signature
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -32,10 +33,6 @@ _Affinity = Literal["nearest_neighbors", "cosine", "precomputed"]
 # Origin: a guess; scanpy's default is the same.
 _NEIGHBOURS = 15
 _LEAST_DISTANCE = 1e-100  # stands for zero, at which a sample outvotes all others
-_PASSED_ON = (
-    *("resolution", "method", "objective", "gamma", "min_size", "max_size"),
-    *("polish", "restarts", "backend"),
-)
 
 
 class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
@@ -171,7 +168,8 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
-        shared = {name: getattr(self, name) for name in _PASSED_ON}
+        names = signature(CommunityClustering).parameters.keys() & signature(cluster).parameters
+        shared = {name: getattr(self, name) for name in names}
         graph = self._graph(samples, threads)
         part = cluster(
             graph,

@@ -1,13 +1,16 @@
 """Describe the public interface as plain lines, to compare it with a released one."""
 
 import inspect
+import sys
 
 import typer.main
 from sklearn.base import BaseEstimator
 
 import gpu_bipolar as gb
 from gpu_bipolar import scanpy, sklearn
+from gpu_bipolar._cli import flags
 from gpu_bipolar._cli.app import app
+from gpu_bipolar._cli.help import description, spelling
 from gpu_bipolar._networkx import backend, info
 
 # What scikit-learn gives every estimator differs between its releases.
@@ -70,5 +73,19 @@ def describe():
     return sorted({*lines, *_networkx_lines(), *_command_lines()})
 
 
+def option_table():
+    """Return the table of options in docs/reference.md."""
+    takers = {"detect": flags.DETECT, "cluster": flags.CLUSTER, "sweep": flags.SWEEP}
+    lines = ["| Option | Commands | Meaning |", "|---|---|---|"]
+    options = {flag.name: flag for flag in (*flags.SWEEP, *flags.CLUSTER)}
+    topics = list(dict.fromkeys(flag.topic for flag in flags.CLUSTER))
+    for flag in sorted(options.values(), key=lambda flag: topics.index(flag.topic)):
+        names = [name for name, own in takers.items() if flag.name in {one.name for one in own}]
+        term = f"**`{spelling(flag)}`**" if flag.is_common else f"`{spelling(flag)}`"
+        taken_by = "All" if len(names) == len(takers) else ", ".join(names)
+        lines.append(f"| {term} | {taken_by} | {description(flag).replace(' |', ',')} |")
+    return "\n".join(lines)
+
+
 if __name__ == "__main__":
-    print("\n".join(describe()))
+    print(option_table() if "--options" in sys.argv else "\n".join(describe()))

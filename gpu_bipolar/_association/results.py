@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Ids
+from gpu_bipolar._common.public_names import PublicType
 from gpu_bipolar.measures._base import Measure
 
 
 @dataclass(frozen=True, eq=False)
-class ShapleyValues:
+class ShapleyValues(metaclass=PublicType):
     """The result of `shapley`.
 
     Attributes
@@ -33,7 +34,7 @@ class ShapleyValues:
 
 
 @dataclass(frozen=True, eq=False)
-class AssociatedGraph:
+class AssociatedGraph(metaclass=PublicType):
     """The result of `associated_graph`. As a source of `cluster`, it is divided by its maximum.
 
     Attributes

@@ -30,8 +30,10 @@ class Placement(OptionGroup):
 
     topic = "Running"
 
-    backend: BackendName = option("auto", "The kernels to use; numba is another name for cpu.")
-    threads: int | None = option(None, "The most CPU threads to use.", count_from(1, 4096))
+    backend: BackendName = option(
+        "auto", "Where to run; numba is another name for cpu.", is_common=True
+    )
+    threads: int | None = option(None, "The most CPU threads for the kernels.", count_from(1, 4096))
     device: int | None = option(None, "The GPU to use.", count_from(0, 4096))
     client: DaskClient = None
     notes: list[str] = field(default_factory=list)

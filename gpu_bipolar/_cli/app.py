@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from gpu_bipolar._cli import commands, flags
+from gpu_bipolar._cli.help import flag_names, help_text, spelling
 from gpu_bipolar._cli.info import show_info
 from gpu_bipolar._cli.inputs import Settings
 from gpu_bipolar._common.declaration import Declared
@@ -15,6 +17,7 @@ from gpu_bipolar._version import __version__
 app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
@@ -44,23 +47,18 @@ def _number_or_word(text: str) -> float | str:
 def _parameter(declared: Declared) -> inspect.Parameter:
     """Turn a declared option into the parameter that Typer makes a flag of."""
     main_type, *other_types = flags.plain_types(declared)
-    mixed = main_type is float and str in other_types
+    is_mixed = main_type is float and str in other_types
     kind: Any = list[str] if main_type is list else main_type
     if declared.default is flags.REQUIRED:
-        about = typer.Argument(help=declared.help, metavar=declared.metavar)
+        about = typer.Argument(metavar=spelling(declared))
     else:
-        name = declared.name.replace("_", "-")
-        negatable = main_type is bool and declared.default is not False
         choices = declared.choices
         # The options check their own choices, so that a near miss gets the same hint everywhere.
         about = typer.Option(
-            f"--{name}/--no-{name}" if negatable else f"--{name}",
-            *filter(None, [declared.short_flag]),
-            help=declared.help + (f" Choices: {' | '.join(choices)}" if choices else ""),
-            metavar="CHOICE" if choices else "NUMBER" if mixed else declared.metavar,
-            parser=_number_or_word if mixed else None,
+            *flag_names(declared),
+            help=declared.help,
+            parser=_number_or_word if is_mixed else None,
             autocompletion=(lambda: list(choices)) if choices else None,
-            rich_help_panel=declared.topic,
         )
     return inspect.Parameter(
         declared.name,
@@ -71,19 +69,34 @@ def _parameter(declared: Declared) -> inspect.Parameter:
 
 
 def _add(name: str, declared: list[Declared], action: Callable[[Settings], None]) -> None:
-    """Give Typer a function whose signature holds the declared options."""
+    """Hand Typer a function whose signature holds the declared options."""
 
-    def command(**settings: object) -> None:
+    def command(help_all: bool, **settings: object) -> None:
         action(settings)
 
-    parameters = list(map(_parameter, declared))
+    class Command(TyperCommand):
+        def get_help(self, ctx: Any) -> str:
+            return help_text(name, str(action.__doc__), declared, shows_all=False)
+
+    def print_all_help(wanted: bool) -> None:
+        if wanted:
+            print(help_text(name, str(action.__doc__), declared, shows_all=True))
+            raise typer.Exit
+
+    all_help = Annotated[bool, typer.Option("--help-all", is_eager=True, callback=print_all_help)]
+    parameters = [
+        *map(_parameter, declared),
+        inspect.Parameter(
+            "help_all", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=all_help
+        ),
+    ]
     vars(command)["__signature__"] = inspect.Signature(parameters)
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    app.command(name, help=action.__doc__)(command)
+    app.command(name, cls=Command, help=action.__doc__)(command)
 
 
 def _run(given: Settings) -> None:
-    """Run cluster or detect from a job file. Each option replaces the path in the file."""
+    """Run cluster or detect from a job file. An option replaces its path there."""
     from gpu_bipolar._cli.job import read_job
 
     overrides = {path.name: given[path.name] for path in flags.JOB_PATHS if given[path.name]}
@@ -94,7 +107,7 @@ def _run(given: Settings) -> None:
 
 
 def _doctor(settings: Settings) -> None:
-    """List versions and devices, and check that each backend gives NumPy's results."""
+    """List versions and devices, and check each backend."""
     from gpu_bipolar._cli.doctor import examine
 
     raise typer.Exit(0 if examine(as_json=settings["json"]) else 1)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from gpu_bipolar._cli.inputs import (
     without_pandas,
 )
 from gpu_bipolar._cli.outputs import Outputs
-from gpu_bipolar._common.errors import InputError, check_choice
+from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.options import SWEPT
@@ -36,7 +36,6 @@ from gpu_bipolar._io.content import read_content
 from gpu_bipolar._io.options import unwrapped
 from gpu_bipolar._results.aligning import changes_of
 from gpu_bipolar._results.partition import Partition
-from gpu_bipolar._results.plots import PlotKind
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -87,9 +86,7 @@ def _description_columns(part: Partition, attributes: GraphLike) -> dict[str, An
     return columns
 
 
-def _write_files(
-    part: Partition, outputs: Outputs, details: bool, plot_kind: PlotKind, attributes: GraphLike
-) -> None:
+def _write_files(part: Partition, outputs: Outputs, attributes: GraphLike) -> None:
     from gpu_bipolar._results.saving import save_table
 
     if outputs.changes:
@@ -103,9 +100,9 @@ def _write_files(
     if outputs.report:
         part.report(outputs.report, attributes)
     if outputs.plot:
-        outputs.save_figure(part.plot(plot_kind))
+        outputs.save_figure(part.plot(outputs.plot_kind))
     if outputs.output:  # It comes last, since it may replace the earlier result.
-        part.save(outputs.output, details=details)
+        part.save(outputs.output, details=outputs.details)
 
 
 def _facts(part: Partition, warned: list[str], seconds: float) -> dict[str, object]:
@@ -161,17 +158,11 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
 
     started = time.perf_counter()
     outputs = Outputs.take(settings, graphml=True)
-    details = settings.pop("details", False)
-    plot_kind = settings.pop("plot_kind", None)
     scheduler = settings.pop("scheduler", None)
-    check_choice("plot kind", plot_kind, get_args(PlotKind))
-    if plot_kind != "auto" and not outputs.plot:
-        raise InputError("--plot-kind needs --plot FILE")
     _check_earlier(settings, outputs.changes)
-    explained = settings.pop("explain") or []
     if settings["attributes"] and not (outputs.describe or outputs.report):
         raise InputError("--attributes needs --describe FILE or --report FILE")
-    needs_inputs = outputs.plot or outputs.summary or outputs.describe or explained
+    needs_inputs = outputs.plot or outputs.summary or outputs.describe or outputs.explain
     if needs_inputs and scheduler and any(map(is_partitioned, input_paths(settings))):
         raise InputError(
             "--plot, --summary, --describe and --explain cannot be used on a graph in shards"
@@ -187,10 +178,10 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
         if aligned_to:
             part = part.aligned_to(aligned_to)
         part.warnings = tuple(warned)
-        explanations = [part.explain(node) for node in explained]
-        _write_files(part, outputs, details, plot_kind, attributes)
+        explanations = [part.explain(node) for node in outputs.explain or ()]
+        _write_files(part, outputs, attributes)
     seconds = time.perf_counter() - started
-    columns = text_columns(part, details=details)
+    columns = text_columns(part, details=outputs.details)
     facts = _facts(part, warned, seconds)
     if explanations:
         facts["explanations"] = list(map(vars, explanations))
@@ -201,7 +192,7 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
 
 
 def cluster_command(settings: Settings) -> None:
-    """Find communities by the paper's algorithm, and print node,community as CSV."""
+    """Find communities by Louvain or Leiden. It prints node,community as CSV."""
     if settings["memberships"] and not settings["polish"]:
         raise InputError("--memberships needs --polish, or the command detect")
 
@@ -213,7 +204,7 @@ def cluster_command(settings: Settings) -> None:
 
 
 def detect_command(settings: Settings) -> None:
-    """Find communities with no options to choose, and print node,community as CSV."""
+    """Find communities with no options to choose. It prints node,community as CSV."""
     _find_communities(settings, lambda client: detect(**settings, client=client))
 
 
@@ -227,7 +218,7 @@ def _axis(name: str, given: list[str]) -> list[str] | list[float]:
 
 
 def sweep_command(settings: Settings) -> None:
-    """Cluster at every combination of gamma, resolution and operators, and print a table."""
+    """Cluster at many settings. It prints a row for each combination."""
     outputs = Outputs.take(settings)
     axes: Settings = {name: _axis(name, given) for name in SWEPT if (given := settings.pop(name))}
     with (
@@ -244,7 +235,7 @@ def sweep_command(settings: Settings) -> None:
 
 
 def shapley_command(settings: Settings) -> None:
-    """Print the Shapley values of a fuzzy measure, or its associated graph."""
+    """Print a fuzzy measure's Shapley values, or its associated graph."""
     outputs = Outputs.take(settings)
     options = take_read_options(settings)
     associated = settings.pop("associated")
@@ -280,7 +271,7 @@ def shapley_command(settings: Settings) -> None:
 
 
 def compare_command(settings: Settings) -> None:
-    """Tell how two results, or any two files of labels, differ."""
+    """Show how two results, or any two files of labels, differ."""
     flags = SharedFlags(settings)
     tentative = flags.options.changed()  # One file may be a result of ours.
     with reporting(quiet=True) as warned, without_pandas():

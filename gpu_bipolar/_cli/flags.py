@@ -1,15 +1,18 @@
 """The options that only the command line has, and the flags of each command."""
 
 import inspect
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from types import UnionType
 from typing import Literal, TypeAlias, Union, get_args, get_origin
 
+from gpu_bipolar._api.cluster import cluster
+from gpu_bipolar._api.detect import detect
+from gpu_bipolar._api.sweep import sweep
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.declaration import Declared, OptionGroup, option
-from gpu_bipolar._common.options import DETECT_OPTIONS, SWEPT, Options
+from gpu_bipolar._common.declaration import Declared, OptionGroup, OptionRole, option
+from gpu_bipolar._common.options import SWEPT, Options
 from gpu_bipolar._features.similarity import SimilarityOptions
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import COLUMN_OPTIONS
@@ -26,48 +29,33 @@ Paths: TypeAlias = list[str] | None
 class _Sources(OptionGroup):
     topic = "Sources"
 
-    positive: Paths = option(None, "Who belongs together; repeatable.", metavar="FILE")
-    negative: Paths = option(None, "Who does not; repeatable.", metavar="FILE")
-    signed: Paths = option(None, "A source with both signs; repeatable.", metavar="FILE")
-    positive_measure: Paths = option(None, f"A fuzzy measure. {_KINDS}.", metavar="KIND=FILE")
-    negative_measure: Paths = option(None, "Likewise, negative.", metavar="KIND=FILE")
+    positive: Paths = option(
+        None, "Who belongs together; repeatable.", role="edges", is_common=True
+    )
+    negative: Paths = option(None, "Who belongs apart; repeatable.", role="edges", is_common=True)
+    signed: Paths = option(None, "A source with both signs; repeatable.", role="edges")
+    positive_measure: Paths = option(None, f"A fuzzy measure. {_KINDS}.", role="measure")
+    negative_measure: Paths = option(None, "A fuzzy measure of who belongs apart.", role="measure")
     features: str | None = option(
-        None, "A table or matrix with a row of data for each node.", metavar="FILE"
+        None, "A table with a row for each node.", role="nodes", is_common=True
     )
-    nodes: str | None = option(
-        None, "A list or table of all nodes, also those without an edge.", metavar="FILE"
-    )
+    nodes: str | None = option(None, "All nodes, also those without an edge.", role="nodes")
     graph_layer: str | None = option(None, "With --layer: the graph's layer, if not 'graph'.")
 
 
 @dataclass
-class _Labels(OptionGroup):
+class _Knowledge(OptionGroup):
     topic = Options.topic
 
-    initial: str | None = option(
-        None, "Start from a result, or (node, label) rows.", metavar="FILE"
-    )
-    fixed: str | None = option(None, "Pin nodes to groups: (node, group) rows.", metavar="FILE")
-    truth: str | None = option(None, "Known (node, label) rows to score against.", metavar="FILE")
-
-
-@dataclass
-class _Rules(OptionGroup):
-    topic = Options.topic
-
-    must_link: Paths = option(None, "Pairs that end together; repeatable.", metavar="FILE")
-    cannot_link: Paths = option(None, "Pairs that end apart; repeatable.", metavar="FILE")
-
-
-@dataclass
-class _Earlier(OptionGroup):
-    topic = Options.topic
-
+    initial: str | None = option(None, "Start from a result, or (node, label) rows.", role="labels")
+    fixed: str | None = option(None, "Pin nodes to groups: (node, group) rows.", role="labels")
+    must_link: Paths = option(None, "Pairs that must be together; repeatable.", role="edges")
+    cannot_link: Paths = option(None, "Pairs that must be apart; repeatable.", role="edges")
     update: str | None = option(
-        None, "Bring this earlier result up to date, and keep its ids.", metavar="FILE"
+        None, "Update this earlier result, and keep its ids.", role="labels"
     )
-    aligned_to: str | None = option(
-        None, "Run anew, and keep the ids of this earlier result.", metavar="FILE"
+    truth: str | None = option(
+        None, "Known labels to score against.", role="labels", is_common=True
     )
 
 
@@ -75,8 +63,8 @@ class _Earlier(OptionGroup):
 class _Association(OptionGroup):
     topic = ShapleyOptions.topic
 
-    associated: bool = option(False, "Write the associated graph F.")
-    pairs: str | None = option(None, "Compute F only on these pairs.", metavar="FILE")
+    associated: bool = option(False, "Write the associated graph F.", is_common=True)
+    pairs: str | None = option(None, "Compute F only on these pairs.", role="edges")
 
 
 @dataclass
@@ -84,49 +72,61 @@ class _Batch(OptionGroup):
     topic = Placement.topic
 
     scheduler: str | None = option(None, "The address of a Dask scheduler.")
-    checkpoint: str | None = option(None, "A folder to resume from.", metavar="FOLDER")
+    checkpoint: str | None = option(None, "A folder to resume from.", role="folder")
 
 
 @dataclass
-class _Output(OptionGroup):
+class _AfterTheRun(OptionGroup):
+    topic = "Output"
+
+    aligned_to: str | None = option(
+        None, "Run anew, and keep the ids of this earlier result.", role="labels"
+    )
+    attributes: str | None = option(
+        None, "Node data for --describe and --report, in place of the features.", role="labels"
+    )
+
+
+@dataclass
+class OutputOptions(OptionGroup):
     topic = "Output"
 
     output: str | None = option(
         None,
-        "Write here: .csv, .tsv, .json or .parquet; communities also as .graphml.",
-        metavar="FILE",
+        "Write to .csv, .tsv, .json or .parquet; communities also to .graphml.",
+        role="output",
+        is_common=True,
         short_flag="-o",
     )
     details: bool = option(False, "Add levels, scales, confidence and stability to CSV.")
     describe: str | None = option(
-        None, "Write each community's size, central members and traits.", metavar="FILE"
+        None, "Write each community's size, central members and traits.", role="output"
     )
-    attributes: str | None = option(
-        None, "Node data for --describe and --report, in place of the features.", metavar="FILE"
-    )
-    explain: Paths = option(None, "Tell why this node is where it is; repeatable.", metavar="NODE")
-    summary: str | None = option(None, "Write each community's weights by source.", metavar="FILE")
+    explain: Paths = option(None, "Explain why this node is where it is; repeatable.")
+    summary: str | None = option(None, "Write each community's weights by source.", role="output")
     memberships: str | None = option(
-        None, "Write each node's likeliest communities.", metavar="FILE"
+        None, "Write each node's likeliest communities.", role="output"
     )
     changes: str | None = option(
-        None, "With an earlier result: write node, from and to for each move.", metavar="FILE"
+        None, "With an earlier result: write node, from and to for each move.", role="output"
     )
-    report: str | None = option(None, "Write a web page that explains the result.", metavar="FILE")
-    plot: str | None = option(None, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")
+    report: str | None = option(
+        None, "Write a web page that explains the result.", role="output", is_common=True
+    )
+    plot: str | None = option(None, "Draw a picture: .png, .svg or .pdf.", role="output")
     plot_kind: PlotKind = option("auto", "What the picture shows.")
-    json: bool = option(False, "Print JSON on standard output.")
+    json: bool = option(False, "Print JSON on standard output.", is_common=True)
     quiet: bool = option(False, "Print only warnings and errors.", short_flag="-q")
 
 
 REQUIRED = inspect.Parameter.empty
 
 
-def _argument(name: str, text: str, metavar: str | None = None) -> Declared:
-    return Declared(name, str, REQUIRED, "", text, metavar=metavar)
+def _argument(name: str, text: str, role: OptionRole, kind: object = str) -> Declared:
+    return Declared(name, kind, REQUIRED, "Arguments", text, role=role, is_common=True)
 
 
-def _only(group: type[OptionGroup], names: Iterable[str]) -> list[Declared]:
+def _only(group: type[OptionGroup], *names: str) -> list[Declared]:
     return [group.declared()[name] for name in names]
 
 
@@ -134,88 +134,77 @@ def _all(group: type[OptionGroup], *, but: Collection[str] = ()) -> list[Declare
     return [declared for name, declared in group.declared().items() if name not in but]
 
 
-def _several(declared: Declared) -> Declared:
-    text = f"{declared.help} Give several with commas, or repeat the option."
+def _flags_of(function: Callable[..., object]) -> list[Declared]:
+    """Return the inputs of a command that finds communities, and the options of its function."""
+    parameters = inspect.signature(function).parameters
+    shared = ["method", "seed"]  # `Options` declares the ones that such a function takes.
+    own = [*_all(Options), *_all(_Knowledge), *_all(ShapleyOptions, but=shared)]
+    return [
+        _argument(
+            "graph", "The network: one or more files, or - for standard input.", "edges", list[str]
+        ),
+        *_all(_Sources),
+        *_all(SimilarityOptions, but=["seed", "neighbours"] if function is detect else ["seed"]),
+        *_all(ReadOptions),
+        *(declared for declared in own if declared.name in parameters and plain_types(declared)),
+        *_all(Placement),
+        *_all(_Batch),
+    ]
+
+
+def _swept(declared: Declared) -> Declared:
+    if declared.name not in SWEPT:
+        return declared
+    text = f"{declared.help} Give several with commas."
     return replace(declared, kind=Paths, default=None, help=text)
 
 
-_NETWORK = "The network: a file, or - for standard input."
-_INPUTS = [
-    replace(_argument("graph", f"{_NETWORK} Several files are joined."), kind=list[str]),
-    *_all(_Sources),
-    *_only(SimilarityOptions, ["id_column", "neighbour_search"]),
-    *_all(ReadOptions),
-]
-_NEIGHBOURS = _only(SimilarityOptions, ["neighbours"])
-_MEASURES = _all(ShapleyOptions, but=["method", "seed"])
-_RUNNING = [*_all(Placement), *_all(_Batch)]
-
-DETECT = [
-    *_INPUTS,
-    *_only(Options, DETECT_OPTIONS),
-    *_all(_Rules),
-    *_all(_Earlier),
-    *_RUNNING,
-    *_all(_Output),
-]
-CLUSTER = [
-    *_INPUTS,
-    *_NEIGHBOURS,
-    *_all(Options, but=["theta"]),
-    *_only(_Labels, ["initial", "fixed"]),
-    *_all(_Rules),
-    *_all(_Earlier),
-    *_MEASURES,
-    *_RUNNING,
-    *_all(_Output),
-]
-# The paths of a job file, which `run` can replace.
-JOB_PATHS = [
-    Declared("graph", Paths, None, _Sources.topic, "The network; repeatable.", metavar="FILE"),
-    *(declared for declared in CLUSTER if declared.metavar in ("FILE", "KIND=FILE", "FOLDER")),
-]
-RUN = [
-    _argument("job", "A TOML file whose keys are the options of a command."),
-    *JOB_PATHS,
-    *_only(_Output, ["json", "quiet"]),
-]
-SWEEP = [
-    *_INPUTS,
-    *_NEIGHBOURS,
-    *map(_several, _only(Options, SWEPT)),
-    *_all(Options, but=["theta", "n_communities", *SWEPT]),
-    *_only(_Labels, ["truth"]),
-    *_MEASURES,
-    *_RUNNING,
-    *_only(_Output, ["output", "plot", "json", "quiet"]),
-]
-SHAPLEY = [
-    _argument("measure", f"The measure. {_KINDS}.", "KIND=FILE"),
-    *_all(_Association),
-    *_all(ShapleyOptions),
-    *_all(ReadOptions, but=COLUMN_OPTIONS),
-    *_RUNNING,
-    *_only(_Output, ["output", "json", "quiet"]),
-]
-INFO = [
-    _argument("file", "A network or a table of node data: a file, or - for standard input."),
-    *_only(_Sources, ["features"]),
-    *_only(SimilarityOptions, ["id_column"]),
-    *_all(ReadOptions),
-    *_only(_Output, ["json"]),
-]
-COMPARE = [
-    _argument("first", "A result, or any file of labels. If one is the truth, give it first."),
-    _argument("second", "Another."),
-    *_all(ReadOptions, but=COLUMN_OPTIONS),
-    *_only(_Output, ["json"]),
-]
-DOCTOR = _only(_Output, ["json"])
-
-
 def plain_types(declared: Declared) -> list[type]:
-    """Give the types of an option that a flag or a job file can spell, the main one first."""
+    """Return the types of an option that a flag or a job file can spell, the main one first."""
     united = get_origin(declared.kind) in (Union, UnionType)
     kinds = get_args(declared.kind) if united else [declared.kind]
     plain = [str if get_origin(kind) is Literal else get_origin(kind) or kind for kind in kinds]
     return [kind for kind in plain if kind in (str, int, float, bool, list)]
+
+
+DETECT = [*_flags_of(detect), *_all(OutputOptions), *_all(_AfterTheRun)]
+CLUSTER = [*_flags_of(cluster), *_all(OutputOptions), *_all(_AfterTheRun)]
+# The paths of a job file, which `run` can replace.
+JOB_PATHS = [
+    Declared("graph", Paths, None, _Sources.topic, "The network; repeatable.", None, "edges", True),
+    *(declared for declared in CLUSTER[1:] if declared.role != "setting"),
+]
+RUN = [
+    _argument("job", "A TOML file whose keys are the options of a command.", "setting"),
+    *JOB_PATHS,
+    *_only(OutputOptions, "json", "quiet"),
+]
+SWEEP = [*map(_swept, _flags_of(sweep)), *_only(OutputOptions, "output", "plot", "json", "quiet")]
+SHAPLEY = [
+    _argument("measure", f"The measure. {_KINDS}.", "measure"),
+    *_all(_Association),
+    *_all(ShapleyOptions),
+    *_all(ReadOptions, but=COLUMN_OPTIONS),
+    *_all(Placement),
+    *_all(_Batch),
+    *_only(OutputOptions, "output", "json", "quiet"),
+]
+INFO = [
+    _argument("file", "A network or a table of node data, or - for standard input.", "edges"),
+    *_only(_Sources, "features"),
+    *_only(SimilarityOptions, "id_column"),
+    *_all(ReadOptions),
+    *_only(OutputOptions, "json"),
+]
+COMPARE = [
+    _argument("first", "A result, or any file of labels. Give a known truth first.", "labels"),
+    _argument("second", "The labels to compare with it.", "labels"),
+    *_all(ReadOptions, but=COLUMN_OPTIONS),
+    *_only(OutputOptions, "json"),
+]
+DOCTOR = _only(OutputOptions, "json")
+
+
+def names_with_role(*roles: OptionRole) -> set[str]:
+    """Return the options of any command that have one of these roles."""
+    return {flag.name for flag in (*CLUSTER, *SWEEP, *SHAPLEY, *COMPARE) if flag.role in roles}

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gpu_bipolar._cli.flags import names_with_role
 from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.locations import is_url, shown
@@ -20,11 +21,7 @@ from gpu_bipolar.measures import Measure
 from gpu_bipolar.measures._files import read_measure
 
 Settings = dict[str, Any]
-NODE_TABLES = ("features", "nodes")
-LABEL_FILES = ("initial", "fixed", "truth", "update", "aligned_to", "attributes")
-_MEASURES = ("measure", *(f"{role}_measure" for role in SOURCE_ROLES))
-_OTHERS = ("graph", "pairs", "first", "second")
-_INPUTS = (*_OTHERS, *SOURCE_ROLES, *PAIR_ROLES, *NODE_TABLES, *LABEL_FILES, *_MEASURES)
+_INPUTS = names_with_role("edges", "measure", "nodes", "labels")
 
 
 def input_paths(settings: Settings, keys: Collection[str] = _INPUTS) -> Iterator[str]:
@@ -141,8 +138,8 @@ def resolved_inputs(settings: Settings) -> Iterator[None]:
     for key in settings.keys() & PAIR_ROLES:
         settings[key] = [flags.attach(item, COLUMN_OPTIONS) for item in settings[key] or []]
     flags.options = flags.options.for_other_tables()
-    for key in settings.keys() & {*NODE_TABLES, *LABEL_FILES}:
-        tentative = flags.options.changed() if key in LABEL_FILES else ()
+    for key in settings.keys() & names_with_role("nodes", "labels"):
+        tentative = flags.options.changed() if key in names_with_role("labels") else ()
         settings[key] = flags.attach(settings[key], tentative)
     yield
     flags.warn_of_unused()

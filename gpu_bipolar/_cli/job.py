@@ -4,23 +4,16 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from gpu_bipolar._cli.flags import CLUSTER, DETECT, plain_types
-from gpu_bipolar._cli.inputs import (
-    LABEL_FILES,
-    NODE_TABLES,
-    Settings,
-    one_or_several,
-)
+from gpu_bipolar._cli.flags import CLUSTER, DETECT, names_with_role, plain_types
+from gpu_bipolar._cli.inputs import Settings, one_or_several
 from gpu_bipolar._common.declaration import Declared
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.locations import is_url, joined, parent, shown
 from gpu_bipolar._io.content import as_utf8, read_content, too_deep
 from gpu_bipolar._io.options import ReadOptions, Unread
-from gpu_bipolar._pipeline.call import PAIR_ROLES, SOURCE_ROLES
+from gpu_bipolar._pipeline.call import SOURCE_ROLES
 
 _FORMAT_VERSION = 1
-_PATHS = ("output", "summary", "memberships", "changes", "describe", "report", "plot", "checkpoint")
-_LISTS = (*SOURCE_ROLES, *PAIR_ROLES, "positive_measure", "negative_measure")
 _COMMANDS = {"cluster": CLUSTER, "detect": DETECT}
 _READING = ReadOptions.declared()
 
@@ -53,7 +46,7 @@ class _Job:
             entry = {"path": entry}
         path: Any = entry.pop("path", None)
         kind = entry.pop("kind", None) if "measure" in key else None
-        is_several = isinstance(path, list) and key in ("graph", *SOURCE_ROLES, *PAIR_ROLES)
+        is_several = isinstance(path, list) and key in names_with_role("edges")
         if not (isinstance(path, str) or (is_several and set(map(type, path)) == {str})):
             raise InputError(f"each {key} must be a path, or a table with a path")
         if "measure" in key and kind is None:
@@ -84,7 +77,7 @@ def _settings(document: dict[str, Any], folder: str, overrides: Settings) -> tup
     document = {key.replace("-", "_"): value for key, value in document.items()}
     for key, value in document.items():
         check_choice("key", key, list(parameters))
-        if key not in ("graph", *NODE_TABLES, *LABEL_FILES, *_LISTS):
+        if parameters[key].role in ("setting", "output", "folder"):
             _check_type(parameters[key], value)
     for key in overrides.keys() - parameters.keys():
         raise InputError(f"its command {command} has no --{key.replace('_', '-')}")
@@ -96,17 +89,17 @@ def _settings(document: dict[str, Any], folder: str, overrides: Settings) -> tup
     job = _Job(folder)
     settings["graph"] = job.input("graph", document.get("graph", "-"))
     layered = (settings["graph"].options.layer or settings["layer"]) is not None
-    for key in document.keys() & _LISTS:
-        if isinstance(document[key], list):
-            entries = document[key]
-        else:
-            entries = [document[key]]
-        settings[key] = [
-            job.input(key, entry, layered=layered and key in SOURCE_ROLES) for entry in entries
-        ]
-    for key in document.keys() & {*NODE_TABLES, *LABEL_FILES}:
-        settings[key] = job.input(key, document[key])
-    settings |= {key: job.path(document[key]) for key in document.keys() & _PATHS}
+    for key in document.keys() - {"graph"}:
+        role = parameters[key].role
+        value = document[key]
+        if role in ("edges", "measure"):
+            entries = value if isinstance(value, list) else [value]
+            may_be_layer = layered and key in SOURCE_ROLES
+            settings[key] = [job.input(key, entry, layered=may_be_layer) for entry in entries]
+        elif role in ("nodes", "labels"):
+            settings[key] = job.input(key, value)
+        elif role != "setting":
+            settings[key] = job.path(value)
     return command, settings | {
         key: _replaced(settings[key], new) for key, new in overrides.items()
     }

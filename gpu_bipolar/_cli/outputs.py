@@ -1,8 +1,7 @@
 """Where the results of a command go."""
 
 import os
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._cli.console import print_json, say, standard_output
+from gpu_bipolar._cli.flags import OutputOptions
 from gpu_bipolar._cli.inputs import Settings, input_paths, without_pandas
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
@@ -32,19 +32,8 @@ def _for_terminal(columns: Mapping[str, AnyArray]) -> Mapping[str, AnyArray]:
     }
 
 
-@dataclass
-class Outputs:
+class Outputs(OutputOptions):
     """Where results go. Everything is checked before the work starts."""
-
-    output: str | None
-    plot: str | None
-    summary: str | None
-    memberships: str | None
-    changes: str | None
-    describe: str | None
-    report: str | None
-    json: bool
-    quiet: bool
 
     @classmethod
     def take(cls, settings: Settings, *, graphml: bool = False) -> "Outputs":
@@ -56,29 +45,29 @@ class Outputs:
             check_output,
         )
 
-        outputs = cls(*(settings.pop(key, None) for key in (field.name for field in fields(cls))))
+        outputs = cls(**{name: settings.pop(name) for name in settings.keys() & cls.declared()})
         if outputs.output == "-":
             outputs.output = None
         earlier = dict.fromkeys(["update", "aligned_to"])
         taken = {os.path.realpath(shown(path)) for path in input_paths(settings | earlier)}
-        endings = RESULT_ENDINGS if graphml else TABLE_ENDINGS
-        wanted: list[tuple[str | None, Collection[str]]] = [
-            (outputs.output, endings),
-            (outputs.plot, _PICTURE_ENDINGS),
-            (outputs.report, REPORT_ENDINGS),
-        ]
-        tables = outputs.summary, outputs.memberships, outputs.changes, outputs.describe
-        wanted += [(path, TABLE_ENDINGS) for path in tables]
-        for number, (path, allowed) in enumerate(wanted):
-            if number == 1:  # Only the result may replace the earlier one.
-                taken |= {os.path.realpath(shown(path)) for path in input_paths(settings, earlier)}
-            if path is not None:
-                check_output(path, allowed)
+        endings = {
+            "output": RESULT_ENDINGS if graphml else TABLE_ENDINGS,
+            "plot": _PICTURE_ENDINGS,
+            "report": REPORT_ENDINGS,
+        }
+        for name, declared in cls.declared().items():
+            path = getattr(outputs, name)
+            if declared.role == "output" and path is not None:
+                check_output(path, endings.get(name, TABLE_ENDINGS))
                 if os.path.realpath(shown(path)) in taken and not Path(path).is_char_device():
                     raise InputError(
                         f"{shown(path)} is an input or another output; choose another name"
                     )
                 taken.add(os.path.realpath(shown(path)))
+            if name == "output":  # It comes first, and it alone may replace the earlier result.
+                taken |= {os.path.realpath(shown(path)) for path in input_paths(settings, earlier)}
+        if outputs.plot_kind != "auto" and not outputs.plot:
+            raise InputError("--plot-kind needs --plot FILE")
         if outputs.plot:
             figure_class()
         return outputs

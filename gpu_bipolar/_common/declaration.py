@@ -1,6 +1,6 @@
-"""How an option is declared: its name, type, default, check and help, in one place.
+"""How an option is declared: its name, type, default, check, role and help, in one place.
 
-The public functions, the flags and the job files all draw on these declarations.
+The public functions, the flags, the job files and the reference all draw on these declarations.
 """
 
 import math
@@ -15,6 +15,10 @@ import numpy as np
 from gpu_bipolar._common.errors import InputError, check_choice, warn
 
 Check: TypeAlias = Callable[[str, object], object]
+# What an option's value is. All but a setting are paths on the command line.
+OptionRole: TypeAlias = Literal[
+    "setting", "edges", "measure", "nodes", "labels", "output", "folder"
+]
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,8 @@ class Declared:
     topic: str
     help: str
     check: Check | None = None
-    metavar: str | None = None
+    role: OptionRole = "setting"
+    is_common: bool = False  # Otherwise it is advanced, and only --help-all shows it.
     short_flag: str | None = None
 
     @cached_property
@@ -55,12 +60,13 @@ def option(
     help: str,
     check: Check | None = None,
     *,
-    metavar: str | None = None,
+    role: OptionRole = "setting",
+    is_common: bool = False,
     short_flag: str | None = None,
 ) -> Value:
     """Declare a field of an `OptionGroup`."""
-    about = {"help": help, "check": check, "metavar": metavar, "short_flag": short_flag}
-    return field(default=default, metadata=about)
+    about = {"help": help, "check": check, "role": role, "is_common": is_common}
+    return field(default=default, metadata=about | {"short_flag": short_flag})
 
 
 @dataclass

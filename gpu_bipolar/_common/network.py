@@ -22,6 +22,7 @@ from cpu_fallback.rows import run_starts
 from cpu_fallback.scipy_csr import as_scipy, from_scipy
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.node_ids import plain
+from gpu_bipolar._common.public_names import PublicType
 from gpu_bipolar._common.sparse_checks import check_indices
 
 # By node of a two-mode network: 0 for a row, 1 for a column, -1 if it is neither or unknown.
@@ -137,7 +138,7 @@ def built_on_host(pending: Pending) -> Csr:
 
 
 @dataclass(repr=False, eq=False)
-class Network:
+class Network(metaclass=PublicType):
     """A graph or a source that `read` has loaded; pass it on in place of the file.
 
     Attributes

@@ -57,7 +57,7 @@ def _check_resolution(name: str, value: object) -> object:
 
 
 def seed_option() -> int:
-    return option(0, "The same seed gives the same result everywhere.", count_from(0, 2**64 - 1))
+    return option(0, "One seed gives one result everywhere.", count_from(0, 2**64 - 1))
 
 
 @dataclass
@@ -69,7 +69,9 @@ class Options(OptionGroup):
 
     topic = "Method"
 
-    gamma: float = option(0.5, "The graph's share of M, from 0 to 1.", number_from(0, 1))
+    gamma: float = option(
+        0.5, "The graph's share beside the sources.", number_from(0, 1), is_common=True
+    )
     balance: bool = option(True, "Scale the sources to the graph's total weight.")
     theta: ArrayFunction | None = option(None, "A function that mixes A and F*.", _check_theta)
     positive_op: OperatorChoice = option(
@@ -81,19 +83,22 @@ class Options(OptionGroup):
     )
     negation: OperatorChoice = option("standard", "standard, sugeno:L or yager:W.", _check_negation)
     objective: ObjectiveName = option("auto", "What the communities maximise.")
-    method: Method = option("louvain", "Leiden adds refinement and repeated passes.")
+    method: Method = option("louvain", "Leiden takes longer, for a higher quality.", is_common=True)
     resolution: Resolution = option(
-        1.0, "Larger values give smaller communities; auto chooses.", _check_resolution
+        1.0,
+        "Larger values give smaller communities; auto chooses one.",
+        _check_resolution,
+        is_common=True,
     )
     polish: bool = option(False, "Reassign nodes by a block model of all sources.")
     restarts: int = option(1, "Keep the best of this many runs.", count_from(1, 100_000))
     symmetrize: Symmetrize = option("auto", "How the two directions of a pair become one weight.")
     seed: int = seed_option()
     candidates: Candidates = option(
-        "graph", "Whose ties name the communities that a node may join."
+        "graph", "Whose edges name the communities that a node may join."
     )
     n_communities: int | None = option(
-        None, "Find this many communities.", count_from(1, MOST_NODES)
+        None, "Find this many communities.", count_from(1, MOST_NODES), is_common=True
     )
     converge: bool = option(False, "Run Leiden until it finds nothing better.")
     min_size: int | None = option(

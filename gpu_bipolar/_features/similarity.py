@@ -31,10 +31,10 @@ class SimilarityOptions(OptionGroup):
     topic = "Sources"
 
     neighbours: int = option(
-        10, "How many alike nodes the features tie each node to.", count_from(1, 10_000)
+        10, "The number of nearest neighbours by features.", count_from(1, 10_000)
     )
     neighbour_search: Search = option(
-        "auto", "How to find those nodes: by default exactly, unless they are too many."
+        "auto", "How to find the neighbours; auto is exact unless there are many nodes."
     )
     id_column: Column | None = option(None, "The column of node ids in the features, or none.")
     seed: int = seed_option()

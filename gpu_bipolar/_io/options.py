@@ -65,7 +65,7 @@ class NodeHints:
 class ReadOptions(OptionGroup):
     topic = "Reading"
 
-    format: Format = option("auto", "By default the content tells.")
+    format: Format = option("auto", "The file format; by default it is detected.")
     source: Column | None = option(None, "The column of sources: a name, or a number from 1.")
     target: Column | None = option(None, "The column of targets.")
     weight: Column | None = option(None, "The column or attribute of weights, or none.")

@@ -9,6 +9,7 @@ from cpu_fallback.contracts.arrays import AnyArray, Ids, Int64s, Integers
 from cpu_fallback.rows import row_entries
 from gpu_bipolar._common.labels import Contingency, encode, entropy, label_of_each, pair_count
 from gpu_bipolar._common.node_ids import examples, printable
+from gpu_bipolar._common.public_names import PublicType
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -21,7 +22,7 @@ _MARGIN = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(metaclass=PublicType):
     """How a second partition differs from a first. It prints as a short text.
 
     Attributes

@@ -10,6 +10,7 @@ from cpu_fallback.rows import entries_of, neighbourhoods
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.node_ids import examples, find, object_array, plain, printable
+from gpu_bipolar._common.public_names import PublicType
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.matrices import on_cpu, problem_of
 from gpu_bipolar._results.record import Record
@@ -19,7 +20,7 @@ _LONGEST_NAME = 40
 
 
 @dataclass(frozen=True, repr=False)
-class Explanation:
+class Explanation(metaclass=PublicType):
     """What ties a node to its community, and to a rival. It prints as a short text.
 
     Attributes

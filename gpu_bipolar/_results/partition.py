@@ -8,6 +8,7 @@ from scipy import sparse
 from gpu_bipolar._common.errors import InputError, check_choice
 from gpu_bipolar._common.foreign import DataFrame, FilePath, GraphLike, GraphObject, LabelsLike
 from gpu_bipolar._common.labels import as_sets
+from gpu_bipolar._common.public_names import PublicType
 from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.cugraph_export import to_cugraph
 from gpu_bipolar._results.describing import description_table
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Partition(Record):
+class Partition(Record, metaclass=PublicType):
     """Communities, and how they were found.
 
     Attributes

@@ -1,6 +1,6 @@
 """What all measures share: players, evaluation and checks."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +15,7 @@ from gpu_bipolar._common.foreign import ValuesLike, off_device
 from gpu_bipolar._common.labels import encode
 from gpu_bipolar._common.network import Pairs
 from gpu_bipolar._common.node_ids import examples, find, object_array, plain
+from gpu_bipolar._common.public_names import PublicType
 
 SLACK = 1e-9  # rounding that a check forgives
 # Origin of these: set by hand, and not measured one by one.
@@ -59,7 +60,7 @@ def by_player(name: str, values: ValuesLike, nodes: ValuesLike) -> tuple[Floats,
     return finite_numbers(name, values), nodes
 
 
-class Measure(ABC):
+class Measure(metaclass=PublicType):
     """A fuzzy measure. Use one of its subclasses.
 
     Call it on a boolean (batch, n) array, a row for each coalition, to get their values.
@@ -223,7 +224,7 @@ class Measure(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BipolarMeasure:
+class BipolarMeasure(metaclass=PublicType):
     """A pair (μ⁻, μ⁺) of measures. Pass it to `cluster` in ``signed``.
 
     Parameters

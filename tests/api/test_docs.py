@@ -13,6 +13,7 @@ import gpu_bipolar as gb
 import gpu_bipolar.scanpy
 import gpu_bipolar.sklearn
 from gpu_bipolar._io.registry import FORMATS, MEANINGS, NODE_READERS, Format, load_reader
+from tests import interface
 from tests.conftest import ROOT
 from tests.samples import command, python
 
@@ -49,6 +50,16 @@ def test_docstrings(public):
     for documented in (public, *methods):
         assert ">>>" in documented.__doc__ or inspect.isclass(documented)
         assert not failures(documented.__doc__, documented.__name__)
+
+
+def test_the_quick_start():
+    assert ">>>" in gb.__doc__
+    assert not failures(gb.__doc__, "gpu_bipolar")
+
+
+def test_the_reference_has_the_declared_options():
+    """After a change, `python -m tests.interface --options` prints the new table."""
+    assert interface.option_table() in (ROOT / "docs" / "reference.md").read_text()
 
 
 def code_spans(text):

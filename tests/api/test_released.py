@@ -138,6 +138,25 @@ def test_new_pickles_name_only_public_paths(file):
     assert ours <= {"gpu_bipolar", "gpu_bipolar.measures"}
 
 
+class OwnMeasure(gb.measures.Additive):
+    pass
+
+
+def test_a_users_subclass_is_pickled_under_its_own_name():
+    assert type(pickle.loads(pickle.dumps(OwnMeasure([1, 2])))) is OwnMeasure
+
+
+def test_the_source_of_a_public_class_can_be_shown():
+    values = [getattr(module, name) for module in (gb, gb.measures) for name in module.__all__]
+    classes = [value for value in values if inspect.isclass(value)]
+    assert len(classes) > 20
+    for kind in classes:
+        if issubclass(kind, Exception):  # A traceback names these.
+            assert kind.__module__ == "gpu_bipolar"
+        else:
+            assert f"class {kind.__name__}" in inspect.getsource(kind)
+
+
 @pytest.mark.parametrize(
     ("function", "groups"),
     [

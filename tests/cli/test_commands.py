@@ -4,6 +4,7 @@ import inspect
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from gpu_bipolar import __main__ as entry
 from gpu_bipolar._cli import flags
+from tests import interface
 from tests.samples import THIRDS_GRAPH, TRIANGLES, assert_same_result, command, lines, python
 
 EDGES = "source,target,weight\n" + "".join(f"{a},{b},{w}\n" for a, b, w in TRIANGLES)
@@ -338,9 +340,20 @@ def test_a_closed_pipe_is_quiet(tmp_path):
     assert process.returncode == 141
 
 
+@pytest.mark.parametrize("name", [name for name in interface.commands() if name])
+def test_help_fits_one_screen_and_a_flag_shows_all(cli, name):
+    short, full = (cli(f"{name} {flag}").out for flag in ("--help", "--help-all"))
+    assert len(short.splitlines()) <= 24
+    assert max(map(len, (short + full).splitlines())) <= 80
+    assert "<" not in short + full
+    options = {flag for parameter in interface.commands()[name].params for flag in parameter.opts}
+    flags_only = {flag for flag in options if flag.startswith("-")} - {"--help-all"}
+    assert flags_only <= set(re.findall(r"-[\w-]+", full))
+
+
 @pytest.mark.slow
 def test_flags_list_and_complete_their_choices(cli):
-    assert "louvain | leiden" in " ".join(cli("cluster --help").out.replace("│", "").split())
+    assert "louvain | leiden" in " ".join(cli("cluster --help").out.split())
     typed = {"COMP_WORDS": "gpu-bipolar cluster x --method le", "COMP_CWORD": "4"}
     done = command(env=os.environ | typed | {"_GPU_BIPOLAR_COMPLETE": "complete_bash"})
     assert done.stdout.split() == ["leiden"]
