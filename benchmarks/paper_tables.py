@@ -1,10 +1,10 @@
-"""Reproduce Tables 2 to 5 of the paper, beside the printed values if they are at hand."""
+"""Reproduce Tables 2 to 5 of the paper, beside the printed values."""
 
 import argparse
-import csv
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from gpu_bipolar._results.figures import panels
 from gpu_bipolar._results.heat_maps import heat_map
 
 _SHAPE = (len(CASES), len(RATES), len(RATES))
+_PRINTED = Path(__file__).with_name("printed_tables.txt")
 
 
 def mean_nmi(cell: tuple[int, int, int], generator: str, gamma: float, runs: int) -> float:
@@ -33,16 +34,6 @@ def mean_nmi(cell: tuple[int, int, int], generator: str, gamma: float, runs: int
         }
         scores.append(gb.nmi(gb.cluster(graph, positive, negative, seed=run, **options), truth))
     return float(np.mean(scores))
-
-
-def _printed() -> Floats:
-    values = np.full(_SHAPE, np.nan)
-    if harness.has_data():
-        with (harness.DATA / "paper-tables.csv").open() as stream:
-            for line in csv.DictReader(stream):
-                cell = (int(line[key]) - 1 for key in ("case", "graph_label", "relations_label"))
-                values[tuple(cell)] = float(line["printed"])
-    return values
 
 
 def _show(generator: str, measured: Floats, printed: Floats) -> None:
@@ -75,7 +66,7 @@ def main() -> None:
     parser.add_argument("--plot", metavar="FILE", help="draw the tables as heat maps")
     given = parser.parse_args()
     harness.describe_machine()
-    tables = {"printed": _printed()}
+    tables = {"printed": np.loadtxt(_PRINTED, encoding="utf-8").reshape(_SHAPE)}
     with ProcessPoolExecutor(usable_cores()) as pool:
         for generator in [given.generator] if given.generator else GENERATORS:
             work = partial(mean_nmi, generator=generator, gamma=given.gamma, runs=given.runs)

@@ -40,6 +40,8 @@ from gpu_bipolar._results.partition import Partition
 if TYPE_CHECKING:
     import pyarrow as pa
 
+_OBJECTIVE_NAMES = {"modularity": "modularity", "cpm": "constant Potts quality"}
+
 
 def _columns(table: "pa.Table") -> dict[str, AnyArray]:
     return {name: table[name].to_numpy() for name in table.column_names}
@@ -58,7 +60,10 @@ def _about_scales(part: Partition) -> list[str]:
     if part.scales is None:
         return []
     counts = "; ".join(f"{len(np.unique(scale)):,}" for scale in part.scales)
-    return [f"evidence {part.evidence:+.2g} nats a node; communities at each scale: {counts}"]
+    return [
+        f"evidence {part.evidence:+.2g} (above 0, the communities beat chance)",
+        f"communities at each scale: {counts}",
+    ]
 
 
 def _change_facts(part: Partition) -> dict[str, object]:
@@ -131,14 +136,15 @@ def _facts(part: Partition, warned: list[str], seconds: float) -> dict[str, obje
 def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[str]:
     """Give what a person is told at the end."""
     count = len(part._ranked()[1])
+    objective = _OBJECTIVE_NAMES.get(part.objective, f"{part.objective} modularity")
     return [
         *_grouped([note for note in part.notes if note not in warned]),
         *_about_scales(part),
         *_about_changes(part),
-        *(f"{name}: {share:.1%} of M" for name, share in (part.shares or {}).items()),
+        *(f"{name}: influence {share:.1%}" for name, share in (part.shares or {}).items()),
         *(f"{name}: strength {value:+.2f}" for name, value in (part.strengths or {}).items()),
-        f"{len(part.labels):,} nodes in {count:,} communities; objective {part.objective} = "
-        f"{part.quality:.4f}; backend {part.backend}; {seconds:.1f} s",
+        f"{len(part.labels):,} nodes in {count:,} communities, with {objective} {part.quality:.4f} "
+        f"(backend {part.backend}, {seconds:.1f} s)",
     ]
 
 

@@ -14,6 +14,7 @@ from gpu_bipolar._common.errors import EvidenceWarning
 from gpu_bipolar._common.node_ids import printable
 from gpu_bipolar._common.progress import logger
 
+_SILENT_SECONDS = 2.0
 _SECONDS_BETWEEN_LINES = 5.0
 _BROKEN_PIPE = 141
 
@@ -24,15 +25,19 @@ def say(text: str) -> None:
 
 
 class _Lines(logging.Handler):
+    """Writes progress to a log. A short job names only its inputs, and whether it resumed."""
+
     def __init__(self) -> None:
         super().__init__()
         self._last: dict[str, float] = {}
+        self._silent_until = time.monotonic() + _SILENT_SECONDS
 
     def emit(self, record: logging.LogRecord) -> None:
         stage = getattr(record, "stage", "")
         now = time.monotonic()
-        due = stage not in self._last or now - self._last[stage] > _SECONDS_BETWEEN_LINES
-        if due or stage == "reading":
+        is_due = stage not in self._last or now - self._last[stage] > _SECONDS_BETWEEN_LINES
+        may_speak = now > self._silent_until or stage == "checkpoint"
+        if stage == "reading" or (is_due and may_speak):
             self._last[stage] = now
             say(record.getMessage())
 

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import os
 import re
 import shlex
 import shutil
@@ -110,7 +111,25 @@ def test_the_manual(page):
 
 def test_the_readmes_first_command_finds_the_four_pairs():
     line = re.search(r"bin/gpu-bipolar (.*)", PAGES[0].read_text())[1]
-    assert command(*line.split()).stdout.split()[1:] == [f"{n + 1},{n // 2}" for n in range(8)]
+    done = command(*line.split())
+    assert done.stdout.split()[1:] == [f"{n + 1},{n // 2}" for n in range(8)]
+    assert "warning" not in done.stderr
+    assert "8 nodes in 4 communities, with signed modularity 0.3976" in done.stderr
+
+
+@pytest.mark.slow
+def test_the_papers_example():
+    found = [line[33:] for line in python("examples/paper_example.py").stdout.splitlines()]
+    halves, pairs = "[1, 2, 3, 4] [5, 6, 7, 8]", "[1, 2] [3, 4] [5, 6] [7, 8]"
+    assert found == [halves, halves, pairs, pairs, halves]
+
+
+@pytest.mark.slow
+def test_the_papers_tables_need_no_data():
+    arguments = "-m", "benchmarks.paper_tables", "--runs", "1", "--generator", "degree"
+    printed = python(*arguments, cwd=ROOT, env=os.environ | {"GPU_BIPOLAR_DATA": "absent"}).stdout
+    assert "| 1 | 1.0000 (1.0000) |" in printed
+    assert "printed 0.9822" in printed
 
 
 @pytest.mark.slow
