@@ -19,7 +19,8 @@ from gpu_bipolar._io.roles.given_labels import GivenLabels
 from gpu_bipolar._io.roles.labels import read_labels
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.given_labels import labels_by_node, place_labels
-from gpu_bipolar._pipeline.placing import load_layers, work_on
+from gpu_bipolar._pipeline.placing import load_layers
+from gpu_bipolar._pipeline.runner import Runner
 from gpu_bipolar._results.comparing import Comparison, Side, compare_sides
 
 
@@ -81,7 +82,7 @@ def modularity(
         score = score_labels(problem.backend, problem.level, problem.objective, uploaded)
         return problem.objective.quality(score)
 
-    return work_on(given, call.placement, job)
+    return Runner(given, call.placement).run(job)
 
 
 def nmi(first: LabelsLike, second: LabelsLike) -> float:

@@ -196,9 +196,11 @@ def worker_threads() -> int:
 
 def _perform(
     shared: object, function: Callable[..., Result], placement: Placement, item: object
-) -> tuple[Result, list[str]]:
+) -> tuple[Result, list[str], list[str]]:
+    """Return the result, with the warnings and the notes that the client is to pass on."""
+    placement = replace(placement, notes=[])
     with quiet() as messages:
-        return function(shared, replace(placement, notes=[]), item), messages
+        return function(shared, placement, item), messages, placement.notes
 
 
 def in_order(
@@ -224,10 +226,12 @@ def in_order(
     running = deque(islice(waiting, len(first)))
     done = 0
     while running:
-        result, messages = gather(client, [running.popleft()])[0]
+        result, messages, notes = gather(client, [running.popleft()])[0]
         running.extend(islice(waiting, 1))
         done += 1
         report("tasks", f"{done:,} done")
         for message in messages:
             warn(message)
+        for note in notes:
+            placement.say(note)
         yield result

@@ -6,14 +6,14 @@ from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._communities.faint import may_be_faint
-from gpu_bipolar._dask.tasks import in_order
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._inputs.row_states import row_states
 from gpu_bipolar._pipeline.baseline import read_baseline
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.dask_restarts import RestartTasks
+from gpu_bipolar._pipeline.dask_restarts import solve_in_tasks
 from gpu_bipolar._pipeline.pairs import check_pins
-from gpu_bipolar._pipeline.placing import load_layers, uses_tasks, work_on
+from gpu_bipolar._pipeline.placing import load_layers
+from gpu_bipolar._pipeline.runner import Runner
 from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar._pipeline.starts import make_start
 from gpu_bipolar._pipeline.update import Update, pins_for_update
@@ -37,11 +37,10 @@ def _update(call: Call, given: Multiplex, checkpoint: Checkpoint) -> Partition:
     pins = pins_for_update(call.initial, call.fixed, baseline, given)
     check_pins(given, pins, options.max_size)
     given = associate_measures(given, call.sources, call.shapley, placement, checkpoint)
-    job = Update(given, options, pins, baseline)
-    if uses_tasks(given, placement):
-        part = next(in_order(placement, Update.as_task, job, [None]))
-    else:
-        part = job.run(placement, checkpoint)
+    runner = Runner(given, placement)
+    if runner.uses_tasks:  # A worker need not see the folder.
+        checkpoint = Checkpoint(None, "")
+    part = runner.run(Update(options, pins, baseline, checkpoint).solve, options.effort)
     return align_to(call.sign(part, given), earlier)
 
 
@@ -69,8 +68,9 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         stage = checkpoint.stage(given.stage_name, solver.identify, solver.problem.unit)
         return replace(solver.solve(stage), _states=states)
 
-    if uses_tasks(given, placement):
-        part = RestartTasks(given, options, start).solve(placement, checkpoint)
+    runner = Runner(given, placement)
+    if runner.uses_tasks:
+        part = solve_in_tasks(runner, options, start, checkpoint)
     else:
-        part = work_on(given, placement, solve, options.effort)
+        part = runner.run(solve, options.effort)
     return call.sign(part, given)

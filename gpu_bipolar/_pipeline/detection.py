@@ -12,14 +12,12 @@ from gpu_bipolar._aggregation.fusion import terms_of, with_one_resolution
 from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._aggregation.ties import Ties, count_ties
 from gpu_bipolar._association.layers import associate_measures
-from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage, StageInMemory, StepCache
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.options import DETECT_OPTIONS, Options
 from gpu_bipolar._communities.counts import check_count_fits, warn_of_count
 from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.polish import Polisher
-from gpu_bipolar._dask.tasks import in_order
 from gpu_bipolar._detection.detector import Detection, detect_in
 from gpu_bipolar._detection.evidence import is_too_small_to_tell
 from gpu_bipolar._detection.gains import Layers
@@ -32,7 +30,8 @@ from gpu_bipolar._pipeline.baseline import Baseline, read_baseline
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import adopt, rate
 from gpu_bipolar._pipeline.detection_update import update_detection
-from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, uses_tasks, work_on
+from gpu_bipolar._pipeline.placing import identify_inputs, load_layers
+from gpu_bipolar._pipeline.runner import Runner
 from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import TOO_FEW_TIES_NOTE, Recipe
@@ -85,7 +84,6 @@ class _Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class _Job:
-    given: Multiplex
     traits: Traits | None
     options: Options
     stage: Stage
@@ -105,7 +103,7 @@ class _Job:
         part._scales = [None]
         return _Outcome(part, [], [])
 
-    def _solve(self, multiplex: Multiplex) -> _Outcome:
+    def solve(self, multiplex: Multiplex) -> _Outcome:
         """Thin the layers, search, and record the outcome in a result."""
         if not len(multiplex.nodes):
             return self._without_nodes(multiplex)
@@ -160,29 +158,24 @@ class _Job:
         part.notes.append(note)
         return _Outcome(part, terms_of(search.layers.ties), warnings)
 
-    def run(self, placement: Placement) -> _Outcome:
-        effort = _EFFORT
-        if self.traits is not None:
-            ties = sum(layer.entries for layer in self.given.layers)
-            effort += _EFFORT * self.traits.counts.nnz // max(ties, 1)
-        return work_on(self.given, placement, self._solve, effort)
+    def solve_with_steps(self, multiplex: Multiplex) -> tuple[_Outcome, Stage]:
+        return self.solve(multiplex), self.stage
 
-    def _as_task(self, placement: Placement, _: None) -> tuple[_Outcome, Stage]:
-        outcome = self.run(placement)
-        outcome.part.notes += placement.notes
-        return outcome, self.stage
 
-    def run_on_worker(self, placement: Placement) -> _Outcome:
-        """Run as one task. The worker need not see the checkpoint, so the steps travel with it."""
-        job = self
-        if self.stage.folder is not None:
-            kept = self.stage.load("task")
-            job = replace(self, stage=StageInMemory.of_arrays(*kept) if kept else StageInMemory())
-        outcome: _Outcome
-        outcome, steps = next(in_order(placement, _Job._as_task, job, [None]))
-        if isinstance(steps, StageInMemory):
-            self.stage.save("task", steps.as_arrays())
-        return outcome
+def _run(job: _Job, runner: Runner) -> _Outcome:
+    effort = _EFFORT
+    if job.traits is not None:
+        entries = sum(layer.entries for layer in runner.given.layers)
+        effort += _EFFORT * job.traits.counts.nnz // max(entries, 1)
+    if not runner.uses_tasks or job.stage.folder is None:
+        return runner.run(job.solve, effort)
+    # The worker need not see the checkpoint, so the steps travel with the task.
+    kept = job.stage.load("task")
+    travelling = replace(job, stage=StageInMemory.of_arrays(*kept) if kept else StageInMemory())
+    outcome, steps = runner.run(travelling.solve_with_steps, effort)
+    assert isinstance(steps, StageInMemory)
+    job.stage.save("task", steps.as_arrays())
+    return outcome
 
 
 def detect_communities(call: Call, features: FeatureSource | None) -> Partition:
@@ -192,15 +185,12 @@ def detect_communities(call: Call, features: FeatureSource | None) -> Partition:
     check_count_fits(call.options.n_communities, len(given.nodes))
     counts = traits.as_given() if traits else ()
     stage = checkpoint.stage("detect", partial(identify_inputs, given, *counts))
-    job = _Job(given, traits, call.options, stage)
+    job = _Job(traits, call.options, stage)
     earlier = None
     if call.update is not None:
         earlier, baseline = read_baseline(call.update, given, "detect", call.options.record())
         job = replace(job, baseline=baseline)
-    if uses_tasks(given, call.placement):
-        outcome = job.run_on_worker(call.placement)
-    else:
-        outcome = job.run(call.placement)
+    outcome = _run(job, Runner(given, call.placement))
     for message in outcome.warnings:
         warn(message)
     warn_of_count(call.options.n_communities, outcome.part.labels)

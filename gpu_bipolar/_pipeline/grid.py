@@ -12,7 +12,6 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Integers
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._association.layers import associate_measures
-from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Stage, fingerprint
 from gpu_bipolar._common.declaration import describe
 from gpu_bipolar._common.errors import InputError, quiet, warn
@@ -20,11 +19,12 @@ from gpu_bipolar._common.labels import normalised_mutual_information
 from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._common.options import SWEPT, SWEPT_OPERATORS, Options
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._dask.tasks import batches_for, in_order
+from gpu_bipolar._dask.tasks import batches_for
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.given_labels import labels_by_node
-from gpu_bipolar._pipeline.placing import identify_inputs, load_layers, uses_tasks, work_on
+from gpu_bipolar._pipeline.placing import identify_inputs, load_layers
+from gpu_bipolar._pipeline.runner import Runner
 from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar._results.partition import Partition
 
@@ -38,7 +38,6 @@ def _has_function(options: Options) -> bool:
 
 @dataclass(frozen=True)
 class _Grid:
-    given: Multiplex
     truth: Integers | None  # -1 where it is unknown
     # A checkpoint's rows by their `_key`, if some setting has a function.
     by_key: Mapping[str, Row] | None = None
@@ -82,15 +81,10 @@ class _Grid:
             keep(len(rows) - 1, rows[-1])
         return rows
 
-    def perform(
-        self,
-        placement: Placement,
-        cells: Sequence[Options],
-        keep: Callable[[int, Keyed], None] = lambda *_: None,
-    ) -> list[Keyed]:
-        """Do as `_rows`, where the placement says."""
-        effort = sum(cell.effort for cell in cells)
-        return work_on(self.given, placement, partial(self._rows, cells, keep), effort)
+    def work(
+        self, cells: Sequence[Options], keep: Callable[[int, Keyed], None] = lambda *_: None
+    ) -> tuple[Callable[[Multiplex], list[Keyed]], int]:
+        return partial(self._rows, cells, keep), sum(cell.effort for cell in cells)
 
 
 def _values(name: str, given: object) -> list[Any]:
@@ -137,7 +131,7 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     truth = arguments["truth"]
     checkpoint = call.open_checkpoint("sweep", [cell.changed() for cell in cells])
     given = associate_measures(load_layers(call), call.sources, call.shapley, placement, checkpoint)
-    grid = _Grid(given, None if truth is None else labels_by_node("truth", truth, given))
+    grid = _Grid(None if truth is None else labels_by_node("truth", truth, given))
     stage = checkpoint.stage("sweep", partial(identify_inputs, given, grid.truth))
     rows, by_key = _kept_rows(stage, cells)
     if checkpoint.is_kept and any(map(_has_function, cells)):
@@ -151,14 +145,14 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
         stage.save(f"row{resumed + number}", [np.array(text), np.array(key)])
         rows[resumed + number :] = [row]  # after a GPU's failure, the CPU starts over
 
+    runner = Runner(given, placement)
     with quiet() as messages:
-        if cells and uses_tasks(given, placement):
-            batches = batches_for(placement.client, cells)
-            found = in_order(placement, _Grid.perform, grid, batches)
+        if cells and runner.uses_tasks:
+            found = runner.run_each(map(grid.work, batches_for(placement.client, cells)))
             for number, row in enumerate(chain.from_iterable(found)):
                 keep(number, row)
         elif cells:
-            grid.perform(placement, cells, keep)
+            runner.run(*grid.work(cells, keep))
     for message in dict.fromkeys(messages):
         warn(message)
     return rows

@@ -1,12 +1,10 @@
-"""Load the sources for where a job is to run, and run it there: here, or in shards."""
+"""Read and align a call's inputs for where its job is to run: here, or in shards."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-from cpu_fallback.contracts.arrays import Result
 from gpu_bipolar._association.layers import as_source, network_of_measure
 from gpu_bipolar._association.results import AssociatedGraph
-from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._backends.reading import reading_for
 from gpu_bipolar._common.checkpoint import fingerprint
 from gpu_bipolar._common.errors import InputError
@@ -17,7 +15,6 @@ from gpu_bipolar._features.similarity import FeatureSource, notes_on
 from gpu_bipolar._inputs.align import ListForm, NodeList, align
 from gpu_bipolar._inputs.misuse import warn_of_distances
 from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
-from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.options import Unread, is_path
 from gpu_bipolar._io.roles.network import ReadingJob, load_network
 from gpu_bipolar._pipeline.call import Call
@@ -160,18 +157,3 @@ def identify_inputs(given: Multiplex, *more: object) -> str:
     """Fingerprint the layers as they were given, alike on one machine and in shards."""
     layers = [(layer.rule, given.backend.digest(layer.on_host())) for layer in given.layers]
     return fingerprint(given.nodes, layers, *more, *given.rules.as_arrays())
-
-
-def uses_tasks(given: Multiplex, placement: Placement) -> bool:
-    return placement.client is not None and not given.in_shards
-
-
-def work_on(
-    given: Multiplex, placement: Placement, job: Callable[[Multiplex], Result], effort: int = 1
-) -> Result:
-    """Run a job on the symmetric layers. If a GPU fails, the job may run again on the CPU."""
-    if given.in_shards:
-        multiplex = symmetrise(given, given.backend)
-        given.drop_matrices()
-        return job(multiplex)
-    return placement.run(lambda backend: job(symmetrise(given, backend)), given.demand(effort))

@@ -7,7 +7,6 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Bools, Int32s
 from gpu_bipolar._aggregation.problem import Problem
-from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import LabelsLike
@@ -31,7 +30,6 @@ from gpu_bipolar._pipeline.baseline import (
     describe_changes,
     warn_of_other_objective,
 )
-from gpu_bipolar._pipeline.placing import work_on
 from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar._pipeline.starts import make_start
 from gpu_bipolar._results.aligning import match_communities
@@ -74,10 +72,10 @@ def _with_pins(labels: Int32s, pins: Start) -> Int32s:
 
 @dataclass(frozen=True)
 class Update:
-    given: Multiplex
     options: Options
     pins: Start | None
     baseline: Baseline
+    checkpoint: Checkpoint  # It keeps only the new run with which an update may be compared.
 
     @property
     def _pinned(self) -> Int32s:
@@ -109,20 +107,10 @@ class Update:
             return False
         return self.baseline.has_same_options
 
-    def run(self, placement: Placement, checkpoint: Checkpoint) -> Partition:
-        """A checkpoint keeps only the new run with which an update may be compared."""
-        solve = partial(self._solve, checkpoint)
-        return work_on(self.given, placement, solve, self.options.effort)
-
-    def as_task(self, placement: Placement, _: None) -> Partition:
-        part = self.run(placement, Checkpoint(None, ""))
-        part.notes += placement.notes
-        return part
-
-    def _solve(self, checkpoint: Checkpoint, multiplex: Multiplex) -> Partition:
+    def solve(self, multiplex: Multiplex) -> Partition:
         states = row_states(multiplex)
         solver = Solver(multiplex, self.options, self.pins)
-        stage = checkpoint.stage(self.given.stage_name, solver.identify, solver.problem.unit)
+        stage = self.checkpoint.stage(multiplex.stage_name, solver.identify, solver.problem.unit)
         if not (len(multiplex.nodes) and self._has_same_objective(solver.problem)):
             return replace(solver.solve(stage), _states=states)
         self._choose_resolution(solver, stage)
