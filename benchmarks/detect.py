@@ -13,7 +13,7 @@ from benchmarks.harness import header, race, row
 from cpu_fallback.contracts.arrays import Integers
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.numpy_kernels.backend import HOST
-from cpu_fallback.scipy_csr import as_scipy
+from cpu_fallback.rows import as_scipy
 from gpu_bipolar._common.labels import adjusted_rand_index, best_matches
 from gpu_bipolar._features.feature_space import FeatureSpace
 from gpu_bipolar._features.nearest_neighbours import exact_neighbours

@@ -14,8 +14,7 @@ from benchmarks import harness
 from benchmarks.paper_models import CASES, GENERATORS, RATES, draw_model
 from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.machine import usable_cores
-from gpu_bipolar._results.figures import panels
-from gpu_bipolar._results.heat_maps import heat_map
+from gpu_bipolar._results.figures import heat_map, panels
 
 _SHAPE = (len(CASES), len(RATES), len(RATES))
 _PRINTED = Path(__file__).with_name("printed_tables.txt")

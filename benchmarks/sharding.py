@@ -17,7 +17,7 @@ import gpu_bipolar as gb
 from benchmarks import graphs, harness
 from benchmarks.harness import header, row
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.placing import load_layers
+from gpu_bipolar._pipeline.loading import load_layers
 
 
 def _write(folder: str, row_groups: int, edges: int = 21_100_000) -> tuple[int, int, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, each_array, to_host
 from cpu_fallback.contracts.backend import LabelKernels, MatrixKernels
 from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.contracts.schedule import mix
+from cpu_fallback.contracts.rules import mix
 from cpu_fallback.rows import entries_of, pieces, segment_sums
 
 

@@ -1,10 +1,11 @@
-"""Vectorised work on ragged rows."""
+"""Vectorised work on the rows of sparse matrices, and their conversion to and from SciPy."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from cpu_fallback.contracts.arrays import (
     AnyArray,
@@ -132,4 +133,22 @@ def stacked(xp: ArrayModule, levels: Sequence[Level]) -> Level:
         xp.concatenate([level.targets for level in levels]),
         _joined_weights(xp, levels, shifts),
         xp.ascontiguousarray(xp.concatenate([level.masses for level in levels], axis=1)),
+    )
+
+
+def as_scipy(matrix: Csr) -> sparse.csr_array:
+    # SciPy would widen the indices to the type of the offsets.
+    narrow = len(matrix.indices) < 2**31
+    offsets: Integers = matrix.offsets
+    if narrow:
+        offsets = offsets.astype(np.int32)
+    return sparse.csr_array((matrix.values, matrix.indices, offsets), shape=(matrix.size,) * 2)
+
+
+def from_scipy(matrix: sparse.csr_array) -> Csr:
+    stored = matrix.indptr[-1]
+    return Csr(
+        np.ascontiguousarray(matrix.indptr, np.int64),
+        np.ascontiguousarray(matrix.indices[:stored], np.int32),
+        np.ascontiguousarray(matrix.data[:stored], np.float64),
     )

@@ -33,9 +33,8 @@ So may the other sources, which say who belongs together (positive) or apart (ne
 import sys as _sys
 
 from gpu_bipolar import measures
-from gpu_bipolar._api.cluster import cluster
+from gpu_bipolar._api.cluster import cluster, duo_louvain
 from gpu_bipolar._api.detect import detect, similarity
-from gpu_bipolar._api.duo_louvain import duo_louvain
 from gpu_bipolar._api.metrics import compare, modularity, nmi
 from gpu_bipolar._api.read import load, read, read_layers
 from gpu_bipolar._api.shapley import associated_graph, shapley

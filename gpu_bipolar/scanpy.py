@@ -23,7 +23,7 @@ from gpu_bipolar._io.roles.network import read_pairs
 from gpu_bipolar._pipeline.call import PAIR_ROLES
 from gpu_bipolar._pipeline.sources import list_pairs
 from gpu_bipolar._pipeline.starts import make_start, starting_labels
-from gpu_bipolar._results.earlier import read_earlier
+from gpu_bipolar._results.aligning import read_earlier
 from gpu_bipolar._results.record import Record
 
 __all__ = ["leiden"]

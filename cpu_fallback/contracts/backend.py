@@ -29,10 +29,10 @@ from cpu_fallback.contracts.matrices import (
     Formula,
     Level,
     MatrixStats,
+    Pending,
 )
 from cpu_fallback.contracts.moves import SteppedSweeper, Sweeper
 from cpu_fallback.contracts.polish import Chain, ChainInputs, LabelSampler
-from cpu_fallback.contracts.resident import Pending
 
 
 class ArrayStore(Protocol):

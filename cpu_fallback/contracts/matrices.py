@@ -1,17 +1,20 @@
-"""Matrices, levels and formulas, as kernels take them on the host or on a device."""
+"""Matrices, levels and formulas, as kernels take them, and input that is still to become one."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import ArrayModule, Floats, Int32s, Int64s
+from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Floats, Int32s, Int64s
 
 # A float is summed as two integers, its whole part and its fraction times this, so that the order
 # of the terms cannot matter.
 LIMB = 2.0**26
-# For up to so many unweighted layers, a GPU stores M as a byte for each pair; see cuda/values.py.
+# For up to so many unweighted layers, a GPU stores M as a byte for each pair; see cuda/launch.py.
 CODE_BITS = 8
+
+NO_MASSES = np.empty((0, 1), np.int64)
 
 
 class Csr(NamedTuple):
@@ -100,9 +103,6 @@ class Level(NamedTuple):
         return len(self.starts)
 
 
-NO_MASSES = np.empty((0, 1), np.int64)
-
-
 class Form(NamedTuple):
     """B, and a power of two by which each X'BX is multiplied before it is rounded."""
 
@@ -110,3 +110,34 @@ class Form(NamedTuple):
     b01: float
     b11: float
     unit: float
+
+
+@dataclass(frozen=True, eq=False)
+class Resident:
+    """Input that becomes a matrix only once the backend is known, so that a GPU can build it.
+
+    It holds the user's own arrays, on a GPU or on the host, or the edges of a file that a GPU read.
+    """
+
+    # "rows" is for such a file. It has listed edges, repeats included, in the arrays of "csr".
+    layout: Literal["edges", "rows", "csr", "dense"]
+    # Both ends of each edge; or offsets and indices; or nothing.
+    pattern: tuple[DeviceArray, ...]
+    values: DeviceArray | float  # a number if they are all equal
+    size: int
+    count: int  # of entries
+    device: int | None = None
+    ids: Int64s | None = None  # sorted, if the ends are ids and not positions
+    two_way: bool = False  # most pairs seem to be listed in both directions
+    halved: bool = False  # all are, and only one direction counts
+    smallest: float = 0.0  # of the values, unless they are dense
+    has_loops: bool = False  # known only for "rows"
+
+
+class Pending(NamedTuple):
+    """A layer that is still to be built."""
+
+    data: Resident
+    positions: Int64s | None  # of its nodes among all
+    size: int
+    loop_factor: float

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Bytes, Floats, Int32s, Int64s
-from cpu_fallback.contracts.portable_maths import natural_log
+from cpu_fallback.contracts.rules import natural_log
 
 # The model keeps a full matrix of rates among this many classes of communities.
 # Origin: the lanes of a CUDA warp, each of which sums one class.

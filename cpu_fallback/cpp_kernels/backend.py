@@ -10,8 +10,7 @@ from cpu_fallback.contracts.games import SUMMED_ROWS, Chains, Game, Request, Str
 from cpu_fallback.contracts.matrices import Form, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
 from cpu_fallback.contracts.polish import SETTLED, BlockModel, Draws, LabelSampler
-from cpu_fallback.cpp_kernels.arrays import floats, int32s, int64s, typed, typed_level
-from cpu_fallback.cpp_kernels.library import Kernels
+from cpu_fallback.cpp_kernels.library import Kernels, floats, int32s, int64s, typed, typed_level
 from cpu_fallback.cpp_kernels.matrices import CppMatrices
 from cpu_fallback.cpp_kernels.sweeper import CppSweeper
 from cpu_fallback.numpy_kernels.polish import new_draws

@@ -7,8 +7,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers, each_array
 from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.cpp_kernels.arrays import floats, int32s, int64s
-from cpu_fallback.cpp_kernels.library import Kernels
+from cpu_fallback.cpp_kernels.library import Kernels, floats, int32s, int64s
 
 # So many ids are looked up on all threads, before one thread adds the new ones.
 # Origin: set by hand on two cores. It changes no result.

@@ -17,8 +17,8 @@ from cpu_fallback.contracts.matrices import (
     MatrixStats,
 )
 from cpu_fallback.contracts.programs import trace
-from cpu_fallback.cpp_kernels.arrays import floats, int32s, int64s, typed_matrix
 from cpu_fallback.cpp_kernels.edge_lists import EdgeListKernels
+from cpu_fallback.cpp_kernels.library import floats, int32s, int64s, typed_matrix
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 
 # Its outputs are the inputs and a one, so that every pair is kept.

@@ -13,8 +13,7 @@ from cpu_fallback.contracts.moves import (
     SweepBatch,
     SweepTally,
 )
-from cpu_fallback.cpp_kernels.arrays import int32s
-from cpu_fallback.cpp_kernels.library import Kernels
+from cpu_fallback.cpp_kernels.library import Kernels, int32s
 from cpu_fallback.numpy_kernels.moves import NumpySweeper
 
 # A call visits about so many entries at most, since Python must see Ctrl-C and report progress.

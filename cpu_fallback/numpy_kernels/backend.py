@@ -15,11 +15,11 @@ from cpu_fallback.contracts.matrices import (
 from cpu_fallback.contracts.moves import SteppedSweeper
 from cpu_fallback.derived import DerivedKernels
 from cpu_fallback.numpy_kernels import shapley
-from cpu_fallback.numpy_kernels.coalitions import draw_coalitions, sum_by_member, sum_runs
 from cpu_fallback.numpy_kernels.features import NumpyFeatures
 from cpu_fallback.numpy_kernels.levels import NumpyLevels
 from cpu_fallback.numpy_kernels.matrices import NumpyMatrices
 from cpu_fallback.numpy_kernels.moves import NumpySweeper
+from cpu_fallback.numpy_kernels.shapley import draw_coalitions, sum_by_member, sum_runs
 
 
 class NumpyKernels(NumpyMatrices, NumpyLevels, NumpyFeatures, DerivedKernels):

@@ -23,7 +23,7 @@ from cpu_fallback.contracts.polish import (
     ModelForm,
     classes_of,
 )
-from cpu_fallback.contracts.portable_maths import natural_log, ordered_sum
+from cpu_fallback.contracts.rules import natural_log, ordered_sum
 
 
 class Tally(NamedTuple):

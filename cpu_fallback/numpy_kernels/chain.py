@@ -14,7 +14,7 @@ from cpu_fallback.contracts.polish import (
     Outcome,
     Step,
 )
-from cpu_fallback.contracts.schedule import GOLDEN, mix
+from cpu_fallback.contracts.rules import GOLDEN, mix
 from cpu_fallback.numpy_kernels.block_model import Tally, fit, log_sizes, pooled_rates, size_prior
 
 

@@ -12,7 +12,7 @@ from cpu_fallback.contracts.arrays import (
 )
 from cpu_fallback.contracts.matrices import NO_MASSES, Level
 from cpu_fallback.contracts.polish import Chain, ChainInputs, LabelSampler
-from cpu_fallback.contracts.schedule import mix
+from cpu_fallback.contracts.rules import mix
 from cpu_fallback.numpy_kernels import polish
 from cpu_fallback.numpy_kernels.chain import HostChain
 from cpu_fallback.numpy_kernels.labels import NumpyLabels

@@ -19,17 +19,18 @@ from cpu_fallback.contracts.matrices import (
     Formula,
     Level,
     MatrixStats,
+    Pending,
 )
-from cpu_fallback.contracts.resident import Pending
 from cpu_fallback.numpy_kernels.store import HostArrays
 from cpu_fallback.rows import (
     PIECE,
+    as_scipy,
     entries_of,
+    from_scipy,
     pieces,
     run_starts,
     segment_sums,
 )
-from cpu_fallback.scipy_csr import as_scipy, from_scipy
 
 
 def _pair_keys(matrix: Csr, first: int, last: int) -> Integers:

@@ -20,7 +20,7 @@ from cpu_fallback.contracts.moves import (
     Sweep,
     SweepTally,
 )
-from cpu_fallback.contracts.schedule import visiting_order
+from cpu_fallback.contracts.rules import visiting_order
 from cpu_fallback.rows import best_of_rows, neighbourhoods, offsets_of, segment_sums, sum_by_pair
 from cpu_fallback.stepping import Stepper
 

@@ -5,7 +5,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Bools, Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import CLASSES, NOISE_BITS, SETTLED, BlockModel, Draws
-from cpu_fallback.contracts.schedule import GOLDEN, mix
+from cpu_fallback.contracts.rules import GOLDEN, mix
 from cpu_fallback.rows import (
     best_of_rows,
     neighbourhoods,

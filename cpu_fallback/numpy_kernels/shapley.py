@@ -5,21 +5,23 @@ weighted by the share of the players that S holds beside them, plus one.
 """
 
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.arrays import Bools, Floats, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Int64s, Integers
 from cpu_fallback.contracts.games import (
     CALLED_ON_SETS,
     MULTIPLIED,
+    SUMMED_ROWS,
     THRESHOLD,
     Chains,
     Game,
     Request,
+    Strata,
 )
-from cpu_fallback.contracts.portable_maths import exp2_in_parts, log2_of_parts
-from cpu_fallback.contracts.schedule import GOLDEN, mix
+from cpu_fallback.contracts.rules import GOLDEN, exp2_in_parts, log2_of_parts, mix
 from cpu_fallback.rows import PIECE
 
 # Origin: a guess, which bounds the memory.
@@ -132,3 +134,47 @@ def accumulate(game: Game, chains: Chains, request: Request, sums: Floats) -> No
         for row, terms in zip(sums, estimates, strict=True):
             # A running sum adds in order, so the result ignores the batch size.
             row[span] = np.cumsum(np.vstack([row[span], terms * 0.5]), axis=0)[-1]
+
+
+def _draw_at_random(members: Bools, size: int, key: int, first: int) -> None:
+    """Fill each coalition with the players that have the lowest keys."""
+    count, players = members.shape
+    step = PIECE // players + 1
+    for start in range(0, count, step):
+        keys = permutation_keys(key, first + start, min(step, count - start), players)
+        members[start : start + step] = keys <= np.sort(keys, axis=1)[:, size - 1, None]
+
+
+def _take_listed(members: Bools, size: int, population: int, places: Int64s) -> None:
+    """Write the coalitions that have these places in lexicographic order."""
+    count, players = members.shape
+    lacking = np.full(count, size)
+    candidates = np.full(count, population)  # that agree with the players so far
+    for player in range(players):
+        with_player = candidates * lacking // (players - player)
+        members[:, player] = joins = places < with_player
+        places = np.where(joins, places, places - with_player)
+        candidates = np.where(joins, with_player, candidates - with_player)
+        lacking -= joins
+
+
+def draw_coalitions(strata: Strata, places: Int64s, members: Bools) -> None:
+    for at, (start, end) in enumerate(pairwise(strata.bounds.tolist())):
+        key, first, population = (field.item(at) for field in strata[1:])
+        if population:
+            _take_listed(members[start:end], at + 1, population, places[first:][: end - start])
+        else:
+            _draw_at_random(members[start:end], at + 1, key, first)
+
+
+def sum_runs(terms: Floats, bounds: Int64s) -> Floats:
+    runs = len(bounds) - 1
+    return np.bincount(np.repeat(np.arange(runs), np.diff(bounds)), terms, runs).astype(float)
+
+
+def sum_by_member(members: Bools, terms: Floats) -> Floats:
+    sums = np.zeros(members.shape[1])
+    for start in range(0, len(terms), SUMMED_ROWS):
+        rows = slice(start, start + SUMMED_ROWS)
+        sums += (members[rows] * terms[rows, None]).sum(axis=0)  # NumPy adds the rows in order.
+    return sums

@@ -5,8 +5,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Floats
 from cpu_fallback.contracts.matrices import Blend
 from cpu_fallback.rows import run_starts
-from gpu_bipolar._aggregation.plan import Plan
-from gpu_bipolar._aggregation.relations import COUNT_ADVICE, Relations
+from gpu_bipolar._aggregation.relations import COUNT_ADVICE, Plan, Relations
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import Multiplex

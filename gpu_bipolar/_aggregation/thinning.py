@@ -12,7 +12,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Bools, Floats, Int64s
 from cpu_fallback.contracts.backend import Backend, MatrixKernels
 from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.contracts.schedule import GOLDEN, mix
+from cpu_fallback.contracts.rules import GOLDEN, mix
 from cpu_fallback.rows import pieces
 from gpu_bipolar._aggregation.problem import uniform_level
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex

@@ -10,7 +10,7 @@ from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions, f
 from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
 from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._pipeline.detection import detect_communities
-from gpu_bipolar._pipeline.placing import is_sharded
+from gpu_bipolar._pipeline.loading import is_sharded
 from gpu_bipolar._results.partition import Partition
 
 

@@ -18,9 +18,9 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._io.roles.given_labels import GivenLabels
 from gpu_bipolar._io.roles.labels import read_labels
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.given_labels import labels_by_node, place_labels
-from gpu_bipolar._pipeline.placing import load_layers
+from gpu_bipolar._pipeline.loading import load_layers
 from gpu_bipolar._pipeline.runner import Runner
+from gpu_bipolar._pipeline.starts import labels_by_node, place_labels
 from gpu_bipolar._results.comparing import Comparison, Side, compare_sides
 
 

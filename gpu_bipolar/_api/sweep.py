@@ -9,7 +9,7 @@ from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, LabelsL
 from gpu_bipolar._common.operators import OperatorChoice
 from gpu_bipolar._common.options import Candidates, Method, ObjectiveName, Options, Symmetrize
 from gpu_bipolar._pipeline.grid import run_grid
-from gpu_bipolar._results.heat_maps import draw_sweep
+from gpu_bipolar._results.figures import draw_sweep
 
 if TYPE_CHECKING:
     import pyarrow as pa

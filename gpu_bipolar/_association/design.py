@@ -10,7 +10,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Int32s, Integers
 from cpu_fallback.contracts.backend import ShapleyKernels
 from cpu_fallback.contracts.games import CALLED_ON_SETS, DEVICE_FUNCTION, Chains, Game
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.rules import derive_key
 from cpu_fallback.numpy_kernels.shapley import permutation_keys
 
 MOST_UNITS_A_BLOCK = 512  # a group's place must fit above a key's 53 bits

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Floats, Integers
 from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.scipy_csr import as_scipy, from_scipy
+from cpu_fallback.rows import as_scipy, from_scipy
 from gpu_bipolar._association.analysis import SAMPLE, Analysis
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._association.results import AssociatedGraph

@@ -16,7 +16,7 @@ from scipy import sparse
 from cpu_fallback.contracts.arrays import Floats, Integers, Result, each_array
 from cpu_fallback.contracts.backend import ShapleyKernels
 from cpu_fallback.contracts.games import CALLED_ON_SETS, DEVICE_FUNCTION, THRESHOLD, Game, Request
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.rules import derive_key
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from gpu_bipolar._association.design import MOST_UNITS_A_BLOCK, draw_chains
 from gpu_bipolar._association.estimate import Estimate

@@ -11,11 +11,10 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Bools, Floats
 from cpu_fallback.contracts.backend import ShapleyKernels
 from cpu_fallback.contracts.games import Game, Request
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.rules import derive_key
 from cpu_fallback.numpy_kernels.shapley import permutation_keys
-from gpu_bipolar._association.coalitions import Coalitions
 from gpu_bipolar._association.options import ShapleyOptions
-from gpu_bipolar._association.pooling import PILOT, Rival, pooled_shapley
+from gpu_bipolar._association.pooling import PILOT, Coalitions, Rival, pooled_shapley
 from gpu_bipolar._association.sampler import Sampling, jump_of, pair_masses, sample
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage

@@ -10,7 +10,7 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Blend, Combined
 from cpu_fallback.contracts.moves import ACTIVE, Moves, Sweep
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from cpu_fallback.scipy_csr import from_scipy
+from cpu_fallback.rows import from_scipy
 
 # A small job, which gives whatever must be equal on every backend.
 Case: TypeAlias = Callable[[Backend], Sequence[Any]]

@@ -31,7 +31,7 @@ from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.options import SWEPT
 from gpu_bipolar._common.pairs import entries_at
-from gpu_bipolar._dask.inputs import is_partitioned
+from gpu_bipolar._dask.tasks import is_partitioned
 from gpu_bipolar._io.content import read_content
 from gpu_bipolar._io.options import unwrapped
 from gpu_bipolar._results.aligning import changes_of

@@ -16,14 +16,44 @@ from cpu_fallback.contracts.arrays import (
     each_array,
     to_host,
 )
-from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.contracts.resident import Pending, Resident
-from cpu_fallback.rows import run_starts
-from cpu_fallback.scipy_csr import as_scipy, from_scipy
+from cpu_fallback.contracts.matrices import Csr, Pending, Resident
+from cpu_fallback.rows import as_scipy, from_scipy, run_starts
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._common.public_names import PublicType
-from gpu_bipolar._common.sparse_checks import check_indices
+
+NO_MATRIX = Csr(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0))
+
+
+def check_indices(name: str, indices: Integers, bound: int) -> None:
+    for extreme in (int(indices.min()), int(indices.max())) if len(indices) else ():
+        if not 0 <= extreme < bound:
+            raise InputError(f"{name} is damaged: it has row or column index {extreme}")
+
+
+def check_offsets(name: str, matrix: Any, lines: int) -> None:
+    offsets = matrix.indptr
+    stored = min(len(matrix.indices), len(matrix.data))
+    is_bounded = len(offsets) == lines + 1 and offsets[0] == 0 and offsets[-1] <= stored
+    if not is_bounded or (offsets[1:] < offsets[:-1]).any():
+        raise InputError(f"{name} is damaged: its row offsets do not ascend within its data")
+
+
+def check_sparse(name: str, matrix: Any) -> None:
+    """Refuse a sparse matrix whose arrays disagree, since kernels would read past them."""
+    if not sparse.issparse(matrix):
+        return
+    if matrix.format == "coo":
+        for indices, bound in zip(matrix.coords, matrix.shape, strict=True):
+            check_indices(name, indices, bound)
+    elif matrix.format in ("csr", "csc", "bsr") and matrix.ndim == 2:
+        height, width = getattr(matrix, "blocksize", (1, 1))
+        lines, bound = matrix.shape[0] // height, matrix.shape[1] // width
+        if matrix.format == "csc":
+            lines, bound = bound, lines
+        check_offsets(name, matrix, lines)
+        check_indices(name, matrix.indices[: matrix.indptr[-1]], bound)
+
 
 # By node of a two-mode network: 0 for a row, 1 for a column, -1 if it is neither or unknown.
 Sides: TypeAlias = NDArray[np.int8]
@@ -70,7 +100,6 @@ class Pairs(NamedTuple):
 
 
 NO_PAIRS = Pairs(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
-NO_MATRIX = Csr(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0))
 
 
 def join_pairs(parts: Sequence[Pairs]) -> Pairs:

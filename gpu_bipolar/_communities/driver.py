@@ -16,7 +16,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Int32s
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.rules import derive_key
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed

@@ -11,7 +11,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.schedule import derive_key, mix
+from cpu_fallback.contracts.rules import derive_key, mix
 from cpu_fallback.rows import (
     admitted,
     best_of_rows,

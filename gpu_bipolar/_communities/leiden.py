@@ -11,7 +11,7 @@ from dataclasses import replace
 from operator import attrgetter
 
 from cpu_fallback.contracts.arrays import Int32s
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.rules import derive_key
 from gpu_bipolar._communities.driver import Descent, Driver
 from gpu_bipolar._communities.levels import Hierarchy, LevelState
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.schedule import mix
+from cpu_fallback.contracts.rules import mix
 from cpu_fallback.rows import admitted, best_of_rows, neighbourhoods, offsets_of, segment_sums
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.labels import by_size, relabelled, sizes_of

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Bools, Int32s, Integers
-from cpu_fallback.contracts.schedule import mix
+from cpu_fallback.contracts.rules import mix
 from cpu_fallback.rows import best_of_rows, sum_by_pair
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.labels import (
@@ -20,9 +20,9 @@ from gpu_bipolar._common.labels import (
     pinned_communities,
     relabelled,
 )
+from gpu_bipolar._communities.connected import quotient
 from gpu_bipolar._communities.merging import Criterion, merge_down
 from gpu_bipolar._communities.parting import enforced
-from gpu_bipolar._communities.quotient import quotient
 
 # Origin of both: limits for rare inputs.
 _MOST_TARGETS = 64  # that a stranded community tries, beside its neighbours

@@ -8,16 +8,77 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Int32s, Integers, each_array
+from cpu_fallback.contracts.arrays import AnyArray, Bools, Int32s, Integers, each_array
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import RANKS, ChainInputs, Likeliest, ModelForm, Step
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.rules import derive_key
 from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._common.labels import relabelled
 from gpu_bipolar._common.pair_rules import NO_RULES, PairRules
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._communities.votes import keep_rules, restore_emptied
 from gpu_bipolar._features.trait_model import TraitModel
+
+_CLEAR_VOTES = 0.9  # Origin: a guess.
+
+_FEWEST_VOTES = 8  # from these on, polish ends once every node is settled. Origin: a guess.
+_FREE_FORM = ModelForm()
+_NOTHING = np.empty(0, np.int64)
+_NO_TRAITS = Level(_NOTHING, _NOTHING, np.empty(0, np.int32), _NOTHING, np.empty((0, 1), np.int64))
+
+
+def put_first(likeliest: Likeliest, nodes: Integers, communities: Integers) -> None:
+    """Give some nodes these communities. Each community keeps the votes that it got."""
+    is_chosen = likeliest.communities[nodes] == communities[:, None]
+    chosen_votes = sum(likeliest.votes[nodes, rank] * is_chosen[:, rank] for rank in range(RANKS))
+    other_ranks = np.argsort(is_chosen.astype(np.int32), axis=1, kind="stable")[:, :-1]
+    for table, first in ((likeliest.votes, chosen_votes), (likeliest.communities, communities)):
+        table[nodes, 1:] = table[nodes[:, None], other_ranks]
+        table[nodes, 0] = first
+
+
+def restore_emptied(backend: Backend, likeliest: Likeliest, start: Int32s) -> None:
+    """Give each community that lost all its nodes its first members back."""
+    count = int(start.max()) + 1
+    while True:
+        sizes = backend.download(backend.census(likeliest.communities[:, 0].copy(), count))[0]
+        back = backend.positions_above(relabelled(backend, sizes == 0, start), 0)
+        if not len(back):
+            return
+        put_first(likeliest, back, start[back])
+
+
+def _first_ranks(backend: Backend, likeliest: Likeliest, start: Int32s) -> list[Int32s]:
+    """Bring each node's likeliest community, its votes and its start to the host."""
+    firsts: list[AnyArray] = [table[:, 0].copy() for table in likeliest]
+    return backend.download_all([*firsts, start])
+
+
+def keep_rules(backend: Backend, likeliest: Likeliest, start: Int32s, rules: PairRules) -> None:
+    """Move each linked group as its votes say, and undo the moves that join a parted pair."""
+    if not rules.are_given:
+        return
+    voted, votes, before = _first_ranks(backend, likeliest, start)
+    allowed = rules.without_breaches(before, voted, votes)
+    overruled = np.flatnonzero(allowed != voted)
+    if len(overruled):
+        put_first(likeliest, backend.upload(overruled), backend.upload(allowed[overruled]))
+
+
+def hold_back(
+    backend: Backend,
+    likeliest: Likeliest,
+    rounds: int,
+    start: Int32s,
+    is_held: Bools,
+    rules: PairRules,
+) -> None:
+    """In an update, keep the nodes at their start that are held, or whose votes are divided."""
+    voted, votes, before = _first_ranks(backend, likeliest, start)
+    staying = np.flatnonzero((voted != before) & (is_held | (votes < _CLEAR_VOTES * rounds)))
+    if len(staying):
+        put_first(likeliest, backend.upload(staying), backend.upload(before[staying]))
+    keep_rules(backend, likeliest, start, rules)
 
 
 class Steps(NamedTuple):
@@ -27,10 +88,6 @@ class Steps(NamedTuple):
 
 THOROUGH = Steps(48, 32)  # Origin: set by hand on the paper's models and the labelled sets.
 BRIEF = Steps(24, 4)  # Origin: with 12, runs that cut a party of politics_uk up stay so.
-_FEWEST_VOTES = 8  # from these on, polish ends once every node is settled. Origin: a guess.
-_FREE_FORM = ModelForm()
-_NOTHING = np.empty(0, np.int64)
-_NO_TRAITS = Level(_NOTHING, _NOTHING, np.empty(0, np.int32), _NOTHING, np.empty((0, 1), np.int64))
 
 
 class Polished(NamedTuple):

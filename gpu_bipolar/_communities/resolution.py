@@ -20,8 +20,8 @@ from gpu_bipolar._common.labels import (
 )
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
+from gpu_bipolar._communities.connected import quotient
 from gpu_bipolar._communities.counts import check_count_fits, least_size
-from gpu_bipolar._communities.quotient import quotient
 from gpu_bipolar._communities.restarts import Start, labels_of_run
 
 # Origin of all these: set by hand, and not measured one by one.

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids, Int32s
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.rules import derive_key
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.checkpoint import Stage, fingerprint

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Bools, Int32s, Int64s, Integers
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.rules import derive_key
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.labels import compacted, label_of_each
 from gpu_bipolar._common.options import Options

@@ -28,7 +28,7 @@ from gpu_bipolar._common.foreign import DaskClient, DaskFuture
 from gpu_bipolar._common.machine import return_freed_memory
 from gpu_bipolar._dask import shards, shuffle
 from gpu_bipolar._dask.actors import ShardActors, ShardAddresses
-from gpu_bipolar._dask.polish import ShardLabelSampler
+from gpu_bipolar._dask.shards import ShardLabelSampler
 from gpu_bipolar._dask.sweeps import Replica, ShardedSweeper
 from gpu_bipolar._dask.tasks import RemoteCall, RemoteListCall, gather, reduce_tasks, send, submit
 from gpu_bipolar._dask.worker import WorkerConfig

@@ -19,10 +19,10 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._dask import shuffle
 from gpu_bipolar._dask.backend import ShardedBackend
-from gpu_bipolar._dask.inputs import is_partitioned
 from gpu_bipolar._dask.tasks import (
     RemoteCall,
     gather,
+    is_partitioned,
     least_memory,
     reduce_tasks,
     send,

@@ -5,7 +5,7 @@ the masses of its own rows at most.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from cpu_fallback.components import components, links_inside
 from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers, each_array, to_host
 from cpu_fallback.contracts.backend import Backend, MatrixKernels
 from cpu_fallback.contracts.matrices import Blend, Combined, Csr, Edges, Formula, Level
+from cpu_fallback.contracts.polish import BlockModel, Draws
 from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.rows import neighbourhoods
 from gpu_bipolar._dask.worker import WorkerConfig
@@ -206,3 +207,33 @@ def row_checksums(shard: Csr | Combined, keys: Int64s, config: WorkerConfig) -> 
 
 def digest(shard: Csr | Combined) -> int:
     return HOST.digest(as_csr(shard))
+
+
+class ShardLabelSampler:
+    def __init__(
+        self,
+        layers: Sequence[Shard],
+        config: WorkerConfig,
+        uniforms: Sequence[Int64s | None],
+        traits: Level,
+        rows: slice,
+    ) -> None:
+        self._backend = backend = config.open()
+        levels = []
+        for layer, uniform in zip(layers, uniforms, strict=True):
+            level = as_level(layer, backend, uniform)
+            # Only the degrees of its own nodes count.
+            if isinstance(layer, Level):
+                level.masses[rows] = backend.upload(layer.masses)[:, :1]
+            elif uniform is not None:
+                level.masses[rows, 0] = (level.ends[rows] - level.starts[rows]) * int(uniform[0])
+            levels.append(level)
+        self._draw = backend.label_sampler(levels, each_array(backend.upload, traits))
+
+    def draw(self, shared: Sequence[Any], key: int, nodes: Int32s) -> Draws:
+        """`shared` holds the labels, and then the arrays of the model."""
+        arrays: list[Any] = [self._backend.upload(array.copy()) for array in (nodes, *shared)]
+        nodes, labels, *model = arrays
+        return each_array(
+            self._backend.download, self._draw(nodes, labels, BlockModel(*model), key)
+        )

@@ -13,9 +13,11 @@ from typing import Any
 from cpu_fallback.contracts.arrays import Item, Result
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, quiet, warn
-from gpu_bipolar._common.foreign import DaskClient, DaskFuture
+from gpu_bipolar._common.foreign import DaskClient, DaskFuture, GraphLike, library_of
+from gpu_bipolar._common.locations import ending, is_folder, is_url
 from gpu_bipolar._common.machine import usable_memory
 from gpu_bipolar._common.progress import report
+from gpu_bipolar._io.options import is_path, unwrapped
 from gpu_bipolar._version import __version__
 
 # Origin of these: guesses, tried on local clusters only.
@@ -235,3 +237,10 @@ def in_order(
         for note in notes:
             placement.say(note)
         yield result
+
+
+def is_partitioned(data: GraphLike) -> bool:
+    data = unwrapped(data).value
+    if is_path(data):
+        return is_folder(data) or (is_url(data) and ending(data) == ".parquet")
+    return "dask" in library_of(data) or "dask_expr" in library_of(data)

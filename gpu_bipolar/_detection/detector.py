@@ -8,9 +8,8 @@ from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.labels import by_size, sizes_of
 from gpu_bipolar._communities.counts import with_islands
 from gpu_bipolar._communities.polish import BRIEF, THOROUGH, Polished, Steps
-from gpu_bipolar._detection.confidence import support_of_nodes
 from gpu_bipolar._detection.division import divide_by_sources
-from gpu_bipolar._detection.evidence import weigh_evidence
+from gpu_bipolar._detection.evidence import support_of_nodes, weigh_evidence
 from gpu_bipolar._detection.scan import Scan, scan_resolutions
 from gpu_bipolar._detection.score import (
     Candidate,

@@ -1,17 +1,21 @@
-"""Whether there are any communities to find. There are two tests."""
+"""Whether there are any communities to find, and how sure each node's is."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Int32s
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.polish import TIE_WEIGHT
+from cpu_fallback.contracts.rules import derive_key
 from gpu_bipolar._aggregation.fusion import fuse, terms_of
 from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold
 from gpu_bipolar._aggregation.ties import count_ties
-from gpu_bipolar._common.labels import entropy
+from gpu_bipolar._common.labels import agreement, entropy
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.restarts import labels_of_run
-from gpu_bipolar._detection.gains import pooled_gain, tally_layers
+from gpu_bipolar._detection.gains import Layers, pooled_gain, tally_layers
+from gpu_bipolar._detection.score import Candidate
 from gpu_bipolar._detection.search import Search
 
 # A tenth of the pairs is held out at a time, until so many ties have been tested.
@@ -27,6 +31,10 @@ _DOUBTFUL_SAVING = 0.5
 # Origin: the karate club (34 nodes, 78 ties) and Sampson's monks fail them on some seeds.
 _TOO_FEW_TIES = 150
 _TOO_FEW_NODES = 40
+
+# The candidates that a result is compared with. Origin: 4, 8 and all were tried on the labelled
+# sets; each one costs a sort of the nodes.
+_COMPARED = 4
 
 
 def compression(search: Search, labels: Int32s) -> float:
@@ -102,3 +110,28 @@ def weigh_evidence(search: Search, labels: Int32s) -> float:
 def is_too_small_to_tell(search: Search) -> bool:
     entries = sum(len(layer.level.targets) for layer in search.layers.ties if layer.attracts)
     return entries < 2 * _TOO_FEW_TIES or len(search.tied_nodes) < _TOO_FEW_NODES
+
+
+def _share_inside(layers: Layers, labels: Int32s) -> Floats:
+    """Give the share of each node's attracting ties that stay inside, by Laplace's rule."""
+    backend = layers.backend
+    attracting = [layer.level for layer in layers.ties if layer.attracts]
+    inside = backend.xp.full(len(labels), TIE_WEIGHT, "int64")
+    degrees = 2 * inside
+    for level in attracting:
+        inside += backend.inside_weights(level, labels)
+        degrees += level.masses[:, 0]
+    return inside / degrees
+
+
+def support_of_nodes(layers: Layers, result: Candidate, others: Sequence[Candidate]) -> Floats:
+    """Give on the host, for each node, its share of ties inside times its community's stability.
+
+    That is the mean Jaccard index with its communities in the candidates of nearest entropy.
+    """
+    backend = layers.backend
+    nearest = sorted(others, key=lambda other: abs(other.entropy - result.entropy))[:_COMPARED]
+    stability = backend.xp.zeros(len(result.labels))
+    for other in nearest:
+        stability += agreement(backend, result.labels, other.labels)
+    return backend.download(_share_inside(layers, result.labels) * stability) / len(nearest)

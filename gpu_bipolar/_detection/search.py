@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.polish import Likeliest, ModelForm
-from cpu_fallback.contracts.schedule import derive_key
+from cpu_fallback.contracts.rules import derive_key
 from gpu_bipolar._aggregation.fusion import fuse, modularity_problem, terms_of
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._aggregation.ties import Ties
@@ -21,11 +22,9 @@ from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.parted_merging import merge_keeping_pairs
 from gpu_bipolar._communities.parting import enforced
-from gpu_bipolar._communities.polish import Polished, Polisher, Steps
+from gpu_bipolar._communities.polish import Polished, Polisher, Steps, put_first
 from gpu_bipolar._communities.restarts import labels_of_run
-from gpu_bipolar._communities.votes import put_first
 from gpu_bipolar._detection.gains import Layers, NetGain
-from gpu_bipolar._detection.pace import FOR_FEATURES, QUICK, QUICK_WITH_FEATURES, USUAL, Pace
 from gpu_bipolar._detection.score import Candidate, score
 from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.multiplex import Multiplex
@@ -37,6 +36,28 @@ _FEWEST_TIES = 50
 # AMI on the labelled sets. Origin: the usual pace takes up to about ten seconds there.
 _LARGE_WORK = 1 << 21
 _NODE_WORK = 16
+
+
+class Pace(NamedTuple):
+    first: float  # the resolution, as a power of two
+    step: float  # likewise
+    method: Method
+    reach: int  # the steps between the runs whose agreement is steadiness
+    coarsest: float  # the scan goes down to this many communities to a component, in effect
+
+    def resolution(self, number: int) -> float:
+        return 2.0 ** (self.first + self.step * number)
+
+
+# Origin: steps that find every plateau of the labelled sets. Going down further did no better.
+USUAL = Pace(first=-2, step=0.5, method="leiden", reach=1, coarsest=4)
+# Any cut through a cloud of points gains, and looks steady from close by.
+# Origin: reaches of 1 to 4 were tried on Gaussian blobs and seven real tables.
+FOR_FEATURES = USUAL._replace(reach=4, coarsest=1.5)
+# Origin: the cost. A million planted nodes then take five runs.
+QUICK = USUAL._replace(first=0, step=2, method="louvain")
+# Origin: on the labelled sets with features, the best resolution is mostly ½ to 1.
+QUICK_WITH_FEATURES = QUICK._replace(first=-1, step=1)
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,14 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Int32s
 from gpu_bipolar._common.labels import by_size, compacted
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.levels import NO_PINS
-from gpu_bipolar._communities.polish import BRIEF, Steps
+from gpu_bipolar._communities.polish import BRIEF, Steps, hold_back
 from gpu_bipolar._communities.updating import Changes, Updater
-from gpu_bipolar._communities.votes import hold_back
-from gpu_bipolar._detection.confidence import support_of_nodes
 from gpu_bipolar._detection.detector import Choice, Detection
+from gpu_bipolar._detection.evidence import support_of_nodes
+from gpu_bipolar._detection.scan import gains_by_community
 from gpu_bipolar._detection.score import Candidate, are_apart, layer_weights, score
 from gpu_bipolar._detection.screening import Screened
 from gpu_bipolar._detection.search import Search
-from gpu_bipolar._detection.splitting import gains_by_community
 
 # Origin of these: guesses.
 _LARGE_STEPS = Steps(warm_up=2, votes=8)  # Few nodes are out of place.

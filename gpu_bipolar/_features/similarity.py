@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Ids
-from cpu_fallback.contracts.resident import Resident
-from cpu_fallback.scipy_csr import from_scipy
+from cpu_fallback.contracts.matrices import Resident
+from cpu_fallback.rows import from_scipy
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import OptionGroup, call_text, count_from, option
 from gpu_bipolar._common.errors import InputError, warn

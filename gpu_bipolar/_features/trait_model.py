@@ -15,8 +15,7 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.features import HeldTraits
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import LOG_UNIT, TIE_WEIGHT
-from cpu_fallback.rows import offsets_of, pieces
-from cpu_fallback.scipy_csr import from_scipy
+from cpu_fallback.rows import from_scipy, offsets_of, pieces
 from gpu_bipolar._inputs.multiplex import Traits
 
 _MOST_CELLS = 1 << 22  # of the table of traits by community

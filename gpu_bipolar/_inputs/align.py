@@ -7,8 +7,7 @@ from typing import Literal, TypeAlias, cast
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Ids, Integers
-from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.contracts.resident import Pending, Resident
+from cpu_fallback.contracts.matrices import Csr, Pending, Resident
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.machine import check_node_count
 from gpu_bipolar._common.network import NO_MATRIX, Network, Pairs, check_weights, placed
@@ -24,7 +23,7 @@ from gpu_bipolar._inputs.multiplex import (
     Role,
     SymmetryRule,
 )
-from gpu_bipolar._inputs.symmetry_rules import ADDING_RULES
+from gpu_bipolar._inputs.symmetrise import ADDING_RULES
 
 # What a list of edges becomes: columns for a GPU to sort, the matrix of its edges as listed, or the
 # symmetric matrix if that can be built at once.

@@ -4,12 +4,11 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats
 from cpu_fallback.contracts.matrices import Csr, Formula
-from cpu_fallback.rows import run_starts
-from cpu_fallback.scipy_csr import as_scipy, from_scipy
+from cpu_fallback.rows import as_scipy, from_scipy, run_starts
 from gpu_bipolar._backends.reading import compiled_kernels
 from gpu_bipolar._common.network import Pairs, pairs_of
 from gpu_bipolar._inputs.multiplex import SymmetryRule
-from gpu_bipolar._inputs.symmetry_rules import KEEPING_RULES, RULES
+from gpu_bipolar._inputs.symmetrise import KEEPING_RULES, RULES
 
 # With a larger share of edges that repeat a pair, mirroring the directed matrix is faster.
 # Origin: set by hand on `benchmarks.sources`, with repeats added. It changes no result.

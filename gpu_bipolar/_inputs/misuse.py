@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Integers
-from cpu_fallback.scipy_csr import as_scipy
+from cpu_fallback.rows import as_scipy
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 

@@ -18,8 +18,7 @@ from cpu_fallback.contracts.arrays import (
     to_host,
 )
 from cpu_fallback.contracts.backend import Backend
-from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.contracts.resident import Pending
+from cpu_fallback.contracts.matrices import Csr, Pending
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import Demand, Footprint, device_bytes

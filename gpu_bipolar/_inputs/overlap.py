@@ -6,8 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from cpu_fallback.contracts.arrays import DeviceArray, Int64s, to_host
-from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.contracts.resident import Pending, Resident
+from cpu_fallback.contracts.matrices import Csr, Pending, Resident
 from cpu_fallback.rows import row_entries
 
 # Origin: guesses.

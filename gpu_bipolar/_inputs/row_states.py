@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.contracts.arrays import Ids, Int64s, Integers
-from cpu_fallback.contracts.schedule import derive_key, mix
+from cpu_fallback.contracts.rules import derive_key, mix
 from cpu_fallback.rows import segment_sums
 from gpu_bipolar._inputs.multiplex import Multiplex, Traits
 

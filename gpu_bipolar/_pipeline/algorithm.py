@@ -5,14 +5,14 @@ from dataclasses import replace
 from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._communities.faint import may_be_faint
+from gpu_bipolar._communities.absorbing import may_be_faint
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._inputs.row_states import row_states
 from gpu_bipolar._pipeline.baseline import read_baseline
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.dask_restarts import solve_in_tasks
+from gpu_bipolar._pipeline.loading import load_layers
 from gpu_bipolar._pipeline.pairs import check_pins
-from gpu_bipolar._pipeline.placing import load_layers
 from gpu_bipolar._pipeline.runner import Runner
 from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar._pipeline.starts import make_start

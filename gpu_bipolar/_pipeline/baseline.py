@@ -16,7 +16,7 @@ from gpu_bipolar._communities.updating import MOST_COUNTED_TIES, Changes
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._inputs.row_states import RowStates
 from gpu_bipolar._io.options import name_of
-from gpu_bipolar._results.earlier import read_earlier
+from gpu_bipolar._results.aligning import read_earlier
 from gpu_bipolar._results.record import Record
 
 # Origin of both: guesses.

@@ -1,7 +1,9 @@
-"""What one call of a public function asks for."""
+"""What one call of a public function asks for, and the code that would repeat it."""
 
+import keyword
 import platform
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, wraps
 from typing import Any, ParamSpec
@@ -13,6 +15,7 @@ from cpu_fallback.contracts.arrays import Integers
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
+from gpu_bipolar._common.declaration import call_text
 from gpu_bipolar._common.errors import recording
 from gpu_bipolar._common.foreign import FilePath, GraphLike, LabelsLike
 from gpu_bipolar._common.network import Network
@@ -21,8 +24,8 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.misuse import warn_of_loops
 from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source, Traits
+from gpu_bipolar._io.options import paths_text, unwrapped
 from gpu_bipolar._pipeline.rating import evidence_of
-from gpu_bipolar._pipeline.repeating import repeating_call
 from gpu_bipolar._pipeline.sources import list_pairs, list_sources
 from gpu_bipolar._results.matrices import states_of
 from gpu_bipolar._results.partition import Partition
@@ -32,13 +35,58 @@ from gpu_bipolar._version import __version__
 SOURCE_ROLES: tuple[Role, ...] = ("positive", "negative", "signed")
 PAIR_ROLES: tuple[Role, ...] = ("must_link", "cannot_link")
 _OTHER_DATA = ("nodes", "initial", "fixed", "update")
-Arguments = ParamSpec("Arguments")
 _VERSIONS = {
     "gpu-bipolar": __version__,
     "Python": platform.python_version(),
     "NumPy": np.__version__,
     "SciPy": scipy.__version__,
 }
+
+
+def _variable(name: str) -> str:
+    word = re.sub(r"\W+", "_", name).strip("_")
+    if word.isidentifier() and not keyword.iskeyword(word):
+        return word
+    return f"data_{word}"
+
+
+def _data_text(name: str, data: GraphLike, reader: str = "gb.read") -> str:
+    if isinstance(data, FeatureSource):
+        data = data.network
+    paths = paths_text(data)
+    if paths is None:
+        return getattr(data, "_origin", None) or _variable(name)
+    options = unwrapped(data).options.in_effect()
+    return call_text(reader, [paths], options) if options and reader else paths
+
+
+def _sources_text(sources: Sequence[Source]) -> str:
+    named = (f"{name!r}: {_data_text(name, data)}" for _, name, data in sources)
+    return "{" + ", ".join(named) + "}"
+
+
+def repeating_call(
+    function: str,
+    sources: Sequence[Source],
+    data: Mapping[str, GraphLike],
+    options: Mapping[str, object],
+) -> str:
+    """`data` holds the other inputs by the names of their arguments, with None if not given."""
+    graph, *others = sources
+    arguments = [_data_text(graph.name, graph.data)]
+    for role in dict.fromkeys(source.role for source in others):
+        of_role = [source for source in others if source.role == role]
+        if role == "M":
+            arguments.append(_data_text(role, of_role[0].data))
+        else:
+            arguments.append(f"{role}={_sources_text(of_role)}")
+    for name, given in data.items():
+        if given is not None:
+            arguments.append(f"{name}={_data_text(name, given, reader='')}")
+    return call_text(f"gb.{function}", arguments, options)
+
+
+Arguments = ParamSpec("Arguments")
 
 
 def keeping_warnings(run: Callable[Arguments, Partition]) -> Callable[Arguments, Partition]:

@@ -18,14 +18,12 @@ from gpu_bipolar._common.labels import agreement, by_size, relabelled, renamed, 
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._communities.absorbing import attach_faint, join_small
 from gpu_bipolar._communities.connected import components_of_level, connected_parts
 from gpu_bipolar._communities.counts import reduce_to, warn_of_count
-from gpu_bipolar._communities.faint import attach_faint
 from gpu_bipolar._communities.levels import NO_PINS, Hierarchy, score_labels
-from gpu_bipolar._communities.polish import Polished, Polisher
+from gpu_bipolar._communities.polish import Polished, Polisher, hold_back
 from gpu_bipolar._communities.restarts import Start
-from gpu_bipolar._communities.small import join_small
-from gpu_bipolar._communities.votes import hold_back
 from gpu_bipolar._inputs.align import WIDEN_ADVICE
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.partition import Partition

@@ -30,7 +30,7 @@ from gpu_bipolar._pipeline.baseline import Baseline, read_baseline
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import adopt, rate
 from gpu_bipolar._pipeline.detection_update import update_detection
-from gpu_bipolar._pipeline.placing import identify_inputs, load_layers
+from gpu_bipolar._pipeline.loading import identify_inputs, load_layers
 from gpu_bipolar._pipeline.runner import Runner
 from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.partition import Partition

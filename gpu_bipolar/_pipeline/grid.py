@@ -22,10 +22,10 @@ from gpu_bipolar._common.progress import report
 from gpu_bipolar._dask.tasks import batches_for
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.given_labels import labels_by_node
-from gpu_bipolar._pipeline.placing import identify_inputs, load_layers
+from gpu_bipolar._pipeline.loading import identify_inputs, load_layers
 from gpu_bipolar._pipeline.runner import Runner
 from gpu_bipolar._pipeline.solver import Solver
+from gpu_bipolar._pipeline.starts import labels_by_node
 from gpu_bipolar._results.partition import Partition
 
 Row: TypeAlias = dict[str, object]

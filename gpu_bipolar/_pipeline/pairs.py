@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Int32s, Integers
-from cpu_fallback.scipy_csr import from_scipy
+from cpu_fallback.rows import from_scipy
 from gpu_bipolar._association.analysis import Analysis
 from gpu_bipolar._association.layers import network_of_measure
 from gpu_bipolar._association.results import AssociatedGraph

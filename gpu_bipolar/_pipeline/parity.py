@@ -11,8 +11,7 @@ from cpu_fallback.contracts.games import Request
 from gpu_bipolar._aggregation.fusion import fuse, terms_of
 from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold, thin
 from gpu_bipolar._aggregation.ties import count_ties
-from gpu_bipolar._association.coalitions import Coalitions
-from gpu_bipolar._association.pooling import Rival, pooled_shapley
+from gpu_bipolar._association.pooling import Coalitions, Rival, pooled_shapley
 from gpu_bipolar._association.sampler import Sampling, pair_masses
 from gpu_bipolar._backends.self_check import Case, random_layer
 from gpu_bipolar._common.checkpoint import Stage
@@ -29,7 +28,7 @@ from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.roles.network import load_network
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.placing import load_layers
+from gpu_bipolar._pipeline.loading import load_layers
 from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar.measures import DistortedPairwise
 

@@ -1,5 +1,6 @@
 """The matrices and sums behind a result, computed again on request."""
 
+import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
@@ -10,21 +11,22 @@ from scipy import sparse
 
 from cpu_fallback.contracts.arrays import ArrayModule, Floats, Integers
 from cpu_fallback.contracts.matrices import Blend, Csr, Formula
-from cpu_fallback.scipy_csr import as_scipy
+from cpu_fallback.rows import as_scipy
 from gpu_bipolar._aggregation.fusion import LayerTerm, add_up, fuse, with_one_resolution
-from gpu_bipolar._aggregation.plan import Relation, make_plan
 from gpu_bipolar._aggregation.problem import Problem
-from gpu_bipolar._aggregation.relations import Relations, aggregate
+from gpu_bipolar._aggregation.relations import Relation, Relations, aggregate, make_plan
 from gpu_bipolar._aggregation.theta import apply_theta, weigh
 from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.errors import InputError, quiet
+from gpu_bipolar._common.errors import BackendError, InputError, quiet
+from gpu_bipolar._common.foreign import GraphObject
 from gpu_bipolar._common.network import pairs_of
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex, Traits
 from gpu_bipolar._inputs.row_states import RowStates, row_states
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._results.record import Recipe, Record
+from gpu_bipolar.cuda.devices import check_cugraph
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -162,3 +164,29 @@ def list_memberships(part: Record) -> "pa.Table":
     listed = communities >= 0
     nodes = arrow_column(part.nodes).take(np.nonzero(listed)[0])
     return pa.table({"node": nodes, "community": communities[listed], "probability": terms[listed]})
+
+
+def to_cugraph(matrix: sparse.csr_array, background: float) -> GraphObject:
+    if background:
+        raise InputError(
+            f"M has a background of {background:g} on every pair, which a sparse graph cannot "
+            'hold. Use bipolar_op="min", or take the stored part from Partition.matrix'
+        )
+    try:
+        cudf, cugraph = map(importlib.import_module, ("cudf", "cugraph"))
+    except ImportError as error:
+        raise BackendError(f"cuGraph cannot be imported ({error}); install cugraph") from error
+    check_cugraph(cugraph)
+    upper = sparse.triu(matrix, format="coo")
+    # M holds a loop twice over, as a degree counts it, and an edge list holds it once.
+    weights = np.where(upper.row == upper.col, upper.data / 2, upper.data)
+    ends = {"source": upper.row.astype(np.int32), "destination": upper.col.astype(np.int32)}
+    graph = cugraph.Graph(directed=False)
+    graph.from_cudf_edgelist(
+        cudf.DataFrame({**ends, "weight": weights}),
+        weight="weight",
+        renumber=False,
+        # Without this, isolated vertices would be dropped.
+        vertices=cudf.Series(np.arange(matrix.shape[0], dtype=np.int32)),
+    )
+    return graph

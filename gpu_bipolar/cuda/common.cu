@@ -45,7 +45,7 @@ struct Level {
 HELPER int lane() { return threadIdx.x % WARP; }
 HELPER void add(i64* cell, i64 amount) { atomicAdd((u64*)cell, (u64)amount); }
 
-// Where an entry's value is stored; see values.py.
+// Where an entry's value is stored; see `Coded` in launch.py.
 HELPER i64 place_of(const u8* codes, i64 entry) { return codes ? codes[entry] : entry; }
 
 // Many threads write one value to each cell of a table by code, so they first look.

@@ -10,11 +10,9 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Floats, Int64s
-from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.contracts.resident import Pending, Resident
-from gpu_bipolar.cuda.launch import Kernels, Marks, joined, new_marks, program
+from cpu_fallback.contracts.matrices import Csr, Pending, Resident
+from gpu_bipolar.cuda.launch import Kernels, Marks, joined, mask_of, new_marks, program
 from gpu_bipolar.cuda.staging import to_device
-from gpu_bipolar.cuda.values import mask_of
 
 _LAST_KEY = 2**63 - 1
 _SAMPLED_ROWS = 256

@@ -7,7 +7,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s, Integers, each_array
 from cpu_fallback.contracts.features import UNIT, HeldTraits, Nearest, Ranking, Rows
-from cpu_fallback.scipy_csr import from_scipy
+from cpu_fallback.rows import from_scipy
 from gpu_bipolar.cuda.launch import BLOCK, TILE_ROWS, WARP, Kernels, packed, program
 from gpu_bipolar.cuda.store import DeviceArrays
 

@@ -1,19 +1,19 @@
-"""Compile the `.cu` files and launch their kernels."""
+"""Compile the `.cu` files, and launch their kernels with arguments in the forms that they read."""
 
 import struct
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib import resources
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts import matrices, polish, portable_maths
+from cpu_fallback.contracts import matrices, polish, rules
 from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, DeviceArray, Integers
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.cpp_kernels.build import SOURCES
 from gpu_bipolar._common.machine import in_parallel
-from gpu_bipolar.cuda.values import mask_of, table_and_codes
 
 # Origin: a warp is the hardware's. The rest fit the tables into shared memory; no GPU has been
 # timed.
@@ -25,7 +25,6 @@ BLOCK_SLOTS = 2048  # of a block's table in shared memory
 TILE_ROWS = 64  # whose neighbours a block finds together
 _BLOCKS_A_MULTIPROCESSOR = 8
 _RESIDENT_BLOCKS = 2  # on a multiprocessor, as KERNEL asks
-
 # A fused multiply-add would round differently from the CPU.
 # Line numbers change no machine code, and let a sanitizer or a profiler name the line.
 COMPILER_OPTIONS = ("--std=c++17", "--fmad=false", "--generate-line-info")
@@ -57,8 +56,40 @@ _CONSTANTS = {
     "TINY_TOTAL": polish.TINY_TOTAL,
     "MOST_PRIOR_TIES": polish.MOST_PRIOR_TIES,
     "PENALISED_RATE": polish.PENALISED_RATE,
-    "SUM_LANES": portable_maths.SUM_LANES,
+    "SUM_LANES": rules.SUM_LANES,
 }
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Stands in for an array that has few distinct values, at one byte for each entry.
+
+    Unweighted layers give such arrays, since a pair's value then depends only on which layers
+    store the pair.
+    """
+
+    codes: DeviceArray
+    table: DeviceArray  # by code; a table of reals has NaN for the codes that do not occur
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, entries: DeviceArray) -> DeviceArray:
+        return self.table[self.codes[entries]]
+
+
+def mask_of(values: AnyArray) -> int:
+    """Return the mask that sends every position to 0 if all values are one element."""
+    if not (len(values) > 1 and values.strides[0]):
+        return 0
+    return -1
+
+
+def table_and_codes(values: DeviceArray) -> tuple[DeviceArray, DeviceArray | int]:
+    """Return the stored values, and their codes or else a null pointer."""
+    if isinstance(values, Coded):
+        return values.table, values.codes
+    return values, 0
 
 
 @cache
@@ -72,10 +103,10 @@ def program(name: str, before: str = "", after: str = "") -> str:
     """Assemble the text that is compiled for one program."""
     files = _FILES.get(name, [name])
     defines = "".join(f"#define {key} {value}\n" for key, value in _CONSTANTS.items())
-    rules = '#line 1 "rules.h"\n' + (SOURCES / "rules.h").read_text("utf-8")
+    shared_rules = '#line 1 "rules.h"\n' + (SOURCES / "rules.h").read_text("utf-8")
     after = f'#line 1 "source"\n{after}'  # so that the errors of a user's measure count its lines
     return "\n".join(
-        [defines, rules, read_source("common"), before, *map(read_source, files), after]
+        [defines, shared_rules, read_source("common"), before, *map(read_source, files), after]
     )
 
 

@@ -1,4 +1,4 @@
-// `ordered_sum` of cpu_fallback/contracts/portable_maths.py. rules.h has the rest of that file.
+// `ordered_sum` of cpu_fallback/contracts/rules.py. rules.h has the rest of that file.
 
 using scalar_rules::LOWEST, scalar_rules::natural_log;
 

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Element
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.rows import offsets_of
-from gpu_bipolar.cuda.degrees import DegreeSurvey
 from gpu_bipolar.cuda.edges import Assembler
 from gpu_bipolar.cuda.launch import Kernels, program
 from gpu_bipolar.cuda.staging import to_device
+from gpu_bipolar.cuda.sweeper import DegreeSurvey
 
 # Bytes taken to be free in a pool that is not CuPy's, such as RMM's. Origin: a guess.
 _LEAST_ELSEWHERE = 1 << 28

@@ -1,5 +1,6 @@
 """The launches of a sweep. Queues are filled and read on the device, so none waits for the host."""
 
+import weakref
 from typing import NamedTuple
 
 from cpu_fallback.contracts.arrays import AnyArray, ArrayModule, Bools, Int32s, Integers
@@ -16,7 +17,6 @@ from cpu_fallback.contracts.moves import (
 )
 from cpu_fallback.rows import offsets_of
 from cpu_fallback.stepping import Stepper
-from gpu_bipolar.cuda.degrees import Degrees
 from gpu_bipolar.cuda.launch import (
     BLOCK,
     BLOCK_SLOTS,
@@ -28,6 +28,10 @@ from gpu_bipolar.cuda.launch import (
     packed,
     program,
 )
+
+# Origin: guesses from the work that each thread gets; no GPU has been timed.
+GIANT_DEGREE = 4096  # at the least; a giant also has a large share of its level's entries
+_MOST_GIANTS = 1024
 
 # These two repeat what `rules.h` and `sub_round.cu` define.
 _STAYS = -1
@@ -43,6 +47,36 @@ _QUEUED = 0
 _ARRIVALS = 2 * _QUEUES
 _SWEEPS_DONE = _ARRIVALS + 1
 _TALLIES = _SWEEPS_DONE + 1
+
+
+class Degrees(NamedTuple):
+    giant: int  # a node of a higher degree is one
+    top: int
+    top_below_giants: int
+    needs_warps: bool  # some degree is in the range of a warp
+
+
+class DegreeSurvey:
+    """Finds the `Degrees` of a level once, however many runs start from it."""
+
+    def __init__(self, cupy: ArrayModule, kernels: Kernels) -> None:
+        self._cupy = cupy
+        self._kernels = kernels
+        self._known: dict[int, Degrees] = {}  # by the identity of a live level's `ends`
+
+    def of(self, level: Level) -> Degrees:
+        giant = max(len(level.targets) // _MOST_GIANTS, GIANT_DEGREE)
+        if 2 * level.size <= BLOCK_SLOTS:
+            # Any row fits in shared memory, so a bound serves, and spares waiting for the device.
+            return Degrees(giant, level.size, level.size, level.size > THREAD_DEGREE)
+        identity = id(level.ends)
+        if identity not in self._known:
+            found = self._cupy.zeros(3, "int32")
+            self._kernels.launch("survey_degrees", level.size, level[:2], level.size, giant, found)
+            top, top_below_giants, needs_warps = found.get().tolist()
+            self._known[identity] = Degrees(giant, top, top_below_giants, bool(needs_warps))
+            weakref.finalize(level.ends, self._known.pop, identity)
+        return self._known[identity]
 
 
 def _tables(cupy: ArrayModule, slots: int) -> tuple[Integers, Integers]:

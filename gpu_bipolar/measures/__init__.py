@@ -5,12 +5,11 @@ Pass them to `gpu_bipolar.cluster` as sources, or to `shapley` and `associated_g
 
 from gpu_bipolar.measures._base import BipolarMeasure, Measure
 from gpu_bipolar.measures._distorted import DistortedAdditive, DistortedPairwise
-from gpu_bipolar.measures._facility import FacilityLocation
 from gpu_bipolar.measures._files import read
 from gpu_bipolar.measures._general import CudaFunction, SetFunction, Table
+from gpu_bipolar.measures._graded import FacilityLocation, Memberships
 from gpu_bipolar.measures._groups import Coverage, Mobius
 from gpu_bipolar.measures._masses import Additive, Pairwise
-from gpu_bipolar.measures._memberships import Memberships
 from gpu_bipolar.measures._sugeno import Sugeno
 
 __all__ = [

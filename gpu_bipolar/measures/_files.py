@@ -18,11 +18,10 @@ from gpu_bipolar._io.roles.network import load_network
 from gpu_bipolar._io.vocabulary import GROUP_NAMES, MEMBER_NAMES
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._distorted import DistortedAdditive
-from gpu_bipolar.measures._facility import FacilityLocation
 from gpu_bipolar.measures._general import Table, in_table_order
+from gpu_bipolar.measures._graded import FacilityLocation, Memberships
 from gpu_bipolar.measures._groups import Coverage, Mobius
 from gpu_bipolar.measures._masses import Additive, Pairwise
-from gpu_bipolar.measures._memberships import Memberships
 from gpu_bipolar.measures._sugeno import Sugeno
 
 if TYPE_CHECKING:

@@ -12,8 +12,7 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Int64s, Integers
 from cpu_fallback.rows import offsets_of, pieces
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike
-from gpu_bipolar._common.network import Pairs
-from gpu_bipolar._common.sparse_checks import check_sparse
+from gpu_bipolar._common.network import Pairs, check_sparse
 from gpu_bipolar.measures._base import SLACK, Measure, finite_numbers, node_array
 from gpu_bipolar.measures._masses import above_diagonal, positive_total
 

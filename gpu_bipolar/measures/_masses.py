@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Bools, Floats, Integers
 from cpu_fallback.contracts.games import POWER, Game
-from cpu_fallback.scipy_csr import as_scipy
+from cpu_fallback.rows import as_scipy
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike

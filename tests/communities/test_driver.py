@@ -12,7 +12,7 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted, weighted
 from benchmarks.paper_models import draw_model
 from cpu_fallback.contracts.moves import ACTIVE, Moves, Sweep
-from cpu_fallback.contracts.schedule import derive_key, visiting_order
+from cpu_fallback.contracts.rules import derive_key, visiting_order
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
@@ -22,7 +22,7 @@ from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.placing import load_layers
+from gpu_bipolar._pipeline.loading import load_layers
 from tests import reference
 from tests.samples import assert_same_result, dense, same_partition
 

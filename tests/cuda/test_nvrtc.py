@@ -14,7 +14,7 @@ from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.operators import _PLAIN
 from gpu_bipolar._common.options import Symmetrize
 from gpu_bipolar.cuda.launch import COMPILER_OPTIONS, program
-from gpu_bipolar.cuda.tracing import trace
+from gpu_bipolar.cuda.matrices import trace
 from tests.conftest import lacking
 from tests.cuda.test_parity import SQUARE
 

@@ -18,8 +18,8 @@ from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.polish import Polisher
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import Call
+from gpu_bipolar._pipeline.loading import load_layers
 from gpu_bipolar._pipeline.parity import CASES
-from gpu_bipolar._pipeline.placing import load_layers
 from gpu_bipolar.cuda.devices import open_gpu
 from gpu_bipolar.cuda.sweeper import ONE_LAUNCH_NODES
 from tests.samples import archipelago, assert_same_result, dense, ring

@@ -20,7 +20,7 @@ from gpu_bipolar._detection.gains import Layers, NetGain
 from gpu_bipolar._inputs.multiplex import Traits
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.placing import load_layers
+from gpu_bipolar._pipeline.loading import load_layers
 from tests.samples import TRUTH, assert_same_result, blocks, same_partition, words
 
 TEAMS = np.arange(480) // 20

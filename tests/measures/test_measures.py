@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from cpu_fallback.contracts.portable_maths import (
+from cpu_fallback.contracts.rules import (
     exp2_in_parts,
     log2_of_parts,
     natural_log,

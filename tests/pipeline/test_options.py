@@ -183,14 +183,9 @@ def test_restarts_keep_the_best_and_rate_each_node():
     assert 0 < parts[2].stability[8:].mean() < 0.9
 
 
-def test_a_sweep_equals_separate_runs_and_reads_once(monkeypatch):
+def test_a_sweep_equals_separate_runs_and_reads_once(caplog):
     graph, positive, negative, truth = draw_model(1, 5, 9, "literal")
-    calls, symmetrise = [], gb._pipeline.placing.symmetrise
-    monkeypatch.setattr(
-        gb._pipeline.placing,
-        "symmetrise",
-        lambda *arguments: calls.append(1) or symmetrise(*arguments),
-    )
+    caplog.set_level("DEBUG", "gpu_bipolar")
     table = gb.sweep(
         graph,
         positive,
@@ -201,7 +196,7 @@ def test_a_sweep_equals_separate_runs_and_reads_once(monkeypatch):
         truth=truth,
         seed=4,
     )
-    assert (len(table), len(calls)) == (8, 1)
+    assert (len(table), caplog.text.count("symmetrise took")) == (8, 1)
     for row in table.to_pylist():
         part = gb.cluster(
             graph,

@@ -1,5 +1,5 @@
 // Draws coalitions of given sizes, and adds up terms over them.
-// numpy_kernels/coalitions.py states the same plainly.
+// numpy_kernels/shapley.py states the same plainly.
 
 #include "binding.h"
 

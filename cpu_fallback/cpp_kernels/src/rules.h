@@ -30,7 +30,7 @@ SCALAR_RULE int bit_length(u64 word) {
 #endif
 }
 
-// Hashing and the order of the nodes, as in contracts/schedule.py.
+// Hashing and the order of the nodes, as in contracts/rules.py.
 
 [[maybe_unused]] constexpr u64 GOLDEN = 0x9E3779B97F4A7C15ull;
 
@@ -168,7 +168,7 @@ SCALAR_RULE i64 rounded_penalty(const Form& form, const i64* total, i64 width) {
     return llrint((form.b00 * (first * first) + cross + form.b11 * (second * second)) * form.unit);
 }
 
-// The steps of contracts/portable_maths.py, since log() and pow() differ between machines.
+// The steps of contracts/rules.py, since log() and pow() differ between machines.
 
 [[maybe_unused]] constexpr int EXACT_TERMS = 11;
 [[maybe_unused]] constexpr int QUICK_TERMS = 5;

@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from cpu_fallback.contracts.arrays import ArrayModule
-from cpu_fallback.contracts.resident import Resident
+from cpu_fallback.contracts.matrices import Resident
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, library_of
-from gpu_bipolar._common.network import Network, Pairs
-from gpu_bipolar._common.sparse_checks import check_indices
+from gpu_bipolar._common.network import Network, Pairs, check_indices
 from gpu_bipolar._io.objects.matrices import check_matrix
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import COLUMN_OPTIONS

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Floats
-from cpu_fallback.contracts.resident import Resident
+from cpu_fallback.contracts.matrices import Resident
 from gpu_bipolar._backends.gpu import check_gpu
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, InputError, quiet, warn

@@ -6,12 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Ids
-from cpu_fallback.scipy_csr import from_scipy
+from cpu_fallback.rows import from_scipy
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.machine import check_node_count
-from gpu_bipolar._common.network import Network, Pairs, two_sides
-from gpu_bipolar._common.sparse_checks import check_offsets, check_sparse
+from gpu_bipolar._common.network import Network, Pairs, check_offsets, check_sparse, two_sides
 from gpu_bipolar._io.opened import Matrix, two_mode_ids
 from gpu_bipolar._io.options import ReadOptions
 

@@ -10,8 +10,8 @@ from scipy import sparse
 from cpu_fallback.contracts.arrays import Floats, Ids, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike, library_of
+from gpu_bipolar._common.network import check_sparse
 from gpu_bipolar._common.node_ids import plain
-from gpu_bipolar._common.sparse_checks import check_sparse
 from gpu_bipolar._io.columns.ids import find_id_column, is_row_numbers, without_unnamed_rows
 from gpu_bipolar._io.known_ids import KnownIds
 from gpu_bipolar._io.objects.dicts import table_of_values

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers, Words
-from cpu_fallback.contracts.schedule import GOLDEN
+from cpu_fallback.contracts.rules import GOLDEN
 from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.machine import in_parallel
 from gpu_bipolar._io.tables.table import Cells, is_text

@@ -10,7 +10,7 @@ from gpu_bipolar._common.checkpoint import fingerprint
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import return_freed_memory
 from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs
-from gpu_bipolar._dask.inputs import is_partitioned
+from gpu_bipolar._dask.tasks import is_partitioned
 from gpu_bipolar._features.similarity import FeatureSource, notes_on
 from gpu_bipolar._inputs.align import ListForm, NodeList, align
 from gpu_bipolar._inputs.misuse import warn_of_distances
