@@ -73,7 +73,7 @@ def _detect(graph: graphs.Matrix, sources: list[graphs.Matrix], seed: int, **mor
 
 
 def _share_found(truth: Integers, labels: Integers) -> float:
-    """Give the share of the groups that some community matches with a Jaccard index above ½."""
+    """Return the share of the groups that some community matches with a Jaccard index above ½."""
     matches = best_matches(HOST, truth.astype(np.int32), labels.astype(np.int32))
     return float(np.mean(matches > 0.5))
 

@@ -142,7 +142,7 @@ def geometric(size: int, degree: float = 12, seed: int = 0) -> Matrix:
 def weak_with_groups(
     size: int, count: int, seed: int = 0, communities: int = 10
 ) -> tuple[sparse.csr_array, Integers, sparse.csr_array]:
-    """Give a weak planted graph, its labels, and groups of heavy-tailed size that follow them."""
+    """Return a weak planted graph, its labels, and groups of heavy-tailed size that follow them."""
     rng = np.random.default_rng(seed)
 
     def near(nodes: Integers, mixing: float) -> Integers:

@@ -20,7 +20,7 @@ class Labelled(NamedTuple):
 
 
 def is_placed_rightly(labels: Integers, truth: Integers) -> Bools:
-    """Tell for each node whether its true group is the commonest one in its community."""
+    """Return for each node whether its true group is the commonest one in its community."""
     table = sparse.csr_array((np.ones(len(truth)), (labels, truth)))
     return table.argmax(axis=1)[labels] == truth
 

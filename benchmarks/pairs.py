@@ -56,7 +56,7 @@ def cost() -> None:
 
 
 def _components_at_best(scores: Any, truth: Integers, must: Integers) -> float:
-    """Give the best F1 of connected components over all thresholds. They get the must-links."""
+    """Return the best F1 of connected components over all thresholds. They get the must-links."""
     links = sparse.csr_array((np.ones(len(must)), must.T), scores.shape)
     partitions = (
         connected_components((scores >= threshold) + links, directed=False)[1]

@@ -157,7 +157,7 @@ def _ami(truth: Integers, run: peers.Contender, seeds: int = _REAL_SEEDS) -> flo
 
 
 def _rate_detect(data: Labelled, seed: int) -> list[float]:
-    """Give the AMI, that of the best scale, and the AUC of confidence (NaN if no node is wrong)."""
+    """Return the AMI, the best scale's AMI, and the AUC of confidence (NaN without errors)."""
     from sklearn.metrics import roc_auc_score
 
     part = _detected(data, seed)

@@ -52,7 +52,7 @@ def _error(estimates: list[Floats], truth: Floats) -> float:
 
 
 def ours(game: Any, truth: Floats, samples: int) -> tuple[float, float]:
-    """Give the evaluations of a run and the relative error, for values or for F."""
+    """Return the evaluations of a run and the relative error, for values or for F."""
     counts: list[int] = []
 
     def counted(members: Bools) -> Floats:

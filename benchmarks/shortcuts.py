@@ -25,7 +25,7 @@ def _quality_of(graph: Any, method: str, **changes: bool) -> peers.Contender:
 
 
 def _measure(graph: Any, method: str) -> dict[str, tuple[float, float]]:
-    """Give the time without each shortcut, over that with all, and the change in modularity."""
+    """Return the time without each shortcut, over that with all, and the change in modularity."""
     contenders = {"all": _quality_of(graph, method), _CONTROL: _quality_of(graph, method)}
     for switch in _SWITCHES:
         if method == "leiden" or not switch.startswith("leiden"):

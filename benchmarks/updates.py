@@ -34,7 +34,7 @@ def _moved(part: gb.Partition) -> int:
 
 
 def _without_some(graph: Any, share: float, seed: int) -> Any:
-    """Give the graph as it was before a random share of its edges came."""
+    """Return the graph as it was before a random share of its edges came."""
     upper = sparse.triu(graph, format="csr")
     upper.data *= np.random.default_rng(seed).random(upper.nnz) >= share
     upper.eliminate_zeros()

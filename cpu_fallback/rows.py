@@ -60,14 +60,14 @@ def admitted(targets: Integers, sizes: Integers, room: Integers) -> Bools:
 
 
 def row_entries(starts: Integers, ends: Integers) -> tuple[Integers, Integers]:
-    """Give, for every entry of the rows, the number of its row and its position."""
+    """Return the row number and the position of every entry of these rows."""
     lengths = ends - starts
     owners = np.repeat(np.arange(len(lengths)), lengths)
     return owners, np.arange(len(owners)) + (ends - np.cumsum(lengths))[owners]
 
 
 def neighbourhoods(level: Level, nodes: Integers) -> tuple[Integers, Integers, Integers, Bools]:
-    """Give owner (an index into `nodes`), neighbour, weight and is-an-edge of each entry."""
+    """Return owner (an index into `nodes`), neighbour, weight and is-an-edge of each entry."""
     owners, positions = row_entries(level.starts[nodes], level.ends[nodes])
     targets = level.targets[positions]
     weights = level.weights.take(positions, mode="clip")  # there may be just one
@@ -115,7 +115,7 @@ def entries_of(matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats
 
 
 def _joined_weights(xp: ArrayModule, levels: Sequence[Level], shifts: Sequence[int]) -> Int64s:
-    """Give a weight for every entry, also where a level has one for all."""
+    """Return a weight for every entry, also where a level has one for all."""
     weights = xp.empty(shifts[-1] + len(levels[-1].targets), xp.int64)
     for level, first in zip(levels, shifts, strict=True):
         weights[first : first + len(level.targets)] = level.weights

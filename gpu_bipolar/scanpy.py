@@ -48,7 +48,7 @@ def _graph(
 
 
 def _in_order_of_cells(adata: _AnnData, name: str, matrix: GraphLike) -> GraphLike:
-    """Give a matrix with a row and a column for each cell. A frame goes by its labels."""
+    """Return a matrix with a row and a column for each cell. A frame goes by its labels."""
     if getattr(matrix, "shape", None) != (adata.n_obs,) * 2:
         raise InputError(f"{name} must be a matrix with a row and a column for each cell")
     if not hasattr(matrix, "iloc"):
@@ -81,7 +81,7 @@ def _by_name_or_number(adata: _AnnData, read: Callable[[Multiplex], Result]) -> 
 def _starts(
     adata: _AnnData, cells: Bools, initial: LabelsLike, fixed: LabelsLike
 ) -> dict[str, Any]:
-    """Give `initial` and `fixed`, which speak of all cells, by row number among the chosen."""
+    """Return `initial` and `fixed`, which speak of all cells, by row number among the chosen."""
     if initial is not None:
         codes = _by_name_or_number(adata, partial(starting_labels, "initial", initial))
         initial = np.ma.masked_less(codes, 0)

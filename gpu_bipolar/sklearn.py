@@ -202,7 +202,7 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return ties
 
     def predict(self, X: GraphLike) -> Int64s:
-        """Give each new row the cluster of its nearest samples.
+        """Assign each new row to the cluster of its nearest samples.
 
         With d the distance to each of its `n_neighbors` nearest samples j, it takes the largest::
 

@@ -32,12 +32,12 @@ def each_array(convert: Callable[..., object], arrays: Arrays) -> Arrays:
 
 
 def on_device(array: AnyArray) -> bool:
-    """Tell a GPU's array from the host's."""
+    """Return whether an array is on a GPU."""
     return not isinstance(array, np.ndarray)
 
 
 def to_host(array: "NDArray[Element] | DeviceArray") -> NDArray[Element]:
-    """Give an array on the host, whichever GPU holds it."""
+    """Return an array on the host, whichever GPU holds it."""
     if isinstance(array, np.ndarray):
         return array
     with array.device:

@@ -45,7 +45,7 @@ class ArrayStore(Protocol):
         """Release threads and memory."""
 
     def free_memory(self) -> int:
-        """Give the bytes that a batch of work may take."""
+        """Return the bytes that a batch of work may take."""
 
     def upload(self, array: NDArray[Element]) -> NDArray[Element]:
         """Bring an array to where the kernels run."""
@@ -54,7 +54,7 @@ class ArrayStore(Protocol):
         """Bring one of this backend's arrays to the host."""
 
     def download_all(self, arrays: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
-        """Do so with several, for the cost of one wait."""
+        """Bring several arrays to the host, for the cost of one wait."""
 
 
 class MatrixKernels(ArrayStore, Protocol):
@@ -67,14 +67,14 @@ class MatrixKernels(ArrayStore, Protocol):
         """Sum a hash of each entry, modulo 2**64, so that the sums of shards add up."""
 
     def row_checksums(self, matrix: Csr, keys: Int64s) -> Int64s:
-        """Give on the host a hash of each row in the high half, and its entries in the low half.
+        """Return on the host a hash of each row in the high half, and its entries in the low half.
 
         The hash is a sum, over the values that are not zero, of the column's 32-bit key with the
         high half of the value's bits. So the order of the columns does not matter.
         """
 
     def upload_matrix(self, matrix: Csr) -> Csr:
-        """Do so with a matrix. Equal values may become a view of one element."""
+        """Bring a matrix to the backend. Equal values may become a view of one element."""
 
     def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
         """Bring the row, the column and the value of some rows' entries to the host, in order."""
@@ -106,7 +106,7 @@ class MatrixKernels(ArrayStore, Protocol):
     def measure_rows(
         self, matrix: Csr, measure: Callable[["MatrixKernels", Csr], Floats]
     ) -> Floats:
-        """Give on the host such a function's number for each row. An empty row must give 0."""
+        """Return on the host such a function's number for each row. An empty row must give 0."""
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         """Round (graph, positive, negative) to a level with both strengths as masses.
@@ -128,19 +128,19 @@ class LabelKernels(ArrayStore, Protocol):
         """Close the gaps in labels below `bound`, and count the distinct ones."""
 
     def compose(self, coarser: Int32s, finer: Int32s) -> Int32s:
-        """Give ``coarser[finer]``."""
+        """Return ``coarser[finer]``."""
 
     def census(self, labels: Int32s, count: int) -> Int32s:
-        """Give two rows: the size of each of `count` communities, and its first node."""
+        """Return two rows: the size of each of `count` communities, and its first node."""
 
     def count_members(self, labels: Int32s) -> Int32s:
-        """Give the `census` on the host, for all communities up to the largest label."""
+        """Return the `census` on the host, for all communities up to the largest label."""
 
     def contingency(self, first: Int32s, second: Int32s) -> tuple[Int64s, Int64s]:
-        """Give on the host the sorted distinct ``first << 32 | second``, and the count of each."""
+        """Return on the host the sorted distinct ``first << 32 | second``, with their counts."""
 
     def find_cells(self, first: Int32s, second: Int32s, keys: Int64s) -> Int32s:
-        """Give each node's place among the keys that `contingency` gave."""
+        """Return each node's place among the keys that `contingency` gave."""
 
     def positions_above(self, values: Integers, bound: int) -> Int32s:
         """List in order where a column of integers exceeds a bound."""
@@ -159,10 +159,10 @@ class LevelKernels(ArrayStore, Protocol):
         """Bring the rows of some ascending nodes to the host, as a level without masses."""
 
     def backend_for(self, level: Level) -> "Backend":
-        """Give the backend to go on with: itself, or a host backend once a level is small."""
+        """Return the backend to go on with: itself, or a host backend once a level is small."""
 
     def first_totals(self, masses: Int64s, labels: Int32s | None, count: int) -> Int64s:
-        """Give the totals that a sweeper starts from: of these labels, or of singletons."""
+        """Return the totals that a sweeper starts from: of these labels, or of singletons."""
 
     def sweeper(self, level: Level) -> Sweeper:
         """Prepare the sweeps of a level."""
@@ -200,7 +200,7 @@ class ShapleyKernels(ArrayStore, Protocol):
     """Monte Carlo estimates of Shapley values."""
 
     def permutation_keys(self, key: int, first: int, count: int, size: int) -> Int64s:
-        """Give distinct numbers for the players of `count` units; sorting them permutes."""
+        """Return distinct numbers for the players of `count` units; sorting them permutes."""
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
         """Add the estimates of each unit to the sums, in order; a second row is for D_ji."""
@@ -225,7 +225,7 @@ class FeatureKernels(ArrayStore, Protocol):
         """Find the best others of some rows of a host matrix, a batch of rows at a time."""
 
     def sum_traits(self, held: HeldTraits, labels: Int32s, shape: tuple[int, int]) -> Floats:
-        """Give on the host how much of each trait (a row) each community (a column) holds."""
+        """Return on the host how much of each trait (a row) each community (a column) holds."""
 
 
 class Backend(MatrixKernels, LabelKernels, LevelKernels, ShapleyKernels, FeatureKernels, Protocol):

@@ -97,7 +97,7 @@ class _Trace:
 
 
 def trace(formula: Formula, inputs: int) -> Program:
-    """Give a formula's program. Step number i loads input i."""
+    """Return a formula's program. Step number i loads input i."""
     recorded = _Trace()
     evaluate: Callable[..., Any] = formula.evaluate  # symbols stand in for its arrays
     terms = [recorded.add_step(INPUT, number, 0) for number in range(inputs)]

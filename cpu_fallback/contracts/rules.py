@@ -28,7 +28,7 @@ def mix(word: Words) -> Words:
 
 
 def place_in_block(noise: Words, turn: Words, bits: Words | np.uint64) -> Words:
-    """Give the member of a block of 2**bits consecutive nodes that moves in sub-round `turn`.
+    """Return the member of a block of 2**bits consecutive nodes that moves in sub-round `turn`.
 
     Each step is one to one, so a sweep meets every node once without sorting any.
     """
@@ -60,7 +60,7 @@ def visiting_order(key: int, bits: int, size: int) -> Integers:
 
 
 def log2_of_parts(mantissa: Floats, scale: Integers, terms: int = EXACT_TERMS) -> Floats:
-    """Give the binary logarithm of mantissa·2**scale."""
+    """Return the binary logarithm of mantissa·2**scale."""
     ratio = (mantissa - 0.7071067811865476) / (mantissa + 0.7071067811865476)
     square = ratio * ratio
     series = square * (1.0 / (2 * terms - 1))
@@ -70,7 +70,7 @@ def log2_of_parts(mantissa: Floats, scale: Integers, terms: int = EXACT_TERMS) -
 
 
 def exp2_in_parts(exponent: Floats) -> tuple[Floats, Floats]:
-    """Give 2**exponent, which is below 1, as r and k of r·2**k."""
+    """Return 2**exponent, which is below 1, as r and k of r·2**k."""
     exponent = np.maximum(exponent, -1000.0)
     whole = np.rint(exponent)
     rest = (exponent - whole) * 0.6931471805599453
@@ -81,7 +81,7 @@ def exp2_in_parts(exponent: Floats) -> tuple[Floats, Floats]:
 
 
 def natural_log(values: Floats) -> Floats:
-    """Give logarithms to within 1e-9."""
+    """Return logarithms to within 1e-9."""
     return log2_of_parts(*np.frexp(values), QUICK_TERMS) * 0.6931471805599453
 
 

@@ -41,7 +41,7 @@ class PooledRates(NamedTuple):
 
 
 def pooled_rates(tally: Tally) -> PooledRates:
-    """Give one rate inside and one across, each drawn toward 1 by a single tie."""
+    """Return one rate inside and one across, each drawn toward 1 by a single tie."""
     total = max(ordered_sum(tally.degrees), TINY_TOTAL)
     chance = ordered_sum(tally.degrees**2) / total
     inside = ordered_sum(tally.inside)
@@ -60,7 +60,7 @@ def _sum_by_class(values: Floats) -> Floats:
 
 
 def _shrunk(seen: Floats, predicted: Floats, counted: int) -> Floats:
-    """Give seen / predicted, drawn toward 1 as far as Poisson noise explains their gaps.
+    """Return seen / predicted, drawn toward 1 as far as Poisson noise explains their gaps.
 
     `counted` says how many times each tie appears in a cell.
     """
@@ -99,7 +99,7 @@ def _class_rates(tally: Tally, pooled: PooledRates) -> Floats:
 def _fit_layer(
     tally: Tally, present: Floats, *, repels: bool, one_rate_across: bool
 ) -> tuple[Integers, Integers, Floats, Floats]:
-    """Give one layer's part of a `BlockModel`, for communities of the `present` degrees."""
+    """Return one layer's part of a `BlockModel`, for communities of the `present` degrees."""
     pooled = pooled_rates(tally)
     # If more of its pairs lie inside than by chance, each costs a nat, as in detect's score.
     is_penalised = repels and pooled.within > pooled.across
@@ -131,7 +131,7 @@ def log_sizes(sizes: Integers) -> Floats:
 
 
 def size_prior(logs_of_sizes: Floats, weight: float) -> Floats:
-    """Give the log prior of joining each community, at some fraction of its full weight."""
+    """Return the log prior of joining each community, at some fraction of its full weight."""
     return np.rint(weight * NAT * logs_of_sizes)
 
 

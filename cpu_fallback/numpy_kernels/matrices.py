@@ -34,7 +34,7 @@ from cpu_fallback.rows import (
 
 
 def _pair_keys(matrix: Csr, first: int, last: int) -> Integers:
-    """Give `row << 32 | column` for the entries of some rows, which are counted from `first`."""
+    """Return `row << 32 | column` for the entries of some rows, which are counted from `first`."""
     offsets = matrix.offsets[first : last + 1]
     rows = np.repeat(np.arange(last - first, dtype=np.int64) << 32, np.diff(offsets))
     return rows | matrix.indices[offsets[0] : offsets[-1]]
@@ -87,7 +87,7 @@ class NumpyMatrices(HostArrays):
     def _align(
         self, matrices: Sequence[Csr], first: int, last: int, missing: float
     ) -> tuple[Integers, Integers, Sequence[Floats]]:
-        """Give the union of some rows: its offsets, its indices and each matrix's values."""
+        """Return the union of some rows: its offsets, its indices and each matrix's values."""
         keys = [_pair_keys(matrix, first, last) for matrix in matrices]
         union = np.sort(np.concatenate(keys), kind="stable")
         union = union[run_starts(union)]

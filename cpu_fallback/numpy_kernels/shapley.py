@@ -83,7 +83,7 @@ def _called(
 
 
 def _shared_values(game: Game, chains: Chains) -> Floats:
-    """Give the values of each chain's n + 1 coalitions; see `Chains`."""
+    """Return the values of each chain's n + 1 coalitions; see `Chains`."""
     if game.kind != CALLED_ON_SETS:
         return distort(game, chains.inner)
     if len(chains.cuts):
@@ -95,7 +95,7 @@ def _shared_values(game: Game, chains: Chains) -> Floats:
 def _pair_estimates(
     game: Game, chains: Chains, shared: Floats, request: Request, span: slice
 ) -> list[Floats]:
-    """Give each chain's estimate of D_ij for some pairs and, if renormalising, of D_ji."""
+    """Return each chain's estimate of D_ij for some pairs and, if renormalising, of D_ji."""
     firsts = request.firsts[span]
     seconds = request.seconds[span]
     cuts = chains.cuts[:, None]

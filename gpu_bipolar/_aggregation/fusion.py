@@ -28,7 +28,7 @@ class LayerTerm(NamedTuple):
 
 
 def terms_of(ties: Sequence[Ties]) -> list[LayerTerm]:
-    """Give a term for each sign that has any weight."""
+    """Return a term for each sign that has any weight."""
     return [
         LayerTerm(layer.layer_sign, layer.attracts, layer.roots) for layer in ties if layer.roots
     ]
@@ -37,7 +37,7 @@ def terms_of(ties: Sequence[Ties]) -> list[LayerTerm]:
 def add_up(
     multiplex: Multiplex, terms: Sequence[LayerTerm], *, may_omit_graph: bool = False
 ) -> Combined:
-    """Give M⁺ and M⁻ on one pattern; M⁻ is empty if nothing repels."""
+    """Return M⁺ and M⁻ on one pattern; M⁻ is empty if nothing repels."""
     used = sorted({term.layer_sign.layer for term in terms}) or [0]
     has_repulsion = not all(term.attracts for term in terms)
 
@@ -84,7 +84,7 @@ def fuse(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem:
 
 
 def with_one_resolution(problem: Problem) -> Problem:
-    """Give M⁻ the resolution of M⁺, as in the signed modularity that a result reports."""
+    """Use the resolution of M⁺ for M⁻ too, as the signed modularity of a result does."""
     if problem.objective_name != "signed":
         return problem
     attraction = total_mass(problem.level, 0)

@@ -50,7 +50,7 @@ class Objective:
         return first_pull * second[:, 0] + second_pull * second[:, -1]
 
     def scaled(self, factor: float) -> "Objective":
-        """Give the same objective at a multiple of its resolution."""
+        """Return the same objective at a multiple of its resolution."""
         return replace(
             self,
             b00=factor * self.b00,

@@ -39,17 +39,17 @@ class Problem:
         return self.objective.divisor
 
     def communities_apart(self, labels: Int32s) -> Apart:
-        """Give the pairs of communities that `cannot_link` keeps from merging."""
+        """Return the pairs of communities that `cannot_link` keeps from merging."""
         if not len(self.rules.apart):
             return self.rules.apart
         return self.rules.apart.renamed(self.backend.download(labels))
 
     def without_apart(self) -> "Problem":
-        """Give the same problem without `cannot_link`."""
+        """Return the same problem without `cannot_link`."""
         return replace(self, rules=PairRules(self.rules.groups))
 
     def at(self, resolution: float) -> "Problem":
-        """Give the same problem at another resolution."""
+        """Return the same problem at another resolution."""
         if resolution == self.resolution:
             return self
         return replace(self, resolution=resolution)

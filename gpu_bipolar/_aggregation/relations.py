@@ -37,7 +37,7 @@ class Relation:
     needs_host: bool = False
 
     def background(self, layers: int) -> float:
-        """Give the value of a pair that no layer stores."""
+        """Return the value of a pair that no layer stores."""
         return float(self.evaluate(np, [np.zeros(1)] * layers)[0])
 
 
@@ -155,7 +155,7 @@ def _through_theta(
 
 
 def _formula(plan: Plan, present: list[Relation], background: float, has_theta: bool) -> Formula:
-    """Give the graph and each relation. The probe is what the negative evidence changes in F*."""
+    """Return the graph and each relation. The probe is what the negative evidence changes in F*."""
 
     def evaluate(xp: ArrayModule, values: Sequence[Floats]) -> tuple[list[Floats], Floats | None]:
         outputs = [relation.evaluate(xp, values) for relation in present]

@@ -22,7 +22,7 @@ _FEW_CONFLICTS = 0.1
 
 
 def _sampled_values(multiplex: Multiplex) -> list[Floats]:
-    """Give each layer's values on the pairs of some nodes that any layer stores."""
+    """Return each layer's values on the pairs of some nodes that any layer stores."""
     size = len(multiplex.nodes)
     stored = sum(len(matrix.values) for matrix in multiplex.matrices)
     wanted = int(np.clip(size // 4, *_SAMPLED_ENTRIES))
@@ -89,7 +89,7 @@ def _m_of(relations: Relations, blend: Blend, values: list[Floats]) -> Floats:
 def measure_shares(
     multiplex: Multiplex, relations: Relations, blend: Blend
 ) -> dict[str, float] | None:
-    """Give the part of all change in M that leaving out each layer makes; warn of silent ones."""
+    """Return the part of all change in M that leaving out each layer makes; warn of silent ones."""
     plan = relations.plan
     if plan is None or plan.is_m or len(multiplex.layers) < 2:
         return None

@@ -31,7 +31,7 @@ _LEAST_EXPONENT = -900  # of M's total; below it, the scale would overflow
 def _factors(
     graph: Totals, relation: Totals, is_present: bool, unit: float, options: Options
 ) -> tuple[float, float]:
-    """Give the factors of the graph and of the relation, in one sign of M."""
+    """Return the factors of the graph and of the relation, in one sign of M."""
     if not is_present:
         return unit, 0.0  # A sign without sources has the graph as its evidence.
     factor = 1 - options.gamma
@@ -46,7 +46,7 @@ def _factors(
 def _theta(
     relations: Relations, graph: Totals, attracting: Totals, repelling: Totals, options: Options
 ) -> Blend:
-    """Give the real factors of A⁺, the attracting relation, A⁻ and the repelling one."""
+    """Return the real factors of A⁺, the attracting relation, A⁻ and the repelling one."""
     if relations.is_m:
         return Blend(0.0, 1.0, 0.0, 1.0)
     unit = 1.0
@@ -98,7 +98,7 @@ def weigh(multiplex: Multiplex, relations: Relations, options: Options) -> Weigh
 
 
 def _round(backend: Backend, relations: Relations, weighing: Weighing, options: Options) -> Level:
-    """Give A and M as the first level, with the strengths in M⁺ and M⁻ as masses."""
+    """Return A and M as the first level, with the strengths in M⁺ and M⁻ as masses."""
     graph = weighing.graph
     pairs = relations.pairs
     if not relations.has_sources and graph.smallest == graph.largest > 0:

@@ -46,7 +46,7 @@ def _emptied(backend: MatrixKernels, matrix: Csr) -> Csr:
 
 
 def _floors(backend: MatrixKernels, matrix: Csr) -> Floats:
-    """Give each row's best value that is not among its strongest.
+    """Return each row's best value that is not among its strongest.
 
     Equal values stand or fall together, so the order of the nodes cannot matter.
     """
@@ -88,7 +88,7 @@ def _count_loops(backend: Backend, matrix: Csr) -> int:
 
 
 def _density(backend: Backend, matrix: Csr) -> float:
-    """Give the share of pairs that have a value, among the nodes that have any; 0 for few."""
+    """Return the share of pairs that have a value, among the nodes that have any; 0 for few."""
     described = len(backend.positions_above(backend.degrees(matrix.offsets, matrix.indices), 0))
     if not (described > _THINNED_FROM):
         return 0.0

@@ -64,7 +64,7 @@ def _count(
 
 
 def count_ties(multiplex: Multiplex, last_unit: int = TIE_WEIGHT) -> list[Ties]:
-    """Give the ties of each sign that a layer has, the graph's first.
+    """Return the ties of each sign that a layer has, the graph's first.
 
     A lower `last_unit` discounts the last layer, if that has one sign.
     """

@@ -160,7 +160,7 @@ def _by_number(given: GivenLabels) -> GivenLabels:
 
 
 def _places_in_first(one: GivenLabels, other: GivenLabels) -> tuple[Ids, Ids, Integers]:
-    """Give the ids of both, and the place of each of the second's nodes in the first, or -1."""
+    """Return the ids of both, and the place of each of the second's nodes in the first, or -1."""
     if one.ids is not None and other.ids is not None:
         by_spelling = one.from_text or other.from_text
         return one.ids, other.ids, find(other.ids, one.ids, by_spelling=by_spelling)
@@ -170,7 +170,7 @@ def _places_in_first(one: GivenLabels, other: GivenLabels) -> tuple[Ids, Ids, In
 
 
 def compare(first: LabelsLike, second: LabelsLike) -> Comparison:
-    """Tell how two partitions differ.
+    """Measure how two partitions differ.
 
     With I the mutual information, H the entropy, E the mean over random partitions of the same
     sizes, and P the set of pairs that share a community::

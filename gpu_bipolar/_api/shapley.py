@@ -79,7 +79,7 @@ def shapley(
 
 
 def _requested(measure: Measure, pairs: GraphLike) -> tuple[Integers, Integers]:
-    """Give the positions of both players of each pair that the user asked for."""
+    """Return the positions of both players of each pair that the user asked for."""
     listed = isinstance(pairs, list) or (
         isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,) and pairs.dtype.kind not in "bf"
     )

@@ -28,7 +28,7 @@ COUNTING = "counting"
 SAMPLE = "sample"
 # Origin: a guess at what takes no noticeable time, and an estimate of a pair's arrays.
 _ENUMERATED_UNASKED = 16  # players
-_BYTES_A_PAIR = 200
+_BYTES_PER_PAIR = 200
 
 
 class Computed(NamedTuple):
@@ -40,7 +40,7 @@ class Computed(NamedTuple):
 
 
 def check_pair_count(name: str, pairs: int) -> None:
-    needed = pairs * _BYTES_A_PAIR
+    needed = pairs * _BYTES_PER_PAIR
     if needed > usable_memory():
         raise InputError(
             f"{name} has {pairs:,} pairs, which would take about {in_bytes(needed)}. Name the "
@@ -115,13 +115,13 @@ class Analysis:
 
     @property
     def sparse_pairs(self) -> int | None:
-        """Give a bound on the pairs of F if it is sparse."""
+        """Return a bound on the pairs of F if it is sparse."""
         if self.options.removal != "restrict":
             return None
         return self.measure._sparse_pairs()
 
     def all_pairs(self) -> tuple[Integers, Integers, Floats | None]:
-        """Give the pairs where F may not be zero, and the restricted D if that comes with them."""
+        """Return the pairs where F may not be zero, and the restricted D if it is at hand."""
         players = self.measure.n
         if self.sparse_pairs is not None:
             check_pair_count(self.name, self.sparse_pairs)

@@ -10,12 +10,12 @@ ROUNDING = 1e-14  # a sum of values in [0, 1] that is this small cannot be told 
 
 
 def _order_weights(players: int) -> Floats:
-    """Give, by size, the probability that a given coalition is what precedes a player."""
+    """Return, by size, the probability that a given coalition is what precedes a player."""
     return np.array([1 / (players * comb(players - 1, size)) for size in range(players)] + [0.0])
 
 
 def enumerate_game(table: Floats) -> tuple[Floats, Floats]:
-    """Give Sh, and the restricted D as a dense matrix, in O(n 2**n)."""
+    """Return Sh, and the restricted D as a dense matrix, in O(n 2**n)."""
     players = len(table).bit_length() - 1
     sizes = np.bitwise_count(np.arange(len(table) // 2))
     with_all = _order_weights(players)[sizes]

@@ -22,7 +22,7 @@ class Estimate(NamedTuple):
         return self.moments[row] / self.units
 
     def covariance(self, first: int, second: int, product: int) -> Floats:
-        """Give the covariance of two means, widened so that 1.96 errors are a 95% interval."""
+        """Return the covariance of two means, widened so that 1.96 errors are a 95% interval."""
         from scipy.special import stdtrit
 
         widening = (stdtrit(self.blocks - 1, 0.975) / _NORMAL_QUANTILE) ** 2
@@ -36,11 +36,11 @@ class Estimate(NamedTuple):
         return np.sqrt(np.maximum(self.covariance(row, row, row + 1), 0))
 
     def unseen_error(self, jump: float) -> float:
-        """Give the error that an event of this size leaves if no permutation met it."""
+        """Return the error that an event of this size leaves if no permutation met it."""
         return UNSEEN * jump / (2 * self.units)
 
     def errors(self, row: int, jump: float | None) -> Floats:
-        """Give standard errors that allow for rare events. `jump` is their size, if it is known.
+        """Return standard errors that allow for rare events. `jump` is their size, if it is known.
 
         Otherwise it is taken from the entries that did vary, for those that did not.
         """

@@ -33,7 +33,7 @@ _DENSE_WORK = 1 << 21  # pairs of a measure that are all evaluated: about 2,000 
 
 
 def _divisor(entries: Csr) -> float:
-    """Give the largest value, unless it is far above a typical player's strongest tie."""
+    """Return the largest value, unless it is far above a typical player's strongest tie."""
     starts = entries.offsets[:-1][np.diff(entries.offsets) > 0]
     largest = float(entries.values.max()) if len(starts) else 0.0
     if not largest:
@@ -62,7 +62,7 @@ def _scaled_network(name: str, matrix: sparse.csr_array, measure: Measure) -> Ne
 
 
 def _is_written_association(network: Network) -> bool:
-    """Tell the table of `shapley --associated` by its column of standard errors."""
+    """Return whether `shapley --associated` wrote a table: it has standard errors."""
     details = network.details
     others = details.get("unused_columns", details.get("unused_attributes"))
     return details.get("weight") == "weight" and others == ["stderr"]
@@ -86,7 +86,7 @@ def as_source(network: Network, *, is_file: bool) -> Network:
 
 
 def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[Integers, Integers]:
-    """Give the pairs of players that some layer stores."""
+    """Return the pairs of players that some layer stores."""
     players = np.full(size, -1, np.int32)
     players[positions] = np.arange(len(positions))
     ends = []
@@ -138,7 +138,7 @@ def _restricted(
 
 
 def network_of_measure(name: str, given: Measure | AssociatedGraph) -> Network:
-    """Give F. A measure only holds its place, with no entries, until `associate_measures`."""
+    """Return F. A measure only holds its place, with no entries, until `associate_measures`."""
     if isinstance(given, AssociatedGraph):
         return _scaled_network(name, given.matrix, given._measure)
     return _scaled_network(name, sparse.csr_array((given.n, given.n)), given)

@@ -35,5 +35,5 @@ class ShapleyOptions(OptionGroup):
             raise InputError('samples and tolerance do not go with method="exact"')
 
     def own_changes(self) -> dict[str, object]:
-        """Give the changed options but for the seed, which the method shares."""
+        """Return the changed options but for the seed, which the method shares."""
         return self.changed(name for name in self.declared() if name != "seed")

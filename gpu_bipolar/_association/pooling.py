@@ -117,7 +117,7 @@ class Coalitions:
 
 
 def _allot(budget: int, priorities: Floats, least: Integers, most: Floats) -> Integers:
-    """Give counts in proportion to the priorities, within their bounds and the budget."""
+    """Return counts in proportion to the priorities, within their bounds and the budget."""
     low = 0.0
     high = budget / priorities.min()
     for _ in range(100):

@@ -30,8 +30,8 @@ from gpu_bipolar._dask.tasks import in_order
 
 # Origin: the bytes are estimates of a batch's arrays. The rest were set by hand, and not measured
 # one by one.
-_BYTES_A_PLAYER = 128  # for each unit of a batch
-_BYTES_A_LINK = 96
+_BYTES_PER_PLAYER = 128  # for each unit of a batch
+_BYTES_PER_LINK = 96
 _FEWEST_BLOCKS = 8  # errors from fewer are too unsure
 _USUAL_BLOCK = 32  # units, or the next multiple of the players
 _MOST_UNITS = 1 << 22  # for a tolerance without a budget
@@ -61,7 +61,7 @@ class Sampling:
         return cls(game, request, derive_key(seed, 0x5A), block_units=1)
 
     def budget(self, samples: int | None, tolerance: float | None) -> int:
-        """Give the most units to draw."""
+        """Return the most units to draw."""
         if samples:
             return -(-samples // 2)
         if tolerance:
@@ -69,7 +69,7 @@ class Sampling:
         return int(np.clip((1 << 30) // self.unit_work, 64, 2048))
 
     def identify(self) -> str:
-        """Give the fingerprint by which a checkpoint knows this job."""
+        """Return the fingerprint by which a checkpoint knows this job."""
         game = self.game
         probe = None
         if game.function is not None:  # code is known by what it returns
@@ -88,7 +88,7 @@ class Sampling:
 
     @property
     def _unit_bytes(self) -> int:
-        return _BYTES_A_PLAYER * self.game.size + _BYTES_A_LINK * len(self.game.partners)
+        return _BYTES_PER_PLAYER * self.game.size + _BYTES_PER_LINK * len(self.game.partners)
 
     @property
     def unit_work(self) -> int:
@@ -148,7 +148,7 @@ def _sum_on_worker(units: int, sampling: Sampling, placement: Placement, chunk: 
 
 
 def jump_of(game: Game) -> float | None:
-    """Give the size of a rare event in a game whose values are only 0 and 1."""
+    """Return the size of a rare event in a game whose values are only 0 and 1."""
     if game.kind == THRESHOLD:
         return 1.0
     return None

@@ -26,7 +26,7 @@ from gpu_bipolar._dask.tasks import in_order
 _MOST_POOLED_CELLS = 1 << 27
 _FEWEST_POOLED_SAMPLES = 32  # Origin: the fewest tried; 92% of the intervals then cover the truth.
 _TRIAL_UNITS = 2  # of permutations and their reverses, which show how well those would do
-_CELLS_A_CHUNK = 1 << 22
+_CELLS_PER_CHUNK = 1 << 22
 _BYTES_PER_COALITION = 64  # beside its members. Origin: an estimate of the fit's arrays.
 
 
@@ -66,7 +66,7 @@ class _Evaluator:
 
     def __call__(self, members: Bools) -> Floats:
         backend = self.backend
-        step = _CELLS_A_CHUNK // members.shape[1] + 1
+        step = _CELLS_PER_CHUNK // members.shape[1] + 1
         chunks = [members[start : start + step] for start in range(0, len(members), step)]
         names = [f"pooled{self.chunks_done + number}" for number in range(len(chunks))]
         self.chunks_done += len(chunks)

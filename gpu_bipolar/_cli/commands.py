@@ -81,7 +81,7 @@ def _about_changes(part: Partition) -> list[str]:
 
 
 def _description_columns(part: Partition, attributes: GraphLike) -> dict[str, AnyArray]:
-    """Give the lists as text, which any format of table can hold."""
+    """Return the lists as text, which any format of table can hold."""
     table = part.describe(attributes)
     columns = _columns(table.drop_columns(["members", "traits"]))
     columns["cohesion"] = np.nan_to_num(columns["cohesion"])
@@ -111,7 +111,7 @@ def _write_files(part: Partition, outputs: Outputs, attributes: GraphLike) -> No
 
 
 def _facts(part: Partition, warned: list[str], seconds: float) -> dict[str, object]:
-    """Give what --json prints."""
+    """Return what --json prints."""
     sizes = np.bincount(part._ranked()[0])
     return {
         "nodes": len(part.labels),
@@ -134,7 +134,7 @@ def _facts(part: Partition, warned: list[str], seconds: float) -> dict[str, obje
 
 
 def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[str]:
-    """Give what a person is told at the end."""
+    """Return what a person is told at the end."""
     count = len(part._ranked()[1])
     objective = _OBJECTIVE_NAMES.get(part.objective, f"{part.objective} modularity")
     return [

@@ -66,7 +66,7 @@ def _label_facts(path: str, options: ReadOptions) -> dict[str, object]:
 
 
 def _is_node_table(path: str, options: ReadOptions) -> bool:
-    """Tell a table with a row for each id, unless names or options say that it is a graph."""
+    """Return whether a table has a row for each id, and nothing says that it is a graph."""
     from gpu_bipolar._io.columns.ids import find_id_column, is_distinct
     from gpu_bipolar._io.tables.table import Table
 

@@ -178,7 +178,7 @@ def without_pandas() -> Iterator[None]:
 
 @contextmanager
 def connected(address: str | None) -> Iterator[DaskClient]:
-    """Give a client of the scheduler, or None."""
+    """Return a client of the scheduler, or None."""
     if address is None:
         with without_pandas():
             yield None

@@ -115,7 +115,7 @@ def _replaced(old: Any, new: Any) -> Any:
 
 
 def read_job(path: str, overrides: Settings) -> tuple[str, Settings]:
-    """Give the command and its settings. Paths in the file are relative to the file."""
+    """Return the command and its settings. Paths in the file are relative to the file."""
     name = shown(path)
     text = as_utf8(name, read_content(name, path), None)[0].decode()
     try:

@@ -61,7 +61,7 @@ class Stage:
     trusts_unmarked: bool = True  # steps without a `job`, from releases up to 09a3acc
 
     def load(self, step: str) -> list[NDArray[Any]] | None:
-        """Give a step's arrays, or None if it has to be computed."""
+        """Return a step's arrays, or None if it has to be computed."""
         if self.folder is None:
             return None
         file = joined(self.folder, f"{self.name}-{step}.npz")
@@ -108,7 +108,7 @@ class StageInMemory(Stage):
         self.steps[step] = list(arrays)
 
     def as_arrays(self) -> list[AnyArray]:
-        """Give the step that each array belongs to, and then the arrays."""
+        """Return the step that each array belongs to, and then the arrays."""
         owners = [step for step, arrays in self.steps.items() for _ in arrays]
         return [np.array(owners, str), *chain.from_iterable(self.steps.values())]
 
@@ -129,7 +129,7 @@ class StepCache:
     context: tuple[object, ...] = ()
 
     def within(self, *context: object) -> "StepCache":
-        """Give a cache for steps that depend on this too."""
+        """Return a cache for steps that depend on this too."""
         return replace(self, context=(*self.context, *context))
 
     def keep(

@@ -99,11 +99,11 @@ class OptionGroup:
         return cls(**given | others)
 
     def record(self) -> dict[str, object]:
-        """Give the options as plain values."""
+        """Return the options as plain values."""
         return {name: describe(getattr(self, name)) for name in self.declared()}
 
     def changed(self, names: Iterable[str] | None = None) -> dict[str, object]:
-        """Give those options, of all or of some, that differ from their defaults."""
+        """Return those options, of all or of some, that differ from their defaults."""
         declared = self.declared()
         return {
             name: describe(value)
@@ -148,7 +148,7 @@ def check_flag(option: str, value: object) -> bool:
 
 
 def describe(value: object) -> object:
-    """Give an option's value, or for a function its name."""
+    """Return an option's value, or for a function its name."""
     if callable(value):
         return f"<function {getattr(value, '__name__', type(value).__name__)}>"
     return value

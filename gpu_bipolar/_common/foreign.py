@@ -60,7 +60,7 @@ def _of_tensor(tensor: Any) -> Any:
 
 
 def off_device(value: Any) -> Any:
-    """Give a cuDF object as that of pandas, with its index, and a CuPy array as NumPy's."""
+    """Return a cuDF object as that of pandas, with its index, and a CuPy array as NumPy's."""
     libraries = library_of(value)
     if "cudf" in libraries:
         return value.to_pandas()
@@ -70,7 +70,7 @@ def off_device(value: Any) -> Any:
 
 
 def _of_dataset(dataset: Any) -> DataFrame:
-    """Give a column for each variable; one with a second dimension becomes a column of vectors."""
+    """Return a column for each variable. One with two dimensions gives a column of vectors."""
     import pandas as pd
 
     axis = next(iter(dataset.data_vars.values())).dims[0]

@@ -86,36 +86,36 @@ class Contingency(NamedTuple):
         return (pair_count(self.counts) - chance) / room
 
     def jaccard_indices(self) -> Floats:
-        """Give, for each cell, that of its two communities."""
+        """Return the Jaccard index of each cell's two communities."""
         together = self.row_sums[self.rows] + self.column_sums[self.columns]
         return self.counts / (together - self.counts)
 
 
 def are_the_same(first: Integers, second: Integers) -> bool:
-    """Tell two labellings on the host that differ only in their numbers."""
+    """Return whether two labellings on the host differ only in their numbers."""
     return np.array_equal(largest_first(first), largest_first(second))
 
 
 def common_parts(backend: LabelKernels, first: Int32s, second: Int32s) -> Int32s:
-    """Give the intersections of two labellings' communities, largest first."""
+    """Return the intersections of two labellings' communities, largest first."""
     keys, _ = backend.contingency(first, second)
     return by_size(backend, backend.find_cells(first, second, keys))
 
 
 def parents_of(backend: LabelKernels, coarse: Int32s, fine: Int32s) -> Int32s:
-    """Give on the host, for each fine community, the coarse one that holds it."""
+    """Return on the host, for each fine community, the coarse one that holds it."""
     first_nodes = backend.census(fine, int(fine.max()) + 1)[1]
     return backend.download(backend.compose(coarse, first_nodes))
 
 
 def best_matches(backend: LabelKernels, first: Int32s, second: Int32s) -> Floats:
-    """Give on the host each first community's highest Jaccard index with a second one."""
+    """Return on the host each first community's highest Jaccard index with a second one."""
     table = Contingency.of(first, second, backend)
     return np.maximum.reduceat(table.jaccard_indices(), run_starts(table.rows))
 
 
 def agreement(backend: LabelKernels, first: Int32s, second: Int32s) -> Floats:
-    """Give for each node the Jaccard index of its two communities."""
+    """Return for each node the Jaccard index of its two communities."""
     table = Contingency.of(first, second, backend)
     cells = backend.find_cells(first, second, table.keys)
     return backend.upload(table.jaccard_indices()).take(cells)
@@ -160,12 +160,12 @@ def pinned_communities(backend: LabelKernels, labels: Int32s, pinned: Int32s, co
 
 
 def relabelled(backend: LabelKernels, names: Integers, labels: Int32s) -> Int32s:
-    """Give ``names[labels]``, for names on the host and labels on a backend."""
+    """Return ``names[labels]``, for names on the host and labels on a backend."""
     return backend.compose(backend.upload(names.astype(np.int32)), labels)
 
 
 def by_size(backend: LabelKernels, labels: Int32s) -> Int32s:
-    """Do as `largest_first`, on a backend."""
+    """Renumber labels on a backend by falling size, as `largest_first` does on the host."""
     sizes, firsts = backend.count_members(labels)
     count = len(sizes)
     ranks = np.empty(count, np.int32)
@@ -184,12 +184,12 @@ def compacted(labels: Integers) -> tuple[Int32s, int]:
 
 
 def selection(is_chosen: Bools) -> Bools | slice:
-    """Give an index for the marked items, which makes no copy where all are marked."""
+    """Return an index for the marked items, which makes no copy where all are marked."""
     return slice(None) if is_chosen.all() else is_chosen
 
 
 def label_of_each(groups: Integers, labels: Int32s) -> Int32s:
-    """Give the label of each group, whose nodes all have the same."""
+    """Return the label of each group, whose nodes all have the same."""
     by_group = np.zeros(groups.max() + 1, np.int32)
     by_group[groups] = labels
     return by_group

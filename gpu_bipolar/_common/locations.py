@@ -45,7 +45,7 @@ def is_url(path: FilePath) -> bool:
 
 
 def shown(path: FilePath) -> str:
-    """Give a location without the keys and the query, which may be secret."""
+    """Return a location without the keys and the query, which may be secret."""
     text = os.fsdecode(path)
     if _CHAINED.match(text):
         return "::".join(map(shown, text.split("::")))
@@ -157,7 +157,7 @@ def _through_fsspec(url: str, scheme: str) -> Store:
 
 
 def store_of(path: FilePath) -> Store:
-    """Give the file system that holds a path or a URL, and the path within it."""
+    """Return the file system that holds a path or a URL, and the path within it."""
     from pyarrow.fs import FileSystem, LocalFileSystem
 
     text = os.fsdecode(path)

@@ -19,7 +19,7 @@ from gpu_bipolar._common.errors import InputError
 
 MOST_NODES = 2**30 - 1  # Leiden needs twice as many 32-bit labels
 # Origin: estimates of a job's arrays, rounded up.
-_BYTES_A_NODE = 128
+_BYTES_PER_NODE = 128
 _MARGIN = 1.1
 _REFINED_ENTRIES = 13  # of the second level, for each node of the first
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -156,7 +156,7 @@ def in_bytes(count: float) -> str:
     return f"{count / 1e6:,.1f} MB"
 
 
-def check_node_count(name: str, count: int, bytes_each: int = _BYTES_A_NODE) -> None:
+def check_node_count(name: str, count: int, bytes_each: int = _BYTES_PER_NODE) -> None:
     limit = min(MOST_NODES, usable_memory() // bytes_each)
     if count > limit:
         raise InputError(

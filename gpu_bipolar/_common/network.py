@@ -77,7 +77,7 @@ class Pairs(NamedTuple):
         return self._with_exact_sums(from_scipy(matrix))
 
     def summed(self, in_order: Csr) -> Csr:
-        """Do as `to_csr`, given the same entries in sorted rows. Those are overwritten."""
+        """Sum repeats as `to_csr` does, given these entries in sorted rows. It overwrites them."""
         matrix = as_scipy(in_order)
         matrix.sum_duplicates()
         return self._with_exact_sums(from_scipy(matrix))
@@ -119,7 +119,7 @@ def pairs_of(matrix: Csr) -> Pairs:
 
 
 def fetched(data: Resident) -> Pairs | Csr:
-    """Give the entries on the host, as they would be had they been given there."""
+    """Return the entries on the host, as they would be had they been given there."""
     pattern = list(map(to_host, data.pattern))
     values = data.values
     if isinstance(values, float):

@@ -68,7 +68,7 @@ def _find_objects(ids: Ids, known: Ids, by_spelling: bool) -> Integers:
 
 
 def find(ids: Ids, known: Ids, *, by_spelling: bool) -> Integers:
-    """Give the position of each id among the known ones, or -1. By spelling, 1 matches "1"."""
+    """Return the position of each id among the known ones, or -1. By spelling, 1 matches "1"."""
     if not len(ids) or not len(known):
         return np.full(len(ids), -1)
     if ids.dtype == known.dtype == np.int64:

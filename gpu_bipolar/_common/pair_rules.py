@@ -9,7 +9,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Bools, Int32s, Int64s, Integers
 from cpu_fallback.rows import best_of_rows, run_starts
 
-_CELLS_A_PAIR = 16  # The table then takes no more bytes than the pairs.
+_CELLS_PER_PAIR = 16  # The table then takes no more bytes than the pairs.
 
 
 def pair_keys(first: Integers, second: Integers) -> Int64s:
@@ -32,10 +32,10 @@ class Apart:
         return self.ends.shape[1]
 
     def renamed(self, labels: Integers) -> "Apart":
-        """Give the pairs of communities that these pairs of nodes keep apart."""
+        """Return the pairs of communities that these pairs of nodes keep apart."""
         ends = labels.astype(np.int64, copy=False).take(self.ends)
         count = int(labels.max(initial=0)) + 1
-        if count * count > _CELLS_A_PAIR * len(self):
+        if count * count > _CELLS_PER_PAIR * len(self):
             return Apart(ends)
         # Among few communities most pairs repeat, and a small table finds the distinct ones.
         is_listed = np.zeros(count * count, bool)
@@ -43,7 +43,7 @@ class Apart:
         return Apart(np.array(np.divmod(np.flatnonzero(is_listed), count)))
 
     def broken(self, labels: Integers) -> Int64s:
-        """Give the pairs that share a community."""
+        """Return the pairs that share a community."""
         first, second = labels.take(self.ends)
         return self.ends.take(np.flatnonzero(first == second), 1)
 
@@ -87,17 +87,17 @@ class PairRules(NamedTuple):
         return self.groups is not None or len(self.apart) > 0
 
     def groups_among(self, size: int) -> Int32s:
-        """Give `groups`, or each node alone."""
+        """Return `groups`, or each node alone."""
         return np.arange(size, dtype=np.int32) if self.groups is None else self.groups
 
     def as_arrays(self) -> list[Integers]:
-        """Give what a checkpoint knows the rules by; nothing if there are none."""
+        """Return what a checkpoint knows the rules by; nothing if there are none."""
         if not self.are_given:
             return []
         return [self.links(), self.apart.ends]
 
     def links(self) -> Int32s:
-        """Give two rows of ends that connect each group."""
+        """Return two rows of ends that connect each group."""
         if self.groups is None:
             return NO_PAIRS
         nodes = np.arange(len(self.groups), dtype=np.int32)
@@ -111,7 +111,7 @@ class PairRules(NamedTuple):
         return bool((first == second).all()) and not self.apart.broken(labels).size
 
     def with_whole_groups(self, labels: Int32s, priorities: Integers) -> Int32s:
-        """Give each group that is split the label whose members' priorities add up to most."""
+        """Relabel each split group with the label whose members' priorities add up to most."""
         if self.groups is None:
             return labels
         first, second = self.links()

@@ -24,7 +24,7 @@ def symmetric_matrix(
 
 
 def distinct_pairs(rows: Integers, columns: Integers) -> tuple[Integers, Integers]:
-    """Give pairs once each, sorted and above the diagonal."""
+    """Return pairs once each, sorted and above the diagonal."""
     keys = np.minimum(rows, columns).astype(np.int64) << 32 | np.maximum(rows, columns)
     keys = keys[rows != columns]
     keys.sort()

@@ -28,12 +28,12 @@ def check_count_fits(count: int | None, size: int) -> None:
 
 
 def least_size(count: int, size: int) -> float:
-    """Give the size from which a community counts as one of `count`: a tenth of their mean."""
+    """Return the size from which a community counts as one of `count`: a tenth of their mean."""
     return size / (10 * count)
 
 
 def with_islands(count: int, component_sizes: Integers) -> int:
-    """Give the communities to aim at. Many small components come on top of the count."""
+    """Return the communities to aim at. Many small components come on top of the count."""
     is_island = component_sizes < least_size(count, int(component_sizes.sum()))
     islands = int(np.count_nonzero(is_island))
     if islands <= _ISLAND_SHARE * count:

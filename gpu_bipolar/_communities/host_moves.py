@@ -25,7 +25,7 @@ from gpu_bipolar._common.pair_rules import NOTHING_APART, Apart, are_among
 from gpu_bipolar._communities.levels import LevelState
 
 # Origin of these: guesses.
-_NODES_A_BATCH = 1 << 15  # whose rows are on the host at a time
+_NODES_PER_BATCH = 1 << 15  # whose rows are on the host at a time
 _SUB_ROUNDS = 8
 _MOST_SWEEPS = 12
 _WAKING_SHARE = 0.1  # A move wakes a neighbour that has this share of its strength in their tie.
@@ -159,7 +159,7 @@ class HostMover:
     def choices_of(self, nodes: Integers, apart: Apart) -> Choices:
         """Score the options of some ascending nodes, a batch at a time."""
         found = []
-        for batch in np.array_split(nodes.astype(np.int64), len(nodes) // _NODES_A_BATCH + 1):
+        for batch in np.array_split(nodes.astype(np.int64), len(nodes) // _NODES_PER_BATCH + 1):
             rows = self._state.backend.fetch_rows(self._state.level, batch)
             found.append(self._choose(rows, np.arange(len(batch)), batch, self._of(batch, apart)))
         return Choices(*map(np.concatenate, zip(*found, strict=True)))
@@ -221,7 +221,7 @@ class HostMover:
         wanting = nodes[accepts(self.choices_of(nodes, self._apart))]
         apart = self._of(wanting, self._apart)
         again = [wanting[:0]]
-        for batch in np.array_split(wanting, len(wanting) // _NODES_A_BATCH + 1):
+        for batch in np.array_split(wanting, len(wanting) // _NODES_PER_BATCH + 1):
             if not len(batch):
                 continue
             rows = self._state.backend.fetch_rows(self._state.level, batch)

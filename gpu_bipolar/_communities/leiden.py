@@ -17,7 +17,7 @@ from gpu_bipolar._communities.levels import Hierarchy, LevelState
 
 
 def _tolerance_scale(driver: Driver, score: float) -> float:
-    """Give the fraction of the weight that is won or still to win, whichever is less."""
+    """Return the fraction of the weight that is won or still to win, whichever is less."""
     won = score / (driver.objective.magnitude or 1.0)
     return max(min(won, 1 - won), driver.tuning.least_tolerance_scale)
 

@@ -17,7 +17,7 @@ from gpu_bipolar._common.pair_rules import Apart
 # Only the most alike pairs are weighed at a time: so many, or so many for each community.
 # Origin: guesses, which keep a round's cost linear in the communities.
 _FEWEST_PAIRS = 1 << 15
-_PAIRS_A_COMMUNITY = 8
+_PAIRS_PER_COMMUNITY = 8
 # A round makes this share of the merges that remain, so that their losses are nearly up to date.
 # Origin: a guess, not measured.
 _ROUND_SHARE = 1 / 3
@@ -42,7 +42,7 @@ class MergeCosts(Protocol):
         """Mark the communities of which no two may end as one."""
 
     def losses(self, links: Links) -> Floats:
-        """Give the loss of merging each pair on its own."""
+        """Return the loss of merging each pair on its own."""
 
     def merge(self, targets: Integers, inside: Links) -> None:
         """Add each community to its target. The `inside` pairs thereby join."""
@@ -66,7 +66,7 @@ def _coarse_level(backend: Backend, level: Level, labels: Int32s) -> Level:
 def _likeness(
     rows: Integers, columns: Integers, weights: Int64s, count: int, pairs: Integers
 ) -> Floats:
-    """Give the rate of ties at some entries, over the lower rate inside their two communities."""
+    """Return the rate of ties at some entries, over the lower rate inside their two communities."""
     weights = np.maximum(weights, 0)
     offsets = np.searchsorted(rows, np.arange(count + 1))
     strengths = segment_sums(weights, offsets) + 1.0
@@ -88,7 +88,7 @@ def _candidate_pairs(
     rows, columns, weights, edges = neighbourhoods(coarse, np.arange(coarse.size))
     pairs = np.flatnonzero(edges & (rows < columns) & ~(is_pinned[rows] & is_pinned[columns]))
     pairs = pairs[~apart.forbids(rows[pairs], columns[pairs])]
-    most = max(_FEWEST_PAIRS, _PAIRS_A_COMMUNITY * coarse.size)
+    most = max(_FEWEST_PAIRS, _PAIRS_PER_COMMUNITY * coarse.size)
     if len(pairs) > most:
         likeness = _likeness(rows, columns, weights, coarse.size, pairs)
         pairs = pairs[likeness >= np.partition(likeness, -most)[-most]]
@@ -115,7 +115,7 @@ def _weights_between(
 def _choose(
     links: Links, losses: Floats, sizes: Integers, is_pinned: Bools, most: int
 ) -> tuple[Integers, Integers]:
-    """Give up to `most` communities that merge, and the larger ones that they merge into."""
+    """Return up to `most` communities that merge, and the larger ones that they merge into."""
     # Equal sizes are ordered by a hash. In the order of a path, each would wait for the next.
     noise = mix(np.arange(len(sizes), dtype=np.uint64)) >> np.uint64(32)
     ranks = sizes << 32 | noise.astype(np.int64)
@@ -150,7 +150,7 @@ def _contracted(links: Links, targets: Integers) -> tuple[Links, Links]:
 def _merge_links(
     links: Links, costs: MergeCosts, sizes: Integers, merges: int, apart: Apart
 ) -> Integers:
-    """Give each community's final one, after so many merges or all that the links allow."""
+    """Return each community's final one, after so many merges or all that the links allow."""
     homes = np.arange(len(sizes))
     while len(links.first) and merges:
         most = max(int(merges * _ROUND_SHARE), 1)

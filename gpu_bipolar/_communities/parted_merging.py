@@ -74,7 +74,7 @@ class _Rehoming:
             self._move(movers, np.full(len(movers), target))
 
     def run(self) -> Integers:
-        """Give each community's new one. The communities are numbered by falling size."""
+        """Return each community's new one. The communities are numbered by falling size."""
         components = self._graph.components()
         staying = np.flatnonzero(~self._is_stranded)
         self._join_neighbours()
@@ -136,7 +136,10 @@ def merge_keeping_pairs(
     pinned: Int32s,
     rate: Callable[[Int32s], float],
 ) -> Int32s:
-    """Do as `merge_down`. Of both ways, take the one nearer the count, or else the better."""
+    """Merge down to a count, keeping `cannot_link` throughout or restoring it afterwards.
+
+    The result nearer to the count wins, or else the better one.
+    """
     backend = problem.backend
     merged = merge_down(problem, labels, criterion, count)
     if not len(problem.rules.apart):

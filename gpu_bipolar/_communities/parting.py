@@ -20,7 +20,7 @@ from gpu_bipolar._communities.levels import NO_PINS, LevelState
 def kept_apart(
     state: LevelState, objective: Objective, labels: Int32s, max_size: int | None, key: int
 ) -> Int32s:
-    """Give labels on the host under which no pair is joined: these, if they have none."""
+    """Return labels on the host under which no pair is joined: these, if they have none."""
     broken = state.apart.broken(labels)
     if not broken.size:
         return labels
@@ -37,7 +37,7 @@ def kept_apart(
 
 
 def first_state(problem: Problem, max_size: int | None = None) -> LevelState:
-    """Give the first level with its limits, but for pins and `must_link`."""
+    """Return the first level with its limits, but for pins and `must_link`."""
     backend = problem.backend
     sizes = UNLIMITED
     if max_size is not None:
@@ -48,7 +48,7 @@ def first_state(problem: Problem, max_size: int | None = None) -> LevelState:
 def enforced(
     problem: Problem, labels: Int32s, pinned: Int32s = NO_PINS, max_size: int | None = None
 ) -> Int32s:
-    """Give labels on the host under which all pairs and `max_size` hold, with few changes."""
+    """Return labels on the host under which all pairs and `max_size` hold, with few changes."""
     rules = problem.rules
     if rules.hold_in(labels) and (max_size is None or np.bincount(labels).max() <= max_size):
         return labels

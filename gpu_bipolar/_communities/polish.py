@@ -28,7 +28,7 @@ _NO_TRAITS = Level(_NOTHING, _NOTHING, np.empty(0, np.int32), _NOTHING, np.empty
 
 
 def put_first(likeliest: Likeliest, nodes: Integers, communities: Integers) -> None:
-    """Give some nodes these communities. Each community keeps the votes that it got."""
+    """Put some nodes in these communities. Each community keeps the votes that it got."""
     is_chosen = likeliest.communities[nodes] == communities[:, None]
     chosen_votes = sum(likeliest.votes[nodes, rank] * is_chosen[:, rank] for rank in range(RANKS))
     other_ranks = np.argsort(is_chosen.astype(np.int32), axis=1, kind="stable")[:, :-1]
@@ -38,7 +38,7 @@ def put_first(likeliest: Likeliest, nodes: Integers, communities: Integers) -> N
 
 
 def restore_emptied(backend: Backend, likeliest: Likeliest, start: Int32s) -> None:
-    """Give each community that lost all its nodes its first members back."""
+    """Restore the first members of each community that has lost all its nodes."""
     count = int(start.max()) + 1
     while True:
         sizes = backend.download(backend.census(likeliest.communities[:, 0].copy(), count))[0]

@@ -98,7 +98,7 @@ class ResolutionScan:
         return bool(largest <= _UNSPLIT * len(self._core))
 
     def _steadiness(self, coarse: Run, fine: Run) -> float:
-        """Give the adjusted Rand index of two runs, or 0 if they agree for no good reason."""
+        """Return the adjusted Rand index of two runs, or 0 if they agree for no good reason."""
         backend = self.problem.backend
         if not self._divides(coarse.labels):
             return 0.0
@@ -111,7 +111,7 @@ class ResolutionScan:
         return max(adjusted_rand_index(coarse_labels, fine_labels, backend), 0.0)
 
     def plateau(self) -> tuple[Run, float]:
-        """Give the finest run that is as like its coarser neighbour as any is, and how like."""
+        """Return the finest run that is as like its coarser neighbour as any is, and how like."""
         steady = np.array(list(map(self._steadiness, self.runs, self.runs[_COMPARED_STEPS:])))
         if steady.max() < _CLEAR:
             return self.runs[_FACTORS.index(1)], float(steady.max())
@@ -208,7 +208,7 @@ def kept_resolution(stage: Stage, search: Callable[[], ChosenResolution]) -> Cho
 def choose_resolution(
     problem: Problem, options: Options, start: Start | None, stage: Stage
 ) -> ChosenResolution:
-    """Give the resolution that the options ask for."""
+    """Return the resolution that the options ask for."""
     check_count_fits(options.n_communities, problem.level.size)
     if not (options.chooses_resolution and problem.level.size):
         return ChosenResolution(problem.resolution, [])

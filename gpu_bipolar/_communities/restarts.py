@@ -69,7 +69,7 @@ def _inseparable(size: int, start: Start | None, rules: PairRules) -> Int32s | N
 def _merged_start(
     first: LevelState, merged: Int32s, start: Start, max_size: int | None
 ) -> tuple[LevelState, Int32s]:
-    """Give a level that has a node for each group its pins, and its starting labels."""
+    """Carry the pins and the starting labels over to a level with a node for each group."""
     backend = first.backend
     initial = np.empty(first.level.size, np.int32)
     labels = HOST.renumber(start.labels, len(merged))[0]
@@ -127,6 +127,6 @@ def run_once(
 
 
 def labels_of_run(problem: Problem, options: Options, start: Start | None = None) -> Int32s:
-    """Give the communities of one run, largest first."""
+    """Return the communities of one run, largest first."""
     found = run_once(problem, options, start, 0, Stage())
     return by_size(problem.backend, found.labels(problem.backend, problem.level.size))

@@ -149,7 +149,7 @@ class Updater:
         return (is_due & _any_by(labels, self.changes.is_touched)).take(labels)
 
     def _proposed_parts(self, labels: Int32s, is_due: Bools) -> tuple[LevelState, Int32s]:
-        """Give the level whose nodes are the parts of the due communities, and the others whole."""
+        """Return a level with a node for each part of a due community, and for each other one."""
         backend = self._backend
         size = len(labels)
         units = self.problem.rules.groups_among(size)

@@ -39,7 +39,7 @@ class ShardAddresses:
         self.addresses = addresses
 
     def replace_lost(self) -> None:
-        """Give the shards of lost workers to those that have fewest."""
+        """Reassign the shards of lost workers to the workers that have fewest."""
         if set(self.addresses) <= set(self._client.nthreads()):
             return
         live = worker_addresses(self._client)
@@ -183,7 +183,7 @@ class ShardActors:
         return not set(self._worker_addresses) <= set(self._client.nthreads())
 
     def perform(self, plan: Callable[[bool], list[DaskFuture]]) -> list[Any]:
-        """Give the results of some calls. `plan` makes them, and is told if the actors are new."""
+        """Run the calls that `plan` makes. It is told whether the actors are new."""
         for _ in range(_MOST_ATTEMPTS):
             are_new = not self._names
             if are_new:

@@ -76,7 +76,7 @@ def _level(remote: StandIn, masses: Int64s) -> Level:
 
 
 def _uniform_weight(level: Level) -> Int64s | None:
-    """Give the one weight of a level whose shards are still matrices; None for any other."""
+    """Return the one weight of a level whose shards are still matrices; None for any other."""
     if isinstance(level.weights, Remote):
         return None
     return level.weights
@@ -109,7 +109,7 @@ class ShardedBackend(NumpyKernels):
     def _results(
         self, futures: Sequence[DaskFuture], function: Callable[..., object], *more: object
     ) -> Any:
-        """Do as `_map`, and wait."""
+        """Call `_map`, and wait for the results."""
         return gather(self.client, self._map(futures, function, *more))
 
     def notes_of_workers(self) -> list[str]:

@@ -47,13 +47,13 @@ from gpu_bipolar._io.several import warn_of_unlike_constants
 # Origin of the first four: guesses, tried on local clusters only. The bytes are lower bounds,
 # below the peaks of `benchmarks.sharding`.
 ONE_SHARD_ROWS = 1 << 15  # fewer rows than this are not worth spreading
-_TASKS_A_WORKER = 4
-_ROWS_A_TASK = 1 << 23
+_TASKS_PER_WORKER = 4
+_ROWS_PER_TASK = 1 << 23
 _LEAST_CAPACITY = 1 << 19  # entries, of a coarser level that one worker takes
 # Bytes that a run takes: a worker's, at the least, for a row of its share and for any node.
-_BYTES_A_ROW = 32
-_BYTES_A_NODE = 32
-_CLIENT_BYTES_A_NODE = 48
+_BYTES_PER_ROW = 32
+_BYTES_PER_NODE = 32
+_CLIENT_BYTES_PER_NODE = 48
 
 Piece = tuple[Network, list[str]]  # with the warnings that reading it gave
 
@@ -111,7 +111,7 @@ def _merge(*given: Piece) -> Piece:
 
 
 def _check_fit(client: DaskClient, rows: int, nodes: int, workers: int) -> None:
-    needed = _BYTES_A_ROW * rows // workers + _BYTES_A_NODE * nodes
+    needed = _BYTES_PER_ROW * rows // workers + _BYTES_PER_NODE * nodes
     limit = least_memory(client)
     if needed > limit:
         raise MemoryError(
@@ -142,7 +142,7 @@ def _pieces(
         ]
     # Each task looks its ids up among all, so tasks take many row groups.
     rows = offsets_of(np.array([part.rows for part in folder.parts], np.int64))
-    tasks = max(_TASKS_A_WORKER * len(workers), int(rows[-1]) // _ROWS_A_TASK)
+    tasks = max(_TASKS_PER_WORKER * len(workers), int(rows[-1]) // _ROWS_PER_TASK)
     shares = [
         folder.parts[a:b] for a, b in pairwise(np.unique(shuffle.balanced_bounds(rows, tasks)))
     ]
@@ -196,7 +196,7 @@ def _count_ends(pairs: Pairs, width: int) -> Integers:
 def _read(
     sources: list[Source], options: Options, client: DaskClient, workers: list[str]
 ) -> tuple[NodeList, list[Layer], list[list[DaskFuture]]]:
-    """Give the nodes, the layers without their matrices, and futures of each one's entries."""
+    """Return the nodes, the layers without their matrices, and futures of each one's entries."""
     folders = [_open_folder(source) for source in sources]
     _check_fit(
         client, sum(p.rows for folder in folders if folder for p in folder.parts), 0, len(workers)
@@ -213,7 +213,7 @@ def _read(
             [submit(client, RemoteCall(_placed, role, rule), p, whole, at) for p in pieces]
         )
         layers.append(Layer(name, role, NO_MATRIX, rule))
-    check_node_count(sources[0].name, len(nodes.ids), _CLIENT_BYTES_A_NODE)
+    check_node_count(sources[0].name, len(nodes.ids), _CLIENT_BYTES_PER_NODE)
     layers[0] = with_orientation(layers[0], nodes.graph, marks[0], len(nodes.ids))
     return nodes, layers, placed
 

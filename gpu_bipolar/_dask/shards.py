@@ -60,7 +60,7 @@ def values_of(shard: Csr | Combined, output: int) -> Floats:
 def extremes(
     shard: Csr | Combined, config: WorkerConfig, output: int
 ) -> tuple[float, float] | None:
-    """Give None for a shard without entries."""
+    """Return None for a shard without entries."""
     backend = config.open()
     values = backend.upload(values_of(shard, output))
     if not len(values):
@@ -112,12 +112,12 @@ def quantise(
 
 
 def masses_of_rows(level: Level, rows: slice, first: int) -> Int64s:
-    """Give some rows' masses, from a shard whose rows begin at `first`."""
+    """Return some rows' masses, from a shard whose rows begin at `first`."""
     return to_host(level.masses[rows.start - first : rows.stop - first])
 
 
 def as_level(shard: Shard, backend: Backend, uniform: Int64s | None) -> Level:
-    """Give a level whose masses are zeros. A matrix needs the `uniform` weight of its entries."""
+    """Return a level whose masses are zeros. A matrix needs the `uniform` weight of its entries."""
     if isinstance(shard, Level):
         entries = shard.starts, shard.ends, shard.targets, shard.weights
     else:
@@ -155,7 +155,7 @@ def inside_weights(
 def level_entries(
     shard: Shard, config: WorkerConfig, uniform: Int64s | None, nodes: Integers | None = None
 ) -> tuple[Integers, ...]:
-    """Give the row, the target and the weight of each entry. With `nodes`, rows count those."""
+    """Return the row, the target and the weight of each entry. With `nodes`, rows count those."""
     backend = config.open()
     level = as_level(shard, backend, uniform)
     if nodes is None:
@@ -167,7 +167,7 @@ def level_entries(
 
 
 def spanning(links: Integers, size: int) -> Int32s:
-    """Give at most a link a node, which connect what these do."""
+    """Return at most a link a node, which connect what these do."""
     parts = components(size, links)
     nodes = np.arange(size, dtype=np.int32)
     roots = HOST.census(parts, size)[1][parts]
@@ -186,7 +186,7 @@ def parts_of(links: Int32s, size: int) -> Int32s:
 def spanning_links(
     shard: Shard, labels: Integers, config: WorkerConfig, uniform: Int64s | None
 ) -> Int32s:
-    """Give links that connect what this shard's edges inside communities do."""
+    """Return links that connect what this shard's edges inside communities do."""
     backend = config.open()
     level = backend.fetch(as_level(shard, backend, uniform))
     inside = links_inside(level, labels, np.arange(len(labels)))

@@ -53,7 +53,7 @@ def bucket_width(size: int) -> int:
 
 
 def cut_rows(entries: Integers, size: int, shards: int) -> Integers:
-    """Give a row for each shard, with the bounds of its slabs. `entries` are by bucket."""
+    """Return a row for each shard, with the bounds of its slabs. `entries` are by bucket."""
     slabs = min(int(entries.sum()) // (shards * _SLAB_ENTRIES) + 1, _SLABS)
     cuts = balanced_bounds(offsets_of(entries), shards * slabs) * bucket_width(size)
     return np.minimum(cuts, size)[np.arange(shards)[:, None] * slabs + np.arange(slabs + 1)]

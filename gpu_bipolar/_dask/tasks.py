@@ -21,7 +21,7 @@ from gpu_bipolar._io.options import is_path, unwrapped
 from gpu_bipolar._version import __version__
 
 # Origin of these: guesses, tried on local clusters only.
-_TASKS_A_WORKER = 4
+_TASKS_PER_WORKER = 4
 _WATCH_SECONDS = 1.0  # between two checks of the workers, while a result is awaited
 _MOST_PAUSED_WATCHES = 60
 
@@ -110,7 +110,7 @@ def worker_addresses(client: DaskClient) -> list[str]:
 
 
 def _paused_workers(client: DaskClient) -> dict[str, int]:
-    """Give the number of tasks that wait on each paused worker."""
+    """Return the number of tasks that wait on each paused worker."""
 
     def ask(dask_scheduler: Any) -> dict[str, int]:
         return {
@@ -172,7 +172,7 @@ def gather(
 
 
 def least_memory(client: DaskClient) -> int:
-    """Give the bytes that the smallest worker may take."""
+    """Return the bytes that the smallest worker may take."""
 
     def limit(dask_worker: Any) -> int:
         return dask_worker.memory_manager.memory_limit or usable_memory()
@@ -186,7 +186,7 @@ def worker_count(client: DaskClient) -> int:
 
 def batches_for(client: DaskClient, items: Sequence[Item]) -> list[Sequence[Item]]:
     """Cut work into a few tasks for each worker, since every task aggregates the sources anew."""
-    step = max(-(-len(items) // (_TASKS_A_WORKER * worker_count(client))), 1)
+    step = max(-(-len(items) // (_TASKS_PER_WORKER * worker_count(client))), 1)
     return [items[start : start + step] for start in range(0, len(items), step)]
 
 

@@ -23,7 +23,7 @@ class WorkerConfig(NamedTuple):
         return _open_once(self._replace(threads=self.threads or worker_threads()))
 
     def open(self) -> LocalBackend:
-        """Give this worker's backend, ready for the calling thread."""
+        """Return this worker's backend, ready for the calling thread."""
         backend = self._opened()[0]
         if backend.name == "cuda" and self.device is not None:
             backend.xp.cuda.Device(self.device).use()  # the choice holds for one thread

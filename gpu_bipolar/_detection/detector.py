@@ -108,7 +108,7 @@ def _finished_scales(
 
 
 def _features_overrule(search: Search, screening: Screening, result: Candidate) -> bool:
-    """Tell whether the result follows the features across clear groups of the graph."""
+    """Return whether the result follows the features across clear groups of the graph."""
     graph = search.layers.graph
     if search.layers.traits is None or graph is None:
         return False
@@ -117,7 +117,7 @@ def _features_overrule(search: Search, screening: Screening, result: Candidate) 
 
 
 def _choose_scale(search: Search, scan: Scan) -> tuple[Candidate, str]:
-    """Give the best candidate of a scan, and a note on why."""
+    """Return the best candidate of a scan, and a note on why."""
     nodes = len(search.tied_nodes)
     best = best_of(scan.candidates, scan.weights, nodes)
     if not best.resolution:

@@ -16,7 +16,7 @@ from gpu_bipolar._detection.search import Search
 
 
 def _sources_see_more(search: Search, screening: Screening, parent: Candidate) -> bool:
-    """Tell whether some source gains more from its own groups than from the communities."""
+    """Return whether some source gains more from its own groups than from the communities."""
     for source in search.layers.positive_sources:
         layer = search.layers.ties[source]
         if screening.own_gain(layer) > parent.gains[source]:
@@ -30,7 +30,7 @@ def _graph_sees(search: Search, graph: Ties, coarse: Int32s, fine: Int32s) -> bo
 
 
 def divide_by_sources(search: Search, screening: Screening, parent: Candidate) -> list[Candidate]:
-    """Give polished divisions of a candidate, or none."""
+    """Return polished divisions of a candidate, or none."""
     backend = search.backend
     layers = search.layers
     if not (layers.graph and _sources_see_more(search, screening, parent)):

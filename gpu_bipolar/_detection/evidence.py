@@ -38,7 +38,7 @@ _COMPARED = 4
 
 
 def compression(search: Search, labels: Int32s) -> float:
-    """Give the nats a node that labels save on their best layer, less the cost of stating them.
+    """Return the nats per node that labels save on their best layer, less the cost of stating them.
 
     The layers are not added up, since one may repeat another.
     """
@@ -66,7 +66,7 @@ def _test_fold(search: Search, fold: Fold) -> Floats:
 
 
 def _prediction(search: Search) -> float:
-    """Give the nats a node that communities save on ties that were hidden from their search.
+    """Return the nats per node that communities save on ties that were hidden from their search.
 
     In a random graph, such ties fall inside as often as their ends' degrees imply.
     """
@@ -89,7 +89,7 @@ def _prediction(search: Search) -> float:
 
 @timed("evidence")
 def weigh_evidence(search: Search, labels: Int32s) -> float:
-    """Give nats a node, above zero where the communities stand out from chance.
+    """Return a log-likelihood gain per node, which is above 0 if the communities beat chance.
 
     Sparse networks fail the first test, so they take the second. Features do not: even random
     points have neighbours in common.
@@ -113,7 +113,7 @@ def is_too_small_to_tell(search: Search) -> bool:
 
 
 def _share_inside(layers: Layers, labels: Int32s) -> Floats:
-    """Give the share of each node's attracting ties that stay inside, by Laplace's rule."""
+    """Return the share of each node's attracting ties that stay inside, by Laplace's rule."""
     backend = layers.backend
     attracting = [layer.level for layer in layers.ties if layer.attracts]
     inside = backend.xp.full(len(labels), TIE_WEIGHT, "int64")
@@ -125,7 +125,7 @@ def _share_inside(layers: Layers, labels: Int32s) -> Floats:
 
 
 def support_of_nodes(layers: Layers, result: Candidate, others: Sequence[Candidate]) -> Floats:
-    """Give on the host, for each node, its share of ties inside times its community's stability.
+    """Return on the host, for each node, its share of ties inside times its community's stability.
 
     That is the mean Jaccard index with its communities in the candidates of nearest entropy.
     """

@@ -26,7 +26,7 @@ _TINY = 1e-12  # keeps logarithms finite where nothing is seen or expected
 
 
 def log_ratio(seen: Floats | float, expected: Floats | float) -> Floats:
-    """Give seen · log(seen / expected), a term of a Poisson log-likelihood ratio."""
+    """Return seen · log(seen / expected), a term of a Poisson log-likelihood ratio."""
     return np.maximum(seen, 0) * np.log(np.maximum(seen, _TINY) / np.maximum(expected, _TINY))
 
 
@@ -35,7 +35,7 @@ def _summed(values: Floats, targets: Integers, count: int) -> Floats:
 
 
 def pooled_gain(inside: Floats | float, chance: Floats | float, total: float) -> Floats:
-    """Give the gain of one rate inside all communities and one across."""
+    """Return the gain of one rate inside all communities and one across."""
     return log_ratio(inside, chance) + log_ratio(total - inside, total - chance)
 
 
@@ -83,7 +83,7 @@ class LayerTally:
         return self._likelihood_ratio()
 
     def gains_by_community(self, reference: "LayerTally") -> Floats:
-        """Give each community's part of G, with the rates held at those of another labelling."""
+        """Return each community's part of G, with the rates held at those of another labelling."""
         rate_across = max(reference._rate_across, _TINY)
         if self.attracts:
             across = rate_across * self.chance
@@ -96,7 +96,7 @@ class LayerTally:
         return bonus * self.inside - (rate_inside - rate_across) * self.chance
 
     def losses(self, first: Integers, second: Integers, between: Floats) -> Floats:
-        """Give the gain that is lost by merging each pair, which has `between` ties."""
+        """Return the gain that is lost by merging each pair, which has `between` ties."""
         expected = 2 * self.volumes[first] * self.volumes[second] / self.total
         between = np.maximum(between, self._least_rate * expected)
         inside = self.inside.sum() + between
@@ -186,7 +186,7 @@ class Layers(NamedTuple):
         return tally_layers(self.backend, self.ties, labels)
 
     def gains(self, labels: Int32s, count: int | None = None) -> Floats:
-        """Give G for each layer. The features' traits and neighbours are one layer."""
+        """Return G for each layer. The features' traits and neighbours are one layer."""
         tallies = tally_layers(self.backend, self.ties, labels, count)
         gains = np.array([tally.gain() for tally in tallies])
         table = self.trait_table(labels)

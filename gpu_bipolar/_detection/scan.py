@@ -88,7 +88,7 @@ def _weights(search: Search, candidates: list[Candidate]) -> Floats:
 
 
 def _components(search: Search) -> Candidate:
-    """Give the candidate of resolution 0. It is steady, unless it leaves most nodes together."""
+    """Return the candidate of resolution 0. It is steady, unless it leaves most nodes together."""
     sizes = search.tied_sizes(search.components)
     outside_largest = 1 - sizes.max(initial=0) / max(sizes.sum(), 1)
     steadiness = min(2 * float(outside_largest), 1.0)
@@ -97,7 +97,7 @@ def _components(search: Search) -> Candidate:
 
 
 def _has_fallen(search: Search, runs: list[Candidate]) -> bool:
-    """Tell whether the last run gains clearly less than the best, and no source still rises."""
+    """Return whether the last run gains clearly less than the best, and no source still rises."""
     weights = _weights(search, runs)
     gains = [weighted_gain(run.gains, weights) for run in runs]
     if gains[-1] > _FALLEN * max(gains):
@@ -111,7 +111,7 @@ def _has_fallen(search: Search, runs: list[Candidate]) -> bool:
 
 
 def _upward(search: Search, fewest: int) -> list[Candidate]:
-    """Give the runs at rising resolutions."""
+    """Return the runs at rising resolutions."""
     runs: list[Candidate] = []
     for number in count():
         resolution = search.pace.resolution(number)
@@ -140,7 +140,7 @@ def _share_inside(search: Search, labels: Int32s) -> float:
 
 
 def _downward(search: Search, last: Candidate, parts: Candidate) -> list[Candidate]:
-    """Give runs at falling resolutions, from below the `last` one towards the components."""
+    """Return runs at falling resolutions, from below the `last` one towards the components."""
     candidates: list[Candidate] = []
     while (
         last.entropy - parts.entropy > np.log(search.pace.coarsest)

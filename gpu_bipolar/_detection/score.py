@@ -20,7 +20,7 @@ from gpu_bipolar._common.labels import adjusted_rand_index, best_matches, sizes_
 _PRICE = 2.0
 # Scores this close are as good as each other. Origin: 0 to 0.1 were tried on the labelled sets.
 _AS_GOOD = 0.05
-# Patches of noise reach about this steadiness, and save this many nats a node beyond their labels.
+# Patches of noise reach about this steadiness, and save this many nats per node beyond their labels.
 # Origin: on random and faint planted graphs, they reached 0.37 and 0.05.
 _NOISE_STEADINESS = 0.45
 _NOISE_SAVING = 0.5
@@ -86,7 +86,7 @@ def with_recurrence(
 
 
 def layer_weights(gains: Sequence[Floats], nodes: int) -> Floats:
-    """Give every layer an equal say, or less if its best gain is under a nat a node."""
+    """Weigh the layers equally. One whose best gain is under 1 per node counts less."""
     return 1 / np.maximum(np.max(gains, axis=0), max(nodes, 1))
 
 
@@ -102,12 +102,12 @@ def score(candidate: Candidate, weights: Floats) -> float:
 
 
 def _net_saving(nodes: int, candidate: Candidate) -> float:
-    """Give the nats that the labels save on all layers, less those that it takes to state them."""
+    """Return the nats that the labels save on all layers, less the cost of stating them."""
     return float(candidate.gains.sum()) - nodes * candidate.entropy
 
 
 def best_of(candidates: Sequence[Candidate], weights: Floats, nodes: int) -> Candidate:
-    """Give the candidate that saves most, among those whose scores are as good as any.
+    """Return the candidate that saves most, among those whose scores are as good as any.
 
     It gets the resolution nearest to 1 that gave its communities.
     """
@@ -132,7 +132,7 @@ def looks_like_noise(candidate: Candidate, nodes: int) -> bool:
 
 
 def best_in_noise(candidates: Sequence[Candidate], nodes: int) -> Candidate | None:
-    """Give the candidate with the shortest description, from resolution 1 upward.
+    """Return the candidate with the shortest description, from resolution 1 upward.
 
     Where no runs agree, the score would favour small patches of noise.
     """
@@ -146,7 +146,7 @@ def best_in_noise(candidates: Sequence[Candidate], nodes: int) -> Candidate | No
 def pick_scales(
     result: Candidate, candidates: Sequence[Candidate], weights: Floats, sources: Sequence[int]
 ) -> list[Candidate]:
-    """Give the result and a few other partitions, from few communities to many.
+    """Return the result and a few other partitions, from few communities to many.
 
     The one with the highest gain comes first, then the best for any of the layers `sources` that
     those two serve badly, and then the ones with the best scores.
@@ -171,6 +171,6 @@ def pick_scales(
 
 
 def are_apart(first: Candidate, second: Candidate) -> bool:
-    """Tell whether one is finer than the other, both by its entropy and by its count."""
+    """Return whether one is finer than the other, both by its entropy and by its count."""
     coarse, fine = sorted([first, second], key=lambda candidate: candidate.entropy)
     return fine.entropy - coarse.entropy > _SCALE_GAP and fine.communities > coarse.communities

@@ -1,4 +1,4 @@
-"""Tell the sources that know something about the communities from those that do not."""
+"""Find which sources carry information about the communities, and which do not."""
 
 import math
 from dataclasses import replace
@@ -100,14 +100,14 @@ class Screening:
         return float(self.alone(layer).layers.gains(self.groups(layer))[0])
 
     def is_clear(self, layer: Ties) -> bool:
-        """Tell whether a layer's own groups save more than it takes to state them."""
+        """Return whether a layer's own groups save more than it takes to state them."""
         return compression(self.alone(layer), self.groups(layer)) > 0
 
     def _agreement(self, layer: Ties, judge: Ties) -> Agreement:
         return agreement_with(self._search.backend, layer, self.groups(judge))
 
     def _is_backed(self, source: Ties) -> bool:
-        """Tell whether a source agrees with another layer, or is too small to be judged."""
+        """Return whether a source agrees with another layer, or is too small to be judged."""
         is_refuted = False
         for judge in self._ties:
             if judge is source or not (judge.attracts and judge.roots):
@@ -147,7 +147,7 @@ class Screening:
         return [source for source in rejected if not self._stands_out(source)]
 
     def _is_faint(self, graph: Ties, sources: list[Ties]) -> bool:
-        """Tell whether the graph has no communities, and says little of a source's clear ones."""
+        """Return whether the graph has no communities, and says little of a source's clear ones."""
         if self.is_clear(graph):
             return False
         verdicts = [self._agreement(graph, source) for source in sources if self.is_clear(source)]

@@ -82,7 +82,7 @@ class Search:
         return self.cache.within(signs, self.seed)
 
     def on(self, ties: Sequence[Ties]) -> "Search":
-        """Give the search on some of the layers."""
+        """Return the search on some of the layers."""
         return replace(self, layers=self.layers.only(ties))
 
     @cached_property

@@ -29,7 +29,7 @@ _WORTH_A_NEW_RUN = 1.05  # times the score, at the same scale
 
 
 def _worth_by_community(search: Search, labels: Int32s, reference: Int32s) -> Floats:
-    """Give each community's gain, less what its share of the labels' entropy costs the score."""
+    """Return each community's gain, less what its share of the labels' entropy costs the score."""
     backend = search.backend
     layers = search.layers
     before = search.candidate(1.0, backend.upload(reference))
@@ -97,7 +97,7 @@ def update_communities(
 
 
 def nearest_scale(new_run: Detection, candidate: Candidate) -> Candidate:
-    """Give the new run's candidate that is about as fine as another."""
+    """Return the new run's candidate that is about as fine as another."""
     if not are_apart(new_run.choice.candidate, candidate):
         return new_run.choice.candidate
     return min(new_run.candidates, key=lambda other: abs(other.entropy - candidate.entropy))

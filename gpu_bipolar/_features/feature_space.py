@@ -33,7 +33,7 @@ def _check_finite(name: str, values: AnyArray) -> None:
 def _as_counts(
     name: str, numbers: Floats | sparse.csr_array, others: Iterable[sparse.csr_array]
 ) -> sparse.csr_array | None:
-    """Give numbers that are mostly zero, and `others`, as one matrix of counts; else None."""
+    """Return numbers that are mostly zero, and `others`, as one matrix of counts; else None."""
     size, width = numbers.shape
     if isinstance(numbers, np.ndarray):
         if (
@@ -65,7 +65,7 @@ def _without_unused_columns(counts: sparse.csr_array) -> tuple[sparse.csr_array,
 
 
 def _as_roots(counts: sparse.csr_array) -> sparse.csr_array:
-    """Give square roots, each column of about size 1."""
+    """Return square roots, each column of about size 1."""
     sums = np.bincount(counts.indices, counts.data)
     holders = np.bincount(counts.indices)
     counts.data = np.sqrt(counts.data * holders[counts.indices] / sums[counts.indices])
@@ -79,7 +79,7 @@ def _one_hot(codes: Integers) -> sparse.csr_array:
 
 
 def _standardised(column: Floats) -> Floats:
-    """Give mean 0 and variance 1 to one column, or to several in all; 0 to what is missing."""
+    """Scale one column, or several together, to mean 0 and variance 1. Gaps become 0."""
     known = ~np.isnan(column)
     if not known.any() or column[known].min() == column[known].max():
         return np.zeros(column.shape)
@@ -89,7 +89,7 @@ def _standardised(column: Floats) -> Floats:
 
 
 def _code_table(count: int, number: int) -> Floats:
-    """Give a vector for each category or tag of a column."""
+    """Return a vector for each category or tag of a column."""
     if count <= _CODE_LENGTH:
         return np.eye(count)
     return np.random.default_rng(number).choice([-1.0, 1.0], (count, _CODE_LENGTH))
@@ -153,7 +153,7 @@ class FeatureSpace:
         return np.column_stack([np.zeros((self.features.size, 0), np.float32), *blocks])
 
     def vectors(self) -> Vectors:
-        """Give rows of length 1, whose products are the cosines; zeros for a node without data."""
+        """Return unit rows, whose products are the cosines. A node without data has zeros."""
         if self._counts is not None:
             counts = self._counts.astype(np.float32)
             rarity = np.log((counts.shape[0] + 1) / np.maximum(np.bincount(counts.indices), 1))

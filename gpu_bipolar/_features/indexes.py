@@ -16,9 +16,9 @@ Points: TypeAlias = NDArray[np.float32]
 _TRAINING_POINTS = 40  # for each list
 _TRAINING_ROUNDS = 8
 _COVERED = 0.96  # the fraction of the probes' neighbours that the visited lists must hold
-_PAIRS_A_VISIT = 2000  # a point's visit to a list costs as much as so many comparisons
-_VISITS_A_TASK = 1 << 19
-_POINTS_A_TASK = 1 << 14
+_PAIRS_PER_VISIT = 2000  # a point's visit to a list costs as much as so many comparisons
+_VISITS_PER_TASK = 1 << 19
+_POINTS_PER_TASK = 1 << 14
 # Origin of these: set by hand, and not measured one by one.
 _LINKS = 24  # the HNSW index's M,
 _BUILD_EFFORT = 64  # its efConstruction,
@@ -29,7 +29,7 @@ class Index(Protocol):
     order: Integers  # of the points, in which searching them is quickest
 
     def search(self, rows: Integers) -> Integers:
-        """Give a row of candidates for each of those points, padded with -1."""
+        """Return a row of candidates for each of those points, padded with -1."""
 
     def try_harder(self) -> bool:
         """Make later searches more thorough; False if they are as thorough as they may be."""
@@ -71,7 +71,7 @@ class InvertedLists:
         ranks = np.take_along_axis(np.argsort(ranking, axis=1), homes[neighbours], axis=1)
         self._visits = int(np.quantile(ranks[:, 1:], _COVERED, method="higher")) + 1
         compared = np.diff(self._bounds)[ranking[:, : self._visits]].sum(axis=1).mean()
-        self.cost = float(compared) + _PAIRS_A_VISIT * self._visits  # in comparisons, for a point
+        self.cost = float(compared) + _PAIRS_PER_VISIT * self._visits  # in comparisons, for a point
         if self.cost > len(points):  # The lists are of no use, so they become one.
             self._centres = self._centres[:1]
             self._bounds = self._bounds[[0, -1]]
@@ -98,7 +98,7 @@ class InvertedLists:
         return best.I
 
     def search(self, rows: Integers) -> Integers:
-        step = min(_POINTS_A_TASK, _VISITS_A_TASK // self._visits + 1)
+        step = min(_POINTS_PER_TASK, _VISITS_PER_TASK // self._visits + 1)
         tasks = [rows[start : start + step] for start in range(0, len(rows), step)]
         # The products are small, so each thread does its own.
         with ThreadPoolExecutor(

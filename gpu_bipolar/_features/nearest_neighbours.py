@@ -33,11 +33,11 @@ _SPARE = 4  # times as many candidates are then compared in full
 # Inverted lists serve up to so many comparisons a node. Origin: with 50 columns, HNSW takes the
 # time of 60,000 on clustered rows, and of 160,000 on rows without clusters.
 _MOST_COMPARISONS = 100_000
-_CELLS_A_BATCH = 1 << 19  # candidates that are searched for at a time
+_CELLS_PER_BATCH = 1 << 19  # candidates that are searched for at a time
 _COMPARED_ROWS = 1 << 10
 # Finding a neighbour on the CPU costs as much as so many entries do in a run of Louvain.
 # Origin: 31 s for 10 M neighbours, and 0.12 µs an entry, in docs/benchmarks.md.
-_WORK_A_NEIGHBOUR = 25
+_WORK_PER_NEIGHBOUR = 25
 # Up to so many nodes, the exact search on a GPU is the faster one. Origin: at this size it is
 # estimated at 3 to 15 s on an H100, and Faiss takes 60 s of one core. No GPU has been timed.
 EXACT_NODES_ON_GPU = 1_000_000
@@ -109,7 +109,7 @@ def _cosines(vectors: Vectors, rows: Integers, others: Integers) -> NDArray[np.f
 def _least_true_cosines(
     vectors: Vectors, rows: Integers, count: int, seed: int
 ) -> NDArray[np.float32]:
-    """Give, as a column, the cosine of some rows with the last of their true neighbours."""
+    """Return a column with the cosine of each of some rows and its last true neighbour."""
     import faiss
 
     if not isinstance(vectors, np.ndarray):
@@ -163,7 +163,7 @@ def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neigh
             break
     nodes = np.empty((size, count), np.int32)
     cosines = np.empty((size, count), np.float32)
-    step = _CELLS_A_BATCH // asked + 1
+    step = _CELLS_PER_BATCH // asked + 1
     for first in range(0, size, step):
         report("neighbours", "searching", first, size)
         places = index.order[first : first + step]
@@ -228,7 +228,7 @@ def nearest_neighbours(
     size = vectors.shape[0]
     work, device, is_resumable = job or JobSoFar()
     if size > EXACT_NODES:
-        work += _WORK_A_NEIGHBOUR * size * count
+        work += _WORK_PER_NEIGHBOUR * size * count
         if search == "auto" and is_resumable:
             search = "approximate"  # A machine without a GPU must find the same neighbours.
     if search == "auto" and size > EXACT_NODES_ON_GPU and find_spec("faiss"):

@@ -61,7 +61,7 @@ class FeatureSource:
         return name_of(self.given, "features")
 
     def load(self, placement: Placement, others: Sequence[Network], is_resumable: bool) -> Network:
-        """Give the layer of neighbours. `others` has the graph first, unless it is in shards."""
+        """Return the layer of neighbours. `others` has the graph first, unless it is in shards."""
         entries = [network._entries for network in others]
         devices = [held.device for held in entries if isinstance(held, Resident)]
         work = 2 * self.effort * sum(network._entry_count for network in others)

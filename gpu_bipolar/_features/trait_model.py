@@ -58,7 +58,7 @@ class TraitTable:
         return self.weight * (np.bincount(cells.row, terms, counts.shape[0]) - lengths)
 
     def gain(self) -> float:
-        """Give the nats that the communities save in describing the traits."""
+        """Return the nats that the communities save in describing the traits."""
         if not self.counts.nnz:
             return 0.0
         undivided = sparse.csr_array(self.counts.sum(axis=0)[None])
@@ -66,13 +66,13 @@ class TraitTable:
         return float(apart - self._log_likelihoods(undivided)[0])
 
     def gains_by_community(self) -> Floats:
-        """Give each community's part of the gain, up to a term that no labelling changes."""
+        """Return each community's part of the gain, up to a term that no labelling changes."""
         if not self.counts.nnz:
             return np.zeros(self.counts.shape[0])
         return self._log_likelihoods(self.counts)
 
     def losses(self, first: Integers, second: Integers) -> Floats:
-        """Give the gain that is lost by merging each pair of communities."""
+        """Return the gain that is lost by merging each pair of communities."""
         if not self.counts.nnz:
             return np.zeros(len(first))
         apart = self.gains_by_community()
@@ -114,7 +114,7 @@ class TraitModel:
         return Level(offsets[:-1], offsets[1:], indices, weights, np.empty((0, 1), np.int64))
 
     def likely(self, labels: Int32s, communities: int) -> Int64s:
-        """Give log shares. A member is scored without itself, or it would never leave."""
+        """Return log shares. A member is scored without itself, or it would never leave."""
         shape = (self._counts.shape[1], communities)
         table = self._backend.sum_traits(self._held, labels, shape) + self._prior
         totals = table.sum(axis=0)

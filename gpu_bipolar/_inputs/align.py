@@ -44,7 +44,7 @@ def _span(ids: Ids) -> list[int]:
 
 
 def place_rows(name: str, size: int, graph: Network) -> Ids:
-    """Give the ids of the rows of a matrix, or the players of a measure, that has none."""
+    """Return the ids of the rows of a matrix, or the players of a measure, that has none."""
     nodes = graph.nodes
     if graph._ids is None:
         if size != len(nodes):
@@ -93,7 +93,7 @@ class NodeList:
             self.notes.append(f"{network.name}: {', '.join(used)}; left out {', '.join(unused)}")
 
     def admit(self, role: Role, source: Network) -> Integers:
-        """Give the positions of a source's nodes, adding the new ones."""
+        """Return the positions of a source's nodes, adding the new ones."""
         name = source.name
         self._record(source)
         ids = source._ids
@@ -172,7 +172,7 @@ def _checked_pairs(network: Network, role: Role) -> Pairs:
 
 
 def listed_pairs(network: Network, role: Role, rule: SymmetryRule) -> Pairs:
-    """Give a network's checked entries, with its loops ready for the symmetry rule."""
+    """Return a network's checked entries, with its loops ready for the symmetry rule."""
     return placed(_checked_pairs(network, role), None, _loop_factor(network, role, rule))
 
 
@@ -237,7 +237,7 @@ def with_orientation(
 
 
 def _may_be_signed(graph: Network, options: Options) -> bool:
-    """Tell whether the objective may turn out to be the signed one, from a few weights."""
+    """Return whether the objective may turn out to be the signed one, from a few weights."""
     if options.objective != "auto":
         return options.objective == "signed"
     entries = graph._entries

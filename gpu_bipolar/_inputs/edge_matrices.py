@@ -47,7 +47,7 @@ def _evaluate(rule: Formula, terms: Pairs, count: int) -> Floats:
 
 
 def symmetric_matrix(pairs: Pairs, size: int, rule: SymmetryRule) -> Csr | None:
-    """Give at once what mirroring the directed matrix would; None where that is no faster."""
+    """Return at once what mirroring the directed matrix would; None where that is no faster."""
     with compiled_kernels() as kernels:
         if kernels is None or rule not in KEEPING_RULES or _share_of_repeats(pairs) > _MOST_REPEATS:
             return None

@@ -20,7 +20,7 @@ _SHOWN_NODES = 24
 
 
 def linked_ends(network: Network, positions: Integers) -> Int32s:
-    """Give as two rows of positions the pairs whose weight is above zero."""
+    """Return as two rows of positions the pairs whose weight is above zero."""
     rows, columns, weights = network._pairs()
     if not (weights >= 0).all():
         wrong = np.flatnonzero(~(weights >= 0))[0]
@@ -62,7 +62,7 @@ class _Chains:
         return chain
 
     def shortest(self, pairs: Integers, group_sizes: Integers) -> list[int]:
-        """Give the shortest chain between the ends of a pair, trying those in small groups."""
+        """Return the shortest chain between the ends of a pair, trying those in small groups."""
         tried = pairs[:, np.argsort(group_sizes, kind="stable")[:_SEARCHED_PAIRS]]
         return min((self.between(*pair) for pair in tried.T.tolist()), key=len)
 

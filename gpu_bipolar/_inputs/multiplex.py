@@ -175,7 +175,7 @@ class Multiplex:
         return self.backend.name == "dask"
 
     def demand(self, effort: int) -> Demand:
-        """Tell what a job asks that costs `effort` runs of Louvain."""
+        """Return what a job asks of a backend, if it costs `effort` runs of Louvain."""
         devices = (layer.pending.data.device for layer in self.layers if layer.pending)
         device = next((device for device in devices if device is not None), None)
         work = effort * sum(layer.entries for layer in self.layers)
@@ -218,7 +218,7 @@ class Multiplex:
         return self.layers[0].smallest < 0
 
     def layer_sign(self, number: int, sign: float) -> LayerSign:
-        """Give one sign of a layer, scaled into [0, 1]."""
+        """Return one sign of a layer, scaled into [0, 1]."""
         layer = self.layers[number]
         peak = layer.largest if sign > 0 else -layer.smallest
         # The graph's unit is arbitrary, while a source within [0, 1] is taken as given.
@@ -245,7 +245,7 @@ class Traits(NamedTuple):
     columns: Integers | None = None  # their numbers as given, if unused ones were dropped
 
     def as_given(self) -> tuple[Integers, Integers, Floats]:
-        """Give the arrays by which a checkpoint knows the counts."""
+        """Return the arrays by which a checkpoint knows the counts."""
         offsets = self.counts.indptr
         indices = self.counts.indices
         if self.columns is not None:

@@ -67,7 +67,7 @@ def _coloured(name: str, rows: Integers, columns: Integers, nodes: Ids) -> Sides
 def _sides(
     backend: Backend, layer: Layer, matrix: Csr, starts: Bools, ends: Bools, nodes: Ids
 ) -> Sides:
-    """Give the sides: as declared, or by the ends that nodes are at, or by colouring."""
+    """Return the sides: as declared, or by the ends that nodes are at, or by colouring."""
     declared = layer.sides
     if declared is None:
         if layer.rule != "undirected" and not (starts & ends).any():

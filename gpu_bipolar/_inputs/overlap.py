@@ -59,7 +59,7 @@ def _device_of(data: Resident) -> AbstractContextManager[object]:
 
 
 def _pairs_of_nodes(layer: Csr | Pending, nodes: Int64s) -> Int64s:
-    """Give the distinct ``node << 32 | neighbour`` of some nodes."""
+    """Return the distinct ``node << 32 | neighbour`` of some nodes."""
     if isinstance(layer, Csr):
         ends = _of_rows(layer.offsets, layer.indices, nodes)
     else:

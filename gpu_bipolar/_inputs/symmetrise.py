@@ -74,7 +74,7 @@ def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, MatrixSta
 
 @timed("symmetrise")
 def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
-    """Give the same layers, checked and symmetric, where the kernels run."""
+    """Return the same layers, checked and symmetric, where the kernels run."""
     layers = []
     notes = []
     for layer in given.layers:

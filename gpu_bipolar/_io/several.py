@@ -33,7 +33,7 @@ def _matches(path: str) -> list[str]:
 
 
 def parts_of(value: GraphLike) -> list[GraphLike] | None:
-    """Give the parts of a pattern, or of a list of paths, tables or networks; else None."""
+    """Return the parts of a pattern, or of a list of paths, tables or networks; else None."""
     if isinstance(value, str | os.PathLike):
         found = _matches(os.fsdecode(value))
         return None if found == [os.fsdecode(value)] else [*found]
@@ -141,7 +141,7 @@ def _check_alike(name: str, networks: Sequence[Network]) -> None:
 
 
 def _with_named_sides(networks: Sequence[Network]) -> Sequence[Network]:
-    """Tell the two sides apart in every part, if any part had to or they meet across parts."""
+    """Separate the two sides in every part, if one part needed that or their ids overlap."""
     seen: list[set[str]] = [set(), set()]
     bare = []
     is_named = False
@@ -161,7 +161,7 @@ def _with_named_sides(networks: Sequence[Network]) -> Sequence[Network]:
 
 
 def joined_networks(name: str, networks: Sequence[Network]) -> Network:
-    """Give all rows as one network. A pair that several parts list has the sum of its weights."""
+    """Return all rows as one network. A pair that several parts list has the sum of its weights."""
     networks = [network for network in networks if len(network.nodes)] or networks[:1]
     if len(networks) == 1:
         return replace(networks[0], name=name)

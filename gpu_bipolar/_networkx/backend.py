@@ -123,7 +123,7 @@ def convert_to_nx(result: object, name: str | None = None) -> object:
 
 
 def can_run(name: str, args: Sequence[object], kwargs: Mapping[str, object]) -> bool | str:
-    """Give True, or the reason to decline."""
+    """Return True, or the reason to decline."""
     theirs = inspect.signature(getattr(nx.community, name))
     ours = inspect.signature(globals()[name])
     # A later NetworkX may add an argument whose default already changes the objective.

@@ -46,14 +46,14 @@ class Baseline:
     unchecked: float  # the share of changes since the last new run
 
     def start(self) -> Int32s:
-        """Give the earlier labels, with each new node alone."""
+        """Return the earlier labels, with each new node alone."""
         labels = self.labels.copy()
         new = np.flatnonzero(labels < 0)
         labels[new] = labels.max(initial=-1) + 1 + np.arange(len(new))
         return labels
 
     def confirmed_changes(self, today: RowStates, rate: Callable[[Int32s], float]) -> Changes:
-        """Do as `changes`. Where that finds none, or all, the quality of the labels is heard too.
+        """Find changed nodes by checksum. If none or all differ, confirm by the labels' quality.
 
         Checksums miss a matrix that was changed in place before they were computed. And all of
         them change with the unit of the weights, or the type of the ids.

@@ -147,7 +147,7 @@ class Call:
     def _placed_features(
         self, given: Multiplex, features: FeatureSource | None
     ) -> tuple[tuple[Any, Integers], ...]:
-        """Give the node data behind each layer of neighbours, with the node of each row."""
+        """Return the node data behind each layer of neighbours, with the node of each row."""
         inputs = [source.data for source in self.sources] + [features]
         placed = []
         for layer, data in zip(given.layers, inputs, strict=False):

@@ -39,7 +39,7 @@ def rate(part: Partition, problem: Problem, labels: Int32s, score: float | None 
 def _runners_up(
     backend: Backend, polished: Polished, labels: Int32s, count: int
 ) -> tuple[Int32s, Floats]:
-    """Give each node's other likely communities, numbered as in `labels`, and their votes."""
+    """Return each node's other likely communities, numbered as in `labels`, and their votes."""
     communities, votes = polished.likeliest
     size = len(labels)
     # Each community of `labels` lies in one of polish: that of its first node.
@@ -59,7 +59,7 @@ def _runners_up(
 
 
 def adopt(part: Partition, backend: Backend, polished: Polished, labels: Int32s) -> None:
-    """Give a result its labels and the outcome of polish, whose communities they may have split."""
+    """Set a result's labels and the outcome of polish. The labels may split its communities."""
     count = int(labels.max()) + 1 if len(labels) else 0
     # One or two bytes a node mostly do, on the way from a device.
     part.labels = backend.download(labels.astype(np.min_scalar_type(count))).astype(np.int64)
@@ -201,7 +201,7 @@ def _merge_as_asked(
 
 
 def _stability(backend: Backend, labels: Int32s, other_runs: Sequence[Hierarchy]) -> Floats:
-    """Give each node's mean Jaccard index between its community and those of the other runs."""
+    """Return each node's mean Jaccard index between its community and those of the other runs."""
     size = len(labels)
     if not size:
         return np.empty(0)

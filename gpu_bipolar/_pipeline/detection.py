@@ -49,7 +49,7 @@ _NO_EVIDENCE = (
 def _load(
     call: Call, features: FeatureSource | None, checkpoint: Checkpoint
 ) -> tuple[Multiplex, Traits | None]:
-    """Give the layers, with any neighbour layer last, and the traits by node."""
+    """Return the layers, with any neighbour layer last, and the traits by node."""
     sources = list(call.sources)
     if features:
         features.effort = _EFFORT

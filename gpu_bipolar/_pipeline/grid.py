@@ -49,7 +49,7 @@ class _Grid:
         return fingerprint(options.changed(), solver.identify(), solver.problem.unit)
 
     def _row(self, options: Options, part: Partition) -> Row:
-        """Give a setting's row of the table."""
+        """Return a setting's row of the table."""
         sizes = np.bincount(part.labels)
         row = {name: describe(getattr(options, name)) for name in SWEPT}
         row |= {"quality": part.quality, "communities": len(sizes), "largest": sizes.max(initial=0)}
@@ -108,7 +108,7 @@ def _cells(common: Options, arguments: Mapping[str, Any]) -> list[Options]:
 
 
 def _kept_rows(stage: Stage, cells: Sequence[Options]) -> tuple[list[Row], dict[str, Row]]:
-    """Give the first rows, which stand as they are, and by key those that need their M checked."""
+    """Return the first rows, which are final, and by key those whose M must be checked."""
     rows: list[Row] = []
     by_key: dict[str, Row] = {}
     for number, options in enumerate(cells):

@@ -83,7 +83,7 @@ def is_sharded(call: Call) -> bool:
 
 
 def _is_revised(source: Source, network: Network) -> bool:
-    """Tell a measure's matrix that is not what release ab4dae9 made of the same input."""
+    """Return whether the first release made another matrix of this measure."""
     if "capped" not in network.details:
         return False
     is_written = not isinstance(source.data, Measure | AssociatedGraph)

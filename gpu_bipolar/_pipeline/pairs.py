@@ -24,7 +24,7 @@ from gpu_bipolar.measures._base import Measure
 
 
 def _pairs_of_measure(name: str, measure: Measure, call: Call) -> Network:
-    """Give the pairs whose F is above zero."""
+    """Return the pairs whose F is above zero."""
     analysis = Analysis(measure, name, call.shapley, call.placement, Checkpoint(None, ""))
     firsts, seconds, known = analysis.all_pairs()
     values = analysis.associate(firsts, seconds, known).values
@@ -61,7 +61,7 @@ def known_positions(network: Network, given: Multiplex, graph: Network) -> Integ
 def set_rules(
     given: Multiplex, call: Call, networks: Sequence[Network], positions: Sequence[Integers]
 ) -> None:
-    """Give a job its rules, and refuse those that contradict each other or `max_size`."""
+    """Set a job's rules, and refuse those that contradict each other or `max_size`."""
     ends: dict[str, list[Int32s]] = {"must_link": [], "cannot_link": []}
     for source, network, places in zip(call.pairs, networks, positions, strict=True):
         ends[source.role].append(linked_ends(network, places))

@@ -12,7 +12,7 @@ from gpu_bipolar._results.matrices import on_cpu
 
 
 def evidence_of(given: Multiplex, labels: Integers) -> tuple[float, bool]:
-    """Give nats a node, and whether there are too few ties to tell."""
+    """Return the evidence per node, and whether there are too few edges to judge it."""
     with on_cpu(given) as multiplex:
         backend = multiplex.backend
         multiplex = thin(multiplex).multiplex

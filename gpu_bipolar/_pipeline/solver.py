@@ -42,7 +42,7 @@ class Solver:
         return self.conclude(runs)
 
     def identify(self) -> str:
-        """Give the fingerprint by which a checkpoint knows this job."""
+        """Return the fingerprint by which a checkpoint knows this job."""
         return identify(self.problem, self._start, self._multiplex.nodes)
 
     def choose_resolution(self, stage: Stage) -> ChosenResolution:

@@ -15,7 +15,7 @@ from gpu_bipolar.measures._base import BipolarMeasure, Measure
 
 
 def _is_one_source(given: SourcesLike) -> bool:
-    """Tell the rows of one matrix or edge list from a list of sources."""
+    """Return whether a list holds the rows of one matrix or edge list, rather than sources."""
     if type(given) not in (list, tuple):
         return True
     first = given[0] if given else None

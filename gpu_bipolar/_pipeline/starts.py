@@ -35,7 +35,7 @@ def positions_of(
 def place_labels(
     name: str, given: GivenLabels, multiplex: Multiplex, *, strict: bool = False
 ) -> Integers:
-    """Give a code for each node, or -1 for one without a label."""
+    """Return a code for each node, or -1 for one without a label."""
     size = len(multiplex.nodes)
     if given.reading is not None:
         multiplex.readings[name] = given.reading
@@ -62,7 +62,7 @@ def _is_mask(flags: Iterable[object]) -> bool:
 
 
 def _as_list(values: LabelsLike) -> list[Any]:
-    """Give Python's own values, from a container of any library."""
+    """Return Python's own values, from a container of any library."""
     for method in ("tolist", "to_list", "to_pylist"):
         if hasattr(values, method):
             return getattr(values, method)()
@@ -70,7 +70,7 @@ def _as_list(values: LabelsLike) -> list[Any]:
 
 
 def _is_partition(fixed: LabelsLike) -> bool:
-    """Tell the forms that can only hold labels: a file, a result or a table."""
+    """Return whether the input can only hold labels: a file, a result or a table."""
     is_table = is_frame(fixed) or is_record_array(fixed)
     if is_table or is_path(unwrapped(fixed).value) or isinstance(fixed, Record):
         return True
@@ -78,7 +78,7 @@ def _is_partition(fixed: LabelsLike) -> bool:
 
 
 def _are_nodes(items: list[Any], multiplex: Multiplex) -> bool:
-    """Tell a list of nodes from labels with gaps, and from a list of groups."""
+    """Return whether a list holds nodes, rather than labels with gaps or groups."""
     if any(map(is_missing, items)):
         return False
     if all(type(item) is int for item in items) and len(items) == len(multiplex.nodes):
@@ -91,7 +91,7 @@ def _are_nodes(items: list[Any], multiplex: Multiplex) -> bool:
 
 
 def _listed_nodes(fixed: LabelsLike, multiplex: Multiplex, has_initial: bool) -> Integers | None:
-    """Give the positions that a mask or a list of nodes marks; None if `fixed` names groups."""
+    """Return the positions that a mask or a list of nodes marks; None if `fixed` names groups."""
     is_labelled_graph = hasattr(fixed, "is_directed") and not has_initial
     if is_labelled_graph or _is_partition(fixed):
         return None
@@ -128,7 +128,7 @@ def _without_minus_one(name: str, given: GivenLabels, multiplex: Multiplex) -> G
 
 
 def starting_labels(name: str, given: LabelsLike, multiplex: Multiplex) -> Integers:
-    """Give a code for each node, or -1. Pins may name no unknown node."""
+    """Return a code for each node, or -1. Pins may name no unknown node."""
     labels = _without_minus_one(name, read_labels(name, given, multiplex.nodes), multiplex)
     return place_labels(name, labels, multiplex, strict=name == "fixed")
 
@@ -153,7 +153,7 @@ def _within_size(labels: Integers, pinned: Integers, most: int, nodes: Ids) -> I
 def make_start(
     initial: LabelsLike, fixed: LabelsLike, multiplex: Multiplex, max_size: int | None
 ) -> Start | None:
-    """Give the starting labels and the pinned nodes; None if every node starts alone and free."""
+    """Return the starting labels and the pinned nodes; None if every node starts alone and free."""
     if initial is None and fixed is None:
         return None
     size = len(multiplex.nodes)

@@ -43,7 +43,10 @@ _WORTH_A_NEW_RUN = 0.01
 def pins_for_update(
     initial: LabelsLike, fixed: LabelsLike, baseline: Baseline, given: Multiplex
 ) -> Start | None:
-    """Give the pinned nodes, each other node alone. A list of nodes keeps their earlier groups."""
+    """Return a start with the pins, and all other nodes alone.
+
+    If `fixed` only lists nodes, they are pinned to their earlier communities.
+    """
     if initial is not None:
         raise InputError("update and initial both say where to start; give one or the other")
     if fixed is None:
@@ -59,7 +62,7 @@ def pins_for_update(
 
 
 def _with_pins(labels: Int32s, pins: Start) -> Int32s:
-    """Give each pinned group the community that has most of it, or else a new one."""
+    """Put each pinned group in the community that has most of it, or else in a new one."""
     if not len(pins.pinned):
         return labels
     groups, count = compacted(pins.labels[pins.pinned])
@@ -82,7 +85,7 @@ class Update:
         return NO_PINS if self.pins is None else self.pins.pinned
 
     def _start(self, problem: Problem) -> Int32s:
-        """Give the earlier labels, changed as far as today's pins, sizes and pairs demand."""
+        """Return the earlier labels, changed as far as today's pins, sizes and pairs demand."""
         labels = self.baseline.start()
         if self.pins is not None:
             labels = _with_pins(labels, self.pins)
@@ -144,7 +147,7 @@ class Update:
         return part
 
     def _repeats(self, solver: Solver, new_run: Hierarchy, start: Int32s) -> bool:
-        """Tell whether a new run ends just where the earlier one did, as on the same data."""
+        """Return whether a new run ends just where the earlier one did, as on the same data."""
         with quiet():
             return are_the_same(solver.conclude([new_run]).labels, start)
 

@@ -44,7 +44,7 @@ def _as_written(name: str, given: GivenLabels, nodes: Ids) -> Record:
 
 
 def read_earlier(name: str, given: LabelsLike, nodes: Ids) -> Record:
-    """Give all that is known of it. A node without a community has the label -1."""
+    """Return all that is known of it. A node without a community has the label -1."""
     if isinstance(given, Record):
         return given
     saved = open_labels(name, given, nodes)
@@ -66,7 +66,7 @@ def _is_first(values: Integers) -> Bools:
 
 
 def _overlaps(now: Integers, then: Integers) -> tuple[Integers, Integers, Integers]:
-    """Give the pairs of a present and an earlier community that share nodes, and how many."""
+    """Return the pairs of a present and an earlier community that share nodes, and how many."""
     keys = now.astype(np.int64)
     keys <<= 32
     keys |= then
@@ -76,7 +76,7 @@ def _overlaps(now: Integers, then: Integers) -> tuple[Integers, Integers, Intege
 
 
 def match_communities(now: Integers, then: Integers, count: int) -> Integers:
-    """Give each of `count` communities its earlier one or -1, from the labels of shared nodes."""
+    """Match each of `count` communities to an earlier one, or to -1, by their shared nodes."""
     new, old, shared = _overlaps(now, then)
     smaller_sizes = np.minimum(np.bincount(new, shared)[new], np.bincount(old, shared)[old])
     alike = np.flatnonzero(2 * shared >= smaller_sizes)

@@ -47,7 +47,7 @@ class CommunityMap(NamedTuple):
 
 
 def colour_of(rank: int) -> str:
-    """Give hues that differ most for neighbouring ranks."""
+    """Return hues that differ most for neighbouring ranks."""
     channels = colorsys.hls_to_rgb((210 + 137 * int(rank)) % 360 / 360, 0.68, 0.6)
     return "#" + "".join(f"{round(255 * channel):02x}" for channel in channels)
 

@@ -72,7 +72,7 @@ class Comparison(metaclass=PublicType):
 
 
 def expected_information(first_sizes: Int64s, second_sizes: Int64s) -> float:
-    """Give the mean mutual information of random partitions with these sizes.
+    """Return the mean mutual information of random partitions with these sizes.
 
     It depends on the sizes alone, and n nodes have fewer than √(2n) distinct ones.
 

@@ -36,7 +36,7 @@ class Description(NamedTuple):
 
 
 def _inside_and_all(matrix: Csr, labels: Integers) -> Floats:
-    """Give two rows: each node's positive weight to others of its community, and to all others."""
+    """Return two rows: each node's positive weight inside its community, and in all."""
     sums = np.zeros((2, matrix.size))
     for first, last in pieces(matrix.offsets):
         span = slice(matrix.offsets[first], matrix.offsets[last])
@@ -64,7 +64,7 @@ def _attraction(part: Record, given: Multiplex, labels: Integers) -> Floats:
 
 
 def _rows_among(features: "Features", nodes: Ids) -> Integers:
-    """Give the node of each row, or -1."""
+    """Return the node of each row, or -1."""
     if features.ids is None:
         if _are_numbered(nodes, features.size):  # Row i is node i, as for features.
             return find(np.arange(features.size), nodes, by_spelling=False)
@@ -98,7 +98,7 @@ def _are_numbered(nodes: Ids, size: int) -> bool:
 def _columns(
     part: Record, attributes: GraphLike, labels: Integers
 ) -> list[tuple["NodeColumn", Integers]]:
-    """Give each column of node data with the community of each of its rows."""
+    """Return each column of node data with the community of each of its rows."""
     from gpu_bipolar._io.roles.features import load_features
 
     placed = part._features

@@ -24,7 +24,7 @@ _MOST_NAMED = 80
 
 
 def _ties(part: Record) -> list[Floats]:
-    """Give dense A, positive and negative ties, each scaled to at most 1."""
+    """Return dense A, positive and negative ties, each scaled to at most 1."""
     multiplex = part._data()[0]
     ties = np.zeros((3, len(part.labels), len(part.labels)))
     for layer, matrix in zip(multiplex.layers, symmetric_layers(multiplex), strict=True):

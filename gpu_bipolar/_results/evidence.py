@@ -59,7 +59,7 @@ def gather_evidence(given: Multiplex) -> list[Evidence]:
 
 
 def inside_share(ties: Pairs, labels: Integers) -> float:
-    """Give the share of weight inside communities."""
+    """Return the share of weight inside communities."""
     return float(ties.weights[labels[ties.rows] == labels[ties.columns]].sum() / ties.weights.sum())
 
 
@@ -83,14 +83,14 @@ def dissent(layer: Evidence, labels: Integers) -> tuple[list[Dissent], list[Diss
 
 
 def block_weights(ties: Pairs, labels: Integers, count: int) -> Floats:
-    """Give the shares of weight among the first communities; the last block holds all others."""
+    """Return the shares of weight among the first communities; the last block holds all others."""
     first, second = (np.minimum(labels[ends], count - 1) for ends in ties[:2])
     cells = np.bincount(first * count + second, ties.weights, count * count).reshape(count, count)
     return (cells + cells.T) / (2 * cells.sum())
 
 
 def loyalty(evidence: list[Evidence], labels: Integers) -> Floats:
-    """Give the share of each node's attracting ties that stay inside its community."""
+    """Return the share of each node's attracting ties that stay inside its community."""
     inside, total = np.zeros((2, len(labels)))
     for layer in evidence:
         rows, columns, weights = layer.ties

@@ -88,7 +88,7 @@ def _labels_of(saved: LabelInput) -> Int64s:
 
 
 def result_of(saved: LabelInput, kind: type[Loaded]) -> Loaded:
-    """Give what a file holds, with -1 for a node that it leaves without a label."""
+    """Return what a file holds, with -1 for a node that it leaves without a label."""
     labels = _labels_of(saved)
     nodes = saved.given.ids
     if nodes is None:

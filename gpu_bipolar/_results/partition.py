@@ -68,7 +68,7 @@ class Partition(Record, metaclass=PublicType):
         From `detect`: the labels of up to five partitions, from few communities to many. One is
         `labels`. They need not nest.
     evidence : float or None
-        From `detect`: nats a node, above zero where communities stand out from chance.
+        From `detect`: nats per node, above zero where communities stand out from chance.
     strengths : dict or None
         From `detect` or ``polish``: what the graph and each source tell about the communities.
     stability : numpy.ndarray or None
@@ -83,7 +83,7 @@ class Partition(Record, metaclass=PublicType):
     """
 
     def communities(self) -> list[set[Any]]:
-        """Give the communities as sets of node ids, as NetworkX takes them, largest first.
+        """Return the communities as sets of node ids, as NetworkX takes them, largest first.
 
         Examples
         --------
@@ -93,7 +93,7 @@ class Partition(Record, metaclass=PublicType):
         return as_sets(self.nodes, self._ranked()[0])
 
     def aligned_to(self, earlier: LabelsLike) -> Self:
-        """Give the same communities under the ids of an earlier run, where they match.
+        """Return the same communities under the ids of an earlier run, where they match.
 
         Among the nodes that both runs have, communities C and D match if::
 
@@ -122,7 +122,7 @@ class Partition(Record, metaclass=PublicType):
         return align_to(self, earlier)
 
     def to_frame(self) -> DataFrame:
-        """Give a pandas frame of node and community, and confidence and stability if known.
+        """Return a pandas frame of node and community, and confidence and stability if known.
 
         Examples
         --------
@@ -145,7 +145,7 @@ class Partition(Record, metaclass=PublicType):
         return pa.table(columns).__arrow_c_stream__(requested_schema)
 
     def memberships(self) -> "pa.Table":
-        """Give each node's likeliest communities, for those who want overlap.
+        """Return each node's likeliest communities, for those who want overlap.
 
         A probability is the community's share of the votes in polish, which `detect` includes.
 
@@ -162,7 +162,7 @@ class Partition(Record, metaclass=PublicType):
         return list_memberships(self)
 
     def describe(self, attributes: GraphLike = None) -> "pa.Table":
-        """Tell what each community is.
+        """Describe each community.
 
         With w the weights of the layers that attract, each layer adding up to 1::
 
@@ -191,7 +191,7 @@ class Partition(Record, metaclass=PublicType):
         return description_table(self, attributes)
 
     def explain(self, node: Hashable, other: Hashable = None) -> Explanation:
-        """Tell why a node is in its community, and not in its best rival or with another node.
+        """Explain why a node is in its community, and not in its best rival or with another node.
 
         With w its weights in M and p the objective's penalty, the move from C to D costs::
 
@@ -220,7 +220,7 @@ class Partition(Record, metaclass=PublicType):
         return explain(self, node, other)
 
     def summary(self) -> "pa.Table":
-        """Tell why each community formed.
+        """Sum each community's weights by source, to show why it formed.
 
         Returns
         -------
@@ -237,7 +237,7 @@ class Partition(Record, metaclass=PublicType):
         return summarise(self._data()[0], *self._ranked())
 
     def matrix(self, name: MatrixName = "M") -> tuple[sparse.csr_array, float]:
-        """Give a matrix of the method as S and c, where the matrix is S + cJ.
+        """Return a matrix of the method as S and c, where the matrix is S + cJ.
 
         Parameters
         ----------

@@ -25,7 +25,7 @@ _MOST_BORDERS = 24
 
 
 def _binned(matrix: sparse.csr_array, background: float, bins: Integers) -> Floats:
-    """Give the mean value of the pairs in each cell."""
+    """Return the mean value of the pairs in each cell."""
     sizes = np.bincount(bins)
     listed = matrix.tocoo()
     cells = np.bincount(

@@ -85,7 +85,7 @@ class Record(LabelledNodes):
         return self.nodes[self._moved]
 
     def _ranked(self) -> tuple[Integers, Integers]:
-        """Give labels from 0 with the largest first, and the id of each such community."""
+        """Return labels from 0 with the largest first, and the id of each such community."""
         if self._moved is None:
             return self.labels, np.arange(self.labels.max(initial=-1) + 1)
         ranks = largest_first(encode("labels", self.labels))

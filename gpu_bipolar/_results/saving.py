@@ -30,7 +30,7 @@ _NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x{fffe}\x{ffff}]"
 
 
 def check_output(path: FilePath, endings: Collection[str]) -> str:
-    """Give the ending that picks the format; none, or .txt, means CSV."""
+    """Return the ending that picks the format; none, or .txt, means CSV."""
     ending = locations.ending(path)
     if ending in ("", ".txt"):
         ending = ".csv"
@@ -57,7 +57,7 @@ def to_json(value: object, *, ascii_only: bool = False) -> str:
 
 
 def _metadata(part: Record) -> dict[str, object]:
-    """Give what a saved result holds beside its columns."""
+    """Return what a saved result holds beside its columns."""
     return {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
@@ -82,7 +82,7 @@ def _metadata(part: Record) -> dict[str, object]:
 
 
 def _typed_columns(part: Record, *, for_xml: bool) -> tuple[dict[str, Cells], dict[str, object]]:
-    """Give Arrow columns and metadata. Ids that fit no column type are written as JSON."""
+    """Return Arrow columns and metadata. Ids that fit no column type are written as JSON."""
     columns = part._all_columns()
     kind = "integer"
     if part.nodes.dtype == object:

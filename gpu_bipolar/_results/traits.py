@@ -23,7 +23,7 @@ _FALSE_ALARMS = 0.001  # the chance that random data gets any trait in any commu
 # Origin of these: guesses at what is worth reading.
 _LEAST_SHARE = 0.1  # of a community's nodes
 _LEAST_ODDS_RATIO = 2.0
-_TRAITS_A_COMMUNITY = 3
+_TRAITS_PER_COMMUNITY = 3
 _ENOUGH_SHARE = 2 / 3  # Single values are named if they hold this much of what a range holds.
 _BINS = 8  # of a column of numbers; a trait is a run of them
 _MOST_VALUES = 1000  # whole numbers that may also be categories, as years are
@@ -78,7 +78,7 @@ def _of_categories(
     name: str, codes: Integers, words: Sequence[object], labels: Integers, count: int
 ) -> _Counts:
     table, sizes = _table(labels, codes, count)
-    return _cells(table, sizes, lambda code: f"{name} = {words[code]}", _TRAITS_A_COMMUNITY)
+    return _cells(table, sizes, lambda code: f"{name} = {words[code]}", _TRAITS_PER_COMMUNITY)
 
 
 def _of_ranges(name: str, kind: str, values: Floats, labels: Integers, count: int) -> _Counts:
@@ -142,7 +142,7 @@ def _of_presence(
         (np.ones(len(labels)), (labels, np.arange(len(labels)))), (count, len(labels))
     )
     table = members @ (matrix > 0).astype(float)
-    return _cells(table, np.bincount(labels, minlength=count), spell, _TRAITS_A_COMMUNITY)
+    return _cells(table, np.bincount(labels, minlength=count), spell, _TRAITS_PER_COMMUNITY)
 
 
 def _title(column: NodeColumn, at: int) -> str:
@@ -154,7 +154,7 @@ def _title(column: NodeColumn, at: int) -> str:
 
 
 def _readings(column: NodeColumn, labels: Integers, count: int) -> Iterator[list[_Counts]]:
-    """Give, for each column of a block, the ways to read it: as values, then as ranges."""
+    """Return the ways to read each column of a block: as values, and then as ranges."""
     values = column.values
     if column.kind == "categories":
         yield [_of_categories(column.name, values, column.words, labels, count)]
@@ -219,7 +219,7 @@ def _chance_of_so_many(counts: _Counts, cells: Integers) -> Floats:
 
 
 def _significant(counts: _Counts, level: float) -> Iterator[_Trait]:
-    """Give each community's most surprising traits, among those rarer by chance than `level`."""
+    """Return each community's most surprising traits, among those rarer by chance than `level`."""
     from scipy.special import rel_entr
 
     inside = counts.holders / counts.sizes
@@ -242,7 +242,7 @@ def _significant(counts: _Counts, level: float) -> Iterator[_Trait]:
 
 
 def _range_says_more(values: list[_Trait], span: _Trait) -> bool:
-    """Tell whether a range of whole numbers describes a community better than single values.
+    """Return whether a range of whole numbers describes a community better than single values.
 
     The numbers may be codes, whose order means nothing. So values are preferred.
     """
@@ -254,7 +254,7 @@ def _range_says_more(values: list[_Trait], span: _Trait) -> bool:
 def name_traits(
     columns: Sequence[tuple[NodeColumn, Integers]], count: int, wanted: int
 ) -> list[list[str]]:
-    """Give the traits of the first `wanted` of `count` communities.
+    """Return the traits of the first `wanted` of `count` communities.
 
     Each column comes with the community of each of its rows.
     """
@@ -274,6 +274,6 @@ def name_traits(
         for community, listed in best.items():
             found[community] += listed
     return [
-        list(map(str, sorted(traits, key=lambda trait: -trait.surprise)[:_TRAITS_A_COMMUNITY]))
+        list(map(str, sorted(traits, key=lambda trait: -trait.surprise)[:_TRAITS_PER_COMMUNITY]))
         for traits in found
     ]

@@ -26,11 +26,11 @@ class Assembler:
         self._kernels = Kernels(cupy, program("core"))
 
     def typed(self, array: DeviceArray, kind: str, *, copy: bool = False) -> DeviceArray:
-        """Give a contiguous array on this device. A host array goes up in its own type."""
+        """Return a contiguous array on this device. A host array goes up in its own type."""
         return to_device(self._cupy, array).astype(kind, order="C", copy=copy)
 
     def uniform(self, value: float, count: int) -> Floats:
-        """Give equal values that take no memory."""
+        """Return equal values that take no memory."""
         return self._cupy.broadcast_to(self._cupy.asarray(np.full(1, value, float)), (count,))
 
     def offsets_ascend(self, offsets: DeviceArray, entries: int) -> bool:
@@ -42,7 +42,7 @@ class Assembler:
         return not damaged.get()[0]
 
     def unless_equal(self, values: DeviceArray) -> tuple[DeviceArray | float, float, float]:
-        """Give the values, or one number if they are all equal; and their extremes."""
+        """Return the values, or one number if they are all equal; and their extremes."""
         whole = self.typed(values, "float64")
         if len(values):
             low = float(whole.min())
@@ -79,7 +79,7 @@ class Assembler:
         return marks, marks.total()
 
     def _distinct(self, keys: Int64s) -> tuple[Int64s, Int64s]:
-        """Give the distinct keys and their checksum. The keys get sorted."""
+        """Return the distinct keys and their checksum. The keys get sorted."""
         keys.sort()
         marks, count = self.runs(keys)
         found = self._cupy.empty(count, "int64"), self._cupy.zeros(1, "int64")
@@ -87,7 +87,7 @@ class Assembler:
         return found
 
     def ids_of(self, columns: list[DeviceArray]) -> Int64s:
-        """Give the sorted distinct values of some columns, on the host."""
+        """Return the sorted distinct values of some columns, on the host."""
         parts = [self._distinct(self.typed(column, "int64", copy=True))[0] for column in columns]
         ids, checksum = self._distinct(joined(self._cupy, parts))
         name = (len(ids), int(checksum[0]))
@@ -118,7 +118,7 @@ class Assembler:
         return pattern
 
     def _keys(self, ends: tuple[DeviceArray, DeviceArray], pending: Pending) -> tuple[Int64s, bool]:
-        """Give the key of each edge, and whether some edge is a loop."""
+        """Return the key of each edge, and whether some edge is a loop."""
         cupy = self._cupy
         count = len(ends[0])
         ids = pending.data.ids

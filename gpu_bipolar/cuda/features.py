@@ -12,9 +12,9 @@ from gpu_bipolar.cuda.launch import BLOCK, TILE_ROWS, WARP, Kernels, packed, pro
 from gpu_bipolar.cuda.store import DeviceArrays
 
 # These only cut the work into batches. Origin: guesses; no GPU has been timed.
-_MULTIPLICATIONS_A_BATCH = 1 << 41  # about half a second, so that Python sees Ctrl-C
+_MULTIPLICATIONS_PER_BATCH = 1 << 41  # about half a second, so that Python sees Ctrl-C
 _MOST_CELLS = 1 << 28  # of a batch's heaps, or of its products of sparse rows
-_BYTES_A_CELL = 32  # so that they take no more than half of the free memory
+_BYTES_PER_CELL = 32  # so that they take no more than half of the free memory
 _FLOAT_ERROR = 2.0**-23  # of one operation, twice over
 
 # From the struct `Search` and the number of its rows, to filled heaps.
@@ -59,14 +59,14 @@ class CudaFeatures(DeviceArrays):
             search = self._dense_searcher(kernels, vectors, ranking)
             # Fewer rows would leave multiprocessors idle.
             step = max(
-                _MULTIPLICATIONS_A_BATCH // (size * width), kernels.most_blocks * TILE_ROWS // 4
+                _MULTIPLICATIONS_PER_BATCH // (size * width), kernels.most_blocks * TILE_ROWS // 4
             )
             cells_a_row = wanted
         else:
             search = self._sparse_searcher(kernels, vectors)
             step = size
             cells_a_row = wanted + size
-        cells = min(self.free_memory() // _BYTES_A_CELL, _MOST_CELLS)
+        cells = min(self.free_memory() // _BYTES_PER_CELL, _MOST_CELLS)
         step = max(min(step, cells // cells_a_row), 1)
         noise_on_device = self.upload(noise)
         for first in range(0, len(rows), step):

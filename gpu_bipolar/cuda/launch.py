@@ -23,7 +23,7 @@ THREAD_DEGREE = 16  # up to this degree a thread takes a node
 WARP_DEGREE = 128  # and up to this a warp; above it a block
 BLOCK_SLOTS = 2048  # of a block's table in shared memory
 TILE_ROWS = 64  # whose neighbours a block finds together
-_BLOCKS_A_MULTIPROCESSOR = 8
+_BLOCKS_PER_MULTIPROCESSOR = 8
 _RESIDENT_BLOCKS = 2  # on a multiprocessor, as KERNEL asks
 # A fused multiply-add would round differently from the CPU.
 # Line numbers change no machine code, and let a sanitizer or a profiler name the line.
@@ -111,7 +111,7 @@ def program(name: str, before: str = "", after: str = "") -> str:
 
 
 def _is_cooperative(code: str) -> bool:
-    """Tell a program whose blocks wait for each other, so that all must be resident at once."""
+    """Return whether a program's blocks wait for each other, so that all must be resident."""
     return "wait_for_grid" in code
 
 
@@ -138,7 +138,7 @@ def compile_side_by_side(cupy: ArrayModule) -> None:
 
 
 def level_arguments(level: Level) -> tuple[object, ...]:
-    """Give what LEVEL_PARAMETERS declares."""
+    """Return what LEVEL_PARAMETERS declares."""
     table, codes = table_and_codes(level.weights)
     weights = table, mask_of(table), codes
     return (*level[:3], *weights, level.masses, level.masses.shape[1], level.size)
@@ -156,7 +156,7 @@ def _flattened(arguments: tuple[object, ...]) -> Iterator[object]:
 
 
 def packed(*fields: object) -> AnyArray:
-    """Give a struct of integers, doubles and pointers, which a kernel takes by value.
+    """Return a struct of integers, doubles and pointers, which a kernel takes by value.
 
     It does not keep the arrays alive.
     """
@@ -180,7 +180,7 @@ class Kernels:
         self._cupy = cupy
         self._code = code
         processors = cupy.cuda.Device().attributes["MultiProcessorCount"]
-        blocks = _RESIDENT_BLOCKS if _is_cooperative(code) else _BLOCKS_A_MULTIPROCESSOR
+        blocks = _RESIDENT_BLOCKS if _is_cooperative(code) else _BLOCKS_PER_MULTIPROCESSOR
         self.most_blocks: int = blocks * processors
 
     def launch(self, name: str, threads: int, *arguments: object) -> None:

@@ -39,9 +39,9 @@ _QUEUES = 4
 # Origin of the rest: guesses from the work that each thread gets; no GPU has been timed.
 ONE_LAUNCH_NODES = 1 << 15  # up to so many nodes, one launch runs whole sweeps
 _LONGEST_BATCH = 16  # sweeps,
-_ENTRIES_A_BATCH = 1 << 27  # and entries in them, since Python must see Ctrl-C
-_ENTRIES_A_THREAD = 8  # of a giant's row
-_ENTRIES_A_SLOT = 8  # of the hubs' tables
+_ENTRIES_PER_BATCH = 1 << 27  # and entries in them, since Python must see Ctrl-C
+_ENTRIES_PER_THREAD = 8  # of a giant's row
+_ENTRIES_PER_SLOT = 8  # of the hubs' tables
 # The places of a sweep's counters, which are cleared and fetched together.
 _QUEUED = 0
 _ARRIVALS = 2 * _QUEUES
@@ -97,7 +97,7 @@ class _Giants:
         slots = int(bounds[-1])
         tables = _tables(cupy, slots)
         kernels.launch("clear_tables", slots, tables, slots)
-        blocks = min(degrees.top // (_ENTRIES_A_THREAD * BLOCK) + 1, kernels.most_blocks)
+        blocks = min(degrees.top // (_ENTRIES_PER_THREAD * BLOCK) + 1, kernels.most_blocks)
         warps = blocks * BLOCK // WARP
         self.count = len(nodes)
         self.threads = blocks * BLOCK
@@ -140,12 +140,12 @@ class CudaSweeper(SteppedSweeper):
             self._cooperative = Kernels(cupy, program("small_levels"))
 
     def _hubs(self, communities: int) -> tuple[object, ...]:
-        """Give the fields of `Round` for the nodes whose table may not fit in shared memory."""
+        """Return the fields of `Round` for the nodes whose table may not fit in shared memory."""
         room = 2 * self._degrees.top_below_giants
         self._hub_blocks = 0
         if min(room, communities) <= BLOCK_SLOTS:
             return 0, 0, 0, 0
-        blocks = len(self._level.targets) // (_ENTRIES_A_SLOT * room) + 1
+        blocks = len(self._level.targets) // (_ENTRIES_PER_SLOT * room) + 1
         self._hub_blocks = min(blocks, (self._cooperative or self._kernels).most_blocks)
         self._hub_tables = self._hub_tables or _tables(self._cupy, self._hub_blocks * room)
         return *self._hub_tables, room, self._hub_blocks
@@ -239,7 +239,7 @@ class CudaSweeper(SteppedSweeper):
     def run_batch(self, moves: Moves, sweep: Sweep, batch: SweepBatch) -> BatchOutcome:
         if not self._cooperative or len(moves.room):
             return super().run_batch(moves, sweep, batch)
-        affordable = _ENTRIES_A_BATCH // (len(self._level.targets) + 1) + 1
+        affordable = _ENTRIES_PER_BATCH // (len(self._level.targets) + 1) + 1
         most = min(batch.most, _LONGEST_BATCH, affordable)
         before = self._cupy.empty_like(moves.labels)
         self._begin(moves, sweep)

@@ -129,38 +129,38 @@ class Measure(metaclass=PublicType):
     def _values(self, coalitions: Bools) -> Floats: ...
 
     def _placed(self, placement: Placement) -> "Measure":
-        """Give the form of this measure that can run where a job does."""
+        """Return the form of this measure that can run where a job does."""
         return self
 
     def _game(self) -> Game:
         return Game(self.n, CALLED_ON_SETS, function=self._values)
 
     def _shapley(self) -> Floats:
-        """Give the Shapley values, if there is a closed form."""
+        """Return the Shapley values, if there is a closed form."""
         raise NotImplementedError
 
     def _differences(self, firsts: Integers, seconds: Integers) -> Floats:
-        """Give the restricted D on some pairs, if there is a closed form."""
+        """Return the restricted D on some pairs, if there is a closed form."""
         raise NotImplementedError
 
     def _sparse_pairs(self) -> int | None:
-        """Give a bound on the pairs where the restricted D is not zero; None if it is dense."""
+        """Return a bound on the pairs where the restricted D is not zero; None if it is dense."""
         return None
 
     def _sparse_differences(self) -> Pairs:
-        """Give the restricted D above the diagonal, sorted, if it is sparse."""
+        """Return the restricted D above the diagonal, sorted, if it is sparse."""
         raise NotImplementedError
 
     def _batches(self, count: int) -> list[Integers]:
         return np.array_split(np.arange(count), min(count * self.n // _CELLS + 1, count))
 
     def _remainders(self) -> Floats:
-        """Give μ of all players but one, for each."""
+        """Return μ of all players but one, for each."""
         players = np.arange(self.n)
         return np.concatenate([self._values(b[:, None] != players) for b in self._batches(self.n)])
 
     def _table(self) -> Floats:
-        """Give all values, checked. Bit k of a position says whether player k is in."""
+        """Return all values, checked. Bit k of a position says whether player k is in."""
         bits = np.arange(self.n)
         parts = [self._values(b[:, None] >> bits & 1 == 1) for b in self._batches(1 << self.n)]
         return self._checked_table(np.concatenate(parts))

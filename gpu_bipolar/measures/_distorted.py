@@ -76,13 +76,13 @@ class Vote:
         return np.where(values > _ROUNDING, values, 0.0)[self.kinds]
 
     def differences(self) -> Floats:
-        """Give the restricted D between kinds of weight."""
+        """Return the restricted D between kinds of weight."""
         values = reduce(np.add, (t * (wins @ adds.T).real for t, adds, wins in self._terms()))
         return np.where(np.abs(values) > _ROUNDING, (values + values.T) / 2, 0.0)
 
 
 def as_vote(weights: Floats, share: float) -> Vote | None:
-    """Give the vote with these weights and a quota of this share, if it can be counted."""
+    """Return the vote with these weights and a quota of this share, if it can be counted."""
     if (weights != np.rint(weights)).any() or weights.sum() > 2**53:
         return None
     whole = weights.astype(np.int64)

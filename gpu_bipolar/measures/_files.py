@@ -153,7 +153,10 @@ def _membership_columns(table: "tables.Table", choice: str) -> tuple[int, int] |
 
 
 def _has_lists(table: "tables.Table") -> bool:
-    """Tell a first column whose cells list several members. Spaces do so only beside numbers."""
+    """Return whether the first column lists several members per cell.
+
+    Spaces separate members only beside a column of numbers.
+    """
     if table.looks_numeric(1) and table.named(MEMBER_NAMES) is None:
         marks = r"[;|,+\s]"
     else:
@@ -164,7 +167,7 @@ def _has_lists(table: "tables.Table") -> bool:
 def _memberships(
     table: "tables.Table", group: int, node: int, *, per_member: bool
 ) -> tuple[sparse.csr_array, Floats, Ids]:
-    """Give a row for each group, the groups' weights and the ids; or the weights as entries."""
+    """Return a row for each group, the groups' weights and the ids; or the weights as entries."""
     from gpu_bipolar._io.tables.ids import number_ids
 
     weights = _numbers(table, [group, node], required=False)

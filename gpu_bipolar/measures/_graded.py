@@ -33,7 +33,7 @@ class Graded(Grouped):
         self._sizes = np.diff(matrix.indptr).astype(np.int64)
 
     def _tails(self, weigh: Callable[[Integers], Floats]) -> sparse.csr_array:
-        """Give each entry the sum of δ_r times weigh(r), from its own rank down."""
+        """Return for each entry the sum of δ_r times weigh(r), from its own rank down."""
         tails = self._values_of.copy()
         # Groups with equally many players make one rectangle.
         for size in np.unique(self._sizes[self._sizes > 0]):
@@ -57,7 +57,7 @@ class Graded(Grouped):
     def _shared_tails(
         self, firsts: Integers, seconds: Integers, weigh: Callable[[Integers], Floats]
     ) -> Floats:
-        """Give each pair the sum of δ_r times weigh(r), over the ranks at or below both."""
+        """Return for each pair the sum of δ_r times weigh(r), over the ranks at or below both."""
         tails = self._tails(weigh).T.tocsr()
         sums = np.zeros(len(firsts))
         for span, one, other in self._shared(firsts, seconds, tails):
@@ -128,7 +128,7 @@ class FacilityLocation(Graded):
 
 
 def _overlap(ids: Ids, nodes: Ids) -> float:
-    """Give the Jaccard index of two sets of ids."""
+    """Return the Jaccard index of two sets of ids."""
     shared = np.count_nonzero(find(ids, nodes, by_spelling=True) >= 0)
     return float(shared / (len(ids) + len(nodes) - shared))
 
@@ -185,7 +185,7 @@ class Memberships(Graded):
     def _among(
         self, players: Ids, name: str, matrix: sparse.csr_array, ids: Ids
     ) -> sparse.csr_array:
-        """Give the grades a column for each player."""
+        """Reshape the grades to have a column for each player."""
         places = find(ids, players, by_spelling=self._from_text)
         if (places < 0).any():
             raise InputError(f"{name} has {examples(ids[places < 0])}, which nodes lacks")

@@ -18,7 +18,7 @@ from gpu_bipolar.measures._masses import above_diagonal, positive_total
 
 
 def incidence(groups: ValuesLike, nodes: ValuesLike) -> tuple[sparse.csr_array, Any]:
-    """Give a 0/1 matrix with a row for each group, and the ids of its columns."""
+    """Return a 0/1 matrix with a row for each group, and the ids of its columns."""
     if sparse.issparse(groups):
         check_sparse("groups", groups)
         return sparse.csr_array(groups != 0).astype(float), nodes
@@ -56,10 +56,10 @@ class Grouped(Measure):
 
     @abstractmethod
     def _pair_shares(self) -> Floats:
-        """Give what each group adds to the D of every pair in it."""
+        """Return what each group adds to the D of every pair in it."""
 
     def _of_groups(self, kept: Bools) -> Self:
-        """Give the part of this measure that some of its groups make."""
+        """Return the part of this measure that some of its groups make."""
         part = copy.copy(self)
         for name in self._BY_GROUP:
             setattr(part, name, getattr(self, name)[kept])

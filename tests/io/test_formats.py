@@ -238,7 +238,7 @@ def test_ids_are_numbered_alike_in_any_batches(rows):
     # Sliced chunks of uneven length, as filters and Parquet files leave them.
     sources, targets = (pa.array(ends * 2)[len(ends) :] for ends in zip(*rows, strict=True))
     table = pa.table({"source": pa.chunked_array([sources[:3], sources[3:]]), "target": targets})
-    with mock.patch("gpu_bipolar._io.tables.dictionary._ROWS_A_BATCH", 7):
+    with mock.patch("gpu_bipolar._io.tables.dictionary._ROWS_PER_BATCH", 7):
         network = gb.read(table)
     assert network.nodes.tolist() == sorted({node for row in rows for node in row})
     ends = (network.nodes[codes].tolist() for codes in network._pairs()[:2])

@@ -43,7 +43,10 @@ _CHANCE_FACTOR = 4  # which is within this factor of chance.
 
 
 def _is_star_or_tree(first: Profile, second: Profile) -> bool:
-    """Tell edges whose first column rightly looks like one layer, or like row numbers."""
+    """Return whether the edges form a star or a tree.
+
+    Their first column then looks like one layer's name, or like row numbers.
+    """
     if len(first.values) == 1:
         return len(second.values) == len(second.cells)
     if first.integers is None or second.integers is None:
@@ -100,7 +103,7 @@ def _screen(table: Table, ends: list[int], spare: list[int]) -> tuple[list[int],
 
 
 def _has_layer_after_each_end(table: Table, ends: list[int]) -> bool:
-    """Tell rows of "node layer node layer", whose second and fourth cells are equal."""
+    """Return whether rows read "node layer node layer", with equal second and fourth cells."""
     if table.header or ends != [0, 1] or len(table.columns) not in (4, 5) or table.length < 5:
         return False
     first, second, third, fourth = (Profile(table, at) for at in range(4))
@@ -109,7 +112,7 @@ def _has_layer_after_each_end(table: Table, ends: list[int]) -> bool:
 
 
 def _has_relation_between_ends(table: Table) -> bool:
-    """Tell rows such as "10, red, 20", whose outer numbers draw on one set of ids."""
+    """Return whether rows are like "10, red, 20", with outer numbers from one set of ids."""
     if table.header or table.looks_numeric(1):
         return False
     first, second, third = (Profile(table, at) for at in range(3))
@@ -143,7 +146,7 @@ def _rival(table: Table, ends: list[int], spare: list[int]) -> tuple[int, int] |
 
 
 def _refuse_rival(table: Table, ends: list[int], rival: tuple[int, int]) -> InputError:
-    """Give the error that shows both readings, and the options for the likelier one."""
+    """Return the error that shows both readings, and the options for the likelier one."""
 
     def advice(pair: Sequence[int], weights: list[int]) -> str:
         titles = [table.title(at).lstrip("#") for at in (*pair, *weights)]
@@ -233,7 +236,7 @@ def _warn_of_two_kinds(table: Table, ends: list[int]) -> None:
 
 
 def _are_numbered_apart(first: Integers, second: Integers) -> bool:
-    """Tell ends that each count their own nodes from the start, and meet only by chance.
+    """Return whether each endpoint column numbers its own nodes, so ids are equal by chance.
 
     Within one set of nodes, loops are absent or far commoner than by chance.
     """

@@ -1,4 +1,4 @@
-"""Tell a table that is a matrix from an edge list."""
+"""Decide whether a table is a matrix or an edge list."""
 
 import operator
 
@@ -29,7 +29,10 @@ def _unclear(table: Table, reading: str, option: str) -> InputError:
 
 
 def _could_have_row_labels(table: Table, header: list[str]) -> bool:
-    """Tell a first column without repeats. A wide table under an empty corner may have some."""
+    """Return whether the first column has no repeats.
+
+    A wide table with an empty top left cell may have some.
+    """
     sample = list(map(repr, table.sample(0, SAMPLED_ROWS)))
     return len(set(sample)) == len(sample) or (len(table.columns) > 4 and not header[0])
 
@@ -59,7 +62,7 @@ def _is_oblong_matrix(table: Table, header: list[str], shared_labels: int) -> bo
 
 
 def _is_labelled_matrix(table: Table) -> bool:
-    """Tell a matrix that has names in its header and in its first column."""
+    """Return whether a table is a matrix with names in its header and its first column."""
     width = len(table.columns)
     header = table.header
     if header is None or table.length < 2 or width < 3:
@@ -77,7 +80,7 @@ def _is_labelled_matrix(table: Table) -> bool:
 
 
 def _could_be_small_matrix(table: Table) -> bool:
-    """Tell three or four square rows that are symmetric, binary or have an empty diagonal."""
+    """Return whether a 3 × 3 or 4 × 4 table is symmetric, binary or has an empty diagonal."""
     cells = np.array([list(map(str, column.to_pylist())) for column in table.columns])
     if (cells == cells.T).all():
         return True
@@ -101,7 +104,7 @@ def _first_columns_are_no_ids(table: Table) -> bool:
 
 
 def _is_bare_matrix(table: Table) -> bool:
-    """Tell a matrix that has nothing but values."""
+    """Return whether a table is a matrix that has nothing but values."""
     size = len(table.columns)
     if size < 3 or table.length < 2 or end_columns(table.header or []):
         return False
@@ -120,5 +123,5 @@ def _is_bare_matrix(table: Table) -> bool:
 
 
 def is_matrix(table: Table) -> bool:
-    """Tell a matrix from an edge list, and refuse what could be either."""
+    """Decide between a matrix and an edge list, and refuse a table that could be either."""
     return _is_labelled_matrix(table) or _is_bare_matrix(table)

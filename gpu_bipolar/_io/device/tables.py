@@ -105,7 +105,7 @@ class DeviceTable(Table):
 
 
 def _axes_hold_data(frame: GraphLike) -> bool:
-    """Tell an index, or a name of the columns, that is more than the numbers of the rows."""
+    """Return whether the index, or the name of the columns, holds more than row numbers."""
     index = frame.index
     if index.nlevels > 1 or index.name is not None or frame.columns.name is not None:
         return True
@@ -130,7 +130,7 @@ def table_on_device(name: str, value: GraphLike) -> DeviceTable | None:
 
 
 def _is_whole(column: Any) -> bool:
-    """Tell whether a column holds ids that fit 64 bits with a sign."""
+    """Return whether a column holds ids that fit 64 bits with a sign."""
     if not _is_array(column):
         return False
     if column.dtype.kind == "f":

@@ -26,7 +26,7 @@ _NUMPY_SCALAR = re.compile(r"\bnp\.\w+\(([^()]*)\)")
 
 
 def _sections(name: str, text: bytes) -> dict[str, list[tuple[int, list[str]]]]:
-    """Give each section's rows, with their line numbers. Rows before any title are edges."""
+    """Return each section's rows, with their line numbers. Rows before any title are edges."""
     check_line_lengths(name, text)
     sections: dict[str, list[tuple[int, list[str]]]] = {title: [] for title in _KNOWN}
     rows = sections["edges"]
@@ -47,7 +47,7 @@ def _sections(name: str, text: bytes) -> dict[str, list[tuple[int, list[str]]]]:
 
 
 def _directed_layers(declared: list[list[str]]) -> set[tuple[str, ...]]:
-    """Give each layer, or pair of layers, that #LAYERS calls directed."""
+    """Return each layer, or pair of layers, that #LAYERS calls directed."""
     directed = set()
     for row in declared:
         words = [cell.lower() for cell in row]

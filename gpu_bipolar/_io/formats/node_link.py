@@ -141,7 +141,7 @@ def _ends_of(edges: list[dict[str, Any]], keys: tuple[str, str]) -> list[Any]:
 
 
 def _possible_ids(nodes: list[Any]) -> list[list[Any]]:
-    """Give the values of each usual field that tells all nodes apart."""
+    """Return the values of each usual field that tells all nodes apart."""
     records = [_record(node) if isinstance(node, dict) else {"id": node} for node in nodes]
     possible = []
     for key in ("id", "key", "name", "label"):
@@ -168,7 +168,7 @@ def _ends_by_place(ends: list[int], ids: list[Any]) -> list[Any]:
 
 
 def _match_ends(nodes: list[Any], ends: list[Any]) -> tuple[list[Any], list[Any]]:
-    """Give the ids of the listed nodes, and the ends as such ids."""
+    """Return the ids of the listed nodes, and the ends as such ids."""
     possible = _possible_ids(nodes)
     ids = _ids_used_by(ends, possible)
     if ids is not None:

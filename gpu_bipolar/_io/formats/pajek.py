@@ -48,7 +48,7 @@ class _Part(NamedTuple):
 
 
 def _sections(name: str, text: bytes) -> list[_Section]:
-    """Give the sections of the file's one network."""
+    """Return the sections of the file's one network."""
     before, *pieces = _SECTION.split(text)
     line = 1 + before.count(b"\n")
     sections = []
@@ -114,7 +114,7 @@ def _part(name: str, sections: list[_Section], layer: str, size: int, first_mode
 
 
 def _nodes(name: str, text: bytes, sections: list[_Section]) -> tuple[Ids, int]:
-    """Give the ids, and the number of nodes of the first mode if there are two."""
+    """Return the ids, and the number of nodes of the first mode if there are two."""
     lists = [section for section in sections if section.kind == "vertices"]
     if len(lists) != 1:
         raise InputError(f"{name} holds {len(lists)} networks; save one to a .net file")

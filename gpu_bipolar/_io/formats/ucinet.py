@@ -38,7 +38,7 @@ class _Side:
         self.embedded = embedded
 
     def places(self, rows: Ragged, cells: Cells, owners: Integers | None = None) -> Integers:
-        """Give the places of the nodes that some cells name, by number or by label."""
+        """Return the places of the nodes that some cells name, by number or by label."""
         if not self.embedded:
             return rows.places(cells, self.size, owners)
         self.labels, places = number_names(cells.to_pylist(), self.labels)
@@ -123,7 +123,7 @@ def _labels(listed: str) -> list[str]:
 
 
 def _label_list(listed: str, count: int) -> list[str]:
-    """Give `count` labels, which stand one on a line if they have spaces."""
+    """Return `count` labels, which stand one on a line if they have spaces."""
     lines = [line.strip(' \t",') for line in listed.split("\n") if line.strip()]
     if len(lines) == count:
         return lines
@@ -166,7 +166,7 @@ def _read_header(name: str, head: str, file_bytes: int) -> _Header:
 
 
 def _sides(name: str, header: _Header) -> tuple[_Side, _Side, bool]:
-    """Give the nodes of the rows and of the columns, and whether they are two kinds."""
+    """Return the nodes of the rows and of the columns, and whether they are two kinds."""
     lists = header.lists
     row_labels = _label_list(lists.get("row", lists.get("lab", "")), header.height)
     column_labels = _label_list(lists.get("col", ""), header.width)

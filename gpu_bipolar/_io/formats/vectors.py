@@ -27,7 +27,7 @@ _QUERY = re.compile(rb"[ \t]qid:\d+")
 
 
 def _is_svmlight(text: bytes) -> bool:
-    """Tell rows of pairs, of which some have several, and not all are times of day."""
+    """Return whether rows hold pairs, some of them several, and not only times of day."""
     head = text[:_SAMPLE_BYTES]
     if b":" not in head:
         return False
@@ -44,7 +44,7 @@ def _is_svmlight(text: bytes) -> bool:
 
 
 def _values(rows: Ragged) -> Cells:
-    """Give each row's pairs as a map, or as a vector if few are absent. An absent one is 0."""
+    """Return each row's pairs as a map, or as a vector if few are absent. An absent one is 0."""
     owners, cells = rows.tails(1)
     pairs = pc.extract_regex(cells, "^(?P<feature>[^:]+):(?P<value>.+)$")
     if pairs.null_count:
@@ -61,7 +61,7 @@ def _values(rows: Ragged) -> Cells:
 
 
 def _are_ids(first_fields: Cells, known: KnownIds | None) -> bool:
-    """Tell ids from the classes, or the measured outcomes, that the format was made for."""
+    """Return whether the first cells are ids, rather than the format's classes or outcomes."""
     if not is_distinct(first_fields):
         return False
     if known is None:

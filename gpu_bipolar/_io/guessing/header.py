@@ -27,7 +27,7 @@ _MATRIX_WORDS = (*MISSING_IN_FILES, "none", "true", "false")
 
 
 def names_matrix(row: list[str], below: list[list[str]]) -> bool:
-    """Tell column names that come again as row names."""
+    """Return whether the column names come again as row names."""
     names = [other[0] for other in below]
     cells = ([c for c in other[1:] if c.lower() not in _MATRIX_WORDS] for other in below)
     if len(names) < 2 or not all(map(are_numbers, cells)):
@@ -40,7 +40,7 @@ def names_matrix(row: list[str], below: list[list[str]]) -> bool:
 
 
 def _has_known_names(row: list[str], known: Collection[str]) -> bool:
-    """Tell a row of known names, or of words under a known first name."""
+    """Return whether a row holds known column names, or words after a known first name."""
     names = list(map(simplify, row))
     led = names[0] in known and not _has_number(row)
     return bool(known) and (led or set(names) <= {*known, ""})
@@ -60,20 +60,20 @@ def filled(row: list[str]) -> int:
 
 
 def _has_recurring_id(row: list[str], below: list[list[str]]) -> bool:
-    """Tell a short row whose first cells come again as ids, other than as a matrix's row names."""
+    """Return whether a short row's first cells recur as ids, and not as a matrix's row names."""
     if len(row) > 3 or all(are_numbers(other[1:]) for other in below):
         return False
     return any(name in other[:2] for other in below for name in row[:2])
 
 
 def _holds_values(rows: list[list[str]], column: int) -> bool:
-    """Tell a column of numbers, or of true and false."""
+    """Return whether a column holds numbers, or true and false."""
     cells = [row[column] for row in rows if column < len(row) and row[column]]
     return bool(cells) and (are_numbers(cells) or set(map(str.lower, cells)) <= _LOGICAL)
 
 
 def stands_above_values(row: list[str], below: list[list[str]]) -> bool:
-    """Tell a header whose names are not in the vocabulary."""
+    """Return whether the first row is a header, although its names are not in the vocabulary."""
     if len(row) > 2 and not row[0]:  # the corner of a matrix, or a saved index
         return True
     if _has_number(row) or _LOGICAL & set(map(str.lower, row)) or _has_recurring_id(row, below):
@@ -133,7 +133,7 @@ def _named_header(
 
 
 def _is_title(row: list[str], below: list[list[str]], width: int, has_row_names: bool) -> bool:
-    """Tell a lone cell, or a line of prose, above the table."""
+    """Return whether a row is a lone cell, or a line of prose, above the table."""
     if are_numbers(row[:1]):
         return False
     if filled(row) == 1:

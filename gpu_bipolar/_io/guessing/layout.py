@@ -91,7 +91,7 @@ def _guess_delimiter(lines: list[str]) -> str:
 
 
 def _has_row_names(lines: list[Line], rows: list[list[str]], is_node_data: bool) -> bool:
-    """Tell the row names of R's write.table, which have no name in the header."""
+    """Return whether rows start with the row names of R's write.table, which have no header."""
     if len(lines) < 2:
         return False
     if all(re.match(r'"\d+"', line.text) for line in lines[1:]):

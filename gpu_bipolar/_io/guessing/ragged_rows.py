@@ -1,4 +1,4 @@
-"""Tell an edge list from an adjacency list and from SIF, whose rows may differ in length."""
+"""Decide whether rows of unequal length are an edge list, an adjacency list or SIF."""
 
 import numpy as np
 import pyarrow as pa
@@ -43,7 +43,7 @@ def check_not_neighbours(table: Table) -> None:
 
 
 def looks_like_sif(rows: Ragged) -> bool:
-    """Tell a second column of a few words that are no nodes, between columns that share nodes."""
+    """Return whether the second column has a few words that are not nodes, between two of nodes."""
     has_targets = rows.widths > 2
     if (rows.widths == 2).any() or np.count_nonzero(has_targets) < 3:
         return False
@@ -109,7 +109,7 @@ def read_uneven(
 
 
 def is_sif_table(name: str, text: bytes, table: Table) -> bool:
-    """Tell SIF whose rows all have one target, and so parse as a table."""
+    """Return whether a table is SIF whose rows all have one target."""
     if table.header is not None or len(table.columns) != 3 or table.looks_numeric(2):
         return False
     first_lines = text[: text.rfind(b"\n", 0, 1 << 20) + 1]

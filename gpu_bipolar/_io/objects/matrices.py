@@ -71,7 +71,7 @@ def _from_two_mode(name: str, matrix: GraphLike, first_id: int = 0) -> Network:
 
 
 def is_two_mode(matrix: GraphLike, options: ReadOptions) -> bool:
-    """Tell a rectangle that can only be the two-mode matrix that the objective asks for."""
+    """Return whether a rectangle can only be the two-mode matrix that the objective asks for."""
     shape: tuple[int, ...] = getattr(matrix, "shape", ())
     if not (options.expects_two_modes and options.format == "auto" and len(shape) == 2):
         return False

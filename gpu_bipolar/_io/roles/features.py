@@ -58,7 +58,7 @@ class Features:
         return [column for column in self.columns if column.kind in kinds]
 
     def numbers(self) -> Floats | sparse.csr_array:
-        """Give all numbers and dates as one matrix."""
+        """Return all numbers and dates as one matrix."""
         blocks = [column.values for column in self.of_kind("numbers", "dates")]
         if len(blocks) == 1:
             return blocks[0]
@@ -177,7 +177,7 @@ def _is_one_block_of_numbers(features: Features) -> bool:
 
 
 def _has_nodes_in_columns(table: Table, known: KnownIds | None) -> bool:
-    """Tell a table such as genes × cells, whose header has the ids and whose rows cannot."""
+    """Return whether the ids are in the header and not in the rows, as in genes × cells."""
     if known is None or table.header is None or table.length == len(known.ids):
         return False
     named = known.count_among(list(table.header))

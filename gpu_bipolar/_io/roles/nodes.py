@@ -77,7 +77,7 @@ def _with_named_rows(graph: Network, table: Table, ids: Ids) -> Network:
 
 
 def with_nodes(graph: Network, given: GraphLike) -> Network:
-    """Give the graph on the listed nodes, followed by any of its own that the list lacks."""
+    """Return the graph on the listed nodes, followed by any of its own that the list lacks."""
     hints = NodeHints(graph._ids)
     table = _as_table(given, hints)
     ids = _listed_ids(table, graph, hints.known)

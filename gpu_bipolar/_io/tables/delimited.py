@@ -101,7 +101,7 @@ class _Parser:
         self.malformed: list[list[str]] = []
 
     def has(self, *marks: bytes) -> bool:
-        """Tell whether any of the marks occurs in the rows."""
+        """Return whether any of the marks occurs in the rows."""
         return any(self.text.find(mark, self.layout.start) >= 0 for mark in marks)
 
     def _on_uneven_row(self, row: csv.InvalidRow) -> str:

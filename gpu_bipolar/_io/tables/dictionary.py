@@ -15,7 +15,7 @@ from gpu_bipolar._common.machine import in_parallel
 from gpu_bipolar._io.tables.table import Cells, is_text
 
 # Origin: set by hand on `benchmarks.reading`, so that each hash table fits the cache.
-_ROWS_A_BATCH = 1 << 17
+_ROWS_PER_BATCH = 1 << 17
 _BUCKET_BITS = 6
 
 
@@ -53,16 +53,16 @@ def _bucketed(rows: pa.ChunkedArray, bits: int) -> _Batch:
 
 
 def encode_columns(columns: Sequence[Cells]) -> tuple[Cells, list[Integers]]:
-    """Give the distinct values of columns of text or int64, and each column as codes into them.
+    """Return the distinct values of columns of text or int64, and each column as codes into them.
 
     Values are first dealt into buckets. Each bucket has its own hash table, which fits the
     cache and needs no merging with the others.
     """
     codes = [np.empty(len(column), np.int32) for column in columns]
     spans = [
-        (at, slice(start, start + _ROWS_A_BATCH))
+        (at, slice(start, start + _ROWS_PER_BATCH))
         for at, column in enumerate(columns)
-        for start in range(0, len(column), _ROWS_A_BATCH)
+        for start in range(0, len(column), _ROWS_PER_BATCH)
     ]
     if not spans:
         return columns[0].combine_chunks(), codes
@@ -88,11 +88,11 @@ def encode_columns(columns: Sequence[Cells]) -> tuple[Cells, list[Integers]]:
 
 
 def text_order(names: Cells) -> Integers:
-    """Give what Arrow's `sort_indices` does for distinct texts, mostly by sorting whole numbers.
+    """Return what Arrow's `sort_indices` does for distinct texts, mostly by sorting whole numbers.
 
     A number holds the eight bytes after those that all texts share.
     """
-    if len(names) < _ROWS_A_BATCH:
+    if len(names) < _ROWS_PER_BATCH:
         return pc.sort_indices(names).to_numpy()
     cells = names.cast(pa.large_binary())
     extremes = list(pc.min_max(cells).as_py().values())

@@ -43,13 +43,13 @@ def _spelled_integers(names: Cells) -> Int64s | None:
 
 
 def typed_ids(names: Cells) -> Ids:
-    """Give ids spelled in text as integers if all are written as integers are, else as text."""
+    """Return ids spelled in text as integers if all are written as integers are, else as text."""
     integers = _spelled_integers(names)
     return names.to_numpy(zero_copy_only=False) if integers is None else integers
 
 
 def _is_plain_digits(chunk: Cells) -> bool:
-    """Tell that no cell starts with a sign or a spare zero, as 007 does."""
+    """Return whether no cell starts with a sign or a leading zero, as 007 does."""
     if not len(chunk) or chunk.type != pa.string():
         return not len(chunk)
     _, offsets, letters = chunk.buffers()
@@ -172,7 +172,7 @@ def _warn_of_strays(name: str, names: Cells) -> None:
 
 
 def _spelled_alike(columns: list[Cells], integers: list[Integers | None]) -> list[Cells] | None:
-    """Give whole numbers as text, if a column of text names some of the same nodes.
+    """Return whole numbers as text, if a column of text names some of the same nodes.
 
     That is how a reader of CSV types two columns of which only one has a word.
     """
@@ -193,7 +193,7 @@ def _spelled_alike(columns: list[Cells], integers: list[Integers | None]) -> lis
 
 
 def spelled_ids(*candidates: Sequence[object]) -> Ids:
-    """Give the first list of names that tells all nodes apart, or else the last."""
+    """Return the first list of names that tells all nodes apart, or else the last."""
     for names in candidates:
         if all(name not in (None, "") for name in names) and len(set(names)) == len(names):
             break
@@ -238,7 +238,7 @@ def _number_in_arrow(table: Table, columns: list[Cells]) -> tuple[Ids, list[Inte
 
 
 def number_ids(table: Table, numbers: Sequence[int]) -> tuple[Ids, list[Integers]]:
-    """Give the sorted distinct ids of some columns, and each column as positions in them."""
+    """Return the sorted distinct ids of some columns, and each column as positions in them."""
     for number in numbers:
         _check_present(table, number)
     columns = [table.columns[number] for number in numbers]

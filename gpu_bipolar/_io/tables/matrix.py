@@ -23,7 +23,7 @@ _WORDS = {"true": "1", "false": "0", "t": "1", "f": "0"}
 
 
 def holds_values(table: Table, column: int) -> bool:
-    """Tell a column that could be a matrix's: numbers, true and false, or blanks."""
+    """Return whether a column could be a matrix's: numbers, true and false, or blanks."""
     cells = table.columns[column]
     if isinstance(cells, np.ndarray):
         return False
@@ -48,7 +48,7 @@ def _as_in_r(names: list[str]) -> list[str]:
 
 
 def matrix_labels(table: Table) -> tuple[list[str], list[str]]:
-    """Give the first column and the rest of the header, the latter respelled to match if it can."""
+    """Return the first column, and the rest of the header spelled to match it if possible."""
     first = table.columns[0]
     rows = list(map(str, first if isinstance(first, np.ndarray) else first.to_pylist()))
     columns = (table.header or [])[1:]
@@ -64,7 +64,7 @@ def matrix_labels(table: Table) -> tuple[list[str], list[str]]:
 
 
 def _values(table: Table, column: int) -> tuple[Floats, Bools]:
-    """Give a column's numbers, and which cells were marked as missing. A blank is just 0."""
+    """Return a column's numbers, and which cells were marked as missing. A blank is just 0."""
     cells = table.columns[column]
     marked = np.zeros(table.length, bool)
     if isinstance(cells, np.ndarray):
@@ -173,7 +173,7 @@ def _nodes_with_row_labels(table: Table, meaning: str) -> _Nodes:
 
 
 def _has_row_labels(table: Table, meaning: str) -> bool:
-    """Tell whether the first column names the rows."""
+    """Return whether the first column names the rows."""
     if not holds_values(table, 0):
         return True
     if not table.header:

@@ -57,7 +57,7 @@ class Ragged:
         )
 
     def tails(self, start: int) -> tuple[Integers, Cells]:
-        """Give the cells of every row from a position on, and the row of each."""
+        """Return the cells of every row from a position on, and the row of each."""
         owners, places = row_entries(
             np.minimum(self.offsets[:-1] + start, self.offsets[1:]), self.offsets[1:]
         )

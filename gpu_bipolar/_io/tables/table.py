@@ -28,7 +28,7 @@ def is_text(column: Cells) -> bool:
 
 
 def as_list(column: Cells) -> list[Any]:
-    """Give a column's cells as Python objects."""
+    """Return a column's cells as Python objects."""
     if isinstance(column, np.ndarray):
         return column.tolist()
     return column.to_pylist()
@@ -134,7 +134,7 @@ class Table:
         )
 
     def sample(self, number: int, count: int) -> list[object]:
-        """Give up to `count` cells of a column, from the same rows for every column."""
+        """Return up to `count` cells of a column, from the same rows for every column."""
         column = self.columns[number]
         rows = np.arange(0, self.length, self.length // count + 1)
         if isinstance(column, np.ndarray):
@@ -192,7 +192,7 @@ class Table:
             raise self.error(row, f"column {self.title(number)} is {shown}; {problem}")
 
     def _decimal_mark(self, number: int) -> str:
-        """Tell the decimal mark of a column of text, refusing to guess at 1,234."""
+        """Find the decimal mark of a column of text. It refuses to guess at 1,234."""
         if self.decimal:
             return self.decimal
         column = self.columns[number]
@@ -233,7 +233,7 @@ class Table:
         return cast_chunks(pc.replace_substring(column, mark, "."), pa.float64())
 
     def numbers(self, number: int, advice: str = _ANOTHER_WEIGHT) -> Floats:
-        """Give a column as finite floats. `advice` says what else to do about a wrong cell."""
+        """Return a column as finite floats. `advice` says what else to do about a wrong cell."""
         column = self.columns[number]
         if isinstance(column, np.ndarray):  # Python's objects go by their spelling.
             spelled = pa.array(list(map(str, column)), pa.string(), self.is_blank(number))

@@ -50,26 +50,26 @@ from gpu_bipolar._io.vocabulary import (
     is_id_name,
 )
 
-_TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # Origin of both: guesses.
 _MOST_TYPOS = 0.02  # of the cells; more words among numbers make a column of codes
 _PROBED_ROWS = 200
 
 
 def _spread(values: Floats, codes: Integers) -> Floats:
-    """Give each row the number of its distinct cell."""
+    """Return a column with each row's number, from the numbers of the distinct cells."""
     return np.append(values, np.nan)[codes][:, None]
 
 
 def _cleaned(cells: Cells, clean: Callable[[Cells], Cells]) -> tuple[Cells, Integers]:
-    """Do as `encoded`, after a function has changed each distinct value or made it null."""
+    """Encode the cells, after a function has changed each distinct value or made it null."""
     raw = pc.unique(cells).drop_null()
     words, codes = encoded(clean(raw))
     return words, np.append(codes, -1)[np.asarray(pc.index_in(cells, raw).fill_null(-1))]
 
 
 def _without_spelling_marks(words: Cells) -> Cells:
-    """Do as `folded`, and remove accents, a last full stop, and the marks that join words."""
+    """Apply `folded`, and remove accents, a last full stop, and the marks that join words."""
     words = pc.replace_substring_regex(folded(words), r"[\x{300}-\x{36f}]|[\s.,]+$|^\s+", "")
     return pc.replace_substring_regex(words, r"(\pL)[\s_-]+(\pL)", r"\1 \2")
 
@@ -196,7 +196,7 @@ def _of_words(table: Table, at: int, cells: Cells) -> NodeColumn:
 
 
 def _are_plain_words(cells: Cells) -> bool:
-    """Tell, from the first rows, a column with no digit and no mark of a list."""
+    """Return whether a column's first rows have no digit and no mark of a list."""
     first = _present_values(cells[:_PROBED_ROWS]).drop_null()
     return 2 * len(first) > _PROBED_ROWS and all_match(first, r"^[\pL .'_-]+$")
 
@@ -237,18 +237,18 @@ def _of_times(name: str, cells: Cells) -> NodeColumn:
     if pa.types.is_date(cells.type):
         cells = cells.cast(pa.timestamp("ms"))
     ticks = cells.cast(pa.int32() if cells.type.bit_width == 32 else pa.int64())
-    seconds = np.asarray(ticks.cast(pa.float64(), safe=False)) / _TICKS_A_SECOND[cells.type.unit]
+    seconds = np.asarray(ticks.cast(pa.float64(), safe=False)) / _TICKS_PER_SECOND[cells.type.unit]
     kind: Kind = "dates" if pa.types.is_timestamp(cells.type) else "numbers"
     return NodeColumn(name, kind, seconds[:, None])
 
 
 def are_counts(cell: object) -> bool:
-    """Tell a dict from tag to number."""
+    """Return whether a cell is a dict from tag to number."""
     return isinstance(cell, Mapping) and all(isinstance(count, Real) for count in cell.values())
 
 
 def _in_arrow(objects: Any) -> Cells:
-    """Give a column of Python objects the nearest Arrow type, or else their spelling."""
+    """Convert a column of Python objects to the nearest Arrow type, or else to text."""
     cells = [None if is_missing(cell) else cell for cell in objects]
     if all(cell is None or are_counts(cell) for cell in cells):
         pairs = [
@@ -269,7 +269,7 @@ def _in_arrow(objects: Any) -> Cells:
 
 
 def _is_code(column: NodeColumn) -> bool:
-    """Tell whole numbers under a name such as team_id, whose size means nothing."""
+    """Return whether whole numbers are codes, as under a name such as team_id."""
     if column.kind != "numbers" or column.values.shape[1] > 1 or not is_id_name(column.name):
         return False
     known = column.values[~np.isnan(column.values)]
@@ -313,7 +313,7 @@ def read_column(table: Table, at: int) -> NodeColumn:
 
 
 def read_numbers(table: Table, at: int) -> Floats:
-    """Give a column that has to hold one number a row, or NaN where that is missing."""
+    """Return a column that has to hold one number a row, or NaN where that is missing."""
     try:
         column = _typed(table, at)
         if column.kind == "numbers" and column.values.shape[1] == 1:

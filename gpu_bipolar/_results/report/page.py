@@ -165,7 +165,7 @@ def _scales(part: Record) -> list[dict[str, Any]]:
 
 
 def _described(found: Description) -> list[dict[str, Any]]:
-    """Give what the page has, beyond the short form, in each row of communities."""
+    """Return what the page has, beyond the short form, in each row of communities."""
     return [
         {
             "cohesion": None if np.isnan(cohesion) else cohesion,
@@ -179,7 +179,7 @@ def _described(found: Description) -> list[dict[str, Any]]:
 
 
 def _verdict(part: Record, labels: Integers) -> dict[str, Any] | None:
-    """Tell whether the communities stand out from chance; None if nothing can tell."""
+    """Say whether the communities stand out from chance; None if that is unknown."""
     evidence = part.evidence
     is_too_small = TOO_FEW_TIES_NOTE in part.notes
     if evidence is None:
