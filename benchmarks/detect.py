@@ -43,7 +43,7 @@ def planted() -> None:
         "detect / Leiden",
         "NMI: Leiden",
         "NMI: detect",
-        "detect, bytes a tie",
+        "detect, bytes per edge",
     )
     gb.detect(*_layers(100_000, 1)[0], backend="cpu")
     for edges, count in product((1_000_000, 10_000_000), (0, 3)):

@@ -66,7 +66,7 @@ def _components_at_best(scores: Any, truth: Integers, must: Integers) -> float:
 
 
 def records() -> None:
-    """Pairwise F1 on chicago. The pairs that must be apart are ones that the graph ties."""
+    """Pairwise F1 on chicago. The pairs that must be apart are edges of the graph."""
     if not harness.has_data():
         return
     folder = DATA / "labelled" / "chicago"

@@ -75,7 +75,7 @@ def leiden() -> None:
             "Epinions": "soc-sign-epinions.txt.gz",
         }
         sets += [(name, peers.public_graph(file)) for name, file in files.items()]
-        sets.append(("Epinions, positive ties", sets[-1][1].maximum(0)))
+        sets.append(("Epinions, positive edges", sets[-1][1].maximum(0)))
     peers.ours(graphs.grid(9), method="leiden")(0)
     for name, graph in sets:
         signed = graph.data.min() < 0

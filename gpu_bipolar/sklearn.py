@@ -47,7 +47,7 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     n_clusters : int, optional
         By default, `resolution` decides.
     affinity : {"nearest_neighbors", "cosine", "precomputed"}
-        Tie each sample to its Euclidean neighbours, or to those of `gpu_bipolar.similarity`
+        Link each sample to its Euclidean neighbours, or to those of `gpu_bipolar.similarity`
         on rows of length 1; or take X as a square matrix of weights, where larger means closer.
     n_neighbors : int
         Among few samples, the default falls to under half of them.
@@ -117,7 +117,7 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             return samples
         count = self._neighbour_count(samples.shape[0])
         if count == samples.shape[0] - 1 > 1 and self.affinity != "cosine":
-            warn("n_neighbors ties every sample to all others, so no cluster can show; lower it")
+            warn("n_neighbors links every sample to all others, so no cluster can show; lower it")
         if self.affinity == "cosine":
             # The length of a row of counts is left, since `similarity` takes their roots.
             directions = samples if sparse.issparse(samples) else normalize(samples)
@@ -127,7 +127,7 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def _neighbour_count(self, size: int) -> int:
         count = check_count("n_neighbors", self.n_neighbors, 1)
         if count == _NEIGHBOURS:
-            # With more, each sample of two equal clusters would be tied to the other cluster.
+            # With more, each sample of two equal clusters would be linked to the other cluster.
             count = min(count, max((size - 1) // 2, 1))
         return min(count, size - 1)
 
@@ -188,8 +188,8 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.n_clusters_ = int(part.labels.max()) + 1
         return self
 
-    def _ties_to_samples(self, rows: GraphLike) -> sparse.csr_array:
-        """Tie new rows to their nearest samples, by the inverse of the distance."""
+    def _links_to_samples(self, rows: GraphLike) -> sparse.csr_array:
+        """Link new rows to their nearest samples, by the inverse of the distance."""
         if not hasattr(self, "_samples"):
             raise InputError("this estimator was stored without its samples; fit it again")
         search = NearestNeighbors(
@@ -197,9 +197,9 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             metric="cosine" if self.affinity == "cosine" else "euclidean",
             n_jobs=self._threads() or -1,
         )
-        ties = sparse.csr_array(search.fit(self._samples).kneighbors_graph(rows, mode="distance"))
-        ties.data = 1 / np.maximum(ties.data, _LEAST_DISTANCE)
-        return ties
+        links = sparse.csr_array(search.fit(self._samples).kneighbors_graph(rows, mode="distance"))
+        links.data = 1 / np.maximum(links.data, _LEAST_DISTANCE)
+        return links
 
     def predict(self, X: GraphLike) -> Int64s:
         """Assign each new row to the cluster of its nearest samples.
@@ -228,10 +228,10 @@ class CommunityClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         rows = validate_data(self, X, accept_sparse="csr", reset=False)
         if self.affinity == "precomputed":
-            ties = sparse.csr_array(rows, dtype=float)
+            links = sparse.csr_array(rows, dtype=float)
         else:
-            ties = self._ties_to_samples(rows)
+            links = self._links_to_samples(rows)
         size = len(self.labels_)
-        votes = ties @ sparse.csr_array((np.ones(size), (np.arange(size), self.labels_)))
+        votes = links @ sparse.csr_array((np.ones(size), (np.arange(size), self.labels_)))
         best = np.ravel(votes.argmax(axis=1)).astype(np.int64)
         return np.where(votes[np.arange(len(best)), best] > 0, best, -1)

@@ -188,7 +188,7 @@ class LevelKernels(ArrayStore, Protocol):
     def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
         """Prepare the steps of polish.
 
-        Row ``node`` of each layer holds a node's ties, and that of `traits` its features, unless
+        Row ``node`` of each layer holds a node's edges, and that of `traits` its features, unless
         it has no rows at all.
         """
 

@@ -13,16 +13,16 @@ from cpu_fallback.contracts.rules import natural_log
 CLASSES = 32
 # Origin of the next three: precisions chosen so that scores fit in 64 bits; not tuned.
 NOISE_BITS = 12
-TIE_WEIGHT = 256  # the integer weight of one observed tie
+EDGE_WEIGHT = 256  # the integer weight of one observed edge
 LOG_UNIT = 4096  # the integer that stands for a logarithm of 1
-NAT = TIE_WEIGHT * LOG_UNIT  # the score of one unit of log-likelihood
+NAT = EDGE_WEIGHT * LOG_UNIT  # the score of one unit of log-likelihood
 # A node is settled if its community leads by this much: it would leave once in 400 draws.
 SETTLED = 6.0 * NAT
 RANKS = 3  # a node's likeliest communities that are reported
 MOST_DRIFT = 0.01  # of the nodes, which may move before the next survey. Origin: a guess.
 TINY_TOTAL = 1e-9  # stands for a total of zero, in a divisor
-MOST_PRIOR_TIES = 1e12  # stands for infinitely many
-PENALISED_RATE = 0.36787944117144233  # 1/e, at which each tie costs a nat
+MOST_PRIOR_EDGES = 1e12  # stands for infinitely many
+PENALISED_RATE = 0.36787944117144233  # 1/e, at which each edge costs a nat
 
 # Adding Gumbel noise to scores and taking the best is a draw in proportion to their exponentials.
 _QUANTILES = (np.arange(1 << NOISE_BITS) + 0.5) / (1 << NOISE_BITS)
@@ -37,7 +37,7 @@ def classes_of(communities: int) -> Int32s:
 class BlockModel(NamedTuple):
     """What a node's score for community c is made of. The first axis is the layer.
 
-    A node may join the communities of its attracting ties. If it has traits and there are at
+    A node may join the communities of its attracting edges. If it has traits and there are at
     most CLASSES communities, they are all open to it.
 
     score = Σ_entries w (between[class of c, class of neighbour] + bonus[c] if neighbour in c)
@@ -71,9 +71,9 @@ LabelSampler: TypeAlias = Callable[[Int32s, Int32s, BlockModel, int], Draws]
 class ModelForm(NamedTuple):
     """Limits on the rates that the model may learn."""
 
-    # Without rates between classes, ties between two halves of a group pull them together again.
+    # Without rates between classes, edges between two halves of a group pull them together again.
     one_rate_across: bool = False
-    repelling: tuple[int, ...] = ()  # layers whose ties may never count for a community
+    repelling: tuple[int, ...] = ()  # layers whose edges may never count for a community
 
 
 class ChainInputs(NamedTuple):

@@ -12,12 +12,12 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Floats, Int64s, Integers
 from cpu_fallback.contracts.polish import (
     CLASSES,
+    EDGE_WEIGHT,
     GUMBEL,
     LOG_UNIT,
-    MOST_PRIOR_TIES,
+    MOST_PRIOR_EDGES,
     NAT,
     PENALISED_RATE,
-    TIE_WEIGHT,
     TINY_TOTAL,
     BlockModel,
     ModelForm,
@@ -27,11 +27,11 @@ from cpu_fallback.contracts.rules import natural_log, ordered_sum
 
 
 class Tally(NamedTuple):
-    """The ties of one layer under one labelling."""
+    """The edges of one layer under one labelling."""
 
     degrees: Floats  # by community
     inside: Floats  # by community
-    blocks: Floats  # between classes, inside ties included
+    blocks: Floats  # between classes, inside edges included
 
 
 class PooledRates(NamedTuple):
@@ -41,7 +41,7 @@ class PooledRates(NamedTuple):
 
 
 def pooled_rates(tally: Tally) -> PooledRates:
-    """Return one rate inside and one across, each drawn toward 1 by a single tie."""
+    """Return one rate inside and one across, each drawn toward 1 by a single edge."""
     total = max(ordered_sum(tally.degrees), TINY_TOTAL)
     chance = ordered_sum(tally.degrees**2) / total
     inside = ordered_sum(tally.inside)
@@ -62,12 +62,12 @@ def _sum_by_class(values: Floats) -> Floats:
 def _shrunk(seen: Floats, predicted: Floats, counted: int) -> Floats:
     """Return seen / predicted, drawn toward 1 as far as Poisson noise explains their gaps.
 
-    `counted` says how many times each tie appears in a cell.
+    `counted` says how many times each edge appears in a cell.
     """
     excess = ordered_sum((seen - predicted) ** 2 - counted * predicted)
-    prior_ties = MOST_PRIOR_TIES
+    prior_ties = MOST_PRIOR_EDGES
     if excess > 0:
-        prior_ties = min(max(counted * ordered_sum(predicted**2) / excess, 1.0), MOST_PRIOR_TIES)
+        prior_ties = min(max(counted * ordered_sum(predicted**2) / excess, 1.0), MOST_PRIOR_EDGES)
     return (seen + prior_ties) / (predicted + prior_ties)
 
 
@@ -76,7 +76,7 @@ def _inside_rates(tally: Tally, pooled: PooledRates) -> Floats:
     chance = tally.degrees * fractions
     rates = np.full(len(fractions), pooled.within)
     if pooled.across < 1:
-        # Communities may have in common not a rate, but the share of ties that they keep inside.
+        # Communities may have in common not a rate, but the share of edges that they keep inside.
         least_fraction = 1 / max(pooled.total, 1.0)
         sharing = pooled.across + (1 - pooled.across) / np.maximum(fractions, least_fraction)
         both = np.stack([rates, sharing])
@@ -121,8 +121,8 @@ def _fit_layer(
     logs = np.rint(LOG_UNIT * natural_log(np.append(between, inside_rates))).astype(np.int64)
     between_logs = logs[: between.size].reshape(between.shape)
     bonus = logs[between.size :] - between_logs[classes, classes]
-    # The node's own degree is in its community's share, but it has no tie with itself.
-    self_rate = (inside_rates - across) / (pooled.total * TIE_WEIGHT)
+    # The node's own degree is in its community's share, but it has no edge to itself.
+    self_rate = (inside_rates - across) / (pooled.total * EDGE_WEIGHT)
     return between_logs, bonus, expected * LOG_UNIT, self_rate * LOG_UNIT
 
 

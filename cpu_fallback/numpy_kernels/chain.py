@@ -6,9 +6,9 @@ from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import LabelKernels
 from cpu_fallback.contracts.polish import (
     CLASSES,
+    EDGE_WEIGHT,
     MOST_DRIFT,
     RANKS,
-    TIE_WEIGHT,
     ChainInputs,
     Likeliest,
     Outcome,
@@ -95,7 +95,7 @@ class HostChain:
 
     def _ties_by_community(self, weights: Int64s) -> Floats:
         """Total a column for each layer, and give a row for each."""
-        return self._backend.sum_masses(weights, self._labels, self._count).T / TIE_WEIGHT
+        return self._backend.sum_masses(weights, self._labels, self._count).T / EDGE_WEIGHT
 
     def _survey(self, step: Step) -> None:
         inputs = self._inputs
@@ -110,7 +110,7 @@ class HostChain:
         everyone = np.arange(len(self._labels), dtype=np.int32)
         draws = inputs.draw(everyone, self._labels, self._model, step.key)
         inside = self._ties_by_community(draws.inside)
-        self._tallies = list(map(Tally, degrees, inside, draws.blocks / TIE_WEIGHT))
+        self._tallies = list(map(Tally, degrees, inside, draws.blocks / EDGE_WEIGHT))
         if step.votes:
             pooled = map(pooled_rates, self._tallies)
             self._contrasts.append([rates.within / rates.across for rates in pooled])

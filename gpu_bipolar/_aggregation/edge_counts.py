@@ -1,4 +1,4 @@
-"""Layers as counts of ties, whatever their unit: what polish and `detect` work on."""
+"""Layers as counts of edges, whatever their unit: what polish and `detect` work on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,22 +7,22 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import ArrayModule, Floats
 from cpu_fallback.contracts.matrices import Blend, Formula, Level
-from cpu_fallback.contracts.polish import TIE_WEIGHT
+from cpu_fallback.contracts.polish import EDGE_WEIGHT
 from gpu_bipolar._aggregation.problem import uniform_level
 from gpu_bipolar._common.totals import totals_of
 from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex
 
 
 @dataclass(frozen=True, eq=False)
-class Ties:
+class EdgeCounts:
     """One sign of one layer."""
 
     name: str
     layer_sign: LayerSign  # its weights, over the largest
     attracts: bool
-    level: Level  # only attracting ties are marked as edges
+    level: Level  # only attracting edges are marked as edges
     roots: float  # the total of the weights' square roots
-    unit: int  # the weight of one tie in the level; TIE_WEIGHT, if it counts as one observation
+    unit: int  # the weight of one edge in the level; EDGE_WEIGHT, if it counts as one observation
 
     @property
     def is_of_graph(self) -> bool:
@@ -36,8 +36,8 @@ def _count(
     sign: float,
     *,
     attracts: bool,
-    unit: int = TIE_WEIGHT,
-) -> Ties:
+    unit: int = EDGE_WEIGHT,
+) -> EdgeCounts:
     """Square roots tame heavy tails.
 
     The scale makes the variance equal the mean, as a Poisson model takes it to.
@@ -47,7 +47,7 @@ def _count(
     layer_sign = LayerSign(number, sign, abs(layer.largest if sign > 0 else layer.smallest) or 1.0)
     if attracts and layer.smallest == layer.largest > 0:
         level = uniform_level(backend, layer.matrix.offsets, layer.matrix.indices, unit)
-        return Ties(name, layer_sign, attracts, level, len(level.targets), unit)
+        return EdgeCounts(name, layer_sign, attracts, level, len(level.targets), unit)
 
     def evaluate(xp: ArrayModule, values: Sequence[Floats]) -> tuple[list[Floats], None]:
         value = replace(layer_sign, layer=0).of(xp, values)
@@ -60,25 +60,31 @@ def _count(
         pairs._replace(outputs=[*pairs.outputs, backend.upload(np.empty(0))]), blend
     )
     degrees = backend.xp.ascontiguousarray(level.masses[:, :1])
-    return Ties(name, layer_sign, attracts, level._replace(masses=degrees), roots, unit)
+    return EdgeCounts(name, layer_sign, attracts, level._replace(masses=degrees), roots, unit)
 
 
-def count_ties(multiplex: Multiplex, last_unit: int = TIE_WEIGHT) -> list[Ties]:
-    """Return the ties of each sign that a layer has, the graph's first.
+def count_edges(multiplex: Multiplex, last_unit: int = EDGE_WEIGHT) -> list[EdgeCounts]:
+    """Return the edges of each sign that a layer has, the graph's first.
 
     A lower `last_unit` discounts the last layer, if that has one sign.
     """
-    ties = []
+    edge_counts = []
     for number, layer in enumerate(multiplex.layers):
         if layer.smallest >= 0:
             attracts = layer.role != "negative"
             if layer is multiplex.layers[-1]:
                 unit = last_unit
             else:
-                unit = TIE_WEIGHT
-            ties.append(_count(multiplex, layer.name, number, 1.0, attracts=attracts, unit=unit))
+                unit = EDGE_WEIGHT
+            edge_counts.append(
+                _count(multiplex, layer.name, number, 1.0, attracts=attracts, unit=unit)
+            )
             continue
         if layer.largest > 0:
-            ties.append(_count(multiplex, f"{layer.name} (positive)", number, 1.0, attracts=True))
-        ties.append(_count(multiplex, f"{layer.name} (negative)", number, -1.0, attracts=False))
-    return ties
+            edge_counts.append(
+                _count(multiplex, f"{layer.name} (positive)", number, 1.0, attracts=True)
+            )
+        edge_counts.append(
+            _count(multiplex, f"{layer.name} (negative)", number, -1.0, attracts=False)
+        )
+    return edge_counts

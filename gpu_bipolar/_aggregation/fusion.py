@@ -1,4 +1,4 @@
-"""The M of `detect`: every layer's ties, each over their total, added or subtracted."""
+"""The M of `detect`: every layer's edges, each over their total, added or subtracted."""
 
 import math
 import operator
@@ -12,9 +12,9 @@ import numpy as np
 from cpu_fallback.contracts.arrays import ArrayModule, Floats
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Blend, Combined, Formula, Level
+from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._aggregation.objective import WEIGHT_BITS, modularity_objective, signed_objective
 from gpu_bipolar._aggregation.problem import Problem, total_mass
-from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex
 
@@ -27,10 +27,12 @@ class LayerTerm(NamedTuple):
     roots: float  # the total of the weights' square roots, by which they are divided
 
 
-def terms_of(ties: Sequence[Ties]) -> list[LayerTerm]:
+def terms_of(edge_counts: Sequence[EdgeCounts]) -> list[LayerTerm]:
     """Return a term for each sign that has any weight."""
     return [
-        LayerTerm(layer.layer_sign, layer.attracts, layer.roots) for layer in ties if layer.roots
+        LayerTerm(layer.layer_sign, layer.attracts, layer.roots)
+        for layer in edge_counts
+        if layer.roots
     ]
 
 
@@ -66,7 +68,7 @@ def add_up(
 
 @timed("aggregate")
 def fuse(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem:
-    """Pose modularity, or signed modularity, with every attracting tie as an edge of A."""
+    """Pose modularity, or signed modularity, with every attracting edge as an edge of A."""
     backend = multiplex.backend
     pairs = add_up(multiplex, terms, may_omit_graph=True)
     scale = math.ldexp(1.0, WEIGHT_BITS - len(terms).bit_length())

@@ -23,7 +23,7 @@ class Problem:
     objective_at: Callable[[float], Objective]  # a resolution
     resolution: float = 1.0
     usual_resolution: float = 1.0  # around which a search looks
-    shares: dict[str, float] | None = None  # each layer's say in M
+    shares: dict[str, float] | None = None  # each layer's influence on M
     is_proposal: bool = False  # of `detect`, which goes on to score and polish many such runs
     rules: PairRules = NO_RULES
 

@@ -1,4 +1,4 @@
-"""How much say each layer has in M, measured on a sample of the nodes."""
+"""How much influence each layer has on M, measured on a sample of the nodes."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 _SAMPLED_ENTRIES = (1 << 11, 1 << 16)
 # Origin of the rest: guesses at what deserves a warning. They change no label.
 _FEWEST_SAMPLED_NODES = 20
-_SILENT = 0.005  # A layer has next to no say below this share,
+_SILENT = 0.005  # A layer has almost no influence below this share,
 _SILENT_DIVISOR = 10  # if that is also so many times less than its pairs would suggest.
 _FEW_PAIRS = 20
 _FEW_CONFLICTS = 0.1
@@ -50,7 +50,7 @@ def _warn_of_weak_negation(plan: Plan, values: list[Floats]) -> bool:
         return False
     warn(
         f"the negative evidence changed about {changed.sum() / met.sum():.0%} of the pairs "
-        f"where it meets positive evidence, so it has next to no say. {COUNT_ADVICE}"
+        f"where it meets positive evidence, so it has almost no influence. {COUNT_ADVICE}"
     )
     return True
 
@@ -64,7 +64,7 @@ def _warn_of_silent_layers(
     counts = [np.count_nonzero(layer_values) for layer_values in values]
     for layer, share, count in zip(multiplex.layers[1:], shares[1:], counts[1:], strict=True):
         is_negative = layer.role == "negative"
-        # A source with few pairs has little say as a matter of course.
+        # A source with few pairs has little influence as a matter of course.
         expected = count / max(sum(counts), 1) * (1 - shares[0])
         is_silent = count > _FEW_PAIRS and share < min(_SILENT, expected / _SILENT_DIVISOR)
         if not is_silent or (is_negative and has_warned_of_negative):
@@ -72,7 +72,7 @@ def _warn_of_silent_layers(
         advice = "Check its scale and the operators, or use detect"
         if is_negative and not plan.is_signed:
             advice = COUNT_ADVICE
-        warn(f"{layer.name} has next to no say: it makes {share:.2%} of M. {advice}")
+        warn(f"{layer.name} has almost no influence: it makes {share:.2%} of M. {advice}")
 
 
 def _m_of(relations: Relations, blend: Blend, values: list[Floats]) -> Floats:

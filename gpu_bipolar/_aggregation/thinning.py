@@ -1,4 +1,4 @@
-"""Layers with fewer pairs: without loops, without the weak ties of a similarity matrix, or with
+"""Layers with fewer pairs: without loops, without the weak edges of a similarity matrix, or with
 some pairs held out. Each row is rewritten on its own, so a matrix may be in shards.
 """
 
@@ -19,7 +19,7 @@ from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 
 # Origin of these four: guesses, checked on the labelled sets that are similarity matrices.
 _THINNED_FROM = 100  # nodes
-_KEPT_TIES = 20  # for each node
+_KEPT_EDGES = 20  # for each node
 _DENSE_POSITIVE = 0.5  # fraction of the pairs that have a value
 _DENSE_NEGATIVE = 0.25
 
@@ -60,7 +60,7 @@ def _floors(backend: MatrixKernels, matrix: Csr) -> Floats:
         if span.stop > span.start:
             block = xp.zeros((last - first, size))
             block[rows[span] - first, matrix.indices[span]] = matrix.values[span]
-            least = xp.sort(block, axis=1)[:, -_KEPT_TIES, None]
+            least = xp.sort(block, axis=1)[:, -_KEPT_EDGES, None]
             floors[first:last] = xp.where(block < least, xp.maximum(block, 0.0), 0.0).max(axis=1)
     return floors
 
@@ -101,7 +101,7 @@ class Thinned(NamedTuple):
 
 
 def thin(multiplex: Multiplex) -> Thinned:
-    """Drop loops, and reduce each similarity matrix to a network of its strong ties."""
+    """Drop loops, and reduce each similarity matrix to a network of its strong edges."""
     backend = multiplex.backend
     layers: list[Layer] = []
     notes = list(multiplex.notes)
@@ -122,13 +122,13 @@ def thin(multiplex: Multiplex) -> Thinned:
                 is_graph_thinned |= layer.role == "graph"
                 notes.append(
                     f"{layer.name}: most pairs have a value, so it was thinned to each node's "
-                    f"{_KEPT_TIES} strongest positive ties"
+                    f"{_KEPT_EDGES} strongest positive edges"
                 )
         elif layer.role == "negative" and is_graph_thinned and density > _DENSE_NEGATIVE:
             layer = _rewritten(backend, layer, _emptied)
             set_aside.append(
                 f"{layer.name}: set aside, as it names the unlike pairs of a similarity matrix, "
-                "which thinning the graph has parted already"
+                "which thinning the graph has separated already"
             )
         layers.append(layer)
     return Thinned(replace(multiplex, layers=layers, notes=notes), set_aside)

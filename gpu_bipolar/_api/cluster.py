@@ -109,7 +109,7 @@ def cluster(
     max_size : int, optional
         No community gets more nodes.
     candidates : {"graph", "all"}
-        With "all", a node may also join the communities that positive sources tie it to.
+        With "all", a node may also join the communities that positive sources link it to.
     polish : bool
         Reassign nodes by a block model that learns how reliable each source is.
     restarts : int
@@ -124,7 +124,7 @@ def cluster(
         M. Pairs that contradict each other, `fixed` or `max_size` are refused.
     update : Partition, path or other labels, optional
         An earlier result, to be brought up to date with the data as it is now. A node moves only
-        where its ties have changed and the gain is clear. The ids stay, as with
+        where its edges have changed and the gain is clear. The ids stay, as with
         `Partition.aligned_to`.
     symmetrize : {"auto", "listed", "mean", "sum", "max", "min"}
         How two directions become one weight. "auto" is "listed" for edge lists (the mean of

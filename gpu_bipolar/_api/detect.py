@@ -113,7 +113,7 @@ def similarity(
     decimal: DecimalMark | None = ReadOptions.decimal,
     sheet: str | None = ReadOptions.sheet,
 ) -> Network:
-    """Turn data about the nodes into a source, which ties each node to those most like it.
+    """Turn data about the nodes into a source, which links each node to those most like it.
 
     With x the rows, scaled so that no column's unit matters::
 

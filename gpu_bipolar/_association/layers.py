@@ -26,14 +26,14 @@ from gpu_bipolar.measures._masses import above_diagonal
 # Origin of these: set by hand, and not measured one by one.
 # Groups are expanded into their pairs, smallest first: this many, and one a membership.
 _FREE_PAIRS = 1 << 22
-# F has outliers if its maximum is this many times the median of the players' strongest ties.
+# F has outliers if its maximum is this many times the median of the players' strongest edges.
 _OUTLYING = 10
 _CAPPED = 3
 _DENSE_WORK = 1 << 21  # pairs of a measure that are all evaluated: about 2,000 players
 
 
 def _divisor(entries: Csr) -> float:
-    """Return the largest value, unless it is far above a typical player's strongest tie."""
+    """Return the largest value, unless it is far above a typical player's strongest edge."""
     starts = entries.offsets[:-1][np.diff(entries.offsets) > 0]
     largest = float(entries.values.max()) if len(starts) else 0.0
     if not largest:

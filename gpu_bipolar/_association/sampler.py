@@ -191,7 +191,7 @@ def sample(
         return all(error.max(initial=0) <= tolerance for error in errors)
 
     def collect(sums: Callable[[list[range]], Generator[Floats, None, None]]) -> Estimate:
-        # Release ab4dae9 kept "sums" of independent units, each of which is a block of its own.
+        # The first release kept "sums" of independent units, each of which is a block of its own.
         kept = stage.load("blocks") or stage.load("sums")
         moments, *counts = kept or [sampling.new_moments(NumpyBackend()), np.array(0)]
         estimate = Estimate(moments, int(counts[0]), int(counts[-1]))

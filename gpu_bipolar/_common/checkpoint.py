@@ -1,7 +1,7 @@
 """Finished steps kept in a folder, so that a job that is stopped can go on.
 
 The folder holds ``checkpoint.json``, with a fingerprint of each stage's inputs, and one
-``.npz`` file for each step. docs/scaling.md states the format.
+``.npz`` file for each step. docs/stored-formats.md states the format.
 """
 
 import hashlib
@@ -58,7 +58,7 @@ class Stage:
     name: str = ""
     inputs: str = ""
     job: str = ""  # a fingerprint of all else that decides the steps
-    trusts_unmarked: bool = True  # steps without a `job`, from releases up to 09a3acc
+    trusts_unmarked: bool = True  # steps without a `job`, from early releases
 
     def load(self, step: str) -> list[NDArray[Any]] | None:
         """Return a step's arrays, or None if it has to be computed."""

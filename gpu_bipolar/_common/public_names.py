@@ -7,7 +7,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-# Private modules that pickles of release ab4dae9 name, and where their classes are now.
+# Private modules that pickles of the first release name, and where their classes are now.
 _MOVED_CLASSES = {
     "gpu_bipolar._network": "gpu_bipolar._common.network",
     "gpu_bipolar._operators": "gpu_bipolar._common.operators",

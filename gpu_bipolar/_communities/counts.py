@@ -48,7 +48,7 @@ def warn_of_count(wanted: int | None, labels: Integers) -> None:
     reason = "no resolution gave more, or must_link holds them together"
     if found > wanted:
         reason = (
-            "some are separate components, which no tie can merge, or are pinned apart or parted "
+            "some are separate components, which no edge can merge, or are pinned or kept apart "
             "by cannot_link"
         )
     warn(f"n_communities is {wanted:,}, but there are {found:,} communities: {reason}")

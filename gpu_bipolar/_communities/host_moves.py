@@ -28,7 +28,7 @@ from gpu_bipolar._communities.levels import LevelState
 _NODES_PER_BATCH = 1 << 15  # whose rows are on the host at a time
 _SUB_ROUNDS = 8
 _MOST_SWEEPS = 12
-_WAKING_SHARE = 0.1  # A move wakes a neighbour that has this share of its strength in their tie.
+_WAKING_SHARE = 0.1  # A move wakes a neighbour that has this share of its strength in their edge.
 
 
 class Choices(NamedTuple):

@@ -66,7 +66,7 @@ def _coarse_level(backend: Backend, level: Level, labels: Int32s) -> Level:
 def _likeness(
     rows: Integers, columns: Integers, weights: Int64s, count: int, pairs: Integers
 ) -> Floats:
-    """Return the rate of ties at some entries, over the lower rate inside their two communities."""
+    """Return the edge rate at some entries, over the lower rate inside their two communities."""
     weights = np.maximum(weights, 0)
     offsets = np.searchsorted(rows, np.arange(count + 1))
     strengths = segment_sums(weights, offsets) + 1.0

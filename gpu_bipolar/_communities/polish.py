@@ -13,7 +13,7 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import RANKS, ChainInputs, Likeliest, ModelForm, Step
 from cpu_fallback.contracts.rules import derive_key
-from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._common.labels import relabelled
 from gpu_bipolar._common.pair_rules import NO_RULES, PairRules
 from gpu_bipolar._common.progress import report
@@ -119,15 +119,15 @@ class Polisher:
     def __init__(
         self,
         backend: Backend,
-        ties: Sequence[Ties],
+        edge_counts: Sequence[EdgeCounts],
         traits: TraitModel | None = None,
         form: ModelForm = _FREE_FORM,
         rules: PairRules = NO_RULES,
     ) -> None:
         self._rules = rules
         self._backend = backend
-        self._names = [layer.name for layer in ties]
-        levels = [layer.level for layer in ties]
+        self._names = [layer.name for layer in edge_counts]
+        levels = [layer.level for layer in edge_counts]
         rows = traits.level() if traits else _NO_TRAITS
         draw = backend.label_sampler(levels, each_array(backend.upload, rows))
         degrees = levels[0].masses

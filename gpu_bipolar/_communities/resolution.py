@@ -83,7 +83,7 @@ class ResolutionScan:
 
     @cached_property
     def _core(self) -> Int32s:
-        """The largest components, up to half of the tied nodes. Small ones never disagree."""
+        """The largest components, up to half of the nodes with edges. Small ones never disagree."""
         backend = self.problem.backend
         coarsest = self.runs[0].labels
         parts = quotient(backend, self.problem.level, coarsest).components()

@@ -1,6 +1,6 @@
 """Bring communities up to date, with work and moves that follow the change in the data.
 
-1. The nodes whose ties have changed move, if that gains clearly. New nodes move for any gain.
+1. The nodes whose edges have changed move, if that gains clearly. New nodes move for any gain.
 2. A community in which enough changes have added up is reclustered. A new run on its nodes proposes
    parts, which move like nodes. Then such communities may merge.
 """
@@ -26,16 +26,16 @@ from gpu_bipolar._communities.parting import first_state
 from gpu_bipolar._communities.restarts import labels_of_run
 from gpu_bipolar._communities.tuning import current_tuning
 
-# A gain is clear if it is this share of the mover's weight, or so many deviations of its ties.
+# A gain is clear if it is this share of the mover's weight, or so many deviations of its edges.
 # Origin: shares of 0.01, 0.03 and 0.1 were tried on the replay of `benchmarks.updates`. Lower ones
 # keep closer to a new run's quality, for more moves. The deviations are the usual three.
 _CLEAR_SHARE = 0.02
 _CLEAR_DEVIATIONS = 3.0
 _SURE_SHARE = 0.1  # Without checksums, it takes both this share and the deviations.
-# A part may also leave if it has under this share of the ties that chance gives.
+# A part may also leave if it has under this share of the edges that chance gives.
 _LOOSE_SHARE = 0.5
-# A community is reclustered once its changes are this share of its ties. A node counts with at most
-# so many ties, since a checksum tells only that some have changed. Origin: guesses.
+# A community is reclustered once its changes are this share of its edges. A node counts with at
+# most so many edges, since a checksum tells only that some have changed. Origin: guesses.
 _DUE_SHARE = 0.05
 MOST_COUNTED_TIES = 10
 _SCREENED_FROM = 1 << 12  # nodes, of which a sweep first finds those that gain. Origin: a guess.
@@ -46,11 +46,11 @@ class Changes(NamedTuple):
     """By node, on the host."""
 
     is_new: Bools
-    is_touched: Bools  # its ties have changed, or may have
+    is_touched: Bools  # its edges have changed, or may have
     pending: Int64s  # changes since its community was last reclustered, with the present ones
     counted_ties: Int64s
     are_known: bool  # If not, every node counts as touched, and only a surer gain moves it.
-    has_losses: bool  # some tie is gone, so a community may be in pieces
+    has_losses: bool  # some edge is gone, so a community may be in pieces
 
 
 def score_on_host(problem: Problem, labels: Int32s) -> float:

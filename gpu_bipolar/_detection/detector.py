@@ -1,4 +1,4 @@
-"""The choices of `detect`, from the layers as counts of ties to polished communities."""
+"""The choices of `detect`, from the layers as counts of edges to polished communities."""
 
 from typing import NamedTuple
 
@@ -118,7 +118,7 @@ def _features_overrule(search: Search, screening: Screening, result: Candidate) 
 
 def _choose_scale(search: Search, scan: Scan) -> tuple[Candidate, str]:
     """Return the best candidate of a scan, and a note on why."""
-    nodes = len(search.tied_nodes)
+    nodes = len(search.linked_nodes)
     best = best_of(scan.candidates, scan.weights, nodes)
     if not best.resolution:
         return best, "resolution 0: the communities are the connected components"
@@ -142,14 +142,14 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
     scan = scan_resolutions(search, count or 0)
     parent, note = _choose_scale(search, scan)
     if _features_overrule(search, screening, parent):
-        name = search.layers.ties[-1].name
+        name = search.layers.edge_counts[-1].name
         message = f"{name}: set aside, as its groups cut across clear ones in the graph"
-        without = search.on(search.layers.given_ties)
+        without = search.on(search.layers.given_counts)
         screened = Screened(without, [*screened.warnings, message], screened.notes)
         return _detect_on(screened, screening, asked)
     divisions = divide_by_sources(search, screening, parent)
     candidates = [*scan.candidates, *divisions]
-    weights = layer_weights([other.gains for other in candidates], len(search.tied_nodes))
+    weights = layer_weights([other.gains for other in candidates], len(search.linked_nodes))
     best = max([parent, *divisions], key=lambda other: score(other, weights))
     if count is None:
         if best.is_nested:

@@ -1,12 +1,12 @@
 """Propose groups that the sources see within the communities, and the graph does not.
 
-Runs on M miss them, since the graph's ties are noise there.
+Runs on M miss them, since the graph's edges are noise there.
 """
 
 from typing import get_args
 
 from cpu_fallback.contracts.arrays import Int32s
-from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._common.labels import adjusted_rand_index, by_size, common_parts, parents_of
 from gpu_bipolar._common.options import Method
 from gpu_bipolar._communities.polish import THOROUGH
@@ -18,13 +18,13 @@ from gpu_bipolar._detection.search import Search
 def _sources_see_more(search: Search, screening: Screening, parent: Candidate) -> bool:
     """Return whether some source gains more from its own groups than from the communities."""
     for source in search.layers.positive_sources:
-        layer = search.layers.ties[source]
+        layer = search.layers.edge_counts[source]
         if screening.own_gain(layer) > parent.gains[source]:
             return True
     return False
 
 
-def _graph_sees(search: Search, graph: Ties, coarse: Int32s, fine: Int32s) -> bool:
+def _graph_sees(search: Search, graph: EdgeCounts, coarse: Int32s, fine: Int32s) -> bool:
     parents = parents_of(search.backend, coarse, fine)
     return agreement_with(search.backend, graph, fine, parents).is_clear
 
@@ -35,7 +35,9 @@ def divide_by_sources(search: Search, screening: Screening, parent: Candidate) -
     layers = search.layers
     if not (layers.graph and _sources_see_more(search, screening, parent)):
         return []
-    sources = search.on([ties for ties in layers.given_ties if not ties.is_of_graph])
+    sources = search.on(
+        [edge_counts for edge_counts in layers.given_counts if not edge_counts.is_of_graph]
+    )
     divisions = []
     # Two methods give two proposals, whose agreement tells how steady the division is.
     for method in get_args(Method):

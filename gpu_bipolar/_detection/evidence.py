@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Int32s
-from cpu_fallback.contracts.polish import TIE_WEIGHT
+from cpu_fallback.contracts.polish import EDGE_WEIGHT
 from cpu_fallback.contracts.rules import derive_key
+from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._aggregation.fusion import fuse, terms_of
 from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold
-from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.labels import agreement, entropy
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
@@ -18,8 +18,8 @@ from gpu_bipolar._detection.gains import Layers, pooled_gain, tally_layers
 from gpu_bipolar._detection.score import Candidate
 from gpu_bipolar._detection.search import Search
 
-# A tenth of the pairs is held out at a time, until so many ties have been tested.
-# Origin: the usual ten folds; the number of ties is a guess.
+# A tenth of the pairs is held out at a time, until so many edges have been tested.
+# Origin: the usual ten folds; the number of edges is a guess.
 _FOLDS = 10
 _ENOUGH_HELD_OUT = 2000
 # Chance gains this many nats about once in 4,000 tests: 3.5 standard deviations.
@@ -27,9 +27,9 @@ _CHANCE_NATS = 6.0
 # Nats a node up to which the first test needs the second to confirm it.
 # Origin: random graphs with weights of infinite variance save up to 0.25.
 _DOUBTFUL_SAVING = 0.5
-# Below so many ties or nodes, real groups often fail both tests.
-# Origin: the karate club (34 nodes, 78 ties) and Sampson's monks fail them on some seeds.
-_TOO_FEW_TIES = 150
+# Below so many edges or nodes, real groups often fail both tests.
+# Origin: the karate club (34 nodes, 78 edges) and Sampson's monks fail them on some seeds.
+_TOO_FEW_EDGES = 150
 _TOO_FEW_NODES = 40
 
 # The candidates that a result is compared with. Origin: 4, 8 and all were tried on the labelled
@@ -42,18 +42,18 @@ def compression(search: Search, labels: Int32s) -> float:
 
     The layers are not added up, since one may repeat another.
     """
-    nodes = search.tied_nodes
+    nodes = search.linked_nodes
     gain = search.layers.gains(labels).max()
-    return float(gain / len(nodes) - entropy(search.tied_sizes(labels)))
+    return float(gain / len(nodes) - entropy(search.linked_sizes(labels)))
 
 
 def _test_fold(search: Search, fold: Fold) -> Floats:
-    """Cluster without a fold's pairs; give its ties inside, those by chance, and all, by layer."""
-    layers = [layer for layer in search.layers.given_ties if layer.roots]
+    """Cluster without a fold's pairs; give its edges inside, those by chance, and all, by layer."""
+    layers = [layer for layer in search.layers.given_counts if layer.roots]
     rest = pairs_by_fold(search.multiplex, fold, inside=False)
     labels = labels_of_run(fuse(rest, terms_of(layers)), Options(method="leiden", seed=search.seed))
     del rest
-    held_out = count_ties(pairs_by_fold(search.multiplex, fold, inside=True))
+    held_out = count_edges(pairs_by_fold(search.multiplex, fold, inside=True))
     by_sign = {layer.layer_sign: layer for layer in held_out}
     tallies = tally_layers(search.backend, [by_sign[layer.layer_sign] for layer in layers], labels)
     signs = [1 if layer.attracts else -1 for layer in layers]
@@ -66,9 +66,9 @@ def _test_fold(search: Search, fold: Fold) -> Floats:
 
 
 def _prediction(search: Search) -> float:
-    """Return the nats per node that communities save on ties that were hidden from their search.
+    """Return the nats per node that communities save on edges that were hidden from their search.
 
-    In a random graph, such ties fall inside as often as their ends' degrees imply.
+    In a random graph, such edges fall inside as often as their ends' degrees imply.
     """
     key = derive_key(search.seed, _FOLDS)
     sums = _test_fold(search, Fold(key, 0, _FOLDS))
@@ -81,10 +81,10 @@ def _prediction(search: Search) -> float:
         for inside, chance, total in sums
         if inside > chance
     ]
-    # Each fold was searched with the others' ties, which up to doubles the variance of their sum.
+    # Each fold was searched with the others' edges, which up to doubles the variance of their sum.
     dependence = 1 + (folds - 1) / (_FOLDS - 1)
     margin = _CHANCE_NATS + np.log(len(sums))  # for taking the best layer
-    return float(max(gains, default=0.0) / dependence - margin) / len(search.tied_nodes)
+    return float(max(gains, default=0.0) / dependence - margin) / len(search.linked_nodes)
 
 
 @timed("evidence")
@@ -94,12 +94,12 @@ def weigh_evidence(search: Search, labels: Int32s) -> float:
     Sparse networks fail the first test, so they take the second. Features do not: even random
     points have neighbours in common.
     """
-    if not len(search.tied_nodes):
+    if not len(search.linked_nodes):
         return 0.0
     saved = compression(search, labels)
-    has_ties = any(layer.attracts and layer.roots for layer in search.layers.given_ties)
+    has_edges = any(layer.attracts and layer.roots for layer in search.layers.given_counts)
     can_confirm = search.layers.traits is None and not is_too_small_to_tell(search)
-    if saved > (_DOUBTFUL_SAVING if can_confirm else 0) or not has_ties:
+    if saved > (_DOUBTFUL_SAVING if can_confirm else 0) or not has_edges:
         return saved
     predicted = _prediction(search)
     if saved > 0 and predicted <= 0:
@@ -108,15 +108,15 @@ def weigh_evidence(search: Search, labels: Int32s) -> float:
 
 
 def is_too_small_to_tell(search: Search) -> bool:
-    entries = sum(len(layer.level.targets) for layer in search.layers.ties if layer.attracts)
-    return entries < 2 * _TOO_FEW_TIES or len(search.tied_nodes) < _TOO_FEW_NODES
+    entries = sum(len(layer.level.targets) for layer in search.layers.edge_counts if layer.attracts)
+    return entries < 2 * _TOO_FEW_EDGES or len(search.linked_nodes) < _TOO_FEW_NODES
 
 
 def _share_inside(layers: Layers, labels: Int32s) -> Floats:
-    """Return the share of each node's attracting ties that stay inside, by Laplace's rule."""
+    """Return the share of each node's attracting edges that stay inside, by Laplace's rule."""
     backend = layers.backend
-    attracting = [layer.level for layer in layers.ties if layer.attracts]
-    inside = backend.xp.full(len(labels), TIE_WEIGHT, "int64")
+    attracting = [layer.level for layer in layers.edge_counts if layer.attracts]
+    inside = backend.xp.full(len(labels), EDGE_WEIGHT, "int64")
     degrees = 2 * inside
     for level in attracting:
         inside += backend.inside_weights(level, labels)
@@ -125,7 +125,7 @@ def _share_inside(layers: Layers, labels: Int32s) -> Floats:
 
 
 def support_of_nodes(layers: Layers, result: Candidate, others: Sequence[Candidate]) -> Floats:
-    """Return on the host, for each node, its share of ties inside times its community's stability.
+    """Return on the host, for each node, its share of edges inside times its community's stability.
 
     That is the mean Jaccard index with its communities in the candidates of nearest entropy.
     """

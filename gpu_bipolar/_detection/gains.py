@@ -1,7 +1,7 @@
 """The nats that a labelling saves in describing each layer.
 
-Ties follow a degree-corrected planted partition. With I_c the ties inside community c, C_c those
-that its degrees give by chance, and T all ties::
+Edges follow a degree-corrected planted partition. With I_c the edges inside community c, C_c those
+that its degrees give by chance, and T all edges::
 
     G = Σ_c I_c log(I_c / C_c) + (T − I) log((T − I) / (T − C))
 """
@@ -15,8 +15,8 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.polish import TIE_WEIGHT
-from gpu_bipolar._aggregation.ties import Ties
+from cpu_fallback.contracts.polish import EDGE_WEIGHT
+from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._common.labels import sizes_of
 from gpu_bipolar._communities.merging import Links
 from gpu_bipolar._features.trait_model import TraitTable
@@ -46,11 +46,11 @@ def _repelling_gain(inside: Floats | float, chance: Floats | float, total: float
 
 @dataclass
 class LayerTally:
-    """The ties of one layer under one labelling."""
+    """The edges of one layer under one labelling."""
 
     attracts: bool
     inside: Floats  # by community
-    volumes: Floats  # by community: half of its degree, so that they add up to all ties
+    volumes: Floats  # by community: half of its degree, so that they add up to all edges
 
     @property
     def total(self) -> float:
@@ -66,7 +66,7 @@ class LayerTally:
 
     @property
     def _least_rate(self) -> float:
-        """Of the ties between merged communities. Only some pairs' ties are known to a merge."""
+        """Of the edges between merged communities. Only some pairs' edges are known to a merge."""
         return min(self._rate_across, 1.0)
 
     def _likelihood_ratio(self) -> float:
@@ -79,7 +79,7 @@ class LayerTally:
 
     def gain(self) -> float:
         if self.attracts and self.inside.sum() <= self.chance.sum():
-            return 0.0  # Groups that their ties avoid are no communities.
+            return 0.0  # Groups that their edges avoid are no communities.
         return self._likelihood_ratio()
 
     def gains_by_community(self, reference: "LayerTally") -> Floats:
@@ -96,7 +96,7 @@ class LayerTally:
         return bonus * self.inside - (rate_inside - rate_across) * self.chance
 
     def losses(self, first: Integers, second: Integers, between: Floats) -> Floats:
-        """Return the gain that is lost by merging each pair, which has `between` ties."""
+        """Return the gain that is lost by merging each pair, which has `between` edges."""
         expected = 2 * self.volumes[first] * self.volumes[second] / self.total
         between = np.maximum(between, self._least_rate * expected)
         inside = self.inside.sum() + between
@@ -113,7 +113,7 @@ class LayerTally:
         return before - others - merged - log_ratio(self.total - inside, self.total - chance)
 
     def merge(self, targets: Integers, joined: Integers, between: Floats) -> None:
-        """Add each community to its target; `between` ties come inside each `joined` one."""
+        """Add each community to its target; `between` edges come inside each `joined` one."""
         count = len(targets)
         least_rate = self._least_rate
         chance_before = _summed(self.chance, targets, count)
@@ -124,20 +124,20 @@ class LayerTally:
 
 
 def tally_layers(
-    backend: Backend, ties: Sequence[Ties], labels: Int32s, count: int | None = None
+    backend: Backend, edge_counts: Sequence[EdgeCounts], labels: Int32s, count: int | None = None
 ) -> list[LayerTally]:
     """Tally each layer under the labels. Giving their `count` spares finding it."""
     count = count or int(labels.max()) + 1
     sums = []
-    for layer in ties:
+    for layer in edge_counts:
         inside = backend.inside_weights(layer.level, labels).reshape(-1, 1)
         sums.append(backend.sum_masses(inside, labels, count))
         sums.append(backend.sum_masses(layer.level.masses, labels, count))
-    # A tie has two ends.
-    counted = [column[:, 0] / (2 * TIE_WEIGHT) for column in backend.download_all(sums)]
+    # An edge has two endpoints.
+    counted = [column[:, 0] / (2 * EDGE_WEIGHT) for column in backend.download_all(sums)]
     return [
         LayerTally(layer.attracts, inside, volumes)
-        for layer, inside, volumes in zip(ties, counted[::2], counted[1::2], strict=True)
+        for layer, inside, volumes in zip(edge_counts, counted[::2], counted[1::2], strict=True)
     ]
 
 
@@ -145,20 +145,20 @@ class Layers(NamedTuple):
     """All that `detect` takes as evidence."""
 
     backend: Backend
-    ties: Sequence[Ties]
-    traits: Traits | None = None  # if so, the last ties are their layer of neighbours
+    edge_counts: Sequence[EdgeCounts]
+    traits: Traits | None = None  # if so, the last edges are their layer of neighbours
 
     @property
-    def given_ties(self) -> Sequence[Ties]:
-        """The ties of the graph and the sources."""
+    def given_counts(self) -> Sequence[EdgeCounts]:
+        """The edges of the graph and the sources."""
         if self.traits is None:
-            return self.ties
-        return self.ties[:-1]
+            return self.edge_counts
+        return self.edge_counts[:-1]
 
     @property
-    def graph(self) -> Ties | None:
-        """The graph's attracting ties, which come first, if there are any."""
-        first = self.ties[0]
+    def graph(self) -> EdgeCounts | None:
+        """The graph's attracting edges, which come first, if there are any."""
+        first = self.edge_counts[0]
         if not (first.is_of_graph and first.attracts and first.roots):
             return None
         return first
@@ -168,14 +168,14 @@ class Layers(NamedTuple):
         """The places of the sources that attract."""
         return [
             at
-            for at, layer in enumerate(self.given_ties)
+            for at, layer in enumerate(self.given_counts)
             if layer.attracts and layer.roots and not layer.is_of_graph
         ]
 
-    def only(self, ties: Sequence[Ties]) -> "Layers":
-        """Keep some ties, in their order. The traits go with their neighbours."""
-        keeps_traits = bool(ties) and ties[-1] is self.ties[-1]
-        return Layers(self.backend, ties, self.traits if keeps_traits else None)
+    def only(self, edge_counts: Sequence[EdgeCounts]) -> "Layers":
+        """Keep some edges, in their order. The traits go with their neighbours."""
+        keeps_traits = bool(edge_counts) and edge_counts[-1] is self.edge_counts[-1]
+        return Layers(self.backend, edge_counts, self.traits if keeps_traits else None)
 
     def trait_table(self, labels: Int32s) -> TraitTable | None:
         if self.traits is None:
@@ -183,21 +183,21 @@ class Layers(NamedTuple):
         return TraitTable.of(self.traits, self.backend.download(labels))
 
     def tallies(self, labels: Int32s) -> list[LayerTally]:
-        return tally_layers(self.backend, self.ties, labels)
+        return tally_layers(self.backend, self.edge_counts, labels)
 
     def gains(self, labels: Int32s, count: int | None = None) -> Floats:
         """Return G for each layer. The features' traits and neighbours are one layer."""
-        tallies = tally_layers(self.backend, self.ties, labels, count)
+        tallies = tally_layers(self.backend, self.edge_counts, labels, count)
         gains = np.array([tally.gain() for tally in tallies])
         table = self.trait_table(labels)
         if table:
             gains[-1] += table.gain()
         return gains
 
-    def tied_nodes(self) -> Int32s:
-        """List the nodes with an attracting tie. The others are alone at every scale."""
-        degrees = self.backend.xp.zeros(self.ties[0].level.size, np.int64)
-        for layer in self.ties:
+    def linked_nodes(self) -> Int32s:
+        """List the nodes with an attracting edge. The others are alone at every scale."""
+        degrees = self.backend.xp.zeros(self.edge_counts[0].level.size, np.int64)
+        for layer in self.edge_counts:
             if layer.attracts:
                 degrees += layer.level.masses[:, 0]
         return self.backend.positions_above(degrees, 0)
@@ -221,7 +221,7 @@ class _GainCosts:
         entropy_change = log_ratio(first, first + second) + log_ratio(second, first + second)
         losses = self.entropy_cost * entropy_change
         for tally, weight, between in zip(self.tallies, self.weights, links.weights, strict=True):
-            losses += weight * tally.losses(links.first, links.second, between / TIE_WEIGHT)
+            losses += weight * tally.losses(links.first, links.second, between / EDGE_WEIGHT)
         if self.table is not None:
             losses += self.weights[-1] * self.table.losses(links.first, links.second)
         return losses
@@ -229,7 +229,7 @@ class _GainCosts:
     def merge(self, targets: Integers, inside: Links) -> None:
         self.shares = _summed(self.shares, targets, len(targets))
         for tally, between in zip(self.tallies, inside.weights, strict=True):
-            tally.merge(targets, inside.first, between / TIE_WEIGHT)
+            tally.merge(targets, inside.first, between / EDGE_WEIGHT)
         if self.table is not None:
             self.table.merge(targets)
 
@@ -243,10 +243,10 @@ class NetGain(NamedTuple):
 
     @property
     def levels(self) -> list[Level]:
-        return [layer.level for layer in self.layers.ties]
+        return [layer.level for layer in self.layers.edge_counts]
 
     def costs(self, labels: Int32s) -> _GainCosts:
         layers = self.layers
-        shares = sizes_of(layers.backend, labels) / max(len(layers.tied_nodes()), 1)
+        shares = sizes_of(layers.backend, labels) / max(len(layers.linked_nodes()), 1)
         table = layers.trait_table(labels)
         return _GainCosts(layers.tallies(labels), table, shares, self.weights, self.entropy_cost)

@@ -23,7 +23,7 @@ from gpu_bipolar._detection.search import Search
 # Origin: 0.9 and 0.95 were tried. The gain falls steadily once runs cut real groups apart.
 _LEAST_TOP = 4
 _FALLEN = 0.95
-# It also goes downward, while the coarsest run keeps this share of the ties inside.
+# It also goes downward, while the coarsest run keeps this share of the edges inside.
 # Origin: a guess. Graphs of nearest neighbours need it, and others soon fall into one community.
 _NEARLY_SEPARATE = 0.9
 
@@ -84,12 +84,12 @@ class Scan(NamedTuple):
 
 
 def _weights(search: Search, candidates: list[Candidate]) -> Floats:
-    return layer_weights([candidate.gains for candidate in candidates], len(search.tied_nodes))
+    return layer_weights([candidate.gains for candidate in candidates], len(search.linked_nodes))
 
 
 def _components(search: Search) -> Candidate:
     """Return the candidate of resolution 0. It is steady, unless it leaves most nodes together."""
-    sizes = search.tied_sizes(search.components)
+    sizes = search.linked_sizes(search.components)
     outside_largest = 1 - sizes.max(initial=0) / max(sizes.sum(), 1)
     steadiness = min(2 * float(outside_largest), 1.0)
     labels = search.keeping_rules(search.components, 0.0)
@@ -120,7 +120,7 @@ def _upward(search: Search, fewest: int) -> list[Candidate]:
         else:
             labels = search.run(resolution)
         run = search.candidate(resolution, labels)
-        if 2 * run.singletons > len(search.tied_nodes):
+        if 2 * run.singletons > len(search.linked_nodes):
             break
         runs.append(run)
         if (
@@ -178,7 +178,7 @@ def _scan_of_large(search: Search, parts: Candidate, runs: list[Candidate], fewe
         labels = search.keeping_rules(labels, run.resolution)
         mixtures.append(search.candidate(run.resolution, labels))
     candidates = [
-        with_recurrence(search.backend, candidate, runs, search.tied_nodes)
+        with_recurrence(search.backend, candidate, runs, search.linked_nodes)
         for candidate in runs[1:] + mixtures
     ]
     starts = [parts, *mixtures]
@@ -192,7 +192,7 @@ def _scan_of_large(search: Search, parts: Candidate, runs: list[Candidate], fewe
 def scan_resolutions(search: Search, fewest: int = 0) -> Scan:
     """Scan the resolutions, at least until a run has `fewest` communities."""
     parts = _components(search)
-    if len(search.tied_nodes):
+    if len(search.linked_nodes):
         runs = _upward(search, fewest)
     else:
         runs = []

@@ -2,7 +2,7 @@
 
     score(z) = steadiness(z) · Σ_layers G(z) / max(best G, n) / (H(z) + price)
 
-G is a layer's gain, H the entropy of a label, and n the number of tied nodes.
+G is a layer's gain, H the entropy of a label, and n the number of nodes with an edge.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from gpu_bipolar._common.labels import adjusted_rand_index, best_matches, sizes_
 _PRICE = 2.0
 # Scores this close are as good as each other. Origin: 0 to 0.1 were tried on the labelled sets.
 _AS_GOOD = 0.05
-# Patches of noise reach about this steadiness, and save this many nats per node beyond their labels.
+# Patches of noise reach about this steadiness, and save so many nats per node beyond their labels.
 # Origin: on random and faint planted graphs, they reached 0.37 and 0.05.
 _NOISE_STEADINESS = 0.45
 _NOISE_SAVING = 0.5
@@ -42,7 +42,7 @@ class Candidate(NamedTuple):
     communities: int
     gains: Floats  # by layer
     entropy: float
-    singletons: int  # the nodes with an attracting tie that are alone
+    singletons: int  # the nodes with an attracting edge that are alone
     steadiness: float = 1.0
     is_nested: bool = False  # the graph sees several of its communities as one
 

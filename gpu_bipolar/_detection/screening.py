@@ -8,7 +8,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import Backend
-from gpu_bipolar._aggregation.ties import Ties
+from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._common.labels import relabelled, sizes_of
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._detection.evidence import compression, weigh_evidence
@@ -20,7 +20,7 @@ _FAINT = 0.25
 
 
 class Agreement(NamedTuple):
-    """A layer's ties inside some groups, beyond chance, in standard deviations."""
+    """A layer's edges inside some groups, beyond chance, in standard deviations."""
 
     found: float
     possible: float  # if all were inside, or for a repelling layer none
@@ -35,17 +35,17 @@ class Agreement(NamedTuple):
 
     @property
     def is_lacking(self) -> bool:
-        """Few ties cannot reach a clear agreement, so half of what they could is enough."""
+        """Few edges cannot reach a clear agreement, so half of what they could is enough."""
         return self.found < min(_DEVIATIONS, self.possible / 2)
 
 
 def agreement_with(
-    backend: Backend, ties: Ties, labels: Int32s, within: Integers | None = None
+    backend: Backend, edge_counts: EdgeCounts, labels: Int32s, within: Integers | None = None
 ) -> Agreement:
     """Compare a layer with groups that were found without it.
 
     Nodes alone in their group say nothing and are left out. With `within`, which gives a larger
-    community for each group, only the ties inside those count, and chance is taken there.
+    community for each group, only the edges inside those count, and chance is taken there.
     """
     is_group = sizes_of(backend, labels) > 1
     if within is None:
@@ -54,13 +54,13 @@ def agreement_with(
         parents = within
 
     def sum_inside(bounds: Int32s) -> Int64s:
-        by_node = backend.inside_weights(ties.level, bounds)
+        by_node = backend.inside_weights(edge_counts.level, bounds)
         return backend.sum_masses(by_node.reshape(-1, 1), labels, len(is_group))
 
     regions = relabelled(backend, np.where(is_group, parents, -1), labels)
     in_region, in_group = backend.download_all([sum_inside(regions), sum_inside(labels)])
-    degrees = in_region[:, 0] * is_group / ties.unit
-    inside = (in_group[:, 0] * is_group / ties.unit).sum() / 2
+    degrees = in_region[:, 0] * is_group / edge_counts.unit
+    inside = (in_group[:, 0] * is_group / edge_counts.unit).sum() / 2
     totals = np.bincount(parents, degrees)
     chance = np.bincount(parents, degrees**2) / np.maximum(totals, 1e-9) ** 2
     expected = (chance * totals).sum() / 2
@@ -68,7 +68,7 @@ def agreement_with(
     if variance < 1e-9:
         return Agreement(0.0, 0.0)
     deviation = math.sqrt(variance)
-    if ties.attracts:
+    if edge_counts.attracts:
         return Agreement((inside - expected) / deviation, (totals.sum() / 2 - expected) / deviation)
     return Agreement((expected - inside) / deviation, expected / deviation)
 
@@ -84,29 +84,29 @@ class Screening:
 
     def __init__(self, search: Search) -> None:
         self._search = search
-        self._ties = search.layers.ties
-        self._groups: dict[Ties, Int32s] = {}
-        self._evidence: dict[Ties, float] = {}
+        self._ties = search.layers.edge_counts
+        self._groups: dict[EdgeCounts, Int32s] = {}
+        self._evidence: dict[EdgeCounts, float] = {}
 
-    def alone(self, layer: Ties) -> Search:
+    def alone(self, layer: EdgeCounts) -> Search:
         return self._search.on([layer])
 
-    def groups(self, layer: Ties) -> Int32s:
+    def groups(self, layer: EdgeCounts) -> Int32s:
         if layer not in self._groups:
             self._groups[layer] = self._search.groups_of(layer)
         return self._groups[layer]
 
-    def own_gain(self, layer: Ties) -> float:
+    def own_gain(self, layer: EdgeCounts) -> float:
         return float(self.alone(layer).layers.gains(self.groups(layer))[0])
 
-    def is_clear(self, layer: Ties) -> bool:
+    def is_clear(self, layer: EdgeCounts) -> bool:
         """Return whether a layer's own groups save more than it takes to state them."""
         return compression(self.alone(layer), self.groups(layer)) > 0
 
-    def _agreement(self, layer: Ties, judge: Ties) -> Agreement:
+    def _agreement(self, layer: EdgeCounts, judge: EdgeCounts) -> Agreement:
         return agreement_with(self._search.backend, layer, self.groups(judge))
 
-    def _is_backed(self, source: Ties) -> bool:
+    def _is_backed(self, source: EdgeCounts) -> bool:
         """Return whether a source agrees with another layer, or is too small to be judged."""
         is_refuted = False
         for judge in self._ties:
@@ -118,7 +118,7 @@ class Screening:
             if verdict.is_opposed and not source.attracts:
                 return True  # Its pairs lie inside those groups, which is a reason to divide them.
             if judge.is_of_graph and not verdict.is_lacking:
-                return True  # Only the graph may vouch for few ties, or chance would often do.
+                return True  # Only the graph may vouch for few edges, or chance would often do.
             is_refuted |= verdict.is_lacking
         if not is_refuted:
             return True
@@ -127,14 +127,14 @@ class Screening:
             self._agreement(layer, source).is_clear for layer in self._ties if layer.is_of_graph
         )
 
-    def _stands_out(self, layer: Ties) -> bool:
+    def _stands_out(self, layer: EdgeCounts) -> bool:
         if not (layer.attracts and layer.roots):
             return False
         if layer not in self._evidence:
             self._evidence[layer] = weigh_evidence(self.alone(layer), self.groups(layer))
         return self._evidence[layer] > 0
 
-    def _rejected(self) -> list[Ties]:
+    def _rejected(self) -> list[EdgeCounts]:
         """List the sources that agree with nothing, but for clear ones beside a faint graph."""
         sources = [layer for layer in self._ties if layer.roots and not layer.is_of_graph]
         rejected = [source for source in sources if not self._is_backed(source)]
@@ -146,7 +146,7 @@ class Screening:
         # No other layer has communities, so there was nothing for these to agree with.
         return [source for source in rejected if not self._stands_out(source)]
 
-    def _is_faint(self, graph: Ties, sources: list[Ties]) -> bool:
+    def _is_faint(self, graph: EdgeCounts, sources: list[EdgeCounts]) -> bool:
         """Return whether the graph has no communities, and says little of a source's clear ones."""
         if self.is_clear(graph):
             return False

@@ -11,9 +11,9 @@ from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.polish import Likeliest, ModelForm
 from cpu_fallback.contracts.rules import derive_key
+from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._aggregation.fusion import fuse, modularity_problem, terms_of
 from gpu_bipolar._aggregation.problem import Problem
-from gpu_bipolar._aggregation.ties import Ties
 from gpu_bipolar._common.checkpoint import StepCache
 from gpu_bipolar._common.labels import by_size, entropy, sizes_of
 from gpu_bipolar._common.options import Method, Options
@@ -29,9 +29,9 @@ from gpu_bipolar._detection.score import Candidate, score
 from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.multiplex import Multiplex
 
-# Below this many ties, polish cannot learn any rates, and only rates the nodes.
+# Below this many edges, polish cannot learn any rates, and only rates the nodes.
 # Origin: a guess; with fewer, it broke up chains of small cliques.
-_FEWEST_TIES = 50
+_FEWEST_EDGES = 50
 # The pace is quick above so many entries of M, where a node counts as 16. It costs about 0.02 of
 # AMI on the labelled sets. Origin: the usual pace takes up to about ten seconds there.
 _LARGE_WORK = 1 << 21
@@ -66,7 +66,7 @@ class Search:
     layers: Layers  # those of M and of the score
     seed: int
     cache: StepCache
-    polish_only: tuple[Ties, ...] = ()
+    polish_only: tuple[EdgeCounts, ...] = ()
     is_nested: bool = False  # some layer sees several communities as one
 
     @property
@@ -76,18 +76,18 @@ class Search:
     @property
     def _steps(self) -> StepCache:
         signs = [
-            [(layer.layer_sign.layer, layer.layer_sign.sign) for layer in ties]
-            for ties in (self.layers.ties, self.polish_only)
+            [(layer.layer_sign.layer, layer.layer_sign.sign) for layer in edge_counts]
+            for edge_counts in (self.layers.edge_counts, self.polish_only)
         ]
         return self.cache.within(signs, self.seed)
 
-    def on(self, ties: Sequence[Ties]) -> "Search":
+    def on(self, edge_counts: Sequence[EdgeCounts]) -> "Search":
         """Return the search on some of the layers."""
-        return replace(self, layers=self.layers.only(ties))
+        return replace(self, layers=self.layers.only(edge_counts))
 
     @cached_property
     def problem(self) -> Problem:
-        problem = fuse(self.multiplex, terms_of(self.layers.ties))
+        problem = fuse(self.multiplex, terms_of(self.layers.edge_counts))
         return replace(problem, rules=self.multiplex.rules)
 
     def keeping_rules(self, labels: Int32s, resolution: float) -> Int32s:
@@ -98,20 +98,20 @@ class Search:
         return by_size(self.backend, self.backend.upload(on_host))
 
     @cached_property
-    def tied_nodes(self) -> Int32s:
-        return self.layers.tied_nodes()
+    def linked_nodes(self) -> Int32s:
+        return self.layers.linked_nodes()
 
-    def tied_sizes(self, labels: Int32s) -> Integers:
-        """Count the nodes of each community that have an attracting tie."""
-        return sizes_of(self.backend, self.backend.compose(labels, self.tied_nodes))
+    def linked_sizes(self, labels: Int32s) -> Integers:
+        """Count the nodes of each community that have an attracting edge."""
+        return sizes_of(self.backend, self.backend.compose(labels, self.linked_nodes))
 
     def candidate(self, resolution: float, labels: Int32s) -> Candidate:
         with timed("score"):
             sizes = sizes_of(self.backend, labels)
             count = len(sizes)
             gains = self.layers.gains(labels, count)
-            if len(self.tied_nodes) < len(labels):
-                sizes = self.tied_sizes(labels)
+            if len(self.linked_nodes) < len(labels):
+                sizes = self.linked_sizes(labels)
             singletons = int(np.count_nonzero(sizes == 1))
             return Candidate(resolution, labels, count, gains, entropy(sizes), singletons)
 
@@ -126,7 +126,7 @@ class Search:
             if self.layers.traits is None:
                 return QUICK
             return QUICK_WITH_FEATURES
-        if any(layer.roots for layer in self.layers.given_ties):
+        if any(layer.roots for layer in self.layers.given_counts):
             return USUAL
         return FOR_FEATURES
 
@@ -140,11 +140,11 @@ class Search:
         steps = self._steps.within(resolution, options.method)
         return steps.keep("run", lambda: [labels_of_run(problem, options)])[0]
 
-    def groups_of(self, ties: Ties) -> Int32s:
+    def groups_of(self, edge_counts: EdgeCounts) -> Int32s:
         """Cluster one attracting layer as it is, which spares building its M."""
-        problem = modularity_problem(self.backend, ties.level)
+        problem = modularity_problem(self.backend, edge_counts.level)
         options = Options(seed=self.seed)
-        steps = self.cache.within(ties.layer_sign.layer, self.seed)
+        steps = self.cache.within(edge_counts.layer_sign.layer, self.seed)
         return steps.keep("groups", lambda: [labels_of_run(problem, options)])[0]
 
     @cached_property
@@ -171,14 +171,14 @@ class Search:
         return steps.keep("merge", merge, labels)[0]
 
     @property
-    def _polished_ties(self) -> list[Ties]:
-        return [*self.polish_only, *self.layers.ties]
+    def _polished_counts(self) -> list[EdgeCounts]:
+        return [*self.polish_only, *self.layers.edge_counts]
 
     def _new_polisher(self, nested: bool, traits: TraitModel | None = None) -> Polisher:
-        ties = self._polished_ties
-        repelling = tuple(at for at, layer in enumerate(ties) if not layer.attracts)
+        edge_counts = self._polished_counts
+        repelling = tuple(at for at, layer in enumerate(edge_counts) if not layer.attracts)
         form = ModelForm(one_rate_across=not nested, repelling=repelling)
-        return Polisher(self.backend, ties, traits, form, self.multiplex.rules)
+        return Polisher(self.backend, edge_counts, traits, form, self.multiplex.rules)
 
     @cached_property
     def _usual_polisher(self) -> Polisher:
@@ -198,7 +198,7 @@ class Search:
         self, labels: Int32s, steps: Steps, *, nested: bool = False, keep_all: bool = False
     ) -> Polished:
         """Polish; with `nested`, some layer may see several communities as one."""
-        ties = self._polished_ties
+        edge_counts = self._polished_counts
         nested |= self.is_nested
 
         def polish() -> list[AnyArray]:
@@ -210,9 +210,9 @@ class Search:
         cache = self._steps.within(steps, nested, keep_all)
         communities, votes, numbers = cache.keep("polish", polish, labels)
         rounds, *strengths = numbers.tolist()
-        names = dict.fromkeys(layer.name for layer in ties)
+        names = dict.fromkeys(layer.name for layer in edge_counts)
         likeliest = Likeliest(communities, votes)
-        if sum(len(layer.level.targets) for layer in ties) < 2 * _FEWEST_TIES:
+        if sum(len(layer.level.targets) for layer in edge_counts) < 2 * _FEWEST_EDGES:
             put_first(likeliest, self.backend.xp.arange(len(labels)), labels)
         return Polished(likeliest, dict(zip(names, strengths, strict=True)), int(rounds))
 

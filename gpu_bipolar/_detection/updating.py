@@ -1,7 +1,7 @@
 """`detect` from the communities of an earlier run.
 
 Modularity at the earlier resolution places the new nodes, and proposes splits and merges. The
-score of `detect` must agree to each. Polish moves the nodes whose ties have changed.
+score of `detect` must agree to each. Polish moves the nodes whose edges have changed.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from gpu_bipolar._detection.search import Search
 
 # Origin of these: guesses.
 _LARGE_STEPS = Steps(warm_up=2, votes=8)  # Few nodes are out of place.
-_CLEARLY_BETTER = 1.15  # times the score, for another scale; `best_of` takes 5% as a tie
+_CLEARLY_BETTER = 1.15  # times the score, for another scale; `best_of` takes 5% as equal
 _WORTH_A_NEW_RUN = 1.05  # times the score, at the same scale
 
 
@@ -33,11 +33,11 @@ def _worth_by_community(search: Search, labels: Int32s, reference: Int32s) -> Fl
     backend = search.backend
     layers = search.layers
     before = search.candidate(1.0, backend.upload(reference))
-    weights = layer_weights([before.gains], len(search.tied_nodes))
+    weights = layer_weights([before.gains], len(search.linked_nodes))
     on_backend = backend.upload(labels)
     tallies = layers.tallies(on_backend)
     gains = gains_by_community(layers, on_backend, tallies, layers.tallies(before.labels), weights)
-    tied = labels[backend.download(search.tied_nodes)]
+    tied = labels[backend.download(search.linked_nodes)]
     shares = np.bincount(tied, minlength=len(gains)) / len(tied)
     entropies = -shares * np.log(np.maximum(shares, 1 / len(tied)))
     return gains - max(score(before, weights), 0.0) * entropies
@@ -76,9 +76,9 @@ def update_communities(
     is_due = updater.due_nodes(labels)
     if keeps_count:
         is_due &= np.bincount(labels, ~changes.is_new)[labels] == 0
-    if is_due.any() and len(search.tied_nodes):
+    if is_due.any() and len(search.linked_nodes):
         labels = _approved(search, labels, updater.recluster(labels, is_due), changes.is_new)
-    if changes.has_losses and changes.are_known and not keeps_count and len(search.tied_nodes):
+    if changes.has_losses and changes.are_known and not keeps_count and len(search.linked_nodes):
         parts = updater.connected(labels, changes.is_touched)
         labels = _approved(search, labels, parts, changes.is_new)
 
@@ -111,7 +111,7 @@ class Verdict(NamedTuple):
 def compare_with(new_run: Detection, result: Candidate) -> Verdict:
     """Judge an update by a new run on the same layers."""
     best = new_run.choice.candidate
-    nodes = len(new_run.screened.search.tied_nodes)
+    nodes = len(new_run.screened.search.linked_nodes)
     weights = layer_weights([other.gains for other in (result, best, *new_run.candidates)], nodes)
     rival = nearest_scale(new_run, result)
     ours = score(result._replace(steadiness=rival.steadiness), weights)

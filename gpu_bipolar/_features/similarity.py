@@ -1,4 +1,4 @@
-"""Node data as a source: each node is tied to the nodes most like it."""
+"""Node data as a source: each node is linked to the nodes most like it."""
 
 import re
 from collections.abc import Sequence
@@ -110,7 +110,7 @@ def find_similar(
     job: JobSoFar | None = None,
     nodes: Ids | None = None,
 ) -> Similarity:
-    """Read node data, and tie each node to its nearest neighbours. `nodes` are the graph's."""
+    """Read node data, and link each node to its nearest neighbours. `nodes` are the graph's."""
     from gpu_bipolar._io.roles.features import load_features
 
     features = load_features(given, reading, options.id_column, nodes)

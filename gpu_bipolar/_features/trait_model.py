@@ -14,16 +14,16 @@ from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers, each
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.features import HeldTraits
 from cpu_fallback.contracts.matrices import Level
-from cpu_fallback.contracts.polish import LOG_UNIT, TIE_WEIGHT
+from cpu_fallback.contracts.polish import EDGE_WEIGHT, LOG_UNIT
 from cpu_fallback.rows import from_scipy, offsets_of, pieces
 from gpu_bipolar._inputs.multiplex import Traits
 
 _MOST_CELLS = 1 << 22  # of the table of traits by community
 
-# A node's ten neighbours repeat its features, so together they count as two ties.
-# Origin: from 0 to 5 ties were tried. Below 2, small blobs dissolve; above 3, the profile fields
+# A node's ten neighbours repeat its features, so together they count as two edges.
+# Origin: from 0 to 5 edges were tried. Below 2, small blobs dissolve; above 3, the profile fields
 # of amherst overrule its graph.
-NEIGHBOUR_WEIGHT = TIE_WEIGHT // 5
+NEIGHBOUR_WEIGHT = EDGE_WEIGHT // 5
 
 
 def _prior(totals: Floats) -> Floats:
@@ -110,7 +110,7 @@ class TraitModel:
 
     def level(self) -> Level:
         offsets, indices, values = from_scipy(self._counts)
-        weights = np.rint(values * (self._weight * TIE_WEIGHT)).astype(np.int64)
+        weights = np.rint(values * (self._weight * EDGE_WEIGHT)).astype(np.int64)
         return Level(offsets[:-1], offsets[1:], indices, weights, np.empty((0, 1), np.int64))
 
     def likely(self, labels: Int32s, communities: int) -> Int64s:

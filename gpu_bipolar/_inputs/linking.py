@@ -100,10 +100,12 @@ def check_rules(
         chains = _Chains(nodes, must, extended)
         chain = chains.shortest(broken, sizes[groups[broken[0]]])
         if len(chain) == 1:
-            raise InputError(f"cannot_link parts {chains.spelled(chain)} from itself; remove that")
+            raise InputError(
+                f"cannot_link separates {chains.spelled(chain)} from itself; remove that"
+            )
         linker = "must_link" if max(chain) < size else "must_link or fixed"
         raise InputError(
-            f"cannot_link parts {chains.spelled([chain[0], chain[-1]], ' and ')}, but {linker} "
+            f"cannot_link separates {chains.spelled([chain[0], chain[-1]], ' and ')}, but {linker} "
             f"joins them: {chains.spelled(chain)}. Remove one of these pairs; "
             f"{broken.shape[1]:,} of cannot_link's are contradicted in all"
         )

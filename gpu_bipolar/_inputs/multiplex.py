@@ -151,7 +151,7 @@ class Multiplex:
     notes: list[str] = field(default_factory=list)
     backend: Backend = field(default_factory=NumpyBackend)  # what holds the matrices
     source_only_nodes: int = 0  # the last nodes, which only sources know
-    revised: bool = False  # some F is not what release ab4dae9 made of the same input
+    revised: bool = False  # some F is not what the first release made of the same input
     rules: PairRules = NO_RULES
     must_link: Int32s = field(default_factory=lambda: NO_PAIRS)  # as it was given
     readings: dict[str, dict[str, object]] = field(default_factory=dict)  # of each input, by name

@@ -88,7 +88,7 @@ def oriented(backend: Backend, layer: Layer, listed: Csr, nodes: Ids) -> Layer:
     if totals.smallest < 0:
         raise InputError(
             f"{layer.name} has negative weights, which the {layer.orientation} objective cannot "
-            "take; give those ties as a negative source"
+            "take; give those edges as a negative source"
         )
     scale = math.ldexp(1.0, 60 - math.frexp(totals.positive)[1])
     leaving, entering = (

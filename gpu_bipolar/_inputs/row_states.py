@@ -1,4 +1,4 @@
-"""What a result remembers of each node's ties, so that an update can tell which have changed."""
+"""What a result remembers of each node's edges, so that an update can tell which have changed."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _ROLE_NUMBERS = {"graph": 0, "positive": 1, "negative": 2, "signed": 3, "M": 4}
 class RowStates(NamedTuple):
     """By node, on the host. The names are those of a saved result's columns."""
 
-    checksum: Int64s  # 32 bits, of its ties in all layers: their weights and their ends' ids
+    checksum: Int64s  # 32 bits, of its edges in all layers: their weights and their ends' ids
     # It also covers the node's features, and its pairs in `must_link` and `cannot_link`.
     ties: Int64s  # their number
     pending: Int64s  # its changes since its community was last reclustered

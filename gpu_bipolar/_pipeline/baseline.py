@@ -21,7 +21,7 @@ from gpu_bipolar._results.record import Record
 
 # Origin of both: guesses.
 _FEW_SHARED = 0.1  # of either's nodes
-# After so many changes, as a share of the counted ties, an update is compared with a new run.
+# After so many changes, as a share of the counted edges, an update is compared with a new run.
 # That bounds the cost of comparing by a run for each such share.
 _UNCHECKED_SHARE = 0.1
 _SAME_QUALITY = 1e-12

@@ -11,8 +11,8 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import RANKS
 from cpu_fallback.rows import neighbourhoods
+from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._aggregation.problem import Problem
-from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.labels import agreement, by_size, relabelled, renamed, sizes_of
 from gpu_bipolar._common.node_ids import examples
@@ -79,15 +79,15 @@ def _polish(
 ) -> Int32s:
     """Polish the labels and record the outcome in `part`. Leiden's communities stay connected."""
     backend = multiplex.backend
-    ties = count_ties(multiplex)
+    edge_counts = count_edges(multiplex)
     has_count = options.n_communities is not None
-    polisher = Polisher(backend, ties, rules=multiplex.rules)
+    polisher = Polisher(backend, edge_counts, rules=multiplex.rules)
     polished = polisher.polish(labels, pinned, options.seed, keep_all=has_count)
     if is_held is not None:
         hold_back(backend, polished.likeliest, polished.rounds, labels, is_held, multiplex.rules)
     labels = polished.labels
     if options.method == "leiden" and len(labels):
-        attracting = [layer.level for layer in ties if layer.attracts]
+        attracting = [layer.level for layer in edge_counts if layer.attracts]
         parts = connected_parts(
             backend, attracting, labels, backend.upload(pinned), multiplex.rules
         )
@@ -116,8 +116,8 @@ def _attracted_components(backend: Backend, level: Level) -> tuple[Int32s, Int32
     return parts, np.unique(ends[:, (weights > 0) & (ends[0] != ends[1])])
 
 
-def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, best: Hierarchy) -> None:
-    """Warn of nodes that positive sources tie to another component of the graph."""
+def _warn_of_sources_across(multiplex: Multiplex, problem: Problem, best: Hierarchy) -> None:
+    """Warn of nodes that positive sources link to another component of the graph."""
     size = len(multiplex.nodes)
     if not (multiplex.evidence("positive") and size):
         return
@@ -140,7 +140,7 @@ def _warn_of_ties_across(multiplex: Multiplex, problem: Problem, best: Hierarchy
     is_stranded[size - multiplex.source_only_nodes :] = False  # they were reported as they came
     if is_stranded.any():
         warn(
-            f"the sources tie {np.count_nonzero(is_stranded):,} nodes "
+            f"the sources link {np.count_nonzero(is_stranded):,} nodes "
             f"({examples(multiplex.nodes[is_stranded][:4])}) to others that the graph leaves "
             f"apart. {WIDEN_ADVICE}"
         )
@@ -248,7 +248,7 @@ def conclude(
     if not options.n_communities:
         _warn_if_all_alone(multiplex, problem, best)
     if options.candidates == "graph":
-        _warn_of_ties_across(multiplex, problem, best)
+        _warn_of_sources_across(multiplex, problem, best)
     optimised = by_size(backend, best.labels(backend, size))
     is_update = is_held is not None
     labels = _merge_as_asked(multiplex, problem, options, optimised, pinned, is_update=is_update)

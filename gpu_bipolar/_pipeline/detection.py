@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.polish import TIE_WEIGHT
+from cpu_fallback.contracts.polish import EDGE_WEIGHT
+from gpu_bipolar._aggregation.edge_counts import EdgeCounts, count_edges
 from gpu_bipolar._aggregation.fusion import terms_of, with_one_resolution
 from gpu_bipolar._aggregation.thinning import thin
-from gpu_bipolar._aggregation.ties import Ties, count_ties
 from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage, StageInMemory, StepCache
 from gpu_bipolar._common.errors import warn
@@ -34,9 +34,9 @@ from gpu_bipolar._pipeline.loading import identify_inputs, load_layers
 from gpu_bipolar._pipeline.runner import Runner
 from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.partition import Partition
-from gpu_bipolar._results.record import TOO_FEW_TIES_NOTE, Recipe
+from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTE, Recipe
 
-# The work for each tie and trait, in runs of Louvain; it decides when a GPU pays.
+# The work for each edge and trait, in runs of Louvain; it decides when a GPU pays.
 # Origin: about that of a large graph. A small one takes more, but in steps too small for a GPU.
 _EFFORT = 16
 _RELATIONS = 4  # whose memory it needs. Origin: peaks on the GPU emulator.
@@ -59,7 +59,7 @@ def _load(
         sources.append(Source("positive", name, features))
     options = replace(call.options, candidates="all")
     given = load_layers(replace(call, sources=sources, options=options))
-    # Its M is signed, and it also holds each layer as counts of ties.
+    # Its M is signed, and it also holds each layer as counts of edges.
     given = replace(given, keeps_negative_pairs=True, relations=_RELATIONS)
     given = associate_measures(given, sources, call.shapley, call.placement, checkpoint)
     if not (features and features.space):
@@ -70,7 +70,7 @@ def _load(
     rows = np.arange(traits.counts.shape[0])
     lacking = size - len(rows)
     if lacking:
-        warn(f"{layer.name} has no row for {lacking:,} of the nodes; only their ties place them")
+        warn(f"{layer.name} has no row for {lacking:,} of the nodes; only their edges place them")
     places = rows if layer.positions is None else layer.positions
     spread = sparse.csr_array((np.ones(len(rows)), (places, rows)), shape=(size, len(rows)))
     return given, traits._replace(counts=spread @ traits.counts)
@@ -97,7 +97,7 @@ class _Job:
     def _without_nodes(self, multiplex: Multiplex) -> _Outcome:
         part = self._blank_result(multiplex)
         nobody = multiplex.backend.upload(NO_PINS)
-        polisher = Polisher(multiplex.backend, count_ties(multiplex))
+        polisher = Polisher(multiplex.backend, count_edges(multiplex))
         adopt(part, multiplex.backend, polisher.polish(nobody, NO_PINS, 0), nobody)
         part.evidence = 0.0
         part._scales = [None]
@@ -112,23 +112,29 @@ class _Job:
         if self.baseline is not None or multiplex.in_shards:  # Shards do not outlast the job.
             states = row_states(multiplex, self.traits)
         multiplex, emptied = thin(multiplex)
-        ties = count_ties(multiplex, TIE_WEIGHT if self.traits is None else NEIGHBOUR_WEIGHT)
-        layers = Layers(backend, ties, self.traits)
+        edge_counts = count_edges(
+            multiplex, EDGE_WEIGHT if self.traits is None else NEIGHBOUR_WEIGHT
+        )
+        layers = Layers(backend, edge_counts, self.traits)
         offered = Search(multiplex, layers, self.options.seed, StepCache(backend, self.stage))
         count = self.options.n_communities
         if self.baseline is None or states is None:
-            outcome = self._record(multiplex, ties, detect_in(offered, count), emptied)
+            outcome = self._record(multiplex, edge_counts, detect_in(offered, count), emptied)
             outcome.part._states = states
             return outcome
         update = update_detection(offered, self.baseline, states, count)
-        outcome = self._record(multiplex, ties, update.found, [*emptied, *update.warnings])
+        outcome = self._record(multiplex, edge_counts, update.found, [*emptied, *update.warnings])
         outcome.part._states = update.states
         outcome.part._unchecked = update.unchecked
         outcome.part.notes += update.notes
         return outcome
 
     def _record(
-        self, multiplex: Multiplex, ties: list[Ties], found: Detection, doubts: list[str]
+        self,
+        multiplex: Multiplex,
+        edge_counts: list[EdgeCounts],
+        found: Detection,
+        doubts: list[str],
     ) -> _Outcome:
         backend = multiplex.backend
         search, set_aside, notes = found.screened
@@ -147,16 +153,18 @@ class _Job:
             None if scale is result else backend.download(scale.labels) for scale in found.scales
         ]
         # A layer that was set aside took no part in polish, so its strength is zero.
-        part.strengths = {layer.name: polished.strengths.get(layer.name, 0.0) for layer in ties}
+        part.strengths = {
+            layer.name: polished.strengths.get(layer.name, 0.0) for layer in edge_counts
+        }
 
         warnings = [*doubts, *set_aside]
         part.notes = [*multiplex.notes, *warnings, *notes]
         if found.evidence <= 0 and is_too_small_to_tell(search):
-            part.notes.append(TOO_FEW_TIES_NOTE)
+            part.notes.append(TOO_FEW_EDGES_NOTE)
         elif found.evidence <= 0:
             warnings.append(_NO_EVIDENCE)
         part.notes.append(note)
-        return _Outcome(part, terms_of(search.layers.ties), warnings)
+        return _Outcome(part, terms_of(search.layers.edge_counts), warnings)
 
     def solve_with_steps(self, multiplex: Multiplex) -> tuple[_Outcome, Stage]:
         return self.solve(multiplex), self.stage

@@ -83,9 +83,12 @@ def update_detection(
 def _without_overruled_features(screened: Screened, baseline: Baseline) -> Screened:
     """Set the features aside if the earlier run did. Only a whole scan can judge them."""
     search = screened.search
-    if search.layers.traits is None or search.layers.ties[-1].name not in baseline.idle_layers:
+    if (
+        search.layers.traits is None
+        or search.layers.edge_counts[-1].name not in baseline.idle_layers
+    ):
         return screened
-    return screened._replace(search=search.on(search.layers.given_ties))
+    return screened._replace(search=search.on(search.layers.given_counts))
 
 
 def _changes(search: Search, baseline: Baseline, states: RowStates) -> Changes:

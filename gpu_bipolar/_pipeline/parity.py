@@ -8,9 +8,9 @@ from scipy import sparse
 from cpu_fallback.contracts.arrays import each_array
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.games import Request
+from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._aggregation.fusion import fuse, terms_of
 from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold, thin
-from gpu_bipolar._aggregation.ties import count_ties
 from gpu_bipolar._association.pooling import Coalitions, Rival, pooled_shapley
 from gpu_bipolar._association.sampler import Sampling, pair_masses
 from gpu_bipolar._backends.self_check import Case, random_layer
@@ -68,15 +68,15 @@ def _detection(backend: Backend) -> list[object]:
     rng = np.random.default_rng(0)
     call = Call.of({"graph": random_layer(size, 0, (66,)), "positive": random_layer(size, 1)})
     multiplex = symmetrise(load_layers(call), backend)
-    ties = count_ties(multiplex)
+    edge_counts = count_edges(multiplex)
     traits = Traits(sparse.csr_array(rng.poisson(0.2, (size, 12)), dtype=float), 0.9)
-    found: list[object] = [backend.checksum(fuse(multiplex, terms_of(ties)).level)]
+    found: list[object] = [backend.checksum(fuse(multiplex, terms_of(edge_counts)).level)]
     rest = pairs_by_fold(thin(multiplex).multiplex, Fold(1, 0, 5), inside=False)
     found += each_array(backend.download, rest.matrices[0])
     for count in (5, 35):
-        polisher = Polisher(backend, ties, TraitModel(backend, traits, count))
+        polisher = Polisher(backend, edge_counts, TraitModel(backend, traits, count))
         start = backend.upload(np.arange(size, dtype=np.int32) % count)
-        found.append(backend.download(backend.inside_weights(ties[0].level, start)))
+        found.append(backend.download(backend.inside_weights(edge_counts[0].level, start)))
         found += each_array(
             backend.download, polisher.polish(start, NO_PINS, 0, Steps(3, 2)).likeliest
         )
@@ -89,7 +89,7 @@ def _polish_of_a_hub(backend: Backend) -> list[object]:
     size = 1100
     multiplex = symmetrise(load_layers(Call.of({"graph": random_layer(size, 0, (1090,))})), backend)
     start = backend.upload(np.arange(size, dtype=np.int32) % 40)
-    polished = Polisher(backend, count_ties(multiplex)).polish(start, NO_PINS, 0, Steps(1, 1))
+    polished = Polisher(backend, count_edges(multiplex)).polish(start, NO_PINS, 0, Steps(1, 1))
     return list(backend.download_all(polished.likeliest))
 
 
@@ -107,7 +107,7 @@ def _redrawing(backend: Backend) -> list[object]:
     graph[36, [0, 12]] = 1
     multiplex = symmetrise(load_layers(Call.of({"graph": graph})), backend)
     start = backend.upload(np.arange(37, dtype=np.int32) // 12 % 3)
-    polished = Polisher(backend, count_ties(multiplex)).polish(start, NO_PINS, 0, Steps(2, 9))
+    polished = Polisher(backend, count_edges(multiplex)).polish(start, NO_PINS, 0, Steps(2, 9))
     return [*backend.download_all(polished.likeliest), *polished.strengths.values()]
 
 

@@ -1,4 +1,4 @@
-"""A map of the largest communities: where each disc lies, and which ties are drawn."""
+"""A map of the largest communities: where each disc lies, and which edges are drawn."""
 
 import colorsys
 from collections.abc import Sequence
@@ -57,13 +57,13 @@ def _weights(evidence: Sequence[Evidence], labels: Integers, count: int, attract
     weights = np.zeros((count, count))
     for layer in evidence:
         if layer.attracts == attracts:
-            weights += block_weights(layer.ties, labels, count + 1)[:count, :count]
+            weights += block_weights(layer.edges, labels, count + 1)[:count, :count]
     np.fill_diagonal(weights, 0)
     return weights
 
 
 def _strongest(weights: Floats) -> Floats:
-    """Keep each community's strongest ties."""
+    """Keep each community's strongest edges."""
     lines_a_disc = 2 if len(weights) <= _FEW_DISCS else 1
     is_kept = np.zeros(weights.shape, bool)
     strongest = np.argsort(-weights, axis=1, kind="stable")[:, :lines_a_disc]
@@ -77,7 +77,7 @@ def _radii(sizes: Integers) -> Floats:
 
 
 def _laid_out(radii: Floats, pulls: Floats) -> Places:
-    """Let ties pull and all discs push, within the rectangle. The last steps only part discs."""
+    """Let edges pull and all discs push, within the rectangle. The last steps only push."""
     count = len(radii)
     turns = np.arange(count)
     # The start is a spiral with the golden angle, which spreads points evenly.
@@ -136,7 +136,7 @@ def lay_out_map(evidence: Sequence[Evidence], labels: Integers) -> CommunityMap:
     caption += " Area shows size, but for the smallest."
     lines = _lines(places, positive, attracts=True) + _lines(places, negative, attracts=False)
     if lines:
-        caption += " Each has its strongest positive ties in blue"
+        caption += " Each has its strongest positive edges in blue"
         caption += ", and negative ones in red dashes." if negative.any() else "."
     return CommunityMap(places, radii, lines, height, caption)
 

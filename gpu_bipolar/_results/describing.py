@@ -29,7 +29,7 @@ class Description(NamedTuple):
 
     ids: Integers
     sizes: Integers
-    cohesion: Floats  # NaN if there are no ties, or they are unknown
+    cohesion: Floats  # NaN if there are no edges, or they are unknown
     members: Ids  # of all those communities, one after the other
     bounds: Integers  # of each one's members
     traits: list[list[str]]

@@ -1,4 +1,4 @@
-"""A drawing of a small network, with its positive and negative ties."""
+"""A drawing of a small network, with its positive and negative edges."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -24,17 +24,17 @@ _MOST_NAMED = 80
 
 
 def _ties(part: Record) -> list[Floats]:
-    """Return dense A, positive and negative ties, each scaled to at most 1."""
+    """Return dense A, positive and negative edges, each scaled to at most 1."""
     multiplex = part._data()[0]
-    ties = np.zeros((3, len(part.labels), len(part.labels)))
+    links = np.zeros((3, len(part.labels), len(part.labels)))
     for layer, matrix in zip(multiplex.layers, symmetric_layers(multiplex), strict=True):
         rows, columns, weights = pairs_of(matrix)
         negative = (weights < 0) | (layer.role == "negative")
         kinds = np.where(negative, 2, int(layer.role != "graph"))
         np.add.at(
-            ties, (kinds, rows, columns), np.abs(weights) / (np.abs(weights).max(initial=0) or 1)
+            links, (kinds, rows, columns), np.abs(weights) / (np.abs(weights).max(initial=0) or 1)
         )
-    return [np.triu(kind, 1) / (kind.max() or 1) for kind in ties]
+    return [np.triu(kind, 1) / (kind.max() or 1) for kind in links]
 
 
 def places_of(labels: Integers) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
@@ -69,11 +69,11 @@ def draw_network(part: Record) -> "Figure":
         ("positive", _ATTRACTING, "solid", 1.8),
         ("negative", _REPELLING, "dashed", 1.4),
     ]
-    for ties, (name, colour, style, width) in zip(_ties(part), styles, strict=True):
-        if ties.any():
-            widths = width * (0.25 + 0.75 * ties[ties > 0]) * min(1, 6 / np.sqrt(len(points)))
+    for links, (name, colour, style, width) in zip(_ties(part), styles, strict=True):
+        if links.any():
+            widths = width * (0.25 + 0.75 * links[links > 0]) * min(1, 6 / np.sqrt(len(points)))
             lines = LineCollection(
-                list(points[np.argwhere(ties)]),
+                list(points[np.argwhere(links)]),
                 colors=colour,
                 linestyles=style,
                 linewidths=widths,

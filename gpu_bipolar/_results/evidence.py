@@ -20,7 +20,7 @@ class Evidence(NamedTuple):
     name: str
     layer: str
     attracts: bool
-    ties: Pairs  # without loops
+    edges: Pairs  # without loops
     sampled: bool
 
 
@@ -53,14 +53,16 @@ def gather_evidence(given: Multiplex) -> list[Evidence]:
             if -1 in signs:
                 suffix = " (positive)" if sign > 0 else " (negative)"
             attracts = sign > 0 and layer.role != "negative"
-            ties = Pairs(rows, columns, sign * weights)
-            found.append(Evidence(layer.name + suffix, layer.name, attracts, ties, sampled))
-    return [layer for layer in found if len(layer.ties.rows)]
+            edges = Pairs(rows, columns, sign * weights)
+            found.append(Evidence(layer.name + suffix, layer.name, attracts, edges, sampled))
+    return [layer for layer in found if len(layer.edges.rows)]
 
 
-def inside_share(ties: Pairs, labels: Integers) -> float:
+def inside_share(edges: Pairs, labels: Integers) -> float:
     """Return the share of weight inside communities."""
-    return float(ties.weights[labels[ties.rows] == labels[ties.columns]].sum() / ties.weights.sum())
+    return float(
+        edges.weights[labels[edges.rows] == labels[edges.columns]].sum() / edges.weights.sum()
+    )
 
 
 def _heaviest(first: Integers, second: Integers, weights: Floats) -> list[Dissent]:
@@ -73,27 +75,27 @@ def _heaviest(first: Integers, second: Integers, weights: Floats) -> list[Dissen
 
 def dissent(layer: Evidence, labels: Integers) -> tuple[list[Dissent], list[Dissent]]:
     """Find where a layer disagrees most: by community, in shares of its weight, and by node."""
-    rows, columns, weights = layer.ties
+    rows, columns, weights = layer.edges
     against = (labels[rows] == labels[columns]) != layer.attracts
     rows = rows[against]
     columns = columns[against]
     weights = weights[against]
-    by_community = _heaviest(labels[rows], labels[columns], weights / layer.ties.weights.sum())
+    by_community = _heaviest(labels[rows], labels[columns], weights / layer.edges.weights.sum())
     return by_community, _heaviest(rows, columns, weights)
 
 
-def block_weights(ties: Pairs, labels: Integers, count: int) -> Floats:
+def block_weights(edges: Pairs, labels: Integers, count: int) -> Floats:
     """Return the shares of weight among the first communities; the last block holds all others."""
-    first, second = (np.minimum(labels[ends], count - 1) for ends in ties[:2])
-    cells = np.bincount(first * count + second, ties.weights, count * count).reshape(count, count)
+    first, second = (np.minimum(labels[ends], count - 1) for ends in edges[:2])
+    cells = np.bincount(first * count + second, edges.weights, count * count).reshape(count, count)
     return (cells + cells.T) / (2 * cells.sum())
 
 
 def loyalty(evidence: list[Evidence], labels: Integers) -> Floats:
-    """Return the share of each node's attracting ties that stay inside its community."""
+    """Return the share of each node's attracting edges that stay inside its community."""
     inside, total = np.zeros((2, len(labels)))
     for layer in evidence:
-        rows, columns, weights = layer.ties
+        rows, columns, weights = layer.edges
         weights = weights / weights.sum() * layer.attracts
         for ends in (rows, columns):
             total += np.bincount(ends, weights, len(labels))

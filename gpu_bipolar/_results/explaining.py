@@ -15,13 +15,13 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.matrices import on_cpu, problem_of
 from gpu_bipolar._results.record import Record
 
-_NAMED_TIES = 3
+_NAMED_EDGES = 3
 _LONGEST_NAME = 40
 
 
 @dataclass(frozen=True, repr=False)
 class Explanation(metaclass=PublicType):
-    """What ties a node to its community, and to a rival. It prints as a short text.
+    """What links a node to its community, and to a rival. It prints as a short text.
 
     Attributes
     ----------
@@ -29,7 +29,7 @@ class Explanation(metaclass=PublicType):
         The node's id, and its community.
     rival : int or None
         The community that it would cost least to join, or that of the other node. None if the
-        node has no tie to another.
+        node has no edge to another.
     cost : float
         The quality that is lost if it moves there, or without a rival if it stands alone. A
         negative cost is a gain.
@@ -52,10 +52,10 @@ class Explanation(metaclass=PublicType):
         lines = [f"To community {community}:"]
         width = max(len(_name(row["source"])) for row in self.sources)
         for row in self.sources:
-            ties = ", ".join(
+            edges = ", ".join(
                 f"{_name(node)} ({weight:.3g})" for node, weight in row[f"{side}_ties"]
             )
-            lines.append(f"  {_name(row['source']):{width}}  {row[side]:>8.4g}  {ties}".rstrip())
+            lines.append(f"  {_name(row['source']):{width}}  {row[side]:>8.4g}  {edges}".rstrip())
         return lines
 
     def __repr__(self) -> str:
@@ -127,7 +127,7 @@ def _source_rows(
             there = np.flatnonzero(
                 (labels[others] == community) & (others != node) & (weights != 0)
             )
-            strongest = there[np.argsort(-np.abs(weights[there]), kind="stable")[:_NAMED_TIES]]
+            strongest = there[np.argsort(-np.abs(weights[there]), kind="stable")[:_NAMED_EDGES]]
             names = part.nodes[others[strongest]].tolist()
             row[side] = float(weights[there].sum()) + 0.0
             row[f"{side}_ties"] = list(zip(names, weights[strongest].tolist(), strict=True))
@@ -148,7 +148,7 @@ def _notes_on_rules(
     parted = ends[::-1][ends == node]
     parted = np.unique(parted[labels[parted] == rival])
     if len(parted):
-        notes.append(f"cannot_link parts it from {examples(part.nodes[parted])} there.")
+        notes.append(f"cannot_link separates it from {examples(part.nodes[parted])} there.")
     return notes
 
 
@@ -170,7 +170,7 @@ def explain(part: Record, node: object, other: object) -> Explanation:
     if rival is None and is_reached.any():
         rival = int(np.where(is_reached, scores, -np.inf).argmax())
     there = 0.0 if rival is None else scores[rival]
-    # M is symmetric, so each tie counts twice.
+    # M is symmetric, so each edge counts twice.
     cost = 2 * float(scores[home] - there) / (problem.objective.divisor or 1.0)
     notes += _notes_on_rules(part, given, labels, position, rival)
     if cost < 0 and part.confidence is not None:

@@ -62,7 +62,7 @@ class Partition(Record, metaclass=PublicType):
         parts of 1.
     confidence : numpy.ndarray or None
         For each node, from 0 to 1. From ``polish``: its probability of being in its community.
-        From `detect`: that, lowered where its ties leave the community or other resolutions
+        From `detect`: that, lowered where its edges leave the community or other resolutions
         place it elsewhere; a rank, not a probability.
     scales : list of numpy.ndarray, or None
         From `detect`: the labels of up to five partitions, from few communities to many. One is
@@ -183,9 +183,9 @@ class Partition(Record, metaclass=PublicType):
 
         Examples
         --------
-        >>> ties = [(a, b) for a in range(40) for b in range(a) if a // 20 == b // 20]
+        >>> edges = [(a, b) for a in range(40) for b in range(a) if a // 20 == b // 20]
         >>> years = {node: {"year": 2008 + node // 20} for node in range(40)}
-        >>> gb.cluster(ties).describe(years)["traits"][0].as_py()
+        >>> gb.cluster(edges).describe(years)["traits"][0].as_py()
         ['year = 2008: 100%, against 50% overall']
         """
         return description_table(self, attributes)
@@ -320,7 +320,7 @@ class Partition(Record, metaclass=PublicType):
         Parameters
         ----------
         kind : {"auto", "matrices", "network", "communities"}
-            A, F⁺, F⁻ and M ordered by community; the nodes with their positive and negative ties;
+            A, F⁺, F⁻ and M ordered by community; the nodes with their positive and negative edges;
             or a map with a disc for each of the 40 largest communities. "auto" draws the network
             up to 60 nodes, and else the matrices.
 

@@ -1,4 +1,4 @@
-"""Write results. `loading` reads them again; docs/input-output.md states the format."""
+"""Write results. `loading` reads them again; docs/stored-formats.md states the format."""
 
 import html
 import json

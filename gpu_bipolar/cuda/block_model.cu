@@ -12,12 +12,12 @@ struct BlockModel {
     const i64* likely;
 };
 
-// One layer's weights by community, as ties.
+// One layer's weights by community, as edges.
 struct Column {
     const i64* weights;
     i64 stride;
 
-    HELPER double operator()(i64 item) const { return (double)weights[item * stride] / TIE_WEIGHT; }
+    HELPER double operator()(i64 item) const { return (double)weights[item * stride] / EDGE_WEIGHT; }
 };
 
 // One layer of Python's `Tally`.
@@ -49,9 +49,9 @@ struct Fitting {
             double gap = seen(item) - predicted(item);
             return gap * gap - counted * predicted(item);
         });
-        if (excess <= 0) return MOST_PRIOR_TIES;
+        if (excess <= 0) return MOST_PRIOR_EDGES;
         double squares = sum(count, [&](i64 item) { return predicted(item) * predicted(item); });
-        return fmin(fmax(counted * squares / excess, 1.0), MOST_PRIOR_TIES);
+        return fmin(fmax(counted * squares / excess, 1.0), MOST_PRIOR_EDGES);
     }
 };
 
@@ -152,7 +152,7 @@ HELPER void fit_layer(const Tally& tally, Column present, bool repels, bool one_
         const i64 cell = layer * tally.communities + community;
         model.bonus[cell] = (i64)(in_log_units(rate) - in_log_units(in_class));
         model.expected[cell] = (room.expected[kind] + (rate - in_class) * fraction(community)) * LOG_UNIT;
-        model.self_rate[cell] = (rate - across) / (pooled.total * TIE_WEIGHT) * LOG_UNIT;
+        model.self_rate[cell] = (rate - across) / (pooled.total * EDGE_WEIGHT) * LOG_UNIT;
     }
     __syncthreads();
 }

@@ -77,7 +77,7 @@ struct Group {
     }
 };
 
-// Sums a node's ties by community, in the table, and leaves in `by_class` its score for each class.
+// Sums a node's edges by community, in the table, and leaves in `by_class` its score for each class.
 template <int THREADS>
 HELPER void tally_ties(const Drawing& step, i64 place, const Table& table, Group<THREADS>& group) {
     const Level& stack = step.stack;
@@ -126,7 +126,7 @@ HELPER void tally_ties(const Drawing& step, i64 place, const Table& table, Group
     if (group.rank() == 0) table.insert(home, home_bonus, true, table.capacity);
 }
 
-// Adds to the `support` of a node's ties that of its traits, the prior and what chance expects.
+// Adds to the `support` of a node's edges that of its traits, the prior and what chance expects.
 HELPER double score_of(const Drawing& step, i64 node, int option, i64 support) {
     const bool is_home = option == step.labels[node];
     if (step.trait_rows) {

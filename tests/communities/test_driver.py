@@ -162,7 +162,7 @@ def test_a_sweep_meets_every_node_once(key, bits, size):
     [*SETTINGS, {"method": "leiden", "objective": "signed"}, {"polish": True, "restarts": 2}],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:.*next to no say")  # true of ψ = max
+@pytest.mark.filterwarnings("ignore:.*almost no influence")  # true of ψ = max
 def test_backends_and_thread_counts_agree(options):
     edges = 8_000 if options.get("polish") else 50_000
     graph, positive, negative = (

@@ -141,7 +141,7 @@ CHAIN = [(1, 2), (2, 3), (3, 4), (4, 5), (2, 5)]
     [
         (
             {"cannot_link": [(1, 4), (1, 5)]},
-            "parts 1 and 5, but must_link joins them: 1 – 2 – 5\\.",
+            "separates 1 and 5, but must_link joins them: 1 – 2 – 5\\.",
         ),
         ({"cannot_link": [(7, 7)]}, "7 from itself"),
         ({"fixed": {1: "x", 5: "y"}}, "pins 1 and 5 apart, but must_link joins them: 1 – 2 – 5"),
@@ -158,7 +158,7 @@ def test_contradictions_are_refused_with_their_chain(options, cause):
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"n_communities": 2}, "parted by cannot_link"), ({"min_size": 11}, "below min_size")],
+    [({"n_communities": 2}, "kept apart by cannot_link"), ({"min_size": 11}, "below min_size")],
 )
 def test_what_the_pairs_make_impossible_is_told(options, cause):
     with pytest.warns(gb.EvidenceWarning, match=cause):

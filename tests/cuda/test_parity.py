@@ -11,7 +11,7 @@ from benchmarks.graphs import planted, random_pairs, star
 from cpu_fallback.contracts.features import Ranking
 from cpu_fallback.contracts.polish import ModelForm, Step
 from cpu_fallback.numpy_kernels.backend import HOST
-from gpu_bipolar._aggregation.ties import count_ties
+from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._backends.self_check import agrees, random_layer
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._communities.levels import NO_PINS
@@ -61,7 +61,7 @@ def test_the_block_model_has_the_same_bits(cupy, communities, form):
     start = (order * communities // len(order)).astype(np.int32)
 
     def model_on(backend):
-        polisher = Polisher(backend, count_ties(symmetrise(load_layers(call), backend)), form=form)
+        polisher = Polisher(backend, count_edges(symmetrise(load_layers(call), backend)), form=form)
         chain = backend.chain(polisher._inputs, backend.upload(start), NO_PINS)
         for key in range(3):
             chain.advance(Step(key, True, False, surveys=True, is_optional=False, size_weight=0.7))
@@ -97,7 +97,7 @@ def test_the_block_model_has_the_same_bits(cupy, communities, form):
     ids=lambda options: "-".join(options),
 )
 @pytest.mark.filterwarnings(
-    "ignore:.*next to no say", "ignore:.*there are 5", "ignore:.*below min"
+    "ignore:.*almost no influence", "ignore:.*there are 5", "ignore:.*below min"
 )  # one is isolated
 def test_options(cupy, options):
     assert_parity(GRAPH, **options)

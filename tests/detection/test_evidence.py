@@ -53,7 +53,7 @@ def test_faint_groups_pass_by_their_hidden_ties():
 def test_a_graph_too_small_to_tell_gets_a_note():
     part = gb.detect(random_pairs(25, 60))
     assert part.evidence <= 0
-    assert any("too few ties to tell" in note for note in part.notes)
+    assert any("too few edges to tell" in note for note in part.notes)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_mutual_info_score, roc_auc_score
 import gpu_bipolar as gb
 from benchmarks.graphs import planted_with_sources
 from benchmarks.labelled import is_placed_rightly
-from gpu_bipolar._aggregation.ties import count_ties
+from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._communities.merging import Links
 from gpu_bipolar._detection.gains import Layers, NetGain
@@ -31,7 +31,7 @@ NESTED = blocks(0.5, 0, truth=TEAMS).maximum(blocks(0.1, 0.004, 1, DEPARTMENTS))
 def layers_of(graph, negative, traits=None):
     call = Call.of({"graph": graph, "negative": negative, "positive": []})
     multiplex = symmetrise(load_layers(call), call.placement.cpu_backend())
-    return Layers(multiplex.backend, count_ties(multiplex), traits)
+    return Layers(multiplex.backend, count_edges(multiplex), traits)
 
 
 def test_the_gain_is_the_log_likelihood_ratio_of_a_planted_partition():

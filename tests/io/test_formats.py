@@ -50,7 +50,7 @@ def test_objects_as_graph_and_as_source(form):
     assert_same_result(gb.cluster(TRIANGLES, [OBJECTS[form]]), gb.cluster(TRIANGLES, [TRIANGLES]))
 
 
-@pytest.mark.filterwarnings("ignore:the sources tie 1 nodes")
+@pytest.mark.filterwarnings("ignore:the sources link 1 nodes")
 def test_graph_objects_keep_their_nodes():
     graph = nx.MultiGraph([((1, 1), "b"), ("b", (1, 1))])
     graph.add_node(frozenset())

@@ -59,7 +59,7 @@ def test_a_first_line_with_the_sizes_of_two_sides(write, format):
 @pytest.mark.parametrize("name", [str, "gene{}".format])
 def test_one_score_before_the_ends(write, header, name):
     rows = [(0.001 + at / 100, name(a), name(b)) for at, (a, b) in enumerate(THIRDS_GRAPH)]
-    with pytest.raises(gb.InputError, match="unclear which columns hold the ends"):
+    with pytest.raises(gb.InputError, match="unclear which columns hold the endpoints"):
         gb.read(write(lines(*header, *rows)))
 
 

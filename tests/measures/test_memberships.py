@@ -88,7 +88,7 @@ def test_a_heavy_group_does_not_silence_its_measure():
 
 def test_a_source_with_no_say_is_reported():
     faint = (GROUPS.T @ GROUPS > 0) * 1e-5
-    with pytest.warns(gb.EvidenceWarning, match="next to no say"):
+    with pytest.warns(gb.EvidenceWarning, match="almost no influence"):
         part = gb.cluster(GRAPH, [GRAPH, faint])
     assert list(part.shares.values())[-1] < 1e-3
 
@@ -96,7 +96,7 @@ def test_a_source_with_no_say_is_reported():
 def test_a_negative_measure_that_changes_few_conflicts_is_reported():
     positive = measures.Mobius(GROUPS)
     negative = measures.Mobius(GROUPS[:2500], np.r_[np.full(5, 8.0), np.ones(2495)])
-    with pytest.warns(gb.EvidenceWarning, match="next to no say"):
+    with pytest.warns(gb.EvidenceWarning, match="almost no influence"):
         gb.cluster(GRAPH, positive, negative)
 
 

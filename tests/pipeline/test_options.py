@@ -73,7 +73,7 @@ def test_polish_improves_a_hard_model():
     assert np.mean(after) > max(np.mean(before) + 0.15, 0.85)
 
 
-@pytest.mark.filterwarnings("ignore:the sources tie 1 nodes")
+@pytest.mark.filterwarnings("ignore:the sources link 1 nodes")
 def test_polish_learns_each_sources_strength():
     (graph, truth), good, weak, noise = (
         planted(12_000, mixing=mixing, layer=layer, seed=2)

@@ -165,7 +165,10 @@ def test_an_explanation_names_each_sources_ties():
         ("foes", 0, -1),
     ]
     assert "  graph           3  b (2), a (1)" in str(found).splitlines()
-    assert found.notes == ["must_link holds it with 'b'.", "cannot_link parts it from 'f' there."]
+    assert found.notes == [
+        "must_link holds it with 'b'.",
+        "cannot_link separates it from 'f' there.",
+    ]
     assert "a is in the same community." in part.explain("c", "a").notes
     for node in ("z", [1], 7):
         with pytest.raises(gb.InputError, match="has no node"):

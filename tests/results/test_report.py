@@ -85,9 +85,9 @@ def test_it_tells_where_sources_disagree(tmp_path):
     sources = {"friends": [("a", "b", 0.3), ("c", "e", 0.1)]}, {"foes": [("d", "f"), ("a", "e")]}
     text = text_of(gb.cluster(TRIANGLES, *sources, objective="signed", gamma=0.9, seed=4), tmp_path)
     assert re.search(r"friends together \S+ 75.0%", text)
-    assert re.search(r"friends It ties .*: 0 and 1 \(25.0%\)\. Its heaviest .*: c – e", text)
-    assert re.search(r"foes It parts .*: 1 \(50.0%\)\. Its heaviest .*: d – f", text)
-    assert "Ties inside c 0" in text
+    assert re.search(r"friends It links .*: 0 and 1 \(25.0%\)\. Its heaviest .*: c – e", text)
+    assert re.search(r"foes It separates .*: 1 \(50.0%\)\. Its heaviest .*: d – f", text)
+    assert "EdgeCounts inside c 0" in text
     assert "gamma=0.9" in text and "seed=4" in text and f"gpu-bipolar {gb.__version__}" in text
 
 

@@ -158,8 +158,9 @@ def _refuse_rival(table: Table, ends: list[int], rival: tuple[int, int]) -> Inpu
     # In "node layer node layer weight", the column after the second end is a layer again.
     weights = numbers[1:2] if rival == (0, 2) and table.header is None else numbers[:1]
     return InputError(
-        f"{table.name}: it is unclear which columns hold the ends. With {advice(rival, weights)} "
-        f"the first edges are {table.preview([*rival, *weights])}; by position, columns "
+        f"{table.name}: it is unclear which columns hold the endpoints. "
+        f"With {advice(rival, weights)} the first edges are "
+        f"{table.preview([*rival, *weights])}; by position, columns "
         f"{table.title(ends[0])} and {table.title(ends[1])} would give {table.preview(ends)}. "
         "Set `source`, `target` and `weight`; for a column of layers, use `read_layers` (--layer)"
     )
@@ -287,8 +288,8 @@ def _warn_of_two_spellings(table: Table, ends: list[int]) -> None:
     if len(pairs) > max(2, _LEAST_RESPELLED * min(len(first), len(second))):
         one, other = min(pairs)
         warn(
-            f"{table.name}: its ends are spelled in two ways, such as {one!r} and {other!r}, which "
-            "are kept as two nodes. Spell them the same if they are one"
+            f"{table.name}: its endpoints are spelled in two ways, such as {one!r} and {other!r}, "
+            "which are kept as two nodes. Spell them the same if they are one"
         )
 
 

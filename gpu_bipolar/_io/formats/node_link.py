@@ -163,7 +163,7 @@ def _ids_used_by(ends: list[Any], possible: list[list[Any]]) -> list[Any] | None
 def _ends_by_place(ends: list[int], ids: list[Any]) -> list[Any]:
     """Old D3 names the ends by their places in the list of nodes."""
     if any(type(node) is int for node in ids) and ids != list(range(len(ids))):
-        raise ValueError("its ends could be ids or places in the list of nodes; make them ids")
+        raise ValueError("its endpoints could be ids or places in the list of nodes; make them ids")
     return [ids[end] for end in ends]
 
 

@@ -22,7 +22,7 @@ from gpu_bipolar._results.evidence import (
     inside_share,
     loyalty,
 )
-from gpu_bipolar._results.record import TOO_FEW_TIES_NOTE, Record
+from gpu_bipolar._results.record import Record
 from gpu_bipolar._results.saving import REPORT_ENDINGS, check_output
 
 # How much the page shows of each thing. Origin: guesses, which keep it short.
@@ -102,7 +102,7 @@ def _layer(part: Record, layer: Evidence, labels: Integers) -> dict[str, Any]:
     return layer._asdict() | {
         "share": (part.shares or {}).get(layer.layer),
         "strength": (part.strengths or {}).get(layer.name),
-        "inside": inside_share(layer.ties, labels),
+        "inside": inside_share(layer.edges, labels),
         "communities": communities,
         "pairs": pairs,
     }
@@ -115,7 +115,7 @@ def _drawing(evidence: list[Evidence], labels: Integers) -> dict[str, Any]:
     points = np.column_stack([places.real, places.imag]).round(1)
     lines = []
     for layer in evidence[:_MAPS]:
-        rows, columns, weights = layer.ties
+        rows, columns, weights = layer.edges
         heaviest = np.argsort(-weights, kind="stable")[:_DRAWN_TIES]
         ends = np.unique(np.sort(np.column_stack([rows, columns])[heaviest]), axis=0)
         if not layer.attracts:
@@ -129,7 +129,7 @@ def _drawing(evidence: list[Evidence], labels: Integers) -> dict[str, Any]:
 def _shades(layer: Evidence, labels: Integers, count: int) -> Floats:
     """Shade each block by its weight for its pairs of nodes."""
     sizes = np.bincount(np.minimum(labels, count - 1))
-    density = block_weights(layer.ties, labels, count) / np.outer(sizes, sizes)
+    density = block_weights(layer.edges, labels, count) / np.outer(sizes, sizes)
     return np.sqrt(np.minimum(density / np.quantile(density[density > 0], 0.97), 1)).round(2)
 
 
@@ -141,7 +141,7 @@ def _doubts(part: Record, evidence: list[Evidence], labels: Integers) -> dict[st
         measure = "stability"
         values = part.stability
     elif evidence and not any(layer.sampled for layer in evidence):
-        measure = "ties inside"
+        measure = "edges inside"
         values = loyalty(evidence, labels)
     else:
         return None
@@ -181,7 +181,7 @@ def _described(found: Description) -> list[dict[str, Any]]:
 def _verdict(part: Record, labels: Integers) -> dict[str, Any] | None:
     """Say whether the communities stand out from chance; None if that is unknown."""
     evidence = part.evidence
-    is_too_small = TOO_FEW_TIES_NOTE in part.notes
+    is_too_small = any(note.startswith("there are too few") for note in part.notes)
     if evidence is None:
         if part._find_evidence is None or not len(labels):
             return None
