@@ -19,7 +19,7 @@ NAT = EDGE_WEIGHT * LOG_UNIT  # the score of one unit of log-likelihood
 # A node is settled if its community leads by this much: it would leave once in 400 draws.
 SETTLED = 6.0 * NAT
 RANKS = 3  # a node's likeliest communities that are reported
-MOST_DRIFT = 0.01  # of the nodes, which may move before the next survey. Origin: a guess.
+MOST_DRIFT = 0.01  # of the nodes, which may move before the next survey.
 TINY_TOTAL = 1e-9  # stands for a total of zero, in a divisor
 MOST_PRIOR_EDGES = 1e12  # stands for infinitely many
 PENALISED_RATE = 0.36787944117144233  # 1/e, at which each edge costs a nat

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.features import UNIT, HeldTraits, Nearest, Ranking, Rows
 
-# A batch has so many products, or if that is more so many rows. Origin: set by hand.
+# A batch has so many products, or if that is more so many rows.
 _BATCH_CELLS = 1 << 20
 _FEWEST_ROWS = 8
 

@@ -23,7 +23,6 @@ from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._groups import Grouped
 from gpu_bipolar.measures._masses import above_diagonal
 
-# Origin of these: set by hand, and not measured one by one.
 # Groups are expanded into their pairs, smallest first: this many, and one a membership.
 _FREE_PAIRS = 1 << 22
 # F has outliers if its maximum is this many times the median of the players' strongest edges.

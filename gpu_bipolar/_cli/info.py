@@ -17,7 +17,7 @@ from gpu_bipolar._io.roles.labels import read_labels
 from gpu_bipolar._io.roles.network import load_layers_of, load_network
 from gpu_bipolar._io.vocabulary import end_columns
 
-_LARGEST_TRIED = 1 << 25  # bytes. Origin: a guess.
+_LARGEST_TRIED = 1 << 25  # bytes.
 
 
 def _counts(network: Network) -> dict[str, int]:

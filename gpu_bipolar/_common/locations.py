@@ -24,7 +24,7 @@ _URL = re.compile(
 )
 _MANGLED = re.compile(r"(s3a?|gc?s|abfss?|az|hdfs|https?):/[^/]", re.I)
 _CHAINED = re.compile(r"[a-z][a-z0-9+.-]+(://[^\[]*)?::(.*::)?[a-z][a-z0-9+.-]+://", re.I)
-# Seconds before each new try of a read. Origin: a guess.
+# Seconds before each new try of a read.
 _PAUSES = (0.2, 1.0)
 _ARROW_SCHEMES = ("s3", "gs", "gcs", "hdfs", "viewfs", "abfs", "abfss", "file")
 

@@ -18,7 +18,6 @@ from gpu_bipolar._communities.merging import Links, merge_down
 from gpu_bipolar._communities.parted_merging import merge_keeping_pairs
 
 # Small components count toward the number only if they leave most of it to the rest.
-# Origin: a guess.
 _ISLAND_SHARE = 1 / 3
 
 

@@ -24,7 +24,6 @@ from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.pair_rules import NOTHING_APART, Apart, are_among
 from gpu_bipolar._communities.levels import LevelState
 
-# Origin of these: guesses.
 _NODES_PER_BATCH = 1 << 15  # whose rows are on the host at a time
 _SUB_ROUNDS = 8
 _MOST_SWEEPS = 12

@@ -19,7 +19,6 @@ from gpu_bipolar._common.pair_rules import Apart
 _FEWEST_PAIRS = 1 << 15
 _PAIRS_PER_COMMUNITY = 8
 # A round makes this share of the merges that remain, so that their losses are nearly up to date.
-# Origin: a guess, not measured.
 _ROUND_SHARE = 1 / 3
 
 

@@ -19,9 +19,9 @@ from gpu_bipolar._common.pair_rules import NO_RULES, PairRules
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._features.trait_model import TraitModel
 
-_CLEAR_VOTES = 0.9  # Origin: a guess.
+_CLEAR_VOTES = 0.9
 
-_FEWEST_VOTES = 8  # from these on, polish ends once every node is settled. Origin: a guess.
+_FEWEST_VOTES = 8  # from these on, polish ends once every node is settled.
 _FREE_FORM = ModelForm()
 _NOTHING = np.empty(0, np.int64)
 _NO_TRAITS = Level(_NOTHING, _NOTHING, np.empty(0, np.int32), _NOTHING, np.empty((0, 1), np.int64))

@@ -24,7 +24,6 @@ from gpu_bipolar._communities.connected import quotient
 from gpu_bipolar._communities.counts import check_count_fits, least_size
 from gpu_bipolar._communities.restarts import Start, labels_of_run
 
-# Origin of all these: set by hand, and not measured one by one.
 _FACTORS = [2 ** (step / 4) for step in range(-8, 9)]  # times the usual resolution
 _COMPARED_STEPS = 2  # between two runs that are compared, which is a 30% lower resolution
 _CLEAR = 0.75  # the adjusted Rand index from which two such runs are a plateau

@@ -35,10 +35,10 @@ _SURE_SHARE = 0.1  # Without checksums, it takes both this share and the deviati
 # A part may also leave if it has under this share of the edges that chance gives.
 _LOOSE_SHARE = 0.5
 # A community is reclustered once its changes are this share of its edges. A node counts with at
-# most so many edges, since a checksum tells only that some have changed. Origin: guesses.
+# most so many edges, since a checksum tells only that some have changed.
 _DUE_SHARE = 0.05
 MOST_COUNTED_TIES = 10
-_SCREENED_FROM = 1 << 12  # nodes, of which a sweep first finds those that gain. Origin: a guess.
+_SCREENED_FROM = 1 << 12  # nodes, of which a sweep first finds those that gain.
 _MOST_MERGE_ROUNDS = 8  # Origin: a limit for rare inputs.
 
 

@@ -29,7 +29,7 @@ _NOISE_SAVING = 0.5
 _SCALE_GAP = 0.3
 _MOST_SCALES = 5
 _LEAST_SCALE_GAIN = 0.1  # of the result's. Origin: a guess, to pass over near-undivided ones.
-_WELL_SERVED = 0.9  # of a source's best gain. Origin: a guess.
+_WELL_SERVED = 0.9  # of a source's best gain.
 _NO_GAIN = 1e-9  # rounding error
 _LEAST_STEADINESS = 1e-3  # so that the gain decides where no runs agree
 

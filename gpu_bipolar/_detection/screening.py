@@ -15,7 +15,7 @@ from gpu_bipolar._detection.evidence import compression, weigh_evidence
 from gpu_bipolar._detection.search import Search
 
 _DEVIATIONS = 3.0  # above chance. Origin: the usual three-sigma rule.
-# A faint graph has less than this share of the agreement that it could. Origin: a guess.
+# A faint graph has less than this share of the agreement that it could.
 _FAINT = 0.25
 
 

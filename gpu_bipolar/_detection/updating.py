@@ -22,7 +22,6 @@ from gpu_bipolar._detection.score import Candidate, are_apart, layer_weights, sc
 from gpu_bipolar._detection.screening import Screened
 from gpu_bipolar._detection.search import Search
 
-# Origin of these: guesses.
 _LARGE_STEPS = Steps(warm_up=2, votes=8)  # Few nodes are out of place.
 _CLEARLY_BETTER = 1.15  # times the score, for another scale; `best_of` takes 5% as equal
 _WORTH_A_NEW_RUN = 1.05  # times the score, at the same scale

@@ -16,7 +16,6 @@ from gpu_bipolar._inputs.multiplex import Traits
 if TYPE_CHECKING:
     from gpu_bipolar._io.roles.features import Features
 
-# Origin of these: set by hand, and not measured one by one.
 _COUNTS_FROM = 20  # columns; fewer are measurements, however many zeros they have
 _CODE_LENGTH = 32  # a column with more categories gets random codes of this length
 _RANGES = 4  # of a column of numbers, with equally many nodes each

@@ -19,7 +19,6 @@ _COVERED = 0.96  # the fraction of the probes' neighbours that the visited lists
 _PAIRS_PER_VISIT = 2000  # a point's visit to a list costs as much as so many comparisons
 _VISITS_PER_TASK = 1 << 19
 _POINTS_PER_TASK = 1 << 14
-# Origin of these: set by hand, and not measured one by one.
 _LINKS = 24  # the HNSW index's M,
 _BUILD_EFFORT = 64  # its efConstruction,
 _MOST_EFFORT = 1024  # and its highest efSearch

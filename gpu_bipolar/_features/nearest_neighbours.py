@@ -23,7 +23,6 @@ from gpu_bipolar._features.feature_space import Vectors
 
 Search: TypeAlias = Literal["auto", "exact", "approximate"]
 
-# Origin of these: set by hand, and not measured one by one.
 EXACT_NODES = 20_000
 _JITTER = 1e-6  # parts equal cosines at random, or the first rows would be everyone's neighbours
 _PROBES = 500  # nodes whose exact neighbours measure the recall

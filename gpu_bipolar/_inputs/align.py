@@ -29,7 +29,7 @@ from gpu_bipolar._inputs.symmetrise import ADDING_RULES
 # symmetric matrix if that can be built at once.
 ListForm: TypeAlias = Literal["columns", "directed", "symmetric"]
 
-_SAMPLED_WEIGHTS = 1000  # Origin: a guess.
+_SAMPLED_WEIGHTS = 1000
 _MEMBERSHIPS_ADVICE = (
     "If they are groups, give it as gpu_bipolar.measures.Memberships "
     "(--positive-measure memberships=FILE)"

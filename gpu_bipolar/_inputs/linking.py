@@ -14,7 +14,6 @@ from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import plain
 from gpu_bipolar._common.pair_rules import NO_PAIRS, NO_RULES, Apart, PairRules
 
-# Origin of both: guesses.
 _SEARCHED_PAIRS = 32  # contradictions among which the shortest chain is looked for
 _SHOWN_NODES = 24
 

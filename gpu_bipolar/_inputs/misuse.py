@@ -9,7 +9,6 @@ from cpu_fallback.rows import as_scipy
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 
-# Origin of these: guesses.
 _SAMPLED_NODES = 48
 _FEWEST_NODES = 10  # Among fewer, correlations come by chance.
 _COMPLETE = 0.9  # of the pairs

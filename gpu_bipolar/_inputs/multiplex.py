@@ -35,7 +35,7 @@ SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undire
 Orientation: TypeAlias = Literal["directed", "bipartite"]
 
 UNSIGNED_ROLES = ("positive", "negative")
-# These size the samples that estimate a layer's memory. Origin: guesses.
+# These size the samples that estimate a layer's memory.
 _PROBES = 8
 _PROBED_FROM = 1 << 12
 _SAMPLED = 1000

@@ -9,7 +9,6 @@ from cpu_fallback.contracts.arrays import DeviceArray, Int64s, to_host
 from cpu_fallback.contracts.matrices import Csr, Pending, Resident
 from cpu_fallback.rows import row_entries
 
-# Origin: guesses.
 _SAMPLED_NODES = 64
 _ROWS_AT_A_TIME = 1 << 20  # of a list on a device, whose memory may be nearly full
 

@@ -19,7 +19,6 @@ from gpu_bipolar._io.options import name_of
 from gpu_bipolar._results.aligning import read_earlier
 from gpu_bipolar._results.record import Record
 
-# Origin of both: guesses.
 _FEW_SHARED = 0.1  # of either's nodes
 # After so many changes, as a share of the counted edges, an update is compared with a new run.
 # That bounds the cost of comparing by a run for each such share.

@@ -17,7 +17,6 @@ from gpu_bipolar._io.roles.given_labels import GivenLabels
 from gpu_bipolar._io.roles.labels import open_labels
 from gpu_bipolar._results.record import Record
 
-# Origin: a guess.
 # A chain of equal overlaps takes a round for each link, so after these its order is hashed.
 _ROUNDS_IN_ORDER = 16
 

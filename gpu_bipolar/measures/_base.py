@@ -18,7 +18,6 @@ from gpu_bipolar._common.node_ids import examples, find, object_array, plain
 from gpu_bipolar._common.public_names import PublicType
 
 SLACK = 1e-9  # rounding that a check forgives
-# Origin of these: set by hand, and not measured one by one.
 _CELLS = 1 << 22  # of a batch of coalitions
 _CHECKED_EXACTLY = 12  # players
 _CHAINS = 16

@@ -33,9 +33,9 @@ from gpu_bipolar._io.vocabulary import (
 _SAMPLED_ROWS = 10_000
 _MOST_COLUMNS = 8  # that are considered
 _DECORATION = re.compile(r"^(@|0+(?=\d+$))")  # that one column may have, and the other lack
-_LEAST_RESPELLED = 0.25  # of a column's ids. Origin: a guess.
+_LEAST_RESPELLED = 0.25  # of a column's ids.
 _MOSTLY_EQUAL = 0.8  # Origin: a guess. A few edges may join two layers.
-# The signs of two kinds of node that are numbered apart. Origin of all four: guesses.
+# The signs of two kinds of node that are numbered apart.
 _MOST_ALIKE_COUNTS = 0.8  # One kind has at most this share of the other's nodes,
 _LEAST_USED_NUMBERS = 0.8  # both ends use this share of the lower numbers,
 _FEWEST_LOOPS = 3  # and so many rows have equal numbers,

@@ -20,7 +20,6 @@ from gpu_bipolar._io.vocabulary import (
     simplify,
 )
 
-# Origin of these: guesses.
 _PROBED_ROWS = 200  # rule most columns out before all rows are read
 _LEAST_SHARE = 0.5  # of the table's ids or of the known ones, whichever are fewer
 _LEAST_SHARE_OF_NUMBERS = 0.9  # where only the values tell, since measurements overlap by chance

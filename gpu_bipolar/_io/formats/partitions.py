@@ -24,7 +24,6 @@ _INFOMAP_CLU = re.compile(rb"(?:#[^\r\n]*\s+)*?# *node(?:_id)? (?:module|cluster
 _INFOMAP_TREE = re.compile(rb'(?:(?:#|path,flow,)[^\r\n]*\s+)*+(?=\d+(?::\d+)+[ ,][-+.\de]+[ ,]")')
 _TREE_ROW = r'^(?P<module>\d+)[:\d]+[ ,]\S+?[ ,]"(?P<name>.*)"(?:.*[ ,](?P<id>\d+))?\s*$'
 _GRADE = re.compile(r"\d*[.,]\d+|.*%")
-# Origin of both: guesses.
 _PROBED_BYTES = 1 << 16
 _MOSTLY = 0.9
 

@@ -29,7 +29,7 @@ from gpu_bipolar._io.vocabulary import (
 )
 
 _PROBED_ROWS = 200
-_FEWEST_TAGS = 20  # Fewer keys are attributes, which some nodes may lack. Origin: a guess.
+_FEWEST_TAGS = 20  # Fewer keys are attributes, which some nodes may lack.
 # The keys of pandas' to_dict and to_json, with orient="split" and "table".
 _SPLIT_KEYS = {"index", "columns", "data"}, {"index", "name", "data"}, {"columns", "data"}
 _TABLE_KEYS = {"schema", "data"}

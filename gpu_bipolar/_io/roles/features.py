@@ -37,9 +37,9 @@ from gpu_bipolar._io.vocabulary import (
     words_of,
 )
 
-_FEWEST_ROWS_PER_NODE = 1.25  # of a long table; fewer repeats are a mistake. Origin: a guess.
+_FEWEST_ROWS_PER_NODE = 1.25  # of a long table; fewer repeats are a mistake.
 _LISTED = 12  # columns of each kind that are named
-_LEAST_NAMED_COLUMNS = 0.5  # that are nodes, in a table with a column for each. Origin: a guess.
+_LEAST_NAMED_COLUMNS = 0.5  # that are nodes, in a table with a column for each.
 
 
 @dataclass

@@ -21,7 +21,7 @@ from gpu_bipolar._io.vocabulary import CELL_ERROR, MISSING_AMONG_NUMBERS
 # A name that already starts with apostrophes gets one more, so that the guard can be undone.
 _FORMULA = r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])"
 _INTEGER = r"^(0|-?[1-9]\d{0,18})$"
-_FEWEST_NUMBERS = 20  # among which a word stands out. Origin: a guess.
+_FEWEST_NUMBERS = 20  # among which a word stands out.
 _WHOLE_NUMBER = r"^((0|-?[1-9]\d{0,14})(\.0+)?|-?\d(\.\d+)?e\+(0\d|1[0-4]))$"
 
 

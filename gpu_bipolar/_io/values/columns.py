@@ -51,7 +51,6 @@ from gpu_bipolar._io.vocabulary import (
 )
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-# Origin of both: guesses.
 _MOST_TYPOS = 0.02  # of the cells; more words among numbers make a column of codes
 _PROBED_ROWS = 200
 

@@ -13,7 +13,6 @@ from gpu_bipolar._io.tables.table import Cells, is_text
 from gpu_bipolar._io.vocabulary import MISSING, words_of
 
 Kind: TypeAlias = Literal["numbers", "dates", "categories", "tags"]
-# Origin of these: guesses.
 _FEWEST_ASCENDING = 4, 8  # items and rows, from which ascending numbers are no coincidence
 _PROBED_ROWS = 200
 MOSTLY_FILLED = 2 / 3  # From this share of cells, one that is absent is missing and not zero.

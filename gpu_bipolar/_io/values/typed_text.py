@@ -58,11 +58,11 @@ _YEAR = r"(19|20)\d\d"
 _LIKE_A_DATE = (
     rf"^{_YEAR}\D{{1,3}}\d\d?\D{{1,3}}\d|^{_YEAR}\d{{4}}T|^\d\d?\D{{1,14}}(\d\d?\D)?{_YEAR}\b"
 )
-_SAMPLED_CELLS = 200  # cells that show what most are. Origin: a guess.
+_SAMPLED_CELLS = 200  # cells that show what most are.
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}(?:[,. ]\d{3})+(?:[.,]\d+)?$"
-# Tags recur at any place in a list, and the parts of "Paris, France" do not. Origin: a guess.
+# Tags recur at any place in a list, and the parts of "Paris, France" do not.
 _LEAST_MOVING_TAGS = 0.25
-# Names have these marks too, so they never split a cell. Origin of the numbers: guesses.
+# Names have these marks too, so they never split a cell.
 _DOUBTFUL_MARKS = "/", "&", r"\+", ":", r"\s+"
 _FEWEST_DOUBTFUL_LISTS = 5
 _LEAST_MOVING_WORDS = 0.5
