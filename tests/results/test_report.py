@@ -87,7 +87,7 @@ def test_it_tells_where_sources_disagree(tmp_path):
     assert re.search(r"friends together \S+ 75.0%", text)
     assert re.search(r"friends It links .*: 0 and 1 \(25.0%\)\. Its heaviest .*: c – e", text)
     assert re.search(r"foes It separates .*: 1 \(50.0%\)\. Its heaviest .*: d – f", text)
-    assert "EdgeCounts inside c 0" in text
+    assert "Edges inside c 0" in text
     assert "gamma=0.9" in text and "seed=4" in text and f"gpu-bipolar {gb.__version__}" in text
 
 
