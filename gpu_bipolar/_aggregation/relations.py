@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpu_fallback.contracts.arrays import ArrayModule, Floats
-from cpu_fallback.contracts.matrices import Combined, Formula
+from cpu_fallback.contracts.matrices import Blend, Combined, Formula
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.operators import (
     ArrayFunction,
@@ -136,6 +136,16 @@ class Relations:
     @property
     def has_sources(self) -> bool:
         return self.attracting is not None or self.repelling is not None
+
+    def sparse_m(self, blend: Blend, values: Sequence[Floats]) -> Floats:
+        """Evaluate M without its background, on the host, from the layers' values."""
+        graph = values[0]
+        total = blend.attract * np.maximum(graph, 0) - blend.repel * np.maximum(-graph, 0)
+        if self.attracting:
+            total += blend.positive * (self.attracting.evaluate(np, values) - self.background)
+        if self.repelling:
+            total -= blend.negative * self.repelling.evaluate(np, values)
+        return total
 
 
 def _through_theta(

@@ -75,16 +75,6 @@ def _warn_of_silent_layers(
         warn(f"{layer.name} has almost no influence: it makes {share:.2%} of M. {advice}")
 
 
-def _m_of(relations: Relations, blend: Blend, values: list[Floats]) -> Floats:
-    """Evaluate M on the layers' values."""
-    total = blend.attract * np.maximum(values[0], 0) - blend.repel * np.maximum(-values[0], 0)
-    if relations.attracting:
-        total = total + blend.positive * relations.attracting.evaluate(np, values)
-    if relations.repelling:
-        total = total - blend.negative * relations.repelling.evaluate(np, values)
-    return total
-
-
 @timed("shares")
 def measure_shares(
     multiplex: Multiplex, relations: Relations, blend: Blend
@@ -94,12 +84,12 @@ def measure_shares(
     if plan is None or plan.is_m or len(multiplex.layers) < 2:
         return None
     values = _sampled_values(multiplex)
-    whole = _m_of(relations, blend, values)
+    whole = relations.sparse_m(blend, values)
     changes = []
     for number in range(len(values)):
         without = list(values)
         without[number] = np.zeros(len(whole))
-        changes.append(np.abs(whole - _m_of(relations, blend, without)).sum())
+        changes.append(np.abs(whole - relations.sparse_m(blend, without)).sum())
     shares = np.array(changes) / (sum(changes) or 1)
     _warn_of_silent_layers(multiplex, relations, plan, values, shares)
     return {layer.name: float(share) for layer, share in zip(multiplex.layers, shares, strict=True)}

@@ -93,6 +93,15 @@ class Stage:
                 owner = f"{self.inputs} {step}"
                 np.savez(stream, *arrays, owner=owner, job=self.job, count=len(arrays))
 
+    def keep(self, step: str, compute: Callable[[], Sequence[AnyArray]]) -> Sequence[Any]:
+        """Load a step's arrays, or else compute them on the host and save them."""
+        kept = self.load(step)
+        if kept is not None:
+            return kept
+        arrays = compute()
+        self.save(step, arrays)
+        return arrays
+
 
 @dataclass(frozen=True)
 class StageInMemory(Stage):
@@ -147,12 +156,9 @@ class StepCache:
         if start is not None:
             start = self.backend.download(start)
         step = f"{kind}-{fingerprint(self.context, start)[:_STEP_DIGITS]}"
-        kept = self.stage.load(step)
-        if kept is not None:
-            return [self.backend.upload(array.copy()) for array in kept]
-        arrays = compute()
-        self.stage.save(step, [to_host(array).copy() for array in arrays])
-        return arrays
+        # The copies keep a later step from changing what a stage in memory holds.
+        kept = self.stage.keep(step, lambda: [to_host(array).copy() for array in compute()])
+        return [self.backend.upload(array.copy()) for array in kept]
 
 
 def _prepare(folder: str) -> list[str]:

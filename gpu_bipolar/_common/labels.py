@@ -85,6 +85,12 @@ class Contingency(NamedTuple):
             return 1.0
         return (pair_count(self.counts) - chance) / room
 
+    def normalised_mutual_information(self) -> float:
+        apart = entropy(self.row_sums) + entropy(self.column_sums)
+        if apart == 0:
+            return 1.0
+        return min(max(2 * (apart - entropy(self.counts)) / apart, 0.0), 1.0)
+
     def jaccard_indices(self) -> Floats:
         """Return the Jaccard index of each cell's two communities."""
         together = self.row_sums[self.rows] + self.column_sums[self.columns]
@@ -127,10 +133,7 @@ def entropy(sizes: Integers) -> float:
 
 
 def normalised_mutual_information(first: Integers, second: Integers) -> float:
-    apart = entropy(np.bincount(first)) + entropy(np.bincount(second))
-    if apart == 0:
-        return 1.0
-    return min(max(2 * (apart - entropy(Contingency.of(first, second).counts)) / apart, 0.0), 1.0)
+    return Contingency.of(first, second).normalised_mutual_information()
 
 
 def adjusted_rand_index(first: Int32s, second: Int32s, backend: LabelKernels = HOST) -> float:

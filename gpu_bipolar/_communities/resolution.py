@@ -196,12 +196,8 @@ def _search(problem: Problem, options: Options, start: Start | None) -> ChosenRe
 
 def kept_resolution(stage: Stage, search: Callable[[], ChosenResolution]) -> ChosenResolution:
     """Search, or take the outcome from the checkpoint."""
-    kept = stage.load("resolution")
-    if kept:
-        return ChosenResolution(float(kept[0]), kept[1].tolist())
-    resolution, notes = search()
-    stage.save("resolution", [np.array(resolution), np.array(notes, str)])
-    return ChosenResolution(resolution, notes)
+    resolution, notes = stage.keep("resolution", lambda: list(map(np.array, search())))
+    return ChosenResolution(float(resolution), notes.tolist())
 
 
 def choose_resolution(

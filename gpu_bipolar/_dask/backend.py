@@ -112,6 +112,10 @@ class ShardedBackend(NumpyKernels):
         """Call `_map`, and wait for the results."""
         return gather(self.client, self._map(futures, function, *more))
 
+    def _on_matrix(self, matrix: Csr, kernel: str, *arguments: object) -> Any:
+        futures = _remote(matrix.values).futures
+        return self._results(futures, shards.on_matrix, self._config, kernel, *arguments)
+
     def notes_of_workers(self) -> list[str]:
         """Open each worker's backend, and give what they have to say of it."""
         call = RemoteCall(WorkerConfig.notes, self._config)
@@ -151,6 +155,13 @@ class ShardedBackend(NumpyKernels):
                 running.append((rows, self._submit(shard, read(rows, held), remote.futures[shard])))
         for rows, future in running:
             whole[rows] = gather(self.client, [future])[0]
+
+    def _by_row(self, remote: Remote, futures: list[DaskFuture]) -> Int64s:
+        """Fetch a number for each row, from the array that its shard has computed."""
+        whole = np.empty(remote.cuts[-1, -1], np.int64)
+        computed = replace(remote, futures=futures)
+        self._fill(whole, computed, lambda rows, _: RemoteCall(getitem, rows))
+        return whole
 
     def matrix(self, split: list[DaskFuture], cuts: Integers) -> Csr:
         """Build a matrix from futures of `shuffle.split_by_row`."""
@@ -211,13 +222,12 @@ class ShardedBackend(NumpyKernels):
 
     def rewrite_rows(self, matrix: Csr, rewrite: Callable[[MatrixKernels, Csr], Csr]) -> Csr:
         given = _remote(matrix.values)
-        futures = self._map(given.futures, shards.rewrite_rows, self._config, rewrite)
+        futures = self._map(given.futures, shards.on_matrix, self._config, "rewrite_rows", rewrite)
         remote, _ = self._await_shards(futures, given.cuts)
         return Csr(matrix.offsets, remote, remote)
 
     def measure_rows(self, matrix: Csr, measure: Callable[[MatrixKernels, Csr], Floats]) -> Floats:
-        futures = _remote(matrix.values).futures
-        return np.sum(self._results(futures, shards.measure_rows, self._config, measure), axis=0)
+        return np.sum(self._on_matrix(matrix, "measure_rows", measure), axis=0)
 
     def quantise(self, pairs: Combined, blend: Blend, edges: Edges = "graph") -> Level:
         outputs = [
@@ -269,12 +279,11 @@ class ShardedBackend(NumpyKernels):
         for level in levels:
             spanning += self._with_labels(level, shards.spanning_links, sent)
         whole = reduce_tasks(self.client, RemoteCall(shards.join_links, size), spanning)
-        return gather(self.client, [submit(self.client, RemoteCall(shards.parts_of, size), whole)])[
-            0
-        ]
+        parts = submit(self.client, RemoteCall(shards.parts_of, size), whole)
+        return gather(self.client, [parts])[0]
 
     def rows_of(self, matrix: Csr, nodes: Integers) -> tuple[Integers, Integers, Floats]:
-        parts = self._results(_remote(matrix.values).futures, shards.rows_of, self._config, nodes)
+        parts = self._on_matrix(matrix, "rows_of", nodes)
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return rows, columns, values
 
@@ -324,11 +333,7 @@ class ShardedBackend(NumpyKernels):
         sent = send(self.client, keys)
         call = RemoteCall(shards.row_checksums, self._config)
         futures = [self._submit(at, call, shard, sent) for at, shard in enumerate(remote.futures)]
-        checksums = np.empty(matrix.size, np.int64)
-        self._fill(
-            checksums, replace(remote, futures=futures), lambda rows, _: RemoteCall(getitem, rows)
-        )
-        return checksums
+        return self._by_row(remote, futures)
 
     def digest(self, matrix: Csr) -> int:
         return sum(self._results(_remote(matrix.values).futures, shards.digest)) % 2**64
@@ -350,21 +355,19 @@ class ShardedBackend(NumpyKernels):
         remote, _ = self._await_shards(parts, cuts)
         return _level(remote, self.sum_masses(level.masses, labels, count))
 
-    def _sum_over_shards(self, level: Level, function: Callable[..., int]) -> int:
+    def _sum_over_shards(self, level: Level, kernel: str) -> int:
         futures = _remote(level.targets).futures
-        return sum(self._results(futures, function, self._config, _uniform_weight(level)))
+        return sum(
+            self._results(futures, shards.on_level, self._config, _uniform_weight(level), kernel)
+        )
 
     def loop_weight(self, level: Level) -> int:
-        return self._sum_over_shards(level, shards.loop_weight)
+        return self._sum_over_shards(level, "loop_weight")
 
     def inside_weights(self, level: Level, labels: Int32s) -> Int64s:
         remote = _remote(level.targets)
         futures = self._with_labels(level, shards.inside_weights, send(self.client, labels))
-        inside = np.empty(level.size, np.int64)
-        self._fill(
-            inside, replace(remote, futures=futures), lambda rows, _: RemoteCall(getitem, rows)
-        )
-        return inside
+        return self._by_row(remote, futures)
 
     def checksum(self, level: Level) -> int:
-        return self._sum_over_shards(level, shards.checksum) % 2**64
+        return self._sum_over_shards(level, "checksum") % 2**64

@@ -4,14 +4,14 @@ A shard is a whole n × n matrix in which the rows of other shards are empty. A 
 the masses of its own rows at most.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from cpu_fallback.components import components, links_inside
 from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers, each_array, to_host
-from cpu_fallback.contracts.backend import Backend, MatrixKernels
+from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Blend, Combined, Csr, Edges, Formula, Level
 from cpu_fallback.contracts.polish import BlockModel, Draws
 from cpu_fallback.numpy_kernels.backend import HOST
@@ -78,18 +78,10 @@ def combine(config: WorkerConfig, formula: Formula, shards: Sequence[Csr | Combi
     return backend.combine([each_array(backend.upload, as_csr(shard)) for shard in shards], formula)
 
 
-def rewrite_rows(
-    shard: Csr | Combined, config: WorkerConfig, rewrite: Callable[[MatrixKernels, Csr], Csr]
-) -> Csr:
+def on_matrix(shard: Csr | Combined, config: WorkerConfig, kernel: str, *arguments: object) -> Any:
+    """Run the worker's kernel of that name on the shard, as a matrix."""
     backend = config.open()
-    return backend.rewrite_rows(each_array(backend.upload, as_csr(shard)), rewrite)
-
-
-def measure_rows(
-    shard: Csr | Combined, config: WorkerConfig, measure: Callable[[MatrixKernels, Csr], Floats]
-) -> Floats:
-    backend = config.open()
-    return backend.measure_rows(each_array(backend.upload, as_csr(shard)), measure)
+    return getattr(backend, kernel)(each_array(backend.upload, as_csr(shard)), *arguments)
 
 
 def quantise(
@@ -127,14 +119,10 @@ def as_level(shard: Shard, backend: Backend, uniform: Int64s | None) -> Level:
     return each_array(backend.upload, Level(*entries, masses))
 
 
-def loop_weight(shard: Shard, config: WorkerConfig, uniform: Int64s | None) -> int:
+def on_level(shard: Shard, config: WorkerConfig, uniform: Int64s | None, kernel: str) -> Any:
+    """Run the worker's kernel of that name on the shard, as a level."""
     backend = config.open()
-    return backend.loop_weight(as_level(shard, backend, uniform))
-
-
-def checksum(shard: Shard, config: WorkerConfig, uniform: Int64s | None) -> int:
-    backend = config.open()
-    return backend.checksum(as_level(shard, backend, uniform))
+    return getattr(backend, kernel)(as_level(shard, backend, uniform))
 
 
 def contract(
@@ -193,16 +181,8 @@ def spanning_links(
     return spanning(np.concatenate(list(inside), axis=1), len(labels))
 
 
-def rows_of(
-    shard: Csr | Combined, config: WorkerConfig, nodes: Integers
-) -> tuple[Integers, Integers, Floats]:
-    backend = config.open()
-    return backend.rows_of(each_array(backend.upload, as_csr(shard)), nodes)
-
-
 def row_checksums(shard: Csr | Combined, keys: Int64s, config: WorkerConfig) -> Int64s:
-    backend = config.open()
-    return backend.row_checksums(each_array(backend.upload, as_csr(shard)), keys)
+    return on_matrix(shard, config, "row_checksums", keys)
 
 
 def digest(shard: Csr | Combined) -> int:

@@ -11,7 +11,7 @@ from cpu_fallback.contracts.rules import mix
 from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike
-from gpu_bipolar._common.labels import encode, selection
+from gpu_bipolar._common.labels import Contingency, encode, selection
 from gpu_bipolar._common.node_ids import examples, find
 from gpu_bipolar._io.roles.given_labels import GivenLabels
 from gpu_bipolar._io.roles.labels import open_labels
@@ -64,20 +64,11 @@ def _is_first(values: Integers) -> Bools:
     return first
 
 
-def _overlaps(now: Integers, then: Integers) -> tuple[Integers, Integers, Integers]:
-    """Return the pairs of a present and an earlier community that share nodes, and how many."""
-    keys = now.astype(np.int64)
-    keys <<= 32
-    keys |= then
-    keys.sort()
-    starts = run_starts(keys)
-    return keys[starts] >> 32, keys[starts] & 0xFFFFFFFF, np.diff(starts, append=len(keys))
-
-
 def match_communities(now: Integers, then: Integers, count: int) -> Integers:
     """Match each of `count` communities to an earlier one, or to -1, by their shared nodes."""
-    new, old, shared = _overlaps(now, then)
-    smaller_sizes = np.minimum(np.bincount(new, shared)[new], np.bincount(old, shared)[old])
+    table = Contingency.of(now, then)
+    new, old, shared = table.rows, table.columns, table.counts
+    smaller_sizes = np.minimum(table.row_sums[new], table.column_sums[old])
     alike = np.flatnonzero(2 * shared >= smaller_sizes)
     alike = alike[np.argsort(-shared[alike], kind="stable")]
     new = new[alike]

@@ -111,10 +111,9 @@ def _information_scores(table: Contingency) -> tuple[float, float]:
         return 1.0, 1.0
     if 1 in (len(rows), len(columns)):
         return 0.0, 0.0
-    mean_entropy = (entropy(rows) + entropy(columns)) / 2
-    mutual = max(2 * mean_entropy - entropy(table.counts), 0.0)
-    expected = expected_information(rows, columns)
-    return (mutual - expected) / (mean_entropy - expected), mutual / mean_entropy
+    nmi = table.normalised_mutual_information()
+    by_chance = 2 * expected_information(rows, columns) / (entropy(rows) + entropy(columns))
+    return (nmi - by_chance) / (1 - by_chance), nmi
 
 
 def _pair_scores(table: Contingency) -> tuple[float, float, float]:

@@ -1,20 +1,19 @@
 """The matrices and sums behind a result, computed again on request."""
 
 import importlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.arrays import ArrayModule, Floats, Integers
-from cpu_fallback.contracts.matrices import Blend, Csr, Formula
+from cpu_fallback.contracts.arrays import Integers
+from cpu_fallback.contracts.matrices import Csr, Formula
 from cpu_fallback.rows import as_scipy
 from gpu_bipolar._aggregation.fusion import LayerTerm, add_up, fuse, with_one_resolution
 from gpu_bipolar._aggregation.problem import Problem
-from gpu_bipolar._aggregation.relations import Relation, Relations, aggregate, make_plan
+from gpu_bipolar._aggregation.relations import Relation, aggregate, make_plan
 from gpu_bipolar._aggregation.theta import apply_theta, weigh
 from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._backends.placement import Placement
@@ -64,21 +63,11 @@ def _method_matrix(
             return sparse.csr_array((len(given.nodes),) * 2), 0.0
         relations = aggregate(multiplex, options)
         blend = weigh(multiplex, relations, options).blend
-        formula = Formula(partial(_sparse_part_of_m, relations, blend), needs_host=True)
+        formula = Formula(
+            lambda _, values: ([relations.sparse_m(blend, values)], None), needs_host=True
+        )
         pairs = multiplex.backend.combine(multiplex.matrices, formula)
     return as_scipy(pairs.first_output()).copy(), blend.positive * relations.background
-
-
-def _sparse_part_of_m(
-    relations: Relations, blend: Blend, xp: ArrayModule, values: Sequence[Floats]
-) -> tuple[list[Floats], None]:
-    graph = values[0]
-    total = blend.attract * xp.maximum(graph, 0) - blend.repel * xp.maximum(-graph, 0)
-    if relations.attracting:
-        total += blend.positive * (relations.attracting.evaluate(xp, values) - relations.background)
-    if relations.repelling:
-        total -= blend.negative * relations.repelling.evaluate(xp, values)
-    return [total], None
 
 
 def problem_of(multiplex: Multiplex, recipe: Recipe, resolution: float | None) -> Problem:

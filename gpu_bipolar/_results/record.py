@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy, deepcopy
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any, Self, TypeAlias
 
@@ -40,38 +40,37 @@ class Record(LabelledNodes):
     strengths: dict[str, float] | None = None
     stability: NDArray[np.float64] | None = None
     _maps: list[Integers] = field(default_factory=list)  # from each finer level to the next
-    # The optimiser's labels, if nodes moved after the levels were made. They cut each level.
-    _cut_by: Integers | None = field(default=None, kw_only=True)
     _inputs: tuple[Multiplex, Recipe] | None = None
-    resolution: float | None = field(default=None, kw_only=True)
-    shares: dict[str, float] | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    # The optimiser's labels, if nodes moved after the levels were made. They cut each level.
+    _cut_by: Integers | None = None
+    resolution: float | None = None
+    shares: dict[str, float] | None = None
     # From polish: each node's second and third likeliest communities, and their probabilities.
-    _others: tuple[Integers, Floats] | None = field(default=None, kw_only=True)
+    _others: tuple[Integers, Floats] | None = None
     # From `detect`, whose confidence is more than the share of the votes for a node's community.
-    _first_votes: Floats | None = field(default=None, kw_only=True)
-    evidence: float | None = field(default=None, kw_only=True)
-    _scales: list[Integers | None] | None = field(default=None, kw_only=True)  # None for `labels`
-    sides: Sides | None = field(default=None, kw_only=True)
-    warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    _first_votes: Floats | None = None
+    evidence: float | None = None
+    _scales: list[Integers | None] | None = None  # None for `labels`
+    sides: Sides | None = None
+    warnings: tuple[str, ...] = ()
     # What else it takes to repeat the run: versions, the inputs' roles, and any start.
-    _provenance: dict[str, Any] | None = field(default=None, kw_only=True)
+    _provenance: dict[str, Any] | None = None
     # From `aligned_to`.
-    births: list[int] | None = field(default=None, kw_only=True)
-    deaths: list[int] | None = field(default=None, kw_only=True)
-    _moved: Bools | None = field(default=None, kw_only=True)
-    _moved_from: Integers | None = field(default=None, kw_only=True)  # for those; never saved
-    _unused_id: int = field(default=0, kw_only=True)  # from here on, no run has used an id
+    births: list[int] | None = None
+    deaths: list[int] | None = None
+    _moved: Bools | None = None
+    _moved_from: Integers | None = None  # for those; never saved
+    _unused_id: int = 0  # from here on, no run has used an id
     # For `update`. Most results are never updated, so the states are found only when asked for.
-    _states: RowStates | None = field(default=None, kw_only=True)
-    _find_states: Callable[[], RowStates] | None = field(default=None, kw_only=True)
-    _unchecked: float = field(default=0.0, kw_only=True)  # changes since the last new run
+    _states: RowStates | None = None
+    _find_states: Callable[[], RowStates] | None = None
+    _unchecked: float = 0.0  # changes since the last new run
 
     # Like the inputs, these two stay in this process: the features with the node of each row, and
     # a way to weigh the evidence of a result that `detect` did not make.
-    _features: tuple[tuple[Any, Integers], ...] = field(default=(), kw_only=True)
-    _find_evidence: Callable[[Integers], tuple[float, bool]] | None = field(
-        default=None, kw_only=True
-    )
+    _features: tuple[tuple[Any, Integers], ...] = ()
+    _find_evidence: Callable[[Integers], tuple[float, bool]] | None = None
 
     def _row_states(self) -> RowStates | None:
         if self._states is None and self._find_states is not None:
