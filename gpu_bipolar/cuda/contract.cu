@@ -33,12 +33,13 @@ struct Batch {
 #define BATCH_PARAMETERS const i64 *bounds, i64 low, i64 high, int *keys, i64 *cells, i64 count
 #define BATCH Batch{bounds, low, high, keys, cells, count}
 
-KERNEL fill_tables(LEVEL_PARAMETERS, i64 entries, const int* labels, BATCH_PARAMETERS, i64* lengths) {
+KERNEL fill_tables(LEVEL_PARAMETERS, i64 entries, const int* labels, BATCH_PARAMETERS, i64 counting,
+                   i64* lengths) {
     const Level level = LEVEL;
     const Batch batch = BATCH;
     auto link = [&](int from, int to, i64 weight, bool edge) {
         Table table = batch.table(from);
-        if (table.insert(to, weight, edge, table.capacity)) add(lengths + from, 1);
+        if (table.insert(to, weight, edge, table.capacity) && counting) add(lengths + from, 1);
     };
     FOR_WARPS(entry, entries) {
         i64 row = entry < entries ? row_of(ends, size, entry) : size;
@@ -66,13 +67,13 @@ KERNEL fill_tables(LEVEL_PARAMETERS, i64 entries, const int* labels, BATCH_PARAM
     }
 }
 
-// A warp packs each table into its row. `targets` and `weights` begin at the entry `first`.
-KERNEL pack_tables(BATCH_PARAMETERS, const i64* offsets, i64 first, int* targets, i64* weights) {
+// A warp packs each table into its row.
+KERNEL pack_tables(BATCH_PARAMETERS, const i64* offsets, int* targets, i64* weights) {
     const Batch batch = BATCH;
     FOR_EACH(item, count * WARP) {
         if (!batch.has(item / WARP)) continue;
         const Table table = batch.table(item / WARP);
-        i64 next = offsets[item / WARP] - first;
+        i64 next = offsets[item / WARP];
         for (i64 slot = lane(); slot - lane() < table.capacity; slot += WARP) {
             int other = slot < table.capacity ? table.keys[slot] : EMPTY;
             unsigned used = __ballot_sync(ALL_LANES, other != EMPTY);

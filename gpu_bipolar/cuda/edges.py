@@ -11,7 +11,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import ArrayModule, DeviceArray, Floats, Int64s
 from cpu_fallback.contracts.matrices import Csr, Pending, Resident
-from gpu_bipolar.cuda.launch import Kernels, Marks, joined, mask_of, new_marks, program
+from gpu_bipolar.cuda.launch import Kernels, Marks, mask_of, new_marks, program
 from gpu_bipolar.cuda.staging import to_device
 
 _LAST_KEY = 2**63 - 1
@@ -89,7 +89,12 @@ class Assembler:
     def ids_of(self, columns: list[DeviceArray]) -> Int64s:
         """Return the sorted distinct values of some columns, on the host."""
         parts = [self._distinct(self.typed(column, "int64", copy=True))[0] for column in columns]
-        ids, checksum = self._distinct(joined(self._cupy, parts))
+        joined = self._cupy.empty(sum(map(len, parts)), "int64")
+        end = 0
+        for part in parts:
+            joined[end : end + len(part)] = part
+            end += len(part)
+        ids, checksum = self._distinct(joined)
         name = (len(ids), int(checksum[0]))
         known = _known_ids.get(name)
         if known is not None:

@@ -194,19 +194,6 @@ def accumulated(cupy: ArrayModule, counts: Integers) -> DeviceArray:
     return cupy.cumsum(counts, dtype=counts.dtype)
 
 
-def joined(cupy: ArrayModule, pieces: list[DeviceArray]) -> DeviceArray:
-    """Concatenate flat arrays, and free them by emptying the list. This compiles no kernel."""
-    if len(pieces) == 1:
-        return pieces.pop()
-    whole = cupy.empty(sum(map(len, pieces)), pieces[0].dtype)
-    end = len(whole)
-    while pieces:
-        start = end - len(pieces[-1])
-        whole[start:end] = pieces.pop()
-        end = start
-    return whole
-
-
 class Marks(NamedTuple):
     """What the struct of that name holds."""
 

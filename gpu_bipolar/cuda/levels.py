@@ -15,7 +15,6 @@ from gpu_bipolar.cuda.launch import (
     Coded,
     Kernels,
     accumulated,
-    joined,
     level_arguments,
     table_and_codes,
 )
@@ -34,13 +33,13 @@ def contract(
 ) -> Level:
     """Fill a table for each community, and pack the tables into rows.
 
-    If the tables would be large, the communities take turns in batches.
+    If the tables would be large, communities take turns: once to count, and once to write.
     """
     count = len(masses)
     entries = len(level.targets)
     rows = level_arguments(level), entries, labels
     bounds = cupy.zeros(count + 1, "int64")
-    lengths = cupy.zeros(count + 1, "int64")
+    offsets = cupy.zeros(count + 1, "int64")
     kernels.launch("count_outgoing", entries, rows, bounds[1:])
     kernels.launch("size_tables", count, bounds[1:], count)
     bounds = accumulated(cupy, bounds)
@@ -59,20 +58,22 @@ def contract(
     else:
         batches = [(at, at + room) for at in range(0, slots, room)]
 
-    targets = []
-    weights = []
-    stored = 0
-    for batch in batches:
+    def fill(batch: tuple[int, int], *, counting: bool) -> None:
         kernels.launch("clear_tables", held, tables, held)
-        kernels.launch("fill_tables", entries, rows, bounds, batch, tables, count, lengths[1:])
-        offsets = accumulated(cupy, lengths)
-        first, stored = stored, int(offsets[-1])
-        targets.append(cupy.empty(stored - first, "int32"))
-        weights.append(cupy.empty(stored - first, "int64"))
-        packed = offsets, first, targets[-1], weights[-1]
-        kernels.launch("pack_tables", count * WARP, bounds, batch, tables, count, packed)
-    del tables, packed
-    return Level(offsets[:-1], offsets[1:], joined(cupy, targets), joined(cupy, weights), masses)
+        kernels.launch(
+            "fill_tables", entries, rows, bounds, batch, tables, count, counting, offsets[1:]
+        )
+
+    for batch in batches:
+        fill(batch, counting=True)
+    offsets = accumulated(cupy, offsets)
+    stored = int(offsets[-1])
+    packed = cupy.empty(stored, "int32"), cupy.empty(stored, "int64")
+    for batch in batches[::-1]:
+        if batch != batches[-1]:
+            fill(batch, counting=False)
+        kernels.launch("pack_tables", count * WARP, bounds, batch, tables, count, offsets, packed)
+    return Level(offsets[:-1], offsets[1:], *packed, masses)
 
 
 class CudaLevels(CudaLabels):
