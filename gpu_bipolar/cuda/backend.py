@@ -11,7 +11,7 @@ from gpu_bipolar.cuda.matrices import CudaMatrices
 from gpu_bipolar.cuda.sampling import CudaShapley
 
 # The host finishes a level of up to so many nodes and entries, in less time than its launches take.
-# Origin: an estimate from counted launches; no GPU has been timed.
+# Origin: an estimate from counted launches. No other value was timed.
 SMALL_LEVEL = 1 << 16
 
 

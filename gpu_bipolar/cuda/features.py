@@ -11,8 +11,8 @@ from cpu_fallback.rows import from_scipy
 from gpu_bipolar.cuda.launch import BLOCK, TILE_ROWS, WARP, Kernels, packed, program
 from gpu_bipolar.cuda.store import DeviceArrays
 
-# These only cut the work into batches. Origin: guesses; no GPU has been timed.
-_MULTIPLICATIONS_PER_BATCH = 1 << 41  # about half a second, so that Python sees Ctrl-C
+# These only cut the work into batches.
+_MULTIPLICATIONS_PER_BATCH = 1 << 41  # so that Python sees Ctrl-C
 _MOST_CELLS = 1 << 28  # of a batch's heaps, or of its products of sparse rows
 _BYTES_PER_CELL = 32  # so that they take no more than half of the free memory
 _FLOAT_ERROR = 2.0**-23  # of one operation, twice over

@@ -15,8 +15,8 @@ from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.cpp_kernels.build import SOURCES
 from gpu_bipolar._common.machine import in_parallel
 
-# Origin: a warp is the hardware's. The rest fit the tables into shared memory; no GPU has been
-# timed.
+# Origin: a warp is the hardware's. The rest fit the tables into shared memory. No other value
+# was timed.
 BLOCK = 256
 WARP = 32
 THREAD_DEGREE = 16  # up to this degree a thread takes a node

@@ -21,7 +21,7 @@ from gpu_bipolar.cuda.launch import (
 from gpu_bipolar.cuda.polish import CudaChain, CudaLabelSampler
 from gpu_bipolar.cuda.sweeper import CudaSweeper
 
-# Origin: chosen for memory; no GPU has been timed.
+# Origin: chosen for memory. No other value was timed.
 _ENTRIES_PER_SLOT = 3  # so the tables of a batch take a third of the bytes of a weighted level
 _CODED_ENTRIES_PER_SLOT = 6  # so three unweighted layers stay within 24 bytes per edge
 _FEWEST_SLOTS = 1 << 12

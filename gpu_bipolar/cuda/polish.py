@@ -33,7 +33,7 @@ from gpu_bipolar.cuda.launch import (
 )
 
 # A node with more entries than this gets a block in place of a warp.
-# Origin: a guess from the work that each thread gets; no GPU has been timed.
+# Origin: a guess from the work that each thread gets. No other value was timed.
 HUB_ENTRIES = 1024
 
 # The votes have room for so many more steps in which every node has an unusual one, so that the

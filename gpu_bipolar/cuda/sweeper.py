@@ -29,14 +29,14 @@ from gpu_bipolar.cuda.launch import (
     program,
 )
 
-# Origin: guesses from the work that each thread gets; no GPU has been timed.
+# Origin: guesses from the work that each thread gets. No other value was timed.
 GIANT_DEGREE = 4096  # at the least; a giant also has a large share of its level's entries
 _MOST_GIANTS = 1024
 
 # These two repeat what `rules.h` and `sub_round.cu` define.
 _STAYS = -1
 _QUEUES = 4
-# Origin of the rest: guesses from the work that each thread gets; no GPU has been timed.
+# Origin of the rest: guesses from the work that each thread gets. No other value was timed.
 ONE_LAUNCH_NODES = 1 << 15  # up to so many nodes, one launch runs whole sweeps
 _LONGEST_BATCH = 16  # sweeps,
 _ENTRIES_PER_BATCH = 1 << 27  # and entries in them, since Python must see Ctrl-C
