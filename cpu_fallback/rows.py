@@ -75,7 +75,7 @@ def neighbourhoods(level: Level, nodes: Integers) -> tuple[Integers, Integers, I
 
 
 def _sorted_with_order(keys: Integers, *, is_stable: bool) -> tuple[Integers, Integers]:
-    """Sort keys that are not negative, and give the places that they came from."""
+    """Sort keys that are not negative, and return the places that they came from."""
     place_bits = len(keys).bit_length()
     if int(keys.max(initial=0)).bit_length() + place_bits > 63:
         order = np.argsort(keys, kind="stable" if is_stable else None)

@@ -94,7 +94,7 @@ class HostChain:
         return bool(np.count_nonzero(self._labels != self._surveyed) > MOST_DRIFT * size)
 
     def _ties_by_community(self, weights: Int64s) -> Floats:
-        """Total a column for each layer, and give a row for each."""
+        """Total a column for each layer, and return a row for each."""
         return self._backend.sum_masses(weights, self._labels, self._count).T / EDGE_WEIGHT
 
     def _survey(self, step: Step) -> None:

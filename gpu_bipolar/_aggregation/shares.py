@@ -41,7 +41,7 @@ def _sampled_values(multiplex: Multiplex) -> list[Floats]:
 
 
 def _warn_of_weak_negation(plan: Plan, values: list[Floats]) -> bool:
-    """Warn if ψ seldom heeds the negative evidence where both kinds meet; tell whether it did."""
+    """Warn if ψ seldom heeds the negative evidence where both kinds meet. Return whether it did."""
     if not (plan.without_negative and plan.attracting and plan.positive and plan.negative):
         return False
     changed = plan.attracting.evaluate(np, values) != plan.without_negative.evaluate(np, values)

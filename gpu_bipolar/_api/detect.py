@@ -46,7 +46,7 @@ def detect(
 
     Runs on M at rising resolutions propose partitions z, and the best by one score is polished::
 
-        score(z) = steadiness(z) · Σ_X G_X(z) / max(best G_X, n) / (H(z) + 2)
+        score(z) = stability(z) · Σ_X G_X(z) / max(best G_X, n) / (H(z) + 2)
 
     G_X is the log-likelihood that z gains on layer X under a degree-corrected planted partition,
     and H is the entropy of a label. ``notes`` tells what was chosen.

@@ -45,7 +45,7 @@ def _parity(opened: Callable[[], AbstractContextManager[Backend]]) -> str:
 
 
 def examine(*, as_json: bool) -> bool:
-    """Print the findings, and tell whether every usable backend passed."""
+    """Print the findings, and return whether every usable backend passed."""
     devices = {"cpu": f"{usable_cores()} cores, {in_bytes(usable_memory())}"}
     backends = {"numpy": _parity(lambda: closing(Placement("numpy").cpu_backend()))}
     try:

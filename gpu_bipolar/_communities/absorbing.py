@@ -32,7 +32,7 @@ def _weightless_nodes(graph: Layer, problem: Problem) -> Integers:
 
 
 def _strongest_faint_edges(graph: Layer, backend: Backend, nodes: Integers) -> Integers:
-    """Return both ends of each node's strongest edge, if that is faint."""
+    """Return the endpoints of each node's strongest edge, if that is very weak."""
     rows, columns, weights = backend.rows_of(graph.matrix, nodes)
     usable = np.flatnonzero((weights > 0) & (rows != columns))
     if len(usable):

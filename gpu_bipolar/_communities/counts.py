@@ -15,7 +15,7 @@ from gpu_bipolar._common.labels import pinned_communities, sizes_of
 from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._communities.merging import Links, merge_down
-from gpu_bipolar._communities.parted_merging import merge_keeping_pairs
+from gpu_bipolar._communities.merging_with_pairs import merge_keeping_pairs
 
 # Small components count toward the number only if they leave most of it to the rest.
 _ISLAND_SHARE = 1 / 3

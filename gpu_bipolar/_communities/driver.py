@@ -23,7 +23,7 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.levels import Hierarchy, LevelState, score_labels
 from gpu_bipolar._communities.moving import Mover
-from gpu_bipolar._communities.parting import kept_apart
+from gpu_bipolar._communities.separating import kept_apart
 from gpu_bipolar._communities.tuning import Tuning
 
 

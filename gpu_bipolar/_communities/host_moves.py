@@ -27,7 +27,8 @@ from gpu_bipolar._communities.levels import LevelState
 _NODES_PER_BATCH = 1 << 15  # whose rows are on the host at a time
 _SUB_ROUNDS = 8
 _MOST_SWEEPS = 12
-_WAKING_SHARE = 0.1  # A move wakes a neighbour that has this share of its strength in their edge.
+# A move activates a neighbour that has this share of its strength in their edge.
+_ACTIVATING_SHARE = 0.1
 
 
 class Choices(NamedTuple):
@@ -179,14 +180,14 @@ class HostMover:
             _transfer(self._room, self._sizes[nodes], targets, origins)
 
     def isolate(self, nodes: Integers) -> Integers:
-        """Put some ascending nodes alone; give the neighbours that this wakes."""
+        """Put some ascending nodes alone, and return the neighbours that this activates."""
         self._relocate(nodes, self._count + nodes)
         rows = self._state.backend.fetch_rows(self._state.level, nodes)
         return self._woken(rows, np.arange(len(nodes)), nodes)
 
     def _woken(self, rows: Level, places: Integers, movers: Integers) -> Integers:
         owners, neighbours, weights, _ = neighbourhoods(rows, places)
-        is_woken = np.abs(weights) >= _WAKING_SHARE * self._masses[neighbours, 0]
+        is_woken = np.abs(weights) >= _ACTIVATING_SHARE * self._masses[neighbours, 0]
         # A friend that is left behind, or an enemy that is joined, may now want to go.
         is_woken &= (self.labels[neighbours] == self.labels[movers][owners]) == (weights < 0)
         return neighbours[is_woken]
@@ -235,7 +236,7 @@ class HostMover:
         accepts: Callable[[Choices], Bools] = any_gain,
         may_wake: Bools | None = None,
     ) -> None:
-        """Move some nodes, and those that their moves wake, while `accepts` allows any move."""
+        """Move some nodes, and those that their moves activate, while `accepts` allows any move."""
         for number in range(_MOST_SWEEPS):
             nodes = np.unique(nodes[~self.is_pinned[nodes]]).astype(np.int64)
             if may_wake is not None:

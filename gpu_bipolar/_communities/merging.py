@@ -135,7 +135,7 @@ def _choose(
 
 
 def _contracted(links: Links, targets: Integers) -> tuple[Links, Links]:
-    """Rename the pairs; give those that are still apart, and those now inside one community."""
+    """Rename the pairs. Return those still apart, and those now inside one community."""
     first = targets[links.first]
     second = targets[links.second]
     keys = np.minimum(first, second) << 32 | np.maximum(first, second)

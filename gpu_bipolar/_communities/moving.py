@@ -173,7 +173,7 @@ class Mover:
         tuning = self.tuning
         key = self.key
         # Nodes that move one at a time keep their order, as in the paper. Elsewhere a new order
-        # parts the neighbours that would keep trading places.
+        # separates the neighbours that would keep trading places.
         if not self._is_sequential(progress):
             key ^= progress.sweeps
         return Sweep(

@@ -55,7 +55,7 @@ def _first_ranks(backend: Backend, likeliest: Likeliest, start: Int32s) -> list[
 
 
 def keep_rules(backend: Backend, likeliest: Likeliest, start: Int32s, rules: PairRules) -> None:
-    """Move each linked group as its votes say, and undo the moves that join a parted pair."""
+    """Move each linked group by its votes, and undo the moves that join a `cannot_link` pair."""
     if not rules.are_given:
         return
     voted, votes, before = _first_ranks(backend, likeliest, start)

@@ -1,4 +1,4 @@
-"""Choose the resolution: where the communities are steady, or so that there are k of them."""
+"""Choose the resolution: where the communities are stable, or so that there are k of them."""
 
 import math
 from collections.abc import Callable

@@ -18,7 +18,7 @@ from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.driver import Driver, louvain
 from gpu_bipolar._communities.leiden import leiden
 from gpu_bipolar._communities.levels import Hierarchy, LevelState, score_labels
-from gpu_bipolar._communities.parting import first_state, within_size
+from gpu_bipolar._communities.separating import first_state, within_size
 from gpu_bipolar._communities.tuning import current_tuning
 
 
@@ -40,7 +40,7 @@ def identify(problem: Problem, start: Start | None, nodes: Ids) -> str:
 
 
 def _in_connected_parts(problem: Problem, start: Start) -> Start:
-    """Part the communities that are in pieces, if that gains: Louvain itself never splits one."""
+    """Split disconnected communities, if that gains. Louvain itself never splits one."""
     backend = problem.backend
     level = problem.level
     if not level.size:
@@ -112,7 +112,7 @@ def run_once(
     merged = _inseparable(problem.level.size, start, problem.rules)
     if merged is None:
         return optimise(first, None if start is None else backend.upload(start.labels))
-    # Each group becomes one node, so that no later step can part it.
+    # Each group becomes one node, so that no later step can split it.
     finest = backend.upload(merged)
     first = first.contracted(finest, int(merged.max()) + 1)
     initial = None

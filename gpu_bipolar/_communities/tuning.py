@@ -74,7 +74,7 @@ class Tuning:
     small_draft_tolerance: float = 0.15  # [tuned] So does this on a small graph's way down.
 
     # Leiden's refined passes. Their tolerances are fractions of the lesser of Q and 1 - Q, so that
-    # graphs with faint or with very clear communities get more work.
+    # graphs with weak or with very clear communities get more work.
 
     least_tolerance_scale: float = 0.01  # [limit] for that lesser value
     leiden_sweep_tolerance: float = 5e-4  # [tuned]

@@ -22,8 +22,8 @@ from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.host_moves import Choices, HostMover
 from gpu_bipolar._communities.levels import LevelState, score_labels
 from gpu_bipolar._communities.moving import Mover
-from gpu_bipolar._communities.parting import first_state
 from gpu_bipolar._communities.restarts import labels_of_run
+from gpu_bipolar._communities.separating import first_state
 from gpu_bipolar._communities.tuning import current_tuning
 
 # A gain is clear if it is this share of the mover's weight, or so many deviations of its edges.
@@ -119,7 +119,7 @@ class Updater:
 
     @timed("move")
     def move_nodes(self, labels: Int32s, is_visited: Bools, *, wakes: bool = True) -> Int32s:
-        """Move some nodes, and unless told otherwise those that their moves wake."""
+        """Move some nodes, and unless told otherwise those that their moves activate."""
         groups = self.problem.rules.groups
         state = self._first
         is_new = self.changes.is_new

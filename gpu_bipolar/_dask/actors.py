@@ -65,7 +65,7 @@ def _start_actor(
     more: tuple[object, ...],
     shards: list[object],
 ) -> str:
-    """Build an actor and give its name. It lasts for as long as Dask keeps this task's result."""
+    """Build an actor and return its name. It lasts as long as Dask keeps this task's result."""
     from distributed import get_worker
 
     worker = get_worker()

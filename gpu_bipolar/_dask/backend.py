@@ -117,7 +117,7 @@ class ShardedBackend(NumpyKernels):
         return self._results(futures, shards.on_matrix, self._config, kernel, *arguments)
 
     def notes_of_workers(self) -> list[str]:
-        """Open each worker's backend, and give what they have to say of it."""
+        """Open each worker's backend, and return their notes on it."""
         call = RemoteCall(WorkerConfig.notes, self._config)
         said = gather(
             self.client,
@@ -138,7 +138,7 @@ class ShardedBackend(NumpyKernels):
         return joined
 
     def _await_shards(self, futures: list[DaskFuture], cuts: Integers) -> tuple[StandIn, bool]:
-        """Wait for shards; give a stand-in, and whether a probe fired."""
+        """Wait for shards. Return a stand-in, and whether a probe fired."""
         return_freed_memory()
         counts, fired = zip(*self._results(futures, shards.count_entries), strict=True)
         return Remote(futures, cuts, sum(counts)), any(fired)

@@ -39,7 +39,7 @@ def degrees(shard: Shard, rows: slice) -> Int32s:
 
 
 def count_entries(shard: Shard) -> tuple[int, bool]:
-    """Also tell whether a probe fired."""
+    """Return the number of entries, and whether a probe fired."""
     if isinstance(shard, Level):
         return len(shard.targets), False
     return len(shard.indices), isinstance(shard, Combined) and shard.probe_fired

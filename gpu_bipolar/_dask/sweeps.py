@@ -24,7 +24,7 @@ from gpu_bipolar._dask.actors import ShardActors
 from gpu_bipolar._dask.shards import Shard, as_level
 from gpu_bipolar._dask.worker import WorkerConfig
 
-# Nodes that a shard wakes in the others: a sorted list, a bit for each node, or None for none.
+# Nodes that a shard activates elsewhere: a sorted list, a bit for each node, or None for none.
 Woken: TypeAlias = Int32s | Bytes | None
 
 
@@ -86,7 +86,7 @@ class Replica:
                 status[nodes[status[nodes] != PINNED]] = ACTIVE
 
     def propose(self, woken: Sequence[Woken], sweep: Sweep, turn: int) -> Proposals:
-        """Wake what the last sub-round woke, and choose this shard's next moves."""
+        """Activate what the last sub-round reached, and choose this shard's next moves."""
         self._wake(woken)
         # The other shards' rows are not here, so their nodes must not choose.
         self._moves.status[: self._rows.start] = INACTIVE
@@ -94,7 +94,7 @@ class Replica:
         return self._stepper.propose(self._moves, sweep, turn)
 
     def apply(self, proposals: Sequence[Proposals], sweep: Sweep, turn: int) -> Woken:
-        """Make all shards' moves. Give the others' nodes that must wake, in the smaller form."""
+        """Make all shards' moves. Return the others' nodes to activate, in the smaller form."""
         first = sum(len(earlier.movers) for earlier in proposals[: self._shard])
         local = slice(first, first + len(proposals[self._shard].movers))
         joined = Proposals(*map(np.concatenate, zip(*proposals, strict=True)))

@@ -31,7 +31,7 @@ _STARTS = 4
 _OVERRULED = 1 / 4
 # On a large graph, few nodes move after this many steps. Origin: the cost.
 _LARGE_STEPS = Steps(warm_up=12, votes=8)
-_CLEAR = 0.95  # the steadiness from which a note calls a choice clear
+_CLEAR = 0.95  # the stability across resolutions from which a note calls a choice clear
 
 
 class Choice(NamedTuple):

@@ -39,7 +39,7 @@ def divide_by_sources(search: Search, screening: Screening, parent: Candidate) -
         [edge_counts for edge_counts in layers.given_counts if not edge_counts.is_of_graph]
     )
     divisions = []
-    # Two methods give two proposals, whose agreement tells how steady the division is.
+    # Two methods give two proposals, whose agreement tells how stable the division is.
     for method in get_args(Method):
         groups = sources.run(1.0, method)
         cells = common_parts(backend, parent.labels, groups)

@@ -48,7 +48,7 @@ def compression(search: Search, labels: Int32s) -> float:
 
 
 def _test_fold(search: Search, fold: Fold) -> Floats:
-    """Cluster without a fold's pairs; give its edges inside, those by chance, and all, by layer."""
+    """Cluster without a fold's pairs. Count its edges by layer: inside, by chance, and all."""
     layers = [layer for layer in search.layers.given_counts if layer.roots]
     rest = pairs_by_fold(search.multiplex, fold, inside=False)
     labels = labels_of_run(fuse(rest, terms_of(layers)), Options(method="leiden", seed=search.seed))

@@ -88,7 +88,7 @@ def _weights(search: Search, candidates: list[Candidate]) -> Floats:
 
 
 def _components(search: Search) -> Candidate:
-    """Return the candidate of resolution 0. It is steady, unless it leaves most nodes together."""
+    """Return the candidate of resolution 0. It is stable, unless it leaves most nodes together."""
     sizes = search.linked_sizes(search.components)
     outside_largest = 1 - sizes.max(initial=0) / max(sizes.sum(), 1)
     steadiness = min(2 * float(outside_largest), 1.0)
@@ -114,7 +114,7 @@ def _upward(search: Search, fewest: int) -> list[Candidate]:
     """Return the runs at rising resolutions."""
     runs: list[Candidate] = []
     for number in count():
-        resolution = search.pace.resolution(number)
+        resolution = search.schedule.resolution(number)
         if number == 0:
             labels = search.first_run
         else:
@@ -143,11 +143,11 @@ def _downward(search: Search, last: Candidate, parts: Candidate) -> list[Candida
     """Return runs at falling resolutions, from below the `last` one towards the components."""
     candidates: list[Candidate] = []
     while (
-        last.entropy - parts.entropy > np.log(search.pace.coarsest)
+        last.entropy - parts.entropy > np.log(search.schedule.coarsest)
         and last.resolution * len(search.problem.level.targets) > 1
         and _share_inside(search, last.labels) > _NEARLY_SEPARATE
     ):
-        resolution = search.pace.resolution(-1 - len(candidates))
+        resolution = search.schedule.resolution(-1 - len(candidates))
         last = search.candidate(resolution, search.run(resolution))
         candidates.append(last)
     return candidates
@@ -162,7 +162,7 @@ def _polished(search: Search, runs: list[Candidate]) -> list[Candidate]:
 def _scan_of_small(search: Search, parts: Candidate, runs: list[Candidate]) -> Scan:
     """Polish each run briefly, and compare it with others."""
     polished = [parts, *_polished(search, runs)]
-    candidates = with_steadiness(search.backend, polished, search.pace.reach)
+    candidates = with_steadiness(search.backend, polished, search.schedule.reach)
     return Scan(candidates, [*candidates, *runs], _weights(search, candidates))
 
 

@@ -1,6 +1,6 @@
 """The one score by which `detect` ranks partitions::
 
-    score(z) = steadiness(z) · Σ_layers G(z) / max(best G, n) / (H(z) + price)
+    score(z) = stability(z) · Σ_layers G(z) / max(best G, n) / (H(z) + price)
 
 G is a layer's gain, H the entropy of a label, and n the number of nodes with an edge.
 """
@@ -20,8 +20,8 @@ from gpu_bipolar._common.labels import adjusted_rand_index, best_matches, sizes_
 _PRICE = 2.0
 # Scores this close are as good as each other. Origin: 0 to 0.1 were tried on the labelled sets.
 _AS_GOOD = 0.05
-# Patches of noise reach about this steadiness, and save so many nats per node beyond their labels.
-# Origin: on random and faint planted graphs, they reached 0.37 and 0.05.
+# Patches of noise reach about this stability, and save so many nats per node beyond their labels.
+# Origin: on random and weakly planted graphs, they reached 0.37 and 0.05.
 _NOISE_STEADINESS = 0.45
 _NOISE_SAVING = 0.5
 # Scales differ by this much in entropy: by a third in the effective number of communities.

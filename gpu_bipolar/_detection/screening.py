@@ -15,7 +15,7 @@ from gpu_bipolar._detection.evidence import compression, weigh_evidence
 from gpu_bipolar._detection.search import Search
 
 _DEVIATIONS = 3.0  # above chance. Origin: the usual three-sigma rule.
-# A faint graph has less than this share of the agreement that it could.
+# A weak graph has less than this share of the agreement that it could.
 _FAINT = 0.25
 
 
@@ -122,7 +122,7 @@ class Screening:
             is_refuted |= verdict.is_lacking
         if not is_refuted:
             return True
-        # A graph too faint to show its own groups may still agree with those of the source.
+        # A graph too weak to show its own groups may still agree with those of the source.
         return source.attracts and any(
             self._agreement(layer, source).is_clear for layer in self._ties if layer.is_of_graph
         )
@@ -135,7 +135,7 @@ class Screening:
         return self._evidence[layer] > 0
 
     def _rejected(self) -> list[EdgeCounts]:
-        """List the sources that agree with nothing, but for clear ones beside a faint graph."""
+        """List the sources that agree with nothing, but for clear ones beside a weak graph."""
         sources = [layer for layer in self._ties if layer.roots and not layer.is_of_graph]
         rejected = [source for source in sources if not self._is_backed(source)]
         doubted = sum(source.attracts for source in rejected)

@@ -20,10 +20,10 @@ from gpu_bipolar._common.options import Method, Options
 from gpu_bipolar._common.progress import report, timed
 from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.levels import NO_PINS
-from gpu_bipolar._communities.parted_merging import merge_keeping_pairs
-from gpu_bipolar._communities.parting import enforced
+from gpu_bipolar._communities.merging_with_pairs import merge_keeping_pairs
 from gpu_bipolar._communities.polish import Polished, Polisher, Steps, put_first
 from gpu_bipolar._communities.restarts import labels_of_run
+from gpu_bipolar._communities.separating import enforced
 from gpu_bipolar._detection.gains import Layers, NetGain
 from gpu_bipolar._detection.score import Candidate, score
 from gpu_bipolar._features.trait_model import TraitModel
@@ -32,17 +32,17 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 # Below this many edges, polish cannot learn any rates, and only rates the nodes.
 # Origin: a guess; with fewer, it broke up chains of small cliques.
 _FEWEST_EDGES = 50
-# The pace is quick above so many entries of M, where a node counts as 16. It costs about 0.02 of
-# AMI on the labelled sets. Origin: the usual pace takes up to about ten seconds there.
+# The scan is quick above so many entries of M, where a node counts as 16. It costs about 0.02 of
+# AMI on the labelled sets. Origin: the usual scan takes up to about ten seconds there.
 _LARGE_WORK = 1 << 21
 _NODE_WORK = 16
 
 
-class Pace(NamedTuple):
+class ResolutionSchedule(NamedTuple):
     first: float  # the resolution, as a power of two
     step: float  # likewise
     method: Method
-    reach: int  # the steps between the runs whose agreement is steadiness
+    reach: int  # the steps between the runs whose agreement measures stability
     coarsest: float  # the scan goes down to this many communities to a component, in effect
 
     def resolution(self, number: int) -> float:
@@ -50,8 +50,8 @@ class Pace(NamedTuple):
 
 
 # Origin: steps that find every plateau of the labelled sets. Going down further did no better.
-USUAL = Pace(first=-2, step=0.5, method="leiden", reach=1, coarsest=4)
-# Any cut through a cloud of points gains, and looks steady from close by.
+USUAL = ResolutionSchedule(first=-2, step=0.5, method="leiden", reach=1, coarsest=4)
+# Any cut through a cloud of points gains, and looks stable from close by.
 # Origin: reaches of 1 to 4 were tried on Gaussian blobs and seven real tables.
 FOR_FEATURES = USUAL._replace(reach=4, coarsest=1.5)
 # Origin: the cost. A million planted nodes then take five runs.
@@ -121,7 +121,7 @@ class Search:
         return len(level.targets) + _NODE_WORK * level.size > _LARGE_WORK
 
     @property
-    def pace(self) -> Pace:
+    def schedule(self) -> ResolutionSchedule:
         if self.is_large:
             if self.layers.traits is None:
                 return QUICK
@@ -131,12 +131,12 @@ class Search:
         return FOR_FEATURES
 
     def run(self, resolution: float, method: Method | None = None) -> Int32s:
-        """Cluster M, by default with the method of the pace."""
+        """Cluster M, by default with the method of the resolution schedule."""
         report("resolution", f"trying {resolution:.3g}")
         problem = self.problem.at(resolution)
-        # With one seed for all, arbitrary choices would recur and look steady.
+        # With one seed for all, arbitrary choices would recur and look stable.
         seed = derive_key(self.seed, *resolution.as_integer_ratio())
-        options = Options(method=method or self.pace.method, seed=seed)
+        options = Options(method=method or self.schedule.method, seed=seed)
         steps = self._steps.within(resolution, options.method)
         return steps.keep("run", lambda: [labels_of_run(problem, options)])[0]
 
@@ -149,7 +149,7 @@ class Search:
 
     @cached_property
     def first_run(self) -> Int32s:
-        return self.run(self.pace.resolution(0))
+        return self.run(self.schedule.resolution(0))
 
     @cached_property
     def components(self) -> Int32s:

@@ -69,7 +69,7 @@ def update_communities(
     """`start` is on the host. With a `count`, the earlier communities are not reclustered."""
     keeps_count = count is not None
     backend = search.backend
-    options = Options(method=search.pace.method, seed=search.seed)
+    options = Options(method=search.schedule.method, seed=search.seed)
     updater = Updater(search.problem.at(resolution), options, NO_PINS, changes)
     labels = updater.move_nodes(start, changes.is_new, wakes=False)
     is_due = updater.due_nodes(labels)

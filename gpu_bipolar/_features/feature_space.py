@@ -55,7 +55,7 @@ def _as_counts(
 
 
 def _without_unused_columns(counts: sparse.csr_array) -> tuple[sparse.csr_array, Integers | None]:
-    """Drop the empty columns of a very wide matrix, as from hashing; give those that stay."""
+    """Drop the empty columns of a very wide matrix, as from hashing. Return the rest."""
     if counts.shape[1] <= counts.nnz:
         return counts, None
     columns, places = np.unique(counts.indices, return_inverse=True)
@@ -112,7 +112,7 @@ def _ranges(column: Floats) -> Integers:
         return np.full(len(column), -1)
     values = column[known][:: max(len(column) // _SAMPLE, 1)]
     cuts = np.unique(np.quantile(values, np.arange(1, _RANGES) / _RANGES, method="lower"))
-    # A cut at the largest value would part nothing, so that value gets a range of its own.
+    # A cut at the largest value would separate nothing, so that value gets a range of its own.
     ranges = np.searchsorted(cuts, column) + ((column == cuts[-1]) & (cuts[-1] == values.max()))
     return np.where(known, ranges, -1)
 

@@ -24,7 +24,7 @@ from gpu_bipolar._features.feature_space import Vectors
 Search: TypeAlias = Literal["auto", "exact", "approximate"]
 
 EXACT_NODES = 20_000
-_JITTER = 1e-6  # parts equal cosines at random, or the first rows would be everyone's neighbours
+_JITTER = 1e-6  # breaks ties at random, or the first rows would be everyone's neighbours
 _PROBES = 500  # nodes whose exact neighbours measure the recall
 _RECALL = 0.94
 _REDUCED = 128  # dimensions in which sparse rows are indexed

@@ -157,7 +157,7 @@ def _levels(
     seed: Random | int | None,
     metric: str = "modularity",
 ) -> Iterator[Integers]:
-    """Cluster now, so that a refusal comes at the call; give the levels as NetworkX would."""
+    """Cluster now, so that a refusal comes at the call. Return the levels as NetworkX would."""
     network = graph.network(weight)
     objective: ObjectiveName = "directed" if graph.directed else "modularity"
     if metric == "cpm":

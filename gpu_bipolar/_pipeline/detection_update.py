@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gpu_bipolar._aggregation.fusion import with_one_resolution
 from gpu_bipolar._common.labels import are_the_same
-from gpu_bipolar._communities.parting import enforced
+from gpu_bipolar._communities.separating import enforced
 from gpu_bipolar._communities.updating import Changes, quality_on_host
 from gpu_bipolar._detection.detector import Detection, detect_in
 from gpu_bipolar._detection.evidence import weigh_evidence

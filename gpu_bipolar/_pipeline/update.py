@@ -13,9 +13,9 @@ from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.labels import are_the_same, compacted
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.levels import NO_PINS, Hierarchy
-from gpu_bipolar._communities.parting import enforced
 from gpu_bipolar._communities.resolution import ChosenResolution
 from gpu_bipolar._communities.restarts import Start
+from gpu_bipolar._communities.separating import enforced
 from gpu_bipolar._communities.updating import (
     Updater,
     quality_on_host,

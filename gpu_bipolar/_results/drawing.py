@@ -38,7 +38,10 @@ def _ties(part: Record) -> list[Floats]:
 
 
 def places_of(labels: Integers) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
-    """Put each community on a small circle, and those on a large one; give places and outward."""
+    """Put each community on a small circle, and those on a large one.
+
+    Return each node's place, and the direction away from the centre of its circle.
+    """
     sizes = np.bincount(labels)
     radii = np.where(sizes > 1, np.maximum(sizes / (2 * np.pi), 0.55), 0.0)
     room = 2 * radii + 1.6

@@ -52,7 +52,7 @@ def _evaluate(multiplex: Multiplex, relation: Relation) -> tuple[sparse.csr_arra
 def _method_matrix(
     given: Multiplex, options: Options, name: MatrixName
 ) -> tuple[sparse.csr_array, float]:
-    """Compute one of Algorithm 3's matrices again; give its sparse part and its background."""
+    """Compute one of Algorithm 3's matrices again. Return its sparse part and background."""
     with on_cpu(given) as multiplex:
         plan = make_plan(multiplex, options)
         if name != "M":

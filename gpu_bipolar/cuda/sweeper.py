@@ -218,7 +218,7 @@ class CudaSweeper(SteppedSweeper):
         self._cooperative.launch("run_sweeps", threads, structs, batch, before, counters)
 
     def _outcome(self) -> tuple[int, SweepTally]:
-        """Wait for the sweeps; give their number, and the tally of the last."""
+        """Wait for the sweeps. Return their number, and the tally of the last."""
         counters = self._backend.download(self._counters).tolist()
         sweeps = counters[_SWEEPS_DONE] or 1
         last = _TALLIES + 2 * (sweeps - 1)

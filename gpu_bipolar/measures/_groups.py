@@ -66,7 +66,7 @@ class Grouped(Measure):
         return part
 
     def _split(self, pairs: int) -> tuple[Self, Self]:
-        """Part the smallest groups, which have at most so many pairs in all, from the others."""
+        """Separate the smallest groups, with at most so many pairs in all, from the others."""
         sizes, counts = np.unique(self._sizes, return_counts=True)
         affordable = sizes[np.cumsum(counts * (sizes * (sizes - 1.0) / 2)) <= pairs]
         small = self._sizes <= max(affordable.max(initial=0), 2)

@@ -136,7 +136,7 @@ def _nodes(name: str, text: bytes, sections: list[_Section]) -> tuple[Ids, int]:
 def _group_relations(
     name: str, sections: list[_Section]
 ) -> tuple[dict[tuple[str, str], list[_Section]], dict[str, str]]:
-    """Group the sections of edges by kind and relation, and give each relation's title."""
+    """Group the sections of edges by kind and relation, and return each relation's title."""
     groups: dict[tuple[str, str], list[_Section]] = {}
     titles = {}
     for section in sections:

@@ -1,4 +1,4 @@
-"""Merge down to a count although `cannot_link` parts some communities.
+"""Merge down to a count although `cannot_link` separates some communities.
 
 One pair forbids a whole merge, even if only one of its nodes is misplaced. So a second way is
 tried: merge as if there were no pairs, and then move a node of each pair that is broken.
@@ -22,7 +22,7 @@ from gpu_bipolar._common.labels import (
 )
 from gpu_bipolar._communities.connected import quotient
 from gpu_bipolar._communities.merging import Criterion, merge_down
-from gpu_bipolar._communities.parting import enforced
+from gpu_bipolar._communities.separating import enforced
 
 # Origin of both: limits for rare inputs.
 _MOST_TARGETS = 64  # that a stranded community tries, beside its neighbours
