@@ -5,9 +5,7 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
 from cpu_fallback.contracts.matrices import Form
 from cpu_fallback.numpy_kernels.store import HostArrays
-from cpu_fallback.rows import (
-    PIECE,
-)
+from cpu_fallback.rows import PIECE, run_starts
 
 
 class NumpyLabels(HostArrays):
@@ -40,7 +38,10 @@ class NumpyLabels(HostArrays):
         return self.census(labels, int(labels.max(initial=-1)) + 1)
 
     def contingency(self, first: Int32s, second: Int32s) -> tuple[Int64s, Int64s]:
-        return np.unique(first.astype(np.int64) << 32 | second, return_counts=True)
+        keys = first.astype(np.int64) << 32 | second
+        keys.sort()  # np.unique would sort a copy.
+        starts = run_starts(keys)
+        return keys[starts], np.diff(starts, append=len(keys))
 
     def find_cells(self, first: Int32s, second: Int32s, keys: Int64s) -> Int32s:
         return np.searchsorted(keys, first.astype(np.int64) << 32 | second).astype(np.int32)

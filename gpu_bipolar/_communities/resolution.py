@@ -12,15 +12,10 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Int32s
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.checkpoint import Stage
-from gpu_bipolar._common.labels import (
-    adjusted_rand_index,
-    by_size,
-    relabelled,
-    sizes_of,
-)
+from gpu_bipolar._common.labels import adjusted_rand_index, by_size, sizes_of
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._communities.connected import quotient
+from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.counts import check_count_fits, least_size
 from gpu_bipolar._communities.restarts import Start, labels_of_run
 
@@ -84,9 +79,7 @@ class ResolutionScan:
     def _core(self) -> Int32s:
         """The largest components, up to half of the nodes with edges. Small ones never disagree."""
         backend = self.problem.backend
-        coarsest = self.runs[0].labels
-        parts = quotient(backend, self.problem.level, coarsest).components()
-        parts = by_size(backend, relabelled(backend, parts, coarsest))
+        parts = components_of(backend, self.problem.level, self.runs[0].labels)
         sizes = sizes_of(backend, parts)
         last = int(np.searchsorted(np.cumsum(sizes), sizes[sizes > 1].sum() / 2 + 1))
         return np.flatnonzero(parts <= last).astype(np.int32)

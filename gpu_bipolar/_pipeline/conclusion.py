@@ -123,15 +123,15 @@ def _warn_of_sources_across(multiplex: Multiplex, problem: Problem, best: Hierar
         return
     backend = problem.backend
     best = replace(best, refined=None)  # Its last level is at hand, and has the same components.
-    labels = best.labels(backend, size)
     if best.last is None:
+        labels = best.labels(backend, size)
         last = backend, backend.contract(problem.level, labels, int(labels.max()) + 1)
     else:
         last = best.last.backend, best.last.level
     parts, attracted = _attracted_components(*last)
     if not len(attracted):
         return
-    part_of_node = relabelled(backend, parts, labels)
+    part_of_node = relabelled(backend, parts, best.labels(backend, size))
     # The largest of those components is not named. Equal ones go by their first nodes.
     sizes, firsts = backend.count_members(part_of_node)[:, attracted]
     is_named = np.zeros(len(parts), bool)

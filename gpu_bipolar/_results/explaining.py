@@ -145,10 +145,10 @@ def _notes_on_rules(
         if len(partners):
             notes.append(f"must_link holds it with {examples(part.nodes[partners])}.")
     ends = given.rules.apart.ends
-    parted = ends[::-1][ends == node]
-    parted = np.unique(parted[labels[parted] == rival])
-    if len(parted):
-        notes.append(f"cannot_link separates it from {examples(part.nodes[parted])} there.")
+    separated = ends[::-1][ends == node]
+    separated = np.unique(separated[labels[separated] == rival])
+    if len(separated):
+        notes.append(f"cannot_link separates it from {examples(part.nodes[separated])} there.")
     return notes
 
 

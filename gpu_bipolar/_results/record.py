@@ -22,6 +22,11 @@ from gpu_bipolar._inputs.row_states import RowStates
 # How M was made of the layers: by the options of `cluster`, or in the shares of `detect`.
 Recipe: TypeAlias = Options | list[LayerTerm]
 TOO_FEW_EDGES_NOTE = "there are too few edges to tell whether the communities stand out from chance"
+# Stored results may hold the note in its earlier wording.
+TOO_FEW_EDGES_NOTES = (
+    TOO_FEW_EDGES_NOTE,
+    "there are too few ties to tell whether the communities stand out from chance",
+)
 RUNNERS_UP = ("second", "third")
 # What a pickle has in place of the fields that refer to the inputs.
 _LOCAL_FIELDS = {"_inputs": None, "_find_states": None, "_features": (), "_find_evidence": None}

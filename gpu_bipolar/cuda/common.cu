@@ -145,13 +145,6 @@ HELPER Table table_for(int* keys, i64* cells, i64 room, i64 communities) {
     return Table{keys, cells, room < communities ? room : communities, room >= communities};
 }
 
-KERNEL clear_tables(int* keys, i64* cells, i64 slots) {
-    FOR_EACH(slot, slots) {
-        keys[slot] = EMPTY;
-        cells[slot] = 0;
-    }
-}
-
 // A bit for each item, and the number of marks before each word of bits.
 struct Marks {
     const int* bits;

@@ -16,6 +16,13 @@ KERNEL size_tables(i64* counts, i64 count) {
     }
 }
 
+KERNEL clear_tables(int* keys, i64* cells, i64 slots) {
+    FOR_EACH(slot, slots) {
+        keys[slot] = EMPTY;
+        cells[slot] = 0;
+    }
+}
+
 // The tables that begin from slot `low` to `high`.
 struct Batch {
     const i64* bounds;

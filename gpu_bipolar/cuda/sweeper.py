@@ -96,7 +96,7 @@ class _Giants:
         bounds = offsets_of(backend.download(lengths[nodes]) * 5 // 4)
         slots = int(bounds[-1])
         tables = _tables(cupy, slots)
-        kernels.launch("clear_tables", slots, tables, slots)
+        Kernels(cupy, program("core")).launch("clear_tables", slots, tables, slots)
         blocks = min(degrees.top // (_ENTRIES_PER_THREAD * BLOCK) + 1, kernels.most_blocks)
         warps = blocks * BLOCK // WARP
         self.count = len(nodes)

@@ -22,7 +22,7 @@ from gpu_bipolar._results.evidence import (
     inside_share,
     loyalty,
 )
-from gpu_bipolar._results.record import Record
+from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTES, Record
 from gpu_bipolar._results.saving import REPORT_ENDINGS, check_output
 
 # How much the page shows of each thing. Origin: guesses, which keep it short.
@@ -181,7 +181,7 @@ def _described(found: Description) -> list[dict[str, Any]]:
 def _verdict(part: Record, labels: Integers) -> dict[str, Any] | None:
     """Say whether the communities stand out from chance; None if that is unknown."""
     evidence = part.evidence
-    is_too_small = any(note.startswith("there are too few") for note in part.notes)
+    is_too_small = any(note in TOO_FEW_EDGES_NOTES for note in part.notes)
     if evidence is None:
         if part._find_evidence is None or not len(labels):
             return None
