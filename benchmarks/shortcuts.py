@@ -10,7 +10,7 @@ import gpu_bipolar as gb
 from benchmarks import harness, peers
 from benchmarks.harness import header, race, row
 from benchmarks.speed import unsigned_graphs, warm_up
-from gpu_bipolar._communities.tuning import Tuning, tuned
+from gpu_bipolar._common.tuning import Tuning, tuned
 
 _SWITCHES = [field.name for field in fields(Tuning) if field.type is bool]
 _CONTROL = "none (the noise)"

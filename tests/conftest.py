@@ -1,12 +1,14 @@
 import gc
 import os
 import sys
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gpu_bipolar._common.tuning import tuned
 from gpu_bipolar.cuda import launch
 from tests.pretend import rapids
 from tests.pretend.driver import install
@@ -91,6 +93,13 @@ def data():
 @pytest.fixture(params=["numpy", "cpu"])
 def backend(request):
     return request.param
+
+
+@pytest.fixture
+def tune():
+    """Change fields of `Tuning` until the test ends."""
+    with ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(tuned(**changes))
 
 
 @pytest.fixture

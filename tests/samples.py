@@ -2,9 +2,13 @@
 
 import subprocess
 import sys
+import warnings
+from contextlib import contextmanager
 
 import numpy as np
 from scipy import sparse
+
+import gpu_bipolar as gb
 
 EXAMPLE_GRAPH = [(1, 2), (1, 4), (2, 3), (3, 4), (4, 6), (5, 6), (5, 8), (6, 7), (7, 8)]
 EXAMPLE_POSITIVE = [[(1, 2), (3, 4), (5, 6)], [(7, 8)]]
@@ -18,6 +22,21 @@ TRIANGLES = [
     ("e", "f", 1),
     ("d", "f", 2),
 ]
+
+
+@contextmanager
+def quiet():
+    """Collect the texts of the package's warnings. Other warnings stay errors."""
+    messages = []
+
+    def collect(message, category, *_):
+        if category is gb.EvidenceWarning:
+            messages.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", gb.EvidenceWarning)
+        warnings.showwarning = collect
+        yield messages
 
 
 def dense(size, density, seed, *, signed=False, loops=False):

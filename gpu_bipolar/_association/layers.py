@@ -17,14 +17,13 @@ from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.network import Network, Pairs, pairs_of
 from gpu_bipolar._common.pairs import distinct_pairs, symmetric_matrix
+from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar._inputs.align import make_layer
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Source
 from gpu_bipolar.measures._base import Measure
 from gpu_bipolar.measures._groups import Grouped
 from gpu_bipolar.measures._masses import above_diagonal
 
-# Groups are expanded into their pairs, smallest first: this many, and one a membership.
-_FREE_PAIRS = 1 << 22
 # F has outliers if its maximum is this many times the median of the players' strongest edges.
 _OUTLYING = 10
 _CAPPED = 3
@@ -99,7 +98,7 @@ def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[
 
 
 def _pair_budget(measure: Grouped) -> int:
-    return _FREE_PAIRS + int(measure._sizes.sum())
+    return current_tuning().free_pairs + int(measure._sizes.sum())
 
 
 def _is_too_dense(analysis: Analysis) -> bool:

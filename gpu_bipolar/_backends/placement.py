@@ -17,11 +17,9 @@ from gpu_bipolar._common.errors import BackendError, InputError
 from gpu_bipolar._common.foreign import DaskClient
 from gpu_bipolar._common.machine import Demand, reuse_freed_memory, usable_cores
 from gpu_bipolar._common.progress import report
+from gpu_bipolar._common.tuning import current_tuning
 
 BackendName: TypeAlias = Literal["auto", "cuda", "cpu", "numpy", "numba"]
-# Below so many entries, the CPU is done before a running GPU would be.
-# Origin: at 3.7 M, an H100 took 39 ms; 16 threads took 31 ms, and 4 threads 56 ms.
-_CUDA_ENTRIES = 2_000_000
 
 
 @dataclass
@@ -83,7 +81,7 @@ class Placement(OptionGroup):
         return self.backend == "cuda" or self.device is not None or self.managed_memory
 
     def _may_choose_gpu(self, work: int) -> bool:
-        return self.backend == "auto" and work >= _CUDA_ENTRIES
+        return self.backend == "auto" and work >= current_tuning().gpu_entries
 
     def expects_gpu(self, work: int) -> bool:
         """Return whether `run` is likely to use a GPU, without opening one."""

@@ -1,20 +1,21 @@
-"""`n_communities`: what it asks for, and how the objective merges down to it."""
+"""`n_communities` and `min_size`: what they ask for, and how the objective merges to meet them."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
+from cpu_fallback.contracts.arrays import Floats, Int32s, Integers
 from cpu_fallback.contracts.matrices import Level
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.errors import InputError, warn
-from gpu_bipolar._common.labels import pinned_communities, sizes_of
+from gpu_bipolar._common.labels import sizes_of
 from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.levels import score_labels
-from gpu_bipolar._communities.merging import Links, merge_down
+from gpu_bipolar._communities.merging import Goal, Links, merge_down
 from gpu_bipolar._communities.merging_with_pairs import merge_keeping_pairs
 
 # Small components count toward the number only if they leave most of it to the rest.
@@ -57,7 +58,6 @@ def warn_of_count(wanted: int | None, labels: Integers) -> None:
 class _ObjectiveCosts:
     objective: Objective
     masses: Floats  # by community
-    is_pinned: Bools  # by community
 
     def losses(self, links: Links) -> Floats:
         penalties = self.objective.coupling(self.masses[links.first], self.masses[links.second])
@@ -67,14 +67,12 @@ class _ObjectiveCosts:
         masses = np.zeros_like(self.masses)
         np.add.at(masses, targets, self.masses)
         self.masses = masses
-        self.is_pinned[targets[self.is_pinned]] = True
 
 
 class _ByObjective(NamedTuple):
     """The objective of a problem, as the criterion of `merge_down`."""
 
     problem: Problem
-    pinned: Int32s
 
     @property
     def levels(self) -> list[Level]:
@@ -84,8 +82,7 @@ class _ByObjective(NamedTuple):
         backend = self.problem.backend
         count = int(labels.max()) + 1
         masses = backend.download(backend.sum_masses(self.problem.level.masses, labels, count))
-        is_pinned = pinned_communities(backend, labels, self.pinned, count)
-        return _ObjectiveCosts(self.problem.objective, masses.astype(float), is_pinned)
+        return _ObjectiveCosts(self.problem.objective, masses.astype(float))
 
 
 def reduce_to(
@@ -98,8 +95,16 @@ def reduce_to(
     backend = problem.backend
     level = problem.level
     count = with_islands(count, sizes_of(backend, components_of(backend, level, labels)))
-    criterion = _ByObjective(problem, pinned)
+    criterion = _ByObjective(problem)
     if only_merges:
-        return merge_down(problem, labels, criterion, count)
+        return merge_down(problem, labels, criterion, Goal(count), pinned)
     rate = partial(score_labels, backend, level, problem.objective)
     return merge_keeping_pairs(problem, labels, criterion, count, pinned, rate)
+
+
+def merge_small(
+    problem: Problem, labels: Int32s, pinned: Int32s, min_size: int, max_size: int | None
+) -> Int32s:
+    """Merge the communities below `min_size` by least loss of the objective."""
+    goal = Goal(min_size=min_size, max_size=max_size or math.inf)
+    return merge_down(problem, labels, _ByObjective(problem), goal, pinned)

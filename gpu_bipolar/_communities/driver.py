@@ -20,11 +20,11 @@ from cpu_fallback.contracts.rules import derive_key
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.checkpoint import Stage
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._common.tuning import Tuning
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.levels import Hierarchy, LevelState, score_labels
 from gpu_bipolar._communities.moving import Mover
 from gpu_bipolar._communities.separating import kept_apart
-from gpu_bipolar._communities.tuning import Tuning
 
 
 class Descent(NamedTuple):

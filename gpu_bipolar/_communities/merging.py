@@ -1,5 +1,6 @@
 """Merge communities that are joined by an edge of A, cheapest first."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,17 +10,30 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integer
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.rules import mix
-from cpu_fallback.rows import admitted, best_of_rows, neighbourhoods, offsets_of, segment_sums
+from cpu_fallback.rows import admitted, neighbourhoods, offsets_of, segment_sums
 from gpu_bipolar._aggregation.problem import Problem
-from gpu_bipolar._common.labels import by_size, relabelled, sizes_of
+from gpu_bipolar._common.labels import by_size, pinned_communities, relabelled, sizes_of
 from gpu_bipolar._common.pair_rules import Apart
+from gpu_bipolar._common.tuning import current_tuning
 
-# Only the most alike pairs are weighed at a time: so many, or so many for each community.
-# Origin: guesses, which keep a round's cost linear in the communities.
-_FEWEST_PAIRS = 1 << 15
-_PAIRS_PER_COMMUNITY = 8
 # A round makes this share of the merges that remain, so that their losses are nearly up to date.
 _ROUND_SHARE = 1 / 3
+
+
+class Goal(NamedTuple):
+    """Merging ends at so many `communities`, or once none is below `min_size`."""
+
+    communities: int = 1
+    min_size: float = math.inf
+    max_size: float = math.inf  # No merge may exceed it.
+
+    def merges_left(self, sizes: Integers) -> int:
+        sizes = sizes[sizes > 0]
+        return min(len(sizes) - self.communities, int(np.count_nonzero(sizes < self.min_size)))
+
+    def allows(self, first_sizes: Integers, second_sizes: Integers) -> Bools:
+        is_wanted = np.minimum(first_sizes, second_sizes) < self.min_size
+        return is_wanted & (first_sizes + second_sizes <= self.max_size)
 
 
 class Links(NamedTuple):
@@ -35,10 +49,6 @@ class Links(NamedTuple):
 
 class MergeCosts(Protocol):
     """What merging loses, for the communities of one labelling."""
-
-    @property
-    def is_pinned(self) -> Bools:
-        """Mark the communities of which no two may end as one."""
 
     def losses(self, links: Links) -> Floats:
         """Return the loss of merging each pair on its own."""
@@ -79,15 +89,35 @@ def _likeness(
     return between / np.minimum(rates[first], rates[second])
 
 
+class _Limits(NamedTuple):
+    """What decides, for the communities of one labelling, which of them may merge."""
+
+    goal: Goal
+    sizes: Integers
+    is_pinned: Bools
+    apart: Apart
+
+    def allow(self, first: Integers, second: Integers) -> Bools:
+        is_barred = self.is_pinned[first] & self.is_pinned[second]
+        is_barred |= self.apart.forbids(first, second)
+        return self.goal.allows(self.sizes[first], self.sizes[second]) & ~is_barred
+
+    def after(self, targets: Integers) -> "_Limits":
+        """Return the limits once each community has merged into its target."""
+        sizes, pins = (np.bincount(targets, held, len(targets)) for held in self[1:3])
+        return _Limits(self.goal, sizes.astype(np.int64), pins > 0, self.apart.renamed(targets))
+
+
 def _candidate_pairs(
-    backend: Backend, level: Level, labels: Int32s, is_pinned: Bools, apart: Apart
+    backend: Backend, level: Level, labels: Int32s, limits: _Limits
 ) -> tuple[Integers, Integers]:
     """List in order the pairs of communities that an edge joins, or the most alike of them."""
     coarse = _coarse_level(backend, level, labels)
     rows, columns, weights, edges = neighbourhoods(coarse, np.arange(coarse.size))
-    pairs = np.flatnonzero(edges & (rows < columns) & ~(is_pinned[rows] & is_pinned[columns]))
-    pairs = pairs[~apart.forbids(rows[pairs], columns[pairs])]
-    most = max(_FEWEST_PAIRS, _PAIRS_PER_COMMUNITY * coarse.size)
+    pairs = np.flatnonzero(edges & (rows < columns))
+    pairs = pairs[limits.allow(rows[pairs], columns[pairs])]
+    tuning = current_tuning()
+    most = max(tuning.fewest_weighed_pairs, tuning.weighed_pairs_per_community * coarse.size)
     if len(pairs) > most:
         likeness = _likeness(rows, columns, weights, coarse.size, pairs)
         pairs = pairs[likeness >= np.partition(likeness, -most)[-most]]
@@ -111,26 +141,30 @@ def _weights_between(
     return matrix[places].astype(float)
 
 
-def _choose(
-    links: Links, losses: Floats, sizes: Integers, is_pinned: Bools, most: int
-) -> tuple[Integers, Integers]:
-    """Return up to `most` communities that merge, and the larger ones that they merge into."""
+def _choose(links: Links, losses: Floats, limits: _Limits) -> tuple[Integers, Integers]:
+    """Return the communities that merge in one round, and the larger ones that they merge into."""
+    goal, sizes, is_pinned, apart = limits
+    most = max(int(goal.merges_left(sizes) * _ROUND_SHARE), 1)
     # Equal sizes are ordered by a hash. In the order of a path, each would wait for the next.
     noise = mix(np.arange(len(sizes), dtype=np.uint64)) >> np.uint64(32)
     ranks = sizes << 32 | noise.astype(np.int64)
     first_is_smaller = ranks[links.first] <= ranks[links.second]
     smaller = np.where(first_is_smaller, links.first, links.second)
     larger = np.where(first_is_smaller, links.second, links.first)
-    pairs = np.argsort(smaller, kind="stable")
-    pairs = pairs[best_of_rows(smaller[pairs], -losses[pairs])]
+    least = np.full(len(sizes), np.inf)
+    np.minimum.at(least, smaller, losses)
+    pairs = np.flatnonzero(losses == least[smaller])
+    pairs = pairs[np.unique(smaller[pairs], return_index=True)[1]]
     pairs = pairs[np.argsort(losses[pairs], kind="stable")[:most]]
     is_merging = np.zeros(len(sizes), bool)
     is_merging[smaller[pairs]] = True
     pairs = pairs[~is_merging[larger[pairs]]]
     # Each loss holds for one merge alone, so a community may at most double in a round.
-    pairs = pairs[admitted(larger[pairs], sizes[smaller[pairs]], sizes[larger[pairs]])]
+    room = np.minimum(sizes, goal.max_size - sizes)
+    pairs = pairs[admitted(larger[pairs], sizes[smaller[pairs]], room[larger[pairs]])]
     pins = is_pinned.astype(np.int64)
     pairs = pairs[admitted(larger[pairs], pins[smaller[pairs]], 1 - pins[larger[pairs]])]
+    pairs = pairs[apart.compatible(smaller[pairs], larger[pairs], len(sizes))]
     return smaller[pairs], larger[pairs]
 
 
@@ -139,55 +173,47 @@ def _contracted(links: Links, targets: Integers) -> tuple[Links, Links]:
     first = targets[links.first]
     second = targets[links.second]
     keys = np.minimum(first, second) << 32 | np.maximum(first, second)
-    keys, places = np.unique(keys, return_inverse=True)
+    # Asking for the first places makes the sort a stable one, which is quick on nearly sorted keys.
+    keys, _, places = np.unique(keys, return_index=True, return_inverse=True)
     weights = np.array([np.bincount(places, layer) for layer in links.weights], float)
     renamed = Links(keys >> 32, keys & 0xFFFFFFFF, weights)
     is_apart = renamed.first != renamed.second
     return renamed.where(is_apart), renamed.where(~is_apart)
 
 
-def _merge_links(
-    links: Links, costs: MergeCosts, sizes: Integers, merges: int, apart: Apart
-) -> Integers:
-    """Return each community's final one, after so many merges or all that the links allow."""
-    homes = np.arange(len(sizes))
-    while len(links.first) and merges:
-        most = max(int(merges * _ROUND_SHARE), 1)
-        merging, chosen = _choose(links, costs.losses(links), sizes, costs.is_pinned, most)
-        is_compatible = apart.compatible(merging, chosen, len(sizes))
-        merging = merging[is_compatible]
-        chosen = chosen[is_compatible]
-        targets = np.arange(len(sizes))
+def _merge_links(links: Links, costs: MergeCosts, limits: _Limits) -> Integers:
+    """Return each community's final one, at the goal or after all merges that the links allow."""
+    homes = np.arange(len(limits.sizes))
+    while len(links.first) and limits.goal.merges_left(limits.sizes):
+        merging, chosen = _choose(links, costs.losses(links), limits)
+        targets = np.arange(len(homes))
         targets[merging] = chosen
         links, inside = _contracted(links, targets)
         costs.merge(targets, inside)
-        links = links.where(~(costs.is_pinned[links.first] & costs.is_pinned[links.second]))
-        apart = apart.renamed(targets)
-        links = links.where(~apart.forbids(links.first, links.second))
-        sizes = np.bincount(targets, sizes, len(sizes)).astype(np.int64)
+        limits = limits.after(targets)
+        links = links.where(limits.allow(links.first, links.second))
         homes = targets[homes]
-        merges -= len(merging)
     return homes
 
 
-def merge_down(problem: Problem, labels: Int32s, criterion: Criterion, count: int) -> Int32s:
-    """Merge along the edges of A down to `count` communities, by least loss.
+def merge_down(
+    problem: Problem, labels: Int32s, criterion: Criterion, goal: Goal, pinned: Int32s
+) -> Int32s:
+    """Merge along the edges of A, by least loss, until the goal is met or no merge is allowed.
 
-    More remain if no allowed edge joins them. The labels must have no gaps.
+    Communities with pinned nodes stay apart. The labels must have no gaps.
     """
     backend = problem.backend
-    sizes = sizes_of(backend, labels)
-    while len(sizes) > count:
-        costs = criterion.costs(labels)
-        apart = problem.communities_apart(labels)
-        first, second = _candidate_pairs(backend, problem.level, labels, costs.is_pinned, apart)
+    while goal.merges_left(sizes := sizes_of(backend, labels)) > 0:
+        is_pinned = pinned_communities(backend, labels, pinned, len(sizes))
+        limits = _Limits(goal, sizes, is_pinned, problem.communities_apart(labels))
+        first, second = _candidate_pairs(backend, problem.level, labels, limits)
         if not len(first):
             break
         weights = [
             _weights_between(backend, layer, labels, first, second) for layer in criterion.levels
         ]
         links = Links(first, second, np.array(weights))
-        homes = _merge_links(links, costs, sizes, len(sizes) - count, apart)
+        homes = _merge_links(links, criterion.costs(labels), limits)
         labels = by_size(backend, relabelled(backend, homes, labels))
-        sizes = sizes_of(backend, labels)
     return labels

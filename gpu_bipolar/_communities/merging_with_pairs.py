@@ -6,6 +6,7 @@ Communities that are then still too many go wherever they may, and at last node 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from gpu_bipolar._common.labels import (
     relabelled,
 )
 from gpu_bipolar._communities.connected import quotient
-from gpu_bipolar._communities.merging import Criterion, merge_down
+from gpu_bipolar._communities.merging import Criterion, Goal, merge_down
 from gpu_bipolar._communities.separating import enforced
 
 # Origin of both: limits for rare inputs.
@@ -52,9 +53,9 @@ class _Rehoming:
         """Move each along the edge of A that costs least quality."""
         rows, columns, weights, edges, masses = self._graph
         for _ in range(_MOST_ROUNDS):
-            ties = np.flatnonzero(self._is_stranded[rows] & ~self._is_stranded[columns])
+            out = np.flatnonzero(self._is_stranded[rows] & ~self._is_stranded[columns])
             movers, targets, links, is_edge = sum_by_pair(
-                rows[ties], self._homes[columns[ties]], weights[ties], edges[ties]
+                rows[out], self._homes[columns[out]], weights[out], edges[out]
             )
             options = np.flatnonzero(is_edge & ~self._apart.forbids(movers, targets))
             if not len(options):
@@ -141,11 +142,12 @@ def merge_keeping_pairs(
     The result nearer to the count wins, or else the better one.
     """
     backend = problem.backend
-    merged = merge_down(problem, labels, criterion, count)
+    merge = partial(merge_down, criterion=criterion, goal=Goal(count), pinned=pinned)
+    merged = merge(problem, labels)
     if not len(problem.rules.apart):
         return merged
-    freely = backend.download(merge_down(problem.without_apart(), labels, criterion, count))
-    parted = by_size(backend, backend.upload(enforced(problem, freely, pinned)))
-    ways = merged, merge_down(problem, parted, criterion, count)
+    freely = backend.download(merge(problem.without_apart(), labels))
+    separated = by_size(backend, backend.upload(enforced(problem, freely, pinned)))
+    ways = merged, merge(problem, separated)
     ends = [_nearer_the_count(problem, way, pinned, count) for way in ways]
     return max(ends, key=lambda end: (-abs(int(end.max()) + 1 - count), rate(end)))

@@ -18,8 +18,8 @@ from cpu_fallback.contracts.moves import (
 )
 from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.progress import is_heard, report
+from gpu_bipolar._common.tuning import Tuning
 from gpu_bipolar._communities.levels import LevelState
-from gpu_bipolar._communities.tuning import Tuning
 
 # The number of refinement's sweep, which sets its order. It is beyond those of the other sweeps.
 _REFINEMENT_NUMBER = 400

@@ -14,12 +14,12 @@ from gpu_bipolar._common.labels import by_size
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.pair_rules import PairRules
 from gpu_bipolar._common.progress import report
+from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.driver import Driver, louvain
 from gpu_bipolar._communities.leiden import leiden
 from gpu_bipolar._communities.levels import Hierarchy, LevelState, score_labels
 from gpu_bipolar._communities.separating import first_state, within_size
-from gpu_bipolar._communities.tuning import current_tuning
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,13 @@ from gpu_bipolar._common.labels import compacted, label_of_each
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.pair_rules import PairRules
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.host_moves import Choices, HostMover
 from gpu_bipolar._communities.levels import LevelState, score_labels
 from gpu_bipolar._communities.moving import Mover
 from gpu_bipolar._communities.restarts import labels_of_run
 from gpu_bipolar._communities.separating import first_state
-from gpu_bipolar._communities.tuning import current_tuning
 
 # A gain is clear if it is this share of the mover's weight, or so many deviations of its edges.
 # Origin: shares of 0.01, 0.03 and 0.1 were tried on the replay of `benchmarks.updates`. Lower ones
@@ -38,7 +38,6 @@ _LOOSE_SHARE = 0.5
 # most so many edges, since a checksum tells only that some have changed.
 _DUE_SHARE = 0.05
 MOST_COUNTED_TIES = 10
-_SCREENED_FROM = 1 << 12  # nodes, of which a sweep first finds those that gain.
 _MOST_MERGE_ROUNDS = 8  # Origin: a limit for rare inputs.
 
 
@@ -111,7 +110,7 @@ class Updater:
         if not len(nodes):
             return labels
         key = derive_key(self.options.seed, state.level.size)
-        if len(nodes) > _SCREENED_FROM:
+        if len(nodes) > current_tuning().screened_nodes:
             nodes = self._restless(state, labels, nodes, key)
         mover = HostMover(state, self.problem.objective, labels, self.options.max_size, key)
         mover.move(nodes, partial(self._is_clear, is_new), may_wake)

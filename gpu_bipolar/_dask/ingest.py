@@ -17,6 +17,7 @@ from gpu_bipolar._common.network import NO_MATRIX, NO_PAIRS, Network, Pairs
 from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
+from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar._dask import shuffle
 from gpu_bipolar._dask.backend import ShardedBackend
 from gpu_bipolar._dask.tasks import (
@@ -44,9 +45,8 @@ from gpu_bipolar._io.roles.edge_tables import layered_table
 from gpu_bipolar._io.roles.network import load_network
 from gpu_bipolar._io.several import warn_of_unlike_constants
 
-# Origin of the first four: guesses, tried on local clusters only. The bytes are lower bounds,
+# Origin of the first three: guesses, tried on local clusters only. The bytes are lower bounds,
 # below the peaks of `benchmarks.sharding`.
-ONE_SHARD_ROWS = 1 << 15  # fewer rows than this are not worth spreading
 _TASKS_PER_WORKER = 4
 _ROWS_PER_TASK = 1 << 23
 _LEAST_CAPACITY = 1 << 19  # entries, of a coarser level that one worker takes
@@ -229,7 +229,7 @@ def shard_sources(sources: list[Source], options: Options, placement: Placement)
     counts = [submit(client, counting, piece) for of_layer in placed for piece in of_layer]
     (ends,) = gather(client, [reduce_tasks(client, RemoteCall(np.add), counts)])
     entries = int(ends.sum())
-    count = len(workers) if entries > 2 * ONE_SHARD_ROWS else 1
+    count = len(workers) if entries > 2 * current_tuning().one_shard_rows else 1
     _check_fit(client, entries // 2, size, count)
     cuts = shuffle.cut_rows(ends, size, count)
     share = entries // count

@@ -13,20 +13,16 @@ from gpu_bipolar._aggregation.thinning import Fold, pairs_by_fold
 from gpu_bipolar._common.labels import agreement, entropy
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar._communities.restarts import labels_of_run
 from gpu_bipolar._detection.gains import Layers, pooled_gain, tally_layers
 from gpu_bipolar._detection.score import Candidate
 from gpu_bipolar._detection.search import Search
 
-# A tenth of the pairs is held out at a time, until so many edges have been tested.
-# Origin: the usual ten folds; the number of edges is a guess.
+# A tenth of the pairs is held out at a time, as in the usual cross-validation.
 _FOLDS = 10
-_ENOUGH_HELD_OUT = 2000
 # Chance gains this many nats about once in 4,000 tests: 3.5 standard deviations.
 _CHANCE_NATS = 6.0
-# Nats a node up to which the first test needs the second to confirm it.
-# Origin: random graphs with weights of infinite variance save up to 0.25.
-_DOUBTFUL_SAVING = 0.5
 # Below so many edges or nodes, real groups often fail both tests.
 # Origin: the karate club (34 nodes, 78 edges) and Sampson's monks fail them on some seeds.
 _TOO_FEW_EDGES = 150
@@ -73,7 +69,7 @@ def _prediction(search: Search) -> float:
     key = derive_key(search.seed, _FOLDS)
     sums = _test_fold(search, Fold(key, 0, _FOLDS))
     folds = 1
-    while folds < _FOLDS and sums[:, 2].sum() < _ENOUGH_HELD_OUT:
+    while folds < _FOLDS and sums[:, 2].sum() < current_tuning().enough_held_out:
         sums += _test_fold(search, Fold(key, folds, _FOLDS))
         folds += 1
     gains = [
@@ -99,7 +95,7 @@ def weigh_evidence(search: Search, labels: Int32s) -> float:
     saved = compression(search, labels)
     has_edges = any(layer.attracts and layer.roots for layer in search.layers.given_counts)
     can_confirm = search.layers.traits is None and not is_too_small_to_tell(search)
-    if saved > (_DOUBTFUL_SAVING if can_confirm else 0) or not has_edges:
+    if saved > (current_tuning().doubtful_saving if can_confirm else 0) or not has_edges:
         return saved
     predicted = _prediction(search)
     if saved > 0 and predicted <= 0:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
+from cpu_fallback.contracts.arrays import Floats, Int32s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import EDGE_WEIGHT
@@ -210,10 +210,6 @@ class _GainCosts:
     shares: Floats  # of the nodes, by community
     weights: Floats
     entropy_cost: float
-
-    @property
-    def is_pinned(self) -> Bools:
-        return np.zeros(len(self.shares), bool)
 
     def losses(self, links: Links) -> Floats:
         first = self.shares[links.first]

@@ -18,6 +18,7 @@ from gpu_bipolar._common.checkpoint import StepCache
 from gpu_bipolar._common.labels import by_size, entropy, sizes_of
 from gpu_bipolar._common.options import Method, Options
 from gpu_bipolar._common.progress import report, timed
+from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.merging_with_pairs import merge_keeping_pairs
@@ -32,10 +33,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 # Below this many edges, polish cannot learn any rates, and only rates the nodes.
 # Origin: a guess; with fewer, it broke up chains of small cliques.
 _FEWEST_EDGES = 50
-# The scan is quick above so many entries of M, where a node counts as 16. It costs about 0.02 of
-# AMI on the labelled sets. Origin: the usual scan takes up to about ten seconds there.
-_LARGE_WORK = 1 << 21
-_NODE_WORK = 16
+_NODE_WORK = 16  # A node costs the scan as much as so many entries.
 
 
 class ResolutionSchedule(NamedTuple):
@@ -118,7 +116,7 @@ class Search:
     @property
     def is_large(self) -> bool:
         level = self.problem.level
-        return len(level.targets) + _NODE_WORK * level.size > _LARGE_WORK
+        return len(level.targets) + _NODE_WORK * level.size > current_tuning().quick_scan_work
 
     @property
     def schedule(self) -> ResolutionSchedule:

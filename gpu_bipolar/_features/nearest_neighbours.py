@@ -19,27 +19,21 @@ from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError
 from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
+from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar._features.feature_space import Vectors
 
 Search: TypeAlias = Literal["auto", "exact", "approximate"]
 
-EXACT_NODES = 20_000
 _JITTER = 1e-6  # breaks ties at random, or the first rows would be everyone's neighbours
 _PROBES = 500  # nodes whose exact neighbours measure the recall
 _RECALL = 0.94
 _REDUCED = 128  # dimensions in which sparse rows are indexed
 _SPARE = 4  # times as many candidates are then compared in full
-# Inverted lists serve up to so many comparisons a node. Origin: with 50 columns, HNSW takes the
-# time of 60,000 on clustered rows, and of 160,000 on rows without clusters.
-_MOST_COMPARISONS = 100_000
 _CELLS_PER_BATCH = 1 << 19  # candidates that are searched for at a time
 _COMPARED_ROWS = 1 << 10
 # Finding a neighbour on the CPU costs as much as so many entries do in a run of Louvain.
 # Origin: 31 s for 10 M neighbours, and 0.12 µs an entry, in docs/benchmarks.md.
 _WORK_PER_NEIGHBOUR = 25
-# Up to so many nodes, a GPU searches exactly. Origin: at this size, Faiss takes 60 s of one core.
-# An H100 took 1.1 s for a tenth as many rows, which suggests about as long.
-EXACT_NODES_ON_GPU = 1_000_000
 _FIRST_PROCESS = os.getpid()
 
 
@@ -138,7 +132,7 @@ def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neigh
     # The recall is measured on other nodes than those that chose the effort.
     lists = InvertedLists(points, asked, np.arange(size)[-_PROBES:], seed, threads)
     index: Index = lists
-    if lists.cost > _MOST_COMPARISONS:
+    if lists.cost > current_tuning().most_comparisons:
         del lists, index
         with _faiss_threads(threads if LINKS_REPEAT_ON_THREADS else 1):
             index = NavigableGraph(points, asked)
@@ -188,7 +182,7 @@ def _on_cpu(
     vectors: Vectors, count: int, seed: int, search: Search, threads: int | None
 ) -> Neighbours:
     size = vectors.shape[0]
-    if search == "exact" or (search == "auto" and size <= EXACT_NODES):
+    if search == "exact" or (search == "auto" and size <= current_tuning().exact_nodes):
         return exact_neighbours(vectors, np.arange(size), count, seed)
     if not find_spec("faiss"):
         raise BackendError(
@@ -226,11 +220,11 @@ def nearest_neighbours(
     """Search exactly if that is fast enough where the job is to run, and otherwise with Faiss."""
     size = vectors.shape[0]
     work, device, is_resumable = job or JobSoFar()
-    if size > EXACT_NODES:
+    if size > current_tuning().exact_nodes:
         work += _WORK_PER_NEIGHBOUR * size * count
         if search == "auto" and is_resumable:
             search = "approximate"  # A machine without a GPU must find the same neighbours.
-    if search == "auto" and size > EXACT_NODES_ON_GPU and find_spec("faiss"):
+    if search == "auto" and size > current_tuning().exact_nodes_on_gpu and find_spec("faiss"):
         search = "approximate"
     has_data_on_gpu = device is not None and placement.backend == "auto"
     wants_gpu = placement.asks_for_gpu or has_data_on_gpu or placement.expects_gpu(work)

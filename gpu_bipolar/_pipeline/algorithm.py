@@ -5,7 +5,7 @@ from dataclasses import replace
 from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._communities.absorbing import may_be_faint
+from gpu_bipolar._communities.weak_edges import has_weak_edges
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._inputs.row_states import row_states
 from gpu_bipolar._pipeline.baseline import read_baseline
@@ -63,7 +63,7 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         # Lines 5 to 10.
         solver = Solver(multiplex, options, start)
         states = row_states(multiplex) if given.in_shards else None  # They do not outlast the job.
-        if not (options.polish or may_be_faint(multiplex)):
+        if not (options.polish or has_weak_edges(multiplex)):
             multiplex.drop_matrices()  # nothing reads them again, and they are as large as M
         stage = checkpoint.stage(given.stage_name, solver.identify, solver.problem.unit)
         return replace(solver.solve(stage), _states=states)

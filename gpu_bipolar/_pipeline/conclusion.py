@@ -18,12 +18,12 @@ from gpu_bipolar._common.labels import agreement, by_size, relabelled, renamed, 
 from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._communities.absorbing import attach_faint, join_small
 from gpu_bipolar._communities.connected import components_of_level, connected_parts
-from gpu_bipolar._communities.counts import reduce_to, warn_of_count
+from gpu_bipolar._communities.counts import merge_small, reduce_to, warn_of_count
 from gpu_bipolar._communities.levels import NO_PINS, Hierarchy, score_labels
 from gpu_bipolar._communities.polish import Polished, Polisher, hold_back
 from gpu_bipolar._communities.restarts import Start
+from gpu_bipolar._communities.weak_edges import attach_weak_nodes
 from gpu_bipolar._inputs.align import WIDEN_ADVICE
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.partition import Partition
@@ -190,13 +190,13 @@ def _merge_as_asked(
     is_update: bool,
 ) -> Int32s:
     """Merge what the optimiser left apart. Give the same array if nothing is to be merged."""
-    attached = attach_faint(multiplex, problem, labels, pinned, options.max_size)
+    attached = attach_weak_nodes(multiplex, problem, labels, pinned, options.max_size)
     if attached is not None:
         labels = attached
     if options.n_communities and options.n_communities <= int(labels.max()):
         labels = reduce_to(problem, labels, options.n_communities, pinned, only_merges=is_update)
-    if options.min_size and (sizes_of(problem.backend, labels) < options.min_size).any():
-        labels = join_small(problem, labels, pinned, options.min_size, options.max_size)
+    if options.min_size:
+        labels = merge_small(problem, labels, pinned, options.min_size, options.max_size)
     return labels
 
 

@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.operators import aggregation, negation
 from tests import reference
 from tests.samples import (
@@ -17,6 +16,7 @@ from tests.samples import (
     EXAMPLE_POSITIVE,
     assert_same_result,
     dense,
+    quiet,
     ring,
     whole,
 )

@@ -10,12 +10,11 @@ import pytest
 import gpu_bipolar as gb
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import SWEPT, Options
 from gpu_bipolar._io.options import ReadOptions
 from tests import interface
 from tests.conftest import ROOT
-from tests.samples import TRIANGLES, assert_same_result, blocks
+from tests.samples import TRIANGLES, assert_same_result, blocks, quiet
 
 STORED = ROOT / "tests" / "stored"
 RELEASES = ["ab4dae9", "09a3acc", "f1e8cd8"]

@@ -10,9 +10,8 @@ import pytest
 
 import gpu_bipolar as gb
 from gpu_bipolar._common.checkpoint import Stage
-from gpu_bipolar._common.errors import quiet
 from tests.conftest import ROOT
-from tests.samples import TRIANGLES, assert_same_result, blocks, dense, python, ring
+from tests.samples import TRIANGLES, assert_same_result, blocks, dense, python, quiet, ring
 
 JOB = """
 import numpy as np, gpu_bipolar as gb

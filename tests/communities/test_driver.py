@@ -17,14 +17,13 @@ from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.relations import aggregate
 from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.loading import load_layers
 from tests import reference
-from tests.samples import assert_same_result, dense, same_partition
+from tests.samples import assert_same_result, dense, quiet, same_partition
 
 SETTINGS = [
     {},

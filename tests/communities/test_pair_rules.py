@@ -7,8 +7,15 @@ import pytest
 
 import gpu_bipolar as gb
 from benchmarks.graphs import grid, planted
-from gpu_bipolar._common.errors import quiet
-from tests.samples import THIRDS, THIRDS_GRAPH, assert_same_result, blocks, dense, same_partition
+from tests.samples import (
+    THIRDS,
+    THIRDS_GRAPH,
+    assert_same_result,
+    blocks,
+    dense,
+    quiet,
+    same_partition,
+)
 
 OPTIONS = [
     {},
@@ -68,10 +75,10 @@ def test_no_pair_is_ever_broken(seed):
 
 
 @pytest.mark.parametrize("seed", range(15))
-def test_detect_breaks_no_pair(seed, monkeypatch):
+def test_detect_breaks_no_pair(seed, tune):
     graph, hidden, must, cannot = random_job(seed)
     if seed % 2:
-        monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
+        tune(quick_scan_work=0)
     options = [
         {},
         {"n_communities": 4},

@@ -12,7 +12,7 @@ from benchmarks.graphs import grid, planted, random_pairs, star
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import ACTIVE, INACTIVE, PINNED, Moves, Sweep
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._communities.tuning import Tuning, tuned
+from gpu_bipolar._common.tuning import Tuning, tuned
 from tests.samples import assert_same_result
 
 LARGE = planted(60_000, mixing=0.5)[0]

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 import gpu_bipolar as gb
 from benchmarks.graphs import path, planted, star
-from gpu_bipolar._common.errors import quiet
-from tests.samples import TRIANGLES, assert_same_result, dense
+from tests.samples import TRIANGLES, assert_same_result, blocks, dense, quiet
 
 
 @pytest.mark.slow
@@ -74,6 +73,12 @@ def test_a_chain_of_small_communities_ends_connected():
     part = gb.cluster(path(3000), resolution=1e6, min_size=40)
     assert np.bincount(part.labels).min() >= 40
     assert np.count_nonzero(np.diff(part.labels)) == part.labels.max() > 20
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_four_groups_just_below_the_limit_become_two(seed):
+    graph = blocks(0.8, 0.05, seed, np.arange(80) // 20)
+    assert np.bincount(gb.cluster(graph, min_size=21, seed=seed).labels).tolist() == [40, 40]
 
 
 def test_one_without_a_neighbour_is_named():

@@ -13,13 +13,12 @@ from benchmarks.graphs import planted, sampled, star
 from cpu_fallback.contracts.arrays import each_array
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.cpp_kernels.sweeper import CppSweeper
-from gpu_bipolar._common.errors import quiet
-from gpu_bipolar._communities.tuning import tuned
+from gpu_bipolar._common.tuning import tuned
 from gpu_bipolar.cuda import backend, launch, levels, pool, sweeper
 from gpu_bipolar.cuda.devices import open_gpu
 from tests.conftest import ROOT
 from tests.pretend.rapids import unpooled_allocator
-from tests.samples import assert_same_result, python, ring
+from tests.samples import assert_same_result, python, quiet, ring
 
 GRAPH = planted(42_000)[0]
 NODES, EDGES = GRAPH.shape[0], GRAPH.nnz // 2

@@ -8,10 +8,9 @@ import pytest
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar.cuda import staging
 from tests.cuda.test_input import ENDS, ONCE, RNG, TABLES, table
-from tests.samples import assert_same_result, whole
+from tests.samples import assert_same_result, quiet, whole
 
 COMPLETE = np.array(np.triu_indices(20, 1))
 ON_HOST = {

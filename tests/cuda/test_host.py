@@ -25,8 +25,8 @@ GRAPH = random_layer(90, 0)
 
 
 @pytest.fixture
-def large(monkeypatch):
-    monkeypatch.setattr("gpu_bipolar._backends.placement._CUDA_ENTRIES", 100)
+def large(monkeypatch, tune):
+    tune(gpu_entries=100)
     monkeypatch.setattr(GPU_BUDGET, "is_loaded", True)
 
 
@@ -229,9 +229,9 @@ def test_a_cupy_that_fails_to_load_is_reported_with_its_cause(tmp_path, monkeypa
 
 
 @pytest.mark.parametrize(("rows", "search"), [(300, "exact"), (301, "approximate")])
-def test_auto_searches_exactly_on_a_gpu_only_where_that_is_faster(cupy, monkeypatch, rows, search):
+def test_auto_searches_exactly_on_a_gpu_only_where_that_is_faster(cupy, tune, rows, search):
     pytest.importorskip("faiss")
-    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES_ON_GPU", 300)
+    tune(exact_nodes_on_gpu=300)
     points = np.random.default_rng(0).normal(size=(rows, 4))
     assert gb.similarity(points, backend="cuda").details["search"] == search
 

@@ -9,9 +9,8 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
 from tests.pretend.rapids import as_proxy
-from tests.samples import assert_same_result, ring, whole
+from tests.samples import assert_same_result, quiet, ring, whole
 
 RNG = np.random.default_rng(0)
 ENDS = RNG.integers(40, size=(2, 160))

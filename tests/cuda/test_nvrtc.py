@@ -10,13 +10,13 @@ import pytest
 import gpu_bipolar as gb
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from gpu_bipolar._backends.self_check import random_layer
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.operators import _PLAIN
 from gpu_bipolar._common.options import Symmetrize
 from gpu_bipolar.cuda.launch import COMPILER_OPTIONS, program
 from gpu_bipolar.cuda.matrices import trace
 from tests.conftest import lacking
 from tests.cuda.test_parity import SQUARE
+from tests.samples import quiet
 
 pytestmark = [pytest.mark.nvrtc, pytest.mark.slow]
 ARCHITECTURES = [75, 80, 90, 120]

@@ -13,7 +13,6 @@ from cpu_fallback.contracts.polish import ModelForm, Step
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._backends.self_check import agrees, random_layer
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.polish import Polisher
 from gpu_bipolar._inputs.symmetrise import symmetrise
@@ -22,7 +21,7 @@ from gpu_bipolar._pipeline.loading import load_layers
 from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar.cuda.devices import open_gpu
 from gpu_bipolar.cuda.sweeper import ONE_LAUNCH_NODES
-from tests.samples import archipelago, assert_same_result, dense, ring
+from tests.samples import archipelago, assert_same_result, dense, quiet, ring
 
 GRAPH, FRIENDS, FOES = (random_layer(90, seed, (20, 60)) for seed in range(3))
 BOTH = {"positive": [FRIENDS], "negative": [FOES]}
@@ -248,9 +247,8 @@ def test_detect(cupy):
     assert_same_result(on_gpu, on_cpu)
 
 
-def test_detect_at_the_pace_of_a_large_graph(cupy, monkeypatch):
-    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
-    monkeypatch.setattr("gpu_bipolar._detection.evidence._ENOUGH_HELD_OUT", 0)
+def test_detect_at_the_pace_of_a_large_graph(cupy, tune):
+    tune(quick_scan_work=0, enough_held_out=0)
     graph = ring(30) + dense(30, 0.1, 0, loops=True)
     on_gpu, on_cpu = (gb.detect(graph, n_communities=9, backend=name) for name in ("cuda", "numpy"))
     assert_same_result(on_gpu, on_cpu)
@@ -277,8 +275,8 @@ def _rows(kind, size):
 @pytest.mark.parametrize(("size", "count"), [(2, 1), (70, 69), (300, 7)])
 @pytest.mark.parametrize("kind", ["dense", "sparse", "repeated", "nearly equal"])
 @pytest.mark.filterwarnings("ignore:.*are empty")
-def test_exact_neighbours(cupy, monkeypatch, kind, size, count):
-    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES", 0)
+def test_exact_neighbours(cupy, monkeypatch, tune, kind, size, count):
+    tune(exact_nodes=0)
     monkeypatch.setattr("gpu_bipolar.cuda.features._MOST_CELLS", 1500)  # several batches
     on_gpu = gb.similarity(_rows(kind, size), count, backend="cuda")
     on_cpu = gb.similarity(_rows(kind, size), count, backend="numpy", neighbour_search="exact")
@@ -299,10 +297,9 @@ def test_equal_scores_go_to_the_lower_row(cupy, form):
 
 
 @pytest.mark.filterwarnings("ignore:.*set aside", "ignore:.*stand out")
-def test_the_neighbour_search_follows_the_job_unless_it_is_forced(cupy, monkeypatch, tmp_path):
+def test_the_neighbour_search_follows_the_job_unless_it_is_forced(cupy, tune, tmp_path):
     pytest.importorskip("faiss")
-    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES", 10)
-    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
+    tune(exact_nodes=10, quick_scan_work=0)
     graph, features = ring(24).toarray(), np.arange(24.0)
 
     def search_of(graph, **options):
@@ -321,9 +318,8 @@ def test_the_neighbour_search_follows_the_job_unless_it_is_forced(cupy, monkeypa
     "options",
     [{}, {"method": "leiden", "polish": True}, {"max_size": 20}, {"n_communities": 3}, None],
 )
-def test_pairs_and_updates(cupy, monkeypatch, options):
-    monkeypatch.setattr("gpu_bipolar._communities.updating._SCREENED_FROM", 10)
-    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
+def test_pairs_and_updates(cupy, tune, options):
+    tune(screened_nodes=10, quick_scan_work=0)
     find = gb.detect if options is None else partial(gb.cluster, **options)
     before = dense(90, 0.08, 0)
     after = before * (np.arange(90) < 80) + dense(90, 0.01, 1)

@@ -25,8 +25,8 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted, random_pairs
 from cpu_fallback.numpy_kernels.chain import HostChain
 from gpu_bipolar._cli.inputs import connected
+from gpu_bipolar._common.tuning import tuned
 from gpu_bipolar._communities.polish import Polisher, Steps
-from gpu_bipolar._communities.tuning import tuned
 from gpu_bipolar._dask import backend as sharded
 from gpu_bipolar._dask import ingest
 from gpu_bipolar._dask.actors import ShardActors
@@ -174,9 +174,9 @@ def test_coarse_levels_may_stay_in_shards(cluster, folder, monkeypatch, few_roun
 
 
 @pytest.fixture
-def in_small_shards(monkeypatch, few_round_trips):
+def in_small_shards(monkeypatch, tune, few_round_trips):
     """Spread a small graph, in several slabs, and take few round trips."""
-    monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
+    tune(one_shard_rows=100)
     monkeypatch.setattr("gpu_bipolar._dask.shuffle._SLAB_ENTRIES", 300)
     monkeypatch.setattr("gpu_bipolar._dask.actors._PIECE_BYTES", 4000)
     monkeypatch.setattr(Polisher.polish, "__defaults__", (Steps(3, 2),))
@@ -307,11 +307,10 @@ def test_shards_on_workers_with_gpus(pretend):
     # Workers that are threads of this process share its GPUs. Each thread has its own current one.
     settings = LOOPBACK | {"processes": False, "protocol": "tcp"}
     with (
-        pytest.MonkeyPatch.context() as patch,
+        tuned(one_shard_rows=100),
         LocalCluster(n_workers=2, threads_per_worker=3, **settings) as local,
         Client(local, set_as_default=False) as client,
     ):
-        patch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
         rows = GRAPH[:600].assign(source=lambda f: f.source % 150, target=lambda f: f.target % 150)
         part = gb.cluster(dd.from_pandas(rows, 2), client=client, backend="cuda", device=1)
     assert "the edges were held in 2 shards" in part.notes
@@ -333,8 +332,8 @@ def test_a_chosen_resolution_in_tasks_and_in_shards(cluster):
     )
 
 
-def test_starts_in_pieces_and_faint_edges_in_shards(cluster, monkeypatch):
-    monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 1)
+def test_starts_in_pieces_and_faint_edges_in_shards(cluster, tune):
+    tune(one_shard_rows=1)
     rows = [(a + n, b + n, 1.0) for n in (0, 3, 6) for a, b in ((0, 1), (1, 2), (0, 2))]
     frame = pd.DataFrame(
         [*rows, (9, 0, 1e-60), (9, 8, 1e-50)], columns=["source", "target", "weight"]
@@ -410,9 +409,9 @@ def test_a_worker_that_stays_paused_ends_the_job(monkeypatch):
             gb.cluster(dd.from_pandas(GRAPH[:99], 2), client=own)
 
 
-def test_a_free_worker_does_the_job_of_a_paused_one(monkeypatch):
+def test_a_free_worker_does_the_job_of_a_paused_one(monkeypatch, tune):
     monkeypatch.setattr("gpu_bipolar._dask.tasks._WATCH_SECONDS", 0.001)
-    monkeypatch.setattr(ingest, "ONE_SHARD_ROWS", 0)
+    tune(one_shard_rows=0)
     settings = LOOPBACK | {"processes": False, "protocol": "tcp", "memory_limit": 0}
     with LocalCluster(n_workers=2, **settings) as local, Client(local, set_as_default=False) as own:
         paused = sorted(own.nthreads())[:1]
@@ -470,12 +469,9 @@ def as_frame(matrix, partitions=2):
     return frame, dd.from_pandas(frame, partitions)
 
 
-def test_detect_in_shards_gives_one_machines_result(cluster, monkeypatch):
+def test_detect_in_shards_gives_one_machines_result(cluster, tune):
     """The job thins, drops loops, sets a source aside, splits, merges and holds pairs out."""
-    monkeypatch.setattr(ingest, "ONE_SHARD_ROWS", 0)
-    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
-    monkeypatch.setattr("gpu_bipolar._detection.evidence._DOUBTFUL_SAVING", np.inf)
-    monkeypatch.setattr("gpu_bipolar._detection.evidence._ENOUGH_HELD_OUT", 0)
+    tune(one_shard_rows=0, quick_scan_work=0, doubtful_saving=np.inf, enough_held_out=0)
     rng = np.random.default_rng(0)
     series = rng.normal(size=(4, 40))[np.arange(120) % 4] + 1.5 * rng.normal(size=(120, 40))
     here, there = as_frame(sparse.csr_array(np.corrcoef(series) + 1))
@@ -516,10 +512,8 @@ def test_detect_takes_a_scheduler_on_the_command_line(cluster):
 
 @pytest.mark.filterwarnings("ignore::gpu_bipolar.EvidenceWarning")
 @pytest.mark.parametrize("find", [gb.cluster, gb.detect])
-def test_pairs_and_updates_in_shards_and_in_tasks(cluster, monkeypatch, find):
-    monkeypatch.setattr("gpu_bipolar._dask.ingest.ONE_SHARD_ROWS", 100)
-    monkeypatch.setattr("gpu_bipolar._communities.updating._SCREENED_FROM", 10)
-    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
+def test_pairs_and_updates_in_shards_and_in_tasks(cluster, tune, find):
+    tune(one_shard_rows=100, screened_nodes=10, quick_scan_work=0)
     client = scaled(cluster, 2)
     ends = np.array(sparse.triu(blocks(0.5, 0.02, truth=np.arange(60) % 3)).nonzero()).T
     rows = pd.DataFrame(ends, columns=["source", "target"])

@@ -8,8 +8,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.graphs import random_pairs, weighted
 from benchmarks.labelled import load_labelled
-from gpu_bipolar._common.errors import quiet
-from tests.samples import TRUTH, assert_same_result, blocks, same_partition
+from tests.samples import TRUTH, assert_same_result, blocks, quiet, same_partition
 
 RANDOM = {
     "plain": lambda seed: random_pairs(400, 2000, seed),

@@ -14,14 +14,13 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted_with_sources
 from benchmarks.labelled import is_placed_rightly
 from gpu_bipolar._aggregation.edge_counts import count_edges
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._communities.merging import Links
 from gpu_bipolar._detection.gains import Layers, NetGain
 from gpu_bipolar._inputs.multiplex import Traits
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.loading import load_layers
-from tests.samples import TRUTH, assert_same_result, blocks, same_partition, words
+from tests.samples import TRUTH, assert_same_result, blocks, quiet, same_partition, words
 
 TEAMS = np.arange(480) // 20
 DEPARTMENTS = TEAMS // 6
@@ -119,9 +118,8 @@ def test_small_and_large_groups_of_one_large_network_are_found(told):
     assert gb.nmi(part, truth) > 0.985
 
 
-def test_backends_agree_at_the_pace_of_a_large_graph(monkeypatch):
-    monkeypatch.setattr("gpu_bipolar._detection.search._LARGE_WORK", 0)
-    monkeypatch.setattr("gpu_bipolar._communities.merging._FEWEST_PAIRS", 1)
+def test_backends_agree_at_the_pace_of_a_large_graph(tune):
+    tune(quick_scan_work=0, fewest_weighed_pairs=1)
     features = np.random.default_rng(0).normal(size=(480, 3)) + DEPARTMENTS[:, None]
     first, second = (
         gb.detect(NESTED, features=features, n_communities=20, backend=backend)

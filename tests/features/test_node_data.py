@@ -18,11 +18,10 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._features.feature_space import FeatureSpace
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.roles.features import load_features
-from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, lines, same_partition
+from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, lines, quiet, same_partition
 
 NUMBERS = np.arange(30)
 TEAMS = np.array(["red", "green", "blue"])[THIRDS]

@@ -148,8 +148,8 @@ def test_the_id_column_can_be_named():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["numbers", "counts"])
 @pytest.mark.parametrize("comparisons", [0, np.inf], ids=["HNSW", "inverted lists"])
-def test_the_approximate_search_finds_most_and_repeats(monkeypatch, kind, comparisons):
-    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours._MOST_COMPARISONS", comparisons)
+def test_the_approximate_search_finds_most_and_repeats(tune, kind, comparisons):
+    tune(most_comparisons=comparisons)
     rng = np.random.default_rng(0)
     features = rng.normal(size=(1500, 30))
     if kind == "counts":
@@ -157,14 +157,14 @@ def test_the_approximate_search_finds_most_and_repeats(monkeypatch, kind, compar
             rng.poisson(rng.gamma(0.1, 1.5, (20, 300))[np.arange(1500) % 20])
         )
     exact = matrix(features) > 0
-    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES", 100)
+    tune(exact_nodes=100)
     found = matrix(features, threads=1)
     assert (found > 0)[exact].mean() > 0.9
     assert np.array_equal(found, matrix(features, threads=2))
 
 
-def test_equal_rows_do_not_all_get_the_same_approximate_neighbours(monkeypatch):
-    monkeypatch.setattr("gpu_bipolar._features.nearest_neighbours.EXACT_NODES", 100)
+def test_equal_rows_do_not_all_get_the_same_approximate_neighbours(tune):
+    tune(exact_nodes=100)
     groups = np.arange(1500) % 3
     found = matrix(np.random.default_rng(0).normal(size=(3, 30))[groups]) > 0
     assert not found[groups[:, None] != groups].any()

@@ -13,8 +13,8 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from gpu_bipolar._cli.info import _counts
-from gpu_bipolar._common.errors import quiet
 from tests.io.test_text_files import edges_of
+from tests.samples import quiet
 
 CASES = Path(__file__).parent / "cases"
 EXPECTED = list(csv.DictReader((CASES / "expected.csv").read_text().splitlines()))

@@ -9,8 +9,7 @@ import pytest
 from pyarrow import dataset
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
-from tests.samples import THIRDS, THIRDS_GRAPH
+from tests.samples import THIRDS, THIRDS_GRAPH, quiet
 
 
 class Stream:

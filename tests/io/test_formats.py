@@ -18,9 +18,8 @@ from scipy import io, sparse
 
 import gpu_bipolar as gb
 from gpu_bipolar._cli.info import _counts
-from gpu_bipolar._common.errors import quiet
 from tests.io.test_text_files import edges_of
-from tests.samples import TRIANGLES, assert_same_result, whole
+from tests.samples import TRIANGLES, assert_same_result, quiet, whole
 
 FRAME = pd.DataFrame(TRIANGLES, columns=["source", "target", "weight"])
 GRAPH = nx.from_pandas_edgelist(FRAME, edge_attr=True)

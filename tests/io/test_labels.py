@@ -12,8 +12,7 @@ import pytest
 import xarray as xr
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
-from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, lines, same_partition
+from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, lines, quiet, same_partition
 
 TRUTH = dict(enumerate(THIRDS.tolist()))
 

@@ -17,9 +17,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
 from tests.io.test_cases import CASES, EXPECTED, MEANINGS, pairs
-from tests.samples import TRIANGLES
+from tests.samples import TRIANGLES, quiet
 
 
 def frame(graph):

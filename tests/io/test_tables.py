@@ -12,9 +12,8 @@ import pytest
 
 import gpu_bipolar as gb
 from gpu_bipolar import __main__ as entry
-from gpu_bipolar._common.errors import quiet
 from tests.io.test_text_files import edges_of
-from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, TRIANGLES, lines, same_partition
+from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, TRIANGLES, lines, quiet, same_partition
 
 NAMED_GRAPH = [(HANDLES[a], HANDLES[b]) for a, b in THIRDS_GRAPH]
 TRUTH = dict(zip(HANDLES, THIRDS.tolist(), strict=True))

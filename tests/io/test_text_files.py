@@ -10,8 +10,8 @@ import pyarrow as pa
 import pytest
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._io import content
+from tests.samples import quiet
 
 CLEAN = "source,target,weight\nZoë,Bo Li,1.5\nBo Li,Cy,2\nCy,Zoë,0.25\n"
 EDGES = [("Bo Li", "Cy", 2), ("Cy", "Zoë", 0.25), ("Zoë", "Bo Li", 1.5)]

@@ -16,12 +16,11 @@ from cpu_fallback.numpy_kernels.backend import HOST
 from cpu_fallback.rows import from_scipy
 from gpu_bipolar._backends import reading
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.network import Pairs, join_pairs
 from gpu_bipolar._inputs.edge_matrices import symmetric_matrix
 from gpu_bipolar._inputs.symmetrise import KEEPING_RULES, RULES
 from gpu_bipolar._io.tables.dictionary import text_order
-from tests.samples import assert_same_result
+from tests.samples import assert_same_result, quiet
 
 CPP = CppBackend(3)
 

@@ -16,10 +16,9 @@ from cpu_fallback.contracts.rules import (
 )
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from gpu_bipolar import measures
-from gpu_bipolar._common.errors import quiet
 from tests import reference
 from tests.cuda.test_parity import SQUARE
-from tests.samples import assert_same_result, dense, ring, whole
+from tests.samples import assert_same_result, dense, quiet, ring, whole
 
 N = 6
 W = np.array([0.3, 0.1, 0.25, 0.05, 0.0, 0.2])

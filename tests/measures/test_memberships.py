@@ -9,7 +9,6 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.graphs import weak_with_groups
 from gpu_bipolar.__main__ import _run
-from gpu_bipolar._association import layers
 
 measures = gb.measures
 GRAPH, TRUTH, GROUPS = weak_with_groups(2000, 3000)
@@ -68,8 +67,8 @@ def test_closed_forms_equal_enumeration(removal):
         assert own.toarray() == pytest.approx(theirs.toarray(), abs=1e-12)
 
 
-def test_a_large_group_leaves_the_small_ones_their_pairs(monkeypatch):
-    monkeypatch.setattr(layers, "_FREE_PAIRS", 50_000)
+def test_a_large_group_leaves_the_small_ones_their_pairs(tune):
+    tune(free_pairs=50_000)
     small = found(measures.Mobius(GROUPS))
     both = measures.Mobius(sparse.vstack([GROUPS, np.ones((1, 2000))], format="csr"))
     with pytest.warns(gb.EvidenceWarning, match="groups of 2,000 or more"):

@@ -12,7 +12,6 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted, undirected
 from benchmarks.labelled import load_labelled
 from benchmarks.paper_models import draw_model
-from gpu_bipolar._common.errors import quiet
 from gpu_bipolar._common.labels import adjusted_rand_index
 from tests.samples import (
     TRIANGLES,
@@ -20,6 +19,7 @@ from tests.samples import (
     assert_same_result,
     blocks,
     dense,
+    quiet,
     same_partition,
     whole,
     words,

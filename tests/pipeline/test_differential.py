@@ -10,8 +10,8 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
 from tests import reference
+from tests.samples import quiet
 
 WEIGHTS = ["equal", "fractional", "tiny", "signed", "loops", "none"]
 

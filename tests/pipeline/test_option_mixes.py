@@ -9,8 +9,7 @@ import pytest
 from scipy import sparse
 
 import gpu_bipolar as gb
-from gpu_bipolar._common.errors import quiet
-from tests.samples import ring
+from tests.samples import quiet, ring
 
 BRIDGED = [(0, 1), (1, 2), (0, 2), (3, 4), (4, 5), (3, 5), (2, 3)]
 TWO_TRIANGLES = [{0, 1, 2}, {3, 4, 5}]

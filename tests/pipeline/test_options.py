@@ -10,8 +10,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from benchmarks.paper_models import draw_model
-from gpu_bipolar._common.errors import quiet
-from tests.samples import TRIANGLES, assert_same_result, dense, ring, whole
+from tests.samples import TRIANGLES, assert_same_result, dense, quiet, ring, whole
 
 
 def pieces(graph, labels):

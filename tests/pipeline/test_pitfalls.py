@@ -14,8 +14,7 @@ from benchmarks.graphs import grid, path, planted, star, weighted
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.moves import ACTIVE, Moves, Sweep
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.errors import quiet
-from tests.samples import assert_same_result, dense, python, ring, whole
+from tests.samples import assert_same_result, dense, python, quiet, ring, whole
 
 
 @pytest.mark.parametrize(

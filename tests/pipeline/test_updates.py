@@ -10,7 +10,6 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, undirected
-from gpu_bipolar._common.errors import quiet
 from tests.conftest import ROOT
 from tests.samples import (
     THIRDS_GRAPH,
@@ -19,6 +18,7 @@ from tests.samples import (
     blocks,
     dense,
     lines,
+    quiet,
     same_partition,
 )
 

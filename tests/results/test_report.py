@@ -11,7 +11,6 @@ import pytest
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, random_pairs
-from gpu_bipolar._common.errors import quiet
 from tests.conftest import ROOT, lacking
 from tests.samples import (
     HANDLES,
@@ -21,6 +20,7 @@ from tests.samples import (
     assert_same_result,
     command,
     lines,
+    quiet,
 )
 
 HOSTILE = [

@@ -1,4 +1,4 @@
-"""Every tuned number and every shortcut of Louvain and Leiden, in one record.
+"""The tuned numbers and shortcuts of Louvain and Leiden, and the sizes that choose a route.
 
 The rules read the input alone, so all backends make the same moves. A change here changes labels.
 `python -m benchmarks.shortcuts` turns each shortcut off in turn; docs/benchmarks.md has the table.
@@ -89,6 +89,32 @@ class Tuning:
     perturbed_tolerance: float = 0.5  # [tuned] One sweep per level perturbs as well as many.
     converged_tolerance: float = 3e-4  # [tuned] A round that gains less is the last of its kind.
     most_rounds: int = 100  # [limit]
+
+    # Sizes from which a job takes another route. Tests lower them, to take it with a small input.
+
+    # [limit] Merging weighs only the most alike pairs at a time: so many, or so many per community.
+    fewest_weighed_pairs: int = 1 << 15
+    weighed_pairs_per_community: int = 8
+    screened_nodes: int = 1 << 12  # [limit] Among more, an update first finds the nodes that gain.
+    one_shard_rows: int = 1 << 15  # [limit] Fewer rows are not worth spreading over workers.
+    # `detect` scans quickly above so many entries of M, where a node counts as 16. That costs about
+    # 0.02 of AMI on the labelled sets. The usual scan takes a few seconds at this size.
+    quick_scan_work: int = 1 << 21
+    enough_held_out: int = 2000  # [limit] The second test of evidence hides so many edges.
+    # Up to this gain per node, the first test of evidence needs the second to confirm it.
+    # Random graphs with weights of infinite variance gain up to 0.25.
+    doubtful_saving: float = 0.5
+    exact_nodes: int = 20_000  # [limit] Up to so many nodes, a CPU finds the exact neighbours.
+    # A GPU does up to this size, at which Faiss takes 60 s of one core. An H100 took 1.1 s for a
+    # tenth as many rows, which suggests about as long.
+    exact_nodes_on_gpu: int = 1_000_000
+    # Inverted lists serve up to so many comparisons per node. With 50 columns, HNSW takes the time
+    # of 60,000 on clustered rows, and of 160,000 on rows without clusters.
+    most_comparisons: int = 100_000
+    # Below so many entries, the CPU is done before a running GPU would be. At 3.7 M, an H100 took
+    # 39 ms; 16 threads took 31 ms, and 4 threads 56 ms.
+    gpu_entries: int = 2_000_000
+    free_pairs: int = 1 << 22  # [limit] Groups expand into so many pairs, and one per membership.
 
     def for_signed_result(self) -> "Tuning":
         """Return the settings for signed modularity, whose poor optima are far below its best.
