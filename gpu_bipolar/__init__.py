@@ -40,6 +40,7 @@ from gpu_bipolar._api.read import load, read, read_layers
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
 from gpu_bipolar._association.results import AssociatedGraph, ShapleyValues
+from gpu_bipolar._common import earlier_releases as _earlier_releases
 from gpu_bipolar._common import public_names as _public_names
 from gpu_bipolar._common.errors import BackendError, EvidenceWarning, InputError
 from gpu_bipolar._common.network import Network
@@ -77,6 +78,5 @@ __all__ = [
 ]
 
 
-_public_names.claim(_sys.modules[__name__])
-_public_names.claim(measures)
-_public_names.answer_to_stored_names(_sys.modules[__name__])
+_public_names.publish(_sys.modules[__name__])
+_earlier_releases.answer_to_stored_names(_sys.modules[__name__])

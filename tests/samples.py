@@ -1,9 +1,12 @@
 """Small inputs that several test files share."""
 
+import json
 import subprocess
 import sys
+import tempfile
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -77,6 +80,12 @@ def assert_same_result(first, second):
     assert first.evidence == second.evidence
     assert np.array_equal(first.scales, second.scales)
     assert np.array_equal(first.stability, second.stability)
+
+
+def saved_columns(part):
+    with tempfile.TemporaryDirectory() as folder:
+        part.save(path := Path(folder, "result.json"))
+        return json.loads(path.read_text())["columns"]
 
 
 def python(*arguments, check=True, **more):

@@ -20,6 +20,7 @@ from benchmarks.harness import header, row
 from cpu_fallback.contracts.arrays import DeviceArray, Result, to_host
 from gpu_bipolar._common.machine import usable_cores
 from gpu_bipolar._common.progress import timed
+from gpu_bipolar._inputs.gpu_memory import demand_of
 from gpu_bipolar.cuda.devices import import_cupy
 
 _STAGES = ("read", "align", "symmetrise", "aggregate", "quantise", "move", "contract", "quality")
@@ -99,7 +100,7 @@ def _measure(
     cells = [name, f"{seconds:.3f}", *(f"{stages[stage]:.3f}" for stage in _STAGES), "", ""]
     if part.backend == "cuda":
         given, _ = part._data()
-        cells[-2:] = f"{max(live) / edges:.0f}", f"{given.demand(1).device_bytes() / edges:.0f}"
+        cells[-2:] = f"{max(live) / edges:.0f}", f"{demand_of(given, 1).device_bytes() / edges:.0f}"
     return part, cells
 
 

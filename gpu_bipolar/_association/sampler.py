@@ -21,7 +21,8 @@ from cpu_fallback.numpy_kernels.backend import NumpyBackend
 from gpu_bipolar._association.design import MOST_UNITS_A_BLOCK, draw_chains
 from gpu_bipolar._association.estimate import Estimate
 from gpu_bipolar._backends.placement import Placement
-from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
+from gpu_bipolar._common.checkpoint import Checkpoint, Stage, fingerprint
+from gpu_bipolar._common.earlier_releases import FIRST_SAMPLER_STEP
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.machine import Demand
 from gpu_bipolar._common.pairs import entries_at
@@ -154,6 +155,10 @@ def jump_of(game: Game) -> float | None:
     return None
 
 
+def kept_permutations(stage: Stage) -> list[Any] | None:
+    return stage.load("blocks") or stage.load(FIRST_SAMPLER_STEP)
+
+
 def sample(
     game: Game,
     request: Request,
@@ -191,8 +196,7 @@ def sample(
         return all(error.max(initial=0) <= tolerance for error in errors)
 
     def collect(sums: Callable[[list[range]], Generator[Floats, None, None]]) -> Estimate:
-        # The first release kept "sums" of independent units, each of which is a block of its own.
-        kept = stage.load("blocks") or stage.load("sums")
+        kept = kept_permutations(stage)
         moments, *counts = kept or [sampling.new_moments(NumpyBackend()), np.array(0)]
         estimate = Estimate(moments, int(counts[0]), int(counts[-1]))
         if precise(estimate):

@@ -15,7 +15,13 @@ from cpu_fallback.contracts.rules import derive_key
 from cpu_fallback.numpy_kernels.shapley import permutation_keys
 from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._association.pooling import PILOT, Coalitions, Rival, pooled_shapley
-from gpu_bipolar._association.sampler import Sampling, jump_of, pair_masses, sample
+from gpu_bipolar._association.sampler import (
+    Sampling,
+    jump_of,
+    kept_permutations,
+    pair_masses,
+    sample,
+)
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage
 from gpu_bipolar._common.progress import report
@@ -70,16 +76,14 @@ class _Evaluator:
         chunks = [members[start : start + step] for start in range(0, len(members), step)]
         names = [f"pooled{self.chunks_done + number}" for number in range(len(chunks))]
         self.chunks_done += len(chunks)
-        found = {name: backend.upload(kept[0]) for name in names if (kept := self.stage.load(name))}
-        missing = {
-            name: chunk for name, chunk in zip(names, chunks, strict=True) if name not in found
-        }
-        for name, values in zip(missing, self._values(missing.values()), strict=True):
-            if self.stage.folder is not None:
-                self.stage.save(name, [backend.download(values)])
-            report("sampling", f"{len(values):,} more coalitions")
-            found[name] = values
-        return backend.xp.concatenate([backend.xp.empty(0), *(found[name] for name in names)])
+
+        def compute(missing: list[int]) -> Iterator[list[Floats]]:
+            for values in self._values(chunks[at] for at in missing):
+                report("sampling", f"{len(values):,} more coalitions")
+                yield [values]
+
+        found = [backend.upload(values) for (values,) in self.stage.keep_each(names, compute)]
+        return backend.xp.concatenate([backend.xp.empty(0), *found])
 
 
 def _try_permutations(evaluate: _Evaluator, players: int, key: int, later_units: int) -> Rival:
@@ -127,7 +131,7 @@ def sample_values(
     ):
         return by_permutations(name, options.samples)
     stage = checkpoint.stage(name, sampling.identify)
-    if stage.load("blocks") or stage.load("sums"):  # kept by a release that had only permutations
+    if kept_permutations(stage):  # An earlier release had only permutations.
         return by_permutations(name, options.samples)
 
     left = units - _TRIAL_UNITS

@@ -10,11 +10,11 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,7 @@ from gpu_bipolar._common.progress import report
 _FORMAT_NAME = "gpu-bipolar checkpoint"
 _FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
+Arrays: TypeAlias = Sequence[Any]
 _STEP_DIGITS = 24  # hexadecimal, of the fingerprint in a step's name
 
 
@@ -91,12 +92,33 @@ class Stage:
         if self.folder is not None:
             with replacing(joined(self.folder, f"{self.name}-{step}.npz")) as stream:
                 owner = f"{self.inputs} {step}"
-                np.savez(stream, *arrays, owner=owner, job=self.job, count=len(arrays))
+                np.savez(
+                    stream, *map(to_host, arrays), owner=owner, job=self.job, count=len(arrays)
+                )
 
-    def keep(self, step: str, compute: Callable[[], Sequence[AnyArray]]) -> Sequence[Any]:
-        """Load a step's arrays, or else compute them on the host and save them."""
+    def keep_each(
+        self, steps: Sequence[str], compute: Callable[[list[int]], Iterable[Arrays]]
+    ) -> list[Arrays]:
+        """Load each step's arrays, or else compute and save them.
+
+        `compute` gets the places of all missing steps, so that it can take them side by side.
+        """
+        found = {at: kept for at, step in enumerate(steps) if (kept := self.load(step)) is not None}
+        missing = [at for at in range(len(steps)) if at not in found]
+        for at, arrays in zip(missing, compute(missing) if missing else (), strict=True):
+            self.save(steps[at], arrays)
+            found[at] = list(arrays)
+        return [found[at] for at in range(len(steps))]
+
+    def keep(
+        self, step: str, compute: Callable[[], Arrays], fits: Callable[[Arrays], bool] = bool
+    ) -> Arrays:
+        """Load a step's arrays, or else compute and save them. Loaded ones are on the host.
+
+        Arrays that an earlier release has kept are passed over unless `fits` accepts them.
+        """
         kept = self.load(step)
-        if kept is not None:
+        if kept is not None and fits(kept):
             return kept
         arrays = compute()
         self.save(step, arrays)
@@ -111,10 +133,12 @@ class StageInMemory(Stage):
     steps: dict[str, list[NDArray[Any]]] = field(default_factory=dict)
 
     def load(self, step: str) -> list[NDArray[Any]] | None:
-        return self.steps.get(step)
+        return [array.copy() for array in self.steps[step]] if step in self.steps else None
 
     def save(self, step: str, arrays: Sequence[AnyArray]) -> None:
-        self.steps[step] = list(arrays)
+        self.steps[step] = [
+            to_host(array).copy() for array in arrays
+        ]  # Later steps may change them.
 
     def as_arrays(self) -> list[AnyArray]:
         """Return the step that each array belongs to, and then the arrays."""
@@ -156,9 +180,7 @@ class StepCache:
         if start is not None:
             start = self.backend.download(start)
         step = f"{kind}-{fingerprint(self.context, start)[:_STEP_DIGITS]}"
-        # The copies keep a later step from changing what a stage in memory holds.
-        kept = self.stage.keep(step, lambda: [to_host(array).copy() for array in compute()])
-        return [self.backend.upload(array.copy()) for array in kept]
+        return [self.backend.upload(array) for array in self.stage.keep(step, compute)]
 
 
 def _prepare(folder: str) -> list[str]:

@@ -98,9 +98,9 @@ class OptionGroup:
         given = {name: arguments[name] for name in cls.__dataclass_fields__ if name in arguments}
         return cls(**given | others)
 
-    def record(self) -> dict[str, object]:
-        """Return the options as plain values."""
-        return {name: describe(getattr(self, name)) for name in self.declared()}
+    def record(self, names: Iterable[str] | None = None) -> dict[str, object]:
+        """Return all options, or some, as plain values."""
+        return {name: describe(getattr(self, name)) for name in names or self.declared()}
 
     def changed(self, names: Iterable[str] | None = None) -> dict[str, object]:
         """Return those options, of all or of some, that differ from their defaults."""

@@ -4,7 +4,7 @@ import ctypes
 import math
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -14,14 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Item, Result
-from cpu_fallback.contracts.matrices import CODE_BITS
 from gpu_bipolar._common.errors import InputError
 
 MOST_NODES = 2**30 - 1  # Leiden needs twice as many 32-bit labels
-# Origin: estimates of a job's arrays, rounded up.
+# Origin: an estimate of a job's arrays, rounded up.
 _BYTES_PER_NODE = 128
-_MARGIN = 1.1
-_REFINED_ENTRIES = 13  # of the second level, for each node of the first
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 
@@ -34,57 +31,6 @@ class Demand(NamedTuple):
     device: int | None = None  # the GPU that some of its data is on already
     # A bound that costs less to find, if there is one.
     most_device_bytes: Callable[[], int] | None = None
-
-
-class Footprint(NamedTuple):
-    """What decides the GPU memory that a layer takes."""
-
-    entries: int  # once it is symmetric
-    given: int  # entries
-    uniform: bool
-    unsorted: bool = False
-    resident: bool = False
-
-
-def device_bytes(
-    layers: Sequence[Footprint],
-    nodes: int,
-    effort: int,
-    pairs: int | None = None,
-    relations: int = 2,
-) -> int:
-    """Estimate the peak GPU memory of a run, above that of its input.
-
-    `effort` is in runs of Louvain, of which one of Leiden counts as two.
-    With sources, M has `pairs` entries, by default those of all layers, and is rounded from the
-    graph and so many `relations`. Without any, the graph itself is M.
-    """
-    refining = effort > 1
-    held = building = 0
-    for entries, given, uniform, unsorted, resident in layers:
-        width = 4 if uniform else 12
-        directed = entries > given
-        sorting = given * (16 if uniform else 40) * unsorted
-        mirroring = given * (21 if uniform else 48) * directed
-        building = max(building, held + max(sorting, mirroring))
-        held += entries * width * (directed or unsorted or not resident)
-    entries = sum(layer.entries for layer in layers)
-    if len(layers) > 1:
-        entries = entries if pairs is None else pairs
-        # An index, and either a code or a double for the graph and each relation.
-        is_coded = all(layer.uniform for layer in layers) and len(layers) <= CODE_BITS
-        building = max(building, held + (5 if is_coded else 12 + 8 * relations) * entries)
-        level = (5 if is_coded else 12) * entries
-        if effort <= 2:  # One run frees the layers. Polish and `detect` need them again.
-            held = 0
-    elif relations:
-        level = 12 * entries
-    else:
-        level = 0 if layers[0].uniform else 8 * entries
-    # The next level is guessed at; a graph without communities has a larger one.
-    coarser = 12 * min(entries, nodes * (_REFINED_ENTRIES if refining else 1))
-    working = held + level + coarser + 4 * entries + nodes * (100 if refining else 60)
-    return int(_MARGIN * max(building + 16 * nodes, working))
 
 
 def _control_groups(controller: str) -> list[Path]:

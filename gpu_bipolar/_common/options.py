@@ -150,7 +150,3 @@ class Options(OptionGroup):
 # What `sweep` may vary. The last two vary fastest, since they need no new aggregation.
 SWEPT_OPERATORS = ("positive_op", "negative_op", "bipolar_op", "negation")
 SWEPT = (*SWEPT_OPERATORS, "gamma", "resolution")
-
-
-# What `detect` leaves to its caller.
-DETECT_OPTIONS = ("n_communities", "symmetrize", "seed")

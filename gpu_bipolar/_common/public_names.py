@@ -1,22 +1,10 @@
-"""Pickles name public paths only, and those of earlier releases still open."""
+"""Pickles name public paths only."""
 
 import copyreg
-import sys
 from abc import ABCMeta
 from importlib import import_module
 from types import ModuleType
 from typing import Any
-
-# Private modules that pickles of the first release name, and where their classes are now.
-_MOVED_CLASSES = {
-    "gpu_bipolar._network": "gpu_bipolar._common.network",
-    "gpu_bipolar._operators": "gpu_bipolar._common.operators",
-    "cpu_fallback.games": "cpu_fallback.contracts.games",
-    "cpu_fallback.structures": "cpu_fallback.contracts.matrices",
-    "gpu_bipolar._errors": "gpu_bipolar._common.errors",
-}
-# It pickled each public function under the name of its private module too.
-_MOVED_FUNCTIONS = ("_cluster", "_duo", "_metrics", "_plots", "_read", "_shapley", "_sweep")
 
 
 class PublicType(ABCMeta):
@@ -49,11 +37,9 @@ def claim(module: ModuleType) -> None:
             value.__module__ = module.__name__
 
 
-def answer_to_stored_names(package: ModuleType) -> None:
+def publish(package: ModuleType) -> None:
+    """Claim the names of the package and of its measures."""
+    claim(package)
+    claim(package.measures)
     _public_class.__module__ = package.__name__
     vars(package)[_public_class.__name__] = _public_class
-    for old, new in _MOVED_CLASSES.items():
-        sys.modules[old] = sys.modules[new]
-    sys.modules["gpu_bipolar.measures._masses"].__dict__["Mobius"] = package.measures.Mobius
-    for old in _MOVED_FUNCTIONS:
-        sys.modules[f"{package.__name__}.{old}"] = package

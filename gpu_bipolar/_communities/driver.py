@@ -219,19 +219,16 @@ class Driver:
 
     def _kept(self, name: str, state: LevelState, compute: Callable[[], _Grouping]) -> _Grouping:
         """Load a level's grouping from the checkpoint, or compute and save it."""
-        backend = state.backend
-        kept = self.stage.load(name)
-        # An earlier release may have come by another way, to a level of another size.
-        if kept is not None and len(kept[0]) == state.level.size:
-            labels, *parents = (backend.upload(array.astype(np.int32)) for array in kept)
-            return _Grouping(labels, int(kept[0].max()) + 1, *parents)
-        grouping = compute()
-        if self.stage.folder is not None:
-            arrays = (grouping.labels, grouping.parents)
-            self.stage.save(
-                name, [backend.download(array) for array in arrays if array is not None]
-            )
-        return grouping
+        if self.stage.folder is None:
+            return compute()
+
+        def as_arrays() -> list[Int32s]:
+            grouping = compute()
+            return [array for array in (grouping.labels, grouping.parents) if array is not None]
+
+        kept = self.stage.keep(name, as_arrays, lambda kept: len(kept[0]) == state.level.size)
+        labels, *parents = (state.backend.upload(array.astype(np.int32)) for array in kept)
+        return _Grouping(labels, int(labels.max()) + 1, *parents)
 
 
 def _refine(mover: Mover, communities: Int32s) -> _Grouping:

@@ -89,7 +89,7 @@ class ResolutionScan:
         largest = sizes_of(backend, backend.compose(labels, self._core)).max()
         return bool(largest <= _UNSPLIT * len(self._core))
 
-    def _steadiness(self, coarse: Run, fine: Run) -> float:
+    def _stability(self, coarse: Run, fine: Run) -> float:
         """Return the adjusted Rand index of two runs, or 0 if they agree for no good reason."""
         backend = self.problem.backend
         if not self._divides(coarse.labels):
@@ -104,7 +104,7 @@ class ResolutionScan:
 
     def plateau(self) -> tuple[Run, float]:
         """Return the finest run that is as like its coarser neighbour as any is, and how like."""
-        steady = np.array(list(map(self._steadiness, self.runs, self.runs[_COMPARED_STEPS:])))
+        steady = np.array(list(map(self._stability, self.runs, self.runs[_COMPARED_STEPS:])))
         if steady.max() < _CLEAR:
             return self.runs[_FACTORS.index(1)], float(steady.max())
         last = np.flatnonzero(steady >= steady.max() - _AS_GOOD)[-1]
@@ -142,19 +142,19 @@ class ResolutionScan:
         return high
 
 
-def describe_plateau(resolution: float, steadiness: float) -> str:
-    if steadiness < _CLEAR:
+def describe_plateau(resolution: float, stability: float) -> str:
+    if stability < _CLEAR:
         return (
             f"resolution {resolution:.3g}, the usual one, since no choice was clear: runs at "
-            f"neighbouring resolutions agree {steadiness:.0%} at best"
+            f"neighbouring resolutions agree {stability:.0%} at best"
         )
-    if steadiness >= _VERY_CLEAR:
+    if stability >= _VERY_CLEAR:
         verdict = "clear"
     else:
         verdict = "fairly clear"
     return (
         f"resolution {resolution:.3g}, a {verdict} "
-        f"choice: the communities agree {steadiness:.0%} with those at a 30% lower one"
+        f"choice: the communities agree {stability:.0%} with those at a 30% lower one"
     )
 
 
@@ -179,8 +179,8 @@ def _search(problem: Problem, options: Options, start: Start | None) -> ChosenRe
     scan = ResolutionScan(problem, options, start)
     count = options.n_communities
     if count is None:
-        run, steadiness = scan.plateau()
-        note = describe_plateau(run.resolution, steadiness)
+        run, stability = scan.plateau()
+        note = describe_plateau(run.resolution, stability)
     else:
         run = _run_with_count(scan, count)
         note = f"resolution {run.resolution:.3g}, the lowest found to give {count:,} communities"

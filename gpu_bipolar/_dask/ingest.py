@@ -12,7 +12,7 @@ from cpu_fallback.rows import offsets_of, run_starts
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import InputError, quiet, warn
 from gpu_bipolar._common.foreign import DaskClient, DaskFuture
-from gpu_bipolar._common.machine import Footprint, check_node_count, device_bytes, in_bytes
+from gpu_bipolar._common.machine import check_node_count, in_bytes
 from gpu_bipolar._common.network import NO_MATRIX, NO_PAIRS, Network, Pairs
 from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
@@ -38,6 +38,7 @@ from gpu_bipolar._inputs.align import (
     symmetry_rule,
     with_orientation,
 )
+from gpu_bipolar._inputs.gpu_memory import Footprint, device_bytes
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Role, Source, SymmetryRule
 from gpu_bipolar._io.formats.parquet import ParquetFolder
 from gpu_bipolar._io.options import ReadOptions, is_path, unwrapped

@@ -51,7 +51,7 @@ class Detection(NamedTuple):
 
 def _rated(search: Search, start: Candidate, polished: Polished) -> Candidate:
     candidate = search.candidate(start.resolution, by_size(search.backend, polished.labels))
-    return candidate._replace(steadiness=start.steadiness, is_nested=start.is_nested)
+    return candidate._replace(stability=start.stability, is_nested=start.is_nested)
 
 
 def _finish(search: Search, start: Candidate, note: str, *, keep_all: bool = False) -> Choice:
@@ -80,7 +80,7 @@ def _merge_down(search: Search, starts: list[Candidate], weights: Floats, count:
     ends = []
     for start in starts[: 1 if search.is_large else _STARTS]:
         # A merge keeps the score if the gain that it loses is this much for each nat of entropy.
-        entropy_cost = score(start._replace(steadiness=1.0), weights)
+        entropy_cost = score(start._replace(stability=1.0), weights)
         labels = search.merge(start.labels, count, weights, max(entropy_cost, 0.0))
         if not (search.is_large or start.is_nested):
             labels = search.polished_labels(labels, BRIEF, keep_all=True)
@@ -127,10 +127,10 @@ def _choose_scale(search: Search, scan: Scan) -> tuple[Candidate, str]:
             f"resolution {safest.resolution:.3g}, which describes the data most briefly, since no "
             "choice was clear: the runs hardly agree"
         )
-    kind = "clear" if best.steadiness >= _CLEAR else "likely"
+    kind = "clear" if best.stability >= _CLEAR else "likely"
     return best, (
         f"resolution {best.resolution:.3g}, a {kind} choice among {len(scan.candidates)} "
-        f"partitions: its communities agree {best.steadiness:.0%} with those at other resolutions"
+        f"partitions: its communities agree {best.stability:.0%} with those at other resolutions"
     )
 
 

@@ -51,9 +51,9 @@ def divide_by_sources(search: Search, screening: Screening, parent: Candidate) -
         division.gains[0] = max(division.gains[0], parent.gains[0])
         divisions.append(division)
     agreement = adjusted_rand_index(divisions[0].labels, divisions[1].labels, backend)
-    steadiness = parent.steadiness * max(agreement, 0.0)
+    stability = parent.stability * max(agreement, 0.0)
     return [
-        division._replace(steadiness=steadiness, is_nested=True)
+        division._replace(stability=stability, is_nested=True)
         for division in divisions
         if division.communities > parent.communities
     ]

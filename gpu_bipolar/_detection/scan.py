@@ -15,7 +15,7 @@ from gpu_bipolar._detection.score import (
     layer_weights,
     weighted_gain,
     with_recurrence,
-    with_steadiness,
+    with_stability,
 )
 from gpu_bipolar._detection.search import Search
 
@@ -91,9 +91,9 @@ def _components(search: Search) -> Candidate:
     """Return the candidate of resolution 0. It is stable, unless it leaves most nodes together."""
     sizes = search.linked_sizes(search.components)
     outside_largest = 1 - sizes.max(initial=0) / max(sizes.sum(), 1)
-    steadiness = min(2 * float(outside_largest), 1.0)
+    stability = min(2 * float(outside_largest), 1.0)
     labels = search.keeping_rules(search.components, 0.0)
-    return search.candidate(0.0, labels)._replace(steadiness=steadiness)
+    return search.candidate(0.0, labels)._replace(stability=stability)
 
 
 def _has_fallen(search: Search, runs: list[Candidate]) -> bool:
@@ -162,7 +162,7 @@ def _polished(search: Search, runs: list[Candidate]) -> list[Candidate]:
 def _scan_of_small(search: Search, parts: Candidate, runs: list[Candidate]) -> Scan:
     """Polish each run briefly, and compare it with others."""
     polished = [parts, *_polished(search, runs)]
-    candidates = with_steadiness(search.backend, polished, search.schedule.reach)
+    candidates = with_stability(search.backend, polished, search.schedule.reach)
     return Scan(candidates, [*candidates, *runs], _weights(search, candidates))
 
 

@@ -22,7 +22,7 @@ _PRICE = 2.0
 _AS_GOOD = 0.05
 # Patches of noise reach about this stability, and save so many nats per node beyond their labels.
 # Origin: on random and weakly planted graphs, they reached 0.37 and 0.05.
-_NOISE_STEADINESS = 0.45
+_NOISE_STABILITY = 0.45
 _NOISE_SAVING = 0.5
 # Scales differ by this much in entropy: by a third in the effective number of communities.
 # Origin: 0.15 to 0.5 were tried on the labelled sets, with little difference.
@@ -31,7 +31,7 @@ _MOST_SCALES = 5
 _LEAST_SCALE_GAIN = 0.1  # of the result's. Origin: a guess, to pass over near-undivided ones.
 _WELL_SERVED = 0.9  # of a source's best gain.
 _NO_GAIN = 1e-9  # rounding error
-_LEAST_STEADINESS = 1e-3  # so that the gain decides where no runs agree
+_LEAST_STABILITY = 1e-3  # so that the gain decides where no runs agree
 
 
 class Candidate(NamedTuple):
@@ -43,29 +43,29 @@ class Candidate(NamedTuple):
     gains: Floats  # by layer
     entropy: float
     singletons: int  # the nodes with an attracting edge that are alone
-    steadiness: float = 1.0
+    stability: float = 1.0
     is_nested: bool = False  # the graph sees several of its communities as one
 
 
-def with_steadiness(
+def with_stability(
     backend: Backend, candidates: Sequence[Candidate], reach: int
 ) -> list[Candidate]:
     """Rate each candidate by its mean adjusted Rand index with those `reach` places away.
 
-    The first keeps the steadiness that it has, and stands for all before it.
+    The first keeps the stability that it has, and stands for all before it.
     """
 
     @cache
     def agreement(coarse: int, fine: int) -> float:
         index = adjusted_rand_index(candidates[coarse].labels, candidates[fine].labels, backend)
-        return max(index, _LEAST_STEADINESS)
+        return max(index, _LEAST_STABILITY)
 
     rated = [candidates[0]]
     for at in range(1, len(candidates)):
         agreements = [agreement(max(at - reach, 0), at)]
         if at + reach < len(candidates):
             agreements.append(agreement(at, at + reach))
-        rated.append(candidates[at]._replace(steadiness=float(np.mean(agreements))))
+        rated.append(candidates[at]._replace(stability=float(np.mean(agreements))))
     return rated
 
 
@@ -82,7 +82,7 @@ def with_recurrence(
     matches = [best_matches(backend, labels, backend.compose(run.labels, nodes)) for run in runs]
     second_best = np.sort([np.zeros(count), *matches], axis=0)[-2]
     recurrence = float(np.average(second_best, weights=sizes_of(backend, labels) ** 2))
-    return candidate._replace(steadiness=max(recurrence, _LEAST_STEADINESS))
+    return candidate._replace(stability=max(recurrence, _LEAST_STABILITY))
 
 
 def layer_weights(gains: Sequence[Floats], nodes: int) -> Floats:
@@ -97,8 +97,8 @@ def weighted_gain(gains: Floats, weights: Floats) -> float:
 def score(candidate: Candidate, weights: Floats) -> float:
     gain = weighted_gain(candidate.gains, weights)
     if gain <= 0:
-        return gain  # A loss must not be made smaller by unsteadiness or entropy.
-    return candidate.steadiness * gain / (candidate.entropy + _PRICE)
+        return gain  # A loss must not be made smaller by instability or entropy.
+    return candidate.stability * gain / (candidate.entropy + _PRICE)
 
 
 def _net_saving(nodes: int, candidate: Candidate) -> float:
@@ -128,7 +128,7 @@ def best_of(candidates: Sequence[Candidate], weights: Floats, nodes: int) -> Can
 
 def looks_like_noise(candidate: Candidate, nodes: int) -> bool:
     saving = float(candidate.gains.max()) / nodes - candidate.entropy
-    return candidate.steadiness < _NOISE_STEADINESS and saving < _NOISE_SAVING
+    return candidate.stability < _NOISE_STABILITY and saving < _NOISE_SAVING
 
 
 def best_in_noise(candidates: Sequence[Candidate], nodes: int) -> Candidate | None:

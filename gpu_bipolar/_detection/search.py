@@ -160,7 +160,7 @@ class Search:
         criterion = NetGain(self.layers, weights, entropy_cost)
 
         def rate(merged: Int32s) -> float:
-            return score(self.candidate(1.0, merged)._replace(steadiness=1.0), weights)
+            return score(self.candidate(1.0, merged)._replace(stability=1.0), weights)
 
         def merge() -> list[Int32s]:
             return [merge_keeping_pairs(self.problem, labels, criterion, count, NO_PINS, rate)]

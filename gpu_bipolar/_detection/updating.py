@@ -113,10 +113,10 @@ def compare_with(new_run: Detection, result: Candidate) -> Verdict:
     nodes = len(new_run.screened.search.linked_nodes)
     weights = layer_weights([other.gains for other in (result, best, *new_run.candidates)], nodes)
     rival = nearest_scale(new_run, result)
-    ours = score(result._replace(steadiness=rival.steadiness), weights)
+    ours = score(result._replace(stability=rival.stability), weights)
     if are_apart(best, result):
         return Verdict(score(best, weights) > _CLEARLY_BETTER * max(ours, 0.0), False)
-    theirs = score(best._replace(steadiness=rival.steadiness), weights)
+    theirs = score(best._replace(stability=rival.stability), weights)
     return Verdict(False, theirs > _WORTH_A_NEW_RUN * max(ours, 0.0))
 
 

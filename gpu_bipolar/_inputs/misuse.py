@@ -31,7 +31,7 @@ def warn_of_distances(given: Multiplex) -> None:
     size = len(given.nodes) - given.source_only_nodes
     if size < _FEWEST_NODES or not _may_come_to_host(given):
         return
-    if 2 * graph.footprint.given < _COMPLETE * size * (size - 1):
+    if 2 * graph.given_entries < _COMPLETE * size * (size - 1):
         return
     nodes = np.arange(0, size, size // _SAMPLED_NODES + 1)
     matrix = graph.on_host()

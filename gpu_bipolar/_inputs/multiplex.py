@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,11 +19,10 @@ from cpu_fallback.contracts.arrays import (
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Csr, Pending
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
+from gpu_bipolar._common.earlier_releases import cluster_stage
 from gpu_bipolar._common.foreign import GraphLike
-from gpu_bipolar._common.machine import Demand, Footprint, device_bytes
 from gpu_bipolar._common.network import NO_MATRIX, Sides, built_on_host
 from gpu_bipolar._common.pair_rules import NO_PAIRS, NO_RULES, PairRules
-from gpu_bipolar._inputs.overlap import distinct_share
 from gpu_bipolar.cuda.devices import reading_on
 
 # M is the second matrix of Algorithm 2, given outright. The last two make rules, and no layer.
@@ -35,10 +33,9 @@ SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undire
 Orientation: TypeAlias = Literal["directed", "bipartite"]
 
 UNSIGNED_ROLES = ("positive", "negative")
-# These size the samples that estimate a layer's memory.
+# These size the sample that estimates a layer's entries.
 _PROBES = 8
 _PROBED_FROM = 1 << 12
-_SAMPLED = 1000
 
 
 class Source(NamedTuple):
@@ -89,20 +86,8 @@ class Layer:
         return replace(self, pending=self.pending._replace(data=data))
 
     @property
-    def footprint(self) -> Footprint:
-        if self.pending is None:
-            values = self.matrix.values
-            sample = values[:: len(values) // _SAMPLED + 1]
-            uniform = len(sample) > 0 and bool((sample == sample[0]).all())
-            return Footprint(self.entries, len(values), uniform)
-        data = self.pending.data
-        return Footprint(
-            self.entries,
-            data.count,
-            isinstance(data.values, float),
-            data.layout not in ("csr", "rows") or self.pending.positions is not None,
-            data.device is not None,
-        )
+    def given_entries(self) -> int:
+        return len(self.matrix.values) if self.pending is None else self.pending.data.count
 
     @property
     def entries(self) -> int:
@@ -165,36 +150,11 @@ class Multiplex:
 
     @property
     def stage_name(self) -> str:
-        """Name its stage in a checkpoint, so that levels of an earlier M are passed over."""
-        if self.revised:
-            return "cluster-revised"
-        return "cluster"
+        return cluster_stage(is_revised=self.revised)
 
     @property
     def in_shards(self) -> bool:
         return self.backend.name == "dask"
-
-    def demand(self, effort: int) -> Demand:
-        """Return what a job asks of a backend, if it costs `effort` runs of Louvain."""
-        devices = (layer.pending.data.device for layer in self.layers if layer.pending)
-        device = next((device for device in devices if device is not None), None)
-        work = effort * sum(layer.entries for layer in self.layers)
-
-        def needed(*, with_overlap: bool) -> int:
-            in_m = self.layers
-            if not self.keeps_negative_pairs:
-                in_m = [layer for layer in in_m if layer.role != "negative"]
-            pairs = sum(layer.entries for layer in in_m)
-            if with_overlap and len(in_m) > 1:
-                held = [layer.pending or layer.matrix for layer in in_m]
-                share = distinct_share(held, len(self.nodes))
-                pairs = max(int(share * pairs), *(layer.entries for layer in in_m))
-            footprints = [layer.footprint for layer in self.layers]
-            return device_bytes(footprints, len(self.nodes), effort, pairs, self.relations)
-
-        return Demand(
-            work, partial(needed, with_overlap=True), device, partial(needed, with_overlap=False)
-        )
 
     def drop_matrices(self) -> None:
         """Free the entries, and keep what is known of them."""

@@ -14,7 +14,7 @@ from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._association.layers import associate_measures
 from gpu_bipolar._common.checkpoint import Checkpoint, Stage, StageInMemory, StepCache
 from gpu_bipolar._common.errors import warn
-from gpu_bipolar._common.options import DETECT_OPTIONS, Options
+from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.counts import check_count_fits, warn_of_count
 from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.polish import Polisher
@@ -40,6 +40,7 @@ from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTE, Recipe
 # Origin: about that of a large graph. A small one takes more, but in steps too small for a GPU.
 _EFFORT = 16
 _RELATIONS = 4  # whose memory it needs. Origin: peaks on the GPU emulator.
+_OPTIONS = ("n_communities", "symmetrize", "seed")  # It chooses all others itself.
 _NO_EVIDENCE = (
     "these communities do not stand out from chance: a random network with the same degrees has "
     "ones as good. Do not read meaning into them"
@@ -90,7 +91,7 @@ class _Job:
     baseline: Baseline | None = None
 
     def _blank_result(self, multiplex: Multiplex) -> Partition:
-        record = {name: getattr(self.options, name) for name in DETECT_OPTIONS}
+        record = self.options.record(_OPTIONS)
         labels = np.empty(0, np.int64)
         return Partition(labels, multiplex.nodes, 0.0, "modularity", multiplex.backend.name, record)
 

@@ -8,6 +8,7 @@ from cpu_fallback.contracts.arrays import Result
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.foreign import DaskFuture
 from gpu_bipolar._dask.tasks import in_order, send
+from gpu_bipolar._inputs.gpu_memory import demand_of
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._inputs.symmetrise import symmetrise
 
@@ -21,7 +22,7 @@ def _run_here(given: Multiplex, placement: Placement, work: _Work[Result]) -> Re
         multiplex = symmetrise(given, given.backend)
         given.drop_matrices()
         return job(multiplex)
-    return placement.run(lambda backend: job(symmetrise(given, backend)), given.demand(effort))
+    return placement.run(lambda backend: job(symmetrise(given, backend)), demand_of(given, effort))
 
 
 @dataclass

@@ -5,14 +5,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Ids, Integers
-from cpu_fallback.contracts.matrices import Csr
-from cpu_fallback.rows import offsets_of, pieces
+from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.node_ids import examples, find, printable
-from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._results.matrices import symmetric_layers
+from gpu_bipolar._results.cohesion import Cohesion, cohesion_of
 from gpu_bipolar._results.record import Record
 
 if TYPE_CHECKING:
@@ -33,34 +31,7 @@ class Description(NamedTuple):
     members: Ids  # of all those communities, one after the other
     bounds: Integers  # of each one's members
     traits: list[list[str]]
-
-
-def _inside_and_all(matrix: Csr, labels: Integers) -> Floats:
-    """Return two rows: each node's positive weight inside its community, and in all."""
-    sums = np.zeros((2, matrix.size))
-    for first, last in pieces(matrix.offsets):
-        span = slice(matrix.offsets[first], matrix.offsets[last])
-        rows = np.repeat(np.arange(last - first), np.diff(matrix.offsets[first : last + 1]))
-        columns = matrix.indices[span]
-        weights = np.maximum(matrix.values[span], 0) * (columns != rows + first)
-        is_inside = labels.take(columns) == labels[first:last].take(rows)
-        sums[0, first:last] = np.bincount(rows, weights * is_inside, last - first)
-        sums[1, first:last] = np.bincount(rows, weights, last - first)
-    return sums
-
-
-def _attraction(part: Record, given: Multiplex, labels: Integers) -> Floats:
-    """Add that up over the layers that attract and were not set aside, each with a total of 1."""
-    sums = np.zeros((2, len(labels)))
-    is_detected = part.evidence is not None
-    for layer, matrix in zip(given.layers, symmetric_layers(given), strict=True):
-        is_idle = (
-            is_detected and layer.role != "graph" and (part.strengths or {}).get(layer.name) == 0
-        )
-        if layer.role != "negative" and not is_idle:
-            weights = _inside_and_all(matrix, labels.astype(np.int32))
-            sums += weights / (weights[1].sum() or 1)
-    return sums
+    edges: Cohesion  # of all nodes
 
 
 def _rows_among(features: "Features", nodes: Ids) -> Integers:
@@ -123,9 +94,7 @@ def describe(part: Record, attributes: GraphLike, most: int | None = None) -> De
     count = len(ids)
     wanted = count if most is None else min(most, count)
     sizes = np.bincount(labels, minlength=count)
-    inside, total = np.zeros((2, len(labels)))
-    if part._inputs is not None:
-        inside, total = _attraction(part, part._inputs[0], labels)
+    inside, total, _ = edges = cohesion_of(part, labels)
     with np.errstate(invalid="ignore"):
         cohesion = np.bincount(labels, inside, count) / np.bincount(labels, total, count)
     shown = np.flatnonzero(labels < wanted)
@@ -134,7 +103,9 @@ def describe(part: Record, attributes: GraphLike, most: int | None = None) -> De
     members = part.nodes[shown[ranks < _CENTRAL_MEMBERS]]
     bounds = offsets_of(np.minimum(sizes[:wanted], _CENTRAL_MEMBERS))
     traits = name_traits(_columns(part, attributes, labels), count, wanted)
-    return Description(ids[:wanted], sizes[:wanted], cohesion[:wanted], members, bounds, traits)
+    return Description(
+        ids[:wanted], sizes[:wanted], cohesion[:wanted], members, bounds, traits, edges
+    )
 
 
 def description_table(part: Record, attributes: GraphLike) -> "pa.Table":

@@ -22,6 +22,7 @@ class Evidence(NamedTuple):
     attracts: bool
     edges: Pairs  # without loops
     sampled: bool
+    is_of_graph: bool
 
 
 class Dissent(NamedTuple):
@@ -54,15 +55,11 @@ def gather_evidence(given: Multiplex) -> list[Evidence]:
                 suffix = " (positive)" if sign > 0 else " (negative)"
             attracts = sign > 0 and layer.role != "negative"
             edges = Pairs(rows, columns, sign * weights)
-            found.append(Evidence(layer.name + suffix, layer.name, attracts, edges, sampled))
+            name = layer.name + suffix
+            found.append(
+                Evidence(name, layer.name, attracts, edges, sampled, layer.role == "graph")
+            )
     return [layer for layer in found if len(layer.edges.rows)]
-
-
-def inside_share(edges: Pairs, labels: Integers) -> float:
-    """Return the share of weight inside communities."""
-    return float(
-        edges.weights[labels[edges.rows] == labels[edges.columns]].sum() / edges.weights.sum()
-    )
 
 
 def _heaviest(first: Integers, second: Integers, weights: Floats) -> list[Dissent]:
@@ -89,15 +86,3 @@ def block_weights(edges: Pairs, labels: Integers, count: int) -> Floats:
     first, second = (np.minimum(labels[ends], count - 1) for ends in edges[:2])
     cells = np.bincount(first * count + second, edges.weights, count * count).reshape(count, count)
     return (cells + cells.T) / (2 * cells.sum())
-
-
-def loyalty(evidence: list[Evidence], labels: Integers) -> Floats:
-    """Return the share of each node's attracting edges that stay inside its community."""
-    inside, total = np.zeros((2, len(labels)))
-    for layer in evidence:
-        rows, columns, weights = layer.edges
-        weights = weights / weights.sum() * layer.attracts
-        for ends in (rows, columns):
-            total += np.bincount(ends, weights, len(labels))
-            inside += np.bincount(ends, weights * (labels[rows] == labels[columns]), len(labels))
-    return np.divide(inside, total, out=np.ones(len(labels)), where=total > 0)

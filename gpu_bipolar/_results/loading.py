@@ -12,9 +12,8 @@ from gpu_bipolar._common.node_ids import examples
 from gpu_bipolar._inputs.row_states import RowStates
 from gpu_bipolar._io.formats.results import Columns, reporting_damage
 from gpu_bipolar._io.roles.labels import LabelInput, open_labels
-from gpu_bipolar._results.record import RUNNERS_UP, Record
+from gpu_bipolar._results.record import RUNNERS_UP, SAVED_FIELDS, Record
 
-_RECORDED = ("objective", "backend", "options", "notes", "strengths")
 # Columns, with the field and the type of each.
 _FIELDS = {
     "confidence": ("confidence", np.float64),
@@ -29,21 +28,12 @@ Loaded = TypeVar("Loaded", bound=Record)
 def _with_metadata(
     labels: Int64s, nodes: Ids, metadata: dict[str, Any], kind: type[Loaded]
 ) -> Loaded:
-    return kind(
-        labels,
-        nodes,
-        np.nan if metadata["quality"] is None else metadata["quality"],
-        **{key: metadata[key] for key in _RECORDED},
-        resolution=metadata.get("resolution"),
-        shares=metadata.get("shares"),
-        evidence=metadata.get("evidence"),
-        warnings=tuple(metadata.get("warnings", ())),
-        _provenance=metadata.get("provenance"),
-        births=metadata.get("births"),
-        deaths=metadata.get("deaths"),
-        _unused_id=int(metadata.get("unused_id", 0)),
-        _unchecked=float(metadata.get("unchecked", 0.0)),
-    )
+    # Earlier releases saved fewer fields.
+    keys = {name: name.lstrip("_") for name in SAVED_FIELDS}
+    saved = {name: metadata[key] for name, key in keys.items() if key in metadata}
+    saved["warnings"] = tuple(saved.get("warnings", ()))
+    quality = metadata["quality"]
+    return kind(labels, nodes, np.nan if quality is None else quality, **saved)
 
 
 def _restore_private(part: Record, columns: Columns) -> None:

@@ -1,4 +1,4 @@
-"""The matrices and sums behind a result, computed again on request."""
+"""The matrices behind a result, computed again on request."""
 
 import importlib
 from collections.abc import Iterator
@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.arrays import Integers
 from cpu_fallback.contracts.matrices import Csr, Formula
 from cpu_fallback.rows import as_scipy
 from gpu_bipolar._aggregation.fusion import LayerTerm, add_up, fuse, with_one_resolution
@@ -19,7 +18,6 @@ from gpu_bipolar._aggregation.thinning import thin
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.errors import BackendError, InputError, quiet
 from gpu_bipolar._common.foreign import GraphObject
-from gpu_bipolar._common.network import pairs_of
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex, Traits
 from gpu_bipolar._inputs.row_states import RowStates, row_states
@@ -87,32 +85,6 @@ def states_of(given: Multiplex, traits: Traits | None) -> RowStates:
 def symmetric_layers(given: Multiplex) -> list[Csr]:
     with on_cpu(given) as multiplex:
         return multiplex.matrices
-
-
-def summarise(given: Multiplex, labels: Integers, ids: Integers) -> "pa.Table":
-    """Total each layer's weight inside and across each community."""
-    import pyarrow as pa
-
-    sizes = np.bincount(labels)
-    sums = np.zeros((len(sizes), len(given.layers), 4))
-    for at, (layer, matrix) in enumerate(zip(given.layers, symmetric_layers(given), strict=True)):
-        rows, columns, weights = pairs_of(matrix)
-        across = labels[rows] != labels[columns]
-        negative = (weights < 0) | (layer.role == "negative")
-        # An inside pair is stored twice in its community.
-        amounts = np.abs(weights) * np.where(across, 1.0, 0.5)
-        cells = labels[rows] * 4 + negative * 2 + across
-        sums[:, at] = np.bincount(cells, amounts, 4 * len(sizes)).reshape(-1, 4)
-    communities, layers = np.divmod(np.arange(sums.size // 4), len(given.layers))
-    names = ("positive_inside", "positive_across", "negative_inside", "negative_across")
-    return pa.table(
-        {
-            "community": ids[communities],
-            "size": sizes[communities],
-            "source": pa.array([layer.name for layer in given.layers]).take(layers),
-            **dict(zip(names, sums.reshape(-1, 4).T, strict=True)),
-        }
-    )
 
 
 def _fused_matrix(given: Multiplex, terms: list[LayerTerm], name: MatrixName) -> sparse.csr_array:

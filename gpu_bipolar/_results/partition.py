@@ -10,13 +10,13 @@ from gpu_bipolar._common.foreign import DataFrame, FilePath, GraphLike, GraphObj
 from gpu_bipolar._common.labels import as_sets
 from gpu_bipolar._common.public_names import PublicType
 from gpu_bipolar._results.aligning import align_to
+from gpu_bipolar._results.cohesion import summarise
 from gpu_bipolar._results.describing import description_table
 from gpu_bipolar._results.explaining import Explanation, explain
 from gpu_bipolar._results.matrices import (
     MatrixName,
     list_memberships,
     result_matrix,
-    summarise,
     to_cugraph,
 )
 from gpu_bipolar._results.plots import PlotKind, plot_partition

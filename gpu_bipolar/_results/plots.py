@@ -1,16 +1,17 @@
 """Pictures of a result: its matrices, its network, or its communities."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Floats, Integers
 from gpu_bipolar._common.errors import InputError, check_choice
-from gpu_bipolar._results.community_map import draw_map
-from gpu_bipolar._results.drawing import draw_network
+from gpu_bipolar._common.node_ids import printable
+from gpu_bipolar._results.evidence import gather_evidence
 from gpu_bipolar._results.figures import panels
+from gpu_bipolar._results.layouts import colour_of, lay_out_map, lay_out_network
 from gpu_bipolar._results.matrices import MatrixName, result_matrix
 from gpu_bipolar._results.record import Record
 
@@ -22,6 +23,14 @@ PlotKind: TypeAlias = Literal["auto", "matrices", "network", "communities"]
 _DRAWN_UNASKED = 60  # nodes
 _MOST_BINS = 256
 _MOST_BORDERS = 24
+_MOST_NODES = 400
+_MOST_NAMED = 80
+# The colour, style and width of each kind of edge.
+_LINES: dict[str, tuple[str, Any, float]] = {
+    "graph": ("#c8c8c8", "solid", 3.5),
+    "positive": ("#2166ac", "solid", 1.8),
+    "negative": ("#b2182b", "dashed", 1.4),
+}
 
 
 def _binned(matrix: sparse.csr_array, background: float, bins: Integers) -> Floats:
@@ -76,13 +85,73 @@ def _draw_matrices(part: Record) -> "Figure":
     return figure
 
 
+def _draw_network(part: Record) -> "Figure":
+    if len(part.labels) > _MOST_NODES:
+        raise InputError(
+            f'a drawing takes at most {_MOST_NODES} nodes; plot the "communities" or the "matrices"'
+        )
+    figure, (axis,) = panels(1, 7.5, 7)
+    from matplotlib.collections import LineCollection
+    from matplotlib.lines import Line2D
+
+    places, outward, edges = lay_out_network(gather_evidence(part._data()[0]), part.labels)
+    points = np.column_stack([places.real, places.imag])
+    legend = []
+    for kind, (ends, strengths) in edges.items():
+        colour, style, width = _LINES[kind]
+        widths = width * (0.25 + 0.75 * strengths) * min(1, 6 / np.sqrt(len(points)))
+        segments = list(points[ends])
+        axis.add_collection(LineCollection(segments, colors=colour, ls=style, lw=widths, alpha=0.7))
+        legend.append(Line2D([], [], color=colour, linestyle=style, label=kind))
+    colours = list(map(colour_of, part.labels))
+    area = min(220, 5000 / len(points))
+    axis.scatter(places.real, places.imag, area, colours, edgecolors="white", zorder=3)
+    for node, point, away in zip(part.nodes, points, outward, strict=True):
+        if len(points) <= _MOST_NAMED:
+            axis.annotate(
+                printable(str(node)[:24]), point,
+                (12 * away.real, 14 * away.imag), textcoords="offset points",
+                ha="left" if away.real > 0.3 else "right" if away.real < -0.3 else "center",
+                va="center", fontsize=8, parse_math=False,
+                bbox={"facecolor": "white", "alpha": 0.75, "pad": 0.5, "linewidth": 0},
+            )  # fmt: skip
+    axis.set(aspect="equal", xmargin=0.12, ymargin=0.08)
+    axis.set_axis_off()
+    if legend:
+        figure.legend(handles=legend, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _draw_map(part: Record) -> "Figure":
+    labels, ids = part._ranked()
+    found = lay_out_map(gather_evidence(part._data()[0]), labels)
+    figure, (axis,) = panels(1, 9, 9 * found.height + 0.7)
+    from matplotlib.patches import Circle, PathPatch
+    from matplotlib.path import Path
+
+    for line in found.lines:
+        points = [(point.real, point.imag) for point in line[:3]]
+        curve = Path(points, [Path.MOVETO, Path.CURVE3, Path.CURVE3])
+        colour, style, _ = _LINES["positive" if line.attracts else "negative"]
+        width = 0.5 + 4 * line.strength
+        axis.add_patch(PathPatch(curve, fill=False, color=colour, ls=style, lw=width, alpha=0.5))
+    for rank, (place, radius) in enumerate(zip(found.places, found.radii, strict=True)):
+        centre = place.real, place.imag
+        axis.add_patch(Circle(centre, radius, fc=colour_of(rank), ec="white", zorder=2))
+        axis.annotate(str(ids[rank]), centre, ha="center", va="center", fontsize=8 + 50 * radius)
+    axis.set(xlim=(0, 1), ylim=(found.height, 0), aspect="equal")
+    axis.set_axis_off()
+    figure.supxlabel(found.caption, fontsize=9, wrap=True)
+    return figure
+
+
 def plot_partition(part: Record, kind: PlotKind) -> "Figure":
     check_choice("kind of plot", kind, get_args(PlotKind))
     if not len(part.labels):
         raise InputError("there are no nodes to draw")
     if kind == "communities":
-        return draw_map(part)
+        return _draw_map(part)
     part = replace(part, labels=part._ranked()[0].astype(np.int64, copy=False))
     if kind == "matrices" or (kind == "auto" and len(part.labels) > _DRAWN_UNASKED):
         return _draw_matrices(part)
-    return draw_network(part)
+    return _draw_network(part)

@@ -16,18 +16,18 @@ from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.labels import LabelledNodes, common_parts, encode, largest_first
 from gpu_bipolar._common.network import Sides
 from gpu_bipolar._common.options import Options
-from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 from gpu_bipolar._inputs.row_states import RowStates
 
 # How M was made of the layers: by the options of `cluster`, or in the shares of `detect`.
 Recipe: TypeAlias = Options | list[LayerTerm]
 TOO_FEW_EDGES_NOTE = "there are too few edges to tell whether the communities stand out from chance"
-# Stored results may hold the note in its earlier wording.
-TOO_FEW_EDGES_NOTES = (
-    TOO_FEW_EDGES_NOTE,
-    "there are too few ties to tell whether the communities stand out from chance",
-)
 RUNNERS_UP = ("second", "third")
+# The fields that a saved result holds beside its columns and quality. Keys have no underscore.
+SAVED_FIELDS = (
+    "objective", "backend", "options", "notes", "strengths", "resolution", "shares", "evidence",
+    "warnings", "_provenance", "births", "deaths", "_unused_id", "_unchecked",
+)  # fmt: skip
 # What a pickle has in place of the fields that refer to the inputs.
 _LOCAL_FIELDS = {"_inputs": None, "_find_states": None, "_features": (), "_find_evidence": None}
 
@@ -158,6 +158,10 @@ class Record(LabelledNodes):
                 "in shards. Run cluster again on one machine, with initial=result"
             )
         return self._inputs
+
+    def _was_set_aside(self, layer: Layer) -> bool:
+        is_detected = self.evidence is not None
+        return is_detected and layer.role != "graph" and (self.strengths or {}).get(layer.name) == 0
 
     def _main_columns(self) -> dict[str, AnyArray]:
         marks = {"side": self.sides, "moved": self._moved}

@@ -20,7 +20,7 @@ from gpu_bipolar._io.formats.results import FORMAT_NAME, FORMAT_VERSION, METADAT
 from gpu_bipolar._io.tables.table import Cells
 from gpu_bipolar._results.csv_output import arrow_column, batches, write_csv, write_joined
 from gpu_bipolar._results.matrices import symmetric_layers
-from gpu_bipolar._results.record import Record
+from gpu_bipolar._results.record import SAVED_FIELDS, Record
 from gpu_bipolar._version import __version__
 
 TABLE_ENDINGS = (".csv", ".tsv", ".json", ".parquet")
@@ -63,21 +63,8 @@ def _metadata(part: Record) -> dict[str, object]:
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "quality": None if math.isnan(part.quality) else part.quality,
-        "objective": part.objective,
-        "backend": part.backend,
         "seed": part.seed,
-        "options": part.options,
-        "notes": part.notes,
-        "strengths": part.strengths,
-        "resolution": part.resolution,
-        "shares": part.shares,
-        "evidence": part.evidence,
-        "warnings": part.warnings,
-        "provenance": part._provenance,
-        "births": part.births,
-        "deaths": part.deaths,
-        "unused_id": part._unused_id,
-        "unchecked": part._unchecked,
+        **{name.lstrip("_"): getattr(part, name) for name in SAVED_FIELDS},
     }
 
 

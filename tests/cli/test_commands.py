@@ -16,9 +16,9 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
-from gpu_bipolar import __main__ as entry
 from gpu_bipolar._cli import flags
 from tests import interface
+from tests.internals import exit_code
 from tests.samples import THIRDS_GRAPH, TRIANGLES, assert_same_result, command, lines, python
 
 EDGES = "source,target,weight\n" + "".join(f"{a},{b},{w}\n" for a, b, w in TRIANGLES)
@@ -35,8 +35,7 @@ def cli(tmp_path, monkeypatch, capfd, write):
     write("node,weight\na,0.1\nb,0.3\n", "skill.csv")
 
     def run(line, code=0):
-        monkeypatch.setattr(sys, "argv", ["gpu-bipolar", *line.split()])
-        assert entry._run() == code
+        assert exit_code(*line.split()) == code
         return capfd.readouterr()
 
     return run

@@ -19,10 +19,8 @@ from gpu_bipolar._aggregation.theta import apply_theta
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.levels import score_labels
-from gpu_bipolar._inputs.symmetrise import symmetrise
-from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.loading import load_layers
 from tests import reference
+from tests.internals import multiplex_of
 from tests.samples import assert_same_result, dense, quiet, same_partition
 
 SETTINGS = [
@@ -51,8 +49,7 @@ def posed(size, seed, settings, resolution, backend):
     graph, positive, negative = layers(size, seed)
     kernels = Placement(backend).cpu_backend()
     with quiet():
-        call = Call.of({"graph": graph, "positive": positive, "negative": negative})
-        multiplex = symmetrise(load_layers(call), kernels)
+        multiplex = multiplex_of(kernels, graph=graph, positive=positive, negative=negative)
         options = Options(resolution=resolution, **settings)
         problem = apply_theta(multiplex, aggregate(multiplex, options), options)
     return kernels, problem.level, problem.objective

@@ -14,6 +14,7 @@ from cpu_fallback.contracts.arrays import each_array
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.cpp_kernels.sweeper import CppSweeper
 from gpu_bipolar._common.tuning import tuned
+from gpu_bipolar._inputs.gpu_memory import demand_of
 from gpu_bipolar.cuda import backend, launch, levels, pool, sweeper
 from gpu_bipolar.cuda.devices import open_gpu
 from tests.conftest import ROOT
@@ -98,7 +99,7 @@ def measure(pretend, cupy, monkeypatch):
 
 def estimate_of(part):
     given, options = part._inputs
-    return given.demand(options.effort).device_bytes()
+    return demand_of(given, options.effort).device_bytes()
 
 
 @pytest.mark.parametrize(

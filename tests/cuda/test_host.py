@@ -70,7 +70,7 @@ def spoil_kernels(_, monkeypatch):
 
 def run_out(pretend, monkeypatch):
     pretend.capacity = pretend.used + 150_000
-    monkeypatch.setattr("gpu_bipolar._inputs.multiplex.device_bytes", lambda *_: 1000)
+    monkeypatch.setattr("gpu_bipolar._inputs.gpu_memory.device_bytes", lambda *_: 1000)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_auto_falls_back_and_says_why_but_cuda_does_not(pretend, large, monkeypa
 
 
 def test_cuda_tries_a_job_that_auto_would_not(pretend, large, monkeypatch):
-    monkeypatch.setattr("gpu_bipolar._inputs.multiplex.device_bytes", lambda *_: 1 << 50)
+    monkeypatch.setattr("gpu_bipolar._inputs.gpu_memory.device_bytes", lambda *_: 1 << 50)
     assert gb.cluster(GRAPH).backend != "cuda"
     assert gb.cluster(GRAPH, backend="cuda").backend == "cuda"
 

@@ -15,13 +15,11 @@ from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._backends.self_check import agrees, random_layer
 from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.polish import Polisher
-from gpu_bipolar._inputs.symmetrise import symmetrise
-from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.loading import load_layers
 from gpu_bipolar._pipeline.parity import CASES
 from gpu_bipolar.cuda.devices import open_gpu
 from gpu_bipolar.cuda.sweeper import ONE_LAUNCH_NODES
-from tests.samples import archipelago, assert_same_result, dense, quiet, ring
+from tests.internals import multiplex_of
+from tests.samples import archipelago, assert_same_result, dense, quiet, ring, saved_columns
 
 GRAPH, FRIENDS, FOES = (random_layer(90, seed, (20, 60)) for seed in range(3))
 BOTH = {"positive": [FRIENDS], "negative": [FOES]}
@@ -55,12 +53,12 @@ def test_the_block_model_has_the_same_bits(cupy, communities, form):
         "positive": planted(3200, layer=1)[0],
         "negative": planted(3200, layer=2, mixing=1)[0],
     }
-    call = Call.of({"graph": graph, **sources})
     order = np.argsort(np.argsort(truth, kind="stable"))
     start = (order * communities // len(order)).astype(np.int32)
 
     def model_on(backend):
-        polisher = Polisher(backend, count_edges(symmetrise(load_layers(call), backend)), form=form)
+        multiplex = multiplex_of(backend, graph=graph, **sources)
+        polisher = Polisher(backend, count_edges(multiplex), form=form)
         chain = backend.chain(polisher._inputs, backend.upload(start), NO_PINS)
         for key in range(3):
             chain.advance(Step(key, True, False, surveys=True, is_optional=False, size_weight=0.7))
@@ -330,7 +328,7 @@ def test_pairs_and_updates(cupy, tune, options):
         find(after, update=earlier, backend=name, **rules) for name in ("cuda", "numpy")
     )
     assert_same_result(ours, theirs)
-    assert np.array_equal(ours._states, theirs._states)
+    assert saved_columns(ours) == saved_columns(theirs)
 
 
 @pytest.mark.parametrize("method", ["louvain", "leiden"])

@@ -34,7 +34,7 @@ from gpu_bipolar._dask.sweeps import ShardedSweeper
 from gpu_bipolar._dask.tasks import gather
 from gpu_bipolar._io.formats.parquet import ParquetFolder
 from tests.conftest import ROOT
-from tests.samples import assert_same_result, blocks, command, dense, ring, words
+from tests.samples import assert_same_result, blocks, command, dense, ring, saved_columns, words
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.slow]
 
@@ -154,9 +154,8 @@ def test_other_graphs_in_shards(cluster, frame, options):
 
 
 @pytest.fixture
-def few_round_trips():
-    with tuned(small_bits=2):
-        yield
+def few_round_trips(tune):
+    tune(small_bits=2)
 
 
 def test_coarse_levels_may_stay_in_shards(cluster, folder, monkeypatch, few_round_trips):
@@ -522,7 +521,7 @@ def test_pairs_and_updates_in_shards_and_in_tasks(cluster, tune, find):
     earlier = find(dd.from_pandas(fewer_rows, 2), client=client, **rules)
     on_one_machine = find(fewer_rows, **rules)
     assert_same_result(earlier, on_one_machine)
-    assert np.array_equal(earlier._row_states(), on_one_machine._row_states())
+    assert saved_columns(earlier) == saved_columns(on_one_machine)
     later = find(dd.from_pandas(rows, 2), client=client, update=earlier, **rules)
     assert "the edges were held in 2 shards" in later.notes
     assert_same_result(later, find(rows, update=earlier, **rules))

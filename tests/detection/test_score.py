@@ -13,13 +13,12 @@ from sklearn.metrics import adjusted_mutual_info_score, roc_auc_score
 import gpu_bipolar as gb
 from benchmarks.graphs import planted_with_sources
 from benchmarks.labelled import is_placed_rightly
+from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._communities.merging import Links
 from gpu_bipolar._detection.gains import Layers, NetGain
 from gpu_bipolar._inputs.multiplex import Traits
-from gpu_bipolar._inputs.symmetrise import symmetrise
-from gpu_bipolar._pipeline.call import Call
-from gpu_bipolar._pipeline.loading import load_layers
+from tests.internals import multiplex_of
 from tests.samples import TRUTH, assert_same_result, blocks, quiet, same_partition, words
 
 TEAMS = np.arange(480) // 20
@@ -28,8 +27,7 @@ NESTED = blocks(0.5, 0, truth=TEAMS).maximum(blocks(0.1, 0.004, 1, DEPARTMENTS))
 
 
 def layers_of(graph, negative, traits=None):
-    call = Call.of({"graph": graph, "negative": negative, "positive": []})
-    multiplex = symmetrise(load_layers(call), call.placement.cpu_backend())
+    multiplex = multiplex_of(HOST, graph=graph, negative=negative)
     return Layers(multiplex.backend, count_edges(multiplex), traits)
 
 

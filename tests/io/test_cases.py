@@ -12,7 +12,7 @@ import scipy.io
 from scipy import sparse
 
 import gpu_bipolar as gb
-from gpu_bipolar._cli.info import _counts
+from tests.internals import counts_of
 from tests.io.test_text_files import edges_of
 from tests.samples import quiet
 
@@ -48,7 +48,7 @@ def test_cases(case):
         except gb.InputError:
             assert case["outcome"] == "either"
             network = follow(CASES / case["file"])
-    assert _counts(network) == {"nodes": int(case["nodes"]), "pairs": int(case["pairs"])}
+    assert counts_of(network) == {"nodes": int(case["nodes"]), "pairs": int(case["pairs"])}
     assert not case["weight"] or sum(pairs(network).values()) == float(case["weight"])
 
 
@@ -173,13 +173,13 @@ def test_nothing_is_dropped_unreported(write, text, warning, expected):
     ids=["row numbers", "clock", "named", "triples", "neighbours", "affiliations", "fractions"],
 )
 def test_the_advice_of_a_refusal_leads_to_the_graph(write, text, nodes, count):
-    assert _counts(follow(write(text))) == {"nodes": nodes, "pairs": count}
+    assert counts_of(follow(write(text))) == {"nodes": nodes, "pairs": count}
 
 
 @pytest.mark.parametrize("name", ["pathway.sif", "trees.adjlist", "trees.graph", "trees.dl"])
 def test_no_weight_never_changes_the_ends(name):
     with quiet():
-        assert _counts(gb.read(CASES / name, weight="none")) == {"nodes": 6, "pairs": 7}
+        assert counts_of(gb.read(CASES / name, weight="none")) == {"nodes": 6, "pairs": 7}
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_no_weight_never_changes_the_ends(name):
 )
 def test_layered_files(name, options, sizes):
     layers = gb.read_layers(CASES / name, **options)
-    assert {name: _counts(layer)["pairs"] for name, layer in layers.items()} == sizes
+    assert {name: counts_of(layer)["pairs"] for name, layer in layers.items()} == sizes
 
 
 def test_two_kinds_of_node_stay_apart():

@@ -17,7 +17,7 @@ from pyarrow import feather, parquet
 from scipy import io, sparse
 
 import gpu_bipolar as gb
-from gpu_bipolar._cli.info import _counts
+from tests.internals import counts_of, entries_of
 from tests.io.test_text_files import edges_of
 from tests.samples import TRIANGLES, assert_same_result, quiet, whole
 
@@ -197,7 +197,7 @@ def test_a_missing_parser_names_the_extra(write, monkeypatch):
     ],
 )
 def test_public_files(data, name, nodes, pairs):
-    assert _counts(gb.read(data / name)) == {"nodes": nodes, "pairs": pairs}
+    assert counts_of(gb.read(data / name)) == {"nodes": nodes, "pairs": pairs}
 
 
 @pytest.mark.parametrize(
@@ -214,7 +214,7 @@ def test_known_groups_are_found(data, name, nodes, least):
 
 def test_a_public_file_with_two_layers(data):
     layers = gb.read_layers(data / "formats" / "Zachary.DAT")
-    assert {name: _counts(own)["pairs"] for name, own in layers.items()} == {
+    assert {name: counts_of(own)["pairs"] for name, own in layers.items()} == {
         "ZACHE": 78,
         "ZACHC": 78,
     }
@@ -240,5 +240,5 @@ def test_ids_are_numbered_alike_in_any_batches(rows):
     with mock.patch("gpu_bipolar._io.tables.dictionary._ROWS_PER_BATCH", 7):
         network = gb.read(table)
     assert network.nodes.tolist() == sorted({node for row in rows for node in row})
-    ends = (network.nodes[codes].tolist() for codes in network._pairs()[:2])
+    ends = (network.nodes[codes].tolist() for codes in entries_of(network)[:2])
     assert list(zip(*ends, strict=True)) == rows

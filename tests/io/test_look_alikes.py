@@ -7,8 +7,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import gpu_bipolar as gb
-from gpu_bipolar._cli.info import _counts
 from tests.features.test_node_data import VECTORS
+from tests.internals import counts_of
 from tests.io.test_cases import follow
 from tests.samples import THIRDS, THIRDS_GRAPH, lines, same_partition
 
@@ -31,7 +31,7 @@ def test_two_kinds_of_node_with_the_same_numbers(write, names):
     for form in (path, pd.read_csv(path)):
         with pytest.warns(gb.EvidenceWarning, match="--format bipartite"):
             gb.read(form)
-        assert _counts(gb.read(form, format="bipartite")) == {"nodes": 10, "pairs": 12}
+        assert counts_of(gb.read(form, format="bipartite")) == {"nodes": 10, "pairs": 12}
 
 
 def test_two_kinds_of_node_that_only_their_numbers_tell(write):
@@ -52,7 +52,7 @@ def test_a_first_line_with_the_sizes_of_two_sides(write, format):
     rows = [(a, b, 1 if (a < 3) == (b < 2) else -1) for a in range(6) for b in range(4)]
     with pytest.warns(gb.EvidenceWarning, match=r"first row \(6 4 24\)"):
         network = gb.read(write(lines((6, 4, 24), *rows, mark="\t")), format=format)
-    assert _counts(network) == {"nodes": 10, "pairs": 24}
+    assert counts_of(network) == {"nodes": 10, "pairs": 24}
 
 
 @pytest.mark.parametrize("header", [[], [("similarity", "one", "other")]])
@@ -98,7 +98,7 @@ def test_layers_as_numerous_as_the_nodes(write):
 
 def test_a_header_of_numbered_ids(write):
     network = gb.read(write("id_0,id_1\nk397q,k346q\nk346q,k2f5q\nk397q,k2f5q\n"))
-    assert _counts(network) == {"nodes": 3, "pairs": 3}
+    assert counts_of(network) == {"nodes": 3, "pairs": 3}
 
 
 def test_rs_spelling_of_round_numbers(write):
@@ -110,7 +110,7 @@ def test_an_edge_index(tmp_path):
     index = np.array(nx.karate_club_graph().edges).T
     np.save(tmp_path / "index.npy", index)
     for form in (index, index.tolist(), tmp_path / "index.npy"):
-        assert _counts(gb.read(form, format="edges")) == {"nodes": 34, "pairs": 78}
+        assert counts_of(gb.read(form, format="edges")) == {"nodes": 34, "pairs": 78}
 
 
 def test_the_keys_of_a_multigraph():

@@ -17,6 +17,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import gpu_bipolar as gb
+from tests.internals import entries_of
 from tests.io.test_cases import CASES, EXPECTED, MEANINGS, pairs
 from tests.samples import TRIANGLES, quiet
 
@@ -203,7 +204,7 @@ def test_damaged_files_end_in_a_network_or_an_input_error(write):
         with quiet(), suppress(gb.InputError):
             found = reader(path, format=str(rng.choice(formats)))
             for network in found.values() if isinstance(found, dict) else [found]:
-                ends = np.concatenate(network._pairs()[:2])
+                ends = np.concatenate(entries_of(network)[:2])
                 assert ((ends >= 0) & (ends < len(network.nodes))).all()
                 assert len(set(network.nodes.tolist())) == len(network.nodes)
             read += 1

@@ -1,7 +1,6 @@
 """Tables that were once misread in silence, or refused. Each has its right value here."""
 
 import json
-import sys
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import pandas as pd
 import pytest
 
 import gpu_bipolar as gb
-from gpu_bipolar import __main__ as entry
+from tests.internals import exit_code
 from tests.io.test_text_files import edges_of
 from tests.samples import HANDLES, THIRDS, THIRDS_GRAPH, TRIANGLES, lines, quiet, same_partition
 
@@ -30,8 +29,7 @@ def cli(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
 
     def run(line, code=0):
-        monkeypatch.setattr(sys, "argv", ["gpu-bipolar", *line.split()])
-        assert entry._run() == code, capfd.readouterr().err
+        assert exit_code(*line.split()) == code, capfd.readouterr().err
         out = capfd.readouterr().out
         return json.loads(out) if "--json" in line else out
 

@@ -11,6 +11,7 @@ import pytest
 
 import gpu_bipolar as gb
 from gpu_bipolar._io import content
+from tests.internals import entries_of
 from tests.samples import quiet
 
 CLEAN = "source,target,weight\nZoë,Bo Li,1.5\nBo Li,Cy,2\nCy,Zoë,0.25\n"
@@ -19,7 +20,7 @@ NUMBERS = [(1, 2, 1.5), (2, 3, 2), (3, 1, 0.25)]
 
 
 def edges_of(network):
-    rows, columns, weights = network._pairs()
+    rows, columns, weights = entries_of(network)
     return sorted(
         zip(
             network.nodes[rows].tolist(),

@@ -8,7 +8,7 @@ from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks.graphs import weak_with_groups
-from gpu_bipolar.__main__ import _run
+from tests.internals import exit_code
 
 measures = gb.measures
 GRAPH, TRUTH, GROUPS = weak_with_groups(2000, 3000)
@@ -114,12 +114,10 @@ def test_unknown_columns_of_memberships_are_asked_for(tmp_path):
 
 
 @pytest.mark.parametrize("ending", ["csv", "parquet", "json"])
-def test_a_written_f_counts_as_its_measure(tmp_path, ending, monkeypatch):
+def test_a_written_f_counts_as_its_measure(tmp_path, ending):
     (path := tmp_path / "groups.csv").write_text("node,group\n1,a\n2,a\n2,b\n3,b\n4,b\n")
     written = tmp_path / f"f.{ending}"
-    arguments = ["shapley", f"groups={path}", "--associated", "-o", str(written)]
-    monkeypatch.setattr("sys.argv", ["gpu-bipolar", *arguments])
-    assert _run() == 0
+    assert exit_code("shapley", f"groups={path}", "--associated", "-o", written) == 0
     ring = [(1, 2), (2, 3), (3, 4), (4, 1)]
     own, theirs = (
         gb.cluster(ring, [source]).matrix("F+")[0].toarray()

@@ -12,7 +12,6 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted, undirected
 from benchmarks.labelled import load_labelled
 from benchmarks.paper_models import draw_model
-from gpu_bipolar._common.labels import adjusted_rand_index
 from tests.samples import (
     TRIANGLES,
     TRUTH,
@@ -271,7 +270,7 @@ def test_polish_after_leiden_keeps_what_a_source_joins():
 
 def test_the_rand_index_is_scikit_learns():
     first, second = np.random.default_rng(0).integers(4, size=(2, 50))
-    assert adjusted_rand_index(first, second) == pytest.approx(adjusted_rand_score(first, second))
+    assert gb.compare(first, second).ari == pytest.approx(adjusted_rand_score(first, second))
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Communities that follow a changing network."""
 
+import json
 import pickle
 from functools import partial
 
@@ -20,6 +21,7 @@ from tests.samples import (
     lines,
     quiet,
     same_partition,
+    saved_columns,
 )
 
 GROUPS = np.arange(400) // 50
@@ -130,7 +132,7 @@ def test_checksums_stay_as_saved_results_have_them(ids, saved):
     edges = [(*ids[:2], 0.5), (*ids[1:], 2)]
     with quiet():
         part = gb.cluster(edges, negative=[edges[:1]], objective="signed", must_link=[ids[1:]])
-    assert part._row_states().checksum.tolist() == saved
+    assert saved_columns(part)["checksum"] == saved
 
 
 def test_features_do_not_move_nodes_with_the_seed():
@@ -205,17 +207,17 @@ def test_a_matrix_that_was_changed_in_place_is_noticed(find):
     assert same_partition(find(graph, update=earlier).labels, HALVES)
 
 
-def test_drift_is_told():
+def test_drift_is_told(tmp_path):
     graph = planted(20_000)[0]
     size = graph.shape[0]
     earlier = gb.cluster(graph, fixed=dict(enumerate(np.arange(size) % 9)))
     pairs = np.random.default_rng(0).integers(size, size=(2, size))
-    earlier._states = earlier._row_states()._replace(
-        pending=np.full(size, -1000)
-    )  # no reclustering
-    earlier._unchecked = 1.0
+    earlier.save(path := tmp_path / "earlier.json")
+    stored = json.loads(path.read_text()) | {"unchecked": 1.0}
+    stored["columns"]["pending"] = [-1000] * size  # no reclustering
+    path.write_text(json.dumps(stored))
     with pytest.warns(gb.EvidenceWarning, match="have drifted: a new run reaches"):
-        gb.cluster(graph.maximum(undirected(*pairs[:, :5], size)), update=earlier)
+        gb.cluster(graph.maximum(undirected(*pairs[:, :5], size)), update=path)
     assert any("would not pay" in note for note in gb.cluster(SPLIT, update=GROUPS).notes)
 
 
@@ -263,7 +265,7 @@ def test_cpp_gives_numpys_labels(find):
     earlier = find(edges.sample(frac=0.9, random_state=0))
     ours, theirs = (find(edges, update=earlier, backend=name) for name in ("cpu", "numpy"))
     assert_same_result(ours, theirs)
-    assert np.array_equal(ours._states, theirs._states)
+    assert saved_columns(ours) == saved_columns(theirs)
 
 
 @pytest.mark.parametrize("ids", [str, "n{}".format], ids=["numbers", "names"])

@@ -13,8 +13,8 @@ from sklearn import metrics
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted
-from gpu_bipolar._results.community_map import lay_out_map
 from gpu_bipolar._results.evidence import gather_evidence
+from gpu_bipolar._results.layouts import lay_out_map
 from gpu_bipolar._results.traits import _chance_of_so_many, _Counts
 from tests.samples import THIRDS, THIRDS_GRAPH, TRIANGLES, TRUTH, blocks, dense, quiet, words
 

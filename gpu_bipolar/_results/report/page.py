@@ -9,20 +9,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cpu_fallback.contracts.arrays import Floats, Integers
 from gpu_bipolar._common.atomic import replacing
+from gpu_bipolar._common.earlier_releases import reworded
 from gpu_bipolar._common.foreign import FilePath, GraphLike
 from gpu_bipolar._common.node_ids import plain, printable
-from gpu_bipolar._results.community_map import colour_of, lay_out_map
+from gpu_bipolar._results.cohesion import Cohesion
 from gpu_bipolar._results.describing import Description, describe
-from gpu_bipolar._results.drawing import places_of
-from gpu_bipolar._results.evidence import (
-    Evidence,
-    block_weights,
-    dissent,
-    gather_evidence,
-    inside_share,
-    loyalty,
-)
-from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTES, Record
+from gpu_bipolar._results.evidence import Evidence, block_weights, dissent, gather_evidence
+from gpu_bipolar._results.layouts import colour_of, lay_out_map, lay_out_network
+from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTE, Record
 from gpu_bipolar._results.saving import REPORT_ENDINGS, check_output
 
 # How much the page shows of each thing. Origin: guesses, which keep it short.
@@ -34,7 +28,7 @@ _DETAILED_LAYERS = 40
 _MAPS = 6
 _BLOCKS = 20
 _DRAWN_NODES = 150
-_DRAWN_TIES = 1500
+_DRAWN_EDGES = 1500
 _SEARCHED = 1 << 16  # the first nodes, among which members are looked for before all others
 
 
@@ -97,32 +91,26 @@ def _overview(part: Record, labels: Integers, ids: Integers, listed: int) -> dic
     }
 
 
-def _layer(part: Record, layer: Evidence, labels: Integers) -> dict[str, Any]:
+def _layer(part: Record, layer: Evidence, labels: Integers, edges: Cohesion) -> dict[str, Any]:
     communities, pairs = dissent(layer, labels)
     return layer._asdict() | {
         "share": (part.shares or {}).get(layer.layer),
         "strength": (part.strengths or {}).get(layer.name),
-        "inside": inside_share(layer.edges, labels),
+        "inside": edges.shares_inside[layer.layer, layer.attracts],
         "communities": communities,
         "pairs": pairs,
     }
 
 
 def _drawing(evidence: list[Evidence], labels: Integers) -> dict[str, Any]:
-    places = places_of(labels)[0]
+    places, _, edges = lay_out_network(evidence, labels)
     places = places - complex(places.real.min(), places.imag.min())
     places = 30 + 30j + places * min(540 / (max(places.real.max(), places.imag.max()) or 1), 90)
     points = np.column_stack([places.real, places.imag]).round(1)
-    lines = []
-    for layer in evidence[:_MAPS]:
-        rows, columns, weights = layer.edges
-        heaviest = np.argsort(-weights, kind="stable")[:_DRAWN_TIES]
-        ends = np.unique(np.sort(np.column_stack([rows, columns])[heaviest]), axis=0)
-        if not layer.attracts:
-            kind = "apart"
-        else:
-            kind = "graph" if layer is evidence[0] else "together"
-        lines.append((kind, points[ends].reshape(-1, 4).tolist()))
+    lines = [
+        (kind, points[ends[:_DRAWN_EDGES]].reshape(-1, 4).tolist())
+        for kind, (ends, _) in edges.items()
+    ]
     return {"points": points.tolist(), "lines": lines, "corner": (points.max(0) + 30).tolist()}
 
 
@@ -133,16 +121,18 @@ def _shades(layer: Evidence, labels: Integers, count: int) -> Floats:
     return np.sqrt(np.minimum(density / np.quantile(density[density > 0], 0.97), 1)).round(2)
 
 
-def _doubts(part: Record, evidence: list[Evidence], labels: Integers) -> dict[str, Any] | None:
+def _doubts(part: Record, edges: Cohesion) -> dict[str, Any] | None:
     if part.confidence is not None:
         measure = "confidence"
         values = part.confidence
     elif part.stability is not None:
         measure = "stability"
         values = part.stability
-    elif evidence and not any(layer.sampled for layer in evidence):
+    elif edges.total.any():
         measure = "edges inside"
-        values = loyalty(evidence, labels)
+        values = np.divide(
+            edges.inside, edges.total, out=np.ones_like(edges.total), where=edges.total > 0
+        )
     else:
         return None
     lowest = np.argpartition(values, min(_DOUBTFUL, len(values)) - 1)[:_DOUBTFUL]
@@ -181,7 +171,7 @@ def _described(found: Description) -> list[dict[str, Any]]:
 def _verdict(part: Record, labels: Integers) -> dict[str, Any] | None:
     """Say whether the communities stand out from chance; None if that is unknown."""
     evidence = part.evidence
-    is_too_small = any(note in TOO_FEW_EDGES_NOTES for note in part.notes)
+    is_too_small = any(reworded(note) == TOO_FEW_EDGES_NOTE for note in part.notes)
     if evidence is None:
         if part._find_evidence is None or not len(labels):
             return None
@@ -204,8 +194,8 @@ def write_report(part: Record, path: FilePath, attributes: GraphLike = None) -> 
     drawn = evidence and len(labels) <= _DRAWN_NODES
     blocks = min(len(ids), _BLOCKS)
     overview = _overview(part, labels, ids, _COMMUNITIES)
-    described = _described(describe(part, attributes, _COMMUNITIES))
-    for row, more in zip(overview["communities"], described, strict=True):
+    found = describe(part, attributes, _COMMUNITIES)
+    for row, more in zip(overview["communities"], _described(found), strict=True):
         row |= more
     page = (
         _templates()
@@ -216,13 +206,15 @@ def write_report(part: Record, path: FilePath, attributes: GraphLike = None) -> 
             chart=lay_out_map(evidence, labels) if len(ids) > 1 else None,
             labels=labels,
             ids=ids,
-            layers=[_layer(part, layer, labels) for layer in evidence[:_DETAILED_LAYERS]],
+            layers=[
+                _layer(part, layer, labels, found.edges) for layer in evidence[:_DETAILED_LAYERS]
+            ],
             more_layers=max(len(evidence) - _DETAILED_LAYERS, 0),
             drawing=_drawing(evidence, labels) if drawn else None,
             maps=[]
             if drawn
             else [(layer, _shades(layer, labels, blocks)) for layer in evidence[:_MAPS]],
-            doubts=_doubts(part, evidence, labels) if len(labels) else None,
+            doubts=_doubts(part, found.edges) if len(labels) else None,
             scales=_scales(part),
             has_inputs=part._inputs is not None,
             provenance=part._provenance,

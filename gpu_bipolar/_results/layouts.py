@@ -1,19 +1,17 @@
-"""A map of the largest communities: where each disc lies, and which edges are drawn."""
+"""Where things lie in the map of communities, and in the drawing of a small network.
+
+`plots` renders these with Matplotlib, and the report as SVG.
+"""
 
 import colorsys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.contracts.arrays import Floats, Integers
-from gpu_bipolar._results.evidence import Evidence, block_weights, gather_evidence
-from gpu_bipolar._results.figures import panels
-from gpu_bipolar._results.record import Record
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from gpu_bipolar._results.evidence import Evidence, block_weights
 
 Places = NDArray[np.complex128]
 # Origin of these: set by eye, on the labelled sets and Epinions.
@@ -141,24 +139,43 @@ def lay_out_map(evidence: Sequence[Evidence], labels: Integers) -> CommunityMap:
     return CommunityMap(places, radii, lines, height, caption)
 
 
-def draw_map(part: Record) -> "Figure":
-    labels, ids = part._ranked()
-    found = lay_out_map(gather_evidence(part._data()[0]), labels)
-    figure, (axis,) = panels(1, 9, 9 * found.height + 0.7)
-    from matplotlib.patches import Circle, PathPatch
-    from matplotlib.path import Path
+def _on_circles(labels: Integers) -> tuple[Places, Places]:
+    """Put each community on a small circle, and those on a large one.
 
-    for line in found.lines:
-        points = [(point.real, point.imag) for point in line[:3]]
-        curve = Path(points, [Path.MOVETO, Path.CURVE3, Path.CURVE3])
-        colour, style = ("#2166ac", "solid") if line.attracts else ("#b2182b", "dashed")
-        width = 0.5 + 4 * line.strength
-        axis.add_patch(PathPatch(curve, fill=False, color=colour, ls=style, lw=width, alpha=0.5))
-    for rank, (place, radius) in enumerate(zip(found.places, found.radii, strict=True)):
-        centre = place.real, place.imag
-        axis.add_patch(Circle(centre, radius, fc=colour_of(rank), ec="white", zorder=2))
-        axis.annotate(str(ids[rank]), centre, ha="center", va="center", fontsize=8 + 50 * radius)
-    axis.set(xlim=(0, 1), ylim=(found.height, 0), aspect="equal")
-    axis.set_axis_off()
-    figure.supxlabel(found.caption, fontsize=9, wrap=True)
-    return figure
+    Return each node's place, and the direction away from the centre of its circle.
+    """
+    sizes = np.bincount(labels)
+    radii = np.where(sizes > 1, np.maximum(sizes / (2 * np.pi), 0.55), 0.0)
+    room = 2 * radii + 1.6
+    turns = (np.cumsum(room) - room / 2) / room.sum()
+    reach = max(room.sum() / (2 * np.pi), room.max() * 0.62) * (len(sizes) > 1)
+    places = np.argsort(np.argsort(labels, kind="stable")) - (np.cumsum(sizes) - sizes)[labels]
+    outward = np.exp(
+        2j * np.pi * (turns[labels] + (places + 0.5 * (sizes[labels] > 1)) / sizes[labels])
+    )
+    return reach * np.exp(2j * np.pi * turns[labels]) + radii[labels] * outward, outward
+
+
+class NetworkDrawing(NamedTuple):
+    places: Places
+    outward: Places  # from the centre of each node's community
+    # For "graph", "positive" and "negative": rows of two nodes, and their strengths up to 1.
+    edges: dict[str, tuple[Integers, Floats]]
+
+
+def lay_out_network(evidence: Sequence[Evidence], labels: Integers) -> NetworkDrawing:
+    """Place the nodes of a small network, and list each kind of edge, strongest first."""
+    weights = {kind: np.zeros((len(labels),) * 2) for kind in ("graph", "positive", "negative")}
+    for layer in evidence:
+        rows, columns, values = layer.edges
+        kind = "graph" if layer.is_of_graph else "positive"
+        summed = weights[kind if layer.attracts else "negative"]
+        np.add.at(summed, (rows, columns), values / values.max())
+    edges = {}
+    for kind, summed in weights.items():
+        upper = np.triu(summed + summed.T)
+        if upper.any():
+            strengths = upper[upper > 0] / upper.max()
+            order = np.argsort(-strengths, kind="stable")
+            edges[kind] = np.argwhere(upper)[order], strengths[order]
+    return NetworkDrawing(*_on_circles(labels), edges)
