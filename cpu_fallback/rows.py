@@ -136,13 +136,14 @@ def stacked(xp: ArrayModule, levels: Sequence[Level]) -> Level:
     )
 
 
-def as_scipy(matrix: Csr) -> sparse.csr_array:
+def as_scipy(matrix: Csr, width: int | None = None) -> sparse.csr_array:
     # SciPy would widen the indices to the type of the offsets.
     narrow = len(matrix.indices) < 2**31
     offsets: Integers = matrix.offsets
     if narrow:
         offsets = offsets.astype(np.int32)
-    return sparse.csr_array((matrix.values, matrix.indices, offsets), shape=(matrix.size,) * 2)
+    shape = matrix.size, matrix.size if width is None else width
+    return sparse.csr_array((matrix.values, matrix.indices, offsets), shape)
 
 
 def from_scipy(matrix: sparse.csr_array) -> Csr:

@@ -18,7 +18,7 @@ from cpu_fallback.contracts.arrays import (
     Int64s,
     Integers,
 )
-from cpu_fallback.contracts.features import HeldTraits, Nearest, Ranking, Rows
+from cpu_fallback.contracts.features import Nearest, Ranking, Rows
 from cpu_fallback.contracts.games import Chains, Game, Request, Strata
 from cpu_fallback.contracts.matrices import (
     Blend,
@@ -223,9 +223,6 @@ class FeatureKernels(ArrayStore, Protocol):
 
     def nearest(self, vectors: Rows, rows: Integers, ranking: Ranking) -> Iterator[Nearest]:
         """Find the best others of some rows of a host matrix, a batch of rows at a time."""
-
-    def sum_traits(self, held: HeldTraits, labels: Int32s, shape: tuple[int, int]) -> Floats:
-        """Return on the host how much of each trait (a row) each community (a column) holds."""
 
 
 class Backend(MatrixKernels, LabelKernels, LevelKernels, ShapleyKernels, FeatureKernels, Protocol):

@@ -27,11 +27,3 @@ class Nearest(NamedTuple):
 
     others: Int32s
     products: Floats
-
-
-class HeldTraits(NamedTuple):
-    """Who holds how much of which trait. The amounts add up exactly, in any order."""
-
-    nodes: Int32s
-    traits: Int32s
-    amounts: Floats

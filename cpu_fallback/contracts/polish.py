@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bytes, Floats, Int32s, Int64s
+from cpu_fallback.contracts.arrays import ArrayModule, Bytes, Floats, Int32s, Int64s
 from cpu_fallback.contracts.rules import natural_log
 
 # The model keeps a full matrix of rates among this many classes of communities.
@@ -29,16 +29,10 @@ _QUANTILES = (np.arange(1 << NOISE_BITS) + 0.5) / (1 << NOISE_BITS)
 GUMBEL = np.rint(-NAT * natural_log(-natural_log(_QUANTILES)))
 
 
-def classes_of(communities: int) -> Int32s:
-    """Class communities that are numbered by falling size."""
-    return np.minimum(np.arange(communities), CLASSES - 1).astype(np.int32)
-
-
 class BlockModel(NamedTuple):
     """What a node's score for community c is made of. The first axis is the layer.
 
-    A node may join the communities of its attracting edges. If it has traits and there are at
-    most CLASSES communities, they are all open to it.
+    A node may join the communities of its attracting edges.
 
     score = Σ_entries w (between[class of c, class of neighbour] + bonus[c] if neighbour in c)
             + Σ_traits w likely[trait, c, node in c]
@@ -76,14 +70,33 @@ class ModelForm(NamedTuple):
     repelling: tuple[int, ...] = ()  # layers whose edges may never count for a community
 
 
+def classes_of(communities: int, form: ModelForm) -> Int32s:
+    """Class communities that are numbered by falling size. One rate needs only one class."""
+    last = 0 if form.one_rate_across else CLASSES - 1
+    return np.minimum(np.arange(communities), last).astype(np.int32)
+
+
+def blank_model(xp: ArrayModule, communities: int, layers: int, form: ModelForm) -> BlockModel:
+    """Allocate a model that a compiled kernel is to fit."""
+    return BlockModel(
+        classes=xp.asarray(classes_of(communities, form)),
+        between=xp.empty((layers, CLASSES, CLASSES), "int64"),
+        bonus=xp.empty((layers, communities), "int64"),
+        expected=xp.empty((layers, communities), "float64"),
+        self_rate=xp.empty((layers, communities), "float64"),
+        prior=xp.empty(communities, "float64"),
+        noise=xp.asarray(GUMBEL),
+        likely=xp.empty(0, "int64"),
+    )
+
+
 class ChainInputs(NamedTuple):
     """What every run of polish on the same layers has in common."""
 
     draw: LabelSampler
     degrees: Int64s  # (nodes, layers)
     form: ModelForm
-    # From the labels and their count to `BlockModel.likely`, on the host; None without traits.
-    likely: Callable[[Int32s, int], Int64s] | None
+    likely: Callable[[Int32s], Int64s] | None = None  # gives `BlockModel.likely`, on the host
 
 
 class Step(NamedTuple):
@@ -95,6 +108,7 @@ class Step(NamedTuple):
     moves: bool
     votes: bool  # A node votes for what it drew, or if it was not visited for its community.
     surveys: bool  # even if the last survey still holds
+    may_survey: bool  # if it no longer holds
     is_optional: bool  # It is left out if every node is settled, and then so are all later ones.
     size_weight: float  # of the communities' sizes in the prior, from 0 to 1
 
@@ -117,8 +131,8 @@ class Chain(Protocol):
     """The labels of one run of polish, from step to step, and the votes cast so far.
 
     A survey fits the model to the last survey's tally, draws for every node, and tallies anew. It
-    holds until `MOST_DRIFT` of the nodes have moved, unless most nodes are unsettled. While it
-    holds, a step draws only for the nodes that it left unsettled, and from its model.
+    holds until `MOST_DRIFT` of the nodes have moved, unless most nodes are unsettled. Any
+    other step draws only for the nodes that the last survey left unsettled, and from its model.
     """
 
     def advance(self, step: Step) -> None:

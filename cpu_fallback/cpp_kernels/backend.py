@@ -9,11 +9,11 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integer
 from cpu_fallback.contracts.games import SUMMED_ROWS, Chains, Game, Request, Strata
 from cpu_fallback.contracts.matrices import Form, Level
 from cpu_fallback.contracts.moves import SteppedSweeper
-from cpu_fallback.contracts.polish import SETTLED, BlockModel, Draws, LabelSampler
+from cpu_fallback.contracts.polish import Chain, ChainInputs, LabelSampler
+from cpu_fallback.cpp_kernels.chain import CppChain, CppLabelSampler
 from cpu_fallback.cpp_kernels.library import Kernels, floats, int32s, int64s, typed, typed_level
 from cpu_fallback.cpp_kernels.matrices import CppMatrices
 from cpu_fallback.cpp_kernels.sweeper import CppSweeper
-from cpu_fallback.numpy_kernels.polish import new_draws
 from cpu_fallback.rows import stacked
 
 # Of each node, in the search for connected parts. Origin: set by hand. It changes no result.
@@ -141,17 +141,10 @@ class CppBackend(CppMatrices):
         return parts
 
     def label_sampler(self, layers: Sequence[Level], traits: Level) -> LabelSampler:
-        stack = typed_level(stacked(np, layers))
-        traits = typed_level(traits)
+        return CppLabelSampler(self.kernels, stacked(np, layers), traits)
 
-        def draw(nodes: Int32s, labels: Int32s, model: BlockModel, key: int) -> Draws:
-            draws = new_draws(stack, len(nodes))
-            model = BlockModel(*map(np.ascontiguousarray, model))
-            step = stack, traits, int32s(labels), model, key, SETTLED
-            self.kernels.call("draw_communities", step, int32s(nodes), draws)
-            return draws
-
-        return draw
+    def chain(self, inputs: ChainInputs, start: Int32s, pinned: Integers) -> Chain:
+        return CppChain(self, inputs, start, pinned)
 
     def accumulate(self, game: Game, chains: Chains, request: Request, sums: Floats) -> None:
         if game.function is not None:

@@ -65,10 +65,10 @@ def _shrunk(seen: Floats, predicted: Floats, counted: int) -> Floats:
     `counted` says how many times each edge appears in a cell.
     """
     excess = ordered_sum((seen - predicted) ** 2 - counted * predicted)
-    prior_ties = MOST_PRIOR_EDGES
+    prior_edges = MOST_PRIOR_EDGES
     if excess > 0:
-        prior_ties = min(max(counted * ordered_sum(predicted**2) / excess, 1.0), MOST_PRIOR_EDGES)
-    return (seen + prior_ties) / (predicted + prior_ties)
+        prior_edges = min(max(counted * ordered_sum(predicted**2) / excess, 1.0), MOST_PRIOR_EDGES)
+    return (seen + prior_edges) / (predicted + prior_edges)
 
 
 def _inside_rates(tally: Tally, pooled: PooledRates) -> Floats:
@@ -114,7 +114,7 @@ def _fit_layer(
     else:
         between = _class_rates(tally, pooled)
 
-    classes = classes_of(len(present))
+    classes = classes_of(len(present), ModelForm(one_rate_across))
     fractions = present / max(ordered_sum(present), TINY_TOTAL)
     expected = (between * _sum_by_class(fractions)).cumsum(axis=1)[classes, -1]
     expected += (inside_rates - between[classes, classes]) * fractions
@@ -146,5 +146,5 @@ def fit(
         for at, (tally, present) in enumerate(zip(tallies, degrees, strict=True))
     ]
     between, bonus, expected, self_rate = map(np.array, zip(*layers, strict=True))
-    classes = classes_of(len(prior))
+    classes = classes_of(len(prior), form)
     return BlockModel(classes, between, bonus, expected, self_rate, prior, GUMBEL, likely)

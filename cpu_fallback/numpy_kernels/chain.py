@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import LabelKernels
 from cpu_fallback.contracts.polish import (
     CLASSES,
@@ -16,6 +16,13 @@ from cpu_fallback.contracts.polish import (
 )
 from cpu_fallback.contracts.rules import GOLDEN, mix
 from cpu_fallback.numpy_kernels.block_model import Tally, fit, log_sizes, pooled_rates, size_prior
+
+_NO_BALLOT = np.empty(0, np.int32)
+
+
+def _lets_move(step: Step, nodes: Int32s) -> Bools:
+    random_bits = mix(nodes.astype(np.uint64) * GOLDEN + np.uint64(step.key + 1))
+    return (random_bits & np.uint64(step.moves)).astype(bool)
 
 
 class _Votes:
@@ -72,20 +79,32 @@ class HostChain:
         self._is_free = np.ones(len(start), bool)
         self._is_free[pinned] = False
         self._votes: _Votes | None = None
-        self._contrasts: list[list[float]] = []
+        self._contrasts: list[Floats] = []
         # What the last survey found.
-        no_ties = Tally(np.zeros(self._count), np.zeros(self._count), np.zeros((CLASSES, CLASSES)))
-        self._tallies = [no_ties] * inputs.degrees.shape[1]
+        no_edges = Tally(np.zeros(self._count), np.zeros(self._count), np.zeros((CLASSES, CLASSES)))
+        self._tallies = [no_edges] * inputs.degrees.shape[1]
         self._surveyed = start
         self._unsettled = np.arange(len(start), dtype=np.int32)
 
     def advance(self, step: Step) -> None:
         if step.is_optional and not len(self._unsettled):
             return
-        if step.surveys or self._is_stale():
-            self._survey(step)
+        # A node that draws nothing votes for its community.
+        ballot = self._labels.copy() if step.votes else _NO_BALLOT
+        if step.votes and not self._votes:
+            self._votes = _Votes(self._labels)
+        if step.surveys or (step.may_survey and self._is_stale()):
+            self._surveyed = self._labels.copy()
+            likely = np.empty((0, self._count, 2), np.int64)
+            if self._inputs.likely:
+                likely = self._inputs.likely(self._labels)
+            contrasts = self._survey(step, likely, ballot)
+            if step.votes:
+                self._contrasts.append(contrasts)
         else:
-            self._redraw(step)
+            self._redraw(step, ballot)
+        if self._votes:
+            self._votes.add(ballot)
 
     def _is_stale(self) -> bool:
         size = len(self._labels)
@@ -93,47 +112,40 @@ class HostChain:
             return True
         return bool(np.count_nonzero(self._labels != self._surveyed) > MOST_DRIFT * size)
 
-    def _ties_by_community(self, weights: Int64s) -> Floats:
+    def _edges_by_community(self, weights: Int64s) -> Floats:
         """Total a column for each layer, and return a row for each."""
         return self._backend.sum_masses(weights, self._labels, self._count).T / EDGE_WEIGHT
 
-    def _survey(self, step: Step) -> None:
+    def _survey(self, step: Step, likely: Int64s, ballot: Int32s) -> Floats:
+        """Return each layer's pooled rate inside, over that across."""
         inputs = self._inputs
-        likely = np.empty((0, self._count, 2), np.int64)
-        if inputs.likely:
-            likely = inputs.likely(self._labels, self._count)
         self._log_sizes = log_sizes(np.bincount(self._labels, minlength=self._count))
         prior = size_prior(self._log_sizes, step.size_weight)
-        degrees = self._ties_by_community(inputs.degrees)
+        degrees = self._edges_by_community(inputs.degrees)
         self._model = fit(self._tallies, degrees, inputs.form, prior, likely)
 
         everyone = np.arange(len(self._labels), dtype=np.int32)
         draws = inputs.draw(everyone, self._labels, self._model, step.key)
-        inside = self._ties_by_community(draws.inside)
+        inside = self._edges_by_community(draws.inside)
         self._tallies = list(map(Tally, degrees, inside, draws.blocks / EDGE_WEIGHT))
-        if step.votes:
-            pooled = map(pooled_rates, self._tallies)
-            self._contrasts.append([rates.within / rates.across for rates in pooled])
-        self._surveyed = self._labels.copy()
         self._unsettled = everyone[self._is_free & (draws.settled == 0)]
-        self._apply(everyone, draws.labels, step)
+        self._apply(everyone, draws.labels, step, ballot)
+        return np.array([rates.within / rates.across for rates in map(pooled_rates, self._tallies)])
 
-    def _redraw(self, step: Step) -> None:
+    def _redraw(self, step: Step, ballot: Int32s) -> None:
         model = self._model._replace(prior=size_prior(self._log_sizes, step.size_weight))
-        draws = self._inputs.draw(self._unsettled, self._labels, model, step.key)
-        self._apply(self._unsettled, draws.labels, step)
+        nodes = self._unsettled
+        if not step.votes:
+            nodes = nodes[_lets_move(step, nodes)]
+        draws = self._inputs.draw(nodes, self._labels, model, step.key)
+        self._apply(nodes, draws.labels, step, ballot)
 
-    def _apply(self, nodes: Int32s, drawn: Int32s, step: Step) -> None:
-        present = self._backend.compose(self._labels, nodes)
+    def _apply(self, nodes: Int32s, drawn: Int32s, step: Step, ballot: Int32s) -> None:
+        present = self._labels[nodes]
         drawn = np.where(self._is_free[nodes], drawn, present)
         if step.votes:
-            self._votes = self._votes or _Votes(self._labels)
-            ballot = self._labels.copy()
             ballot[nodes] = drawn
-            self._votes.add(ballot)
-        if step.moves:
-            random_bits = mix(nodes.astype(np.uint64) * GOLDEN + np.uint64(step.key + 1))
-            self._labels[nodes] = np.where(random_bits & np.uint64(1), drawn, present)
+        self._labels[nodes] = np.where(_lets_move(step, nodes), drawn, present)
 
     def outcome(self) -> Outcome:
         assert self._votes

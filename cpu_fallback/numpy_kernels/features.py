@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
-from cpu_fallback.contracts.features import UNIT, HeldTraits, Nearest, Ranking, Rows
+from cpu_fallback.contracts.arrays import Int64s, Integers
+from cpu_fallback.contracts.features import UNIT, Nearest, Ranking, Rows
 
 # A batch has so many products, or if that is more so many rows.
 _BATCH_CELLS = 1 << 20
@@ -42,7 +42,3 @@ class NumpyFeatures:
             scores += noise_by_row[batch]
             best = _best_columns(scores, ranking.wanted, may_tie=may_tie)
             yield Nearest(best.astype(np.int32), np.take_along_axis(products, best, axis=1))
-
-    def sum_traits(self, held: HeldTraits, labels: Int32s, shape: tuple[int, int]) -> Floats:
-        cells = held.traits.astype(np.int64) * shape[1] + labels.take(held.nodes)
-        return np.bincount(cells, held.amounts, shape[0] * shape[1]).reshape(shape).astype(float)

@@ -38,15 +38,10 @@ def _draw_nodes(
 ) -> None:
     """Score each node's options as `BlockModel` says, add noise, and take the best."""
     homes = labels[nodes]
-    communities = len(model.prior)
     by_class = np.zeros((len(nodes), CLASSES), np.int64)
     # A node may always stay.
     owners = np.arange(len(nodes))
     options = homes
-    if traits.size and communities <= CLASSES:
-        described = np.flatnonzero(traits.ends[nodes] > traits.starts[nodes])
-        owners = np.concatenate([owners, np.repeat(described, communities)])
-        options = np.concatenate([homes, np.tile(np.arange(communities), len(described))])
     entries = [(owners, options, np.zeros_like(owners), np.ones(len(owners), bool))]
     for layer in range(len(model.bonus)):
         owners, neighbours, weights, edges = neighbourhoods(stack, nodes + layer * len(labels))

@@ -17,7 +17,7 @@ from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._common.labels import relabelled
 from gpu_bipolar._common.pair_rules import NO_RULES, PairRules
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._features.trait_model import TraitModel
+from gpu_bipolar._features.trait_model import LogShares, TraitModel
 
 _CLEAR_VOTES = 0.9
 
@@ -84,10 +84,10 @@ def hold_back(
 class Steps(NamedTuple):
     warm_up: int
     votes: int
+    survey_gap: int = 1  # Only so many steps apart may all nodes be visited again.
 
 
 THOROUGH = Steps(48, 32)  # Origin: set by hand on the paper's models and the labelled sets.
-BRIEF = Steps(24, 4)  # Origin: with 12, runs that cut a party of politics_uk up stay so.
 
 
 class Polished(NamedTuple):
@@ -100,12 +100,14 @@ class Polished(NamedTuple):
         return self.likeliest.communities[:, 0].copy()
 
 
-def _step(seed: int, number: int, warm_up: int) -> Step:
+def _step(seed: int, number: int, steps: Steps) -> Step:
+    warm_up = steps.warm_up
     return Step(
         derive_key(seed, number),
         moves=number > 0,  # The first only tallies the start.
         votes=number >= warm_up,
         surveys=number in (0, 1, warm_up),
+        may_survey=number % steps.survey_gap == 0,
         is_optional=number >= warm_up + _FEWEST_VOTES,
         # At full weight from the start, size would empty small communities before their rates are
         # learned.
@@ -133,7 +135,8 @@ class Polisher:
         degrees = levels[0].masses
         if len(levels) > 1:
             degrees = backend.xp.concatenate([level.masses for level in levels], axis=1)
-        self._inputs = ChainInputs(draw, degrees, form, traits.likely if traits else None)
+        self._inputs = ChainInputs(draw, degrees, form)
+        self._traits = traits
 
     def polish(
         self,
@@ -153,10 +156,14 @@ class Polisher:
         groups = self._rules.groups
         if groups is not None and len(pinned):
             pinned = np.flatnonzero(np.isin(groups, groups[pinned]))
-        chain = backend.chain(self._inputs, start, pinned)
-        for number in range(sum(steps)):
-            report("polishing", f"step {number + 1}", number, sum(steps))
-            chain.advance(_step(seed, number, steps.warm_up))
+        inputs = self._inputs
+        if self._traits:
+            inputs = inputs._replace(likely=LogShares(self._traits, int(start.max()) + 1))
+        chain = backend.chain(inputs, start, pinned)
+        count = steps.warm_up + steps.votes
+        for number in range(count):
+            report("polishing", f"step {number + 1}", number, count)
+            chain.advance(_step(seed, number, steps))
         likeliest, rounds, contrasts = chain.outcome()
         keep_rules(backend, likeliest, start, self._rules)
         # A community that gets its members back is empty, so that breaks no rule.

@@ -7,25 +7,22 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.labels import by_size, sizes_of
 from gpu_bipolar._communities.counts import with_islands
-from gpu_bipolar._communities.polish import BRIEF, THOROUGH, Polished, Steps
+from gpu_bipolar._communities.polish import Polished, Steps
 from gpu_bipolar._detection.division import divide_by_sources
 from gpu_bipolar._detection.evidence import support_of_nodes, weigh_evidence
 from gpu_bipolar._detection.scan import Scan, scan_resolutions
 from gpu_bipolar._detection.score import (
+    UNSTABLE,
     Candidate,
-    best_in_noise,
     best_of,
     layer_weights,
-    looks_like_noise,
     pick_scales,
+    saving,
     score,
 )
 from gpu_bipolar._detection.screening import Screened, Screening
-from gpu_bipolar._detection.search import Search
+from gpu_bipolar._detection.search import BRIEF, FINAL, Search
 
-# Told a count, so many of the coarsest partitions with enough communities are merged down to it.
-# Origin: 2 to 8 were tried on the labelled sets.
-_STARTS = 4
 # Features overrule a graph if the result keeps less than this share of the gain of its own groups.
 # Origin: unrelated features keep about 0.01, and the useful ones of the labelled sets 0.32 or more.
 _OVERRULED = 1 / 4
@@ -55,12 +52,12 @@ def _rated(search: Search, start: Candidate, polished: Polished) -> Candidate:
 
 
 def _finish(search: Search, start: Candidate, note: str, *, keep_all: bool = False) -> Choice:
-    steps = _LARGE_STEPS if search.is_large else THOROUGH
+    steps = _LARGE_STEPS if search.is_large else FINAL
     polished = search.polish(start.labels, steps, nested=start.is_nested, keep_all=keep_all)
     return Choice(_rated(search, start, polished), polished, note)
 
 
-def _parted_singletons(search: Search, start: Candidate) -> int:
+def _separated_singletons(search: Search, start: Candidate) -> int:
     """Count the nodes of `cannot_link` that are alone. Even the coarsest run has some."""
     ends = search.multiplex.rules.apart.ends
     if not ends.size:
@@ -69,42 +66,23 @@ def _parted_singletons(search: Search, start: Candidate) -> int:
     return int(np.count_nonzero(np.bincount(labels)[np.unique(labels[ends])] == 1))
 
 
-def _merge_down(search: Search, starts: list[Candidate], weights: Floats, count: int) -> Choice:
+def _merge_down(search: Search, starts: list[Candidate], count: int) -> Choice:
     """Merge the first starts that have enough communities down to the count; polish the best."""
     starts = [start for start in starts if start.communities >= count]
-    fine = [s for s in starts if s.communities - _parted_singletons(search, s) >= count]
+    fine = [s for s in starts if s.communities - _separated_singletons(search, s) >= count]
     starts = fine or starts
     if not starts:
         alone = search.backend.xp.arange(search.problem.level.size, dtype=np.int32)
         starts = [search.candidate(1.0, search.keeping_rules(alone, 1.0))]
     ends = []
-    for start in starts[: 1 if search.is_large else _STARTS]:
-        # A merge keeps the score if the gain that it loses is this much for each nat of entropy.
-        entropy_cost = score(start._replace(stability=1.0), weights)
-        labels = search.merge(start.labels, count, weights, max(entropy_cost, 0.0))
+    for start in starts[: search.schedule.starts]:
+        labels = search.merge(start.labels, count)
         if not (search.is_large or start.is_nested):
             labels = search.polished_labels(labels, BRIEF, keep_all=True)
         ends.append(search.candidate(start.resolution, labels)._replace(is_nested=start.is_nested))
-    best = max(ends, key=lambda end: score(end, weights))
+    best = max(ends, key=saving)
     note = f"resolution {best.resolution:.3g}, merged down to {best.communities:,} communities"
     return _finish(search, best, note, keep_all=True)
-
-
-def _finished_scales(
-    search: Search, result: Candidate, candidates: list[Candidate], weights: Floats
-) -> list[Candidate]:
-    """Pick the scales, and on a small graph polish them as far as the result."""
-    sources = search.layers.positive_sources
-    scales = pick_scales(result, candidates, weights, sources)
-    if not search.is_large:
-        finished = []
-        for scale in scales:
-            if scale is not result:
-                polished = search.polish(scale.labels, THOROUGH, nested=scale.is_nested)
-                finished.append(_rated(search, scale, polished))
-        # Polish may have made two alike.
-        scales = pick_scales(result, finished, weights, sources)
-    return scales
 
 
 def _features_overrule(search: Search, screening: Screening, result: Candidate) -> bool:
@@ -116,16 +94,15 @@ def _features_overrule(search: Search, screening: Screening, result: Candidate) 
     return bool(is_ignored) and screening.is_clear(graph)
 
 
-def _choose_scale(search: Search, scan: Scan) -> tuple[Candidate, str]:
+def _choose_scale(scan: Scan) -> tuple[Candidate, str]:
     """Return the best candidate of a scan, and a note on why."""
-    nodes = len(search.linked_nodes)
-    best = best_of(scan.candidates, scan.weights, nodes)
+    best = best_of(scan.candidates, scan.weights)
     if not best.resolution:
         return best, "resolution 0: the communities are the connected components"
-    if looks_like_noise(best, nodes) and (safest := best_in_noise(scan.candidates, nodes)):
-        return safest, (
-            f"resolution {safest.resolution:.3g}, which describes the data most briefly, since no "
-            "choice was clear: the runs hardly agree"
+    if best.stability <= UNSTABLE:
+        return best, (
+            f"resolution {best.resolution:.3g}, which explains the data about as well as any, "
+            "since no choice was clear: the runs hardly agree"
         )
     kind = "clear" if best.stability >= _CLEAR else "likely"
     return best, (
@@ -140,7 +117,7 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
     if asked is not None:
         count = with_islands(asked, sizes_of(search.backend, search.components))
     scan = scan_resolutions(search, count or 0)
-    parent, note = _choose_scale(search, scan)
+    parent, note = _choose_scale(scan)
     if _features_overrule(search, screening, parent):
         name = search.layers.edge_counts[-1].name
         message = f"{name}: set aside, as its groups cut across clear ones in the graph"
@@ -149,7 +126,7 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
         return _detect_on(screened, screening, asked)
     divisions = divide_by_sources(search, screening, parent)
     candidates = [*scan.candidates, *divisions]
-    weights = layer_weights([other.gains for other in candidates], len(search.linked_nodes))
+    weights = layer_weights(candidates)
     best = max([parent, *divisions], key=lambda other: score(other, weights))
     if count is None:
         if best.is_nested:
@@ -160,11 +137,11 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
         choice = _finish(search, best, note)
     else:
         starts = [best, *scan.starts] if best.is_nested else scan.starts
-        choice = _merge_down(search, starts, weights, count)
+        choice = _merge_down(search, starts, count)
     return Detection(
         screened,
         choice,
-        _finished_scales(search, choice.candidate, candidates, weights),
+        pick_scales(choice.candidate, candidates, weights, search.layers.positive_sources),
         support_of_nodes(search.layers, choice.candidate, scan.candidates),
         weigh_evidence(search, parent.labels),
         scan.candidates,

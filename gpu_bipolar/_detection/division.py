@@ -9,10 +9,9 @@ from cpu_fallback.contracts.arrays import Int32s
 from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._common.labels import adjusted_rand_index, by_size, common_parts, parents_of
 from gpu_bipolar._common.options import Method
-from gpu_bipolar._communities.polish import THOROUGH
-from gpu_bipolar._detection.score import Candidate
+from gpu_bipolar._detection.score import UNSTABLE, Candidate
 from gpu_bipolar._detection.screening import Screening, agreement_with
-from gpu_bipolar._detection.search import Search
+from gpu_bipolar._detection.search import FINAL, Search
 
 
 def _sources_see_more(search: Search, screening: Screening, parent: Candidate) -> bool:
@@ -45,13 +44,13 @@ def divide_by_sources(search: Search, screening: Screening, parent: Candidate) -
         cells = common_parts(backend, parent.labels, groups)
         if _graph_sees(search, layers.graph, parent.labels, cells):
             return []  # Then the scan has weighed these groups already.
-        polished = search.polish(cells, THOROUGH, nested=True)
+        polished = search.polish(cells, FINAL, nested=True)
         division = search.candidate(parent.resolution, by_size(backend, polished.labels))
         # The finer labels imply the coarser ones, so the graph keeps its gain.
         division.gains[0] = max(division.gains[0], parent.gains[0])
         divisions.append(division)
     agreement = adjusted_rand_index(divisions[0].labels, divisions[1].labels, backend)
-    stability = parent.stability * max(agreement, 0.0)
+    stability = max(parent.stability, UNSTABLE) * max(agreement, 0.0)
     return [
         division._replace(stability=stability, is_nested=True)
         for division in divisions

@@ -19,8 +19,7 @@ from cpu_fallback.contracts.polish import EDGE_WEIGHT
 from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._common.labels import sizes_of
 from gpu_bipolar._communities.merging import Links
-from gpu_bipolar._features.trait_model import TraitTable
-from gpu_bipolar._inputs.multiplex import Traits
+from gpu_bipolar._features.trait_model import TraitModel, TraitTable
 
 _TINY = 1e-12  # keeps logarithms finite where nothing is seen or expected
 
@@ -146,7 +145,7 @@ class Layers(NamedTuple):
 
     backend: Backend
     edge_counts: Sequence[EdgeCounts]
-    traits: Traits | None = None  # if so, the last edges are their layer of neighbours
+    traits: TraitModel | None = None  # if so, the last edges are their layer of neighbours
 
     @property
     def given_counts(self) -> Sequence[EdgeCounts]:
@@ -180,7 +179,7 @@ class Layers(NamedTuple):
     def trait_table(self, labels: Int32s) -> TraitTable | None:
         if self.traits is None:
             return None
-        return TraitTable.of(self.traits, self.backend.download(labels))
+        return self.traits.table(self.backend.download(labels))
 
     def tallies(self, labels: Int32s) -> list[LayerTally]:
         return tally_layers(self.backend, self.edge_counts, labels)
@@ -207,23 +206,22 @@ class Layers(NamedTuple):
 class _GainCosts:
     tallies: list[LayerTally]
     table: TraitTable | None
-    shares: Floats  # of the nodes, by community
-    weights: Floats
+    sizes: Floats  # by community
     entropy_cost: float
 
     def losses(self, links: Links) -> Floats:
-        first = self.shares[links.first]
-        second = self.shares[links.second]
+        first = self.sizes[links.first]
+        second = self.sizes[links.second]
         entropy_change = log_ratio(first, first + second) + log_ratio(second, first + second)
         losses = self.entropy_cost * entropy_change
-        for tally, weight, between in zip(self.tallies, self.weights, links.weights, strict=True):
-            losses += weight * tally.losses(links.first, links.second, between / EDGE_WEIGHT)
+        for tally, between in zip(self.tallies, links.weights, strict=True):
+            losses += tally.losses(links.first, links.second, between / EDGE_WEIGHT)
         if self.table is not None:
-            losses += self.weights[-1] * self.table.losses(links.first, links.second)
+            losses += self.table.losses(links.first, links.second)
         return losses
 
     def merge(self, targets: Integers, inside: Links) -> None:
-        self.shares = _summed(self.shares, targets, len(targets))
+        self.sizes = _summed(self.sizes, targets, len(targets))
         for tally, between in zip(self.tallies, inside.weights, strict=True):
             tally.merge(targets, inside.first, between / EDGE_WEIGHT)
         if self.table is not None:
@@ -231,10 +229,9 @@ class _GainCosts:
 
 
 class NetGain(NamedTuple):
-    """Σ weight · G over the layers, less a cost for H: the criterion of `merge_down`."""
+    """Σ G over the layers, less a cost for n H: the criterion of `merge_down`."""
 
     layers: Layers
-    weights: Floats
     entropy_cost: float
 
     @property
@@ -243,6 +240,6 @@ class NetGain(NamedTuple):
 
     def costs(self, labels: Int32s) -> _GainCosts:
         layers = self.layers
-        shares = sizes_of(layers.backend, labels) / max(len(layers.linked_nodes()), 1)
+        sizes = sizes_of(layers.backend, labels).astype(float)
         table = layers.trait_table(labels)
-        return _GainCosts(layers.tallies(labels), table, shares, self.weights, self.entropy_cost)
+        return _GainCosts(layers.tallies(labels), table, sizes, self.entropy_cost)

@@ -1,5 +1,6 @@
 """Propose partitions at rising resolutions, until they tell clearly less than coarser ones."""
 
+from collections.abc import Callable
 from itertools import count
 from typing import NamedTuple
 
@@ -8,21 +9,22 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Floats, Int32s
 from gpu_bipolar._common.labels import by_size, common_parts, parents_of, relabelled
 from gpu_bipolar._common.progress import timed
-from gpu_bipolar._communities.polish import BRIEF
 from gpu_bipolar._detection.gains import Layers, LayerTally
 from gpu_bipolar._detection.score import (
     Candidate,
     layer_weights,
+    merit,
     weighted_gain,
     with_recurrence,
     with_stability,
 )
-from gpu_bipolar._detection.search import Search
+from gpu_bipolar._detection.search import BRIEF, Search
 
-# From resolution 4 on, the scan ends at a run with less than this share of the best run's gain.
-# Origin: 0.9 and 0.95 were tried. The gain falls steadily once runs cut real groups apart.
-_LEAST_TOP = 4
+# A run has fallen behind if it has less than this share of the best run's merit, or of its gain.
+# Origin: 0.9 to 0.98 were tried. Both fall steadily once runs cut real groups apart.
 _FALLEN = 0.95
+_CAREFUL_UP_TO = 2  # The scan stays careful at least up to this resolution,
+_LEAST_TOP = 4  # and goes on at least up to this.
 # It also goes downward, while the coarsest run keeps this share of the edges inside.
 # Origin: a guess. Graphs of nearest neighbours need it, and others soon fall into one community.
 _NEARLY_SEPARATE = 0.9
@@ -83,8 +85,9 @@ class Scan(NamedTuple):
     weights: Floats  # of the layers
 
 
-def _weights(search: Search, candidates: list[Candidate]) -> Floats:
-    return layer_weights([candidate.gains for candidate in candidates], len(search.linked_nodes))
+class _Run(NamedTuple):
+    labels: Int32s  # as the optimiser left them
+    proposal: Candidate  # those, or what polish made of them
 
 
 def _components(search: Search) -> Candidate:
@@ -96,39 +99,51 @@ def _components(search: Search) -> Candidate:
     return search.candidate(0.0, labels)._replace(stability=stability)
 
 
-def _has_fallen(search: Search, runs: list[Candidate]) -> bool:
-    """Return whether the last run gains clearly less than the best, and no source still rises."""
-    weights = _weights(search, runs)
-    gains = [weighted_gain(run.gains, weights) for run in runs]
-    if gains[-1] > _FALLEN * max(gains):
+def _propose(search: Search, resolution: float, labels: Int32s, *, is_careful: bool = True) -> _Run:
+    """Polish a run briefly. A large graph spares that, unless it has traits, which M lacks."""
+    is_polished = is_careful and not (search.is_large and search.layers.traits is None)
+    proposed = search.polished_labels(labels, BRIEF) if is_polished else labels
+    return _Run(labels, search.candidate(resolution, proposed))
+
+
+def _has_fallen(
+    search: Search, runs: list[_Run], rate: Callable[[Candidate, Floats], float]
+) -> bool:
+    """Return whether the last run is clearly worse than the best, and no source still rises."""
+    *earlier, last = proposals = [run.proposal for run in runs]
+    weights = layer_weights(proposals)
+    best = max(rate(proposal, weights) for proposal in proposals)
+    if rate(last, weights) > best - (1 - _FALLEN) * abs(best):
         return False
     # A source may know small groups, which the graph's loss would hide.
     return not any(
-        _FALLEN * runs[-1].gains[source] > max(run.gains[source] for run in runs[:-1])
+        _FALLEN * last.gains[source] > max(other.gains[source] for other in earlier)
         for source in search.layers.positive_sources
-        if len(runs) > 1
+        if earlier
     )
 
 
-def _upward(search: Search, fewest: int) -> list[Candidate]:
-    """Return the runs at rising resolutions."""
-    runs: list[Candidate] = []
+def _upward(search: Search, fewest: int) -> list[_Run]:
+    """Return the runs at rising resolutions, until their gain falls.
+
+    Once their merit has fallen, only a very stable level could win. Quick runs find that too.
+    """
+    runs: list[_Run] = []
+    fitting = 0  # the runs with enough communities
+    is_careful = True
     for number in count():
         resolution = search.schedule.resolution(number)
-        if number == 0:
-            labels = search.first_run
-        else:
-            labels = search.run(resolution)
-        run = search.candidate(resolution, labels)
-        if 2 * run.singletons > len(search.linked_nodes):
+        method = search.schedule.method if is_careful else "louvain"
+        labels = search.run(resolution, method) if number else search.first_run
+        if 2 * np.count_nonzero(search.linked_sizes(labels) == 1) > len(search.linked_nodes):
             break
-        runs.append(run)
-        if (
-            resolution >= _LEAST_TOP
-            and _has_fallen(search, runs)
-            and runs[-1].communities >= fewest
-        ):
-            break
+        runs.append(_propose(search, resolution, labels, is_careful=is_careful))
+        fitting += int(labels.max()) + 1 >= fewest
+        if fitting >= search.schedule.starts:
+            if resolution >= _LEAST_TOP and _has_fallen(search, runs, weighted_gain):
+                break
+            if resolution >= _CAREFUL_UP_TO and not search.is_large:
+                is_careful = is_careful and not _has_fallen(search, runs, merit)
         if resolution > len(search.problem.level.targets):
             break  # Only extreme weights, or repelling ones, still hold nodes together.
     return runs
@@ -139,39 +154,33 @@ def _share_inside(search: Search, labels: Int32s) -> float:
     return sum(tally.inside.sum() for tally in tallies) / sum(tally.total for tally in tallies)
 
 
-def _downward(search: Search, last: Candidate, parts: Candidate) -> list[Candidate]:
+def _downward(search: Search, last: _Run, parts: Candidate) -> list[_Run]:
     """Return runs at falling resolutions, from below the `last` one towards the components."""
-    candidates: list[Candidate] = []
+    runs: list[_Run] = []
     while (
-        last.entropy - parts.entropy > np.log(search.schedule.coarsest)
-        and last.resolution * len(search.problem.level.targets) > 1
+        last.proposal.entropy - parts.entropy > np.log(search.schedule.coarsest)
+        and last.proposal.resolution * len(search.problem.level.targets) > 1
         and _share_inside(search, last.labels) > _NEARLY_SEPARATE
     ):
-        resolution = search.schedule.resolution(-1 - len(candidates))
-        last = search.candidate(resolution, search.run(resolution))
-        candidates.append(last)
-    return candidates
+        resolution = search.schedule.resolution(-1 - len(runs))
+        last = _propose(search, resolution, search.run(resolution))
+        runs.append(last)
+    return runs
 
 
-def _polished(search: Search, runs: list[Candidate]) -> list[Candidate]:
-    return [
-        search.candidate(run.resolution, search.polished_labels(run.labels, BRIEF)) for run in runs
-    ]
+def _scan_of_small(search: Search, parts: Candidate, runs: list[_Run], fewest: int) -> Scan:
+    """Compare each proposal with the next ones."""
+    candidates = with_stability(search.backend, [parts, *(run.proposal for run in runs)])
+    starts = candidates
+    if max(candidate.communities for candidate in candidates) < fewest:  # Polish merges too much.
+        starts = [search.candidate(run.proposal.resolution, run.labels) for run in runs]
+    return Scan(candidates, starts, layer_weights(candidates))
 
 
-def _scan_of_small(search: Search, parts: Candidate, runs: list[Candidate]) -> Scan:
-    """Polish each run briefly, and compare it with others."""
-    polished = [parts, *_polished(search, runs)]
-    candidates = with_stability(search.backend, polished, search.schedule.reach)
-    return Scan(candidates, [*candidates, *runs], _weights(search, candidates))
-
-
-def _scan_of_large(search: Search, parts: Candidate, runs: list[Candidate], fewest: int) -> Scan:
+def _scan_of_large(search: Search, parts: Candidate, found: list[_Run], fewest: int) -> Scan:
     """Offer each run, and what its gainful splits make of the coarser ones."""
-    finest = runs[-1]
-    if search.layers.traits is not None:  # M holds the features' neighbours, but not their traits.
-        runs = _polished(search, runs)
-    weights = _weights(search, runs)
+    runs = [run.proposal for run in found]
+    weights = layer_weights(runs)
     mixtures = runs[:1]
     for run in runs[1:]:
         labels = split_by(search.layers, mixtures[-1].labels, run.labels, weights)
@@ -183,10 +192,10 @@ def _scan_of_large(search: Search, parts: Candidate, runs: list[Candidate], fewe
     ]
     starts = [parts, *mixtures]
     if mixtures[-1].communities < fewest:
-        labels = split_by(search.layers, mixtures[-1].labels, finest.labels, weights, fewest)
-        labels = search.keeping_rules(labels, finest.resolution)
-        starts.append(search.candidate(finest.resolution, labels))
-    return Scan([parts, *candidates], starts, _weights(search, [parts, *candidates]))
+        labels = split_by(search.layers, mixtures[-1].labels, found[-1].labels, weights, fewest)
+        labels = search.keeping_rules(labels, runs[-1].resolution)
+        starts.append(search.candidate(runs[-1].resolution, labels))
+    return Scan([parts, *candidates], starts, layer_weights([parts, *candidates]))
 
 
 def scan_resolutions(search: Search, fewest: int = 0) -> Scan:
@@ -197,8 +206,8 @@ def scan_resolutions(search: Search, fewest: int = 0) -> Scan:
     else:
         runs = []
     if not runs:
-        return Scan([parts], [parts], _weights(search, [parts]))
+        return Scan([parts], [parts], layer_weights([parts]))
     runs = [*reversed(_downward(search, runs[0], parts)), *runs]
     if search.is_large:
         return _scan_of_large(search, parts, runs, fewest)
-    return _scan_of_small(search, parts, runs)
+    return _scan_of_small(search, parts, runs, fewest)

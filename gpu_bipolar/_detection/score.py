@@ -1,12 +1,14 @@
 """The one score by which `detect` ranks partitions::
 
-    score(z) = stability(z) · Σ_layers G(z) / max(best G, n) / (H(z) + price)
+    score(z) = stability(z) · net(z) · Σ_layers G(z) / max(best G, n) / (H(z) + price)
+
+    net(z) = 1 − overfit(z) · n H(z) / Σ_layers G(z)
 
 G is a layer's gain, H the entropy of a label, and n the number of nodes with an edge.
 """
 
 from collections.abc import Sequence
-from functools import cache, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +17,17 @@ from cpu_fallback.contracts.arrays import Floats, Int32s
 from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._common.labels import adjusted_rand_index, best_matches, sizes_of
 
-# Nats added to a label's entropy, or one small and distinct group would always score best.
-# Origin: 1 to 6 were tried on the labelled sets; 2 to 4 do about equally well.
-_PRICE = 2.0
-# Scores this close are as good as each other. Origin: 0 to 0.1 were tried on the labelled sets.
-_AS_GOOD = 0.05
-# Patches of noise reach about this stability, and save so many nats per node beyond their labels.
-# Origin: on random and weakly planted graphs, they reached 0.37 and 0.05.
-_NOISE_STABILITY = 0.45
-_NOISE_SAVING = 0.5
+# Origin of the next five: about 1,500 settings of them and of other rules were compared on 30 real
+# sets, 33 derived or small ones, and 11 planted ones. These lie in the middle of the best.
+#
+# Added to a label's entropy, or one small and distinct group would always score best.
+_PRICE = 6.0
+# Labels that are fitted to a sparse random graph gain about this much for each nat that they hold.
+OVERFIT = 0.75
+# Below this, stability mostly tells which seeds the runs had. So all such runs count as equal.
+UNSTABLE = 0.7
+_RECURRING = 0.9  # Chance labels never recur so well, so the overfit fades from here to 1.
+_AS_GOOD = 0.05  # Scores this close are as good as each other.
 # Scales differ by this much in entropy: by a third in the effective number of communities.
 # Origin: 0.15 to 0.5 were tried on the labelled sets, with little difference.
 _SCALE_GAP = 0.3
@@ -31,7 +35,6 @@ _MOST_SCALES = 5
 _LEAST_SCALE_GAIN = 0.1  # of the result's. Origin: a guess, to pass over near-undivided ones.
 _WELL_SERVED = 0.9  # of a source's best gain.
 _NO_GAIN = 1e-9  # rounding error
-_LEAST_STABILITY = 1e-3  # so that the gain decides where no runs agree
 
 
 class Candidate(NamedTuple):
@@ -42,30 +45,21 @@ class Candidate(NamedTuple):
     communities: int
     gains: Floats  # by layer
     entropy: float
-    singletons: int  # the nodes with an attracting edge that are alone
-    stability: float = 1.0
+    nodes: int  # with an attracting edge. The entropy is that of their labels.
+    stability: float = 0.0
     is_nested: bool = False  # the graph sees several of its communities as one
 
 
-def with_stability(
-    backend: Backend, candidates: Sequence[Candidate], reach: int
-) -> list[Candidate]:
-    """Rate each candidate by its mean adjusted Rand index with those `reach` places away.
+def with_stability(backend: Backend, candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Rate each candidate by its mean adjusted Rand index with the one before and the one after.
 
-    The first keeps the stability that it has, and stands for all before it.
+    The first keeps the stability that it has.
     """
-
-    @cache
-    def agreement(coarse: int, fine: int) -> float:
-        index = adjusted_rand_index(candidates[coarse].labels, candidates[fine].labels, backend)
-        return max(index, _LEAST_STABILITY)
-
+    pairs = pairwise(candidate.labels for candidate in candidates)
+    agreements = [adjusted_rand_index(coarse, fine, backend) for coarse, fine in pairs]
     rated = [candidates[0]]
-    for at in range(1, len(candidates)):
-        agreements = [agreement(max(at - reach, 0), at)]
-        if at + reach < len(candidates):
-            agreements.append(agreement(at, at + reach))
-        rated.append(candidates[at]._replace(stability=float(np.mean(agreements))))
+    for at, candidate in enumerate(candidates[1:]):
+        rated.append(candidate._replace(stability=float(np.mean(agreements[at : at + 2]))))
     return rated
 
 
@@ -82,65 +76,67 @@ def with_recurrence(
     matches = [best_matches(backend, labels, backend.compose(run.labels, nodes)) for run in runs]
     second_best = np.sort([np.zeros(count), *matches], axis=0)[-2]
     recurrence = float(np.average(second_best, weights=sizes_of(backend, labels) ** 2))
-    return candidate._replace(stability=max(recurrence, _LEAST_STABILITY))
+    return candidate._replace(stability=recurrence)
 
 
-def layer_weights(gains: Sequence[Floats], nodes: int) -> Floats:
+def layer_weights(candidates: Sequence[Candidate]) -> Floats:
     """Weigh the layers equally. One whose best gain is under 1 per node counts less."""
-    return 1 / np.maximum(np.max(gains, axis=0), max(nodes, 1))
+    best_gains = np.max([candidate.gains for candidate in candidates], axis=0)
+    return 1 / np.maximum(best_gains, max(candidates[0].nodes, 1))
 
 
-def weighted_gain(gains: Floats, weights: Floats) -> float:
-    return float((gains * weights).sum())
+def weighted_gain(candidate: Candidate, weights: Floats) -> float:
+    return float((candidate.gains * weights).sum())
+
+
+def saving(candidate: Candidate) -> float:
+    """Return the gain on all layers, less what labels of that entropy would gain by chance."""
+    return float(candidate.gains.sum()) - OVERFIT * candidate.nodes * candidate.entropy
+
+
+def overfit_cost(candidate: Candidate, weights: Floats) -> float:
+    """Return the weighted gain that each nat of entropy would bring by chance."""
+    gain = weighted_gain(candidate, weights)
+    total = float(candidate.gains.sum())
+    if min(gain, total) <= 0:
+        return 0.0
+    luck = min((1 - candidate.stability) / (1 - _RECURRING), 1.0)
+    return luck * OVERFIT * candidate.nodes * gain / total
+
+
+def merit(candidate: Candidate, weights: Floats) -> float:
+    """Return the score without its factor of stability. Entropy does not make a loss smaller."""
+    gain = weighted_gain(candidate, weights)
+    gain -= overfit_cost(candidate, weights) * candidate.entropy
+    return gain / (candidate.entropy + _PRICE) if gain > 0 else gain
 
 
 def score(candidate: Candidate, weights: Floats) -> float:
-    gain = weighted_gain(candidate.gains, weights)
-    if gain <= 0:
-        return gain  # A loss must not be made smaller by instability or entropy.
-    return candidate.stability * gain / (candidate.entropy + _PRICE)
+    value = merit(candidate, weights)
+    if value <= 0:
+        return value
+    # The components are the same for every seed, so their stability is no matter of luck.
+    return value * max(candidate.stability, UNSTABLE if candidate.resolution else 0)
 
 
-def _net_saving(nodes: int, candidate: Candidate) -> float:
-    """Return the nats that the labels save on all layers, less the cost of stating them."""
-    return float(candidate.gains.sum()) - nodes * candidate.entropy
-
-
-def best_of(candidates: Sequence[Candidate], weights: Floats, nodes: int) -> Candidate:
-    """Return the candidate that saves most, among those whose scores are as good as any.
+def best_of(candidates: Sequence[Candidate], weights: Floats) -> Candidate:
+    """Return the candidate with the best score. If that is unstable, take the coarsest as good.
 
     It gets the resolution nearest to 1 that gave its communities.
     """
     best = max(candidates, key=lambda candidate: score(candidate, weights))
     top = score(best, weights)
-    least = top - _AS_GOOD * abs(top)
-    contenders = [candidate for candidate in candidates if score(candidate, weights) >= least]
-    briefest = max(contenders, key=partial(_net_saving, nodes))
-    if _net_saving(nodes, briefest) > 0:  # Where none saves, fewer labels would always win.
-        best = briefest
+    if top <= _NO_GAIN:  # Nothing beats chance, so plain modularity decides.
+        best = min(candidates, key=lambda candidate: abs(candidate.resolution - 1))
+    elif best.stability <= UNSTABLE:
+        as_good = (other for other in candidates if score(other, weights) >= (1 - _AS_GOOD) * top)
+        best = min(as_good, key=lambda candidate: candidate.entropy)
     alike = [
         candidate.resolution
         for candidate in candidates
         if candidate.entropy == best.entropy and np.array_equal(candidate.gains, best.gains)
     ]
     return best._replace(resolution=min(alike, key=lambda resolution: abs(resolution - 1)))
-
-
-def looks_like_noise(candidate: Candidate, nodes: int) -> bool:
-    saving = float(candidate.gains.max()) / nodes - candidate.entropy
-    return candidate.stability < _NOISE_STABILITY and saving < _NOISE_SAVING
-
-
-def best_in_noise(candidates: Sequence[Candidate], nodes: int) -> Candidate | None:
-    """Return the candidate with the shortest description, from resolution 1 upward.
-
-    Where no runs agree, the score would favour small patches of noise.
-    """
-    return max(
-        (candidate for candidate in candidates if candidate.resolution >= 1),
-        key=partial(_net_saving, nodes),
-        default=None,
-    )
 
 
 def pick_scales(
@@ -151,11 +147,11 @@ def pick_scales(
     The one with the highest gain comes first, then the best for any of the layers `sources` that
     those two serve badly, and then the ones with the best scores.
     """
-    least = max(_LEAST_SCALE_GAIN * weighted_gain(result.gains, weights), _NO_GAIN)
-    useful = [other for other in candidates if weighted_gain(other.gains, weights) > least]
+    least = max(_LEAST_SCALE_GAIN * weighted_gain(result, weights), _NO_GAIN)
+    useful = [other for other in candidates if weighted_gain(other, weights) > least]
     if not useful:
         return [result]
-    most_telling = max(useful, key=lambda other: weighted_gain(other.gains, weights))
+    most_telling = max(useful, key=lambda other: weighted_gain(other, weights))
     wanted = [most_telling]
     for source in sources:
         best = useful[int(np.argmax([other.gains[source] for other in useful]))]

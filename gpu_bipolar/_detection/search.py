@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s, Integers
+from cpu_fallback.contracts.arrays import AnyArray, Int32s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.polish import Likeliest, ModelForm
 from cpu_fallback.contracts.rules import derive_key
@@ -26,10 +26,13 @@ from gpu_bipolar._communities.polish import Polished, Polisher, Steps, put_first
 from gpu_bipolar._communities.restarts import labels_of_run
 from gpu_bipolar._communities.separating import enforced
 from gpu_bipolar._detection.gains import Layers, NetGain
-from gpu_bipolar._detection.score import Candidate, score
-from gpu_bipolar._features.trait_model import TraitModel
+from gpu_bipolar._detection.score import OVERFIT, Candidate, saving
 from gpu_bipolar._inputs.multiplex import Multiplex
 
+# The polish of each proposal, and that of the result. Origin: with a warm-up of 12, a party of
+# politics_uk stays cut up. Gaps of 1 to 6 give the same mean AMI on the labelled sets.
+BRIEF = Steps(warm_up=24, votes=4, survey_gap=6)
+FINAL = Steps(warm_up=48, votes=32, survey_gap=6)
 # Below this many edges, polish cannot learn any rates, and only rates the nodes.
 # Origin: a guess; with fewer, it broke up chains of small cliques.
 _FEWEST_EDGES = 50
@@ -40,20 +43,20 @@ class ResolutionSchedule(NamedTuple):
     first: float  # the resolution, as a power of two
     step: float  # likewise
     method: Method
-    reach: int  # the steps between the runs whose agreement measures stability
-    coarsest: float  # the scan goes down to this many communities to a component, in effect
+    coarsest: float  # The scan goes down to this effective number of communities per component.
+    starts: int  # Told a count, so many of the coarsest fitting proposals are merged down to it.
 
     def resolution(self, number: int) -> float:
         return 2.0 ** (self.first + self.step * number)
 
 
 # Origin: steps that find every plateau of the labelled sets. Going down further did no better.
-USUAL = ResolutionSchedule(first=-2, step=0.5, method="leiden", reach=1, coarsest=4)
-# Any cut through a cloud of points gains, and looks stable from close by.
-# Origin: reaches of 1 to 4 were tried on Gaussian blobs and seven real tables.
-FOR_FEATURES = USUAL._replace(reach=4, coarsest=1.5)
+# From 2 to 8 starts were tried.
+USUAL = ResolutionSchedule(first=-2, step=0.5, method="leiden", coarsest=4, starts=4)
+# Any cut through a cloud of points gains, so whole clouds need very low resolutions.
+FOR_FEATURES = USUAL._replace(coarsest=1.5)
 # Origin: the cost. A million planted nodes then take five runs.
-QUICK = USUAL._replace(first=0, step=2, method="louvain")
+QUICK = USUAL._replace(first=0, step=2, method="louvain", starts=1)
 # Origin: on the labelled sets with features, the best resolution is mostly ½ to 1.
 QUICK_WITH_FEATURES = QUICK._replace(first=-1, step=1)
 
@@ -110,8 +113,7 @@ class Search:
             gains = self.layers.gains(labels, count)
             if len(self.linked_nodes) < len(labels):
                 sizes = self.linked_sizes(labels)
-            singletons = int(np.count_nonzero(sizes == 1))
-            return Candidate(resolution, labels, count, gains, entropy(sizes), singletons)
+            return Candidate(resolution, labels, count, gains, entropy(sizes), int(sizes.sum()))
 
     @property
     def is_large(self) -> bool:
@@ -155,41 +157,44 @@ class Search:
         return components_of(self.backend, self.problem.level, self.first_run)
 
     @timed("merge")
-    def merge(self, labels: Int32s, count: int, weights: Floats, entropy_cost: float) -> Int32s:
-        """Merge down to a count, by least loss of net gain."""
-        criterion = NetGain(self.layers, weights, entropy_cost)
+    def merge(self, labels: Int32s, count: int) -> Int32s:
+        """Merge down to a count, by least loss of `saving`."""
+        criterion = NetGain(self.layers, OVERFIT)
 
         def rate(merged: Int32s) -> float:
-            return score(self.candidate(1.0, merged)._replace(stability=1.0), weights)
+            return saving(self.candidate(1.0, merged))
 
         def merge() -> list[Int32s]:
             return [merge_keeping_pairs(self.problem, labels, criterion, count, NO_PINS, rate)]
 
-        steps = self._steps.within(weights.tolist(), count, entropy_cost)
+        steps = self._steps.within(count)
         return steps.keep("merge", merge, labels)[0]
 
     @property
     def _polished_counts(self) -> list[EdgeCounts]:
         return [*self.polish_only, *self.layers.edge_counts]
 
-    def _new_polisher(self, nested: bool, traits: TraitModel | None = None) -> Polisher:
-        edge_counts = self._polished_counts
-        repelling = tuple(at for at, layer in enumerate(edge_counts) if not layer.attracts)
-        form = ModelForm(one_rate_across=not nested, repelling=repelling)
-        return Polisher(self.backend, edge_counts, traits, form, self.multiplex.rules)
-
     @cached_property
-    def _usual_polisher(self) -> Polisher:
-        return self._new_polisher(nested=False)
+    def _polishers(self) -> dict[tuple[bool, int], Polisher]:
+        """The last one that was needed. It holds a copy of the layers."""
+        return {}
 
     def _polisher_for(self, labels: Int32s, nested: bool) -> Polisher:
-        if self.layers.traits is not None:
-            traits = TraitModel(self.backend, self.layers.traits, int(labels.max()) + 1)
-            return self._new_polisher(nested, traits)
-        # A polisher holds a copy of the layers, and a large graph is polished only once.
-        if nested or self.is_large:
-            return self._new_polisher(nested)
-        return self._usual_polisher
+        traits = self.layers.traits
+        width = traits.width_for(int(labels.max()) + 1) if traits else 0
+        if (nested, width) not in self._polishers:
+            self._polishers.clear()
+            edge_counts = self._polished_counts
+            repelling = tuple(at for at, layer in enumerate(edge_counts) if not layer.attracts)
+            form = ModelForm(one_rate_across=not nested, repelling=repelling)
+            self._polishers[nested, width] = Polisher(
+                self.backend,
+                edge_counts,
+                traits and traits.commonest(width),
+                form,
+                self.multiplex.rules,
+            )
+        return self._polishers[nested, width]
 
     @timed("polish")
     def polish(

@@ -13,14 +13,21 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Int32s
 from gpu_bipolar._common.labels import by_size, compacted
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.levels import NO_PINS
-from gpu_bipolar._communities.polish import BRIEF, Steps, hold_back
+from gpu_bipolar._communities.polish import Steps, hold_back
 from gpu_bipolar._communities.updating import Changes, Updater
 from gpu_bipolar._detection.detector import Choice, Detection
 from gpu_bipolar._detection.evidence import support_of_nodes
 from gpu_bipolar._detection.scan import gains_by_community
-from gpu_bipolar._detection.score import Candidate, are_apart, layer_weights, score
+from gpu_bipolar._detection.score import (
+    Candidate,
+    are_apart,
+    layer_weights,
+    merit,
+    overfit_cost,
+    score,
+)
 from gpu_bipolar._detection.screening import Screened
-from gpu_bipolar._detection.search import Search
+from gpu_bipolar._detection.search import BRIEF, Search
 
 _LARGE_STEPS = Steps(warm_up=2, votes=8)  # Few nodes are out of place.
 _CLEARLY_BETTER = 1.15  # times the score, for another scale; `best_of` takes 5% as equal
@@ -32,14 +39,15 @@ def _worth_by_community(search: Search, labels: Int32s, reference: Int32s) -> Fl
     backend = search.backend
     layers = search.layers
     before = search.candidate(1.0, backend.upload(reference))
-    weights = layer_weights([before.gains], len(search.linked_nodes))
+    weights = layer_weights([before])
     on_backend = backend.upload(labels)
     tallies = layers.tallies(on_backend)
     gains = gains_by_community(layers, on_backend, tallies, layers.tallies(before.labels), weights)
-    tied = labels[backend.download(search.linked_nodes)]
-    shares = np.bincount(tied, minlength=len(gains)) / len(tied)
-    entropies = -shares * np.log(np.maximum(shares, 1 / len(tied)))
-    return gains - max(score(before, weights), 0.0) * entropies
+    linked = labels[backend.download(search.linked_nodes)]
+    shares = np.bincount(linked, minlength=len(gains)) / len(linked)
+    entropies = -shares * np.log(np.maximum(shares, 1 / len(linked)))
+    cost = overfit_cost(before, weights) + max(merit(before, weights), 0.0)
+    return gains - cost * entropies
 
 
 def _approved(search: Search, before: Int32s, after: Int32s, is_new: Bools) -> Int32s:
@@ -110,8 +118,7 @@ class Verdict(NamedTuple):
 def compare_with(new_run: Detection, result: Candidate) -> Verdict:
     """Judge an update by a new run on the same layers."""
     best = new_run.choice.candidate
-    nodes = len(new_run.screened.search.linked_nodes)
-    weights = layer_weights([other.gains for other in (result, best, *new_run.candidates)], nodes)
+    weights = layer_weights([result, best, *new_run.candidates])
     rival = nearest_scale(new_run, result)
     ours = score(result._replace(stability=rival.stability), weights)
     if are_apart(best, result):

@@ -32,16 +32,17 @@ def _check_finite(name: str, values: AnyArray) -> None:
 def _as_counts(
     name: str, numbers: Floats | sparse.csr_array, others: Iterable[sparse.csr_array]
 ) -> sparse.csr_array | None:
-    """Return numbers that are mostly zero, and `others`, as one matrix of counts; else None."""
+    """Return numbers that are mostly zero or binary, and `others`, as counts; else None."""
     size, width = numbers.shape
-    if isinstance(numbers, np.ndarray):
-        if (
-            width < _COUNTS_FROM
-            or 3 * np.count_nonzero(numbers) > numbers.size
-            or (numbers < 0).any()
-        ):
+    values = numbers[numbers != 0] if isinstance(numbers, np.ndarray) else numbers.data
+    is_binary = not ((values != 0) & (values != 1)).any()
+    if (
+        width < _COUNTS_FROM
+        or (values < 0).any()
+        or (3 * len(values) > size * width and not is_binary)
+    ):
+        if isinstance(numbers, np.ndarray):
             return None
-    elif width < _COUNTS_FROM or 3 * numbers.nnz > size * width or (numbers.data < 0).any():
         if size * width <= max(100 * numbers.nnz, 1 << 24):
             return None
         # Too wide to make dense: each sign of a column is a count of its own.

@@ -10,12 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers, each_array
-from cpu_fallback.contracts.backend import Backend
-from cpu_fallback.contracts.features import HeldTraits
-from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
+from cpu_fallback.contracts.matrices import Csr, Level
 from cpu_fallback.contracts.polish import EDGE_WEIGHT, LOG_UNIT
-from cpu_fallback.rows import from_scipy, offsets_of, pieces
+from cpu_fallback.rows import as_scipy, from_scipy, offsets_of, pieces, segment_sums
 from gpu_bipolar._inputs.multiplex import Traits
 
 _MOST_CELLS = 1 << 22  # of the table of traits by community
@@ -26,12 +24,14 @@ _MOST_CELLS = 1 << 22  # of the table of traits by community
 NEIGHBOUR_WEIGHT = EDGE_WEIGHT // 5
 
 
-def _prior(totals: Floats) -> Floats:
-    return 1 + totals * (len(totals) / (totals.sum() or 1))
-
-
-def _holders(traits: Traits) -> Integers:
-    return np.bincount(traits.counts.indices, minlength=traits.counts.shape[1])
+def _summed(
+    counts: sparse.csr_array, nodes: Integers, labels: Integers, signs: Floats, communities: int
+) -> sparse.csr_array:
+    """Add some nodes' rows, each times its sign, to a row for each community."""
+    shape = communities, counts.shape[0]
+    # With 64-bit indices here, SciPy would convert those of the counts for each product.
+    places = labels.astype(np.int32), nodes.astype(np.int32)
+    return sparse.csr_array((signs, places), shape) @ counts
 
 
 @dataclass
@@ -41,13 +41,6 @@ class TraitTable:
     counts: sparse.csr_array  # a row for each community
     prior: Floats  # by trait
     weight: float
-
-    @classmethod
-    def of(cls, traits: Traits, labels: Integers) -> "TraitTable":
-        """Sum the traits by labels on the host. A trait of one node links it to nobody."""
-        counts = traits.counts[:, np.flatnonzero(_holders(traits) > 1)]
-        members = sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
-        return cls(members @ counts, _prior(counts.sum(axis=0)), traits.weight)
 
     def _log_likelihoods(self, counts: sparse.csr_array) -> Floats:
         from scipy.special import gammaln
@@ -89,35 +82,84 @@ class TraitTable:
 
 
 class TraitModel:
-    def __init__(self, backend: Backend, traits: Traits, communities: int) -> None:
+    """The traits that at least two nodes have. One of a single node links it to nobody."""
+
+    def __init__(self, traits: Traits) -> None:
         counts = traits.counts
-        holders = _holders(traits)
-        # A trait of one node links it to nobody. Of the others, the commonest fill the table.
-        common = np.argsort(-holders, kind="stable")[: max(_MOST_CELLS // communities, 1)]
-        self._counts = counts = counts[:, np.sort(common[holders[common] > 1])]
-        self._backend = backend
-        nodes = np.repeat(np.arange(counts.shape[0], dtype=np.int32), np.diff(counts.indptr))
+        holders = np.bincount(counts.indices, minlength=counts.shape[1])
+        self._holders = holders[holders > 1]
+        if len(self._holders) < len(holders):
+            counts = counts[:, np.flatnonzero(holders > 1)]
         # Sums of such multiples are exact, and so the same in any order.
         step = 2.0 ** (np.frexp(counts.data.sum())[1] - 52)
-        amounts = np.rint(counts.data / step) * step
-        held = HeldTraits(nodes, counts.indices.astype(np.int32), amounts)
-        self._held = each_array(backend.upload, held)
-        self._weight = traits.weight
-        totals = counts.sum(axis=0)
-        self._prior = _prior(totals)[:, None]
-        self._typical = (counts.power(2).sum(axis=0) / totals)[:, None]  # what one node holds
-        self._length = totals.sum() / max(np.count_nonzero(np.diff(counts.indptr)), 1)
+        offsets, indices, amounts = from_scipy(counts)
+        matrix = as_scipy(Csr(offsets, indices, np.rint(amounts / step) * step), counts.shape[1])
+        self.counts = matrix
+        self.weight = traits.weight
+        totals = np.bincount(indices, matrix.data, counts.shape[1])
+        self.prior = 1 + totals * (len(totals) / (totals.sum() or 1))
+        # What one node holds: of a trait that it has, and of all traits.
+        self.typical = np.bincount(indices, matrix.data**2, len(totals)) / np.maximum(totals, step)
+        self.length = totals.sum() / max(np.count_nonzero(np.diff(offsets)), 1)
+
+    def table(self, labels: Integers) -> TraitTable:
+        """Sum the traits by labels on the host."""
+        size = len(labels)
+        summed = _summed(self.counts, np.arange(size), labels, np.ones(size), labels.max() + 1)
+        return TraitTable(summed, self.prior, self.weight)
+
+    def width_for(self, communities: int) -> int:
+        """Return how many traits fit into the table of polish."""
+        return min(max(_MOST_CELLS // communities, 1), len(self.prior))
+
+    def commonest(self, width: int) -> "TraitModel":
+        if width == len(self.prior):
+            return self
+        columns = np.sort(np.argsort(-self._holders, kind="stable")[:width])
+        return TraitModel(Traits(self.counts[:, columns], self.weight))
 
     def level(self) -> Level:
-        offsets, indices, values = from_scipy(self._counts)
-        weights = np.rint(values * (self._weight * EDGE_WEIGHT)).astype(np.int64)
-        return Level(offsets[:-1], offsets[1:], indices, weights, np.empty((0, 1), np.int64))
+        """Return each node's traits for polish, and then their total as one more trait."""
+        offsets, indices, values = from_scipy(self.counts)
+        weights = np.rint(values * (self.weight * EDGE_WEIGHT)).astype(np.int64)
+        targets = np.insert(indices, offsets[1:], len(self.prior))
+        weights = np.insert(weights, offsets[1:], segment_sums(weights, offsets))
+        offsets = offsets + np.arange(len(offsets))
+        return Level(offsets[:-1], offsets[1:], targets, weights, np.empty((0, 1), np.int64))
 
-    def likely(self, labels: Int32s, communities: int) -> Int64s:
-        """Return log shares. A member is scored without itself, or it would never leave."""
-        shape = (self._counts.shape[1], communities)
-        table = self._backend.sum_traits(self._held, labels, shape) + self._prior
-        totals = table.sum(axis=0)
-        rest = np.maximum(table - self._typical, self._prior)
-        shares = table / totals, rest / np.maximum(totals - self._length, len(table))
-        return np.rint(LOG_UNIT * np.log(np.stack(shares, axis=2))).astype(np.int64)
+
+class LogShares:
+    """`BlockModel.likely` for one run of polish. It changes only where nodes have moved.
+
+    A trait's row has the logarithm of each community's count with the prior, over the prior alone.
+    The last row has minus the logarithm of each community's total.
+    """
+
+    def __init__(self, model: TraitModel, communities: int) -> None:
+        self._model = model
+        self._labels = np.full(model.counts.shape[0], -1)
+        self._counts = np.zeros((len(model.prior), communities))
+        self._totals = np.full(communities, model.prior.sum())
+        self._logs = np.zeros((len(model.prior) + 1, communities, 2), np.int64)
+
+    def __call__(self, labels: Int32s) -> Int64s:
+        model = self._model
+        moved = np.flatnonzero(labels != self._labels)
+        left = moved[self._labels[moved] >= 0]
+        places = np.append(labels[moved], self._labels[left])
+        signs = np.repeat([1.0, -1.0], [len(moved), len(left)])
+        change = _summed(model.counts, np.append(moved, left), places, signs, len(self._totals))
+        self._labels = labels.copy()
+
+        traits = change.indices
+        communities = np.repeat(np.arange(len(self._totals)), np.diff(change.indptr))
+        self._counts[traits, communities] = counts = self._counts[traits, communities] + change.data
+        self._totals += np.bincount(communities, change.data, len(self._totals))
+        # A member is scored without itself, or it would never leave.
+        held = np.column_stack([counts, np.maximum(counts - model.typical[traits], 0)])
+        shares = 1 + held / model.prior[traits, None]
+        self._logs[traits, communities] = np.rint(LOG_UNIT * np.log(shares))
+        others = np.maximum(self._totals - model.length, len(model.prior))
+        totals = np.maximum(np.column_stack([self._totals, others]), 1)
+        self._logs[-1] = np.rint(-LOG_UNIT * np.log(totals))
+        return self._logs

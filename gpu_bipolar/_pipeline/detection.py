@@ -23,7 +23,7 @@ from gpu_bipolar._detection.evidence import is_too_small_to_tell
 from gpu_bipolar._detection.gains import Layers
 from gpu_bipolar._detection.search import Search
 from gpu_bipolar._features.similarity import FeatureSource
-from gpu_bipolar._features.trait_model import NEIGHBOUR_WEIGHT
+from gpu_bipolar._features.trait_model import NEIGHBOUR_WEIGHT, TraitModel
 from gpu_bipolar._inputs.multiplex import Multiplex, Source, Traits
 from gpu_bipolar._inputs.row_states import row_states
 from gpu_bipolar._pipeline.baseline import Baseline, read_baseline
@@ -116,7 +116,7 @@ class _Job:
         edge_counts = count_edges(
             multiplex, EDGE_WEIGHT if self.traits is None else NEIGHBOUR_WEIGHT
         )
-        layers = Layers(backend, edge_counts, self.traits)
+        layers = Layers(backend, edge_counts, self.traits and TraitModel(self.traits))
         offered = Search(multiplex, layers, self.options.seed, StepCache(backend, self.stage))
         count = self.options.n_communities
         if self.baseline is None or states is None:

@@ -63,7 +63,7 @@ def _pooling(backend: Backend) -> list[object]:
 
 
 def _detection(backend: Backend) -> list[object]:
-    """Polish with traits, where all communities are open and where they are too many for that."""
+    """Polish with traits, with fewer communities than classes and with more."""
     size = 70
     rng = np.random.default_rng(0)
     call = Call.of({"graph": random_layer(size, 0, (66,)), "positive": random_layer(size, 1)})
@@ -74,7 +74,7 @@ def _detection(backend: Backend) -> list[object]:
     rest = pairs_by_fold(thin(multiplex).multiplex, Fold(1, 0, 5), inside=False)
     found += each_array(backend.download, rest.matrices[0])
     for count in (5, 35):
-        polisher = Polisher(backend, edge_counts, TraitModel(backend, traits, count))
+        polisher = Polisher(backend, edge_counts, TraitModel(traits))
         start = backend.upload(np.arange(size, dtype=np.int32) % count)
         found.append(backend.download(backend.inside_weights(edge_counts[0].level, start)))
         found += each_array(

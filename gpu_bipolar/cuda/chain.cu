@@ -1,12 +1,6 @@
 // The steps of polish. cpu_fallback/numpy_kernels/chain.py states the same plainly.
 // The device decides what each step does, so the host need not wait for any.
 
-// Python's `Step`.
-struct Step {
-    i64 key, moves, votes, surveys, is_optional;
-    double size_weight;
-};
-
 // Python's `_Counters`. They start as zeros.
 struct Counters {
     i64 is_surveying, is_voting, visits;  // of the step under way
@@ -55,7 +49,7 @@ struct Chain {
         int present = labels[node];
         if (is_pinned[node]) drawn = present;
         if (counters->is_voting) vote(node, drawn);
-        if (!step.moves || drawn == present || !(mix((u64)node * GOLDEN + (u64)step.key + 1) & 1)) return 0;
+        if (drawn == present || !step.lets_move(node)) return 0;
         labels[node] = drawn;
         count_in(node, present, -1);
         count_in(node, drawn, 1);
@@ -101,7 +95,7 @@ KERNEL begin_step(Chain chain, Drawing drawing, Step step) {
     Counters& counters = *chain.counters;
     const bool is_skipped = step.is_optional && !counters.unsettled;
     const bool is_stale = 2 * counters.unsettled > chain.size || counters.moved > MOST_DRIFT * chain.size;
-    const bool surveys = !is_skipped && (step.surveys || is_stale);
+    const bool surveys = !is_skipped && (step.surveys || (step.may_survey && is_stale));
     complete_survey(chain, drawing, room);
     if (surveys) begin_survey(chain, drawing, room);
     FOR_ALL(community, chain.communities) {
@@ -173,9 +167,4 @@ KERNEL rank_votes(const i64* votes, i64 count, const int* usual, const int* pref
             counts[node * RANKS + rank] = (u8)(best[rank] >> 33);
         }
     }
-}
-
-KERNEL sum_traits(const int* nodes, const int* traits, const double* amounts, i64 count, const int* labels,
-                  i64 communities, double* sums) {
-    FOR_EACH(item, count) atomicAdd(sums + traits[item] * communities + labels[nodes[item]], amounts[item]);
 }

@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import AnyArray, Floats, Int32s, Integers, each_array
-from cpu_fallback.contracts.features import UNIT, HeldTraits, Nearest, Ranking, Rows
+from cpu_fallback.contracts.arrays import AnyArray, Floats, Integers, each_array
+from cpu_fallback.contracts.features import UNIT, Nearest, Ranking, Rows
 from cpu_fallback.rows import from_scipy
 from gpu_bipolar.cuda.launch import BLOCK, TILE_ROWS, WARP, Kernels, packed, program
 from gpu_bipolar.cuda.store import DeviceArrays
@@ -83,10 +83,3 @@ class CudaFeatures(DeviceArrays):
                 np.take_along_axis(others, order, axis=1),
                 np.take_along_axis(products, order, axis=1).astype(float),
             )
-
-    def sum_traits(self, held: HeldTraits, labels: Int32s, shape: tuple[int, int]) -> Floats:
-        sums = self.xp.zeros(shape, "float64")
-        count = len(held.nodes)
-        kernels = Kernels(self.xp, program("polish"))
-        kernels.launch("sum_traits", count, held, count, labels, shape[1], sums)
-        return self.download(sums)

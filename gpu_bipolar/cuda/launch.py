@@ -34,7 +34,7 @@ _FILES = {
     "core": ("edges", "matrices", "labels", "contract"),
     "moves": ("sub_round", "moves"),
     "small_levels": ("sub_round", "small_levels"),
-    "polish": ("maths", "block_model", "polish", "chain"),
+    "polish": ("block_model.h", "polish", "chain"),
 }
 _CONSTANTS = {
     "BLOCK": BLOCK,
@@ -94,20 +94,19 @@ def table_and_codes(values: DeviceArray) -> tuple[DeviceArray, DeviceArray | int
 
 @cache
 def read_source(name: str) -> str:
-    text = resources.files(__package__).joinpath(f"{name}.cu").read_text("utf-8")
-    return f'#line 1 "{name}.cu"\n{text}'
+    """Read one of this folder's files by its stem, or a header that the C++ kernels share."""
+    file = SOURCES / name if name.endswith(".h") else resources.files(__package__) / f"{name}.cu"
+    return f'#line 1 "{file.name}"\n{file.read_text("utf-8")}'
 
 
 @lru_cache(256)
 def program(name: str, before: str = "", after: str = "") -> str:
     """Assemble the text that is compiled for one program."""
-    files = _FILES.get(name, [name])
+    shared = map(read_source, ["rules.h", "common"])
+    own = map(read_source, _FILES.get(name, [name]))
     defines = "".join(f"#define {key} {value}\n" for key, value in _CONSTANTS.items())
-    shared_rules = '#line 1 "rules.h"\n' + (SOURCES / "rules.h").read_text("utf-8")
     after = f'#line 1 "source"\n{after}'  # so that the errors of a user's measure count its lines
-    return "\n".join(
-        [defines, shared_rules, read_source("common"), before, *map(read_source, files), after]
-    )
+    return "\n".join([defines, *shared, before, *own, after])
 
 
 def _is_cooperative(code: str) -> bool:

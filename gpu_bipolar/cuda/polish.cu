@@ -4,6 +4,18 @@
 // bounds[node] to bounds[node + 1].
 
 static_assert(CLASSES == WARP, "a lane stands for a class");
+static_assert(SUM_LANES == BLOCK, "a thread keeps one total of an ordered sum");
+
+using scalar_rules::LOWEST;
+
+// Python's `BlockModel`.
+struct BlockModel {
+    const int* classes;
+    i64 *between, *bonus;
+    double *expected, *self_rate, *prior;
+    const double* noise;
+    const i64* likely;
+};
 
 // CudaLabelSampler packs this.
 struct Drawing {
@@ -41,13 +53,11 @@ HELPER i64 entries_of(const Level& stack, i64 node) {
 
 // `bounds` comes as zeros. It gets each node's slots from its second element on, and then the
 // number of hubs.
-KERNEL size_far_tables(LEVEL_PARAMETERS, i64 trait_rows, i64 hub_entries, i64* bounds) {
+KERNEL size_far_tables(LEVEL_PARAMETERS, i64 hub_entries, i64* bounds) {
     i64 nodes = size / width;
     FOR_EACH(node, nodes) {
         i64 entries = entries_of(LEVEL, node);
-        // A node with traits may also meet the open communities.
-        i64 met = entries + (trait_rows ? CLASSES : 0);
-        if (met >= WARP_DEGREE) bounds[node + 1] = met + met / 2;
+        if (entries >= WARP_DEGREE) bounds[node + 1] = entries + entries / 2;
         if (entries > hub_entries) add(bounds + nodes + 1, 1);
     }
 }
@@ -79,7 +89,7 @@ struct Group {
 
 // Sums a node's edges by community, in the table, and leaves in `by_class` its score for each class.
 template <int THREADS>
-HELPER void tally_ties(const Drawing& step, i64 place, const Table& table, Group<THREADS>& group) {
+HELPER void tally_edges(const Drawing& step, i64 place, const Table& table, Group<THREADS>& group) {
     const Level& stack = step.stack;
     const i64 layers = stack.width;
     const i64 node = step.node_at(place);
@@ -148,17 +158,14 @@ template <int THREADS>
 HELPER void draw_node(const Drawing& step, i64 key, i64 place, Group<THREADS>& group) {
     const i64 node = step.node_at(place);
     const int home = step.labels[node];
-    const bool has_traits = step.trait_rows && step.trait_ends[node] > step.trait_starts[node];
-    const i64 open = has_traits && step.communities <= CLASSES ? step.communities : 0;
     const i64 first = step.bounds[node];
     const i64 room = step.bounds[node + 1] - first;
     Table table = table_for(step.far_keys + first, step.far_cells + first, room, step.communities);
     if (!room) {
-        table = table_for(group.keys, group.cells, 2 * (1 + open + entries_of(step.stack, node)), step.communities);
+        table = table_for(group.keys, group.cells, 2 * (1 + entries_of(step.stack, node)), step.communities);
     }
     table.clear(group.rank(), THREADS);
-    tally_ties(step, place, table, group);
-    if (group.rank() < open) table.insert(group.rank(), 0, true, table.capacity);
+    tally_edges(step, place, table, group);
     group.wait();
     Choice best = {LOWEST, home};
     Choice staying = best;

@@ -12,7 +12,6 @@ from cpu_fallback.contracts.backend import ArrayStore
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import (
     CLASSES,
-    GUMBEL,
     RANKS,
     BlockModel,
     ChainInputs,
@@ -20,7 +19,7 @@ from cpu_fallback.contracts.polish import (
     Likeliest,
     Outcome,
     Step,
-    classes_of,
+    blank_model,
 )
 from gpu_bipolar.cuda.launch import (
     BLOCK,
@@ -59,7 +58,7 @@ class CudaLabelSampler:
         size = len(stack.masses)
         # The last element counts the hubs, so that one wait gives both numbers.
         bounds = cupy.zeros(size + 2, "int64")
-        sizing = level_arguments(stack), traits.size, HUB_ENTRIES, bounds
+        sizing = level_arguments(stack), HUB_ENTRIES, bounds
         self._kernels.launch("size_far_tables", size, sizing)
         bounds = accumulated(cupy, bounds)
         slots, slots_and_hubs = bounds[-2:].get().tolist()
@@ -122,19 +121,6 @@ def _marked(cupy: ArrayModule, size: int, places: Integers) -> Integers:
     return marks
 
 
-def _new_model(cupy: ArrayModule, communities: int, layers: int) -> BlockModel:
-    return BlockModel(
-        classes=cupy.asarray(classes_of(communities)),
-        between=cupy.empty((layers, CLASSES, CLASSES), "int64"),
-        bonus=cupy.empty((layers, communities), "int64"),
-        expected=cupy.empty((layers, communities), "float64"),
-        self_rate=cupy.empty((layers, communities), "float64"),
-        prior=cupy.empty(communities, "float64"),
-        noise=cupy.asarray(GUMBEL),
-        likely=cupy.empty(0, "int64"),
-    )
-
-
 class CudaChain:
     """See `Chain` in ``cpu_fallback.contracts.polish``."""
 
@@ -164,7 +150,7 @@ class CudaChain:
             (cupy.zeros((count, layers), "int64"), cupy.zeros((count, layers), "int64")),
             (cupy.zeros((layers, CLASSES, CLASSES), "int64"), self._contrasts),
         )
-        self._model = _new_model(cupy, count, layers)
+        self._model = blank_model(cupy, count, layers, inputs.form)
         self._draw_from(self._model)
         self._usual = self._labels  # until the first vote
         self._votes = cupy.empty(0, "int64")
@@ -204,7 +190,7 @@ class CudaChain:
         step_struct = packed(step)
         self._launch("begin_step", BLOCK, step_struct)
         if self._likely and self._fetch_counters().is_surveying:
-            likely = self._store.upload(self._likely(self._labels, self._count))
+            likely = self._store.upload(self._likely(self._store.download(self._labels)))
             self._draw_from(self._model._replace(likely=likely))
         self._sampler.launch(self._drawing, step.key)
         self._launch("apply_draws", len(self._labels), step_struct)

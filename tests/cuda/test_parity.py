@@ -61,7 +61,17 @@ def test_the_block_model_has_the_same_bits(cupy, communities, form):
         polisher = Polisher(backend, count_edges(multiplex), form=form)
         chain = backend.chain(polisher._inputs, backend.upload(start), NO_PINS)
         for key in range(3):
-            chain.advance(Step(key, True, False, surveys=True, is_optional=False, size_weight=0.7))
+            chain.advance(
+                Step(
+                    key,
+                    True,
+                    False,
+                    surveys=True,
+                    may_survey=True,
+                    is_optional=False,
+                    size_weight=0.7,
+                )
+            )
         return [backend.download(array).tolist() for array in chain._model[:-1]]
 
     with open_gpu(None) as backend:

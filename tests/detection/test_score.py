@@ -17,6 +17,7 @@ from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._communities.merging import Links
 from gpu_bipolar._detection.gains import Layers, NetGain
+from gpu_bipolar._features.trait_model import TraitModel
 from gpu_bipolar._inputs.multiplex import Traits
 from tests.internals import multiplex_of
 from tests.samples import TRUTH, assert_same_result, blocks, quiet, same_partition, words
@@ -48,13 +49,12 @@ def test_the_gain_is_the_log_likelihood_ratio_of_a_planted_partition():
 def test_the_loss_of_a_merge_is_the_change_of_the_gain():
     halves = (np.arange(240) % 12).astype(np.int32)
     graph, negative = blocks(0.3, 0.02), blocks(0.1, 0.05, 1)
-    layers = layers_of(graph, negative, Traits(words().astype(float), 0.5))
-    weights = np.array([0.7, 1.9])
+    layers = layers_of(graph, negative, TraitModel(Traits(words().astype(float), 0.5)))
     between = [[layer[halves == 0][:, halves == 6].sum() * 256] for layer in (graph, negative)]
     links = Links(np.array([0]), np.array([6]), np.array(between))
     merged = np.where(halves == 6, 0, halves - (halves > 6)).astype(np.int32)
-    change = (layers.gains(halves) - layers.gains(merged)) @ weights
-    assert NetGain(layers, weights, 0.0).costs(halves).losses(links) == pytest.approx([change])
+    change = (layers.gains(halves) - layers.gains(merged)).sum()
+    assert NetGain(layers, 0.0).costs(halves).losses(links) == pytest.approx([change])
 
 
 def test_scales_run_from_coarse_to_fine_and_hold_both_levels():

@@ -1,173 +1,71 @@
-// One step of the block model. numpy_kernels/polish.py states the same plainly, and
-// contracts/polish.py explains the constants and the structs.
+// The steps of polish. numpy_kernels/chain.py states the same plainly.
+
+#include <numeric>
 
 #include "binding.h"
+#include "drawer.h"
 
 namespace {
 
-constexpr int CLASSES = 32;
+constexpr i64 NODES_PER_TASK = 256;  // It changes no result.
 
-// Origin of both: guesses. They change no result.
-constexpr i64 NODES_PER_TASK = 256;
-constexpr int ENTRIES_AHEAD = 16;
-
-// A cell of the table holds a community's bonus above these two bits.
-constexpr i64 USED = 1;
-constexpr i64 OPEN = 2;  // The node may join it.
-constexpr i64 UNIT = 4;
-
-struct BlockModel {
-    Int32s classes;
-    Int64s between, bonus;
-    Floats expected, self_rate, prior, noise;
-    Int64s likely;
-};
-
-struct Draws {
+// CppChain holds these arrays.
+struct Chain {
     Array<int> labels;
-    Array<u8> settled;
-    Array<i64> inside, blocks;
-};
+    Bytes is_free;
+    Array<int> unsettled, visited;
+    Bytes repels;  // by layer
+    i64 one_rate_across;
+    // What the last survey met. The tallies are by community and layer.
+    Array<double> log_sizes;
+    Array<i64> volumes, inside;
+    Array<double> contrasts;
+    Draws draws;  // Its blocks too are those of the last survey.
 
-struct Step {
-    Level stack, traits;
-    Int32s labels;
-    BlockModel model;
-    i64 key;
-    double settled_lead;
-};
+    i64 layers() const { return repels.size; }
 
-// One thread's draws.
-class Drawer {
-public:
-    Drawer(const Step& step, Draws draws, i64* cells)
-        : step_(step),
-          draws_(draws),
-          communities_(step.model.prior.size),
-          layers_(step.model.bonus.size / communities_),
-          cells_(cells),
-          found_(uninitialised<int>(communities_ + 1)),
-          blocks_(draws.blocks.size) {}
-
-    void draw(int node, i64 place) {
-        count_ = 0;
-        std::fill_n(by_class_, CLASSES, 0);
-        add(step_.labels[node], 0, OPEN);
-        for (i64 layer = 0; layer < layers_; ++layer) add_layer(node, place, layer);
-        i64 first_trait = step_.traits.size() ? step_.traits.starts[node] : 0;
-        i64 last_trait = step_.traits.size() ? step_.traits.ends[node] : 0;
-        if (last_trait > first_trait && communities_ <= CLASSES) {
-            for (int option = 0; option < communities_; ++option) add(option, 0, OPEN);
-        }
-        choose(node, place, first_trait, last_trait);
+    Tally tally(i64 layer) const {
+        const i64* blocks = &draws.blocks[layer * CLASSES * CLASSES];
+        return {
+            log_sizes.size, {&volumes[layer], layers()}, {&inside[layer], layers()}, {blocks, 1}};
     }
 
-    void add_blocks_to(Array<i64> blocks) const {
-        for (i64 cell = 0; cell < blocks.size; ++cell) blocks[cell] += blocks_[cell];
-    }
-
-private:
-    INLINE void add(int community, i64 bonus, i64 flag) {
-        i64 cell = cells_[community];
-        found_[count_] = community;
-        count_ += !cell;
-        cells_[community] = (cell + bonus * UNIT) | USED | flag;
-    }
-
-    INLINE void add_layer(int node, i64 place, i64 layer) {
-        const Level& stack = step_.stack;
-        const BlockModel& model = step_.model;
-        const Int32s labels = step_.labels;
-        const int home = labels[node];
-        i64 links[CLASSES] = {};
-        u32 classes_met = 0;
-        i64 inside = 0;
-        i64 row = layer * labels.size + node;
-        for (i64 entry = stack.starts[row], end = stack.ends[row]; entry < end; ++entry) {
-            i64 ahead = std::min(entry + ENTRIES_AHEAD, stack.targets.size - 1);
-            prefetch(&labels[neighbour_of(stack.targets[ahead])]);
-            int target = stack.targets[entry];
-            if (neighbour_of(target) == node) continue;
-            int met = labels[neighbour_of(target)];
-            i64 weight = stack.weight(entry);
-            add(met, weight * model.bonus[layer * communities_ + met], OPEN & ~(target >> 31));
-            links[model.classes[met]] += weight;
-            classes_met |= 1u << model.classes[met];
-            inside += weight & -(i64)(met == home);
-        }
-        draws_.inside[place * layers_ + layer] = inside;
-        for (; classes_met; classes_met &= classes_met - 1) {
-            int met = __builtin_ctz(classes_met);
-            blocks_[(layer * CLASSES + model.classes[home]) * CLASSES + met] += links[met];
-            const i64* rates = &model.between[(layer * CLASSES + met) * CLASSES];
-            int used = (int)std::min<i64>(CLASSES, communities_);
-            for (int other = 0; other < used; ++other)
-                by_class_[other] += links[met] * rates[other];
-        }
-    }
-
-    INLINE double score(int node, int option, i64 bonus, i64 first_trait, i64 last_trait) const {
-        const BlockModel& model = step_.model;
-        bool at_home = option == step_.labels[node];
-        i64 support = bonus + by_class_[model.classes[option]];
-        for (i64 entry = first_trait; entry < last_trait; ++entry) {
-            i64 cell = (step_.traits.targets[entry] * communities_ + option) * 2 + at_home;
-            support += step_.traits.weights[entry] * model.likely[cell];
-        }
-        double score = (double)support + model.prior[option];
-        for (i64 layer = 0; layer < layers_; ++layer) {
-            double degree = (double)step_.stack.masses[node * layers_ + layer];
-            i64 cell = layer * communities_ + option;
-            double self_rate = at_home ? model.self_rate[cell] : 0.0;
-            score -= degree * (model.expected[cell] - degree * self_rate);
-        }
-        return score;
-    }
-
-    INLINE void choose(int node, i64 place, i64 first_trait, i64 last_trait) {
-        const Floats noise = step_.model.noise;
-        const int noise_shift = 65 - bit_length(noise.size);
-        Choice best{LOWEST, 0};
-        double staying = 0;
-        double rival = LOWEST;
-        for (int at = 0; at < count_; ++at) {
-            int option = found_[at];
-            i64 cell = cells_[option];
-            cells_[option] = 0;
-            if (!(cell & OPEN)) continue;
-            double plain = score(node, option, cell >> 2, first_trait, last_trait);
-            if (option == step_.labels[node]) {
-                staying = plain;
-            } else {
-                rival = larger(rival, plain);
+    // Totals a column for each layer by community.
+    std::vector<i64> by_community(const i64* by_node) const {
+        std::vector<i64> totals(volumes.size);
+        const i64 width = layers();
+        for (i64 layer = 0; layer < width; ++layer) {
+            for (i64 node = 0; node < labels.size; ++node) {
+                totals[labels[node] * width + layer] += by_node[node * width + layer];
             }
-            u64 hash = mix(((u64)node << 32 | option) * GOLDEN + step_.key);
-            best.consider(plain + noise[hash >> noise_shift], option);
         }
-        draws_.labels[place] = best.rank;
-        draws_.settled[place] = staying - step_.settled_lead > rival;
+        return totals;
     }
 
-    const Step step_;
-    const Draws draws_;
-    const i64 communities_, layers_;
-    i64* const cells_;              // by community
-    std::unique_ptr<int[]> found_;  // the communities that the node has met
-    int count_ = 0;
-    i64 by_class_[CLASSES];  // the support for a community of each class
-    std::vector<i64> blocks_;
+    void apply(ThreadPool& pool, Int32s nodes, const Step& step, Array<int> ballot) const {
+        pool.for_ranges(nodes.size, nodes.size, [&](i64 first, i64 last) {
+            for (i64 place = first; place < last; ++place) {
+                int node = nodes[place];
+                int drawn = is_free[node] ? draws.labels[place] : labels[node];
+                if (step.votes) ballot[node] = drawn;
+                labels[node] = step.lets_move(node) ? drawn : labels[node];
+            }
+        });
+    }
 };
 
-// `draws.blocks` comes as zeros.
-void draw_communities(ThreadPool& pool, Step step, Int32s nodes, Draws draws) {
-    int threads = pool.threads_for(step.stack.work() + step.traits.work());
+template <class Drawer>
+void draw_with(ThreadPool& pool, const Drawing& drawing, u64 key, Int32s nodes, Draws draws) {
+    const double share = (double)nodes.size / (double)drawing.labels.size;
+    const int threads =
+        pool.threads_for((i64)(share * (double)(drawing.stack.work() + drawing.traits.work())));
     std::vector<std::unique_ptr<Drawer>> drawers(threads);
     i64 tasks = (nodes.size + NODES_PER_TASK - 1) / NODES_PER_TASK;
     pool.run(threads, tasks, [&](i64 task, int thread) {
         auto& drawer = drawers[thread];
         if (!drawer) {
-            i64* cells = pool.table<i64>(thread, step.model.prior.size);
-            drawer = std::make_unique<Drawer>(step, draws, cells);
+            i64* cells = pool.table<i64>(thread, drawing.model.prior.size);
+            drawer = std::make_unique<Drawer>(drawing, key, draws, cells);
         }
         i64 last = std::min((task + 1) * NODES_PER_TASK, nodes.size);
         for (i64 place = task * NODES_PER_TASK; place < last; ++place) {
@@ -179,6 +77,70 @@ void draw_communities(ThreadPool& pool, Step step, Int32s nodes, Draws draws) {
     }
 }
 
+// Adds the weights between classes to `draws.blocks`.
+void draw_communities(ThreadPool& pool, Drawing drawing, i64 key, Int32s nodes, Draws draws) {
+    const bool has_one_class = drawing.model.classes.end()[-1] == 0;
+    auto draw = has_one_class ? draw_with<Drawer<true>> : draw_with<Drawer<false>>;
+    draw(pool, drawing, key, nodes, draws);
+}
+
+void set_prior(const Chain& chain, const BlockModel& model, const Step& step) {
+    for (i64 community = 0; community < model.prior.size; ++community) {
+        model.prior[community] = rint(step.size_weight * NAT * chain.log_sizes[community]);
+    }
+}
+
+// Returns the number of unsettled nodes, which it lists.
+i64 survey_nodes(ThreadPool& pool, Chain chain, Drawing drawing, Step step, Array<int> ballot) {
+    const std::vector<i64> volumes = chain.by_community(drawing.stack.masses.data);
+    Fitting room;
+    for (i64 layer = 0; layer < chain.layers(); ++layer) {
+        const Column present = {&volumes[layer], chain.layers()};
+        fit_layer(chain.tally(layer), present, chain.repels[layer], chain.one_rate_across,
+                  drawing.model, layer, room);
+    }
+    std::vector<int> sizes(chain.log_sizes.size);
+    for (int label : chain.labels) ++sizes[label];
+    std::transform(sizes.begin(), sizes.end(), chain.log_sizes.begin(),
+                   [](int size) { return natural_log(larger(size, 1.0)); });
+    set_prior(chain, drawing.model, step);
+
+    std::iota(chain.visited.begin(), chain.visited.end(), 0);
+    const Int32s everyone = {chain.visited.data, chain.visited.size};
+    std::ranges::fill(chain.draws.blocks, 0);
+    draw_communities(pool, drawing, step.key, everyone, chain.draws);
+    std::ranges::copy(volumes, chain.volumes.begin());
+    std::ranges::copy(chain.by_community(chain.draws.inside.data), chain.inside.begin());
+    for (i64 layer = 0; layer < chain.layers(); ++layer) {
+        const PooledRates rates = pooled_rates(chain.tally(layer), room);
+        chain.contrasts[layer] = rates.within / rates.across;
+    }
+    i64 count = 0;
+    for (int node : everyone) {
+        chain.unsettled[count] = node;
+        count += chain.is_free[node] & !chain.draws.settled[node];
+    }
+    chain.apply(pool, everyone, step, ballot);
+    return count;
+}
+
+void redraw_nodes(ThreadPool& pool, Chain chain, Drawing drawing, Step step, Array<int> ballot,
+                  i64 unsettled) {
+    set_prior(chain, drawing.model, step);
+    Int32s nodes = {chain.visited.data, 0};
+    for (int node : Int32s{chain.unsettled.data, unsettled}) {
+        chain.visited[nodes.size] = node;
+        nodes.size += step.votes || step.lets_move(node);
+    }
+    std::vector<i64> unused_blocks(chain.draws.blocks.size);
+    Draws draws = chain.draws;
+    draws.blocks.data = unused_blocks.data();
+    draw_communities(pool, drawing, step.key, nodes, draws);
+    chain.apply(pool, nodes, step, ballot);
+}
+
 }  // namespace
 
 EXPORT(draw_communities)
+EXPORT(survey_nodes)
+EXPORT(redraw_nodes)
