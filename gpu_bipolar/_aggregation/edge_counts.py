@@ -1,6 +1,6 @@
 """Layers as counts of edges, whatever their unit: what polish and `detect` work on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,8 +25,13 @@ class EdgeCounts:
     unit: int  # the weight of one edge in the level; EDGE_WEIGHT, if it counts as one observation
 
     @property
+    def number(self) -> int:
+        """The place of its layer among all."""
+        return self.layer_sign.layer
+
+    @property
     def is_of_graph(self) -> bool:
-        return self.layer_sign.layer == 0
+        return self.number == 0
 
 
 def _count(
@@ -63,19 +68,16 @@ def _count(
     return EdgeCounts(name, layer_sign, attracts, level._replace(masses=degrees), roots, unit)
 
 
-def count_edges(multiplex: Multiplex, last_unit: int = EDGE_WEIGHT) -> list[EdgeCounts]:
+def count_edges(multiplex: Multiplex, units: Mapping[int, int] | None = None) -> list[EdgeCounts]:
     """Return the edges of each sign that a layer has, the graph's first.
 
-    A lower `last_unit` discounts the last layer, if that has one sign.
+    Lower `units` discount some layers of one sign, by their numbers.
     """
     edge_counts = []
     for number, layer in enumerate(multiplex.layers):
         if layer.smallest >= 0:
             attracts = layer.role != "negative"
-            if layer is multiplex.layers[-1]:
-                unit = last_unit
-            else:
-                unit = EDGE_WEIGHT
+            unit = (units or {}).get(number, EDGE_WEIGHT)
             edge_counts.append(
                 _count(multiplex, layer.name, number, 1.0, attracts=attracts, unit=unit)
             )

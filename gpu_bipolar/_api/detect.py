@@ -8,6 +8,7 @@ from gpu_bipolar._common.options import Options, Symmetrize
 from gpu_bipolar._features.nearest_neighbours import Search
 from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions, find_similar
 from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
+from gpu_bipolar._io.roles.views import graph_for_views, named_views, refuse_several
 from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._pipeline.detection import detect_communities
 from gpu_bipolar._pipeline.loading import is_sharded
@@ -46,18 +47,20 @@ def detect(
 
     Runs on M at rising resolutions propose partitions z, and the best by one score is polished::
 
-        score(z) = stability(z) · Σ_X G_X(z) / max(best G_X, n) / (H(z) + 2)
+        score(z) = stability(z) · net(z) · Σ_X G_X(z) / max(best G_X, n) / (H(z) + 6)
 
     G_X is the log-likelihood that z gains on layer X under a degree-corrected planted partition,
-    and H is the entropy of a label. ``notes`` tells what was chosen.
+    H is the entropy of a label, and net is the share of the gain that chance would not give.
+    ``notes`` tells what was chosen.
 
     Parameters
     ----------
     graph, positive, negative, signed, nodes
         As for `cluster`.
-    features : path, matrix or table, optional
+    features : path, matrix or table, or a list or dict of them, optional
         A row of data for each node; see `similarity`. The id column is the one that holds the
-        graph's ids. It cannot go with a graph in shards.
+        graph's ids. Several are views of the same nodes, and each becomes a layer. If `graph` is an
+        AnnData, they may be keys of its ``obsm``. They cannot go with a graph in shards.
     n_communities : int, optional
         Find this many. A warning tells if that fails.
     must_link, cannot_link, update
@@ -84,17 +87,19 @@ def detect(
     >>> gb.detect(triangles).communities()
     [{1, 2, 3}, {4, 5, 6}]
     """
-    call = Call.of(locals())
-    options = SimilarityOptions.among(locals())
+    arguments = dict(locals())
+    options = SimilarityOptions.among(arguments)
     if features is None:
         options.warn_unused(["id_column", "neighbour_search"], "there are no features")
-        return detect_communities(call, None)
+        return detect_communities(Call.of(arguments), [])
+    call = Call.of(arguments | {"graph": graph_for_views(graph)})
     if is_sharded(call):
         raise InputError(
             "features cannot be used on a graph in shards. Give gpu_bipolar.similarity(features) "
             "as a positive source, or load the graph with gpu_bipolar.read"
         )
-    return detect_communities(call, FeatureSource(features, options))
+    views = [FeatureSource(view, options, name) for name, view in named_views(features, graph)]
+    return detect_communities(call, views)
 
 
 def similarity(
@@ -155,4 +160,5 @@ def similarity(
     """
     options = SimilarityOptions.among(locals())
     reading = ReadOptions.among(locals())
+    refuse_several(features)
     return find_similar(features, options, reading, Placement.among(locals())).network

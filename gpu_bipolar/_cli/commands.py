@@ -137,13 +137,16 @@ def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[s
     """Return what a person is told at the end."""
     count = len(part._ranked()[1])
     objective = _OBJECTIVE_NAMES.get(part.objective, f"{part.objective} modularity")
+    rating = f"{objective} {part.quality:.4f}"
+    if part.evidence is not None:  # Modularity at a chosen resolution would tell a reader little.
+        rating = f"evidence {part.evidence:.2f} nats per node"
     return [
         *_grouped([note for note in part.notes if note not in warned]),
         *_about_scales(part),
         *_about_changes(part),
         *(f"{name}: influence {share:.1%}" for name, share in (part.shares or {}).items()),
         *(f"{name}: strength {value:+.2f}" for name, value in (part.strengths or {}).items()),
-        f"{len(part.labels):,} nodes in {count:,} communities, with {objective} {part.quality:.4f} "
+        f"{len(part.labels):,} nodes in {count:,} communities, with {rating} "
         f"(backend {part.backend}, {seconds:.1f} s)",
     ]
 

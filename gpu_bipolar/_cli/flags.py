@@ -36,8 +36,8 @@ class _Sources(OptionGroup):
     signed: Paths = option(None, "A source with both signs; repeatable.", role="edges")
     positive_measure: Paths = option(None, f"A fuzzy measure. {_KINDS}.", role="measure")
     negative_measure: Paths = option(None, "A fuzzy measure of who belongs apart.", role="measure")
-    features: str | None = option(
-        None, "A table with a row for each node.", role="nodes", is_common=True
+    features: Paths = option(
+        None, "A table with a row for each node; repeatable.", role="nodes", is_common=True
     )
     nodes: str | None = option(None, "All nodes, also those without an edge.", role="nodes")
     graph_layer: str | None = option(None, "With --layer: the graph's layer, if not 'graph'.")

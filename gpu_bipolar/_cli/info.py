@@ -106,7 +106,9 @@ def show_info(settings: Settings) -> None:
     with reporting(quiet=True) as warned, without_pandas():
         if settings["features"] is not None:
             graph, facts = _graph_facts(path, options)
-            facts["features"] = _node_facts(settings["features"], options, id_column, graph.nodes)
+            for at, view in enumerate(settings["features"]):
+                key = f"features {at + 1}" if at else "features"
+                facts[key] = _node_facts(view, options, id_column, graph.nodes)
         elif id_column is not None:
             facts = {"features": _node_facts(path, options, id_column)}
         else:

@@ -12,7 +12,7 @@ from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, 
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.locations import is_url, shown
 from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions
-from gpu_bipolar._io.options import ReadOptions, Unread, unwrapped
+from gpu_bipolar._io.options import ReadOptions, Unread, name_of, unwrapped
 from gpu_bipolar._io.registry import COLUMN_OPTIONS
 from gpu_bipolar._io.roles.network import load_layers_of
 from gpu_bipolar._io.several import parts_of
@@ -140,13 +140,16 @@ def resolved_inputs(settings: Settings) -> Iterator[None]:
     flags.options = flags.options.for_other_tables()
     for key in settings.keys() & names_with_role("nodes", "labels"):
         tentative = flags.options.changed() if key in names_with_role("labels") else ()
-        settings[key] = flags.attach(settings[key], tentative)
+        if key == "features":
+            settings[key] = list(map(flags.attach, settings[key] or [])) or None
+        else:
+            settings[key] = flags.attach(settings[key], tentative)
     yield
     flags.warn_of_unused()
 
 
 def features_as_source(settings: Settings) -> None:
-    """Replace --features by its neighbours, as one more positive source."""
+    """Replace --features by the neighbours in each, as more positive sources."""
     features = settings.pop("features")
     options = SimilarityOptions.among(settings)
     names = ["neighbours", "id_column", "neighbour_search"]
@@ -154,8 +157,8 @@ def features_as_source(settings: Settings) -> None:
         del settings[name]
     if features is None:
         options.warn_unused(names, "there are no features")
-    else:
-        settings["positive"].append(FeatureSource(features, options))
+    for view in features or []:
+        settings["positive"].append(FeatureSource(view, options, name_of(view, "features")))
 
 
 class _NoPandas:

@@ -92,7 +92,7 @@ def _settings(document: dict[str, Any], folder: str, overrides: Settings) -> tup
     for key in document.keys() - {"graph"}:
         role = parameters[key].role
         value = document[key]
-        if role in ("edges", "measure"):
+        if role in ("edges", "measure") or key == "features":
             entries = value if isinstance(value, list) else [value]
             may_be_layer = layered and key in SOURCE_ROLES
             settings[key] = [job.input(key, entry, layered=may_be_layer) for entry in entries]

@@ -34,6 +34,6 @@ def reworded(note: str) -> str:
     return note.replace("too few ties", "too few edges")
 
 
-def cluster_stage(*, is_revised: bool) -> str:
-    """Name a checkpoint's stage, so that the levels of the first release's M are passed over."""
-    return "cluster-revised" if is_revised else "cluster"
+def stage_name(command: str, *, is_revised: bool) -> str:
+    """Name a checkpoint's stage, so that steps on an earlier release's layers are passed over."""
+    return f"{command}-revised" if is_revised else command

@@ -194,6 +194,7 @@ class Network(metaclass=PublicType):
     _origin: str | None = field(default=None, kw_only=True)  # a call that reads it again
     _table: str | None = field(default=None, kw_only=True)  # the same for all layers of one table
     _features: Any = field(default=None, kw_only=True)  # whose neighbours it holds; never pickled
+    _is_revised: bool = field(default=False, kw_only=True)  # Earlier releases found other edges.
 
     @property
     def nodes(self) -> Ids:

@@ -10,21 +10,18 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray, Bools, Int32s, Integers, each_array
 from cpu_fallback.contracts.backend import Backend
-from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import RANKS, ChainInputs, Likeliest, ModelForm, Step
 from cpu_fallback.contracts.rules import derive_key
 from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._common.labels import relabelled
 from gpu_bipolar._common.pair_rules import NO_RULES, PairRules
 from gpu_bipolar._common.progress import report
-from gpu_bipolar._features.trait_model import LogShares, TraitModel
+from gpu_bipolar._features.trait_model import TraitModel, log_shares, trait_level
 
 _CLEAR_VOTES = 0.9
 
 _FEWEST_VOTES = 8  # from these on, polish ends once every node is settled.
 _FREE_FORM = ModelForm()
-_NOTHING = np.empty(0, np.int64)
-_NO_TRAITS = Level(_NOTHING, _NOTHING, np.empty(0, np.int32), _NOTHING, np.empty((0, 1), np.int64))
 
 
 def put_first(likeliest: Likeliest, nodes: Integers, communities: Integers) -> None:
@@ -122,7 +119,7 @@ class Polisher:
         self,
         backend: Backend,
         edge_counts: Sequence[EdgeCounts],
-        traits: TraitModel | None = None,
+        traits: Sequence[TraitModel] = (),
         form: ModelForm = _FREE_FORM,
         rules: PairRules = NO_RULES,
     ) -> None:
@@ -130,8 +127,7 @@ class Polisher:
         self._backend = backend
         self._names = [layer.name for layer in edge_counts]
         levels = [layer.level for layer in edge_counts]
-        rows = traits.level() if traits else _NO_TRAITS
-        draw = backend.label_sampler(levels, each_array(backend.upload, rows))
+        draw = backend.label_sampler(levels, each_array(backend.upload, trait_level(traits)))
         degrees = levels[0].masses
         if len(levels) > 1:
             degrees = backend.xp.concatenate([level.masses for level in levels], axis=1)
@@ -158,7 +154,7 @@ class Polisher:
             pinned = np.flatnonzero(np.isin(groups, groups[pinned]))
         inputs = self._inputs
         if self._traits:
-            inputs = inputs._replace(likely=LogShares(self._traits, int(start.max()) + 1))
+            inputs = inputs._replace(likely=log_shares(self._traits, int(start.max()) + 1))
         chain = backend.chain(inputs, start, pinned)
         count = steps.warm_up + steps.votes
         for number in range(count):

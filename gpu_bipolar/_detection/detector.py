@@ -8,7 +8,7 @@ from cpu_fallback.contracts.arrays import Floats
 from gpu_bipolar._common.labels import by_size, sizes_of
 from gpu_bipolar._communities.counts import with_islands
 from gpu_bipolar._communities.polish import Polished, Steps
-from gpu_bipolar._detection.division import divide_by_sources
+from gpu_bipolar._detection.division import cross_layers, divide_by_sources
 from gpu_bipolar._detection.evidence import support_of_nodes, weigh_evidence
 from gpu_bipolar._detection.scan import Scan, scan_resolutions
 from gpu_bipolar._detection.score import (
@@ -88,7 +88,7 @@ def _merge_down(search: Search, starts: list[Candidate], count: int) -> Choice:
 def _features_overrule(search: Search, screening: Screening, result: Candidate) -> bool:
     """Return whether the result follows the features across clear groups of the graph."""
     graph = search.layers.graph
-    if search.layers.traits is None or graph is None:
+    if not search.layers.views or graph is None:
         return False
     is_ignored = result.gains[0] < _OVERRULED * screening.own_gain(graph)
     return bool(is_ignored) and screening.is_clear(graph)
@@ -118,18 +118,24 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
         count = with_islands(asked, sizes_of(search.backend, search.components))
     scan = scan_resolutions(search, count or 0)
     parent, note = _choose_scale(scan)
-    if _features_overrule(search, screening, parent):
-        name = search.layers.edge_counts[-1].name
-        message = f"{name}: set aside, as its groups cut across clear ones in the graph"
-        without = search.on(search.layers.given_counts)
-        screened = Screened(without, [*screened.warnings, message], screened.notes)
+    divisions = cross_layers(search, screening, parent)
+    if not divisions and _features_overrule(search, screening, parent):
+        views = search.layers.views
+        messages = [
+            f"{view.name}: set aside, as its groups cut across clear ones in the graph"
+            for view in views
+        ]
+        screened = Screened(search.without(views), [*screened.warnings, *messages], screened.notes)
         return _detect_on(screened, screening, asked)
-    divisions = divide_by_sources(search, screening, parent)
+    is_crossed = bool(divisions)
+    divisions = divisions or divide_by_sources(search, screening, parent)
     candidates = [*scan.candidates, *divisions]
     weights = layer_weights(candidates)
     best = max([parent, *divisions], key=lambda other: score(other, weights))
     if count is None:
-        if best.is_nested:
+        if best.is_nested and is_crossed:
+            note = "each layer sees coarser groups of its own, and these are their intersections"
+        elif best.is_nested:
             note = (
                 f"the sources divide these {parent.communities:,} communities further, where the "
                 "graph makes no difference"
@@ -137,6 +143,8 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
         choice = _finish(search, best, note)
     else:
         starts = [best, *scan.starts] if best.is_nested else scan.starts
+        if best.is_nested and is_crossed and best.communities >= count:
+            starts = [best]  # A merged run would win, since merging gives no layer its own gain.
         choice = _merge_down(search, starts, count)
     return Detection(
         screened,

@@ -94,7 +94,7 @@ def weigh_evidence(search: Search, labels: Int32s) -> float:
         return 0.0
     saved = compression(search, labels)
     has_edges = any(layer.attracts and layer.roots for layer in search.layers.given_counts)
-    can_confirm = search.layers.traits is None and not is_too_small_to_tell(search)
+    can_confirm = not (search.layers.views or is_too_small_to_tell(search))
     if saved > (current_tuning().doubtful_saving if can_confirm else 0) or not has_edges:
         return saved
     predicted = _prediction(search)

@@ -6,7 +6,7 @@ that its degrees give by chance, and T all edges::
     G = Σ_c I_c log(I_c / C_c) + (T − I) log((T − I) / (T − C))
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -145,14 +145,17 @@ class Layers(NamedTuple):
 
     backend: Backend
     edge_counts: Sequence[EdgeCounts]
-    traits: TraitModel | None = None  # if so, the last edges are their layer of neighbours
+    traits: Mapping[int, TraitModel] = {}  # by the number of their layer of neighbours
 
     @property
-    def given_counts(self) -> Sequence[EdgeCounts]:
+    def views(self) -> list[EdgeCounts]:
+        """The neighbours by each view of the features. They come last."""
+        return [layer for layer in self.edge_counts if layer.number in self.traits]
+
+    @property
+    def given_counts(self) -> list[EdgeCounts]:
         """The edges of the graph and the sources."""
-        if self.traits is None:
-            return self.edge_counts
-        return self.edge_counts[:-1]
+        return [layer for layer in self.edge_counts if layer.number not in self.traits]
 
     @property
     def graph(self) -> EdgeCounts | None:
@@ -171,26 +174,23 @@ class Layers(NamedTuple):
             if layer.attracts and layer.roots and not layer.is_of_graph
         ]
 
-    def only(self, edge_counts: Sequence[EdgeCounts]) -> "Layers":
-        """Keep some edges, in their order. The traits go with their neighbours."""
-        keeps_traits = bool(edge_counts) and edge_counts[-1] is self.edge_counts[-1]
-        return Layers(self.backend, edge_counts, self.traits if keeps_traits else None)
-
-    def trait_table(self, labels: Int32s) -> TraitTable | None:
-        if self.traits is None:
-            return None
-        return self.traits.table(self.backend.download(labels))
+    def trait_tables(self, labels: Int32s) -> dict[int, TraitTable]:
+        """Return a table for each view, by its place among the layers."""
+        return {
+            at: self.traits[layer.number].table(self.backend.download(labels))
+            for at, layer in enumerate(self.edge_counts)
+            if layer.number in self.traits
+        }
 
     def tallies(self, labels: Int32s) -> list[LayerTally]:
         return tally_layers(self.backend, self.edge_counts, labels)
 
     def gains(self, labels: Int32s, count: int | None = None) -> Floats:
-        """Return G for each layer. The features' traits and neighbours are one layer."""
+        """Return G for each layer. A view's traits and neighbours are one layer."""
         tallies = tally_layers(self.backend, self.edge_counts, labels, count)
         gains = np.array([tally.gain() for tally in tallies])
-        table = self.trait_table(labels)
-        if table:
-            gains[-1] += table.gain()
+        for at, table in self.trait_tables(labels).items():
+            gains[at] += table.gain()
         return gains
 
     def linked_nodes(self) -> Int32s:
@@ -205,7 +205,7 @@ class Layers(NamedTuple):
 @dataclass
 class _GainCosts:
     tallies: list[LayerTally]
-    table: TraitTable | None
+    tables: list[TraitTable]
     sizes: Floats  # by community
     entropy_cost: float
 
@@ -216,16 +216,16 @@ class _GainCosts:
         losses = self.entropy_cost * entropy_change
         for tally, between in zip(self.tallies, links.weights, strict=True):
             losses += tally.losses(links.first, links.second, between / EDGE_WEIGHT)
-        if self.table is not None:
-            losses += self.table.losses(links.first, links.second)
+        for table in self.tables:
+            losses += table.losses(links.first, links.second)
         return losses
 
     def merge(self, targets: Integers, inside: Links) -> None:
         self.sizes = _summed(self.sizes, targets, len(targets))
         for tally, between in zip(self.tallies, inside.weights, strict=True):
             tally.merge(targets, inside.first, between / EDGE_WEIGHT)
-        if self.table is not None:
-            self.table.merge(targets)
+        for table in self.tables:
+            table.merge(targets)
 
 
 class NetGain(NamedTuple):
@@ -241,5 +241,5 @@ class NetGain(NamedTuple):
     def costs(self, labels: Int32s) -> _GainCosts:
         layers = self.layers
         sizes = sizes_of(layers.backend, labels).astype(float)
-        table = layers.trait_table(labels)
-        return _GainCosts(layers.tallies(labels), table, sizes, self.entropy_cost)
+        tables = list(layers.trait_tables(labels).values())
+        return _GainCosts(layers.tallies(labels), tables, sizes, self.entropy_cost)

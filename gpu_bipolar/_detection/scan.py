@@ -28,6 +28,11 @@ _LEAST_TOP = 4  # and goes on at least up to this.
 # It also goes downward, while the coarsest run keeps this share of the edges inside.
 # Origin: a guess. Graphs of nearest neighbours need it, and others soon fall into one community.
 _NEARLY_SEPARATE = 0.9
+# It ends there at this effective number of communities per component. Origin: going further, a
+# stable split in two wins on 3sources. Yet any cut through a cloud of points gains, so whole clouds
+# must be reached where there is nothing else.
+_COARSEST = 4.0
+COARSEST_CLOUDS = 1.5
 
 
 def gains_by_community(
@@ -40,9 +45,8 @@ def gains_by_community(
     gains = np.zeros(len(tallies[0].inside))
     for tally, reference, weight in zip(tallies, references, weights, strict=True):
         gains += weight * tally.gains_by_community(reference)
-    table = layers.trait_table(labels)
-    if table:
-        gains += weights[-1] * table.gains_by_community()
+    for at, table in layers.trait_tables(labels).items():
+        gains += weights[at] * table.gains_by_community()
     return gains
 
 
@@ -101,7 +105,7 @@ def _components(search: Search) -> Candidate:
 
 def _propose(search: Search, resolution: float, labels: Int32s, *, is_careful: bool = True) -> _Run:
     """Polish a run briefly. A large graph spares that, unless it has traits, which M lacks."""
-    is_polished = is_careful and not (search.is_large and search.layers.traits is None)
+    is_polished = is_careful and (search.layers.views or not search.is_large)
     proposed = search.polished_labels(labels, BRIEF) if is_polished else labels
     return _Run(labels, search.candidate(resolution, proposed))
 
@@ -154,11 +158,11 @@ def _share_inside(search: Search, labels: Int32s) -> float:
     return sum(tally.inside.sum() for tally in tallies) / sum(tally.total for tally in tallies)
 
 
-def _downward(search: Search, last: _Run, parts: Candidate) -> list[_Run]:
+def _downward(search: Search, last: _Run, parts: Candidate, coarsest: float) -> list[_Run]:
     """Return runs at falling resolutions, from below the `last` one towards the components."""
     runs: list[_Run] = []
     while (
-        last.proposal.entropy - parts.entropy > np.log(search.schedule.coarsest)
+        last.proposal.entropy - parts.entropy > np.log(coarsest)
         and last.proposal.resolution * len(search.problem.level.targets) > 1
         and _share_inside(search, last.labels) > _NEARLY_SEPARATE
     ):
@@ -198,7 +202,7 @@ def _scan_of_large(search: Search, parts: Candidate, found: list[_Run], fewest: 
     return Scan([parts, *candidates], starts, layer_weights([parts, *candidates]))
 
 
-def scan_resolutions(search: Search, fewest: int = 0) -> Scan:
+def scan_resolutions(search: Search, fewest: int = 0, coarsest: float = _COARSEST) -> Scan:
     """Scan the resolutions, at least until a run has `fewest` communities."""
     parts = _components(search)
     if len(search.linked_nodes):
@@ -207,7 +211,9 @@ def scan_resolutions(search: Search, fewest: int = 0) -> Scan:
         runs = []
     if not runs:
         return Scan([parts], [parts], layer_weights([parts]))
-    runs = [*reversed(_downward(search, runs[0], parts)), *runs]
+    if not any(layer.roots for layer in search.layers.given_counts):
+        coarsest = COARSEST_CLOUDS
+    runs = [*reversed(_downward(search, runs[0], parts, coarsest)), *runs]
     if search.is_large:
         return _scan_of_large(search, parts, runs, fewest)
     return _scan_of_small(search, parts, runs, fewest)

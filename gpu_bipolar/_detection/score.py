@@ -26,7 +26,7 @@ _PRICE = 6.0
 OVERFIT = 0.75
 # Below this, stability mostly tells which seeds the runs had. So all such runs count as equal.
 UNSTABLE = 0.7
-_RECURRING = 0.9  # Chance labels never recur so well, so the overfit fades from here to 1.
+_RECURRING = 0.9  # Chance labels of a graph never recur so well, so the overfit fades from here.
 _AS_GOOD = 0.05  # Scores this close are as good as each other.
 # Scales differ by this much in entropy: by a third in the effective number of communities.
 # Origin: 0.15 to 0.5 were tried on the labelled sets, with little difference.
@@ -46,6 +46,7 @@ class Candidate(NamedTuple):
     gains: Floats  # by layer
     entropy: float
     nodes: int  # with an attracting edge. The entropy is that of their labels.
+    has_features: bool
     stability: float = 0.0
     is_nested: bool = False  # the graph sees several of its communities as one
 
@@ -100,7 +101,9 @@ def overfit_cost(candidate: Candidate, weights: Floats) -> float:
     total = float(candidate.gains.sum())
     if min(gain, total) <= 0:
         return 0.0
-    luck = min((1 - candidate.stability) / (1 - _RECURRING), 1.0)
+    luck = 1.0  # A chance cut through a cloud of points does recur.
+    if not candidate.has_features:
+        luck = min((1 - candidate.stability) / (1 - _RECURRING), 1.0)
     return luck * OVERFIT * candidate.nodes * gain / total
 
 

@@ -16,7 +16,9 @@ from gpu_bipolar._detection.search import Search
 
 _DEVIATIONS = 3.0  # above chance. Origin: the usual three-sigma rule.
 # A weak graph has less than this share of the agreement that it could.
-_FAINT = 0.25
+_WEAK = 0.25
+# Resolution 1 cuts clouds of points into patches, which can hide an agreement. This one seldom does.
+_WHOLE_CLOUDS = 0.25
 
 
 class Agreement(NamedTuple):
@@ -35,8 +37,8 @@ class Agreement(NamedTuple):
 
     @property
     def is_lacking(self) -> bool:
-        """Few edges cannot reach a clear agreement, so half of what they could is enough."""
-        return self.found < min(_DEVIATIONS, self.possible / 2)
+        """Edges that are too few for a clear agreement cannot lack it. Half of it is enough."""
+        return self.possible > _DEVIATIONS and self.found < min(_DEVIATIONS, self.possible / 2)
 
 
 def agreement_with(
@@ -84,17 +86,17 @@ class Screening:
 
     def __init__(self, search: Search) -> None:
         self._search = search
-        self._ties = search.layers.edge_counts
-        self._groups: dict[EdgeCounts, Int32s] = {}
+        self._layers = search.layers.edge_counts
+        self._groups: dict[tuple[EdgeCounts, float], Int32s] = {}
         self._evidence: dict[EdgeCounts, float] = {}
 
     def alone(self, layer: EdgeCounts) -> Search:
         return self._search.on([layer])
 
-    def groups(self, layer: EdgeCounts) -> Int32s:
-        if layer not in self._groups:
-            self._groups[layer] = self._search.groups_of(layer)
-        return self._groups[layer]
+    def groups(self, layer: EdgeCounts, resolution: float = 1.0) -> Int32s:
+        if (layer, resolution) not in self._groups:
+            self._groups[layer, resolution] = self._search.groups_of(layer, resolution)
+        return self._groups[layer, resolution]
 
     def own_gain(self, layer: EdgeCounts) -> float:
         return float(self.alone(layer).layers.gains(self.groups(layer))[0])
@@ -109,7 +111,7 @@ class Screening:
     def _is_backed(self, source: EdgeCounts) -> bool:
         """Return whether a source agrees with another layer, or is too small to be judged."""
         is_refuted = False
-        for judge in self._ties:
+        for judge in self._layers:
             if judge is source or not (judge.attracts and judge.roots):
                 continue
             verdict = self._agreement(source, judge)
@@ -124,7 +126,10 @@ class Screening:
             return True
         # A graph too weak to show its own groups may still agree with those of the source.
         return source.attracts and any(
-            self._agreement(layer, source).is_clear for layer in self._ties if layer.is_of_graph
+            agreement_with(self._search.backend, layer, self.groups(source, resolution)).is_clear
+            for resolution in (1.0, _WHOLE_CLOUDS)
+            for layer in self._layers
+            if layer.is_of_graph
         )
 
     def _stands_out(self, layer: EdgeCounts) -> bool:
@@ -136,29 +141,29 @@ class Screening:
 
     def _rejected(self) -> list[EdgeCounts]:
         """List the sources that agree with nothing, but for clear ones beside a weak graph."""
-        sources = [layer for layer in self._ties if layer.roots and not layer.is_of_graph]
+        sources = [layer for layer in self._layers if layer.roots and not layer.is_of_graph]
         rejected = [source for source in sources if not self._is_backed(source)]
         doubted = sum(source.attracts for source in rejected)
         if not doubted or doubted < sum(source.attracts for source in sources):
             return rejected
-        if self._stands_out(self._ties[0]):
+        if self._stands_out(self._layers[0]):
             return rejected
         # No other layer has communities, so there was nothing for these to agree with.
         return [source for source in rejected if not self._stands_out(source)]
 
-    def _is_faint(self, graph: EdgeCounts, sources: list[EdgeCounts]) -> bool:
+    def _is_weak(self, graph: EdgeCounts, sources: list[EdgeCounts]) -> bool:
         """Return whether the graph has no communities, and says little of a source's clear ones."""
         if self.is_clear(graph):
             return False
         verdicts = [self._agreement(graph, source) for source in sources if self.is_clear(source)]
-        if not verdicts or any(found >= _FAINT * possible for found, possible in verdicts):
+        if not verdicts or any(found >= _WEAK * possible for found, possible in verdicts):
             return False
         return not self._stands_out(graph)
 
     @timed("screen")
     def screen(self) -> Screened:
         rejected = self._rejected()
-        kept = [layer for layer in self._ties if layer not in rejected]
+        kept = [layer for layer in self._layers if layer not in rejected]
         search = self._search.on(kept)
         warnings = [
             f"{layer.name}: set aside, as it agrees with neither the graph nor another source "
@@ -169,7 +174,7 @@ class Screening:
         if graph is None:
             return Screened(search, warnings, [])
         sources = [layer for layer in kept if layer.roots and not layer.is_of_graph]
-        if self._is_faint(graph, [source for source in sources if source.attracts]):
+        if self._is_weak(graph, [source for source in sources if source.attracts]):
             note = f"{graph.name}: it shows no communities, so it counts only in polish"
             return Screened(replace(search.on(kept[1:]), polish_only=(graph,)), warnings, [note])
         notes = [

@@ -43,18 +43,15 @@ class ResolutionSchedule(NamedTuple):
     first: float  # the resolution, as a power of two
     step: float  # likewise
     method: Method
-    coarsest: float  # The scan goes down to this effective number of communities per component.
     starts: int  # Told a count, so many of the coarsest fitting proposals are merged down to it.
 
     def resolution(self, number: int) -> float:
         return 2.0 ** (self.first + self.step * number)
 
 
-# Origin: steps that find every plateau of the labelled sets. Going down further did no better.
+# Origin: steps that find every plateau of the labelled sets.
 # From 2 to 8 starts were tried.
-USUAL = ResolutionSchedule(first=-2, step=0.5, method="leiden", coarsest=4, starts=4)
-# Any cut through a cloud of points gains, so whole clouds need very low resolutions.
-FOR_FEATURES = USUAL._replace(coarsest=1.5)
+USUAL = ResolutionSchedule(first=-2, step=0.5, method="leiden", starts=4)
 # Origin: the cost. A million planted nodes then take five runs.
 QUICK = USUAL._replace(first=0, step=2, method="louvain", starts=1)
 # Origin: on the labelled sets with features, the best resolution is mostly ½ to 1.
@@ -84,7 +81,10 @@ class Search:
 
     def on(self, edge_counts: Sequence[EdgeCounts]) -> "Search":
         """Return the search on some of the layers."""
-        return replace(self, layers=self.layers.only(edge_counts))
+        return replace(self, layers=self.layers._replace(edge_counts=edge_counts))
+
+    def without(self, unwanted: Sequence[EdgeCounts]) -> "Search":
+        return self.on([layer for layer in self.layers.edge_counts if layer not in unwanted])
 
     @cached_property
     def problem(self) -> Problem:
@@ -113,7 +113,9 @@ class Search:
             gains = self.layers.gains(labels, count)
             if len(self.linked_nodes) < len(labels):
                 sizes = self.linked_sizes(labels)
-            return Candidate(resolution, labels, count, gains, entropy(sizes), int(sizes.sum()))
+        nodes = int(sizes.sum())
+        has_features = bool(self.layers.views)
+        return Candidate(resolution, labels, count, gains, entropy(sizes), nodes, has_features)
 
     @property
     def is_large(self) -> bool:
@@ -122,13 +124,9 @@ class Search:
 
     @property
     def schedule(self) -> ResolutionSchedule:
-        if self.is_large:
-            if self.layers.traits is None:
-                return QUICK
-            return QUICK_WITH_FEATURES
-        if any(layer.roots for layer in self.layers.given_counts):
+        if not self.is_large:
             return USUAL
-        return FOR_FEATURES
+        return QUICK_WITH_FEATURES if self.layers.views else QUICK
 
     def run(self, resolution: float, method: Method | None = None) -> Int32s:
         """Cluster M, by default with the method of the resolution schedule."""
@@ -140,11 +138,13 @@ class Search:
         steps = self._steps.within(resolution, options.method)
         return steps.keep("run", lambda: [labels_of_run(problem, options)])[0]
 
-    def groups_of(self, edge_counts: EdgeCounts) -> Int32s:
+    def groups_of(self, edge_counts: EdgeCounts, resolution: float) -> Int32s:
         """Cluster one attracting layer as it is, which spares building its M."""
-        problem = modularity_problem(self.backend, edge_counts.level)
+        problem = modularity_problem(self.backend, edge_counts.level).at(resolution)
         options = Options(seed=self.seed)
-        steps = self.cache.within(edge_counts.layer_sign.layer, self.seed)
+        steps = self.cache.within(edge_counts.number, self.seed)
+        if resolution != 1:
+            steps = steps.within(resolution)
         return steps.keep("groups", lambda: [labels_of_run(problem, options)])[0]
 
     @cached_property
@@ -175,26 +175,23 @@ class Search:
         return [*self.polish_only, *self.layers.edge_counts]
 
     @cached_property
-    def _polishers(self) -> dict[tuple[bool, int], Polisher]:
+    def _polishers(self) -> dict[tuple[int, ...], Polisher]:
         """The last one that was needed. It holds a copy of the layers."""
         return {}
 
     def _polisher_for(self, labels: Int32s, nested: bool) -> Polisher:
-        traits = self.layers.traits
-        width = traits.width_for(int(labels.max()) + 1) if traits else 0
-        if (nested, width) not in self._polishers:
+        models = [self.layers.traits[view.number] for view in self.layers.views]
+        widths = [model.width_for(len(models) * (int(labels.max()) + 1)) for model in models]
+        key = nested, *widths
+        if key not in self._polishers:
             self._polishers.clear()
-            edge_counts = self._polished_counts
-            repelling = tuple(at for at, layer in enumerate(edge_counts) if not layer.attracts)
+            layers = self._polished_counts
+            repelling = tuple(at for at, layer in enumerate(layers) if not layer.attracts)
             form = ModelForm(one_rate_across=not nested, repelling=repelling)
-            self._polishers[nested, width] = Polisher(
-                self.backend,
-                edge_counts,
-                traits and traits.commonest(width),
-                form,
-                self.multiplex.rules,
-            )
-        return self._polishers[nested, width]
+            traits = [model.commonest(width) for model, width in zip(models, widths, strict=True)]
+            polisher = Polisher(self.backend, layers, traits, form, self.multiplex.rules)
+            self._polishers[key] = polisher
+        return self._polishers[key]
 
     @timed("polish")
     def polish(

@@ -1,5 +1,6 @@
 """Features in two forms that no unit can change: vectors to compare, and traits to count."""
 
+import math
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import chain
@@ -29,18 +30,19 @@ def _check_finite(name: str, values: AnyArray) -> None:
         raise InputError(f"{name} has an infinite value; give a number, or leave it missing")
 
 
+def _is_dense(numbers: Floats | sparse.csr_array) -> bool:
+    filled = np.count_nonzero(numbers) if isinstance(numbers, np.ndarray) else numbers.nnz
+    return bool(3 * filled > math.prod(numbers.shape))
+
+
 def _as_counts(
     name: str, numbers: Floats | sparse.csr_array, others: Iterable[sparse.csr_array]
 ) -> sparse.csr_array | None:
     """Return numbers that are mostly zero or binary, and `others`, as counts; else None."""
     size, width = numbers.shape
-    values = numbers[numbers != 0] if isinstance(numbers, np.ndarray) else numbers.data
-    is_binary = not ((values != 0) & (values != 1)).any()
-    if (
-        width < _COUNTS_FROM
-        or (values < 0).any()
-        or (3 * len(values) > size * width and not is_binary)
-    ):
+    values = numbers if isinstance(numbers, np.ndarray) else numbers.data
+    is_measured = _is_dense(numbers) and not ((values == 0) | (values == 1)).all()
+    if width < _COUNTS_FROM or is_measured or (values < 0).any():
         if isinstance(numbers, np.ndarray):
             return None
         if size * width <= max(100 * numbers.nnz, 1 << 24):
@@ -129,6 +131,7 @@ class FeatureSpace:
             self._tags = []
         others = chain(map(_one_hot, self._categories), self._tags)
         self._counts = _as_counts(features.name, numbers, others)
+        self.has_dense_counts = self._counts is not None and _is_dense(numbers)
         self._columns: list[Floats] = []
         self._used_columns: Integers | None = None
         if self._counts is not None:

@@ -1,15 +1,14 @@
-"""Each node's nearest neighbours by cosine: exactly, or for many nodes through Faiss on the CPU."""
+"""Each node's nearest neighbours by cosine: exactly, or for many nodes through an index."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
-from typing import Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Integers
 from cpu_fallback.contracts.backend import Backend, FeatureKernels
@@ -21,6 +20,10 @@ from gpu_bipolar._common.machine import Demand, usable_cores
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar._features.feature_space import Vectors
+from gpu_bipolar._features.postings import ShortPostings
+
+if TYPE_CHECKING:
+    from gpu_bipolar._features.indexes import Index
 
 Search: TypeAlias = Literal["auto", "exact", "approximate"]
 
@@ -31,8 +34,7 @@ _JITTER = 1e-6  # breaks ties at random, or the first rows would be everyone's n
 _DENSE_FROM = 0.1
 _PROBES = 500  # nodes whose exact neighbours measure the recall
 _RECALL = 0.94
-_REDUCED = 128  # dimensions in which sparse rows are indexed
-_SPARE = 4  # times as many candidates are then compared in full
+_SPARE = 4  # Sparse rows get so many times as many candidates, which are then compared in full.
 _CELLS_PER_BATCH = 1 << 19  # candidates that are searched for at a time
 _COMPARED_ROWS = 1 << 10
 # Finding a neighbour on the CPU costs as much as so many entries do in a run of Louvain.
@@ -52,8 +54,6 @@ def exact_neighbours(
 ) -> Neighbours:
     """Compare in whole numbers, so that every backend and machine finds the same."""
     size = vectors.shape[0]
-    if not isinstance(vectors, np.ndarray) and vectors.nnz > _DENSE_FROM * size * vectors.shape[1]:
-        vectors = vectors.toarray()
     whole = vectors.astype(float) * UNIT
     values = whole if isinstance(whole, np.ndarray) else whole.data
     np.rint(values, out=values)
@@ -72,20 +72,6 @@ def exact_neighbours(
         done += len(others)
         report("neighbours", "comparing", done, len(rows))
     return found
-
-
-def _reduced(vectors: sparse.csr_array, seed: int) -> NDArray[np.float32]:
-    """Project sparse rows on their main directions."""
-    from scipy.sparse.linalg import svds
-
-    if vectors.shape[1] <= 2 * _REDUCED:
-        return vectors.toarray()
-    start = np.random.default_rng(seed).random(min(vectors.shape), np.float32)
-    dimensions = min(_REDUCED, vectors.shape[0] - 1)
-    dense = vectors @ svds(vectors, dimensions, v0=start, return_singular_vectors="vh")[2].T
-    return np.ascontiguousarray(
-        dense / np.maximum(np.linalg.norm(dense, axis=1, keepdims=True), 1e-20)
-    )
 
 
 def _cosines(vectors: Vectors, rows: Integers, others: Integers) -> NDArray[np.float32]:
@@ -109,39 +95,43 @@ def _least_true_cosines(
     vectors: Vectors, rows: Integers, count: int, seed: int
 ) -> NDArray[np.float32]:
     """Return a column with the cosine of each of some rows and its last true neighbour."""
-    import faiss
-
     if not isinstance(vectors, np.ndarray):
         return exact_neighbours(vectors, rows, count, seed).cosines.min(axis=1, keepdims=True)
+    import faiss
+
     # A row also finds itself.
     return faiss.knn(vectors[rows], vectors, count + 1, faiss.METRIC_INNER_PRODUCT)[0][:, -1:]
 
 
+def _dense_index(
+    points: NDArray[np.float32], asked: int, rng: np.random.Generator, seed: int, threads: int
+) -> "Index":
+    from gpu_bipolar._features.indexes import LINKS_REPEAT_ON_THREADS, InvertedLists, NavigableGraph
+
+    points += rng.standard_normal(points.shape, np.float32) * np.float32(1e-4)
+    # The recall is measured on other nodes than those that chose the effort.
+    lists = InvertedLists(points, asked, np.arange(len(points))[-_PROBES:], seed, threads)
+    if lists.cost <= current_tuning().most_comparisons:
+        return lists
+    del lists
+    with _faiss_threads(threads if LINKS_REPEAT_ON_THREADS else 1):
+        return NavigableGraph(points, asked)
+
+
 def _approximate(vectors: Vectors, count: int, seed: int, threads: int) -> Neighbours:
     """Search harder until a sample of nodes finds its exact neighbours, or nothing is gained."""
-    from gpu_bipolar._features.indexes import (
-        LINKS_REPEAT_ON_THREADS,
-        Index,
-        InvertedLists,
-        NavigableGraph,
-    )
-
     size = vectors.shape[0]
     rng = np.random.default_rng(seed)
-    is_dense = isinstance(vectors, np.ndarray)
-    asked = min(count * (1 if is_dense else _SPARE) + 1, size)
     # Equal rows would link only to each other, and all get the same neighbours.
     shuffled = rng.permutation(size)
-    points = (vectors if is_dense else _reduced(vectors, seed))[shuffled].astype(np.float32)
-    points += rng.standard_normal(points.shape, np.float32) * np.float32(1e-4)
     report("neighbours", f"indexing {size:,} nodes")
-    # The recall is measured on other nodes than those that chose the effort.
-    lists = InvertedLists(points, asked, np.arange(size)[-_PROBES:], seed, threads)
-    index: Index = lists
-    if lists.cost > current_tuning().most_comparisons:
-        del lists, index
-        with _faiss_threads(threads if LINKS_REPEAT_ON_THREADS else 1):
-            index = NavigableGraph(points, asked)
+    index: Index
+    if isinstance(vectors, np.ndarray):
+        asked = min(count + 1, size)
+        index = _dense_index(vectors[shuffled].astype(np.float32), asked, rng, seed, threads)
+    else:
+        asked = min(count * _SPARE + 1, size)
+        index = ShortPostings(vectors[shuffled], asked, threads)
 
     def search(places: Integers) -> Neighbours:
         rows = shuffled[places]
@@ -190,12 +180,14 @@ def _on_cpu(
     size = vectors.shape[0]
     if search == "exact" or (search == "auto" and size <= current_tuning().exact_nodes):
         return exact_neighbours(vectors, np.arange(size), count, seed)
+    threads = threads or usable_cores()
+    if not isinstance(vectors, np.ndarray):
+        return _approximate(vectors, count, seed, threads)
     if not find_spec("faiss"):
         raise BackendError(
             f"the approximate search among {size:,} nodes needs Faiss; install faiss-cpu, or set "
             'neighbour_search="exact" (--neighbour-search exact)'
         )
-    threads = threads or usable_cores()
     with _faiss_threads(threads):
         return _approximate(vectors, count, seed, threads)
 
@@ -223,8 +215,10 @@ def nearest_neighbours(
     search: Search = "auto",
     job: JobSoFar | None = None,
 ) -> Neighbours:
-    """Search exactly if that is fast enough where the job is to run, and otherwise with Faiss."""
+    """Search exactly if that is fast enough where the job is to run, and otherwise by an index."""
     size = vectors.shape[0]
+    if not isinstance(vectors, np.ndarray) and vectors.nnz > _DENSE_FROM * size * vectors.shape[1]:
+        vectors = vectors.toarray()
     work, device, is_resumable = job or JobSoFar()
     if size > current_tuning().exact_nodes:
         work += _WORK_PER_NEIGHBOUR * size * count

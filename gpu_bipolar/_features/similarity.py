@@ -51,14 +51,11 @@ class FeatureSource:
 
     given: GraphLike
     options: SimilarityOptions
+    name: str
     effort: int = 1  # of the job, in runs of Louvain
     # These two are known once it has been read.
     space: FeatureSpace | None = None
     network: Network | None = None
-
-    @property
-    def name(self) -> str:
-        return name_of(self.given, "features")
 
     def load(self, placement: Placement, others: Sequence[Network], is_resumable: bool) -> Network:
         """Return the layer of neighbours. `others` has the graph first, unless it is in shards."""
@@ -68,7 +65,7 @@ class FeatureSource:
         job = JobSoFar(work, next(iter(devices), None), is_resumable)
         nodes = others[0].nodes if others else None
         self.network, self.space = find_similar(
-            self.given, self.options, ReadOptions(), placement, job, nodes
+            self.given, self.options, ReadOptions(), placement, job, nodes, self.name
         )
         return self.network
 
@@ -109,11 +106,12 @@ def find_similar(
     placement: Placement,
     job: JobSoFar | None = None,
     nodes: Ids | None = None,
+    fallback_name: str = "features",
 ) -> Similarity:
     """Read node data, and link each node to its nearest neighbours. `nodes` are the graph's."""
     from gpu_bipolar._io.roles.features import load_features
 
-    features = load_features(given, reading, options.id_column, nodes)
+    features = load_features(given, reading, options.id_column, nodes, fallback_name)
     name = features.name
     size = features.size
     space = FeatureSpace(features)
@@ -151,4 +149,6 @@ def find_similar(
     )
     network._origin = _origin(given, options, reading, network.details)
     network._features = features
+    is_sparse = not isinstance(vectors, np.ndarray)
+    network._is_revised = space.has_dense_counts or (is_sparse and found.recall is not None)
     return Similarity(network, space)

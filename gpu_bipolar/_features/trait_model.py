@@ -5,6 +5,7 @@ one observation of each trait, which keeps rare ones from deciding, and as many 
 shares of all nodes.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -118,31 +119,41 @@ class TraitModel:
         columns = np.sort(np.argsort(-self._holders, kind="stable")[:width])
         return TraitModel(Traits(self.counts[:, columns], self.weight))
 
-    def level(self) -> Level:
+    def weights(self) -> sparse.csr_array:
         """Return each node's traits for polish, and then their total as one more trait."""
         offsets, indices, values = from_scipy(self.counts)
         weights = np.rint(values * (self.weight * EDGE_WEIGHT)).astype(np.int64)
-        targets = np.insert(indices, offsets[1:], len(self.prior))
+        indices = np.insert(indices, offsets[1:], len(self.prior))
         weights = np.insert(weights, offsets[1:], segment_sums(weights, offsets))
-        offsets = offsets + np.arange(len(offsets))
-        return Level(offsets[:-1], offsets[1:], targets, weights, np.empty((0, 1), np.int64))
+        shape = len(offsets) - 1, len(self.prior) + 1
+        return sparse.csr_array((weights, indices, offsets + np.arange(len(offsets))), shape)
 
 
-class LogShares:
-    """`BlockModel.likely` for one run of polish. It changes only where nodes have moved.
+def trait_level(models: Sequence[TraitModel]) -> Level:
+    """Put the traits of all views side by side, in a row for each node."""
+    matrix = sparse.csr_array((0, 0), dtype=np.int64)
+    if models:
+        matrix = sparse.hstack([model.weights() for model in models], "csr")
+    offsets = matrix.indptr.astype(np.int64)
+    targets = matrix.indices.astype(np.int32, copy=False)
+    return Level(offsets[:-1], offsets[1:], targets, matrix.data, np.empty((0, 1), np.int64))
+
+
+class _LogShares:
+    """One view's rows of `BlockModel.likely`. They change only where nodes have moved.
 
     A trait's row has the logarithm of each community's count with the prior, over the prior alone.
     The last row has minus the logarithm of each community's total.
     """
 
-    def __init__(self, model: TraitModel, communities: int) -> None:
+    def __init__(self, model: TraitModel, logs: Int64s) -> None:
         self._model = model
+        self._logs = logs
         self._labels = np.full(model.counts.shape[0], -1)
-        self._counts = np.zeros((len(model.prior), communities))
-        self._totals = np.full(communities, model.prior.sum())
-        self._logs = np.zeros((len(model.prior) + 1, communities, 2), np.int64)
+        self._counts = np.zeros((len(model.prior), logs.shape[1]))
+        self._totals = np.full(logs.shape[1], model.prior.sum())
 
-    def __call__(self, labels: Int32s) -> Int64s:
+    def follow(self, labels: Int32s) -> None:
         model = self._model
         moved = np.flatnonzero(labels != self._labels)
         left = moved[self._labels[moved] >= 0]
@@ -162,4 +173,17 @@ class LogShares:
         others = np.maximum(self._totals - model.length, len(model.prior))
         totals = np.maximum(np.column_stack([self._totals, others]), 1)
         self._logs[-1] = np.rint(-LOG_UNIT * np.log(totals))
-        return self._logs
+
+
+def log_shares(models: Sequence[TraitModel], communities: int) -> Callable[[Int32s], Int64s]:
+    """Return the function that gives `BlockModel.likely` during one run of polish."""
+    bounds = np.cumsum([len(model.prior) + 1 for model in models])
+    logs = np.zeros((bounds[-1], communities, 2), np.int64)
+    views = list(map(_LogShares, models, np.split(logs, bounds[:-1])))
+
+    def likely(labels: Int32s) -> Int64s:
+        for view in views:
+            view.follow(labels)
+        return logs
+
+    return likely

@@ -19,7 +19,7 @@ from cpu_fallback.contracts.arrays import (
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Csr, Pending
 from cpu_fallback.numpy_kernels.backend import NumpyBackend
-from gpu_bipolar._common.earlier_releases import cluster_stage
+from gpu_bipolar._common.earlier_releases import stage_name
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.network import NO_MATRIX, Sides, built_on_host
 from gpu_bipolar._common.pair_rules import NO_PAIRS, NO_RULES, PairRules
@@ -136,7 +136,7 @@ class Multiplex:
     notes: list[str] = field(default_factory=list)
     backend: Backend = field(default_factory=NumpyBackend)  # what holds the matrices
     source_only_nodes: int = 0  # the last nodes, which only sources know
-    revised: bool = False  # some F is not what the first release made of the same input
+    revised: bool = False  # some layer is not what an earlier release made of the same input
     rules: PairRules = NO_RULES
     must_link: Int32s = field(default_factory=lambda: NO_PAIRS)  # as it was given
     readings: dict[str, dict[str, object]] = field(default_factory=dict)  # of each input, by name
@@ -148,9 +148,8 @@ class Multiplex:
     def matrices(self) -> list[Csr]:
         return [layer.matrix for layer in self.layers]
 
-    @property
-    def stage_name(self) -> str:
-        return cluster_stage(is_revised=self.revised)
+    def stage_name(self, command: str = "cluster") -> str:
+        return stage_name(command, is_revised=self.revised)
 
     @property
     def in_shards(self) -> bool:

@@ -1,5 +1,6 @@
 """What a result remembers of each node's edges, so that an update can tell which have changed."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,21 +41,20 @@ def _hashes_of_ids(nodes: Ids) -> NDArray[np.uint64]:
     return mix(segment_sums(mix(words.view(np.uint64)).view(np.int64), offsets).view(np.uint64))
 
 
-def _hashes_of_traits(traits: Traits) -> Int64s:
+def _hashes_of_traits(traits: Traits, view: int) -> Int64s:
     """Hash which traits each node has. Their amounts are scaled by the other nodes'."""
     offsets, columns, _ = traits.as_given()
-    terms = mix(columns.astype(np.uint64) + np.uint64(1)).view(np.int64) & ~_LOW_HALF
+    terms = mix(columns.astype(np.uint64) + np.uint64(1 + (view << 32))).view(np.int64) & ~_LOW_HALF
     return segment_sums(terms, offsets)
 
 
-def row_states(multiplex: Multiplex, traits: Traits | None = None) -> RowStates:
-    """Sum up symmetric layers. The traits stand for the last, which depends on the seed."""
+def row_states(multiplex: Multiplex, traits: Sequence[Traits] = ()) -> RowStates:
+    """Sum up symmetric layers. Traits stand for the last ones, which depend on the seed."""
     hashes = _hashes_of_ids(multiplex.nodes).view(np.int64)
-    layers = multiplex.layers
+    layers = multiplex.layers[: len(multiplex.layers) - len(traits)]
     total = np.zeros(len(hashes), np.int64)
-    if traits is not None:
-        layers = layers[:-1]
-        total = _hashes_of_traits(traits)
+    for view, held in enumerate(traits):
+        total += _hashes_of_traits(held, view)
     for number, layer in enumerate(layers):
         keys = (hashes ^ derive_key(number, _ROLE_NUMBERS[layer.role])) & _LOW_HALF
         total += multiplex.backend.row_checksums(layer.matrix, keys)

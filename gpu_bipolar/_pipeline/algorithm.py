@@ -65,7 +65,7 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         states = row_states(multiplex) if given.in_shards else None  # They do not outlast the job.
         if not (options.polish or has_weak_edges(multiplex)):
             multiplex.drop_matrices()  # nothing reads them again, and they are as large as M
-        stage = checkpoint.stage(given.stage_name, solver.identify, solver.problem.unit)
+        stage = checkpoint.stage(given.stage_name(), solver.identify, solver.problem.unit)
         return replace(solver.solve(stage), _states=states)
 
     runner = Runner(given, placement)

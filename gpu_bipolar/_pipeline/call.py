@@ -50,7 +50,14 @@ def _variable(name: str) -> str:
     return f"data_{word}"
 
 
+class _Views(dict[str, GraphLike]):
+    """Several views of the nodes, by name."""
+
+
 def _data_text(name: str, data: GraphLike, reader: str = "gb.read") -> str:
+    if isinstance(data, _Views):
+        named = (f"{key!r}: {_data_text(key, view, reader)}" for key, view in data.items())
+        return "{" + ", ".join(named) + "}"
     if isinstance(data, FeatureSource):
         data = data.network
     paths = paths_text(data)
@@ -135,20 +142,23 @@ class Call:
         changes = self.options.changed(), self.shapley.own_changes()
         return Checkpoint(self.folder, fingerprint(command, roles, *changes, *more))
 
-    def _as_code(self, function: str, features: FeatureSource | None) -> str:
+    def _as_code(self, function: str, views: Sequence[FeatureSource]) -> str:
         data = {name: getattr(self, name) for name in _OTHER_DATA}
         options = self.options.changed() | self.shapley.own_changes()
-        if features and features.network:
-            data["features"] = features.given
-            options |= features.options.changed(["id_column"])
-            options["neighbour_search"] = features.network.details["search"]
+        for view in views:
+            assert view.network
+            options |= view.options.changed(["id_column"])
+            options["neighbour_search"] = view.network.details["search"]
+        if views:
+            named = {view.name: view.given for view in views}
+            data["features"] = _Views(named) if len(views) > 1 else views[0].given
         return repeating_call(function, [*self.sources, *self.pairs], data, options)
 
     def _placed_features(
-        self, given: Multiplex, features: FeatureSource | None
+        self, given: Multiplex, views: Sequence[FeatureSource]
     ) -> tuple[tuple[Any, Integers], ...]:
         """Return the node data behind each layer of neighbours, with the node of each row."""
-        inputs = [source.data for source in self.sources] + [features]
+        inputs = [source.data for source in self.sources] + list(views)
         placed = []
         for layer, data in zip(given.layers, inputs, strict=False):
             network = data.network if isinstance(data, FeatureSource) else data
@@ -166,8 +176,8 @@ class Call:
         part: Partition,
         given: Multiplex,
         recipe: Recipe | None = None,
-        features: FeatureSource | None = None,
-        traits: Traits | None = None,
+        views: Sequence[FeatureSource] = (),
+        traits: Sequence[Traits] = (),
     ) -> Partition:
         """Record in a result what only the calling process knows. `detect` gives the last three."""
         part.nodes = given.nodes
@@ -181,11 +191,11 @@ class Call:
             if isinstance(source.data, FeatureSource):
                 roles[source.name] = "features"
         roles |= {source.name: source.role for source in self.pairs}
-        if features:
-            roles[given.layers[-1].name] = "features"
+        for layer in given.layers[len(given.layers) - len(views) :]:
+            roles[layer.name] = "features"
         part._provenance = {
             "call": function,
-            "code": self._as_code(function, features),
+            "code": self._as_code(function, views),
             "inputs": roles,
             "readings": given.readings,
             "starts": [name for name in ("initial", "fixed") if getattr(self, name) is not None],
@@ -200,5 +210,5 @@ class Call:
             part._inputs = (given, self.options if recipe is None else recipe)
             part._find_states = partial(states_of, given, traits)
             part._find_evidence = partial(evidence_of, given)
-            part._features = self._placed_features(given, features)
+            part._features = self._placed_features(given, views)
         return part

@@ -81,7 +81,7 @@ def solve_in_tasks(
     with quiet():  # The concluding task gives the same warnings.
         if checkpoint.is_kept:
             inputs, unit = runner.run(*setting.work(_identify))
-            stage = checkpoint.stage(runner.given.stage_name, lambda: inputs, unit)
+            stage = checkpoint.stage(runner.given.stage_name(), lambda: inputs, unit)
         if options.chooses_resolution:
             choosing = setting.work(partial(Solver.choose_resolution, stage=Stage()))
             setting = replace(setting, chosen=kept_resolution(stage, lambda: runner.run(*choosing)))

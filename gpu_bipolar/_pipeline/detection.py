@@ -1,5 +1,6 @@
 """`detect` from top to bottom. docs/detect.md gives the reason for each step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -7,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.contracts.polish import EDGE_WEIGHT
 from gpu_bipolar._aggregation.edge_counts import EdgeCounts, count_edges
 from gpu_bipolar._aggregation.fusion import terms_of, with_one_resolution
 from gpu_bipolar._aggregation.thinning import thin
@@ -24,7 +24,7 @@ from gpu_bipolar._detection.gains import Layers
 from gpu_bipolar._detection.search import Search
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._features.trait_model import NEIGHBOUR_WEIGHT, TraitModel
-from gpu_bipolar._inputs.multiplex import Multiplex, Source, Traits
+from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Source, Traits
 from gpu_bipolar._inputs.row_states import row_states
 from gpu_bipolar._pipeline.baseline import Baseline, read_baseline
 from gpu_bipolar._pipeline.call import Call
@@ -42,39 +42,41 @@ _EFFORT = 16
 _RELATIONS = 4  # whose memory it needs. Origin: peaks on the GPU emulator.
 _OPTIONS = ("n_communities", "symmetrize", "seed")  # It chooses all others itself.
 _NO_EVIDENCE = (
-    "these communities do not stand out from chance: a random network with the same degrees has "
-    "ones as good. Do not read meaning into them"
+    "these communities do not stand out from chance in the tests of detect, which can miss weak "
+    "ones. Check them in another way before you rely on them"
 )
 
 
-def _load(
-    call: Call, features: FeatureSource | None, checkpoint: Checkpoint
-) -> tuple[Multiplex, Traits | None]:
-    """Return the layers, with any neighbour layer last, and the traits by node."""
-    sources = list(call.sources)
-    if features:
-        features.effort = _EFFORT
-        name = features.name
-        if any(source.name == name for source in sources):
-            name += " (features)"
-        sources.append(Source("positive", name, features))
-    options = replace(call.options, candidates="all")
-    given = load_layers(replace(call, sources=sources, options=options))
-    # Its M is signed, and it also holds each layer as counts of edges.
-    given = replace(given, keeps_negative_pairs=True, relations=_RELATIONS)
-    given = associate_measures(given, sources, call.shapley, call.placement, checkpoint)
-    if not (features and features.space):
-        return given, None
-    traits = features.space.traits()
-    layer = given.layers[-1]
-    size = len(given.nodes)
+def _traits_by_node(view: FeatureSource, layer: Layer, size: int) -> Traits:
+    assert view.space
+    traits = view.space.traits()
     rows = np.arange(traits.counts.shape[0])
     lacking = size - len(rows)
     if lacking:
         warn(f"{layer.name} has no row for {lacking:,} of the nodes; only their edges place them")
     places = rows if layer.positions is None else layer.positions
     spread = sparse.csr_array((np.ones(len(rows)), (places, rows)), shape=(size, len(rows)))
-    return given, traits._replace(counts=spread @ traits.counts)
+    return traits._replace(counts=spread @ traits.counts)
+
+
+def _load(
+    call: Call, views: Sequence[FeatureSource], checkpoint: Checkpoint
+) -> tuple[Multiplex, list[Traits]]:
+    """Return the layers, with the neighbours of each view last, and each view's traits by node."""
+    sources = list(call.sources)
+    for view in views:
+        view.effort = _EFFORT
+        name = view.name
+        while any(source.name == name for source in sources):
+            name += " (features)"
+        sources.append(Source("positive", name, view))
+    options = replace(call.options, candidates="all")
+    given = load_layers(replace(call, sources=sources, options=options))
+    # Its M is signed, and it also holds each layer as counts of edges.
+    given = replace(given, keeps_negative_pairs=True, relations=_RELATIONS)
+    given = associate_measures(given, sources, call.shapley, call.placement, checkpoint)
+    layers = zip(views, given.layers[len(given.layers) - len(views) :], strict=True)
+    return given, [_traits_by_node(view, layer, len(given.nodes)) for view, layer in layers]
 
 
 class _Outcome(NamedTuple):
@@ -85,7 +87,7 @@ class _Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class _Job:
-    traits: Traits | None
+    traits: list[Traits]  # of the last layers
     options: Options
     stage: Stage
     baseline: Baseline | None = None
@@ -113,10 +115,10 @@ class _Job:
         if self.baseline is not None or multiplex.in_shards:  # Shards do not outlast the job.
             states = row_states(multiplex, self.traits)
         multiplex, emptied = thin(multiplex)
-        edge_counts = count_edges(
-            multiplex, EDGE_WEIGHT if self.traits is None else NEIGHBOUR_WEIGHT
-        )
-        layers = Layers(backend, edge_counts, self.traits and TraitModel(self.traits))
+        first_view = len(multiplex.layers) - len(self.traits)
+        models = dict(enumerate(map(TraitModel, self.traits), first_view))
+        edge_counts = count_edges(multiplex, dict.fromkeys(models, NEIGHBOUR_WEIGHT))
+        layers = Layers(backend, edge_counts, models)
         offered = Search(multiplex, layers, self.options.seed, StepCache(backend, self.stage))
         count = self.options.n_communities
         if self.baseline is None or states is None:
@@ -172,10 +174,8 @@ class _Job:
 
 
 def _run(job: _Job, runner: Runner) -> _Outcome:
-    effort = _EFFORT
-    if job.traits is not None:
-        entries = sum(layer.entries for layer in runner.given.layers)
-        effort += _EFFORT * job.traits.counts.nnz // max(entries, 1)
+    entries = sum(layer.entries for layer in runner.given.layers)
+    effort = _EFFORT + _EFFORT * sum(view.counts.nnz for view in job.traits) // max(entries, 1)
     if not runner.uses_tasks or job.stage.folder is None:
         return runner.run(job.solve, effort)
     # The worker need not see the checkpoint, so the steps travel with the task.
@@ -187,13 +187,13 @@ def _run(job: _Job, runner: Runner) -> _Outcome:
     return outcome
 
 
-def detect_communities(call: Call, features: FeatureSource | None) -> Partition:
+def detect_communities(call: Call, views: Sequence[FeatureSource]) -> Partition:
     """Run `detect`, from the user's inputs to the result."""
     checkpoint = call.open_checkpoint("detect")
-    given, traits = _load(call, features, checkpoint)
+    given, traits = _load(call, views, checkpoint)
     check_count_fits(call.options.n_communities, len(given.nodes))
-    counts = traits.as_given() if traits else ()
-    stage = checkpoint.stage("detect", partial(identify_inputs, given, *counts))
+    counts = [array for view in traits for array in view.as_given()]
+    stage = checkpoint.stage(given.stage_name("detect"), partial(identify_inputs, given, *counts))
     job = _Job(traits, call.options, stage)
     earlier = None
     if call.update is not None:
@@ -203,5 +203,5 @@ def detect_communities(call: Call, features: FeatureSource | None) -> Partition:
     for message in outcome.warnings:
         warn(message)
     warn_of_count(call.options.n_communities, outcome.part.labels)
-    part = call.sign(outcome.part, given, outcome.recipe, features, traits)
+    part = call.sign(outcome.part, given, outcome.recipe, views, traits)
     return part if earlier is None else align_to(part, earlier)

@@ -83,17 +83,13 @@ def update_detection(
 def _without_overruled_features(screened: Screened, baseline: Baseline) -> Screened:
     """Set the features aside if the earlier run did. Only a whole scan can judge them."""
     search = screened.search
-    if (
-        search.layers.traits is None
-        or search.layers.edge_counts[-1].name not in baseline.idle_layers
-    ):
-        return screened
-    return screened._replace(search=search.on(search.layers.given_counts))
+    idle = [view for view in search.layers.views if view.name in baseline.idle_layers]
+    return screened._replace(search=search.without(idle)) if idle else screened
 
 
 def _changes(search: Search, baseline: Baseline, states: RowStates) -> Changes:
     # With features, the quality also depends on the seed.
-    if baseline.resolution is None or search.layers.traits is not None:
+    if baseline.resolution is None or search.layers.views:
         return baseline.changes(states)
     problem = with_one_resolution(search.problem).at(baseline.resolution)
     return baseline.confirmed_changes(states, partial(quality_on_host, problem))

@@ -132,7 +132,7 @@ def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     checkpoint = call.open_checkpoint("sweep", [cell.changed() for cell in cells])
     given = associate_measures(load_layers(call), call.sources, call.shapley, placement, checkpoint)
     grid = _Grid(None if truth is None else labels_by_node("truth", truth, given))
-    stage = checkpoint.stage("sweep", partial(identify_inputs, given, grid.truth))
+    stage = checkpoint.stage(given.stage_name("sweep"), partial(identify_inputs, given, grid.truth))
     rows, by_key = _kept_rows(stage, cells)
     if checkpoint.is_kept and any(map(_has_function, cells)):
         grid = replace(grid, by_key=by_key)

@@ -83,9 +83,9 @@ def is_sharded(call: Call) -> bool:
 
 
 def _is_revised(source: Source, network: Network) -> bool:
-    """Return whether the first release made another matrix of this measure."""
+    """Return whether an earlier release made another matrix of this measure or these features."""
     if "capped" not in network.details:
-        return False
+        return network._is_revised
     is_written = not isinstance(source.data, Measure | AssociatedGraph)
     return bool(network.details["capped"]) or is_written
 

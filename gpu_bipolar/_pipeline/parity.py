@@ -74,7 +74,7 @@ def _detection(backend: Backend) -> list[object]:
     rest = pairs_by_fold(thin(multiplex).multiplex, Fold(1, 0, 5), inside=False)
     found += each_array(backend.download, rest.matrices[0])
     for count in (5, 35):
-        polisher = Polisher(backend, edge_counts, TraitModel(traits))
+        polisher = Polisher(backend, edge_counts, [TraitModel(traits)])
         start = backend.upload(np.arange(size, dtype=np.int32) % count)
         found.append(backend.download(backend.inside_weights(edge_counts[0].level, start)))
         found += each_array(

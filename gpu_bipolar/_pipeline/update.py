@@ -113,7 +113,7 @@ class Update:
     def solve(self, multiplex: Multiplex) -> Partition:
         states = row_states(multiplex)
         solver = Solver(multiplex, self.options, self.pins)
-        stage = self.checkpoint.stage(multiplex.stage_name, solver.identify, solver.problem.unit)
+        stage = self.checkpoint.stage(multiplex.stage_name(), solver.identify, solver.problem.unit)
         if not (len(multiplex.nodes) and self._has_same_objective(solver.problem)):
             return replace(solver.solve(stage), _states=states)
         self._choose_resolution(solver, stage)

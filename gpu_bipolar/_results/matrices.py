@@ -1,7 +1,7 @@
 """The matrices behind a result, computed again on request."""
 
 import importlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
@@ -77,7 +77,7 @@ def problem_of(multiplex: Multiplex, recipe: Recipe, resolution: float | None) -
     return problem if resolution is None else problem.at(resolution)
 
 
-def states_of(given: Multiplex, traits: Traits | None) -> RowStates:
+def states_of(given: Multiplex, traits: Sequence[Traits]) -> RowStates:
     with on_cpu(given) as multiplex:
         return row_states(multiplex, traits)
 

@@ -27,9 +27,9 @@ DEPARTMENTS = TEAMS // 6
 NESTED = blocks(0.5, 0, truth=TEAMS).maximum(blocks(0.1, 0.004, 1, DEPARTMENTS))
 
 
-def layers_of(graph, negative, traits=None):
+def layers_of(graph, negative, traits=()):
     multiplex = multiplex_of(HOST, graph=graph, negative=negative)
-    return Layers(multiplex.backend, count_edges(multiplex), traits)
+    return Layers(multiplex.backend, count_edges(multiplex), dict(enumerate(traits, 1)))
 
 
 def test_the_gain_is_the_log_likelihood_ratio_of_a_planted_partition():
@@ -49,7 +49,7 @@ def test_the_gain_is_the_log_likelihood_ratio_of_a_planted_partition():
 def test_the_loss_of_a_merge_is_the_change_of_the_gain():
     halves = (np.arange(240) % 12).astype(np.int32)
     graph, negative = blocks(0.3, 0.02), blocks(0.1, 0.05, 1)
-    layers = layers_of(graph, negative, TraitModel(Traits(words().astype(float), 0.5)))
+    layers = layers_of(graph, negative, [TraitModel(Traits(words().astype(float), 0.5))])
     between = [[layer[halves == 0][:, halves == 6].sum() * 256] for layer in (graph, negative)]
     links = Links(np.array([0]), np.array([6]), np.array(between))
     merged = np.where(halves == 6, 0, halves - (halves > 6)).astype(np.int32)
