@@ -1,5 +1,6 @@
 """What detect, polish and similarity cost, beside one clustering and an exact search."""
 
+import logging
 import time
 from functools import partial
 from itertools import combinations, product
@@ -10,6 +11,7 @@ import numpy as np
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
 from benchmarks.harness import header, race, row
+from benchmarks.labelled import Labelled, load_labelled, positive_layers
 from cpu_fallback.contracts.arrays import Integers
 from cpu_fallback.contracts.matrices import Csr
 from cpu_fallback.numpy_kernels.backend import HOST
@@ -130,6 +132,63 @@ def seeds() -> None:
         )
 
 
+class _SearchTime(logging.Handler):
+    seconds = 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "phase", None) == "similarity":
+            self.seconds += vars(record)["seconds"]
+
+
+def _without_search(data: Labelled, seed: int) -> harness.SelfTimed:
+    """Time `detect` on one thread. The peer gets the neighbours, so their search is left out."""
+    logger = logging.getLogger("gpu_bipolar")
+    logger.addHandler(search := _SearchTime())
+    if data.features is not None:
+        logger.setLevel(logging.DEBUG)
+    start = time.perf_counter()
+    labels = _detect(data.graph, data.positive, seed, features=data.features, threads=1)
+    seconds = time.perf_counter() - start
+    logger.removeHandler(search)
+    logger.setLevel(logging.NOTSET)
+    return harness.SelfTimed(labels, seconds - search.seconds)
+
+
+def speed() -> None:
+    """One thread, beside leidenalg on the same layers. Each time is the median of five seeds."""
+    header("network", "detect, s", "leidenalg, times ours")
+    if not harness.has_data():
+        return
+    sets = {
+        name: load_labelled(harness.DATA / "harder" / name) for name in ("pubmed", "photo", "m10")
+    }
+    for name, file in (("Enron", "email-Enron.txt.gz"), ("Deezer HU", "HU_edges.csv")):
+        sets[name] = Labelled(peers.public_graph(file), [], [], None, np.empty(0, int))
+    for name, data in sets.items():
+        peer = peers.leidenalg_multiplex([data.graph, *positive_layers(data)], [])
+        seconds = race({"ours": partial(_without_search, data), "peer": peer}, 5)[0]
+        row(name, f"{seconds['ours']:.2f}", f"{seconds['peer'] / seconds['ours']:.1f}")
+
+
+def views() -> None:
+    """The adjusted Rand index with 12 types of 12,000 cells, as the mean of three draws."""
+    header("two views", "graph and view", "two graphs", "first view alone", "leidenalg, two graphs")
+    scores = []
+    for seed in range(3):
+        types, first, second = graphs.two_views(12_000, seed)
+        no_edges = graphs.undirected(types[:0], types[:0], len(types))
+        graph, other = (gb.cluster(gb.similarity(view)).matrix()[0] for view in (first, second))
+        found = [
+            gb.detect(no_edges, features=[first, second]).labels,
+            gb.detect(graph, features=second).labels,
+            gb.detect(graph, other).labels,
+            gb.detect(no_edges, features=first).labels,
+            peers.leidenalg_multiplex([graph, other], [])(seed),
+        ]
+        scores.append([gb.compare(types, labels).ari for labels in found])
+    row(*(f"{score:.2f}" for score in np.mean(scores, axis=0)))
+
+
 def chance() -> None:
     """Graphs without communities, ten of each kind and size."""
     header("degrees", "nodes", "mean degree", "warned")
@@ -187,6 +246,8 @@ if __name__ == "__main__":
     harness.run_sections(
         __doc__,
         {
+            "speed": speed,
+            "views": views,
             "massive": massive,
             "seeds": seeds,
             "chance": chance,

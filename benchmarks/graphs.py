@@ -158,3 +158,17 @@ def weak_with_groups(
     members = near(rng.integers(size, size=count)[owners], 0.05)
     groups = sparse.csr_array((np.ones(len(owners)), (owners, members)), (count, size))
     return graph, np.arange(size) % communities, (groups > 0).astype(float)
+
+
+def two_views(size: int, seed: int = 0) -> tuple[Integers, Floats, Floats]:
+    """Draw cells of 12 types, and two embeddings of which one tells 6 groups and the other 4.
+
+    In each of 20 columns, the groups' centres vary as much as the cells of one group do.
+    """
+    rng = np.random.default_rng(seed)
+    types = rng.integers(12, size=size)
+    first, second = (
+        rng.normal(size=(6, 20))[groups] + rng.normal(size=(size, 20))
+        for groups in (types // 2, types % 4)
+    )
+    return types, first, second

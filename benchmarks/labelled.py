@@ -19,6 +19,13 @@ class Labelled(NamedTuple):
     truth: Integers  # -1 for a node without a label
 
 
+def positive_layers(data: Labelled) -> list[Matrix]:
+    """Return the positive sources for a peer, with the features as our layer of neighbours."""
+    if data.features is None:
+        return data.positive
+    return [*data.positive, gb.cluster(gb.similarity(data.features)).matrix()[0]]
+
+
 def is_placed_rightly(labels: Integers, truth: Integers) -> Bools:
     """Return for each node whether its true group is the commonest one in its community."""
     table = sparse.csr_array((np.ones(len(truth)), (labels, truth)))

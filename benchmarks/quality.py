@@ -1,7 +1,9 @@
 """The quality of detect, polish and Leiden, beside leidenalg, Infomap, spectral and igraph."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from benchmarks.labelled import (
     adjusted_mutual_information,
     is_placed_rightly,
     load_labelled,
+    positive_layers,
 )
 from benchmarks.paper_models import HARD_CELLS, draw_model
 from cpu_fallback.contracts.arrays import Integers
@@ -132,8 +135,8 @@ def lfr() -> None:
         )
 
 
-def _real_sets() -> Iterator[tuple[str, Labelled]]:
-    for folder in sorted((DATA / "labelled").iterdir()) if harness.has_data() else []:
+def _real_sets(collection: str = "labelled") -> Iterator[tuple[str, Labelled]]:
+    for folder in sorted((DATA / collection).iterdir()) if harness.has_data() else []:
         if folder.is_dir():
             yield folder.name, load_labelled(folder)
 
@@ -151,9 +154,12 @@ def _detect(data: Labelled, **more: Any) -> peers.Contender:
     return lambda seed: _detected(data, seed, **more).labels
 
 
-def _ami(truth: Integers, run: peers.Contender, seeds: int = _REAL_SEEDS) -> float:
-    runs = (run(_FIRST_RUN + seed) for seed in range(seeds))
-    return float(np.mean([adjusted_mutual_information(truth, labels) for labels in runs]))
+def _rated(truth: Integers, run: peers.Contender, seeds: int = _REAL_SEEDS) -> tuple[float, float]:
+    """Return the mean AMI and the mean seconds of some runs."""
+    start = time.perf_counter()
+    runs = [run(_FIRST_RUN + seed) for seed in range(seeds)]
+    seconds = (time.perf_counter() - start) / seeds
+    return float(np.mean([adjusted_mutual_information(truth, labels) for labels in runs])), seconds
 
 
 def _rate_detect(data: Labelled, seed: int) -> list[float]:
@@ -171,15 +177,18 @@ def _rate_detect(data: Labelled, seed: int) -> list[float]:
     ]
 
 
-def real() -> None:
-    """Peers get every layer, and the features as our own neighbour layer."""
+def real(collection: str = "labelled") -> None:
+    """Peers get every layer, and the features as our own neighbour layer.
+
+    Times are in seconds. Those of `detect` include the search for neighbours, and no peer's do.
+    """
     others = ["graph alone", "cluster", "leidenalg", "Infomap", "spectral, told k"]
-    header("set", *others, "detect, told k", "detect", "its best scale", "AUC of confidence")
+    rated = ["detect, told k", "detect", "its best scale", "AUC of confidence"]
+    timed = ["leidenalg", "Infomap", "spectral, told k", "detect"]
+    header("set", *others, *rated, *(f"time: {name}" for name in timed))
     table = []
-    for name, data in _real_sets():
-        positive = list(data.positive)
-        if data.features is not None:
-            positive.append(gb.cluster(gb.similarity(data.features)).matrix()[0])
+    for name, data in _real_sets(collection):
+        positive = positive_layers(data)
         count = int(data.truth.max()) + 1
         attracting = [data.graph.maximum(0), *positive]
         repelling = [layer for layer in ((-data.graph).maximum(0), *data.negative) if layer.nnz]
@@ -191,14 +200,18 @@ def real() -> None:
             peers.spectral(attracting, repelling, count) if count <= _MOST_EIGENVECTORS else None,
             _detect(data, n_communities=count),
         ]
-        scores = [np.nan if run is None else _ami(data.truth, run) for run in contenders]
+        results = [
+            (np.nan, np.nan) if run is None else _rated(data.truth, run) for run in contenders
+        ]
+        scores, seconds = map(list, zip(*results, strict=True))
         seeds = range(_FIRST_RUN, _FIRST_RUN + _REAL_SEEDS)
         scores += np.mean([_rate_detect(data, seed) for seed in seeds], axis=0).tolist()
+        scores += [*seconds[2:5], _rated(data.truth, _detect(data))[1]]
         table.append(scores)
         row(name, *_means([scores]))
     if table:
         row("mean", *_means(table))
-        print(f"\nmedian AUC of confidence: {np.nanmedian(np.array(table)[:, -1]):.3f}")
+        print(f"\nmedian AUC of confidence: {np.nanmedian(np.array(table)[:, -5]):.3f}")
 
 
 def one_input() -> None:
@@ -215,7 +228,7 @@ def one_input() -> None:
             positive=politics.positive[:1]
         )
     for name, data in inputs.items():
-        row(name, f"{_ami(data.truth, _detect(data)):.3f}")
+        row(name, f"{_rated(data.truth, _detect(data))[0]:.3f}")
 
 
 def noise() -> None:
@@ -231,7 +244,7 @@ def noise() -> None:
         features = rng.normal(size=(size, 50))
         extra = {"positive": [*data.positive, gb.similarity(features)]}
         settings.append({"features": features} if data.features is None else extra)
-        table.append([_ami(data.truth, _detect(data, **options), 3) for options in settings])
+        table.append([_rated(data.truth, _detect(data, **options), 3)[0] for options in settings])
         row(name, *_means(table[-1:]))
     if table:
         row("mean", *_means(table))
@@ -242,6 +255,7 @@ if __name__ == "__main__":
         __doc__,
         {
             "real": real,
+            "harder": partial(real, "harder"),
             "one-input": one_input,
             "noise": noise,
             "hard-cells": hard_cells,

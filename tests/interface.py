@@ -2,6 +2,7 @@
 
 import inspect
 import sys
+from itertools import product
 
 import typer.main
 from sklearn.base import BaseEstimator
@@ -57,8 +58,8 @@ def _command_lines():
             if parameter.param_type_name == "argument":
                 yield f"gpu-bipolar {name} {parameter.name.upper()}"
                 continue
-            value = "" if parameter.is_flag else " VALUE…" if parameter.multiple else " VALUE"
-            for flag in (*parameter.opts, *parameter.secondary_opts):
+            values = [""] if parameter.is_flag else [" VALUE"] + [" VALUE…"] * parameter.multiple
+            for flag, value in product((*parameter.opts, *parameter.secondary_opts), values):
                 yield f"gpu-bipolar {name} {flag}{value} (default {parameter.default!r})"
 
 

@@ -125,6 +125,8 @@ def cross_layers(search: Search, screening: Screening, parent: Candidate) -> lis
         return []
     backend = search.backend
     cells = reduce(partial(_intersected, backend), (own.labels for own in choices.values()))
+    if not all(layer.attracts for layer in search.layers.edge_counts):
+        cells = common_parts(backend, cells, parent.labels)  # Only that has heeded negative edges.
     polished = search.polish(search.keeping_rules(cells, 1.0), FINAL, nested=True)
     crossing = search.candidate(parent.resolution, by_size(backend, polished.labels))
     for at, own in choices.items():  # The finer labels imply each layer's own.

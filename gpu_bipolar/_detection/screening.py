@@ -17,7 +17,7 @@ from gpu_bipolar._detection.search import Search
 _DEVIATIONS = 3.0  # above chance. Origin: the usual three-sigma rule.
 # A weak graph has less than this share of the agreement that it could.
 _WEAK = 0.25
-# Resolution 1 cuts clouds of points into patches, which can hide an agreement. This one seldom does.
+# Resolution 1 cuts clouds of points into patches, which can hide an agreement. This seldom does.
 _WHOLE_CLOUDS = 0.25
 
 

@@ -1,5 +1,6 @@
 """Each node's nearest neighbours by cosine: exactly, or for many nodes through an index."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,12 +50,18 @@ class Neighbours(NamedTuple):
     recall: float | None = None  # estimated; None if exact
 
 
+def _dense_if_quicker(vectors: Vectors) -> Vectors:
+    if isinstance(vectors, np.ndarray) or vectors.nnz <= _DENSE_FROM * math.prod(vectors.shape):
+        return vectors
+    return vectors.toarray()
+
+
 def exact_neighbours(
     vectors: Vectors, rows: Integers, count: int, seed: int, backend: FeatureKernels = HOST
 ) -> Neighbours:
     """Compare in whole numbers, so that every backend and machine finds the same."""
     size = vectors.shape[0]
-    whole = vectors.astype(float) * UNIT
+    whole = _dense_if_quicker(vectors).astype(float) * UNIT
     values = whole if isinstance(whole, np.ndarray) else whole.data
     np.rint(values, out=values)
     # Up to 2**17 rows, the low bits differ within a row, so no two scores are equal.
@@ -181,6 +188,8 @@ def _on_cpu(
     if search == "exact" or (search == "auto" and size <= current_tuning().exact_nodes):
         return exact_neighbours(vectors, np.arange(size), count, seed)
     threads = threads or usable_cores()
+    if size > current_tuning().exact_nodes:
+        vectors = _dense_if_quicker(vectors)
     if not isinstance(vectors, np.ndarray):
         return _approximate(vectors, count, seed, threads)
     if not find_spec("faiss"):
@@ -217,8 +226,6 @@ def nearest_neighbours(
 ) -> Neighbours:
     """Search exactly if that is fast enough where the job is to run, and otherwise by an index."""
     size = vectors.shape[0]
-    if not isinstance(vectors, np.ndarray) and vectors.nnz > _DENSE_FROM * size * vectors.shape[1]:
-        vectors = vectors.toarray()
     work, device, is_resumable = job or JobSoFar()
     if size > current_tuning().exact_nodes:
         work += _WORK_PER_NEIGHBOUR * size * count

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Integers
 from cpu_fallback.rows import offsets_of, pieces
-from gpu_bipolar._common.tuning import current_tuning
 
 _FIRST_LENGTH = 64  # of each column's list
+_MOST_PRODUCTS = 100_000  # per row, which takes about a millisecond
 _PRODUCTS_PER_TASK = 1 << 20
 
 
@@ -66,7 +66,7 @@ class ShortPostings:
 
     def try_harder(self) -> bool:
         is_whole = self._postings.nnz == self._whole.nnz
-        if is_whole or self._products.mean() > current_tuning().most_comparisons:
+        if is_whole or self._products.mean() > _MOST_PRODUCTS:
             return False
         self._cut_to(2 * self._length)
         return True

@@ -174,8 +174,10 @@ class _Job:
 
 
 def _run(job: _Job, runner: Runner) -> _Outcome:
-    entries = sum(layer.entries for layer in runner.given.layers)
-    effort = _EFFORT + _EFFORT * sum(view.counts.nnz for view in job.traits) // max(entries, 1)
+    effort = _EFFORT
+    if job.traits:
+        entries = sum(layer.entries for layer in runner.given.layers)
+        effort += _EFFORT * sum(view.counts.nnz for view in job.traits) // max(entries, 1)
     if not runner.uses_tasks or job.stage.folder is None:
         return runner.run(job.solve, effort)
     # The worker need not see the checkpoint, so the steps travel with the task.

@@ -69,7 +69,7 @@ def _detection(backend: Backend) -> list[object]:
     call = Call.of({"graph": random_layer(size, 0, (66,)), "positive": random_layer(size, 1)})
     multiplex = symmetrise(load_layers(call), backend)
     edge_counts = count_edges(multiplex)
-    traits = Traits(sparse.csr_array(rng.poisson(0.2, (size, 12)), dtype=float), 0.9)
+    traits = Traits(sparse.csr_array(rng.poisson(0.08, (size, 30)), dtype=float), 0.9)
     found: list[object] = [backend.checksum(fuse(multiplex, terms_of(edge_counts)).level)]
     rest = pairs_by_fold(thin(multiplex).multiplex, Fold(1, 0, 5), inside=False)
     found += each_array(backend.download, rest.matrices[0])

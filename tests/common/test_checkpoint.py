@@ -205,7 +205,7 @@ def test_checkpoints_of_detect_and_sweep_from_f1e8cd8_resume(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "gpu_bipolar"):
         part = detect(checkpoint=stored_checkpoint("detect-f1e8cd8", tmp_path))
         rows = sweep(checkpoint=stored_checkpoint("sweep-f1e8cd8", tmp_path))
-    assert len(set(re.findall(r"resumed (detect\S+)", caplog.text))) == 17
+    assert len(set(re.findall(r"resumed (detect\S+)", caplog.text))) == 12  # all but its polish
     assert caplog.text.count("resumed sweep") == 3
     assert_same_result(part, detect())
     assert rows == sweep()

@@ -10,6 +10,7 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted, random_pairs, star
 from cpu_fallback.contracts.features import Ranking
 from cpu_fallback.contracts.polish import ModelForm, Step
+from cpu_fallback.cpp_kernels.backend import CppBackend
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._backends.self_check import agrees, random_layer
@@ -75,7 +76,7 @@ def test_the_block_model_has_the_same_bits(cupy, communities, form):
         return [backend.download(array).tolist() for array in chain._model[:-1]]
 
     with open_gpu(None) as backend:
-        assert model_on(backend) == model_on(HOST)
+        assert model_on(backend) == model_on(HOST) == model_on(CppBackend(2))
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from distributed.core import Status
 from scipy import sparse
 
 import gpu_bipolar as gb
-from benchmarks.graphs import planted, random_pairs
+from benchmarks.graphs import planted, random_pairs, two_views
 from cpu_fallback.numpy_kernels.chain import HostChain
 from gpu_bipolar._cli.inputs import connected
 from gpu_bipolar._common.tuning import tuned
@@ -466,6 +466,15 @@ def as_frame(matrix, partitions=2):
     upper = sparse.triu(matrix, format="coo")
     frame = pd.DataFrame({"source": upper.row, "target": upper.col, "weight": upper.data})
     return frame, dd.from_pandas(frame, partitions)
+
+
+def test_layers_are_intersected_in_shards(cluster, tune):
+    tune(one_shard_rows=0, quick_scan_work=0)
+    _, *views = two_views(360)
+    graph, other = (as_frame(gb.cluster(gb.similarity(view)).matrix()[0]) for view in views)
+    part = gb.detect(graph[1], other[1], client=scaled(cluster, 2))
+    assert "intersections" in part.notes[-1]
+    assert_same_result(part, gb.detect(graph[0], other[0]))
 
 
 def test_detect_in_shards_gives_one_machines_result(cluster, tune):

@@ -8,7 +8,16 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.graphs import random_pairs, weighted
 from benchmarks.labelled import load_labelled
-from tests.samples import TRUTH, assert_same_result, blocks, quiet, same_partition
+from tests.samples import (
+    EXAMPLE_GRAPH,
+    EXAMPLE_NEGATIVE,
+    EXAMPLE_POSITIVE,
+    TRUTH,
+    assert_same_result,
+    blocks,
+    quiet,
+    same_partition,
+)
 
 RANDOM = {
     "plain": lambda seed: random_pairs(400, 2000, seed),
@@ -102,6 +111,32 @@ def test_a_negative_source_inside_the_communities_divides_them(density):
 def test_the_unlike_postcodes_of_chicago_count(data):
     graph, positive, negative, _, _ = load_labelled(data / "labelled" / "chicago")
     first, second = negative[0].nonzero()
-    labels, without = (gb.detect(graph, positive, given).labels for given in (negative, None))
-    together = [np.count_nonzero(found[first] == found[second]) for found in (labels, without)]
-    assert together[0] < together[1] / 2
+
+    def together(*sources):
+        labels = gb.detect(graph, *sources).labels
+        return np.count_nonzero(labels[first] == labels[second])
+
+    # The positive sources already separate most of those pairs, and the postcodes more of them.
+    assert together(positive, negative) < together(positive, None) < together(None, None) / 2
+    assert together(None, negative) < together(None, None)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_two_clouds_are_kept_beside_a_graph_that_barely_shows_them(seed):
+    truth = np.arange(100) // 50
+    points = np.random.default_rng(seed).normal(size=(100, 5)) + 9 * np.eye(5)[0] * truth[:, None]
+    part = gb.detect(blocks(0.06, 0.02, seed, truth), features=points, backend="cpu")
+    assert gb.compare(truth, part.labels).ari > 0.95  # The graph may pull one node across.
+
+
+def test_the_small_sources_of_the_papers_example_are_kept():
+    part = gb.detect(EXAMPLE_GRAPH, EXAMPLE_POSITIVE, EXAMPLE_NEGATIVE)
+    assert part.communities() == [{1, 2}, {3, 4}, {5, 6}, {7, 8}]
+    assert not part.warnings
+
+
+def test_the_warning_claims_nothing_about_rewired_networks(tmp_path):
+    with pytest.warns(gb.EvidenceWarning, match="which can miss weak ones") as warned:
+        part = gb.detect(random_pairs(400, 2000), backend="cpu")
+    part.report(tmp_path / "report.html")
+    assert "same degrees" not in str(warned[0].message) + (tmp_path / "report.html").read_text()

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_mutual_info_score, roc_auc_score
 
 import gpu_bipolar as gb
 from benchmarks.graphs import planted_with_sources
-from benchmarks.labelled import is_placed_rightly
+from benchmarks.labelled import is_placed_rightly, load_labelled
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.edge_counts import count_edges
 from gpu_bipolar._communities.merging import Links
@@ -182,3 +182,23 @@ def test_the_quality_on_a_signed_graph_is_signed_modularity():
     assert part.resolution != 1
     expected = gb.modularity(part.matrix()[0], part, resolution=part.resolution)
     assert (part.objective, part.quality) == ("signed", pytest.approx(expected))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_sparse_group_is_not_cut_into_patches(seed):
+    truth = np.repeat([0, 1, 2], [1600, 200, 200])
+    graph = blocks(6 / np.bincount(truth)[truth], 1 / 2000, seed, truth)
+    assert gb.compare(truth, gb.detect(graph, seed=seed, backend="cpu").labels).ami > 0.85
+
+
+@pytest.mark.slow
+def test_seeds_agree_on_the_scale_where_the_score_is_flat(data):
+    graph = load_labelled(data / "harder" / "pubmed").graph
+    resolutions = [gb.detect(graph, seed=seed, backend="cpu").resolution for seed in range(4)]
+    assert max(resolutions) <= 2 * min(resolutions)
+
+
+def test_a_given_number_is_not_met_by_a_giant_and_crumbs(data):
+    graph, positive, *_ = load_labelled(data / "harder" / "prokaryotic")
+    sizes = np.bincount(gb.detect(graph, positive, n_communities=4, backend="cpu").labels)
+    assert sizes[0] < 2 / 3 * sizes.sum()

@@ -163,6 +163,23 @@ def test_the_approximate_search_finds_most_and_repeats(tune, kind, comparisons):
     assert np.array_equal(found, matrix(features, threads=2))
 
 
+def test_the_approximate_search_finds_most_neighbours_by_sparse_words():
+    rng = np.random.default_rng(0)
+    cells = np.repeat(np.arange(3000), 10), rng.zipf(1.3, 30_000) % 5000
+    words = sparse.csr_array((np.ones(30_000), cells))
+    exact = np.sort(matrix(words))[:, -10]
+    found = matrix(words, neighbour_search="approximate", threads=1)
+    assert (np.sort(found)[:, -10:] >= exact[:, None] - 1e-4).mean() > 0.9
+    assert np.array_equal(found, matrix(words, neighbour_search="approximate", threads=2))
+
+
+def test_binary_columns_are_counts_at_any_density():
+    flags = np.random.default_rng(0).random((60, 30)) < 0.5
+    widened = np.hstack([flags, np.zeros((60, 60))])
+    assert np.array_equal(matrix(flags), matrix(sparse.csr_array(flags)))
+    assert matrix(flags) == pytest.approx(matrix(widened), abs=1e-6)
+
+
 def test_equal_rows_do_not_all_get_the_same_approximate_neighbours(tune):
     tune(exact_nodes=100)
     groups = np.arange(1500) % 3
