@@ -1,17 +1,20 @@
 """Updates beside new runs, and beside the dynamic Louvain of df-louvain."""
 
 import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 from scipy import sparse
 
 import gpu_bipolar as gb
 from benchmarks import graphs, harness, peers
-from benchmarks.harness import DATA, header, race, row
+from benchmarks.harness import DATA, SelfTimed, header, race, row
 from gpu_bipolar._common.labels import compacted
 
 Finder = Callable[..., gb.Partition]
@@ -21,6 +24,7 @@ FINDERS: dict[str, Finder] = {
     "`detect`": gb.detect,
 }
 _SEEDS = range(5)
+_CHANGED_EDGES = 10_000
 _PUBLIC = {
     "Enron": "email-Enron.txt.gz",
     "Epinions": "soc-sign-epinions.txt.gz",
@@ -146,7 +150,55 @@ def dynamic_louvain() -> None:
         row(name, f"{seconds[name]:.3f}", moved, f"{harness.mean_quality(graph, labelings):.4f}")
 
 
-SECTIONS = {"small": small_changes, "replay": replay, "speed": speed, "peer": dynamic_louvain}
+def _write_edges(matrix: Any, path: Path) -> Path:
+    upper = sparse.triu(matrix, format="coo")
+    pq.write_table(pa.table({"source": upper.row, "target": upper.col}), path)
+    return path
+
+
+def _race_state(edges: int, folder: Path) -> list[object]:
+    graph = graphs.planted(edges)[0]
+    before = _without_some(graph, _CHANGED_EDGES / (graph.nnz / 2), 0)
+    files = [_write_edges(before, folder / "before.parquet")]
+    files.append(_write_edges(graph - before, folder / "today.parquet"))
+    earlier = gb.cluster(files[0], nodes=np.arange(graph.shape[0]), state=folder / "state")
+    head = (folder / "state/head.npz").read_bytes()
+
+    def update(_: int) -> SelfTimed:
+        (folder / "state/head.npz").write_bytes(head)  # So each round has the same work.
+        started = time.perf_counter()
+        part = gb.update(folder / "state", add=files[1])
+        return SelfTimed(part, time.perf_counter() - started)
+
+    contenders: dict[str, Callable[[int], Any]] = {
+        "new": lambda seed: gb.cluster(files, seed=seed),
+        "ours": update,
+        "peer": peers.df_louvain_update(before, graph, earlier.labels[np.argsort(earlier.nodes)]),
+    }
+    seconds, found = race(contenders, 3)
+    return [
+        f"{graph.nnz / 2e6:.0f} M",
+        *(f"{seconds[name]:.3f}" for name in contenders),
+        f"{seconds['new'] / seconds['ours']:.0f}×",
+        *(f"{found[name][0].quality:.4f}" for name in ("ours", "new")),
+    ]
+
+
+def from_changes() -> None:
+    """10,000 new edges in a Parquet file, applied to a state. The new run reads all the files."""
+    header("edges", "new run, s", "update, s", "DF-Louvain, s", "gain", "quality", "of a new run")
+    for edges in (2_120_000, 21_200_000):
+        with tempfile.TemporaryDirectory() as folder:
+            row(*_race_state(edges, Path(folder)))
+
+
+SECTIONS = {
+    "small": small_changes,
+    "replay": replay,
+    "speed": speed,
+    "peer": dynamic_louvain,
+    "state": from_changes,
+}
 
 if __name__ == "__main__":
     harness.run_sections(__doc__, SECTIONS)

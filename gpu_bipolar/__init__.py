@@ -39,6 +39,7 @@ from gpu_bipolar._api.metrics import compare, modularity, nmi
 from gpu_bipolar._api.read import load, read, read_layers
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
+from gpu_bipolar._api.update import update
 from gpu_bipolar._association.results import AssociatedGraph, ShapleyValues
 from gpu_bipolar._common import earlier_releases as _earlier_releases
 from gpu_bipolar._common import public_names as _public_names
@@ -75,6 +76,7 @@ __all__ = [
     "shapley",
     "similarity",
     "sweep",
+    "update",
 ]
 
 

@@ -8,6 +8,7 @@ from gpu_bipolar._common.options import (
     Candidates,
     Method,
     ObjectiveName,
+    OnDrift,
     Options,
     Resolution,
     Symmetrize,
@@ -15,6 +16,7 @@ from gpu_bipolar._common.options import (
 from gpu_bipolar._pipeline.algorithm import multiple_bipolar_duo_louvain
 from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._state.keeping import run_and_keep
 
 
 @keeping_warnings
@@ -47,6 +49,8 @@ def cluster(
     must_link: SourcesLike = None,
     cannot_link: SourcesLike = None,
     update: LabelsLike = None,
+    state: FilePath | None = None,
+    on_drift: OnDrift = Options.on_drift,
     symmetrize: Symmetrize = Options.symmetrize,
     phi: OperatorChoice = ShapleyOptions.phi,
     removal: Removal = ShapleyOptions.removal,
@@ -126,6 +130,12 @@ def cluster(
         An earlier result, to be brought up to date with the data as it is now. A node moves only
         where its edges have changed and the gain is clear. The ids stay, as with
         `Partition.aligned_to`.
+    state : path, optional
+        A folder in which to keep the data, the options and the result. `gpu_bipolar.update` then
+        needs only the changes.
+    on_drift : {"warn", "rerun"}
+        Now and then an update is compared with a new run. If that is clearly better, "warn" tells
+        so, and "rerun" takes it under the earlier ids.
     symmetrize : {"auto", "listed", "mean", "sum", "max", "min"}
         How two directions become one weight. "auto" is "listed" for edge lists (the mean of
         the directions that are listed) and "mean" for matrices.
@@ -172,7 +182,8 @@ def cluster(
     >>> gb.cluster(ring, positive=[[(0, 5), (1, 2), (3, 4)]]).labels.tolist()
     [0, 1, 1, 2, 2, 0]
     """
-    return multiple_bipolar_duo_louvain(Call.of(locals()))
+    call = Call.of(locals())
+    return multiple_bipolar_duo_louvain(call) if state is None else run_and_keep(call, "cluster")
 
 
 @keeping_warnings

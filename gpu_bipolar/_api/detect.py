@@ -4,7 +4,7 @@ from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, LabelsLike, SourcesLike
 from gpu_bipolar._common.network import Network
-from gpu_bipolar._common.options import Options, Symmetrize
+from gpu_bipolar._common.options import OnDrift, Options, Symmetrize
 from gpu_bipolar._features.nearest_neighbours import Search
 from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions, find_similar
 from gpu_bipolar._io.options import Column, DecimalMark, ReadOptions
@@ -13,6 +13,7 @@ from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._pipeline.detection import detect_communities
 from gpu_bipolar._pipeline.loading import is_sharded
 from gpu_bipolar._results.partition import Partition
+from gpu_bipolar._state.keeping import run_and_keep
 
 
 @keeping_warnings
@@ -28,6 +29,8 @@ def detect(
     must_link: SourcesLike = None,
     cannot_link: SourcesLike = None,
     update: LabelsLike = None,
+    state: FilePath | None = None,
+    on_drift: OnDrift = Options.on_drift,
     id_column: Column | None = SimilarityOptions.id_column,
     neighbour_search: Search = SimilarityOptions.neighbour_search,
     symmetrize: Symmetrize = Options.symmetrize,
@@ -63,7 +66,7 @@ def detect(
         AnnData, they may be keys of its ``obsm``. They cannot go with a graph in shards.
     n_communities : int, optional
         Find this many. A warning tells if that fails.
-    must_link, cannot_link, update
+    must_link, cannot_link, update, state, on_drift
         As for `cluster`. An update keeps the earlier scale unless another has become clearly
         better, and warns when it changes.
     id_column, neighbour_search
@@ -91,6 +94,9 @@ def detect(
     options = SimilarityOptions.among(arguments)
     if features is None:
         options.warn_unused(["id_column", "neighbour_search"], "there are no features")
+    if state is not None:
+        return run_and_keep(Call.of(arguments), "detect", has_features=features is not None)
+    if features is None:
         return detect_communities(Call.of(arguments), [])
     call = Call.of(arguments | {"graph": graph_for_views(graph)})
     if is_sharded(call):

@@ -115,6 +115,7 @@ def _doctor(settings: Settings) -> None:
 
 _add("detect", flags.DETECT, commands.detect_command)
 _add("cluster", flags.CLUSTER, commands.cluster_command)
+_add("update", flags.UPDATE, commands.update_command)
 _add("run", flags.RUN, _run)
 _add("sweep", flags.SWEEP, commands.sweep_command)
 _add("shapley", flags.SHAPLEY, commands.shapley_command)

@@ -1,5 +1,6 @@
 """What the commands that compute do."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from gpu_bipolar._api.detect import detect
 from gpu_bipolar._api.metrics import compare
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
+from gpu_bipolar._api.update import update
 from gpu_bipolar._cli.console import print_json, reporting, say, standard_output
 from gpu_bipolar._cli.flags import SHAPLEY
 from gpu_bipolar._cli.inputs import (
@@ -21,6 +23,7 @@ from gpu_bipolar._cli.inputs import (
     features_as_source,
     input_paths,
     measure_from,
+    resolved_changes,
     resolved_inputs,
     take_read_options,
     without_pandas,
@@ -34,6 +37,7 @@ from gpu_bipolar._common.pairs import entries_at
 from gpu_bipolar._dask.tasks import is_partitioned
 from gpu_bipolar._io.content import read_content
 from gpu_bipolar._io.options import unwrapped
+from gpu_bipolar._pipeline.baseline import ALL_DATA_ADVICE
 from gpu_bipolar._results.aligning import changes_of
 from gpu_bipolar._results.partition import Partition
 
@@ -60,10 +64,7 @@ def _about_scales(part: Partition) -> list[str]:
     if part.scales is None:
         return []
     counts = "; ".join(f"{len(np.unique(scale)):,}" for scale in part.scales)
-    return [
-        f"evidence {part.evidence:+.2g} (above 0, the communities beat chance)",
-        f"communities at each scale: {counts}",
-    ]
+    return [f"communities at each scale: {counts}"]
 
 
 def _change_facts(part: Partition) -> dict[str, object]:
@@ -80,12 +81,10 @@ def _about_changes(part: Partition) -> list[str]:
     return [f"{len(part.moved):,} nodes moved; {born:,} communities are new, and {ended:,} ended"]
 
 
-def _description_columns(part: Partition, attributes: GraphLike) -> dict[str, AnyArray]:
+def _with_lists_as_text(table: "pa.Table", *lists: str) -> dict[str, AnyArray]:
     """Return the lists as text, which any format of table can hold."""
-    table = part.describe(attributes)
-    columns = _columns(table.drop_columns(["members", "traits"]))
-    columns["cohesion"] = np.nan_to_num(columns["cohesion"])
-    for name in ("members", "traits"):
+    columns = _columns(table.drop_columns(list(lists)))
+    for name in lists:
         cells = ["; ".join(map(str, items or ())) for items in table[name].to_pylist()]
         columns[name] = np.array(cells, object)
     return columns
@@ -97,7 +96,10 @@ def _write_files(part: Partition, outputs: Outputs, attributes: GraphLike) -> No
     if outputs.changes:
         save_table(changes_of(part), outputs.changes)
     if outputs.describe:
-        save_table(_description_columns(part, attributes), outputs.describe)
+        columns = _with_lists_as_text(part.describe(attributes), "members", "traits")
+        save_table(columns | {"cohesion": np.nan_to_num(columns["cohesion"])}, outputs.describe)
+    if outputs.events:
+        save_table(_with_lists_as_text(part.events, "others"), outputs.events)
     if outputs.summary:
         save_table(_columns(part.summary()), outputs.summary)
     if outputs.memberships:
@@ -139,7 +141,7 @@ def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[s
     objective = _OBJECTIVE_NAMES.get(part.objective, f"{part.objective} modularity")
     rating = f"{objective} {part.quality:.4f}"
     if part.evidence is not None:  # Modularity at a chosen resolution would tell a reader little.
-        rating = f"evidence {part.evidence:.2f} nats per node"
+        rating = f"evidence {part.evidence:+.2g}, which passes the test against chance above 0"
     return [
         *_grouped([note for note in part.notes if note not in warned]),
         *_about_scales(part),
@@ -151,12 +153,26 @@ def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[s
     ]
 
 
-def _check_earlier(settings: Settings, changes: str | None) -> None:
-    update, aligned_to = settings["update"], unwrapped(settings["aligned_to"]).value
-    if update and aligned_to:
+def _check_nothing_is_lost(warned: list[str], earlier: GraphLike, output: str | None) -> None:
+    """Refuse to replace the earlier result by one that lacks most of it."""
+    if earlier and output and any(ALL_DATA_ADVICE in message for message in warned):
+        paths = (os.path.realpath(shown(path)) for path in (unwrapped(earlier).value, output))
+        if len(set(paths)) == 1:
+            raise InputError(
+                f"{shown(output)} was not replaced, since the data lacks most of what it was made "
+                "of. If that is meant, write to another file"
+            )
+
+
+def _check_earlier(settings: Settings, outputs: Outputs) -> None:
+    earlier, aligned_to = settings["update"], unwrapped(settings["aligned_to"]).value
+    if earlier and aligned_to:
         raise InputError("--update keeps the ids already; give it or --aligned-to, not both")
-    if changes and not (update or aligned_to):
-        raise InputError("--changes needs --update FILE or --aligned-to FILE")
+    if aligned_to and settings["state"]:
+        raise InputError("a state would not keep the ids of --aligned-to; use --update FILE")
+    for name in ("changes", "events"):
+        if getattr(outputs, name) and not (earlier or aligned_to):
+            raise InputError(f"--{name} needs --update FILE or --aligned-to FILE")
     if aligned_to:  # It is used after the run, which a wrong path should not cost.
         read_content(shown(aligned_to), aligned_to)
 
@@ -168,7 +184,8 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
     started = time.perf_counter()
     outputs = Outputs.take(settings, graphml=True)
     scheduler = settings.pop("scheduler", None)
-    _check_earlier(settings, outputs.changes)
+    if "graph" in settings:
+        _check_earlier(settings, outputs)
     if settings["attributes"] and not (outputs.describe or outputs.report):
         raise InputError("--attributes needs --describe FILE or --report FILE")
     needs_inputs = outputs.plot or outputs.summary or outputs.describe or outputs.explain
@@ -179,14 +196,15 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
     with (
         reporting(quiet=outputs.quiet) as warned,
         connected(scheduler) as client,
-        resolved_inputs(settings),
+        (resolved_inputs if "graph" in settings else resolved_changes)(settings),
     ):
-        aligned_to = settings.pop("aligned_to")
+        aligned_to = settings.pop("aligned_to", None)
         attributes = settings.pop("attributes")
         part = find(client)
         if aligned_to:
             part = part.aligned_to(aligned_to)
         part.warnings = tuple(warned)
+        _check_nothing_is_lost(warned, settings.get("update"), outputs.output)
         explanations = [part.explain(node) for node in outputs.explain or ()]
         _write_files(part, outputs, attributes)
     seconds = time.perf_counter() - started
@@ -215,6 +233,11 @@ def cluster_command(settings: Settings) -> None:
 def detect_command(settings: Settings) -> None:
     """Find communities with no options to choose. It prints node,community as CSV."""
     _find_communities(settings, lambda client: detect(**settings, client=client))
+
+
+def update_command(settings: Settings) -> None:
+    """Apply changes to a state, and print its communities as node,community."""
+    _find_communities(settings, lambda _: update(**settings))
 
 
 def _axis(name: str, given: list[str]) -> list[str] | list[float]:

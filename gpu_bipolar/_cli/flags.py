@@ -54,9 +54,24 @@ class _Knowledge(OptionGroup):
     update: str | None = option(
         None, "Update this earlier result, and keep its ids.", role="labels"
     )
+    state: str | None = option(
+        None, "Keep the data and the result in this folder, for the command update.", role="folder"
+    )
     truth: str | None = option(
         None, "Known labels to score against.", role="labels", is_common=True
     )
+
+
+@dataclass
+class _Changes(OptionGroup):
+    topic = "Changes"
+
+    add: Paths = option(
+        None, "Edges to add, as FILE or LAYER=FILE; repeatable.", role="edges", is_common=True
+    )
+    remove: Paths = option(None, "Pairs to remove, likewise.", role="edges", is_common=True)
+    remove_nodes: str | None = option(None, "Nodes to remove, with their edges.", role="nodes")
+    compact: bool = option(False, "Read all the data, and write the state anew.")
 
 
 @dataclass
@@ -109,6 +124,9 @@ class OutputOptions(OptionGroup):
     )
     changes: str | None = option(
         None, "With an earlier result: write node, from and to for each move.", role="output"
+    )
+    events: str | None = option(
+        None, "With an earlier result: write each birth, death, split and merge.", role="output"
     )
     report: str | None = option(
         None, "Write a web page that explains the result.", role="output", is_common=True
@@ -179,6 +197,15 @@ RUN = [
     *JOB_PATHS,
     *_only(OutputOptions, "json", "quiet"),
 ]
+UPDATE = [
+    _argument("state", "The folder that --state has written.", "folder"),
+    *_all(_Changes),
+    replace(Options.declared()["on_drift"], default=None),
+    *_all(ReadOptions, but=["layer"]),
+    *_all(Placement),
+    *_all(OutputOptions),
+    *_only(_AfterTheRun, "attributes"),
+]
 SWEEP = [*map(_swept, _flags_of(sweep)), *_only(OutputOptions, "output", "plot", "json", "quiet")]
 SHAPLEY = [
     _argument("measure", f"The measure. {_KINDS}.", "measure"),
@@ -207,4 +234,5 @@ DOCTOR = _only(OutputOptions, "json")
 
 def names_with_role(*roles: OptionRole) -> set[str]:
     """Return the options of any command that have one of these roles."""
-    return {flag.name for flag in (*CLUSTER, *SWEEP, *SHAPLEY, *COMPARE) if flag.role in roles}
+    flags = *CLUSTER, *UPDATE, *SWEEP, *SHAPLEY, *COMPARE
+    return {flag.name for flag in flags if flag.role in roles}

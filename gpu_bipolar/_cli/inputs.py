@@ -148,6 +148,28 @@ def resolved_inputs(settings: Settings) -> Iterator[None]:
     flags.warn_of_unused()
 
 
+@contextmanager
+def resolved_changes(settings: Settings) -> Iterator[None]:
+    """Do as `resolved_inputs` for the command update, and group its files by their layers."""
+    flags = SharedFlags(settings)
+    for key in ("add", "remove"):
+        by_layer: dict[str, list[str]] = {}
+        for text in settings[key] or []:
+            is_named = "=" in text and not (
+                is_url(text.partition("=")[0]) or parts_of([text]) != [text] or Path(text).exists()
+            )
+            layer, _, path = text.partition("=") if is_named else ("graph", "", text)
+            by_layer.setdefault(layer, []).append(path)
+        settings[key] = {
+            name: flags.attach(one_or_several(paths)) for name, paths in by_layer.items()
+        }
+    flags.options = flags.options.for_other_tables()
+    settings["remove_nodes"] = flags.attach(settings["remove_nodes"])
+    settings["attributes"] = flags.attach(settings["attributes"], flags.options.changed())
+    yield
+    flags.warn_of_unused()
+
+
 def features_as_source(settings: Settings) -> None:
     """Replace --features by the neighbours in each, as more positive sources."""
     features = settings.pop("features")

@@ -56,6 +56,9 @@ def _check_resolution(name: str, value: object) -> object:
     return check_number(name, value, 0, 1e100)
 
 
+OnDrift: TypeAlias = Literal["warn", "rerun"]
+
+
 def seed_option() -> int:
     return option(0, "One seed gives one result everywhere.", count_from(0, 2**64 - 1))
 
@@ -105,6 +108,7 @@ class Options(OptionGroup):
         None, "Smaller communities join their best neighbour.", count_from(1, MOST_NODES)
     )
     max_size: int | None = option(None, "No community has more nodes.", count_from(1, MOST_NODES))
+    on_drift: OnDrift = option("warn", "If an update finds that a new run is clearly better.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -96,6 +96,7 @@ class Tuning:
     fewest_weighed_pairs: int = 1 << 15
     weighed_pairs_per_community: int = 8
     screened_nodes: int = 1 << 12  # [limit] Among more, an update first finds the nodes that gain.
+    nearby_entries: int = 1 << 17  # [limit] With fewer, every update of a state reads all of it.
     one_shard_rows: int = 1 << 15  # [limit] Fewer rows are not worth spreading over workers.
     # `detect` scans quickly above so many entries of M, where a node counts as 16. That costs about
     # 0.02 of AMI on the labelled sets. The usual scan takes a few seconds at this size.

@@ -24,7 +24,9 @@ from gpu_bipolar._aggregation.objective import Objective
 from gpu_bipolar._common.pair_rules import NOTHING_APART, Apart, are_among
 from gpu_bipolar._communities.levels import LevelState
 
-_NODES_PER_BATCH = 1 << 15  # whose rows are on the host at a time
+# The host holds the rows of at most so many nodes at a time, and about so many entries.
+_NODES_PER_BATCH = 1 << 15
+_ENTRIES_PER_BATCH = 1 << 19
 _SUB_ROUNDS = 8
 _MOST_SWEEPS = 12
 # A move activates a neighbour that has this share of its strength in their edge.
@@ -76,6 +78,8 @@ class HostMover:
         self._state = state
         self._objective = objective
         self._key = key
+        fitting = _ENTRIES_PER_BATCH * size // max(len(state.level.targets), 1)
+        self._batch = max(min(fitting, _NODES_PER_BATCH), 1)
         self._count = int(labels.max()) + 1
         totals = backend.sum_masses(state.level.masses, backend.upload(self.labels), self._count)
         self._masses, totals, pinned = backend.download_all(
@@ -159,7 +163,7 @@ class HostMover:
     def choices_of(self, nodes: Integers, apart: Apart) -> Choices:
         """Score the options of some ascending nodes, a batch at a time."""
         found = []
-        for batch in np.array_split(nodes.astype(np.int64), len(nodes) // _NODES_PER_BATCH + 1):
+        for batch in np.array_split(nodes.astype(np.int64), len(nodes) // self._batch + 1):
             rows = self._state.backend.fetch_rows(self._state.level, batch)
             found.append(self._choose(rows, np.arange(len(batch)), batch, self._of(batch, apart)))
         return Choices(*map(np.concatenate, zip(*found, strict=True)))
@@ -221,7 +225,7 @@ class HostMover:
         wanting = nodes[accepts(self.choices_of(nodes, self._apart))]
         apart = self._of(wanting, self._apart)
         again = [wanting[:0]]
-        for batch in np.array_split(wanting, len(wanting) // _NODES_PER_BATCH + 1):
+        for batch in np.array_split(wanting, len(wanting) // self._batch + 1):
             if not len(batch):
                 continue
             rows = self._state.backend.fetch_rows(self._state.level, batch)

@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Int32s, Int64s, Integers
+from cpu_fallback.components import components
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.rules import derive_key
 from gpu_bipolar._aggregation.problem import Problem
-from gpu_bipolar._common.labels import compacted, label_of_each
+from gpu_bipolar._common.labels import Contingency, compacted, label_of_each
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.pair_rules import PairRules
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._common.tuning import current_tuning
-from gpu_bipolar._communities.connected import connected_parts
+from gpu_bipolar._communities.connected import connected_parts, quotient
 from gpu_bipolar._communities.host_moves import Choices, HostMover
 from gpu_bipolar._communities.levels import LevelState, score_labels
 from gpu_bipolar._communities.moving import Mover
@@ -36,8 +37,8 @@ _SURE_SHARE = 0.1  # Without checksums, it takes both this share and the deviati
 _LOOSE_SHARE = 0.5
 # A community is reclustered once its changes are this share of its edges. A node counts with at
 # most so many edges, since a checksum tells only that some have changed.
-_DUE_SHARE = 0.05
-MOST_COUNTED_TIES = 10
+DUE_SHARE = 0.05
+MOST_COUNTED_EDGES = 10
 _MOST_MERGE_ROUNDS = 8  # Origin: a limit for rare inputs.
 
 
@@ -47,7 +48,7 @@ class Changes(NamedTuple):
     is_new: Bools
     is_touched: Bools  # its edges have changed, or may have
     pending: Int64s  # changes since its community was last reclustered, with the present ones
-    counted_ties: Int64s
+    counted_edges: Int64s
     are_known: bool  # If not, every node counts as touched, and only a surer gain moves it.
     has_losses: bool  # some edge is gone, so a community may be in pieces
 
@@ -69,17 +70,20 @@ class Updater:
     options: Options
     pinned: Int32s
     changes: Changes
+    entries: int | None = None  # of M, if the problem holds only a part of it
 
     def __post_init__(self) -> None:
         self._backend = self.problem.backend
         state = first_state(self.problem, self.options.max_size)
         self._first = state._replace(pinned=self._backend.upload(self.pinned))
-        self._tie = self.problem.objective.magnitude / max(len(self.problem.level.targets), 1)
+        self._mean_weight = self.problem.objective.magnitude / max(
+            self.entries or len(self.problem.level.targets), 1
+        )
 
     def _is_clear(self, is_new: Bools, choices: Choices) -> Bools:
         gains = choices.gains
         terms = choices.links, choices.penalties, choices.home_links, choices.home_penalties
-        by_chance = _CLEAR_DEVIATIONS * np.sqrt(self._tie * sum(map(np.abs, terms)))
+        by_chance = _CLEAR_DEVIATIONS * np.sqrt(self._mean_weight * sum(map(np.abs, terms)))
         is_loose = choices.leaves & (choices.home_links < _LOOSE_SHARE * choices.home_penalties)
         if self.changes.are_known:
             least = np.minimum(by_chance, _CLEAR_SHARE * choices.strengths)
@@ -140,9 +144,9 @@ class Updater:
     def due_nodes(self, labels: Int32s) -> Bools:
         """Mark the nodes whose communities are to be reclustered."""
         changed = np.flatnonzero(self.changes.pending != 0)
-        ties = np.bincount(labels, self.changes.counted_ties)
-        pending = np.bincount(labels[changed], self.changes.pending[changed], len(ties))
-        is_due = (pending >= _DUE_SHARE * ties) & (ties > 0)
+        edges = np.bincount(labels, self.changes.counted_edges)
+        pending = np.bincount(labels[changed], self.changes.pending[changed], len(edges))
+        is_due = (pending >= DUE_SHARE * edges) & (edges > 0)
         if not is_due.any():
             return np.zeros(len(labels), bool)
         return (is_due & _any_by(labels, self.changes.is_touched)).take(labels)
@@ -185,6 +189,36 @@ class Updater:
             is_new = ~_any_by(homes, ~is_new)
             homes = np.arange(count, dtype=np.int32)
         return parts
+
+    def _scores_by_community(self, labels: Int32s) -> tuple[Floats, Floats]:
+        """Return each community's term of the objective, and the weight inside it."""
+        graph = quotient(self._backend, self.problem.level, self._backend.upload(labels))
+        inside = graph.inside()
+        return inside - self.problem.objective.coupling(graph.masses, graph.masses), np.abs(inside)
+
+    def with_sure_gains(self, labels: Int32s, proposed: Integers) -> Int32s:
+        """Take from a new run each split, merge or exchange that gains much per moved node."""
+        after = proposed.astype(np.int32)
+        count = int(labels.max()) + 1
+        events = components(count + int(after.max()) + 1, np.array([labels, count + after]))
+        (before, weights), (new, new_weights) = map(self._scores_by_community, (labels, after))
+        gains = np.bincount(events, np.append(-before, new))
+        table = Contingency.of(labels, after)
+        # The smaller part of a split moves, and so does the smaller part of a merger.
+        staying = np.zeros(len(events))
+        np.maximum.at(
+            staying, np.append(table.rows, count + table.columns), np.tile(table.counts, 2)
+        )
+        kept = np.minimum(
+            *(
+                np.bincount(events[side], staying[side])
+                for side in (slice(count), slice(count, None))
+            )
+        )
+        moved_share = 1 - kept / np.bincount(events[labels])
+        stakes = moved_share * np.bincount(events, np.append(weights, new_weights)) / 2
+        is_taken = gains > _SURE_SHARE * stakes
+        return compacted(np.where(is_taken[events[labels]], count + after, labels))[0]
 
     def connected(self, labels: Int32s, is_unsettled: Bools) -> Int32s:
         """Split those communities into their connected parts that have an unsettled node."""

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from cpu_fallback.contracts.arrays import AnyArray, Floats, Integers
+from cpu_fallback.contracts.arrays import AnyArray, Floats, Int64s, Integers
+from cpu_fallback.contracts.rules import mix
+from cpu_fallback.rows import segment_sums
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._inputs.multiplex import Traits
 
@@ -64,6 +66,13 @@ def _without_unused_columns(counts: sparse.csr_array) -> tuple[sparse.csr_array,
     columns, places = np.unique(counts.indices, return_inverse=True)
     shape = counts.shape[0], max(len(columns), 1)
     return sparse.csr_array((counts.data, places, counts.indptr), shape), columns
+
+
+def _hashes_of_amounts(counts: sparse.csr_array) -> Int64s:
+    """Hash each row's counts, so that an update sees them change. Ones add nothing."""
+    others = np.flatnonzero(counts.data != 1)
+    terms = mix(mix(counts.indices[others].astype(np.uint64)) ^ counts.data[others].view(np.uint64))
+    return segment_sums(terms.view(np.int64), np.searchsorted(others, counts.indptr))
 
 
 def _as_roots(counts: sparse.csr_array) -> sparse.csr_array:
@@ -135,6 +144,7 @@ class FeatureSpace:
         self._columns: list[Floats] = []
         self._used_columns: Integers | None = None
         if self._counts is not None:
+            self._amounts = _hashes_of_amounts(self._counts)
             counts, self._used_columns = _without_unused_columns(self._counts)
             self._counts = _as_roots(counts)
         else:
@@ -178,7 +188,7 @@ class FeatureSpace:
 
     def traits(self) -> Traits:
         if self._counts is not None:
-            return Traits(self._counts, 1.0, self._used_columns)
+            return Traits(self._counts, 1.0, self._used_columns, self._amounts)
         codes = chain(map(_ranges, self._columns), self._categories)
         counts = sparse.hstack(
             [*map(_one_hot, codes), *(abs(tags).sign() for tags in self._tags)], "csr"

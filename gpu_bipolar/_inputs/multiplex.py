@@ -202,6 +202,7 @@ class Traits(NamedTuple):
     counts: sparse.csr_array  # a row for each node
     weight: float  # below 1 where the columns repeat each other
     columns: Integers | None = None  # their numbers as given, if unused ones were dropped
+    amounts: Int64s | int = 0  # by node: a hash of its counts as given, where they are not 1
 
     def as_given(self) -> tuple[Integers, Integers, Floats]:
         """Return the arrays by which a checkpoint knows the counts."""

@@ -42,10 +42,10 @@ def _hashes_of_ids(nodes: Ids) -> NDArray[np.uint64]:
 
 
 def _hashes_of_traits(traits: Traits, view: int) -> Int64s:
-    """Hash which traits each node has. Their amounts are scaled by the other nodes'."""
+    """Hash which traits each node has, and how much of each before any scaling."""
     offsets, columns, _ = traits.as_given()
     terms = mix(columns.astype(np.uint64) + np.uint64(1 + (view << 32))).view(np.int64) & ~_LOW_HALF
-    return segment_sums(terms, offsets)
+    return segment_sums(terms, offsets) + (traits.amounts & ~_LOW_HALF)
 
 
 def row_states(multiplex: Multiplex, traits: Sequence[Traits] = ()) -> RowStates:

@@ -46,7 +46,7 @@ _SMALLEST_PEAK = 1e-200
 _LARGEST_PEAK = 1e200
 
 
-def _checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, MatrixStats]:
+def checked(backend: Backend, layer: Layer, nodes: Ids) -> tuple[Csr, MatrixStats]:
     """Bring a layer to the backend with its rows sorted, and refuse weights that cannot be used."""
     matrix = None
     if layer.pending is not None:
@@ -78,7 +78,7 @@ def symmetrise(given: Multiplex, backend: Backend) -> Multiplex:
     layers = []
     notes = []
     for layer in given.layers:
-        matrix, stats = _checked(backend, layer, given.nodes)
+        matrix, stats = checked(backend, layer, given.nodes)
         listed = matrix if layer.orientation else None
         smallest = stats.smallest
         largest = stats.largest

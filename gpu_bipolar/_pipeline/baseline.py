@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Int32s
+from cpu_fallback.contracts.arrays import Int32s, Integers
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.labels import encode, selection
 from gpu_bipolar._common.node_ids import examples, find
-from gpu_bipolar._communities.updating import MOST_COUNTED_TIES, Changes
+from gpu_bipolar._communities.updating import MOST_COUNTED_EDGES, Changes
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._inputs.row_states import RowStates
 from gpu_bipolar._io.options import name_of
@@ -25,8 +25,15 @@ _FEW_SHARED = 0.1  # of either's nodes
 _UNCHECKED_SHARE = 0.1
 _SAME_QUALITY = 1e-12
 # An update can follow a change in these.
-_INCIDENTAL_OPTIONS = ("seed", "restarts", "converge", "symmetrize", "min_size", "max_size")
-DRIFT_ADVICE = "Run without `update`, and keep the ids with aligned_to (--aligned-to FILE)"
+_INCIDENTAL_OPTIONS = ("seed", "restarts", "converge", "symmetrize", "on_drift")
+_MOST_LOST = 0.5  # of the earlier nodes or edges, without a warning
+DRIFT_ADVICE = 'To take that run under the earlier ids, give on_drift="rerun" (--on-drift rerun)'
+COUNT_NOTE = "update: this is a new run, since the earlier communities no longer give that number"
+RERUN_NOTE = "update: this is a new run, since that was clearly better"
+ALL_DATA_ADVICE = (
+    "`update` needs all the data, and not only the changes. To give only those, keep a state "
+    "(--state FOLDER) and use gpu_bipolar.update"
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,8 @@ class Baseline:
     evidence: float | None
     idle_layers: list[str]  # that `detect` set aside
     unchecked: float  # the share of changes since the last new run
+    had_pins: bool
+    limits: tuple[int | None, int | None]  # the earlier `min_size` and `max_size`
 
     def start(self) -> Int32s:
         """Return the earlier labels, with each new node alone."""
@@ -70,7 +79,7 @@ class Baseline:
     def changes(self, today: RowStates) -> Changes:
         """Compare the checksums. Without any, every node may have changed."""
         is_new = self.labels < 0
-        counted = np.minimum(today.ties, MOST_COUNTED_TIES)
+        counted = np.minimum(today.ties, MOST_COUNTED_EDGES)
         if self.states is None:
             everyone = np.ones(len(is_new), bool)
             return Changes(is_new, everyone, counted, counted, False, True)
@@ -78,13 +87,13 @@ class Baseline:
         touched = np.flatnonzero(is_touched)
         added = today.ties[touched] - self.states.ties[touched] * ~is_new[touched]
         pending = self.states.pending * ~is_new
-        pending[touched] += np.clip(np.abs(added), 1, MOST_COUNTED_TIES)
+        pending[touched] += np.clip(np.abs(added), 1, MOST_COUNTED_EDGES)
         has_losses = bool(((added <= 0) & ~is_new[touched]).any())
         return Changes(is_new, is_touched, pending, counted, True, has_losses)
 
     def no_changes(self, today: RowStates) -> Changes:
         nobody = np.zeros(len(self.labels), bool)
-        counted = np.minimum(today.ties, MOST_COUNTED_TIES)
+        counted = np.minimum(today.ties, MOST_COUNTED_EDGES)
         pending = today.pending if self.states is None else self.states.pending
         return Changes(nobody, nobody, pending, counted, True, False)
 
@@ -93,13 +102,15 @@ class Baseline:
         pending = changes.pending[touched].sum()
         if self.states is not None and changes.are_known:
             pending -= self.states.pending[touched[~changes.is_new[touched]]].sum()
-        return self.unchecked + float(pending / max(changes.counted_ties.sum(), 1))
+        return self.unchecked + float(pending / max(changes.counted_edges.sum(), 1))
 
     def is_check_due(self, changes: Changes) -> bool:
         return bool(changes.is_touched.any()) and self.unchecked_after(changes) >= _UNCHECKED_SHARE
 
 
-def _check_overlap(name: str, earlier: Record, given: Multiplex, shared: int) -> None:
+def _check_overlap(
+    name: str, earlier: Record, given: Multiplex, shared: int, states: RowStates | None
+) -> None:
     sizes = len(earlier.nodes), len(given.nodes)
     if len(earlier.nodes) and not len(given.nodes):  # as after a failed export
         raise InputError(f"the data has no node, so nothing of {name} would be left")
@@ -111,8 +122,18 @@ def _check_overlap(name: str, earlier: Record, given: Multiplex, shared: int) ->
     if shared < _FEW_SHARED * max(sizes):
         warn(
             f"{name} shares only {shared:,} of its {sizes[0]:,} nodes with the data's "
-            f"{sizes[1]:,}, so this is nearly a new run. Check that the ids are the same"
+            f"{sizes[1]:,}, so this is nearly a new run. Check that the ids are the same. "
+            + ALL_DATA_ADVICE
         )
+    elif shared < _MOST_LOST * sizes[0]:
+        warn(
+            f"the data lacks {sizes[0] - shared:,} of the {sizes[0]:,} nodes of {name}, which are "
+            f"dropped. {ALL_DATA_ADVICE}"
+        )
+    elif states is not None and not given.in_shards:
+        most_entries = 2 * sum(layer.given_entries for layer in given.layers)
+        if most_entries < _MOST_LOST * states.ties.sum():
+            warn(f"the data has far fewer edges than {name} was made of. {ALL_DATA_ADVICE}")
 
 
 def _has_same_options(name: str, earlier: Record, function: str, options: dict[str, Any]) -> bool:
@@ -121,6 +142,11 @@ def _has_same_options(name: str, earlier: Record, function: str, options: dict[s
     ignored = {*_INCIDENTAL_OPTIONS, "objective"}  # "auto" is settled later
     if earlier.options.get("method") == "leiden":  # Its communities will do for Louvain too.
         ignored.add("method")
+    # An update can meet a tighter limit. It would not undo what a looser one no longer demands.
+    if (options["min_size"] or 0) >= (earlier.options.get("min_size") or 0):
+        ignored.add("min_size")
+    if (options["max_size"] or math.inf) <= (earlier.options.get("max_size") or math.inf):
+        ignored.add("max_size")
     other = [
         f"{option}={value!r}"
         for option, value in earlier.options.items()
@@ -149,11 +175,11 @@ def read_baseline(
     labels = np.append(earlier.labels, -1).take(places)
     is_known = labels >= 0
     shared = int(np.count_nonzero(is_known))
-    _check_overlap(name, earlier, given, shared)
+    states = earlier._row_states() if shared else None
+    _check_overlap(name, earlier, given, shared, states)
     known = selection(is_known)
     labels[known] = encode(name, labels[known])
     has_same_nodes = shared == len(earlier.nodes) == len(given.nodes)
-    states = earlier._row_states() if shared else None
     if states is not None and not np.array_equal(places, np.arange(len(earlier.nodes))):
         states = RowStates(*(column[places] for column in states))
     return earlier, Baseline(
@@ -167,7 +193,17 @@ def read_baseline(
         earlier.evidence,
         [layer for layer, strength in (earlier.strengths or {}).items() if strength == 0],
         earlier._unchecked,
+        "fixed" in (earlier._provenance or {}).get("starts", ()),
+        (earlier.options.get("min_size"), earlier.options.get("max_size")),
     )
+
+
+def misses_count(labels: Integers, new_labels: Integers, count: int | None) -> bool:
+    """Return whether a new run comes nearer to the number of communities that is asked for."""
+    if count is None:
+        return False
+    ours, theirs = (abs(len(np.unique(found)) - count) for found in (labels, new_labels))
+    return theirs < ours
 
 
 def describe_changes(changes: Changes) -> str:
@@ -175,7 +211,7 @@ def describe_changes(changes: Changes) -> str:
     if not changes.are_known:
         return (
             f"update: {new:,} nodes are new. The earlier result has no checksums that fit the "
-            "ties, so the others moved only for a very clear gain; .parquet and .json keep them"
+            "edges, so the others moved only for a very clear gain; .parquet and .json keep them"
         )
     touched = np.count_nonzero(changes.is_touched) - new
     return f"update: {new:,} nodes are new, and {touched:,} others were looked at again"

@@ -121,6 +121,7 @@ class Call:
     nodes: GraphLike = None
     update: LabelsLike = None
     pairs: list[Source] = field(default_factory=list)  # of `must_link` and `cannot_link`
+    state: FilePath | None = None
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Call":
@@ -132,8 +133,10 @@ class Call:
         sources = list_sources(arguments["graph"], by_role)
         pairs = list_pairs({role: arguments.get(role) for role in PAIR_ROLES})
         data = {name: arguments.get(name) for name in _OTHER_DATA}
-        folder = arguments.get("checkpoint")
-        return cls(sources, options, shapley, placement, folder=folder, pairs=pairs, **data)
+        if data["update"] is None and arguments.get("state") is None:
+            options.warn_unused(["on_drift"], "there is no earlier result to update")
+        folders = {"folder": arguments.get("checkpoint"), "state": arguments.get("state")}
+        return cls(sources, options, shapley, placement, pairs=pairs, **folders, **data)
 
     def open_checkpoint(self, command: str = "cluster", *more: object) -> Checkpoint:
         if self.folder is None:

@@ -234,10 +234,12 @@ def conclude(
     start: Start | None,
     runs: Sequence[Hierarchy],
     is_held: Bools | None = None,
+    *,
+    may_merge: bool = True,
 ) -> Partition:
     """Take the best run, merge and polish it as the options ask, and rate the outcome.
 
-    In an update, polish moves no node that `is_held` marks.
+    In an update, polish moves no node that `is_held` marks. On unchanged data, nothing may merge.
     """
     backend = problem.backend
     size = len(multiplex.nodes)
@@ -251,7 +253,9 @@ def conclude(
         _warn_of_sources_across(multiplex, problem, best)
     optimised = by_size(backend, best.labels(backend, size))
     is_update = is_held is not None
-    labels = _merge_as_asked(multiplex, problem, options, optimised, pinned, is_update=is_update)
+    labels = optimised
+    if may_merge:
+        labels = _merge_as_asked(multiplex, problem, options, labels, pinned, is_update=is_update)
     if options.polish:
         labels = _polish(multiplex, options, labels, pinned, is_held, part)
     else:

@@ -40,7 +40,7 @@ from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTE, Recipe
 # Origin: about that of a large graph. A small one takes more, but in steps too small for a GPU.
 _EFFORT = 16
 _RELATIONS = 4  # whose memory it needs. Origin: peaks on the GPU emulator.
-_OPTIONS = ("n_communities", "symmetrize", "seed")  # It chooses all others itself.
+_OPTIONS = ("n_communities", "symmetrize", "seed", "on_drift")  # It chooses all others itself.
 _NO_EVIDENCE = (
     "these communities do not stand out from chance in the tests of detect, which can miss weak "
     "ones. Check them in another way before you rely on them"
@@ -55,8 +55,10 @@ def _traits_by_node(view: FeatureSource, layer: Layer, size: int) -> Traits:
     if lacking:
         warn(f"{layer.name} has no row for {lacking:,} of the nodes; only their edges place them")
     places = rows if layer.positions is None else layer.positions
+    amounts = np.zeros(size, np.int64)
+    amounts[places] = traits.amounts
     spread = sparse.csr_array((np.ones(len(rows)), (places, rows)), shape=(size, len(rows)))
-    return traits._replace(counts=spread @ traits.counts)
+    return traits._replace(counts=spread @ traits.counts, amounts=amounts)
 
 
 def _load(
@@ -125,7 +127,7 @@ class _Job:
             outcome = self._record(multiplex, edge_counts, detect_in(offered, count), emptied)
             outcome.part._states = states
             return outcome
-        update = update_detection(offered, self.baseline, states, count)
+        update = update_detection(offered, self.baseline, states, self.options)
         outcome = self._record(multiplex, edge_counts, update.found, [*emptied, *update.warnings])
         outcome.part._states = update.states
         outcome.part._unchecked = update.unchecked

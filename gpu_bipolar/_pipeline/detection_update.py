@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gpu_bipolar._aggregation.fusion import with_one_resolution
 from gpu_bipolar._common.labels import are_the_same
+from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.separating import enforced
 from gpu_bipolar._communities.updating import Changes, quality_on_host
 from gpu_bipolar._detection.detector import Detection, detect_in
@@ -18,7 +19,14 @@ from gpu_bipolar._detection.updating import (
     update_communities,
 )
 from gpu_bipolar._inputs.row_states import RowStates
-from gpu_bipolar._pipeline.baseline import DRIFT_ADVICE, Baseline, describe_changes
+from gpu_bipolar._pipeline.baseline import (
+    COUNT_NOTE,
+    DRIFT_ADVICE,
+    RERUN_NOTE,
+    Baseline,
+    describe_changes,
+    misses_count,
+)
 
 
 class UpdatedDetection(NamedTuple):
@@ -30,8 +38,9 @@ class UpdatedDetection(NamedTuple):
 
 
 def update_detection(
-    offered: Search, baseline: Baseline, states: RowStates, count: int | None
+    offered: Search, baseline: Baseline, states: RowStates, options: Options
 ) -> UpdatedDetection:
+    count = options.n_communities
     backend = offered.backend
     if not baseline.has_same_options:
         return UpdatedDetection(detect_in(offered, count), states, 0.0, [], [])
@@ -54,6 +63,13 @@ def update_detection(
     choice, was_reclustered = update_communities(search, start, changes, resolution, count)
     notes = [describe_changes(changes)]
     pending = states._replace(pending=changes.pending * ~was_reclustered)
+    if changes.is_touched.any() and count not in (None, choice.candidate.communities):
+        new_run = new_run or detect_in(offered, count)
+        ours, theirs = (backend.download(one.candidate.labels) for one in (choice, new_run.choice))
+        if misses_count(ours, theirs, count):
+            return UpdatedDetection(new_run, states, 0.0, [*notes, COUNT_NOTE], [])
+        if new_run.screened.search.layers.edge_counts != search.layers.edge_counts:
+            new_run = None  # Its scores are of other layers.
     if new_run is None:
         evidence = baseline.evidence
         if evidence is None:
@@ -69,6 +85,8 @@ def update_detection(
             f"better than {counts[1]:,} at the earlier scale"
         )
         return UpdatedDetection(new_run, states, 0.0, notes, [warning])
+    if has_drifted and options.on_drift == "rerun":
+        return UpdatedDetection(new_run, states, 0.0, [*notes, RERUN_NOTE], [])
     warnings = []
     if has_drifted:
         warnings.append(

@@ -115,7 +115,8 @@ def _list_form(call: Call, networks: list[Network]) -> ListForm:
     if listed and call.placement.expects_gpu(2 * listed * call.options.effort):
         return "columns"
     # A checkpoint knows its inputs by the directed matrices, which are also half as much to send.
-    if call.options.is_oriented or call.folder is not None or call.placement.client is not None:
+    needs_directions = call.options.is_oriented or call.state is not None
+    if needs_directions or call.folder is not None or call.placement.client is not None:
         return "directed"
     return "symmetric"
 

@@ -34,6 +34,7 @@ class Solver:
             relations = aggregate(multiplex, options)
         # Line 9: M = θ(A, F*).
         self.problem = apply_theta(multiplex, relations, options)
+        self._notes = multiplex.notes
 
     def solve(self, stage: Stage) -> Partition:
         """Line 10: Duo Louvain(A, M). With Dask, each of these steps is a task."""
@@ -50,10 +51,13 @@ class Solver:
 
     def adopt(self, chosen: ChosenResolution) -> None:
         self.problem = self.problem.at(chosen.resolution)
-        self._multiplex.notes = self._multiplex.notes + chosen.notes
+        self._multiplex.notes = self._notes + chosen.notes
 
     def run(self, restart: int, stage: Stage) -> Hierarchy:
         return run_once(self.problem, self._options, self._start, restart, stage)
 
-    def conclude(self, runs: Sequence[Hierarchy], is_held: Bools | None = None) -> Partition:
-        return conclude(self._multiplex, self.problem, self._options, self._start, runs, is_held)
+    def conclude(
+        self, runs: Sequence[Hierarchy], is_held: Bools | None = None, *, may_merge: bool = True
+    ) -> Partition:
+        job = self._multiplex, self.problem, self._options, self._start
+        return conclude(*job, runs, is_held, may_merge=may_merge)

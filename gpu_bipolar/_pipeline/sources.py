@@ -35,8 +35,15 @@ def _is_column(value: object) -> bool:
     return is_flat and not (has_pairs or is_frame(value) or is_record_array(value))
 
 
+def is_by_name(given: SourcesLike) -> bool:
+    """Return whether it is a dict of sources, rather than one source as a dict of columns."""
+    if not isinstance(given, Mapping):
+        return False
+    return not (len(given) > 1 and all(map(_is_column, given.values())))
+
+
 def _named(role: str, given: SourcesLike) -> Iterator[tuple[str, GraphLike]]:
-    if isinstance(given, Mapping) and not (len(given) > 1 and all(map(_is_column, given.values()))):
+    if is_by_name(given):
         yield from ((str(name), source) for name, source in given.items())
     elif given is not None:
         for number, source in enumerate([given] if _is_one_source(given) else given):

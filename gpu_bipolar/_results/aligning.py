@@ -12,9 +12,10 @@ from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import LabelsLike
 from gpu_bipolar._common.labels import Contingency, encode, selection
-from gpu_bipolar._common.node_ids import examples, find
+from gpu_bipolar._common.node_ids import examples, find, object_array
 from gpu_bipolar._io.roles.given_labels import GivenLabels
 from gpu_bipolar._io.roles.labels import open_labels
+from gpu_bipolar._results.events import lineage_of
 from gpu_bipolar._results.record import Record
 
 # A chain of equal overlaps takes a round for each link, so after these its order is hashed.
@@ -28,9 +29,10 @@ def _as_written(name: str, given: GivenLabels, nodes: Ids) -> Record:
         numbers = np.array([*map(int, given.words), -1])  # Scanpy writes its labels as text.
         given = given._replace(numbers=numbers[given.codes])
     if given.numbers is None or given.numbers.min(initial=0) < -1:
+        unfit = [label for label in given.names() if not re.fullmatch(r"\d+(\.0)?|-1", str(label))]
         raise InputError(
-            f"{name} has labels that cannot serve as ids ({examples(given.names())}); give whole "
-            "numbers from 0"
+            f"{name} has labels that cannot serve as ids ({examples(object_array(unfit))}); "
+            "give whole numbers from 0"
         )
     if given.ids is not None:
         return Record(given.numbers, given.ids)
@@ -123,13 +125,18 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
         order = np.argsort(former_ids)
         renamed = names[order[np.searchsorted(former_ids, others[0], sorter=order)]]
         others = np.where(others[0] < 0, -1, renamed), others[1]
+    labels = names.take(ranks)
+    origins = ids[then[moved[shared]]]
+    births = dict(zip(names[born].tolist(), np.bincount(ranks)[born].tolist(), strict=True))
+    deaths = np.setdiff1d(ids, names).tolist()
     aligned = replace(
         part,
-        labels=names.take(ranks),
-        births=names[born].tolist(),
-        deaths=np.setdiff1d(ids, names).tolist(),
+        labels=labels,
+        births=list(births),
+        deaths=deaths,
         _moved=moved,
-        _moved_from=ids[then[moved[shared]]],
+        _moved_from=origins,
+        _lineage=lineage_of(origins, labels[moved], births, deaths),
         _unused_id=unused + int(born.sum()),
         _others=others,
     )

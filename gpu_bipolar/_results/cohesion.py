@@ -52,9 +52,9 @@ class Cohesion(NamedTuple):
 def cohesion_of(part: Record, labels: Integers) -> Cohesion:
     """Sum the weights of a result's layers. Without its inputs, all sums are zero."""
     found = Cohesion(np.zeros(len(labels)), np.zeros(len(labels)), {})
-    if part._inputs is None:
+    if not part._has_inputs:
         return found
-    for layer, (across, inside, _) in _weights_by_layer(part._inputs[0], labels):
+    for layer, (across, inside, _) in _weights_by_layer(part._data()[0], labels):
         both = inside + across
         totals = [float(total) or 1 for total in both.sum(axis=1)]
         for row, attracts in enumerate((True, False)):

@@ -117,7 +117,7 @@ def description_table(part: Record, attributes: GraphLike) -> "pa.Table":
         part._data()  # It refuses a result of which nothing could be said.
     found = describe(part, attributes)
     members = pa.LargeListArray.from_arrays(found.bounds, arrow_column(found.members))
-    if part._inputs is None:
+    if not part._has_inputs:
         members = pa.nulls(len(found.ids), members.type)
     return pa.table(
         {

@@ -25,7 +25,7 @@ _FIELDS = {
 Loaded = TypeVar("Loaded", bound=Record)
 
 
-def _with_metadata(
+def with_metadata(
     labels: Int64s, nodes: Ids, metadata: dict[str, Any], kind: type[Loaded]
 ) -> Loaded:
     # Earlier releases saved fewer fields.
@@ -87,7 +87,7 @@ def result_of(saved: LabelInput, kind: type[Loaded]) -> Loaded:
         if saved.metadata is None:
             part = kind(labels, nodes)
         else:
-            part = _with_metadata(labels, nodes, saved.metadata, kind)
+            part = with_metadata(labels, nodes, saved.metadata, kind)
             _restore_private(part, saved.columns)
         _restore_columns(part, saved.columns)
     return part

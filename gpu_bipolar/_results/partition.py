@@ -12,6 +12,7 @@ from gpu_bipolar._common.public_names import PublicType
 from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.cohesion import summarise
 from gpu_bipolar._results.describing import description_table
+from gpu_bipolar._results.events import events_of
 from gpu_bipolar._results.explaining import Explanation, explain
 from gpu_bipolar._results.matrices import (
     MatrixName,
@@ -120,6 +121,25 @@ class Partition(Record, metaclass=PublicType):
         ([1, 1, 1, 2, 2, 3, 3], [3], [0], [2])
         """
         return align_to(self, earlier)
+
+    @property
+    def events(self) -> "pa.Table | None":
+        """What happened to the communities in an update or `aligned_to`; otherwise None.
+
+        Each row has an ``event``, a ``community``, and a list of ``others``:
+
+        - "birth" and "death": the id is new, or gone.
+        - "split": each of the others is new, and has at least half of its nodes from the community.
+        - "merge": each of the others is gone, and the community took at least half of its nodes.
+
+        Examples
+        --------
+        >>> monday = gb.cluster([(1, 2), (3, 4), (5, 6)])
+        >>> friday = gb.cluster([(1, 2), (2, 3), (1, 3), (3, 4), (2, 4), (5, 6)])
+        >>> friday.aligned_to(monday).events.to_pylist()[-1]
+        {'event': 'merge', 'community': 0, 'others': [1]}
+        """
+        return events_of(self)
 
     def to_frame(self) -> DataFrame:
         """Return a pandas frame of node and community, and confidence and stability if known.

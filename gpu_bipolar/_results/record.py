@@ -22,14 +22,18 @@ from gpu_bipolar._inputs.row_states import RowStates
 # How M was made of the layers: by the options of `cluster`, or in the shares of `detect`.
 Recipe: TypeAlias = Options | list[LayerTerm]
 TOO_FEW_EDGES_NOTE = "there are too few edges to tell whether the communities stand out from chance"
+# For "split" and "merge": pairs of a community, and one that came out of it or went into it.
+Lineage: TypeAlias = dict[str, list[list[int]]]
 RUNNERS_UP = ("second", "third")
 # The fields that a saved result holds beside its columns and quality. Keys have no underscore.
 SAVED_FIELDS = (
     "objective", "backend", "options", "notes", "strengths", "resolution", "shares", "evidence",
-    "warnings", "_provenance", "births", "deaths", "_unused_id", "_unchecked",
+    "warnings", "_provenance", "births", "deaths", "_unused_id", "_unchecked", "_lineage",
 )  # fmt: skip
 # What a pickle has in place of the fields that refer to the inputs.
-_LOCAL_FIELDS = {"_inputs": None, "_find_states": None, "_features": (), "_find_evidence": None}
+_LOCAL_FIELDS = {"_features": ()} | dict.fromkeys(
+    ["_inputs", "_find_inputs", "_find_states", "_find_evidence"]
+)
 
 
 @dataclass(repr=False, eq=False)
@@ -66,6 +70,7 @@ class Record(LabelledNodes):
     deaths: list[int] | None = None
     _moved: Bools | None = None
     _moved_from: Integers | None = None  # for those; never saved
+    _lineage: Lineage | None = None
     _unused_id: int = 0  # from here on, no run has used an id
     # For `update`. Most results are never updated, so the states are found only when asked for.
     _states: RowStates | None = None
@@ -76,6 +81,12 @@ class Record(LabelledNodes):
     # a way to weigh the evidence of a result that `detect` did not make.
     _features: tuple[tuple[Any, Integers], ...] = ()
     _find_evidence: Callable[[Integers], tuple[float, bool]] | None = None
+
+    _find_inputs: Callable[[], tuple[Multiplex, Recipe]] | None = None  # reads them from a state
+
+    @property
+    def _has_inputs(self) -> bool:
+        return self._inputs is not None or self._find_inputs is not None
 
     def _row_states(self) -> RowStates | None:
         if self._states is None and self._find_states is not None:
@@ -152,6 +163,8 @@ class Record(LabelledNodes):
         return twin
 
     def _data(self) -> tuple[Multiplex, Recipe]:
+        if self._inputs is None and self._find_inputs is not None:
+            self._inputs = self._find_inputs()
         if self._inputs is None:
             raise InputError(
                 "this result does not hold its graph and sources, as it was loaded or computed "

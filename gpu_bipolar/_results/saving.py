@@ -115,8 +115,8 @@ def _write_graphml(stream: BinaryIO, part: Record) -> None:
             for piece in (f'<data key="{name}">', _xml_text(column[batch]), "</data>")
         ]
         write_joined(stream, '<node id="', ids[batch], '">', *data, "</node>\n")
-    if part._inputs:
-        rows, others, weights = pairs_of(symmetric_layers(part._inputs[0])[0])
+    if part._has_inputs:
+        rows, others, weights = pairs_of(symmetric_layers(part._data()[0])[0])
         kept = np.flatnonzero((rows <= others) & (weights != 0))
         for batch in batches(len(kept)):
             one = rows[kept[batch]]

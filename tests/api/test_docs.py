@@ -147,6 +147,13 @@ def test_through_time():
 
 
 @pytest.mark.slow
+def test_bitcoin_by_month(write):
+    ratings = write("1,2,5,0\n3,4,5,0\n2,3,-5,0\n5,6,5,3000000\n")
+    printed = python("examples/bitcoin_by_month.py", str(ratings)).stdout
+    assert re.fullmatch(r"1970-02: 6 traders, quality .*, {'birth': 1}\n", printed)
+
+
+@pytest.mark.slow
 def test_matching_records():
     assert python("examples/matching_records.py").stdout.splitlines() == [
         "Corner Bakery, 12 Mill Rd | Corner Bakery, 12 Mill Road",

@@ -12,6 +12,7 @@ from scipy import sparse
 import gpu_bipolar as gb
 from benchmarks.graphs import planted, undirected
 from tests.conftest import ROOT
+from tests.internals import exit_code
 from tests.samples import (
     THIRDS_GRAPH,
     TRIANGLES,
@@ -25,6 +26,7 @@ from tests.samples import (
 )
 
 GROUPS = np.arange(400) // 50
+QUARTERS = GROUPS[:200]
 GRAPH = blocks(0.3, 0.01, truth=GROUPS)
 HALVES = np.where(np.arange(400) < 25, 8, GROUPS)
 # The first group has lost the ties between its halves, and each half has become denser.
@@ -287,3 +289,125 @@ def test_the_sides_of_several_files_stay_apart(write):
     assert nodes == [f"{side} {node}" for side in ("column", "row") for node in (1, 2, 7)]
     with pytest.raises(gb.InputError, match="of one kind"):
         gb.read([paths[0], gb.read(np.ones((2, 2)))])
+
+
+def test_only_the_new_rows_are_told_and_replace_nothing(write, tmp_path, capfd):
+    whole = write(lines(*table(GRAPH).to_numpy()), "all.csv")
+    today = write(lines(*table(GRAPH).to_numpy()[::60]), "today.csv")
+    gb.cluster(whole).save(now := tmp_path / "now.parquet")
+    with pytest.warns(gb.EvidenceWarning, match="needs all the data"):
+        gb.cluster(today, update=now)
+    with pytest.warns(gb.EvidenceWarning, match="far fewer edges"):
+        gb.cluster(table(GRAPH)[::6], nodes=range(400), update=now)
+    stored = now.read_bytes()
+    assert exit_code("cluster", today, "--update", now, "-o", now) == 2
+    assert "was not replaced" in capfd.readouterr().err
+    assert now.read_bytes() == stored
+
+
+def test_the_resolution_is_chosen_again_as_days_add_up():
+    options = {"objective": "cpm", "resolution": "auto"}
+    total, part = 0, None
+    for day in range(5):
+        total = total + blocks(0.3, 0.03, day, QUARTERS)
+        part = gb.cluster(total, update=part, **options)
+        # A new run leaves a few nodes alone too, so only the large communities are counted.
+        assert np.count_nonzero(np.bincount(part.labels) > 40) == 4
+
+
+def test_a_count_holds_on_a_noisier_day():
+    earlier = gb.cluster(blocks(0.3, 0.0005, truth=GROUPS), n_communities=8)
+    later = gb.cluster(blocks(0.3, 0.04, 1, GROUPS), n_communities=8, update=earlier)
+    assert same_partition(later.labels, GROUPS)
+
+
+def test_a_count_holds_when_a_group_is_new(find):
+    graph = blocks(0.3, 0.01, truth=np.arange(220) // 50)
+    earlier = find(graph[:200, :200], n_communities=4)
+    assert find(graph, n_communities=4, update=earlier).labels.max() == 3
+
+
+def test_changed_counts_of_features_are_seen():
+    rng = np.random.default_rng(0)
+    is_filled = rng.random((400, 200)) < 0.2
+
+    def counts(groups):
+        return is_filled * np.where(np.arange(200) % 8 == groups[:, None], 30, 1)
+
+    graph = blocks(0.02, 0.01, truth=GROUPS)
+    moved = np.where(np.arange(400) < 10, 1, GROUPS)
+    earlier = gb.detect(graph, features=counts(GROUPS))
+    later = gb.detect(graph, features=counts(moved), update=earlier)
+    assert "update: 0 nodes are new, and 10 others were looked at again" in later.notes
+    assert len(later.moved) >= 7
+
+
+@pytest.mark.parametrize("earlier", [{"max_size": 5}, {"min_size": 60}])
+def test_a_looser_limit_gives_a_new_run(earlier):
+    graph = blocks(0.3, 0.01, truth=QUARTERS)
+    part = gb.cluster(graph, **earlier)
+    with pytest.warns(gb.EvidenceWarning, match="_size=.* This is a new run"):
+        assert same_partition(gb.cluster(graph, update=part, max_size=50).labels, QUARTERS)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_unchanged_sparse_data_with_a_count_and_polish(seed):
+    options = {"n_communities": 4, "polish": True}
+    with quiet():
+        earlier = gb.cluster(dense(200, 0.01, seed), **options)
+        assert_nothing_changed(
+            gb.cluster(dense(200, 0.01, seed), update=earlier, **options), earlier
+        )
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_records_that_part_or_come_to_match(tmp_path, ending):
+    entities = np.arange(1000) // 5
+    scores = 0.9 * (entities[:, None] == entities) - 0.9 * np.eye(1000)
+    options = {"objective": "cpm", "resolution": 0.5, "method": "leiden"}
+    gb.cluster(scores, **options).save(path := tmp_path / f"earlier.{ending}")
+    changed = scores.copy()
+    changed[0, 1:5] = changed[1:5, 0] = 0.1
+    changed[10:15, 15:20] = changed[15:20, 10:15] = 0.9
+    later = gb.cluster(changed, update=path, **options)
+    assert same_partition(later.labels, gb.cluster(changed, **options).labels)
+    assert len(later.moved) == 6
+
+
+def test_the_label_that_is_no_id_is_named():
+    labels = dict.fromkeys(range(30), "0") | {3: "1", 4: "2", 5: "3", 29: "about 2"}
+    with pytest.raises(gb.InputError, match=r"ids \('about 2'\)"):
+        gb.cluster(THIRDS_GRAPH, update=labels)
+
+
+def test_a_better_run_can_be_taken():
+    graph = planted(20_000)[0]
+    pins = dict(enumerate(np.arange(graph.shape[0]) % 9))
+    earlier = gb.cluster(graph, fixed=pins)
+    with pytest.warns(gb.EvidenceWarning, match='have drifted.*on_drift="rerun"'):
+        gb.cluster(graph, update=earlier)
+    later = gb.cluster(graph, update=earlier, on_drift="rerun")
+    assert same_partition(later.labels, gb.cluster(graph).labels)
+    assert min(later.births) > earlier.labels.max()
+    with pytest.warns(gb.EvidenceWarning, match="on_drift had no effect"):
+        gb.cluster(graph, on_drift="rerun")
+
+
+def test_events(find, tmp_path):
+    whole = find(GRAPH)
+    assert whole.events is None
+    first = int(whole.labels[0])
+    split = find(SPLIT, update=whole)
+    assert split.events.to_pylist() == [
+        {"event": "birth", "community": 8, "others": []},
+        {"event": "split", "community": first, "others": [8]},
+    ]
+    merged = find(GRAPH, update=split)
+    (gone,), kept = merged.deaths, int(merged.labels[0])
+    assert merged.events.to_pylist() == [
+        {"event": "death", "community": gone, "others": []},
+        {"event": "merge", "community": kept, "others": [gone]},
+    ]
+    merged.save(tmp_path / "merged.parquet")
+    assert gb.load(tmp_path / "merged.parquet").events == merged.events
+    assert find(GRAPH, update=merged).events.num_rows == 0

@@ -187,8 +187,8 @@ def short_form(part: Record) -> str:
 def write_report(part: Record, path: FilePath, attributes: GraphLike = None) -> None:
     check_output(path, REPORT_ENDINGS)
     labels, ids = part._ranked()
-    if part._inputs:
-        evidence = gather_evidence(part._inputs[0])
+    if part._has_inputs:
+        evidence = gather_evidence(part._data()[0])
     else:
         evidence = []
     drawn = evidence and len(labels) <= _DRAWN_NODES
@@ -216,7 +216,7 @@ def write_report(part: Record, path: FilePath, attributes: GraphLike = None) -> 
             else [(layer, _shades(layer, labels, blocks)) for layer in evidence[:_MAPS]],
             doubts=_doubts(part, found.edges) if len(labels) else None,
             scales=_scales(part),
-            has_inputs=part._inputs is not None,
+            has_inputs=part._has_inputs,
             provenance=part._provenance,
             others=part._others,
         )
