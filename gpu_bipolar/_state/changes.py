@@ -1,6 +1,7 @@
 """Read what is added and removed, and apply it to a state's layers."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
@@ -94,6 +95,8 @@ class Editor:
                     f"{network.name} ({examples(ids)}) shares no id with the state "
                     f"({examples(state.nodes)}), so all its nodes are new"
                 )
+            if network._from_text and ids.dtype == object:
+                _warn_of_misspelt(network.name, ids[new], state.nodes)
             positions[new] = len(state.nodes) + np.arange(len(new))
             state.nodes = np.concatenate([state.nodes, _like(state.nodes, ids[new], by_spelling)])
         return positions
@@ -178,6 +181,20 @@ class Editor:
         if len(self.state.nodes) and np.count_nonzero(positions >= 0) == len(self.state.nodes):
             raise InputError("remove_nodes names every node; delete the folder instead")
         return positions[positions >= 0]
+
+
+def _warn_of_misspelt(name: str, new: Ids, nodes: Ids) -> None:
+    """Tell of new ids that look like known ones, as reading all the files together would."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    from gpu_bipolar._io.tables.ids import folded, warn_of_lookalikes
+
+    with suppress(pa.ArrowException, UnicodeEncodeError):  # The known ids are not all text.
+        known, added = (pa.array(ids, pa.large_string()) for ids in (nodes, new))
+        alike = known.filter(pc.is_in(folded(known), folded(added)))
+        if len(alike):
+            warn_of_lookalikes(name, pa.concat_arrays([alike, added]))
 
 
 def _like(nodes: Ids, new: Ids, by_spelling: bool) -> Ids:

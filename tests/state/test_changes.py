@@ -205,6 +205,40 @@ def test_removing_a_pair_that_is_not_there_is_told(folder):
         gb.update(folder, remove=[(1, 6), (1, 99), (3, 4)])
 
 
+def test_a_new_id_that_looks_like_a_known_one_is_told(folder, write):
+    gb.cluster([("José", "Ann")], state=folder)
+    with pytest.warns(gb.EvidenceWarning, match="look alike but are kept apart"):
+        gb.update(folder, add=write("source,target\nJose\u0301,Bob\n"))
+
+
+def test_a_job_file_names_a_state_beside_itself(folder, write):
+    write("source,target\n1,2\n3,4\n")
+    assert exit_code("run", write('graph = "edges.csv"\nstate = "state"\n', "job.toml")) == 0
+    assert gb.update(folder, add=[(5, 6)]).births == [2]
+
+
+def assert_same_as_numpy(backend, tmp_path):
+    found = []
+    for name in (backend, "numpy"):
+        rng, groups = np.random.default_rng(0), np.arange(400) // 20
+        state = tmp_path / str(len(found))
+        gb.cluster(rows(rng, groups, 1500, mixing=0.4), state=state, backend=name)
+        for count in (40, 400):  # The second is a compaction.
+            part = gb.update(state, add=rows(rng, groups, count, mixing=0.4), backend=name)
+            found.append((part.labels.tolist(), part.quality))
+    assert found[:2] == found[2:]
+
+
+def test_a_state_gives_the_same_labels_on_the_cpu(tmp_path, tune):
+    tune(nearby_entries=0)
+    assert_same_as_numpy("cpu", tmp_path)
+
+
+def test_a_state_gives_the_same_labels_on_a_gpu(cupy, tmp_path, tune):
+    tune(nearby_entries=0)
+    assert_same_as_numpy("cuda", tmp_path)
+
+
 def test_a_retried_file_is_not_counted_twice(folder, write):
     gb.cluster(TRIANGLES, state=folder)
     monday = write("source,target\n1,2\n7,8\n", "monday.csv")
