@@ -1,6 +1,7 @@
 """Other tools, each as a function from a seed to labels. Their graphs are built beforehand."""
 
 import random
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -66,6 +67,29 @@ def df_louvain_update(before: Any, graph: Any, labels: Any) -> Contender:
         found = df_louvain.run_dynamic_frontier_omp_cpp(edges, [], added, *state, size)
         assert found.affectedVertices
         return SelfTimed(np.array(found.membership)[:size], found.time / 1000)
+
+    return run
+
+
+def hierarchical_leiden(graph: Any, leaf_size: int) -> Contender:
+    """graspologic's tree, without the time to list its input or to read its output."""
+    import graspologic_native
+
+    upper = sparse.triu(graph, format="coo")
+    ends = (side.astype(str).tolist() for side in (upper.row, upper.col))
+    edges = list(zip(*ends, upper.data.tolist(), strict=True))
+
+    def run(seed: int) -> SelfTimed:
+        started = time.perf_counter()
+        # It splits a community that has this many nodes or more.
+        found = graspologic_native.hierarchical_leiden(
+            edges, max_cluster_size=leaf_size + 1, seed=seed + 1
+        )
+        seconds = time.perf_counter() - started
+        depths = np.full((max(row.level for row in found) + 1, graph.shape[0]), -1)
+        for row in found:
+            depths[row.level, int(row.node)] = row.cluster
+        return SelfTimed(depths, seconds)
 
     return run
 

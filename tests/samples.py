@@ -109,6 +109,14 @@ def blocks(inside, across, seed=0, truth=TRUTH):
     return sparse.csr_array(upper + upper.T, dtype=float)
 
 
+def nested_groups(seed=0, inside=0.95):
+    """Return a graph with 4 groups of 4 groups of 10 nodes, and the upper and lower groups."""
+    upper, lower = np.arange(160) // 40, np.arange(160) // 10
+    rates = np.where(lower[:, None] == lower, inside, np.where(upper[:, None] == upper, 0.3, 0.005))
+    edges = np.triu(np.random.default_rng(seed).random(rates.shape) < rates, 1)
+    return 1.0 * (edges + edges.T), upper, lower
+
+
 def words(seed=0):
     rates = np.where(np.arange(120) % 6 == TRUTH[:, None], 0.3, 0.03)
     return sparse.csr_array(np.random.default_rng(seed).poisson(rates))

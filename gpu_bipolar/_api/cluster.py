@@ -41,6 +41,7 @@ def cluster(
     n_communities: int | None = Options.n_communities,
     min_size: int | None = Options.min_size,
     max_size: int | None = Options.max_size,
+    leaf_size: int | None = Options.leaf_size,
     candidates: Candidates = Options.candidates,
     polish: bool = Options.polish,
     restarts: int = Options.restarts,
@@ -112,6 +113,9 @@ def cluster(
         Each smaller community joins the neighbour that costs least. A warning names any with none.
     max_size : int, optional
         No community gets more nodes.
+    leaf_size : int, optional
+        Split each larger community by the same objective on its own block of M, and so on down.
+        The labels stay as they are, and `Partition.tree` has all levels.
     candidates : {"graph", "all"}
         With "all", a node may also join the communities that positive sources link it to.
     polish : bool

@@ -26,6 +26,7 @@ def detect(
     features: GraphLike = None,
     nodes: GraphLike = None,
     n_communities: int | None = Options.n_communities,
+    leaf_size: int | None = Options.leaf_size,
     must_link: SourcesLike = None,
     cannot_link: SourcesLike = None,
     update: LabelsLike = None,
@@ -66,7 +67,7 @@ def detect(
         AnnData, they may be keys of its ``obsm``. They cannot go with a graph in shards.
     n_communities : int, optional
         Find this many. A warning tells if that fails.
-    must_link, cannot_link, update, state, on_drift
+    leaf_size, must_link, cannot_link, update, state, on_drift
         As for `cluster`. An update keeps the earlier scale unless another has become clearly
         better, and warns when it changes.
     id_column, neighbour_search

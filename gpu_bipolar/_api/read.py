@@ -1,10 +1,13 @@
 """Public readers, for input that needs options."""
 
-from gpu_bipolar._common.foreign import FilePath, GraphLike
+from gpu_bipolar._common.foreign import FilePath, GraphLike, SourcesLike
 from gpu_bipolar._common.network import Network
+from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions
 from gpu_bipolar._io.options import UNNAMED, Column, DecimalMark, ReadOptions
 from gpu_bipolar._io.registry import Format
 from gpu_bipolar._io.roles.network import load_layers_of, load_network
+from gpu_bipolar._io.roles.views import graph_for_views, named_views
+from gpu_bipolar._pipeline.reattaching import reattach
 from gpu_bipolar._results.partition import Partition
 
 
@@ -96,13 +99,24 @@ def read_layers(
     return load_layers_of(data, ReadOptions.among(locals()))[1]
 
 
-def load(path: FilePath) -> Partition:
+def load(
+    path: FilePath,
+    graph: GraphLike = None,
+    positive: SourcesLike = None,
+    negative: SourcesLike = None,
+    signed: SourcesLike = None,
+    *,
+    features: GraphLike = None,
+) -> Partition:
     """Open a result that `Partition.save` or the command line wrote.
 
     Parameters
     ----------
     path : path
         JSON, Parquet and GraphML restore the whole result, and CSV its columns.
+    graph, positive, negative, signed, features : optional
+        The inputs of its run, as for `cluster` or `detect`. With them, `Partition.explain` and the
+        other views work without a new run. A warning tells if they differ from what the run had.
 
     Returns
     -------
@@ -116,4 +130,13 @@ def load(path: FilePath) -> Partition:
     """
     from gpu_bipolar._results.loading import load_partition
 
-    return load_partition(path, Partition)
+    part = load_partition(path, Partition)
+    inputs = {"graph": graph, "positive": positive, "negative": negative, "signed": signed}
+    views = []
+    if features is not None:
+        options = SimilarityOptions.among(part.options)
+        views = [FeatureSource(view, options, name) for name, view in named_views(features, graph)]
+        inputs["graph"] = graph_for_views(graph)
+    if views or any(given is not None for given in inputs.values()):
+        reattach(part, inputs, views)
+    return part

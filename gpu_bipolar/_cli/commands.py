@@ -48,7 +48,11 @@ _OBJECTIVE_NAMES = {"modularity": "modularity", "cpm": "constant Potts quality"}
 
 
 def _columns(table: "pa.Table") -> dict[str, AnyArray]:
-    return {name: table[name].to_numpy() for name in table.column_names}
+    """Leave a column with nulls to Arrow, since NumPy would make floats of whole numbers."""
+    return {
+        name: column if column.null_count else column.to_numpy()
+        for name, column in zip(table.column_names, table.columns, strict=True)
+    }
 
 
 def _grouped(notes: list[str]) -> list[str]:
@@ -81,9 +85,10 @@ def _about_changes(part: Partition) -> list[str]:
     return [f"{len(part.moved):,} nodes moved; {born:,} communities are new, and {ended:,} ended"]
 
 
-def _with_lists_as_text(table: "pa.Table", *lists: str) -> dict[str, AnyArray]:
+def _with_lists_as_text(table: "pa.Table") -> dict[str, AnyArray]:
     """Return the lists as text, which any format of table can hold."""
-    columns = _columns(table.drop_columns(list(lists)))
+    lists = [field.name for field in table.schema if field.type.num_fields]
+    columns = _columns(table.drop_columns(lists))
     for name in lists:
         cells = ["; ".join(map(str, items or ())) for items in table[name].to_pylist()]
         columns[name] = np.array(cells, object)
@@ -96,10 +101,13 @@ def _write_files(part: Partition, outputs: Outputs, attributes: GraphLike) -> No
     if outputs.changes:
         save_table(changes_of(part), outputs.changes)
     if outputs.describe:
-        columns = _with_lists_as_text(part.describe(attributes), "members", "traits")
-        save_table(columns | {"cohesion": np.nan_to_num(columns["cohesion"])}, outputs.describe)
+        table = part.describe(attributes, level=outputs.level, sort_by=outputs.sort_by)
+        cohesion = np.nan_to_num(table["cohesion"].to_numpy())
+        save_table(_with_lists_as_text(table) | {"cohesion": cohesion}, outputs.describe)
+    if outputs.tree:
+        save_table(_columns(part.tree()), outputs.tree)
     if outputs.events:
-        save_table(_with_lists_as_text(part.events, "others"), outputs.events)
+        save_table(_with_lists_as_text(part.events), outputs.events)
     if outputs.summary:
         save_table(_columns(part.summary()), outputs.summary)
     if outputs.memberships:

@@ -113,10 +113,13 @@ class OutputOptions(OptionGroup):
         is_common=True,
         short_flag="-o",
     )
-    details: bool = option(False, "Add levels, scales, confidence and stability to CSV.")
+    details: bool = option(False, "Add levels, branches, scales, confidence and stability to CSV.")
     describe: str | None = option(
         None, "Write each community's size, central members and traits.", role="output"
     )
+    level: int | None = option(None, "The level of the tree for --describe; 0 is the top.")
+    sort_by: str = option("size", "Sort --describe by size, cohesion, a column or a trait.")
+    tree: str | None = option(None, "Write each node's community at every level.", role="output")
     explain: Paths = option(None, "Explain why this node is where it is; repeatable.")
     summary: str | None = option(None, "Write each community's weights by source.", role="output")
     memberships: str | None = option(

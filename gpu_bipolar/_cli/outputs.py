@@ -68,6 +68,8 @@ class Outputs(OutputOptions):
                 taken |= {os.path.realpath(shown(path)) for path in input_paths(settings, earlier)}
         if outputs.plot_kind != "auto" and not outputs.plot:
             raise InputError("--plot-kind needs --plot FILE")
+        if outputs.changed(["level", "sort_by"]) and not outputs.describe:
+            raise InputError("--level and --sort-by need --describe FILE")
         if outputs.plot:
             figure_class()
         return outputs

@@ -1,5 +1,6 @@
 """Arrays of node ids: making them, showing them and finding them."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -8,6 +9,8 @@ import numpy as np
 from cpu_fallback.contracts.arrays import AnyArray, Ids, Integers
 from cpu_fallback.rows import PIECE
 from gpu_bipolar._common.machine import in_parallel
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 def object_array(items: Sequence[object]) -> Ids:
@@ -88,10 +91,8 @@ def examples(ids: AnyArray) -> str:
 
 
 def printable(text: str) -> str:
-    """Spell out control characters, which would move a cursor or break an SVG file."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    """Spell out the characters that would move a cursor, reorder a line or break an SVG file."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def is_missing(label: object) -> bool:

@@ -109,6 +109,9 @@ class Options(OptionGroup):
     )
     max_size: int | None = option(None, "No community has more nodes.", count_from(1, MOST_NODES))
     on_drift: OnDrift = option("warn", "If an update finds that a new run is clearly better.")
+    leaf_size: int | None = option(
+        None, "Split larger communities into a tree.", count_from(1, MOST_NODES)
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -11,13 +11,13 @@ from gpu_bipolar._inputs.row_states import row_states
 from gpu_bipolar._pipeline.baseline import read_baseline
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.dask_restarts import solve_in_tasks
+from gpu_bipolar._pipeline.finishing import finish
 from gpu_bipolar._pipeline.loading import load_layers
 from gpu_bipolar._pipeline.pairs import check_pins
 from gpu_bipolar._pipeline.runner import Runner
 from gpu_bipolar._pipeline.solver import Solver
 from gpu_bipolar._pipeline.starts import make_start
 from gpu_bipolar._pipeline.update import Update, pins_for_update
-from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.partition import Partition
 
 
@@ -41,7 +41,7 @@ def _update(call: Call, given: Multiplex, checkpoint: Checkpoint) -> Partition:
     if runner.uses_tasks:  # A worker need not see the folder.
         checkpoint = Checkpoint(None, "")
     part = runner.run(Update(options, pins, baseline, checkpoint).solve, options.effort)
-    return align_to(call.sign(part, given), earlier)
+    return finish(call.sign(part, given), call, earlier, baseline)
 
 
 def multiple_bipolar_duo_louvain(call: Call) -> Partition:
@@ -73,4 +73,4 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         part = solve_in_tasks(runner, options, start, checkpoint)
     else:
         part = runner.run(solve, options.effort)
-    return call.sign(part, given)
+    return finish(call.sign(part, given), call)

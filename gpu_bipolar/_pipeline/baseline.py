@@ -25,7 +25,7 @@ _FEW_SHARED = 0.1  # of either's nodes
 _UNCHECKED_SHARE = 0.1
 _SAME_QUALITY = 1e-12
 # An update can follow a change in these.
-_INCIDENTAL_OPTIONS = ("seed", "restarts", "converge", "symmetrize", "on_drift")
+_INCIDENTAL_OPTIONS = ("seed", "restarts", "converge", "symmetrize", "on_drift", "leaf_size")
 _MOST_LOST = 0.5  # of the earlier nodes or edges, without a warning
 DRIFT_ADVICE = 'To take that run under the earlier ids, give on_drift="rerun" (--on-drift rerun)'
 COUNT_NOTE = "update: this is a new run, since the earlier communities no longer give that number"
@@ -41,6 +41,7 @@ class Baseline:
     """It holds no input, so it can go to a worker."""
 
     labels: Int32s  # by today's node, from 0; -1 for a new one
+    places: Integers  # of today's nodes among the earlier ones, or -1
     states: RowStates | None  # by today's node
     has_same_nodes: bool
     has_same_options: bool  # or they are unknown
@@ -184,6 +185,7 @@ def read_baseline(
         states = RowStates(*(column[places] for column in states))
     return earlier, Baseline(
         labels.astype(np.int32),
+        places,
         states,
         has_same_nodes,
         _has_same_options(name, earlier, function, options),

@@ -206,12 +206,23 @@ class Call:
         }
         if given.in_shards:
             part._inputs = None
-        else:
-            given.leave_gpu()
-            if recipe is None:  # `detect` leaves loops out.
-                warn_of_loops(given)
-            part._inputs = (given, self.options if recipe is None else recipe)
-            part._find_states = partial(states_of, given, traits)
-            part._find_evidence = partial(evidence_of, given)
-            part._features = self._placed_features(given, views)
+            return part
+        self.attach(part, given, self.options if recipe is None else recipe, views, traits)
+        if recipe is None:  # `detect` leaves loops out.
+            warn_of_loops(given)
         return part
+
+    def attach(
+        self,
+        part: Partition,
+        given: Multiplex,
+        recipe: Recipe,
+        views: Sequence[FeatureSource],
+        traits: Sequence[Traits],
+    ) -> None:
+        """Let a result refer to its inputs, for its views."""
+        given.leave_gpu()
+        part._inputs = (given, recipe)
+        part._find_states = partial(states_of, given, traits)
+        part._find_evidence = partial(evidence_of, given)
+        part._features = self._placed_features(given, views)

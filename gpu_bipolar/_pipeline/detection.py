@@ -30,9 +30,9 @@ from gpu_bipolar._pipeline.baseline import Baseline, read_baseline
 from gpu_bipolar._pipeline.call import Call
 from gpu_bipolar._pipeline.conclusion import adopt, rate
 from gpu_bipolar._pipeline.detection_update import update_detection
+from gpu_bipolar._pipeline.finishing import finish
 from gpu_bipolar._pipeline.loading import identify_inputs, load_layers
 from gpu_bipolar._pipeline.runner import Runner
-from gpu_bipolar._results.aligning import align_to
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTE, Recipe
 
@@ -40,7 +40,8 @@ from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTE, Recipe
 # Origin: about that of a large graph. A small one takes more, but in steps too small for a GPU.
 _EFFORT = 16
 _RELATIONS = 4  # whose memory it needs. Origin: peaks on the GPU emulator.
-_OPTIONS = ("n_communities", "symmetrize", "seed", "on_drift")  # It chooses all others itself.
+# It chooses all other options itself.
+_OPTIONS = ("n_communities", "symmetrize", "seed", "on_drift", "leaf_size")
 _NO_EVIDENCE = (
     "these communities do not stand out from chance in the tests of detect, which can miss weak "
     "ones. Check them in another way before you rely on them"
@@ -61,7 +62,7 @@ def _traits_by_node(view: FeatureSource, layer: Layer, size: int) -> Traits:
     return traits._replace(counts=spread @ traits.counts, amounts=amounts)
 
 
-def _load(
+def load_with_views(
     call: Call, views: Sequence[FeatureSource], checkpoint: Checkpoint
 ) -> tuple[Multiplex, list[Traits]]:
     """Return the layers, with the neighbours of each view last, and each view's traits by node."""
@@ -194,7 +195,7 @@ def _run(job: _Job, runner: Runner) -> _Outcome:
 def detect_communities(call: Call, views: Sequence[FeatureSource]) -> Partition:
     """Run `detect`, from the user's inputs to the result."""
     checkpoint = call.open_checkpoint("detect")
-    given, traits = _load(call, views, checkpoint)
+    given, traits = load_with_views(call, views, checkpoint)
     check_count_fits(call.options.n_communities, len(given.nodes))
     counts = [array for view in traits for array in view.as_given()]
     stage = checkpoint.stage(given.stage_name("detect"), partial(identify_inputs, given, *counts))
@@ -208,4 +209,4 @@ def detect_communities(call: Call, views: Sequence[FeatureSource]) -> Partition:
         warn(message)
     warn_of_count(call.options.n_communities, outcome.part.labels)
     part = call.sign(outcome.part, given, outcome.recipe, views, traits)
-    return part if earlier is None else align_to(part, earlier)
+    return finish(part, call, earlier, job.baseline)

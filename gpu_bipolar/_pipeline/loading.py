@@ -53,7 +53,7 @@ def _load_in_shards(call: Call) -> Multiplex:
     """Refuse what shards cannot do, and spread all inputs over the workers."""
     from gpu_bipolar._dask.ingest import shard_sources
 
-    unfit = list(call.shapley.own_changes())
+    unfit = [*call.shapley.own_changes(), *call.options.changed(["leaf_size"])]
     if call.nodes is not None:
         unfit.append("nodes")
     if unfit:

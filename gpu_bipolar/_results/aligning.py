@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import AnyArray, Bools, Ids, Integers
+from cpu_fallback.contracts.arrays import AnyArray, Bools, Ids, Int64s, Integers
 from cpu_fallback.contracts.rules import mix
 from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import InputError
@@ -96,6 +96,20 @@ def match_communities(now: Integers, then: Integers, count: int) -> Integers:
     return matches
 
 
+def _under_earlier_ids(now: Int64s, then: Int64s, unused: int) -> tuple[Int64s, int]:
+    """Rename one depth of a tree, where -1 is no community. Also return the next unused id."""
+    is_there = now >= 0
+    own_ids, codes = np.unique(now[is_there], return_inverse=True)
+    was_there = then[is_there] >= 0
+    ids, earlier_codes = np.unique(then[is_there][was_there], return_inverse=True)
+    matches = match_communities(codes[was_there], earlier_codes, len(own_ids))
+    names = unused + np.cumsum(matches < 0) - 1
+    names[matches >= 0] = ids[matches[matches >= 0]]
+    renamed = now.copy()
+    renamed[is_there] = names[codes]
+    return renamed, unused + int(np.count_nonzero(matches < 0))
+
+
 def align_to(part: Aligned, given: LabelsLike) -> Aligned:
     earlier = read_earlier("earlier", given, part.nodes)
     ranks, former_ids = part._ranked()
@@ -129,6 +143,15 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
     origins = ids[then[moved[shared]]]
     births = dict(zip(names[born].tolist(), np.bincount(ranks)[born].tolist(), strict=True))
     deaths = np.setdiff1d(ids, names).tolist()
+    unused += int(born.sum())
+    branches = []
+    for depth, branch in enumerate(part._branches or ()):
+        before = np.full(len(branch), -1)
+        if depth < len(earlier._branches or ()):
+            assert earlier._branches
+            before[shared] = earlier._branches[depth][known].take(positions[shared])
+        branch, unused = _under_earlier_ids(branch, before, unused)
+        branches.append(branch)
     aligned = replace(
         part,
         labels=labels,
@@ -137,7 +160,8 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
         _moved=moved,
         _moved_from=origins,
         _lineage=lineage_of(origins, labels[moved], births, deaths),
-        _unused_id=unused + int(born.sum()),
+        _unused_id=unused,
+        _branches=branches or None,
         _others=others,
     )
     if "levels" in vars(part):  # as they were loaded

@@ -4,14 +4,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Ids, Integers
+from cpu_fallback.contracts.arrays import Floats, Ids, Int64s, Integers
 from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike
+from gpu_bipolar._common.labels import encode, largest_first
 from gpu_bipolar._common.node_ids import examples, find, printable
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._results.cohesion import Cohesion, cohesion_of
 from gpu_bipolar._results.record import Record
+from gpu_bipolar._results.tree import depths_of, has_branches, relatives
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -32,6 +34,7 @@ class Description(NamedTuple):
     bounds: Integers  # of each one's members
     traits: list[list[str]]
     edges: Cohesion  # of all nodes
+    keys: Floats  # by which they are to be sorted
 
 
 def _rows_among(features: "Features", nodes: Ids) -> Integers:
@@ -86,14 +89,15 @@ def _columns(
     return columns
 
 
-def describe(part: Record, attributes: GraphLike, most: int | None = None) -> Description:
-    """Describe all communities, or the `most` largest. Without inputs, members go by position."""
-    from gpu_bipolar._results.traits import name_traits
+def describe(
+    part: Record, attributes: GraphLike, labels: Integers, ids: Integers, sort_by: str = "size"
+) -> Description:
+    """Describe the first communities, which have `ids`. Without inputs, members go by position."""
+    from gpu_bipolar._results.traits import mean_of_trait, name_traits
 
-    labels, ids = part._ranked()
-    count = len(ids)
-    wanted = count if most is None else min(most, count)
-    sizes = np.bincount(labels, minlength=count)
+    sizes = np.bincount(labels)
+    count = len(sizes)
+    wanted = len(ids)
     inside, total, _ = edges = cohesion_of(part, labels)
     with np.errstate(invalid="ignore"):
         cohesion = np.bincount(labels, inside, count) / np.bincount(labels, total, count)
@@ -102,24 +106,56 @@ def describe(part: Record, attributes: GraphLike, most: int | None = None) -> De
     ranks = np.arange(len(shown)) - offsets_of(sizes)[labels[shown]]
     members = part.nodes[shown[ranks < _CENTRAL_MEMBERS]]
     bounds = offsets_of(np.minimum(sizes[:wanted], _CENTRAL_MEMBERS))
-    traits = name_traits(_columns(part, attributes, labels), count, wanted)
+    columns = _columns(part, attributes, labels)
+    traits = name_traits(columns, count, wanted)
+    keys = {"size": sizes.astype(float), "cohesion": cohesion}.get(sort_by)
+    if keys is None:
+        keys = mean_of_trait(columns, sort_by, count)
     return Description(
-        ids[:wanted], sizes[:wanted], cohesion[:wanted], members, bounds, traits, edges
+        ids, sizes[:wanted], cohesion[:wanted], members, bounds, traits, edges, keys[:wanted]
     )
 
 
-def description_table(part: Record, attributes: GraphLike) -> "pa.Table":
+def _ranked_at(depths: list[Int64s], level: int) -> tuple[Integers, Integers]:
+    """Number a level's communities from the largest. The nodes that end above it come last."""
+    if not (isinstance(level, int | np.integer) and 0 <= level < len(depths)):
+        raise InputError(
+            f"level must be from 0 to {len(depths) - 1} for this result, not {level!r}"
+        )
+    is_there = depths[level] >= 0
+    ranks = largest_first(encode("labels", depths[level][is_there]))
+    ids = np.empty(ranks.max(initial=-1) + 1, np.int64)
+    ids[ranks] = depths[level][is_there]
+    labels = np.full(len(is_there), len(ids))
+    labels[is_there] = ranks
+    return labels, ids
+
+
+def description_table(
+    part: Record, attributes: GraphLike, level: int | None, sort_by: str
+) -> "pa.Table":
     import pyarrow as pa
 
     from gpu_bipolar._results.csv_output import arrow_column
 
     if attributes is None:
         part._data()  # It refuses a result of which nothing could be said.
-    found = describe(part, attributes)
+    if level is None and not has_branches(part):
+        labels, ids = part._ranked()
+        more = {}
+    else:
+        depths = depths_of(part)
+        labels, ids = _ranked_at(depths, level or 0)
+        more = relatives(depths, level or 0, ids)
+    if sort_by == "cohesion":
+        part._data()
+    found = describe(part, attributes, labels, ids, str(sort_by))
+    if sort_by not in ("size", "cohesion"):
+        more["mean"] = pa.array(found.keys, from_pandas=True)
     members = pa.LargeListArray.from_arrays(found.bounds, arrow_column(found.members))
     if not part._has_inputs:
         members = pa.nulls(len(found.ids), members.type)
-    return pa.table(
+    table = pa.table(
         {
             "community": found.ids.astype(np.int64),
             "size": found.sizes,
@@ -128,5 +164,7 @@ def description_table(part: Record, attributes: GraphLike) -> "pa.Table":
             "traits": pa.array(
                 [list(map(printable, row)) for row in found.traits], pa.list_(pa.string())
             ),
+            **more,
         }
     )
+    return table.take(np.argsort(-found.keys, kind="stable"))

@@ -6,7 +6,8 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Integers, each_array
 from gpu_bipolar._common.network import Pairs, pairs_of
-from gpu_bipolar._inputs.multiplex import Layer, Multiplex
+from gpu_bipolar._inputs.multiplex import Layer
+from gpu_bipolar._results.record import Record
 
 # Origin: guesses, which keep the report quick and short.
 _SAMPLED = 1 << 21  # entries of all layers
@@ -23,6 +24,7 @@ class Evidence(NamedTuple):
     edges: Pairs  # without loops
     sampled: bool
     is_of_graph: bool
+    was_set_aside: bool
 
 
 class Dissent(NamedTuple):
@@ -42,7 +44,8 @@ def _sample(layer: Layer, most: int) -> tuple[Pairs, bool]:
     return Pairs(rows, matrix.indices[at], matrix.values[at]), True
 
 
-def gather_evidence(given: Multiplex) -> list[Evidence]:
+def gather_evidence(part: Record) -> list[Evidence]:
+    given = part._data()[0]
     found = []
     for layer in given.layers:
         pairs, sampled = _sample(layer, max(_SAMPLED // len(given.layers), _FEWEST_SAMPLED))
@@ -56,9 +59,8 @@ def gather_evidence(given: Multiplex) -> list[Evidence]:
             attracts = sign > 0 and layer.role != "negative"
             edges = Pairs(rows, columns, sign * weights)
             name = layer.name + suffix
-            found.append(
-                Evidence(name, layer.name, attracts, edges, sampled, layer.role == "graph")
-            )
+            facts = sampled, layer.role == "graph", part._was_set_aside(layer)
+            found.append(Evidence(name, layer.name, attracts, edges, *facts))
     return [layer for layer in found if len(layer.edges.rows)]
 
 

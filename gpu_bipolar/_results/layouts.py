@@ -54,7 +54,7 @@ def _weights(evidence: Sequence[Evidence], labels: Integers, count: int, attract
     """Add up the layers of one sign, each with a total of 1, among the first communities."""
     weights = np.zeros((count, count))
     for layer in evidence:
-        if layer.attracts == attracts:
+        if layer.attracts == attracts and not layer.was_set_aside:
             weights += block_weights(layer.edges, labels, count + 1)[:count, :count]
     np.fill_diagonal(weights, 0)
     return weights
@@ -167,6 +167,8 @@ def lay_out_network(evidence: Sequence[Evidence], labels: Integers) -> NetworkDr
     """Place the nodes of a small network, and list each kind of edge, strongest first."""
     weights = {kind: np.zeros((len(labels),) * 2) for kind in ("graph", "positive", "negative")}
     for layer in evidence:
+        if layer.was_set_aside:
+            continue
         rows, columns, values = layer.edges
         kind = "graph" if layer.is_of_graph else "positive"
         summed = weights[kind if layer.attracts else "negative"]

@@ -60,6 +60,7 @@ def _restore_columns(part: Record, columns: Columns) -> None:
     scales = numbered("scale_")
     if scales:
         part._scales = [None if np.array_equal(scale, part.labels) else scale for scale in scales]
+    part._branches = numbered("branch_") or None
     part.levels = [*numbered("level_"), part.labels]
 
 

@@ -22,6 +22,7 @@ from gpu_bipolar._results.matrices import (
 )
 from gpu_bipolar._results.plots import PlotKind, plot_partition
 from gpu_bipolar._results.record import Record
+from gpu_bipolar._results.tree import tree_table
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -181,7 +182,28 @@ class Partition(Record, metaclass=PublicType):
         """
         return list_memberships(self)
 
-    def describe(self, attributes: GraphLike = None) -> "pa.Table":
+    def tree(self) -> "pa.Table":
+        """Return the communities at every level, as ``leaf_size`` has split them.
+
+        Without that option, the lower levels are the result's `levels`.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each node at each level that it reaches: ``node``, ``level`` (0 is the top),
+            ``community`` (unique over all levels), its ``parent``, and ``is_leaf``.
+
+        Examples
+        --------
+        >>> paths = [(node, node + 1) for node in range(40) if node % 4 < 3]
+        >>> gb.cluster(paths, leaf_size=2).tree().to_pylist()[-1]
+        {'node': 39, 'level': 1, 'community': 29, 'parent': 9, 'is_leaf': True}
+        """
+        return tree_table(self)
+
+    def describe(
+        self, attributes: GraphLike = None, *, level: int | None = None, sort_by: str = "size"
+    ) -> "pa.Table":
         """Describe each community.
 
         With w the weights of the layers that attract, each layer adding up to 1::
@@ -192,11 +214,17 @@ class Partition(Record, metaclass=PublicType):
         ----------
         attributes : path, table, matrix, dict or graph, optional
             Any data about the nodes; by default, the features of the run.
+        level : int, optional
+            A level of `tree`. With it, or with ``leaf_size``, the table also has each community's
+            ``parent`` and ``children``.
+        sort_by : str
+            "size", "cohesion", the name of a column of numbers, or a trait such as "town = Leeds".
+            The last two add the column ``mean``: the community's mean, or its share of the trait.
 
         Returns
         -------
         pyarrow.Table
-            A row for each community, largest first: ``community``, ``size``, ``cohesion``, the
+            A row for each community, highest first: ``community``, ``size``, ``cohesion``, the
             five ``members`` with most weight inside, and up to three ``traits`` that set it
             apart. Random data gets a trait in at most one call of 1,000. For a result without its
             inputs, cohesion and members are null.
@@ -208,7 +236,7 @@ class Partition(Record, metaclass=PublicType):
         >>> gb.cluster(edges).describe(years)["traits"][0].as_py()
         ['year = 2008: 100%, against 50% overall']
         """
-        return description_table(self, attributes)
+        return description_table(self, attributes, level, sort_by)
 
     def explain(self, node: Hashable, other: Hashable = None) -> Explanation:
         """Explain why a node is in its community, and not in its best rival or with another node.
@@ -298,7 +326,7 @@ class Partition(Record, metaclass=PublicType):
             Its ending picks the format: .csv, .tsv, .json, .parquet or .graphml. The last
             three keep everything, and `load` restores it.
         details : bool
-            Add levels, scales, confidence and stability to a .csv or .tsv file too.
+            Add levels, branches, scales, confidence and stability to a .csv or .tsv file too.
 
         Examples
         --------
@@ -309,10 +337,11 @@ class Partition(Record, metaclass=PublicType):
         save_partition(self, path, details=details)
 
     def report(self, path: FilePath, attributes: GraphLike = None) -> None:
-        """Write one web page that explains the result. It has no script, and needs no network.
+        """Write one web page that explains the result. It needs no network.
 
         It tells whether the result stands out from chance, maps and describes the communities, and
-        shows what each source says, the least certain nodes, and how to repeat the run.
+        shows what each source says, the least certain nodes, and how to repeat the run. A reader
+        can search for a node, and walk down the `tree`.
 
         Parameters
         ----------

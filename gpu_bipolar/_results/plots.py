@@ -94,7 +94,7 @@ def _draw_network(part: Record) -> "Figure":
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
-    places, outward, edges = lay_out_network(gather_evidence(part._data()[0]), part.labels)
+    places, outward, edges = lay_out_network(gather_evidence(part), part.labels)
     points = np.column_stack([places.real, places.imag])
     legend = []
     for kind, (ends, strengths) in edges.items():
@@ -124,7 +124,7 @@ def _draw_network(part: Record) -> "Figure":
 
 def _draw_map(part: Record) -> "Figure":
     labels, ids = part._ranked()
-    found = lay_out_map(gather_evidence(part._data()[0]), labels)
+    found = lay_out_map(gather_evidence(part), labels)
     figure, (axis,) = panels(1, 9, 9 * found.height + 0.7)
     from matplotlib.patches import Circle, PathPatch
     from matplotlib.path import Path

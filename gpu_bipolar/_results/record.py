@@ -71,6 +71,8 @@ class Record(LabelledNodes):
     _moved: Bools | None = None
     _moved_from: Integers | None = None  # for those; never saved
     _lineage: Lineage | None = None
+    # From `leaf_size`: each node's community at each depth below the labels, or -1.
+    _branches: list[NDArray[np.int64]] | None = None
     _unused_id: int = 0  # from here on, no run has used an id
     # For `update`. Most results are never updated, so the states are found only when asked for.
     _states: RowStates | None = None
@@ -168,7 +170,7 @@ class Record(LabelledNodes):
         if self._inputs is None:
             raise InputError(
                 "this result does not hold its graph and sources, as it was loaded or computed "
-                "in shards. Run cluster again on one machine, with initial=result"
+                "in shards. Give them again, as in gpu_bipolar.load(path, graph, positive)"
             )
         return self._inputs
 
@@ -189,6 +191,7 @@ class Record(LabelledNodes):
         if levels:
             columns |= {f"level_{at + 1}": level for at, level in enumerate(self.levels[:-1])}
             columns |= {f"scale_{at + 1}": scale for at, scale in enumerate(self.scales or ())}
+            columns |= {f"branch_{at + 1}": ids for at, ids in enumerate(self._branches or ())}
         return columns | {name: values for name, values in extras.items() if values is not None}
 
     def _all_columns(self) -> dict[str, AnyArray]:

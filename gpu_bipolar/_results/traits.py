@@ -4,6 +4,7 @@ Every trait is a yes or no for each node. One counts only if it is commoner in a
 chance can explain, after allowing for the number of traits and communities that were tried.
 """
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import groupby
@@ -15,7 +16,7 @@ from scipy import sparse
 
 from cpu_fallback.contracts.arrays import Floats, Integers
 from cpu_fallback.rows import run_starts
-from gpu_bipolar._common.errors import warn
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._io.values.node_column import NodeColumn
 from gpu_bipolar._io.vocabulary import LABEL_NAMES, simplify
 
@@ -28,6 +29,7 @@ _ENOUGH_SHARE = 2 / 3  # Single values are named if they hold this much of what 
 _BINS = 8  # of a column of numbers; a trait is a run of them
 _MOST_VALUES = 1000  # whole numbers that may also be categories, as years are
 _WIDEST_VECTOR = 64  # More numbers are an embedding, whose single columns say nothing.
+_FEWEST_DIGITS = 4
 _SAMPLE = 1 << 16  # rows that set the bins
 
 
@@ -45,12 +47,20 @@ class _Counts(NamedTuple):
     most: int  # of its traits that a community may list
 
 
-def _number(value: float, kind: str) -> str:
+def _number(value: float, kind: str, digits: int = _FEWEST_DIGITS) -> str:
     if kind == "dates":
         return str(np.datetime64(int(value), "s")).removesuffix("T00:00:00")
     if value == round(value) and abs(value) < 1e15:
         return str(int(value))
-    return f"{value:.4g}"
+    return f"{value:.{digits}g}"
+
+
+def _digits_that_tell_apart(values: Floats) -> int:
+    distinct = np.unique(values[np.isfinite(values)]).tolist()
+    digits = _FEWEST_DIGITS
+    while len({f"{value:.{digits}g}" for value in distinct}) < len(distinct):
+        digits += 1
+    return digits
 
 
 def _cells(
@@ -101,9 +111,11 @@ def _of_ranges(name: str, kind: str, values: Floats, labels: Integers, count: in
         sparse.diags_array(sizes > 1, dtype=float) @ by_bin @ sparse.csr_array(covers, dtype=float)
     )
 
+    digits = _digits_that_tell_apart(np.append(lows, highs[last_bin]))
+
     def spell(trait: int) -> str:
-        low = _number(lows[firsts[trait]], kind)
-        high = _number(highs[lasts[trait]], kind)
+        low = _number(lows[firsts[trait]], kind, digits)
+        high = _number(highs[lasts[trait]], kind, digits)
         if low == high:
             return f"{name} = {low}"
         if firsts[trait] == 0:
@@ -141,8 +153,12 @@ def _of_presence(
     members = sparse.csr_array(
         (np.ones(len(labels)), (labels, np.arange(len(labels)))), (count, len(labels))
     )
-    table = members @ (matrix > 0).astype(float)
-    return _cells(table, np.bincount(labels, minlength=count), spell, _TRAITS_PER_COMMUNITY)
+    # Of hashed columns, nearly all are empty.
+    used, columns = np.unique(matrix.indices, return_inverse=True)
+    present = sparse.csr_array((matrix.data, columns, matrix.indptr), (len(labels), len(used))) > 0
+    sizes = np.bincount(labels, minlength=count)
+    table = members @ present.astype(float)
+    return _cells(table, sizes, lambda at: spell(int(used[at])), _TRAITS_PER_COMMUNITY)
 
 
 def _title(column: NodeColumn, at: int) -> str:
@@ -249,6 +265,42 @@ def _range_says_more(values: list[_Trait], span: _Trait) -> bool:
     if sum(value.share for value in values) >= _ENOUGH_SHARE * span.share:
         return False
     return span.surprise > values[0].surprise
+
+
+def _values_of(column: NodeColumn, trait: str) -> Floats | None:
+    """Return each row's number for a trait, or 1 where it holds; None for another column."""
+    values = column.values
+    if column.kind in ("categories", "tags"):
+        verb = "=" if column.kind == "categories" else "has"
+        spelled = [f"{column.name} {verb} {word}" for word in column.words]
+        if trait not in spelled:
+            return None
+        if column.kind == "categories":
+            return np.where(values < 0, np.nan, values == spelled.index(trait))
+        return (values[:, [spelled.index(trait)]].toarray()[:, 0] > 0).astype(float)
+    titles = [_title(column, at) for at in range(len(column.words) or 1)]
+    name, _, value = (trait, "", "") if trait in titles else trait.rpartition(" = ")
+    if name not in titles or not re.fullmatch(r"(-?\d+(\.\d+)?)?", value):
+        return None
+    chosen = values[:, [titles.index(name)]]
+    numbers = (chosen.toarray() if sparse.issparse(chosen) else chosen)[:, 0] * 1.0
+    return np.where(np.isnan(numbers), np.nan, numbers == float(value)) if value else numbers
+
+
+def mean_of_trait(columns: Sequence[tuple[NodeColumn, Integers]], trait: str, count: int) -> Floats:
+    """Return each community's mean of a column of numbers, or its share of "name = value"."""
+    for column, labels in columns:
+        values = _values_of(column, trait)
+        if values is not None:
+            is_known = ~np.isnan(values)
+            known = labels[is_known]
+            with np.errstate(invalid="ignore"):
+                return np.bincount(known, values[is_known], count) / np.bincount(known, None, count)
+    names = ", ".join(repr(column.name) for column, _ in columns[:10]) or "no column"
+    raise InputError(
+        f'cannot sort by {trait!r}. Give "size", "cohesion", a column of numbers, or a trait such '
+        f'as "town = Leeds" or "genres has drama"; the attributes have {names}'
+    )
 
 
 def name_traits(

@@ -22,6 +22,7 @@ from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import PAIR_ROLES
 from gpu_bipolar._results.partition import Partition
 from gpu_bipolar._results.record import SAVED_FIELDS
+from gpu_bipolar._results.tree import carried_maps
 from gpu_bipolar._state.changes import both_ways
 from gpu_bipolar._state.contents import Facts, Scales, State, Totals
 from gpu_bipolar._state.layers import StoredLayer, symmetric_form
@@ -29,7 +30,7 @@ from gpu_bipolar._state.layers import StoredLayer, symmetric_form
 # The integers leave room for M's weight to double before the next compaction.
 _HEADROOM = 4
 # These options look at all nodes or communities at once, so an update with any reads all the data.
-_GLOBAL_OPTIONS = ("polish", "n_communities", "min_size", "max_size")
+_GLOBAL_OPTIONS = ("polish", "n_communities", "min_size", "max_size", "leaf_size")
 
 
 def _layer_of_pairs(role: Role, ends: Integers, size: int) -> StoredLayer:
@@ -131,11 +132,14 @@ def earlier_result(state: State, base: Partition) -> Partition:
     known = len(state.slots)
     states = base._row_states()
     assert states is not None
+    places = np.where(np.arange(known) < len(base.nodes), np.arange(known), -1)
     return replace(
         base,
         labels=state.labels,
         nodes=state.nodes[:known],
         quality=state.facts.result["quality"],
+        _maps=carried_maps(base, places),
+        _branches=[np.append(ids, -1).take(places) for ids in base._branches or ()],
         _unused_id=state.facts.result["unused_id"],
         _states=RowStates(*(np.pad(column, (0, known - len(column))) for column in states)),
     )

@@ -8,6 +8,8 @@ import shlex
 import shutil
 from typing import get_args
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import gpu_bipolar as gb
@@ -16,7 +18,7 @@ import gpu_bipolar.sklearn
 from gpu_bipolar._io.registry import FORMATS, MEANINGS, NODE_READERS, Format, load_reader
 from tests import interface
 from tests.conftest import ROOT
-from tests.samples import command, python
+from tests.samples import command, nested_groups, python
 
 PUBLIC = [
     getattr(module, name)
@@ -151,6 +153,21 @@ def test_bitcoin_by_month(write):
     ratings = write("1,2,5,0\n3,4,5,0\n2,3,-5,0\n5,6,5,3000000\n")
     printed = python("examples/bitcoin_by_month.py", str(ratings)).stdout
     assert re.fullmatch(r"1970-02: 6 traders, quality .*, {'birth': 1}\n", printed)
+
+
+@pytest.mark.slow
+def test_graphrag(tmp_path):
+    ends = np.argwhere(np.triu(nested_groups()[0]))
+    table = pd.DataFrame(ends, columns=["source", "target"]).astype(str).radd("ENTITY ")
+    table = table.assign(id=table.index.astype(str), weight=1.0, combined_degree=7)
+    table.to_parquet(tmp_path / "relationships.parquet")
+    files = [str(tmp_path / f"{name}.parquet") for name in ("relationships", "communities")]
+    python("examples/graphrag.py", *files)
+    communities = pd.read_parquet(files[1])
+    assert communities["size"].tolist() == [40] * 4 + [10] * 16
+    assert communities.parent.value_counts().to_dict() == dict.fromkeys(range(-1, 4), 4)
+    inside = ends[:, 0] // 40 == ends[:, 1] // 40
+    assert communities.relationship_ids[:4].map(len).sum() == inside.sum()
 
 
 @pytest.mark.slow

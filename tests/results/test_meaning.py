@@ -241,7 +241,7 @@ def test_no_discs_of_the_map_overlap(resolution, tmp_path):
         part = gb.cluster(
             graph, negative=planted(40_000, layer=1, mixing=1)[0], resolution=resolution
         )
-    found = lay_out_map(gather_evidence(part._inputs[0]), part.labels)
+    found = lay_out_map(gather_evidence(part), part.labels)
     gaps = abs(found.places[:, None] - found.places) - found.radii[:, None] - found.radii
     assert gaps[np.triu_indices(len(gaps), 1)].min() > 0
     assert {line.attracts for line in found.lines} == {True, False}

@@ -20,9 +20,11 @@ from tests.samples import (
     assert_same_result,
     command,
     lines,
+    nested_groups,
     quiet,
 )
 
+OWN_SCRIPT = (ROOT / "gpu_bipolar/_results/report/explorer.js").read_text("utf-8")
 HOSTILE = [
     "<script>alert(1)</script>",
     '"><img src=//127.0.0.1:9/a>',
@@ -69,11 +71,54 @@ def test_hostile_names_stay_text(browser, tmp_path, form):
         page.on(kind, lambda event: events.append(event))
     page.on("request", lambda request: events.append(request.url))
     page.goto(path.as_uri(), wait_until="networkidle")
+    if form != "short":
+        page.fill("#search", "<")
+        page.click("#matches a")
+        assert page.locator("#matches li").count() == 5
     assert events == [path.as_uri()]
-    assert not page.query_selector("script, img, image, [onclick], [src], link[rel=x]")
+    assert not page.query_selector("img, image, [onclick], [src], link[rel=x]")
+    assert [script.text_content() for script in page.query_selector_all("script")] == (
+        [] if form == "short" else [OWN_SCRIPT]
+    )
     shown = page.inner_text("body")
     assert all(name in shown for name in HOSTILE[:5])
     assert "<b onclick=x>" in part.warnings[0] and part.warnings[0] in shown
+
+
+@pytest.mark.slow
+def test_a_reader_finds_a_node_and_walks_down_the_tree(browser, tmp_path):
+    edges = [(f"Né{a}", f"Né{b}") for a, b in np.argwhere(nested_groups()[0])]
+    part = gb.cluster(edges, leaf_size=10)
+    part.report(tmp_path / "result.html")
+    tree = part.tree().to_pandas()
+    page = browser.new_page()
+    page.goto((tmp_path / "result.html").as_uri())
+    page.fill("#search", "NE\u030117")
+    path = tree[tree.node == "Né17"].community.tolist()
+    assert page.inner_text("#matches li") == "Né17 is in " + " › ".join(map(str, path))
+    page.click(f"svg a[href='#community{path[0]}']")
+    page.click(f"#branch a[href='#community{path[1]}']")
+    page.wait_for_selector("#branch h3:text('All 10 members')")
+    members = page.locator("#branch p bdi").all_inner_texts()
+    assert sorted(members) == sorted(tree[tree.community == path[1]].node)
+    page.go_back()
+    page.wait_for_selector("#branch h3:text('All 40 members')")
+    page.fill("#search", "nobody")
+    assert page.inner_text("#matches") == "No node on this page matches."
+
+
+def test_the_page_tells_if_it_lacks_nodes(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_bipolar._results.report.explorer._MOST_NODES", 12)
+    assert "holds only 12 of the 30 nodes" in text_of(gb.cluster(THIRDS_GRAPH), tmp_path)
+
+
+def test_the_map_leaves_out_a_source_that_was_set_aside(tmp_path):
+    graph = planted(10_000)[0]
+    with quiet():
+        part = gb.detect(graph, negative={"noise": random_pairs(graph.shape[0], 3000)})
+    assert part.strengths["noise"] == 0
+    part.report(tmp_path / "result.html")
+    assert 'class="negative"' not in (tmp_path / "result.html").read_text("utf-8")
 
 
 def text_of(part, tmp_path):
@@ -158,5 +203,5 @@ def test_hostile_traits_stay_text(tmp_path):
     attributes = {node: {HOSTILE[3]: HOSTILE[node // 10]} for node in range(30)}
     gb.cluster(THIRDS_GRAPH).report(tmp_path / "result.html", attributes)
     page = (tmp_path / "result.html").read_text("utf-8")
-    assert not re.search("<(script|img|image)", page)
+    assert not re.search("<(script|img|image)", page.replace(f"<script>{OWN_SCRIPT}</script>", ""))
     assert f"{HOSTILE[3]} = {HOSTILE[0]}: 100%, against 33% overall" in html.unescape(page)

@@ -73,10 +73,10 @@ struct Fitting {
     SCALAR_RULE void sum_by_class(double* sums, i64 communities, Term term) {
         const int last = CLASSES - 1;
         double rest = sum(communities - last, [&](i64 item) { return term(last + item); });
-        FOR_ALL(kind, CLASSES)
-        sums[kind] = kind == last         ? rest
-                     : kind < communities ? term(kind)
-                                          : 0.0;
+        FOR_ALL(kind, CLASSES) {
+            const double own = kind < communities ? term(kind) : 0.0;
+            sums[kind] = kind == last ? rest : own;
+        }
         WAIT_FOR_ALL();
     }
 

@@ -26,7 +26,7 @@ FORMAT_NAME = "gpu-bipolar result"
 FORMAT_VERSION = 1
 METADATA_KEY = "gpu_bipolar"
 
-_OUR_CSV = rb"node([,\t])community(\1(side|moved|(level|scale)_\d+|confidence|stability))*\n"
+_OUR_CSV = rb"node([,\t])community(\1(side|moved|(level|scale|branch)_\d+|confidence|stability))*\n"
 _GRAPHML = "{http://graphml.graphdrawing.org/xmlns}"
 Columns = dict[str, Any]
 

@@ -17,6 +17,7 @@ from gpu_bipolar._results.describing import Description, describe
 from gpu_bipolar._results.evidence import Evidence, block_weights, dissent, gather_evidence
 from gpu_bipolar._results.layouts import colour_of, lay_out_map, lay_out_network
 from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTE, Record
+from gpu_bipolar._results.report.explorer import explorer_of
 from gpu_bipolar._results.saving import REPORT_ENDINGS, check_output
 
 # How much the page shows of each thing. Origin: guesses, which keep it short.
@@ -188,13 +189,13 @@ def write_report(part: Record, path: FilePath, attributes: GraphLike = None) -> 
     check_output(path, REPORT_ENDINGS)
     labels, ids = part._ranked()
     if part._has_inputs:
-        evidence = gather_evidence(part._data()[0])
+        evidence = gather_evidence(part)
     else:
         evidence = []
     drawn = evidence and len(labels) <= _DRAWN_NODES
     blocks = min(len(ids), _BLOCKS)
     overview = _overview(part, labels, ids, _COMMUNITIES)
-    found = describe(part, attributes, _COMMUNITIES)
+    found = describe(part, attributes, labels, ids[:_COMMUNITIES])
     for row, more in zip(overview["communities"], _described(found), strict=True):
         row |= more
     page = (
@@ -215,6 +216,7 @@ def write_report(part: Record, path: FilePath, attributes: GraphLike = None) -> 
             if drawn
             else [(layer, _shades(layer, labels, blocks)) for layer in evidence[:_MAPS]],
             doubts=_doubts(part, found.edges) if len(labels) else None,
+            explorer=explorer_of(part, labels, found.edges.inside),
             scales=_scales(part),
             has_inputs=part._has_inputs,
             provenance=part._provenance,
