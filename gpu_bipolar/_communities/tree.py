@@ -161,7 +161,7 @@ def split_down(
             before = earlier_branches.pop(0)[nodes]
             parts = _updated_parts(problem, options, parents, before, earlier.changes, nodes)
         else:
-            # On planted blocks, that round left 1 poor split in 400, and not 11. It adds half
+            # One perturbed round left 1 poor split in 400 planted ones, and not 11. It adds half
             # to the time, so only a small depth gets it.
             with tuned(perturbed_rounds=int(current_tuning().is_small(level))):
                 parts = labels_of_run(problem, options)
