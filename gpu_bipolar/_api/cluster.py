@@ -16,7 +16,6 @@ from gpu_bipolar._common.options import (
 from gpu_bipolar._pipeline.algorithm import multiple_bipolar_duo_louvain
 from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._results.partition import Partition
-from gpu_bipolar._state.keeping import run_and_keep
 
 
 @keeping_warnings
@@ -187,7 +186,11 @@ def cluster(
     [0, 1, 1, 2, 2, 0]
     """
     call = Call.of(locals())
-    return multiple_bipolar_duo_louvain(call) if state is None else run_and_keep(call, "cluster")
+    if state is None:
+        return multiple_bipolar_duo_louvain(call)
+    from gpu_bipolar._state.keeping import run_and_keep
+
+    return run_and_keep(call, "cluster")
 
 
 @keeping_warnings

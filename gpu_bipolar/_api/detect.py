@@ -13,7 +13,6 @@ from gpu_bipolar._pipeline.call import Call, keeping_warnings
 from gpu_bipolar._pipeline.detection import detect_communities
 from gpu_bipolar._pipeline.loading import is_sharded
 from gpu_bipolar._results.partition import Partition
-from gpu_bipolar._state.keeping import run_and_keep
 
 
 @keeping_warnings
@@ -96,6 +95,8 @@ def detect(
     if features is None:
         options.warn_unused(["id_column", "neighbour_search"], "there are no features")
     if state is not None:
+        from gpu_bipolar._state.keeping import run_and_keep
+
         return run_and_keep(Call.of(arguments), "detect", has_features=features is not None)
     if features is None:
         return detect_communities(Call.of(arguments), [])

@@ -6,7 +6,6 @@ from gpu_bipolar._common.foreign import FilePath, GraphLike, SourcesLike
 from gpu_bipolar._common.options import OnDrift
 from gpu_bipolar._pipeline.call import keeping_warnings
 from gpu_bipolar._results.partition import Partition
-from gpu_bipolar._state.keeping import update_state
 
 
 @keeping_warnings
@@ -66,4 +65,6 @@ def update(
     """
     placement = Placement.among(locals())
     changes = add, remove, remove_nodes
+    from gpu_bipolar._state.keeping import update_state
+
     return update_state(state, changes, on_drift, placement, compact=check_flag("compact", compact))

@@ -150,7 +150,7 @@ def resolved_inputs(settings: Settings) -> Iterator[None]:
 
 @contextmanager
 def resolved_changes(settings: Settings) -> Iterator[None]:
-    """Do as `resolved_inputs` for the command update, and group its files by their layers."""
+    """Group the files of the command update by layer, and attach the flags for reading."""
     flags = SharedFlags(settings)
     for key in ("add", "remove"):
         by_layer: dict[str, list[str]] = {}

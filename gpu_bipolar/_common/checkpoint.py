@@ -136,9 +136,8 @@ class StageInMemory(Stage):
         return [array.copy() for array in self.steps[step]] if step in self.steps else None
 
     def save(self, step: str, arrays: Sequence[AnyArray]) -> None:
-        self.steps[step] = [
-            to_host(array).copy() for array in arrays
-        ]  # Later steps may change them.
+        # Later steps may change the arrays.
+        self.steps[step] = [to_host(array).copy() for array in arrays]
 
     def as_arrays(self) -> list[AnyArray]:
         """Return the step that each array belongs to, and then the arrays."""

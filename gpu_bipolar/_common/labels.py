@@ -45,6 +45,14 @@ def encode(name: str, values: AnyArray) -> Integers:
         raise InputError(f"{name} must hold one hashable label for each node ({error})") from error
 
 
+def ranked(labels: Integers) -> tuple[Integers, Integers]:
+    """Return labels from 0 with the largest first, and the given label of each such community."""
+    ranks = largest_first(encode("labels", labels))
+    ids = np.empty(ranks.max(initial=-1) + 1, np.int64)
+    ids[ranks] = labels
+    return ranks, ids
+
+
 def pair_count(sizes: Integers) -> float:
     """Count the ordered pairs within groups of these sizes."""
     return float(int((sizes * (sizes - 1)).sum()))

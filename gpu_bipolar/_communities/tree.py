@@ -45,7 +45,7 @@ def _blocks(level: Level, parents: Int32s, nodes: Integers) -> Level:
         targets.append(numbers.take(neighbours.take(inside)))
         if is_weighted:
             weights.append(values.take(inside))
-            # The graph has had its say on who may be together, so any attraction is an edge.
+            # The graph has allowed these nodes to be together, so any attraction is an edge.
             np.invert(targets[-1], out=targets[-1], where=weights[-1] <= 0)
     offsets = offsets_of(np.concatenate(lengths))
     joined = np.concatenate(targets), np.concatenate(weights) if is_weighted else level.weights

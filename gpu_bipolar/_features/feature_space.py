@@ -59,7 +59,7 @@ def _as_counts(
     return counts
 
 
-def _without_unused_columns(counts: sparse.csr_array) -> tuple[sparse.csr_array, Integers | None]:
+def without_unused_columns(counts: sparse.csr_array) -> tuple[sparse.csr_array, Integers | None]:
     """Drop the empty columns of a very wide matrix, as from hashing. Return the rest."""
     if counts.shape[1] <= counts.nnz:
         return counts, None
@@ -145,7 +145,7 @@ class FeatureSpace:
         self._used_columns: Integers | None = None
         if self._counts is not None:
             self._amounts = _hashes_of_amounts(self._counts)
-            counts, self._used_columns = _without_unused_columns(self._counts)
+            counts, self._used_columns = without_unused_columns(self._counts)
             self._counts = _as_roots(counts)
         else:
             if isinstance(numbers, np.ndarray):

@@ -1,7 +1,6 @@
 """The last steps of `cluster` and `detect`: the tree, and what an earlier result hands on."""
 
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 
@@ -36,7 +35,6 @@ def _grow(
     given, recipe = part._data()
     with quiet(), closing(placement.cpu_backend()) as backend:  # The run has given any warning.
         problem = problem_of(symmetrise(given, backend), recipe, _resolution_below(part, options))
-        problem = replace(problem, rules=given.rules)
         branches = list(split_down(problem, part.labels, options.leaf_size, options.seed, earlier))
     part._unused_id = int(part.labels.max()) + 1
     for branch in branches:

@@ -1,4 +1,4 @@
-"""Give a loaded result its inputs again."""
+"""Attach the inputs of its run to a loaded result."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

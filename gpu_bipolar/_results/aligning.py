@@ -96,6 +96,14 @@ def match_communities(now: Integers, then: Integers, count: int) -> Integers:
     return matches
 
 
+def _ids_of_matches(matches: Integers, ids: Int64s, unused: int) -> tuple[Int64s, int]:
+    """Return each community's matched id or else a new one, and then the next unused id."""
+    is_new = matches < 0
+    names = unused + np.cumsum(is_new) - 1
+    names[~is_new] = ids[matches[~is_new]]
+    return names, unused + int(np.count_nonzero(is_new))
+
+
 def _under_earlier_ids(now: Int64s, then: Int64s, unused: int) -> tuple[Int64s, int]:
     """Rename one depth of a tree, where -1 is no community. Also return the next unused id."""
     is_there = now >= 0
@@ -103,11 +111,10 @@ def _under_earlier_ids(now: Int64s, then: Int64s, unused: int) -> tuple[Int64s, 
     was_there = then[is_there] >= 0
     ids, earlier_codes = np.unique(then[is_there][was_there], return_inverse=True)
     matches = match_communities(codes[was_there], earlier_codes, len(own_ids))
-    names = unused + np.cumsum(matches < 0) - 1
-    names[matches >= 0] = ids[matches[matches >= 0]]
+    names, unused = _ids_of_matches(matches, ids, unused)
     renamed = now.copy()
     renamed[is_there] = names[codes]
-    return renamed, unused + int(np.count_nonzero(matches < 0))
+    return renamed, unused
 
 
 def align_to(part: Aligned, given: LabelsLike) -> Aligned:
@@ -129,9 +136,7 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
     then = codes.take(positions[shared])
     matches = match_communities(ranks[shared], then, len(former_ids))
     born = matches < 0
-    unused = max(earlier._unused_id, int(ids.max(initial=-1)) + 1)
-    names = unused + np.cumsum(born) - 1
-    names[~born] = ids[matches[~born]]
+    names, unused = _ids_of_matches(matches, ids, earlier._next_id())
     moved = np.zeros(len(ranks), bool)
     others = part._others
     moved[shared] = matches.take(ranks[shared]) != then
@@ -143,13 +148,12 @@ def align_to(part: Aligned, given: LabelsLike) -> Aligned:
     origins = ids[then[moved[shared]]]
     births = dict(zip(names[born].tolist(), np.bincount(ranks)[born].tolist(), strict=True))
     deaths = np.setdiff1d(ids, names).tolist()
-    unused += int(born.sum())
     branches = []
+    earlier_branches = earlier._branches or []
     for depth, branch in enumerate(part._branches or ()):
         before = np.full(len(branch), -1)
-        if depth < len(earlier._branches or ()):
-            assert earlier._branches
-            before[shared] = earlier._branches[depth][known].take(positions[shared])
+        if depth < len(earlier_branches):
+            before[shared] = earlier_branches[depth][known].take(positions[shared])
         branch, unused = _under_earlier_ids(branch, before, unused)
         branches.append(branch)
     aligned = replace(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Integers
-from cpu_fallback.rows import pieces
+from cpu_fallback.rows import offsets_of, pieces
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 from gpu_bipolar._results.matrices import symmetric_layers
 from gpu_bipolar._results.record import Record
@@ -63,6 +63,12 @@ def cohesion_of(part: Record, labels: Integers) -> Cohesion:
             found.inside[:] += inside[0] / totals[0]
             found.total[:] += both[0] / totals[0]
     return found
+
+
+def by_centrality(labels: Integers, inside: Floats) -> tuple[Integers, Integers]:
+    """Order the nodes by community and falling weight inside. Also return each one's rank there."""
+    order = np.lexsort((-inside, labels))
+    return order, np.arange(len(order)) - offsets_of(np.bincount(labels))[labels[order]]
 
 
 def summarise(given: Multiplex, labels: Integers, ids: Integers) -> "pa.Table":

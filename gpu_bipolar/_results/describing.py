@@ -8,10 +8,10 @@ from cpu_fallback.contracts.arrays import Floats, Ids, Int64s, Integers
 from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike
-from gpu_bipolar._common.labels import encode, largest_first
+from gpu_bipolar._common.labels import ranked
 from gpu_bipolar._common.node_ids import examples, find, printable
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._results.cohesion import Cohesion, cohesion_of
+from gpu_bipolar._results.cohesion import Cohesion, by_centrality, cohesion_of
 from gpu_bipolar._results.record import Record
 from gpu_bipolar._results.tree import depths_of, has_branches, relatives
 
@@ -102,9 +102,8 @@ def describe(
     with np.errstate(invalid="ignore"):
         cohesion = np.bincount(labels, inside, count) / np.bincount(labels, total, count)
     shown = np.flatnonzero(labels < wanted)
-    shown = shown[np.lexsort((-inside[shown], labels[shown]))]
-    ranks = np.arange(len(shown)) - offsets_of(sizes)[labels[shown]]
-    members = part.nodes[shown[ranks < _CENTRAL_MEMBERS]]
+    order, ranks = by_centrality(labels[shown], inside[shown])
+    members = part.nodes[shown[order[ranks < _CENTRAL_MEMBERS]]]
     bounds = offsets_of(np.minimum(sizes[:wanted], _CENTRAL_MEMBERS))
     columns = _columns(part, attributes, labels)
     traits = name_traits(columns, count, wanted)
@@ -123,9 +122,7 @@ def _ranked_at(depths: list[Int64s], level: int) -> tuple[Integers, Integers]:
             f"level must be from 0 to {len(depths) - 1} for this result, not {level!r}"
         )
     is_there = depths[level] >= 0
-    ranks = largest_first(encode("labels", depths[level][is_there]))
-    ids = np.empty(ranks.max(initial=-1) + 1, np.int64)
-    ids[ranks] = depths[level][is_there]
+    ranks, ids = ranked(depths[level][is_there])
     labels = np.full(len(is_there), len(ids))
     labels[is_there] = ranks
     return labels, ids

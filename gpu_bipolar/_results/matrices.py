@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
@@ -74,6 +75,7 @@ def problem_of(multiplex: Multiplex, recipe: Recipe, resolution: float | None) -
         problem = apply_theta(multiplex, aggregate(multiplex, recipe), recipe)
     else:
         problem = with_one_resolution(fuse(thin(multiplex).multiplex, recipe))
+        problem = replace(problem, rules=multiplex.rules)
     return problem if resolution is None else problem.at(resolution)
 
 

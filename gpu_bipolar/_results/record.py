@@ -13,7 +13,7 @@ from cpu_fallback.contracts.arrays import AnyArray, Bools, Floats, Ids, Integers
 from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.fusion import LayerTerm
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.labels import LabelledNodes, common_parts, encode, largest_first
+from gpu_bipolar._common.labels import LabelledNodes, common_parts, largest_first, ranked
 from gpu_bipolar._common.network import Sides
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
@@ -105,10 +105,14 @@ class Record(LabelledNodes):
         """Return labels from 0 with the largest first, and the id of each such community."""
         if self._moved is None:
             return self.labels, np.arange(self.labels.max(initial=-1) + 1)
-        ranks = largest_first(encode("labels", self.labels))
-        ids = np.empty(ranks.max(initial=-1) + 1, np.int64)
-        ids[ranks] = self.labels
-        return ranks, ids
+        return ranked(self.labels)
+
+    def _next_id(self) -> int:
+        """Return the lowest id from which on no run has used any."""
+        return max(self._unused_id, int(self.labels.max(initial=-1)) + 1)
+
+    def _saved_fields(self) -> dict[str, Any]:
+        return {name.lstrip("_"): getattr(self, name) for name in SAVED_FIELDS}
 
     @property
     def seed(self) -> int | None:

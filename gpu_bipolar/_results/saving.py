@@ -20,7 +20,7 @@ from gpu_bipolar._io.formats.results import FORMAT_NAME, FORMAT_VERSION, METADAT
 from gpu_bipolar._io.tables.table import Cells
 from gpu_bipolar._results.csv_output import arrow_column, batches, write_csv, write_joined
 from gpu_bipolar._results.matrices import symmetric_layers
-from gpu_bipolar._results.record import SAVED_FIELDS, Record
+from gpu_bipolar._results.record import Record
 from gpu_bipolar._version import __version__
 
 TABLE_ENDINGS = (".csv", ".tsv", ".json", ".parquet")
@@ -64,7 +64,7 @@ def _metadata(part: Record) -> dict[str, object]:
         "written_by": __version__,
         "quality": None if math.isnan(part.quality) else part.quality,
         "seed": part.seed,
-        **{name.lstrip("_"): getattr(part, name) for name in SAVED_FIELDS},
+        **part._saved_fields(),
     }
 
 

@@ -17,6 +17,7 @@ from scipy import sparse
 from cpu_fallback.contracts.arrays import Floats, Integers
 from cpu_fallback.rows import run_starts
 from gpu_bipolar._common.errors import InputError, warn
+from gpu_bipolar._features.feature_space import without_unused_columns
 from gpu_bipolar._io.values.node_column import NodeColumn
 from gpu_bipolar._io.vocabulary import LABEL_NAMES, simplify
 
@@ -153,12 +154,10 @@ def _of_presence(
     members = sparse.csr_array(
         (np.ones(len(labels)), (labels, np.arange(len(labels)))), (count, len(labels))
     )
-    # Of hashed columns, nearly all are empty.
-    used, columns = np.unique(matrix.indices, return_inverse=True)
-    present = sparse.csr_array((matrix.data, columns, matrix.indptr), (len(labels), len(used))) > 0
-    sizes = np.bincount(labels, minlength=count)
-    table = members @ present.astype(float)
-    return _cells(table, sizes, lambda at: spell(int(used[at])), _TRAITS_PER_COMMUNITY)
+    matrix, used = without_unused_columns(matrix)
+    table = members @ (matrix > 0).astype(float)
+    counts = _cells(table, np.bincount(labels, minlength=count), spell, _TRAITS_PER_COMMUNITY)
+    return counts if used is None else counts._replace(traits=used[counts.traits])
 
 
 def _title(column: NodeColumn, at: int) -> str:

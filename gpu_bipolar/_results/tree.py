@@ -23,7 +23,7 @@ def depths_of(part: Record) -> list[Int64s]:
         return [part.labels, *(part._branches or ())]
     depths = [part.labels]
     above = part._ranked()[0].astype(np.int32)
-    unused = max(part._unused_id, int(part.labels.max(initial=-1)) + 1)
+    unused = part._next_id()
     for level in part.levels[-2::-1]:
         # Polish and merges come after the levels, so they need not nest in the labels.
         above = common_parts(HOST, above, level.astype(np.int32))

@@ -30,8 +30,8 @@ _OPPOSITE = {"add": "remove", "remove": "add"}
 
 def both_ways(first: Integers, second: Integers) -> Int64s:
     """Return the sorted keys of some pairs, in both directions."""
-    ends = np.array([first, second], np.int64)
-    return np.unique(ends << 32 | ends[::-1])
+    endpoints = np.array([first, second], np.int64)
+    return np.unique(endpoints << 32 | endpoints[::-1])
 
 
 @dataclass
@@ -42,7 +42,6 @@ class Editor:
     state: State
     backend: Backend
     changed: list[Int64s] = field(default_factory=list)  # the keys that each input has changed
-    has_losses: bool = False
     notes: list[str] = field(default_factory=list)
 
     def _by_layer(self, given: SourcesLike) -> Iterator[tuple[int, GraphLike]]:
@@ -65,8 +64,8 @@ class Editor:
         applied = self.state.facts.applied
         rows = fingerprint(at, network.nodes, *network._pairs())
         name = PurePath(network.name).name
-        keys = {one: f"{one} {rows} {name}" for one in _OPPOSITE}
-        if keys[verb] in applied:
+        own_key = f"{verb} {rows} {name}"
+        if own_key in applied:
             warn(f"{network.name} was applied to {self.folder.name} before, and is left out now")
             return True
         for key in list(applied):
@@ -75,7 +74,7 @@ class Editor:
             elif key.startswith(f"{verb} {rows}"):
                 warn(f"{network.name} has the same rows as {applied[key]}, and counts again")
                 break
-        applied[keys[verb]] = name
+        applied[own_key] = name
         return False
 
     def positions_of(self, network: Network, *, admits: bool = False) -> Integers:
@@ -143,28 +142,27 @@ class Editor:
                     f"{network.name}: {averaged // 2:,} pairs were there in the other direction, "
                     "and the two directions were averaged"
                 )
-            self.has_losses |= bool((after.weights < before.weights).any())
             self._set(at, after)
 
     def remove(self, given: SourcesLike) -> None:
         for at, network in self._read("remove", given):
             layer = self.state.layers[at]
-            own = both_ways(*network._pairs()[:2])
             if layer.role in PAIR_ROLES:
                 own = both_ways(*linked_ends(network, np.arange(network._size)))
-            ends = np.array([own >> 32, own & 0xFFFFFFFF])
-            first, second = self.positions_of(network)[ends]
+            else:
+                own = both_ways(*network._pairs()[:2])
+            endpoints = np.array([own >> 32, own & 0xFFFFFFFF])
+            first, second = self.positions_of(network)[endpoints]
             keys = np.where((first >= 0) & (second >= 0), first << 32 | second, -1)
             found = layer.at(np.sort(keys[keys >= 0]))
             removed = found.keys[found.is_present]
-            absent = ends[:, ~np.isin(keys, removed) & (ends[0] <= ends[1])]
+            absent = endpoints[:, ~np.isin(keys, removed) & (endpoints[0] <= endpoints[1])]
             if absent.size:
                 pairs = object_array(list(map(tuple, network.nodes[absent[:, :4].T].tolist())))
                 warn(
                     f"{network.name}: {absent.shape[1]:,} of its pairs are not in {layer.name} "
                     f"({examples(pairs)}), so they could not be removed"
                 )
-            self.has_losses |= bool(len(removed))
             self._set(
                 at, PairWeights(removed, np.zeros(len(removed)), np.zeros(len(removed), np.uint8))
             )
@@ -184,7 +182,7 @@ class Editor:
 
 
 def _warn_of_misspelt(name: str, new: Ids, nodes: Ids) -> None:
-    """Tell of new ids that look like known ones, as reading all the files together would."""
+    """Warn of new ids that look like known ones, as reading all the files together would."""
     import pyarrow as pa
     import pyarrow.compute as pc
 

@@ -21,7 +21,6 @@ from gpu_bipolar._inputs.row_states import RowStates
 from gpu_bipolar._inputs.symmetrise import symmetrise
 from gpu_bipolar._pipeline.call import PAIR_ROLES
 from gpu_bipolar._results.partition import Partition
-from gpu_bipolar._results.record import SAVED_FIELDS
 from gpu_bipolar._results.tree import carried_maps
 from gpu_bipolar._state.changes import both_ways
 from gpu_bipolar._state.contents import Facts, Scales, State, Totals
@@ -55,6 +54,10 @@ def stored_layers(given: Multiplex, placement: Placement) -> list[StoredLayer]:
 def weighted(layers: Sequence[StoredLayer]) -> Sequence[StoredLayer]:
     """Leave out the two layers of pairs."""
     return layers[: -len(PAIR_ROLES)]
+
+
+def of_pairs(layers: Sequence[StoredLayer]) -> Sequence[StoredLayer]:
+    return layers[-len(PAIR_ROLES) :]
 
 
 def multiplex_of(nodes: Ids, layers: Sequence[StoredLayer]) -> Multiplex:
@@ -97,11 +100,7 @@ def state_of(
     ids, slots = np.unique(part.labels, return_inverse=True)
     totals = Totals(ids, np.zeros((len(ids), 3), np.int64), *np.zeros((2, len(ids)), np.int64))
     totals.sizes[:] = np.bincount(slots)
-    result = {name.lstrip("_"): getattr(part, name) for name in SAVED_FIELDS}
-    result |= {
-        "quality": part.quality,
-        "unused_id": max(part._unused_id, int(ids.max(initial=-1)) + 1),
-    }
+    result = part._saved_fields() | {"quality": part.quality, "unused_id": part._next_id()}
     facts = Facts(
         facts.function,
         facts.options,
@@ -114,7 +113,7 @@ def state_of(
     if part._moved is not None and part._moved_from is not None:
         state.moves = np.array([np.flatnonzero(part._moved), part._moved_from])
     options = state.options
-    has_rules = any(len(layer.matrix.values) for layer in layers[len(weighted(layers)) :])
+    has_rules = any(len(layer.matrix.values) for layer in of_pairs(layers))
     is_global = options.changed(_GLOBAL_OPTIONS) or options.chooses_resolution or has_rules
     if facts.function == "cluster" and len(ids) and not is_global:
         _add_totals(state, part.objective, placement)

@@ -12,6 +12,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -118,14 +119,15 @@ class Folder:
     def _mapped(self, name: str) -> Any:
         return np.asarray(np.load(self._path / self._base / f"{name}.npy", mmap_mode="r"))
 
+    @cached_property
     def base_result(self) -> Partition:
-        """Return the result of the last compaction."""
+        """The result of the last compaction."""
         return load_partition(self._path / self._base / _RESULT, Partition)
 
     def _base_nodes(self) -> Ids:
         if "nodes.npy" in self._files:
             return self._mapped("nodes")
-        return self.base_result().nodes
+        return self.base_result.nodes
 
     def find_nodes(self, state: State, ids: Ids, *, by_spelling: bool) -> Integers:
         """Return the position of each id, or -1. Whole numbers take no pass over all nodes."""

@@ -91,7 +91,7 @@ def run_and_keep(call: Call, function: str, *, has_features: bool = False) -> Pa
 def _keeps_scales(state: State) -> bool:
     """Return whether θ's scales and the objective of the last compaction still fit the weights."""
     scales = state.facts.scales
-    pair_layers = state.layers[len(compaction.weighted(state.layers)) :]
+    pair_layers = compaction.of_pairs(state.layers)
     if scales is None or any(len(layer.changes.keys) for layer in pair_layers):
         return False
     is_mixed = len(scales.extremes) > 1
@@ -166,7 +166,7 @@ def _update_all(
     is_kept[gone] = False
     layers = [layer.compacted(is_kept) for layer in state.layers]
     arguments = compaction.arguments_of(state.nodes[is_kept], layers, state.facts.from_text)
-    earlier = compaction.earlier_result(state, folder.base_result())
+    earlier = compaction.earlier_result(state, folder.base_result)
     # The layers are symmetric already.
     options = replace(options, symmetrize=Options.symmetrize)
     call = replace(Call.of(arguments), options=options, placement=placement, update=earlier)
@@ -210,7 +210,7 @@ def update_state(
         if removed_nodes is not None:
             gone = editor.nodes_to_remove(removed_nodes)
         if not (editor.changed or len(gone) or compact):  # as when a job is retried
-            return _result_of(state, None if state.facts.has_head_result else folder.base_result())
+            return _result_of(state, None if state.facts.has_head_result else folder.base_result)
         state.facts.updates += 1
         if not (compact or len(gone)) and _may_update_nearby(state, len(state.slots)):
             return _update_nearby(editor, before)

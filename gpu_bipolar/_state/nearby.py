@@ -150,11 +150,11 @@ class NearbyUpdate:
         moved = self._adopt(region, slots, changes.counted_edges, was_due)
         owners, neighbours, _, _ = neighbourhoods(region.rows, moved)
         is_left_behind = self._state.slots[neighbours] == region.slots[moved][owners]
-        waking = np.unique(neighbours[is_left_behind]).astype(np.int64)
-        return waking, np.unique(self._state.slots[waking])
+        active = np.unique(neighbours[is_left_behind]).astype(np.int64)
+        return active, np.unique(self._state.slots[active])
 
     def _name_communities(self) -> None:
-        """Give ids to the new communities, and record what happened in the state's result."""
+        """Number the new communities, and record what happened in the state's result."""
         state = self._state
         ids, sizes = state.totals.ids, state.totals.sizes
         result = state.facts.result

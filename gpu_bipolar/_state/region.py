@@ -82,7 +82,7 @@ class Region(NamedTuple):
 
 
 def _with_rows_for_the_rest(rows: Level, targets: Int32s, masses: Int64s) -> Level:
-    """Give the pinned nodes the mirror images of the entries that lead to them."""
+    """Add rows for the pinned nodes, which mirror the entries that lead to them."""
     count = rows.size
     offsets = np.append(rows.starts, len(targets))
     signs = targets >> 31

@@ -1,4 +1,4 @@
-"""Tell several views of the nodes from one table, as `features=` takes both."""
+"""Distinguish several views of the nodes from one table, as `features=` takes both."""
 
 import os
 from collections.abc import Collection, Mapping

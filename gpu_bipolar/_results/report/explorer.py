@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.contracts.arrays import Floats, Integers
-from cpu_fallback.rows import offsets_of
 from gpu_bipolar._common.node_ids import printable
+from gpu_bipolar._results.cohesion import by_centrality
 from gpu_bipolar._results.record import Record
 from gpu_bipolar._results.tree import depths_of, leaves_of
 
@@ -23,8 +23,7 @@ _LONGEST_NAME = 200
 
 def _most_central(labels: Integers, inside: Floats) -> Integers:
     """Return the nodes that the page holds: every community's first, then its second, and so on."""
-    order = np.lexsort((-inside, labels))
-    ranks = np.arange(len(order)) - offsets_of(np.bincount(labels))[labels[order]]
+    order, ranks = by_centrality(labels, inside)
     return order[np.argsort(ranks, kind="stable")[:_MOST_NODES]]
 
 
