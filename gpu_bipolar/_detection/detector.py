@@ -22,6 +22,7 @@ from gpu_bipolar._detection.score import (
 )
 from gpu_bipolar._detection.screening import Screened, Screening
 from gpu_bipolar._detection.search import BRIEF, FINAL, Search
+from gpu_bipolar._detection.tight_groups import separate_tight_groups
 
 # Features overrule a graph if the result keeps less than this share of the gain of its own groups.
 # Origin: unrelated features keep about 0.01, and the useful ones of the labelled sets 0.32 or more.
@@ -111,6 +112,24 @@ def _choose_scale(scan: Scan) -> tuple[Candidate, str]:
     )
 
 
+def with_tight_groups(found: Detection) -> Detection:
+    """Take any tight groups out of the result. Polish is done, since it would undo that."""
+    search = found.screened.search
+    before, polished, note = found.choice
+    tight = separate_tight_groups(search, before)
+    if tight is None:
+        return found
+    result = tight.candidate
+    scales = [result if scale is before else scale for scale in found.scales]
+    # No run holds these groups, so agreement with the runs says nothing of them.
+    of_members = support_of_nodes(search.layers, result, [result])
+    return found._replace(
+        choice=Choice(result, polished, f"{note}; {tight.note}"),
+        scales=sorted(scales, key=lambda scale: scale.communities),
+        support=np.where(tight.is_member, of_members, found.support),
+    )
+
+
 def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> Detection:
     search = screened.search
     count = None
@@ -146,7 +165,7 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
         if best.is_nested and is_crossed and best.communities >= count:
             starts = [best]  # A merged run would win, since merging gives no layer its own gain.
         choice = _merge_down(search, starts, count)
-    return Detection(
+    found = Detection(
         screened,
         choice,
         pick_scales(choice.candidate, candidates, weights, search.layers.positive_sources),
@@ -154,6 +173,7 @@ def _detect_on(screened: Screened, screening: Screening, asked: int | None) -> D
         weigh_evidence(search, parent.labels),
         scan.candidates,
     )
+    return with_tight_groups(found) if count is None else found
 
 
 def detect_in(offered: Search, count: int | None) -> Detection:

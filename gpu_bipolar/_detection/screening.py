@@ -14,7 +14,7 @@ from gpu_bipolar._common.progress import timed
 from gpu_bipolar._detection.evidence import compression, weigh_evidence
 from gpu_bipolar._detection.search import Search
 
-_DEVIATIONS = 3.0  # above chance. Origin: the usual three-sigma rule.
+CLEAR_DEVIATIONS = 3.0  # above chance. Origin: the usual three-sigma rule.
 # A weak graph has less than this share of the agreement that it could.
 _WEAK = 0.25
 # Resolution 1 cuts clouds of points into patches, which can hide an agreement. This seldom does.
@@ -29,16 +29,18 @@ class Agreement(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        return self.found > _DEVIATIONS
+        return self.found > CLEAR_DEVIATIONS
 
     @property
     def is_opposed(self) -> bool:
-        return self.found < -_DEVIATIONS
+        return self.found < -CLEAR_DEVIATIONS
 
     @property
     def is_lacking(self) -> bool:
         """Edges that are too few for a clear agreement cannot lack it. Half of it is enough."""
-        return self.possible > _DEVIATIONS and self.found < min(_DEVIATIONS, self.possible / 2)
+        return self.possible > CLEAR_DEVIATIONS and self.found < min(
+            CLEAR_DEVIATIONS, self.possible / 2
+        )
 
 
 def agreement_with(

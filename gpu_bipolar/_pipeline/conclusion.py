@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Bools, Floats, Int32s
+from cpu_fallback.contracts.arrays import Bools, Floats, Int32s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import RANKS
@@ -37,12 +37,16 @@ def rate(part: Partition, problem: Problem, labels: Int32s, score: float | None 
 
 
 def _runners_up(
-    backend: Backend, polished: Polished, labels: Int32s, count: int
+    backend: Backend, polished: Polished, labels: Int32s, own: Integers
 ) -> tuple[Int32s, Floats]:
-    """Return each node's other likely communities, numbered as in `labels`, and their votes."""
+    """Return each node's other likely communities, numbered as in `labels`, and their votes.
+
+    `own` is the labels on the host.
+    """
     communities, votes = polished.likeliest
     size = len(labels)
-    # Each community of `labels` lies in one of polish: that of its first node.
+    count = int(own.max(initial=-1)) + 1
+    # Each community of `labels` stands for one of polish: that of its first node.
     first_nodes = backend.census(labels, count)[1]
     old_numbers = backend.download(backend.compose(polished.labels, first_nodes))
     # Most nodes have no second community, so only the others come to the host.
@@ -52,6 +56,7 @@ def _runners_up(
     )
     others = np.full((size, RANKS - 1), -1, np.int32)
     others[rows] = renamed(named, old_numbers, np.arange(len(old_numbers)))
+    others[others == own[:, None]] = -1  # A tight group may unite nodes of several.
     probabilities = np.zeros((size, RANKS - 1))
     probabilities[rows] = counted / polished.rounds
     probabilities[others < 0] = 0
@@ -65,7 +70,7 @@ def adopt(part: Partition, backend: Backend, polished: Polished, labels: Int32s)
     part.labels = backend.download(labels.astype(np.min_scalar_type(count))).astype(np.int64)
     part.strengths = polished.strengths
     part.confidence = backend.download(polished.likeliest.votes[:, 0]) / polished.rounds
-    part._others = _runners_up(backend, polished, labels, count)
+    part._others = _runners_up(backend, polished, labels, part.labels)
 
 
 @timed("polish")

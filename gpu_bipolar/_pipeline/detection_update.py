@@ -8,7 +8,7 @@ from gpu_bipolar._common.labels import are_the_same
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.separating import enforced
 from gpu_bipolar._communities.updating import Changes, quality_on_host
-from gpu_bipolar._detection.detector import Detection, detect_in
+from gpu_bipolar._detection.detector import Detection, detect_in, with_tight_groups
 from gpu_bipolar._detection.evidence import weigh_evidence
 from gpu_bipolar._detection.screening import Screened, Screening
 from gpu_bipolar._detection.search import Search
@@ -70,11 +70,16 @@ def update_detection(
             return UpdatedDetection(new_run, states, 0.0, [*notes, COUNT_NOTE], [])
         if new_run.screened.search.layers.edge_counts != search.layers.edge_counts:
             new_run = None  # Its scores are of other layers.
+
+    def concluded(evidence: float) -> Detection:
+        found = as_detection(screened, choice, evidence, new_run)
+        return with_tight_groups(found) if count is None and changes.is_touched.any() else found
+
     if new_run is None:
         evidence = baseline.evidence
         if evidence is None:
             evidence = weigh_evidence(search, choice.candidate.labels)
-        found = as_detection(screened, choice, evidence, None)
+        found = concluded(evidence)
         return UpdatedDetection(found, pending, baseline.unchecked_after(changes), notes, [])
 
     has_better_scale, has_drifted = compare_with(new_run, choice.candidate)
@@ -94,8 +99,7 @@ def update_detection(
         )
     else:
         notes.append("update: a new run would not pay")
-    found = as_detection(screened, choice, new_run.evidence, new_run)
-    return UpdatedDetection(found, pending, 0.0, notes, warnings)
+    return UpdatedDetection(concluded(new_run.evidence), pending, 0.0, notes, warnings)
 
 
 def _without_overruled_features(screened: Screened, baseline: Baseline) -> Screened:
