@@ -36,7 +36,7 @@ from gpu_bipolar import measures
 from gpu_bipolar._api.cluster import cluster, duo_louvain
 from gpu_bipolar._api.detect import detect, similarity
 from gpu_bipolar._api.metrics import compare, modularity, nmi
-from gpu_bipolar._api.read import load, read, read_layers
+from gpu_bipolar._api.read import load, projection, read, read_layers
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
 from gpu_bipolar._api.update import update
@@ -71,6 +71,7 @@ __all__ = [
     "modularity",
     "nmi",
     "plot_sweep",
+    "projection",
     "read",
     "read_layers",
     "shapley",

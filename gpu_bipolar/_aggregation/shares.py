@@ -92,4 +92,5 @@ def measure_shares(
         changes.append(np.abs(whole - relations.sparse_m(blend, without)).sum())
     shares = np.array(changes) / (sum(changes) or 1)
     _warn_of_silent_layers(multiplex, relations, plan, values, shares)
-    return {layer.name: float(share) for layer, share in zip(multiplex.layers, shares, strict=True)}
+    by_layer = zip(multiplex.layers, shares, strict=True)
+    return {layer.name: float(share) for layer, share in by_layer if layer.is_given}

@@ -1,5 +1,8 @@
 """The public entries to the paper's three algorithms."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from gpu_bipolar._association.options import Removal, ShapleyOptions, Sign
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, LabelsLike, SourcesLike
@@ -20,7 +23,7 @@ from gpu_bipolar._results.partition import Partition
 
 @keeping_warnings
 def cluster(
-    graph: GraphLike,
+    graph: GraphLike = None,
     positive: SourcesLike = None,
     negative: SourcesLike = None,
     signed: SourcesLike = None,
@@ -76,8 +79,9 @@ def cluster(
 
     Parameters
     ----------
-    graph : path, matrix, edge table or graph object
-        The network A. Negative weights make it a signed graph. See `read`.
+    graph : path, matrix, edge table or graph object, optional
+        The network A. Negative weights make it a signed graph. See `read`. Without it, M is F*,
+        and a node may join the communities that positive sources link it to.
     positive, negative, signed : source, list of sources or dict from name to source
         Who belongs together, who does not, and sources that say both. A source is anything
         that `graph` may be, or a fuzzy measure. One within [0, 1] is taken as given, and
@@ -185,8 +189,12 @@ def cluster(
     >>> gb.cluster(ring, positive=[[(0, 5), (1, 2), (3, 4)]]).labels.tolist()
     [0, 1, 1, 2, 2, 0]
     """
-    call = Call.of(locals())
-    if state is None:
+    return run_cluster(locals())
+
+
+def run_cluster(arguments: Mapping[str, Any]) -> Partition:
+    call = Call.of(arguments)
+    if call.state is None:
         return multiple_bipolar_duo_louvain(call)
     from gpu_bipolar._state.keeping import run_and_keep
 

@@ -1,5 +1,7 @@
 """Communities with no options to choose, and node data as a source."""
 
+from typing import Any
+
 from gpu_bipolar._backends.placement import BackendName, Placement
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import DaskClient, FilePath, GraphLike, LabelsLike, SourcesLike
@@ -17,7 +19,7 @@ from gpu_bipolar._results.partition import Partition
 
 @keeping_warnings
 def detect(
-    graph: GraphLike,
+    graph: GraphLike = None,
     positive: SourcesLike = None,
     negative: SourcesLike = None,
     signed: SourcesLike = None,
@@ -59,7 +61,7 @@ def detect(
     Parameters
     ----------
     graph, positive, negative, signed, nodes
-        As for `cluster`.
+        As for `cluster`. Positive sources or features can do without a graph.
     features : path, matrix or table, or a list or dict of them, optional
         A row of data for each node; see `similarity`. The id column is the one that holds the
         graph's ids. Several are views of the same nodes, and each becomes a layer. If `graph` is an
@@ -90,11 +92,15 @@ def detect(
     >>> gb.detect(triangles).communities()
     [{1, 2, 3}, {4, 5, 6}]
     """
-    arguments = dict(locals())
+    return run_detect(dict(locals()))
+
+
+def run_detect(arguments: dict[str, Any]) -> Partition:
+    graph, features = arguments["graph"], arguments["features"]
     options = SimilarityOptions.among(arguments)
     if features is None:
         options.warn_unused(["id_column", "neighbour_search"], "there are no features")
-    if state is not None:
+    if arguments["state"] is not None:
         from gpu_bipolar._state.keeping import run_and_keep
 
         return run_and_keep(Call.of(arguments), "detect", has_features=features is not None)

@@ -1,9 +1,12 @@
 """Public readers, for input that needs options."""
 
+from collections.abc import Sequence
+
+from gpu_bipolar._association.projection import ProjectionOptions, project
 from gpu_bipolar._common.foreign import FilePath, GraphLike, SourcesLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions
-from gpu_bipolar._io.options import UNNAMED, Column, DecimalMark, ReadOptions
+from gpu_bipolar._io.options import UNNAMED, Column, DecimalMark, Moment, ReadOptions
 from gpu_bipolar._io.registry import Format
 from gpu_bipolar._io.roles.network import load_layers_of, load_network
 from gpu_bipolar._io.roles.views import graph_for_views, named_views
@@ -18,6 +21,9 @@ def read(
     source: Column | None = ReadOptions.source,
     target: Column | None = ReadOptions.target,
     weight: Column | None = ReadOptions.weight,
+    time: Column | None = ReadOptions.time,
+    since: Moment | None = ReadOptions.since,
+    until: Moment | None = ReadOptions.until,
     delimiter: str | None = ReadOptions.delimiter,
     header: bool | None = ReadOptions.header,
     encoding: str | None = ReadOptions.encoding,
@@ -40,6 +46,11 @@ def read(
         "dl", "dot", "json", "metis", "sif", "multinet" or "adjlist".
     source, target, weight : str or int, optional
         Columns, by name or by position from 1. `weight` may name an edge attribute, or be "none".
+    time : str or int, optional
+        The column or edge attribute of times, if it is not the only one named like time or date.
+    since, until : date, datetime, str or number, optional
+        Keep the rows with since ≤ time < until. Text is ISO 8601, and a time without a zone is
+        in UTC. Of a Parquet file or folder, only the row groups of the period are read.
     delimiter : str, optional
         Such as ";" or "::", or "tab" or "whitespace".
     header : bool, optional
@@ -69,6 +80,9 @@ def read_layers(
     source: Column | None = ReadOptions.source,
     target: Column | None = ReadOptions.target,
     weight: Column | None = ReadOptions.weight,
+    time: Column | None = ReadOptions.time,
+    since: Moment | None = ReadOptions.since,
+    until: Moment | None = ReadOptions.until,
     delimiter: str | None = ReadOptions.delimiter,
     header: bool | None = ReadOptions.header,
     encoding: str | None = ReadOptions.encoding,
@@ -83,7 +97,7 @@ def read_layers(
     layer : str or int
         The column or edge attribute that names the layers. Pajek, UCINET, multinet and SIF
         files name their own.
-    format, source, target, weight, delimiter, header, encoding, decimal, sheet
+    format, source, target, weight, time, since, until, delimiter, header, encoding, decimal, sheet
         As for `read`.
 
     Returns
@@ -97,6 +111,63 @@ def read_layers(
     ['feud', 'work']
     """
     return load_layers_of(data, ReadOptions.among(locals()))[1]
+
+
+def projection(
+    events: GraphLike,
+    node: Column,
+    by: Column | Sequence[Column],
+    *,
+    max_shared: int | None = ProjectionOptions.max_shared,
+    time: Column | None = ReadOptions.time,
+    since: Moment | None = ReadOptions.since,
+    until: Moment | None = ReadOptions.until,
+    delimiter: str | None = ReadOptions.delimiter,
+    header: bool | None = ReadOptions.header,
+    encoding: str | None = ReadOptions.encoding,
+    decimal: DecimalMark | None = ReadOptions.decimal,
+    sheet: str | None = ReadOptions.sheet,
+) -> dict[str, Network]:
+    """Turn a table of events into sources, which join the nodes that share a value.
+
+    With s_v the number of nodes that have the value v, however often::
+
+        F_ij = Σ 1 / (s_v − 1)        over the values v that both i and j have
+
+    So each shared value gives a node a weight of 1 in all. Missing values join nobody.
+
+    Parameters
+    ----------
+    events : path or table
+        A row for each event. A list of files or tables, or a pattern, is read as one table.
+    node : str or int
+        The column of node ids, by name or by position from 1. Every source has all these nodes.
+    by : str or int, or a list of them
+        The columns of values, such as devices or addresses. A cell may hold a list of values.
+    max_shared : int, optional
+        A value that more nodes have joins none of them, with a warning. The default is 100, or
+        more while the column's pairs stay within about a million.
+    time, since, until, delimiter, header, encoding, decimal, sheet
+        As for `read`.
+
+    Returns
+    -------
+    dict from str to Network
+        A source for each column of `by`, under its name.
+
+    References
+    ----------
+    Newman (2001). Scientific collaboration networks. II. Shortest paths, weighted networks, and
+    centrality. Physical Review E 64, 016132.
+
+    Examples
+    --------
+    >>> events = {"account": ["ann", "bo", "cy", "di"], "card": [7, 7, 9, None]}
+    >>> sources = gb.projection(events, node="account", by="card")
+    >>> gb.detect(positive=sources).labels.tolist()
+    [0, 0, 1, 2]
+    """
+    return project(events, ProjectionOptions.among(locals()), ReadOptions.among(locals()))
 
 
 def load(

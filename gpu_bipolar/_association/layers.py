@@ -17,11 +17,10 @@ from gpu_bipolar._common.checkpoint import Checkpoint
 from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.network import Network, Pairs, pairs_of
 from gpu_bipolar._common.pairs import distinct_pairs, symmetric_matrix
-from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar._inputs.align import make_layer
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Source
 from gpu_bipolar.measures._base import Measure
-from gpu_bipolar.measures._groups import Grouped
+from gpu_bipolar.measures._groups import Grouped, pair_budget
 from gpu_bipolar.measures._masses import above_diagonal
 
 # F has outliers if its maximum is this many times the median of the players' strongest edges.
@@ -97,15 +96,11 @@ def _stored_pairs(layers: list[Layer], positions: Integers, size: int) -> tuple[
     return distinct_pairs(*map(np.concatenate, zip(*ends, strict=True)))
 
 
-def _pair_budget(measure: Grouped) -> int:
-    return current_tuning().free_pairs + int(measure._sizes.sum())
-
-
 def _is_too_dense(analysis: Analysis) -> bool:
     measure = analysis.measure
     stored = analysis.sparse_pairs
     if stored is not None:
-        return isinstance(measure, Grouped) and stored > _pair_budget(measure)
+        return isinstance(measure, Grouped) and stored > pair_budget(measure._sizes)
     general = analysis.method == SAMPLE and not len(measure._game().weights)
     return measure.n * (measure.n - 1) // 2 * (1 + general * measure.n // 8) > _DENSE_WORK
 
@@ -121,7 +116,7 @@ def _restricted(
             f"evaluated only on the {len(firsts):,} pairs of the graph and other sources"
         )
         return firsts, seconds, None
-    small, large = measure._split(_pair_budget(measure))
+    small, large = measure._split()
     warn(
         f"{analysis.name}: its groups of {large._sizes.min():,} or more "
         f"members ({len(large._sizes):,} of them) have too many pairs, so they count only on those "

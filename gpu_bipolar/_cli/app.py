@@ -49,7 +49,7 @@ def _parameter(declared: Declared) -> inspect.Parameter:
     main_type, *other_types = flags.plain_types(declared)
     is_mixed = main_type is float and str in other_types
     kind: Any = list[str] if main_type is list else main_type
-    if declared.default is flags.REQUIRED:
+    if flags.is_argument(declared):
         about = typer.Argument(metavar=spelling(declared))
     else:
         choices = declared.choices
@@ -96,13 +96,12 @@ def _add(name: str, declared: list[Declared], action: Callable[[Settings], None]
 
 
 def _run(given: Settings) -> None:
-    """Run cluster or detect from a job file. An option replaces its path there."""
+    """Run cluster or detect from a job file. Any option replaces its key there."""
     from gpu_bipolar._cli.job import read_job
 
-    overrides = {path.name: given[path.name] for path in flags.JOB_PATHS if given[path.name]}
-    name, settings = read_job(given["job"], overrides)
-    settings["json"] |= given["json"]
-    settings["quiet"] |= given["quiet"]
+    job, *options = flags.RUN
+    overrides = {one.name: given[one.name] for one in options if given[one.name] is not one.default}
+    name, settings = read_job(given[job.name], overrides)
     (commands.detect_command if name == "detect" else commands.cluster_command)(settings)
 
 

@@ -3,18 +3,20 @@
 import os
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cpu_fallback.contracts.arrays import AnyArray
-from gpu_bipolar._api.cluster import cluster
-from gpu_bipolar._api.detect import detect
+from gpu_bipolar._api.cluster import run_cluster
+from gpu_bipolar._api.detect import run_detect
 from gpu_bipolar._api.metrics import compare
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
 from gpu_bipolar._api.update import update
-from gpu_bipolar._cli.console import print_json, reporting, say, standard_output
+from gpu_bipolar._cli.checks import DryRunEnded, Later, check_before_reading
+from gpu_bipolar._cli.console import begin, print_json, reporting, say, standard_output
 from gpu_bipolar._cli.flags import SHAPLEY
 from gpu_bipolar._cli.inputs import (
     Settings,
@@ -30,13 +32,10 @@ from gpu_bipolar._cli.inputs import (
 )
 from gpu_bipolar._cli.outputs import Outputs
 from gpu_bipolar._common.errors import InputError
-from gpu_bipolar._common.foreign import DaskClient, GraphLike
+from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.options import SWEPT
 from gpu_bipolar._common.pairs import entries_at
-from gpu_bipolar._dask.tasks import is_partitioned
-from gpu_bipolar._io.content import read_content
-from gpu_bipolar._io.options import unwrapped
 from gpu_bipolar._pipeline.baseline import ALL_DATA_ADVICE
 from gpu_bipolar._results.aligning import changes_of
 from gpu_bipolar._results.partition import Partition
@@ -95,7 +94,7 @@ def _with_lists_as_text(table: "pa.Table") -> dict[str, AnyArray]:
     return columns
 
 
-def _write_files(part: Partition, outputs: Outputs, attributes: GraphLike) -> None:
+def _write_views(part: Partition, outputs: Outputs, attributes: GraphLike) -> None:
     from gpu_bipolar._results.saving import save_table
 
     if outputs.changes:
@@ -116,8 +115,6 @@ def _write_files(part: Partition, outputs: Outputs, attributes: GraphLike) -> No
         part.report(outputs.report, attributes)
     if outputs.plot:
         outputs.save_figure(part.plot(outputs.plot_kind))
-    if outputs.output:  # It comes last, since it may replace the earlier result.
-        part.save(outputs.output, details=outputs.details)
 
 
 def _facts(part: Partition, warned: list[str], seconds: float) -> dict[str, object]:
@@ -161,60 +158,52 @@ def _closing_lines(part: Partition, warned: list[str], seconds: float) -> list[s
     ]
 
 
-def _check_nothing_is_lost(warned: list[str], earlier: GraphLike, output: str | None) -> None:
-    """Refuse to replace the earlier result by one that lacks most of it."""
-    if earlier and output and any(ALL_DATA_ADVICE in message for message in warned):
-        paths = (os.path.realpath(shown(path)) for path in (unwrapped(earlier).value, output))
-        if len(set(paths)) == 1:
-            raise InputError(
-                f"{shown(output)} was not replaced, since the data lacks most of what it was made "
-                "of. If that is meant, write to another file"
-            )
+def _replaces_earlier(settings: Settings, outputs: Outputs) -> bool:
+    earlier = input_paths(settings, ["update", "aligned_to"])
+    places = {os.path.realpath(shown(path)) for path in earlier}
+    return outputs.output is not None and os.path.realpath(shown(outputs.output)) in places
 
 
-def _check_earlier(settings: Settings, outputs: Outputs) -> None:
-    earlier, aligned_to = settings["update"], unwrapped(settings["aligned_to"]).value
-    if earlier and aligned_to:
-        raise InputError("--update keeps the ids already; give it or --aligned-to, not both")
-    if aligned_to and settings["state"]:
-        raise InputError("a state would not keep the ids of --aligned-to; use --update FILE")
-    for name in ("changes", "events"):
-        if getattr(outputs, name) and not (earlier or aligned_to):
-            raise InputError(f"--{name} needs --update FILE or --aligned-to FILE")
-    if aligned_to:  # It is used after the run, which a wrong path should not cost.
-        read_content(shown(aligned_to), aligned_to)
-
-
-def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition]) -> None:
-    """Do what `cluster` and `detect` share: check the outputs, read, `find`, write and report."""
+def _find_communities(
+    settings: Settings,
+    resolved: Callable[[Settings], AbstractContextManager[None]],
+    find: Callable[[Settings], Partition],
+) -> None:
+    """Do what the commands share: check, read, `find`, write and report."""
     from gpu_bipolar._results.saving import text_columns
 
     started = time.perf_counter()
     outputs = Outputs.take(settings, graphml=True)
     scheduler = settings.pop("scheduler", None)
-    if "graph" in settings:
-        _check_earlier(settings, outputs)
-    if settings["attributes"] and not (outputs.describe or outputs.report):
-        raise InputError("--attributes needs --describe FILE or --report FILE")
-    needs_inputs = outputs.plot or outputs.summary or outputs.describe or outputs.explain
-    if needs_inputs and scheduler and any(map(is_partitioned, input_paths(settings))):
-        raise InputError(
-            "--plot, --summary, --describe and --explain cannot be used on a graph in shards"
-        )
+    check_before_reading(settings, outputs, scheduler)
+    replaces_earlier = _replaces_earlier(settings, outputs)
     with (
-        reporting(quiet=outputs.quiet) as warned,
+        reporting("reading", "clustering", "writing", quiet=outputs.quiet) as warned,
         connected(scheduler) as client,
-        (resolved_inputs if "graph" in settings else resolved_changes)(settings),
+        resolved(settings),
     ):
-        aligned_to = settings.pop("aligned_to", None)
-        attributes = settings.pop("attributes")
-        part = find(client)
-        if aligned_to:
-            part = part.aligned_to(aligned_to)
+        later = Later(outputs, settings)
+        try:
+            part = find(settings | {"client": client, "on_read": later.on_read})
+        except DryRunEnded:
+            return
+        begin("writing", f"{len(part._ranked()[1]):,} communities")
+        if later.aligned_to:
+            part = part.aligned_to(later.aligned_to)
         part.warnings = tuple(warned)
-        _check_nothing_is_lost(warned, settings.get("update"), outputs.output)
+        if replaces_earlier and any(ALL_DATA_ADVICE in message for message in warned):
+            raise InputError(
+                f"{shown(str(outputs.output))} was not replaced, since the data lacks most of what "
+                "it was made of. If that is meant, write to another file"
+            )
+        # The result comes first, so that a fault in a view does not cost it. But a job that is
+        # tried again needs the earlier result, so that is replaced last.
+        if outputs.output and not replaces_earlier:
+            part.save(outputs.output, details=outputs.details)
+        _write_views(part, outputs, later.attributes)
         explanations = [part.explain(node) for node in outputs.explain or ()]
-        _write_files(part, outputs, attributes)
+        if outputs.output and replaces_earlier:
+            part.save(outputs.output, details=outputs.details)
     seconds = time.perf_counter() - started
     columns = text_columns(part, details=outputs.details)
     facts = _facts(part, warned, seconds)
@@ -223,7 +212,7 @@ def _find_communities(settings: Settings, find: Callable[[DaskClient], Partition
     outputs.finish(columns, facts, _closing_lines(part, warned, seconds))
     for explanation in [] if outputs.json else explanations:
         for line in repr(explanation).splitlines():
-            say(line)
+            say(line, "explain")
 
 
 def cluster_command(settings: Settings) -> None:
@@ -231,21 +220,26 @@ def cluster_command(settings: Settings) -> None:
     if settings["memberships"] and not settings["polish"]:
         raise InputError("--memberships needs --polish, or the command detect")
 
-    def find(client: DaskClient) -> Partition:
-        features_as_source(settings)
-        return cluster(**settings, client=client)
+    def find(arguments: Settings) -> Partition:
+        features_as_source(arguments)
+        return run_cluster(arguments)
 
-    _find_communities(settings, find)
+    _find_communities(settings, resolved_inputs, find)
 
 
 def detect_command(settings: Settings) -> None:
     """Find communities with no options to choose. It prints node,community as CSV."""
-    _find_communities(settings, lambda client: detect(**settings, client=client))
+    _find_communities(settings, resolved_inputs, run_detect)
 
 
 def update_command(settings: Settings) -> None:
     """Apply changes to a state, and print its communities as node,community."""
-    _find_communities(settings, lambda _: update(**settings))
+
+    def find(_: Settings) -> Partition:
+        begin("clustering", shown(settings["state"]))
+        return update(**settings)
+
+    _find_communities(settings, resolved_changes, find)
 
 
 def _axis(name: str, given: list[str]) -> list[str] | list[float]:
@@ -262,7 +256,7 @@ def sweep_command(settings: Settings) -> None:
     outputs = Outputs.take(settings)
     axes: Settings = {name: _axis(name, given) for name in SWEPT if (given := settings.pop(name))}
     with (
-        reporting(quiet=outputs.quiet) as warned,
+        reporting("sweep", quiet=outputs.quiet) as warned,
         connected(settings.pop("scheduler")) as client,
         resolved_inputs(settings),
     ):
@@ -285,7 +279,10 @@ def shapley_command(settings: Settings) -> None:
         stray = [name for name, default in defaults.items() if settings.pop(name) != default]
         if stray:
             raise InputError(f"--{stray[0]} concerns the associated graph; add --associated")
-    with reporting(quiet=outputs.quiet) as warned, connected(settings.pop("scheduler")) as client:
+    with (
+        reporting("shapley", quiet=outputs.quiet) as warned,
+        connected(settings.pop("scheduler")) as client,
+    ):
         measure = measure_from(settings.pop("measure"), options)
         result: Any = (associated_graph if associated else shapley)(
             measure, **settings, client=client
@@ -314,7 +311,7 @@ def compare_command(settings: Settings) -> None:
     """Show how two results, or any two files of labels, differ."""
     flags = SharedFlags(settings)
     tentative = flags.options.changed()  # One file may be a result of ours.
-    with reporting(quiet=True) as warned, without_pandas():
+    with reporting("reading", quiet=True) as warned, without_pandas():
         found = compare(*(flags.attach(settings[key], tentative) for key in ("first", "second")))
         flags.warn_of_unused()
     if settings["json"]:

@@ -6,44 +6,58 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import BinaryIO
 
+from gpu_bipolar._cli.journal import JOURNAL
 from gpu_bipolar._common.errors import EvidenceWarning
+from gpu_bipolar._common.locations import without_hidden
 from gpu_bipolar._common.node_ids import printable
-from gpu_bipolar._common.progress import logger
+from gpu_bipolar._common.progress import logger, report
 
-_SILENT_SECONDS = 2.0
-_SECONDS_BETWEEN_LINES = 5.0
+_FIRST_PAUSE = 5.0  # seconds before a line of progress. Each later pause is half as long again.
+_LISTED_FILES = 8  # of those that are read
+_NEARLY_DONE = 0.95  # of a stage. A full bar would stop its clock.
 _BROKEN_PIPE = 141
 
 
-def say(text: str) -> None:
-    """Print a line as plain text: names in it can neither act as markup nor move the cursor."""
-    print(printable(text), file=sys.stderr)
+def say(text: str, stage: str | None = None) -> None:
+    print(JOURNAL.line(text, stage), file=sys.stderr)
+
+
+def begin(stage: str, detail: str) -> None:
+    """Start one of the stages that `reporting` was told of."""
+    JOURNAL.begin(stage)
+    report(stage, detail)
 
 
 class _Lines(logging.Handler):
-    """Writes progress to a log. A short job names only its inputs, and whether it resumed."""
+    """Logs the start of each stage, the first files, and ever more seldom the progress."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._last: dict[str, float] = {}
-        self._silent_until = time.monotonic() + _SILENT_SECONDS
+        self._seen: Counter[str] = Counter()
+        self._pause = _FIRST_PAUSE
+        self._due = time.monotonic() + self._pause
 
     def emit(self, record: logging.LogRecord) -> None:
-        stage = getattr(record, "stage", "")
-        now = time.monotonic()
-        is_due = stage not in self._last or now - self._last[stage] > _SECONDS_BETWEEN_LINES
-        may_speak = now > self._silent_until or stage == "checkpoint"
-        if stage == "reading" or (is_due and may_speak):
-            self._last[stage] = now
-            say(record.getMessage())
+        step = getattr(record, "stage", "")
+        self._seen[step] += 1
+        most = {JOURNAL.stage: 1, "reading": _LISTED_FILES, "checkpoint": 1}.get(step, 0)
+        if self._seen[step] > most:
+            if time.monotonic() < self._due:
+                return
+            self._pause *= 1.5
+        self._due = time.monotonic() + self._pause
+        say(record.getMessage().removeprefix(f"{JOURNAL.stage}: "))
 
 
 class _Bar(logging.Handler):
-    def __init__(self, stack: ExitStack) -> None:
+    """One bar for the whole job, with an equal part for each stage. It never goes back."""
+
+    def __init__(self, stack: ExitStack, stages: Sequence[str]) -> None:
         from rich.console import Console
         from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
@@ -53,32 +67,42 @@ class _Bar(logging.Handler):
         bar = Progress(
             *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
         )
+        self._stages = stages
         self._bar = stack.enter_context(bar)
-        self._task = bar.add_task("starting", total=None)
+        self._task = bar.add_task(stages[0], total=len(stages))
 
     def emit(self, record: logging.LogRecord) -> None:
-        # update() takes a total of None as "unchanged", but here it means "unknown".
-        self._bar.tasks[0].total = getattr(record, "total", None)
-        done = getattr(record, "done", None) or 0
-        self._bar.update(self._task, description=printable(record.getMessage()), completed=done)
+        stage = JOURNAL.stage or self._stages[0]
+        number = self._stages.index(stage)
+        done = (getattr(record, "done", None) or 0) / (getattr(record, "total", None) or 1)
+        completed = max(number + min(done, _NEARLY_DONE), self._bar.tasks[0].completed)
+        detail = record.getMessage().removeprefix(f"{stage}: ")
+        text = JOURNAL.line(f"{number + 1}/{len(self._stages)} {stage}: {detail}")
+        self._bar.update(self._task, description=text, completed=completed)
 
 
 @contextmanager
-def reporting(*, quiet: bool) -> Iterator[list[str]]:
-    """Show progress and warnings while a job runs, and collect the warnings."""
-    messages: list[str] = []
+def reporting(*stages: str, quiet: bool) -> Iterator[list[str]]:
+    """Show progress and warnings while a job runs, and collect the warnings.
+
+    The first of its stages begins at once.
+    """
+    messages = JOURNAL.warnings
 
     def show(message: object, *_: object) -> None:
-        if str(message) not in messages:
-            messages.append(str(message))
-            say(f"warning: {message}")
+        text = without_hidden(str(message))
+        if text not in messages:
+            messages.append(text)
+            say(f"warning: {text}")
 
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", EvidenceWarning)
         warnings.showwarning = show  # type: ignore[assignment]
+        JOURNAL.begin(stages[0])
         if not quiet:
-            handler = _Bar(stack) if sys.stderr.isatty() else _Lines()
+            JOURNAL.is_log = not sys.stderr.isatty()
+            handler = _Lines() if JOURNAL.is_log else _Bar(stack, stages)
             stack.callback(logger.setLevel, logger.level)
             stack.callback(logger.removeHandler, handler)
             logger.addHandler(handler)
@@ -97,6 +121,7 @@ def standard_output() -> Iterator[BinaryIO]:
 
 
 def print_json(document: Mapping[str, object]) -> None:
+    JOURNAL.wants_json = False  # There is one object, even if something fails after it.
     with standard_output() as stream:
         stream.write(json.dumps(document, default=lambda array: array.tolist()).encode() + b"\n")
 
@@ -109,4 +134,4 @@ def print_facts(facts: Mapping[str, object]) -> None:
                 shown = value
             else:
                 shown = repr(value)
-            stream.write(f"{name:{width}}  {shown}\n".encode())
+            stream.write(f"{printable(name):{width}}  {shown}\n".encode())

@@ -10,6 +10,7 @@ from gpu_bipolar._api.cluster import cluster
 from gpu_bipolar._api.detect import detect
 from gpu_bipolar._api.sweep import sweep
 from gpu_bipolar._association.options import ShapleyOptions
+from gpu_bipolar._association.projection import ProjectionOptions
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.declaration import Declared, OptionGroup, OptionRole, option
 from gpu_bipolar._common.options import SWEPT, Options
@@ -40,7 +41,9 @@ class _Sources(OptionGroup):
         None, "A table with a row for each node; repeatable.", role="nodes", is_common=True
     )
     nodes: str | None = option(None, "All nodes, also those without an edge.", role="nodes")
-    graph_layer: str | None = option(None, "With --layer: the graph's layer, if not 'graph'.")
+    graph_layer: Paths = option(
+        None, "With --layer: the graph's layer, if not 'graph'; repeatable."
+    )
 
 
 @dataclass
@@ -94,6 +97,7 @@ class _Batch(OptionGroup):
 class _AfterTheRun(OptionGroup):
     topic = "Output"
 
+    dry_run: bool = option(False, "Read and check everything, show the plan, and write nothing.")
     aligned_to: str | None = option(
         None, "Run anew, and keep the ids of this earlier result.", role="labels"
     )
@@ -141,10 +145,15 @@ class OutputOptions(OptionGroup):
 
 
 REQUIRED = inspect.Parameter.empty
+_ARGUMENTS = "Arguments"
 
 
 def _argument(name: str, text: str, role: OptionRole, kind: object = str) -> Declared:
-    return Declared(name, kind, REQUIRED, "Arguments", text, role=role, is_common=True)
+    return Declared(name, kind, REQUIRED, _ARGUMENTS, text, role=role, is_common=True)
+
+
+def is_argument(declared: Declared) -> bool:
+    return declared.topic == _ARGUMENTS
 
 
 def _only(group: type[OptionGroup], *names: str) -> list[Declared]:
@@ -160,10 +169,11 @@ def _flags_of(function: Callable[..., object]) -> list[Declared]:
     parameters = inspect.signature(function).parameters
     shared = ["method", "seed"]  # `Options` declares the ones that such a function takes.
     own = [*_all(Options), *_all(_Knowledge), *_all(ShapleyOptions, but=shared)]
+    text = "The network: one or more files, or - for standard input."
+    graph = _argument("graph", text, "edges", list[str])
     return [
-        _argument(
-            "graph", "The network: one or more files, or - for standard input.", "edges", list[str]
-        ),
+        graph if function is sweep else replace(graph, default=None),
+        *([] if function is sweep else _all(ProjectionOptions)),
         *_all(_Sources),
         *_all(SimilarityOptions, but=["seed", "neighbours"] if function is detect else ["seed"]),
         *_all(ReadOptions),
@@ -190,15 +200,13 @@ def plain_types(declared: Declared) -> list[type]:
 
 DETECT = [*_flags_of(detect), *_all(OutputOptions), *_all(_AfterTheRun)]
 CLUSTER = [*_flags_of(cluster), *_all(OutputOptions), *_all(_AfterTheRun)]
-# The paths of a job file, which `run` can replace.
-JOB_PATHS = [
-    Declared("graph", Paths, None, _Sources.topic, "The network; repeatable.", None, "edges", True),
-    *(declared for declared in CLUSTER[1:] if declared.role != "setting"),
-]
+_PRINTING = "json", "quiet"
 RUN = [
     _argument("job", "A TOML file whose keys are the options of a command.", "setting"),
-    *JOB_PATHS,
-    *_only(OutputOptions, "json", "quiet"),
+    Declared("graph", Paths, None, _Sources.topic, "The network; repeatable.", None, "edges", True),
+    # Without a default, an option that is not given leaves the job file's value.
+    *(replace(flag, default=None) for flag in CLUSTER[1:] if flag.name not in _PRINTING),
+    *_only(OutputOptions, *_PRINTING),
 ]
 UPDATE = [
     _argument("state", "The folder that --state has written.", "folder"),

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
-from gpu_bipolar._cli.flags import REQUIRED, plain_types
+from gpu_bipolar._cli.flags import REQUIRED, is_argument, plain_types
 from gpu_bipolar._common.declaration import Declared
 
 _WIDTH = 80
@@ -20,8 +20,9 @@ def flag_names(declared: Declared) -> list[str]:
 
 def spelling(declared: Declared) -> str:
     """Return an argument's placeholder, or a flag with that of its value."""
-    if declared.default is REQUIRED:
-        return _PLACEHOLDERS.get(declared.role, declared.name.upper())
+    if is_argument(declared):
+        name = _PLACEHOLDERS.get(declared.role, declared.name.upper())
+        return name if declared.default is REQUIRED else f"[{name}]"
     if declared.role == "setting":
         value = _PLACEHOLDERS.get(plain_types(declared)[0], "VALUE")
     else:
@@ -48,7 +49,7 @@ def _entry(term: str, text: str) -> str:
 
 def help_text(command: str, summary: str, options: Sequence[Declared], *, shows_all: bool) -> str:
     """Return the common options in one list, or all options by topic."""
-    arguments = (spelling(declared) for declared in options if declared.default is REQUIRED)
+    arguments = (spelling(declared) for declared in options if is_argument(declared))
     lines = [" ".join(["Usage: gpu-bipolar", command, *arguments, "[OPTIONS]"]), "", summary]
     by_topic: dict[str, list[str]] = {}
     for declared in options:

@@ -103,7 +103,7 @@ def show_info(settings: Settings) -> None:
     options = take_read_options(settings)
     path = settings["file"]
     id_column = settings["id_column"]
-    with reporting(quiet=True) as warned, without_pandas():
+    with reporting("reading", quiet=True) as warned, without_pandas():
         if settings["features"] is not None:
             graph, facts = _graph_facts(path, options)
             for at, view in enumerate(settings["features"]):

@@ -7,21 +7,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gpu_bipolar._association.projection import ProjectionOptions, project
 from gpu_bipolar._cli.flags import names_with_role
 from gpu_bipolar._common.errors import BackendError, InputError, missing_extra, warn
 from gpu_bipolar._common.foreign import DaskClient, GraphLike
 from gpu_bipolar._common.locations import is_url, shown
+from gpu_bipolar._common.network import NO_PAIRS, Network
 from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions
 from gpu_bipolar._io.options import ReadOptions, Unread, name_of, unwrapped
 from gpu_bipolar._io.registry import COLUMN_OPTIONS
 from gpu_bipolar._io.roles.network import load_layers_of
-from gpu_bipolar._io.several import parts_of
+from gpu_bipolar._io.several import joined_networks, may_name_files, parts_of
+from gpu_bipolar._io.vocabulary import simplify
 from gpu_bipolar._pipeline.call import PAIR_ROLES, SOURCE_ROLES
 from gpu_bipolar.measures import Measure
 from gpu_bipolar.measures._files import read_measure
 
 Settings = dict[str, Any]
 _INPUTS = names_with_role("edges", "measure", "nodes", "labels")
+_PROJECTING = ProjectionOptions.declared().keys()
 
 
 def input_paths(settings: Settings, keys: Collection[str] = _INPUTS) -> Iterator[str]:
@@ -54,44 +58,72 @@ def measure_from(text: str, options: ReadOptions) -> Measure:
     return read_measure(kind, path, options if kind == "pairwise" else options.for_other_tables())
 
 
-def _check_layer_names(graph: str, sources: list[str], layers: Collection[str]) -> None:
-    """Refuse a name that is neither a layer nor, for a source, a file. Warn of unused layers."""
-    unknown = [
-        name for name in sources if not (name in layers or is_url(name) or Path(name).exists())
-    ]
-    if graph not in layers:
-        unknown = [graph]
-    if unknown:
+def _is_file(name: str) -> bool:
+    """Return whether a source that is no layer is meant as a file."""
+    return is_url(name) or Path(name).exists() or may_name_files([name])
+
+
+def _tell_of_layers(table: str, wanted: list[str], layers: Collection[str]) -> None:
+    """Warn of the layers without rows, as on a quiet day, and of those without a role."""
+    absent = [name for name in wanted if name not in layers]
+    listed = ", ".join(list(layers)[:20]) or "none"
+    misspelt = [name for name in absent if simplify(name) in map(simplify, layers)]
+    if misspelt or (absent and len(absent) == len(wanted)):
         raise InputError(
-            f"there is no layer {shown(unknown[0])!r}; the layers are "
-            f"{', '.join(list(layers)[:20])}. "
+            f"there is no layer {shown((misspelt or absent)[0])!r}; the layers are {listed}. "
             "Name them with --graph-layer, --positive, --negative and --signed"
         )
-    unused = [layer for layer in layers if layer not in (graph, *sources)]
+    if absent:
+        warn(f"{table} has no rows of the layer {', '.join(map(repr, absent))}; it has {listed}")
+    unused = [layer for layer in layers if layer not in wanted]
     if unused:
         warn(f"the layers {', '.join(unused[:20])} have no role and were left out")
 
 
-def _unfold(settings: Settings) -> None:
+def _as_one_graph(name: str, parts: list[Network]) -> Network | None:
+    if len(parts) < 2:
+        return next(iter(parts), None)
+    origin = f"[{', '.join(str(part._origin) for part in parts)}]"
+    return replace(joined_networks(name, parts), _origin=origin)
+
+
+def _unfold(settings: Settings, graph_layers: list[str] | None) -> None:
     """Put the layers of a long table in place of their names."""
-    _, layers = load_layers_of(*settings["graph"])
-    graph = settings.pop("graph_layer") or "graph"
+    whole, layers = load_layers_of(*settings["graph"])
     if not any(settings[role] for role in SOURCE_ROLES):
+        others = [name for name in layers if name not in (graph_layers or ())]
         for role in SOURCE_ROLES:  # A layer's name may then tell its role.
-            settings[role] = [name for name in layers if name.startswith(role) and name != graph]
-    names = [
-        item for role in SOURCE_ROLES for item in settings[role] or [] if isinstance(item, str)
+            settings[role] = [name for name in others if name.startswith(role)]
+    sources = [
+        item
+        for role in SOURCE_ROLES
+        for item in settings[role] or []
+        if isinstance(item, str) and (item in layers or not _is_file(item))
     ]
-    _check_layer_names(graph, names, layers)
-
-    def resolved(item: object) -> object:
-        if isinstance(item, str):
-            return layers.get(item, item)
-        return item
-
-    settings["graph"] = layers[graph]
+    needs_graph = "graph" in layers or not (settings["positive"] or settings["signed"])
+    graph_layers = list(dict.fromkeys(graph_layers or ["graph"] * needs_graph))
+    _tell_of_layers(whole.name, [*graph_layers, *sources], layers)
+    present = [layers[name] for name in graph_layers if name in layers]
+    settings["graph"] = _as_one_graph(f"{whole.name}[{', '.join(graph_layers)}]", present)
+    # An absent source stays as an empty one, so that the operators keep their number of inputs.
+    nothing = replace(whole, _entries=NO_PAIRS, _ids=whole.nodes[:0], _sides=None, _origin="[]")
+    by_name = {name: replace(nothing, name=f"{whole.name}[{name}]") for name in sources} | layers
     for role in SOURCE_ROLES:
-        settings[role] = list(map(resolved, settings[role] or []))
+        items = settings[role] or []
+        settings[role] = [by_name.get(one, one) if isinstance(one, str) else one for one in items]
+
+
+def _project(settings: Settings, options: ProjectionOptions) -> None:
+    """Put the sources that a table of events gives in place of the graph."""
+    if settings["graph"] is None:
+        raise InputError("--node and --by need the table of events, as the first argument")
+    events, reading = settings["graph"]
+    for_edges = ["source", "target", "weight"]
+    for name in reading.changed([*for_edges, "layer"]).keys() - (set(reading.shared) - {"layer"}):
+        raise InputError(f"--{name} is for a table of edges, and cannot go with --by")
+    sources = project(events, options, reading.without(for_edges))
+    settings["graph"] = None
+    settings["positive"] = [*sources.values(), *(settings["positive"] or [])]
 
 
 class SharedFlags:
@@ -124,11 +156,18 @@ class SharedFlags:
 def resolved_inputs(settings: Settings) -> Iterator[None]:
     """Replace paths by inputs that carry the reading options. Warn later of any that none took."""
     flags = SharedFlags(settings)
-    settings["graph"] = flags.attach(one_or_several(settings["graph"]))
-    if settings["graph"].options.layer is not None:
-        _unfold(settings)
-    elif settings.pop("graph_layer") is not None:
+    graph = settings["graph"] = flags.attach(one_or_several(settings["graph"] or None))
+    is_layered = unwrapped(graph).options.layer is not None
+    projection = ProjectionOptions(**{n: settings.pop(n) for n in settings.keys() & _PROJECTING})
+    graph_layers = settings.pop("graph_layer")
+    if graph is None and flags.options.layer is not None:
+        raise InputError("--layer needs the table of layers, as the first argument")
+    if graph_layers and not is_layered:
         raise InputError("--graph-layer needs --layer, the column that holds the layers")
+    if projection.changed():
+        _project(settings, projection)
+    elif is_layered:
+        _unfold(settings, graph_layers)
     flags.options = flags.options.without(["layer"])
     for role in SOURCE_ROLES:
         measures = map(flags.attach, settings.pop(f"{role}_measure", None) or [])
@@ -215,11 +254,15 @@ def connected(address: str | None) -> Iterator[DaskClient]:
     try:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise BackendError(f"cannot reach the Dask scheduler at {address}: {error}") from error
+        raise BackendError(
+            f"cannot reach the Dask scheduler at {shown(address)}: {error}"
+        ) from error
     with client:
         try:
             yield client
         except Exception as error:  # Dask has many ways to say so
             if client.status == "running" or isinstance(error, InputError | BackendError):
                 raise
-            raise BackendError(f"the Dask scheduler at {address} was lost: {error}") from None
+            raise BackendError(
+                f"the Dask scheduler at {shown(address)} was lost: {error}"
+            ) from None

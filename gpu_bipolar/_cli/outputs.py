@@ -11,6 +11,7 @@ from cpu_fallback.contracts.arrays import AnyArray
 from gpu_bipolar._cli.console import print_json, say, standard_output
 from gpu_bipolar._cli.flags import OutputOptions
 from gpu_bipolar._cli.inputs import Settings, input_paths, without_pandas
+from gpu_bipolar._cli.journal import JOURNAL
 from gpu_bipolar._common.atomic import replacing
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.locations import ending, shown
@@ -74,6 +75,12 @@ class Outputs(OutputOptions):
             figure_class()
         return outputs
 
+    @property
+    def paths(self) -> dict[str, str]:
+        """The files to write, by option."""
+        names = [name for name, declared in self.declared().items() if declared.role == "output"]
+        return {name: getattr(self, name) for name in names if getattr(self, name)}
+
     def save_figure(self, figure: "Figure") -> None:
         assert self.plot is not None
         with replacing(self.plot) as stream:
@@ -87,14 +94,13 @@ class Outputs(OutputOptions):
         from gpu_bipolar._results.csv_output import write_csv
 
         if self.json:
-            print_json(
-                facts | ({"output": shown(self.output)} if self.output else {"columns": columns})
-            )
+            table = {"output": shown(self.output)} if self.output else {"columns": columns}
+            print_json({**facts, **JOURNAL.costs(), **table})
         elif self.output is None:
             with standard_output() as stream:
                 write_csv(stream, _for_terminal(columns) if stream.isatty() else columns)
         for line in [] if self.quiet else lines:
-            say(line)
+            say(line, "done")
 
     @without_pandas()
     def finish_table(

@@ -26,6 +26,7 @@ _MANGLED = re.compile(r"(s3a?|gc?s|abfss?|az|hdfs|https?):/[^/]", re.I)
 _CHAINED = re.compile(r"[a-z][a-z0-9+.-]+(://[^\[]*)?::(.*::)?[a-z][a-z0-9+.-]+://", re.I)
 # Seconds before each new try of a read.
 _PAUSES = (0.2, 1.0)
+_hidden: dict[str, str] = {}  # from each secret to what is shown in its place
 _ARROW_SCHEMES = ("s3", "gs", "gcs", "hdfs", "viewfs", "abfs", "abfss", "file")
 
 
@@ -44,9 +45,20 @@ def is_url(path: FilePath) -> bool:
     return _URL.fullmatch(text) is not None
 
 
+def hide(secret: str, stand_in: str) -> None:
+    """Have this process show a text as its stand-in from now on."""
+    _hidden.update(dict.fromkeys([secret, quote(secret, safe=""), repr(secret)[1:-1]], stand_in))
+
+
+def without_hidden(text: str) -> str:
+    for secret in sorted(_hidden, key=len, reverse=True):
+        text = text.replace(secret, _hidden[secret])
+    return text
+
+
 def shown(path: FilePath) -> str:
     """Return a location without the keys and the query, which may be secret."""
-    text = os.fsdecode(path)
+    text = without_hidden(os.fsdecode(path))
     if _CHAINED.match(text):
         return "::".join(map(shown, text.split("::")))
     url = _URL.fullmatch(text)
@@ -106,9 +118,9 @@ def retried(read: Callable[[], Result]) -> Result:
     for pause in _PAUSES:
         try:
             return read()
-        except (FileNotFoundError, PermissionError):
+        except (FileNotFoundError, PermissionError, IsADirectoryError, ValueError, MemoryError):
             raise
-        except OSError:
+        except Exception:  # Each store has errors of its own.
             time.sleep(pause)
     return read()
 
@@ -152,7 +164,7 @@ def _through_fsspec(url: str, scheme: str) -> Store:
             f"{shown(url)}: the scheme {scheme} is unknown ({error}). Use one of "
             f"{', '.join(_ARROW_SCHEMES)}, or install fsspec and its package for that scheme"
         ) from None
-    system, path = fsspec.core.url_to_fs(url)
+    system, path = retried(lambda: fsspec.core.url_to_fs(url))
     return Store(PyFileSystem(FSSpecHandler(system)), path)
 
 
@@ -178,7 +190,7 @@ def store_of(path: FilePath) -> Store:
     if url["keys"]:
         keys = quote(unquote(url["keys"].removesuffix("@")), safe=":") + "@"
     uri = f"{scheme}://{keys}{quote(unquote(url['place']), safe='/:=')}{query.rstrip('?')}"
-    system, inner = FileSystem.from_uri(uri)
+    system, inner = retried(lambda: FileSystem.from_uri(uri))
     return Store(system, inner.rstrip("/"))
 
 

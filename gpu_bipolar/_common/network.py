@@ -166,6 +166,13 @@ def built_on_host(pending: Pending) -> Csr:
     return placed(entries, pending.positions, pending.loop_factor).to_csr(pending.size)
 
 
+class SharedValues(NamedTuple):
+    """The values of a column of events by which a source joins its nodes."""
+
+    holders: sparse.csr_array  # a row for each value, and a column for each node
+    values: Any  # an array of NumPy or Arrow
+
+
 @dataclass(repr=False, eq=False)
 class Network(metaclass=PublicType):
     """A graph or a source that `read` has loaded; pass it on in place of the file.
@@ -194,6 +201,7 @@ class Network(metaclass=PublicType):
     _origin: str | None = field(default=None, kw_only=True)  # a call that reads it again
     _table: str | None = field(default=None, kw_only=True)  # the same for all layers of one table
     _features: Any = field(default=None, kw_only=True)  # whose neighbours it holds; never pickled
+    _shared: SharedValues | None = field(default=None, kw_only=True)  # never pickled either
     _is_revised: bool = field(default=False, kw_only=True)  # Earlier releases found other edges.
 
     @property
@@ -221,7 +229,8 @@ class Network(metaclass=PublicType):
         return self._entries
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_entries": self._host_entries()._asdict(), "_features": None}
+        entries = self._host_entries()._asdict()
+        return self.__dict__ | {"_entries": entries, "_features": None, "_shared": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

@@ -158,7 +158,7 @@ class Polisher:
         chain = backend.chain(inputs, start, pinned)
         count = steps.warm_up + steps.votes
         for number in range(count):
-            report("polishing", f"step {number + 1}", number, count)
+            report("polishing", f"step {number + 1} of {count}")
             chain.advance(_step(seed, number, steps))
         likeliest, rounds, contrasts = chain.outcome()
         keep_rules(backend, likeliest, start, self._rules)

@@ -12,11 +12,13 @@ import numpy as np
 from cpu_fallback.contracts.arrays import Int32s
 from gpu_bipolar._aggregation.problem import Problem
 from gpu_bipolar._common.checkpoint import Stage
+from gpu_bipolar._common.errors import warn
 from gpu_bipolar._common.labels import adjusted_rand_index, by_size, sizes_of
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._common.progress import report
 from gpu_bipolar._communities.connected import components_of
 from gpu_bipolar._communities.counts import check_count_fits, least_size
+from gpu_bipolar._communities.levels import score_labels
 from gpu_bipolar._communities.restarts import Start, labels_of_run
 
 _FACTORS = [2 ** (step / 4) for step in range(-8, 9)]  # times the usual resolution
@@ -31,6 +33,7 @@ _SHARED_FROM = 1 << 19  # entries, above which the runs share their first levels
 _WIDENING = 4.0  # the factor between resolutions, until two enclose the count
 _MOST_WIDENINGS = 12
 _BISECTIONS = 6
+_FAR_MORE = 1.5  # times the communities, for a warning
 
 
 class Run(NamedTuple):
@@ -175,6 +178,24 @@ def _run_with_count(scan: ResolutionScan, count: int) -> Run:
     return scan.with_count(count, smallest)
 
 
+def _doubts_on_start(scan: ResolutionScan, run: Run) -> list[str]:
+    """Warn if starting labels hold together what a run without them divides, and with gain."""
+    if scan.start is None or len(scan.start.pinned):
+        return []
+    free = ResolutionScan(scan.problem, scan.options).run(run.resolution, shared=False)
+    problem = scan.problem.at(run.resolution)
+    score = partial(score_labels, problem.backend, problem.level, problem.objective)
+    ours, theirs = (int(one.labels.max()) + 1 for one in (run, free))
+    if theirs < _FAR_MORE * ours or score(free.labels) <= score(run.labels):
+        return []
+    doubt = (
+        f"initial holds the run to {ours:,} communities, since single moves seldom split one. "
+        f"Without it, there are {theirs:,} of a higher quality"
+    )
+    warn(doubt)
+    return [doubt]
+
+
 def _search(problem: Problem, options: Options, start: Start | None) -> ChosenResolution:
     scan = ResolutionScan(problem, options, start)
     count = options.n_communities
@@ -184,7 +205,7 @@ def _search(problem: Problem, options: Options, start: Start | None) -> ChosenRe
     else:
         run = _run_with_count(scan, count)
         note = f"resolution {run.resolution:.3g}, the lowest found to give {count:,} communities"
-    return ChosenResolution(run.resolution, [note])
+    return ChosenResolution(run.resolution, [note, *_doubts_on_start(scan, run)])
 
 
 def kept_resolution(stage: Stage, search: Callable[[], ChosenResolution]) -> ChosenResolution:

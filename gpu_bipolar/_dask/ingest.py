@@ -42,6 +42,7 @@ from gpu_bipolar._inputs.gpu_memory import Footprint, device_bytes
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Role, Source, SymmetryRule
 from gpu_bipolar._io.formats.parquet import ParquetFolder
 from gpu_bipolar._io.options import ReadOptions, is_path, unwrapped
+from gpu_bipolar._io.registry import TIME_OPTIONS
 from gpu_bipolar._io.roles.edge_tables import layered_table
 from gpu_bipolar._io.roles.network import load_network
 from gpu_bipolar._io.several import warn_of_unlike_constants
@@ -72,7 +73,8 @@ def _read_parts(folder: ParquetFolder, options: ReadOptions) -> Piece:
 
 
 def _as_edges(name: str, options: ReadOptions) -> ReadOptions:
-    options.allow_only(name, "an edge table in shards", ["format", "source", "target", "weight"])
+    allowed = ["format", "source", "target", "weight", *TIME_OPTIONS]
+    options.allow_only(name, "an edge table in shards", allowed)
     if options.format not in ("auto", "edges", "parquet"):
         raise InputError(f"{name} is an edge table in shards, so it cannot be {options.format}")
     return replace(options, format="edges")
@@ -122,10 +124,10 @@ def _check_fit(client: DaskClient, rows: int, nodes: int, workers: int) -> None:
 
 
 def _open_folder(source: Source) -> ParquetFolder | None:
-    data = unwrapped(source.data).value
+    data, options = unwrapped(source.data)
     if not is_path(data):
         return None
-    return ParquetFolder.open(source.name, data)
+    return ParquetFolder.open(source.name, data, options)
 
 
 def _pieces(

@@ -151,7 +151,10 @@ class Screening:
         if self._stands_out(self._layers[0]):
             return rejected
         # No other layer has communities, so there was nothing for these to agree with.
-        return [source for source in rejected if not self._stands_out(source)]
+        unclear = [source for source in rejected if not self._stands_out(source)]
+        if self._search.layers.graph is None and sum(one.attracts for one in unclear) == doubted:
+            return [source for source in unclear if not source.attracts]  # Nothing would be left.
+        return unclear
 
     def _is_weak(self, graph: EdgeCounts, sources: list[EdgeCounts]) -> bool:
         """Return whether the graph has no communities, and says little of a source's clear ones."""

@@ -22,15 +22,17 @@ from gpu_bipolar._detection.score import Candidate, layer_weights, merit
 from gpu_bipolar._detection.screening import CLEAR_DEVIATIONS
 from gpu_bipolar._detection.search import Search
 
-# Origin of these three: 30 tables with planted rings were compared with 13 real graphs, each beside
-# sources that cover only its hubs, a sample of its edges, or some nodes of known class.
+# Origin of these four: about 50 tables with planted rings were compared with 13 real graphs, each
+# beside sources that cover only its hubs, a sample of its edges, or some nodes of known class.
 _TIGHT = 1 / 4  # A tight group has at least so many edges per pair of members.
-# Another layer must be this much denser inside the groups than around them. Rings gave 2 to 10,
-# and nodes of known class up to 1.4.
+# Narrow layers bear each other out if a node that they reach is in so many of them on average.
+_REPEATED = 4 / 3
+# A wide layer does if it is this much denser inside the groups than around them. Beside nodes of
+# known class, it was up to 1.4 times as dense.
 _DENSER = 2.0
-# The share of its merit that a partition must keep. With rings it kept 0.9 or more. Where hubs were
-# cut off from their followers, and that did harm, it kept 0.55 to 0.83.
-_KEPT_MERIT = 0.85
+# The share of their merit that the other layers must keep. With rings they kept 0.81 to 0.96.
+# Where hubs were cut off from their followers, at a loss of 0.1 in AMI, they kept under 0.55.
+_KEPT_MERIT = 0.8
 
 
 class TightGroups(NamedTuple):
@@ -39,9 +41,13 @@ class TightGroups(NamedTuple):
     note: str
 
 
-def _is_narrow(search: Search, layer: EdgeCounts) -> bool:
-    """Return whether most nodes have no edge in a layer."""
-    return 2 * len(search.on([layer]).linked_nodes) < len(search.linked_nodes)
+def _reach(search: Search, layers: list[EdgeCounts]) -> int:
+    """Count the nodes that have an edge in any of some layers."""
+    return len(search.on(layers).linked_nodes)
+
+
+def _repeat_each_other(search: Search, layers: list[EdgeCounts]) -> bool:
+    return sum(_reach(search, [layer]) for layer in layers) >= _REPEATED * _reach(search, layers)
 
 
 def _marked_out(search: Search, narrow: list[EdgeCounts]) -> Int32s | None:
@@ -104,17 +110,27 @@ def _taken_out(search: Search, layers: list[EdgeCounts], labels: Int32s, marks: 
 
 
 def separate_tight_groups(search: Search, found: Candidate) -> TightGroups | None:
-    """Return a partition with the tight groups of the narrow layers taken out, if there are any."""
+    """Return a partition with the tight groups of the narrow layers taken out, if there are any.
+
+    A layer is narrow if most nodes have no edge in it. Its groups count if a second layer bears
+    them out, and if the other layers lose little by them.
+    """
     backend = search.backend
     layers = [layer for layer in search.layers.given_counts if layer.attracts and layer.roots]
-    narrow = [layer for layer in layers if len(layers) > 1 and _is_narrow(search, layer)]
+    if len(layers) < 2:
+        return None
+    narrow = [layer for layer in layers if 2 * _reach(search, [layer]) < len(search.linked_nodes)]
     wide = [layer for layer in layers if layer not in narrow]
     marks = _marked_out(search, narrow) if narrow and wide else None
-    if marks is None or not any(_confirms(backend, layer, found.labels, marks) for layer in wide):
+    if marks is None:
+        return None
+    confirmations = (_confirms(backend, layer, found.labels, marks) for layer in wide)
+    if not (_repeat_each_other(search, narrow) or any(confirmations)):
         return None
     separated = search.candidate(found.resolution, _taken_out(search, layers, found.labels, marks))
     separated = separated._replace(stability=found.stability, is_nested=found.is_nested)
-    weights = layer_weights([found, separated])
+    is_other = [layer not in narrow for layer in search.layers.edge_counts]
+    weights = layer_weights([found, separated]) * is_other
     before, after = (merit(one._replace(stability=1.0), weights) for one in (found, separated))
     if after < _KEPT_MERIT * before:
         return None

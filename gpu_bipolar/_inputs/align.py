@@ -16,6 +16,7 @@ from gpu_bipolar._common.options import Candidates, Options, Symmetrize
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.edge_matrices import directed_matrix, symmetric_matrix
 from gpu_bipolar._inputs.multiplex import (
+    NO_GRAPH,
     UNSIGNED_ROLES,
     Layer,
     Multiplex,
@@ -76,18 +77,25 @@ class NodeList:
 
     def __init__(self, graph: Network, candidates: Candidates) -> None:
         self.graph = graph
+        self._has_graph = graph.name != NO_GRAPH
         self._candidates = candidates
         self._is_two_mode = graph._sides is not None
         self.ids = graph.nodes
         self._graph_size = len(self.ids)
         self.notes: list[str] = []
         self.readings: dict[str, dict[str, object]] = {}
-        self._record(graph)
+        if self._has_graph:
+            self._record(graph)
 
     def _record(self, network: Network) -> None:
         """Keep how an input was read, and make a note of any columns that it left out."""
         reading = self.readings[network.name] = dict(network.details)
         unused = network.details.get("unused_columns")
+        if "node" in reading:
+            self.notes.append(
+                f"{network.name}: shared values {reading['shared_values']:,}, "
+                f"missing cells {reading['missing_cells']:,}"
+            )
         if unused and network._table is None:
             used = (f"{role} {reading[role] or 'none'}" for role in ("source", "target", "weight"))
             self.notes.append(f"{network.name}: {', '.join(used)}; left out {', '.join(unused)}")
@@ -104,7 +112,13 @@ class NodeList:
         positions = find(ids, self.ids, by_spelling=source._from_text or self.graph._from_text)
         new = positions < 0
         source_only_nodes = np.count_nonzero(new | (positions >= self._graph_size))
-        if source_only_nodes:
+        if not self._has_graph:
+            if len(ids) and len(self.ids) and new.all():
+                warn(
+                    f"{name} ({examples(ids)}) shares no id with the sources before it "
+                    f"({examples(self.ids)})"
+                )
+        elif source_only_nodes:
             hint = ""
             if source_only_nodes == len(ids):
                 hint = f". It shares no id with the graph, which has {examples(self.ids)}"
@@ -126,7 +140,7 @@ class NodeList:
         return positions
 
 
-def _padded(matrix: Csr, size: int) -> Csr:
+def padded(matrix: Csr, size: int) -> Csr:
     if matrix.size == size:
         return matrix
     return matrix._replace(offsets=matrix.offsets[np.minimum(np.arange(size + 1), matrix.size)])
@@ -163,6 +177,22 @@ def _loop_factor(network: Network, role: Role, rule: SymmetryRule) -> float:
     if network._is_matrix:
         return 1.0
     return (2.0 if role in ("graph", "M") else 1.0) / (2.0 if rule in ADDING_RULES else 1.0)
+
+
+def as_strengths(network: Network, role: Role) -> Network:
+    """Drop the sign of a negative source that writes all its weights below zero."""
+    entries = network._entries
+    if role != "negative" or not network._entry_count:
+        return network
+    if not (entries.smallest if isinstance(entries, Resident) else entries[2].min()) < 0:
+        return network
+    rows, columns, weights = network._pairs()
+    if not weights.max() <= 0:
+        return network
+    flipped: Pairs | Csr = Pairs(rows, columns, np.abs(weights))
+    if network._ids is None:
+        flipped = Pairs(rows, columns, np.abs(weights)).to_csr(network._size)
+    return replace(network, _entries=flipped)
 
 
 def _checked_pairs(network: Network, role: Role) -> Pairs:
@@ -208,7 +238,7 @@ def make_layer(
         positions = None
     factor = _loop_factor(network, role, rule)
     if isinstance(entries, Csr) and positions is None:
-        return Layer(network.name, role, _padded(entries, size), rule)
+        return Layer(network.name, role, padded(entries, size), rule)
     # A weight that is to be refused is found and named on the host.
     if not isinstance(entries, Resident) or (role in UNSIGNED_ROLES and entries.smallest < 0):
         pairs = _checked_pairs(network, role)
@@ -270,7 +300,7 @@ def align(
         layer = make_layer(network, role, at, size, rule, form)
         layers.append(with_orientation(layer, network, mark, size))
     given = Multiplex(nodes.ids, layers, graph._from_text, nodes.notes, readings=nodes.readings)
-    given.source_only_nodes = size - graph._size
+    given.source_only_nodes = size - graph._size if layers[0].is_given else 0
     if len(layers) == 1:
         given.relations = 0
     elif not _may_be_signed(graph, options):

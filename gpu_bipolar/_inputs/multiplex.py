@@ -32,6 +32,7 @@ Role: TypeAlias = Literal[
 SymmetryRule: TypeAlias = Literal["listed", "mean", "sum", "max", "min", "undirected", "directed"]
 Orientation: TypeAlias = Literal["directed", "bipartite"]
 
+NO_GRAPH = "(no graph)"  # The name of the empty layer that stands first if no graph is given.
 UNSIGNED_ROLES = ("positive", "negative")
 # These size the sample that estimates a layer's entries.
 _PROBES = 8
@@ -64,6 +65,10 @@ class Layer:
     orientation: Orientation | None = None
     sides: Sides | None = None
     outflow: Floats | None = None  # by node: the weight of its first ends less that of its second
+
+    @property
+    def is_given(self) -> bool:
+        return self.name != NO_GRAPH
 
     def on_host(self) -> Csr:
         if self.pending is None:
@@ -147,6 +152,11 @@ class Multiplex:
     @property
     def matrices(self) -> list[Csr]:
         return [layer.matrix for layer in self.layers]
+
+    @property
+    def given_layers(self) -> list[Layer]:
+        """The layers that a result speaks of."""
+        return [layer for layer in self.layers if layer.is_given]
 
     def stage_name(self, command: str = "cluster") -> str:
         return stage_name(command, is_revised=self.revised)

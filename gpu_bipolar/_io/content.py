@@ -6,12 +6,13 @@ import io
 import re
 import sys
 import zipfile
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import IO
 
 from gpu_bipolar._common.errors import InputError, missing_extra, warn
-from gpu_bipolar._common.locations import is_url, reaching, store_of
+from gpu_bipolar._common.locations import Store, is_url, reaching, retried, store_of
 from gpu_bipolar._common.machine import in_bytes, usable_memory
 
 # Limits against damaged or hostile files. Origin: guesses, far above any real file tried.
@@ -100,6 +101,11 @@ def _unpacked(name: str, content: bytes, limit: int) -> bytes:
         raise InputError(f"{name} is damaged or cut short ({error}); fetch it again") from error
 
 
+def _download(name: str, store: Store, limit: int) -> bytes:
+    with store.system.open_input_stream(store.path, compression=None) as stream:
+        return _drain(name, stream, limit)
+
+
 def read_content(name: str, path: str) -> bytes:
     """Read a file, or standard input for "-", and undo any compression."""
     limit = _largest_content()
@@ -108,9 +114,7 @@ def read_content(name: str, path: str) -> bytes:
             content = _drain(name, sys.stdin.buffer, limit)
         elif is_url(path):
             with reaching(path):
-                system, inner = store_of(path)
-                with system.open_input_stream(inner, compression=None) as stream:
-                    content = _drain(name, stream, limit)
+                content = retried(partial(_download, name, store_of(path), limit))
         elif not (file := Path(path).expanduser()).is_file():
             with file.open("rb") as stream:
                 content = _drain(name, stream, limit)

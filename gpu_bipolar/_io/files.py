@@ -83,6 +83,8 @@ def _read_despite(
     fault: UnevenRows, name: str, text: bytes, options: ReadOptions
 ) -> Table | EdgeList:
     """Try rows of unequal length as another kind of graph file."""
+    if options.columns:
+        raise InputError(str(fault)) from None
     if options.about_nodes:
         raise InputError(f"{fault}; for a list of tags, join them in one cell, as a|b") from None
     fault = UnevenRows(
@@ -103,7 +105,7 @@ def _read_delimited(name: str, text: bytes, options: ReadOptions) -> Table | Edg
     except UnevenRows as fault:
         return _read_despite(fault, name, text, options)
     names_columns = options.about_nodes or options.source or options.target or options.layer
-    if options.format == "auto" and not names_columns:
+    if options.format == "auto" and not (names_columns or options.columns):
         if is_sif_table(name, text, table):
             return read_sif(name, text, options)
         check_not_neighbours(table)
@@ -156,7 +158,7 @@ def _check_format(name: str, found: str | None, asked: str) -> None:
 def read_file(name: str, path: str, options: ReadOptions) -> _Opened:
     if path != "-" and is_folder(path):
         options.allow_only(name, "parquet", COLUMN_OPTIONS)
-        folder = ParquetFolder.open(name, path)
+        folder = ParquetFolder.open(name, path, options)
         return folder.read(folder.parts)
     file = open_local_parquet(path)
     if file is not None:

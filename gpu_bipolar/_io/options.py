@@ -1,12 +1,17 @@
 """An input before it is read: its name, its options, and what its role knows already."""
 
 import codecs
+import math
 import os
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import UTC, date, datetime
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.declaration import OptionGroup, option
@@ -15,11 +20,12 @@ from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._io.known_ids import KnownIds
-from gpu_bipolar._io.registry import COLUMN_OPTIONS, Format
-from gpu_bipolar._io.vocabulary import NODE_NAMES
+from gpu_bipolar._io.registry import COLUMN_OPTIONS, TIME_OPTIONS, Format
+from gpu_bipolar._io.vocabulary import NODE_NAMES, TIME_NAMES, simplify
 
 DecimalMark: TypeAlias = Literal[".", ","]
 Column: TypeAlias = str | int
+Moment: TypeAlias = str | float | date  # Once it is checked, a date is text in ISO 8601.
 WHITESPACE = " "
 UNNAMED = "the data"
 _DELIMITER_NAMES = {
@@ -47,6 +53,32 @@ def _check_encoding(_: str, encoding: object) -> str:
     return codecs.lookup(str(encoding)).name
 
 
+def _check_moment(name: str, given: object) -> str | float:
+    """Return a number as it is, and a date as text, which a result can store."""
+    text = str(given).strip()
+    for number_type in (int, float):
+        with suppress(ValueError):
+            if math.isfinite(number := number_type(text)):
+                return number
+    if isinstance(given, np.datetime64):
+        text = np.datetime_as_string(given, "us")
+    try:
+        datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(
+            f"{name} must be a number, or a time such as 2024-03-01 or 2024-03-01T14:30:00Z, not "
+            f"{given!r}"
+        ) from None
+    return text
+
+
+def _are_in_order(since: object, until: object) -> bool:
+    if isinstance(since, str) and isinstance(until, str):
+        first, last = map(datetime.fromisoformat, (since, until))
+        return first.replace(tzinfo=first.tzinfo or UTC) < last.replace(tzinfo=last.tzinfo or UTC)
+    return not (isinstance(since, int | float) and isinstance(until, int | float)) or since < until
+
+
 @dataclass
 class NodeHints:
     """What is known of a table about nodes before it is opened."""
@@ -72,6 +104,11 @@ class ReadOptions(OptionGroup):
     layer: Column | None = option(
         None, "The file is a long table with layers in this column; sources may name them."
     )
+    time: Column | None = option(None, "The column of times, for --since and --until.")
+    since: Moment | None = option(
+        None, "Keep the rows from this time on, such as 2024-03-01; UTC by default.", _check_moment
+    )
+    until: Moment | None = option(None, "Keep the rows before this time.", _check_moment)
     delimiter: str | None = option(None, "Such as ; or ::, tab or whitespace.", _check_delimiter)
     header: bool | None = option(None, "Whether the first row holds column names.")
     encoding: str | None = option(None, "The text encoding, such as cp1251.", _check_encoding)
@@ -81,11 +118,38 @@ class ReadOptions(OptionGroup):
     expects_two_modes: bool = field(default=False, compare=False)
     pair_role: str | None = field(default=None, compare=False)  # must_link or cannot_link
     about_nodes: NodeHints | None = field(default=None, compare=False)
+    columns: Sequence[Column] = field(default=(), compare=False)  # if it needs only these
     # A command gives its flags to all its files, so a `shared` one need not apply to this one.
     shared: Collection[str] = field(default=(), compare=False)
     taken: set[str] = field(default_factory=set, compare=False)  # those that did
     # These may be meant for another file alone, so what this one shows overrules them.
     tentative: Collection[str] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not _are_in_order(self.since, self.until):
+            raise InputError(f"since ({self.since}) must be before until ({self.until})")
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.changed(TIME_OPTIONS))
+
+    @property
+    def bounds(self) -> dict[str, object]:
+        return self.changed(["since", "until"])
+
+    def needed_columns(self, titles: Sequence[str]) -> list[int]:
+        """Return the places of the columns that may be used.
+
+        That is all of them if one is given by position, or by a name that an error must correct.
+        """
+        names = set(map(simplify, [*self.columns, *([self.time] if self.time else [])]))
+        known = list(map(simplify, titles))
+        if not self.columns or not names <= set(known) or any(map(str.isdecimal, names)):
+            return list(range(len(titles)))
+        if self.bounds and not self.time:
+            names.update(TIME_NAMES)
+        return [at for at, name in enumerate(known) if name in names]
 
     def without(self, names: Iterable[str]) -> "ReadOptions":
         defaults: dict[str, Any] = {name: self.declared()[name].default for name in names}

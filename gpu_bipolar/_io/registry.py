@@ -13,9 +13,10 @@ Format: TypeAlias = Literal[
 # These say what a table means, not how it is stored.
 MEANINGS = ("auto", "edges", "bipartite", "matrix", "two-mode")
 
-COLUMN_OPTIONS = ("format", "source", "target", "weight", "layer")
+TIME_OPTIONS = ("time", "since", "until")
+COLUMN_OPTIONS = ("format", "source", "target", "weight", "layer", *TIME_OPTIONS)
 TEXT_OPTIONS = (*COLUMN_OPTIONS, "delimiter", "header", "encoding", "decimal")
-_GRAPH_OPTIONS = ("format", "encoding", "weight", "layer")
+_GRAPH_OPTIONS = ("format", "encoding", "weight", "layer", *TIME_OPTIONS)
 _ROW_OPTIONS = (*_GRAPH_OPTIONS, "delimiter")
 
 _COMMENTS = rb"(?:\s*[#%][^\r\n]*+)*+\s*"

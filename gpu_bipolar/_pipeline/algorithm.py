@@ -36,6 +36,7 @@ def _update(call: Call, given: Multiplex, checkpoint: Checkpoint) -> Partition:
     earlier, baseline = read_baseline(call.update, given, "cluster", options.record())
     pins = pins_for_update(call.initial, call.fixed, baseline, given)
     check_pins(given, pins, options.max_size)
+    call.on_read(given, placement, options.effort)
     given = associate_measures(given, call.sources, call.shapley, placement, checkpoint)
     runner = Runner(given, placement)
     if runner.uses_tasks:  # A worker need not see the folder.
@@ -56,6 +57,7 @@ def multiple_bipolar_duo_louvain(call: Call) -> Partition:
         return _update(call, given, checkpoint)
     start = make_start(call.initial, call.fixed, given, options.max_size)
     check_pins(given, start, options.max_size)
+    call.on_read(given, placement, options.effort)
     # Lines 1 to 4: each fuzzy measure becomes a matrix, through its Shapley values.
     given = associate_measures(given, call.sources, call.shapley, placement, checkpoint)
 

@@ -193,7 +193,7 @@ def read_baseline(
         earlier.objective,
         earlier.resolution,
         earlier.evidence,
-        [layer for layer, strength in (earlier.strengths or {}).items() if strength == 0],
+        sorted(earlier._idle_layers),
         earlier._unchecked,
         "fixed" in (earlier._provenance or {}).get("starts", ()),
         (earlier.options.get("min_size"), earlier.options.get("max_size")),

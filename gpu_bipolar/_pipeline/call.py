@@ -3,8 +3,8 @@
 import keyword
 import platform
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial, wraps
 from typing import Any, ParamSpec
 
@@ -16,14 +16,14 @@ from gpu_bipolar._association.options import ShapleyOptions
 from gpu_bipolar._backends.placement import Placement
 from gpu_bipolar._common.checkpoint import Checkpoint, fingerprint
 from gpu_bipolar._common.declaration import call_text
-from gpu_bipolar._common.errors import recording
+from gpu_bipolar._common.errors import InputError, recording
 from gpu_bipolar._common.foreign import FilePath, GraphLike, LabelsLike
 from gpu_bipolar._common.network import Network
 from gpu_bipolar._common.node_ids import find
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._inputs.misuse import warn_of_loops
-from gpu_bipolar._inputs.multiplex import Multiplex, Role, Source, Traits
+from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Role, Source, Traits
 from gpu_bipolar._io.options import paths_text, unwrapped
 from gpu_bipolar._pipeline.rating import evidence_of
 from gpu_bipolar._pipeline.sources import list_pairs, list_sources
@@ -80,7 +80,7 @@ def repeating_call(
 ) -> str:
     """`data` holds the other inputs by the names of their arguments, with None if not given."""
     graph, *others = sources
-    arguments = [_data_text(graph.name, graph.data)]
+    arguments = [] if graph.data is None else [_data_text(graph.name, graph.data)]
     for role in dict.fromkeys(source.role for source in others):
         of_role = [source for source in others if source.role == role]
         if role == "M":
@@ -109,6 +109,17 @@ def keeping_warnings(run: Callable[Arguments, Partition]) -> Callable[Arguments,
     return recorded
 
 
+def _without_graph(options: Options) -> Options:
+    """Make M the merged sources alone, and let them name the communities that a node may join."""
+    if options.is_oriented:
+        raise InputError(f"the {options.objective} objective needs a graph; give one")
+    if options.theta is not None:
+        return replace(options, candidates="all")
+    if options.gamma:
+        options.warn_unused(["gamma"], "there is no graph")
+    return replace(options, gamma=0.0, balance=False, candidates="all")
+
+
 @dataclass
 class Call:
     sources: list[Source]  # the graph comes first
@@ -122,6 +133,9 @@ class Call:
     update: LabelsLike = None
     pairs: list[Source] = field(default_factory=list)  # of `must_link` and `cannot_link`
     state: FilePath | None = None
+    # The command line looks at the inputs once they are read, with the job's effort.
+    on_read: Callable[[Multiplex, Placement, int], None] = lambda *_: None
+    dry_run: bool = False  # No folder is opened then, and `on_read` ends the call.
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Call":
@@ -131,15 +145,20 @@ class Call:
         placement = Placement.among(arguments)
         by_role = {role: arguments.get(role) for role in (*SOURCE_ROLES, "M")}
         sources = list_sources(arguments["graph"], by_role)
+        if sources[0].data is None and "gamma" in arguments:
+            options = _without_graph(options)
         pairs = list_pairs({role: arguments.get(role) for role in PAIR_ROLES})
         data = {name: arguments.get(name) for name in _OTHER_DATA}
         if data["update"] is None and arguments.get("state") is None:
             options.warn_unused(["on_drift"], "there is no earlier result to update")
-        folders = {"folder": arguments.get("checkpoint"), "state": arguments.get("state")}
-        return cls(sources, options, shapley, placement, pairs=pairs, **folders, **data)
+        others = {
+            key: arguments[key] for key in ("state", "on_read", "dry_run") if key in arguments
+        }
+        others |= data | {"folder": arguments.get("checkpoint")}
+        return cls(sources, options, shapley, placement, pairs=pairs, **others)
 
     def open_checkpoint(self, command: str = "cluster", *more: object) -> Checkpoint:
-        if self.folder is None:
+        if self.folder is None or self.dry_run:
             return Checkpoint(None, "")
         roles = [source.role for source in self.sources]
         changes = self.options.changed(), self.shapley.own_changes()
@@ -157,22 +176,18 @@ class Call:
             data["features"] = _Views(named) if len(views) > 1 else views[0].given
         return repeating_call(function, [*self.sources, *self.pairs], data, options)
 
-    def _placed_features(
+    def _networks(
         self, given: Multiplex, views: Sequence[FeatureSource]
-    ) -> tuple[tuple[Any, Integers], ...]:
-        """Return the node data behind each layer of neighbours, with the node of each row."""
+    ) -> Iterator[tuple[Layer, Network, Integers]]:
+        """Yield each layer that has node data or events behind it, and the places of its nodes."""
         inputs = [source.data for source in self.sources] + list(views)
-        placed = []
         for layer, data in zip(given.layers, inputs, strict=False):
             network = data.network if isinstance(data, FeatureSource) else data
-            if isinstance(network, Network) and network._features is not None:
+            if isinstance(network, Network) and (network._features or network._shared):
                 places = layer.positions
                 if layer.role == "graph" and self.nodes is not None and network._ids is not None:
                     places = find(network._ids, given.nodes, by_spelling=True)
-                if places is None:
-                    places = np.arange(network._features.size)
-                placed.append((network._features, places))
-        return tuple(placed)
+                yield layer, network, np.arange(network._size) if places is None else places
 
     def sign(
         self,
@@ -189,7 +204,7 @@ class Call:
         function = "cluster" if recipe is None else "detect"
         if given.layers[-1].role == "M":
             function = "duo_louvain"
-        roles: dict[str, str] = {layer.name: layer.role for layer in given.layers}
+        roles: dict[str, str] = {layer.name: layer.role for layer in given.given_layers}
         for source in self.sources:
             if isinstance(source.data, FeatureSource):
                 roles[source.name] = "features"
@@ -225,4 +240,10 @@ class Call:
         part._inputs = (given, recipe)
         part._find_states = partial(states_of, given, traits)
         part._find_evidence = partial(evidence_of, given)
-        part._features = self._placed_features(given, views)
+        networks = list(self._networks(given, views))
+        part._features = tuple((one._features, at) for _, one, at in networks if one._features)
+        part._shared = tuple(
+            (layer.name, one._shared, at)
+            for layer, one, at in networks
+            if one._shared and not part._was_set_aside(layer)
+        )

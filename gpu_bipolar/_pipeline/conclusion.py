@@ -25,7 +25,7 @@ from gpu_bipolar._communities.polish import Polished, Polisher, hold_back
 from gpu_bipolar._communities.restarts import Start
 from gpu_bipolar._communities.weak_edges import attach_weak_nodes
 from gpu_bipolar._inputs.align import WIDEN_ADVICE
-from gpu_bipolar._inputs.multiplex import Multiplex
+from gpu_bipolar._inputs.multiplex import NO_GRAPH, Multiplex
 from gpu_bipolar._results.partition import Partition
 
 
@@ -68,7 +68,7 @@ def adopt(part: Partition, backend: Backend, polished: Polished, labels: Int32s)
     count = int(labels.max()) + 1 if len(labels) else 0
     # One or two bytes a node mostly do, on the way from a device.
     part.labels = backend.download(labels.astype(np.min_scalar_type(count))).astype(np.int64)
-    part.strengths = polished.strengths
+    part.strengths = {name: rate for name, rate in polished.strengths.items() if name != NO_GRAPH}
     part.confidence = backend.download(polished.likeliest.votes[:, 0]) / polished.rounds
     part._others = _runners_up(backend, polished, labels, part.labels)
 

@@ -24,7 +24,7 @@ from gpu_bipolar._detection.gains import Layers
 from gpu_bipolar._detection.search import Search
 from gpu_bipolar._features.similarity import FeatureSource
 from gpu_bipolar._features.trait_model import NEIGHBOUR_WEIGHT, TraitModel
-from gpu_bipolar._inputs.multiplex import Layer, Multiplex, Source, Traits
+from gpu_bipolar._inputs.multiplex import NO_GRAPH, Layer, Multiplex, Source, Traits
 from gpu_bipolar._inputs.row_states import row_states
 from gpu_bipolar._pipeline.baseline import Baseline, read_baseline
 from gpu_bipolar._pipeline.call import Call
@@ -77,6 +77,7 @@ def load_with_views(
     given = load_layers(replace(call, sources=sources, options=options))
     # Its M is signed, and it also holds each layer as counts of edges.
     given = replace(given, keeps_negative_pairs=True, relations=_RELATIONS)
+    call.on_read(given, call.placement, _EFFORT)
     given = associate_measures(given, sources, call.shapley, call.placement, checkpoint)
     layers = zip(views, given.layers[len(given.layers) - len(views) :], strict=True)
     return given, [_traits_by_node(view, layer, len(given.nodes)) for view, layer in layers]
@@ -159,9 +160,8 @@ class _Job:
             None if scale is result else backend.download(scale.labels) for scale in found.scales
         ]
         # A layer that was set aside took no part in polish, so its strength is zero.
-        part.strengths = {
-            layer.name: polished.strengths.get(layer.name, 0.0) for layer in edge_counts
-        }
+        names = [layer.name for layer in edge_counts if layer.name != NO_GRAPH]
+        part.strengths = {name: polished.strengths.get(name, 0.0) for name in names}
 
         warnings = [*doubts, *set_aside]
         part.notes = [*multiplex.notes, *warnings, *notes]

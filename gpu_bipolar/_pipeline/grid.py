@@ -125,6 +125,8 @@ def _kept_rows(stage: Stage, cells: Sequence[Options]) -> tuple[list[Row], dict[
 
 def run_grid(arguments: Mapping[str, Any]) -> list[Row]:
     """Run every combination of the arguments of `sweep`."""
+    if arguments["graph"] is None:
+        raise InputError("sweep needs a graph; give one of the positive sources as the graph")
     call = Call.of({name: value for name, value in arguments.items() if name not in SWEPT})
     cells = _cells(call.options, arguments)
     placement = call.placement

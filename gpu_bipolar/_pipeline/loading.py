@@ -9,12 +9,12 @@ from gpu_bipolar._backends.reading import reading_for
 from gpu_bipolar._common.checkpoint import fingerprint
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import return_freed_memory
-from gpu_bipolar._common.network import NO_PAIRS, Network, Pairs
+from gpu_bipolar._common.network import NO_MATRIX, NO_PAIRS, Network, Pairs
 from gpu_bipolar._dask.tasks import is_partitioned
 from gpu_bipolar._features.similarity import FeatureSource, notes_on
-from gpu_bipolar._inputs.align import ListForm, NodeList, align
+from gpu_bipolar._inputs.align import ListForm, NodeList, align, as_strengths, padded
 from gpu_bipolar._inputs.misuse import warn_of_distances
-from gpu_bipolar._inputs.multiplex import UNSIGNED_ROLES, Multiplex, Source
+from gpu_bipolar._inputs.multiplex import NO_GRAPH, UNSIGNED_ROLES, Multiplex, Source
 from gpu_bipolar._io.options import Unread, is_path
 from gpu_bipolar._io.roles.network import ReadingJob, load_network
 from gpu_bipolar._pipeline.call import Call
@@ -37,11 +37,33 @@ def _load(source: Source, call: Call, others: Sequence[Network] = ()) -> Network
         network = replace(network, name=name)
     if role not in UNSIGNED_ROLES:
         return network
-    return as_source(network, is_file=isinstance(data, Unread) or is_path(data))
+    return as_source(as_strengths(network, role), is_file=isinstance(data, Unread) or is_path(data))
 
 
-def _load_graph(call: Call) -> Network:
-    graph = _load(call.sources[0], call)
+def _first_attracting(sources: Sequence[Source], order: Sequence[int]) -> int:
+    """Return the place of the source whose nodes stand for those of a missing graph."""
+    for at in order:
+        if sources[at].role in ("positive", "signed"):
+            return at
+    raise InputError(
+        "there is no graph, and no source that says who belongs together; give a graph, or a "
+        "positive source (--positive)"
+    )
+
+
+def _without_edges(network: Network) -> Network:
+    return Network(
+        NO_GRAPH,
+        padded(NO_MATRIX, network._size),
+        network._ids,
+        _is_matrix=True,
+        _from_text=network._from_text,
+        _sorted_ids=network._sorted_ids,
+        _row_numbers=network._row_numbers,
+    )
+
+
+def _with_listed_nodes(graph: Network, call: Call) -> Network:
     if call.nodes is None:
         return graph
     from gpu_bipolar._io.roles.nodes import with_nodes
@@ -53,6 +75,8 @@ def _load_in_shards(call: Call) -> Multiplex:
     """Refuse what shards cannot do, and spread all inputs over the workers."""
     from gpu_bipolar._dask.ingest import shard_sources
 
+    if call.sources[0].data is None:
+        raise InputError("sources in shards need a graph; give one of them as the graph")
     unfit = [*call.shapley.own_changes(), *call.options.changed(["leaf_size"])]
     if call.nodes is not None:
         unfit.append("nodes")
@@ -123,19 +147,20 @@ def _list_form(call: Call, networks: list[Network]) -> ListForm:
 
 def _load_all(call: Call) -> list[Network]:
     """Read the sources; features last, since the others tell their ids and where to search."""
-    graph = _load_graph(call)
-    for at, source in enumerate(call.sources):
-        if isinstance(source.data, Measure):
-            call.sources[at] = source._replace(data=source.data._for_graph(graph.nodes))
-    sources = call.sources[1:]
-    is_late = [isinstance(source.data, FeatureSource) for source in sources]
-    early = [_load(source, call) for source, late in zip(sources, is_late, strict=True) if not late]
-    remaining = iter(early)
-    others = [
-        _load(source, call, [graph, *early]) if late else next(remaining)
-        for source, late in zip(sources, is_late, strict=True)
-    ]
-    return [graph, *others]
+    sources = call.sources
+    order = sorted(range(len(sources)), key=lambda at: isinstance(sources[at].data, FeatureSource))
+    first = 0 if sources[0].data is not None else _first_attracting(sources, order)
+    networks = {first: _load(sources[first], call)}
+    graph = _without_edges(networks[first]) if first else networks[0]
+    networks[0] = graph = _with_listed_nodes(graph, call)
+    for at in [at for at in order if at not in networks]:
+        if isinstance(sources[at].data, Measure):
+            sources[at] = sources[at]._replace(data=sources[at].data._for_graph(graph.nodes))
+        edges = [
+            networks[n] for n in sorted(networks) if not isinstance(sources[n].data, FeatureSource)
+        ]
+        networks[at] = _load(sources[at], call, edges)
+    return [networks[at] for at in range(len(sources))]
 
 
 def _aligned(call: Call, networks: list[Network]) -> Multiplex:

@@ -42,17 +42,18 @@ def _with_earlier_names(part: Partition, given: Multiplex) -> Multiplex:
     if not roles:
         return given
     expected = [role.replace("features", "positive") for role in roles.values()]
-    if expected != [layer.role for layer in given.layers]:
+    if expected != [layer.role for layer in given.given_layers]:
         listed = ", ".join(f"{name} ({role})" for name, role in roles.items())
         raise InputError(f"the result was made of {listed}; give the same inputs in that order")
-    named = zip(given.layers, roles, strict=True)
+    names = [layer.name for layer in given.layers if not layer.is_given] + list(roles)
+    named = zip(given.layers, names, strict=True)
     return replace(given, layers=[replace(layer, name=name) for layer, name in named])
 
 
 def _recipe_of_detect(part: Partition, given: Multiplex) -> Recipe:
     with on_cpu(given) as multiplex:
         counts = count_edges(thin(multiplex).multiplex)
-    return terms_of([one for one in counts if (part.strengths or {}).get(one.name) != 0])
+    return terms_of([one for one in counts if one.name not in part._idle_layers])
 
 
 def reattach(part: Partition, inputs: Mapping[str, Any], views: Sequence[FeatureSource]) -> None:

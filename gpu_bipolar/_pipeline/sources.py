@@ -8,7 +8,7 @@ from gpu_bipolar._association.results import AssociatedGraph
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import GraphLike, SourcesLike, is_frame, is_record_array
 from gpu_bipolar._features.similarity import FeatureSource
-from gpu_bipolar._inputs.multiplex import Role, Source
+from gpu_bipolar._inputs.multiplex import NO_GRAPH, Role, Source
 from gpu_bipolar._io.options import name_of
 from gpu_bipolar._io.several import may_name_files
 from gpu_bipolar.measures._base import BipolarMeasure, Measure
@@ -57,7 +57,7 @@ def _named(role: str, given: SourcesLike) -> Iterator[tuple[str, GraphLike]]:
 
 def list_sources(graph: GraphLike, by_role: Mapping[Role, SourcesLike]) -> list[Source]:
     """Flatten the arguments to sources with distinct names; the graph comes first."""
-    sources = [Source("graph", name_of(graph, "graph"), graph)]
+    sources = [Source("graph", NO_GRAPH if graph is None else name_of(graph, "graph"), graph)]
     for role, given in by_role.items():
         for name, data in _named(role, given):
             if not isinstance(data, BipolarMeasure):

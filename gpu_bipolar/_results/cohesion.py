@@ -26,6 +26,8 @@ class _NodeWeights(NamedTuple):
 def _weights_by_layer(given: Multiplex, labels: Integers) -> Iterator[tuple[Layer, _NodeWeights]]:
     labels = labels.astype(np.int32)
     for layer, matrix in zip(given.layers, symmetric_layers(given), strict=True):
+        if not layer.is_given:
+            continue
         sums = np.zeros((3, 2, matrix.size))
         for first, last in pieces(matrix.offsets):
             span = slice(matrix.offsets[first], matrix.offsets[last])
@@ -65,6 +67,14 @@ def cohesion_of(part: Record, labels: Integers) -> Cohesion:
     return found
 
 
+def weight_per_member(given: Multiplex, labels: Integers, name: str) -> Floats | None:
+    """Return the mean weight by which a layer links a node to its community; None for no layer."""
+    if name not in [layer.name for layer in given.given_layers]:
+        return None
+    weights = next(sums for layer, sums in _weights_by_layer(given, labels) if layer.name == name)
+    return np.bincount(labels, weights.inside.sum(axis=0)) / np.bincount(labels)
+
+
 def by_centrality(labels: Integers, inside: Floats) -> tuple[Integers, Integers]:
     """Order the nodes by community and falling weight inside. Also return each one's rank there."""
     order = np.lexsort((-inside, labels))
@@ -76,18 +86,18 @@ def summarise(given: Multiplex, labels: Integers, ids: Integers) -> "pa.Table":
     import pyarrow as pa
 
     sizes = np.bincount(labels)
-    sums = np.zeros((4, len(sizes), len(given.layers)))
+    sums = np.zeros((4, len(sizes), len(given.given_layers)))
     for at, (_, (across, inside, loops)) in enumerate(_weights_by_layer(given, labels)):
         inside = (inside + loops) / 2  # Both of its endpoints have counted an edge.
         for column, weights in enumerate([inside[0], across[0], inside[1], across[1]]):
             sums[column, :, at] = np.bincount(labels, weights)
-    communities, layers = np.divmod(np.arange(sums[0].size), len(given.layers))
+    communities, layers = np.divmod(np.arange(sums[0].size), len(given.given_layers))
     names = ("positive_inside", "positive_across", "negative_inside", "negative_across")
     return pa.table(
         {
             "community": ids[communities],
             "size": sizes[communities],
-            "source": pa.array([layer.name for layer in given.layers]).take(layers),
+            "source": pa.array([layer.name for layer in given.given_layers]).take(layers),
             **{name: column.ravel() for name, column in zip(names, sums, strict=True)},
         }
     )

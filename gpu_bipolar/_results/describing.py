@@ -10,9 +10,11 @@ from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.labels import ranked
 from gpu_bipolar._common.node_ids import examples, find, printable
+from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._results.cohesion import Cohesion, by_centrality, cohesion_of
+from gpu_bipolar._results.cohesion import Cohesion, by_centrality, cohesion_of, weight_per_member
 from gpu_bipolar._results.record import Record
+from gpu_bipolar._results.shared_values import bonds_of
 from gpu_bipolar._results.tree import depths_of, has_branches, relatives
 
 if TYPE_CHECKING:
@@ -33,6 +35,7 @@ class Description(NamedTuple):
     members: Ids  # of all those communities, one after the other
     bounds: Integers  # of each one's members
     traits: list[list[str]]
+    shared: list[list[str]]  # values of a table of events
     edges: Cohesion  # of all nodes
     keys: Floats  # by which they are to be sorted
 
@@ -73,11 +76,13 @@ def _columns(
     part: Record, attributes: GraphLike, labels: Integers
 ) -> list[tuple["NodeColumn", Integers]]:
     """Return each column of node data with the community of each of its rows."""
-    from gpu_bipolar._io.roles.features import load_features
+    from gpu_bipolar._io.roles.features import Features, load_features
 
     placed = part._features
     if attributes is not None:
-        features = load_features(attributes, ReadOptions(), None, part.nodes, "attributes")
+        features = attributes
+        if not isinstance(features, Features):
+            features = load_features(attributes, ReadOptions(), None, part.nodes, "attributes")
         placed = ((features, _rows_among(features, part.nodes)),)
     columns = []
     for features, places in placed:
@@ -108,11 +113,31 @@ def describe(
     columns = _columns(part, attributes, labels)
     traits = name_traits(columns, count, wanted)
     keys = {"size": sizes.astype(float), "cohesion": cohesion}.get(sort_by)
+    if keys is None and part._has_inputs and all(column.name != sort_by for column, _ in columns):
+        keys = weight_per_member(part._data()[0], labels, sort_by)
     if keys is None:
         keys = mean_of_trait(columns, sort_by, count)
+    shared = bonds_of(part, labels, np.arange(wanted)).names if part._shared else [[]] * wanted
     return Description(
-        ids, sizes[:wanted], cohesion[:wanted], members, bounds, traits, edges, keys[:wanted]
+        ids,
+        sizes[:wanted],
+        cohesion[:wanted],
+        members,
+        bounds,
+        traits,
+        shared,
+        edges,
+        keys[:wanted],
     )
+
+
+def check_sort_key(part: Record, attributes: GraphLike, given: Multiplex, sort_by: str) -> None:
+    """Raise what `describe` would for these attributes and this key, whatever the labels."""
+    from gpu_bipolar._results.traits import mean_of_trait
+
+    columns = _columns(part, attributes, part.labels)
+    if sort_by not in ("size", "cohesion", *(layer.name for layer in given.given_layers)):
+        mean_of_trait(columns, sort_by, 1)
 
 
 def _ranked_at(depths: list[Int64s], level: int) -> tuple[Integers, Integers]:
@@ -149,6 +174,12 @@ def description_table(
     found = describe(part, attributes, labels, ids, str(sort_by))
     if sort_by not in ("size", "cohesion"):
         more["mean"] = pa.array(found.keys, from_pandas=True)
+
+    def as_lists(rows: list[list[str]]) -> "pa.Array":
+        return pa.array([list(map(printable, row)) for row in rows], pa.list_(pa.string()))
+
+    if part._shared:
+        more["shared"] = as_lists(found.shared)
     members = pa.LargeListArray.from_arrays(found.bounds, arrow_column(found.members))
     if not part._has_inputs:
         members = pa.nulls(len(found.ids), members.type)
@@ -158,9 +189,7 @@ def description_table(
             "size": found.sizes,
             "cohesion": pa.array(found.cohesion, from_pandas=True),
             "members": members,
-            "traits": pa.array(
-                [list(map(printable, row)) for row in found.traits], pa.list_(pa.string())
-            ),
+            "traits": as_lists(found.traits),
             **more,
         }
     )

@@ -47,7 +47,7 @@ def _sample(layer: Layer, most: int) -> tuple[Pairs, bool]:
 def gather_evidence(part: Record) -> list[Evidence]:
     given = part._data()[0]
     found = []
-    for layer in given.layers:
+    for layer in given.given_layers:
         pairs, sampled = _sample(layer, max(_SAMPLED // len(given.layers), _FEWEST_SAMPLED))
         signs = [sign for sign in (1, -1) if (sign * pairs.weights > 0).any()]
         for sign in signs:

@@ -14,6 +14,7 @@ from gpu_bipolar._common.public_names import PublicType
 from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._results.matrices import on_cpu, problem_of
 from gpu_bipolar._results.record import Record
+from gpu_bipolar._results.shared_values import values_shared_with
 
 _NAMED_EDGES = 3
 _LONGEST_NAME = 40
@@ -37,6 +38,8 @@ class Explanation(metaclass=PublicType):
         For the graph and each source: ``source``; ``own`` and ``rival``, the node's weight to
         each community; and ``own_ties`` and ``rival_ties``, its strongest (node, weight) there.
         Weights are in the source's own units, and below zero where they say "apart".
+        A source from `projection` adds ``own_values`` and ``rival_values``: the values that the
+        node shares there, each with the number of other nodes that have it.
     notes : list of str
         What else bears on it, such as a pair that forbids the move.
     """
@@ -56,6 +59,10 @@ class Explanation(metaclass=PublicType):
                 f"{_name(node)} ({weight:.3g})" for node, weight in row[f"{side}_ties"]
             )
             lines.append(f"  {_name(row['source']):{width}}  {row[side]:>8.4g}  {edges}".rstrip())
+            lines += [
+                f"  {'':{width + 10}}  shares {_name(value)} with {count:,} of them"
+                for value, count in row.get(f"{side}_values", ())
+            ]
         return lines
 
     def __repr__(self) -> str:
@@ -118,7 +125,7 @@ def _source_rows(
     part: Record, multiplex: Multiplex, labels: Integers, node: int, rival: int | None
 ) -> list[dict[str, Any]]:
     rows = []
-    for layer in multiplex.layers:
+    for layer in multiplex.given_layers:
         _, others, weights = entries_of(layer.matrix, np.array([node]))
         if layer.role == "negative":
             weights = -weights
@@ -131,6 +138,9 @@ def _source_rows(
             names = part.nodes[others[strongest]].tolist()
             row[side] = float(weights[there].sum()) + 0.0
             row[f"{side}_ties"] = list(zip(names, weights[strongest].tolist(), strict=True))
+            values = values_shared_with(part, layer.name, node, labels == community)
+            if values is not None:
+                row[f"{side}_values"] = values
         rows.append(row)
     return rows
 
@@ -173,7 +183,9 @@ def explain(part: Record, node: object, other: object) -> Explanation:
     # M is symmetric, so each edge counts twice.
     cost = 2 * float(scores[home] - there) / (problem.objective.divisor or 1.0)
     notes += _notes_on_rules(part, given, labels, position, rival)
-    if cost < 0 and part.confidence is not None:
+    if cost < 0 and part.evidence is not None:
+        notes.append("Polish or a tight group has placed it, and not this quality.")
+    elif cost < 0 and part.confidence is not None:
         notes.append("Polish has placed it, by a block model and not by this quality.")
     return Explanation(
         plain(part.nodes[position]),

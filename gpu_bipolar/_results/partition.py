@@ -218,8 +218,9 @@ class Partition(Record, metaclass=PublicType):
             A level of `tree`. With it, or with ``leaf_size``, the table also has each community's
             ``parent`` and ``children``.
         sort_by : str
-            "size", "cohesion", the name of a column of numbers, or a trait such as "town = Leeds".
-            The last two add the column ``mean``: the community's mean, or its share of the trait.
+            "size", "cohesion", the name of a column of numbers, a trait such as "town = Leeds", or
+            the name of a source. The last three add the column ``mean``: the community's mean, its
+            share of the trait, or its members' mean weight to each other in that source.
 
         Returns
         -------
@@ -227,7 +228,8 @@ class Partition(Record, metaclass=PublicType):
             A row for each community, highest first: ``community``, ``size``, ``cohesion``, the
             five ``members`` with most weight inside, and up to three ``traits`` that set it
             apart. Random data gets a trait in at most one call of 1,000. For a result without its
-            inputs, cohesion and members are null.
+            inputs, cohesion and members are null. With sources from `projection`, ``shared`` names
+            the three values that give the community most weight.
 
         Examples
         --------

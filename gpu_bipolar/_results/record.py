@@ -14,7 +14,7 @@ from cpu_fallback.numpy_kernels.backend import HOST
 from gpu_bipolar._aggregation.fusion import LayerTerm
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.labels import LabelledNodes, common_parts, largest_first, ranked
-from gpu_bipolar._common.network import Sides
+from gpu_bipolar._common.network import SharedValues, Sides
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._inputs.multiplex import Layer, Multiplex
 from gpu_bipolar._inputs.row_states import RowStates
@@ -31,7 +31,7 @@ SAVED_FIELDS = (
     "warnings", "_provenance", "births", "deaths", "_unused_id", "_unchecked", "_lineage",
 )  # fmt: skip
 # What a pickle has in place of the fields that refer to the inputs.
-_LOCAL_FIELDS = {"_features": ()} | dict.fromkeys(
+_LOCAL_FIELDS = {"_features": (), "_shared": ()} | dict.fromkeys(
     ["_inputs", "_find_inputs", "_find_states", "_find_evidence"]
 )
 
@@ -79,9 +79,10 @@ class Record(LabelledNodes):
     _find_states: Callable[[], RowStates] | None = None
     _unchecked: float = 0.0  # changes since the last new run
 
-    # Like the inputs, these two stay in this process: the features with the node of each row, and
-    # a way to weigh the evidence of a result that `detect` did not make.
-    _features: tuple[tuple[Any, Integers], ...] = ()
+    # Like the inputs, these stay in this process.
+    _features: tuple[tuple[Any, Integers], ...] = ()  # with the node of each row
+    _shared: tuple[tuple[str, SharedValues, Integers], ...] = ()  # by source, with its nodes
+    # It weighs the evidence of a result that `detect` did not make.
     _find_evidence: Callable[[Integers], tuple[float, bool]] | None = None
 
     _find_inputs: Callable[[], tuple[Multiplex, Recipe]] | None = None  # reads them from a state
@@ -179,8 +180,15 @@ class Record(LabelledNodes):
         return self._inputs
 
     def _was_set_aside(self, layer: Layer) -> bool:
-        is_detected = self.evidence is not None
-        return is_detected and layer.role != "graph" and (self.strengths or {}).get(layer.name) == 0
+        return layer.role != "graph" and layer.name in self._idle_layers
+
+    @property
+    def _idle_layers(self) -> set[str]:
+        """Those that `detect` has set aside. Among a few nodes, all may have a strength of 0."""
+        strengths = self.strengths or {}
+        if self.evidence is None or not any(strengths.values()):
+            return set()
+        return {name for name, strength in strengths.items() if strength == 0}
 
     def _main_columns(self) -> dict[str, AnyArray]:
         marks = {"side": self.sides, "moved": self._moved}

@@ -297,8 +297,8 @@ def mean_of_trait(columns: Sequence[tuple[NodeColumn, Integers]], trait: str, co
                 return np.bincount(known, values[is_known], count) / np.bincount(known, None, count)
     names = ", ".join(repr(column.name) for column, _ in columns[:10]) or "no column"
     raise InputError(
-        f'cannot sort by {trait!r}. Give "size", "cohesion", a column of numbers, or a trait such '
-        f'as "town = Leeds" or "genres has drama"; the attributes have {names}'
+        f'cannot sort by {trait!r}. Give "size", "cohesion", a source, a column of numbers, or a '
+        f'trait such as "town = Leeds" or "genres has drama"; the attributes have {names}'
     )
 
 

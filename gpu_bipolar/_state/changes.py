@@ -14,9 +14,9 @@ from gpu_bipolar._common.errors import InputError, check_choice, warn
 from gpu_bipolar._common.foreign import GraphLike, SourcesLike
 from gpu_bipolar._common.network import NO_PAIRS, Network, pairs_of
 from gpu_bipolar._common.node_ids import examples, object_array
-from gpu_bipolar._inputs.align import make_layer, place_rows, symmetry_rule
+from gpu_bipolar._inputs.align import as_strengths, make_layer, place_rows, symmetry_rule
 from gpu_bipolar._inputs.linking import linked_ends
-from gpu_bipolar._inputs.multiplex import Role
+from gpu_bipolar._inputs.multiplex import NO_GRAPH, Role
 from gpu_bipolar._io.options import name_of, paths_text
 from gpu_bipolar._io.roles.network import load_network, read_pairs
 from gpu_bipolar._pipeline.call import PAIR_ROLES
@@ -55,6 +55,11 @@ class Editor:
         assert isinstance(given, Mapping)
         for name, data in given.items():
             check_choice("layer", name, names)
+            if self.state.layers[names[name]].name == NO_GRAPH:
+                sources = ", ".join(layer.name for layer in self.state.layers[1 : -len(PAIR_ROLES)])
+                raise InputError(
+                    f"{self.folder.name} has no graph; name the layer to change: {sources}"
+                )
             yield names[name], data
 
     def _is_repeat(self, verb: str, at: int, data: GraphLike, network: Network) -> bool:
@@ -107,7 +112,7 @@ class Editor:
             if role in PAIR_ROLES:
                 network = read_pairs(data, name, role, len(self.state.nodes))
             else:
-                network = load_network(data, name)
+                network = as_strengths(load_network(data, name), role)
             if not self._is_repeat(verb, at, data, network):
                 yield at, network
 

@@ -72,6 +72,8 @@ def run_and_keep(call: Call, function: str, *, has_features: bool = False) -> Pa
             f"a state cannot hold {', '.join(unfit)}. Leave that out, or give all the data with "
             "`update` each time"
         )
+    if call.dry_run:
+        return _RUNS[function](call)
     folder = Folder(call.state)
     folder.prepare()
     with folder.locked():

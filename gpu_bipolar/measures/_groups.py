@@ -13,6 +13,7 @@ from cpu_fallback.rows import offsets_of, pieces
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.foreign import ValuesLike
 from gpu_bipolar._common.network import Pairs, check_sparse
+from gpu_bipolar._common.tuning import current_tuning
 from gpu_bipolar.measures._base import SLACK, Measure, finite_numbers, node_array
 from gpu_bipolar.measures._masses import above_diagonal, positive_total
 
@@ -46,6 +47,27 @@ def incidence(groups: ValuesLike, nodes: ValuesLike) -> tuple[sparse.csr_array, 
     return listed.sign(), ids
 
 
+def pair_budget(sizes: Integers) -> int:
+    """Return the pairs into which groups of these sizes may be expanded."""
+    return current_tuning().free_pairs + int(sizes.sum())
+
+
+def largest_affordable(sizes: Integers, budget: int) -> int:
+    """Return the size up to which all groups together have at most so many pairs."""
+    counts = np.bincount(sizes)
+    occurring = np.flatnonzero(counts)
+    pairs = np.cumsum(counts[occurring] * (occurring * (occurring - 1.0) / 2))
+    return int(occurring[pairs <= budget].max(initial=2))
+
+
+def group_factors(
+    groups: sparse.csr_array, shares: Floats
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Return two matrices whose product gives each pair the shares of the groups that hold both."""
+    entries = np.repeat(shares, np.diff(groups.indptr)), groups.indices, groups.indptr
+    return groups.T.tocsr(), sparse.csr_array(entries, groups.shape)
+
+
 class Grouped(Measure):
     """A measure whose D_ij is a sum over the groups that hold both players."""
 
@@ -65,11 +87,9 @@ class Grouped(Measure):
             setattr(part, name, getattr(self, name)[kept])
         return part
 
-    def _split(self, pairs: int) -> tuple[Self, Self]:
-        """Separate the smallest groups, with at most so many pairs in all, from the others."""
-        sizes, counts = np.unique(self._sizes, return_counts=True)
-        affordable = sizes[np.cumsum(counts * (sizes * (sizes - 1.0) / 2)) <= pairs]
-        small = self._sizes <= max(affordable.max(initial=0), 2)
+    def _split(self) -> tuple[Self, Self]:
+        """Separate the smallest groups, whose pairs are affordable, from the others."""
+        small = self._sizes <= largest_affordable(self._sizes, pair_budget(self._sizes))
         return self._of_groups(small), self._of_groups(~small)
 
     def _shared(
@@ -90,9 +110,8 @@ class Grouped(Measure):
         return int(min((self._sizes * (self._sizes - 1.0)).sum(), self.n * (self.n - 1)) // 2)
 
     def _sparse_differences(self) -> Pairs:
-        shares = self._groups.copy()
-        shares.data = np.repeat(self._pair_shares(), self._sizes)
-        return above_diagonal(self._groups.T.tocsr() @ shares)
+        memberships, shares = group_factors(self._groups, self._pair_shares())
+        return above_diagonal(memberships @ shares)
 
     def _in_parts(self, coalitions: Bools) -> list[Bools]:
         return np.array_split(coalitions, len(coalitions) * self._groups.nnz // (1 << 22) + 1)

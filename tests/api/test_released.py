@@ -49,7 +49,10 @@ def stored(request, release):
 def test_no_released_name_argument_or_flag_is_gone(release):
     released = (STORED / f"interface-{release}.txt").read_text().splitlines()
     assert len(released) > 400
-    assert not set(released) - set(interface.describe())
+    present = set(interface.describe())
+    # An argument that was required may gain a default.
+    present |= {line.replace("(graph = None)", "(graph)") for line in present}
+    assert not set(released) - present
 
 
 def test_a_pickled_partition(stored, tmp_path):

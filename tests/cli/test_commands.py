@@ -18,27 +18,8 @@ import gpu_bipolar as gb
 from benchmarks.graphs import planted
 from gpu_bipolar._cli import flags
 from tests import interface
-from tests.internals import exit_code
+from tests.cli.conftest import ANSWER, EDGES
 from tests.samples import THIRDS_GRAPH, TRIANGLES, assert_same_result, command, lines, python
-
-EDGES = "source,target,weight\n" + "".join(f"{a},{b},{w}\n" for a, b, w in TRIANGLES)
-ANSWER = "node,community\na,0\nb,0\nc,0\nd,1\ne,1\nf,1\n"
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capfd, write):
-    """Run a command in this process, beside a few files."""
-    monkeypatch.chdir(tmp_path)
-    write(EDGES)
-    write("c,d,5\na,b,1\n", "likes.csv")
-    write("a,c\nd,f\n", "feuds.csv")
-    write("node,weight\na,0.1\nb,0.3\n", "skill.csv")
-
-    def run(line, code=0):
-        assert exit_code(*line.split()) == code
-        return capfd.readouterr()
-
-    return run
 
 
 @pytest.mark.slow
@@ -135,7 +116,8 @@ def test_a_long_table(cli, write):
     assert (
         cli("cluster long.csv --layer kind --positive positive-likes --gamma 0.1").out == expected
     )
-    assert "no layer 'like'" in cli("cluster long.csv --layer kind --positive like", 2).err
+    assert "no rows of the layer 'like'" in cli("cluster long.csv --layer kind --positive like").err
+    assert "no layer 'Other'" in cli("cluster long.csv --layer kind --positive Other", 2).err
     assert json.loads(cli("info long.csv --layer kind --json").out)["layers"]["other"] == {
         "nodes": 2,
         "pairs": 1,
@@ -286,7 +268,7 @@ def test_signals_end_a_run_and_leave_no_output(tmp_path, number):
         "out.csv",
     ]
     with subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        assert any(text.startswith("moving") for text in process.stderr)
+        assert any(" clustering: " in text for text in process.stderr)
         process.send_signal(number)
         assert "Traceback" not in process.communicate(timeout=60)[1]
     assert process.returncode == 128 + number

@@ -137,8 +137,18 @@ def test_a_chain_of_protocols_is_refused_without_its_keys(prefix, tmp_path, monk
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("method", ["find", "info"])
-def test_a_store_that_is_busy_once_is_asked_again(method, monkeypatch, tmp_path):
+@pytest.mark.parametrize("error", [OSError, RuntimeError])
+@pytest.mark.parametrize(
+    ("method", "file"),
+    [
+        ("find", ""),
+        ("info", ""),
+        ("_open", ""),
+        ("info", "part-0.parquet"),
+        ("_open", "part-0.parquet"),
+    ],
+)
+def test_a_store_that_is_busy_once_is_asked_again(method, file, error, monkeypatch, tmp_path):
     from fsspec.implementations.memory import MemoryFileSystem
 
     FRAME.to_parquet(f"memory://{tmp_path}/part-0.parquet", index=False)
@@ -146,8 +156,8 @@ def test_a_store_that_is_busy_once_is_asked_again(method, monkeypatch, tmp_path)
 
     def busy(*_, **__):
         monkeypatch.setattr(MemoryFileSystem, method, original)
-        raise OSError("slow down")
+        raise error("slow down")
 
     monkeypatch.setattr(MemoryFileSystem, method, busy)
-    assert_same_result(gb.cluster(f"memory://{tmp_path}"), EXPECTED)
+    assert_same_result(gb.cluster(f"memory://{tmp_path}/{file}"), EXPECTED)
     assert getattr(MemoryFileSystem, method) is original

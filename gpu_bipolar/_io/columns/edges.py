@@ -20,6 +20,7 @@ from gpu_bipolar._io.columns.weights import (
     could_weigh,
 )
 from gpu_bipolar._io.options import ReadOptions
+from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.table import Table, is_text
 from gpu_bipolar._io.vocabulary import (
     NOT_END_NAMES,
@@ -198,7 +199,9 @@ def choose_ends(table: Table, options: ReadOptions, layer: list[int]) -> list[in
         )
     ends = [chosen[end] if end in chosen else spare.pop(0) for end in asked]
     if ends[0] == ends[1] or set(ends) & set(taken):
-        raise InputError(f"{table.name}: source, target, weight and layer must be distinct columns")
+        raise InputError(
+            f"{table.name}: source, target, weight, layer and time must be distinct columns"
+        )
     if not (named or chosen):
         _check_ends_by_position(table, ends, spare)
     if options.format == "auto":
@@ -336,14 +339,25 @@ def _without_further_nodes(table: Table, ends: list[int], unused: list[int]) -> 
     return others
 
 
+def _weights_by_layer(table: Table, at: int, layer: list[int]) -> Floats:
+    """Read a column of weights. A layer that leaves it empty throughout is unweighted."""
+    if not layer or not (is_missing := table.is_missing(at)).any():
+        return table.weights(at)
+    _, (layers,) = number_ids(table, layer)
+    is_weighted = np.bincount(layers, ~is_missing)[layers] > 0
+    weights = np.ones(table.length)
+    weights[is_weighted] = table.rows(is_weighted).weights(at)
+    return weights
+
+
 def read_weights(
-    table: Table, options: ReadOptions, ends: list[int], layer: list[int]
+    table: Table, options: ReadOptions, ends: list[int], layer: list[int], time: list[int]
 ) -> tuple[Floats | None, dict[str, object]]:
     """Return the weights if there are any, and a record of how the columns were read."""
-    others = [at for at in range(len(table.columns)) if at not in ends + layer]
+    others = [at for at in range(len(table.columns)) if at not in ends + layer + time]
     weighing = choose_weights(table, ends, others, options)
     columns, flags, unused = weighing
-    factors = [table.weights(at) for at in columns + flags]
+    factors = [_weights_by_layer(table, at, layer) for at in columns + flags]
     is_guessed = options.weight is None and table.header is None
     if is_guessed and columns and _is_no_weight(table, columns[0], factors[0]):
         columns, factors, unused = [], [], others

@@ -118,7 +118,7 @@ def from_gpu(name: str, value: GraphLike, options: ReadOptions) -> Network | Non
     if "cudf" not in libraries and options.format in ("auto", "matrix"):
         options.allow_only(name, "a matrix", ["format"])
         return _from_matrix(name, value)
-    if options.format not in ("auto", "edges") or options.layer is not None:
+    if options.format not in ("auto", "edges") or options.layer is not None or options.is_timed:
         return None
     from gpu_bipolar._io.device.tables import edges_on_device, table_on_device
 

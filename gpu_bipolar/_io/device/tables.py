@@ -143,7 +143,7 @@ def _network(
     table: DeviceTable, options: ReadOptions, more: list[Any], *, is_from_file: bool
 ) -> Network:
     ends = choose_ends(table, options, [])
-    weights, details = read_weights(table, options, ends, [])
+    weights, details = read_weights(table, options, ends, [], [])
     pattern = tuple(table.columns[at] for at in ends)
     assembler = Assembler(import_cupy())
     if weights is None:
@@ -259,7 +259,7 @@ def read_on_gpu(
     Return None if the job will not use a GPU, or if the host must read the table. The host then
     also reports whatever is wrong with it.
     """
-    if options.format not in ("auto", "edges") or options.expects_two_modes:
+    if options.format not in ("auto", "edges") or options.expects_two_modes or options.is_timed:
         return None
     if placement.managed_memory:  # The job may be larger than the card.
         return None

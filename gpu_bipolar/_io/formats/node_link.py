@@ -226,7 +226,7 @@ def read_json(name: str, text: bytes, options: ReadOptions) -> EdgeList | Items:
         if options.about_nodes:
             return saved_in_json(name, document, options) or Items(name, _node_records(document))
         document = _as_records(document, names)
-        if options.format != "bipartite" and _is_graph(document, names):
+        if options.format != "bipartite" and not options.columns and _is_graph(document, names):
             return _edge_list(name, document, names)
         return Items(name, document)
     except InputError:

@@ -1,8 +1,8 @@
 """Parquet and Arrow files, and a folder of Parquet files as one table."""
 
 import os
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, groupby
@@ -24,6 +24,7 @@ from gpu_bipolar._io.opened import Items
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import FORMATS
 from gpu_bipolar._io.tables.table import Table, from_arrow
+from gpu_bipolar._io.values.times import may_be_in_period, time_title
 
 _TABLE_ADVICE = "so some of its files may be removed ones. Export it as plain Parquet"
 # Entries that show a folder not to be one table of all its files.
@@ -53,13 +54,35 @@ def _stamp(store: Store, file: str) -> tuple[int | None, int | None]:
     return info.size, info.mtime_ns
 
 
-def _parts_of(store: Store, file: Any) -> list[Part]:
+def _is_in_period(
+    schema: pa.Schema, options: ReadOptions, group: Any, keys: dict[str, Any]
+) -> bool:
+    """Return whether a row group may have rows of the period, by its statistics or its folders."""
+    title = time_title(schema.names, options)
+    if title is None:
+        return True
+    extremes = [keys.get(title)] * 2
+    for column in map(group.column, range(group.num_columns)):
+        found = column.statistics if column.path_in_schema == title else None
+        # Rows without a time are read, so that they are reported.
+        if found is not None and found.has_min_max and found.null_count == 0:
+            extremes = [found.min, found.max]
+    if None in extremes:
+        return True
+    return may_be_in_period(pa.chunked_array([extremes]), options)
+
+
+def _parts_of(store: Store, schema: pa.Schema, options: ReadOptions, file: Any) -> list[Part]:
+    from pyarrow import dataset
+
+    keys = dataset.get_partition_keys(file.partition_expression)
     stamp = _stamp(store, file.path)
     groups = file.row_groups
     firsts = offsets_of(np.array([group.num_rows for group in groups], np.int64))
     return [
         Part(file.path, stamp, file.partition_expression, group.id, int(first), group.num_rows)
         for group, first in zip(groups, firsts, strict=False)
+        if _is_in_period(schema, options, group.metadata, keys)
     ]
 
 
@@ -71,7 +94,7 @@ class ParquetFolder:
     parts: Sequence[Part]
 
     @classmethod
-    def _list(cls, name: str, store: Store) -> "ParquetFolder":
+    def _list(cls, name: str, store: Store, options: ReadOptions) -> "ParquetFolder":
         from pyarrow import dataset
 
         for entry in store.names() if store.is_folder() else ():
@@ -81,16 +104,20 @@ class ParquetFolder:
         files = list(found.get_fragments())
         if not files:
             raise InputError(f"{name} is a folder without Parquet files; check the path")
-        parts = list(chain.from_iterable(in_parallel(partial(_parts_of, store), files)))
+        parts_of = partial(_parts_of, store, found.schema, options)
+        parts = list(chain.from_iterable(in_parallel(parts_of, files)))
         # Arrow would take the first file's columns, and drop those of the others.
         schemas = [found.schema, *(file.physical_schema for file in files)]
-        return cls(name, store, pa.unify_schemas(schemas, promote_options="permissive"), parts)
+        schema = pa.unify_schemas(schemas, promote_options="permissive")
+        needed = [schema.field(at) for at in options.needed_columns(schema.names)]
+        return cls(name, store, pa.schema(needed, schema.metadata), parts)
 
     @classmethod
-    def open(cls, name: str, path: FilePath) -> "ParquetFolder":
+    def open(cls, name: str, path: FilePath, options: ReadOptions | None = None) -> "ParquetFolder":
+        """List the row groups and the columns that the options may need."""
         try:
             with reaching(path):
-                return retried(partial(cls._list, name, store_of(path)))
+                return retried(partial(cls._list, name, store_of(path), options or ReadOptions()))
         except OSError as error:
             raise InputError(
                 f"cannot read {name} as a folder of Parquet files: {error.strerror}"
@@ -122,14 +149,17 @@ class ParquetFolder:
                 )
 
     def _read_file(self, parts: Sequence[Part]) -> pa.Table:
-        return retried(partial(self._read_once, parts))
+        with reaching(self.name):
+            return retried(partial(self._read_once, parts))
 
     def read(self, parts: Sequence[Part]) -> Table:
         by_file = [list(of_file) for _, of_file in groupby(parts, attrgetter("file"))]
         try:
             tables = in_parallel(self._read_file, by_file)
-        except (pa.ArrowException, OSError) as error:
-            raise InputError(f"cannot read {self.name} as Parquet files: {error}") from None
+        except OSError as error:
+            raise InputError(
+                f"cannot read {self.name} as Parquet files: {error.strerror}"
+            ) from None
         bounds = offsets_of(np.array([part.rows for part in parts], np.int64))
 
         def name_row(row: int) -> str:
@@ -162,30 +192,40 @@ def is_parquet(path: str) -> bool:
     return True
 
 
-def _read_arrow(name: str, content: Content, kind: str) -> pa.Table:
-    """Read the bytes of a Parquet or Arrow file, or an open one."""
-    from pyarrow import parquet
-
-    if isinstance(content, bytes):
-        content = pa.BufferReader(content)
+@contextmanager
+def _decoding(name: str, content: Content, kind: str) -> Iterator["pa.NativeFile"]:
     try:
-        if kind == "arrow":
-            return pa.ipc.open_file(content).read_all()
-        file = parquet.ParquetFile(content)
-        if file.metadata.num_rows * file.metadata.num_columns * _BYTES_PER_CELL > usable_memory():
-            raise too_large(name, usable_memory())
-        return file.read()
+        yield pa.BufferReader(content) if isinstance(content, bytes) else content
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is not a valid {kind} file: {error}") from error
 
 
 def read_parquet(name: str, content: Content, options: ReadOptions) -> Table | Items:
-    table = _read_arrow(name, content, "parquet")
+    """Read the row groups and the columns that the options may need."""
+    from pyarrow import parquet
+
+    with _decoding(name, content, "parquet") as stream:
+        file = parquet.ParquetFile(stream)
+        schema = file.schema_arrow
+        groups = list(map(file.metadata.row_group, range(file.num_row_groups)))
+        chosen = [at for at, one in enumerate(groups) if _is_in_period(schema, options, one, {})]
+        sizes = np.array([group.num_rows for group in groups], np.int64)
+        titles = [schema.names[at] for at in options.needed_columns(schema.names)]
+        if sizes[chosen].sum() * len(titles) * _BYTES_PER_CELL > usable_memory():
+            raise too_large(name, usable_memory())
+        table = file.read_row_groups(chosen, titles if len(titles) < len(schema) else None)
+    bounds = offsets_of(sizes[chosen])
+
+    def name_row(row: int) -> str:
+        at = int(np.searchsorted(bounds, row, side="right")) - 1
+        return f"row {sizes[: chosen[at]].sum() + row - bounds[at] + 1}"
+
     saved = saved_in_parquet(name, table, options)
-    return saved or replace(from_arrow(name, table), details={"format": "parquet"})
+    details: dict[str, object] = {"format": "parquet"}
+    return saved or replace(from_arrow(name, table), name_row=name_row, details=details)
 
 
 def read_ipc(name: str, content: bytes, _: ReadOptions) -> Table:
-    return replace(
-        from_arrow(name, _read_arrow(name, content, "arrow")), details={"format": "arrow"}
-    )
+    with _decoding(name, content, "arrow") as stream:
+        table = pa.ipc.open_file(stream).read_all()
+    return replace(from_arrow(name, table), details={"format": "arrow"})

@@ -116,7 +116,7 @@ def _named_header(
     rows: list[list[str]], width: int, options: ReadOptions, known: Collection[str]
 ) -> int | None:
     """Find a row that has the usual names of the ends, those in the options, or known ones."""
-    asked = [options.source, options.target, options.weight, options.layer]
+    asked = [options.source, options.target, options.weight, options.layer, *options.columns]
     wanted = {simplify(column) for column in asked if column and not str(column).isdecimal()}
     wanted -= {"none"}
     for number, row in enumerate(rows[:_TITLE_LINES]):

@@ -1,6 +1,7 @@
 """Frames, streams and rows as tables."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -15,9 +16,18 @@ from gpu_bipolar._io.opened import Matrix
 from gpu_bipolar._io.options import NodeHints, ReadOptions
 from gpu_bipolar._io.tables.table import Cells, Table, from_arrow, is_text
 
+_PROBED_CELLS = 1000
+
 
 def as_column(cells: Any) -> Any:
     """Hand a column to Arrow, unless that would change ids such as tuples."""
+    if not isinstance(cells, list) and cells.dtype == np.dtype(object):
+        objects = np.asarray(cells)
+        with suppress(pa.ArrowException, OverflowError, UnicodeEncodeError):  # Text needs no loop.
+            if str in map(type, objects[:_PROBED_CELLS]):
+                text = pa.array(objects, from_pandas=True)
+                if is_text(text):
+                    return pa.chunked_array(getattr(text, "chunks", [text]))
     if isinstance(cells, list) or cells.dtype == np.dtype(object):
         cells = list(map(plain, cells))
         kinds = set(map(type, cells)) - {type(None)}
@@ -161,4 +171,6 @@ def open_frame(name: str, value: GraphLike, options: ReadOptions) -> Table | Mat
         value = value.to_frame("value" if value.name is None else value.name)
     if _is_square(name, value, options):
         return _of_square_frame(name, value)
+    if options.columns:
+        value = value.iloc[:, options.needed_columns(list(map(str, value.columns)))]
     return _of_pandas(name, value, options.about_nodes)

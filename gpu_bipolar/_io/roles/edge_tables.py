@@ -21,6 +21,7 @@ from gpu_bipolar._io.registry import COLUMN_OPTIONS, TEXT_OPTIONS
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.matrix import matrix_of
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, is_text
+from gpu_bipolar._io.values.times import rows_in_period
 from gpu_bipolar._io.vocabulary import NODE_NAMES, NOT_END_NAMES, end_columns, simplify
 
 _FEWEST_IN_AN_EDGE_INDEX = 6  # Two rows with fewer whole numbers may be two edges and their data.
@@ -98,10 +99,11 @@ def _check_ids_are_whole(table: Table, ids: Ids, rows: Integers, columns: Intege
 
 def _edge_list(table: Table, options: ReadOptions) -> Layered:
     layer = [] if options.layer is None else [table.locate("layer", options.layer)]
-    ends = choose_ends(table, options, layer)
+    table, time = rows_in_period(table, options)
+    ends = choose_ends(table, options, layer + time)
     table, nodes = _without_node_rows(table, ends)
-    weights, details = read_weights(table, options, ends, layer)
-    if table.from_text and not table.length:
+    weights, details = read_weights(table, options, ends, layer, time)
+    if table.from_text and not (table.length or time):
         warn(f"{table.name} has no rows")
     sides = None
     if options.format == "bipartite":
@@ -131,6 +133,7 @@ def layered_table(table: Table, options: ReadOptions) -> Layered:
     if options.format == "auto" and table.details.get("two_mode"):
         options = replace(options, format="bipartite")
     is_open = options.format == "auto" and not options.changed(["source", "target", "layer"])
+    is_open &= not options.is_timed or "time" in options.shared
     # With no weight it is still a matrix, or the advice to give none would make nonsense of it.
     if options.format in ("matrix", "two-mode") or (
         is_open and options.weight in (None, "none") and is_matrix(table)

@@ -19,13 +19,14 @@ from gpu_bipolar._common.errors import InputError, recording, remember, warn
 from gpu_bipolar._common.foreign import GraphLike, as_local, is_tensor, library_of
 from gpu_bipolar._common.labels import LabelledNodes
 from gpu_bipolar._common.network import Network, Pairs, join_pairs
+from gpu_bipolar._common.node_ids import object_array
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._io.columns.weights import MOST_EXAMINED, account_for, choose_weights
 from gpu_bipolar._io.objects.matrices import is_two_mode, matrix_network
 from gpu_bipolar._io.opened import ByAttribute, EdgeList, Items, Layered, Matrix, number_names
 from gpu_bipolar._io.opener import Opened, open_input
 from gpu_bipolar._io.options import Column, ReadOptions, is_path, name_of, paths_text, unwrapped
-from gpu_bipolar._io.registry import MEANINGS
+from gpu_bipolar._io.registry import MEANINGS, TIME_OPTIONS
 from gpu_bipolar._io.several import joined_networks, parts_of
 from gpu_bipolar._io.vocabulary import simplify
 
@@ -56,9 +57,38 @@ def _with_layers(edges: EdgeList, choice: Column) -> EdgeList:
     return replace(edges, attributes=others, layer_names=names, layer_codes=codes)
 
 
+def _in_period(edges: EdgeList, options: ReadOptions) -> EdgeList:
+    """Choose edges by an attribute. A graph lists its nodes apart from them, so it keeps all."""
+    from gpu_bipolar._io.objects.frames import as_column
+    from gpu_bipolar._io.tables.table import Table
+    from gpu_bipolar._io.values.times import rows_in_period
+
+    columns = [as_column(list(edges.attributes[name])) for name in edges.header]
+    table = Table(
+        edges.name, [*columns, as_column(np.arange(len(edges.rows)))], [*edges.header, ""]
+    )
+    table, time = rows_in_period(table, options)
+    kept = table.columns[-1].to_numpy()
+    attributes = {
+        name: object_array(list(edges.attributes[name]))[kept].tolist()
+        for at, name in enumerate(edges.header)
+        if at not in time
+    }
+    return replace(
+        edges,
+        rows=edges.rows[kept],
+        columns=edges.columns[kept],
+        attributes=attributes,
+        directed=edges.directed[kept] if isinstance(edges.directed, np.ndarray) else edges.directed,
+        layer_codes=None if edges.layer_codes is None else edges.layer_codes[kept],
+    )
+
+
 def layered_edges(edges: EdgeList, options: ReadOptions) -> Layered:
     if edges.kind in ("graph", "edge index"):
-        options.allow_only(edges.name, "a graph object", ["weight", "layer"])
+        options.allow_only(edges.name, "a graph object", ["weight", "layer", *TIME_OPTIONS])
+    if options.is_timed:
+        edges = _in_period(edges, options)
     if options.layer is None and len(edges.layer_names) > 1:
         warn(
             f"{edges.name}: its layers were pooled; `read_layers` (--layer layer) keeps them apart"
@@ -111,7 +141,7 @@ def _has_attributes(row: object) -> bool:
 def _of_rows(opened: Matrix | Items, options: ReadOptions) -> "Table | EdgeList | Matrix":
     """Take an array or lists as a matrix, unless options say otherwise, and other rows as edges."""
     name, rows = opened[:2]
-    are_edges = options.format in ("edges", "bipartite") or options.layer is not None
+    are_edges = options.format in ("edges", "bipartite") or options.changed(["layer", "time"])
     if isinstance(opened, Matrix) and (not are_edges or sparse.issparse(rows)):
         return opened
     are_lists = isinstance(rows, list) and rows and all(isinstance(row, list) for row in rows)
@@ -259,7 +289,7 @@ def load_layers_of(value: GraphLike, options: ReadOptions) -> tuple[Network, dic
             pieces = [part[name] for part in by_part if name in part]
             layers[name] = joined_networks(f"{whole.name}[{name}]", pieces)
     table = uuid.uuid4().hex
-    for layer in layers.values():
+    for layer in (whole, *layers.values()):
         layer._table = table
     paths = paths_text(value)
     if paths is not None:

@@ -14,7 +14,7 @@ from cpu_fallback.contracts.arrays import Bools, Floats, Ids
 from gpu_bipolar._common.errors import InputError
 from gpu_bipolar._common.machine import in_parallel
 from gpu_bipolar._common.node_ids import is_missing
-from gpu_bipolar._io.vocabulary import ANSWERS, NUMBER, SIGNS, simplify
+from gpu_bipolar._io.vocabulary import ANSWERS, MISSING_AMONG_NUMBERS, NUMBER, SIGNS, simplify
 
 BLANKS = " \t\xa0\u2009\u202f\u3000\u200b\ufeff"
 _ANOTHER_WEIGHT = "choose another column, or none, with `weight` (--weight)"
@@ -165,6 +165,15 @@ class Table:
         if column.null_count or pa.types.is_floating(column.type):
             return np.asarray(column.is_null(nan_is_null=True))
         return np.zeros(len(column), bool)
+
+    def is_missing(self, number: int) -> Bools:
+        """Mark the cells that are blank, or hold a mark such as NA, None or a dash."""
+        column = self.columns[number]
+        if not is_text(column):
+            return self.is_blank(number)
+        marks = pa.array(MISSING_AMONG_NUMBERS, column.type)
+        is_marked = pc.is_in(pc.ascii_lower(pc.ascii_trim_whitespace(column)), marks)
+        return np.asarray(is_marked) | self.is_blank(number)
 
     def preview(self, columns: Sequence[int]) -> str:
         """Show the first rows of some columns."""
