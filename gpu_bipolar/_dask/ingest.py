@@ -179,6 +179,8 @@ def _open(
     outline, messages = gather(client, [merged])[0]
     for message in messages:
         warn(message)
+    if folder is not None:
+        unwrapped(source.data).options.warn_if_period_is_empty(source.name, len(outline.nodes))
     return _Opened(outline, merged, pieces)
 
 

@@ -25,7 +25,7 @@ from gpu_bipolar._detection.search import Search
 # Origin of these four: about 50 tables with planted rings were compared with 13 real graphs, each
 # beside sources that cover only its hubs, a sample of its edges, or some nodes of known class.
 _TIGHT = 1 / 4  # A tight group has at least so many edges per pair of members.
-# Narrow layers bear each other out if a node that they reach is in so many of them on average.
+# Narrow layers bear each other out if a member has edges in so many of them on average.
 _REPEATED = 4 / 3
 # A wide layer does if it is this much denser inside the groups than around them. Beside nodes of
 # known class, it was up to 1.4 times as dense.
@@ -41,30 +41,24 @@ class TightGroups(NamedTuple):
     note: str
 
 
-def _reach(search: Search, layers: list[EdgeCounts]) -> int:
-    """Count the nodes that have an edge in any of some layers."""
-    return len(search.on(layers).linked_nodes)
-
-
-def _repeat_each_other(search: Search, layers: list[EdgeCounts]) -> bool:
-    return sum(_reach(search, [layer]) for layer in layers) >= _REPEATED * _reach(search, layers)
-
-
 def _marked_out(search: Search, narrow: list[EdgeCounts]) -> Int32s | None:
-    """Number the tight groups of some layers from 1, if they hold most edges. The rest gets 0."""
+    """Number the tight groups of some layers from 1, if tight is the rule there. The rest gets 0."""
     backend = search.backend
     repelling = [layer for layer in search.layers.edge_counts if not layer.attracts]
-    own = search.on([*narrow, *repelling])
-    total = sum(tally.total for tally in tally_layers(backend, narrow, search.components))
-    if total < len(own.linked_nodes):
-        return None  # So few edges form mostly trees.
-    groups = own_choice(own).labels
+    groups = own_choice(search.on([*narrow, *repelling])).labels
     sizes = sizes_of(backend, groups)
     edges = np.sum([tally.inside for tally in tally_layers(backend, narrow, groups)], axis=0)
-    is_tight = (sizes > 2) & (edges >= np.maximum(sizes, _TIGHT * sizes * (sizes - 1) / 2))
-    if 2 * edges[is_tight].sum() < total:
+    is_tight = edges >= _TIGHT * sizes * (sizes - 1) / 2
+    edges[(sizes <= 2) | (edges < sizes)] = 0  # Pairs and trees say nothing either way.
+    if edges[is_tight].sum() <= edges[~is_tight].sum():
         return None
+    is_tight &= edges > 0
     return relabelled(backend, np.cumsum(is_tight) * is_tight, groups)
+
+
+def _repeat_each_other(search: Search, narrow: list[EdgeCounts], is_member: Bools) -> bool:
+    reached = (search.backend.download(search.on([layer]).linked_nodes) for layer in narrow)
+    return sum(is_member[nodes].sum() for nodes in reached) >= _REPEATED * is_member.sum()
 
 
 def _confirms(backend: Backend, layer: EdgeCounts, labels: Int32s, marks: Int32s) -> bool:
@@ -119,13 +113,15 @@ def separate_tight_groups(search: Search, found: Candidate) -> TightGroups | Non
     layers = [layer for layer in search.layers.given_counts if layer.attracts and layer.roots]
     if len(layers) < 2:
         return None
-    narrow = [layer for layer in layers if 2 * _reach(search, [layer]) < len(search.linked_nodes)]
+    half = len(search.linked_nodes) / 2
+    narrow = [layer for layer in layers if len(search.on([layer]).linked_nodes) < half]
     wide = [layer for layer in layers if layer not in narrow]
     marks = _marked_out(search, narrow) if narrow and wide else None
     if marks is None:
         return None
+    is_member = backend.download(marks) > 0
     confirmations = (_confirms(backend, layer, found.labels, marks) for layer in wide)
-    if not (_repeat_each_other(search, narrow) or any(confirmations)):
+    if not (_repeat_each_other(search, narrow, is_member) or any(confirmations)):
         return None
     separated = search.candidate(found.resolution, _taken_out(search, layers, found.labels, marks))
     separated = separated._replace(stability=found.stability, is_nested=found.is_nested)
@@ -136,4 +132,4 @@ def separate_tight_groups(search: Search, found: Candidate) -> TightGroups | Non
         return None
     names = ", ".join(layer.name for layer in narrow)
     note = f"{int(marks.max()):,} tight groups of {names} are communities of their own"
-    return TightGroups(separated, backend.download(marks) > 0, note)
+    return TightGroups(separated, is_member, note)

@@ -15,7 +15,7 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Ids
 from gpu_bipolar._common.declaration import OptionGroup, option
-from gpu_bipolar._common.errors import InputError
+from gpu_bipolar._common.errors import InputError, warn
 from gpu_bipolar._common.foreign import GraphLike
 from gpu_bipolar._common.locations import shown
 from gpu_bipolar._common.network import Network
@@ -137,6 +137,12 @@ class ReadOptions(OptionGroup):
     @property
     def bounds(self) -> dict[str, object]:
         return self.changed(["since", "until"])
+
+    def warn_if_period_is_empty(self, name: str, rows: int) -> None:
+        """Call this for a whole input, since many of its parts may lie outside the period."""
+        if self.bounds and not rows:
+            period = " ".join(f"{option} {bound}" for option, bound in self.bounds.items())
+            warn(f"{name} has no rows {period}")
 
     def needed_columns(self, titles: Sequence[str]) -> list[int]:
         """Return the places of the columns that may be used.

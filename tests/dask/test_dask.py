@@ -22,6 +22,7 @@ from distributed.core import Status
 from scipy import sparse
 
 import gpu_bipolar as gb
+from benchmarks.events import COLUMNS, planted_rings
 from benchmarks.graphs import planted, random_pairs, two_views
 from cpu_fallback.numpy_kernels.chain import HostChain
 from gpu_bipolar._cli.inputs import connected
@@ -475,6 +476,28 @@ def test_layers_are_intersected_in_shards(cluster, tune):
     part = gb.detect(graph[1], other[1], client=scaled(cluster, 2))
     assert "intersections" in part.notes[-1]
     assert_same_result(part, gb.detect(graph[0], other[0]))
+
+
+@pytest.mark.filterwarnings("ignore:.*join nobody")
+def test_tight_groups_are_separated_in_shards(cluster, tune):
+    tune(one_shard_rows=0, quick_scan_work=0)
+    sources = gb.projection(planted_rings(800).events, "account", COLUMNS, max_shared=20)
+    matrices = (gb.cluster(sources[name]).matrix()[0] for name in reversed(COLUMNS))
+    here, there = zip(*map(as_frame, matrices), strict=True)
+    part = gb.detect(there[0], list(there[1:]), client=scaled(cluster, 2))
+    assert "2 tight groups" in part.notes[-1]
+    assert_same_result(part, gb.detect(here[0], list(here[1:])))
+
+
+def test_a_period_in_shards(cluster, tmp_path):
+    edges = pd.DataFrame({"source": range(0, 40, 2), "target": range(1, 40, 2), "day": range(20)})
+    (tmp_path / "edges").mkdir()
+    edges.to_parquet(tmp_path / "edges" / "all.parquet", row_group_size=3)
+    address = scaled(cluster, 2).scheduler.address
+    period = "--time", "day", "--since", 4, "--until", 11
+    output = tmp_path / "out.json"
+    assert exit_code("cluster", tmp_path / "edges", *period, "--scheduler", address, "-o", output) == 0
+    assert gb.load(output).nodes.tolist() == list(range(8, 22))
 
 
 def test_detect_in_shards_gives_one_machines_result(cluster, tune):

@@ -241,7 +241,7 @@ def test_a_period_that_cannot_be_told_is_refused(times, options, cause):
     [
         (MOMENTS.tz_localize("Asia/Tokyo"), MARCH_FIRST, "was taken as UTC"),
         ([None, *DAYS[1:]], MARCH_FIRST, r"no time in column when were left out \(1 in all"),
-        (MOMENTS, {"since": "2025-01-01"}, "no rows in the period.*2024-02-29T23:59:59Z to"),
+        (MOMENTS, {"since": "2025-01-01"}, "has no rows since 2025-01-01"),
         (MOMENTS, {}, "time had no effect"),
     ],
 )
@@ -282,6 +282,13 @@ def test_an_error_names_the_row_of_the_whole_file(tmp_path):
     frame.to_parquet(tmp_path / "e.parquet", row_group_size=1)
     with pytest.raises(gb.InputError, match="row 4"):
         gb.read(tmp_path / "e.parquet", time="when", since="2024-03-01")
+
+
+def test_parts_outside_the_period_need_no_warning():
+    parts = [timed(MOMENTS)[at : at + 1].assign(device="x") for at in range(4)]
+    period = {"time": "when", **MARCH_FIRST}
+    assert gb.projection(parts, "source", "device", **period)["device"].nodes.tolist() == ["c", "e"]
+    assert gb.read(parts, **period).nodes.tolist() == list("cdef")
 
 
 def test_layers_of_a_period():

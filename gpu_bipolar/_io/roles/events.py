@@ -128,6 +128,7 @@ def read_events(
     options = replace(options, columns=(node, *by))
     parts = [_chosen(name_of(part, name), part, options) for part in parts_of(given) or [given]]
     table = without_unnamed_rows(parts[0] if len(parts) == 1 else stacked(name, parts), 0, None)
+    options.warn_if_period_is_empty(name, table.length)
     ids, (nodes,) = number_ids(table, [0])
     if ids.dtype == object and is_text(table.columns[0]):
         names = pa.array(ids, pa.string())

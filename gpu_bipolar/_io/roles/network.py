@@ -233,6 +233,12 @@ def _to_gpu(
     return read_on_gpu(name, path, options, *job)
 
 
+def _load_part(value: GraphLike, fallback_name: str, options: ReadOptions) -> Network:
+    if isinstance(value, Network):
+        return load_network(value, fallback_name, options)
+    return _read_one(name_of(value, fallback_name), value, options, None).whole
+
+
 def load_network(
     value: GraphLike,
     fallback_name: str,
@@ -263,7 +269,8 @@ def load_network(
         if parts is None:
             opened = _read_one(name, value, options, job).whole
         else:
-            opened = joined_networks(name, [load_network(part, name, options) for part in parts])
+            opened = joined_networks(name, [_load_part(part, name, options) for part in parts])
+        options.warn_if_period_is_empty(name, opened._entry_count)
     opened._warnings = tuple(warned)
     paths = paths_text(value)
     if paths is not None:
@@ -288,6 +295,7 @@ def load_layers_of(value: GraphLike, options: ReadOptions) -> tuple[Network, dic
         for name in dict.fromkeys(chain.from_iterable(by_part)):
             pieces = [part[name] for part in by_part if name in part]
             layers[name] = joined_networks(f"{whole.name}[{name}]", pieces)
+    options.warn_if_period_is_empty(whole.name, whole._entry_count)
     table = uuid.uuid4().hex
     for layer in (whole, *layers.values()):
         layer._table = table

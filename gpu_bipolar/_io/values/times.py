@@ -110,13 +110,6 @@ class _Times(NamedTuple):
             )
         return dates < self._date(option, bound)
 
-    def span(self) -> str:
-        extremes = np.array([self.values.min(), self.values.max()])
-        if self.are_dates:
-            extremes = np.datetime_as_string(extremes.astype("M8[us]"), "s", "UTC")
-        return " to ".join(map(str, extremes))
-
-
 def time_column(table: Table, options: ReadOptions) -> int | None:
     """Find the column of times. Of several files under one flag, some may have none."""
     if options.time is not None:
@@ -147,7 +140,6 @@ def _in_period(table: Table, options: ReadOptions) -> tuple[Bools, dict[str, obj
             f"({np.count_nonzero(~is_chosen):,} in all, from {table.place_of(first)})"
         )
         table = table.rows(is_chosen)
-    span = ""
     if table.length:
         times = _Times.of(table)
         is_inside = np.ones(table.length, bool)
@@ -156,9 +148,6 @@ def _in_period(table: Table, options: ReadOptions) -> tuple[Bools, dict[str, obj
         if options.until is not None:
             is_inside &= times.are_before("until", options.until)
         is_chosen[np.flatnonzero(is_chosen)] = is_inside
-        span = f"; those that were read run from {times.span()}"
-    if not is_chosen.any():
-        warn(f"{table.name} has no rows in the period{span}")
     return is_chosen, {"time": title, **options.bounds}
 
 
