@@ -18,9 +18,10 @@ usual = {
 columns = {"account": np.char.mod("a%04d", account)}
 for name, values in usual.items():
     # A member of a ring uses one of its three devices, cards or addresses half of the time.
-    pooled = np.char.mod(f"{name}-r%d", 3 * ring + rng.integers(3, size=EVENTS))
+    pooled = np.char.mod("shared-%d", 3 * ring + rng.integers(3, size=EVENTS))
     columns[name] = np.where((ring < RINGS) & (rng.random(EVENTS) < 0.5), pooled, values)
 cafes = np.char.mod("cafe-%d", rng.integers(200, size=EVENTS))
 columns["ip"] = np.where(rng.random(EVENTS) < 0.3, cafes, columns["ip"])
-columns["time"] = np.datetime64("2024-03-01T00:00:00") + np.sort(rng.integers(31 * 86_400, size=EVENTS))
-parquet.write_table(pa.table(columns), "events.parquet", row_group_size=2000)
+seconds = np.sort(rng.integers(31 * 24 * 3600, size=EVENTS))
+times = {"time": np.datetime64("2024-03-01T00:00:00") + seconds}
+parquet.write_table(pa.table(columns | times), "events.parquet", row_group_size=2000)

@@ -12,11 +12,19 @@ import numpy as np
 from cpu_fallback.contracts.arrays import ArrayModule, Floats
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Blend, Combined, Formula, Level
+from cpu_fallback.contracts.polish import EDGE_WEIGHT
 from gpu_bipolar._aggregation.edge_counts import EdgeCounts
-from gpu_bipolar._aggregation.objective import WEIGHT_BITS, modularity_objective, signed_objective
+from gpu_bipolar._aggregation.objective import (
+    WEIGHT_BITS,
+    cpm_objective,
+    modularity_objective,
+    signed_objective,
+)
 from gpu_bipolar._aggregation.problem import Problem, total_mass
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex
+
+_HUGE = 1e300  # It lifts any weight above 1, since a formula cannot compare.
 
 
 class LayerTerm(NamedTuple):
@@ -83,6 +91,30 @@ def fuse(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem:
         )
         return Problem(backend, level, "signed", signed, is_proposal=True)
     return modularity_problem(backend, level)
+
+
+def density_problem(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem:
+    """Pose the constant Potts model, where a pair weighs as many layers as link it.
+
+    Those that repel it are subtracted, down to 0. A weight of 1 is EDGE_WEIGHT.
+    """
+    backend = multiplex.backend
+
+    def evaluate(xp: ArrayModule, values: Sequence[Floats]) -> tuple[list[Floats], None]:
+        links = []
+        for at, term in enumerate(terms):
+            is_linked = xp.minimum(replace(term.layer_sign, layer=at).of(xp, values) * _HUGE, 1.0)
+            links.append(is_linked if term.attracts else -is_linked)
+        return [xp.maximum(reduce(operator.add, links), 0.0)] * 2, None
+
+    matrices = [multiplex.matrices[term.layer_sign.layer] for term in terms]
+    pairs = backend.combine(matrices, Formula(evaluate))
+    pairs = pairs._replace(outputs=[*pairs.outputs, backend.upload(np.empty(0))])
+    level = backend.quantise(pairs, Blend(0.0, EDGE_WEIGHT, 0.0, 0.0))
+    size, magnitude = level.size, total_mass(level, 0)
+    objective = partial(cpm_objective, scale=EDGE_WEIGHT, magnitude=magnitude, size=size)
+    level = level._replace(masses=backend.xp.ones((size, 1), backend.xp.int64))
+    return Problem(backend, level, "cpm", objective, is_proposal=True, rules=multiplex.rules)
 
 
 def with_one_resolution(problem: Problem) -> Problem:

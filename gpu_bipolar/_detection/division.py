@@ -84,8 +84,7 @@ def divide_by_sources(search: Search, screening: Screening, parent: Candidate) -
     ]
 
 
-def own_choice(search: Search) -> Candidate:
-    """Return the best partition of a search on only some of the layers."""
+def _own_choice(search: Search) -> Candidate:
     scan = scan_resolutions(search, coarsest=COARSEST_CLOUDS)
     return best_of(scan.candidates, scan.weights)
 
@@ -118,7 +117,7 @@ def cross_layers(search: Search, screening: Screening, parent: Candidate) -> lis
         for at, layer in layers.items()
     ):
         return []
-    choices = {at: own_choice(screening.alone(layer)) for at, layer in layers.items()}
+    choices = {at: _own_choice(screening.alone(layer)) for at, layer in layers.items()}
     choices = {at: own for at, own in choices.items() if own.stability >= _STABLE}
     if search.layers.graph and 0 in choices:
         choices = {at: own for at, own in choices.items() if _are_related(search, own, choices[0])}

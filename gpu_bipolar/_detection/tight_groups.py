@@ -12,22 +12,26 @@ import numpy as np
 
 from cpu_fallback.contracts.arrays import Bools, Floats, Int32s
 from cpu_fallback.contracts.backend import Backend
+from cpu_fallback.contracts.matrices import Level
+from cpu_fallback.contracts.polish import EDGE_WEIGHT
 from gpu_bipolar._aggregation.edge_counts import EdgeCounts
+from gpu_bipolar._aggregation.fusion import density_problem, terms_of
 from gpu_bipolar._common.labels import by_size, common_parts, parents_of, relabelled, sizes_of
+from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.levels import NO_PINS
-from gpu_bipolar._detection.division import own_choice
-from gpu_bipolar._detection.gains import tally_layers
+from gpu_bipolar._communities.restarts import labels_of_run
 from gpu_bipolar._detection.score import Candidate, layer_weights, merit
 from gpu_bipolar._detection.screening import CLEAR_DEVIATIONS
 from gpu_bipolar._detection.search import Search
 
-# Origin of these four: about 50 tables with planted rings were compared with 13 real graphs, each
+# Origin of these five: about 50 tables with planted rings were compared with 13 real graphs, each
 # beside sources that cover only its hubs, a sample of its edges, or some nodes of known class.
-_TIGHT = 1 / 4  # A tight group has at least so many edges per pair of members.
-# Narrow layers bear each other out if a member has edges in so many of them on average.
+_TIGHT = 1 / 6  # edges per pair, between any part of a tight group and the rest of it
+_COVERED = 3 / 4  # Layers are loose if less of their edges lie inside groups of that density.
+# Narrow layers bear out each other's group if its members are linked in so many on average.
 _REPEATED = 4 / 3
-# A wide layer does if it is this much denser inside the groups than around them. Beside nodes of
+# A wide layer bears groups out if it is this much denser inside than around them. Beside nodes of
 # known class, it was up to 1.4 times as dense.
 _DENSER = 2.0
 # The share of their merit that the other layers must keep. With rings they kept 0.81 to 0.96.
@@ -41,24 +45,47 @@ class TightGroups(NamedTuple):
     note: str
 
 
-def _marked_out(search: Search, narrow: list[EdgeCounts]) -> Int32s | None:
-    """Number the tight groups of some layers from 1, if tight is the rule there. The rest gets 0."""
+def _marked(backend: Backend, is_chosen: Bools, groups: Int32s) -> Int32s:
+    """Number the chosen groups from 1. All other nodes get 0."""
+    return relabelled(backend, np.where(is_chosen, np.cumsum(is_chosen), 0), groups)
+
+
+def _dense_groups(search: Search, narrow: list[EdgeCounts]) -> Int32s | None:
+    """Mark the tight groups of some layers, unless those layers are mostly loose."""
     backend = search.backend
     repelling = [layer for layer in search.layers.edge_counts if not layer.attracts]
-    groups = own_choice(search.on([*narrow, *repelling])).labels
+    problem = density_problem(search.multiplex, terms_of([*narrow, *repelling])).at(_TIGHT)
+    groups = labels_of_run(problem, Options(method="leiden", seed=search.seed))
     sizes = sizes_of(backend, groups)
-    edges = np.sum([tally.inside for tally in tally_layers(backend, narrow, groups)], axis=0)
-    is_tight = edges >= _TIGHT * sizes * (sizes - 1) / 2
-    edges[(sizes <= 2) | (edges < sizes)] = 0  # Pairs and trees say nothing either way.
-    if edges[is_tight].sum() <= edges[~is_tight].sum():
+
+    def edges_inside(bounds: Int32s) -> Floats:
+        return _edges_by_group(backend, problem.level, bounds, groups, len(sizes)) / EDGE_WEIGHT
+
+    edges = edges_inside(groups)
+    is_tight = (sizes > 2) & (edges >= sizes)  # A pair or a tree is none.
+    if not is_tight.any() or edges.sum() < _COVERED * edges_inside(0 * groups).sum():
         return None
-    is_tight &= edges > 0
-    return relabelled(backend, np.cumsum(is_tight) * is_tight, groups)
+    return _marked(backend, is_tight, groups)
 
 
-def _repeat_each_other(search: Search, narrow: list[EdgeCounts], is_member: Bools) -> bool:
-    reached = (search.backend.download(search.on([layer]).linked_nodes) for layer in narrow)
-    return sum(is_member[nodes].sum() for nodes in reached) >= _REPEATED * is_member.sum()
+def _edges_by_group(
+    backend: Backend, level: Level, bounds: Int32s, groups: Int32s, count: int
+) -> Floats:
+    """Sum the weight that each group's nodes have within some bounds. Each end counts half."""
+    by_node = backend.inside_weights(level, bounds).reshape(-1, 1)
+    return backend.download(backend.sum_masses(by_node, groups, count))[:, 0] / 2
+
+
+def _repeated(backend: Backend, narrow: list[EdgeCounts], marks: Int32s) -> Int32s | None:
+    """Keep the groups to which many members are linked in several layers."""
+    sizes = sizes_of(backend, marks)
+    links = np.zeros(len(sizes))
+    for layer in narrow:
+        linked = backend.positions_above(backend.inside_weights(layer.level, marks), 0)
+        links += np.bincount(backend.download(backend.compose(marks, linked)), None, len(sizes))
+    is_repeated = links >= _REPEATED * sizes
+    is_repeated[0] = False
+    return _marked(backend, is_repeated, marks) if is_repeated.any() else None
 
 
 def _confirms(backend: Backend, layer: EdgeCounts, labels: Int32s, marks: Int32s) -> bool:
@@ -71,20 +98,18 @@ def _confirms(backend: Backend, layer: EdgeCounts, labels: Int32s, marks: Int32s
     groups = parents_of(backend, marks, cells)
     communities = parents_of(backend, labels, cells)
 
-    def endpoints_inside(bounds: Int32s) -> Floats:
-        by_node = backend.inside_weights(layer.level, bounds).reshape(-1, 1)
-        by_cell = backend.download(backend.sum_masses(by_node, cells, len(sizes)))
-        return by_cell[:, 0] * (groups > 0) / layer.unit
+    def edges_inside(bounds: Int32s) -> Floats:
+        weights = _edges_by_group(backend, layer.level, bounds, cells, len(sizes))
+        return weights * (groups > 0) / layer.unit
 
-    inward = endpoints_inside(marks)
-    outward = endpoints_inside(labels) - endpoints_inside(cells)
+    inward = edges_inside(marks)
+    outward = edges_inside(labels) - edges_inside(cells)
     partners = np.bincount(groups, sizes)[groups] - 1
     outsiders = np.bincount(communities, sizes)[communities] - sizes
     chance = partners / np.maximum(partners + outsiders, 1)
     seen = float((inward * (1 - chance)).sum())
     expected = float((outward * chance).sum())
-    # An edge inside a group counts at both its endpoints, which doubles the variance.
-    deviation = math.sqrt(2 * ((inward + outward) * chance * (1 - chance)).sum())
+    deviation = math.sqrt(((inward + outward) * chance * (1 - chance)).sum())
     return seen > max(_DENSER * expected, expected + CLEAR_DEVIATIONS * deviation)
 
 
@@ -116,13 +141,13 @@ def separate_tight_groups(search: Search, found: Candidate) -> TightGroups | Non
     half = len(search.linked_nodes) / 2
     narrow = [layer for layer in layers if len(search.on([layer]).linked_nodes) < half]
     wide = [layer for layer in layers if layer not in narrow]
-    marks = _marked_out(search, narrow) if narrow and wide else None
+    marks = _dense_groups(search, narrow) if narrow and wide else None
     if marks is None:
         return None
-    is_member = backend.download(marks) > 0
-    confirmations = (_confirms(backend, layer, found.labels, marks) for layer in wide)
-    if not (_repeat_each_other(search, narrow, is_member) or any(confirmations)):
-        return None
+    if not any(_confirms(backend, layer, found.labels, marks) for layer in wide):
+        marks = _repeated(backend, narrow, marks)
+        if marks is None:
+            return None
     separated = search.candidate(found.resolution, _taken_out(search, layers, found.labels, marks))
     separated = separated._replace(stability=found.stability, is_nested=found.is_nested)
     is_other = [layer not in narrow for layer in search.layers.edge_counts]
@@ -131,5 +156,5 @@ def separate_tight_groups(search: Search, found: Candidate) -> TightGroups | Non
     if after < _KEPT_MERIT * before:
         return None
     names = ", ".join(layer.name for layer in narrow)
-    note = f"{int(marks.max()):,} tight groups of {names} are communities of their own"
-    return TightGroups(separated, is_member, note)
+    note = f"the tight groups of {names} ({int(marks.max()):,} in all) are communities of their own"
+    return TightGroups(separated, backend.download(marks) > 0, note)

@@ -268,6 +268,7 @@ class CudaMatrices(DeviceArrays):
             weights = xp.empty(entries, xp.int64)
         masses = xp.zeros((size, 2), xp.int64)
         values = codes, graph, positive, len(positive), negative, len(negative)
+        blend = Blend(*map(float, blend))  # A launch would pack a whole number as an integer.
         made = 0 if edges == "all" else targets, table_and_codes(weights)[0], masses
         self._core.launch(
             "quantise", entries, pairs[:2], size, values, blend, edges == "positive", made

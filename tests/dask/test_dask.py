@@ -35,6 +35,7 @@ from gpu_bipolar._dask.sweeps import ShardedSweeper
 from gpu_bipolar._dask.tasks import gather
 from gpu_bipolar._io.formats.parquet import ParquetFolder
 from tests.conftest import ROOT
+from tests.internals import exit_code
 from tests.samples import assert_same_result, blocks, command, dense, ring, saved_columns, words
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.slow]
@@ -485,7 +486,7 @@ def test_tight_groups_are_separated_in_shards(cluster, tune):
     matrices = (gb.cluster(sources[name]).matrix()[0] for name in reversed(COLUMNS))
     here, there = zip(*map(as_frame, matrices), strict=True)
     part = gb.detect(there[0], list(there[1:]), client=scaled(cluster, 2))
-    assert "2 tight groups" in part.notes[-1]
+    assert "(2 in all)" in part.notes[-1]
     assert_same_result(part, gb.detect(here[0], list(here[1:])))
 
 
@@ -496,7 +497,9 @@ def test_a_period_in_shards(cluster, tmp_path):
     address = scaled(cluster, 2).scheduler.address
     period = "--time", "day", "--since", 4, "--until", 11
     output = tmp_path / "out.json"
-    assert exit_code("cluster", tmp_path / "edges", *period, "--scheduler", address, "-o", output) == 0
+    assert (
+        exit_code("cluster", tmp_path / "edges", *period, "--scheduler", address, "-o", output) == 0
+    )
     assert gb.load(output).nodes.tolist() == list(range(8, 22))
 
 

@@ -93,6 +93,19 @@ def test_rings_are_found_beside_crowds(setting):
     assert any(scale is part.labels for scale in part.scales)
 
 
+@pytest.mark.parametrize("family", [2, 3])
+def test_a_few_rings_are_found_among_many_families(family):
+    accounts = 12_000
+    events, rings = planted_rings(accounts)
+    rng = np.random.default_rng(0)
+    for column in ("device", "card"):
+        places = rng.permutation(accounts)[events["account"]]
+        is_shared = (places < accounts / 4) & (events[column] < accounts)
+        events[column] = np.where(is_shared, -1 - places // family, events[column])
+    part = gb.detect(positive=gb.projection(events, "account", COLUMNS, max_shared=100))
+    assert share_found(part.labels, rings) >= 0.9
+
+
 def test_rings_are_found_by_one_narrow_layer_in_any_role(tune):
     sources, rings = rings_of(8000, sharing=0.8)
     assert share_found(gb.detect(sources["ip"], sources["card"]).labels, rings) >= 0.9
@@ -108,7 +121,7 @@ def test_every_backend_separates_the_same_groups(backend, request, tune):
     tune(quick_scan_work=0)
     sources, _ = rings_of(1200)
     part = gb.detect(positive=sources, backend="cpu")
-    assert "3 tight groups of device, card" in " ".join(part.notes)
+    assert "tight groups of device, card (3 in all)" in " ".join(part.notes)
     assert_same_result(gb.detect(positive=sources, backend=backend), part)
 
 
@@ -140,4 +153,4 @@ def test_nodes_of_known_class_are_no_tight_groups():
     )
     part = gb.detect(graph, classes.T @ classes)
     assert "tight" not in " ".join(part.notes)
-    assert part.labels.max() <= truth.max()
+    assert set(part.labels[known]) <= set(np.delete(part.labels, known))

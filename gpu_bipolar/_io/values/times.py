@@ -110,6 +110,7 @@ class _Times(NamedTuple):
             )
         return dates < self._date(option, bound)
 
+
 def time_column(table: Table, options: ReadOptions) -> int | None:
     """Find the column of times. Of several files under one flag, some may have none."""
     if options.time is not None:
