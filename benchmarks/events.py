@@ -3,6 +3,7 @@
 import time
 import warnings
 from importlib import metadata
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,11 +106,15 @@ def flights() -> None:
         row(", ".join(by), *(f"{score:.2f}, {count}" for score, count in scores))
 
 
-def _by_scipy(nodes: Any, values: Any) -> sparse.csr_array:
+def _incidence(nodes: Any, values: Any) -> sparse.csr_array:
     import pandas as pd
 
     rows, columns = pd.factorize(nodes, sort=True)[0], pd.factorize(values)[0]
-    incidence = sparse.csr_array((np.ones(len(rows)), (rows, columns))).sign()
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns))).sign()
+
+
+def _by_scipy(nodes: Any, values: Any) -> sparse.csr_array:
+    incidence = _incidence(nodes, values)
     return incidence @ incidence.T
 
 
@@ -135,30 +140,26 @@ def _peak_of_projection(count: int, as_text: bool) -> int:
     return harness.memory_status("VmHWM") - before
 
 
+def _race_projection(count: int, *, as_text: bool) -> dict[str, float]:
+    frame, spared = _crowded(count, as_text=as_text)
+    built = _incidence(spared["account"], spared["device"])
+    contenders = {
+        "ours": lambda _: len(gb.projection(frame, "account", "device")),
+        "from the frame": lambda _: _by_scipy(spared["account"], spared["device"]).nnz,
+        "product": lambda _: (built @ built.T).nnz,
+    }
+    return race(contenders, runs=3)[0]
+
+
 def cost() -> None:
     """Race from a pandas frame to the matrix. The peer is spared the common value."""
-    header("Events", "Ids", "Seconds", "Peak MB", "pandas and SciPy, seconds", "Their time ÷ ours")
-    for as_text in (False, True):
-        for count in (1_000_000, 10_000_000):
-            frame, spared = _crowded(count, as_text=as_text)
-            seconds, _ = race(
-                {
-                    "ours": lambda _, frame=frame: len(gb.projection(frame, "account", "device")),
-                    "peer": lambda _, rows=spared: _by_scipy(rows["account"], rows["device"]).nnz,
-                },
-                runs=3,
-            )
-            peak = harness.in_fresh_process(_peak_of_projection, count, as_text)
-            ours, peer = seconds["ours"], seconds["peer"]
-            ids = "text" if as_text else "integers"
-            row(
-                f"{count:,}",
-                ids,
-                f"{ours:.2f}",
-                f"{peak / 1e6:,.0f}",
-                f"{peer:.2f}",
-                f"{peer / ours:.1f}",
-            )
+    header("Events", "Ids", "Seconds", "Peak MB", "pandas and SciPy", "B·Bᵀ alone")
+    for as_text, count in product((False, True), (1_000_000, 10_000_000)):
+        ours, *peers = _race_projection(count, as_text=as_text).values()
+        peak = harness.in_fresh_process(_peak_of_projection, count, as_text)
+        ratios = (f"{seconds / ours:.2g}×" for seconds in peers)
+        ids = "Text" if as_text else "Integers"
+        row(f"{count:,}", ids, f"{ours:.2f}", f"{peak / 1e6:,.0f}", *ratios)
 
 
 if __name__ == "__main__":

@@ -56,6 +56,7 @@ def detect(
 
     G_X is the log-likelihood that z gains on layer X under a degree-corrected planted partition,
     H is the entropy of a label, and net is the share of the gain that chance would not give.
+    Small tight groups of sources that reach few nodes then become communities of their own.
     ``notes`` tells what was chosen.
 
     Parameters

@@ -171,6 +171,21 @@ def test_graphrag(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_nightly_job(tmp_path):
+    python("examples/rings/make_events.py")
+    job = (ROOT / "examples" / "rings" / "nightly.toml").read_text().splitlines()
+    shown = re.search(r"```toml\n(.*?)```", (ROOT / "docs" / "events.md").read_text(), re.S)[1]
+    assert set(shown.splitlines()) <= set(job)
+    night = os.environ | {"DATA": str(tmp_path), "SINCE": "2024-03-02", "UNTIL": "2024-04-01"}
+    assert "(10 in all)" in command("run", "examples/rings/nightly.toml", env=night).stdout
+    earlier = "--aligned-to", "communities-2024-04-01.parquet"
+    command("run", "examples/rings/nightly.toml", *earlier, env=night | {"UNTIL": "2024-04-02"})
+    assert gb.load("communities-2024-04-02.parquet").moved.tolist() == []
+    assert pd.read_csv("groups-2024-04-02.csv")["size"][:10].between(10, 12).all()
+    assert "share most" in (tmp_path / "report-2024-04-02.html").read_text()
+
+
+@pytest.mark.slow
 def test_matching_records():
     assert python("examples/matching_records.py").stdout.splitlines() == [
         "Corner Bakery, 12 Mill Rd | Corner Bakery, 12 Mill Road",

@@ -24,6 +24,7 @@ from gpu_bipolar._results.shared_values import bonds_of
 # How much the page shows of each thing. Origin: guesses, which keep it short.
 _COMMUNITIES = 50
 _SHORT_COMMUNITIES = 8
+_TIGHTEST = 20
 _MEMBERS = 6
 _DOUBTFUL = 20
 _DETAILED_LAYERS = 40
@@ -176,7 +177,7 @@ def _tightest(part: Record, labels: Integers, ids: Integers) -> list[dict[str, A
         return []
     sizes = np.bincount(labels)
     per_member = 2 * bonds_of(part, labels, []).weights / sizes
-    ranks = np.argsort(-per_member, kind="stable")[:_COMMUNITIES]
+    ranks = np.argsort(-per_member, kind="stable")[:_TIGHTEST]
     ranks = ranks[per_member[ranks] > 0]
     return [
         {
