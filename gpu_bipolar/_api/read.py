@@ -134,7 +134,8 @@ def projection(
 
         F_ij = Σ 1 / (s_v − 1)        over the values v that both i and j have
 
-    So each shared value gives a node a weight of 1 in all. Missing values join nobody.
+    These are Newman's (2001) weights: each shared value gives a node a weight of 1 in all.
+    Missing values join nobody.
 
     Parameters
     ----------
@@ -154,11 +155,6 @@ def projection(
     -------
     dict from str to Network
         A source for each column of `by`, under its name.
-
-    References
-    ----------
-    Newman (2001). Scientific collaboration networks. II. Shortest paths, weighted networks, and
-    centrality. Physical Review E 64, 016132.
 
     Examples
     --------

@@ -78,7 +78,7 @@ def _check_folder(path: str) -> None:
         raise InputError(f"cannot write {path}: {nearest} is read-only, or no folder")
 
 
-class Later:
+class Preflight:
     """What a command will ask of its result. It is tried on the nodes before the run."""
 
     def __init__(self, outputs: Outputs, settings: Settings) -> None:

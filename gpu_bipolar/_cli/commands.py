@@ -15,7 +15,7 @@ from gpu_bipolar._api.metrics import compare
 from gpu_bipolar._api.shapley import associated_graph, shapley
 from gpu_bipolar._api.sweep import plot_sweep, sweep
 from gpu_bipolar._api.update import update
-from gpu_bipolar._cli.checks import DryRunEnded, Later, check_before_reading
+from gpu_bipolar._cli.checks import DryRunEnded, Preflight, check_before_reading
 from gpu_bipolar._cli.console import begin, print_json, reporting, say, standard_output
 from gpu_bipolar._cli.flags import SHAPLEY
 from gpu_bipolar._cli.inputs import (
@@ -182,14 +182,14 @@ def _find_communities(
         connected(scheduler) as client,
         resolved(settings),
     ):
-        later = Later(outputs, settings)
+        preflight = Preflight(outputs, settings)
         try:
-            part = find(settings | {"client": client, "on_read": later.on_read})
+            part = find(settings | {"client": client, "on_read": preflight.on_read})
         except DryRunEnded:
             return
         begin("writing", f"{len(part._ranked()[1]):,} communities")
-        if later.aligned_to:
-            part = part.aligned_to(later.aligned_to)
+        if preflight.aligned_to:
+            part = part.aligned_to(preflight.aligned_to)
         part.warnings = tuple(warned)
         if replaces_earlier and any(ALL_DATA_ADVICE in message for message in warned):
             raise InputError(
@@ -200,7 +200,7 @@ def _find_communities(
         # tried again needs the earlier result, so that is replaced last.
         if outputs.output and not replaces_earlier:
             part.save(outputs.output, details=outputs.details)
-        _write_views(part, outputs, later.attributes)
+        _write_views(part, outputs, preflight.attributes)
         explanations = [part.explain(node) for node in outputs.explain or ()]
         if outputs.output and replaces_earlier:
             part.save(outputs.output, details=outputs.details)

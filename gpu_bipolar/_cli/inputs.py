@@ -15,7 +15,7 @@ from gpu_bipolar._common.locations import is_url, shown
 from gpu_bipolar._common.network import NO_PAIRS, Network
 from gpu_bipolar._features.similarity import FeatureSource, SimilarityOptions
 from gpu_bipolar._io.options import ReadOptions, Unread, name_of, unwrapped
-from gpu_bipolar._io.registry import COLUMN_OPTIONS
+from gpu_bipolar._io.registry import COLUMN_OPTIONS, TIME_OPTIONS
 from gpu_bipolar._io.roles.network import load_layers_of
 from gpu_bipolar._io.several import joined_networks, may_name_files, parts_of
 from gpu_bipolar._io.vocabulary import simplify
@@ -173,6 +173,7 @@ def resolved_inputs(settings: Settings) -> Iterator[None]:
         measures = map(flags.attach, settings.pop(f"{role}_measure", None) or [])
         sources = map(flags.attach, settings[role] or [])
         settings[role] = [*sources, *(measure_from(*measure) for measure in measures)]
+    flags.options = flags.options.without(TIME_OPTIONS)  # Certain pairs hold at any time.
     # The graph's columns are hardly those of the pairs, and its layout hardly that of a result.
     for key in settings.keys() & PAIR_ROLES:
         settings[key] = [flags.attach(item, COLUMN_OPTIONS) for item in settings[key] or []]

@@ -80,6 +80,15 @@ def test_one_period_for_a_timed_and_a_plain_file(cli):
     assert "likes.csv has no column time, so all its rows count" in done.err
 
 
+def test_the_period_spares_a_matrix_and_certain_pairs(cli, write):
+    write(",a,b,c\na,0,1,0\nb,1,0,0\nc,0,0,0\n", "matrix.csv")
+    write("source,target,time\na,f,2020-01-01\n", "same.csv")
+    line = f"cluster events.csv {BY} --since 2024-03-01 --positive matrix.csv --must-link same.csv"
+    facts = json.loads(cli(f"{line} --json").out)
+    labels = dict(zip(*facts["columns"].values(), strict=True))
+    assert (list(labels), labels["a"], facts["warnings"]) == (list("abcdef"), labels["f"], [])
+
+
 def test_a_typed_table(cli):
     line = "cluster typed.csv --layer kind --graph-layer call --graph-layer text"
     assert cli(line).out == ANSWER

@@ -479,10 +479,9 @@ def test_layers_are_intersected_in_shards(cluster, tune):
     assert_same_result(part, gb.detect(graph[0], other[0]))
 
 
-@pytest.mark.filterwarnings("ignore:.*join nobody")
 def test_tight_groups_are_separated_in_shards(cluster, tune):
     tune(one_shard_rows=0, quick_scan_work=0)
-    sources = gb.projection(planted_rings(800).events, "account", COLUMNS, max_shared=20)
+    sources = gb.projection(planted_rings(800, public=0).events, "account", COLUMNS)
     matrices = (gb.cluster(sources[name]).matrix()[0] for name in reversed(COLUMNS))
     here, there = zip(*map(as_frame, matrices), strict=True)
     part = gb.detect(there[0], list(there[1:]), client=scaled(cluster, 2))

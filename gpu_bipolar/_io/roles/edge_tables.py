@@ -17,7 +17,7 @@ from gpu_bipolar._io.columns.profile import Profile
 from gpu_bipolar._io.objects.frames import as_column
 from gpu_bipolar._io.opened import Layered, two_mode_ids
 from gpu_bipolar._io.options import ReadOptions
-from gpu_bipolar._io.registry import COLUMN_OPTIONS, TEXT_OPTIONS
+from gpu_bipolar._io.registry import COLUMN_OPTIONS, TEXT_OPTIONS, TIME_OPTIONS
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.matrix import matrix_of
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, is_text
@@ -133,7 +133,7 @@ def layered_table(table: Table, options: ReadOptions) -> Layered:
     if options.format == "auto" and table.details.get("two_mode"):
         options = replace(options, format="bipartite")
     is_open = options.format == "auto" and not options.changed(["source", "target", "layer"])
-    is_open &= not options.is_timed or "time" in options.shared
+    is_open &= options.changed(TIME_OPTIONS).keys() <= set(options.shared)
     # With no weight it is still a matrix, or the advice to give none would make nonsense of it.
     if options.format in ("matrix", "two-mode") or (
         is_open and options.weight in (None, "none") and is_matrix(table)
