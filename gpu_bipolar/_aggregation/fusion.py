@@ -14,13 +14,8 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Blend, Combined, Formula, Level
 from cpu_fallback.contracts.polish import EDGE_WEIGHT
 from gpu_bipolar._aggregation.edge_counts import EdgeCounts
-from gpu_bipolar._aggregation.objective import (
-    WEIGHT_BITS,
-    cpm_objective,
-    modularity_objective,
-    signed_objective,
-)
-from gpu_bipolar._aggregation.problem import Problem, total_mass
+from gpu_bipolar._aggregation.objective import WEIGHT_BITS, modularity_objective, signed_objective
+from gpu_bipolar._aggregation.problem import Problem, cpm_problem, total_mass
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._inputs.multiplex import LayerSign, Multiplex
 
@@ -111,10 +106,8 @@ def density_problem(multiplex: Multiplex, terms: Sequence[LayerTerm]) -> Problem
     pairs = backend.combine(matrices, Formula(evaluate))
     pairs = pairs._replace(outputs=[*pairs.outputs, backend.upload(np.empty(0))])
     level = backend.quantise(pairs, Blend(0.0, EDGE_WEIGHT, 0.0, 0.0))
-    size, magnitude = level.size, total_mass(level, 0)
-    objective = partial(cpm_objective, scale=EDGE_WEIGHT, magnitude=magnitude, size=size)
-    level = level._replace(masses=backend.xp.ones((size, 1), backend.xp.int64))
-    return Problem(backend, level, "cpm", objective, is_proposal=True, rules=multiplex.rules)
+    problem = cpm_problem(backend, level, EDGE_WEIGHT, total_mass(level, 0))
+    return replace(problem, is_proposal=True, rules=multiplex.rules)
 
 
 def with_one_resolution(problem: Problem) -> Problem:

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from cpu_fallback.contracts.arrays import Int32s, Int64s
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
-from gpu_bipolar._aggregation.objective import (
-    Objective,
-)
+from gpu_bipolar._aggregation.objective import Objective, cpm_objective
 from gpu_bipolar._common.pair_rules import NO_RULES, Apart, PairRules
 
 
@@ -53,6 +51,13 @@ class Problem:
         if resolution == self.resolution:
             return self
         return replace(self, resolution=resolution)
+
+
+def cpm_problem(backend: Backend, level: Level, scale: float, magnitude: float) -> Problem:
+    """Pose the constant Potts model, where a real weight of 1 is `scale`."""
+    objective = partial(cpm_objective, scale=scale, magnitude=magnitude, size=level.size)
+    masses = backend.xp.ones((level.size, 1), backend.xp.int64)
+    return Problem(backend, level._replace(masses=masses), "cpm", objective)
 
 
 def total_mass(level: Level, column: int) -> float:

@@ -10,12 +10,11 @@ from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Blend, Edges, Level
 from gpu_bipolar._aggregation.objective import (
     WEIGHT_BITS,
-    cpm_objective,
     directed_objective,
     modularity_objective,
     signed_objective,
 )
-from gpu_bipolar._aggregation.problem import Problem, total_mass, uniform_level
+from gpu_bipolar._aggregation.problem import Problem, cpm_problem, total_mass, uniform_level
 from gpu_bipolar._aggregation.relations import Relations
 from gpu_bipolar._aggregation.shares import measure_shares
 from gpu_bipolar._common.errors import InputError, warn
@@ -143,15 +142,13 @@ def _pose_signed(backend: Backend, level: Level) -> Problem:
 
 
 def _pose_cpm(backend: Backend, level: Level, weighing: Weighing, background: float) -> Problem:
-    size = level.size
     magnitude = weighing.magnitude * weighing.scale
-    objective = partial(cpm_objective, scale=weighing.scale, magnitude=magnitude, size=size)
     positive = total_mass(level, 0)
     if background:  # Around it, M has both signs, and its total may cancel.
         positive = (positive + magnitude) / 2
-    mean_density = positive / weighing.scale / max(size, 1) ** 2 or 1.0
-    level = level._replace(masses=backend.xp.ones((size, 1), backend.xp.int64))
-    return Problem(backend, level, "cpm", objective, usual_resolution=mean_density)
+    mean_density = positive / weighing.scale / max(level.size, 1) ** 2 or 1.0
+    problem = cpm_problem(backend, level, weighing.scale, magnitude)
+    return replace(problem, usual_resolution=mean_density)
 
 
 def _pose_oriented(

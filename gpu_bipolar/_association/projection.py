@@ -1,6 +1,5 @@
 """Sources from a table of events: nodes are joined by the values that they share."""
 
-import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -133,12 +132,11 @@ def project(
     read = {"format": "events", **table.details, "node": table.title(0), "rows": table.length}
     arguments = {"node": node, "by": by, **options.changed(["max_shared"]), **reading.in_effect()}
     call = call_text("gb.projection", [paths_text(given) or "events"], arguments)
-    siblings = uuid.uuid4().hex
     for network in networks:
         for message in network._warnings:
             warn(message)
         network._warnings += tuple(warned)
         network._ids, network._sorted_ids, network._from_text = ids, True, table.from_text
-        network._origin, network._table = f"{call}[{network.name!r}]", siblings
+        network._origin = f"{call}[{network.name!r}]"
         network.details = read | network.details
     return {network.name: network for network in networks}

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Floats, Int32s, Integers
+from cpu_fallback.contracts.arrays import Floats, Int32s, Int64s, Integers
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import EDGE_WEIGHT
@@ -122,6 +122,13 @@ class LayerTally:
         self.inside = _summed(self.inside, targets, count) + added
 
 
+def weights_inside(
+    backend: Backend, level: Level, bounds: Int32s, labels: Int32s, count: int
+) -> Int64s:
+    """Sum by label, as one column, the weight that each node has within some bounds."""
+    return backend.sum_masses(backend.inside_weights(level, bounds).reshape(-1, 1), labels, count)
+
+
 def tally_layers(
     backend: Backend, edge_counts: Sequence[EdgeCounts], labels: Int32s, count: int | None = None
 ) -> list[LayerTally]:
@@ -129,8 +136,7 @@ def tally_layers(
     count = count or int(labels.max()) + 1
     sums = []
     for layer in edge_counts:
-        inside = backend.inside_weights(layer.level, labels).reshape(-1, 1)
-        sums.append(backend.sum_masses(inside, labels, count))
+        sums.append(weights_inside(backend, layer.level, labels, labels, count))
         sums.append(backend.sum_masses(layer.level.masses, labels, count))
     # An edge has two endpoints.
     counted = [column[:, 0] / (2 * EDGE_WEIGHT) for column in backend.download_all(sums)]

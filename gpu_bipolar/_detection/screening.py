@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.contracts.arrays import Int32s, Int64s, Integers
+from cpu_fallback.contracts.arrays import Int32s, Integers
 from cpu_fallback.contracts.backend import Backend
 from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._common.labels import relabelled, sizes_of
 from gpu_bipolar._common.progress import timed
 from gpu_bipolar._detection.evidence import compression, weigh_evidence
+from gpu_bipolar._detection.gains import weights_inside
 from gpu_bipolar._detection.search import Search
 
 CLEAR_DEVIATIONS = 3.0  # above chance. Origin: the usual three-sigma rule.
@@ -57,11 +59,10 @@ def agreement_with(
     else:
         parents = within
 
-    def sum_inside(bounds: Int32s) -> Int64s:
-        by_node = backend.inside_weights(edge_counts.level, bounds)
-        return backend.sum_masses(by_node.reshape(-1, 1), labels, len(is_group))
-
     regions = relabelled(backend, np.where(is_group, parents, -1), labels)
+    sum_inside = partial(
+        weights_inside, backend, edge_counts.level, labels=labels, count=len(is_group)
+    )
     in_region, in_group = backend.download_all([sum_inside(regions), sum_inside(labels)])
     degrees = in_region[:, 0] * is_group / edge_counts.unit
     inside = (in_group[:, 0] * is_group / edge_counts.unit).sum() / 2

@@ -16,11 +16,19 @@ from cpu_fallback.contracts.matrices import Level
 from cpu_fallback.contracts.polish import EDGE_WEIGHT
 from gpu_bipolar._aggregation.edge_counts import EdgeCounts
 from gpu_bipolar._aggregation.fusion import density_problem, terms_of
-from gpu_bipolar._common.labels import by_size, common_parts, parents_of, relabelled, sizes_of
+from gpu_bipolar._common.labels import (
+    by_size,
+    common_parts,
+    compacted,
+    parents_of,
+    relabelled,
+    sizes_of,
+)
 from gpu_bipolar._common.options import Options
 from gpu_bipolar._communities.connected import connected_parts
 from gpu_bipolar._communities.levels import NO_PINS
 from gpu_bipolar._communities.restarts import labels_of_run
+from gpu_bipolar._detection.gains import weights_inside
 from gpu_bipolar._detection.score import Candidate, layer_weights, merit
 from gpu_bipolar._detection.screening import CLEAR_DEVIATIONS
 from gpu_bipolar._detection.search import Search
@@ -71,9 +79,8 @@ def _dense_groups(search: Search, narrow: list[EdgeCounts]) -> Int32s | None:
 def _edges_by_group(
     backend: Backend, level: Level, bounds: Int32s, groups: Int32s, count: int
 ) -> Floats:
-    """Sum the weight that each group's nodes have within some bounds. Each end counts half."""
-    by_node = backend.inside_weights(level, bounds).reshape(-1, 1)
-    return backend.download(backend.sum_masses(by_node, groups, count))[:, 0] / 2
+    """Sum the weight that each group's nodes have within some bounds. An endpoint counts half."""
+    return backend.download(weights_inside(backend, level, bounds, groups, count))[:, 0] / 2
 
 
 def _repeated(backend: Backend, narrow: list[EdgeCounts], marks: Int32s) -> Int32s | None:
@@ -125,7 +132,7 @@ def _taken_out(search: Search, layers: list[EdgeCounts], labels: Int32s, marks: 
     count = len(groups)
     names = np.where(has_lost_nodes, count + np.arange(count), communities)
     names = np.where(groups > 0, 2 * count + groups, names)
-    return by_size(backend, relabelled(backend, np.unique(names, return_inverse=True)[1], parts))
+    return by_size(backend, relabelled(backend, compacted(names)[0], parts))
 
 
 def separate_tight_groups(search: Search, found: Candidate) -> TightGroups | None:

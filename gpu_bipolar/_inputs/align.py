@@ -189,10 +189,8 @@ def as_strengths(network: Network, role: Role) -> Network:
     rows, columns, weights = network._pairs()
     if not weights.max() <= 0:
         return network
-    flipped: Pairs | Csr = Pairs(rows, columns, np.abs(weights))
-    if network._ids is None:
-        flipped = Pairs(rows, columns, np.abs(weights)).to_csr(network._size)
-    return replace(network, _entries=flipped)
+    sizes = Pairs(rows, columns, np.abs(weights))
+    return replace(network, _entries=sizes.to_csr(network._size) if network._ids is None else sizes)
 
 
 def _checked_pairs(network: Network, role: Role) -> Pairs:

@@ -104,8 +104,7 @@ def _read_delimited(name: str, text: bytes, options: ReadOptions) -> Table | Edg
             table = _parse(name, text, options)
     except UnevenRows as fault:
         return _read_despite(fault, name, text, options)
-    names_columns = options.about_nodes or options.source or options.target or options.layer
-    if options.format == "auto" and not (names_columns or options.columns):
+    if options.format == "auto" and not (options.wants_table or options.layer):
         if is_sif_table(name, text, table):
             return read_sif(name, text, options)
         check_not_neighbours(table)

@@ -72,10 +72,15 @@ def _check_moment(name: str, given: object) -> str | float:
     return text
 
 
+def with_zone(moment: datetime) -> datetime:
+    """Take a time without a zone as UTC."""
+    return moment.replace(tzinfo=moment.tzinfo or UTC)
+
+
 def _are_in_order(since: object, until: object) -> bool:
     if isinstance(since, str) and isinstance(until, str):
         first, last = map(datetime.fromisoformat, (since, until))
-        return first.replace(tzinfo=first.tzinfo or UTC) < last.replace(tzinfo=last.tzinfo or UTC)
+        return with_zone(first) < with_zone(last)
     return not (isinstance(since, int | float) and isinstance(until, int | float)) or since < until
 
 
@@ -129,6 +134,11 @@ class ReadOptions(OptionGroup):
         super().__post_init__()
         if not _are_in_order(self.since, self.until):
             raise InputError(f"since ({self.since}) must be before until ({self.until})")
+
+    @property
+    def wants_table(self) -> bool:
+        """Whether the role or the named columns say that the input is a table."""
+        return bool(self.about_nodes or self.columns or self.source or self.target)
 
     @property
     def is_timed(self) -> bool:

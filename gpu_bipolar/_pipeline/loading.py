@@ -148,7 +148,8 @@ def _list_form(call: Call, networks: list[Network]) -> ListForm:
 def _load_all(call: Call) -> list[Network]:
     """Read the sources; features last, since the others tell their ids and where to search."""
     sources = call.sources
-    order = sorted(range(len(sources)), key=lambda at: isinstance(sources[at].data, FeatureSource))
+    is_late = [isinstance(source.data, FeatureSource) for source in sources]
+    order = sorted(range(len(sources)), key=is_late.__getitem__)
     first = 0 if sources[0].data is not None else _first_attracting(sources, order)
     networks = {first: _load(sources[first], call)}
     graph = _without_edges(networks[first]) if first else networks[0]
@@ -156,10 +157,8 @@ def _load_all(call: Call) -> list[Network]:
     for at in [at for at in order if at not in networks]:
         if isinstance(sources[at].data, Measure):
             sources[at] = sources[at]._replace(data=sources[at].data._for_graph(graph.nodes))
-        edges = [
-            networks[n] for n in sorted(networks) if not isinstance(sources[n].data, FeatureSource)
-        ]
-        networks[at] = _load(sources[at], call, edges)
+        early = [networks[other] for other in order if not is_late[other]] if is_late[at] else []
+        networks[at] = _load(sources[at], call, early)
     return [networks[at] for at in range(len(sources))]
 
 

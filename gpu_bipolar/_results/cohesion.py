@@ -1,6 +1,7 @@
 """The weight that each layer has inside the communities, and across them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -69,9 +70,10 @@ def cohesion_of(part: Record, labels: Integers) -> Cohesion:
 
 def weight_per_member(given: Multiplex, labels: Integers, name: str) -> Floats | None:
     """Return the mean weight by which a layer links a node to its community; None for no layer."""
-    if name not in [layer.name for layer in given.given_layers]:
+    named = [layer for layer in given.given_layers if layer.name == name]
+    if not named:
         return None
-    weights = next(sums for layer, sums in _weights_by_layer(given, labels) if layer.name == name)
+    _, weights = next(_weights_by_layer(replace(given, layers=named), labels))
     return np.bincount(labels, weights.inside.sum(axis=0)) / np.bincount(labels)
 
 

@@ -14,7 +14,7 @@ from gpu_bipolar._inputs.multiplex import Multiplex
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._results.cohesion import Cohesion, by_centrality, cohesion_of, weight_per_member
 from gpu_bipolar._results.record import Record
-from gpu_bipolar._results.shared_values import bonds_of
+from gpu_bipolar._results.shared_values import Bonds
 from gpu_bipolar._results.tree import depths_of, has_branches, relatives
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class Description(NamedTuple):
     bounds: Integers  # of each one's members
     traits: list[list[str]]
     shared: list[list[str]]  # values of a table of events
+    bonds: Bonds | None  # of all communities, if there are such values
     edges: Cohesion  # of all nodes
     keys: Floats  # by which they are to be sorted
 
@@ -117,7 +118,8 @@ def describe(
         keys = weight_per_member(part._data()[0], labels, sort_by)
     if keys is None:
         keys = mean_of_trait(columns, sort_by, count)
-    shared = bonds_of(part, labels, np.arange(wanted)).names if part._shared else [[]] * wanted
+    bonds = Bonds(part, labels) if part._shared else None
+    shared = bonds.names(np.arange(wanted)) if bonds else [[]] * wanted
     return Description(
         ids,
         sizes[:wanted],
@@ -126,6 +128,7 @@ def describe(
         bounds,
         traits,
         shared,
+        bonds,
         edges,
         keys[:wanted],
     )
@@ -178,7 +181,7 @@ def description_table(
     def as_lists(rows: list[list[str]]) -> "pa.Array":
         return pa.array([list(map(printable, row)) for row in rows], pa.list_(pa.string()))
 
-    if part._shared:
+    if found.bonds:
         more["shared"] = as_lists(found.shared)
     members = pa.LargeListArray.from_arrays(found.bounds, arrow_column(found.members))
     if not part._has_inputs:

@@ -1,6 +1,5 @@
 """The values of a table of events that hold a community together."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +26,8 @@ class _Cells(NamedTuple):
         """The weight that the value gives to the pairs inside the community."""
         return self.inside * (self.inside - 1.0) / (self.holders - 1) / 2
 
-
-class Bonds(NamedTuple):
-    """By community."""
-
-    weights: Floats  # that all values give to its pairs
-    names: list[list[str]]  # of the values that give most
+    def where(self, chosen: Bools | Integers) -> "_Cells":
+        return _Cells(*(column[chosen] for column in self))
 
 
 def _cells(part: Record, labels: Integers) -> _Cells:
@@ -49,24 +44,32 @@ def _cells(part: Record, labels: Integers) -> _Cells:
     return _Cells(*np.hstack(found))
 
 
-def bonds_of(part: Record, labels: Integers, wanted: Sequence[int] | Integers) -> Bonds:
-    """Name the values that join the members of the `wanted` communities most strongly."""
-    cells = _cells(part, labels)
-    count = int(labels.max(initial=-1)) + 1
-    weights = np.bincount(cells.communities, cells.weights, count).astype(float)
-    cells = _Cells(*np.array(cells)[:, np.isin(cells.communities, wanted)])
-    order, ranks = by_centrality(cells.communities, cells.weights)
-    cells = _Cells(*np.array(cells)[:, order[ranks < _NAMED_VALUES]])
-    titles = np.empty(len(cells.values), object)
-    for at, (name, shared, _) in enumerate(part._shared):
-        values = shared.values.take(cells.values[cells.sources == at]).tolist()
-        titles[cells.sources == at] = [f"{name} = {value}" for value in values]
-    names: dict[int, list[str]] = {int(community): [] for community in wanted}
-    for title, community, inside, holders in zip(
-        titles, *np.array(cells[2:]).tolist(), strict=True
-    ):
-        names[community].append(f"{title}: {inside:,} here and {holders - inside:,} elsewhere")
-    return Bonds(weights, list(names.values()))
+class Bonds:
+    """How the shared values join the members of each community."""
+
+    def __init__(self, part: Record, labels: Integers) -> None:
+        self._shared = part._shared
+        self._cells = _cells(part, labels)
+        self._count = int(labels.max(initial=-1)) + 1
+
+    def weights(self) -> Floats:
+        """Return by community the weight that all values give to its pairs."""
+        return np.bincount(self._cells.communities, self._cells.weights, self._count).astype(float)
+
+    def names(self, wanted: Integers) -> list[list[str]]:
+        """Name the values that give most weight to each of some communities."""
+        cells = self._cells.where(np.isin(self._cells.communities, wanted))
+        order, ranks = by_centrality(cells.communities, cells.weights)
+        cells = cells.where(order[ranks < _NAMED_VALUES])
+        titles = np.empty(len(cells.values), object)
+        for at, (name, shared, _) in enumerate(self._shared):
+            values = shared.values.take(cells.values[cells.sources == at]).tolist()
+            titles[cells.sources == at] = [f"{name} = {value}" for value in values]
+        names: dict[int, list[str]] = {community: [] for community in wanted.tolist()}
+        counts = cells.communities.tolist(), cells.inside.tolist(), cells.holders.tolist()
+        for title, community, inside, holders in zip(titles, *counts, strict=True):
+            names[community].append(f"{title}: {inside:,} here and {holders - inside:,} elsewhere")
+        return list(names.values())
 
 
 def values_shared_with(

@@ -8,6 +8,7 @@ from cpu_fallback.contracts.arrays import Bools, Bytes, Floats, Ids, Int64s, Int
 from cpu_fallback.contracts.backend import Backend
 from cpu_fallback.contracts.matrices import Csr, Formula
 from cpu_fallback.rows import offsets_of, row_entries
+from gpu_bipolar._inputs.align import padded
 from gpu_bipolar._inputs.multiplex import Layer, Role
 from gpu_bipolar._inputs.symmetrise import checked
 
@@ -149,8 +150,7 @@ class StoredLayer(NamedTuple):
 
     def compacted(self, is_kept: Bools) -> "StoredLayer":
         """Write the changes into the matrix, and keep only the marked nodes."""
-        offsets, indices, values = self.matrix
-        offsets = offsets[np.minimum(np.arange(len(is_kept) + 1), self.matrix.size)]
+        offsets, indices, values = padded(self.matrix, len(is_kept))
         pairs = self.changes.rows, self.changes.columns
         matrix = _patched(Csr(offsets, indices, values.copy()), *pairs, self.changes.weights)
         marks = Csr(offsets, indices, self.directions.copy())  # type: ignore[arg-type]

@@ -1,7 +1,7 @@
 """Parquet and Arrow files, and a folder of Parquet files as one table."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,7 +24,6 @@ from gpu_bipolar._io.opened import Items
 from gpu_bipolar._io.options import ReadOptions
 from gpu_bipolar._io.registry import FORMATS
 from gpu_bipolar._io.tables.table import Table, from_arrow
-from gpu_bipolar._io.values.times import may_be_in_period, time_title
 
 _TABLE_ADVICE = "so some of its files may be removed ones. Export it as plain Parquet"
 # Entries that show a folder not to be one table of all its files.
@@ -36,6 +35,8 @@ _NOT_PLAIN = {
 _BYTES_PER_CELL = 8
 
 Content: TypeAlias = "bytes | pa.NativeFile"
+# It takes the metadata of a row group, and the columns that the names of its folders give.
+_RowGroupTest: TypeAlias = Callable[[Any, dict[str, Any]], bool]
 
 
 class Part(NamedTuple):
@@ -54,25 +55,29 @@ def _stamp(store: Store, file: str) -> tuple[int | None, int | None]:
     return info.size, info.mtime_ns
 
 
-def _is_in_period(
-    schema: pa.Schema, options: ReadOptions, group: Any, keys: dict[str, Any]
-) -> bool:
-    """Return whether a row group may have rows of the period, by its statistics or its folders."""
-    title = time_title(schema.names, options)
+def _period_test(schema: pa.Schema, options: ReadOptions) -> _RowGroupTest:
+    """Return a test of whether a row group may have rows of the period."""
+    title = None
+    if options.bounds:  # This spares other jobs the import.
+        from gpu_bipolar._io.values.times import may_be_in_period, time_title
+
+        title = time_title(schema.names, options)
     if title is None:
-        return True
-    extremes = [keys.get(title)] * 2
-    for column in map(group.column, range(group.num_columns)):
-        found = column.statistics if column.path_in_schema == title else None
-        # Rows without a time are read, so that they are reported.
-        if found is not None and found.has_min_max and found.null_count == 0:
-            extremes = [found.min, found.max]
-    if None in extremes:
-        return True
-    return may_be_in_period(pa.chunked_array([extremes]), options)
+        return lambda *_: True
+
+    def is_in_period(group: Any, keys: dict[str, Any]) -> bool:
+        extremes = [keys.get(title)] * 2
+        for column in map(group.column, range(group.num_columns)):
+            found = column.statistics if column.path_in_schema == title else None
+            # Rows without a time are read, so that they are reported.
+            if found is not None and found.has_min_max and found.null_count == 0:
+                extremes = [found.min, found.max]
+        return None in extremes or may_be_in_period(pa.chunked_array([extremes]), options)
+
+    return is_in_period
 
 
-def _parts_of(store: Store, schema: pa.Schema, options: ReadOptions, file: Any) -> list[Part]:
+def _parts_of(store: Store, is_in_period: _RowGroupTest, file: Any) -> list[Part]:
     from pyarrow import dataset
 
     keys = dataset.get_partition_keys(file.partition_expression)
@@ -82,7 +87,7 @@ def _parts_of(store: Store, schema: pa.Schema, options: ReadOptions, file: Any) 
     return [
         Part(file.path, stamp, file.partition_expression, group.id, int(first), group.num_rows)
         for group, first in zip(groups, firsts, strict=False)
-        if _is_in_period(schema, options, group.metadata, keys)
+        if is_in_period(group.metadata, keys)
     ]
 
 
@@ -104,7 +109,7 @@ class ParquetFolder:
         files = list(found.get_fragments())
         if not files:
             raise InputError(f"{name} is a folder without Parquet files; check the path")
-        parts_of = partial(_parts_of, store, found.schema, options)
+        parts_of = partial(_parts_of, store, _period_test(found.schema, options))
         parts = list(chain.from_iterable(in_parallel(parts_of, files)))
         # Arrow would take the first file's columns, and drop those of the others.
         schemas = [found.schema, *(file.physical_schema for file in files)]
@@ -208,7 +213,8 @@ def read_parquet(name: str, content: Content, options: ReadOptions) -> Table | I
         file = parquet.ParquetFile(stream)
         schema = file.schema_arrow
         groups = list(map(file.metadata.row_group, range(file.num_row_groups)))
-        chosen = [at for at, one in enumerate(groups) if _is_in_period(schema, options, one, {})]
+        is_in_period = _period_test(schema, options)
+        chosen = [at for at, group in enumerate(groups) if is_in_period(group, {})]
         sizes = np.array([group.num_rows for group in groups], np.int64)
         titles = [schema.names[at] for at in options.needed_columns(schema.names)]
         if sizes[chosen].sum() * len(titles) * _BYTES_PER_CELL > usable_memory():

@@ -136,8 +136,7 @@ def text_format(name: str, path: str, text: bytes, options: ReadOptions) -> str:
             return "mtx"
         return "two-mode"
     # Who names the columns, or wants a table, has seen more than a guess can.
-    wants_table = options.about_nodes or options.columns or options.source or options.target
     resembles_table = kind not in FORMATS or FORMATS[kind].resembles_table
-    if wants_table and resembles_table:
+    if options.wants_table and resembles_table:
         return "edges"
     return kind

@@ -21,7 +21,6 @@ from gpu_bipolar._io.registry import COLUMN_OPTIONS, TEXT_OPTIONS, TIME_OPTIONS
 from gpu_bipolar._io.tables.ids import number_ids
 from gpu_bipolar._io.tables.matrix import matrix_of
 from gpu_bipolar._io.tables.table import Cells, Table, as_list, is_text
-from gpu_bipolar._io.values.times import rows_in_period
 from gpu_bipolar._io.vocabulary import NODE_NAMES, NOT_END_NAMES, end_columns, simplify
 
 _FEWEST_IN_AN_EDGE_INDEX = 6  # Two rows with fewer whole numbers may be two edges and their data.
@@ -99,7 +98,11 @@ def _check_ids_are_whole(table: Table, ids: Ids, rows: Integers, columns: Intege
 
 def _edge_list(table: Table, options: ReadOptions) -> Layered:
     layer = [] if options.layer is None else [table.locate("layer", options.layer)]
-    table, time = rows_in_period(table, options)
+    time: list[int] = []
+    if options.is_timed:  # This spares other jobs the import.
+        from gpu_bipolar._io.values.times import rows_in_period
+
+        table, time = rows_in_period(table, options)
     ends = choose_ends(table, options, layer + time)
     table, nodes = _without_node_rows(table, ends)
     weights, details = read_weights(table, options, ends, layer, time)

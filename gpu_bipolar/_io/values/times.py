@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from cpu_fallback.contracts.arrays import Bools, Int64s
 from gpu_bipolar._common.errors import InputError, quiet, warn
-from gpu_bipolar._io.options import Moment, ReadOptions
+from gpu_bipolar._io.options import Moment, ReadOptions, with_zone
 from gpu_bipolar._io.tables.table import Cells, Table, is_text
 from gpu_bipolar._io.values.typed_text import UnclearDates, as_seconds
 from gpu_bipolar._io.vocabulary import TIME_NAMES, simplify
@@ -93,7 +93,7 @@ class _Times(NamedTuple):
                     f"{option} has no time zone and was taken as UTC, while {self.name} is in "
                     f"{self.zone}. To settle it, add Z or an offset such as +01:00"
                 )
-            return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND
+            return (with_zone(moment) - _EPOCH) // _MICROSECOND
         unix_time = None if isinstance(bound, str) else _of_unix_times(np.array([bound]))
         if unix_time is None:
             raise InputError(f"{self.name} holds dates, and {option} is {bound}; {_ISO_ADVICE}")
@@ -111,7 +111,7 @@ class _Times(NamedTuple):
         return dates < self._date(option, bound)
 
 
-def time_column(table: Table, options: ReadOptions) -> int | None:
+def _time_column(table: Table, options: ReadOptions) -> int | None:
     """Find the column of times. Of several files under one flag, some may have none."""
     if options.time is not None:
         try:
@@ -130,8 +130,8 @@ def time_column(table: Table, options: ReadOptions) -> int | None:
     return None
 
 
-def _in_period(table: Table, options: ReadOptions) -> tuple[Bools, dict[str, object]]:
-    """Mark the rows of a table of one column that lie in the period. Also return the reading."""
+def _in_period(table: Table, options: ReadOptions) -> Bools:
+    """Mark the rows of a table of one column that lie in the period."""
     is_chosen = ~table.is_missing(0)
     title = table.title(0)
     if not is_chosen.all():
@@ -149,23 +149,24 @@ def _in_period(table: Table, options: ReadOptions) -> tuple[Bools, dict[str, obj
         if options.until is not None:
             is_inside &= times.are_before("until", options.until)
         is_chosen[np.flatnonzero(is_chosen)] = is_inside
-    return is_chosen, {"time": title, **options.bounds}
+    return is_chosen
 
 
 def rows_in_period(table: Table, options: ReadOptions) -> tuple[Table, list[int]]:
     """Return the rows that the options choose, and the column of times if there is one."""
     if not options.is_timed:
         return table, []
-    at = time_column(table, options)
+    at = _time_column(table, options)
     if at is None:
         return table, []
     if not options.bounds:
         warn("time had no effect on the rows: give `since` or `until` too")
         return table, [at]
     column = replace(table.select([at]), header=[table.title(at)])
-    is_chosen, reading = _in_period(column, options)
+    is_chosen = _in_period(column, options)
     if not is_chosen.all():
         table = table.rows(is_chosen)
+    reading = {"time": column.title(0), **options.bounds}
     return replace(table, details=table.details | reading), [at]
 
 
@@ -183,10 +184,10 @@ def may_be_in_period(extremes: Cells, options: ReadOptions) -> bool:
 
 def time_title(titles: Sequence[str], options: ReadOptions) -> str | None:
     """Return the name of the column that bounds the rows, before any of them is read."""
-    if not options.bounds or str(options.time).isdecimal():
+    if str(options.time).isdecimal():
         return None
     header = Table("", [pa.chunked_array([], pa.null())] * len(titles), list(titles))
     with quiet(), suppress(InputError):
-        at = time_column(header, options)
+        at = _time_column(header, options)
         return None if at is None else titles[at]
     return None

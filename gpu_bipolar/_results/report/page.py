@@ -19,7 +19,7 @@ from gpu_bipolar._results.layouts import colour_of, lay_out_map, lay_out_network
 from gpu_bipolar._results.record import TOO_FEW_EDGES_NOTE, Record
 from gpu_bipolar._results.report.explorer import explorer_of
 from gpu_bipolar._results.saving import REPORT_ENDINGS, check_output
-from gpu_bipolar._results.shared_values import bonds_of
+from gpu_bipolar._results.shared_values import Bonds
 
 # How much the page shows of each thing. Origin: guesses, which keep it short.
 _COMMUNITIES = 50
@@ -171,12 +171,10 @@ def _described(found: Description) -> list[dict[str, Any]]:
     ]
 
 
-def _tightest(part: Record, labels: Integers, ids: Integers) -> list[dict[str, Any]]:
+def _tightest(part: Record, labels: Integers, ids: Integers, bonds: Bonds) -> list[dict[str, Any]]:
     """List the communities whose members share most. Those that matter are seldom the largest."""
-    if not part._shared:
-        return []
     sizes = np.bincount(labels)
-    per_member = 2 * bonds_of(part, labels, []).weights / sizes
+    per_member = 2 * bonds.weights() / sizes
     ranks = np.argsort(-per_member, kind="stable")[:_TIGHTEST]
     ranks = ranks[per_member[ranks] > 0]
     return [
@@ -187,7 +185,7 @@ def _tightest(part: Record, labels: Integers, ids: Integers) -> list[dict[str, A
             "members": _members(part, labels, rank, sizes[rank]),
             "shared": shared,
         }
-        for rank, shared in zip(ranks, bonds_of(part, labels, ranks).names, strict=True)
+        for rank, shared in zip(ranks, bonds.names(ranks), strict=True)
     ]
 
 
@@ -240,7 +238,7 @@ def write_report(part: Record, path: FilePath, attributes: GraphLike = None) -> 
             doubts=_doubts(part, found.edges) if len(labels) else None,
             explorer=explorer_of(part, labels, found.edges.inside),
             scales=_scales(part),
-            tightest=_tightest(part, labels, ids),
+            tightest=_tightest(part, labels, ids, found.bonds) if found.bonds else [],
             has_inputs=part._has_inputs,
             provenance=part._provenance,
             others=part._others,
